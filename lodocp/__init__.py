@@ -1,0 +1,1 @@
+"""Multiscale solvers for elliptic optimal control with rough coefficients."""

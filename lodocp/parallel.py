@@ -1,0 +1,80 @@
+"""Keeping ranks in step: shared failures, interrupts and BLAS threads."""
+
+import functools
+import pickle
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+import threadpoolctl
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank whatever the block raises on any. Collective.
+
+    The block itself must not communicate: a rank that has failed would not take part.
+    """
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    root = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if root == comm.size:
+        return
+    shared = comm.bcast(_portable(failure) if comm.rank == root else None, root=root)
+    if failure is not None and comm.rank == root:
+        raise failure
+    shared.add_note(f"Raised on rank {root}.")
+    raise shared from failure
+
+
+def _portable(error: Exception | None) -> Exception:
+    """Return a copy of the error that survives pickling, of its nearest built-in type at worst."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        kinds = (ValueError, TypeError, OSError, MemoryError)
+        kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
+        return kind(f"{type(error).__name__}: {error}")
+
+
+def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """Return the elementwise sum over all ranks, reusing `values` if possible. Collective."""
+    if comm.size > 1:
+        values = np.ascontiguousarray(values)
+        comm.Allreduce(MPI.IN_PLACE, values)
+    return values
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+@contextmanager
+def numerical_work() -> Iterator[None]:
+    """Run on one BLAS thread and, under MPI, let Ctrl-C end the process at once.
+
+    The matrices here are too small to gain from threads, which would also compete with the other
+    ranks. A `KeyboardInterrupt` cannot reach a rank that waits inside MPI, whereas the death of a
+    rank makes the launcher end them all.
+    """
+    take_signal = (
+        MPI.COMM_WORLD.size > 1
+        and threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    if take_signal:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        with _thread_pools().limit(limits=1):
+            yield
+    finally:
+        if take_signal:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
