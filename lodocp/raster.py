@@ -1,9 +1,12 @@
 """Cell data on a regular grid."""
 
 from collections.abc import Sequence
+from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+Extent = tuple[tuple[float, float], ...]
 
 
 class Raster:
@@ -13,11 +16,175 @@ class Raster:
         values: Indexed `[x]`, `[y, x]` or `[z, y, x]`, with index 0 at the lowest coordinate. One
             more leading axis holds the diagonal entries of a tensor in x, y, z order.
         extent: `[(x0, x1), ...]`; by default the bounding box of the mesh it is used on.
+        dimension: The number of spatial axes. Without it or `extent`, the mesh decides whether an
+            array `(2, ny, nx)` is a tensor in 2D or a scalar in 3D; the methods of this class take
+            it as a scalar.
+
+    Attributes:
+        values: A float64 copy of the data.
+        extent: The bounds in x, y, z order, or None.
+        dimension: The number of spatial axes, or None where it was not stated.
     """
 
     def __init__(
-        self, values: ArrayLike, extent: Sequence[tuple[float, float]] | None = None
+        self,
+        values: ArrayLike,
+        extent: Sequence[tuple[float, float]] | None = None,
+        *,
+        dimension: int | None = None,
     ) -> None:
-        self.values = np.array(values, dtype=float)
-        self.extent = None if extent is None else tuple((float(a), float(b)) for a, b in extent)
-        self.dimension = None if self.extent is None else len(self.extent)
+        self.values = _checked_values(values)
+        self.extent = None if extent is None else _checked_extent(extent)
+        self.dimension = _checked_dimension(dimension, self.extent, self.values.shape)
+
+    def __repr__(self) -> str:
+        cells = " x ".join(str(n) for n in reversed(self.values.shape[-len(self._axes) :]))
+        parts = [f"{cells} cells in {', '.join(self._axes)}"]
+        if self._is_tensor:
+            parts.append("diagonal tensor")
+        parts.append(f"values {self.values.min():.6g} to {self.values.max():.6g}")
+        if self.extent is not None:
+            parts.append("on " + " x ".join(f"[{lo:g}, {hi:g}]" for lo, hi in self.extent))
+        return f"<Raster: {'; '.join(parts)}>"
+
+    def layer(self, index: int, axis: str = "z") -> "Raster":
+        """Return the cells with one index along an axis, as a raster of one dimension less.
+
+        The index counts from 0, or from the end if negative. The other axes keep their order, and
+        a tensor keeps their entries.
+        """
+        cut = self._axis(axis)
+        if len(self._axes) == 1:
+            raise ValueError("a raster of one dimension has no layers; index its values instead")
+        if not isinstance(index, Integral) or isinstance(index, bool):
+            raise TypeError(f"index must be an integer, not {index!r}")
+        count = self.values.shape[-1 - cut]
+        if not -count <= index < count:
+            raise ValueError(f"index={index} is no layer along {axis}; choose 0 to {count - 1}")
+        kept = [a for a in range(len(self._axes)) if a != cut]
+        return self._with_axes(self.values.take(index, axis=-1 - cut), kept)
+
+    def transpose(self) -> "Raster":
+        """Return the raster with x and y exchanged, or x and z in 3D, as `values.T` does."""
+        count = len(self._axes)
+        return self._with_axes(self.values.swapaxes(-1, -count), list(reversed(range(count))))
+
+    def flip(self, axis: str) -> "Raster":
+        """Return the mirror image along `"x"`, `"y"` or `"z"`, on the same extent."""
+        values = np.flip(self.values, -1 - self._axis(axis))
+        return Raster(values, self.extent, dimension=self.dimension)
+
+    def block(
+        self, x: slice | None = None, y: slice | None = None, z: slice | None = None
+    ) -> "Raster":
+        """Return a box of cells, given by slices of indices, with the extent that it covers."""
+        index = [slice(None)] * self.values.ndim
+        extent = list(self.extent or ())
+        for name, cells in zip("xyz", (x, y, z), strict=True):
+            if cells is None:
+                continue
+            axis = self._axis(name)
+            count = self.values.shape[-1 - axis]
+            start, stop = _checked_range(name, cells, count)
+            index[-1 - axis] = slice(start, stop)
+            if extent:
+                edges = np.linspace(*extent[axis], count + 1)
+                extent[axis] = (edges[start], edges[stop])
+        return Raster(self.values[tuple(index)], extent or None, dimension=self.dimension)
+
+    def squeeze(self) -> "Raster":
+        """Return the raster without its spatial axes of one cell; a single cell keeps x."""
+        axes = range(len(self._axes))
+        kept = [a for a in axes if self.values.shape[-1 - a] > 1] or [0]
+        if len(kept) == len(axes):
+            return Raster(self.values, self.extent, dimension=self.dimension)
+        dropped = tuple(-1 - a for a in axes if a not in kept)
+        return self._with_axes(self.values.squeeze(dropped), kept)
+
+    @property
+    def _axes(self) -> str:
+        return "xyz"[: self.dimension or self.values.ndim]
+
+    @property
+    def _is_tensor(self) -> bool:
+        return self.values.ndim > len(self._axes)
+
+    def _axis(self, name: str) -> int:
+        """Return 0, 1 or 2 for x, y or z."""
+        if not isinstance(name, str) or name.lower() not in tuple(self._axes):
+            choices = ", ".join(map(repr, self._axes))
+            raise ValueError(f"axis {name!r} is not an axis of this raster; choose from {choices}")
+        return self._axes.index(name.lower())
+
+    def _with_axes(self, values: np.ndarray, axes: list[int]) -> "Raster":
+        """Wrap values whose x, y, z are the given axes of this raster."""
+        extent = None if self.extent is None else [self.extent[a] for a in axes]
+        return Raster(values[axes] if self._is_tensor else values, extent, dimension=len(axes))
+
+
+def _checked_values(values: ArrayLike) -> np.ndarray:
+    if np.ma.is_masked(values):
+        raise ValueError("values has masked entries; fill them, for example with values.filled(1)")
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError("values has rows of unequal length; pass a rectangular array") from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"values must be real numbers, not {type(values).__name__} of dtype {array.dtype}; "
+            "pass a real array, or use read_field for a file"
+        )
+    if array.size == 0 or not 1 <= array.ndim <= 4:
+        raise ValueError(
+            f"values has shape {array.shape}; pass a non-empty array [x], [y, x] or [z, y, x], "
+            "with at most one more leading axis"
+        )
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def _checked_extent(extent: Sequence[tuple[float, float]]) -> Extent:
+    remedy = "pass [(x0, x1), ...] with one finite, increasing pair for each of 1 to 3 axes"
+    try:
+        bounds = np.array(extent, dtype=float)  # (axes, 2)
+    except (TypeError, ValueError):
+        raise TypeError(f"extent={extent!r} is not a list of pairs of numbers; {remedy}") from None
+    paired = bounds.shape in ((1, 2), (2, 2), (3, 2))
+    if not (paired and np.isfinite(bounds).all() and (bounds[:, 0] < bounds[:, 1]).all()):
+        raise ValueError(f"extent={extent!r} is not a box; {remedy}")
+    return tuple((lo, hi) for lo, hi in bounds.tolist())
+
+
+def _checked_dimension(
+    dimension: int | None, extent: Extent | None, shape: tuple[int, ...]
+) -> int | None:
+    source = f"dimension={dimension!r}"
+    if dimension is not None and (isinstance(dimension, bool) or dimension not in (1, 2, 3)):
+        raise ValueError(f"{source} is not a number of spatial axes; pass 1, 2 or 3")
+    if extent is not None:
+        if dimension not in (None, len(extent)):
+            raise ValueError(f"{source} contradicts extent={extent}; leave dimension out")
+        dimension, source = len(extent), f"extent={extent}"
+    if dimension is None:
+        if len(shape) == 4 and shape[0] != 3:
+            raise ValueError(f"values has shape {shape}; with four axes pass (3, nz, ny, nx)")
+        return None
+    dimension = int(dimension)
+    if len(shape) != dimension and (len(shape), shape[0]) != (dimension + 1, dimension):
+        raise ValueError(
+            f"values of shape {shape} does not fit {source}; pass an array with {dimension} "
+            f"axes, or with one more in front that holds {dimension} diagonal entries"
+        )
+    return dimension
+
+
+def _checked_range(name: str, cells: slice, count: int) -> tuple[int, int]:
+    """Return the start and stop of a slice, which unlike NumPy's may not overshoot."""
+    ends = [cells.start, cells.stop] if isinstance(cells, slice) else [""]
+    if not all(end is None or isinstance(end, Integral) for end in ends):
+        raise TypeError(f"{name}={cells!r} is no slice of integers; pass one like slice(0, 10)")
+    if cells.step not in (None, 1):
+        raise ValueError(f"{name}={cells!r} skips cells; leave the step out")
+    start, stop, _ = cells.indices(count)
+    if start >= stop or any(abs(int(end or 0)) > count for end in ends):
+        raise ValueError(f"{name}={cells!r} is empty or too long; choose within slice(0, {count})")
+    return start, stop
