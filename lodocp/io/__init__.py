@@ -1,0 +1,1 @@
+"""Reading fields and meshes, and writing results."""

@@ -1,0 +1,134 @@
+"""What all formats share: limits, errors, the choice of a variable and its shape."""
+
+import math
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lodocp.raster import Extent
+
+MAX_VALUES = 2**28
+PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Field:
+    """The content of a file, before labels are mapped and values checked.
+
+    Attributes:
+        values: `(*cells)`, or `(dimension, *cells)` for a diagonal tensor.
+        dimension: The number of spatial axes.
+        extent: The bounds, where the file states them.
+        colours: Whether the values are colours, packed as 0xRRGGBB.
+    """
+
+    values: np.ndarray
+    dimension: int
+    extent: Extent | None = None
+    colours: bool = False
+
+
+class FileContentError(ValueError):
+    """A file that cannot be read as it stands, or not with these arguments."""
+
+
+def refusal(path: Path, cause: str, line: int | None = None) -> FileContentError:
+    """Return the error for a file, on one line."""
+    place = f"{path}" if line is None else f"{path}, line {line}"
+    return FileContentError(f"{place}: {' '.join(cause.split())}")
+
+
+@contextmanager
+def decoding(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into a refusal."""
+    try:
+        yield
+    except FileContentError:
+        raise
+    except Exception as error:
+        detail = str(error)[:160] or type(error).__name__
+        cause = f"this {kind} file is damaged or of an unsupported kind ({detail}); save it again"
+        raise refusal(path, cause) from error
+
+
+def check_count(path: Path, count: int, line: int | None = None) -> None:
+    """Refuse a number of values past the limit, before memory is taken for them."""
+    if count > MAX_VALUES:
+        cause = f"{count} values are more than the limit of {MAX_VALUES}; save a smaller block"
+        raise refusal(path, cause, line)
+
+
+def listing(items: Collection[object], most: int = 12) -> str:
+    """Return the first few items, separated by commas."""
+    shown = ", ".join(str(item) for item in list(items)[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def choose(path: Path, candidates: Collection[str], name: str | None) -> list[str]:
+    """Return the one variable to read, or the three that form a diagonal permeability."""
+    if not candidates:
+        raise refusal(path, "holds no array of real numbers; save the field as one")
+    if name is not None:
+        matches = [c for c in candidates if c == name]
+        matches = matches or [c for c in candidates if c.lower() == name.lower()]
+        if len(matches) != 1:
+            raise refusal(path, f"name={name!r} is not in it; choose from {listing(candidates)}")
+        return matches
+    if len(candidates) == 1:
+        return list(candidates)
+    spelling = {candidate.upper(): candidate for candidate in candidates}
+    if all(key in spelling for key in PERMEABILITIES):
+        return [spelling[key] for key in PERMEABILITIES]
+    raise refusal(path, f"holds several fields: {listing(candidates)}; choose one with name")
+
+
+def reject_name(path: Path, name: str | None) -> None:
+    """Refuse a name for a file whose only field has none."""
+    if name is not None:
+        raise refusal(path, f"holds one field without a name; leave name={name!r} out")
+
+
+def settle_shape(path: Path, stated: Shape, shape: Shape | None) -> Shape:
+    """Return the file's shape, or the caller's if it differs only by axes of one cell."""
+    if shape is not None and [n for n in shape if n > 1] != [n for n in stated if n > 1]:
+        raise refusal(path, f"has shape {stated}, not shape={shape}; leave shape out")
+    return shape or stated
+
+
+def combine(path: Path, parts: list[np.ndarray], extent: Extent | None = None) -> Field:
+    """Return the scalar field of one array, or the diagonal tensor of three in x, y, z order."""
+    first = parts[0]
+    if len(parts) == 1:
+        return Field(first, min(first.ndim, 3), extent)
+    if any(part.shape != first.shape for part in parts) or first.ndim > 3:
+        raise refusal(path, "PERMX, PERMY and PERMZ are not on one grid; choose one with name")
+    if first.ndim < 3 and not np.array_equal(parts[1], parts[2]):
+        cause = (
+            f"holds three diagonal entries for a grid {first.shape}; give shape as (nz, ny, nx), "
+            "with 1 for the missing axis, or choose one of PERMX, PERMY, PERMZ with name"
+        )
+        raise refusal(path, cause)
+    return Field(np.stack(parts[: first.ndim]), first.ndim, extent)
+
+
+def diagonal(path: Path, blocks: np.ndarray, name: str | None) -> Field:
+    """Return the field of unnamed blocks `(3, *cells)`, which `name` calls kx or PERMX, etc."""
+    names = [*PERMEABILITIES, "kx", "ky", "kz"]
+    return combine(path, [blocks[names.index(key) % 3] for key in choose(path, names, name)])
+
+
+def unflatten(path: Path, values: np.ndarray, shape: Shape, name: str | None) -> Field:
+    """Return the field of a flat list, x fastest: one block, or three as in SPE10."""
+    cells = math.prod(shape)
+    if values.size == 3 * cells and len(shape) == 3:
+        return diagonal(path, values.reshape(3, *shape), name)
+    if values.size != cells:
+        cause = f"holds {values.size} values, but shape={shape} needs {cells}; correct one of them"
+        raise refusal(path, cause)
+    reject_name(path, name)
+    return combine(path, [values.reshape(shape)])

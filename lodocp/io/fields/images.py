@@ -1,0 +1,117 @@
+"""PNG and TIFF images. The top row becomes the highest y, and the first page the lowest z."""
+
+import math
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from PIL import Image, ImageOps, ImageSequence
+
+from lodocp.io.fields.common import Field, Shape, check_count, decoding, refusal, settle_shape
+
+
+def read_png(path: Path, shape: Shape | None, by_colour: bool) -> Field:
+    """Read grey levels, or the indices of a coloured palette unless colours are asked for."""
+    with decoding(path, "PNG"):
+        with path.open("rb") as file:
+            width, height, depth, kind = struct.unpack(">16xIIBB", file.read(26))
+        check_count(path, width * height)
+        if depth == 16 and kind != 0:  # Pillow would keep only the upper 8 bits
+            raise refusal(path, "has 16-bit colour or alpha; save it as plain 16-bit grey")
+        with Image.open(path) as opened:
+            if getattr(opened, "n_frames", 1) > 1:
+                raise refusal(path, "is animated; save a stack as a multi-page TIFF")
+            image = ImageOps.exif_transpose(opened)
+        pixels = np.asarray(image)
+        if image.mode == "P":
+            colours = _flattened(path, np.asarray(image.convert("RGBA")), by_colour)
+            if by_colour or not colours[1]:
+                return _upright(path, *colours, shape)
+    if pixels.ndim == 2:
+        pixels = pixels[..., None]
+    return _upright(path, *_flattened(path, pixels, by_colour), shape)
+
+
+def read_tiff(path: Path, shape: Shape | None, by_colour: bool) -> Field:
+    """Read the stored numbers of one page or of a stack of them."""
+    with decoding(path, "TIFF"), _silent_tifffile(), tifffile.TiffFile(path) as file:
+        series = [s for s in file.series if not s.keyframe.is_reduced]
+        first = series[0]
+        page = first.keyframe
+        check_count(path, sum(math.prod(s.shape) for s in series) // page.samplesperpixel)
+        _check_tiff(path, file, series)
+        if page.compression in tifffile.TIFF.DECOMPRESSORS and page.predictor in (1, 2):
+            pixels = np.stack([s.asarray() for s in series])
+            if "S" in first.axes:
+                pixels = np.moveaxis(pixels, 1 + first.axes.index("S"), -1)
+        else:
+            pixels = _decode_with_pillow(path, page)
+        pixels = pixels.reshape(-1, page.imagelength, page.imagewidth, page.samplesperpixel)
+        alphas = sum(extra in (1, 2) for extra in page.extrasamples)
+        if page.samplesperpixel - alphas > 1 and page.photometric != tifffile.PHOTOMETRIC.RGB:
+            raise refusal(path, "has channels that are not RGB; save one channel of it")
+    return _upright(
+        path, *_flattened(path, pixels[0] if len(pixels) == 1 else pixels, by_colour), shape
+    )
+
+
+@contextmanager
+def _silent_tifffile() -> Iterator[None]:
+    """Keep tifffile from logging the damage that is about to be reported as an error."""
+    logger = tifffile.logger()
+    disabled, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = disabled
+
+
+def _check_tiff(path: Path, file: tifffile.TiffFile, series: list) -> None:
+    first = series[0]
+    if any(s.shape != first.shape for s in series):
+        raise refusal(path, "its pages differ in size; save a stack of equal pages")
+    stacked = [a for a, n in zip(first.axes, first.shape, strict=True) if n > 1 and a not in "YXS"]
+    if len(stacked) > 1:
+        raise refusal(path, f"has the axes {first.axes}; save one channel at one time")
+    if first.keyframe.tags.valueof("Orientation", 1) != 1:
+        raise refusal(path, "is stored rotated or mirrored; save it with its top row first")
+    if (file.imagej_metadata or {}).get("images", 0) > first.size // first.keyframe.size:
+        raise refusal(path, "is cut short: pages are missing; copy or save it again")
+    # A stack that is cut short still opens, with fewer pages: its chain then ends in no zero.
+    handle = file.filehandle
+    handle.seek(file.pages.next_page_offset or 0)
+    if handle.read(file.tiff.offsetsize) != bytes(file.tiff.offsetsize):
+        raise refusal(path, "is cut short: pages are missing; copy or save it again")
+
+
+def _decode_with_pillow(path: Path, page: tifffile.TiffPage) -> np.ndarray:
+    """Decode compressions, such as LZW, for which tifffile needs a further package."""
+    with Image.open(path) as image:
+        pixels = np.stack([np.asarray(frame) for frame in ImageSequence.Iterator(image)])
+    if 8 * pixels.dtype.itemsize < page.bitspersample or page.bitspersample in (2, 4):
+        raise refusal(path, "cannot be decompressed exactly; save it without compression")
+    inverted = page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and page.bitspersample <= 8
+    return ~pixels if inverted else pixels.astype(page.dtype)
+
+
+def _flattened(path: Path, pixels: np.ndarray, by_colour: bool) -> tuple[np.ndarray, bool]:
+    """Reduce `(..., channels)` to grey levels or packed colours, and say if it is the latter."""
+    if pixels.shape[-1] in (2, 4):
+        if np.ptp(pixels[..., -1]) > 0:
+            raise refusal(path, "is partly transparent; save it without the alpha channel")
+        pixels = pixels[..., :-1]
+    if not by_colour and (pixels.shape[-1] == 1 or (pixels == pixels[..., :1]).all()):
+        return pixels[..., 0], False
+    if pixels.dtype == bool:
+        pixels = pixels.astype(np.uint8) * 255
+    if pixels.dtype != np.uint8 or pixels.shape[-1] > 3:
+        raise refusal(path, "has neither grey levels nor 8-bit colours; save one channel of it")
+    return (pixels * np.array([0x10000, 0x100, 1])).sum(axis=-1), True
+
+
+def _upright(path: Path, pixels: np.ndarray, colours: bool, shape: Shape | None) -> Field:
+    values = np.flip(pixels, -2).reshape(settle_shape(path, pixels.shape, shape))
+    return Field(values, values.ndim, colours=colours)

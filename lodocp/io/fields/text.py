@@ -1,0 +1,103 @@
+"""Decoding text and numbers, the same way for every text format."""
+
+import codecs
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from lodocp.io.fields.common import refusal
+
+MAX_TEXT_BYTES = 2**29
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\u2212": "-", "\x1a": ""}
+_MISSING = re.compile(r"[+-]?(nan|inf(inity)?)|n/?a|n\.a\.|null|none|missing|#.*|[-?*.]+", re.I)
+
+
+def read_text(path: Path) -> str:
+    """Return the text of a file in any common encoding, with plain newlines and minus signs."""
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        limit = f"{MAX_TEXT_BYTES >> 20} MiB"
+        raise refusal(path, f"is larger than the limit of {limit} for text; save it as .npy")
+    data = path.read_bytes()
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        # Digits and separators are the same in all legacy code pages.
+        text = data.decode("latin-1") if encoding == "utf-8" else "\0"
+    if re.search(r"[\0-\x08]", text[:4096]) or "\0" in text:
+        formats = "text, CSV, Eclipse keywords, GSLIB, .npy, .npz, .mat, PNG or TIFF"
+        raise refusal(path, f"is damaged or in an unknown binary format; save it as {formats}")
+    for old, new in _PLAIN.items():
+        text = text.replace(old, new)
+    return text
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:2048]
+    for start, encoding in enumerate(("utf-16-be", "utf-16-le")):
+        if head[start::2].count(0) > 0.4 * len(head):
+            return encoding
+    return "utf-8"
+
+
+def to_number(word: str) -> float | None:
+    """Return the value of a number in C or Fortran notation, or None if it is none."""
+    try:
+        return None if "_" in word else float(word.lower().replace("d", "e"))
+    except ValueError:
+        return None
+
+
+def is_missing(word: str) -> bool:
+    """Return whether a word is one of the usual marks for a missing value."""
+    return _MISSING.fullmatch(word) is not None
+
+
+def to_numbers(path: Path, words: list[str], line_of: Callable[[int], int]) -> np.ndarray:
+    """Return the finite values of words, or refuse the first bad one on `line_of(its index)`."""
+    try:
+        values = np.fromiter(map(float, words), float, len(words))
+        if "_" in "".join(words):
+            raise ValueError("float() takes underscores between digits")
+    except ValueError:
+        values = np.array([to_number(word) for word in words], dtype=float)
+    finite = np.isfinite(values)
+    if finite.all():
+        return values
+    index = int(finite.argmin())
+    word = words[index].strip()
+    if not word:
+        cause = "a cell is empty; give every cell a value"
+    elif is_missing(word):
+        cause = f"{word!r} marks a missing or infinite value; give every cell a finite value"
+    else:
+        cause = f"{word[:40]!r} is not a finite number; correct it, or make the line a comment"
+    raise refusal(path, cause, line_of(index))
+
+
+def line_finder(lines: list[int], widths: list[int]) -> Callable[[int], int]:
+    """Return the map from a word's index to its line, given the words on each line."""
+    return lambda index: lines[int(np.searchsorted(np.cumsum(widths), index, side="right"))]
+
+
+def line_with(text: str, value: float) -> int | None:
+    """Return the first line, comments aside, on which a value is written."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if not re.match(r"\s*(#|%|--|[^\W\d])", line):
+            words = re.split(r"[\s,;|*/\"]+", line) + re.split(r"[\s;]+", line.replace(",", "."))
+            if value in map(to_number, words):
+                return number
+    return None
