@@ -1,0 +1,151 @@
+"""From the elements that a mesh file lists to a clean mesh in DOLFINx's vertex order."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lodocp.io.fields.common import refusal
+
+UNTAGGED = np.iinfo(np.int32).min
+
+
+class _Kind(NamedTuple):
+    cell_type: str
+    dimension: int
+    facet: str
+    order: list[int]  # Gmsh and XDMF go round a face, DOLFINx counts like a tensor product
+
+
+KINDS = {
+    "line": _Kind("interval", 1, "vertex", [0, 1]),
+    "triangle": _Kind("triangle", 2, "line", [0, 1, 2]),
+    "quad": _Kind("quadrilateral", 2, "line", [0, 1, 3, 2]),
+    "tetra": _Kind("tetrahedron", 3, "triangle", [0, 1, 2, 3]),
+    "hexahedron": _Kind("hexahedron", 3, "quad", [0, 1, 3, 2, 4, 5, 7, 6]),
+}
+
+
+class Block(NamedTuple):
+    """Elements of one kind, by meshio's name: nodes `(count, vertices)` and tags `(count,)`."""
+
+    kind: str
+    dimension: int
+    nodes: np.ndarray
+    tags: np.ndarray
+
+
+@dataclass(frozen=True)
+class MeshArrays:
+    """A mesh without unused nodes or repeated elements.
+
+    Attributes:
+        cell_type: DOLFINx's name of the cells.
+        points: `(nodes, dimension)`.
+        cells: `(cells, vertices)`, in the order of the file.
+        cell_tags: `(cells,)`, `UNTAGGED` where there is none.
+        facets: `(tagged facets, vertices)`.
+        facet_tags: `(tagged facets,)`.
+    """
+
+    cell_type: str
+    points: np.ndarray
+    cells: np.ndarray
+    cell_tags: np.ndarray
+    facets: np.ndarray
+    facet_tags: np.ndarray
+
+
+def mesh_arrays(path: Path, points: np.ndarray, blocks: list[Block]) -> MeshArrays:
+    """Return the mesh formed by the elements of the highest dimension."""
+    blocks = [block for block in blocks if len(block.nodes)]
+    if any(b.nodes.min() < 0 or b.nodes.max() >= len(points) for b in blocks):
+        raise refusal(path, "an element refers to a node that is not there; save the mesh again")
+    key = _cell_kind(path, blocks)
+    kind = KINDS[key]
+    cells, cell_tags, overlap = _merged([block for block in blocks if block.kind == key])
+    if overlap:
+        cause = f"{overlap} cells are in several groups; each gets the tag of its smallest group"
+        warnings.warn(str(refusal(path, cause)), stacklevel=4)
+    used = np.unique(cells)
+    renumbered = np.full(len(points), -1)
+    renumbered[used] = np.arange(len(used))
+    points, cells = _flattened(path, points[used], kind.dimension), renumbered[cells[:, kind.order]]
+    _check_cells(path, points, cells)
+    facets, facet_tags, _ = _merged([block for block in blocks if block.kind == kind.facet])
+    facets = renumbered[facets]
+    kept = (facets >= 0).all(axis=1) & (facet_tags != UNTAGGED)
+    return MeshArrays(kind.cell_type, points, cells, cell_tags, facets[kept], facet_tags[kept])
+
+
+def _cell_kind(path: Path, blocks: list[Block]) -> str:
+    dimension = max((block.dimension for block in blocks), default=0)
+    if dimension == 0:
+        raise refusal(path, "holds no cells; generate the mesh before saving it")
+    kinds = sorted({block.kind for block in blocks if block.dimension == dimension})
+    if any(kind[-1].isdigit() for kind in kinds):
+        raise refusal(path, f"has curved cells ({', '.join(kinds)}); mesh it with element order 1")
+    if len(kinds) > 1 or kinds[0] not in KINDS:
+        cause = f"has {'mixed ' * (len(kinds) > 1)}cells of type {', '.join(kinds)}; mesh it with"
+        raise refusal(path, f"{cause} only triangles, quadrilaterals, tetrahedra or hexahedra")
+    return kinds[0]
+
+
+def _merged(blocks: list[Block]) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return each element once, the tag of its smallest group, and how many had a choice."""
+    if not blocks:
+        return np.empty((0, 1), np.int64), np.empty(0, np.int32), 0
+    nodes = np.concatenate([block.nodes for block in blocks]).astype(np.int64)
+    tags = np.concatenate([block.tags for block in blocks]).astype(np.int32)
+    _, first, element = np.unique(np.sort(nodes), axis=0, return_index=True, return_inverse=True)
+    _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
+    order = np.lexsort((tags, sizes[group], tags == UNTAGGED, element))
+    chosen = tags[order[np.searchsorted(element[order], np.arange(len(first)))]]
+    overlap = len(np.unique(element[(tags != chosen[element]) & (tags != UNTAGGED)]))
+    as_in_file = np.argsort(first)
+    return nodes[first[as_in_file]], chosen[as_in_file], overlap
+
+
+def _flattened(path: Path, points: np.ndarray, dimension: int) -> np.ndarray:
+    """Drop the coordinates that are constant, which must leave one for each dimension."""
+    if not np.isfinite(points).all():
+        raise refusal(path, "a node has a coordinate that is not finite; save the mesh again")
+    spans = np.ptp(points, axis=0)
+    varying = spans > 1e-9 * spans.max()
+    if varying.sum() > dimension:
+        found = (
+            "a surface outside any coordinate plane" if dimension == 2 else "a bent or tilted line"
+        )
+        remedy = "flatten it or, if it is a boundary, put the domain in a physical group too"
+        raise refusal(path, f"its cells form {found}; {remedy}")
+    if varying.sum() < dimension:
+        raise refusal(path, "its cells have no volume; generate the mesh again")
+    return np.ascontiguousarray(points[:, varying], dtype=np.float64)
+
+
+def _check_cells(path: Path, points: np.ndarray, cells: np.ndarray) -> None:
+    """Refuse flat or tangled cells, by the Jacobian at the vertices, and report unjoined parts."""
+    dimension, vertices = points.shape[1], cells.shape[1]
+    x = points[cells]  # (cells, vertices, dimension)
+    if vertices == dimension + 1:
+        edges = (x[:, 1:] - x[:, :1])[:, None]
+    else:
+        corners, bits = np.arange(vertices)[:, None], 1 << np.arange(dimension)
+        edges = x[:, corners | bits] - x[:, corners & ~bits]  # (cells, vertices, axes, dimension)
+    jacobians = np.linalg.det(edges)
+    tolerance = 1e-12 * np.ptp(x, axis=1).prod(axis=1)
+    lowest, highest = jacobians.min(axis=1), jacobians.max(axis=1)
+    bad = (lowest < -tolerance) & (highest > tolerance) | (
+        np.maximum(highest, -lowest) <= tolerance
+    )
+    bad |= (np.diff(np.sort(cells)) == 0).any(axis=1)
+    if bad.any():
+        place = ", ".join(f"{c:.6g}" for c in x[bad.argmax()].mean(axis=0))
+        cause = f"{bad.sum()} cells are flat or tangled, the first at ({place})"
+        raise refusal(path, f"{cause}; generate the mesh again")
+    repeated = len(points) - len(np.unique(points, axis=0))
+    if repeated:
+        cause = f"{repeated} nodes coincide with others, so the mesh has a boundary there"
+        warnings.warn(str(refusal(path, f"{cause}; merge them unless it is a slit")), stacklevel=5)

@@ -1,0 +1,125 @@
+"""XDMF meshes: DOLFINx's, with a further grid for each set of tags, and meshio's single grid."""
+
+import warnings
+from pathlib import Path
+from xml.etree import ElementTree
+
+import h5py
+import numpy as np
+
+from lodocp.io.elements import UNTAGGED, Block
+from lodocp.io.fields.common import check_count, decoding, listing, refusal
+
+# By XDMF's name: its code in a mixed topology, meshio's name, dimension, vertices.
+_TOPOLOGIES = {
+    "polyvertex": (1, "vertex", 0, 1),
+    "polyline": (2, "line", 1, 2),
+    "triangle": (4, "triangle", 2, 3),
+    "quadrilateral": (5, "quad", 2, 4),
+    "tetrahedron": (6, "tetra", 3, 4),
+    "pyramid": (7, "pyramid", 3, 5),
+    "wedge": (8, "wedge", 3, 6),
+    "hexahedron": (9, "hexahedron", 3, 8),
+}
+_UNSUPPORTED = "has curved or unsupported cells ({}); mesh it with element order 1"
+
+
+def read_xdmf(path: Path) -> tuple[np.ndarray, list[Block]]:
+    """Return the points `(nodes, 2 or 3)` and the elements, repeated where a grid tags them."""
+    content = path.read_bytes()
+    with decoding(path, "XDMF"):
+        grids = ElementTree.fromstring(content).findall("Domain/Grid[Topology]")
+        meshes = [grid for grid in grids if grid.find("Geometry") is not None]
+        if len(meshes) != 1:
+            raise refusal(path, f"holds {len(meshes)} meshes; save one to a file of its own")
+        geometry = meshes[0].findall("Geometry")[0]
+        layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+        if layout not in ("X", "XY", "XYZ"):
+            raise refusal(path, f"has the geometry type {layout}; save an unstructured mesh")
+        points = _data(path, geometry).astype(float).reshape(-1, len(layout))
+        blocks = []
+        sets: dict[int, dict[str, list[Block]]] = {}  # the sets of tags in each dimension
+        for grid in grids:
+            parts = _elements(path, grid.findall("Topology")[0])
+            if grid is meshes[0]:
+                blocks += [block for block, _ in parts]
+            for name, tags in _tags(path, grid).items():
+                for block, rows in parts:
+                    found = sets.setdefault(block.dimension, {}).setdefault(name, [])
+                    found.append(block._replace(tags=tags[rows]))
+    for found_sets in sets.values():
+        if len(found_sets) == 1:
+            blocks += found_sets.popitem()[1]
+        else:
+            cause = f"has rival sets of tags, {listing(found_sets)}, so none is read; keep one"
+            warnings.warn(str(refusal(path, cause)), stacklevel=4)
+    return points, blocks
+
+
+def _data(path: Path, parent: ElementTree.Element) -> np.ndarray:
+    """Return the flat content of an element's DataItem."""
+    item = parent.findall("DataItem")[0]
+    text, form = (item.text or "").strip(), item.get("Format", "XML")
+    if form == "XML":
+        whole = "Float" not in (item.get("DataType"), item.get("NumberType"))
+        whole = whole and not any(mark in text for mark in ".eE")
+        return np.array(text.split(), dtype=np.int64 if whole else float)
+    if form != "HDF":
+        raise refusal(path, f"keeps its data as {form}; save it with HDF5 or XML data")
+    name, _, dataset = text.rpartition(":")
+    if not (path.parent / name).is_file():
+        raise refusal(path, f"its data file {path.parent / name} is missing; put it there")
+    with h5py.File(path.parent / name, "r") as file:
+        check_count(path, file[dataset].size)
+        return file[dataset][...].ravel()
+
+
+def _elements(path: Path, topology: ElementTree.Element) -> list[tuple[Block, np.ndarray]]:
+    """Return the untagged elements of each kind, with their positions in the topology."""
+    name = topology.get("TopologyType", topology.get("Type", "")).lower()
+    data = _data(path, topology).astype(np.int64)
+    if name == "mixed":
+        starts = _walk_mixed(path, data.tolist())
+    elif name in _TOPOLOGIES:
+        vertices = _TOPOLOGIES[name][3]
+        if int(topology.get("NodesPerElement", vertices)) != vertices:
+            raise refusal(path, _UNSUPPORTED.format(name))
+        starts = {name: list(enumerate(range(0, len(data), vertices)))}
+    else:
+        raise refusal(path, _UNSUPPORTED.format(name))
+    parts = []
+    for key, pairs in starts.items():
+        _, kind, dimension, vertices = _TOPOLOGIES[key]
+        rows, offsets = np.array(pairs, dtype=int).reshape(-1, 2).T
+        nodes = data[offsets[:, None] + np.arange(vertices)]
+        parts.append((Block(kind, dimension, nodes, np.full(len(rows), UNTAGGED)), rows))
+    return parts
+
+
+def _walk_mixed(path: Path, data: list[int]) -> dict[str, list[tuple[int, int]]]:
+    """Return, by kind, each element's position and the offset of its nodes."""
+    names = {entry[0]: name for name, entry in _TOPOLOGIES.items()}
+    starts: dict[str, list[tuple[int, int]]] = {}
+    offset = row = 0
+    while offset < len(data):
+        code = data[offset]
+        counted = code in (1, 2)  # points and lines state their number of nodes
+        if code not in names or (counted and data[offset + 1] != code):
+            raise refusal(path, _UNSUPPORTED.format(f"XDMF type {code}"))
+        offset += 1 + counted
+        starts.setdefault(names[code], []).append((row, offset))
+        offset, row = offset + _TOPOLOGIES[names[code]][3], row + 1
+    return starts
+
+
+def _tags(path: Path, grid: ElementTree.Element) -> dict[str, np.ndarray]:
+    """Return the integer cell attributes of a grid; Gmsh's physical tags outrank the others."""
+    found = {}
+    for attribute in grid.findall("Attribute[@Center='Cell']"):
+        name, values = attribute.get("Name", ""), _data(path, attribute)
+        if name == "gmsh:physical":
+            return {name: np.where(values == 0, UNTAGGED, values.astype(np.int64))}
+        scalar = attribute.get("AttributeType", "Scalar") == "Scalar"
+        if scalar and values.dtype.kind in "iu" and name != "gmsh:geometrical":
+            found[name] = values
+    return found
