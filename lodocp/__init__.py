@@ -1,1 +1,33 @@
 """Multiscale solvers for elliptic optimal control with rough coefficients."""
+
+from lodocp import _environment  # noqa: F401  # isort: skip
+from lodocp import examples
+from lodocp.errors import AccuracyWarning, ConvergenceError
+from lodocp.io.fields import read_field
+from lodocp.io.mesh import read_mesh
+from lodocp.meshes.nested import NestedMeshes
+from lodocp.multiscale.kernel import schwarz_spectrum
+from lodocp.problem.control import ControlProblem
+from lodocp.raster import Raster
+from lodocp.solvers.multiscale import MultiscaleSolver
+from lodocp.solvers.solution import Solution
+from lodocp.solvers.solutions import Solutions
+from lodocp.solvers.standard import CoarseSolver, FineSolver
+
+__version__ = "0.1.0"
+__all__ = [
+    "AccuracyWarning",
+    "CoarseSolver",
+    "ControlProblem",
+    "ConvergenceError",
+    "FineSolver",
+    "MultiscaleSolver",
+    "NestedMeshes",
+    "Raster",
+    "Solution",
+    "Solutions",
+    "examples",
+    "read_field",
+    "read_mesh",
+    "schwarz_spectrum",
+]

@@ -44,6 +44,18 @@ def _portable(error: Exception | None) -> Exception:
         return kind(f"{type(error).__name__}: {error}")
 
 
+def require_same(comm: MPI.Comm, **arguments: object) -> None:
+    """Refuse arguments that differ between ranks, which would hang or mix answers. Collective."""
+    everyone = comm.allgather(arguments)
+    for name in arguments:
+        for rank, theirs in enumerate(everyone):
+            if theirs[name] != everyone[0][name]:
+                raise ValueError(
+                    f"{name} is {everyone[0][name]!r} on rank 0 but {theirs[name]!r} on rank "
+                    f"{rank}. Pass the same on every rank."
+                )
+
+
 def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     """Return the elementwise sum over all ranks, reusing `values` if possible. Collective."""
     if comm.size > 1:

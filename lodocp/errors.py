@@ -1,0 +1,50 @@
+"""The package's own exception and warning, and checks of scalar arguments."""
+
+import math
+import os
+import warnings
+from numbers import Integral, Real
+from typing import Any
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration stopped short of its tolerance.
+
+    Attributes:
+        solution: The best iterate as a `Solution`, or None if the failure came before any.
+    """
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class AccuracyWarning(UserWarning):
+    """The meshes or options are likely to give a poor answer."""
+
+
+def integer(name: str, value: Any, minimum: int, otherwise: str = "") -> int:
+    """Return the argument as an integer of at least `minimum`, or say what is wrong with it."""
+    message = f"{name} must be an integer of at least {minimum}{otherwise}, not {value!r}."
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(message)
+    if int(value) < minimum:
+        raise ValueError(message)
+    return int(value)
+
+
+def positive(name: str, value: Any, below: float = math.inf) -> float:
+    """Return the argument as a number between 0 and `below`, or say what is wrong with it."""
+    limit = "" if below == math.inf else f" below {below:g}"
+    message = f"{name} must be a finite, positive number{limit}, not {value!r}."
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(message)
+    if not 0 < float(value) < below:
+        raise ValueError(message)
+    return float(value)
+
+
+def warn_inaccurate(message: str) -> None:
+    """Issue an `AccuracyWarning` from the user's line that called into the package."""
+    package = os.path.dirname(__file__) + os.sep
+    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(package,), stacklevel=2)

@@ -1,0 +1,52 @@
+"""Rough coefficients to try the solver on: the paper's two, and two of high contrast."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lodocp.errors import positive
+from lodocp.raster import Raster
+
+__all__ = ["channels", "heterogeneous", "inclusions", "oscillatory"]
+
+
+def oscillatory(epsilon: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the paper's first example: a scalar of period `epsilon`, between 1.2 and 20."""
+    frequency = 2 * np.pi / positive("epsilon", epsilon)
+
+    def coefficient(x: np.ndarray) -> np.ndarray:
+        across = 2 + 1.8 * np.sin(frequency * x[0])
+        phase = frequency * x[1]
+        return across / (2 + 1.8 * np.cos(phase)) + (2 + np.sin(phase)) / across
+
+    return coefficient
+
+
+def heterogeneous(seed: int = 2021) -> Raster:
+    """Return the paper's second example: a random diagonal tensor between 1 and 1350.
+
+    The paper's own field is not published. This one has its 40 by 40 cells and its range.
+    """
+    noise = np.random.RandomState(seed).uniform(size=(2, 40, 40))
+    noise -= noise.min(axis=(1, 2), keepdims=True)
+    noise /= noise.max(axis=(1, 2), keepdims=True)
+    return Raster(1 + 1349 * noise, dimension=2)
+
+
+def inclusions(contrast: float, seed: int = 0) -> Raster:
+    """Return 64 by 64 cells of value 1, with scattered 2 by 2 blocks of value `contrast`."""
+    present = np.random.RandomState(seed).uniform(size=(16, 16)) < 0.5
+    inside = np.kron(present, np.pad(np.ones((2, 2)), 1)) > 0
+    return Raster(np.where(inside, positive("contrast", contrast), 1.0), dimension=2)
+
+
+def channels(contrast: float, seed: int = 0) -> Raster:
+    """Return 64 by 64 cells of value 1, crossed by five winding channels of value `contrast`."""
+    random = np.random.RandomState(seed)
+    y, x = (np.mgrid[:64, :64] + 0.5) / 64
+    inside = np.zeros((64, 64), dtype=bool)
+    for height in np.linspace(0.14, 0.86, 5):
+        waves, phase = random.uniform(0.8, 2.0), random.uniform()
+        inside |= abs(y - height - 0.05 * np.sin(2 * np.pi * (waves * x + phase))) < 0.018
+    inside &= abs(x - 0.5) < 0.45
+    return Raster(np.where(inside, positive("contrast", contrast), 1.0), dimension=2)

@@ -1,0 +1,171 @@
+"""Small matrices kept by cell or by patch, and the operators made of them."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+import numpy as np
+
+from lodocp.linalg import kernels
+from lodocp.linalg.ragged import Ragged
+
+
+class Blocks:
+    """Some of `count` numbered arrays of one type, with their addresses for the compiled loops."""
+
+    def __init__(self, count: int, dtype: Any = float) -> None:
+        self.dtype = np.dtype(dtype)
+        self._arrays: dict[int, np.ndarray] = {}
+        self._addresses = np.zeros(count, dtype=np.int64)
+        self._sizes = np.full(count, -1, dtype=np.int64)
+
+    @classmethod
+    def of(cls, count: int, numbers: Iterable[int], arrays: Any, dtype: Any = float) -> "Blocks":
+        """Return a store that holds these arrays."""
+        blocks = cls(count, dtype)
+        blocks.update(numbers, arrays)
+        return blocks
+
+    def __getitem__(self, number: int) -> np.ndarray:
+        return self._arrays[number]
+
+    def __setitem__(self, number: int, array: np.ndarray) -> None:
+        array = self._arrays[int(number)] = np.ascontiguousarray(array, dtype=self.dtype)
+        self._addresses[number], self._sizes[number] = array.ctypes.data, array.size
+
+    def update(self, numbers: Iterable[int], arrays: Iterable[np.ndarray]) -> None:
+        """Store one array for each number."""
+        for number, array in zip(numbers, arrays, strict=True):
+            self[number] = array
+
+    def missing(self, numbers: np.ndarray) -> np.ndarray:
+        """Return those of the numbers that have no array here."""
+        return numbers[self._sizes[numbers] < 0]
+
+    def keep(self, numbers: np.ndarray) -> None:
+        """Drop all arrays but these. No operator may still refer to the others."""
+        for number in self._arrays.keys() - set(numbers.tolist()):
+            del self._arrays[number]
+            self._sizes[number] = -1
+
+    def addresses(self, numbers: np.ndarray, sizes: np.ndarray | int) -> np.ndarray:
+        """Return the addresses of these arrays, which must be here and have these sizes."""
+        if not (self._sizes[numbers] == sizes).all():
+            raise RuntimeError("A block is missing or has the wrong size; this is a bug in lodocp.")
+        return self._addresses[numbers]
+
+    def add_to(
+        self, target: np.ndarray, numbers: np.ndarray, rows: Any, columns: Any, weight: complex = 1
+    ) -> None:
+        """Add the real part of `weight * self[numbers[b]]` to `target[rows[b], columns[b]]`."""
+        addresses = self.addresses(numbers, rows.shape[1] * columns.shape[1])
+        rows, columns = np.ascontiguousarray(rows), np.ascontiguousarray(columns)
+        like = np.empty(0, self.dtype)
+        kernels.sum_blocks(addresses, like, rows, columns, complex(weight), target)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the arrays take."""
+        return sum(array.nbytes for array in self._arrays.values())
+
+
+def exchange(comm: MPI.Comm, outgoing: list[Any]) -> list[Any]:
+    """Send one object, of any size, to each rank, and return one from each. Collective."""
+    mine = outgoing[comm.rank]
+    others = [None if rank == comm.rank else part for rank, part in enumerate(outgoing)]
+    incoming = pkl5.Intracomm(comm).alltoall(others)
+    incoming[comm.rank] = mine
+    return incoming
+
+
+def fetch(comm: MPI.Comm, stores: Sequence[Blocks], numbers: np.ndarray, owners: Any) -> None:
+    """Copy into each store the arrays that it lacks, from the ranks `owners(numbers)`. Collective."""
+    for store in stores if comm.size > 1 else ():
+        missing = store.missing(numbers)
+        ranks = owners(missing)
+        wanted = [missing[ranks == rank] for rank in range(comm.size)]
+        replies = [np.array([store[n] for n in asked]) for asked in comm.alltoall(wanted)]
+        for asked, arrays in zip(wanted, exchange(comm, replies), strict=True):
+            store.update(asked, arrays)
+
+
+def real_view(x: np.ndarray) -> np.ndarray:
+    """Return `(rows, columns)` complex numbers as `(rows, 2 * columns)` real ones, uncopied."""
+    return x.view(float) if x.dtype == complex else x
+
+
+def _check_vectors(x: np.ndarray, y: np.ndarray, dtype: Any, reads: int, writes: int) -> None:
+    """Refuse vectors that would make a compiled loop touch memory outside them."""
+    fits = x.shape[1] == y.shape[1] and len(x) >= reads and len(y) >= writes
+    if not (fits and x.dtype == y.dtype == dtype and y.flags.c_contiguous):
+        raise RuntimeError("Vectors do not fit their operator; this is a bug in lodocp.")
+
+
+class BlockOperator:
+    """The sum of dense blocks, each placed at its own rows and columns; -1 drops one.
+
+    Real blocks act on real and complex vectors alike.
+    """
+
+    def __init__(self, blocks: Blocks, numbers: np.ndarray, rows: Any, columns: Any) -> None:
+        self._blocks = blocks
+        self._rows, self._columns = Ragged.of(rows), Ragged.of(columns)
+        heights, widths = self._rows.lengths, self._columns.lengths
+        self._addresses = blocks.addresses(numbers, heights * widths)
+        self._longest = int(max(heights.max(initial=0), widths.max(initial=0)))
+        self._shape = tuple(1 + side.values.max(initial=-1) for side in (self._rows, self._columns))
+
+    @classmethod
+    def from_sparse(cls, matrix: Any, height: int = 16) -> "BlockOperator":
+        """Cut a CSR matrix whose neighbouring rows have like patterns into dense strips."""
+        firsts = range(0, matrix.shape[0], height)
+        blocks, rows, columns = Blocks(len(firsts), matrix.dtype), [], []
+        for number, first in enumerate(firsts):
+            starts = matrix.indptr[first : first + height + 1]
+            entries = slice(starts[0], starts[-1])
+            used, column = np.unique(matrix.indices[entries], return_inverse=True)
+            strip = np.zeros((len(starts) - 1, len(used)), matrix.dtype)
+            strip[np.arange(len(strip)).repeat(np.diff(starts)), column] = matrix.data[entries]
+            blocks[number] = strip
+            rows.append(first + np.arange(len(strip)))
+            columns.append(used)
+        return cls(blocks, np.arange(len(firsts)), rows, columns)
+
+    def add(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Add the product with `x`, or the transpose's product, to `y` and return `y`."""
+        step = -1 if transposed else 1
+        (outs, ins), (writes, reads) = (self._rows, self._columns)[::step], self._shape[::step]
+        source, image = np.ascontiguousarray(x), y
+        if self._blocks.dtype == float:
+            source, image = real_view(source), real_view(y)
+        _check_vectors(source, image, self._blocks.dtype, reads, writes)
+        source = source.view()
+        source.flags.writeable = False  # As PETSc's are: one compiled loop then serves all.
+        kernels.multiply_blocks(
+            self._addresses,
+            *(outs.starts, outs.values, ins.starts, ins.values),
+            *(transposed, self._longest, source, image),
+        )
+        return y
+
+
+class StencilOperator:
+    """The sum of real sparse matrices that share one CSR pattern, each on its own nodes."""
+
+    def __init__(self, entries: Blocks, numbers: np.ndarray, pattern: Any, nodes: Any) -> None:
+        self._entries = entries
+        self._addresses = entries.addresses(numbers, len(pattern.columns))
+        self._layout = (pattern.row_starts, pattern.columns, nodes)
+        self._size = 1 + nodes.max(initial=-1)
+
+    def __matmul__(self, x: np.ndarray) -> np.ndarray:
+        return self.add(x, np.zeros(x.shape, x.dtype))
+
+    def add(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Add the product with `x` to `y` and return `y`."""
+        x = np.require(x, requirements="CW")
+        _check_vectors(real_view(x), real_view(y), float, self._size, self._size)
+        kernels.multiply_stencils(self._addresses, *self._layout, real_view(x), real_view(y))
+        return y

@@ -1,0 +1,77 @@
+"""Exchanging the rows that several ranks hold.
+
+A local array has its owned rows first and its ghosts after them. It is *consistent* if all copies
+of a row agree (a function's values), and *additive* if they sum to the row (an assembled load).
+"""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+
+class Halo:
+    """The links between ghost rows and their owners. All methods are collective.
+
+    Args:
+        comm: The ranks.
+        keys: `(local rows,)`, a name for each row that all ranks agree on.
+        owners: `(local rows,)`, the rank that owns each; it must hold the row too.
+        rows: Link only these rows.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, keys: np.ndarray, owners: np.ndarray, rows: np.ndarray | None = None
+    ) -> None:
+        self.comm = comm
+        self.size = len(keys)
+        self.owned = int(np.count_nonzero(owners == comm.rank))
+        rows = np.arange(self.size) if rows is None else rows
+        ghosts, mine = rows[owners[rows] != comm.rank], rows[owners[rows] == comm.rank]
+        self._ghosts = ghosts[np.argsort(owners[ghosts], kind="stable")]
+        self._ghost_counts = np.bincount(owners[ghosts], minlength=comm.size)
+        asked = comm.alltoall(np.split(keys[self._ghosts], np.cumsum(self._ghost_counts)[:-1]))
+        self._shared_counts = np.array([len(part) for part in asked])
+        mine = mine[np.argsort(keys[mine])]
+        self._shared = mine[np.searchsorted(keys[mine], np.concatenate(asked))]
+
+    @classmethod
+    def from_index_map(cls, comm: MPI.Comm, index_map: Any) -> "Halo":
+        """Return the halo of a DOLFINx index map."""
+        keys = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        owners = np.concatenate([np.full(index_map.size_local, comm.rank), index_map.owners])
+        return cls(comm, keys, owners)
+
+    def _send(self, rows: np.ndarray, counts: np.ndarray, incoming: np.ndarray) -> np.ndarray:
+        received = np.empty((incoming.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        width = int(np.prod(rows.shape[1:]))
+        self.comm.Alltoallv(
+            [np.ascontiguousarray(rows), counts * width], [received, incoming * width]
+        )
+        return received
+
+    def spread(self, x: np.ndarray) -> np.ndarray:
+        """Overwrite the ghosts with their owners' values, in place."""
+        if self.comm.size > 1:
+            x[self._ghosts] = self._send(x[self._shared], self._shared_counts, self._ghost_counts)
+        return x
+
+    def collect(self, x: np.ndarray) -> np.ndarray:
+        """Move the ghosts' share of an additive array to the owners, and return the owned rows."""
+        if self.comm.size > 1:
+            received = self._send(x[self._ghosts], self._ghost_counts, self._shared_counts)
+            np.add.at(x, self._shared, received)
+            x[self._ghosts] = 0
+        return x[: self.owned]
+
+    def assemble(self, x: np.ndarray) -> np.ndarray:
+        """Make an additive array consistent, in place."""
+        self.collect(x)
+        return self.spread(x)
+
+    def padded(self, owned: np.ndarray) -> np.ndarray:
+        """Return a copy of the owned rows followed by zero ghosts. Not collective."""
+        x = np.empty((self.size, *owned.shape[1:]), dtype=owned.dtype)
+        x[: self.owned], x[self.owned :] = owned, 0
+        return x

@@ -1,0 +1,49 @@
+"""Lists of index lists, stored flat."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+class Ragged:
+    """Rows of integers of varying length: row `i` is `values[starts[i]:starts[i + 1]]`."""
+
+    def __init__(self, starts: np.ndarray, values: np.ndarray) -> None:
+        self.starts = np.ascontiguousarray(starts, dtype=np.int64)
+        self.values = np.ascontiguousarray(values, dtype=np.int64)
+
+    @classmethod
+    def of(cls, rows: "Ragged | np.ndarray | Sequence[np.ndarray]") -> "Ragged":
+        """Return the rows of a 2D array or of a list of arrays."""
+        if isinstance(rows, Ragged):
+            return rows
+        if isinstance(rows, np.ndarray):
+            return cls(np.arange(len(rows) + 1) * rows.shape[1], rows.ravel())
+        values = np.concatenate([np.empty(0, dtype=np.int64), *rows])
+        return cls(np.cumsum([0, *map(len, rows)]), values)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def __getitem__(self, row: int) -> np.ndarray:
+        return self.values[self.starts[row] : self.starts[row + 1]]
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """The length of each row."""
+        return self.starts[1:] - self.starts[:-1]
+
+    def take(self, rows: np.ndarray) -> "Ragged":
+        """Return these rows, in this order."""
+        lengths = self.starts[rows + 1] - self.starts[rows]
+        starts = np.concatenate([[0], np.cumsum(lengths)])
+        shifts = np.repeat(self.starts[rows] - starts[:-1], lengths)
+        return Ragged(starts, self.values[shifts + np.arange(starts[-1])])
+
+
+def positions(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Return where each wanted key stands in the sorted `keys`, or -1 if it is not there."""
+    if len(keys) == 0:
+        return np.full(wanted.shape, -1)
+    found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return np.where(keys[found] == wanted, found, -1)

@@ -1,0 +1,42 @@
+"""Grouping coarse cells into compact tiles, from the geometry alone."""
+
+import numpy as np
+
+# Cells across a tile. Wider tiles batch more correctors, but make every window wider too.
+TILE_WIDTH = {1: 16, 2: 4, 3: 2}
+
+
+def make_tiles(corners: np.ndarray) -> list[np.ndarray]:
+    """Bisect the cells recursively, so that consecutive tiles are neighbours.
+
+    Args:
+        corners: `(cells, vertices, dimension)` coordinates.
+
+    Returns:
+        The cells of each tile.
+    """
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    centres, widths = (low + high) / 2, high - low
+    tiles, stack = [], [np.arange(len(corners))]
+    while stack:
+        cells = stack.pop()
+        halves = _bisect(centres[cells], widths[cells].mean(axis=0))
+        if halves is None:
+            tiles.append(cells)
+        else:
+            stack += [cells[~halves], cells[halves]]
+    return tiles
+
+
+def _bisect(centres: np.ndarray, width: np.ndarray) -> np.ndarray | None:
+    """Return the mask of the lower part along the longest axis, or None if this is one tile."""
+    across = np.round(np.ptp(centres, axis=0) / width + 1, 6)
+    axis = int(np.argmax(across))
+    parts = int(across[axis] / TILE_WIDTH[len(width)] + 0.6)
+    if parts < 2:
+        return None
+    positions = np.sort(centres[:, axis])
+    # Cut between two rows of cells, never through one.
+    gaps = 1 + np.flatnonzero(np.diff(positions) > 1e-6 * width[axis])
+    cut = gaps[np.argmin(abs(gaps - len(positions) * (parts // 2) / parts))]
+    return centres[:, axis] < positions[cut]

@@ -1,0 +1,1 @@
+"""The offline stage: from cell matrices to a basis of the multiscale space."""

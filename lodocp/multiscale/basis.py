@@ -1,0 +1,209 @@
+"""The multiscale basis, stored by coarse cell."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from lodocp.linalg import kernels
+from lodocp.linalg.blocks import BlockOperator, Blocks, exchange
+from lodocp.linalg.ragged import Ragged, positions
+from lodocp.multiscale.coordinates import Coordinates, Extension
+from lodocp.multiscale.correctors import Piece
+from lodocp.parallel import summed
+from lodocp.problem.discrete import Discrete
+
+# Takes a cell and the `(coordinates, n)` coordinates of n functions to their `(n, n)` matrix.
+LocalForm = Callable[[int, np.ndarray], np.ndarray]
+
+
+class Basis:
+    """One function Phi_j for each free coarse vertex, with Pi_H Phi_j = phi_j. Collective.
+
+    Only the details are stored. That condition then gives the hat coefficients.
+
+    Args:
+        data: The problem.
+        coordinates: What the details mean.
+        functions: For each owned cell, the sorted functions that have details in it.
+        details: `(details, functions)` for each owned cell.
+
+    Attributes:
+        size: The number of functions.
+        hats: `(vertices of the owned cells, functions)`, the hat coefficients.
+    """
+
+    def __init__(
+        self, data: Discrete, coordinates: Coordinates, functions: Ragged, details: Blocks
+    ) -> None:
+        self.data, self.coordinates = data, coordinates
+        self.functions, self.details, self.dtype = functions, details, details.dtype
+        self.size = len(data.boundary.free_vertices)
+        coarse = self._coarse = data.hierarchy.coarse
+        corners = coarse.cells[coarse.owned]
+        self._vertices = np.unique(corners)
+        self._hat_slots = positions(self._vertices, corners)
+        self.hats = self._hat_coefficients()
+        self._hats = BlockOperator.from_sparse(self.hats)
+
+        count = coordinates.size - corners.shape[1]
+        rows = len(self._vertices) + np.arange(len(corners) * count).reshape(len(corners), count)
+        self._rows = len(self._vertices) + rows.size
+        self._details = BlockOperator(details, coarse.owned, rows, functions)
+        slots = np.hstack([self._hat_slots, rows])
+        self._extension = Extension(coordinates, coarse.owned, slots, data.hierarchy.home_nodes)
+
+    @classmethod
+    def from_pieces(
+        cls, data: Discrete, coordinates: Coordinates, pieces: list[Piece], dtype: type
+    ) -> "Basis":
+        """Sum the pieces, emptying their list so that their memory is freed on the way."""
+        coarse, size = data.hierarchy.coarse, len(data.boundary.free_vertices)
+        reach = _incidence(Ragged.of([piece.cells for piece in pieces]), len(coarse.cells))
+        members = _incidence(Ragged.of([piece.functions for piece in pieces]), size)
+        pattern = (reach.T.tocsr() @ members).sorted_indices()
+        functions = Ragged(pattern.indptr, pattern.indices)
+        height = coordinates.size - coarse.cells.shape[1]
+        details, widths = Blocks(len(coarse.cells), dtype), functions.lengths
+        while pieces:
+            piece = pieces.pop()
+            for cell in details.missing(piece.cells):
+                details[cell] = np.zeros((height, widths[cell]), dtype)
+            addresses = np.zeros(len(widths), dtype=np.int64)
+            addresses[piece.cells] = details.addresses(piece.cells, height * widths[piece.cells])
+            layout = (functions.starts, functions.values, piece.cells, piece.rows, piece.functions)
+            kernels.add_columns(addresses, *layout, piece.values)
+        for cell in details.missing(coarse.owned):
+            details[cell] = np.zeros((height, 0), dtype)
+        return cls(data, coordinates, functions.take(coarse.owned), details)
+
+    def _sum_at_vertices(self, shares: list[np.ndarray], columns: Ragged, width: int) -> Any:
+        """Sum one `(corners, columns)` block for each owned cell into `(vertices, width)`."""
+        corners = self._coarse.cells[self._coarse.owned]
+        columns = columns.take(np.arange(len(corners)).repeat(corners.shape[1]))
+        entries = np.concatenate([np.empty(0), *(share.ravel() for share in shares)])
+        by_corner = (entries, columns.values, columns.starts)
+        vertices = _incidence(Ragged.of(corners.reshape(-1, 1)), len(self._coarse.points))
+        return vertices.T.tocsr() @ scipy.sparse.csr_array(by_corner, shape=(corners.size, width))
+
+    def _hat_coefficients(self) -> scipy.sparse.csr_array:
+        """Return the identity less Pi_H of the details, on the vertices of the owned cells."""
+        coarse, function_of = self._coarse, self.data.boundary.function_of
+        averaged, width = self.coordinates.averaged, coarse.cells.shape[1]
+        rows = slice(averaged.start - width, averaged.stop and averaged.stop - width)
+        cells = [cell for cell in coarse.owned if self.details[cell].size]
+        shares = [self.coordinates.averaging[cell] @ self.details[cell][rows] for cell in cells]
+        share = self._sum_at_vertices(shares, self.functions, self.size)
+        share.data *= np.repeat(function_of >= 0, np.diff(share.indptr))
+        wanted = [np.unique(coarse.cells[a:b]) for a, b in pairwise(coarse.rank_starts)]
+        parts = exchange(self.data.comm, [share[vertices] for vertices in wanted])
+        own = np.flatnonzero(function_of[self._vertices] >= 0)
+        identity = (np.ones(len(own), self.dtype), (own, function_of[self._vertices[own]]))
+        return sum(parts, scipy.sparse.csr_array(identity, shape=parts[0].shape)).astype(self.dtype)
+
+    def against_hats(self, loads: list[np.ndarray]) -> scipy.sparse.csr_array:
+        """Return the additive `(vertices, functions)` values of one functional for each vertex.
+
+        Args:
+            loads: `(corners, coordinates)` for each owned cell, the functionals on it.
+        """
+        width = self._hat_slots.shape[1]
+        pairs = zip(loads, self._coarse.owned, strict=True)
+        details = [load[:, width:] @ self.details[cell] for load, cell in pairs]
+        on_hats = self._sum_at_vertices(
+            [load[:, :width] for load in loads], Ragged.of(self._hat_slots), len(self._vertices)
+        )
+        return on_hats @ self.hats + self._sum_at_vertices(details, self.functions, self.size)
+
+    def prolong(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the consistent fine values of `(functions, columns)` complex coefficients."""
+        x = np.zeros((self._rows, coefficients.shape[1]), dtype=complex)
+        for part in (self._hats, self._details):
+            part.add(coefficients, x)
+        return self._extension.values(x, self.data.halo.size)
+
+    def restrict(self, load: np.ndarray) -> np.ndarray:
+        """Return Phi^T of an additive `(local dofs, columns)` load, replicated. Collective."""
+        x = self._extension.loads(load, self._rows)
+        x = x.astype(np.result_type(x, self.dtype), copy=False)
+        result = np.zeros((self.size, x.shape[1]), dtype=x.dtype)
+        for part in (self._hats, self._details):
+            part.add(x, result, transposed=True)
+        return summed(self.data.comm, result).astype(complex, copy=False)
+
+    def galerkin(
+        self, form: LocalForm, hermitian: bool = False, where: np.ndarray | None = None
+    ) -> scipy.sparse.csr_array:
+        """Return this rank's additive share of a form's matrix on the basis.
+
+        Args:
+            form: The form on one cell.
+            hermitian: Whether the form conjugates its test functions.
+            where: The mask of the owned cells on which the form is not zero.
+        """
+        local = np.arange(len(self._hat_slots)) if where is None else np.flatnonzero(where)
+        tiles = np.searchsorted(self._coarse.tile_starts, self._coarse.owned[local], side="right")
+        groups = np.split(local, 1 + np.flatnonzero(np.diff(tiles))) if len(local) else []
+        supports = [self._support(group) for group in groups]
+        members = _incidence(Ragged.of(supports), self.size)
+        matrix = (members.T.tocsr() @ members).astype(self.dtype)
+        matrix.sort_indices()
+        matrix.data[:] = 0
+        for group, support in zip(groups, supports, strict=True):
+            block = self._group_matrix(form, hermitian, group, support)
+            kernels.add_to_sparse(matrix.indptr, matrix.indices, matrix.data, support, block)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _support(self, group: np.ndarray) -> np.ndarray:
+        """Return the functions that do not vanish on some owned cells, given by position."""
+        starts = self.hats.indptr
+        reached = np.zeros(self.size, dtype=bool)
+        reached[self.functions.take(group).values] = True
+        for slot in np.unique(self._hat_slots[group]):
+            reached[self.hats.indices[starts[slot] : starts[slot + 1]]] = True
+        return np.flatnonzero(reached)
+
+    def _group_matrix(
+        self, form: LocalForm, hermitian: bool, group: np.ndarray, support: np.ndarray
+    ) -> np.ndarray:
+        """Assemble on the hats and the details apart, then put in the hat coefficients."""
+        slots, width = np.unique(self._hat_slots[group]), self._hat_slots.shape[1]
+        count = len(slots)
+        parts = np.zeros((count + len(support),) * 2, dtype=self.dtype)
+        for position in group:
+            cell, functions = self._coarse.owned[position], self.functions[position]
+            x = np.zeros((self.coordinates.size, width + len(functions)), dtype=self.dtype)
+            x[:width, :width], x[width:, width:] = np.eye(width), self.details[cell]
+            at = np.concatenate(
+                [
+                    slots.searchsorted(self._hat_slots[position]),
+                    count + support.searchsorted(functions),
+                ]
+            )
+            kernels.add_block(parts, at, at, form(cell, x))
+        hats = self.hats[slots][:, support].toarray()
+        right = parts[:, count:] + parts[:, :count] @ hats
+        return right[count:] + (hats.conj() if hermitian else hats).T @ right[:count]
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that this rank's part takes."""
+        return self.details.nbytes + self.coordinates.extension.nbytes + self.hats.data.nbytes
+
+
+def coarse_basis(data: Discrete) -> Basis:
+    """Return the hat functions themselves. Collective."""
+    lattice, coarse = data.hierarchy.lattice, data.hierarchy.coarse
+    width, count = lattice.vertex_count, len(coarse.cells)
+    extension = Blocks.of(count, coarse.owned, [lattice.hats[width:]] * len(coarse.owned))
+    coordinates = Coordinates(lattice, width, width, extension, slice(width, None), Blocks(count))
+    return Basis.from_pieces(data, coordinates, [], float)
+
+
+def _incidence(rows: Ragged, columns: int) -> scipy.sparse.csr_array:
+    """Return the Boolean matrix that is true in these columns of each row."""
+    entries = (np.ones(len(rows.values), dtype=bool), rows.values, rows.starts)
+    return scipy.sparse.csr_array(entries, shape=(len(rows), columns))

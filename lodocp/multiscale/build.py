@@ -1,0 +1,187 @@
+"""Building the multiscale space, as accurately as its own ideal counterpart warrants.
+
+The error of the ideal method for a load is that load's solution in the kernel: one cheap solve.
+Its size for the constant load sets the tolerance of the correctors. Once the space is built, a
+second such solve shows what localization has added, and a space that falls short is built again.
+"""
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lodocp.errors import warn_inaccurate
+from lodocp.multiscale.basis import Basis, coarse_basis
+from lodocp.multiscale.correctors import Accuracy
+from lodocp.multiscale.kernel import Kernel
+from lodocp.multiscale.memory import basis_bytes, cell_bytes, require_memory
+from lodocp.multiscale.schedule import Effort, compute_correctors
+from lodocp.multiscale.space import BasisSpace
+from lodocp.problem.discrete import Discrete, System
+
+logger = logging.getLogger("lodocp")
+
+import os
+
+# The tolerances of a tile, as multiples of the ideal method's relative error.
+_RESIDUAL, _CUTOFF = float(os.environ.get("RES", 0.5)), float(os.environ.get("CUT", 0.3))
+# Ideal errors above this are taken as this: other targets may be far easier than the probe.
+_LARGEST_ERROR = 0.15
+# What localization may do to the probe's error: add this much, and raise its two norms so far.
+_ADDED, _ENERGY_GROWTH, _L2_GROWTH = 0.4, 1.07, 1.15
+_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to build; see `MultiscaleSolver`."""
+
+    method: str
+    steps: int | None
+    layers: int | str | None
+    coupled: bool
+
+    @property
+    def paper(self) -> bool:
+        """Whether the correctors are the paper's, one by one and uncondensed."""
+        return self.method == "schwarz"
+
+
+class Probe:
+    """The constant load, and the ideal method's error for it. Collective.
+
+    Attributes:
+        ideal_error: That error relative to the solution, roughly.
+    """
+
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel, self._data = kernel, kernel.data
+        self._system = System(kernel.data, kernel.shift)
+        self._load = kernel.data.mass @ np.ones((kernel.data.halo.size, 1))
+        self._rtol = 0.05 * math.sqrt(kernel.smallest_eigenvalue)
+        self._error = kernel.solve_condensed(self._load, self._rtol)
+
+        # Coarse FEM is too stiff. Correcting its solution shows by what factor.
+        hats = BasisSpace(coarse_basis(kernel.data))
+        stiff = hats.solve(self._system, self._load)
+        hats.close()
+        energy = kernel.data.energy
+        solution = energy(stiff) ** 2 / max(energy(stiff - self._correction(stiff)), 1e-300)
+        error = energy(self._error)
+        self.ideal_error = error / math.hypot(solution, error)
+
+    def _correction(self, w: np.ndarray) -> np.ndarray:
+        load = self._system @ w
+        return self._kernel.solve_condensed(load if self._kernel.shift else load.real, self._rtol)
+
+    def shortfall(self, space: BasisSpace) -> float:
+        """Return by what factor a space's localization error is too large; at most 1 if not."""
+        data = self._data
+        added = self._correction(space.solve(self._system, self._load))
+        errors = np.hstack([self._error, self._error - added, added])
+        energy, l2 = (np.sqrt(data.squares(form, errors)) for form in (data.stiffness, data.mass))
+        if not energy[0]:
+            return 0.0
+        logger.debug("probe: %s in energy, %s in L2", energy[1:] / energy[0], l2[1:] / l2[0])
+        excesses = [
+            (energy[1] / energy[0] - 1) / (_ENERGY_GROWTH - 1),
+            (l2[1] / l2[0] - 1) / (_L2_GROWTH - 1),
+        ]
+        return max(energy[2] / energy[0] / _ADDED, math.sqrt(max(0, *excesses)))
+
+
+def prepare(data: Discrete, shift: float, options: Options) -> Kernel:
+    """Condense the cells and factor the patches, if the whole build can fit. Collective."""
+    needed = cell_bytes(data, options.coupled, options.paper)
+    require_memory(data, needed, "Lower the refinement and use a finer coarse mesh instead")
+    if options.method != "ideal" or not options.coupled:
+        _require_basis(data, options, _first_layers(data, options, _LARGEST_ERROR), needed)
+    return Kernel(data, shift if options.coupled else 0, options.paper)
+
+
+def _require_basis(data: Discrete, options: Options, layers: int, besides: float = 0) -> None:
+    needed = besides + basis_bytes(data, options.coupled, options.paper, layers)
+    remedy = "Use method='condensed' with fewer layers, coupled=False or a lower refinement"
+    require_memory(data, needed, remedy)
+
+
+def _first_layers(data: Discrete, options: Options, cutoff: float) -> int:
+    """Return the window to start from: as given, or the least that any coefficient needs."""
+    if options.layers is None or options.method == "ideal":
+        everything = len(data.hierarchy.coarse.cells)
+        # A step of the paper's method reaches three layers further, so this loses nothing.
+        return 3 * options.steps + 2 if options.paper and options.steps else everything
+    if isinstance(options.layers, int):
+        return options.layers
+    return max(1, int(math.log(cutoff) / math.log(0.15)))
+
+
+def build_space(kernel: Kernel, options: Options) -> tuple[BasisSpace, Effort]:
+    """Compute the correctors and assemble their space. Collective."""
+    if options.method == "ideal":
+        return _build(kernel, options, 1e-11)
+    if options.steps is not None and options.layers != "auto":
+        return _build(kernel, options, 0.0)
+    probe = Probe(kernel)
+    error = min(max(probe.ideal_error, 1e-8), _LARGEST_ERROR)
+    if options.paper:  # Cutting hats one by one breaks the partition of unity.
+        error /= (
+            len(kernel.data.boundary.free_vertices) ** (1 / kernel.data.hierarchy.dimension) / 4
+        )
+    # A ladder of tolerances keeps rounding, and so the number of ranks, from changing the space.
+    tolerance = 2 ** (round(8 * math.log2(error)) / 8)
+    if options.steps is not None or isinstance(options.layers, int):
+        return _build(kernel, options, tolerance / 2)
+
+    for remaining in reversed(range(_ROUNDS)):
+        space, effort = _build(kernel, options, tolerance)
+        try:
+            shortfall = probe.shortfall(space)
+        except BaseException:
+            space.close()
+            raise
+        logger.debug("tolerance %.3g: %s, shortfall %.2f", tolerance, effort, shortfall)
+        if shortfall <= 1 or not remaining:
+            break
+        space.close()
+        del space
+        tolerance /= 2 ** math.ceil(math.log2(1.4 * shortfall))
+    if shortfall > 1:
+        warn_inaccurate(
+            f"After {_ROUNDS} attempts the space is still measurably worse than the ideal one. "
+            "Pass more steps and layers, or solve with rtol=..."
+        )
+    return space, effort
+
+
+def _build(kernel: Kernel, options: Options, tolerance: float) -> tuple[BasisSpace, Effort]:
+    data, cells = kernel.data, kernel.condensation
+    adapts = options.layers == "auto" and options.method != "ideal"
+    accuracy = Accuracy(
+        options.steps, _RESIDUAL * tolerance, _CUTOFF * tolerance if adapts else None
+    )
+    layers = _first_layers(data, options, _CUTOFF * tolerance)
+
+    def check(layers: int) -> None:
+        _require_basis(data, options, layers)
+
+    check(layers)
+    pieces, effort = compute_correctors(kernel.patches, options.paper, layers, accuracy, check)
+    coordinates = cells.nodal if options.paper else cells.coordinates
+    basis = Basis.from_pieces(data, coordinates, pieces, cells.dtype)
+    return BasisSpace(basis, None if options.paper else cells), effort
+
+
+def corrected_lift(kernel: Kernel) -> np.ndarray | None:
+    """Return the w / s that carries the boundary values and the fine scales of the source.
+
+    It is the boundary values plus one solve in the kernel. Collective.
+    """
+    data = kernel.data
+    if data.is_homogeneous:
+        return None
+    nothing = np.zeros(data.halo.size)
+    values, source = (nothing if x is None else x for x in (data.boundary_values, data.source))
+    load = data.mass @ source[:, None] - System(data, kernel.shift) @ (values[:, None] + 0j)
+    return 1j * (values[:, None] + kernel.solve(load if kernel.shift else load.real, 1e-11))

@@ -1,0 +1,152 @@
+"""Static condensation of the coarse cells.
+
+A *bubble* vanishes on its cell's boundary and has zero local L2 projection, so it lies in the
+kernel of Pi_H. The functions orthogonal to all bubbles in the energy a + shift * m are determined,
+in each cell, by their boundary values and that projection. These are the condensed coordinates.
+"""
+
+import numpy as np
+
+from lodocp.linalg import kernels
+from lodocp.linalg.blocks import Blocks, real_view
+from lodocp.meshes.coarse import format_point
+from lodocp.multiscale.coordinates import Coordinates
+from lodocp.parallel import collective
+from lodocp.problem.discrete import Discrete
+
+
+def condensed_sizes(data: Discrete, paper: bool) -> tuple[int, int]:
+    """Return how many nodes of a cell keep a coordinate, and how many moments replace the rest."""
+    lattice = data.hierarchy.lattice
+    moments = lattice.vertex_count * (2 if paper else 1)
+    if lattice.size - lattice.boundary_size <= moments:
+        return lattice.size, 0
+    return lattice.boundary_size, moments
+
+
+class Condensation:
+    """The owned cells, condensed for the operator A - i shift M. Collective.
+
+    Args:
+        data: The problem.
+        shift: 1 / sqrt(gamma), or 0 for the real operator A.
+        paper: Prepare the paper's preconditioner. Its energy is a alone. It also needs the coarse
+            hats themselves among the condensed functions, so their energy products with a
+            function are kept as further moments.
+
+    Attributes:
+        coordinates: The condensed coordinates.
+        operator: `(coordinates, coordinates)` for each cell, the operator in them.
+        nodal: The coordinates in which nothing is condensed.
+        energy_weight: The energy's matrix is the real part of this times the operator's.
+        hat_operator: `(vertices, vertices)` for every cell on every rank, the operator on the hats.
+        projection: `(vertices, nodes)` for each cell, its share of -Pi_H on nodal values.
+        band: The factors of each cell's interior energy matrix, of half-width `width`.
+        gram: `(moments, moments)` for each cell, the moments of its moments' Riesz representers.
+    """
+
+    def __init__(self, data: Discrete, shift: float, paper: bool = False) -> None:
+        self.data, self.shift, self.paper = data, shift, paper
+        lattice, coarse = data.hierarchy.lattice, data.hierarchy.coarse
+        self.dtype = complex if shift else float
+        self.energy_weight = 1 if paper else 1 + 1j
+        self._lattice, vertices, count = lattice, lattice.vertex_count, len(coarse.cells)
+        kept, self.moments = condensed_sizes(data, paper)
+
+        self.projection, self.band, self.gram = Blocks(count), Blocks(count), Blocks(count)
+        self.nodal = Coordinates(
+            lattice, lattice.size, lattice.size, Blocks(count), slice(vertices, None), Blocks(count)
+        )
+        averaged = slice(kept, kept + vertices) if self.moments else self.nodal.averaged
+        self.operator = Blocks(count, self.dtype)
+        self.coordinates = Coordinates(
+            lattice, kept + self.moments, kept, Blocks(count), averaged, Blocks(count)
+        )
+        rows, columns = lattice.rows - kept, lattice.columns - kept
+        self._lower = np.flatnonzero((columns >= 0) & (columns <= rows))
+        self._coupling = np.flatnonzero((columns < 0) & (rows >= 0))
+        self.width = int((rows - columns)[self._lower].max(initial=0))
+
+        # Nodal averaging gives each of the cells around a vertex the same weight.
+        weights = -1 / coarse.stars.lengths[coarse.cells[coarse.owned]]
+        with collective(data.comm):
+            for cell, weight in zip(coarse.owned, weights, strict=True):
+                self._condense(cell, weight[:, None])
+        mine = [self.operator[cell][:vertices, :vertices] for cell in coarse.owned]
+        everyone = [block for part in data.comm.allgather(np.array(mine)) for block in part]
+        self.hat_operator = Blocks.of(count, range(count), everyone, self.dtype)
+
+    def _product(self, entries: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the product of a cell's sparse matrix with `(nodes, columns)` values."""
+        y = np.empty(x.shape)
+        kernels.multiply_stencil(self._lattice.row_starts, self._lattice.columns, entries, x, y)
+        return y
+
+    def _condense(self, cell: int, weight: np.ndarray) -> None:
+        hats, coordinates = self._lattice.hats, self.coordinates
+        vertices, kept = hats.shape[1], coordinates.kept
+        stiffness, mass = self.data.stiffness.blocks[cell], self.data.mass.blocks[cell]
+        loads = self._product(mass, hats).T
+        projection = np.linalg.solve(loads @ hats, loads)
+        self.projection[cell] = weight * projection
+        self.nodal.averaging[cell] = self.projection[cell][:, vertices:]
+
+        functions = np.eye(len(hats), coordinates.size)
+        functions[:kept, :vertices] = hats[:kept]
+        if self.moments:
+            energy = stiffness if self.paper else stiffness + self.shift * mass
+            functions[kept:] = self._extend(cell, energy, self._moments(projection, energy))
+            coordinates.extension[cell] = functions[kept:].copy()
+            coordinates.averaging[cell] = weight * np.eye(vertices)
+        else:
+            coordinates.averaging[cell] = self.nodal.averaging[cell]
+
+        operator = np.empty((coordinates.size,) * 2, dtype=self.dtype)
+        operator.real = functions.T @ self._product(stiffness, functions)
+        if self.shift:
+            real_view(operator)[:, 1::2] = functions.T @ self._product(
+                -self.shift * mass, functions
+            )
+        self.operator[cell] = operator
+
+    def _moments(self, projection: np.ndarray, energy: np.ndarray) -> np.ndarray:
+        """Return the `(moments, nodes)` functionals that vanish on the eliminated bubbles."""
+        if not self.paper:
+            return projection
+        kept, vertices = self.coordinates.kept, len(projection)
+        forces = self._product(energy, self._lattice.hats)[kept:]
+        # The forces are dependent, or zero. Householder's QR completes them to a full set.
+        basis = np.linalg.qr(np.column_stack([projection[:, kept:].T, forces]))[0]
+        return np.vstack([projection, np.pad(basis[:, vertices:].T, ((0, 0), (kept, 0)))])
+
+    def _extend(self, cell: int, energy: np.ndarray, moments: np.ndarray) -> np.ndarray:
+        """Return the `(interior nodes, coordinates)` values of least energy."""
+        lattice, kept = self._lattice, self.coordinates.kept
+        rows, columns, hats = lattice.rows - kept, lattice.columns, lattice.hats
+        band = np.zeros((lattice.size - kept, self.width + 1))
+        diagonals = self.width + columns[self._lower] - lattice.rows[self._lower]
+        band[rows[self._lower], diagonals] = energy[self._lower]
+        if not kernels.factor_band(band):
+            raise singular(self.data, self.data.hierarchy.coarse.cells[cell, 0])
+
+        values = np.zeros((len(band), self.coordinates.size))
+        values[rows[self._coupling], columns[self._coupling]] = -energy[self._coupling]
+        values[:, kept:] = moments[:, kept:].T
+        kernels.solve_band(band, values)
+        reached = moments[:, kept:] @ values
+        reached[:, :kept] += moments[:, :kept]
+        self.band[cell], self.gram[cell] = band, reached[:, kept:]
+
+        values[:, kept:] = np.linalg.solve(reached[:, kept:], values[:, kept:].T).T
+        values[:, :kept] -= values[:, kept:] @ reached[:, :kept]
+        values[:, : hats.shape[1]] = values @ np.vstack([hats[:kept], moments @ hats])
+        return values
+
+
+def singular(data: Discrete, vertex: int) -> ValueError:
+    """Return the error for a local problem near this vertex that cannot be factored."""
+    return ValueError(
+        f"The local problem near {format_point(data.hierarchy.coarse.points[vertex])} is singular "
+        "to working precision. Limit the contrast and the anisotropy of the coefficient to about "
+        "1e12."
+    )

@@ -1,0 +1,116 @@
+"""The kernel of Pi_H over the whole domain, shared by all ranks."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lodocp.linalg.krylov import Action, Krylov, reduction
+from lodocp.multiscale.condensation import Condensation
+from lodocp.multiscale.patches import Patches
+from lodocp.multiscale.schwarz import NodalWindow
+from lodocp.multiscale.window import MOST_STEPS, Window, solve_in_kernel
+from lodocp.parallel import collective, numerical_work
+from lodocp.problem.control import ControlProblem, data_of
+from lodocp.problem.discrete import Discrete
+
+
+class Kernel:
+    """Condensed cells, patches, and the window that covers everything. All is collective.
+
+    The arguments are those of `Condensation`.
+    """
+
+    def __init__(self, data: Discrete, shift: float, paper: bool = False) -> None:
+        self.data, self.shift = data, shift
+        self.condensation = Condensation(data, shift, paper)
+        self.patches = patches = Patches(self.condensation)
+        centres = patches.owned()
+        patches.borrow(patches.coarse.around(centres))
+        with collective(data.comm):
+            patches.unknowns(centres)
+        self.window = Window(patches, centres, patches.coarse.owned, shared=True)
+        self.nodal = NodalWindow(self.window, shared=True)
+
+    def solve(self, load: np.ndarray, rtol: float) -> np.ndarray:
+        """Return the kernel function, as consistent values, that answers one additive load."""
+        load = np.where(self.data.boundary.nodes[:, None], 0, load).astype(self.condensation.dtype)
+        return self.nodal.function(solve_in_kernel(self.nodal, self.nodal.restrict(load), rtol))
+
+    def solve_condensed(self, load: np.ndarray, rtol: float) -> np.ndarray:
+        """Do the same at a fraction of the cost, leaving out the bubbles."""
+        window, extension = self.window, self.nodal.extension
+        loads = extension.loads(load, len(window.keys)).astype(self.condensation.dtype)
+        details = solve_in_kernel(window, window.restrict(loads), rtol)
+        return extension.values(window.function(details), len(load))
+
+    def suits(self, shift: float) -> bool:
+        """Return whether this preconditioner serves for the energy a + shift * m."""
+        built_for = 0 if self.condensation.paper else self.shift
+        return shift == built_for or max(shift, built_for) * self._mass_over_stiffness < 1
+
+    @cached_property
+    def _mass_over_stiffness(self) -> float:
+        """Roughly the most that a cell's mass is to its least stiffness."""
+        data, hierarchy = self.data, self.data.hierarchy
+        diagonal = hierarchy.lattice.rows == hierarchy.lattice.columns
+        ratios = data.mass.entries[:, diagonal] / data.stiffness.entries[:, diagonal]
+        largest = ratios.max(initial=0) * hierarchy.lattice.refinement**2
+        return data.comm.allreduce(largest, op=MPI.MAX)
+
+    @cached_property
+    def smallest_eigenvalue(self) -> float:
+        """An estimate of the smallest eigenvalue of S times the energy, at most 1."""
+        window, weight = self.window, self.condensation.energy_weight
+        blocks = self.condensation.operator
+
+        def energy(x: np.ndarray, y: np.ndarray) -> None:
+            function = window.function(x).astype(blocks.dtype)
+            load = window.apply(function, np.empty_like(function))
+            y[:] = window.restrict(np.ascontiguousarray((weight * load).real))
+
+        diagonal = np.zeros(len(window.keys) + 1)
+        for cell, slots in zip(window.cells, window.slots, strict=True):
+            diagonal[slots] += (weight * blocks[cell].diagonal()).real
+        diagonal = window.collect(diagonal[:-1])
+        keys = window.keys[: len(diagonal)]
+        load = (_noise(keys) * np.sqrt(diagonal))[:, None]
+        load[np.isin(keys, self.patches.hat_keys(self.data.boundary.free_vertices))] = 0
+        # Each mode holds about 1 / n of such a load, so none can hide below this tolerance.
+        rtol = 0.03 / np.sqrt(self.data.comm.allreduce(len(load)))
+        return min(1.0, _lanczos(self.data.comm, energy, window.precondition, load, rtol)[0])
+
+
+def schwarz_spectrum(problem: ControlProblem) -> tuple[float, float]:
+    """Return the extreme eigenvalues of the paper's S A on the kernel of Pi_H. Collective.
+
+    They are Lanczos estimates, good to a percent or two. Their ratio is the condition number that
+    governs how many MINRES steps a corrector takes.
+    """
+    data = data_of(problem)
+    with numerical_work():
+        window = NodalWindow(Kernel(data, 0, paper=True).window, shared=True, paper=True)
+        hierarchy, noise = data.hierarchy, np.empty((data.halo.size, 1))
+        noise[hierarchy.nodes, 0] = _noise(hierarchy.node_numbers(hierarchy.coarse.owned))
+        noise[data.boundary.nodes] = 0
+        load = window.restrict(window.load(noise, np.arange(len(window.cells))))
+        return _lanczos(data.comm, window.operator, window.precondition, load, 1e-12)
+
+
+def _lanczos(
+    comm: MPI.Comm, operator: Action, schwarz: Action, load: np.ndarray, rtol: float
+) -> tuple[float, float]:
+    """Return the extreme Ritz values that conjugate gradients find on the way to `rtol`."""
+    actions = (operator, "energy on the kernel of Pi_H"), (schwarz, "additive Schwarz")
+    options = {"ksp_norm_type": "natural"}
+    with Krylov(comm, "cg", "lodocp_spectrum_", load, *actions, options) as solver:
+        solver.ksp.setComputeSingularValues(True)
+        solver.solve(load, reduction(rtol), MOST_STEPS)
+        largest, smallest = solver.ksp.computeExtremeSingularValues()
+    return float(smallest), float(largest)
+
+
+def _noise(keys: np.ndarray) -> np.ndarray:
+    """Return numbers in (-1/2, 1/2) that look random but depend on the keys alone."""
+    return (np.sin(keys + 0.5) * 1e5) % 1 - 0.5

@@ -1,0 +1,142 @@
+"""The problem's data on the fine mesh, and its optimality system."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lodocp.linalg.blocks import real_view
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.parallel import collective, summed
+from lodocp.problem import coefficient as coefficients
+from lodocp.problem.cell_matrices import CellMatrices
+from lodocp.problem.forms import Forms, quadrature_degrees
+from lodocp.problem.regions import Boundary, region_mask
+from lodocp.problem.sampling import nodal_values, require_finite
+
+
+class Discrete:
+    """Everything that the solvers need of a problem, but gamma and the target. Collective.
+
+    Attributes:
+        samples: The coefficient.
+        observation: The mask of the observed fine cells, or None for all.
+        control_region: Likewise for the control.
+        control_nodes: `(local dofs,)`, the mask of the nodes of those cells.
+        boundary_values: `(local dofs,)`, zero off the Dirichlet boundary; None if all zero.
+        source: `(local dofs,)` nodal values, or None if all zero.
+        stiffness: With `mass`, `observed` and `controlled`, the matrices of `forms`.
+    """
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        coefficient: Any,
+        dirichlet: Any,
+        boundary_values: Any,
+        source: Any,
+        observation: Any,
+        control_region: Any,
+    ) -> None:
+        self.hierarchy, self.comm, self.halo = hierarchy, hierarchy.comm, hierarchy.halo
+        self.boundary = Boundary(dirichlet, hierarchy)
+        self.samples = coefficients.sample(coefficient, hierarchy, quadrature_degrees(hierarchy)[0])
+        self.observation = region_mask("observation", observation, hierarchy)
+        self.control_region = region_mask("control_region", control_region, hierarchy)
+        self.boundary_values = self._datum("boundary_values", boundary_values, self.boundary.nodes)
+        self.source = self._datum("source", source, True)
+
+        self.forms = forms = Forms(hierarchy, self.samples, self.observation, self.control_region)
+        self.stiffness = CellMatrices(forms.stiffness, hierarchy)
+        self.mass = CellMatrices(forms.mass, hierarchy)
+        self.observed, self.controlled = (
+            self.mass if form is forms.mass else CellMatrices(form, hierarchy)
+            for form in (forms.observed, forms.controlled)
+        )
+        self.control_nodes = np.ones(self.halo.size, dtype=bool)
+        if self.control_region is not None:
+            touches = np.zeros(self.halo.size)
+            touches[hierarchy.space.dofmap.list[self.control_region]] = 1
+            self.control_nodes = self.halo.assemble(touches) > 0
+
+    def _datum(self, name: str, field: Any, where: Any) -> np.ndarray | None:
+        """Return a field's nodal values where it is read, or None if they all vanish."""
+        if field is None:
+            return None
+        values = np.where(where, nodal_values(name, field, self.hierarchy, finite=False), 0.0)
+        with collective(self.comm):
+            require_finite(name, values, self.hierarchy.points, self.hierarchy.dimension)
+        return values if self.comm.allreduce(int(values.any())) else None
+
+    @property
+    def has_complex_form(self) -> bool:
+        """Whether observation and control both cover the domain."""
+        return self.observation is None and self.control_region is None
+
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether a zero control gives a zero state."""
+        return self.boundary_values is None and self.source is None
+
+    @cached_property
+    def typical_stiffness(self) -> float:
+        """The mean diagonal entry of the cell matrices, which sets the scale of units. Collective."""
+        lattice, cells = self.hierarchy.lattice, len(self.hierarchy.coarse.cells)
+        total = self.stiffness.entries[:, lattice.rows == lattice.columns].sum()
+        return self.comm.allreduce(float(total)) / (cells * lattice.size)
+
+    def costs(self, w: np.ndarray, control: Any, targets: np.ndarray, gamma: float) -> np.ndarray:
+        """Return the cost of each column; `control` is None where it is p / gamma. Collective."""
+        misfit = w.imag / np.sqrt(gamma) - targets
+        scaled = w.real / np.sqrt(gamma) if control is None else np.sqrt(gamma) * control
+        if self.has_complex_form:
+            return self.squares(self.mass, misfit + 1j * scaled) / 2
+        return (self.squares(self.observed, misfit) + self.squares(self.controlled, scaled)) / 2
+
+    def squares(self, matrices: CellMatrices, x: np.ndarray) -> np.ndarray:
+        """Return the squared norm of each consistent column in a form's norm. Collective."""
+        x = np.ascontiguousarray(x)
+        products = np.einsum("ij,ij->j", real_view(x), real_view(matrices @ x))
+        return np.maximum(summed(self.comm, products.reshape(x.shape[1], -1).sum(axis=1)), 0)
+
+    def energy(self, w: np.ndarray) -> float:
+        """Return the norm of a consistent vector in a(., .). Collective."""
+        return float(np.sqrt(self.squares(self.stiffness, w).sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The optimality system for w = p + i s y, where s = sqrt(gamma) and shift = 1 / s.
+
+        A p + shift M_o (s y) = M_o y_d,        A (s y) - shift M_c p = s M f.
+
+    Where M_o = M_c = M this is the complex symmetric (A - i shift M) w = M y_d + i s M f. With no
+    shift it is the state equation, for the real and imaginary parts separately.
+
+    Attributes:
+        inactive: The mask of the nodes where the control follows p, if bounds hold it elsewhere.
+    """
+
+    data: Discrete
+    shift: float
+    inactive: np.ndarray | None = None
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether the system is linear over the complex numbers."""
+        return self.shift == 0 or (self.data.has_complex_form and self.inactive is None)
+
+    def __matmul__(self, w: np.ndarray) -> np.ndarray:
+        """Take consistent `(local dofs, columns)` complex values to an additive load."""
+        data = self.data
+        load = data.stiffness @ w
+        if not self.is_complex:
+            adjoint = w.real if self.inactive is None else w.real * self.inactive[:, None]
+            load.real += self.shift * (data.observed @ w.imag)
+            load.imag -= self.shift * (data.controlled @ adjoint)
+        elif self.shift:
+            coupling = data.mass @ w
+            coupling *= -1j * self.shift
+            load += coupling
+        return load

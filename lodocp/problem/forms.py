@@ -1,0 +1,67 @@
+"""The problem's UFL forms. Every matrix in the package comes from these."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.problem.coefficient import Samples
+
+
+def quadrature_degrees(hierarchy: Hierarchy) -> tuple[int, int]:
+    """Return the degrees for the stiffness form with a constant coefficient, and for the mass."""
+    if hierarchy.lattice.simplex:
+        return 0, 2
+    corners = hierarchy.coarse.points[hierarchy.coarse.cells]
+    edges = corners - corners[:, :1]
+    axes = 2 ** np.arange(hierarchy.dimension)
+    steps = np.arange(corners.shape[1])[:, None] // axes % 2
+    affine = abs(edges - steps @ edges[:, axes]).max(axis=1) <= 1e-10 * np.ptp(corners, axis=1)
+    return (2, 2) if affine.all() else (4, 4)
+
+
+class Forms:
+    """The bilinear forms on the fine space.
+
+    Attributes:
+        coefficient: The Function that holds the coefficient's samples.
+        stiffness: a(y, z), the integral of A grad y . grad z.
+        mass: (y, z) over the domain.
+        observed: (y, z) over the region of observation.
+        controlled: (u, z) over the region of control.
+    """
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        samples: Samples,
+        observation: np.ndarray | None,
+        control_region: np.ndarray | None,
+    ) -> None:
+        self._mesh = hierarchy.fine_mesh
+        trial, test = ufl.TrialFunction(hierarchy.space), ufl.TestFunction(hierarchy.space)
+        stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
+        dx = ufl.Measure("dx", self._mesh)
+        self.coefficient, tensor = samples.as_ufl(self._mesh)
+
+        def mass_over(cells: np.ndarray) -> ufl.Form:
+            indicator = Samples(cells[:, None].astype(float)).as_ufl(self._mesh)[0]
+            return indicator * trial * test * dx(degree=mass_degree)
+
+        flux = tensor * ufl.grad(trial)
+        self.stiffness = ufl.dot(flux, ufl.grad(test)) * dx(
+            degree=samples.degree or stiffness_degree
+        )
+        self.mass = trial * test * dx(degree=mass_degree)
+        self.observed = self.mass if observation is None else mass_over(observation)
+        self.controlled = self.mass if control_region is None else mass_over(control_region)
+
+    def kkt(self, shift: float) -> list[list[Any]]:
+        """Return the blocks of the optimality system for (p, s y), with shift = 1 / s."""
+        weight = dolfinx.fem.Constant(self._mesh, shift)
+        return [
+            [self.stiffness, weight * self.observed],
+            [weight * self.controlled, -self.stiffness],
+        ]

@@ -1,0 +1,40 @@
+"""A progress bar for long builds: on one rank, in a terminal or a notebook, never in a pipe."""
+
+import os
+import sys
+from typing import Any
+
+from mpi4py import MPI
+
+import psutil
+
+_LAUNCHERS = ("mpirun", "mpiexec", "hydra", "orte", "prte")
+# Seconds before the bar appears, so that quick builds stay silent.
+DELAY = 1.5
+
+
+def _is_watched() -> bool:
+    """Return whether standard error ends up in front of a person."""
+    if "ipykernel" in sys.modules or sys.stderr.isatty():
+        return True
+    try:  # A launcher hands its ranks pipes, so ask where the launcher's own output goes.
+        launcher = None
+        for parent in psutil.Process().parents():
+            if not parent.name().startswith(_LAUNCHERS):
+                break
+            launcher = parent.pid
+        terminals = ("/dev/pts/", "/dev/tty")
+        return launcher is not None and os.readlink(f"/proc/{launcher}/fd/2").startswith(terminals)
+    except (OSError, psutil.Error):
+        return False
+
+
+def progress_bar(comm: MPI.Comm, total: int, description: str) -> Any:
+    """Return a tqdm bar, for use in `with`, that is disabled where nobody would see it."""
+    if "ipywidgets" in sys.modules:
+        from tqdm.auto import tqdm
+    else:
+        from tqdm import tqdm
+
+    hidden = comm.rank > 0 or not _is_watched()
+    return tqdm(total=total, desc=description, disable=hidden, delay=DELAY, leave=False)

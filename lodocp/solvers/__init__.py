@@ -1,0 +1,1 @@
+"""The online stage: three solvers behind one `solve`, and what they return."""

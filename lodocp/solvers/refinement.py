@@ -1,0 +1,131 @@
+"""GMRES on the fine problem: the way to any accuracy, and to an estimate of the error.
+
+The preconditioner is a Schwarz step on the kernel of Pi_H followed by a solve in the solver's own
+space. Residuals then stay orthogonal to that space, so the error in energy is at most about
+sqrt(<r, S r> / lambda), with lambda the smallest eigenvalue of S times the energy.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lodocp.linalg.krylov import Krylov
+from lodocp.multiscale.kernel import Kernel
+from lodocp.parallel import summed
+from lodocp.problem.discrete import System
+from lodocp.problem.space import Space
+
+MOST_ITERATIONS = 1000
+# The bytes that the Krylov basis may take on a rank. High contrast does not bear short restarts.
+_BASIS_BYTES = 2e9
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A fine vector, with energy norms.
+
+    Attributes:
+        w: Its consistent values.
+        size: Its own norm.
+        change: That of its difference from the starting vector.
+        bound: The bound on that of its error.
+    """
+
+    w: np.ndarray
+    size: float
+    change: float
+    bound: float
+
+
+class Refinement:
+    """The iteration from one Galerkin solution `start` of `system @ w = load`. Collective.
+
+    Attributes:
+        best: The iterate with the smallest bound so far.
+        steps: The GMRES steps taken.
+    """
+
+    def __init__(
+        self, space: Space, kernel: Kernel, system: System, load: np.ndarray, start: np.ndarray
+    ) -> None:
+        self._space, self._kernel, self._system = space, kernel, system
+        self._data, self._halo = system.data, system.data.halo
+        self._load, self._start = load, start
+        self._fixed = np.flatnonzero(self._data.boundary.nodes)
+        self._amplification = 1 / math.sqrt(kernel.smallest_eigenvalue)
+        self.steps = 0
+        self.best = self._assess(start)
+
+    def _owned(self, load: np.ndarray) -> np.ndarray:
+        load[self._fixed] = 0
+        return self._halo.collect(load)
+
+    def _assess(self, w: np.ndarray) -> Iterate:
+        """Bound the error of `w` by its true residual, which is kept with its image under S."""
+        residual = self._owned(self._load - self._system @ w)
+        image = self._kernel.nodal.schwarz(self._halo.padded(residual))
+        self._latest = w, residual, image
+        square = summed(self._data.comm, np.array([np.vdot(residual, image[: len(residual)]).real]))
+        bound = self._amplification * math.sqrt(abs(square[0]))
+        change = 0.0 if w is self._start else self._data.energy(w - self._start)
+        return Iterate(w, self._data.energy(w), change, bound)
+
+    def run(self, allowed: Callable[[Iterate], float]) -> bool:
+        """Iterate until an iterate's bound is within what is allowed it; return whether it is."""
+        while self.best.bound > allowed(self.best) and self.steps < MOST_ITERATIONS:
+            before = self.best.bound
+            self._cycle(allowed)
+            if self.best.bound > before / 2:
+                break
+        return self.best.bound <= allowed(self.best)
+
+    def _cycle(self, allowed: Callable[[Iterate], float]) -> None:
+        """Run GMRES from the best iterate, until it is done or has lost touch with the truth."""
+        origin, halo = self.best, self._halo
+        if self._latest[0] is not origin.w:
+            self._assess(origin.w)
+        scale = origin.bound / math.sqrt(self._data.typical_stiffness)
+        rhs, known = self._latest[1] / scale, [self._latest[2] / scale]
+        checked, checked_norm, checked_step = origin, math.nan, 0
+
+        def operator(x: np.ndarray, y: np.ndarray) -> None:
+            y[:] = self._owned(self._system @ halo.spread(halo.padded(x)))
+
+        def precondition(x: np.ndarray, y: np.ndarray) -> None:
+            load = halo.padded(x)
+            z = known.pop() if known else self._kernel.nodal.schwarz(load)
+            load -= self._system @ z
+            np.add(z[: len(y)], self._space.solve(self._system, load)[: len(y)], out=y)
+
+        def stop(step: int, norm: float, iterate: Callable[[], np.ndarray]) -> bool:
+            nonlocal checked, checked_norm, checked_step
+            if step == 0:
+                checked_norm = norm
+                return norm == 0
+            # A true residual costs a step, so predict it from GMRES's own until that looks good.
+            predicted = checked.bound * norm / checked_norm
+            overdue = step > 2 * checked_step + (8 if allowed(checked) else 0)
+            if predicted > max(allowed(checked), 1e-6 * checked.bound) and not overdue:
+                return False
+            checked = self._assess(origin.w + scale * halo.spread(halo.padded(iterate())))
+            checked_norm, checked_step = norm, step
+            done = checked.bound <= allowed(checked)
+            self.best = checked if done or checked.bound < self.best.bound else self.best
+            return done or (checked.bound > 30 * predicted and step > 2)
+
+        size = self._data.hierarchy.space.dofmap.index_map.size_global / self._data.comm.size
+        options = {
+            "ksp_gmres_restart": int(np.clip(_BASIS_BYTES / (16 * size), 30, 500)),
+            "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+            "ksp_pc_side": "left",
+        }
+        actions = (operator, "fine KKT operator"), (precondition, "Schwarz, then the coarse space")
+        with Krylov(self._data.comm, "gmres", "lodocp_refine_", rhs, *actions, options) as solver:
+            x, _ = solver.solve(rhs, stop, MOST_ITERATIONS - self.steps)
+            steps = solver.steps
+        self.steps += steps
+        if checked_step != steps:
+            last = self._assess(origin.w + scale * halo.spread(halo.padded(x)))
+            self.best = min(self.best, last, key=lambda iterate: iterate.bound)

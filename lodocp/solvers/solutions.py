@@ -1,0 +1,123 @@
+"""The solutions for many targets."""
+
+import operator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+
+from lodocp.linalg.kernels import split_transposed
+from lodocp.solvers.coarse_targets import CoarseTargets
+from lodocp.solvers.request import Request
+from lodocp.solvers.solution import Answer, Solution
+from lodocp.solvers.targets import CHUNK, Targets
+
+
+class Solutions(Sequence[Solution]):
+    """A sequence of `Solution`, with arrays that have one row for each. `solve_many` makes these.
+
+    Each array, and each item, is computed when it is first read, and that is collective.
+    """
+
+    def __init__(self, request: Request, targets: Targets, shortcut: CoarseTargets | None) -> None:
+        self._request, self._targets, self._shortcut = request, targets, shortcut
+        self._core, self._system = request.core, request.system
+        self._items: dict[int, Solution] = {}
+        self._coefficients: dict[int, np.ndarray] = {}
+        self._iterated = request.bounds is not None or request.rtol is not None
+        if self._iterated:
+            self._items = {i: request.solve(targets.column(i)) for i in range(targets.count)}
+        elif shortcut is None:
+            for number in range(len(targets.parts())):
+                self._chunk(number)
+
+    def _chunk(self, number: int) -> np.ndarray:
+        """Return the coefficients of one chunk of targets."""
+        if number not in self._coefficients:
+            core, system, request = self._core, self._system, self._request
+            with core.working(), core.space.reopened():
+                if self._shortcut is not None and self._targets.coarse is not None:
+                    targets = self._targets.coarse[:, self._targets.parts()[number]]
+                    self._coefficients[number] = self._shortcut.coefficients(system, targets)
+                else:
+                    load = core.load(self._targets.chunk(number), request.gamma)
+                    load = core.lifted(system, load, request.scale)
+                    self._coefficients[number] = core.space.coefficients(system, load)
+        return self._coefficients[number]
+
+    def _values(self) -> Iterator[np.ndarray]:
+        """Yield w, chunk by chunk."""
+        for number in range(len(self._targets.parts())):
+            yield self._core.values(self._chunk(number), self._request.scale)
+
+    def __len__(self) -> int:
+        return self._targets.count
+
+    @overload
+    def __getitem__(self, index: int) -> Solution: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Solution]: ...
+
+    def __getitem__(self, index: Any) -> Solution | list[Solution]:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"There is no solution {index}: there are {len(self)}.")
+        index %= len(self)
+        if index not in self._items:
+            core, gamma, target = self._core, self._request.gamma, self._targets.column(index)
+            coefficients = self._chunk(index // CHUNK)[:, [index % CHUNK]]
+            with core.working():
+                w = core.values(coefficients, self._request.scale)
+                answer = Answer(w, self._system, core.load(target, gamma))
+                self._items[index] = Solution(core, gamma, target, None, answer)
+        return self._items[index]
+
+    @cached_property
+    def costs(self) -> np.ndarray:
+        """The costs, `(count,)`."""
+        if self._iterated or not len(self):
+            return np.array([solution.cost for solution in self])
+        core, gamma = self._core, self._request.gamma
+        with core.working(), core.space.reopened():
+            if self._shortcut is not None and self._targets.coarse is not None:
+                return self._shortcut.costs(self._system, self._targets.coarse)
+            pairs = zip(self._values(), self._targets, strict=True)
+            return np.concatenate([core.data.costs(w, None, y_d, gamma) for w, y_d in pairs])
+
+    @cached_property
+    def _fields(self) -> np.ndarray:
+        """The states and the controls, which one pass over the basis gives together."""
+        data, request = self._core.data, self._request
+        fields = np.empty((2, len(self), data.halo.size))
+        if self._iterated:
+            for index, solution in enumerate(self):
+                fields[:, index] = solution._state_values(), solution._control_values()
+            return fields
+        with self._core.working():
+            for part, w in zip(self._targets.parts(), self._values(), strict=True):
+                split_transposed(
+                    w, 1 / request.gamma, 1 / request.scale, fields[1, part], fields[0, part]
+                )
+        fields[1][:, ~data.control_nodes] = 0
+        return fields
+
+    @property
+    def states(self) -> np.ndarray:
+        """The states' nodal values, `(count, local dofs)`."""
+        return self._fields[0]
+
+    @property
+    def controls(self) -> np.ndarray:
+        """The controls' nodal values, `(count, local dofs)`."""
+        return self._fields[1]
+
+    @cached_property
+    def error_estimates(self) -> np.ndarray:
+        """Each solution's `error_estimate`, `(count,)`."""
+        return np.array([solution.error_estimate for solution in self])
+
+    def __repr__(self) -> str:
+        return f"Solutions({len(self)} targets, gamma={self._request.gamma:g})"

@@ -1,0 +1,116 @@
+"""The targets of `solve_many`, checked and copied."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from lodocp.linalg.halo import Halo
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.parallel import collective, require_same
+from lodocp.problem.sampling import is_ufl, nodal_values, real_array, require_finite
+
+# Columns that are handled together: enough for GEMM, few enough to reuse the work arrays.
+CHUNK = 32
+
+
+class Targets:
+    """A number of targets, handed out as fine nodal values in chunks. Collective.
+
+    Attributes:
+        coarse: Their values `(coarse vertices, count)` on every rank, if they are coarse.
+    """
+
+    def __init__(self, targets: Any, on: str, hierarchy: Hierarchy) -> None:
+        self._hierarchy = hierarchy
+        with collective(hierarchy.comm):
+            if on not in ("fine", "coarse"):
+                raise ValueError(f"on must be 'fine' or 'coarse', not {on!r}.")
+            if is_ufl(targets) or isinstance(targets, str) or not isinstance(targets, Iterable):
+                raise TypeError(
+                    "targets must be a sequence of targets or an array (count, local dofs), not "
+                    f"{type(targets).__name__}. For a single target use solve."
+                )
+            stacked = isinstance(targets, np.ndarray) and targets.ndim != 1
+            targets = targets if stacked else list(targets)
+        require_same(hierarchy.comm, on=on, **{"The number of targets": len(targets)})
+        self.count: int = len(targets)
+        self.coarse: np.ndarray | None = None
+        if on == "coarse":
+            self.coarse = self._from_coarse(targets if stacked else self._coarse_rows(targets))
+        elif stacked:
+            self._chunks = self._from_fine(targets)
+        else:
+            columns = [nodal_values(f"targets[{i}]", t, hierarchy) for i, t in enumerate(targets)]
+            self._chunks = [np.column_stack(columns[part]) for part in self.parts()]
+
+    def parts(self) -> list[slice]:
+        """Return the targets of each chunk."""
+        return [slice(first, first + CHUNK) for first in range(0, self.count, CHUNK)]
+
+    def chunk(self, number: int) -> np.ndarray:
+        """Return the consistent values `(local dofs, columns)` of one chunk."""
+        if self.coarse is None:
+            return self._chunks[number]
+        return self._hierarchy.prolongation @ self.coarse[:, number * CHUNK : (number + 1) * CHUNK]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return map(self.chunk, range(len(self.parts())))
+
+    def column(self, index: int) -> np.ndarray:
+        """Return the consistent values `(local dofs, 1)` of one target."""
+        if self.coarse is None:
+            return self._chunks[index // CHUNK][:, [index % CHUNK]]
+        return self._hierarchy.prolongation @ self.coarse[:, [index]]
+
+    def _from_fine(self, rows: np.ndarray) -> list[np.ndarray]:
+        hierarchy, halo = self._hierarchy, self._hierarchy.halo
+        with collective(hierarchy.comm):
+            rows = _checked(rows, "fine", halo)
+            chunks = [halo.padded(rows[part, : halo.owned].T) for part in self.parts()]
+            for number, chunk in enumerate(chunks):
+                if not np.isfinite(chunk).all():
+                    at = int(np.isfinite(chunk).all(axis=0).argmin())
+                    name = f"targets[{number * CHUNK + at}]"
+                    require_finite(name, chunk[:, at], hierarchy.points, hierarchy.dimension)
+        return [halo.spread(chunk) for chunk in chunks]
+
+    def _from_coarse(self, rows: Any) -> np.ndarray:
+        hierarchy = self._hierarchy
+        with collective(hierarchy.comm):
+            rows = _checked(rows, "coarse", hierarchy.coarse_halo)
+        values = hierarchy.vertex_values(rows.T)
+        for index in np.flatnonzero(~np.isfinite(values).all(axis=0)):
+            points = hierarchy.coarse.points.T
+            require_finite(f"targets[{index}]", values[:, index], points, hierarchy.dimension)
+        return values
+
+    def _coarse_rows(self, targets: list[Any]) -> np.ndarray:
+        """Return the owned coarse nodal values of numbers, callables, Functions or rows."""
+        space, halo = self._hierarchy.coarse_space, self._hierarchy.coarse_halo
+        rows, x = np.empty((len(targets), halo.owned)), space.tabulate_dof_coordinates().T
+        with collective(self._hierarchy.comm):
+            for index, (row, target) in enumerate(zip(rows, targets, strict=True)):
+                if isinstance(target, dolfinx.fem.Function):
+                    theirs = target.function_space
+                    if theirs.mesh is space.mesh and theirs.ufl_element() == space.ufl_element():
+                        target = target.x.array
+                elif callable(target) and not is_ufl(target):
+                    target = target(x.copy()) if x.size else 0
+                kinds = "a number, a callable, a Function of coarse_function_space or its values"
+                values = real_array(f"With on='coarse', targets[{index}]", target, kinds)
+                row[:] = (
+                    _checked(values[None], "coarse", halo)[0, : len(row)] if values.ndim else values
+                )
+        return rows
+
+
+def _checked(rows: Any, on: str, halo: Halo) -> np.ndarray:
+    rows = real_array("targets", rows, "an array of real numbers")
+    if rows.ndim != 2 or rows.shape[1] not in (halo.size, halo.owned):
+        raise ValueError(
+            f"targets has shape {rows.shape}, but with on={on!r} it must be (count, {halo.size}): "
+            f"one row for each target, with this rank's nodal values on the {on} space."
+        )
+    return rows

@@ -1,0 +1,126 @@
+"""Problems that several test modules share, among them those with independent reference values.
+
+reference_values.json comes from a separate NumPy/SciPy implementation of the paper. Each case is a
+box from the origin to `size`; errors are relative to the fine solution.
+"""
+
+import json
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import mesh
+
+import lodocp
+
+COMM = MPI.COMM_WORLD
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+REFERENCE = json.loads(Path(__file__).with_name("reference_values.json").read_text())
+TARGETS = {"1": 1.0, "-1": -1.0, "wave": lambda x: np.sin(np.pi * x[0]) * np.cos(3 * x[1]) + x[0]}
+
+
+def data_file(name):
+    if not (DATA / name).exists():
+        pytest.skip("the public data folder ../shared/data is absent")
+    return DATA / name
+
+
+def box(cell, counts, size=None, comm=COMM, **options):
+    size = size or [1.0] * len(counts)
+    if cell == "interval":
+        return mesh.create_interval(comm, counts[0], [0.0, size[0]], **options)
+    create = mesh.create_rectangle if len(counts) == 2 else mesh.create_box
+    return create(comm, [[0.0] * len(size), size], counts, mesh.CellType[cell], **options)
+
+
+def mesh_from(cell, points, cells, comm=COMM):
+    import basix.ufl
+
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(points.shape[1],))
+    if comm.rank > 0:
+        points, cells = points[:0], cells[:0]
+    return mesh.create_mesh(comm, np.array(cells, dtype=np.int64), element, points)
+
+
+def arrays_of(cell, counts):
+    """The points and cells of a unit box, the same on every rank."""
+    whole = box(cell, counts, comm=MPI.COMM_SELF)
+    return whole.geometry.x[:, : len(counts)].copy(), whole.geometry.dofmaps[0].copy()
+
+
+def distorted(cell, counts, comm=COMM):
+    """A unit box with its interior vertices moved at random and all of them renumbered."""
+    points, cells = arrays_of(cell, counts)
+    random = np.random.RandomState(1)
+    inside = ((points > 1e-9) & (points < 1 - 1e-9)).all(axis=1)
+    points[inside] += random.uniform(-0.15, 0.15, points[inside].shape) / np.array(counts)
+    order = random.permutation(len(points))
+    return mesh_from(cell, points[order], np.argsort(order)[cells], comm)
+
+
+def l_shape(n, comm=COMM):
+    points, cells = arrays_of("triangle", [n, n])
+    cells = cells[~(points[cells].mean(axis=1) > 0.5).all(axis=1)]
+    used, cells = np.unique(cells, return_inverse=True)
+    return mesh_from("triangle", points[used], cells.reshape(-1, 3), comm)
+
+
+def noise(shape):
+    u = np.random.RandomState(2021).uniform(size=shape)
+    return np.array([(v - v.min()) / np.ptp(v) for v in u])
+
+
+def coefficient(name):
+    if name.startswith("oscillatory"):
+        return lodocp.examples.oscillatory(float(name[12:-1]))
+    if name.startswith("spe10"):
+        return lodocp.Raster(np.loadtxt(data_file(f"spe10/{name[6:]}.txt")))
+    return {
+        "layered": lambda x: 1 / (2 - np.cos(32 * np.pi * x[0])),
+        "heterogeneous": lodocp.examples.heterogeneous(),
+        "heterogeneous_log": lodocp.Raster(1350 ** noise((2, 40, 40))),
+        "heterogeneous_3d": lodocp.Raster(1 + 1349 * noise((3, 6, 6, 6))),
+    }[name]
+
+
+def reference_problem(case, comm=COMM):
+    coarse = box(case["cell"], case["coarse"], case["size"], comm)
+    meshes = lodocp.NestedMeshes(coarse, case["refinement"])
+    return lodocp.ControlProblem(meshes, coefficient(case["coefficient"]), case["gamma"])
+
+
+def case_name(case):
+    counts = "x".join(map(str, case["coarse"]))
+    return f"{case['cell']}-{counts}-r{case['refinement']}-{case['coefficient']}"
+
+
+def rough(x):
+    return 2 + 1.5 * np.sin(37 * x[0] + 11 * x[2]) * np.cos(29 * x[1])
+
+
+def square_problem(n=6, refinement=4, field=rough, gamma=1.0, comm=COMM, **options):
+    meshes = lodocp.NestedMeshes(box("quadrilateral", [n, n], comm=comm), refinement)
+    return lodocp.ControlProblem(meshes, field, gamma, **options)
+
+
+def gathered(function):
+    """The points and the values of a Function, sorted by position, on every rank."""
+    space = function.function_space
+    owned = space.dofmap.index_map.size_local
+    mine = (space.tabulate_dof_coordinates()[:owned], function.x.array[:owned])
+    points, values = map(np.concatenate, zip(*space.mesh.comm.allgather(mine), strict=True))
+    order = np.lexsort(np.round(points / np.ptp(points, axis=0).max(), 9).T)
+    return points[order], values[order]
+
+
+def difference(function, reference):
+    """The largest difference of two Functions on equal meshes, relative to the second."""
+    ours, theirs = gathered(function)[1], gathered(reference)[1]
+    return abs(ours - theirs).max() / abs(theirs).max()
+
+
+def rate(sizes, errors):
+    return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
