@@ -11,6 +11,8 @@ import numpy as np
 from lodocp.linalg import kernels
 from lodocp.linalg.ragged import Ragged
 
+_LARGEST_SLAB = 2**25
+
 
 class Blocks:
     """Some of `count` numbered arrays of one type, with their addresses for the compiled loops."""
@@ -20,6 +22,7 @@ class Blocks:
         self._arrays: dict[int, np.ndarray] = {}
         self._addresses = np.zeros(count, dtype=np.int64)
         self._sizes = np.full(count, -1, dtype=np.int64)
+        self._slab, self._slab_bytes = np.empty(0, self.dtype), _LARGEST_SLAB // 32
 
     @classmethod
     def of(cls, count: int, numbers: Iterable[int], arrays: Any, dtype: Any = float) -> "Blocks":
@@ -34,6 +37,17 @@ class Blocks:
     def __setitem__(self, number: int, array: np.ndarray) -> None:
         array = self._arrays[int(number)] = np.ascontiguousarray(array, dtype=self.dtype)
         self._addresses[number], self._sizes[number] = array.ctypes.data, array.size
+
+    def store(self, number: int, array: np.ndarray) -> None:
+        """Keep a copy, cut from a large slab: fresh memory is far cheaper in huge pages."""
+        if array.size > len(self._slab):
+            self._slab_bytes = min(2 * self._slab_bytes, _LARGEST_SLAB)
+            self._slab = np.empty(
+                max(array.size, self._slab_bytes // self.dtype.itemsize), self.dtype
+            )
+        copy, self._slab = self._slab[: array.size].reshape(array.shape), self._slab[array.size :]
+        copy[...] = array
+        self[number] = copy
 
     def update(self, numbers: Iterable[int], arrays: Iterable[np.ndarray]) -> None:
         """Store one array for each number."""
@@ -56,14 +70,10 @@ class Blocks:
             raise RuntimeError("A block is missing or has the wrong size; this is a bug in lodocp.")
         return self._addresses[numbers]
 
-    def add_to(
-        self, target: np.ndarray, numbers: np.ndarray, rows: Any, columns: Any, weight: complex = 1
-    ) -> None:
-        """Add the real part of `weight * self[numbers[b]]` to `target[rows[b], columns[b]]`."""
+    def add_to(self, target: np.ndarray, numbers: np.ndarray, rows: Any, columns: Any) -> None:
+        """Add each real `self[numbers[b]]` to `target[rows[b], columns[b]]`."""
         addresses = self.addresses(numbers, rows.shape[1] * columns.shape[1])
-        rows, columns = np.ascontiguousarray(rows), np.ascontiguousarray(columns)
-        like = np.empty(0, self.dtype)
-        kernels.sum_blocks(addresses, like, rows, columns, complex(weight), target)
+        kernels.sum_blocks(addresses, *map(np.ascontiguousarray, (rows, columns)), target)
 
     @property
     def nbytes(self) -> int:

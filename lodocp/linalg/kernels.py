@@ -220,17 +220,11 @@ def add_block(target: Array, rows: Array, columns: Array, block: Array) -> None:
 
 
 @compiled
-def sum_blocks(
-    addresses: Array, like: Array, rows: Array, columns: Array, weight: complex, target: Array
-) -> None:
-    """Add the real part of `weight * block` to `target[rows[b], columns[b]]` for every block."""
+def sum_blocks(addresses: Array, rows: Array, columns: Array, target: Array) -> None:
+    """Add every block `b` to `target[rows[b], columns[b]]`."""
     for b in range(len(addresses)):
-        block = numba.carray(pointer(addresses[b], like), (rows.shape[1], columns.shape[1]))
-        for i in range(rows.shape[1]):
-            if rows[b, i] >= 0:
-                for j in range(columns.shape[1]):
-                    if columns[b, j] >= 0:
-                        target[rows[b, i], columns[b, j]] += (weight * block[i, j]).real
+        block = numba.carray(pointer(addresses[b], target), (rows.shape[1], columns.shape[1]))
+        add_block(target, rows[b], columns[b], block)
 
 
 @compiled

@@ -70,7 +70,7 @@ class Basis:
         while pieces:
             piece = pieces.pop()
             for cell in details.missing(piece.cells):
-                details[cell] = np.zeros((height, widths[cell]), dtype)
+                details.store(cell, np.broadcast_to(0, (height, widths[cell])))
             addresses = np.zeros(len(widths), dtype=np.int64)
             addresses[piece.cells] = details.addresses(piece.cells, height * widths[piece.cells])
             layout = (functions.starts, functions.values, piece.cells, piece.rows, piece.functions)

@@ -1,8 +1,6 @@
 """Building the multiscale space, as accurately as its own ideal counterpart warrants.
 
-The error of the ideal method for a load is that load's solution in the kernel: one cheap solve.
-Its size for the constant load sets the tolerance of the correctors. Once the space is built, a
-second such solve shows what localization has added, and a space that falls short is built again.
+A probe sets the tolerance of the correctors, and a space that it finds wanting is built again.
 """
 
 import logging
@@ -12,24 +10,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from lodocp.errors import warn_inaccurate
-from lodocp.multiscale.basis import Basis, coarse_basis
+from lodocp.multiscale.basis import Basis
 from lodocp.multiscale.correctors import Accuracy
 from lodocp.multiscale.kernel import Kernel
 from lodocp.multiscale.memory import basis_bytes, cell_bytes, require_memory
+from lodocp.multiscale.probe import Probe
 from lodocp.multiscale.schedule import Effort, compute_correctors
 from lodocp.multiscale.space import BasisSpace
 from lodocp.problem.discrete import Discrete, System
 
 logger = logging.getLogger("lodocp")
 
-import os
 
 # The tolerances of a tile, as multiples of the ideal method's relative error.
-_RESIDUAL, _CUTOFF = float(os.environ.get("RES", 0.5)), float(os.environ.get("CUT", 0.3))
+_RESIDUAL, _CUTOFF = 0.27, 0.5
 # Ideal errors above this are taken as this: other targets may be far easier than the probe.
 _LARGEST_ERROR = 0.15
-# What localization may do to the probe's error: add this much, and raise its two norms so far.
-_ADDED, _ENERGY_GROWTH, _L2_GROWTH = 0.4, 1.07, 1.15
 _ROUNDS = 4
 
 
@@ -46,49 +42,6 @@ class Options:
     def paper(self) -> bool:
         """Whether the correctors are the paper's, one by one and uncondensed."""
         return self.method == "schwarz"
-
-
-class Probe:
-    """The constant load, and the ideal method's error for it. Collective.
-
-    Attributes:
-        ideal_error: That error relative to the solution, roughly.
-    """
-
-    def __init__(self, kernel: Kernel) -> None:
-        self._kernel, self._data = kernel, kernel.data
-        self._system = System(kernel.data, kernel.shift)
-        self._load = kernel.data.mass @ np.ones((kernel.data.halo.size, 1))
-        self._rtol = 0.05 * math.sqrt(kernel.smallest_eigenvalue)
-        self._error = kernel.solve_condensed(self._load, self._rtol)
-
-        # Coarse FEM is too stiff. Correcting its solution shows by what factor.
-        hats = BasisSpace(coarse_basis(kernel.data))
-        stiff = hats.solve(self._system, self._load)
-        hats.close()
-        energy = kernel.data.energy
-        solution = energy(stiff) ** 2 / max(energy(stiff - self._correction(stiff)), 1e-300)
-        error = energy(self._error)
-        self.ideal_error = error / math.hypot(solution, error)
-
-    def _correction(self, w: np.ndarray) -> np.ndarray:
-        load = self._system @ w
-        return self._kernel.solve_condensed(load if self._kernel.shift else load.real, self._rtol)
-
-    def shortfall(self, space: BasisSpace) -> float:
-        """Return by what factor a space's localization error is too large; at most 1 if not."""
-        data = self._data
-        added = self._correction(space.solve(self._system, self._load))
-        errors = np.hstack([self._error, self._error - added, added])
-        energy, l2 = (np.sqrt(data.squares(form, errors)) for form in (data.stiffness, data.mass))
-        if not energy[0]:
-            return 0.0
-        logger.debug("probe: %s in energy, %s in L2", energy[1:] / energy[0], l2[1:] / l2[0])
-        excesses = [
-            (energy[1] / energy[0] - 1) / (_ENERGY_GROWTH - 1),
-            (l2[1] / l2[0] - 1) / (_L2_GROWTH - 1),
-        ]
-        return max(energy[2] / energy[0] / _ADDED, math.sqrt(max(0, *excesses)))
 
 
 def prepare(data: Discrete, shift: float, options: Options) -> Kernel:
@@ -129,8 +82,7 @@ def build_space(kernel: Kernel, options: Options) -> tuple[BasisSpace, Effort]:
         error /= (
             len(kernel.data.boundary.free_vertices) ** (1 / kernel.data.hierarchy.dimension) / 4
         )
-    # A ladder of tolerances keeps rounding, and so the number of ranks, from changing the space.
-    tolerance = 2 ** (round(8 * math.log2(error)) / 8)
+    tolerance = _rounded(error)
     if options.steps is not None or isinstance(options.layers, int):
         return _build(kernel, options, tolerance / 2)
 
@@ -155,11 +107,21 @@ def build_space(kernel: Kernel, options: Options) -> tuple[BasisSpace, Effort]:
     return space, effort
 
 
+def _rounded(value: float) -> float:
+    """Return the nearest rung of a ladder, so that rounding errors cannot change the space."""
+    return 2 ** (round(8 * math.log2(value)) / 8)
+
+
 def _build(kernel: Kernel, options: Options, tolerance: float) -> tuple[BasisSpace, Effort]:
     data, cells = kernel.data, kernel.condensation
     adapts = options.layers == "auto" and options.method != "ideal"
+    # The residual understates the error where the preconditioner is weak.
+    weakness = math.sqrt(kernel.smallest_eigenvalue) if options.steps is None else 1
     accuracy = Accuracy(
-        options.steps, _RESIDUAL * tolerance, _CUTOFF * tolerance if adapts else None
+        options.steps,
+        residual=_RESIDUAL * tolerance * _rounded(max(weakness, 0.1)),
+        cutoff=_CUTOFF * tolerance if adapts else None,
+        split=0 < kernel.coupling < 30 and options.steps is None and not options.paper,
     )
     layers = _first_layers(data, options, _CUTOFF * tolerance)
 

@@ -8,7 +8,7 @@ in each cell, by their boundary values and that projection. These are the conden
 import numpy as np
 
 from lodocp.linalg import kernels
-from lodocp.linalg.blocks import Blocks, real_view
+from lodocp.linalg.blocks import Blocks
 from lodocp.meshes.coarse import format_point
 from lodocp.multiscale.coordinates import Coordinates
 from lodocp.parallel import collective
@@ -36,10 +36,9 @@ class Condensation:
 
     Attributes:
         coordinates: The condensed coordinates.
-        operator: `(coordinates, coordinates)` for each cell, the operator in them.
-        nodal: The coordinates in which nothing is condensed.
-        energy_weight: The energy's matrix is the real part of this times the operator's.
-        hat_operator: `(vertices, vertices)` for every cell on every rank, the operator on the hats.
+        forms: `(coordinates, coordinates)` for each cell: A, and with a shift also shift * M.
+        hat_forms: Their leading `(vertices, vertices)` blocks, for every cell on every rank.
+        energy_terms: How many of these forms add up to the energy.
         projection: `(vertices, nodes)` for each cell, its share of -Pi_H on nodal values.
         band: The factors of each cell's interior energy matrix, of half-width `width`.
         gram: `(moments, moments)` for each cell, the moments of its moments' Riesz representers.
@@ -49,7 +48,7 @@ class Condensation:
         self.data, self.shift, self.paper = data, shift, paper
         lattice, coarse = data.hierarchy.lattice, data.hierarchy.coarse
         self.dtype = complex if shift else float
-        self.energy_weight = 1 if paper else 1 + 1j
+        self.energy_terms = 2 if shift and not paper else 1
         self._lattice, vertices, count = lattice, lattice.vertex_count, len(coarse.cells)
         kept, self.moments = condensed_sizes(data, paper)
 
@@ -58,7 +57,7 @@ class Condensation:
             lattice, lattice.size, lattice.size, Blocks(count), slice(vertices, None), Blocks(count)
         )
         averaged = slice(kept, kept + vertices) if self.moments else self.nodal.averaged
-        self.operator = Blocks(count, self.dtype)
+        self.forms = [Blocks(count) for _ in range(2 if shift else 1)]
         self.coordinates = Coordinates(
             lattice, kept + self.moments, kept, Blocks(count), averaged, Blocks(count)
         )
@@ -67,14 +66,19 @@ class Condensation:
         self._coupling = np.flatnonzero((columns < 0) & (rows >= 0))
         self.width = int((rows - columns)[self._lower].max(initial=0))
 
+        self._functions = np.eye(lattice.size, self.coordinates.size)
+        self._functions[:kept, :vertices] = lattice.hats[:kept]
+
         # Nodal averaging gives each of the cells around a vertex the same weight.
         weights = -1 / coarse.stars.lengths[coarse.cells[coarse.owned]]
         with collective(data.comm):
             for cell, weight in zip(coarse.owned, weights, strict=True):
                 self._condense(cell, weight[:, None])
-        mine = [self.operator[cell][:vertices, :vertices] for cell in coarse.owned]
-        everyone = [block for part in data.comm.allgather(np.array(mine)) for block in part]
-        self.hat_operator = Blocks.of(count, range(count), everyone, self.dtype)
+        self.hat_forms = []
+        for form in self.forms:
+            mine = np.array([form[cell][:vertices, :vertices] for cell in coarse.owned])
+            everyone = [block for part in data.comm.allgather(mine) for block in part]
+            self.hat_forms.append(Blocks.of(count, range(count), everyone))
 
     def _product(self, entries: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the product of a cell's sparse matrix with `(nodes, columns)` values."""
@@ -91,23 +95,16 @@ class Condensation:
         self.projection[cell] = weight * projection
         self.nodal.averaging[cell] = self.projection[cell][:, vertices:]
 
-        functions = np.eye(len(hats), coordinates.size)
-        functions[:kept, :vertices] = hats[:kept]
+        functions = self._functions
         if self.moments:
             energy = stiffness if self.paper else stiffness + self.shift * mass
-            functions[kept:] = self._extend(cell, energy, self._moments(projection, energy))
-            coordinates.extension[cell] = functions[kept:].copy()
+            self._extend(cell, energy, self._moments(projection, energy), functions[kept:])
+            coordinates.extension.store(cell, functions[kept:])
             coordinates.averaging[cell] = weight * np.eye(vertices)
         else:
             coordinates.averaging[cell] = self.nodal.averaging[cell]
-
-        operator = np.empty((coordinates.size,) * 2, dtype=self.dtype)
-        operator.real = functions.T @ self._product(stiffness, functions)
-        if self.shift:
-            real_view(operator)[:, 1::2] = functions.T @ self._product(
-                -self.shift * mass, functions
-            )
-        self.operator[cell] = operator
+        for form, entries in zip(self.forms, (stiffness, self.shift * mass), strict=False):
+            form.store(cell, functions.T @ self._product(entries, functions))
 
     def _moments(self, projection: np.ndarray, energy: np.ndarray) -> np.ndarray:
         """Return the `(moments, nodes)` functionals that vanish on the eliminated bubbles."""
@@ -119,8 +116,10 @@ class Condensation:
         basis = np.linalg.qr(np.column_stack([projection[:, kept:].T, forces]))[0]
         return np.vstack([projection, np.pad(basis[:, vertices:].T, ((0, 0), (kept, 0)))])
 
-    def _extend(self, cell: int, energy: np.ndarray, moments: np.ndarray) -> np.ndarray:
-        """Return the `(interior nodes, coordinates)` values of least energy."""
+    def _extend(
+        self, cell: int, energy: np.ndarray, moments: np.ndarray, values: np.ndarray
+    ) -> None:
+        """Write the `(interior nodes, coordinates)` values of least energy."""
         lattice, kept = self._lattice, self.coordinates.kept
         rows, columns, hats = lattice.rows - kept, lattice.columns, lattice.hats
         band = np.zeros((lattice.size - kept, self.width + 1))
@@ -129,18 +128,19 @@ class Condensation:
         if not kernels.factor_band(band):
             raise singular(self.data, self.data.hierarchy.coarse.cells[cell, 0])
 
-        values = np.zeros((len(band), self.coordinates.size))
+        values.fill(0)
         values[rows[self._coupling], columns[self._coupling]] = -energy[self._coupling]
         values[:, kept:] = moments[:, kept:].T
         kernels.solve_band(band, values)
         reached = moments[:, kept:] @ values
         reached[:, :kept] += moments[:, :kept]
-        self.band[cell], self.gram[cell] = band, reached[:, kept:]
+        self.band.store(cell, band)
+        self.gram[cell] = reached[:, kept:]
 
-        values[:, kept:] = np.linalg.solve(reached[:, kept:], values[:, kept:].T).T
-        values[:, :kept] -= values[:, kept:] @ reached[:, :kept]
+        # Add to each column the multiples of the last ones that give it the right moments.
+        wanted = np.eye(len(moments), values.shape[1], kept)
+        values += values[:, kept:] @ np.linalg.solve(self.gram[cell], wanted - reached)
         values[:, : hats.shape[1]] = values @ np.vstack([hats[:kept], moments @ hats])
-        return values
 
 
 def singular(data: Discrete, vertex: int) -> ValueError:

@@ -28,11 +28,13 @@ class Accuracy:
         steps: Take exactly this many steps; if None, iterate down to `residual`.
         residual: The tolerance for the residual in the norm of the preconditioner.
         cutoff: The tolerance for what lies beyond the window; None leaves the window as it is.
+        split: Whether to solve for the real and then the imaginary part, before both together.
     """
 
     steps: int | None
     residual: float
     cutoff: float | None
+    split: bool
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,85 @@ class Piece:
         used, rows = np.unique(self.rows[mask], return_inverse=True)
         rows = np.where(self.rows[mask] < 0, -1, rows.reshape(-1, self.rows.shape[1]))
         return Piece(self.cells[mask], self.functions, rows.astype(np.int32), self.values[used])
+
+
+class CorrectorProblem:
+    """K psi = K phi on the kernel in a window, for hats phi restricted to some cells.
+
+    Attributes:
+        sizes: `(hats,)`, the norms of the hats on those cells.
+        hats: `(rows, hats)`, divided by these, so that each weighs the same in the shared solve.
+        steps: The MINRES steps so far.
+    """
+
+    def __init__(
+        self,
+        window: Window | NodalWindow,
+        cells: np.ndarray,
+        vertices: np.ndarray,
+        accuracy: Accuracy,
+    ) -> None:
+        self._window, self._accuracy = window, accuracy
+        self._part = np.searchsorted(window.cells, cells)
+        hats = window.hats(vertices)
+        loads = window.loads(hats, self._part)
+        self.sizes = np.sqrt(sum(np.einsum("ij,ij->j", hats, load) for load in loads))
+        self.hats = hats / self.sizes
+        self._loads = [window.restrict(load) / self.sizes for load in loads]
+        self._size, self._first_norm = np.sqrt(len(vertices)), 0.0
+        self.steps = 0
+
+    def corrected(self, x: np.ndarray) -> np.ndarray:
+        """Return the hats less these correctors."""
+        return self.hats - self._window.function(x)
+
+    def solve(self, start: np.ndarray | None) -> np.ndarray:
+        """Return the correctors, by MINRES on the indefinite KKT form if there is a shift."""
+        rhs = self._loads[0] + 1j * self._loads[1] if len(self._loads) > 1 else self._loads[0]
+        return self._minres(rhs, start, measure=True)
+
+    def solve_real(self, start: np.ndarray | None) -> np.ndarray:
+        """Return the correctors of A alone.
+
+        With weak coupling they are the real part. MINRES finds it in half the steps, each at a
+        third of the cost, since the spectrum is on one side of zero and the vectors are real.
+        """
+        return self._minres(self._loads[0], start, measure=True)
+
+    def complete(self, real: np.ndarray) -> np.ndarray:
+        """Add the imaginary part, and iterate on both if it acts back on the real one."""
+        window = self._window
+        assert isinstance(window, Window)
+        mass = window.restrict(window.term(1, window.function(real), np.zeros_like(real)))
+        x = real + 1j * self._minres(mass - self._loads[1], None, measure=False)
+        feedback = (self._first_norm / self._size) ** 2
+        return x if feedback < 0.1 * self._accuracy.residual else self.solve(x)
+
+    def _minres(self, rhs: np.ndarray, start: np.ndarray | None, measure: bool) -> np.ndarray:
+        accuracy = self._accuracy
+
+        def stop(step: int, norm: float, iterate: Callable[[], np.ndarray]) -> bool:
+            if step == 0:
+                self._first_norm = norm
+            if norm <= _ROUNDING:
+                return True
+            if accuracy.steps is not None or step == 0 or norm > accuracy.residual * self._size:
+                return False
+            if measure:  # At high contrast, corrected hats have far less energy than plain ones.
+                self._size = np.sqrt(
+                    self._window.energies(self.corrected(iterate()), self._part).sum()
+                )
+            return norm <= accuracy.residual * self._size
+
+        with krylov(self._window, rhs, "lodocp_") as solver:
+            x, stopped = solver.solve(rhs, stop, accuracy.steps or MOST_STEPS, start)
+            self.steps += solver.steps
+        if not stopped and accuracy.steps is None:
+            raise ConvergenceError(
+                f"A corrector did not converge in {MOST_STEPS} MINRES steps. Lower the contrast "
+                "of the coefficient, or fix the number with steps=..."
+            )
+        return x
 
 
 class Tile:
@@ -80,64 +161,30 @@ class Tile:
         patches = windows.patches
         grown = self.surroundings(patches.coarse)
         window = windows.around(grown)
-        part = np.searchsorted(window.cells, self.cells)
-        hats = window.hats(self.vertices)
-        load = window.load(hats, part)
-        sizes = np.sqrt(window.energies(hats, part).sum(axis=0))
-        rhs = window.restrict(load).conj() / sizes
-
-        def corrected(x: np.ndarray) -> np.ndarray:
-            return hats - window.function(x) * sizes
-
-        def size_of(x: np.ndarray) -> float:
-            return float(np.sqrt((window.energies(corrected(x), part) / sizes**2).sum()))
-
-        x = self._iterate(window, rhs, accuracy, size_of)
-        if accuracy.cutoff is not None and len(grown[-1]) > len(grown[-2]):
-            smooth = corrected(x) @ self._smooth_combinations(patches.coarse)
-            if extra := _missing_layers(window, smooth, grown, accuracy.cutoff):
-                self.layers += extra
-                self._previous = (window.keys, x) if accuracy.steps is None else None
-                return
-        self.layers, self._previous = len(grown) - 1, None
-        rows, values = window.details(x * -sizes)
-        reached = np.append(values.any(axis=1), False)[rows].any(axis=1)
-        functions = patches.data.boundary.function_of[self.vertices]
-        self.piece = Piece(window.cells[reached], functions, rows[reached].astype(np.int32), values)
-
-    def _iterate(
-        self,
-        window: Window | NodalWindow,
-        rhs: np.ndarray,
-        accuracy: Accuracy,
-        size_of: Callable[[np.ndarray], float],
-    ) -> np.ndarray:
-        """Run MINRES, from the solution on the last window if there is one."""
-        start, size = None, np.sqrt(rhs.shape[1])
+        problem = CorrectorProblem(window, self.cells, self.vertices, accuracy)
+        start = None
         if self._previous is not None:
-            start = np.zeros_like(rhs)
+            start = np.zeros(problem.hats.shape, self._previous[1].dtype)
             start[window.rows_of(self._previous[0])] = self._previous[1]
+        x = problem.solve_real(start) if accuracy.split else problem.solve(start)
 
-        def stop(step: int, norm: float, iterate: Callable[[], np.ndarray]) -> bool:
-            nonlocal size
-            if norm <= _ROUNDING:
-                return True
-            if accuracy.steps is not None or step == 0 or norm > accuracy.residual * size:
-                return False
-            size = size_of(iterate())  # At high contrast it is far below that of the hats.
-            return norm <= accuracy.residual * size
+        extra = 0
+        if accuracy.cutoff is not None and len(grown[-1]) > len(grown[-2]):
+            smooth = problem.corrected(x) @ (problem.sizes[:, None] * self._smooth(patches.coarse))
+            extra = _missing_layers(window, smooth, grown, accuracy.cutoff)
+        if accuracy.split and not extra:
+            x = problem.complete(x)
+        self.steps += problem.steps
+        self._previous = (window.keys, x) if extra and accuracy.steps is None else None
+        self.layers = len(grown) - 1 + extra
+        if not extra:
+            rows, values = window.details(x * -problem.sizes)
+            reached = np.append(values.any(axis=1), False)[rows].any(axis=1)
+            functions = patches.data.boundary.function_of[self.vertices]
+            rows = rows[reached].astype(np.int32)
+            self.piece = Piece(window.cells[reached], functions, rows, values)
 
-        with krylov(window, rhs, "lodocp_") as solver:
-            x, stopped = solver.solve(rhs, stop, accuracy.steps or MOST_STEPS, start)
-            self.steps += solver.steps
-        if not stopped and accuracy.steps is None:
-            raise ConvergenceError(
-                f"A corrector did not converge in {MOST_STEPS} MINRES steps. Lower the contrast "
-                "of the coefficient, or fix the number with steps=..."
-            )
-        return x
-
-    def _smooth_combinations(self, coarse: CoarseMesh) -> np.ndarray:
+    def _smooth(self, coarse: CoarseMesh) -> np.ndarray:
         """Return the `(hats, 1 + dimension)` coefficients of the constant and linear functions."""
         corners = coarse.points[coarse.cells[self.cells].ravel()]
         x = (coarse.points[self.vertices] - corners.mean(axis=0)) / np.ptp(corners, axis=0).max()

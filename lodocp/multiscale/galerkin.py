@@ -49,18 +49,23 @@ class Galerkin:
 
     def _hermitian(self, matrices: CellMatrices) -> Any:
         """Return Phi^H matrices Phi."""
-        cells, data = self._condensation, self._data
-        form = self._on_nodes(matrices, conjugate=True)
-        if cells is not None and (
-            matrices is data.stiffness or (matrices is data.mass and cells.shift)
-        ):
-            weight = 1 if matrices is data.stiffness else 1j / cells.shift
+        cells, where = self._condensation, matrices.entries.any(axis=1)
+        number = {id(self._data.stiffness): 0, id(self._data.mass): 1}.get(id(matrices), 2)
+        if cells is None or number >= len(cells.forms):
+            return self._basis.galerkin(self._on_nodes(matrices, conjugate=True), True, where)
 
-            def form(cell: int, x: np.ndarray) -> np.ndarray:
-                block = np.ascontiguousarray((weight * cells.operator[cell]).real)
-                return x.conj().T @ (block @ real_view(x)).view(x.dtype)
+        def form(cell: int, x: np.ndarray) -> np.ndarray:
+            return x.conj().T @ (cells.forms[number][cell] @ real_view(x)).view(x.dtype)
 
-        return self._basis.galerkin(form, hermitian=True, where=matrices.entries.any(axis=1))
+        return self._basis.galerkin(form, True, where) / (cells.shift if number else 1)
+
+    def _coupled(self, shift: float) -> Any:
+        """Return Phi^T (A - i shift M) Phi."""
+        cells = self._condensation
+        if cells is None:
+            return self._basis.galerkin(self._on_nodes(self._data.stiffness, shift))
+        stiffness, mass = cells.forms
+        return self._basis.galerkin(lambda c, x: x.T @ ((stiffness[c] - 1j * mass[c]) @ x))
 
     @cached_property
     def stiffness(self) -> Any:
@@ -94,16 +99,12 @@ class Galerkin:
 
     def matrix(self, system: System) -> Matrix:
         """Return the matrix of a system on the basis."""
-        shift, cells = system.shift, self._condensation
+        shift = system.shift
         if self._basis.dtype == complex:
             if not shift:
                 real, imaginary = self.stiffness.real, self.stiffness.imag
                 return Matrix.of_blocks([[real, -imaginary], [imaginary, real]])
-            if cells is None:
-                return Matrix(
-                    self._basis.galerkin(self._on_nodes(self._data.stiffness, shift)), True
-                )
-            return Matrix(self._basis.galerkin(lambda c, x: x.T @ (cells.operator[c] @ x)), True)
+            return Matrix(self._coupled(shift), symmetric=True)
         if system.is_complex:
             coupling = 1j * shift * self.observed if shift else 0
             return Matrix(self.stiffness - coupling, symmetric=True)

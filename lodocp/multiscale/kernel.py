@@ -38,12 +38,23 @@ class Kernel:
         load = np.where(self.data.boundary.nodes[:, None], 0, load).astype(self.condensation.dtype)
         return self.nodal.function(solve_in_kernel(self.nodal, self.nodal.restrict(load), rtol))
 
-    def solve_condensed(self, load: np.ndarray, rtol: float) -> np.ndarray:
-        """Do the same at a fraction of the cost, leaving out the bubbles."""
-        window, extension = self.window, self.nodal.extension
-        loads = extension.loads(load, len(window.keys)).astype(self.condensation.dtype)
-        details = solve_in_kernel(window, window.restrict(loads), rtol)
-        return extension.values(window.function(details), len(load))
+    def correction(self, loads: np.ndarray, rtol: float) -> np.ndarray:
+        """Do the same in condensed coordinates. Of a weakly coupled load only the real part counts."""
+        dtype = complex if self.coupling > 0.3 else float
+        rhs = self.window.restrict((loads if dtype is complex else loads.real).astype(dtype))
+        return self.window.function(solve_in_kernel(self.window, rhs, rtol))
+
+    def energy_load(self, x: np.ndarray) -> np.ndarray:
+        """Return the additive load of condensed coordinates in the preconditioner's energy."""
+        load = np.zeros_like(x)
+        for number in range(self.condensation.energy_terms):
+            self.window.term(number, x, load)
+        return load
+
+    @property
+    def coupling(self) -> float:
+        """Roughly the most that shift * M can be, relative to A, on the kernel."""
+        return self.shift * self._mass_over_stiffness
 
     def suits(self, shift: float) -> bool:
         """Return whether this preconditioner serves for the energy a + shift * m."""
@@ -62,17 +73,15 @@ class Kernel:
     @cached_property
     def smallest_eigenvalue(self) -> float:
         """An estimate of the smallest eigenvalue of S times the energy, at most 1."""
-        window, weight = self.window, self.condensation.energy_weight
-        blocks = self.condensation.operator
+        window = self.window
 
         def energy(x: np.ndarray, y: np.ndarray) -> None:
-            function = window.function(x).astype(blocks.dtype)
-            load = window.apply(function, np.empty_like(function))
-            y[:] = window.restrict(np.ascontiguousarray((weight * load).real))
+            y[:] = window.restrict(self.energy_load(window.function(x)))
 
         diagonal = np.zeros(len(window.keys) + 1)
-        for cell, slots in zip(window.cells, window.slots, strict=True):
-            diagonal[slots] += (weight * blocks[cell].diagonal()).real
+        for form in self.condensation.forms[: self.condensation.energy_terms]:
+            for cell, slots in zip(window.cells, window.slots, strict=True):
+                diagonal[slots] += form[cell].diagonal()
         diagonal = window.collect(diagonal[:-1])
         keys = window.keys[: len(diagonal)]
         load = (_noise(keys) * np.sqrt(diagonal))[:, None]
@@ -94,7 +103,7 @@ def schwarz_spectrum(problem: ControlProblem) -> tuple[float, float]:
         hierarchy, noise = data.hierarchy, np.empty((data.halo.size, 1))
         noise[hierarchy.nodes, 0] = _noise(hierarchy.node_numbers(hierarchy.coarse.owned))
         noise[data.boundary.nodes] = 0
-        load = window.restrict(window.load(noise, np.arange(len(window.cells))))
+        load = window.restrict(window.loads(noise, np.arange(len(window.cells)))[0])
         return _lanczos(data.comm, window.operator, window.precondition, load, 1e-12)
 
 

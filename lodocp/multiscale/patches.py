@@ -56,7 +56,7 @@ class Patches:
 
     def _stores(self, nodal: bool) -> list[Blocks]:
         cells, data = self.condensation, self.data
-        stores = [cells.operator, cells.coordinates.averaging]
+        stores = [*cells.forms, cells.coordinates.averaging]
         if nodal:
             stores += [cells.projection, data.stiffness.blocks, data.mass.blocks]
             stores += [cells.coordinates.extension, cells.band, cells.gram] * bool(cells.moments)
@@ -82,7 +82,8 @@ class Patches:
     def unknowns(self, centres: np.ndarray) -> Ragged:
         """Return the sorted keys inside each of these patches, factoring those that are new."""
         for vertex in self._inverses.missing(centres).tolist():
-            self._keys[vertex], self._inverses[vertex] = self._invert(vertex)
+            self._keys[vertex], inverse = self._invert(vertex)
+            self._inverses.store(vertex, inverse)
         return Ragged.of([self._keys[vertex] for vertex in centres.tolist()])
 
     def solver(self, centres: np.ndarray, rows: Ragged) -> BlockOperator:
@@ -106,11 +107,12 @@ class Patches:
         slots[inside] = place
         hat_slots = positions(hats, corners)
         slots[:, : self._vertices] = np.where(hat_slots < 0, -1, size + hat_slots)
-        energy, weight = np.zeros((size + len(hats),) * 2), condensation.energy_weight
-        condensation.operator.add_to(energy, star, slots, slots, weight)
-        hat_energy, around = np.zeros((len(hats),) * 2), self.coarse.around(hats)
+        energy, hat_energy = np.zeros((size + len(hats),) * 2), np.zeros((len(hats),) * 2)
+        around = self.coarse.around(hats)
         at = positions(hats, self.coarse.cells[around])
-        condensation.hat_operator.add_to(hat_energy, around, at, at, weight)
+        for term in range(condensation.energy_terms):
+            condensation.forms[term].add_to(energy, star, slots, slots)
+            condensation.hat_forms[term].add_to(hat_energy, around, at, at)
 
         averaging = np.zeros((len(hats), size))
         coordinates.averaging.add_to(averaging, star, hat_slots, slots[:, coordinates.averaged])

@@ -15,7 +15,7 @@ from lodocp.linalg.blocks import BlockOperator, Blocks, StencilOperator, real_vi
 from lodocp.linalg.ragged import positions
 from lodocp.meshes.hierarchy import first_occurrences
 from lodocp.multiscale.coordinates import Extension, hat_operator
-from lodocp.multiscale.window import Window, split_by_cell
+from lodocp.multiscale.window import Window, cell_products, split_by_cell
 from lodocp.parallel import summed
 
 
@@ -109,19 +109,14 @@ class NodalWindow:
         self._averaging.add(coarse, load, transposed=True)
         return self._halo.collect(load) if self._shared else load
 
-    def _apply(
-        self, x: np.ndarray, stiffness: StencilOperator, mass: StencilOperator
-    ) -> np.ndarray:
-        if not self._condensation.shift:
-            return stiffness @ x
-        load = mass @ x
-        load *= -1j * self._condensation.shift
-        return stiffness.add(x, load)
-
     def operator(self, x: np.ndarray, y: np.ndarray) -> None:
-        """Write the conjugate of Q^T K x to `y`."""
-        load = self._apply(self.function(x), self._stiffness, self._mass)
-        np.conjugate(self.restrict(load), out=y)
+        """Write the conjugate of Q^T K x to `y`. For real vectors, K is A alone."""
+        function = self.function(x)
+        load = np.zeros_like(function)
+        if x.dtype == complex:
+            self._mass.add(function, load)
+            load *= -1j * self._condensation.shift
+        np.conjugate(self.restrict(self._stiffness.add(function, load)), out=y)
 
     def precondition(self, x: np.ndarray, y: np.ndarray) -> None:
         """Write S x to `y`."""
@@ -138,17 +133,22 @@ class NodalWindow:
     def hats(self, vertices: np.ndarray) -> np.ndarray:
         """Return the values `(rows, vertices)` of these vertices' hats."""
         units = self._vertices[:, None] == vertices
-        return self._combination(units.astype(self._condensation.dtype))
+        return self._combination(units.astype(float))
 
-    def load(self, x: np.ndarray, part: np.ndarray) -> np.ndarray:
-        """Return the additive load K x, integrated over the cells at the positions `part` only."""
-        return self._apply(x, *self._matrices(self.cells[part], self.slots[part]))
+    def _loads(self, x: np.ndarray, cells: np.ndarray, nodes: np.ndarray) -> list[np.ndarray]:
+        (stiffness, mass), shift = self._matrices(cells, nodes), self._condensation.shift
+        return [stiffness @ x, shift * (mass @ x)] if shift else [stiffness @ x]
+
+    def loads(self, x: np.ndarray, part: np.ndarray) -> list[np.ndarray]:
+        """Return the additive A x and shift * M x, over the cells at the positions `part` only."""
+        return self._loads(x, self.cells[part], self.slots[part])
 
     def energies(self, x: np.ndarray, part: np.ndarray) -> np.ndarray:
         """Return the energies `(part, columns)` of a function in the cells at these positions."""
         values, own = split_by_cell(x, self.slots[part])
-        products = values.conj() * self._apply(values, *self._matrices(self.cells[part], own))
-        return (products.real - products.imag).reshape(*own.shape, x.shape[1]).sum(axis=1)
+        return cell_products(
+            values, np.sum(self._loads(values, self.cells[part], own), 0), len(part)
+        )
 
     def details(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows `(cells, details)` and the values of a Krylov vector's details."""

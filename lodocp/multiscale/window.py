@@ -83,7 +83,7 @@ class Window:
         self.comm = patches.data.comm if shared else MPI.COMM_SELF
         self.description = f"additive Schwarz over {len(centres)} vertex patches, condensed"
         coordinates = condensation.coordinates
-        self._blocks = condensation.operator
+        self._forms = condensation.forms
 
         unknowns, cell_keys = patches.unknowns(centres), patches.keys(cells)
         hat_keys = np.unique(patches.hat_keys(coarse.cells[cells]))
@@ -103,11 +103,15 @@ class Window:
         self._averaging = BlockOperator(
             coordinates.averaging, cells, self.hat_slots, slots[:, coordinates.averaged]
         )
-        self._operators = [BlockOperator(self._blocks, cells, slots, slots)]
+        self._terms = [[term] for term in self._forms_on(cells, slots)]
         if not shared:  # The hats reach one layer beyond the patches.
             ring = np.setdiff1d(coarse.around(coarse.cells[cells]), cells, assume_unique=True)
             at = self.rows_of(patches.hat_keys(coarse.cells[ring]))
-            self._operators.append(BlockOperator(condensation.hat_operator, ring, at, at))
+            for parts, form in zip(self._terms, condensation.hat_forms, strict=True):
+                parts.append(BlockOperator(form, ring, at, at))
+
+    def _forms_on(self, cells: np.ndarray, slots: np.ndarray) -> list[BlockOperator]:
+        return [BlockOperator(form, cells, slots, slots) for form in self._forms]
 
     def _share(self, hat_keys: np.ndarray) -> tuple[Halo, Halo]:
         """Put the owned keys first, and return the halos of all rows and of the hats."""
@@ -142,18 +146,23 @@ class Window:
         """Return the owned rows of an additive vector, summed over the ranks in place."""
         return load if self._halos is None else self._halos[0].collect(load)
 
-    def apply(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Write the additive load K x of a function's coordinates to `y`."""
-        y.fill(0)
-        for part in self._operators:
+    def term(self, number: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Add to `y` the additive load A x (number 0) or shift * M x (number 1) of a function."""
+        for part in self._terms[number]:
             part.add(x, y)
         return y
 
     def operator(self, x: np.ndarray, y: np.ndarray) -> None:
-        """Write the conjugate of Q^T K Q x to `y`."""
+        """Write the conjugate of Q^T K Q x to `y`. For real vectors, K is A alone."""
         function = self.function(x)
-        load = self.apply(function, y if self._halos is None else np.empty_like(function))
-        np.conjugate(self.restrict(load), out=y)
+        load = y if self._halos is None else np.empty_like(function)
+        load.fill(0)
+        if x.dtype == complex:
+            self.term(1, function, load)
+            load *= -1j
+        load = self.restrict(self.term(0, function, load))
+        if x.dtype == complex or self._halos is not None:
+            np.conjugate(load, out=y)
 
     def precondition(self, x: np.ndarray, y: np.ndarray) -> None:
         """Write the sum of the patch solutions for the load `x` to `y`."""
@@ -166,22 +175,22 @@ class Window:
 
     def hats(self, vertices: np.ndarray) -> np.ndarray:
         """Return the coordinates `(rows, vertices)` of these vertices' hats."""
-        x = np.zeros((len(self.keys), len(vertices)), dtype=self.patches.condensation.dtype)
+        x = np.zeros((len(self.keys), len(vertices)))
         x[self.rows_of(self.patches.hat_keys(vertices)), np.arange(len(vertices))] = 1
         return x
 
-    def load(self, x: np.ndarray, part: np.ndarray) -> np.ndarray:
-        """Return the additive load K x, integrated over the cells at the positions `part` only."""
-        slots = self.slots[part]
-        operator = BlockOperator(self._blocks, self.cells[part], slots, slots)
-        return operator.add(x, np.zeros_like(x))
+    def loads(self, x: np.ndarray, part: np.ndarray) -> list[np.ndarray]:
+        """Return the additive A x and shift * M x, over the cells at the positions `part` only."""
+        forms = self._forms_on(self.cells[part], self.slots[part])
+        return [form.add(x, np.zeros_like(x)) for form in forms]
 
     def energies(self, x: np.ndarray, part: np.ndarray) -> np.ndarray:
         """Return the energies `(part, columns)` of a function in the cells at these positions."""
         values, own = split_by_cell(x, self.slots[part])
-        operator = BlockOperator(self._blocks, self.cells[part], own, own)
-        products = values.conj() * operator.add(values, np.zeros_like(values))
-        return (products.real - products.imag).reshape(*own.shape, x.shape[1]).sum(axis=1)
+        loads = np.zeros_like(values)
+        for form in self._forms_on(self.cells[part], own):
+            form.add(values, loads)
+        return cell_products(values, loads, len(part))
 
     def details(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows `(cells, details)` and the values of a Krylov vector's details."""
@@ -190,5 +199,12 @@ class Window:
 
 def split_by_cell(x: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a vector in which every cell has rows of its own, and those rows."""
-    values = np.where((slots >= 0).reshape(-1, 1), x[slots.ravel()], 0)
+    values = x[slots.ravel()]
+    values[slots.ravel() < 0] = 0
     return values, np.arange(slots.size).reshape(slots.shape)
+
+
+def cell_products(values: np.ndarray, loads: np.ndarray, cells: int) -> np.ndarray:
+    """Return the real products `(cells, columns)` of two vectors from `split_by_cell`."""
+    shape = (cells, -1, values.shape[1])
+    return np.einsum("cij,cij->cj", values.conj().reshape(shape), loads.reshape(shape)).real

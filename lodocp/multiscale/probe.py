@@ -1,0 +1,85 @@
+"""Measuring a space against the ideal one, without building that.
+
+The ideal method's error for a load is the load's solution in the kernel: one cheap solve. Another,
+for the residual of a localized solution, shows what localization has added to it.
+"""
+
+import logging
+import math
+
+import numpy as np
+import scipy.sparse
+
+from lodocp.linalg.direct import Matrix, factor_coarse
+from lodocp.multiscale.kernel import Kernel
+from lodocp.multiscale.space import BasisSpace
+from lodocp.parallel import summed
+from lodocp.problem.discrete import System
+
+logger = logging.getLogger("lodocp")
+
+# What localization may do to the probe's error: add this much, and raise its two norms so far.
+_ADDED, _ENERGY_GROWTH, _L2_GROWTH = 0.42, 1.08, 1.18
+
+
+class Probe:
+    """The constant load, and the ideal method's error for it. Collective.
+
+    Attributes:
+        ideal_error: That error relative to the solution, roughly.
+    """
+
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel, self._data, self._rows = kernel, kernel.data, len(kernel.window.keys)
+        self._load = kernel.data.mass @ np.ones((kernel.data.halo.size, 1))
+        self._rtol = 0.04 * math.sqrt(kernel.smallest_eigenvalue)
+        loads = kernel.nodal.extension.loads(self._load, self._rows)
+        self._error = kernel.correction(loads, self._rtol)
+
+        # Coarse FEM is too stiff. Correcting its solution shows by what factor.
+        stiff = self._coarse_solution(loads)
+        corrected = stiff - kernel.correction(kernel.energy_load(stiff), self._rtol)
+        solution, error = self._norm(stiff) ** 2 / self._norm(corrected), self._norm(self._error)
+        self.ideal_error = error / math.hypot(solution, error)
+
+    def _norm(self, x: np.ndarray) -> float:
+        square = np.vdot(x, self._kernel.energy_load(x)).real
+        return math.sqrt(abs(self._data.comm.allreduce(square)))
+
+    def _coarse_solution(self, loads: np.ndarray) -> np.ndarray:
+        """Return the condensed coordinates of the Galerkin solution on the hats."""
+        kernel, boundary, coarse = self._kernel, self._data.boundary, self._data.hierarchy.coarse
+        cells, size = kernel.condensation, len(boundary.free_vertices)
+        forms = cells.hat_forms[: cells.energy_terms]
+        entries = np.array([sum(form[cell] for form in forms) for cell in coarse.owned]).ravel()
+        corners = boundary.function_of[coarse.cells[coarse.owned]]
+        i, j = (at.ravel() for at in np.broadcast_arrays(corners[:, None], corners[:, :, None]))
+        free = (i >= 0) & (j >= 0)
+        matrix = scipy.sparse.csr_array((entries[free], (i[free], j[free])), shape=(size, size))
+
+        rows = kernel.window.rows_of(kernel.patches.hat_keys(boundary.free_vertices))
+        rhs = np.zeros((size, 1), dtype=complex)
+        rhs[rows >= 0] = loads[rows[rows >= 0]]
+        factorization = factor_coarse(self._data.comm, Matrix(matrix, symmetric=True), size)
+        x = np.zeros_like(loads)
+        x[rows[rows >= 0]] = factorization.solve(summed(self._data.comm, rhs)).real[rows >= 0]
+        factorization.close()
+        return x
+
+    def shortfall(self, space: BasisSpace) -> float:
+        """Return by what factor a space's localization error is too large; at most 1 if not."""
+        data, extension = self._data, self._kernel.nodal.extension
+        system = System(data, self._kernel.shift)
+        load = system @ space.solve(system, self._load)
+        added = self._kernel.correction(extension.loads(load, self._rows), self._rtol)
+        errors = [self._error, self._error - added]
+        ideal, total, extra = map(self._norm, (*errors, added))
+        if not ideal:
+            return 0.0
+        l2 = np.sqrt(data.squares(data.mass, extension.values(np.hstack(errors), len(load))))
+        growth = total / ideal, l2[1] / l2[0]
+        logger.debug(
+            "Probe: %.3f times the ideal error, %.3f in L2; %.2f added", *growth, extra / ideal
+        )
+        excess = max(0, (growth[0] - 1) / (_ENERGY_GROWTH - 1), (growth[1] - 1) / (_L2_GROWTH - 1))
+        return max(extra / ideal / _ADDED, math.sqrt(excess))
