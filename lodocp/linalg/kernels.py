@@ -5,36 +5,17 @@ classes in `blocks` keep them alive and check their shapes. Vectors are `(rows, 
 C-contiguous. An index of -1 stands for a row that reads as zero and is never written.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numba
 import numpy as np
-from numba.extending import intrinsic
-from numpy import ndarray as Array  # noqa: N812
 
+from lodocp.linalg.jit import Array, compiled, compiled_in_order, pointer, prefetch
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, and keep the result on disk if there is a place for it."""
-    options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
-
-
-@intrinsic
-def pointer(_: Any, address: Any, like: Any) -> Any:
-    """Read an integer as a pointer to the element type of the array `like`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
-
-    return numba.types.CPointer(like.dtype)(address, like), generate
+_READ_AHEAD = 4096  # bytes
 
 
 @compiled
-def _gather(x: Array, indices: Array, buffer: Array) -> Array:
+def gather(x: Array, indices: Array, buffer: Array) -> Array:
+    """Return `x[indices]`, written to the start of a flat buffer."""
     width = x.shape[1]
     part = buffer[: len(indices) * width].reshape(len(indices), width)
     for i in range(len(indices)):
@@ -49,12 +30,39 @@ def _gather(x: Array, indices: Array, buffer: Array) -> Array:
 
 
 @compiled
-def _scatter(part: Array, indices: Array, y: Array) -> None:
+def scatter(part: Array, indices: Array, y: Array) -> None:
+    """Add `part` to `y[indices]`."""
     for i in range(len(indices)):
         row = indices[i]
         if row >= 0:
             for j in range(y.shape[1]):
                 y[row, j] += part[i, j]
+
+
+@compiled
+def _multiply_pair(
+    block: Array, transposed: bool, u: Array, v: Array, first: Array, second: Array
+) -> None:
+    """Write the products with two vectors. This is bound by reading the block, so it reads ahead."""
+    m, n = block.shape
+    start, stride = np.int64(block.ctypes.data) + _READ_AHEAD, n * block.itemsize
+    for j in range(n if transposed else 0):
+        first[j], second[j] = 0, 0
+    for i in range(0, m, 2):
+        for address in range(start + i * stride, start + (i + 2) * stride, 64):
+            prefetch(address)
+        k = min(i + 1, m - 1)
+        if transposed:
+            a, b, c, d = u[i], v[i], u[k] * (k - i), v[k] * (k - i)
+            for j in range(n):
+                first[j] += a * block[i, j] + c * block[k, j]
+                second[j] += b * block[i, j] + d * block[k, j]
+        else:
+            a = b = c = d = 0 * u[0]
+            for j in range(n):
+                a, b = a + block[i, j] * u[j], b + block[i, j] * v[j]
+                c, d = c + block[k, j] * u[j], d + block[k, j] * v[j]
+            first[i], second[i], first[k], second[k] = a, b, c, d
 
 
 @compiled
@@ -71,7 +79,9 @@ def multiply_blocks(
 ) -> None:
     """Add `block @ x[ins]`, or the transposed block's product, to `y[outs]` for every block."""
     width = x.shape[1]
-    sources, images = np.empty(longest * width, x.dtype), np.empty(longest * width, x.dtype)
+    size = longest * max(width, 2)
+    sources, images = np.empty(size, x.dtype), np.empty(size, x.dtype)
+    zero = np.zeros(1, x.dtype)[0]
     for b in range(len(addresses)):
         rows, columns = (
             outs[out_starts[b] : out_starts[b + 1]],
@@ -81,25 +91,30 @@ def multiply_blocks(
         if m == 0 or n == 0:
             continue
         block = numba.carray(pointer(addresses[b], x), (n, m) if transposed else (m, n))
-        if width > 2:
-            source, image = _gather(x, columns, sources), images[: m * width].reshape(m, width)
+        if width * x.itemsize > 16:
+            source, image = gather(x, columns, sources), images[: m * width].reshape(m, width)
             if transposed:
                 np.dot(block.T, source, image)
             else:
                 np.dot(block, source, image)
-            _scatter(image, rows, y)
+            scatter(image, rows, y)
             continue
-        # GEMM would spend longer repacking the block than two GEMVs take.
-        for j in range(width):
-            for i in range(n):
-                sources[i] = x[columns[i], j] if columns[i] >= 0 else 0
-            if transposed:
-                np.dot(sources[:n], block, images[:m])
-            else:
-                np.dot(block, sources[:n], images[:m])
-            for i in range(m):
-                if rows[i] >= 0:
-                    y[rows[i], j] += images[i]
+        # GEMM would spend longer repacking the block than the product takes.
+        u, v, first, second = sources[:n], sources[n:], images[:m], images[m:]
+        for i in range(n):
+            at = columns[i]
+            u[i], v[i] = (x[at, 0], x[at, width - 1]) if at >= 0 else (zero, zero)
+        if x.itemsize == 8:
+            _multiply_pair(block, transposed, u, v, first, second)
+        elif transposed:
+            np.dot(u, block, first)
+        else:
+            np.dot(block, u, first)
+        for i in range(m):
+            if rows[i] >= 0:
+                y[rows[i], 0] += first[i]
+                if width == 2:
+                    y[rows[i], 1] += second[i]
 
 
 @compiled
@@ -114,99 +129,32 @@ def multiply_stencil(starts: Array, columns: Array, entries: Array, x: Array, y:
                 y[i, j] += entry * x[column, j]
 
 
-@compiled
+@compiled_in_order
 def multiply_stencils(
     addresses: Array, starts: Array, columns: Array, nodes: Array, x: Array, y: Array
 ) -> None:
     """Add `matrix @ x[nodes[c]]` to `y[nodes[c]]` for CSR matrices `c` of one pattern."""
     size, width = nodes.shape[1], x.shape[1]
-    sources, image = np.empty(size * width), np.empty((size, width))
+    sources, image = np.empty(size * max(width, 2)), np.empty((size, width))
+    doubled, ends = (2 * columns).astype(np.uint32), starts.astype(np.uint32)
     for c in range(len(addresses)):
-        entries = numba.carray(pointer(addresses[c], x), len(columns))
-        source = _gather(x, nodes[c], sources)
+        entries, at = numba.carray(pointer(addresses[c], x), len(columns)), nodes[c]
         if width > 2:
-            multiply_stencil(starts, columns, entries, source, image)
-        else:
-            last = np.uint64(width - 1)
-            for i in range(size):
-                first, second = 0.0, 0.0
-                for e in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-                    at = np.uint64(columns[e] * width)
-                    first += entries[e] * sources[at]
-                    second += entries[e] * sources[at + last]
-                image[i, 0], image[i, last] = first, second
-        _scatter(image, nodes[c], y)
-
-
-@compiled
-def factor_band(band: Array) -> bool:
-    """Overwrite a symmetric band matrix with its LDL^T factors; return whether it is definite.
-
-    `band[i, w + j - i]` is entry `(i, j)` for `i - w <= j <= i`. The last column receives 1 / D.
-    """
-    w = band.shape[1] - 1
-    scaled = np.empty(w + 1)
-    for i in range(len(band)):
-        first, pivot = max(0, w - i), band[i, w]
-        for a in range(first, w):
-            above, total = band[i - w + a, w - a :], band[i, a]
-            for b in range(np.uint64(first), np.uint64(a)):
-                total -= scaled[b] * above[b]
-            scaled[a] = total
-            band[i, a] = total * above[a]
-            pivot -= total * band[i, a]
-        if not pivot > 0:
-            return False
-        band[i, w] = 1 / pivot
-    return True
-
-
-@compiled
-def solve_band(band: Array, x: Array) -> None:
-    """Overwrite `x` with the solution, given the factors from `factor_band`."""
-    w = band.shape[1] - 1
-    for i in range(len(band)):
-        row = x[i]
-        for a in range(max(0, w - i), w):
-            entry, other = band[i, a], x[i - w + a]
-            for j in range(len(row)):
-                row[j] -= entry * other[j]
-    for i in range(len(band) - 1, -1, -1):
-        row = x[i]
-        for j in range(len(row)):
-            row[j] *= band[i, w]
-        for below in range(i + 1, min(len(band), i + w + 1)):
-            entry, other = band[below, w + i - below], x[below]
-            for j in range(len(row)):
-                row[j] -= entry * other[j]
-
-
-@compiled
-def solve_bands(addresses: Array, w: int, weights: Array, nodes: Array, x: Array, y: Array) -> None:
-    """Add `weights[c]` times the solution for `x[nodes[c]]` to `y[nodes[c]]`; two columns each."""
-    size = nodes.shape[1]
-    # The w leading zeros let every row use the full width of the band.
-    first, second = np.zeros(w + size), np.zeros(w + size)
-    for c in range(len(addresses)):
-        band = numba.carray(pointer(addresses[c], x), (size, w + 1))
+            multiply_stencil(starts, columns, entries, gather(x, at, sources), image)
+            scatter(image, at, y)
+            continue
         for i in range(size):
-            u, v = x[nodes[c, i], 0], x[nodes[c, i], 1]
-            row, us, vs = band[i], first[i:], second[i:]
-            for a in range(w):
-                u -= row[a] * us[a]
-                v -= row[a] * vs[a]
-            us[w], vs[w] = u, v
+            pair = (x[at[i], 0], x[at[i], width - 1]) if at[i] >= 0 else (0.0, 0.0)
+            sources[2 * i], sources[2 * i + 1] = pair
         for i in range(size):
-            first[w + i] *= band[i, w]
-            second[w + i] *= band[i, w]
-        for i in range(size - 1, -1, -1):
-            row, us, vs = band[i], first[i:], second[i:]
-            u, v = us[w], vs[w]
-            for a in range(w):
-                us[a] -= row[a] * u
-                vs[a] -= row[a] * v
-            y[nodes[c, i], 0] += weights[c] * u
-            y[nodes[c, i], 1] += weights[c] * v
+            first, second = 0.0, 0.0
+            for e in range(ends[i], ends[i + 1]):
+                first += entries[e] * sources[doubled[e]]
+                second += entries[e] * sources[doubled[e] + np.uint32(1)]
+            if at[i] >= 0:
+                y[at[i], 0] += first
+                if width == 2:
+                    y[at[i], 1] += second
 
 
 @compiled
@@ -229,20 +177,27 @@ def sum_blocks(addresses: Array, rows: Array, columns: Array, target: Array) -> 
 
 @compiled
 def add_columns(
-    addresses: Array, starts: Array, labels: Array, cells: Array, rows: Array, new: Array, x: Array
+    addresses: Array,
+    starts: Array,
+    labels: Array,
+    blocks: Array,
+    places: Array,
+    rows: Array,
+    new: Array,
+    x: Array,
 ) -> None:
-    """Add `x[rows[c]]` to the columns labelled `new` of the block of each of the `cells`.
+    """Add `x[rows[c]]` to the rows `places[b]` and the columns labelled `new` of `b = blocks[c]`.
 
     Block `b` has the sorted labels `labels[starts[b]:starts[b + 1]]`, which include the new ones.
     """
-    for c, b in enumerate(cells):
+    for c, b in enumerate(blocks):
         own = labels[starts[b] : starts[b + 1]]
-        block = numba.carray(pointer(addresses[b], x), (rows.shape[1], len(own)))
+        block = numba.carray(pointer(addresses[c], x), (rows.shape[1], len(own)))
         at = np.searchsorted(own, new)
         for i, row in enumerate(rows[c]):
-            if row >= 0:
+            if row >= 0 and places[b, i] >= 0:
                 for j in range(len(new)):
-                    block[i, at[j]] += x[row, j]
+                    block[places[b, i], at[j]] += x[row, j]
 
 
 @compiled
@@ -254,14 +209,3 @@ def add_to_sparse(starts: Array, columns: Array, entries: Array, at: Array, bloc
             while columns[e] != at[j]:
                 e += 1
             entries[e] += block[i, j]
-
-
-@compiled
-def split_transposed(w: Array, a: float, b: float, real: Array, imaginary: Array) -> None:
-    """Write `a * w.real.T` and `b * w.imag.T`, a cache-sized strip at a time."""
-    for first in range(0, len(w), 128):
-        strip = w[first : first + 128]
-        for j in range(w.shape[1]):
-            reals, imaginaries = real[j, first:], imaginary[j, first:]
-            for i in range(len(strip)):
-                reals[i], imaginaries[i] = a * strip[i, j].real, b * strip[i, j].imag

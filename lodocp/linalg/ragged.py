@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse
 
 
 class Ragged:
@@ -32,6 +33,11 @@ class Ragged:
     def lengths(self) -> np.ndarray:
         """The length of each row."""
         return self.starts[1:] - self.starts[:-1]
+
+    def incidence(self, columns: int) -> scipy.sparse.csr_array:
+        """Return the Boolean matrix that is true in the listed columns of each row."""
+        entries = (np.ones(len(self.values), dtype=bool), self.values, self.starts)
+        return scipy.sparse.csr_array(entries, shape=(len(self), columns))
 
     def take(self, rows: np.ndarray) -> "Ragged":
         """Return these rows, in this order."""

@@ -12,6 +12,7 @@ from lodocp.linalg.blocks import BlockOperator, Blocks, exchange
 from lodocp.linalg.ragged import Ragged, positions
 from lodocp.multiscale.coordinates import Coordinates, Extension
 from lodocp.multiscale.correctors import Piece
+from lodocp.multiscale.details import Details
 from lodocp.parallel import summed
 from lodocp.problem.discrete import Discrete
 
@@ -27,8 +28,8 @@ class Basis:
     Args:
         data: The problem.
         coordinates: What the details mean.
-        functions: For each owned cell, the sorted functions that have details in it.
-        details: `(details, functions)` for each owned cell.
+        pieces: What to sum; the list is emptied, so that its memory is freed on the way.
+        dtype: Their type.
 
     Attributes:
         size: The number of functions.
@@ -36,48 +37,23 @@ class Basis:
     """
 
     def __init__(
-        self, data: Discrete, coordinates: Coordinates, functions: Ragged, details: Blocks
+        self, data: Discrete, coordinates: Coordinates, pieces: list[Piece], dtype: Any
     ) -> None:
-        self.data, self.coordinates = data, coordinates
-        self.functions, self.details, self.dtype = functions, details, details.dtype
+        self.data, self.coordinates, self.dtype = data, coordinates, np.dtype(dtype)
         self.size = len(data.boundary.free_vertices)
         coarse = self._coarse = data.hierarchy.coarse
         corners = coarse.cells[coarse.owned]
         self._vertices = np.unique(corners)
         self._hat_slots = positions(self._vertices, corners)
+        self.details = Details(data, coordinates, pieces, dtype)
         self.hats = self._hat_coefficients()
-        self._hats = BlockOperator.from_sparse(self.hats)
 
-        count = coordinates.size - corners.shape[1]
-        rows = len(self._vertices) + np.arange(len(corners) * count).reshape(len(corners), count)
-        self._rows = len(self._vertices) + rows.size
-        self._details = BlockOperator(details, coarse.owned, rows, functions)
-        slots = np.hstack([self._hat_slots, rows])
+        # A vector of coordinates has the hat coefficients first, and then the details.
+        count, slots = len(self._vertices), self.details.slots
+        self._rows = count + self.details.count
+        self._parts = [BlockOperator.from_sparse(self.hats), self.details.operator(count)]
+        slots = np.hstack([self._hat_slots, np.where(slots < 0, -1, count + slots)])
         self._extension = Extension(coordinates, coarse.owned, slots, data.hierarchy.home_nodes)
-
-    @classmethod
-    def from_pieces(
-        cls, data: Discrete, coordinates: Coordinates, pieces: list[Piece], dtype: type
-    ) -> "Basis":
-        """Sum the pieces, emptying their list so that their memory is freed on the way."""
-        coarse, size = data.hierarchy.coarse, len(data.boundary.free_vertices)
-        reach = _incidence(Ragged.of([piece.cells for piece in pieces]), len(coarse.cells))
-        members = _incidence(Ragged.of([piece.functions for piece in pieces]), size)
-        pattern = (reach.T.tocsr() @ members).sorted_indices()
-        functions = Ragged(pattern.indptr, pattern.indices)
-        height = coordinates.size - coarse.cells.shape[1]
-        details, widths = Blocks(len(coarse.cells), dtype), functions.lengths
-        while pieces:
-            piece = pieces.pop()
-            for cell in details.missing(piece.cells):
-                details.store(cell, np.broadcast_to(0, (height, widths[cell])))
-            addresses = np.zeros(len(widths), dtype=np.int64)
-            addresses[piece.cells] = details.addresses(piece.cells, height * widths[piece.cells])
-            layout = (functions.starts, functions.values, piece.cells, piece.rows, piece.functions)
-            kernels.add_columns(addresses, *layout, piece.values)
-        for cell in details.missing(coarse.owned):
-            details[cell] = np.zeros((height, 0), dtype)
-        return cls(data, coordinates, functions.take(coarse.owned), details)
 
     def _sum_at_vertices(self, shares: list[np.ndarray], columns: Ragged, width: int) -> Any:
         """Sum one `(corners, columns)` block for each owned cell into `(vertices, width)`."""
@@ -85,7 +61,7 @@ class Basis:
         columns = columns.take(np.arange(len(corners)).repeat(corners.shape[1]))
         entries = np.concatenate([np.empty(0), *(share.ravel() for share in shares)])
         by_corner = (entries, columns.values, columns.starts)
-        vertices = _incidence(Ragged.of(corners.reshape(-1, 1)), len(self._coarse.points))
+        vertices = Ragged.of(corners.reshape(-1, 1)).incidence(len(self._coarse.points))
         return vertices.T.tocsr() @ scipy.sparse.csr_array(by_corner, shape=(corners.size, width))
 
     def _hat_coefficients(self) -> scipy.sparse.csr_array:
@@ -93,9 +69,12 @@ class Basis:
         coarse, function_of = self._coarse, self.data.boundary.function_of
         averaged, width = self.coordinates.averaged, coarse.cells.shape[1]
         rows = slice(averaged.start - width, averaged.stop and averaged.stop - width)
-        cells = [cell for cell in coarse.owned if self.details[cell].size]
-        shares = [self.coordinates.averaging[cell] @ self.details[cell][rows] for cell in cells]
-        share = self._sum_at_vertices(shares, self.functions, self.size)
+        functions = self.details.functions
+        shares = [
+            self.coordinates.averaging[coarse.owned[position]] @ self.details.of(position, rows)
+            for position in np.flatnonzero(functions.lengths)
+        ]
+        share = self._sum_at_vertices(shares, functions, self.size)
         share.data *= np.repeat(function_of >= 0, np.diff(share.indptr))
         wanted = [np.unique(coarse.cells[a:b]) for a, b in pairwise(coarse.rank_starts)]
         parts = exchange(self.data.comm, [share[vertices] for vertices in wanted])
@@ -110,28 +89,45 @@ class Basis:
             loads: `(corners, coordinates)` for each owned cell, the functionals on it.
         """
         width = self._hat_slots.shape[1]
-        pairs = zip(loads, self._coarse.owned, strict=True)
-        details = [load[:, width:] @ self.details[cell] for load, cell in pairs]
+        details = [load[:, width:] @ self.details.of(at) for at, load in enumerate(loads)]
         on_hats = self._sum_at_vertices(
             [load[:, :width] for load in loads], Ragged.of(self._hat_slots), len(self._vertices)
         )
-        return on_hats @ self.hats + self._sum_at_vertices(details, self.functions, self.size)
+        return on_hats @ self.hats + self._sum_at_vertices(
+            details, self.details.functions, self.size
+        )
+
+    def _coordinates(self, coefficients: np.ndarray) -> np.ndarray:
+        x = np.zeros((self._rows, coefficients.shape[1]), dtype=complex)
+        for part in self._parts:
+            part.add(coefficients, x)
+        return x
+
+    def _test(self, loads: np.ndarray) -> np.ndarray:
+        loads = loads.astype(np.result_type(loads, self.dtype), copy=False)
+        result = np.zeros((self.size, loads.shape[1]), dtype=loads.dtype)
+        for part in self._parts:
+            part.add(loads, result, transposed=True)
+        return summed(self.data.comm, result).astype(complex, copy=False)
 
     def prolong(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the consistent fine values of `(functions, columns)` complex coefficients."""
-        x = np.zeros((self._rows, coefficients.shape[1]), dtype=complex)
-        for part in (self._hats, self._details):
-            part.add(coefficients, x)
-        return self._extension.values(x, self.data.halo.size)
+        return self._extension.values(self._coordinates(coefficients), self.data.halo.size)
 
     def restrict(self, load: np.ndarray) -> np.ndarray:
         """Return Phi^T of an additive `(local dofs, columns)` load, replicated. Collective."""
-        x = self._extension.loads(load, self._rows)
-        x = x.astype(np.result_type(x, self.dtype), copy=False)
-        result = np.zeros((self.size, x.shape[1]), dtype=x.dtype)
-        for part in (self._hats, self._details):
-            part.add(x, result, transposed=True)
-        return summed(self.data.comm, result).astype(complex, copy=False)
+        return self._test(self._extension.loads(load, self._rows))
+
+    def prolong_rows(
+        self, coefficients: np.ndarray, real: np.ndarray, imaginary: np.ndarray
+    ) -> None:
+        """Write the two parts of what `prolong` gives to arrays `(columns, local dofs)`."""
+        self._extension.write_rows(self._coordinates(coefficients), real, imaginary)
+
+    def restrict_rows(self, targets: np.ndarray) -> np.ndarray:
+        """Return Phi^T M_o of consistent `(columns, local dofs)` values, replicated. Collective."""
+        mass, nodes = self.data.observed.blocks, self.data.hierarchy.nodes
+        return self._test(self._extension.row_loads(mass, nodes, targets, self._rows))
 
     def galerkin(
         self, form: LocalForm, hermitian: bool = False, where: np.ndarray | None = None
@@ -147,7 +143,7 @@ class Basis:
         tiles = np.searchsorted(self._coarse.tile_starts, self._coarse.owned[local], side="right")
         groups = np.split(local, 1 + np.flatnonzero(np.diff(tiles))) if len(local) else []
         supports = [self._support(group) for group in groups]
-        members = _incidence(Ragged.of(supports), self.size)
+        members = Ragged.of(supports).incidence(self.size)
         matrix = (members.T.tocsr() @ members).astype(self.dtype)
         matrix.sort_indices()
         matrix.data[:] = 0
@@ -161,7 +157,7 @@ class Basis:
         """Return the functions that do not vanish on some owned cells, given by position."""
         starts = self.hats.indptr
         reached = np.zeros(self.size, dtype=bool)
-        reached[self.functions.take(group).values] = True
+        reached[self.details.functions.take(group).values] = True
         for slot in np.unique(self._hat_slots[group]):
             reached[self.hats.indices[starts[slot] : starts[slot + 1]]] = True
         return np.flatnonzero(reached)
@@ -174,9 +170,9 @@ class Basis:
         count = len(slots)
         parts = np.zeros((count + len(support),) * 2, dtype=self.dtype)
         for position in group:
-            cell, functions = self._coarse.owned[position], self.functions[position]
+            cell, functions = self._coarse.owned[position], self.details.functions[position]
             x = np.zeros((self.coordinates.size, width + len(functions)), dtype=self.dtype)
-            x[:width, :width], x[width:, width:] = np.eye(width), self.details[cell]
+            x[:width, :width], x[width:, width:] = np.eye(width), self.details.of(position)
             at = np.concatenate(
                 [
                     slots.searchsorted(self._hat_slots[position]),
@@ -200,10 +196,4 @@ def coarse_basis(data: Discrete) -> Basis:
     width, count = lattice.vertex_count, len(coarse.cells)
     extension = Blocks.of(count, coarse.owned, [lattice.hats[width:]] * len(coarse.owned))
     coordinates = Coordinates(lattice, width, width, extension, slice(width, None), Blocks(count))
-    return Basis.from_pieces(data, coordinates, [], float)
-
-
-def _incidence(rows: Ragged, columns: int) -> scipy.sparse.csr_array:
-    """Return the Boolean matrix that is true in these columns of each row."""
-    entries = (np.ones(len(rows.values), dtype=bool), rows.values, rows.starts)
-    return scipy.sparse.csr_array(entries, shape=(len(rows), columns))
+    return Basis(data, coordinates, [], float)

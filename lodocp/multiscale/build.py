@@ -23,7 +23,7 @@ logger = logging.getLogger("lodocp")
 
 
 # The tolerances of a tile, as multiples of the ideal method's relative error.
-_RESIDUAL, _CUTOFF = 0.27, 0.5
+_RESIDUAL, _CUTOFF = 0.3, 0.7
 # Ideal errors above this are taken as this: other targets may be far easier than the probe.
 _LARGEST_ERROR = 0.15
 _ROUNDS = 4
@@ -67,7 +67,7 @@ def _first_layers(data: Discrete, options: Options, cutoff: float) -> int:
         return 3 * options.steps + 2 if options.paper and options.steps else everything
     if isinstance(options.layers, int):
         return options.layers
-    return max(1, int(math.log(cutoff) / math.log(0.15)))
+    return max(1, int(math.log(cutoff) / math.log(0.13)))
 
 
 def build_space(kernel: Kernel, options: Options) -> tuple[BasisSpace, Effort]:
@@ -131,7 +131,7 @@ def _build(kernel: Kernel, options: Options, tolerance: float) -> tuple[BasisSpa
     check(layers)
     pieces, effort = compute_correctors(kernel.patches, options.paper, layers, accuracy, check)
     coordinates = cells.nodal if options.paper else cells.coordinates
-    basis = Basis.from_pieces(data, coordinates, pieces, cells.dtype)
+    basis = Basis(data, coordinates, pieces, cells.dtype)
     return BasisSpace(basis, None if options.paper else cells), effort
 
 

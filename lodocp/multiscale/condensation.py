@@ -8,6 +8,7 @@ in each cell, by their boundary values and that projection. These are the conden
 import numpy as np
 
 from lodocp.linalg import kernels
+from lodocp.linalg.band import factor_band, solve_band
 from lodocp.linalg.blocks import Blocks
 from lodocp.meshes.coarse import format_point
 from lodocp.multiscale.coordinates import Coordinates
@@ -125,13 +126,13 @@ class Condensation:
         band = np.zeros((lattice.size - kept, self.width + 1))
         diagonals = self.width + columns[self._lower] - lattice.rows[self._lower]
         band[rows[self._lower], diagonals] = energy[self._lower]
-        if not kernels.factor_band(band):
+        if not factor_band(band):
             raise singular(self.data, self.data.hierarchy.coarse.cells[cell, 0])
 
         values.fill(0)
         values[rows[self._coupling], columns[self._coupling]] = -energy[self._coupling]
         values[:, kept:] = moments[:, kept:].T
-        kernels.solve_band(band, values)
+        solve_band(band, values)
         reached = moments[:, kept:] @ values
         reached[:, :kept] += moments[:, :kept]
         self.band.store(cell, band)

@@ -10,7 +10,7 @@ of patches that hold the cell, this is the paper's S. Elsewhere n = 1, which is 
 
 import numpy as np
 
-from lodocp.linalg import kernels
+from lodocp.linalg.band import solve_bands
 from lodocp.linalg.blocks import BlockOperator, Blocks, StencilOperator, real_view
 from lodocp.linalg.ragged import positions
 from lodocp.meshes.hierarchy import first_occurrences
@@ -91,7 +91,7 @@ class NodalWindow:
         if self._condensation.moments:
             pairs = values.astype(complex, copy=False)
             source = np.require(load, dtype=complex, requirements="CW")
-            kernels.solve_bands(*self._bands, real_view(source), real_view(pairs))
+            solve_bands(*self._bands, real_view(source), real_view(pairs))
             values = pairs if values.dtype == complex else pairs.real
         return values
 

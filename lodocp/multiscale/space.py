@@ -29,6 +29,16 @@ class BasisSpace(Space):
         """Return the fine values of coefficients."""
         return self.basis.prolong(np.ascontiguousarray(coefficients))
 
+    def row_coefficients(self, system: System, targets: np.ndarray) -> np.ndarray:
+        """Solve for targets in rows."""
+        return self.factored(system).solve(self.basis.restrict_rows(targets))
+
+    def prolong_rows(
+        self, coefficients: np.ndarray, real: np.ndarray, imaginary: np.ndarray
+    ) -> None:
+        """Write the fine values of coefficients to rows."""
+        self.basis.prolong_rows(np.ascontiguousarray(coefficients), real, imaginary)
+
     def factor(self, system: System) -> Factorization:
         """Assemble and factor the coarse matrix."""
         with collective(self.data.comm):

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from lodocp.linalg.blocks import Blocks, StencilOperator
-from lodocp.linalg.kernels import compiled
+from lodocp.linalg.jit import compiled
 from lodocp.meshes.hierarchy import Hierarchy
 
 # The signature of FFCx's kernels: the result, coefficients, constants, coordinates, three unused.

@@ -38,6 +38,13 @@ class Space(ABC):
     def prolong(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the consistent `(local dofs, columns)` values of coefficients."""
 
+    def prolong_rows(
+        self, coefficients: np.ndarray, real: np.ndarray, imaginary: np.ndarray
+    ) -> None:
+        """Write the two parts of what `prolong` gives to arrays `(columns, local dofs)`."""
+        values = self.prolong(coefficients).T
+        real[:], imaginary[:] = values.real, values.imag
+
     @abstractmethod
     def factor(self, system: System) -> Factorization:
         """Return a new factorization of a system on this space, for the caller to close."""
@@ -64,6 +71,10 @@ class Space(ABC):
     def coefficients(self, system: System, load: np.ndarray) -> np.ndarray:
         """Return the coefficients of the Galerkin solutions for an additive load."""
         return self.factored(system).solve(self.restrict(load, system))
+
+    def row_coefficients(self, system: System, targets: np.ndarray) -> np.ndarray:
+        """Do the same for the loads of consistent `(columns, local dofs)` targets."""
+        return self.coefficients(system, self.data.observed @ targets.T)
 
     def solve(self, system: System, load: np.ndarray) -> np.ndarray:
         """Return the consistent values of the Galerkin solutions for an additive load."""

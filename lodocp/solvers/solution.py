@@ -66,8 +66,9 @@ class Solution:
     ) -> None:
         self._core, self._data, self._gamma = core, core.data, gamma
         self._bounds, self._answer, self._w = bounds, answer, answer.w
-        control = None if bounds is None else self._control_values()[:, None]
-        self._cost = float(self._data.costs(self._w, control, target, gamma)[0])
+        self._target = target
+        if self._data.comm.size > 1:  # Take the sum now, so that one rank alone may print it.
+            _ = self.cost
 
     def _control_values(self) -> np.ndarray:
         values = self._w.real[:, 0] / self._gamma
@@ -92,10 +93,11 @@ class Solution:
         """The adjoint state p."""
         return self._data.hierarchy.function("adjoint", self._w.real[:, 0])
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """The cost of this state and control."""
-        return self._cost
+        control = None if self._bounds is None else self._control_values()[:, None]
+        return float(self._data.costs(self._w, control, self._target, self._gamma)[0])
 
     @property
     def gamma(self) -> float:
@@ -175,4 +177,4 @@ class Solution:
 
     def __repr__(self) -> str:
         steps = f", iterations={self.iterations}" if self.iterations else ""
-        return f"Solution(cost={self._cost:.10g}, gamma={self._gamma:g}{steps})"
+        return f"Solution(cost={self.cost:.10g}, gamma={self._gamma:g}{steps})"

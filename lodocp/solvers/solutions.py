@@ -1,13 +1,12 @@
 """The solutions for many targets."""
 
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
 
-from lodocp.linalg.kernels import split_transposed
 from lodocp.solvers.coarse_targets import CoarseTargets
 from lodocp.solvers.request import Request
 from lodocp.solvers.solution import Answer, Solution
@@ -35,21 +34,23 @@ class Solutions(Sequence[Solution]):
     def _chunk(self, number: int) -> np.ndarray:
         """Return the coefficients of one chunk of targets."""
         if number not in self._coefficients:
-            core, system, request = self._core, self._system, self._request
+            core, system, part = self._core, self._system, self._targets.parts()[number]
             with core.working(), core.space.reopened():
                 if self._shortcut is not None and self._targets.coarse is not None:
-                    targets = self._targets.coarse[:, self._targets.parts()[number]]
-                    self._coefficients[number] = self._shortcut.coefficients(system, targets)
+                    found = self._shortcut.coefficients(system, self._targets.coarse[:, part])
                 else:
-                    load = core.load(self._targets.chunk(number), request.gamma)
-                    load = core.lifted(system, load, request.scale)
-                    self._coefficients[number] = core.space.coefficients(system, load)
+                    found = core.space.row_coefficients(system, self._targets.rows(part))
+                self._coefficients[number] = (
+                    found if core.data.is_homogeneous else found + self._offset
+                )
         return self._coefficients[number]
 
-    def _values(self) -> Iterator[np.ndarray]:
-        """Yield w, chunk by chunk."""
-        for number in range(len(self._targets.parts())):
-            yield self._core.values(self._chunk(number), self._request.scale)
+    @cached_property
+    def _offset(self) -> np.ndarray:
+        """The coefficients for the target zero."""
+        core, request = self._core, self._request
+        load = core.load(np.zeros((core.data.halo.size, 1)), request.gamma)
+        return core.space.coefficients(self._system, core.lifted(self._system, load, request.scale))
 
     def __len__(self) -> int:
         return self._targets.count
@@ -84,8 +85,11 @@ class Solutions(Sequence[Solution]):
         with core.working(), core.space.reopened():
             if self._shortcut is not None and self._targets.coarse is not None:
                 return self._shortcut.costs(self._system, self._targets.coarse)
-            pairs = zip(self._values(), self._targets, strict=True)
-            return np.concatenate([core.data.costs(w, None, y_d, gamma) for w, y_d in pairs])
+            costs = []
+            for number, part in enumerate(self._targets.parts()):
+                w = core.values(self._chunk(number), self._request.scale)
+                costs.append(core.data.costs(w, None, self._targets.rows(part).T, gamma))
+        return np.concatenate(costs)
 
     @cached_property
     def _fields(self) -> np.ndarray:
@@ -97,10 +101,12 @@ class Solutions(Sequence[Solution]):
                 fields[:, index] = solution._state_values(), solution._control_values()
             return fields
         with self._core.working():
-            for part, w in zip(self._targets.parts(), self._values(), strict=True):
-                split_transposed(
-                    w, 1 / request.gamma, 1 / request.scale, fields[1, part], fields[0, part]
-                )
+            for number, part in enumerate(self._targets.parts()):
+                self._core.space.prolong_rows(self._chunk(number), fields[1, part], fields[0, part])
+        if (lift := self._core.space.lift) is not None:
+            fields += request.scale * np.array([lift.imag.T, lift.real.T])
+        if request.gamma != 1:
+            fields /= np.array([request.scale, request.gamma])[:, None, None]
         fields[1][:, ~data.control_nodes] = 0
         return fields
 

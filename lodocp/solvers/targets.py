@@ -1,6 +1,6 @@
 """The targets of `solve_many`, checked and copied."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import dolfinx
@@ -12,11 +12,11 @@ from lodocp.parallel import collective, require_same
 from lodocp.problem.sampling import is_ufl, nodal_values, real_array, require_finite
 
 # Columns that are handled together: enough for GEMM, few enough to reuse the work arrays.
-CHUNK = 32
+CHUNK = 64
 
 
 class Targets:
-    """A number of targets, handed out as fine nodal values in chunks. Collective.
+    """A number of targets, handed out as fine nodal values. Collective.
 
     Attributes:
         coarse: Their values `(coarse vertices, count)` on every rank, if they are coarse.
@@ -40,41 +40,35 @@ class Targets:
         if on == "coarse":
             self.coarse = self._from_coarse(targets if stacked else self._coarse_rows(targets))
         elif stacked:
-            self._chunks = self._from_fine(targets)
+            self._fine = self._from_fine(targets)
         else:
-            columns = [nodal_values(f"targets[{i}]", t, hierarchy) for i, t in enumerate(targets)]
-            self._chunks = [np.column_stack(columns[part]) for part in self.parts()]
+            self._fine = np.empty((self.count, hierarchy.halo.size))
+            for index, target in enumerate(targets):
+                self._fine[index] = nodal_values(f"targets[{index}]", target, hierarchy)
 
     def parts(self) -> list[slice]:
         """Return the targets of each chunk."""
         return [slice(first, first + CHUNK) for first in range(0, self.count, CHUNK)]
 
-    def chunk(self, number: int) -> np.ndarray:
-        """Return the consistent values `(local dofs, columns)` of one chunk."""
+    def rows(self, part: slice) -> np.ndarray:
+        """Return the consistent values `(targets, local dofs)` of some targets."""
         if self.coarse is None:
-            return self._chunks[number]
-        return self._hierarchy.prolongation @ self.coarse[:, number * CHUNK : (number + 1) * CHUNK]
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return map(self.chunk, range(len(self.parts())))
+            return self._fine[part]
+        return np.ascontiguousarray((self._hierarchy.prolongation @ self.coarse[:, part]).T)
 
     def column(self, index: int) -> np.ndarray:
         """Return the consistent values `(local dofs, 1)` of one target."""
-        if self.coarse is None:
-            return self._chunks[index // CHUNK][:, [index % CHUNK]]
-        return self._hierarchy.prolongation @ self.coarse[:, [index]]
+        return self.rows(slice(index, index + 1)).T
 
-    def _from_fine(self, rows: np.ndarray) -> list[np.ndarray]:
+    def _from_fine(self, rows: np.ndarray) -> np.ndarray:
         hierarchy, halo = self._hierarchy, self._hierarchy.halo
         with collective(hierarchy.comm):
             rows = _checked(rows, "fine", halo)
-            chunks = [halo.padded(rows[part, : halo.owned].T) for part in self.parts()]
-            for number, chunk in enumerate(chunks):
-                if not np.isfinite(chunk).all():
-                    at = int(np.isfinite(chunk).all(axis=0).argmin())
-                    name = f"targets[{number * CHUNK + at}]"
-                    require_finite(name, chunk[:, at], hierarchy.points, hierarchy.dimension)
-        return [halo.spread(chunk) for chunk in chunks]
+            copies = np.empty((len(rows), halo.size))
+            for index, (copy, row) in enumerate(zip(copies, rows[:, : halo.owned], strict=True)):
+                copy[: halo.owned] = row
+                require_finite(f"targets[{index}]", row, hierarchy.points, hierarchy.dimension)
+        return halo.spread(copies.T).T
 
     def _from_coarse(self, rows: Any) -> np.ndarray:
         hierarchy = self._hierarchy
