@@ -1,5 +1,7 @@
 """Multiscale solvers for elliptic optimal control with rough coefficients."""
 
+import importlib
+
 from lodocp import _environment  # noqa: F401  # isort: skip
 from lodocp import examples
 from lodocp.errors import AccuracyWarning, ConvergenceError
@@ -31,3 +33,10 @@ __all__ = [
     "read_mesh",
     "schwarz_spectrum",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Import `lodocp.plotting`, and with it matplotlib, only when it is used."""
+    if name == "plotting":
+        return importlib.import_module("lodocp.plotting")
+    raise AttributeError(f"module 'lodocp' has no attribute {name!r}")

@@ -11,10 +11,12 @@ import dolfinx
 import numpy as np
 import ufl
 
+from lodocp.errors import integer
 from lodocp.io.elements import UNTAGGED, MeshArrays, mesh_arrays
 from lodocp.io.fields.common import refusal
 from lodocp.io.gmsh import Names, read_gmsh
 from lodocp.io.xdmf_mesh import read_xdmf
+from lodocp.meshes.nested import NestedMeshes
 from lodocp.parallel import collective
 
 MESH_SUFFIXES = (".msh", ".xdmf", ".xmf")
@@ -36,7 +38,9 @@ class TaggedMesh(NamedTuple):
     names: dict[str, tuple[int, int]]
 
 
-def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
+def read_mesh(
+    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, subdivide: int = 1
+) -> TaggedMesh:
     """Read a Gmsh (2.2 or 4.1, ASCII or binary) or XDMF mesh. Collective.
 
     Rank 0 reads the file. An element in several physical groups gets the tag of the smallest.
@@ -44,6 +48,7 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
     Args:
         path: A file that ends in one of `MESH_SUFFIXES`.
         comm: The ranks over which to distribute the mesh.
+        subdivide: Cut every edge into this many parts, keeping the tags.
 
     Raises:
         OSError: If the file cannot be opened.
@@ -54,18 +59,23 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
         raise TypeError(f"comm={comm!r} is not an MPI communicator; pass MPI.COMM_WORLD")
     content = None
     with collective(comm):
+        subdivide = integer("subdivide", subdivide, 1)
         if comm.rank == 0:
             content = _read(path)
     arrays, names = comm.bcast(content)
     mesh = _distribute(arrays, comm)
     dimension = mesh.topology.dim
     cell_tags = arrays.cell_tags[mesh.topology.original_cell_index]
-    return TaggedMesh(
+    tagged = TaggedMesh(
         mesh,
         _mesh_tags(mesh, dimension, cell_tags, "cell_tags"),
         _mesh_tags(mesh, dimension - 1, _local_facet_tags(mesh, arrays), "facet_tags"),
         names,
     )
+    if subdivide == 1:
+        return tagged
+    cut = NestedMeshes(tagged, subdivide)
+    return TaggedMesh(cut.fine, cut.fine_cell_tags, cut.fine_facet_tags, names)
 
 
 def _read(path: str | os.PathLike[str]) -> tuple[MeshArrays, Names]:

@@ -18,7 +18,7 @@ _UNSET = 2**30
 class Stop(Protocol):
     """A stopping test."""
 
-    def __call__(self, step: int, norm: float, iterate: Callable[[], np.ndarray]) -> bool:
+    def __call__(self, step: int, norm: float, iterate: Callable[[], np.ndarray], /) -> bool:
         """Return whether to stop, given PETSc's residual norm and a way to get the iterate."""
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from lodocp.errors import warn_inaccurate
 from lodocp.multiscale.basis import Basis
-from lodocp.multiscale.correctors import Accuracy
+from lodocp.multiscale.correctors import Accuracy, Piece
 from lodocp.multiscale.kernel import Kernel
 from lodocp.multiscale.memory import basis_bytes, cell_bytes, require_memory
 from lodocp.multiscale.probe import Probe
@@ -113,7 +113,7 @@ def _rounded(value: float) -> float:
 
 
 def _build(kernel: Kernel, options: Options, tolerance: float) -> tuple[BasisSpace, Effort]:
-    data, cells = kernel.data, kernel.condensation
+    data = kernel.data
     adapts = options.layers == "auto" and options.method != "ideal"
     # The residual understates the error where the preconditioner is weak.
     weakness = math.sqrt(kernel.smallest_eigenvalue) if options.steps is None else 1
@@ -130,9 +130,16 @@ def _build(kernel: Kernel, options: Options, tolerance: float) -> tuple[BasisSpa
 
     check(layers)
     pieces, effort = compute_correctors(kernel.patches, options.paper, layers, accuracy, check)
-    coordinates = cells.nodal if options.paper else cells.coordinates
-    basis = Basis(data, coordinates, pieces, cells.dtype)
-    return BasisSpace(basis, None if options.paper else cells), effort
+    return assemble_space(kernel, pieces), effort
+
+
+def assemble_space(kernel: Kernel, pieces: list[Piece]) -> BasisSpace:
+    """Return the space of the hats with these corrections. Collective."""
+    cells = kernel.condensation
+    basis = Basis(
+        kernel.data, cells.nodal if cells.paper else cells.coordinates, pieces, cells.dtype
+    )
+    return BasisSpace(basis, None if cells.paper else cells)
 
 
 def corrected_lift(kernel: Kernel) -> np.ndarray | None:

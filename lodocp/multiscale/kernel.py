@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lodocp.linalg.krylov import Action, Krylov, reduction
+from lodocp.linalg.krylov import Action, Krylov, Stop, reduction
 from lodocp.multiscale.condensation import Condensation
 from lodocp.multiscale.patches import Patches
 from lodocp.multiscale.schwarz import NodalWindow
@@ -86,9 +86,13 @@ class Kernel:
         keys = window.keys[: len(diagonal)]
         load = (_noise(keys) * np.sqrt(diagonal))[:, None]
         load[np.isin(keys, self.patches.hat_keys(self.data.boundary.free_vertices))] = 0
-        # Each mode holds about 1 / n of such a load, so none can hide below this tolerance.
-        rtol = 0.03 / np.sqrt(self.data.comm.allreduce(len(load)))
-        return min(1.0, _lanczos(self.data.comm, energy, window.precondition, load, rtol)[0])
+        if not self.data.comm.allreduce(int(load.any())):
+            return 1.0
+        # Each slow mode makes up about 0.3 of this load's norm, so none can hide below 0.003.
+        actions = (energy, window.precondition)
+        return min(
+            1.0, _lanczos(self.data.comm, *actions, load, lambda _, norm, __: norm < 3e-3)[0]
+        )
 
 
 def schwarz_spectrum(problem: ControlProblem) -> tuple[float, float]:
@@ -104,18 +108,18 @@ def schwarz_spectrum(problem: ControlProblem) -> tuple[float, float]:
         noise[hierarchy.nodes, 0] = _noise(hierarchy.node_numbers(hierarchy.coarse.owned))
         noise[data.boundary.nodes] = 0
         load = window.restrict(window.loads(noise, np.arange(len(window.cells)))[0])
-        return _lanczos(data.comm, window.operator, window.precondition, load, 1e-12)
+        return _lanczos(data.comm, window.operator, window.precondition, load, reduction(1e-12))
 
 
 def _lanczos(
-    comm: MPI.Comm, operator: Action, schwarz: Action, load: np.ndarray, rtol: float
+    comm: MPI.Comm, operator: Action, schwarz: Action, load: np.ndarray, stop: Stop
 ) -> tuple[float, float]:
-    """Return the extreme Ritz values that conjugate gradients find on the way to `rtol`."""
+    """Return the extreme Ritz values that conjugate gradients find before they stop."""
     actions = (operator, "energy on the kernel of Pi_H"), (schwarz, "additive Schwarz")
     options = {"ksp_norm_type": "natural"}
     with Krylov(comm, "cg", "lodocp_spectrum_", load, *actions, options) as solver:
         solver.ksp.setComputeSingularValues(True)
-        solver.solve(load, reduction(rtol), MOST_STEPS)
+        solver.solve(load, stop, MOST_STEPS)
         largest, smallest = solver.ksp.computeExtremeSingularValues()
     return float(smallest), float(largest)
 

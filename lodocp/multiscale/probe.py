@@ -19,7 +19,7 @@ from lodocp.problem.discrete import System
 logger = logging.getLogger("lodocp")
 
 # What localization may do to the probe's error: add this much, and raise its two norms so far.
-_ADDED, _ENERGY_GROWTH, _L2_GROWTH = 0.42, 1.08, 1.18
+_ADDED, _ENERGY_GROWTH, _L2_GROWTH = 0.4, 1.065, 1.17
 
 
 class Probe:

@@ -11,11 +11,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from lodocp.errors import ConvergenceError
 from lodocp.linalg.blocks import BlockOperator
 from lodocp.linalg.halo import Halo
 from lodocp.linalg.krylov import Krylov, reduction
 from lodocp.linalg.ragged import Ragged, positions
-from lodocp.errors import ConvergenceError
 from lodocp.multiscale.patches import Patches
 from lodocp.parallel import summed
 

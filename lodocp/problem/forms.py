@@ -60,7 +60,7 @@ class Forms:
 
     def kkt(self, shift: float) -> list[list[Any]]:
         """Return the blocks of the optimality system for (p, s y), with shift = 1 / s."""
-        weight = dolfinx.fem.Constant(self._mesh, shift)
+        weight = dolfinx.fem.Constant(self._mesh, float(shift))
         return [
             [self.stiffness, weight * self.observed],
             [weight * self.controlled, -self.stiffness],
