@@ -83,10 +83,10 @@ class Core:
 
         def allowed(iterate: Iterate) -> float:
             floor = max(below * iterate.size - iterate.change, 1e-13 * iterate.size)
-            return max(1.2 * iterate.change, floor)
+            return max(iterate.change / 2, floor)
 
         with self.working(), self.space.reopened():
             refinement = self.refinement(system, load, w)
-            refinement.run(allowed)
+            refinement.run(allowed, first_look=2)
         best = refinement.best
-        return math.hypot(best.change, best.bound / 2) / best.size if best.size else 0.0
+        return math.hypot(best.change, refinement.bound(best) / 2) / best.size if best.size else 0.0

@@ -2,7 +2,8 @@
 
 The preconditioner is a Schwarz step on the kernel of Pi_H followed by a solve in the solver's own
 space. Residuals then stay orthogonal to that space, so the error in energy is at most about
-sqrt(<r, S r> / lambda), with lambda the smallest eigenvalue of S times the energy.
+sqrt(<r, S r> / lambda), with lambda the smallest eigenvalue of S times the energy. A space
+with flaws of its own adds to that factor, so it is raised whenever the iterates prove it too small.
 """
 
 import math
@@ -30,20 +31,20 @@ class Iterate:
         w: Its consistent values.
         size: Its own norm.
         change: That of its difference from the starting vector.
-        bound: The bound on that of its error.
+        residual: That of its residual, sqrt(<r, S r>).
     """
 
     w: np.ndarray
     size: float
     change: float
-    bound: float
+    residual: float
 
 
 class Refinement:
     """The iteration from one Galerkin solution `start` of `system @ w = load`. Collective.
 
     Attributes:
-        best: The iterate with the smallest bound so far.
+        best: The iterate with the smallest residual so far.
         steps: The GMRES steps taken.
     """
 
@@ -55,6 +56,7 @@ class Refinement:
         self._load, self._start = load, start
         self._fixed = np.flatnonzero(self._data.boundary.nodes)
         self._amplification = 1 / math.sqrt(kernel.smallest_eigenvalue)
+        self._phase: complex | None = None
         self.steps = 0
         self.best = self._assess(start)
 
@@ -62,31 +64,56 @@ class Refinement:
         load[self._fixed] = 0
         return self._halo.collect(load)
 
-    def _assess(self, w: np.ndarray) -> Iterate:
-        """Bound the error of `w` by its true residual, which is kept with its image under S."""
+    def bound(self, iterate: Iterate) -> float:
+        """Return the bound on an iterate's error in energy."""
+        return self._amplification * iterate.residual
+
+    def _assess(self, w: np.ndarray, earlier: Iterate | None = None) -> Iterate:
+        """Measure the true residual of `w`, which is kept with its image under S."""
         residual = self._owned(self._load - self._system @ w)
         image = self._kernel.nodal.schwarz(self._halo.padded(residual))
         self._latest = w, residual, image
         square = summed(self._data.comm, np.array([np.vdot(residual, image[: len(residual)]).real]))
-        bound = self._amplification * math.sqrt(abs(square[0]))
         change = 0.0 if w is self._start else self._data.energy(w - self._start)
-        return Iterate(w, self._data.energy(w), change, bound)
+        if earlier is not None:
+            moved = change if earlier.w is self._start else self._data.energy(w - earlier.w)
+            if moved > self.bound(earlier):
+                self._amplification = 2 * moved / earlier.residual
+        return Iterate(w, self._data.energy(w), change, math.sqrt(abs(square[0])))
 
-    def run(self, allowed: Callable[[Iterate], float]) -> bool:
-        """Iterate until an iterate's bound is within what is allowed it; return whether it is."""
-        while self.best.bound > allowed(self.best) and self.steps < MOST_ITERATIONS:
-            before = self.best.bound
-            self._cycle(allowed)
-            if self.best.bound > before / 2:
+    def _precondition(self, load: np.ndarray, z: np.ndarray | None) -> np.ndarray:
+        """Take a Schwarz step, `z` if that is known, and then a step in the solver's space."""
+        z = self._kernel.nodal.schwarz(load) if z is None else z
+        answered = self._system @ z
+        if self._phase is None:
+            # S is real, but for small gamma K is nearly imaginary. Turning their product towards
+            # the positive axis, by one angle for good, more than halves the steps.
+            product = (
+                self._data.comm.allreduce(np.vdot(z, answered)) if self._system.is_complex else 1
+            )
+            self._phase = np.exp(-1j * np.angle(product))
+        answered *= -self._phase
+        answered += load
+        return self._phase * z + self._space.solve(self._system, answered)
+
+    def run(self, allowed: Callable[[Iterate], float], first_look: int = 9) -> bool:
+        """Iterate until an iterate's bound is within what is allowed it; return whether it is.
+
+        What is allowed is worked out anew by step `first_look`, and at growing intervals after it.
+        """
+        while self.bound(self.best) > allowed(self.best) and self.steps < MOST_ITERATIONS:
+            before = self.best.residual
+            self._cycle(allowed, first_look)
+            if self.best.residual > before / 2:
                 break
-        return self.best.bound <= allowed(self.best)
+        return self.bound(self.best) <= allowed(self.best)
 
-    def _cycle(self, allowed: Callable[[Iterate], float]) -> None:
+    def _cycle(self, allowed: Callable[[Iterate], float], first_look: int) -> None:
         """Run GMRES from the best iterate, until it is done or has lost touch with the truth."""
         origin, halo = self.best, self._halo
         if self._latest[0] is not origin.w:
             self._assess(origin.w)
-        scale = origin.bound / math.sqrt(self._data.typical_stiffness)
+        scale = origin.residual / math.sqrt(self._data.typical_stiffness)
         rhs, known = self._latest[1] / scale, [self._latest[2] / scale]
         checked, checked_norm, checked_step = origin, math.nan, 0
 
@@ -94,10 +121,7 @@ class Refinement:
             y[:] = self._owned(self._system @ halo.spread(halo.padded(x)))
 
         def precondition(x: np.ndarray, y: np.ndarray) -> None:
-            load = halo.padded(x)
-            z = known.pop() if known else self._kernel.nodal.schwarz(load)
-            load -= self._system @ z
-            np.add(z[: len(y)], self._space.solve(self._system, load)[: len(y)], out=y)
+            y[:] = self._precondition(halo.padded(x), known.pop() if known else None)[: len(y)]
 
         def stop(step: int, norm: float, iterate: Callable[[], np.ndarray]) -> bool:
             nonlocal checked, checked_norm, checked_step
@@ -105,15 +129,18 @@ class Refinement:
                 checked_norm = norm
                 return norm == 0
             # A true residual costs a step, so predict it from GMRES's own until that looks good.
-            predicted = checked.bound * norm / checked_norm
-            overdue = step > 2 * checked_step + (8 if allowed(checked) else 0)
-            if predicted > max(allowed(checked), 1e-6 * checked.bound) and not overdue:
+            predicted = checked.residual * norm / checked_norm
+            overdue = step >= 2 * checked_step + first_look
+            if (
+                predicted > max(allowed(checked) / self._amplification, 1e-6 * checked.residual)
+                and not overdue
+            ):
                 return False
-            checked = self._assess(origin.w + scale * halo.spread(halo.padded(iterate())))
+            checked = self._assess(origin.w + scale * halo.spread(halo.padded(iterate())), checked)
             checked_norm, checked_step = norm, step
-            done = checked.bound <= allowed(checked)
-            self.best = checked if done or checked.bound < self.best.bound else self.best
-            return done or (checked.bound > 30 * predicted and step > 2)
+            done = self.bound(checked) <= allowed(checked)
+            self.best = checked if done or checked.residual < self.best.residual else self.best
+            return done or (checked.residual > 30 * predicted and step > 2)
 
         size = self._data.hierarchy.space.dofmap.index_map.size_global / self._data.comm.size
         options = {
@@ -128,4 +155,4 @@ class Refinement:
         self.steps += steps
         if checked_step != steps:
             last = self._assess(origin.w + scale * halo.spread(halo.padded(x)))
-            self.best = min(self.best, last, key=lambda iterate: iterate.bound)
+            self.best = min(self.best, last, key=lambda iterate: iterate.residual)

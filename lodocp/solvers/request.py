@@ -91,7 +91,7 @@ class LinearSolver:
         if not converged:
             self.failure = (
                 f"rtol={rtol:g} was not reached: after {refinement.steps} iterations the bound on "
-                f"the error is {best.bound / best.size:.1e}. Rounding sets a limit that grows with "
+                f"the error is {refinement.bound(best) / best.size:.1e}. Rounding sets a limit that grows with "
                 "the contrast: ask for less, or use a finer coarse mesh."
             )
         return best.w
