@@ -1,0 +1,112 @@
+"""The command's options."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import IO, Any, NoReturn
+
+from mpi4py import MPI
+
+import lodocp
+
+
+class _Parser(argparse.ArgumentParser):
+    """Raises its errors, speaks on one rank, and takes -1e-3 or -1:1 for a value."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See {self.prog} --help.")
+
+    def _print_message(self, message: str, file: IO[str] | Any = None) -> None:
+        if MPI.COMM_WORLD.rank == 0:
+            super()._print_message(message, file)
+
+
+def _field_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
+    add = parser.add_argument_group("reading a field, in this order").add_argument
+    return [
+        add("--name", help="the array or keyword, where the file holds several"),
+        add("--shape", nargs="+", type=int, metavar="N", help="[NZ] NY NX of a flat column"),
+        add("--phases", nargs="+", metavar="LABEL=VALUE", help="the value of each label"),
+        add("--block", nargs="+", metavar="FROM:TO", help="the cells to keep along x, y [, z]"),
+        add("--layer", type=int, metavar="K", help="the layer of a 3D field, from 0"),
+        add("--layer-axis", choices="xyz", help="the axis that counts the layers (z)"),
+        add("--transpose", action="store_true", default=None, help="reverse the axes"),
+        add("--flip", nargs="+", choices="xyz", help="mirror along these axes"),
+    ]
+
+
+def _problem_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
+    add = parser.add_argument_group("problem").add_argument
+    region = "cell tags or their names, or boxes X0:X1,Y0:Y1"
+    actions = [
+        add("--coefficient", metavar="FILE|NUMBER", help="or by material: TAG=VALUE,TAG=VALUE"),
+        add(
+            "--dirichlet",
+            nargs="+",
+            metavar="PART[=VALUE]",
+            help="where the state is prescribed: left right (x), bottom top (y), front back (z), "
+            "facet tags or their names; the rest is no-flow (default: everywhere)",
+        ),
+        add("--boundary-values", metavar="NUMBER|FILE", help="the state there (0)"),
+        add("--source", metavar="NUMBER|FILE", help="added to the control (0)"),
+        add("--observation", nargs="+", metavar="REGION", help=region),
+        add("--control-region", nargs="+", metavar="REGION", help=region),
+        add("--decoupled", action="store_true", default=None, help="for --bounds and any --gamma"),
+    ]
+    add("--gamma", type=float, metavar="G", help="the price of the control (1)")
+    add = parser.add_argument_group("meshes; by default, ones that fit the field").add_argument
+    return [
+        *actions,
+        add("--size", nargs="+", type=float, metavar="L", help="of the box, along x [y [z]]"),
+        add("--coarse", nargs="+", type=int, metavar="N", help="its coarse cells, likewise"),
+        add("--refinement", type=int, metavar="N", help="the parts that each edge is cut into"),
+        add("--mesh", metavar="FILE", help="a Gmsh or XDMF coarse mesh in place of the box"),
+        add("--subdivide", type=int, metavar="N", help="cut that mesh's edges into N parts first"),
+        *_field_options(parser),
+    ]
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Return the options, having refused those that contradict each other."""
+    parser = _Parser(prog="lodocp", description=lodocp.__doc__)
+    parser.add_argument("--version", action="version", version=lodocp.__version__)
+    add_command = parser.add_subparsers(dest="command", required=True).add_parser
+
+    inspect = add_command("inspect", help="describe a field, a mesh or a saved space")
+    inspect.add_argument("file")
+    _field_options(inspect)
+
+    build = add_command("build", help="build a multiscale space and save it")
+    build.add_argument("--output", required=True, metavar="FILE", help="such as space.h5")
+    _problem_options(build)
+
+    solve = add_command("solve", help="solve for some targets")
+    add = solve.add_argument
+    add("--target", nargs="+", action="extend", required=True, metavar="NUMBER|FILE")
+    add("--space", metavar="FILE", help="a saved space, in place of the problem and the meshes")
+    add("--rtol", type=float, metavar="R", help="iterate until the energy error is below R")
+    add("--bounds", nargs=2, metavar=("LOWER", "UPPER"), help="each NUMBER, FILE or none")
+    add("--output", metavar="FILE", help=".xdmf, .bp or .npz; numbered if there are many targets")
+    add("--plot", metavar="PNG", help="a picture, numbered likewise")
+    problem_actions = _problem_options(solve)
+    for command in (inspect, build, solve):
+        command.add_argument("--json", action="store_true", help="print JSON")
+
+    arguments = parser.parse_args(argv)
+    if getattr(arguments, "space", None):
+        for action in problem_actions:
+            if getattr(arguments, action.dest) is not None:
+                solve.error(f"{action.option_strings[0]} cannot change a saved --space")
+    elif arguments.command != "inspect":
+        command = solve if arguments.command == "solve" else build
+        if arguments.coefficient is None:
+            command.error("--coefficient is needed" + ", or --space" * (command is solve))
+        if arguments.mesh and (arguments.size or arguments.coarse):
+            command.error("--size and --coarse describe a box; leave them out with --mesh")
+        if arguments.subdivide is not None and not arguments.mesh:
+            command.error("--subdivide needs --mesh; for a box, raise --coarse")
+    return arguments

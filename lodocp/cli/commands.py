@@ -1,0 +1,156 @@
+"""The subcommands. Each returns what is to be printed. All is collective."""
+
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import lodocp
+from lodocp.cli.inputs import COMM, make_problem, number_or_field, read_coefficient_field
+from lodocp.errors import positive
+from lodocp.io.atomic import writable
+from lodocp.io.mesh import MESH_SUFFIXES
+from lodocp.io.results import RESULT_SUFFIXES
+from lodocp.io.space_format import VERSION, is_space_file, reading
+from lodocp.parallel import collective
+from lodocp.problem.sampling import nodal_values
+from lodocp.solvers.newton import Bounds
+
+Report = dict[str, Any]
+
+
+def inspect(options: Namespace) -> Report:
+    """Describe a field, a mesh or a saved space."""
+    path = Path(options.file)
+    if path.suffix.lower() in MESH_SUFFIXES:
+        return _describe_mesh(path)
+    if is_space_file(path):
+        with collective(COMM), reading(path) as reader:
+            for number in range(COMM.rank, len(reader.mesh["cells"]), COMM.size):
+                reader.cell(number)
+        header = reader.header
+        summary = {"kind": "space", "version": VERSION, "coarse_cells": len(reader.mesh["cells"])}
+        keys = ("cell_type", "refinement", "fine_nodes", "basis_functions", "gamma")
+        return (
+            summary
+            | {key: header[key] for key in keys}
+            | header["options"]
+            | (header["effort"] or {})
+        )
+    field = read_coefficient_field(options.file, options)
+    low, high = float(field.values.min()), float(field.values.max())
+    report = {"kind": "field", "shape": list(field.values.shape), "dimension": field.dimension}
+    return report | {
+        "extent": field.extent,
+        "min": low,
+        "max": high,
+        "contrast": high / low if low > 0 else None,
+    }
+
+
+def _describe_mesh(path: Path) -> Report:
+    tagged = lodocp.read_mesh(path, COMM)
+    topology = tagged.mesh.topology
+    x = np.concatenate(COMM.allgather(tagged.mesh.geometry.x[:, : topology.dim]))
+    report = {
+        "kind": "mesh",
+        "cell_type": topology.cell_name(),
+        "cells": topology.index_map(topology.dim).size_global,
+        "vertices": topology.index_map(0).size_global,
+        "extent": np.column_stack([x.min(axis=0), x.max(axis=0)]).tolist(),
+    }
+    for name, tags in (("cell_tags", tagged.cell_tags), ("facet_tags", tagged.facet_tags)):
+        report[name] = (
+            [] if tags is None else np.unique(np.concatenate(COMM.allgather(tags.values))).tolist()
+        )
+    return report | {"names": {name: int(tag) for name, (_, tag) in tagged.names.items()}}
+
+
+def _summary(solver: lodocp.MultiscaleSolver, options: Namespace, started: float) -> Report:
+    meshes = solver.problem.meshes
+    coarse = meshes._hierarchy.coarse
+    report: Report = {"size": np.ptp(coarse.points, axis=0).tolist()}
+    report |= {"coarse": options.coarse} if options.coarse else {}
+    return report | {
+        "coarse_cells": len(coarse.cells),
+        "refinement": meshes.refinement,
+        "fine_nodes": solver.problem.function_space.dofmap.index_map.size_global,
+        "basis_functions": solver.dimension,
+        "coupled": solver.coupled,
+        "gamma": options.gamma or solver.problem.gamma,
+        "offline_seconds": round(time.perf_counter() - started, 2),
+    }
+
+
+def _check_outputs(options: Namespace, outputs: list[tuple[Any, tuple[str, ...]]]) -> None:
+    """Refuse, before the long work, an output that cannot be written or that is an input."""
+    inputs = [vars(options).get(name) for name in ("coefficient", "mesh", "space", "source")]
+    inputs += [options.boundary_values, *vars(options).get("target", ())]
+    with collective(COMM):
+        for path, suffixes in outputs:
+            path = writable(path, suffixes)
+            written = [path, path.with_suffix(".h5")] if path.suffix == ".xdmf" else [path]
+            if {p.resolve() for p in written} & {Path(name).resolve() for name in inputs if name}:
+                raise ValueError(f"Writing {path} would replace an input. Choose another name.")
+
+
+def build(options: Namespace) -> Report:
+    """Build a space and save it."""
+    _check_outputs(options, [(options.output, ())])
+    problem, started = make_problem(options), time.perf_counter()
+    with lodocp.MultiscaleSolver(problem, coupled=False if options.decoupled else None) as solver:
+        report = _summary(solver, options, started)
+        solver.save(options.output)
+    return report | {"output": options.output}
+
+
+def _numbered(name: str | None, count: int) -> list[Any]:
+    if name is None or count == 1:
+        return [name] * count
+    path = Path(name)
+    return [str(path.with_stem(f"{path.stem}_{number}")) for number in range(count)]
+
+
+def solve(options: Namespace) -> Report:
+    """Solve for each target, in a new or a saved space."""
+    outputs, plots = (
+        _numbered(name, len(options.target)) for name in (options.output, options.plot)
+    )
+    checks = [(path, RESULT_SUFFIXES) for path in outputs if path]
+    _check_outputs(options, checks + [(path, (".png", ".pdf", ".svg")) for path in plots if path])
+    if options.rtol is not None:
+        positive("--rtol", options.rtol, below=1)
+    targets = [number_or_field(text) for text in options.target]
+    bounds: Any = options.bounds and tuple(map(number_or_field, options.bounds))
+
+    started = time.perf_counter()
+    solver = lodocp.MultiscaleSolver.load(options.space, COMM) if options.space else None
+    problem = make_problem(options) if solver is None else solver.problem
+    targets = [nodal_values("--target", target, problem._data.hierarchy) for target in targets]
+    if solver is None:
+        if bounds:
+            Bounds(bounds, problem._data)
+        solver = lodocp.MultiscaleSolver(
+            problem, coupled=False if options.decoupled or bounds else None
+        )
+    with solver:
+        if solver.coupled and (bounds or options.gamma not in (None, problem.gamma)):
+            raise ValueError("For --bounds or another --gamma, build the space with --decoupled.")
+        report = _summary(solver, options, started) | {"solutions": []}
+        for text, target, output, plot in zip(options.target, targets, outputs, plots, strict=True):
+            solution = solver.solve(target, gamma=options.gamma, bounds=bounds, rtol=options.rtol)
+            entry = {"target": text, "cost": solution.cost}
+            entry["error_estimate"] = float(f"{solution.error_estimate:.3g}")
+            entry["iterations"] = solution.iterations
+            if output:
+                solution.write(output)
+                entry["output"] = output
+            if plot:
+                from lodocp.plotting import plot_solution
+
+                plot_solution(solution, plot)
+                entry["plot"] = plot
+            report["solutions"].append(entry)
+    return report

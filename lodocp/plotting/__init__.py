@@ -1,0 +1,22 @@
+"""Pictures of coefficients, solutions, basis functions and convergence, with matplotlib.
+
+Every function is collective and needs no display. It returns the `Figure` on rank 0 and None on
+the others, and writes it to `path` if that is given. A 3D field is shown in a `plane` such as
+`("z", 0.5)`, by default the one through the middle in z.
+"""
+
+from lodocp.plotting.figures import (
+    plot_basis_function,
+    plot_coefficient,
+    plot_convergence,
+    plot_fields,
+    plot_solution,
+)
+
+__all__ = [
+    "plot_basis_function",
+    "plot_coefficient",
+    "plot_convergence",
+    "plot_fields",
+    "plot_solution",
+]

@@ -1,0 +1,216 @@
+"""The figures."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from matplotlib import colors
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lodocp.io.atomic import writable
+from lodocp.parallel import collective
+from lodocp.plotting.sections import Plane, Section, section
+from lodocp.problem.control import ControlProblem, data_of
+from lodocp.problem.discrete import Discrete
+from lodocp.solvers.multiscale import MultiscaleSolver
+from lodocp.solvers.solution import Solution
+
+PathLike = str | os.PathLike[str] | None
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Panels that share one scale, by their titles. Their sections are None off rank 0."""
+
+    label: str
+    panels: Mapping[str, Any]
+    logarithmic: bool = False
+
+
+def plot_fields(
+    fields: Mapping[str, dolfinx.fem.Function],
+    path: PathLike = None,
+    *,
+    label: str = "value",
+    coefficient: ControlProblem | None = None,
+    logarithmic: bool = False,
+    plane: Plane = None,
+) -> Figure | None:
+    """Draw P1 or Q1 Functions side by side on one scale, each under its key.
+
+    Args:
+        fields: The Functions by title.
+        path: Where to write the picture.
+        label: The name of their values.
+        coefficient: A problem whose coefficient is to be drawn first.
+        logarithmic: Draw their magnitudes, over eight decades.
+        plane: The section of a 3D domain.
+    """
+    if not fields:
+        raise ValueError("fields is empty. Pass a dict from titles to Functions.")
+    groups = [] if coefficient is None else [_coefficient(data_of(coefficient), plane)]
+    groups.append(_Group(label, {k: _field(f, plane) for k, f in fields.items()}, logarithmic))
+    return _draw(next(iter(fields.values())).function_space.mesh.comm, groups, path)
+
+
+def plot_coefficient(
+    problem: ControlProblem, path: PathLike = None, *, plane: Plane = None
+) -> Figure | None:
+    """Draw the coefficient as the fine mesh sees it; of a tensor, each diagonal entry."""
+    data = data_of(problem)
+    return _draw(data.comm, [_coefficient(data, plane, every_entry=True)], path)
+
+
+def plot_solution(
+    solution: Solution, path: PathLike = None, *, plane: Plane = None
+) -> Figure | None:
+    """Draw the coefficient, the state and the control."""
+    groups = [_coefficient(solution._data, plane)]
+    groups.append(_Group("y", {"state": _field(solution.state, plane)}))
+    groups.append(_Group("u", {"control": _field(solution.control, plane)}))
+    return _draw(solution._data.comm, groups, path)
+
+
+def plot_basis_function(
+    solver: MultiscaleSolver, i: int, path: PathLike = None, *, plane: Plane = None
+) -> Figure | None:
+    """Draw hat `i` and both components of its corrected version, in 3D through its vertex."""
+    data, (first, second) = solver.problem._data, solver.basis_function(i)
+    hat = data.hierarchy.prolongation[:, [data.boundary.free_vertices[i]]].toarray()[:, 0]
+    plane = plane or ("z", solver.basis_points[i, -1])
+    panels = {"hat function": data.hierarchy.function("hat", hat), "first component": first}
+    groups = [
+        _Group("value", {title: _field(f, plane) for title, f in panels.items()}),
+        _Group("value", {"second component": _field(second, plane)}),
+    ]
+    return _draw(data.comm, groups, path)
+
+
+def plot_convergence(
+    sizes: Sequence[float] | Mapping[str, Sequence[float]],
+    errors: Mapping[str, Sequence[float]],
+    path: PathLike = None,
+    *,
+    slopes: Sequence[float] = (1, 2),
+    ylabel: str = "relative error",
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Figure | None:
+    """Draw errors against the coarse mesh size, on logarithmic axes with slope guides.
+
+    Args:
+        sizes: The values of H, for all curves or for each by its label.
+        errors: The curves by label.
+        path: Where to write the picture.
+        slopes: The powers of H to draw guides for.
+        ylabel: What the errors are.
+        comm: The ranks that call this.
+    """
+    figure = None
+    with collective(comm):
+        if comm.rank == 0:
+            figure = Figure(figsize=(7.5, 4.4), layout="constrained")
+            axes, ticks = figure.subplots(), set[float]()
+            for number, (label, values) in enumerate(errors.items()):
+                x = sizes[label] if isinstance(sizes, Mapping) else sizes
+                axes.loglog(x, values, marker="ox+s^v"[number % 6], fillstyle="none", label=label)
+                ticks.update(x)
+            ends, top = np.array([min(ticks), max(ticks)]), max(map(max, errors.values()))
+            for number, slope in enumerate(slopes):
+                guide = 1.5 * top * (ends / ends[1]) ** slope
+                style = ("--", ":", "-.")[number % 3]
+                axes.loglog(ends, guide, style, color="gray", label=f"$H^{{{slope:g}}}$")
+            axes.set_xticks([], minor=True)
+            axes.set_xticks(sorted(ticks), [f"1/{1 / h:.3g}" for h in sorted(ticks)])
+            axes.set(xlabel="coarse mesh size $H$", ylabel=ylabel)
+            figure.legend(loc="outside right upper", fontsize="small")
+            _save(figure, path)
+    return figure
+
+
+def _field(function: dolfinx.fem.Function, plane: Plane) -> Section | None:
+    space = function.function_space
+    cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
+    if space.ufl_element().embedded_subdegree > 1 or function.ufl_shape:
+        raise ValueError(f"{function.name} is not a scalar of degree 0 or 1. Interpolate it first.")
+    return section(space.mesh, function.x.array[space.dofmap.list[:cells]], plane)
+
+
+def _coefficient(data: Discrete, plane: Plane, every_entry: bool = False) -> _Group:
+    values, mesh = data.samples.values.mean(axis=1), data.hierarchy.fine_mesh
+    if values.ndim == 1:
+        entries = {"coefficient": values}
+    else:
+        diagonal = values if values.ndim == 2 else values.diagonal(axis1=1, axis2=2)
+        shown = diagonal.T if every_entry else diagonal.T[:1]
+        entries = {f"coefficient $A_{{{i}{i}}}$": entry for i, entry in enumerate(shown, start=1)}
+    return _Group("A", {k: section(mesh, v[:, None], plane) for k, v in entries.items()}, True)
+
+
+def _scale(group: _Group) -> dict[str, Any]:
+    values = np.concatenate([panel.values.ravel() for panel in group.panels.values()])
+    low, high, peak = values.min(), values.max(), abs(values).max()
+    if group.logarithmic and peak > 0:
+        floor = low if low > 0 else 1e-8 * peak
+        norm = colors.LogNorm if peak > 10 * floor else colors.Normalize
+        return {"norm": norm(floor, peak, clip=True), "cmap": "cividis"}
+    if min(-low, high) > 0.02 * peak:
+        return {"norm": colors.Normalize(-peak, peak), "cmap": "RdBu_r"}
+    return {"norm": colors.Normalize(low, high), "cmap": "viridis"}
+
+
+def _panel(axes: Axes, part: Section, group: _Group, scale: dict[str, Any]) -> Any:
+    """Draw one section, and return what a colour bar needs; None in 1D."""
+    norm = scale["norm"]
+    values = np.maximum(abs(part.values), norm.vmin) if group.logarithmic else part.values
+    axes.set_xlabel(part.axes[0])
+    if len(part.axes) == 1:
+        x = part.points[..., 0]
+        order = np.lexsort([x.ravel(), x.mean(axis=1).repeat(2)])
+        axes.plot(x.ravel()[order], values.ravel()[order], linewidth=1)
+        axes.set(ylabel=group.label, yscale="log" if isinstance(norm, colors.LogNorm) else "linear")
+        return None
+    x, y = part.points.reshape(-1, 2).T
+    axes.set(ylabel=part.axes[1], xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    axes.set_box_aspect(_aspect(part))
+    triangles = np.arange(len(x)).reshape(-1, 3)
+    return axes.tripcolor(x, y, triangles, values.ravel(), shading="gouraud", **scale)
+
+
+def _aspect(part: Section) -> float:
+    """Return height over width: the domain's own, unless that would be a sliver."""
+    extent = np.ptp(part.points, axis=(0, 1))
+    return float(np.clip(extent[1] / extent[0], 0.25, 3)) if len(extent) == 2 else 0.8
+
+
+def _draw(comm: MPI.Comm, groups: list[_Group], path: PathLike) -> Figure | None:
+    figure = None
+    with collective(comm):
+        if comm.rank == 0:
+            count = sum(len(group.panels) for group in groups)
+            aspect = _aspect(next(iter(groups[0].panels.values())))
+            width = 2.8 / max(1, aspect) ** 0.5
+            size = ((width + 0.6) * count + 0.9 * len(groups), width * aspect + 0.9)
+            figure = Figure(figsize=size, layout="compressed")
+            row = list(figure.subplots(1, count, squeeze=False)[0])
+            for group in groups:
+                scale, own = _scale(group), [row.pop(0) for _ in group.panels]
+                for axes, (title, part) in zip(own, group.panels.items(), strict=True):
+                    axes.set_title(title + part.note, fontsize="medium")
+                    if len(part.axes) == 1 and axes is not own[0]:
+                        axes.sharey(own[0])
+                    image = _panel(axes, part, group, scale)
+                if image is not None:
+                    figure.colorbar(image, ax=own, label=group.label, pad=0.02)
+            _save(figure, path)
+    return figure
+
+
+def _save(figure: Figure, path: PathLike) -> None:
+    if path is not None:
+        figure.savefig(writable(path), dpi=110, bbox_inches="tight")
