@@ -46,7 +46,12 @@ def shapes(_: Path | None) -> Iterator[Case]:
     """Yield simplices and 3D, each with the default and with a deliberately poor space."""
     field = lodocp.Raster(1350 ** cases.noise((3, 12, 12, 12)))
     for name, mesh, refinement, coefficient in [
-        ("quadrilaterals", cases.box("quadrilateral", [20, 20]), 8, cases.coefficient("heterogeneous_log")),
+        (
+            "quadrilaterals",
+            cases.box("quadrilateral", [20, 20]),
+            8,
+            cases.coefficient("heterogeneous_log"),
+        ),
         ("L-shape", cases.l_shape(12), 8, examples.oscillatory(0.08)),
         ("hexahedra", cases.box("hexahedron", [6] * 3), 4, field),
         ("tetrahedra", cases.box("tetrahedron", [4] * 3), 6, field),
@@ -114,7 +119,9 @@ def main() -> None:
             print(name, json.dumps(rows[-1]), flush=True)
         for key in dict.fromkeys(key for row in rows for key in row):
             values = [row[key] for row in rows if key in row]
-            print(f"== {group}: {key} from {min(values):g} to {max(values):g} ({len(values)} cases)")
+            print(
+                f"== {group}: {key} from {min(values):g} to {max(values):g} ({len(values)} cases)"
+            )
 
 
 if __name__ == "__main__":

@@ -1,0 +1,47 @@
+"""Knowing the error without a fine solution, and removing it, on a field of thin channels."""
+
+import warnings
+
+from common import COMM, parser, report, say, unit_square
+from matplotlib.figure import Figure
+
+import lodocp
+
+options = parser(__doc__).parse_args()
+
+# Channels of contrast 1000 and a cheap control are too much for this coarse mesh. The solver finds
+# that out while it builds the space, and says why.
+meshes = unit_square(8, 64) if options.quick else unit_square(16, 256)
+problem = lodocp.ControlProblem(meshes, lodocp.examples.channels(1e3), gamma=1e-5)
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always", lodocp.AccuracyWarning)
+    solver = lodocp.MultiscaleSolver(problem)
+for warning in caught:
+    say(f"{warning.category.__name__}: {warning.message}")
+
+# Every solution can estimate its own error, and rtol asks for a smaller one. The fine solver is
+# here only to show that both can be believed.
+with lodocp.FineSolver(problem) as fine:
+    reference = fine.solve(1.0)
+rows, states = [], {}
+with solver:
+    for rtol in (None, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8):
+        solution = solver.solve(1.0, rtol=rtol)
+        row = {"rtol": rtol, "iterations": solution.iterations, "estimate": solution.error_estimate}
+        rows.append(row | {"energy_error": solution.relative_error(reference).energy})
+        if rtol in (None, 1e-2):
+            states[f"rtol={rtol}"] = solution.state
+report(rows, options.output / "error_control.csv")
+
+states["fine"] = reference.state
+path = options.output / "error_control_states.png"
+lodocp.plotting.plot_fields(states, path, label="y", coefficient=problem)
+if COMM.rank == 0:
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes, iterations = figure.subplots(), [row["iterations"] for row in rows]
+    axes.semilogy(iterations, [row["energy_error"] for row in rows], "o-", label="true error")
+    axes.semilogy(iterations, [row["estimate"] for row in rows], "x", label="estimate")
+    axes.semilogy(iterations[1:], [row["rtol"] for row in rows[1:]], "k_", label="rtol")
+    axes.set(xlabel="iterations", ylabel="relative energy error")
+    axes.legend()
+    figure.savefig(options.output / "error_control.png", dpi=110)

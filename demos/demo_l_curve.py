@@ -1,0 +1,48 @@
+"""Choosing gamma: the trade between misfit and effort, from one space."""
+
+import numpy as np
+import ufl
+from common import COMM, parser, report, say, timed, unit_square
+from dolfinx import fem
+from matplotlib.figure import Figure
+
+import lodocp
+
+options = parser(__doc__).parse_args()
+meshes, count = (unit_square(10, 40), 5) if options.quick else (unit_square(20, 320), 30)
+problem = lodocp.ControlProblem(meshes, lodocp.examples.oscillatory(0.2 if options.quick else 0.08))
+
+
+def target(x: np.ndarray) -> np.ndarray:
+    """Return a hill that is off the centre."""
+    return np.sin(np.pi * x[0] ** 2) * np.sin(np.pi * x[1])
+
+
+# The space of a(., .) alone does not depend on gamma, so each new value costs one coarse
+# factorization.
+solver, offline = timed(lodocp.MultiscaleSolver, problem, coupled=False)
+with solver:
+    solutions, online = timed(
+        lambda: [solver.solve(target, gamma=g) for g in np.geomspace(1e-2, 1e-7, count)]
+    )
+say(f"{offline:.2f} s to build, {online:.2f} s for {count} values of gamma")
+
+# The fields are DOLFINx Functions, so any UFL functional can be taken of them.
+control, rows = fem.Function(problem.function_space), []
+square = fem.form(control**2 * ufl.dx)
+for solution in solutions:
+    control.x.array[:] = solution.control.x.array
+    effort = COMM.allreduce(fem.assemble_scalar(square))
+    misfit = 2 * solution.cost - solution.gamma * effort
+    rows.append({"gamma": solution.gamma, "misfit": misfit**0.5, "effort": effort**0.5})
+report(rows, options.output / "l_curve.csv")
+
+if COMM.rank == 0:
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.loglog([row["misfit"] for row in rows], [row["effort"] for row in rows], ".-")
+    for row in rows[:: max(1, count // 6)]:
+        axes.annotate(f"  $\\gamma$ = {row['gamma']:.0e}", (row["misfit"], row["effort"]))
+    axes.set(xlabel=r"misfit $\|y - y_d\|$", ylabel=r"effort $\|u\|$")
+    axes.margins(x=0.2)
+    figure.savefig(options.output / "l_curve.png", dpi=110)
