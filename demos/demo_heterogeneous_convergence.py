@@ -30,7 +30,7 @@ for coarse, j in levels:
         solver, seconds = timed(lodocp.MultiscaleSolver, problem, **choice)
         with solver:
             error = solver.solve(1.0).relative_error(reference)
-        say(f"H = 1/{coarse}: {solver}")
+            say(f"H = 1/{coarse}: {solver}")
         row = {"1/H": coarse, "k": k, "condition": largest / smallest, "method": name}
         rows.append(
             row | {"energy_error": error.energy, "l2_error": error.l2, "offline_s": seconds}

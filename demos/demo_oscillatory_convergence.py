@@ -19,9 +19,9 @@ table = {0.16: (32, [(4, 2), (8, 2)])} if options.quick else TABLE
 
 # Each step widens a corrector by three layers, so the paper's correctors fill the domain. At
 # H = 1/64 and 1/80 they would take tens of gigabytes; there we keep each to a window. At
-# H = 1/32 and 1/40 we run both, to see what the window changes.
+# H = 1/40 we run both, to see what the window changes.
 WINDOW = 2 if options.quick else 6
-WINDOW_FROM, UNBOUNDED_UP_TO = (8, 8) if options.quick else (32, 40)
+LARGEST_UNBOUNDED = 8 if options.quick else 40
 
 rows = []
 for epsilon, (fine, levels) in table.items():
@@ -34,15 +34,15 @@ for epsilon, (fine, levels) in table.items():
 
         k = j * math.ceil(math.log(coarse))
         methods = {"ideal": {"method": "ideal"}, "default": {}}
-        if coarse <= UNBOUNDED_UP_TO:
+        if coarse <= LARGEST_UNBOUNDED:
             methods["paper"] = {"method": "schwarz", "steps": k, "layers": None}
-        if coarse >= WINDOW_FROM:
+        if coarse >= LARGEST_UNBOUNDED:
             methods["paper, window"] = {"method": "schwarz", "steps": k, "layers": WINDOW}
         for name, choice in methods.items():
             solver, seconds = timed(lodocp.MultiscaleSolver, problem, **choice)
             with solver:
                 error = solver.solve(-1.0).relative_error(reference)
-            say(f"epsilon = {epsilon}, H = 1/{coarse}: {solver}")
+                say(f"epsilon = {epsilon}, H = 1/{coarse}: {solver}")
             row = {"epsilon": epsilon, "1/h": fine, "1/H": coarse, "k": k, "method": name}
             rows.append(
                 row | {"energy_error": error.energy, "l2_error": error.l2, "offline_s": seconds}

@@ -20,19 +20,19 @@ def wells(x: np.ndarray) -> np.ndarray:
 problem = lodocp.ControlProblem(
     meshes,
     lodocp.examples.channels(100.0),
-    gamma=1e-6,
+    gamma=1e-8,
     dirichlet=lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 1),
     boundary_values=lambda x: 1 - x[0],
     observation=lambda x: (abs(x[0] - 0.65) < 0.15) & (abs(x[1] - 0.55) < 0.15),
     control_region=wells,
 )
 
-# We want a pressure of 0.8 in that zone. A well can inject at a rate of 90 at most, or draw at 20.
+# We want a pressure of 0.8 in that zone. A well can inject at up to 900, or draw at up to 100.
 rows, solutions = [], {}
 for name, kind in {"fine": lodocp.FineSolver, "multiscale": lodocp.MultiscaleSolver}.items():
     with kind(problem) as solver:
         say(solver)
-        solution, seconds = timed(solver.solve, 0.8, bounds=(-20.0, 90.0))
+        solution, seconds = timed(solver.solve, 0.8, bounds=(-100.0, 900.0))
         undisturbed = solver.solve_state(0.0)
         solutions[name], error = solution, solution.relative_error(solutions.get("fine", solution))
         row = {"method": name, "cost": solution.cost, "newton_steps": solution.iterations}

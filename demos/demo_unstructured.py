@@ -25,7 +25,7 @@ coarse = mesh.create_mesh(COMM, cells[mine], element, points[mine])
 
 
 def layered(x: np.ndarray) -> np.ndarray:
-    """Return `(2, 2, n)` values: rings around the inner corner that conduct best along themselves."""
+    """Return `(2, 2, n)` values: rings around the inner corner, conducting best lengthwise."""
     dx, dy = x[0] - 0.5, x[1] - 0.5
     radius = np.hypot(dx, dy)
     along = np.array([-dy, dx]) / radius

@@ -5,10 +5,13 @@ box from the origin to `size`; errors are relative to the fine solution.
 """
 
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import mesh
@@ -37,8 +40,6 @@ def box(cell, counts, size=None, comm=COMM, **options):
 
 
 def mesh_from(cell, points, cells, comm=COMM):
-    import basix.ufl
-
     element = basix.ufl.element("Lagrange", cell, 1, shape=(points.shape[1],))
     if comm.rank > 0:
         points, cells = points[:0], cells[:0]
@@ -124,3 +125,29 @@ def difference(function, reference):
 
 def rate(sizes, errors):
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def launch(*arguments, ranks=1, timeout=600, check=True, **options):
+    """Run Python in a process of its own, or under mpirun."""
+    command = ["mpirun", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    assert done.returncode == 0 or not check, done.stdout[-4000:] + done.stderr[-4000:]
+    return done
+
+
+def tagged_square(n=4, comm=COMM):
+    """Triangles with cell tags 1 (left) and 2 (right), and facet tags 7 (left) and 8 (right)."""
+    coarse = box("triangle", [n, n], comm=comm)
+    cells = np.arange(coarse.topology.index_map(2).size_local, dtype=np.int32)
+    right = mesh.compute_midpoints(coarse, 2, cells)[:, 0] > 0.5
+    facets = np.sort(mesh.locate_entities_boundary(coarse, 1, lambda x: abs(x[0] - 0.5) > 0.499))
+    coarse.topology.create_connectivity(1, 2)
+    far = mesh.compute_midpoints(coarse, 1, facets)[:, 0] > 0.5
+    cell_tags = mesh.meshtags(coarse, 2, cells, (1 + right).astype(np.int32))
+    return coarse, cell_tags, mesh.meshtags(coarse, 1, facets, (7 + far).astype(np.int32))
+
+
+def error_against(function, exact):
+    """The largest nodal error of a Function, relative to the exact values."""
+    points, values = gathered(function)
+    return abs(values - exact(points.T)).max() / abs(exact(points.T)).max()

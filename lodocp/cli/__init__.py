@@ -36,8 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = parse(argv)
             report = getattr(commands, arguments.command)(arguments)
         except (ValueError, TypeError, IndexError, OSError, MemoryError) as error:
-            unopened = isinstance(error, OSError) and error.filename
-            _complain("error", f"{error.filename}: {error.strerror}." if unopened else error)  # type: ignore[union-attr]
+            name, reason = getattr(error, "filename", None), getattr(error, "strerror", None)
+            _complain("error", f"{name}: {reason}." if name else error)
             return 2
         except ConvergenceError as error:
             _complain("error", error)

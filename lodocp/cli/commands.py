@@ -138,7 +138,7 @@ def solve(options: Namespace) -> Report:
     with solver:
         if solver.coupled and (bounds or options.gamma not in (None, problem.gamma)):
             raise ValueError("For --bounds or another --gamma, build the space with --decoupled.")
-        report = _summary(solver, options, started) | {"solutions": []}
+        report: Report = _summary(solver, options, started) | {"solutions": []}
         for text, target, output, plot in zip(options.target, targets, outputs, plots, strict=True):
             solution = solver.solve(target, gamma=options.gamma, bounds=bounds, rtol=options.rtol)
             entry = {"target": text, "cost": solution.cost}

@@ -50,7 +50,7 @@ def save_solver(solver: MultiscaleSolver, path: Any) -> None:
         for first in range(0, len(coarse.cells), _BATCH):
             positions = np.flatnonzero((first <= coarse.owned) & (coarse.owned < first + _BATCH))
             with collective(comm):
-                records = [_record(space, position) for position in positions]
+                records = [_record(space, position) for position in positions.tolist()]
             parts = comm.gather(records)
             with collective(comm):
                 if parts is not None:

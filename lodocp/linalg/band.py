@@ -59,6 +59,11 @@ def solve_bands(addresses: Array, w: int, weights: Array, nodes: Array, x: Array
     # The w leading zeros let every row use the full width of the band.
     first, second = np.zeros(w + size), np.zeros(w + size)
     for c in range(len(addresses)):
+        i = 0
+        while i < size and x[nodes[c, i], 0] == x[nodes[c, i], 1] == 0:
+            i += 1
+        if i == size:
+            continue
         band = numba.carray(pointer(addresses[c], x), (size, w + 1))
         for i in range(size):
             u, v = x[nodes[c, i], 0], x[nodes[c, i], 1]

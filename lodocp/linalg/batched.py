@@ -58,7 +58,7 @@ def extend_to_rows(
     real: Array,
     imaginary: Array,
 ) -> None:
-    """Write the values of the coordinates `x[slots[c]]` to `nodes[c]`; columns go to rows in turn."""
+    """Write the values of the coordinates `x[slots[c]]` to the columns `nodes[c]` of the rows."""
     (kept, vertices), size, width = hats.shape, nodes.shape[1], x.shape[1]
     buffer = np.empty(slots.shape[1] * width)
     outer, inner = np.empty((width, kept)), np.empty((width, size - kept))

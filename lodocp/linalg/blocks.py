@@ -91,7 +91,7 @@ def exchange(comm: MPI.Comm, outgoing: list[Any]) -> list[Any]:
 
 
 def fetch(comm: MPI.Comm, stores: Sequence[Blocks], numbers: np.ndarray, owners: Any) -> None:
-    """Copy into each store the arrays that it lacks, from the ranks `owners(numbers)`. Collective."""
+    """Copy into each store what it lacks, from the ranks `owners(numbers)`. Collective."""
     for store in stores if comm.size > 1 else ():
         missing = store.missing(numbers)
         ranks = owners(missing)
@@ -125,7 +125,9 @@ class BlockOperator:
         heights, widths = self._rows.lengths, self._columns.lengths
         self._addresses = blocks.addresses(numbers, heights * widths)
         self._longest = int(max(heights.max(initial=0), widths.max(initial=0)))
-        self._shape = tuple(1 + side.values.max(initial=-1) for side in (self._rows, self._columns))
+        self._shape = tuple(
+            1 + int(side.values.max(initial=-1)) for side in (self._rows, self._columns)
+        )
 
     @classmethod
     def from_sparse(cls, matrix: Any, height: int = 16) -> "BlockOperator":
@@ -175,7 +177,7 @@ class StencilOperator:
 
     def add(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Add the product with `x` to `y` and return `y`."""
-        x = np.require(x, requirements="CW")
+        x = np.require(x, requirements=["C", "W"])
         _check_vectors(real_view(x), real_view(y), float, self._size, self._size)
         kernels.multiply_stencils(self._addresses, *self._layout, real_view(x), real_view(y))
         return y

@@ -40,10 +40,18 @@ def scatter(part: Array, indices: Array, y: Array) -> None:
 
 
 @compiled
+def _vanishes(x: Array) -> bool:
+    i = 0
+    while i < len(x) and x[i] == 0:
+        i += 1
+    return i == len(x)
+
+
+@compiled
 def _multiply_pair(
     block: Array, transposed: bool, u: Array, v: Array, first: Array, second: Array
 ) -> None:
-    """Write the products with two vectors. This is bound by reading the block, so it reads ahead."""
+    """Write the products with two vectors. Memory is the limit, so this reads ahead."""
     m, n = block.shape
     start, stride = np.int64(block.ctypes.data) + _READ_AHEAD, n * block.itemsize
     for j in range(n if transposed else 0):
@@ -104,6 +112,8 @@ def multiply_blocks(
         for i in range(n):
             at = columns[i]
             u[i], v[i] = (x[at, 0], x[at, width - 1]) if at >= 0 else (zero, zero)
+        if _vanishes(u) and _vanishes(v[:n]):
+            continue  # A corrector's support grows with every step, and most of it comes late.
         if x.itemsize == 8:
             _multiply_pair(block, transposed, u, v, first, second)
         elif transposed:
@@ -146,7 +156,7 @@ def multiply_stencils(
         for i in range(size):
             pair = (x[at[i], 0], x[at[i], width - 1]) if at[i] >= 0 else (0.0, 0.0)
             sources[2 * i], sources[2 * i + 1] = pair
-        for i in range(size):
+        for i in range(0 if _vanishes(sources) else size):
             first, second = 0.0, 0.0
             for e in range(ends[i], ends[i + 1]):
                 first += entries[e] * sources[doubled[e]]

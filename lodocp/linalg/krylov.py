@@ -28,7 +28,6 @@ class Shell:
     def __init__(self, action: Action, description: str, columns: int, dtype: Any) -> None:
         self._action, self._description = action, description
         self._columns, self._dtype = columns, dtype
-        self.failure: BaseException | None = None
 
     def array(self, vector: PETSc.Vec, readonly: bool = False) -> np.ndarray:
         """Return a vector's storage as `(rows, columns)`; complex numbers are pairs of reals."""
@@ -37,11 +36,7 @@ class Shell:
 
     def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply the action. PETSc calls this for a preconditioner."""
-        try:
-            self._action(self.array(x, readonly=True), self.array(y))
-        except BaseException as error:  # PETSc would bury it under an error code of its own.
-            self.failure = error
-            raise
+        self._action(self.array(x, readonly=True), self.array(y))
 
     mult = apply
 
@@ -152,11 +147,8 @@ class Krylov:
         self.ksp.setConvergenceTest(test)
         try:
             self.ksp.solve(self._b, self._x)
-        except PETSc.Error:
-            for shell in self._shells:
-                if shell.failure is not None:
-                    raise shell.failure from None
-            raise
+        except PETSc.Error as error:
+            raise error.__cause__ or error from None  # What a Python callback raised, if one did.
         finally:
             self.ksp.setConvergenceTest(None)
         reason = self.ksp.getConvergedReason()

@@ -36,8 +36,8 @@ def gather_tags(
     nodes = dolfinx.mesh.entities_to_geometry(mesh, dimension, tags.indices)
     corners = lattice.facet_vertices
     vertices = np.sort(coarse.vertex_of[nodes[:, : corners.shape[1]]], axis=1)
-    mine = dict(zip(map(tuple, vertices.tolist()), tags.values.tolist(), strict=True))
-    known = {facet: tag for part in mesh.comm.allgather(mine) for facet, tag in part.items()}
+    here = dict(zip(map(tuple, vertices.tolist()), tags.values.tolist(), strict=True))
+    known = {facet: tag for part in mesh.comm.allgather(here) for facet, tag in part.items()}
     facets = np.sort(coarse.cells[:, corners], axis=2).tolist()
     return np.array([[known.get(tuple(f), UNTAGGED) for f in cell] for cell in facets], np.int32)
 

@@ -72,7 +72,7 @@ class Basis:
         functions = self.details.functions
         shares = [
             self.coordinates.averaging[coarse.owned[position]] @ self.details.of(position, rows)
-            for position in np.flatnonzero(functions.lengths)
+            for position in np.flatnonzero(functions.lengths).tolist()
         ]
         share = self._sum_at_vertices(shares, functions, self.size)
         share.data *= np.repeat(function_of >= 0, np.diff(share.indptr))
@@ -170,7 +170,7 @@ class Basis:
         count = len(slots)
         parts = np.zeros((count + len(support),) * 2, dtype=self.dtype)
         for position in group:
-            cell, functions = self._coarse.owned[position], self.details.functions[position]
+            cell, functions = int(self._coarse.owned[position]), self.details.functions[position]
             x = np.zeros((self.coordinates.size, width + len(functions)), dtype=self.dtype)
             x[:width, :width], x[width:, width:] = np.eye(width), self.details.of(position)
             at = np.concatenate(

@@ -5,6 +5,7 @@ A probe sets the tolerance of the correctors, and a space that it finds wanting 
 
 import logging
 import math
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,25 +87,23 @@ def build_space(kernel: Kernel, options: Options) -> tuple[BasisSpace, Effort]:
     if options.steps is not None or isinstance(options.layers, int):
         return _build(kernel, options, tolerance / 2)
 
-    for remaining in reversed(range(_ROUNDS)):
-        space, effort = _build(kernel, options, tolerance)
-        try:
+    for attempt in range(1, _ROUNDS + 1):
+        with ExitStack() as cleanup:
+            space, effort = _build(kernel, options, tolerance)
+            cleanup.callback(space.close)
             shortfall = probe.shortfall(space)
-        except BaseException:
-            space.close()
-            raise
-        logger.debug("tolerance %.3g: %s, shortfall %.2f", tolerance, effort, shortfall)
-        if shortfall <= 1 or not remaining:
-            break
-        space.close()
-        del space
+            logger.debug("Tolerance %.3g: %s, shortfall %.2f", tolerance, effort, shortfall)
+            if shortfall > 1 and attempt == _ROUNDS:
+                warn_inaccurate(
+                    f"After {_ROUNDS} attempts the space is still measurably worse than the ideal "
+                    "one. Pass more steps and layers, or solve with rtol=..."
+                )
+            if shortfall <= 1 or attempt == _ROUNDS:
+                cleanup.pop_all()
+                return space, effort
+        del space  # Free its memory before the next is built.
         tolerance /= 2 ** math.ceil(math.log2(1.4 * shortfall))
-    if shortfall > 1:
-        warn_inaccurate(
-            f"After {_ROUNDS} attempts the space is still measurably worse than the ideal one. "
-            "Pass more steps and layers, or solve with rtol=..."
-        )
-    return space, effort
+    raise AssertionError("The last attempt always returns.")
 
 
 def _rounded(value: float) -> float:

@@ -139,8 +139,11 @@ class Condensation:
         self.gram[cell] = reached[:, kept:]
 
         # Add to each column the multiples of the last ones that give it the right moments.
-        wanted = np.eye(len(moments), values.shape[1], kept)
-        values += values[:, kept:] @ np.linalg.solve(self.gram[cell], wanted - reached)
+        missing = np.eye(len(moments), values.shape[1], kept)
+        missing[:, :kept] = -reached[:, :kept]
+        multiples = values[:, kept:] @ np.linalg.solve(self.gram[cell], missing)
+        values[:, kept:] = 0
+        values += multiples
         values[:, : hats.shape[1]] = values @ np.vstack([hats[:kept], moments @ hats])
 
 

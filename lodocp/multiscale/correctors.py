@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lodocp.errors import ConvergenceError
+from lodocp.linalg.ragged import positions
 from lodocp.meshes.coarse import CoarseMesh
 from lodocp.multiscale.patches import Patches
 from lodocp.multiscale.schwarz import NodalWindow
@@ -39,7 +40,7 @@ class Accuracy:
 
 @dataclass(frozen=True)
 class Piece:
-    """What one tile adds to some basis functions: `values[rows[c]]` to the details in `cells[c]`."""
+    """What a tile adds to some functions: `values[rows[c]]` to the details in `cells[c]`."""
 
     cells: np.ndarray
     functions: np.ndarray
@@ -195,7 +196,7 @@ def _missing_layers(
     window: Window | NodalWindow, smooth: np.ndarray, grown: list[np.ndarray], cutoff: float
 ) -> int:
     """Return how many layers to add, judging by how corrected smooth functions decay."""
-    depth = sum(~np.isin(window.cells, cells, assume_unique=True) for cells in grown[:-1])
+    depth = np.sum([positions(cells, window.cells) < 0 for cells in grown[:-1]], axis=0)
     last = len(grown) - 1
     part = np.flatnonzero((depth == 0) | (depth >= last - 1))
     energies = np.bincount(depth[part], window.energies(smooth, part).sum(axis=1), last + 1)

@@ -39,7 +39,7 @@ class Kernel:
         return self.nodal.function(solve_in_kernel(self.nodal, self.nodal.restrict(load), rtol))
 
     def correction(self, loads: np.ndarray, rtol: float) -> np.ndarray:
-        """Do the same in condensed coordinates. Of a weakly coupled load only the real part counts."""
+        """Do the same in condensed coordinates. With weak coupling only real parts count."""
         dtype = complex if self.coupling > 0.3 else float
         rhs = self.window.restrict((loads if dtype is complex else loads.real).astype(dtype))
         return self.window.function(solve_in_kernel(self.window, rhs, rtol))

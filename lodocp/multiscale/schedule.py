@@ -31,7 +31,7 @@ class Effort:
 def make_tiles(patches: Patches, nodal: bool, layers: int) -> dict[int, Tile]:
     """Return this rank's tiles by their global numbers: one for each hat if `nodal`."""
     coarse, boundary = patches.coarse, patches.data.boundary
-    groups = [coarse.stars[v] for v in boundary.free_vertices] if nodal else coarse.tiles()
+    groups = [coarse.stars[v] for v in boundary.free_vertices.tolist()] if nodal else coarse.tiles()
     tiles = {}
     for number, cells in enumerate(groups):
         if coarse.owner(cells[len(cells) // 2]) == coarse.comm.rank:

@@ -90,7 +90,7 @@ class NodalWindow:
         values = self.extension.values(x, len(load))
         if self._condensation.moments:
             pairs = values.astype(complex, copy=False)
-            source = np.require(load, dtype=complex, requirements="CW")
+            source = np.require(load, dtype=complex, requirements=["C", "W"])
             solve_bands(*self._bands, real_view(source), real_view(pairs))
             values = pairs if values.dtype == complex else pairs.real
         return values

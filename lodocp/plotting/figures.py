@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 
 from lodocp.io.atomic import writable
 from lodocp.parallel import collective
@@ -154,7 +155,7 @@ def _coefficient(data: Discrete, plane: Plane, every_entry: bool = False) -> _Gr
 
 def _scale(group: _Group) -> dict[str, Any]:
     values = np.concatenate([panel.values.ravel() for panel in group.panels.values()])
-    low, high, peak = values.min(), values.max(), abs(values).max()
+    low, high, peak = map(float, (values.min(), values.max(), abs(values).max()))
     if group.logarithmic and peak > 0:
         floor = low if low > 0 else 1e-8 * peak
         norm = colors.LogNorm if peak > 10 * floor else colors.Normalize
@@ -178,8 +179,8 @@ def _panel(axes: Axes, part: Section, group: _Group, scale: dict[str, Any]) -> A
     x, y = part.points.reshape(-1, 2).T
     axes.set(ylabel=part.axes[1], xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
     axes.set_box_aspect(_aspect(part))
-    triangles = np.arange(len(x)).reshape(-1, 3)
-    return axes.tripcolor(x, y, triangles, values.ravel(), shading="gouraud", **scale)
+    triangles = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
+    return axes.tripcolor(triangles, values.ravel(), shading="gouraud", **scale)
 
 
 def _aspect(part: Section) -> float:

@@ -15,7 +15,7 @@ _SIMPLICES = {
     (2, 4): [[0, 1, 3], [0, 3, 2]],
     (3, 8): [[0, a, a + b, 7] for a, b, _ in permutations((1, 2, 4))],
 }
-# With 1, 2 or 3 vertices of a sorted tetrahedron below the plane: the edges that each triangle cuts.
+# With 1, 2 or 3 vertices of a sorted tetrahedron below the plane: the edges of each cut.
 _CUTS = [
     (1, [0, 0, 0], [1, 2, 3]),
     (2, [0, 0, 1], [2, 3, 3]),

@@ -81,7 +81,7 @@ class Discrete:
 
     @cached_property
     def typical_stiffness(self) -> float:
-        """The mean diagonal entry of the cell matrices, which sets the scale of units. Collective."""
+        """The mean diagonal entry of the cell matrices: the scale of the units. Collective."""
         lattice, cells = self.hierarchy.lattice, len(self.hierarchy.coarse.cells)
         total = self.stiffness.entries[:, lattice.rows == lattice.columns].sum()
         return self.comm.allreduce(float(total)) / (cells * lattice.size)

@@ -117,7 +117,7 @@ class PlacedRaster:
 
 
 def require_finite(name: str, values: np.ndarray, x: np.ndarray, dimension: int) -> None:
-    """Refuse `(n, ...)` values that are not finite, naming the first such of the `(3, n)` points."""
+    """Refuse `(n, ...)` values that are not finite, naming one of their `(3, n)` points."""
     finite = np.isfinite(values)
     if not finite.all():
         at = np.argwhere(~finite)[0]

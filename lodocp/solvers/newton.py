@@ -45,10 +45,10 @@ class Bounds:
             empty = ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
             if empty.any():
                 at = empty.argmax()
+                point = format_point(hierarchy.points[: hierarchy.dimension, at])
                 raise ValueError(
-                    f"bounds admit no control at {format_point(hierarchy.points[: hierarchy.dimension, at])}: "
-                    f"lower is {lower[at]:g} and upper is {upper[at]:g}. Pass (lower, upper), with "
-                    "lower <= upper."
+                    f"bounds admit no control at {point}: lower is {lower[at]:g} and upper is "
+                    f"{upper[at]:g}. Pass (lower, upper), with lower <= upper."
                 )
 
     def project(self, u: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ class Request:
         return System(self.core.data, 1 / self.scale)
 
     def solve(self, target: np.ndarray, guess: np.ndarray | None = None) -> Solution:
-        """Solve for consistent `(local dofs, 1)` values, from a guess of the control. Collective."""
+        """Solve for consistent `(local dofs, 1)` values, with a guess of p / gamma. Collective."""
         core, system = self.core, self.system
         load = core.load(target, self.gamma)
         linear = LinearSolver(core, self.scale, self.rtol)
@@ -91,7 +91,7 @@ class LinearSolver:
         if not converged:
             self.failure = (
                 f"rtol={rtol:g} was not reached: after {refinement.steps} iterations the bound on "
-                f"the error is {refinement.bound(best) / best.size:.1e}. Rounding sets a limit that grows with "
-                "the contrast: ask for less, or use a finer coarse mesh."
+                f"the error is {refinement.bound(best) / best.size:.1e}. Rounding sets a limit "
+                "that grows with the contrast: ask for less, or use a finer coarse mesh."
             )
         return best.w

@@ -77,7 +77,7 @@ class FineSolver(Solver):
 
 
 class CoarseSolver(Solver):
-    """Standard FEM on the coarse mesh: the Galerkin restriction of the fine operator. Collective."""
+    """Standard FEM on the coarse mesh: the fine operator restricted to V_H. Collective."""
 
     def __init__(self, problem: ControlProblem) -> None:
         data = data_of(problem)

@@ -1,0 +1,82 @@
+"""The benchmark's cases, and its clock."""
+
+import resource
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh
+
+import lodocp
+
+COMM = MPI.COMM_WORLD
+
+
+@dataclass(frozen=True)
+class Case:
+    """A box of quadrilaterals or hexahedra with a coefficient; gamma is 1."""
+
+    coarse: tuple[int, ...]
+    refinement: int
+    coefficient: Any
+    size: tuple[float, ...] = (1.0, 1.0, 1.0)
+
+    def box(self, refinement: int = 1) -> mesh.Mesh:
+        """Return the coarse mesh, or a finer one."""
+        dimension, cells = len(self.coarse), [n * refinement for n in self.coarse]
+        corners = [np.zeros(dimension), np.array(self.size[:dimension])]
+        if dimension == 2:
+            return mesh.create_rectangle(COMM, corners, cells, mesh.CellType.quadrilateral)
+        return mesh.create_box(COMM, corners, cells, mesh.CellType.hexahedron)
+
+    def problem(self) -> lodocp.ControlProblem:
+        """Return the problem."""
+        return lodocp.ControlProblem(
+            lodocp.NestedMeshes(self.box(), self.refinement), self.coefficient
+        )
+
+    def shrunk(self) -> "Case":
+        """Return a small case of the same kind, which compiles the same forms and kernels."""
+        values = getattr(self.coefficient, "values", None)
+        corner = (..., *[slice(12)] * len(self.coarse))
+        coefficient = self.coefficient if values is None else lodocp.Raster(values[corner])
+        return Case((4,) * len(self.coarse), 4, coefficient, self.size)
+
+
+def make_case(name: str, spe10: str | None) -> Case:
+    """Return a case by its letter."""
+    if name == "D":
+        return Case((30, 110), 8, lodocp.Raster(np.loadtxt(str(spe10))), (1.2, 2.2))
+    if name in "CE":
+        cells = 8 if name == "C" else 16
+        noise = np.random.RandomState(2021).uniform(size=(3, *[3 * cells] * 3))
+        return Case((cells,) * 3, 6, lodocp.Raster(1 + 1349 * noise))
+    if name == "H":
+        return Case((20, 20), 16, lodocp.examples.heterogeneous())
+    return Case((20, 20) if name == "A" else (64, 64), 16, lodocp.examples.oscillatory(0.08))
+
+
+def seconds(function: Callable[[], object]) -> float:
+    """Return how long a call takes on the slowest rank."""
+    COMM.barrier()
+    started = time.perf_counter()
+    function()
+    return COMM.allreduce(time.perf_counter() - started, op=MPI.MAX)
+
+
+def median(function: Callable[[], object], budget: float = 10, times: Any = ()) -> float:
+    """Return the median time of up to 7 calls, starting none once `budget` seconds are spent."""
+    times = list(times)
+    while len(times) < 7 and sum(times) < budget:
+        times.append(seconds(function))
+    return statistics.median(times)
+
+
+def peak_memory() -> float:
+    """Return the largest resident size, in GB, that any rank has had."""
+    return COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9, op=MPI.MAX)

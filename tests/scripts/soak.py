@@ -1,0 +1,46 @@
+"""Print the growth in MB over 5,000 solves, and over 300 cycles of building and closing."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import psutil
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from cases import COMM, square_problem
+
+import lodocp
+from lodocp.linalg import direct
+
+warnings.simplefilter("ignore", lodocp.AccuracyWarning)
+direct.DENSE_LIMIT = 0  # It is PETSc's objects that could leak.
+solver = lodocp.MultiscaleSolver(square_problem(8, 5))
+
+
+def solve(number):
+    solution = solver.solve(1.0 + number, rtol=1e-3 if number % 25 == 0 else None)
+    assert solution.state.x.array.any()
+
+
+def cycle(number):
+    problem = square_problem(4, 6)
+    with lodocp.MultiscaleSolver(problem) as built, lodocp.FineSolver(problem) as fine:
+        solution = built.solve(1.0)
+        assert solution.relative_error(fine.solve(1.0)).energy < 0.5
+    assert solution.error_estimate < 0.5
+
+
+def growth(action, count):
+    for number in range(count // 10):
+        action(number)
+    before = psutil.Process().memory_info().rss
+    for number in range(count):
+        action(number)
+    return max(COMM.allgather(psutil.Process().memory_info().rss - before)) / 1e6
+
+
+figures = growth(solve, 5000), growth(cycle, 300)
+# MPICH has 2,048 communicators, so this fails if a Function holds one of its own.
+states = [solution.state for solution in solver.solve_many([1.0] * 2100)]
+if COMM.rank == 0:
+    print(*figures)

@@ -1,0 +1,127 @@
+"""The `lodocp` command."""
+
+import json
+
+import numpy as np
+import pytest
+from cases import COMM, box, data_file, launch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import lodocp
+from lodocp.cli import main
+from lodocp.cli.fitting import fit_box
+
+FIELD = np.random.RandomState(0).uniform(1, 50, (12, 20))
+
+
+@pytest.fixture
+def run(capsys, shared_path, monkeypatch):
+    if COMM.rank == 0:
+        np.savetxt(shared_path / "field.txt", FIELD)
+    COMM.barrier()
+    monkeypatch.chdir(shared_path)
+
+    def call(line, status=0):
+        assert main([*line.split(), "--json"]) == status
+        output = capsys.readouterr()
+        assert COMM.rank == 0 or output.out == output.err == ""
+        out, err = COMM.bcast(tuple(output))
+        return err if status else json.loads(out)
+
+    return call
+
+
+def test_inspect_a_field(run):
+    report = run("inspect field.txt --block 0:5 2: --transpose")
+    part = FIELD[2:, :5]
+    assert (report["shape"], report["min"]) == ([5, 10], part.min())
+    assert report["contrast"] == part.max() / part.min()
+
+
+def test_solve_gives_the_library_s_answer(run, shared_path):
+    report = run(
+        "solve --coefficient field.txt --flip y --size 2 1 --coarse 5 3 --gamma 1e-3 --rtol 1e-8 "
+        "--dirichlet left=1 right=0 --source -1e-1 --observation 1:2,0:1 "
+        "--control-region 0:1.5,0:1 --bounds none 5 --target 2 field.txt --output u.npz --plot u.png"
+    )
+    problem = lodocp.ControlProblem(
+        lodocp.NestedMeshes(box("quadrilateral", [5, 3], [2.0, 1.0]), report["refinement"]),
+        lodocp.Raster(FIELD[::-1]),
+        1e-3,
+        dirichlet=lambda x: abs(x[0] - 1) > 0.999,
+        boundary_values=lambda x: 1 - x[0] / 2,
+        source=-0.1,
+        observation=lambda x: x[0] > 1,
+        control_region=lambda x: x[0] < 1.5,
+    )
+    expected = lodocp.FineSolver(problem).solve_many([2, lodocp.Raster(FIELD)], bounds=(None, 5))
+    assert [entry["cost"] for entry in report["solutions"]] == pytest.approx(expected.costs)
+    assert max(entry["error_estimate"] for entry in report["solutions"]) < 2e-8
+    assert np.load("u_1.npz")["cost"] == report["solutions"][1]["cost"]
+    assert (shared_path / "u_0.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_build_then_solve(run):
+    options = "--coefficient field.txt --coarse 5 3 --decoupled"
+    run(f"build {options} --output space.h5")
+    assert run("inspect space.h5")["basis_functions"] == 8
+    saved, new = (
+        run(f"solve {source} --gamma 0.01 --target 1") for source in ("--space space.h5", options)
+    )
+    assert saved["solutions"][0]["cost"] == pytest.approx(new["solutions"][0]["cost"], rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("inspect absent.txt", "absent.txt"),
+        ("solve --target 1", "--coefficient is needed"),
+        ("solve --coefficient 1 --target 1 --gamma 0", "--gamma must be"),
+        ("solve --coefficient -1 --target 1", "not positive definite"),
+        ("solve --coefficient 1 --target nan", "not finite"),
+        ("solve --coefficient 1 --target 1 --coarse 0", "--coarse must be"),
+        ("solve --coefficient 1 --target 1 --refinement x", "invalid int"),
+        ("solve --coefficient 1 --target 1 --bounds 1 0", "admit no control"),
+        ("solve --coefficient 1 --target 1 --dirichlet west", "not a tag"),
+        ("solve --coefficient 1 --target 1 --layer 2", "needs a --coefficient that is a file"),
+        ("solve --coefficient field.txt --target 1 --size 1 2 3", "each of 2 axes"),
+        ("solve --coefficient absent.txt --target 1 --output no/u.xdmf", "Cannot write"),
+        ("solve --space field.txt --target 1", "not a saved space"),
+        ("solve --space s.h5 --target 1 --refinement 4", "cannot change"),
+        ("build --coefficient field.txt --output field.txt", "would replace an input"),
+    ],
+)
+def test_a_mistake_is_one_line(run, line, message):
+    error = run(line, status=2)
+    assert message in error
+    assert error.count("\n") == 1
+
+
+@pytest.mark.serial
+def test_a_mistake_under_mpirun():
+    done = launch("-m", "lodocp", "inspect", "absent.txt", ranks=2, check=False)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+
+
+def test_public_meshes(run):
+    flag, cube = data_file("meshes/elasticFlag.msh"), data_file("meshes/L-shape-3D.msh")
+    assert run(f"inspect {flag}")["cell_tags"] == [1, 2]
+    assert "--subdivide" in run(f"solve --coefficient 1 --mesh {cube} --target 1", status=2)
+    whole, cut = (lodocp.read_mesh(flag, COMM, subdivide=n) for n in (1, 2))
+    for tags, factor in (("cell_tags", 4), ("facet_tags", 2)):
+        counts = [
+            COMM.allreduce(int((t.indices < m.mesh.topology.index_map(t.dim).size_local).sum()))
+            for m in (whole, cut)
+            for t in [getattr(m, tags)]
+        ]
+        assert counts[1] == factor * counts[0]
+
+
+@pytest.mark.serial
+@settings(max_examples=200)
+@given(st.lists(st.integers(2, 600), min_size=1, max_size=3))
+def test_chosen_meshes_resolve_the_field(pixels):
+    cells, refinement = fit_box([float(n) for n in pixels], pixels, None, None)
+    assert min(*cells, refinement) >= 2
+    assert (np.array(cells) * refinement >= pixels).all()

@@ -1,0 +1,98 @@
+"""The demos, the notebook, the benchmark and the code in the manual all run, and are right."""
+
+import csv
+import json
+import re
+import shlex
+
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+from cases import ROOT, launch, noise
+
+from lodocp.cli import main
+
+pytestmark = pytest.mark.serial
+
+
+def error(rows, method):
+    return [float(row["energy_error"]) for row in rows if row["method"] == method][-1]
+
+
+def beats_coarse(rows):
+    return error(rows, "multiscale") < error(rows, "coarse") / 2
+
+
+def nearly_ideal(rows):
+    return max(error(rows, "paper"), error(rows, "default")) < 1.1 * error(rows, "ideal") < 0.1
+
+
+CHECKS = {
+    "basis_decay": lambda rows: float(rows[3]["size"]) < 1e-2 * float(rows[0]["size"]),
+    "error_control": lambda rows: float(rows[-1]["energy_error"]) < 3e-8,
+    "heterogeneous": beats_coarse,
+    "heterogeneous_convergence": nearly_ideal,
+    "l_curve": lambda rows: (np.diff([float(row["misfit"]) for row in rows]) < 0).all(),
+    "many_targets": lambda rows: 0 < float(rows[1]["worst_energy_error"]) < 0.2,
+    "oscillatory": lambda rows: error(rows, "multiscale") == pytest.approx(0.0798, rel=0.1),
+    "oscillatory_convergence": nearly_ideal,
+    "permeability": beats_coarse,
+    "reservoir": lambda rows: error(rows, "multiscale") < 0.1 and int(rows[1]["newton_steps"]) > 1,
+    "three_dimensions": beats_coarse,
+    "unstructured": beats_coarse,
+}
+
+
+@pytest.mark.parametrize("demo", sorted((ROOT / "demos").glob("demo_*.py")), ids=lambda p: p.stem)
+def test_demo(demo, tmp_path):
+    name = demo.stem.removeprefix("demo_")
+    np.savetxt(tmp_path / "field.txt", 1000 ** noise((1, 55, 30))[0])
+    file = [tmp_path / "field.txt"] * (name == "permeability")
+    launch(demo, *file, "--quick", "--output", tmp_path, ranks=2)
+    with (tmp_path / f"{name}.csv").open() as table:
+        assert CHECKS[name](list(csv.DictReader(table)))
+    assert list(tmp_path.glob("*.png"))
+
+
+def test_notebook(tmp_path):
+    notebook = nbformat.read(ROOT / "demos" / "tutorial.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    text = "".join(output.get("text", "") for output in outputs)
+    assert float(re.search(r"true error +([\d.]+)", text)[1]) < 0.05
+    assert sum("image/png" in output.get("data", ()) for output in outputs) >= 3
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_code_in_the_manual(page, tmp_path, monkeypatch, capsys):
+    """The blocks of a page run as one script, and print what its `text` blocks show."""
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {})
+    assert capsys.readouterr().out == "".join(blocks(page, "text"))
+
+
+def test_commands_in_the_manual(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("field.txt", 100 ** noise((1, 24, 24))[0])
+    script = "".join(blocks(ROOT / "docs" / "command-line.md", "sh")).replace("\\\n", " ")
+    commands = [shlex.split(line.partition("lodocp ")[2]) for line in script.splitlines()]
+    assert [main(command) for command in commands] == [0] * max(4, len(commands))
+
+
+def test_links_in_the_manual():
+    for page in PAGES:
+        for link in re.findall(r"\]\(([^):#]+)(?:#[^)]*)?\)", page.read_text()):
+            assert (page.parent / link).exists(), (page.name, link)
+
+
+def test_benchmark_agrees_with_its_peers():
+    done = launch(ROOT / "benchmarks" / "run.py", "--quick", "A")
+    assert json.loads(done.stdout.splitlines()[-1])["ratios"]["A: energy error / ideal"] < 1.1

@@ -1,0 +1,217 @@
+"""Saved spaces and written results."""
+
+import shutil
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import h5py
+import meshio
+import numpy as np
+import pytest
+import ufl
+from cases import (
+    COMM,
+    box,
+    difference,
+    distorted,
+    gathered,
+    launch,
+    rough,
+    square_problem,
+    tagged_square,
+)
+
+import lodocp
+from lodocp import MultiscaleSolver
+from lodocp.multiscale import correctors
+
+VERSION_1 = Path(__file__).with_name("data") / "space_version_1.h5"
+
+
+def full_problem(comm):
+    """Everything that a file can hold."""
+    coarse, cell_tags, facet_tags = tagged_square(3, comm)
+    meshes = lodocp.NestedMeshes(coarse, 5, cell_tags, facet_tags)
+    x = ufl.SpatialCoordinate(meshes.fine)
+    return lodocp.ControlProblem(
+        meshes,
+        ufl.as_matrix([[2 + x[0], 0.5], [0.5, 1 + x[1]]]),
+        1e-2,
+        dirichlet=[7, 8],
+        boundary_values=x[0] / 4,
+        source=1.0,
+        observation=2,
+        control_region=lambda x: x[1] < 0.8,
+    )
+
+
+def in_hexahedra(comm):
+    return lodocp.ControlProblem(
+        lodocp.NestedMeshes(distorted("hexahedron", [3, 2, 2], comm), 4), rough
+    )
+
+
+SPACES = {
+    "default": (lambda comm: square_problem(9, comm=comm), {}),
+    "everything": (full_problem, {}),
+    "hexahedra": (in_hexahedra, {}),
+    "schwarz": (lambda comm: square_problem(4, 5, comm=comm), {"method": "schwarz", "steps": 2}),
+    "ideal": (lambda comm: square_problem(4, comm=comm, source=1.0), {"method": "ideal"}),
+    "two cells": (
+        lambda comm: lodocp.ControlProblem(
+            lodocp.NestedMeshes(box("interval", [2], comm=comm), 2), 1
+        ),
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SPACES)
+def test_a_space_loads_on_any_number_of_ranks(name, shared_path, monkeypatch):
+    make, options = SPACES[name]
+    original = MultiscaleSolver(make(COMM), **options)
+    original.save(shared_path / "many.h5")
+    monkeypatch.delattr(correctors.Tile, "correct")
+    alone = MultiscaleSolver.load(shared_path / "many.h5", MPI.COMM_SELF)
+    if COMM.rank == 0:
+        alone.save(shared_path / "one.h5")
+    COMM.barrier()
+    expected = original.solve(rough)
+    for solver in (alone, MultiscaleSolver.load(shared_path / "one.h5", COMM)):
+        solution = solver.solve(rough)
+        assert difference(solution.state, expected.state) < 1e-10
+        assert difference(solution.control, expected.control) < 1e-10
+        assert solution.error_estimate == pytest.approx(expected.error_estimate, rel=1e-6)
+        assert (solver.method, solver.steps, solver.coupled) == (
+            original.method,
+            original.steps,
+            original.coupled,
+        )
+
+
+@pytest.mark.serial
+def test_saved_on_two_ranks_and_solved_on_one_and_three(tmp_path):
+    space = tmp_path / "space.h5"
+    launch("-m", "lodocp", "build", "--coefficient", 2, "--coarse", 9, "--output", space, ranks=2)
+    for ranks in (1, 3):
+        output = tmp_path / f"{ranks}.npz"
+        launch(
+            "-m",
+            "lodocp",
+            "solve",
+            "--space",
+            space,
+            "--target",
+            1,
+            "--output",
+            output,
+            ranks=ranks,
+        )
+    one, three = (np.load(tmp_path / f"{ranks}.npz") for ranks in (1, 3))
+    for name in one:
+        np.testing.assert_allclose(three[name], one[name], atol=1e-10 * abs(one[name]).max())
+
+
+def test_version_1_files_open():
+    """The file is kept for good. Its problem is `full_problem`."""
+    solver = MultiscaleSolver.load(VERSION_1, COMM)
+    fine = lodocp.FineSolver(full_problem(COMM)).solve(1.0, bounds=(0, 3))
+    assert solver.solve(1.0).cost == pytest.approx(0.14186983905706818, rel=1e-10)
+    assert difference(solver.solve(1.0, bounds=(0, 3), rtol=1e-9).state, fine.state) < 1e-8
+    assert solver.problem.meshes.fine_facet_tags is not None
+
+
+def alter(name):
+    def change(path):
+        with h5py.File(path, "r+") as file:
+            file[name][-1] += 1
+
+    return change
+
+
+def set_version(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["version"] = 2
+
+
+def drop_source(path):
+    with h5py.File(path, "r+") as file:
+        del file["cells/source"]
+
+
+@pytest.mark.parametrize(
+    ("damage", "kind", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-100]), ValueError, "truncated"),
+        (alter("basis/details"), ValueError, "checksum of cell 17"),
+        (alter("space/points"), ValueError, "checksum of its mesh"),
+        (drop_source, ValueError, "altered"),
+        (set_version, ValueError, "version 2, newer .* Upgrade"),
+        (lambda path: h5py.File(path, "w").close(), ValueError, "not a saved space"),
+        (lambda path: path.unlink(), FileNotFoundError, "space.h5"),
+    ],
+)
+def test_damaged_files_are_refused(damage, kind, message, shared_path):
+    if COMM.rank == 0:
+        damage(shutil.copyfile(VERSION_1, shared_path / "space.h5"))
+    COMM.barrier()
+    with pytest.raises(kind, match=message):
+        MultiscaleSolver.load(shared_path / "space.h5", COMM)
+
+
+@pytest.mark.serial
+def test_a_killed_save_leaves_the_earlier_file(tmp_path):
+    path = shutil.copyfile(VERSION_1, tmp_path / "space.h5")
+    script = (
+        "import os, sys, lodocp, lodocp.io.space_format as f;"
+        "f.Writer.finish = lambda _: os.kill(os.getpid(), 9);"
+        "lodocp.MultiscaleSolver.load(sys.argv[1]).save(sys.argv[1])"
+    )
+    assert launch("-c", script, path, check=False).returncode == -9
+    assert path.read_bytes() == VERSION_1.read_bytes()
+
+
+def test_unwritable_paths_are_refused(shared_path):
+    solver = MultiscaleSolver(square_problem(4))
+    with pytest.raises(FileNotFoundError, match="Cannot write"):
+        solver.save(shared_path / "absent" / "space.h5")
+    with pytest.raises(ValueError, match=r"must end in \.xdmf"):
+        solver.solve(1.0).write(shared_path / "result.txt")
+    solver.save(shared_path / "run.h5")
+    with pytest.raises(FileExistsError, match="saved space"):
+        solver.solve(1.0).write(shared_path / "run.xdmf")
+
+
+@pytest.mark.parametrize("suffix", [".xdmf", ".npz"])
+def test_results_open_in_another_reader(suffix, shared_path):
+    solution, path = (
+        MultiscaleSolver(square_problem(4, gamma=0.1)).solve(rough),
+        shared_path / f"u{suffix}",
+    )
+    solution.write(path)
+    if suffix == ".npz":
+        fields = np.load(path)
+        points, cells, coefficient = fields["points"], fields["cells"], fields["coefficient"]
+    else:
+        grid = meshio.read(path)
+        points, cells, fields = grid.points, grid.cells[0].data, grid.point_data
+        coefficient = grid.cell_data["coefficient"][0].ravel()
+    order = np.lexsort(np.round(points, 9).T)
+    for name in ("state", "control", "adjoint"):
+        np.testing.assert_array_equal(
+            fields[name].ravel()[order], gathered(getattr(solution, name))[1]
+        )
+    midpoints = np.pad(points[cells].mean(axis=1)[:, :2], ((0, 0), (0, 1)))
+    np.testing.assert_allclose(coefficient, rough(midpoints.T))
+
+
+@pytest.mark.skipif(not dolfinx.has_adios2, reason="this DOLFINx has no ADIOS2")
+def test_vtx_holds_the_values(shared_path):
+    solution = lodocp.FineSolver(full_problem(COMM)).solve(1.0)
+    solution.write(shared_path / "u.bp")
+    COMM.barrier()
+    stored = b"".join(part.read_bytes() for part in (shared_path / "u.bp").glob("data.*"))
+    assert solution.state.x.array.tobytes() in stored
+    assert b"coefficient" in stored

@@ -1,0 +1,79 @@
+"""The answer does not depend on the number of ranks, nor on how the coarse mesh is distributed."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from cases import COMM, box, difference, distorted, l_shape, rough
+from dolfinx import mesh
+
+import lodocp
+from lodocp.linalg import direct
+
+MESHES = {
+    "fewer cells than ranks": (lambda comm: box("interval", [2], comm=comm), 8),
+    "windows smaller than the domain": (lambda comm: box("quadrilateral", [14, 9], comm=comm), 4),
+    "ghosted": (
+        lambda comm: box("triangle", [5, 4], comm=comm, ghost_mode=mesh.GhostMode.shared_facet),
+        5,
+    ),
+    "L-shape": (lambda comm: l_shape(6, comm), 2),
+    "hexahedra": (lambda comm: distorted("hexahedron", [3, 3, 2], comm), 4),
+}
+
+
+def on_both(name, solve, **options):
+    make, refinement = MESHES[name]
+    return [
+        solve(
+            lodocp.ControlProblem(
+                lodocp.NestedMeshes(make(comm), refinement), rough, 1e-2, **options
+            )
+        )
+        for comm in (COMM, MPI.COMM_SELF)
+    ]
+
+
+def assert_agree(many, one):
+    assert difference(many.state, one.state) < 1e-8
+    assert difference(many.control, one.control) < 1e-8
+    assert many.cost == pytest.approx(one.cost, rel=1e-10)
+
+
+def target(x):
+    return 1 + np.sin(3 * x[0]) * x[1]
+
+
+@pytest.mark.parametrize("name", MESHES)
+@pytest.mark.parametrize("kind", [lodocp.MultiscaleSolver, lodocp.FineSolver, lodocp.CoarseSolver])
+def test_solvers(name, kind):
+    assert_agree(*on_both(name, lambda problem: kind(problem).solve(target)))
+
+
+@pytest.mark.parametrize("name", ["fewer cells than ranks", "ghosted"])
+@pytest.mark.parametrize("method", ["schwarz", "ideal"])
+def test_methods(name, method):
+    assert_agree(*on_both(name, lambda p: lodocp.MultiscaleSolver(p, method).solve(target)))
+
+
+@pytest.mark.parametrize("name", ["fewer cells than ranks", "ghosted"])
+def test_every_option_with_a_distributed_coarse_matrix(name, monkeypatch):
+    def solve(problem):
+        monkeypatch.setattr(direct, "DENSE_LIMIT", 0 if problem.meshes.fine.comm.size > 1 else 1000)
+        solver = lodocp.MultiscaleSolver(problem)
+        x = problem.coarse_function_space.tabulate_dof_coordinates().T
+        bounded = solver.solve(target, bounds=(None, 2.0), gamma=1e-3)
+        return bounded, bounded.error_estimate, solver.solve_many(target(x)[None], "coarse")[0]
+
+    many, one = on_both(
+        name,
+        solve,
+        dirichlet=lambda x: x[0] < 1e-9,
+        boundary_values=0.3,
+        source=lambda x: x[0],
+        observation=lambda x: x[0] > 0.3,
+        control_region=lambda x: x[0] < 0.8,
+    )
+    assert_agree(many[0], one[0])
+    assert many[1] == pytest.approx(one[1], rel=1e-6)
+    assert_agree(many[2], one[2])
