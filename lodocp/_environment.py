@@ -1,4 +1,7 @@
-"""Say what to install when DOLFINx is missing or of the wrong kind. Imported before all else."""
+"""Start MPI, DOLFINx and PETSc, or say what to install. Imported before all else."""
+
+import itertools
+import sys
 
 _REMEDY = (
     "On Linux, install lodocp with its `wheel` extra in an environment of its own: "
@@ -22,3 +25,8 @@ if np.dtype(PETSc.ScalarType) != np.float64:
     )
 if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
     raise ImportError(f"lodocp needs DOLFINx 0.11, not {dolfinx.__version__}. {_REMEDY}")
+
+# petsc4py reads the command line only if a script asks it to, so hand over our own options.
+for _name, _next in itertools.pairwise([*sys.argv[1:], "-"]):
+    if _name.startswith("-lodocp_"):
+        PETSc.Options().setValue(_name, None if _next.startswith("-") else _next)

@@ -43,7 +43,8 @@ def test_solve_gives_the_library_s_answer(run, shared_path):
     report = run(
         "solve --coefficient field.txt --flip y --size 2 1 --coarse 5 3 --gamma 1e-3 --rtol 1e-8 "
         "--dirichlet left=1 right=0 --source -1e-1 --observation 1:2,0:1 "
-        "--control-region 0:1.5,0:1 --bounds none 5 --target 2 field.txt --output u.npz --plot u.png"
+        "--control-region 0:1.5,0:1 --bounds none 5 --target 2 field.txt "
+        "--output u.npz --plot u.png"
     )
     problem = lodocp.ControlProblem(
         lodocp.NestedMeshes(box("quadrilateral", [5, 3], [2.0, 1.0]), report["refinement"]),

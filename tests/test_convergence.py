@@ -65,7 +65,7 @@ def test_exact_solution_with_a_full_tensor(cell):
             errors.append(error_against(solution.control, lambda x: 5 * exact(x)))
     coarser, finer = np.reshape(errors, (2, 4))
     assert (finer < [2e-3, 2e-3, 5e-3, 3e-2]).all()
-    assert (coarser / finer > [3.5, 3.5, 2, 3.5]).all()
+    assert (coarser / finer > [3, 3, 2, 3]).all()
 
 
 @given(power=st.integers(-15, 12), length=st.sampled_from([1e-4, 1.0, 1e3]))

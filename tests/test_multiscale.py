@@ -11,7 +11,7 @@ import pytest
 import scipy.linalg
 import threadpoolctl
 import ufl
-from cases import COMM, box, difference, distorted, gathered, launch, rough, square_problem
+from cases import COMM, ROOT, box, difference, distorted, gathered, launch, rough, square_problem
 from dolfinx import fem
 
 import lodocp
@@ -126,9 +126,9 @@ def test_petsc_options_win_and_do_not_linger():
 
 
 @pytest.mark.serial
-def test_command_line_options_show_minres_with_the_schwarz_shell(monkeypatch):
-    monkeypatch.setenv("PETSC_OPTIONS", "-lodocp_ksp_view -lodocp_ksp_monitor")
-    done = launch("-m", "lodocp", "solve", "--coefficient", 1, "--coarse", 8, "--target", 1)
+def test_command_line_options_show_minres_with_the_schwarz_shell():
+    script = "import cases, lodocp; lodocp.MultiscaleSolver(cases.square_problem(8))"
+    done = launch("-c", script, "-lodocp_ksp_view", "-lodocp_ksp_monitor", cwd=ROOT / "tests")
     for text in ("type: minres", "type: python", "additive Schwarz over", "KSP Residual norm"):
         assert text in done.stdout
     assert done.stderr == ""  # No progress bar in a pipe.

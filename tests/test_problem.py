@@ -113,6 +113,7 @@ def test_bad_coefficients(meshes, coefficient, kind, message):
     ("call", "kind", "message"),
     [
         (lambda m: NestedMeshes(m.coarse, 1), ValueError, "refinement must be .* not 1"),
+        (lambda m: NestedMeshes(m.coarse, 10**6), MemoryError, "Lower the refinement"),
         (lambda m: NestedMeshes(m.coarse, 2.5), TypeError, "refinement"),
         (lambda m: NestedMeshes("mesh.msh", 2), TypeError, "read_mesh"),
         (lambda m: NestedMeshes(m.coarse, 2, m.fine_cell_tags), ValueError, "another mesh"),

@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 
 from lodocp.errors import integer
+from lodocp.memory import require_memory
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.tags import fine_facet_tags, gather_tags, make_tags
 from lodocp.parallel import collective, require_same
@@ -45,6 +46,10 @@ class NestedMeshes:
         with collective(coarse.comm):
             self.refinement = integer("refinement", refinement, 2)
         require_same(coarse.comm, refinement=self.refinement)
+        dimension = coarse.topology.dim
+        cells = coarse.topology.index_map(dimension).size_global * self.refinement**dimension
+        remedy = f"Lower the refinement from {self.refinement}"
+        require_memory(coarse.comm, 150 * dimension * cells, f"A mesh of {cells:,} cells", remedy)
         self._hierarchy = hierarchy = Hierarchy(coarse, self.refinement)
         if cell_tags is not None:
             hierarchy.cell_tags = gather_tags("cell_tags", cell_tags, 0, hierarchy)

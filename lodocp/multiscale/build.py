@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from lodocp.errors import warn_inaccurate
+from lodocp.memory import require_memory
 from lodocp.multiscale.basis import Basis
 from lodocp.multiscale.correctors import Accuracy, Piece
 from lodocp.multiscale.kernel import Kernel
-from lodocp.multiscale.memory import basis_bytes, cell_bytes, require_memory
+from lodocp.multiscale.memory import basis_bytes, kernel_bytes
 from lodocp.multiscale.probe import Probe
 from lodocp.multiscale.schedule import Effort, compute_correctors
 from lodocp.multiscale.space import BasisSpace
@@ -47,17 +48,18 @@ class Options:
 
 def prepare(data: Discrete, shift: float, options: Options) -> Kernel:
     """Condense the cells and factor the patches, if the whole build can fit. Collective."""
-    needed = cell_bytes(data, options.coupled, options.paper)
-    require_memory(data, needed, "Lower the refinement and use a finer coarse mesh instead")
-    if options.method != "ideal" or not options.coupled:
-        _require_basis(data, options, _first_layers(data, options, _LARGEST_ERROR), needed)
+    layers = _first_layers(data, options, _LARGEST_ERROR)
+    _require_memory(data, options, layers, kernel_bytes(data, options.coupled, options.paper))
     return Kernel(data, shift if options.coupled else 0, options.paper)
 
 
-def _require_basis(data: Discrete, options: Options, layers: int, besides: float = 0) -> None:
-    needed = besides + basis_bytes(data, options.coupled, options.paper, layers)
-    remedy = "Use method='condensed' with fewer layers, coupled=False or a lower refinement"
-    require_memory(data, needed, remedy)
+def _require_memory(data: Discrete, options: Options, layers: int, needed: float = 0) -> None:
+    """Refuse a build whose basis, with these layers, does not fit beside `needed` bytes."""
+    remedy = "Lower the refinement"
+    if options.method != "ideal" or not options.coupled:
+        needed += basis_bytes(data, options.coupled, options.paper, layers)
+        remedy += ", use method='condensed' with fewer layers and coupled=False"
+    require_memory(data.comm, needed, "This build", remedy)
 
 
 def _first_layers(data: Discrete, options: Options, cutoff: float) -> int:
@@ -125,7 +127,7 @@ def _build(kernel: Kernel, options: Options, tolerance: float) -> tuple[BasisSpa
     layers = _first_layers(data, options, _CUTOFF * tolerance)
 
     def check(layers: int) -> None:
-        _require_basis(data, options, layers)
+        _require_memory(data, options, layers)
 
     check(layers)
     pieces, effort = compute_correctors(kernel.patches, options.paper, layers, accuracy, check)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from lodocp.linalg.direct import Factorization, Matrix, Mumps, SuperLU
+from lodocp.memory import require_memory
 from lodocp.multiscale.basis import coarse_basis
 from lodocp.multiscale.space import BasisSpace
 from lodocp.parallel import numerical_work
@@ -24,6 +25,10 @@ class FineSpace(Space):
         super().__init__(data)
         self._fixed = np.flatnonzero(data.boundary.nodes[: data.halo.owned])
         self.size = data.comm.allreduce(data.halo.owned - len(self._fixed))
+        # The fill-in of nested dissection, taken low, since thin domains have less of it.
+        factors = (200, 1500, 300 * self.size ** (1 / 3))[data.hierarchy.dimension - 1] * self.size
+        remedy = "Use the default MultiscaleSolver with solve(target, rtol=...)"
+        require_memory(data.comm, factors, "The fine factorization", remedy)
 
     def restrict(self, load: np.ndarray, system: System) -> np.ndarray:
         """Assemble an additive load."""
