@@ -1,7 +1,6 @@
 """The fine mesh, and how its cells and nodes lie in the coarse cells."""
 
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
@@ -9,6 +8,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import scipy.sparse
+import ufl
 
 from lodocp.linalg.halo import Halo
 from lodocp.meshes.coarse import CoarseMesh
@@ -62,25 +62,33 @@ class Hierarchy:
         return numbers
 
     def _cut(self) -> dolfinx.mesh.Mesh:
-        """Create the fine mesh, each of its cells on the rank that owns its parent."""
-        coarse, lattice = self.coarse, self.lattice
+        """Create the fine mesh, each of its cells on the rank that owns its parent.
+
+        `create_mesh` would reorder the cells and scatter a coarse cell's dofs over the vectors.
+        Building from the parts keeps them together, which the online stage's speed depends on.
+        """
+        coarse, lattice, cpp = self.coarse, self.lattice, dolfinx.cpp.mesh
         numbers = self.node_numbers(coarse.owned)
+        nodes, first = np.unique(numbers, return_index=True)
         corners = coarse.points[coarse.cells[coarse.owned]]
         points = corners[:, :1] + lattice.hats @ (corners - corners[:, :1])
-        first_cells = coarse.first_cell[coarse.entities[coarse.owned]]
-        first = (first_cells == coarse.owned[:, None])[:, lattice.entity_of]
-        points = points[first][np.argsort(numbers[first])]
+        first_cells = coarse.first_cell[coarse.entities[coarse.owned]][:, lattice.entity_of]
+        halo = Halo(self.comm, nodes, coarse.owner(first_cells.ravel()[first]))
+        points = halo.spread(points.reshape(-1, self.dimension)[first])
 
-        cells = numbers[:, lattice.cells].reshape(-1, lattice.vertex_count)
-        cell_type = self.coarse_mesh.basix_cell()
-        element = basix.ufl.element("Lagrange", cell_type, 1, shape=(self.dimension,))
-        ranks = np.full((len(cells), 1), self.comm.rank, dtype=np.int32)
-
-        def stay(*_: Any) -> Any:
-            return dolfinx.cpp.graph.AdjacencyList_int32(ranks)
-
-        partitioner = stay if self.comm.size > 1 else None
-        return dolfinx.mesh.create_mesh(self.comm, cells, element, points, partitioner)
+        cells, count = numbers[:, lattice.cells].ravel(), len(coarse.owned) * len(lattice.cells)
+        offset = len(lattice.cells) * int(coarse.rank_starts[self.comm.rank])
+        maybe_shared = np.unique(numbers[:, : lattice.boundary_size])
+        cell_type, indices = self.coarse_mesh.topology.cell_type, range(offset, offset + count)
+        topology = cpp.create_topology(
+            self.comm, [cell_type], [cells.data], [indices], [[]], maybe_shared.data, 1
+        )
+        element = basix.ufl.element("Lagrange", cell_type.name, 1, shape=(self.dimension,))
+        mapping = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
+        geometry = cpp.create_geometry(
+            topology, [mapping], nodes, cells, points.ravel(), self.dimension
+        )
+        return dolfinx.mesh.Mesh(cpp.Mesh_float64(self.comm, topology, geometry), ufl.Mesh(element))
 
     @cached_property
     def points(self) -> np.ndarray:
