@@ -106,25 +106,28 @@ def real_view(x: np.ndarray) -> np.ndarray:
     return x.view(float) if x.dtype == complex else x
 
 
-def _check_vectors(x: np.ndarray, y: np.ndarray, dtype: Any, reads: int, writes: int) -> None:
+def _check_vectors(x: np.ndarray, y: np.ndarray, reads: int, writes: int) -> None:
     """Refuse vectors that would make a compiled loop touch memory outside them."""
     fits = x.shape[1] == y.shape[1] and len(x) >= reads and len(y) >= writes
-    if not (fits and x.dtype == y.dtype == dtype and y.flags.c_contiguous):
+    if not (fits and x.dtype == y.dtype == float and y.flags.c_contiguous):
         raise RuntimeError("Vectors do not fit their operator; this is a bug in lodocp.")
 
 
 class BlockOperator:
     """The sum of dense blocks, each placed at its own rows and columns; -1 drops one.
 
-    Real blocks act on real and complex vectors alike.
+    Blocks act on real and complex vectors alike. A complex one is read as a real one with twice
+    the columns, which halves the work for real vectors.
     """
 
     def __init__(self, blocks: Blocks, numbers: np.ndarray, rows: Any, columns: Any) -> None:
         self._blocks = blocks
         self._rows, self._columns = Ragged.of(rows), Ragged.of(columns)
-        heights, widths = self._rows.lengths, self._columns.lengths
-        self._addresses = blocks.addresses(numbers, heights * widths)
-        self._longest = int(max(heights.max(initial=0), widths.max(initial=0)))
+        self._addresses = blocks.addresses(numbers, self._rows.lengths * self._columns.lengths)
+        if blocks.dtype == complex:
+            doubled = 2 * self._columns.values[:, None] + np.arange(2)
+            self._columns = Ragged(2 * self._columns.starts, doubled.ravel())
+        self._longest = int(max(s.lengths.max(initial=0) for s in (self._rows, self._columns)))
         self._shape = tuple(
             1 + int(side.values.max(initial=-1)) for side in (self._rows, self._columns)
         )
@@ -147,12 +150,19 @@ class BlockOperator:
 
     def add(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Add the product with `x`, or the transpose's product, to `y` and return `y`."""
+        if self._blocks.dtype == float:
+            return self._add(x, y, transposed)
+        if not transposed:
+            return self._add(np.stack([x, 1j * x], axis=1).reshape(-1, x.shape[1]), y, False)
+        parts = self._add(x, np.zeros((2 * len(y), x.shape[1]), x.dtype), True)
+        y += parts[::2] + 1j * parts[1::2]
+        return y
+
+    def _add(self, x: np.ndarray, y: np.ndarray, transposed: bool) -> np.ndarray:
         step = -1 if transposed else 1
         (outs, ins), (writes, reads) = (self._rows, self._columns)[::step], self._shape[::step]
-        source, image = np.ascontiguousarray(x), y
-        if self._blocks.dtype == float:
-            source, image = real_view(source), real_view(y)
-        _check_vectors(source, image, self._blocks.dtype, reads, writes)
+        source, image = real_view(np.ascontiguousarray(x)), real_view(y)
+        _check_vectors(source, image, reads, writes)
         source = source.view()
         source.flags.writeable = False  # As PETSc's are: one compiled loop then serves all.
         kernels.multiply_blocks(
@@ -178,6 +188,6 @@ class StencilOperator:
     def add(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Add the product with `x` to `y` and return `y`."""
         x = np.require(x, requirements=["C", "W"])
-        _check_vectors(real_view(x), real_view(y), float, self._size, self._size)
+        _check_vectors(real_view(x), real_view(y), self._size, self._size)
         kernels.multiply_stencils(self._addresses, *self._layout, real_view(x), real_view(y))
         return y

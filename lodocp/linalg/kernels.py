@@ -66,7 +66,7 @@ def _multiply_pair(
                 first[j] += a * block[i, j] + c * block[k, j]
                 second[j] += b * block[i, j] + d * block[k, j]
         else:
-            a = b = c = d = 0 * u[0]
+            a = b = c = d = 0.0
             for j in range(n):
                 a, b = a + block[i, j] * u[j], b + block[i, j] * v[j]
                 c, d = c + block[k, j] * u[j], d + block[k, j] * v[j]
@@ -88,8 +88,7 @@ def multiply_blocks(
     """Add `block @ x[ins]`, or the transposed block's product, to `y[outs]` for every block."""
     width = x.shape[1]
     size = longest * max(width, 2)
-    sources, images = np.empty(size, x.dtype), np.empty(size, x.dtype)
-    zero = np.zeros(1, x.dtype)[0]
+    sources, images = np.empty(size), np.empty(size)
     for b in range(len(addresses)):
         rows, columns = (
             outs[out_starts[b] : out_starts[b + 1]],
@@ -99,7 +98,7 @@ def multiply_blocks(
         if m == 0 or n == 0:
             continue
         block = numba.carray(pointer(addresses[b], x), (n, m) if transposed else (m, n))
-        if width * x.itemsize > 16:
+        if width > 2:
             source, image = gather(x, columns, sources), images[: m * width].reshape(m, width)
             if transposed:
                 np.dot(block.T, source, image)
@@ -111,15 +110,10 @@ def multiply_blocks(
         u, v, first, second = sources[:n], sources[n:], images[:m], images[m:]
         for i in range(n):
             at = columns[i]
-            u[i], v[i] = (x[at, 0], x[at, width - 1]) if at >= 0 else (zero, zero)
+            u[i], v[i] = (x[at, 0], x[at, width - 1]) if at >= 0 else (0.0, 0.0)
         if _vanishes(u) and _vanishes(v[:n]):
             continue  # A corrector's support grows with every step, and most of it comes late.
-        if x.itemsize == 8:
-            _multiply_pair(block, transposed, u, v, first, second)
-        elif transposed:
-            np.dot(u, block, first)
-        else:
-            np.dot(block, u, first)
+        _multiply_pair(block, transposed, u, v, first, second)
         for i in range(m):
             if rows[i] >= 0:
                 y[rows[i], 0] += first[i]

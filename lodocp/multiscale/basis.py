@@ -10,9 +10,10 @@ import scipy.sparse
 from lodocp.linalg import kernels
 from lodocp.linalg.blocks import BlockOperator, Blocks, exchange
 from lodocp.linalg.ragged import Ragged, positions
-from lodocp.multiscale.coordinates import Coordinates, Extension
+from lodocp.multiscale.coordinates import Coordinates
 from lodocp.multiscale.correctors import Piece
 from lodocp.multiscale.details import Details
+from lodocp.multiscale.sweeps import OnlineExtension, Sweeps
 from lodocp.parallel import summed
 from lodocp.problem.discrete import Discrete
 
@@ -28,6 +29,7 @@ class Basis:
     Args:
         data: The problem.
         coordinates: What the details mean.
+        sweeps: Their way to the fine nodes.
         pieces: What to sum; the list is emptied, so that its memory is freed on the way.
         dtype: Their type.
 
@@ -37,7 +39,12 @@ class Basis:
     """
 
     def __init__(
-        self, data: Discrete, coordinates: Coordinates, pieces: list[Piece], dtype: Any
+        self,
+        data: Discrete,
+        coordinates: Coordinates,
+        sweeps: Sweeps,
+        pieces: list[Piece],
+        dtype: Any,
     ) -> None:
         self.data, self.coordinates, self.dtype = data, coordinates, np.dtype(dtype)
         self.size = len(data.boundary.free_vertices)
@@ -53,7 +60,9 @@ class Basis:
         self._rows = count + self.details.count
         self._parts = [BlockOperator.from_sparse(self.hats), self.details.operator(count)]
         slots = np.hstack([self._hat_slots, np.where(slots < 0, -1, count + slots)])
-        self._extension = Extension(coordinates, coarse.owned, slots, data.hierarchy.home_nodes)
+        self._extension = OnlineExtension(
+            sweeps, slots, data.hierarchy.home_nodes, data.hierarchy.nodes
+        )
 
     def _sum_at_vertices(self, shares: list[np.ndarray], columns: Ragged, width: int) -> Any:
         """Sum one `(corners, columns)` block for each owned cell into `(vertices, width)`."""
@@ -104,8 +113,7 @@ class Basis:
         return x
 
     def _test(self, loads: np.ndarray) -> np.ndarray:
-        loads = loads.astype(np.result_type(loads, self.dtype), copy=False)
-        result = np.zeros((self.size, loads.shape[1]), dtype=loads.dtype)
+        result = np.zeros((self.size, loads.shape[1]), dtype=np.result_type(loads, self.dtype))
         for part in self._parts:
             part.add(loads, result, transposed=True)
         return summed(self.data.comm, result).astype(complex, copy=False)
@@ -118,16 +126,13 @@ class Basis:
         """Return Phi^T of an additive `(local dofs, columns)` load, replicated. Collective."""
         return self._test(self._extension.loads(load, self._rows))
 
-    def prolong_rows(
-        self, coefficients: np.ndarray, real: np.ndarray, imaginary: np.ndarray
-    ) -> None:
-        """Write the two parts of what `prolong` gives to arrays `(columns, local dofs)`."""
-        self._extension.write_rows(self._coordinates(coefficients), real, imaginary)
+    def prolong_rows(self, coefficients: np.ndarray, parts: np.ndarray) -> None:
+        """Write the two parts of what `prolong` gives to an array `(2, columns, local dofs)`."""
+        self._extension.write_rows(self._coordinates(coefficients), parts)
 
     def restrict_rows(self, targets: np.ndarray) -> np.ndarray:
         """Return Phi^T M_o of consistent `(columns, local dofs)` values, replicated. Collective."""
-        mass, nodes = self.data.observed.blocks, self.data.hierarchy.nodes
-        return self._test(self._extension.row_loads(mass, nodes, targets, self._rows))
+        return self._test(self._extension.row_loads(targets, self._rows))
 
     def galerkin(
         self, form: LocalForm, hermitian: bool = False, where: np.ndarray | None = None
@@ -196,4 +201,4 @@ def coarse_basis(data: Discrete) -> Basis:
     width, count = lattice.vertex_count, len(coarse.cells)
     extension = Blocks.of(count, coarse.owned, [lattice.hats[width:]] * len(coarse.owned))
     coordinates = Coordinates(lattice, width, width, extension, slice(width, None), Blocks(count))
-    return Basis(data, coordinates, [], float)
+    return Basis(data, coordinates, Sweeps(data, None), [], float)

@@ -19,6 +19,7 @@ from lodocp.multiscale.memory import basis_bytes, kernel_bytes
 from lodocp.multiscale.probe import Probe
 from lodocp.multiscale.schedule import Effort, compute_correctors
 from lodocp.multiscale.space import BasisSpace
+from lodocp.multiscale.sweeps import Sweeps
 from lodocp.problem.discrete import Discrete, System
 
 logger = logging.getLogger("lodocp")
@@ -136,11 +137,12 @@ def _build(kernel: Kernel, options: Options, tolerance: float) -> tuple[BasisSpa
 
 def assemble_space(kernel: Kernel, pieces: list[Piece]) -> BasisSpace:
     """Return the space of the hats with these corrections. Collective."""
-    cells = kernel.condensation
-    basis = Basis(
-        kernel.data, cells.nodal if cells.paper else cells.coordinates, pieces, cells.dtype
+    data, cells = kernel.data, kernel.condensation
+    if cells.paper:
+        return BasisSpace(Basis(data, cells.nodal, Sweeps(data, None), pieces, cells.dtype))
+    return BasisSpace(
+        Basis(data, cells.coordinates, Sweeps(data, cells), pieces, cells.dtype), cells
     )
-    return BasisSpace(basis, None if cells.paper else cells)
 
 
 def corrected_lift(kernel: Kernel) -> np.ndarray | None:

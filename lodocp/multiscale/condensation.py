@@ -43,6 +43,7 @@ class Condensation:
         projection: `(vertices, nodes)` for each cell, its share of -Pi_H on nodal values.
         band: The factors of each cell's interior energy matrix, of half-width `width`.
         gram: `(moments, moments)` for each cell, the moments of its moments' Riesz representers.
+        coupling: The entries of a cell's matrix in an interior row and a boundary column.
     """
 
     def __init__(self, data: Discrete, shift: float, paper: bool = False) -> None:
@@ -54,6 +55,7 @@ class Condensation:
         kept, self.moments = condensed_sizes(data, paper)
 
         self.projection, self.band, self.gram = Blocks(count), Blocks(count), Blocks(count)
+        self._multipliers = Blocks(count)
         self.nodal = Coordinates(
             lattice, lattice.size, lattice.size, Blocks(count), slice(vertices, None), Blocks(count)
         )
@@ -64,7 +66,7 @@ class Condensation:
         )
         rows, columns = lattice.rows - kept, lattice.columns - kept
         self._lower = np.flatnonzero((columns >= 0) & (columns <= rows))
-        self._coupling = np.flatnonzero((columns < 0) & (rows >= 0))
+        self.coupling = np.flatnonzero((columns < 0) & (rows >= 0))
         self.width = int((rows - columns)[self._lower].max(initial=0))
 
         self._functions = np.eye(lattice.size, self.coordinates.size)
@@ -130,7 +132,7 @@ class Condensation:
             raise singular(self.data, self.data.hierarchy.coarse.cells[cell, 0])
 
         values.fill(0)
-        values[rows[self._coupling], columns[self._coupling]] = -energy[self._coupling]
+        values[rows[self.coupling], columns[self.coupling]] = -energy[self.coupling]
         values[:, kept:] = moments[:, kept:].T
         solve_band(band, values)
         reached = moments[:, kept:] @ values
@@ -141,10 +143,26 @@ class Condensation:
         # Add to each column the multiples of the last ones that give it the right moments.
         missing = np.eye(len(moments), values.shape[1], kept)
         missing[:, :kept] = -reached[:, :kept]
-        multiples = values[:, kept:] @ np.linalg.solve(self.gram[cell], missing)
+        multipliers = np.linalg.solve(self.gram[cell], missing)
+        multiples = values[:, kept:] @ multipliers
         values[:, kept:] = 0
         values += multiples
-        values[:, : hats.shape[1]] = values @ np.vstack([hats[:kept], moments @ hats])
+        hat_coordinates = np.vstack([hats[:kept], moments @ hats])
+        for matrix in (values, multipliers):
+            matrix[:, : hats.shape[1]] = matrix @ hat_coordinates
+        self._multipliers[cell] = multipliers
+
+    def factors(self, cell: int) -> list[np.ndarray]:
+        """Return the factors of an owned cell's extension, for moments that are not the paper's.
+
+        They are the multipliers, the functionals that these multiply, -A_IB, and -L beside 1 / D.
+        """
+        data, weights = self.data, self.coordinates.averaging[cell].diagonal()
+        functionals = self.projection[cell][:, self.coordinates.kept :].T / weights
+        stiffness, mass = (form.blocks[cell][self.coupling] for form in (data.stiffness, data.mass))
+        band = -self.band[cell]
+        band[:, -1] *= -1
+        return [self._multipliers[cell], functionals, -stiffness - self.shift * mass, band]
 
 
 def singular(data: Discrete, vertex: int) -> ValueError:

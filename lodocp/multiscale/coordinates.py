@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lodocp.linalg import batched
-from lodocp.linalg.blocks import BlockOperator, Blocks, real_view
+from lodocp.linalg.blocks import BlockOperator, Blocks
 from lodocp.meshes.lattice import Lattice
 
 
@@ -73,8 +72,6 @@ class Extension:
     ) -> None:
         lattice, kept = coordinates.lattice, coordinates.kept
         vertices = lattice.vertex_count
-        self._coordinates, self._cells = coordinates, cells
-        self._layout = np.ascontiguousarray(slots), nodes
         self._parts = [hat_operator(lattice, nodes[:, :kept], slots[:, :vertices])]
         if kept < lattice.size:
             self._parts.append(BlockOperator(coordinates.extension, cells, nodes[:, kept:], slots))
@@ -96,30 +93,4 @@ class Extension:
         loads[self._slots] = load[self._nodes]
         for part in self._parts:
             part.add(load, loads, transposed=True)
-        return loads
-
-    def _dense_parts(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the addresses of the cells' extensions, and the hats at the kept nodes."""
-        coordinates, lattice = self._coordinates, self._coordinates.lattice
-        size = (lattice.size - coordinates.kept) * coordinates.size
-        addresses = coordinates.extension.addresses(self._cells, size) if size else 0 * self._cells
-        return addresses, lattice.hats[: coordinates.kept]
-
-    def write_rows(self, x: np.ndarray, real: np.ndarray, imaginary: np.ndarray) -> None:
-        """Write the two parts of `values(x)`, transposed, without forming it."""
-        batched.extend_to_rows(*self._dense_parts(), *self._layout, real_view(x), real, imaginary)
-
-    def row_loads(
-        self, mass: Blocks, nodes: np.ndarray, values: np.ndarray, rows: int
-    ) -> np.ndarray:
-        """Return `loads(mass @ values.T)` without forming the fine load; `nodes` names them all."""
-        lattice, loads = self._coordinates.lattice, np.zeros((rows, len(values)))
-        matrices = (
-            mass.addresses(self._cells, len(lattice.columns)),
-            lattice.row_starts,
-            lattice.columns,
-        )
-        batched.loads_of_rows(
-            *self._dense_parts(), self._layout[0], nodes, *matrices, values, loads
-        )
         return loads

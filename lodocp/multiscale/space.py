@@ -33,11 +33,9 @@ class BasisSpace(Space):
         """Solve for targets in rows."""
         return self.factored(system).solve(self.basis.restrict_rows(targets))
 
-    def prolong_rows(
-        self, coefficients: np.ndarray, real: np.ndarray, imaginary: np.ndarray
-    ) -> None:
+    def prolong_rows(self, coefficients: np.ndarray, parts: np.ndarray) -> None:
         """Write the fine values of coefficients to rows."""
-        self.basis.prolong_rows(np.ascontiguousarray(coefficients), real, imaginary)
+        self.basis.prolong_rows(np.ascontiguousarray(coefficients), parts)
 
     def factor(self, system: System) -> Factorization:
         """Assemble and factor the coarse matrix."""

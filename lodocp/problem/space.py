@@ -38,12 +38,10 @@ class Space(ABC):
     def prolong(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the consistent `(local dofs, columns)` values of coefficients."""
 
-    def prolong_rows(
-        self, coefficients: np.ndarray, real: np.ndarray, imaginary: np.ndarray
-    ) -> None:
-        """Write the two parts of what `prolong` gives to arrays `(columns, local dofs)`."""
+    def prolong_rows(self, coefficients: np.ndarray, parts: np.ndarray) -> None:
+        """Write the two parts of what `prolong` gives to an array `(2, columns, local dofs)`."""
         values = self.prolong(coefficients).T
-        real[:], imaginary[:] = values.real, values.imag
+        parts[0], parts[1] = values.real, values.imag
 
     @abstractmethod
     def factor(self, system: System) -> Factorization:

@@ -34,9 +34,8 @@ class CoarseTargets:
         return BlockOperator.from_sparse(self._space.galerkin.observed)
 
     def _rhs(self, targets: np.ndarray) -> np.ndarray:
-        dtype = self._space.basis.dtype
-        rhs = np.zeros((self._space.size, targets.shape[1]), dtype)
-        return summed(self._comm, self._loads.add(targets.astype(dtype), rhs))
+        rhs = np.zeros((self._space.size, targets.shape[1]), self._space.basis.dtype)
+        return summed(self._comm, self._loads.add(targets, rhs))
 
     def coefficients(self, system: System, targets: np.ndarray) -> np.ndarray:
         """Return the coefficients of the solutions for `(vertices, columns)` targets."""

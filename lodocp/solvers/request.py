@@ -34,6 +34,9 @@ class Request:
     def solve(self, target: np.ndarray, guess: np.ndarray | None = None) -> Solution:
         """Solve for consistent `(local dofs, 1)` values, with a guess of p / gamma. Collective."""
         core, system = self.core, self.system
+        if self.bounds is None and self.rtol is None and core.data.is_homogeneous:
+            w = core.space.prolong(core.space.row_coefficients(system, target.T))
+            return Solution(core, self.gamma, target, None, Answer(w, system))
         load = core.load(target, self.gamma)
         linear = LinearSolver(core, self.scale, self.rtol)
         if self.bounds is None:

@@ -45,11 +45,14 @@ class Errors(NamedTuple):
 
 @dataclass(frozen=True)
 class Answer:
-    """What a solve has found: `(local dofs, 1)` values w = p + i s y with `system @ w = load`."""
+    """What a solve has found: `(local dofs, 1)` values w = p + i s y with `system @ w = load`.
+
+    The load is None where it is the target's own and was never formed.
+    """
 
     w: np.ndarray
     system: System
-    load: np.ndarray
+    load: np.ndarray | None = None
     krylov_steps: int = 0
     newton_steps: int | None = None
 
@@ -71,9 +74,9 @@ class Solution:
             _ = self.cost
 
     def _control_values(self) -> np.ndarray:
-        values = self._w.real[:, 0] / self._gamma
+        data, values = self._data, self._w.real[:, 0] / self._gamma
         values = values if self._bounds is None else self._bounds.project(values)
-        return np.where(self._data.control_nodes, values, 0.0)
+        return values if data.control_region is None else np.where(data.control_nodes, values, 0.0)
 
     def _state_values(self) -> np.ndarray:
         return self._w.imag[:, 0] / math.sqrt(self._gamma)
@@ -125,7 +128,9 @@ class Solution:
     @cached_property
     def error_estimate(self) -> float:
         """The estimated energy error relative to the fine solution. Collective when first read."""
-        return self._core.estimate(self._answer.system, self._answer.load, self._w)
+        load = self._answer.load
+        load = self._core.load(self._target, self._gamma) if load is None else load
+        return self._core.estimate(self._answer.system, load, self._w)
 
     def _norms(self, w: np.ndarray) -> Norms:
         data = self._data

@@ -72,8 +72,7 @@ class Solutions(Sequence[Solution]):
             coefficients = self._chunk(index // CHUNK)[:, [index % CHUNK]]
             with core.working():
                 w = core.values(coefficients, self._request.scale)
-                answer = Answer(w, self._system, core.load(target, gamma))
-                self._items[index] = Solution(core, gamma, target, None, answer)
+                self._items[index] = Solution(core, gamma, target, None, Answer(w, self._system))
         return self._items[index]
 
     @cached_property
@@ -102,7 +101,7 @@ class Solutions(Sequence[Solution]):
             return fields
         with self._core.working():
             for number, part in enumerate(self._targets.parts()):
-                self._core.space.prolong_rows(self._chunk(number), fields[1, part], fields[0, part])
+                self._core.space.prolong_rows(self._chunk(number), fields[::-1, part])
         if (lift := self._core.space.lift) is not None:
             fields += request.scale * np.array([lift.imag.T, lift.real.T])
         if request.gamma != 1:

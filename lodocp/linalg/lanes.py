@@ -1,0 +1,189 @@
+"""One sparse recurrence, run for eight cells at once in the lanes of the vector registers.
+
+A triangular solve in one cell waits on each row before the next. But all cells have the same
+pattern, so with their entries side by side every operation is a full vector instruction.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from lodocp.linalg.jit import Array, compiled_in_order, prefetch
+
+LANES = 8
+# The entry that is 1 in every table.
+ONE = 0
+# The pairs of columns that share each load of an entry, where there are that many.
+_PAIRS = 2
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """Return an array `(*shape, LANES)` whose vectors do not straddle cache lines."""
+    size = int(np.prod(shape)) * LANES
+    memory = np.zeros(size + LANES)
+    return memory[-memory.ctypes.data // 8 % LANES :][:size].reshape(*shape, LANES)
+
+
+@dataclass(frozen=True)
+class Recurrence:
+    """A linear map, as a sequence of values: the inputs, and then sums of earlier values.
+
+    Attributes:
+        inputs: The number of inputs.
+        terms: `(3, terms)`. Each column `(i, j, e)` adds entry `e` times value `j` to value `i`.
+        outputs: The values that are the result.
+    """
+
+    inputs: int
+    terms: np.ndarray
+    outputs: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """The number of values."""
+        return 1 + int(self.terms[0].max())
+
+    def transposed(self, matrix: np.ndarray | None = None) -> "Recurrence":
+        """Return the transposed map, applied after a square matrix if its terms are given."""
+        count, (i, j, e) = len(self.outputs), self.terms
+        identity = (np.arange(count), np.arange(count), np.full(count, ONE))
+        rows, columns, entries = identity if matrix is None else matrix
+        last = count + self.size - 1
+        terms = np.hstack([[last - self.outputs[rows], columns, entries], [last - j, last - i, e]])
+        return Recurrence(count, terms, last - np.arange(self.inputs))
+
+
+class LaneOperator:
+    """The sum over cells of a recurrence, each between its own rows of two vectors.
+
+    Args:
+        recurrence: The map in one cell.
+        entries: `(groups, entries, LANES)`; cell c is lane `c % LANES` of group `c // LANES`.
+        reads: `(cells, inputs)`, rows of the first vector; -1 for zero.
+        writes: `(cells, outputs)`, rows of the second; -1 drops one.
+    """
+
+    def __init__(
+        self, recurrence: Recurrence, entries: np.ndarray, reads: np.ndarray, writes: np.ndarray
+    ) -> None:
+        i, j, e = recurrence.terms[:, np.lexsort(recurrence.terms[1::-1])]
+        rows, starts = np.unique(i, return_index=True)
+        program = (rows, np.append(starts, len(i)), j, e)
+        self._program = tuple(part.astype(np.uint32) for part in program)
+        self._reads = _transfers(np.arange(recurrence.inputs), reads)
+        self._writes = _transfers(recurrence.outputs, writes)
+        self._recurrence, self._entries = recurrence, entries
+        self._shape = 1 + reads.max(initial=-1), 1 + writes.max(initial=-1)
+
+    def apply(self, x: np.ndarray, y: np.ndarray, add: bool) -> None:
+        """Add the image of `x` to `y`, or store it. Both are real, `(columns, parts, rows)`."""
+        if x.shape[:2] != y.shape[:2] or x.shape[2] < self._shape[0] or y.shape[2] < self._shape[1]:
+            raise RuntimeError("Vectors do not fit their operator; this is a bug in lodocp.")
+        pairs = tuple(range(_PAIRS if x.shape[0] * x.shape[1] > 2 else 1))
+        work = aligned_zeros(self._recurrence.size, len(pairs), 2)
+        inputs = work[: self._recurrence.inputs]
+        layout = (self._program, self._reads, self._writes, self._entries)
+        _run(*layout, pairs, work.ravel(), inputs, x, y, add)
+
+
+def _transfers(values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return where each group starts in a list of values, with their lanes and their rows."""
+    rows = np.pad(rows, ((0, -len(rows) % LANES), (0, 0)), constant_values=-1)
+    rows = rows.reshape(-1, LANES, len(values)).swapaxes(1, 2)
+    groups, which, lanes = used = np.nonzero(rows >= 0)
+    starts = groups.searchsorted(np.arange(len(rows) + 1)).astype(np.uint64)
+    return starts, values[which].astype(np.uint32), lanes.astype(np.uint8), rows[used].astype("u4")
+
+
+@intrinsic
+def _sum_terms(
+    _: Any, pairs: Any, work: Any, entries: Any, j: Any, e: Any, i: Any, start: Any, stop: Any
+) -> Any:
+    """Set value `i` to the sum of entry `e[t]` times value `j[t]`, for t from `start` to `stop`.
+
+    A value is two vectors for each of the `pairs`. Numba has no vectors, so this speaks LLVM.
+    """
+    vector, integer, width = ir.VectorType(ir.DoubleType(), LANES), cgutils.intp_t, 2 * len(pairs)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        work, entries, j, e, i, start, stop = (
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Array)
+            else builder.zext(value, integer)
+            for kind, value in zip(signature.args[1:], arguments[1:], strict=True)
+        )
+        values = builder.bitcast(work, ir.ArrayType(vector, width).as_pointer())
+        entries = builder.bitcast(entries, vector.as_pointer())
+
+        def at(row: Any, column: int) -> Any:
+            return builder.gep(values, [row, integer(column)])
+
+        totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(width)]
+        with cgutils.for_range(builder, stop, start) as loop:
+            source, place = (
+                builder.zext(builder.load(builder.gep(indices, [loop.index])), integer)
+                for indices in (j, e)
+            )
+            entry = builder.load(builder.gep(entries, [place]))
+            for column, total in enumerate(totals):
+                product = builder.fmul(entry, builder.load(at(source, column)))
+                builder.store(builder.fadd(builder.load(total), product), total)
+        for column, total in enumerate(totals):
+            builder.store(builder.load(total), at(i, column))
+
+    return types.void(pairs, work, entries, j, e, i, start, stop), generate
+
+
+@compiled_in_order
+def _run(
+    program: tuple[Array, ...],
+    reads: tuple[Array, ...],
+    writes: tuple[Array, ...],
+    entries: Array,
+    pairs: tuple[int, ...],
+    work: Array,
+    inputs: Array,
+    x: Array,
+    y: Array,
+    add: bool,
+) -> None:
+    """Apply a `LaneOperator`. `pairs` is a tuple so that its length is known when compiling."""
+    rows, starts, j, e = program
+    parts, count, width = x.shape[1], x.shape[0] * x.shape[1], 2 * len(pairs)
+    stride = np.uint64(width * LANES)
+    for group in range(len(entries)):
+        mine = entries[group]
+        ahead = np.int64(mine.ctypes.data) + mine.size * 8
+        inputs.fill(0)
+        for first in range(0, count, width):
+            columns = range(first, min(first + width, count), 2)
+            for a in columns:
+                b = min(a + 1, count - 1)
+                u, v = x[a // parts, a % parts], x[b // parts, b % parts]
+                us, vs = work[(a - first) * LANES :], work[(b - first) * LANES :]
+                for t in range(reads[0][group], reads[0][group + 1]):
+                    place, row = stride * reads[1][t] + reads[2][t], reads[3][t]
+                    us[place], vs[place] = u[row], v[row]
+
+            lines = len(mine) // len(rows) + 1 if first + width >= count else 0
+            for r in range(len(rows)):
+                for _ in range(lines):  # The next group's entries arrive during the last pass.
+                    prefetch(ahead)
+                    ahead += 64
+                _sum_terms(pairs, work, mine, j, e, rows[r], starts[r], starts[r + 1])
+
+            for a in columns:
+                b = min(a + 1, count - 1)
+                u, v = y[a // parts, a % parts], y[b // parts, b % parts]
+                us, vs = work[(a - first) * LANES :], work[(b - first) * LANES :]
+                for t in range(writes[0][group], writes[0][group + 1]):
+                    place, row = stride * writes[1][t] + writes[2][t], writes[3][t]
+                    if add:
+                        u[row], v[row] = u[row] + us[place], v[row] + vs[place]
+                    else:
+                        u[row], v[row] = us[place], vs[place]
