@@ -20,7 +20,7 @@ def wells(x: np.ndarray) -> np.ndarray:
 problem = lodocp.ControlProblem(
     meshes,
     lodocp.examples.channels(100.0),
-    gamma=1e-8,
+    gamma=1e-9,
     dirichlet=lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 1),
     boundary_values=lambda x: 1 - x[0],
     observation=lambda x: (abs(x[0] - 0.65) < 0.15) & (abs(x[1] - 0.55) < 0.15),

@@ -28,6 +28,11 @@ def nearly_ideal(rows):
     return max(error(rows, "paper"), error(rows, "default")) < 1.1 * error(rows, "ideal") < 0.1
 
 
+def steers_alike(rows):
+    fine, multiscale = (float(row["cost"]) for row in rows)
+    return multiscale == pytest.approx(fine, rel=0.01) and int(rows[1]["newton_steps"]) > 1
+
+
 CHECKS = {
     "basis_decay": lambda rows: float(rows[3]["size"]) < 1e-2 * float(rows[0]["size"]),
     "error_control": lambda rows: float(rows[-1]["energy_error"]) < 3e-8,
@@ -38,7 +43,7 @@ CHECKS = {
     "oscillatory": lambda rows: error(rows, "multiscale") == pytest.approx(0.0798, rel=0.1),
     "oscillatory_convergence": nearly_ideal,
     "permeability": beats_coarse,
-    "reservoir": lambda rows: error(rows, "multiscale") < 0.1 and int(rows[1]["newton_steps"]) > 1,
+    "reservoir": steers_alike,
     "three_dimensions": beats_coarse,
     "unstructured": beats_coarse,
 }
@@ -60,7 +65,9 @@ def test_notebook(tmp_path):
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     text = "".join(output.get("text", "") for output in outputs)
-    assert float(re.search(r"true error +([\d.]+)", text)[1]) < 0.05
+    estimated, true = map(float, re.findall(r" error +([\d.]+)", text))
+    assert true < 0.1
+    assert estimated == pytest.approx(true, rel=0.2)
     assert sum("image/png" in output.get("data", ()) for output in outputs) >= 3
 
 

@@ -35,6 +35,13 @@ def test_fine_mesh_fills_the_box_without_cracks(cell, refinement):
         assert integral(1 * ufl.ds(fine, degree=2)) == pytest.approx(2 * len(counts))
 
 
+def test_the_dofs_of_a_coarse_cell_lie_together():
+    meshes = lodocp.NestedMeshes(box("quadrilateral", [5, 4]), 8)
+    x = fem.functionspace(meshes.fine, ("Lagrange", 1)).tabulate_dof_coordinates()[:, :2] * [5, 4]
+    parents = x[(abs(x - x.round()) > 1e-9).all(axis=1)].astype(int) @ [4, 1]
+    assert COMM.allreduce(np.count_nonzero(np.diff(parents, prepend=-1))) == 20
+
+
 def test_hexahedra_in_any_orientation_share_their_faces():
     points, cells = arrays_of("hexahedron", [3, 2, 2])
     random, cube = np.random.RandomState(0), np.arange(8).reshape(2, 2, 2)

@@ -11,11 +11,13 @@ import scipy.sparse
 import scipy.sparse.linalg
 from petsc4py import PETSc
 
+from lodocp.linalg import kernels
 from lodocp.linalg.blocks import exchange
 from lodocp.parallel import collective, summed
 
 # Up to this many unknowns every rank factors a coarse system for itself, as a dense matrix.
 DENSE_LIMIT = 1200
+_MANY_COLUMNS = 16
 
 
 class Factorization(Protocol):
@@ -105,8 +107,17 @@ class SuperLU:
             raise _failure(error) from error
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        """Solve for each column."""
-        return self._factors.solve(rhs.astype(complex, copy=False))
+        """Solve for each column. Many share one pass over the factors, unlike in SuperLU."""
+        factors, order = self._factors, np.arange(len(rhs))
+        if rhs.shape[1] < _MANY_COLUMNS:
+            return factors.solve(rhs.astype(complex, copy=False))
+        x = np.empty((len(rhs), 2, rhs.shape[1]))
+        x[factors.perm_r, 0], x[factors.perm_r, 1] = rhs.real, rhs.imag
+        for part, columns in ((factors.L, order), (factors.U, order[::-1].copy())):
+            kernels.substitute(part.indptr, part.indices, part.data, columns, x)
+        solution = np.empty(rhs.shape, dtype=complex)
+        solution.real, solution.imag = x[factors.perm_c, 0], x[factors.perm_c, 1]
+        return solution
 
     def close(self) -> None:
         """Do nothing: PETSc is not involved."""

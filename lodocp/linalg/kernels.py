@@ -213,3 +213,23 @@ def add_to_sparse(starts: Array, columns: Array, entries: Array, at: Array, bloc
             while columns[e] != at[j]:
                 e += 1
             entries[e] += block[i, j]
+
+
+@compiled
+def substitute(starts: Array, rows: Array, entries: Array, order: Array, x: Array) -> None:
+    """Solve with a complex triangular CSC matrix, taking its columns in this order.
+
+    `x` is `(rows, 2, columns)`, with the real and the imaginary parts apart.
+    """
+    for j in order:
+        u, v = x[j, 0], x[j, 1]
+        for e in range(starts[j], starts[j + 1]):
+            if rows[e] == j:
+                a, b = (1 / entries[e]).real, (1 / entries[e]).imag
+                for k in range(len(u)):
+                    u[k], v[k] = a * u[k] - b * v[k], a * v[k] + b * u[k]
+        for e in range(starts[j], starts[j + 1]):
+            if rows[e] != j:
+                a, b, p, q = entries[e].real, entries[e].imag, x[rows[e], 0], x[rows[e], 1]
+                for k in range(len(u)):
+                    p[k], q[k] = p[k] - a * u[k] + b * v[k], q[k] - a * v[k] - b * u[k]

@@ -4,6 +4,7 @@ A triangular solve in one cell waits on each row before the next. But all cells 
 pattern, so with their entries side by side every operation is a full vector instruction.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,17 +17,30 @@ from numba.extending import intrinsic
 from lodocp.linalg.jit import Array, compiled_in_order, prefetch
 
 LANES = 8
-# The entry that is 1 in every table.
+# The entry that has to be 1 if a recurrence is to be transposed.
 ONE = 0
 # The pairs of columns that share each load of an entry, where there are that many.
 _PAIRS = 2
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
+def _aligned_zeros(*shape: int) -> np.ndarray:
     """Return an array `(*shape, LANES)` whose vectors do not straddle cache lines."""
     size = int(np.prod(shape)) * LANES
     memory = np.zeros(size + LANES)
     return memory[-memory.ctypes.data // 8 % LANES :][:size].reshape(*shape, LANES)
+
+
+def side_by_side(cells: int, size: int, entries: Callable[[int], np.ndarray]) -> np.ndarray:
+    """Return `(groups, size, LANES)`, with cell c in lane `c % LANES` of group `c // LANES`."""
+    table = _aligned_zeros(-(-cells // LANES), size)
+    for cell in range(cells):
+        table[cell // LANES, :, cell % LANES] = entries(cell)
+    return table
+
+
+def by_column(x: np.ndarray) -> np.ndarray:
+    """Return a real view `(columns, parts, rows)` of a real or complex `(rows, columns)` array."""
+    return x[:, :, None].view(float).transpose(1, 2, 0)
 
 
 @dataclass(frozen=True)
@@ -63,7 +77,7 @@ class LaneOperator:
 
     Args:
         recurrence: The map in one cell.
-        entries: `(groups, entries, LANES)`; cell c is lane `c % LANES` of group `c // LANES`.
+        entries: Those of all cells, `side_by_side`.
         reads: `(cells, inputs)`, rows of the first vector; -1 for zero.
         writes: `(cells, outputs)`, rows of the second; -1 drops one.
     """
@@ -80,12 +94,20 @@ class LaneOperator:
         self._recurrence, self._entries = recurrence, entries
         self._shape = 1 + reads.max(initial=-1), 1 + writes.max(initial=-1)
 
+    def product(self, x: np.ndarray, rows: int) -> np.ndarray:
+        """Return the image of real or complex `(rows, columns)`, in an array of this many rows."""
+        y = np.zeros((rows, x.shape[1]), dtype=x.dtype)
+        self.apply(by_column(x), by_column(y), add=True)
+        return y
+
     def apply(self, x: np.ndarray, y: np.ndarray, add: bool) -> None:
         """Add the image of `x` to `y`, or store it. Both are real, `(columns, parts, rows)`."""
         if x.shape[:2] != y.shape[:2] or x.shape[2] < self._shape[0] or y.shape[2] < self._shape[1]:
             raise RuntimeError("Vectors do not fit their operator; this is a bug in lodocp.")
+        x = x.view()
+        x.flags.writeable = False  # As PETSc's are: one compiled loop then serves all.
         pairs = tuple(range(_PAIRS if x.shape[0] * x.shape[1] > 2 else 1))
-        work = aligned_zeros(self._recurrence.size, len(pairs), 2)
+        work = _aligned_zeros(self._recurrence.size, len(pairs), 2)
         inputs = work[: self._recurrence.inputs]
         layout = (self._program, self._reads, self._writes, self._entries)
         _run(*layout, pairs, work.ravel(), inputs, x, y, add)

@@ -9,11 +9,12 @@ import scipy.sparse
 
 from lodocp.linalg import kernels
 from lodocp.linalg.blocks import BlockOperator, Blocks, exchange
+from lodocp.linalg.lanes import LaneOperator
 from lodocp.linalg.ragged import Ragged, positions
 from lodocp.multiscale.coordinates import Coordinates
 from lodocp.multiscale.correctors import Piece
 from lodocp.multiscale.details import Details
-from lodocp.multiscale.sweeps import OnlineExtension, Sweeps
+from lodocp.multiscale.sweeps import Sweeps, SweptExtension
 from lodocp.parallel import summed
 from lodocp.problem.discrete import Discrete
 
@@ -60,9 +61,12 @@ class Basis:
         self._rows = count + self.details.count
         self._parts = [BlockOperator.from_sparse(self.hats), self.details.operator(count)]
         slots = np.hstack([self._hat_slots, np.where(slots < 0, -1, count + slots)])
-        self._extension = OnlineExtension(
-            sweeps, slots, data.hierarchy.home_nodes, data.hierarchy.nodes
-        )
+        absent = sweeps.extension.inputs - slots.shape[1]  # The coarse hats have no details.
+        slots = np.pad(slots, ((0, 0), (0, absent)), constant_values=-1)
+        self._extension = SweptExtension(sweeps, slots, data.hierarchy.home_nodes)
+        observe = sweeps.extension.transposed(sweeps.mass)
+        self._sweep_bytes = sweeps.entries.nbytes
+        self._observe = LaneOperator(observe, sweeps.entries, data.hierarchy.nodes, slots)
 
     def _sum_at_vertices(self, shares: list[np.ndarray], columns: Ragged, width: int) -> Any:
         """Sum one `(corners, columns)` block for each owned cell into `(vertices, width)`."""
@@ -132,7 +136,7 @@ class Basis:
 
     def restrict_rows(self, targets: np.ndarray) -> np.ndarray:
         """Return Phi^T M_o of consistent `(columns, local dofs)` values, replicated. Collective."""
-        return self._test(self._extension.row_loads(targets, self._rows))
+        return self._test(self._observe.product(targets.T, self._rows))
 
     def galerkin(
         self, form: LocalForm, hermitian: bool = False, where: np.ndarray | None = None
@@ -191,8 +195,8 @@ class Basis:
 
     @property
     def nbytes(self) -> int:
-        """The memory that this rank's part takes."""
-        return self.details.nbytes + self.coordinates.extension.nbytes + self.hats.data.nbytes
+        """The memory of this rank's part, all of which a solve reads twice."""
+        return self.details.nbytes + self._sweep_bytes + self.hats.data.nbytes
 
 
 def coarse_basis(data: Discrete) -> Basis:

@@ -138,11 +138,9 @@ def _build(kernel: Kernel, options: Options, tolerance: float) -> tuple[BasisSpa
 def assemble_space(kernel: Kernel, pieces: list[Piece]) -> BasisSpace:
     """Return the space of the hats with these corrections. Collective."""
     data, cells = kernel.data, kernel.condensation
-    if cells.paper:
+    if kernel.sweeps is None:
         return BasisSpace(Basis(data, cells.nodal, Sweeps(data, None), pieces, cells.dtype))
-    return BasisSpace(
-        Basis(data, cells.coordinates, Sweeps(data, cells), pieces, cells.dtype), cells
-    )
+    return BasisSpace(Basis(data, cells.coordinates, kernel.sweeps, pieces, cells.dtype), cells)
 
 
 def corrected_lift(kernel: Kernel) -> np.ndarray | None:

@@ -10,6 +10,7 @@ from lodocp.linalg.krylov import Action, Krylov, Stop, reduction
 from lodocp.multiscale.condensation import Condensation
 from lodocp.multiscale.patches import Patches
 from lodocp.multiscale.schwarz import NodalWindow
+from lodocp.multiscale.sweeps import Sweeps
 from lodocp.multiscale.window import MOST_STEPS, Window, solve_in_kernel
 from lodocp.parallel import collective, numerical_work
 from lodocp.problem.control import ControlProblem, data_of
@@ -31,7 +32,8 @@ class Kernel:
         with collective(data.comm):
             patches.unknowns(centres)
         self.window = Window(patches, centres, patches.coarse.owned, shared=True)
-        self.nodal = NodalWindow(self.window, shared=True)
+        self.sweeps = None if paper else Sweeps(data, self.condensation)
+        self.nodal = NodalWindow(self.window, shared=True, sweeps=self.sweeps)
 
     def solve(self, load: np.ndarray, rtol: float) -> np.ndarray:
         """Return the kernel function, as consistent values, that answers one additive load."""

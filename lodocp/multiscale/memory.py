@@ -6,7 +6,7 @@ from lodocp.problem.discrete import Discrete
 
 
 def kernel_bytes(data: Discrete, coupled: bool, paper: bool) -> float:
-    """Estimate the bytes, on all ranks, of the condensation and the patch inverses."""
+    """Estimate the bytes, on all ranks, of the condensation, its sweeps and the patch inverses."""
     lattice, coarse = data.hierarchy.lattice, data.hierarchy.coarse
     kept, moments = condensed_sizes(data, paper)
     size, interior = kept + moments, lattice.size - kept
@@ -14,7 +14,8 @@ def kernel_bytes(data: Discrete, coupled: bool, paper: bool) -> float:
     around = coarse.cells.size / len(coarse.points)
     # The cells around a vertex share half of their boundary, and the rest is not in the patch.
     patch = around * (size - 0.75 * lattice.boundary_size)
-    cell = interior * (size + band) + (1 + coupled) * size**2
+    sweeps = interior * (band + moments) + len(lattice.columns) / 2 + 5 * lattice.size
+    cell = interior * (size + band) + (1 + coupled) * size**2 + sweeps
     return 8 * (len(coarse.cells) * cell + len(coarse.points) * patch**2)
 
 

@@ -12,9 +12,11 @@ import numpy as np
 
 from lodocp.linalg.band import solve_bands
 from lodocp.linalg.blocks import BlockOperator, Blocks, StencilOperator, real_view
+from lodocp.linalg.lanes import LaneOperator, by_column
 from lodocp.linalg.ragged import positions
 from lodocp.meshes.hierarchy import first_occurrences
 from lodocp.multiscale.coordinates import Extension, hat_operator
+from lodocp.multiscale.sweeps import Sweeps, SweptExtension
 from lodocp.multiscale.window import Window, cell_products, split_by_cell
 from lodocp.parallel import summed
 
@@ -22,10 +24,16 @@ from lodocp.parallel import summed
 class NodalWindow:
     """A window with the bubbles put back. It has the methods of `Window`, on nodal values.
 
-    A shared window has the local dofs of the fine space as its rows.
+    A shared window has the local dofs of the fine space as its rows, and is faster with `sweeps`.
     """
 
-    def __init__(self, window: Window, shared: bool = False, paper: bool = False) -> None:
+    def __init__(
+        self,
+        window: Window,
+        shared: bool = False,
+        paper: bool = False,
+        sweeps: Sweeps | None = None,
+    ) -> None:
         self.window, self.cells, self.comm = window, window.cells, window.comm
         self.description = f"additive Schwarz over {len(window.centres)} vertex patches"
         self._condensation = cells = window.patches.condensation
@@ -45,7 +53,11 @@ class NodalWindow:
         self._shared = shared
         self.slots = np.where(fixed, -1, nodes.reshape(fixed.shape))
         home = first_occurrences(self.slots)
-        self.extension = Extension(cells.coordinates, self.cells, window.slots, home)
+        self.extension = (
+            SweptExtension(sweeps, window.slots, home)
+            if sweeps
+            else Extension(cells.coordinates, self.cells, window.slots, home)
+        )
 
         corners = coarse.cells[self.cells]
         self._vertices = np.arange(len(coarse.points)) if shared else np.unique(corners)
@@ -56,19 +68,20 @@ class NodalWindow:
         self._stiffness, self._mass = self._matrices(self.cells, self.slots)
         if cells.moments:
             held = np.isin(corners, window.centres).sum(axis=1) if paper else np.ones(len(corners))
-            self._prepare_bubbles(held.astype(float))
+            self._prepare_bubbles(held.astype(float), sweeps)
 
     def _matrices(self, cells: np.ndarray, nodes: np.ndarray) -> list[StencilOperator]:
         forms = (self._data.stiffness, self._data.mass)
         return [StencilOperator(form.blocks, cells, self._lattice, nodes) for form in forms]
 
-    def _prepare_bubbles(self, weights: np.ndarray) -> None:
+    def _prepare_bubbles(self, weights: np.ndarray, sweeps: Sweeps | None) -> None:
         """B is the interior solve, less its part in the condensed moments: E_m gram E_m^T."""
         cells, kept, count = self._condensation, self._condensation.coordinates.kept, len(weights)
         weights = weights * (self.window.slots[:, kept] >= 0)
         interior = np.ascontiguousarray(self.slots[:, kept:])
         addresses = cells.band.addresses(self.cells, interior.shape[1] * (cells.width + 1))
         self._bands = (addresses, cells.width, weights, interior)
+        self._swept = sweeps and LaneOperator(sweeps.interior, sweeps.entries, interior, interior)
         grams = [
             -weight * cells.gram[cell] for cell, weight in zip(self.cells, weights, strict=True)
         ]
@@ -88,12 +101,17 @@ class NodalWindow:
         window.precondition(restricted, details)
         x += window.function(details)
         values = self.extension.values(x, len(load))
-        if self._condensation.moments:
-            pairs = values.astype(complex, copy=False)
-            source = np.require(load, dtype=complex, requirements=["C", "W"])
-            solve_bands(*self._bands, real_view(source), real_view(pairs))
-            values = pairs if values.dtype == complex else pairs.real
-        return values
+        return self._add_interiors(load, values) if self._condensation.moments else values
+
+    def _add_interiors(self, load: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return the values plus each cell's weighted interior solve."""
+        if self._swept:
+            self._swept.apply(by_column(load), by_column(values), add=True)
+            return values
+        pairs = values.astype(complex, copy=False)
+        source = np.require(load, dtype=complex, requirements=["C", "W"])
+        solve_bands(*self._bands, real_view(source), real_view(pairs))
+        return pairs if values.dtype == complex else pairs.real
 
     def function(self, x: np.ndarray) -> np.ndarray:
         """Return the consistent values of a Krylov vector, which is in the kernel already."""

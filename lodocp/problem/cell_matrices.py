@@ -7,8 +7,9 @@ import dolfinx
 import numpy as np
 import ufl
 
-from lodocp.linalg.blocks import Blocks, StencilOperator
+from lodocp.linalg.blocks import Blocks
 from lodocp.linalg.jit import compiled
+from lodocp.linalg.lanes import LaneOperator, Recurrence, side_by_side
 from lodocp.meshes.hierarchy import Hierarchy
 
 # The signature of FFCx's kernels: the result, coefficients, constants, coordinates, three unused.
@@ -47,8 +48,8 @@ def _assemble(
                 entries[parent, entry_of[child, entry]] += matrix[entry]
 
 
-class CellMatrices(StencilOperator):
-    """The sparse matrix of a form on each owned coarse cell. Collective.
+class CellMatrices:
+    """The sparse matrix of a symmetric form on each owned coarse cell. Collective.
 
     `matrices @ x` takes consistent `(local dofs, columns)` values to an additive load.
 
@@ -73,4 +74,12 @@ class CellMatrices(StencilOperator):
             layout = (geometry.x, geometry.dofmaps[0], lattice.entry_of)
             _assemble(kernel, hierarchy.children, values, *layout, self.entries)
         self.blocks = Blocks.of(len(coarse.cells), coarse.owned, self.entries)
-        super().__init__(self.blocks, coarse.owned, lattice, hierarchy.nodes)
+
+        (upper, places), size = lattice.symmetric_pattern(), lattice.size
+        terms = np.array([size + lattice.rows, lattice.columns, places])
+        product = Recurrence(size, terms, size + np.arange(size))
+        table = side_by_side(len(coarse.owned), len(upper), lambda c: self.entries[c, upper])
+        self._operator = LaneOperator(product, table, hierarchy.nodes, hierarchy.nodes)
+
+    def __matmul__(self, x: np.ndarray) -> np.ndarray:
+        return self._operator.product(x, len(x))
