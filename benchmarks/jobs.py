@@ -21,7 +21,10 @@ def online(solve: Any, size: int, batches: bool) -> Figures:
     targets = np.random.RandomState(0).uniform(size=(128 if batches else 1, size))
     solve(targets[:1])
     figures = {"one": median(lambda: solve(targets[:1]), 2)}
-    return figures | ({"batch": median(lambda: solve(targets), 15) / 128} if batches else {})
+    if batches:
+        solve(targets)  # The first touch of this much memory can cost more than the solve.
+        figures["batch"] = median(lambda: solve(targets), 15) / 128
+    return figures
 
 
 def solving_with(solver: Any) -> Any:
@@ -112,12 +115,16 @@ def multigrid(case: Case, error: float) -> Figures:
 def constrained(case: Case) -> Figures:
     """Measure the decoupled space: its build, a bounded solve, and a sweep in gamma."""
     problem, gammas = case.problem(), np.geomspace(1e-4, 1, 30)
-    built = Built(lodocp.MultiscaleSolver, problem, 8, coupled=False)
-    figures, solutions = {"offline": built.figures["offline"]}, {}
-    for name, solver in (("multiscale", built.solver), ("fine", lodocp.FineSolver(problem))):
+    builds = [
+        [seconds(lambda c=c: lodocp.MultiscaleSolver(problem, coupled=c).close()) for c in kinds]
+        for kinds in [(False, True)] * 9
+    ]
+    figures, solutions = dict(zip(("offline", "coupled"), np.median(builds, 0), strict=True)), {}
+    decoupled = lodocp.MultiscaleSolver(problem, coupled=False)
+    for name, solver in (("multiscale", decoupled), ("fine", lodocp.FineSolver(problem))):
 
         def bounded(name: str = name, solver: Any = solver) -> None:
-            solutions[name] = solver.solve(1.0, gamma=1e-4, bounds=(0.0, 60.0))
+            solutions[name] = solver.solve(1.0, gamma=1e-4, bounds=(0.0, 40.0))
 
         def sweep(solver: Any = solver) -> None:
             for gamma in gammas:
@@ -126,7 +133,9 @@ def constrained(case: Case) -> Figures:
 
         figures |= {f"{name}_bounded": median(bounded, 5), f"{name}_sweep": median(sweep, 3)}
         figures[f"{name}_newton_steps"] = solutions[name].iterations
-    figures["active_share"] = float((solutions["fine"].active_set != 0).mean())
+    figures["active_share"] = float((solutions["fine"].active_set == 1).mean())
+    if not figures["active_share"]:
+        raise SystemExit("The bound is nowhere active, so Newton's method was not measured.")
     return figures | {"error": solutions["multiscale"].relative_error(solutions["fine"]).energy}
 
 

@@ -136,9 +136,7 @@ def rows(session: Session, group: str) -> Iterator[Row]:
         )
         sweep = x["offline"] + x["multiscale_sweep"]
         yield ratio("A: 30 gammas with the build, speed-up", x["fine_sweep"], sweep, ">=", 10)
-        yield ratio(
-            "A: decoupled / coupled build", x["offline"], session.ours("A")["offline"], "<=", 1
-        )
+        yield ratio("A: decoupled / coupled build", x["offline"], x["coupled"], "<=", 1)
 
 
 def machine() -> dict[str, Any]:
