@@ -54,7 +54,7 @@ def warm_up() -> None:
     problem = lodocp.ControlProblem(unit_square(8, 32), 1.0)
     for kind in (lodocp.FineSolver, lodocp.MultiscaleSolver):
         with kind(problem) as solver:
-            _ = solver.solve_many([1.0]).states
+            _ = solver.solve_many([1.0] * 20).states
 
 
 def rate(sizes: Sequence[float], errors: Sequence[float]) -> float:

@@ -71,7 +71,7 @@ report(rows, options.output / "basis_decay.csv")
 
 if COMM.rank == 0:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
-    panels = dict(zip(("layer", "step"), figure.subplots(1, 2, sharey=True), strict=True))
+    panels = dict(zip(("layer", "step"), figure.subplots(1, 2), strict=True))
     for by, axes in panels.items():
         for name in examples:
             points = [
@@ -83,5 +83,7 @@ if COMM.rank == 0:
     panels["layer"].set(
         xlabel="layers from the vertex", ylabel="largest value", title="ideal basis function"
     )
-    panels["step"].set(xlabel="MINRES steps k", title="k-th iterate less the ideal one")
+    panels["step"].set(
+        xlabel="MINRES steps k", ylabel="largest value", title="k-th iterate less the ideal one"
+    )
     figure.savefig(options.output / "basis_decay.png", dpi=110)

@@ -42,7 +42,12 @@ if COMM.rank == 0:
     axes = figure.subplots()
     axes.loglog([row["misfit"] for row in rows], [row["effort"] for row in rows], ".-")
     for row in rows[:: max(1, count // 6)]:
-        axes.annotate(f"  $\\gamma$ = {row['gamma']:.0e}", (row["misfit"], row["effort"]))
+        axes.annotate(
+            f"$\\gamma$ = {row['gamma']:.0e}",
+            (row["misfit"], row["effort"]),
+            (5, 5),
+            textcoords="offset points",
+        )
     axes.set(xlabel=r"misfit $\|y - y_d\|$", ylabel=r"effort $\|u\|$")
-    axes.margins(x=0.2)
+    axes.margins(x=0.25, y=0.1)
     figure.savefig(options.output / "l_curve.png", dpi=110)

@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 Array = np.ndarray
 
 
-def _compile(function: Callable[..., Any], liberties: set[str]) -> Callable[..., Any]:
+def _compile(function: Callable[..., Any], liberties: set[str]) -> Any:
     options = {"fastmath": liberties, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -20,12 +20,12 @@ def _compile(function: Callable[..., Any], liberties: set[str]) -> Callable[...,
         return numba.njit(**options)(function)
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first use, free to reorder sums, and keep the result on disk."""
     return _compile(function, {"reassoc", "contract", "nsz"})
 
 
-def compiled_in_order(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled_in_order(function: Callable[..., Any]) -> Any:
     """Do the same but keep sums in order, for loops too short to gain from vector instructions."""
     return _compile(function, {"contract"})
 

@@ -4,6 +4,7 @@ A triangular solve in one cell waits on each row before the next. But all cells 
 pattern, so with their entries side by side every operation is a full vector instruction.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -102,15 +103,14 @@ class LaneOperator:
 
     def apply(self, x: np.ndarray, y: np.ndarray, add: bool) -> None:
         """Add the image of `x` to `y`, or store it. Both are real, `(columns, parts, rows)`."""
-        if x.shape[:2] != y.shape[:2] or x.shape[2] < self._shape[0] or y.shape[2] < self._shape[1]:
+        long_enough = x.shape[2] >= self._shape[0] and y.shape[2] >= self._shape[1]
+        if not (x.dtype == y.dtype == float and x.shape[:2] == y.shape[:2] and long_enough):
             raise RuntimeError("Vectors do not fit their operator; this is a bug in lodocp.")
-        x = x.view()
-        x.flags.writeable = False  # As PETSc's are: one compiled loop then serves all.
         pairs = tuple(range(_PAIRS if x.shape[0] * x.shape[1] > 2 else 1))
         work = _aligned_zeros(self._recurrence.size, len(pairs), 2)
-        inputs = work[: self._recurrence.inputs]
+        inputs = work[: self._recurrence.inputs].ravel()
         layout = (self._program, self._reads, self._writes, self._entries)
-        _run(*layout, pairs, work.ravel(), inputs, x, y, add)
+        _loop(len(pairs))(*layout, pairs, work.ravel(), inputs, x, y, add)
 
 
 def _transfers(values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -159,6 +159,16 @@ def _sum_terms(
             builder.store(builder.load(total), at(i, column))
 
     return types.void(pairs, work, entries, j, e, i, start, stop), generate
+
+
+@functools.cache
+def _loop(pairs: int) -> Callable[..., None]:
+    """Return `_run` for vectors of any strides. Called directly, it would compile for each."""
+    index, flat, vectors = types.uint32[::1], types.float64[::1], types.float64[:, :, :]
+    transfers = types.Tuple([types.uint64[::1], index, types.uint8[::1], index])
+    layout = (types.UniTuple(index, 4), transfers, transfers, types.float64[:, :, ::1])
+    width = types.UniTuple(types.int64, pairs)
+    return _run.compile((*layout, width, flat, flat, vectors, vectors, types.boolean))
 
 
 @compiled_in_order

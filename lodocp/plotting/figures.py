@@ -23,6 +23,8 @@ from lodocp.solvers.multiscale import MultiscaleSolver
 from lodocp.solvers.solution import Solution
 
 PathLike = str | os.PathLike[str] | None
+# The range to show along each axis, by its name; None for the whole domain.
+View = Mapping[str, np.ndarray] | None
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def plot_solution(
 def plot_basis_function(
     solver: MultiscaleSolver, i: int, path: PathLike = None, *, plane: Plane = None
 ) -> Figure | None:
-    """Draw hat `i` and both components of its corrected version, in 3D through its vertex."""
+    """Draw hat `i` and both components of its corrected version, around and through its vertex."""
     data, (first, second) = solver.problem._data, solver.basis_function(i)
     hat = data.hierarchy.prolongation[:, [data.boundary.free_vertices[i]]].toarray()[:, 0]
     plane = plane or ("z", solver.basis_points[i, -1])
@@ -90,7 +92,11 @@ def plot_basis_function(
         _Group("value", {title: _field(f, plane) for title, f in panels.items()}),
         _Group("value", {"second component": _field(second, plane)}),
     ]
-    return _draw(data.comm, groups, path)
+    coarse, centre = data.hierarchy.coarse, solver.basis_points[i]
+    star = coarse.points[coarse.cells[coarse.stars[data.boundary.free_vertices[i]]]]
+    reach = 4 * abs(star - centre).max() * np.array([[-1], [1]])
+    view = np.clip(centre + reach, coarse.points.min(axis=0), coarse.points.max(axis=0))
+    return _draw(data.comm, groups, path, dict(zip("xyz", view.T, strict=False)))
 
 
 def plot_convergence(
@@ -165,11 +171,11 @@ def _scale(group: _Group) -> dict[str, Any]:
     return {"norm": colors.Normalize(low, high), "cmap": "viridis"}
 
 
-def _panel(axes: Axes, part: Section, group: _Group, scale: dict[str, Any]) -> Any:
+def _panel(axes: Axes, part: Section, group: _Group, scale: dict[str, Any], view: View) -> Any:
     """Draw one section, and return what a colour bar needs; None in 1D."""
     norm = scale["norm"]
     values = np.maximum(abs(part.values), norm.vmin) if group.logarithmic else part.values
-    axes.set_xlabel(part.axes[0])
+    axes.set(xlabel=part.axes[0], **dict(zip(("xlim", "ylim"), _limits(part, view), strict=False)))
     if len(part.axes) == 1:
         x = part.points[..., 0]
         order = np.lexsort([x.ravel(), x.mean(axis=1).repeat(2)])
@@ -177,24 +183,30 @@ def _panel(axes: Axes, part: Section, group: _Group, scale: dict[str, Any]) -> A
         axes.set(ylabel=group.label, yscale="log" if isinstance(norm, colors.LogNorm) else "linear")
         return None
     x, y = part.points.reshape(-1, 2).T
-    axes.set(ylabel=part.axes[1], xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
-    axes.set_box_aspect(_aspect(part))
+    axes.set(ylabel=part.axes[1], box_aspect=_aspect(part, view))
     triangles = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
     return axes.tripcolor(triangles, values.ravel(), shading="gouraud", **scale)
 
 
-def _aspect(part: Section) -> float:
-    """Return height over width: the domain's own, unless that would be a sliver."""
-    extent = np.ptp(part.points, axis=(0, 1))
+def _limits(part: Section, view: View) -> np.ndarray:
+    """Return the `(axes, 2)` ranges to show."""
+    if view is not None:
+        return np.array([view[name] for name in part.axes])
+    return np.column_stack([part.points.min(axis=(0, 1)), part.points.max(axis=(0, 1))])
+
+
+def _aspect(part: Section, view: View) -> float:
+    """Return height over width: the true one, unless that would be a sliver."""
+    extent = np.ptp(_limits(part, view), axis=1)
     return float(np.clip(extent[1] / extent[0], 0.25, 3)) if len(extent) == 2 else 0.8
 
 
-def _draw(comm: MPI.Comm, groups: list[_Group], path: PathLike) -> Figure | None:
+def _draw(comm: MPI.Comm, groups: list[_Group], path: PathLike, view: View = None) -> Figure | None:
     figure = None
     with collective(comm):
         if comm.rank == 0:
             count = sum(len(group.panels) for group in groups)
-            aspect = _aspect(next(iter(groups[0].panels.values())))
+            aspect = _aspect(next(iter(groups[0].panels.values())), view)
             width = 2.8 / max(1, aspect) ** 0.5
             size = ((width + 0.6) * count + 0.9 * len(groups), width * aspect + 0.9)
             figure = Figure(figsize=size, layout="compressed")
@@ -205,7 +217,7 @@ def _draw(comm: MPI.Comm, groups: list[_Group], path: PathLike) -> Figure | None
                     axes.set_title(title + part.note, fontsize="medium")
                     if len(part.axes) == 1 and axes is not own[0]:
                         axes.sharey(own[0])
-                    image = _panel(axes, part, group, scale)
+                    image = _panel(axes, part, group, scale, view)
                 if image is not None:
                     figure.colorbar(image, ax=own, label=group.label, pad=0.02)
             _save(figure, path)
