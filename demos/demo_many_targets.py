@@ -33,6 +33,7 @@ rows, reference = [], []
 for name, build in builders.items():
     solver, offline = timed(build)
     with solver:
+        solve_all(solver)  # The first batch also pays for touching new memory.
         solutions, online = timed(solve_all, solver)
         reference = reference or solutions[:]
         worst = max(a.relative_error(b).energy for a, b in zip(solutions, reference, strict=True))

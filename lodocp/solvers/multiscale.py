@@ -181,7 +181,7 @@ class MultiscaleSolver(Solver):
         parts += (
             ["closed"]
             if self._open is None
-            else [f"{self._bytes / 1e6:.3g} MB"] * bool(self._bytes)
+            else [f"{self._bytes / 1e6:,.1f} MB"] * bool(self._bytes)
         )
         return f"MultiscaleSolver({', '.join(parts)})"
 
