@@ -115,11 +115,13 @@ def multigrid(case: Case, error: float) -> Figures:
 def constrained(case: Case) -> Figures:
     """Measure the decoupled space: its build, a bounded solve, and a sweep in gamma."""
     problem, gammas = case.problem(), np.geomspace(1e-4, 1, 30)
-    builds = [
-        [seconds(lambda c=c: lodocp.MultiscaleSolver(problem, coupled=c).close()) for c in kinds]
-        for kinds in [(False, True)] * 9
-    ]
-    figures, solutions = dict(zip(("offline", "coupled"), np.median(builds, 0), strict=True)), {}
+
+    def build(coupled: bool) -> float:
+        return seconds(lambda: lodocp.MultiscaleSolver(problem, coupled=coupled).close())
+
+    # The two builds take turns, so that the machine's drift affects them alike.
+    offline, coupled = np.median([(build(False), build(True)) for _ in range(9)], axis=0)
+    figures, solutions = {"offline": offline, "coupled": coupled}, {}
     decoupled = lodocp.MultiscaleSolver(problem, coupled=False)
     for name, solver in (("multiscale", decoupled), ("fine", lodocp.FineSolver(problem))):
 

@@ -172,6 +172,15 @@ def _loop(pairs: int) -> Callable[..., None]:
 
 
 @compiled_in_order
+def _pair(x: Array, work: Array, first: int, a: int) -> tuple[Array, Array, Array, Array]:
+    """Return columns `a` and `a + 1`, or the last twice, and their lanes in a pass from `first`."""
+    parts = x.shape[1]
+    b = min(a + 1, len(x) * parts - 1)
+    u, v = x[a // parts, a % parts], x[b // parts, b % parts]
+    return u, v, work[(a - first) * LANES :], work[(b - first) * LANES :]
+
+
+@compiled_in_order
 def _run(
     program: tuple[Array, ...],
     reads: tuple[Array, ...],
@@ -186,7 +195,7 @@ def _run(
 ) -> None:
     """Apply a `LaneOperator`. `pairs` is a tuple so that its length is known when compiling."""
     rows, starts, j, e = program
-    parts, count, width = x.shape[1], x.shape[0] * x.shape[1], 2 * len(pairs)
+    count, width = x.shape[0] * x.shape[1], 2 * len(pairs)
     stride = np.uint64(width * LANES)
     for group in range(len(entries)):
         mine = entries[group]
@@ -195,9 +204,7 @@ def _run(
         for first in range(0, count, width):
             columns = range(first, min(first + width, count), 2)
             for a in columns:
-                b = min(a + 1, count - 1)
-                u, v = x[a // parts, a % parts], x[b // parts, b % parts]
-                us, vs = work[(a - first) * LANES :], work[(b - first) * LANES :]
+                u, v, us, vs = _pair(x, work, first, a)
                 for t in range(reads[0][group], reads[0][group + 1]):
                     place, row = stride * reads[1][t] + reads[2][t], reads[3][t]
                     us[place], vs[place] = u[row], v[row]
@@ -210,9 +217,7 @@ def _run(
                 _sum_terms(pairs, work, mine, j, e, rows[r], starts[r], starts[r + 1])
 
             for a in columns:
-                b = min(a + 1, count - 1)
-                u, v = y[a // parts, a % parts], y[b // parts, b % parts]
-                us, vs = work[(a - first) * LANES :], work[(b - first) * LANES :]
+                u, v, us, vs = _pair(y, work, first, a)
                 for t in range(writes[0][group], writes[0][group + 1]):
                     place, row = stride * writes[1][t] + writes[2][t], writes[3][t]
                     if add:
