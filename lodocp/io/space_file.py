@@ -28,7 +28,7 @@ from lodocp.multiscale.space import BasisSpace
 from lodocp.parallel import collective, numerical_work
 from lodocp.problem.coefficient import Samples
 from lodocp.problem.control import ControlProblem
-from lodocp.problem.regions import Marked
+from lodocp.problem.regions import StoredMask
 from lodocp.problem.space import Space
 from lodocp.solvers.ideal import IdealSpace
 from lodocp.solvers.multiscale import MultiscaleSolver
@@ -137,9 +137,9 @@ def load_solver(solver: MultiscaleSolver, path: Any, comm: MPI.Comm) -> Multisca
         meshes,
         Samples(field("coefficient", hierarchy.children), header["quadrature_degree"]),
         header["gamma"],
-        dirichlet=Marked(mesh["dirichlet"][stored]),
+        dirichlet=StoredMask(mesh["dirichlet"][stored]),
         **{name: field(name, hierarchy.nodes) for name in ("boundary_values", "source")},
-        **{name: Marked(mask) for name, mask in masks.items() if mask is not None},
+        **{name: StoredMask(mask) for name, mask in masks.items() if mask is not None},
     )
     options, lift = Options(**header["options"]), field("lift", hierarchy.nodes)
     with numerical_work():

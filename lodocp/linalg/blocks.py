@@ -8,7 +8,7 @@ from mpi4py.util import pkl5
 
 import numpy as np
 
-from lodocp.linalg import kernels
+from lodocp.linalg import loops
 from lodocp.linalg.ragged import Ragged
 
 _LARGEST_SLAB = 2**25
@@ -73,7 +73,7 @@ class Blocks:
     def add_to(self, target: np.ndarray, numbers: np.ndarray, rows: Any, columns: Any) -> None:
         """Add each real `self[numbers[b]]` to `target[rows[b], columns[b]]`."""
         addresses = self.addresses(numbers, rows.shape[1] * columns.shape[1])
-        kernels.sum_blocks(addresses, *map(np.ascontiguousarray, (rows, columns)), target)
+        loops.sum_blocks(addresses, *map(np.ascontiguousarray, (rows, columns)), target)
 
     @property
     def nbytes(self) -> int:
@@ -165,7 +165,7 @@ class BlockOperator:
         _check_vectors(source, image, reads, writes)
         source = source.view()
         source.flags.writeable = False  # As PETSc's are: one compiled loop then serves all.
-        kernels.multiply_blocks(
+        loops.multiply_blocks(
             self._addresses,
             *(outs.starts, outs.values, ins.starts, ins.values),
             *(transposed, self._longest, source, image),
@@ -189,5 +189,5 @@ class StencilOperator:
         """Add the product with `x` to `y` and return `y`."""
         x = np.require(x, requirements=["C", "W"])
         _check_vectors(real_view(x), real_view(y), self._size, self._size)
-        kernels.multiply_stencils(self._addresses, *self._layout, real_view(x), real_view(y))
+        loops.multiply_stencils(self._addresses, *self._layout, real_view(x), real_view(y))
         return y

@@ -11,7 +11,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from petsc4py import PETSc
 
-from lodocp.linalg import kernels
+from lodocp.linalg import loops
 from lodocp.linalg.blocks import exchange
 from lodocp.parallel import collective, summed
 
@@ -114,7 +114,7 @@ class SuperLU:
         x = np.empty((len(rhs), 2, rhs.shape[1]))
         x[factors.perm_r, 0], x[factors.perm_r, 1] = rhs.real, rhs.imag
         for part, columns in ((factors.L, order), (factors.U, order[::-1].copy())):
-            kernels.substitute(part.indptr, part.indices, part.data, columns, x)
+            loops.substitute(part.indptr, part.indices, part.data, columns, x)
         solution = np.empty(rhs.shape, dtype=complex)
         solution.real, solution.imag = x[factors.perm_c, 0], x[factors.perm_c, 1]
         return solution
@@ -207,7 +207,7 @@ def _owned_rows(comm: MPI.Comm, matrix: Matrix, indices: np.ndarray, owned: int)
     return scipy.sparse.triu(doubled, k=2 * low, format="csr")
 
 
-class Gathered:
+class ReplicatedMumps:
     """MUMPS on a coarse matrix too large to replicate. Vectors are replicated. Collective."""
 
     def __init__(self, comm: MPI.Comm, matrix: Matrix, size: int) -> None:
@@ -228,4 +228,4 @@ class Gathered:
 
 def factor_coarse(comm: MPI.Comm, matrix: Matrix, size: int) -> Factorization:
     """Factor a matrix on `size` replicated complex unknowns. Collective."""
-    return Dense(comm, matrix) if size <= DENSE_LIMIT else Gathered(comm, matrix, size)
+    return Dense(comm, matrix) if size <= DENSE_LIMIT else ReplicatedMumps(comm, matrix, size)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from lodocp.linalg import kernels
+from lodocp.linalg import loops
 from lodocp.linalg.blocks import BlockOperator, Blocks, exchange
 from lodocp.linalg.lanes import LaneOperator
 from lodocp.linalg.ragged import Ragged, positions
@@ -16,7 +16,7 @@ from lodocp.multiscale.correctors import Piece
 from lodocp.multiscale.details import Details
 from lodocp.multiscale.sweeps import Sweeps, SweptExtension
 from lodocp.parallel import summed
-from lodocp.problem.discrete import Discrete
+from lodocp.problem.fine import FineProblem
 
 # Takes a cell and the `(coordinates, n)` coordinates of n functions to their `(n, n)` matrix.
 LocalForm = Callable[[int, np.ndarray], np.ndarray]
@@ -41,7 +41,7 @@ class Basis:
 
     def __init__(
         self,
-        data: Discrete,
+        data: FineProblem,
         coordinates: Coordinates,
         sweeps: Sweeps,
         pieces: list[Piece],
@@ -158,7 +158,7 @@ class Basis:
         matrix.data[:] = 0
         for group, support in zip(groups, supports, strict=True):
             block = self._group_matrix(form, hermitian, group, support)
-            kernels.add_to_sparse(matrix.indptr, matrix.indices, matrix.data, support, block)
+            loops.add_to_sparse(matrix.indptr, matrix.indices, matrix.data, support, block)
         matrix.eliminate_zeros()
         return matrix
 
@@ -188,7 +188,7 @@ class Basis:
                     count + support.searchsorted(functions),
                 ]
             )
-            kernels.add_block(parts, at, at, form(cell, x))
+            loops.add_block(parts, at, at, form(cell, x))
         hats = self.hats[slots][:, support].toarray()
         right = parts[:, count:] + parts[:, :count] @ hats
         return right[count:] + (hats.conj() if hermitian else hats).T @ right[:count]
@@ -199,7 +199,7 @@ class Basis:
         return self.details.nbytes + self._sweep_bytes + self.hats.data.nbytes
 
 
-def coarse_basis(data: Discrete) -> Basis:
+def coarse_basis(data: FineProblem) -> Basis:
     """Return the hat functions themselves. Collective."""
     lattice, coarse = data.hierarchy.lattice, data.hierarchy.coarse
     width, count = lattice.vertex_count, len(coarse.cells)

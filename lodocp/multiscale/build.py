@@ -20,7 +20,8 @@ from lodocp.multiscale.probe import Probe
 from lodocp.multiscale.schedule import Effort, compute_correctors
 from lodocp.multiscale.space import BasisSpace
 from lodocp.multiscale.sweeps import Sweeps
-from lodocp.problem.discrete import Discrete, System
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.system import System
 
 logger = logging.getLogger("lodocp")
 
@@ -47,14 +48,14 @@ class Options:
         return self.method == "schwarz"
 
 
-def prepare(data: Discrete, shift: float, options: Options) -> Kernel:
+def prepare(data: FineProblem, shift: float, options: Options) -> Kernel:
     """Condense the cells and factor the patches, if the whole build can fit. Collective."""
     layers = _first_layers(data, options, _LARGEST_ERROR)
     _require_memory(data, options, layers, kernel_bytes(data, options.coupled, options.paper))
     return Kernel(data, shift if options.coupled else 0, options.paper)
 
 
-def _require_memory(data: Discrete, options: Options, layers: int, needed: float = 0) -> None:
+def _require_memory(data: FineProblem, options: Options, layers: int, needed: float = 0) -> None:
     """Refuse a build whose basis, with these layers, does not fit beside `needed` bytes."""
     remedy = "Lower the refinement"
     if options.method != "ideal" or not options.coupled:
@@ -63,7 +64,7 @@ def _require_memory(data: Discrete, options: Options, layers: int, needed: float
     require_memory(data.comm, needed, "This build", remedy)
 
 
-def _first_layers(data: Discrete, options: Options, cutoff: float) -> int:
+def _first_layers(data: FineProblem, options: Options, cutoff: float) -> int:
     """Return the window to start from: as given, or the least that any coefficient needs."""
     if options.layers is None or options.method == "ideal":
         everything = len(data.hierarchy.coarse.cells)

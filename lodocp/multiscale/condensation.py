@@ -7,16 +7,16 @@ in each cell, by their boundary values and that projection. These are the conden
 
 import numpy as np
 
-from lodocp.linalg import kernels
+from lodocp.linalg import loops
 from lodocp.linalg.band import factor_band, solve_band
 from lodocp.linalg.blocks import Blocks
 from lodocp.meshes.coarse import format_point
 from lodocp.multiscale.coordinates import Coordinates
 from lodocp.parallel import collective
-from lodocp.problem.discrete import Discrete
+from lodocp.problem.fine import FineProblem
 
 
-def condensed_sizes(data: Discrete, paper: bool) -> tuple[int, int]:
+def condensed_sizes(data: FineProblem, paper: bool) -> tuple[int, int]:
     """Return how many nodes of a cell keep a coordinate, and how many moments replace the rest."""
     lattice = data.hierarchy.lattice
     moments = lattice.vertex_count * (2 if paper else 1)
@@ -46,7 +46,7 @@ class Condensation:
         coupling: The entries of a cell's matrix in an interior row and a boundary column.
     """
 
-    def __init__(self, data: Discrete, shift: float, paper: bool = False) -> None:
+    def __init__(self, data: FineProblem, shift: float, paper: bool = False) -> None:
         self.data, self.shift, self.paper = data, shift, paper
         lattice, coarse = data.hierarchy.lattice, data.hierarchy.coarse
         self.dtype = complex if shift else float
@@ -86,7 +86,7 @@ class Condensation:
     def _product(self, entries: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the product of a cell's sparse matrix with `(nodes, columns)` values."""
         y = np.empty(x.shape)
-        kernels.multiply_stencil(self._lattice.row_starts, self._lattice.columns, entries, x, y)
+        loops.multiply_stencil(self._lattice.row_starts, self._lattice.columns, entries, x, y)
         return y
 
     def _condense(self, cell: int, weight: np.ndarray) -> None:
@@ -165,7 +165,7 @@ class Condensation:
         return [self._multipliers[cell], functionals, -stiffness - self.shift * mass, band]
 
 
-def singular(data: Discrete, vertex: int) -> ValueError:
+def singular(data: FineProblem, vertex: int) -> ValueError:
     """Return the error for a local problem near this vertex that cannot be factored."""
     return ValueError(
         f"The local problem near {format_point(data.hierarchy.coarse.points[vertex])} is singular "

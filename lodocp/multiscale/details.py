@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from lodocp.linalg import kernels
+from lodocp.linalg import loops
 from lodocp.linalg.blocks import BlockOperator, Blocks
 from lodocp.linalg.ragged import Ragged, positions
 from lodocp.meshes.hierarchy import first_occurrences
 from lodocp.multiscale.coordinates import Coordinates
 from lodocp.multiscale.correctors import Piece
-from lodocp.problem.discrete import Discrete
+from lodocp.problem.fine import FineProblem
 
 
 class Details:
@@ -25,7 +25,7 @@ class Details:
     """
 
     def __init__(
-        self, data: Discrete, coordinates: Coordinates, pieces: list[Piece], dtype: Any
+        self, data: FineProblem, coordinates: Coordinates, pieces: list[Piece], dtype: Any
     ) -> None:
         hierarchy, owned = data.hierarchy, data.hierarchy.coarse.owned
         nodes = hierarchy.nodes[:, hierarchy.lattice.vertex_count : coordinates.size]
@@ -55,7 +55,7 @@ class Details:
                 blocks.store(cell, np.broadcast_to(0, shapes[cell]))
             addresses = blocks.addresses(cells, shapes[cells].prod(axis=1))
             layout = (functions.starts, functions.values, cells, places, piece.rows)
-            kernels.add_columns(addresses, *layout, piece.functions, piece.values)
+            loops.add_columns(addresses, *layout, piece.functions, piece.values)
         for cell in blocks.missing(np.arange(len(owned))):
             blocks[cell] = np.zeros(shapes[cell])
 
@@ -75,7 +75,7 @@ class Details:
             if home == cell:
                 block[rows] = theirs
             else:
-                kernels.add_block(block, rows, positions(functions, self.functions[home]), theirs)
+                loops.add_block(block, rows, positions(functions, self.functions[home]), theirs)
         return block
 
     @property

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from lodocp.linalg import kernels
+from lodocp.linalg import loops
 from lodocp.linalg.blocks import real_view
 from lodocp.linalg.direct import Matrix
 from lodocp.multiscale.basis import Basis, LocalForm
 from lodocp.multiscale.condensation import Condensation
 from lodocp.problem.cell_matrices import CellMatrices
-from lodocp.problem.discrete import System
+from lodocp.problem.system import System
 
 
 class Galerkin:
@@ -30,7 +30,7 @@ class Galerkin:
     def _product(self, entries: np.ndarray, values: np.ndarray) -> np.ndarray:
         lattice, loads = self._data.hierarchy.lattice, np.empty_like(values)
         pattern = (lattice.row_starts, lattice.columns)
-        kernels.multiply_stencil(*pattern, entries, real_view(values), real_view(loads))
+        loops.multiply_stencil(*pattern, entries, real_view(values), real_view(loads))
         return loads
 
     def _on_nodes(

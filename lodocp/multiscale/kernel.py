@@ -14,7 +14,7 @@ from lodocp.multiscale.sweeps import Sweeps
 from lodocp.multiscale.window import MOST_STEPS, Window, solve_in_kernel
 from lodocp.parallel import collective, numerical_work
 from lodocp.problem.control import ControlProblem, data_of
-from lodocp.problem.discrete import Discrete
+from lodocp.problem.fine import FineProblem
 
 
 class Kernel:
@@ -23,7 +23,7 @@ class Kernel:
     The arguments are those of `Condensation`.
     """
 
-    def __init__(self, data: Discrete, shift: float, paper: bool = False) -> None:
+    def __init__(self, data: FineProblem, shift: float, paper: bool = False) -> None:
         self.data, self.shift = data, shift
         self.condensation = Condensation(data, shift, paper)
         self.patches = patches = Patches(self.condensation)

@@ -2,10 +2,10 @@
 
 from lodocp.meshes.tiles import TILE_WIDTH
 from lodocp.multiscale.condensation import condensed_sizes
-from lodocp.problem.discrete import Discrete
+from lodocp.problem.fine import FineProblem
 
 
-def kernel_bytes(data: Discrete, coupled: bool, paper: bool) -> float:
+def kernel_bytes(data: FineProblem, coupled: bool, paper: bool) -> float:
     """Estimate the bytes, on all ranks, of the condensation, its sweeps and the patch inverses."""
     lattice, coarse = data.hierarchy.lattice, data.hierarchy.coarse
     kept, moments = condensed_sizes(data, paper)
@@ -19,7 +19,7 @@ def kernel_bytes(data: Discrete, coupled: bool, paper: bool) -> float:
     return 8 * (len(coarse.cells) * cell + len(coarse.points) * patch**2)
 
 
-def basis_bytes(data: Discrete, coupled: bool, paper: bool, layers: int) -> float:
+def basis_bytes(data: FineProblem, coupled: bool, paper: bool, layers: int) -> float:
     """Estimate the bytes, on all ranks, of the basis and the coarse matrix."""
     lattice, coarse = data.hierarchy.lattice, data.hierarchy.coarse
     dimension, functions = lattice.dimension, len(data.boundary.free_vertices)

@@ -14,7 +14,7 @@ from lodocp.linalg.direct import Matrix, factor_coarse
 from lodocp.multiscale.kernel import Kernel
 from lodocp.multiscale.space import BasisSpace
 from lodocp.parallel import summed
-from lodocp.problem.discrete import System
+from lodocp.problem.system import System
 
 logger = logging.getLogger("lodocp")
 

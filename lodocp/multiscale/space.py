@@ -7,8 +7,8 @@ from lodocp.multiscale.basis import Basis
 from lodocp.multiscale.condensation import Condensation
 from lodocp.multiscale.galerkin import Galerkin
 from lodocp.parallel import collective
-from lodocp.problem.discrete import System
 from lodocp.problem.space import Space
+from lodocp.problem.system import System
 
 
 class BasisSpace(Space):

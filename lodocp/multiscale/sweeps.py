@@ -16,7 +16,7 @@ import numpy as np
 
 from lodocp.linalg.lanes import ONE, LaneOperator, Recurrence, by_column, side_by_side
 from lodocp.multiscale.condensation import Condensation
-from lodocp.problem.discrete import Discrete
+from lodocp.problem.fine import FineProblem
 
 
 class Sweeps:
@@ -32,7 +32,7 @@ class Sweeps:
         mass: The terms of the observed mass matrix.
     """
 
-    def __init__(self, data: Discrete, cells: Condensation | None) -> None:
+    def __init__(self, data: FineProblem, cells: Condensation | None) -> None:
         lattice, owned = data.hierarchy.lattice, data.hierarchy.coarse.owned
         cells = cells if cells is not None and cells.moments else None
         kept, moments = (cells.coordinates.kept, cells.moments) if cells else (lattice.size, 0)

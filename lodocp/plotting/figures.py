@@ -18,7 +18,7 @@ from lodocp.io.atomic import writable
 from lodocp.parallel import collective
 from lodocp.plotting.sections import Plane, Section, section
 from lodocp.problem.control import ControlProblem, data_of
-from lodocp.problem.discrete import Discrete
+from lodocp.problem.fine import FineProblem
 from lodocp.solvers.multiscale import MultiscaleSolver
 from lodocp.solvers.solution import Solution
 
@@ -148,7 +148,7 @@ def _field(function: dolfinx.fem.Function, plane: Plane) -> Section | None:
     return section(space.mesh, function.x.array[space.dofmap.list[:cells]], plane)
 
 
-def _coefficient(data: Discrete, plane: Plane, every_entry: bool = False) -> _Group:
+def _coefficient(data: FineProblem, plane: Plane, every_entry: bool = False) -> _Group:
     values, mesh = data.samples.values.mean(axis=1), data.hierarchy.fine_mesh
     if values.ndim == 1:
         entries = {"coefficient": values}

@@ -7,7 +7,7 @@ import dolfinx
 from lodocp.errors import positive
 from lodocp.meshes.nested import NestedMeshes
 from lodocp.parallel import collective, require_same
-from lodocp.problem.discrete import Discrete
+from lodocp.problem.fine import FineProblem
 
 
 class ControlProblem:
@@ -56,7 +56,7 @@ class ControlProblem:
             self._gamma = positive("gamma", gamma)
         require_same(hierarchy.comm, gamma=self._gamma)
         self._meshes = meshes
-        self._data = Discrete(
+        self._data = FineProblem(
             hierarchy, coefficient, dirichlet, boundary_values, source, observation, control_region
         )
 
@@ -85,7 +85,7 @@ class ControlProblem:
         return f"ControlProblem({self._meshes!r}, {kind} coefficient, gamma={self._gamma:g})"
 
 
-def data_of(problem: Any) -> Discrete:
+def data_of(problem: Any) -> FineProblem:
     """Return the discrete data of an argument that must be a problem."""
     if not isinstance(problem, ControlProblem):
         raise TypeError(

@@ -13,7 +13,7 @@ from lodocp.meshes.tags import UNTAGGED, gather_tags, tags_belong_to
 from lodocp.parallel import collective
 
 
-class Marked:
+class StoredMask:
     """A mask that is already in the internal layout, as a saved space holds it."""
 
     def __init__(self, mask: np.ndarray) -> None:
@@ -75,7 +75,7 @@ def _dirichlet_facets(dirichlet: Any, hierarchy: Hierarchy) -> np.ndarray:
     on_boundary = hierarchy.coarse.on_boundary
     if dirichlet is None:
         return on_boundary
-    if isinstance(dirichlet, Marked):
+    if isinstance(dirichlet, StoredMask):
         return dirichlet.mask
     if callable(dirichlet):
         with collective(hierarchy.comm):
@@ -121,7 +121,7 @@ def region_mask(name: str, region: Any, hierarchy: Hierarchy) -> np.ndarray | No
     comm = hierarchy.comm
     if region is None:
         return None
-    if isinstance(region, Marked):
+    if isinstance(region, StoredMask):
         mask = region.mask
     elif callable(region):
         with collective(comm):

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from lodocp.linalg.direct import Factorization
-from lodocp.problem.discrete import Discrete, System
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.system import System
 
 # The problem's own system, and the one most recently asked for besides.
 _KEPT = 2
@@ -23,7 +24,7 @@ class Space(ABC):
 
     size: int
 
-    def __init__(self, data: Discrete) -> None:
+    def __init__(self, data: FineProblem) -> None:
         self.data = data
         values = data.boundary_values
         self.lift: np.ndarray | None = None if values is None else 1j * values[:, None]

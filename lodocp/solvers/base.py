@@ -9,8 +9,8 @@ from lodocp.errors import ConvergenceError, positive
 from lodocp.multiscale.space import BasisSpace
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import ControlProblem
-from lodocp.problem.discrete import System
 from lodocp.problem.sampling import nodal_values
+from lodocp.problem.system import System
 from lodocp.solvers.coarse_targets import CoarseTargets
 from lodocp.solvers.core import Core
 from lodocp.solvers.newton import Bounds

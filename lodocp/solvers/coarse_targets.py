@@ -8,7 +8,7 @@ from scipy.linalg import blas
 from lodocp.linalg.blocks import BlockOperator
 from lodocp.multiscale.space import BasisSpace
 from lodocp.parallel import summed
-from lodocp.problem.discrete import System
+from lodocp.problem.system import System
 
 # The most coarse vertices for which the cost is kept as a dense quadratic form (512 MB).
 _FORM_LIMIT = 8000

@@ -10,8 +10,8 @@ import numpy as np
 from lodocp.linalg.krylov import temporary_options
 from lodocp.multiscale.kernel import Kernel
 from lodocp.parallel import numerical_work
-from lodocp.problem.discrete import System
 from lodocp.problem.space import Space
+from lodocp.problem.system import System
 from lodocp.solvers.refinement import Iterate, Refinement
 
 

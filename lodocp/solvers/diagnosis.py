@@ -8,7 +8,8 @@ import numpy as np
 
 from lodocp.errors import warn_inaccurate
 from lodocp.multiscale.build import Options
-from lodocp.problem.discrete import Discrete, System
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.system import System
 from lodocp.solvers.core import Core
 
 THRESHOLD = 0.15
@@ -29,7 +30,7 @@ def warn_if_inaccurate(core: Core, gamma: float, options: Options) -> None:
         )
 
 
-def _causes(data: Discrete, scale: float, options: Options) -> list[str]:
+def _causes(data: FineProblem, scale: float, options: Options) -> list[str]:
     coarse, values = data.hierarchy.coarse, data.samples.values
     values = np.linalg.eigvalsh(values) if values.ndim == 4 else values
     smallest = data.comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)

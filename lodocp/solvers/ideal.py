@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from lodocp.multiscale.kernel import Kernel
-from lodocp.problem.discrete import System
+from lodocp.problem.system import System
 from lodocp.solvers.standard import FineSpace
 
 RTOL = 1e-11

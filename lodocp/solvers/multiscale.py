@@ -20,7 +20,7 @@ from lodocp.multiscale.schedule import Effort
 from lodocp.multiscale.space import BasisSpace
 from lodocp.parallel import collective, numerical_work, require_same
 from lodocp.problem.control import ControlProblem, data_of
-from lodocp.problem.discrete import Discrete
+from lodocp.problem.fine import FineProblem
 from lodocp.problem.space import Space
 from lodocp.solvers.base import Solver
 from lodocp.solvers.core import Core
@@ -186,7 +186,9 @@ class MultiscaleSolver(Solver):
         return f"MultiscaleSolver({', '.join(parts)})"
 
 
-def _checked_options(data: Discrete, method: Any, steps: Any, layers: Any, coupled: Any) -> Options:
+def _checked_options(
+    data: FineProblem, method: Any, steps: Any, layers: Any, coupled: Any
+) -> Options:
     if method not in _METHODS:
         raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}, not {method!r}.")
     if steps is not None:

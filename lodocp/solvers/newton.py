@@ -15,8 +15,9 @@ import numpy as np
 
 from lodocp.meshes.coarse import format_point
 from lodocp.parallel import collective, summed
-from lodocp.problem.discrete import Discrete, System
+from lodocp.problem.fine import FineProblem
 from lodocp.problem.sampling import nodal_values
+from lodocp.problem.system import System
 
 MOST_STEPS = 60
 # Takes a system, its load and a nearby vector to the solution.
@@ -26,7 +27,7 @@ LinearSolver = Callable[[System, np.ndarray, np.ndarray | None], np.ndarray]
 class Bounds:
     """The lower and the upper bound at the fine nodes, infinite where there is none. Collective."""
 
-    def __init__(self, bounds: Any, data: Discrete) -> None:
+    def __init__(self, bounds: Any, data: FineProblem) -> None:
         hierarchy, self._data = data.hierarchy, data
         with collective(data.comm):
             if not isinstance(bounds, tuple | list) or len(bounds) != 2:

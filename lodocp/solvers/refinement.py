@@ -15,8 +15,8 @@ import numpy as np
 from lodocp.linalg.krylov import Krylov
 from lodocp.multiscale.kernel import Kernel
 from lodocp.parallel import summed
-from lodocp.problem.discrete import System
 from lodocp.problem.space import Space
+from lodocp.problem.system import System
 
 MOST_ITERATIONS = 1000
 # The bytes that the Krylov basis may take on a rank. High contrast does not bear short restarts.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lodocp.errors import ConvergenceError
-from lodocp.problem.discrete import System
+from lodocp.problem.system import System
 from lodocp.solvers.core import Core
 from lodocp.solvers.newton import Bounds, Newton
 from lodocp.solvers.solution import Answer, Solution

@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 
 from lodocp.parallel import numerical_work
-from lodocp.problem.discrete import System
+from lodocp.problem.system import System
 from lodocp.solvers.core import Core
 from lodocp.solvers.newton import Bounds
 

@@ -12,8 +12,9 @@ from lodocp.multiscale.basis import coarse_basis
 from lodocp.multiscale.space import BasisSpace
 from lodocp.parallel import numerical_work
 from lodocp.problem.control import ControlProblem, data_of
-from lodocp.problem.discrete import Discrete, System
+from lodocp.problem.fine import FineProblem
 from lodocp.problem.space import Space
+from lodocp.problem.system import System
 from lodocp.solvers.base import Solver
 from lodocp.solvers.core import Core
 
@@ -21,7 +22,7 @@ from lodocp.solvers.core import Core
 class FineSpace(Space):
     """All of V_h. Coefficients are the values at the owned dofs, fixed ones included."""
 
-    def __init__(self, data: Discrete) -> None:
+    def __init__(self, data: FineProblem) -> None:
         super().__init__(data)
         self._fixed = np.flatnonzero(data.boundary.nodes[: data.halo.owned])
         self.size = data.comm.allreduce(data.halo.owned - len(self._fixed))
@@ -93,7 +94,7 @@ class CoarseSolver(Solver):
         super().__init__(problem, Core(space))
 
 
-def _coarse_lift(data: Discrete, values: np.ndarray) -> np.ndarray:
+def _coarse_lift(data: FineProblem, values: np.ndarray) -> np.ndarray:
     """Return boundary values continued by the hats of the fixed vertices. Collective."""
     hierarchy, coarse = data.hierarchy, data.hierarchy.coarse
     corners = coarse.cells[coarse.owned]
