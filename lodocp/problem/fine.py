@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from lodocp.linalg.blocks import real_view
 from lodocp.meshes.hierarchy import Hierarchy
@@ -26,6 +27,10 @@ class FineProblem:
         boundary_values: `(local dofs,)`, zero off the Dirichlet boundary; None if all zero.
         source: `(local dofs,)` nodal values, or None if all zero.
         stiffness: With `mass`, `observed` and `controlled`, the matrices of `forms`.
+        level: The middle of the boundary values. Solvers compute y - level, so that a large
+            constant in the data costs no digits.
+        forcing: `(local dofs, 1)`, the additive load of the state equation for y - level without
+            a control; None if it is zero.
     """
 
     def __init__(
@@ -58,6 +63,29 @@ class FineProblem:
             touches = np.zeros(self.halo.size)
             touches[hierarchy.space.dofmap.list[self.control_region]] = 1
             self.control_nodes = self.halo.assemble(touches) > 0
+        self.level = self._middle_boundary_value()
+        self.forcing = self._forcing()
+
+    def _middle_boundary_value(self) -> float:
+        if self.boundary_values is None:
+            return 0.0
+        values = self.boundary_values[self.boundary.nodes]
+        low = self.comm.allreduce(values.min(initial=np.inf), MPI.MIN)
+        high = self.comm.allreduce(values.max(initial=-np.inf), MPI.MAX)
+        return float(low + high) / 2
+
+    def _forcing(self) -> np.ndarray | None:
+        """Return (f, z) - a(level, z). The second term vanishes unless a(., .) sees constants."""
+        load = np.zeros((self.halo.size, 1))
+        if self.source is not None:
+            load += self.mass @ self.source[:, None]
+        if self.level:
+            hierarchy, entries = self.hierarchy, self.stiffness.entries
+            starts = np.flatnonzero(np.diff(hierarchy.lattice.rows, prepend=-1))
+            sums, sizes = (np.add.reduceat(e, starts, axis=1) for e in (entries, abs(entries)))
+            sums[abs(sums) < 1e-13 * sizes] = 0
+            load[:, 0] -= self.level * np.bincount(hierarchy.nodes.ravel(), sums.ravel(), len(load))
+        return load if self.comm.allreduce(int(load.any())) else None
 
     def _datum(self, name: str, field: Any, where: Any) -> np.ndarray | None:
         """Return a field's nodal values where it is read, or None if they all vanish."""
