@@ -8,10 +8,10 @@ from lodocp.errors import AccuracyWarning, ConvergenceError
 from lodocp.io.fields import read_field
 from lodocp.io.mesh import read_mesh
 from lodocp.meshes.nested import NestedMeshes
-from lodocp.multiscale.kernel import schwarz_spectrum
+from lodocp.multiscale.paper.domain_kernel import schwarz_spectrum
 from lodocp.problem.control import ControlProblem
 from lodocp.raster import Raster
-from lodocp.solvers.multiscale import MultiscaleSolver
+from lodocp.solvers.multiscale_solver import MultiscaleSolver
 from lodocp.solvers.solution import Solution
 from lodocp.solvers.solutions import Solutions
 from lodocp.solvers.standard import CoarseSolver, FineSolver

@@ -62,9 +62,9 @@ def test_paper_iterates_and_spectrum(small):
     ],
     ids=case_name,
 )
-def test_default_is_nearly_ideal_and_knows_its_error(case):
+def test_localized_space_is_nearly_ideal_and_knows_its_error(case):
     problem, target = reference_problem(case), TARGETS[case["target"]]
-    solution = lodocp.MultiscaleSolver(problem).solve(target)
+    solution = lodocp.MultiscaleSolver(problem, space="paper").solve(target)
     error = solution.relative_error(lodocp.FineSolver(problem).solve(target))
     assert error.energy <= 1.1 * case["ideal"]["energy"]
     assert error.l2 <= 1.25 * case["ideal"]["l2"]

@@ -16,7 +16,7 @@ from lodocp.io.results import RESULT_SUFFIXES
 from lodocp.io.space_format import VERSION, is_space_file, reading
 from lodocp.parallel import collective
 from lodocp.problem.sampling import nodal_values
-from lodocp.solvers.newton import Bounds
+from lodocp.solvers.bounds import Bounds
 
 Report = dict[str, Any]
 

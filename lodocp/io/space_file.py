@@ -4,10 +4,8 @@ Everything of fine size is stored by coarse cell, in the lattice's order, so a r
 cells that it owns. Condensed cells and the coarse matrix are cheap, and are computed again.
 """
 
-import math
 from contextlib import ExitStack
 from dataclasses import asdict
-from typing import Any
 
 from mpi4py import MPI
 
@@ -16,37 +14,36 @@ import dolfinx
 import h5py
 import numpy as np
 
+from lodocp.arrays import Indices
 from lodocp.io.atomic import replacing, writable
-from lodocp.io.space_format import Arrays, Writer, reading
-from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.io.space_format import Arrays, Header, Writer, reading
 from lodocp.meshes.nested import NestedMeshes
-from lodocp.multiscale.build import Options, assemble_space
-from lodocp.multiscale.correctors import Piece
-from lodocp.multiscale.kernel import Kernel
-from lodocp.multiscale.schedule import Effort
-from lodocp.multiscale.space import BasisSpace
+from lodocp.multiscale.basis_space import BasisSpace
+from lodocp.multiscale.build import BuiltSpace, make_kernel, restore_space
+from lodocp.multiscale.correctors import BasisPart
+from lodocp.multiscale.moments.moment_space import MomentSpace
+from lodocp.multiscale.options import Options
+from lodocp.multiscale.schedule import Localization
 from lodocp.parallel import collective, numerical_work
 from lodocp.problem.coefficient import Samples
-from lodocp.problem.control import ControlProblem
+from lodocp.problem.control import ControlProblem, data_of
 from lodocp.problem.regions import StoredMask
 from lodocp.problem.space import Space
-from lodocp.solvers.ideal import IdealSpace
-from lodocp.solvers.multiscale import MultiscaleSolver
 
 # Cells travel to the writing rank this many at a time.
 _BATCH = 32
 
 
-def save_solver(solver: MultiscaleSolver, path: Any) -> None:
+def save_space(problem: ControlProblem, built: BuiltSpace, path: object) -> None:
     """Write the file from rank 0, to which the others send their cells in turn. Collective."""
-    space, comm = solver._core.space, solver._core.data.comm
-    coarse, mesh = space.data.hierarchy.coarse, _mesh_arrays(space)
+    space, comm = built.space, built.space.fine.comm
+    coarse, mesh = space.fine.hierarchy.coarse, _mesh_arrays(space)
     with ExitStack() as stack:
         with collective(comm):
             if comm.rank == 0:
                 temporary = stack.enter_context(replacing(writable(path)))
                 file = stack.enter_context(h5py.File(temporary, "w", libver="v110", locking=False))
-                writer = Writer(file, _header(solver), mesh)
+                writer = Writer(file, _header(problem, built), mesh)
         for first in range(0, len(coarse.cells), _BATCH):
             positions = np.flatnonzero((first <= coarse.owned) & (coarse.owned < first + _BATCH))
             with collective(comm):
@@ -61,29 +58,33 @@ def save_solver(solver: MultiscaleSolver, path: Any) -> None:
                 stack.close()
 
 
-def _header(solver: MultiscaleSolver) -> dict[str, Any]:
-    meshes = solver.problem.meshes
+def _header(problem: ControlProblem, built: BuiltSpace) -> Header:
     return {
-        "cell_type": meshes.coarse.topology.cell_name(),
-        "refinement": meshes.refinement,
-        "gamma": solver.problem.gamma,
-        "quadrature_degree": solver.problem._data.samples.degree,
-        "basis_functions": solver.dimension,
-        "fine_nodes": solver.problem.function_space.dofmap.index_map.size_global,
-        "options": asdict(solver._options),
-        "effort": solver._effort and asdict(solver._effort),
+        "cell_type": problem.meshes.coarse.topology.cell_name(),
+        "refinement": problem.meshes.refinement,
+        "gamma": problem.gamma,
+        "quadrature_degree": built.space.fine.samples.degree,
+        "basis_functions": built.space.size,
+        "fine_nodes": problem.function_space.dofmap.index_map.size_global,
+        "options": asdict(built.options),
+        "effort": built.localization and asdict(built.localization),
     }
 
 
 def _mesh_arrays(space: Space) -> Arrays:
-    hierarchy, coarse = space.data.hierarchy, space.data.hierarchy.coarse
+    hierarchy, coarse = space.fine.hierarchy, space.fine.hierarchy.coarse
     counts = 0 * coarse.owned
     if isinstance(space, BasisSpace):
         counts = space.basis.details.functions.lengths
+    modes = None
+    if isinstance(space, MomentSpace):
+        mine = np.array([len(rows) for rows in space.coordinates.modes], dtype=np.int64)
+        modes = np.cumsum(np.concatenate([[0], *hierarchy.comm.allgather(mine)]))
     arrays = {
+        "mode_starts": modes,
         "points": coarse.points,
         "cells": coarse.cells.astype(np.int64),
-        "dirichlet": space.data.boundary.facets,
+        "dirichlet": space.fine.boundary.facets,
         "cell_tags": hierarchy.cell_tags,
         "facet_tags": hierarchy.facet_tags,
         "starts": np.cumsum(np.concatenate([[0], *hierarchy.comm.allgather(counts)])),
@@ -93,25 +94,28 @@ def _mesh_arrays(space: Space) -> Arrays:
 
 def _record(space: Space, position: int) -> Arrays:
     """Return the arrays of one owned cell."""
-    data = space.data
-    children, nodes = data.hierarchy.children[position], data.hierarchy.nodes[position]
+    fine = space.fine
+    children, nodes = fine.hierarchy.children[position], fine.hierarchy.nodes[position]
     fields = {
-        "coefficient": (data.samples.values, children),
-        "observation": (data.observation, children),
-        "control_region": (data.control_region, children),
-        "boundary_values": (data.boundary_values, nodes),
-        "source": (data.source, nodes),
-        "lift": (space.lift, nodes),
+        "coefficient": (fine.samples.values, children),
+        "observation": (fine.observation, children),
+        "control_region": (fine.control_region, children),
+        "boundary_values": (fine.boundary_values, nodes),
+        "source": (fine.source, nodes),
     }
     record = {f"cells/{name}": x[at] for name, (x, at) in fields.items() if x is not None}
+    if space.offset is not None:
+        record["cells/lift"] = space.offset[nodes] + 1j * fine.level
+    if isinstance(space, MomentSpace):
+        record["modes/functionals"] = space.coordinates.modes[position]
     if isinstance(space, BasisSpace):
         record["basis/functions"] = space.basis.details.functions[position]
         record["basis/details"] = space.basis.details.of(position).T
     return record
 
 
-def load_solver(solver: MultiscaleSolver, path: Any, comm: MPI.Comm) -> MultiscaleSolver:
-    """Fill a blank solver from a file. Collective."""
+def load_space(path: object, comm: MPI.Comm) -> tuple[ControlProblem, BuiltSpace]:
+    """Read a problem and its space. Collective."""
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, not {comm!r}. Pass MPI.COMM_WORLD.")
     with collective(comm), reading(path) as reader:
@@ -123,7 +127,7 @@ def load_solver(solver: MultiscaleSolver, path: Any, comm: MPI.Comm) -> Multisca
         if not np.array_equal(reader.mesh["checksums"], mesh["checksums"]):
             raise ValueError("it changed while it was being read")
 
-    def field(name: str, layout: np.ndarray) -> Any:
+    def field(name: str, layout: Indices) -> np.ndarray | None:
         example = blank.get(f"cells/{name}")
         if example is None:
             return None
@@ -141,36 +145,31 @@ def load_solver(solver: MultiscaleSolver, path: Any, comm: MPI.Comm) -> Multisca
         **{name: field(name, hierarchy.nodes) for name in ("boundary_values", "source")},
         **{name: StoredMask(mask) for name, mask in masks.items() if mask is not None},
     )
-    options, lift = Options(**header["options"]), field("lift", hierarchy.nodes)
+    fine, options = data_of(problem), Options(**header["options"])
+    lift, effort = field("lift", hierarchy.nodes), header["effort"]
+    offset = None if lift is None else lift - 1j * fine.level
+    modes = [record["modes/functionals"] for record in records if "modes/functionals" in record]
     with numerical_work():
-        shift = 1 / math.sqrt(problem.gamma) if options.coupled else 0
-        kernel = Kernel(problem._data, shift, options.paper)
-        space: Space
-        if "basis/details" in blank:
-            pieces = [_piece(cell, records.pop()) for cell in owned[::-1]]
-            space = assemble_space(kernel, pieces)
-        else:
-            space = IdealSpace(kernel)
-        space.lift = lift
-    solver._adopt(problem, options, header["effort"] and Effort(**header["effort"]), space, kernel)
-    return solver
+        kernel = make_kernel(fine, problem.gamma, options, modes)
+        parts = [_part(cell, records.pop()) for cell in owned[::-1] if "basis/details" in blank]
+        return problem, restore_space(
+            kernel, options, parts, offset, effort and Localization(**effort)
+        )
 
 
-def _piece(cell: int, record: Arrays) -> Piece:
+def _part(cell: int, record: Arrays) -> BasisPart:
     values = np.ascontiguousarray(record["basis/details"].T)
     rows = np.arange(len(values), dtype=np.int32)[None]
-    return Piece(np.array([cell]), record["basis/functions"], rows, values)
+    return BasisPart(np.array([cell]), record["basis/functions"], rows, values)
 
 
-def _restore_meshes(
-    header: dict[str, Any], mesh: Arrays, comm: MPI.Comm
-) -> tuple[NestedMeshes, np.ndarray]:
+def _restore_meshes(header: Header, mesh: Arrays, comm: MPI.Comm) -> tuple[NestedMeshes, Indices]:
     """Return the meshes, and the number in the file of each of their coarse cells."""
     points, cells, mine = mesh["points"], mesh["cells"], slice(None if comm.rank == 0 else 0)
     element = basix.ufl.element("Lagrange", header["cell_type"], 1, shape=points.shape[1:])
     coarse = dolfinx.mesh.create_mesh(comm, cells[mine], element, points[mine])
     meshes = NestedMeshes(coarse, header["refinement"])
-    hierarchy: Hierarchy = meshes._hierarchy
+    hierarchy = meshes._hierarchy
     stored = np.empty(len(cells), dtype=np.int64)
     pairs = (hierarchy.coarse.cell_of, coarse.topology.original_cell_index)
     for here, there in comm.allgather(pairs):

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,8 +11,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-FORMAT, VERSION = b"lodocp space", 1
+FORMAT, VERSION = b"lodocp space", 2
 Arrays = dict[str, np.ndarray]
+Header = dict[str, Any]
+# The groups in which cells have different numbers of rows, with the array of where each begins.
+_STARTS = {"basis": "starts", "modes": "mode_starts"}
 
 
 class DamageError(ValueError):
@@ -27,6 +31,12 @@ def digest(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
     return np.frombuffer(state.digest(), dtype=np.uint8)
 
 
+def _starts(name: str, mesh: Arrays) -> np.ndarray | None:
+    """Return where each cell's rows of a dataset begin, or None if each cell has one row."""
+    group = name.partition("/")[0]
+    return mesh[_STARTS[group]] if group in _STARTS else None
+
+
 class Writer:
     """Writes the file, on one rank, cell by cell in order.
 
@@ -37,7 +47,7 @@ class Writer:
             begin.
     """
 
-    def __init__(self, file: h5py.File, header: dict[str, Any], mesh: Arrays) -> None:
+    def __init__(self, file: h5py.File, header: Header, mesh: Arrays) -> None:
         self._file, self._next = file, 0
         self._whole = mesh | {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)}
         self._whole["checksums"] = np.zeros((len(mesh["cells"]), 32), dtype=np.uint8)
@@ -45,13 +55,13 @@ class Writer:
 
     def add(self, records: list[Arrays]) -> None:
         """Append the arrays of the next cells."""
-        first, last, starts = self._next, self._next + len(records), self._whole["starts"]
+        first, last = self._next, self._next + len(records)
         for name in records[0] if records else ():
-            ragged = name.startswith("basis/")
-            rows = (np.concatenate if ragged else np.stack)([record[name] for record in records])
-            shape = (starts[-1] if ragged else len(starts) - 1, *rows.shape[1:])
-            dataset = self._file.require_dataset(name, shape, rows.dtype)
-            dataset[starts[first] if ragged else first : starts[last] if ragged else last] = rows
+            rows, starts = [record[name] for record in records], _starts(name, self._whole)
+            block = np.stack(rows) if starts is None else np.concatenate(rows)
+            starts = np.arange(len(self._whole["cells"]) + 1) if starts is None else starts
+            dataset = self._file.require_dataset(name, (starts[-1], *block.shape[1:]), block.dtype)
+            dataset[starts[first] : starts[last]] = block
         self._whole["checksums"][first:last] = np.reshape([digest(r) for r in records], (-1, 32))
         self._next = last
 
@@ -66,42 +76,50 @@ class Reader:
     """Reads the file, checking all that it hands out.
 
     Attributes:
+        version: That of the file's format.
         header: As written.
         mesh: Likewise.
     """
 
     def __init__(self, file: h5py.File) -> None:
+        self.version = int(file.attrs["version"])
         self.mesh = {name: dataset[()] for name, dataset in file["space"].items()}
         if not np.array_equal(digest(self.mesh), file["checksum"][()]):
             raise DamageError("the checksum of its mesh does not match")
         self.header = json.loads(self.mesh["header"].tobytes())
-        groups = [group for group in ("cells", "basis") if group in file]
+        groups = [group for group in ("cells", *_STARTS) if group in file]
         self._datasets = {f"{g}/{name}": item for g in groups for name, item in file[g].items()}
 
     def cell(self, number: int) -> Arrays:
         """Return the arrays of one cell."""
-        span = slice(*self.mesh["starts"][number : number + 2])
-        record = {
-            name: dataset[span if name.startswith("basis/") else number]
-            for name, dataset in self._datasets.items()
-        }
+        record = {}
+        for name, dataset in self._datasets.items():
+            starts = _starts(name, self.mesh)
+            record[name] = dataset[
+                number if starts is None else slice(*starts[number : number + 2])
+            ]
         if not np.array_equal(digest(record), self.mesh["checksums"][number]):
             raise DamageError(f"the checksum of cell {number} does not match")
         return record
 
 
 @contextmanager
-def reading(path: Any) -> Iterator[Reader]:
+def reading(path: str | os.PathLike[str]) -> Iterator[Reader]:
     """Open a saved space; whatever is wrong with it becomes one clear error."""
     path = Path(path)
     path.open("rb").close()
     try:
         with h5py.File(path, "r", locking=False) as file:
             version = int(file.attrs["version"]) if file.attrs.get("format") == FORMAT else None
-            if version == VERSION:
+            if version is not None and 1 <= version <= VERSION:
                 yield Reader(file)
                 return
     except (OSError, KeyError, RuntimeError, TypeError, ValueError, IndexError) as error:
+        if "open for write" in str(error):
+            raise OSError(
+                f"{path} is in use: another program has it open for writing. Close it there. If "
+                f"that program has crashed, run h5clear -s {path}."
+            ) from error
         raise ValueError(
             f"{path} is truncated, altered or not a saved space ({str(error).splitlines()[0]}). "
             "Copy it again, or build and save the space anew."

@@ -1,15 +1,17 @@
 """Small matrices kept by cell or by patch, and the operators made of them."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
 import numpy as np
+import numpy.typing as npt
+import scipy.sparse
 
+from lodocp.arrays import Indices, Numbers, Reals
 from lodocp.linalg import loops
-from lodocp.linalg.ragged import Ragged
+from lodocp.linalg.ragged import Ragged, Rows
 
 _LARGEST_SLAB = 2**25
 
@@ -17,28 +19,34 @@ _LARGEST_SLAB = 2**25
 class Blocks:
     """Some of `count` numbered arrays of one type, with their addresses for the compiled loops."""
 
-    def __init__(self, count: int, dtype: Any = float) -> None:
+    def __init__(self, count: int, dtype: npt.DTypeLike = float) -> None:
         self.dtype = np.dtype(dtype)
-        self._arrays: dict[int, np.ndarray] = {}
+        self._arrays: dict[int, Numbers] = {}
         self._addresses = np.zeros(count, dtype=np.int64)
         self._sizes = np.full(count, -1, dtype=np.int64)
         self._slab, self._slab_bytes = np.empty(0, self.dtype), _LARGEST_SLAB // 32
 
     @classmethod
-    def of(cls, count: int, numbers: Iterable[int], arrays: Any, dtype: Any = float) -> "Blocks":
+    def of(
+        cls,
+        count: int,
+        numbers: Iterable[int],
+        arrays: Iterable[Numbers],
+        dtype: npt.DTypeLike = float,
+    ) -> "Blocks":
         """Return a store that holds these arrays."""
         blocks = cls(count, dtype)
         blocks.update(numbers, arrays)
         return blocks
 
-    def __getitem__(self, number: int) -> np.ndarray:
+    def __getitem__(self, number: int) -> Numbers:
         return self._arrays[number]
 
-    def __setitem__(self, number: int, array: np.ndarray) -> None:
+    def __setitem__(self, number: int, array: Numbers) -> None:
         array = self._arrays[int(number)] = np.ascontiguousarray(array, dtype=self.dtype)
         self._addresses[number], self._sizes[number] = array.ctypes.data, array.size
 
-    def store(self, number: int, array: np.ndarray) -> None:
+    def store(self, number: int, array: Numbers) -> None:
         """Keep a copy, cut from a large slab: fresh memory is far cheaper in huge pages."""
         if array.size > len(self._slab):
             self._slab_bytes = min(2 * self._slab_bytes, _LARGEST_SLAB)
@@ -49,29 +57,29 @@ class Blocks:
         copy[...] = array
         self[number] = copy
 
-    def update(self, numbers: Iterable[int], arrays: Iterable[np.ndarray]) -> None:
+    def update(self, numbers: Iterable[int], arrays: Iterable[Numbers]) -> None:
         """Store one array for each number."""
         for number, array in zip(numbers, arrays, strict=True):
             self[number] = array
 
-    def missing(self, numbers: np.ndarray) -> np.ndarray:
+    def missing(self, numbers: Indices) -> Indices:
         """Return those of the numbers that have no array here."""
         return numbers[self._sizes[numbers] < 0]
 
-    def keep(self, numbers: np.ndarray) -> None:
+    def keep(self, numbers: Indices) -> None:
         """Drop all arrays but these. No operator may still refer to the others."""
         for number in self._arrays.keys() - set(numbers.tolist()):
             del self._arrays[number]
             self._sizes[number] = -1
 
-    def addresses(self, numbers: np.ndarray, sizes: np.ndarray | int) -> np.ndarray:
+    def addresses(self, numbers: Indices, sizes: Indices | int) -> Indices:
         """Return the addresses of these arrays, which must be here and have these sizes."""
         if not (self._sizes[numbers] == sizes).all():
             raise RuntimeError("A block is missing or has the wrong size; this is a bug in lodocp.")
         return self._addresses[numbers]
 
-    def add_to(self, target: np.ndarray, numbers: np.ndarray, rows: Any, columns: Any) -> None:
-        """Add each real `self[numbers[b]]` to `target[rows[b], columns[b]]`."""
+    def add_to(self, target: Numbers, numbers: Indices, rows: Indices, columns: Indices) -> None:
+        """Add each `self[numbers[b]]` to `target[rows[b], columns[b]]`."""
         addresses = self.addresses(numbers, rows.shape[1] * columns.shape[1])
         loops.sum_blocks(addresses, *map(np.ascontiguousarray, (rows, columns)), target)
 
@@ -81,7 +89,7 @@ class Blocks:
         return sum(array.nbytes for array in self._arrays.values())
 
 
-def exchange(comm: MPI.Comm, outgoing: list[Any]) -> list[Any]:
+def exchange[T](comm: MPI.Comm, outgoing: list[T]) -> list[T]:
     """Send one object, of any size, to each rank, and return one from each. Collective."""
     mine = outgoing[comm.rank]
     others = [None if rank == comm.rank else part for rank, part in enumerate(outgoing)]
@@ -90,104 +98,105 @@ def exchange(comm: MPI.Comm, outgoing: list[Any]) -> list[Any]:
     return incoming
 
 
-def fetch(comm: MPI.Comm, stores: Sequence[Blocks], numbers: np.ndarray, owners: Any) -> None:
+def fetch(
+    comm: MPI.Comm, stores: Sequence[Blocks], numbers: Indices, owners: Callable[[Indices], Indices]
+) -> None:
     """Copy into each store what it lacks, from the ranks `owners(numbers)`. Collective."""
     for store in stores if comm.size > 1 else ():
         missing = store.missing(numbers)
         ranks = owners(missing)
         wanted = [missing[ranks == rank] for rank in range(comm.size)]
-        replies = [np.array([store[n] for n in asked]) for asked in comm.alltoall(wanted)]
+        replies = [[store[n] for n in asked] for asked in comm.alltoall(wanted)]
         for asked, arrays in zip(wanted, exchange(comm, replies), strict=True):
             store.update(asked, arrays)
 
 
-def real_view(x: np.ndarray) -> np.ndarray:
+def real_view(x: Numbers) -> Reals:
     """Return `(rows, columns)` complex numbers as `(rows, 2 * columns)` real ones, uncopied."""
     return x.view(float) if x.dtype == complex else x
 
 
-def _check_vectors(x: np.ndarray, y: np.ndarray, reads: int, writes: int) -> None:
+def common_type(dtype: np.dtype, vectors: list[Numbers]) -> list[Numbers]:
+    """Return contiguous vectors as matrices of this type see them: complex, or pairs of reals."""
+    views = vectors if dtype == complex else [real_view(x) for x in vectors]
+    if not all(x.dtype == dtype and x.flags.c_contiguous for x in views):
+        raise RuntimeError("Vectors do not fit their operator; this is a bug in lodocp.")
+    return views
+
+
+def _check_sizes(x: Numbers, y: Numbers, reads: int, writes: int) -> None:
     """Refuse vectors that would make a compiled loop touch memory outside them."""
-    fits = x.shape[1] == y.shape[1] and len(x) >= reads and len(y) >= writes
-    if not (fits and x.dtype == y.dtype == float and y.flags.c_contiguous):
+    if x.shape[1] != y.shape[1] or len(x) < reads or len(y) < writes:
         raise RuntimeError("Vectors do not fit their operator; this is a bug in lodocp.")
 
 
 class BlockOperator:
-    """The sum of dense blocks, each placed at its own rows and columns; -1 drops one.
+    """The sum of dense blocks, each placed at its own rows and columns; -1 drops one."""
 
-    Blocks act on real and complex vectors alike. A complex one is read as a real one with twice
-    the columns, which halves the work for real vectors.
-    """
-
-    def __init__(self, blocks: Blocks, numbers: np.ndarray, rows: Any, columns: Any) -> None:
+    def __init__(self, blocks: Blocks, numbers: Indices, rows: Rows, columns: Rows) -> None:
         self._blocks = blocks
         self._rows, self._columns = Ragged.of(rows), Ragged.of(columns)
         self._addresses = blocks.addresses(numbers, self._rows.lengths * self._columns.lengths)
-        if blocks.dtype == complex:
-            doubled = 2 * self._columns.values[:, None] + np.arange(2)
-            self._columns = Ragged(2 * self._columns.starts, doubled.ravel())
         self._longest = int(max(s.lengths.max(initial=0) for s in (self._rows, self._columns)))
         self._shape = tuple(
             1 + int(side.values.max(initial=-1)) for side in (self._rows, self._columns)
         )
 
     @classmethod
-    def from_sparse(cls, matrix: Any, height: int = 16) -> "BlockOperator":
+    def of(
+        cls, blocks: Sequence[Numbers], rows: Rows, columns: Rows, dtype: npt.DTypeLike = float
+    ) -> "BlockOperator":
+        """Return the operator of a list of blocks."""
+        numbers = np.arange(len(blocks))
+        return cls(Blocks.of(len(blocks), numbers, blocks, dtype), numbers, rows, columns)
+
+    @classmethod
+    def from_sparse(cls, matrix: scipy.sparse.csr_array, height: int = 16) -> "BlockOperator":
         """Cut a CSR matrix whose neighbouring rows have like patterns into dense strips."""
-        firsts = range(0, matrix.shape[0], height)
-        blocks, rows, columns = Blocks(len(firsts), matrix.dtype), [], []
-        for number, first in enumerate(firsts):
+        blocks, rows, columns = [], [], []
+        for first in range(0, matrix.shape[0], height):
             starts = matrix.indptr[first : first + height + 1]
             entries = slice(starts[0], starts[-1])
             used, column = np.unique(matrix.indices[entries], return_inverse=True)
             strip = np.zeros((len(starts) - 1, len(used)), matrix.dtype)
             strip[np.arange(len(strip)).repeat(np.diff(starts)), column] = matrix.data[entries]
-            blocks[number] = strip
+            blocks.append(strip)
             rows.append(first + np.arange(len(strip)))
             columns.append(used)
-        return cls(blocks, np.arange(len(firsts)), rows, columns)
+        return cls.of(blocks, rows, columns, matrix.dtype)
 
-    def add(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> np.ndarray:
+    def add(self, x: Numbers, y: Numbers, transposed: bool = False) -> Numbers:
         """Add the product with `x`, or the transpose's product, to `y` and return `y`."""
-        if self._blocks.dtype == float:
-            return self._add(x, y, transposed)
-        if not transposed:
-            return self._add(np.stack([x, 1j * x], axis=1).reshape(-1, x.shape[1]), y, False)
-        parts = self._add(x, np.zeros((2 * len(y), x.shape[1]), x.dtype), True)
-        y += parts[::2] + 1j * parts[1::2]
-        return y
-
-    def _add(self, x: np.ndarray, y: np.ndarray, transposed: bool) -> np.ndarray:
         step = -1 if transposed else 1
         (outs, ins), (writes, reads) = (self._rows, self._columns)[::step], self._shape[::step]
-        source, image = real_view(np.ascontiguousarray(x)), real_view(y)
-        _check_vectors(source, image, reads, writes)
+        source, image = common_type(self._blocks.dtype, [np.ascontiguousarray(x, y.dtype), y])
+        _check_sizes(source, image, reads, writes)
         source = source.view()
         source.flags.writeable = False  # As PETSc's are: one compiled loop then serves all.
-        loops.multiply_blocks(
-            self._addresses,
-            *(outs.starts, outs.values, ins.starts, ins.values),
-            *(transposed, self._longest, source, image),
-        )
+        is_pair = image.dtype == float and image.shape[1] <= 2
+        multiply = loops.multiply_blocks_by_pair if is_pair else loops.multiply_blocks
+        layout = ((outs.starts, outs.values), (ins.starts, ins.values), transposed, self._longest)
+        multiply(self._addresses, *layout, source, image)
         return y
 
 
 class StencilOperator:
     """The sum of real sparse matrices that share one CSR pattern, each on its own nodes."""
 
-    def __init__(self, entries: Blocks, numbers: np.ndarray, pattern: Any, nodes: Any) -> None:
+    def __init__(
+        self, entries: Blocks, numbers: Indices, pattern: tuple[Indices, Indices], nodes: Indices
+    ) -> None:
         self._entries = entries
-        self._addresses = entries.addresses(numbers, len(pattern.columns))
-        self._layout = (pattern.row_starts, pattern.columns, nodes)
+        self._addresses = entries.addresses(numbers, len(pattern[1]))
+        self._layout = (*pattern, nodes)
         self._size = 1 + nodes.max(initial=-1)
 
-    def __matmul__(self, x: np.ndarray) -> np.ndarray:
+    def __matmul__(self, x: Numbers) -> Numbers:
         return self.add(x, np.zeros(x.shape, x.dtype))
 
-    def add(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def add(self, x: Numbers, y: Numbers) -> Numbers:
         """Add the product with `x` to `y` and return `y`."""
-        x = np.require(x, requirements=["C", "W"])
-        _check_vectors(real_view(x), real_view(y), self._size, self._size)
-        loops.multiply_stencils(self._addresses, *self._layout, real_view(x), real_view(y))
+        source, image = common_type(self._entries.dtype, [np.require(x, requirements="CW"), y])
+        _check_sizes(source, image, self._size, self._size)
+        loops.multiply_stencils(self._addresses, *self._layout, source, image)
         return y

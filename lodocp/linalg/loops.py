@@ -2,22 +2,28 @@
 
 Matrices are passed by address, so that they need be neither of one size nor in one array; the
 classes in `blocks` keep them alive and check their shapes. Vectors are `(rows, columns)` and
-C-contiguous. An index of -1 stands for a row that reads as zero and is never written.
+C-contiguous, of the matrices' type. An index of -1 stands for a row that reads as zero and is
+never written.
 """
 
 import numba
 import numpy as np
 
-from lodocp.linalg.jit import Array, compiled, compiled_in_order, pointer, prefetch
+from lodocp.arrays import Indices, Numbers, Reals
+from lodocp.linalg.jit import compiled, compiled_in_order, pointer, prefetch
 
 _READ_AHEAD = 4096  # bytes
 
 
 @compiled
-def gather(x: Array, indices: Array, buffer: Array) -> Array:
+def gather(x: Numbers, indices: Indices, buffer: Numbers) -> Numbers:
     """Return `x[indices]`, written to the start of a flat buffer."""
     width = x.shape[1]
     part = buffer[: len(indices) * width].reshape(len(indices), width)
+    if width == 1:  # An inner loop of one pass would cost more than the copy.
+        for i in range(len(indices)):
+            buffer[i] = x[indices[i], 0] if indices[i] >= 0 else 0
+        return part
     for i in range(len(indices)):
         row = indices[i]
         if row < 0:
@@ -30,17 +36,20 @@ def gather(x: Array, indices: Array, buffer: Array) -> Array:
 
 
 @compiled
-def scatter(part: Array, indices: Array, y: Array) -> None:
+def scatter(part: Numbers, indices: Indices, y: Numbers) -> None:
     """Add `part` to `y[indices]`."""
     for i in range(len(indices)):
         row = indices[i]
-        if row >= 0:
+        if row >= 0 and y.shape[1] == 1:
+            y[row, 0] += part[i, 0]
+        elif row >= 0:
             for j in range(y.shape[1]):
                 y[row, j] += part[i, j]
 
 
 @compiled
-def _vanishes(x: Array) -> bool:
+def vanishes(x: Numbers) -> bool:
+    """Return whether a flat array is zero."""
     i = 0
     while i < len(x) and x[i] == 0:
         i += 1
@@ -49,7 +58,7 @@ def _vanishes(x: Array) -> bool:
 
 @compiled
 def _multiply_pair(
-    block: Array, transposed: bool, u: Array, v: Array, first: Array, second: Array
+    block: Numbers, transposed: bool, u: Numbers, v: Numbers, first: Numbers, second: Numbers
 ) -> None:
     """Write the products with two vectors. Memory is the limit, so this reads ahead."""
     m, n = block.shape
@@ -75,54 +84,73 @@ def _multiply_pair(
 
 @compiled
 def multiply_blocks(
-    addresses: Array,
-    out_starts: Array,
-    outs: Array,
-    in_starts: Array,
-    ins: Array,
+    addresses: Indices,
+    outs: tuple[Indices, Indices],
+    ins: tuple[Indices, Indices],
     transposed: bool,
     longest: int,
-    x: Array,
-    y: Array,
+    x: Numbers,
+    y: Numbers,
 ) -> None:
-    """Add `block @ x[ins]`, or the transposed block's product, to `y[outs]` for every block."""
+    """Add `block @ x[ins]`, or the transposed block's product, to `y[outs]` for every block.
+
+    `outs` and `ins` are the starts and the values of a `Ragged`, with one row for each block.
+    """
     width = x.shape[1]
-    size = longest * max(width, 2)
-    sources, images = np.empty(size), np.empty(size)
+    sources, images = np.empty(longest * width, x.dtype), np.empty(longest * width, x.dtype)
     for b in range(len(addresses)):
-        rows, columns = (
-            outs[out_starts[b] : out_starts[b + 1]],
-            ins[in_starts[b] : in_starts[b + 1]],
-        )
+        rows, columns = outs[1][outs[0][b] : outs[0][b + 1]], ins[1][ins[0][b] : ins[0][b + 1]]
         m, n = len(rows), len(columns)
         if m == 0 or n == 0:
             continue
         block = numba.carray(pointer(addresses[b], x), (n, m) if transposed else (m, n))
-        if width > 2:
-            source, image = gather(x, columns, sources), images[: m * width].reshape(m, width)
-            if transposed:
-                np.dot(block.T, source, image)
-            else:
-                np.dot(block, source, image)
-            scatter(image, rows, y)
-            continue
-        # GEMM would spend longer repacking the block than the product takes.
-        u, v, first, second = sources[:n], sources[n:], images[:m], images[m:]
+        source, image = gather(x, columns, sources), images[: m * width].reshape(m, width)
+        if width == 1 and transposed:
+            np.dot(sources[:n], block, images[:m])
+        elif width == 1:
+            np.dot(block, sources[:n], images[:m])
+        elif transposed:
+            np.dot(block.T, source, image)
+        else:
+            np.dot(block, source, image)
+        scatter(image, rows, y)
+
+
+@compiled
+def multiply_blocks_by_pair(
+    addresses: Indices,
+    outs: tuple[Indices, Indices],
+    ins: tuple[Indices, Indices],
+    transposed: bool,
+    longest: int,
+    x: Reals,
+    y: Reals,
+) -> None:
+    """Do the same for one or two real columns, where GEMM would mostly be repacking the block."""
+    last = x.shape[1] - 1
+    us, vs = np.empty(longest), np.empty(longest)
+    first, second = np.empty(longest), np.empty(longest)
+    for b in range(len(addresses)):
+        rows, columns = outs[1][outs[0][b] : outs[0][b + 1]], ins[1][ins[0][b] : ins[0][b + 1]]
+        m, n = len(rows), len(columns)
         for i in range(n):
             at = columns[i]
-            u[i], v[i] = (x[at, 0], x[at, width - 1]) if at >= 0 else (0.0, 0.0)
-        if _vanishes(u) and _vanishes(v[:n]):
+            us[i], vs[i] = (x[at, 0], x[at, last]) if at >= 0 else (0.0, 0.0)
+        if m == 0 or (vanishes(us[:n]) and vanishes(vs[:n])):
             continue  # A corrector's support grows with every step, and most of it comes late.
-        _multiply_pair(block, transposed, u, v, first, second)
+        block = numba.carray(pointer(addresses[b], x), (n, m) if transposed else (m, n))
+        _multiply_pair(block, transposed, us, vs, first, second)
         for i in range(m):
             if rows[i] >= 0:
                 y[rows[i], 0] += first[i]
-                if width == 2:
+                if last:
                     y[rows[i], 1] += second[i]
 
 
 @compiled
-def multiply_stencil(starts: Array, columns: Array, entries: Array, x: Array, y: Array) -> None:
+def multiply_stencil(
+    starts: Indices, columns: Indices, entries: Numbers, x: Numbers, y: Numbers
+) -> None:
     """Set `y` to the product of one CSR matrix with `x`."""
     for i in range(len(starts) - 1):
         for j in range(x.shape[1]):
@@ -135,7 +163,7 @@ def multiply_stencil(starts: Array, columns: Array, entries: Array, x: Array, y:
 
 @compiled_in_order
 def multiply_stencils(
-    addresses: Array, starts: Array, columns: Array, nodes: Array, x: Array, y: Array
+    addresses: Indices, starts: Indices, columns: Indices, nodes: Indices, x: Numbers, y: Numbers
 ) -> None:
     """Add `matrix @ x[nodes[c]]` to `y[nodes[c]]` for CSR matrices `c` of one pattern."""
     size, width = nodes.shape[1], x.shape[1]
@@ -150,7 +178,7 @@ def multiply_stencils(
         for i in range(size):
             pair = (x[at[i], 0], x[at[i], width - 1]) if at[i] >= 0 else (0.0, 0.0)
             sources[2 * i], sources[2 * i + 1] = pair
-        for i in range(0 if _vanishes(sources) else size):
+        for i in range(0 if vanishes(sources) else size):
             first, second = 0.0, 0.0
             for e in range(ends[i], ends[i + 1]):
                 first += entries[e] * sources[doubled[e]]
@@ -162,7 +190,7 @@ def multiply_stencils(
 
 
 @compiled
-def add_block(target: Array, rows: Array, columns: Array, block: Array) -> None:
+def add_block(target: Numbers, rows: Indices, columns: Indices, block: Numbers) -> None:
     """Add a dense block to `target[rows, columns]`."""
     for i in range(len(rows)):
         if rows[i] >= 0:
@@ -172,7 +200,7 @@ def add_block(target: Array, rows: Array, columns: Array, block: Array) -> None:
 
 
 @compiled
-def sum_blocks(addresses: Array, rows: Array, columns: Array, target: Array) -> None:
+def sum_blocks(addresses: Indices, rows: Indices, columns: Indices, target: Numbers) -> None:
     """Add every block `b` to `target[rows[b], columns[b]]`."""
     for b in range(len(addresses)):
         block = numba.carray(pointer(addresses[b], target), (rows.shape[1], columns.shape[1]))
@@ -181,14 +209,14 @@ def sum_blocks(addresses: Array, rows: Array, columns: Array, target: Array) -> 
 
 @compiled
 def add_columns(
-    addresses: Array,
-    starts: Array,
-    labels: Array,
-    blocks: Array,
-    places: Array,
-    rows: Array,
-    new: Array,
-    x: Array,
+    addresses: Indices,
+    starts: Indices,
+    labels: Indices,
+    blocks: Indices,
+    places: Indices,
+    rows: Indices,
+    new: Indices,
+    x: Numbers,
 ) -> None:
     """Add `x[rows[c]]` to the rows `places[b]` and the columns labelled `new` of `b = blocks[c]`.
 
@@ -205,7 +233,9 @@ def add_columns(
 
 
 @compiled
-def add_to_sparse(starts: Array, columns: Array, entries: Array, at: Array, block: Array) -> None:
+def add_to_sparse(
+    starts: Indices, columns: Indices, entries: Numbers, at: Indices, block: Numbers
+) -> None:
     """Add a dense block to rows and columns `at`, sorted, of a CSR matrix that has them all."""
     for i in range(len(at)):
         e = starts[at[i]]
@@ -216,7 +246,9 @@ def add_to_sparse(starts: Array, columns: Array, entries: Array, at: Array, bloc
 
 
 @compiled
-def substitute(starts: Array, rows: Array, entries: Array, order: Array, x: Array) -> None:
+def substitute(
+    starts: Indices, rows: Indices, entries: Numbers, order: Indices, x: Numbers
+) -> None:
     """Solve with a complex triangular CSC matrix, taking its columns in this order.
 
     `x` is `(rows, 2, columns)`, with the real and the imaginary parts apart.

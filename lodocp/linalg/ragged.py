@@ -5,16 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
+from lodocp.arrays import Indices
+
+type Rows = Ragged | Indices | Sequence[Indices]
+
 
 class Ragged:
     """Rows of integers of varying length: row `i` is `values[starts[i]:starts[i + 1]]`."""
 
-    def __init__(self, starts: np.ndarray, values: np.ndarray) -> None:
+    def __init__(self, starts: Indices, values: Indices) -> None:
         self.starts = np.ascontiguousarray(starts, dtype=np.int64)
         self.values = np.ascontiguousarray(values, dtype=np.int64)
 
     @classmethod
-    def of(cls, rows: "Ragged | np.ndarray | Sequence[np.ndarray]") -> "Ragged":
+    def of(cls, rows: Rows) -> "Ragged":
         """Return the rows of a 2D array or of a list of arrays."""
         if isinstance(rows, Ragged):
             return rows
@@ -23,14 +27,20 @@ class Ragged:
         values = np.concatenate([np.empty(0, dtype=np.int64), *rows])
         return cls(np.cumsum([0, *map(len, rows)]), values)
 
+    @classmethod
+    def ranges(cls, firsts: Indices, lengths: Indices) -> "Ragged":
+        """Return the rows `arange(first, first + length)`."""
+        starts = np.concatenate([[0], np.cumsum(lengths)])
+        return cls(starts, np.repeat(firsts - starts[:-1], lengths) + np.arange(starts[-1]))
+
     def __len__(self) -> int:
         return len(self.starts) - 1
 
-    def __getitem__(self, row: int) -> np.ndarray:
+    def __getitem__(self, row: int) -> Indices:
         return self.values[self.starts[row] : self.starts[row + 1]]
 
     @property
-    def lengths(self) -> np.ndarray:
+    def lengths(self) -> Indices:
         """The length of each row."""
         return self.starts[1:] - self.starts[:-1]
 
@@ -39,15 +49,13 @@ class Ragged:
         entries = (np.ones(len(self.values), dtype=bool), self.values, self.starts)
         return scipy.sparse.csr_array(entries, shape=(len(self), columns))
 
-    def take(self, rows: np.ndarray) -> "Ragged":
+    def take(self, rows: Indices) -> "Ragged":
         """Return these rows, in this order."""
-        lengths = self.starts[rows + 1] - self.starts[rows]
-        starts = np.concatenate([[0], np.cumsum(lengths)])
-        shifts = np.repeat(self.starts[rows] - starts[:-1], lengths)
-        return Ragged(starts, self.values[shifts + np.arange(starts[-1])])
+        places = Ragged.ranges(self.starts[rows], self.starts[rows + 1] - self.starts[rows])
+        return Ragged(places.starts, self.values[places.values])
 
 
-def positions(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def positions(keys: Indices, wanted: Indices) -> Indices:
     """Return where each wanted key stands in the sorted `keys`, or -1 if it is not there."""
     if len(keys) == 0:
         return np.full(wanted.shape, -1)

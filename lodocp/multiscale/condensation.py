@@ -1,174 +1,123 @@
-"""Static condensation of the coarse cells.
+"""Static condensation: eliminating the nodes inside the coarse cells.
 
-A *bubble* vanishes on its cell's boundary and has zero local L2 projection, so it lies in the
-kernel of Pi_H. The functions orthogonal to all bubbles in the energy a + shift * m are determined,
-in each cell, by their boundary values and that projection. These are the condensed coordinates.
+The nodes that are left, on the cells' boundaries, are the *skeleton*. In a cell with the boundary
+nodes B and the interior nodes I, the Schur complement is S = K_BB - K_BI K_II^-1 K_IB.
 """
 
-import numpy as np
+from collections.abc import Iterator
 
-from lodocp.linalg import loops
-from lodocp.linalg.band import factor_band, solve_band
+import numpy as np
+import numpy.typing as npt
+
+from lodocp.arrays import Complexes, Indices, Numbers
 from lodocp.linalg.blocks import Blocks
-from lodocp.meshes.coarse import format_point
-from lodocp.multiscale.coordinates import Coordinates
+from lodocp.linalg.interiors import InteriorSolver
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.multiscale.patches import interleaved, singular
 from lodocp.parallel import collective
 from lodocp.problem.fine import FineProblem
+from lodocp.problem.system import System
+
+# The entries of the dense work arrays of a batch of cells; about what the cache holds.
+_BATCH_ENTRIES = 2**17
+# Thinner planes are merged, since their products would be too small for BLAS.
+_THINNEST_PLANE = 8
 
 
-def condensed_sizes(data: FineProblem, paper: bool) -> tuple[int, int]:
-    """Return how many nodes of a cell keep a coordinate, and how many moments replace the rest."""
-    lattice = data.hierarchy.lattice
-    moments = lattice.vertex_count * (2 if paper else 1)
-    if lattice.size - lattice.boundary_size <= moments:
-        return lattice.size, 0
-    return lattice.boundary_size, moments
+def interior_solver(
+    hierarchy: Hierarchy, dtype: npt.DTypeLike, components: int = 1
+) -> InteriorSolver:
+    """Return a solver for the cells' interiors, as yet without factors.
+
+    Its entries are those of the lattice's pattern, each a block of `components` squared.
+    """
+    lattice = hierarchy.lattice
+    top = slice(-1 if lattice.simplex else lattice.vertex_count // 2, None)
+    heights = np.rint(lattice.refinement * lattice.hats[lattice.boundary_size :, top].sum(axis=1))
+    planes = [lattice.boundary_size]
+    for end in lattice.boundary_size + 1 + np.flatnonzero(np.diff(heights, append=np.inf)):
+        if end - planes[-1] >= _THINNEST_PLANE or end == lattice.size:
+            planes.append(end)
+    row, column = np.indices((components, components)).reshape(2, -1)
+    return InteriorSolver(
+        (components * lattice.rows[:, None] + row).ravel(),
+        (components * lattice.columns[:, None] + column).ravel(),
+        components * np.array(planes),
+        Blocks(len(hierarchy.coarse.cells), dtype),
+    )
 
 
-class Condensation:
-    """The owned cells, condensed for the operator A - i shift M. Collective.
+def factor_interiors(
+    interiors: InteriorSolver, fine: FineProblem, cells: Indices, entries: Numbers
+) -> None:
+    """Factor some cells, or say which is singular."""
+    try:
+        interiors.factor(cells, entries)
+    except np.linalg.LinAlgError:
+        if len(cells) == 1:
+            raise singular(fine, fine.hierarchy.coarse.cells[cells[0], 0]) from None
+        for cell, its_entries in zip(cells[:, None], entries[:, None], strict=True):
+            factor_interiors(interiors, fine, cell, its_entries)
 
-    Args:
-        data: The problem.
-        shift: 1 / sqrt(gamma), or 0 for the real operator A.
-        paper: Prepare the paper's preconditioner. Its energy is a alone. It also needs the coarse
-            hats themselves among the condensed functions, so their energy products with a
-            function are kept as further moments.
+
+def batches(count: int, entries: int) -> Iterator[slice]:
+    """Cut `count` cells into runs, given the entries of the work arrays of each."""
+    size = max(1, _BATCH_ENTRIES // entries)
+    return (slice(first, first + size) for first in range(0, count, size))
+
+
+class CondensedSystem:
+    """A system with the interior of every owned cell eliminated. Collective.
 
     Attributes:
-        coordinates: The condensed coordinates.
-        forms: `(coordinates, coordinates)` for each cell: A, and with a shift also shift * M.
-        hat_forms: Their leading `(vertices, vertices)` blocks, for every cell on every rank.
-        energy_terms: How many of these forms add up to the energy.
-        projection: `(vertices, nodes)` for each cell, its share of -Pi_H on nodal values.
-        band: The factors of each cell's interior energy matrix, of half-width `width`.
-        gram: `(moments, moments)` for each cell, the moments of its moments' Riesz representers.
-        coupling: The entries of a cell's matrix in an interior row and a boundary column.
+        components: The unknowns at a node: one for a complex system, and otherwise two real ones.
+        interiors: The factors of K_II.
+        schur: S for each cell.
     """
 
-    def __init__(self, data: FineProblem, shift: float, paper: bool = False) -> None:
-        self.data, self.shift, self.paper = data, shift, paper
-        lattice, coarse = data.hierarchy.lattice, data.hierarchy.coarse
-        self.dtype = complex if shift else float
-        self.energy_terms = 2 if shift and not paper else 1
-        self._lattice, vertices, count = lattice, lattice.vertex_count, len(coarse.cells)
-        kept, self.moments = condensed_sizes(data, paper)
+    def __init__(self, system: System) -> None:
+        self.system, self.fine = system, system.fine
+        hierarchy, self._cells = self.fine.hierarchy, self.fine.hierarchy.coarse.owned
+        self.components, dtype = (1, system.dtype) if system.is_complex else (2, np.dtype(float))
+        self.interiors = interior_solver(hierarchy, dtype, self.components)
+        self.schur = Blocks(len(hierarchy.coarse.cells), dtype)
+        nodes = np.where(self.fine.boundary.nodes[hierarchy.nodes], -1, hierarchy.nodes)
+        self._nodes = interleaved(nodes, self.components)
+        size = self.interiors.size * self.interiors.boundary_size
+        with collective(self.fine.comm):
+            for batch in batches(len(self._cells), size):
+                entries = system.cell_entries(batch)
+                self._condense(self._cells[batch], entries.reshape(len(entries), -1))
 
-        self.projection, self.band, self.gram = Blocks(count), Blocks(count), Blocks(count)
-        self._multipliers = Blocks(count)
-        self.nodal = Coordinates(
-            lattice, lattice.size, lattice.size, Blocks(count), slice(vertices, None), Blocks(count)
-        )
-        averaged = slice(kept, kept + vertices) if self.moments else self.nodal.averaged
-        self.forms = [Blocks(count) for _ in range(2 if shift else 1)]
-        self.coordinates = Coordinates(
-            lattice, kept + self.moments, kept, Blocks(count), averaged, Blocks(count)
-        )
-        rows, columns = lattice.rows - kept, lattice.columns - kept
-        self._lower = np.flatnonzero((columns >= 0) & (columns <= rows))
-        self.coupling = np.flatnonzero((columns < 0) & (rows >= 0))
-        self.width = int((rows - columns)[self._lower].max(initial=0))
+    def _condense(self, cells: Indices, entries: Numbers) -> None:
+        interiors, boundary = self.interiors, self.interiors.boundary_size
+        factor_interiors(interiors, self.fine, cells, entries)
+        values, load = np.zeros((2, len(cells), interiors.size, boundary), entries.dtype)
+        values[:, :boundary] = np.eye(boundary)
+        reactions = interiors.solve_stacked(cells, values, load)
+        self.schur.update(cells, interiors.dense(entries, -1, -1) - reactions)
 
-        self._functions = np.eye(lattice.size, self.coordinates.size)
-        self._functions[:kept, :vertices] = lattice.hats[:kept]
+    def stack(self, w: Complexes) -> Numbers:
+        """Return `(nodes, columns)` values with a row for each of a node's components."""
+        if self.components == 1:
+            return np.ascontiguousarray(w)
+        return np.stack([w.real, w.imag], axis=1).reshape(2 * len(w), w.shape[1])
 
-        # Nodal averaging gives each of the cells around a vertex the same weight.
-        weights = -1 / coarse.stars.lengths[coarse.cells[coarse.owned]]
-        with collective(data.comm):
-            for cell, weight in zip(coarse.owned, weights, strict=True):
-                self._condense(cell, weight[:, None])
-        self.hat_forms = []
-        for form in self.forms:
-            mine = np.array([form[cell][:vertices, :vertices] for cell in coarse.owned])
-            everyone = [block for part in data.comm.allgather(mine) for block in part]
-            self.hat_forms.append(Blocks.of(count, range(count), everyone))
+    def unstack(self, x: Numbers) -> Complexes:
+        """Undo `stack`."""
+        return np.asarray(x if self.components == 1 else x[::2] + 1j * x[1::2], dtype=complex)
 
-    def _product(self, entries: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return the product of a cell's sparse matrix with `(nodes, columns)` values."""
-        y = np.empty(x.shape)
-        loops.multiply_stencil(self._lattice.row_starts, self._lattice.columns, entries, x, y)
-        return y
+    def condense(self, load: Numbers) -> tuple[Numbers, Numbers]:
+        """Solve in the interiors with zero on the skeleton, for a stacked additive load.
 
-    def _condense(self, cell: int, weight: np.ndarray) -> None:
-        hats, coordinates = self._lattice.hats, self.coordinates
-        vertices, kept = hats.shape[1], coordinates.kept
-        stiffness, mass = self.data.stiffness.blocks[cell], self.data.mass.blocks[cell]
-        loads = self._product(mass, hats).T
-        projection = np.linalg.solve(loads @ hats, loads)
-        self.projection[cell] = weight * projection
-        self.nodal.averaging[cell] = self.projection[cell][:, vertices:]
-
-        functions = self._functions
-        if self.moments:
-            energy = stiffness if self.paper else stiffness + self.shift * mass
-            self._extend(cell, energy, self._moments(projection, energy), functions[kept:])
-            coordinates.extension.store(cell, functions[kept:])
-            coordinates.averaging[cell] = weight * np.eye(vertices)
-        else:
-            coordinates.averaging[cell] = self.nodal.averaging[cell]
-        for form, entries in zip(self.forms, (stiffness, self.shift * mass), strict=False):
-            form.store(cell, functions.T @ self._product(entries, functions))
-
-    def _moments(self, projection: np.ndarray, energy: np.ndarray) -> np.ndarray:
-        """Return the `(moments, nodes)` functionals that vanish on the eliminated bubbles."""
-        if not self.paper:
-            return projection
-        kept, vertices = self.coordinates.kept, len(projection)
-        forces = self._product(energy, self._lattice.hats)[kept:]
-        # The forces are dependent, or zero. Householder's QR completes them to a full set.
-        basis = np.linalg.qr(np.column_stack([projection[:, kept:].T, forces]))[0]
-        return np.vstack([projection, np.pad(basis[:, vertices:].T, ((0, 0), (kept, 0)))])
-
-    def _extend(
-        self, cell: int, energy: np.ndarray, moments: np.ndarray, values: np.ndarray
-    ) -> None:
-        """Write the `(interior nodes, coordinates)` values of least energy."""
-        lattice, kept = self._lattice, self.coordinates.kept
-        rows, columns, hats = lattice.rows - kept, lattice.columns, lattice.hats
-        band = np.zeros((lattice.size - kept, self.width + 1))
-        diagonals = self.width + columns[self._lower] - lattice.rows[self._lower]
-        band[rows[self._lower], diagonals] = energy[self._lower]
-        if not factor_band(band):
-            raise singular(self.data, self.data.hierarchy.coarse.cells[cell, 0])
-
-        values.fill(0)
-        values[rows[self.coupling], columns[self.coupling]] = -energy[self.coupling]
-        values[:, kept:] = moments[:, kept:].T
-        solve_band(band, values)
-        reached = moments[:, kept:] @ values
-        reached[:, :kept] += moments[:, :kept]
-        self.band.store(cell, band)
-        self.gram[cell] = reached[:, kept:]
-
-        # Add to each column the multiples of the last ones that give it the right moments.
-        missing = np.eye(len(moments), values.shape[1], kept)
-        missing[:, :kept] = -reached[:, :kept]
-        multipliers = np.linalg.solve(self.gram[cell], missing)
-        multiples = values[:, kept:] @ multipliers
-        values[:, kept:] = 0
-        values += multiples
-        hat_coordinates = np.vstack([hats[:kept], moments @ hats])
-        for matrix in (values, multipliers):
-            matrix[:, : hats.shape[1]] = matrix @ hat_coordinates
-        self._multipliers[cell] = multipliers
-
-    def factors(self, cell: int) -> list[np.ndarray]:
-        """Return the factors of an owned cell's extension, for moments that are not the paper's.
-
-        They are the multipliers, the functionals that these multiply, -A_IB, and -L beside 1 / D.
+        Returns:
+            That solution, and an array whose skeleton rows hold the load that it leaves.
         """
-        data, weights = self.data, self.coordinates.averaging[cell].diagonal()
-        functionals = self.projection[cell][:, self.coordinates.kept :].T / weights
-        stiffness, mass = (form.blocks[cell][self.coupling] for form in (data.stiffness, data.mass))
-        band = -self.band[cell]
-        band[:, -1] *= -1
-        return [self._multipliers[cell], functionals, -stiffness - self.shift * mass, band]
+        values, rest = np.zeros_like(load), load.copy()
+        self.interiors.solve(self._cells, self._nodes, values, load, rest)
+        return values, rest
 
-
-def singular(data: FineProblem, vertex: int) -> ValueError:
-    """Return the error for a local problem near this vertex that cannot be factored."""
-    return ValueError(
-        f"The local problem near {format_point(data.hierarchy.coarse.points[vertex])} is singular "
-        "to working precision. Limit the contrast and the anisotropy of the coefficient to about "
-        "1e12."
-    )
+    def extend(self, values: Numbers, load: Numbers) -> Numbers:
+        """Fill in the interiors of stacked values, which are zero there, by solving for a load."""
+        self.interiors.solve(self._cells, self._nodes, values, load)
+        return values

@@ -1,96 +1,72 @@
-"""Hierarchical coordinates of a function in a coarse cell, and their way back to fine nodes."""
+"""How a space writes its functions in a coarse cell."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from typing import Protocol
 
 import numpy as np
+import scipy.sparse
 
-from lodocp.linalg.blocks import BlockOperator, Blocks
-from lodocp.meshes.lattice import Lattice
+from lodocp.arrays import Complexes, Numbers, Reals
+from lodocp.linalg import loops
+from lodocp.linalg.blocks import real_view
+from lodocp.linalg.ragged import Ragged
+from lodocp.multiscale.details import Details
+from lodocp.problem.system import System
 
 
-@dataclass(frozen=True)
-class Coordinates:
-    """A function in a cell as one coefficient for each coarse hat, followed by *details*.
+class Extension(Protocol):
+    """The map from a vector of coordinates to a vector of fine values, and its transpose."""
 
-    The details describe what is added to the hats, which vanishes at the coarse vertices. The
-    first of them are its values at the lattice's nodes up to number `kept`. The values at the
-    later nodes follow from all coordinates through a dense extension.
+    def values(self, x: Complexes, rows: int) -> Complexes:
+        """Return the fine values of the coordinates `x`, in an array of this many rows."""
+
+    def loads(self, load: Complexes, rows: int) -> Complexes:
+        """Return a fine load's action on each coordinate, in an array of this many rows."""
+
+
+class Coordinates(ABC):
+    """A function in a cell, as a few *leading* coordinates followed by its *details*.
+
+    The leading coordinates are coefficients of hats, or moments. A basis function has few that are
+    not zero. The details are what the correctors change. Both give the values at all fine nodes.
 
     Attributes:
-        lattice: The nodes.
-        size: The number of coordinates.
-        kept: The number of nodes, vertices included, that have a coordinate of their own.
-        extension: `(later nodes, size)` for each cell.
-        averaged: The coordinates that Pi_H reads.
-        averaging: `(vertices, averaged)` for each cell, its share of -Pi_H on the details.
+        operator: The system that the space is built for.
+        functions: The number of basis functions.
+        details: The lattice nodes after which the details are named.
     """
 
-    lattice: Lattice
-    size: int
-    kept: int
-    extension: Blocks
-    averaged: slice
-    averaging: Blocks
+    operator: System
+    functions: int
+    details: slice
 
-    def to_nodes(self, cell: int, x: np.ndarray) -> np.ndarray:
-        """Return the `(nodes, columns)` values of `(size, columns)` coordinates in one cell."""
-        vertices, kept = self.lattice.vertex_count, self.kept
-        values = np.empty((self.lattice.size, x.shape[1]), dtype=x.dtype)
-        values[:kept] = self.lattice.hats[:kept] @ x[:vertices]
-        values[vertices:kept] += x[vertices:kept]
-        if kept < self.lattice.size:
-            np.matmul(self.extension[cell], x.view(float), out=values[kept:].view(float))
-        return values
+    @abstractmethod
+    def to_nodes(self, cell: int, x: Numbers) -> Numbers:
+        """Return the `(nodes, columns)` values of `(coordinates, columns)` in an owned cell."""
 
-    def from_nodes(self, cell: int, load: np.ndarray) -> np.ndarray:
-        """Return the `(size, columns)` action of a real `(nodes, columns)` load in one cell."""
-        vertices, kept = self.lattice.vertex_count, self.kept
-        loads = np.zeros((self.size, load.shape[1]))
-        loads[:vertices] = self.lattice.hats[:kept].T @ load[:kept]
-        loads[vertices:kept] = load[vertices:kept]
-        return loads + self.extension[cell].T @ load[kept:] if kept < len(load) else loads
+    @abstractmethod
+    def from_nodes(self, cell: int, load: Numbers) -> Numbers:
+        """Return the `(coordinates, columns)` action of a `(nodes, columns)` load in such a cell."""
 
+    @abstractmethod
+    def leading(self, details: Details) -> tuple[scipy.sparse.csr_array, Ragged]:
+        """Return the leading coordinates `(rows, functions)`, and each owned cell's rows."""
 
-def hat_operator(lattice: Lattice, nodes: np.ndarray, vertices: np.ndarray) -> BlockOperator:
-    """Return the map from rows `vertices` of hat coefficients to the first `nodes` of each cell."""
-    hats = Blocks.of(1, [0], [lattice.hats[: nodes.shape[1]]])
-    return BlockOperator(hats, np.zeros(len(nodes), dtype=int), nodes, vertices)
+    @abstractmethod
+    def extension(self, slots: Ragged) -> Extension:
+        """Return the way to fine values, given where each owned cell's coordinates stand."""
 
-
-class Extension:
-    """The map from a vector of coordinates to a vector of fine values, and its transpose.
-
-    Args:
-        coordinates: Their meaning.
-        cells: The cells covered.
-        slots: `(cells, coordinates)`, rows of the first vector; -1 for zero.
-        nodes: `(cells, nodes)`, rows of the second, each named once; -1 elsewhere.
-    """
-
-    def __init__(
-        self, coordinates: Coordinates, cells: np.ndarray, slots: np.ndarray, nodes: np.ndarray
-    ) -> None:
-        lattice, kept = coordinates.lattice, coordinates.kept
-        vertices = lattice.vertex_count
-        self._parts = [hat_operator(lattice, nodes[:, :kept], slots[:, :vertices])]
-        if kept < lattice.size:
-            self._parts.append(BlockOperator(coordinates.extension, cells, nodes[:, kept:], slots))
-        nodes, slots = nodes[:, vertices:kept], slots[:, vertices:kept]
-        copied = (nodes >= 0) & (slots >= 0)
-        self._nodes, self._slots = nodes[copied], slots[copied]
-
-    def values(self, x: np.ndarray, rows: int) -> np.ndarray:
-        """Return the fine values of the coordinates `x`, in an array of this many rows."""
-        values = np.zeros((rows, x.shape[1]), dtype=x.dtype)
-        values[self._nodes] = x[self._slots]
-        for part in self._parts:
-            part.add(x, values)
-        return values
-
-    def loads(self, load: np.ndarray, rows: int) -> np.ndarray:
-        """Return a fine load's action on each coordinate, in an array of this many rows."""
-        loads = np.zeros((rows, load.shape[1]), dtype=load.dtype)
-        loads[self._slots] = load[self._nodes]
-        for part in self._parts:
-            part.add(load, loads, transposed=True)
+    def product(self, entries: Reals, values: Numbers) -> Numbers:
+        """Return the product of a cell's sparse matrix with `(nodes, columns)` values."""
+        lattice, loads = self.operator.fine.hierarchy.lattice, np.empty(values.shape, values.dtype)
+        source = real_view(np.ascontiguousarray(values))
+        loops.multiply_stencil(
+            lattice.row_starts, lattice.columns, entries, source, real_view(loads)
+        )
         return loads
+
+    def image(self, cell: int, x: Numbers) -> Numbers:
+        """Return the operator of an owned cell, in its coordinates, times `x`."""
+        values, terms = self.to_nodes(cell, x), self.operator.terms
+        parts = (abs(t.weight) * self.product(t.matrices.blocks[cell], values) for t in terms)
+        return self.from_nodes(cell, self.operator.combine(parts))

@@ -1,134 +1,129 @@
-"""The Galerkin matrices of the problem's forms on a basis."""
+"""The Galerkin matrices of the problem's systems on a basis."""
 
-from functools import cached_property
-from typing import Any
+from abc import ABC, abstractmethod
 
 import numpy as np
 import scipy.sparse
 
-from lodocp.linalg import loops
-from lodocp.linalg.blocks import real_view
+from lodocp.arrays import Complexes, Mask, Numbers
 from lodocp.linalg.direct import Matrix
-from lodocp.multiscale.basis import Basis, LocalForm
-from lodocp.multiscale.condensation import Condensation
+from lodocp.multiscale.basis import Basis
 from lodocp.problem.cell_matrices import CellMatrices
-from lodocp.problem.system import System
+from lodocp.problem.system import Block, System
+
+_REAL = np.dtype(float)
 
 
-class Galerkin:
-    """This rank's additive shares of the coarse matrices, each assembled when first needed.
+class Galerkin(ABC):
+    """This rank's additive shares of the coarse matrices, each assembled when first needed."""
 
-    Args:
-        basis: The functions. A complex one serves the complex form with its own shift only.
-        condensation: The cells in whose condensed coordinates the basis is written, if it is.
-    """
+    def __init__(self, basis: Basis) -> None:
+        self._basis, self._coordinates, self._fine = basis, basis.coordinates, basis.fine
+        self._known: dict[CellMatrices, scipy.sparse.csr_array] = {}
 
-    def __init__(self, basis: Basis, condensation: Condensation | None) -> None:
-        self._basis, self._condensation, self._data = basis, condensation, basis.data
-        self._restricted: tuple[np.ndarray, Any] | None = None
+    @abstractmethod
+    def matrix(self, system: System) -> Matrix:
+        """Return the matrix of a system on the basis."""
 
-    def _product(self, entries: np.ndarray, values: np.ndarray) -> np.ndarray:
-        lattice, loads = self._data.hierarchy.lattice, np.empty_like(values)
-        pattern = (lattice.row_starts, lattice.columns)
-        loops.multiply_stencil(*pattern, entries, real_view(values), real_view(loads))
-        return loads
+    def restrict(self, load: Complexes, system: System) -> Complexes:
+        """Return the right-hand sides that go with that matrix. Collective."""
+        return self._basis.restrict(load)
 
-    def _on_nodes(
-        self, matrices: CellMatrices, shift: float = 0, conjugate: bool = False
-    ) -> LocalForm:
-        """Return the form `matrices - i * shift * mass`, evaluated through fine values."""
+    def _operator(self) -> scipy.sparse.csr_array:
+        """Return Phi^T K Phi for the system that the basis is built for."""
+        return self._basis.galerkin(self._coordinates.image, self._coordinates.operator.dtype)
 
-        def form(cell: int, x: np.ndarray) -> np.ndarray:
-            values = self._basis.coordinates.to_nodes(cell, x)
-            loads = self._product(matrices.blocks[cell], values)
-            if shift:
-                loads -= 1j * shift * self._product(self._data.mass.blocks[cell], values)
-            return (values.conj() if conjugate else values).T @ loads
+    def hermitian(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
+        """Return Phi^H matrices Phi, for coordinates whose extension is real."""
+        coordinates = self._coordinates
 
-        return form
+        def image(cell: int, x: Numbers) -> Numbers:
+            loads = coordinates.product(matrices.blocks[cell], coordinates.to_nodes(cell, x))
+            return coordinates.from_nodes(cell, loads)
 
-    def _hermitian(self, matrices: CellMatrices) -> Any:
-        """Return Phi^H matrices Phi."""
-        cells, where = self._condensation, matrices.entries.any(axis=1)
-        number = {id(self._data.stiffness): 0, id(self._data.mass): 1}.get(id(matrices), 2)
-        if cells is None or number >= len(cells.forms):
-            return self._basis.galerkin(self._on_nodes(matrices, conjugate=True), True, where)
+        if matrices not in self._known:
+            where = matrices.entries.any(axis=1)
+            self._known[matrices] = self._basis.galerkin(image, _REAL, np.conj, where)
+        return self._known[matrices]
 
-        def form(cell: int, x: np.ndarray) -> np.ndarray:
-            return x.conj().T @ (cells.forms[number][cell] @ real_view(x)).view(x.dtype)
-
-        return self._basis.galerkin(form, True, where) / (cells.shift if number else 1)
-
-    def _coupled(self, shift: float) -> Any:
-        """Return Phi^T (A - i shift M) Phi."""
-        cells = self._condensation
-        if cells is None:
-            return self._basis.galerkin(self._on_nodes(self._data.stiffness, shift))
-        stiffness, mass = cells.forms
-        return self._basis.galerkin(lambda c, x: x.T @ ((stiffness[c] - 1j * mass[c]) @ x))
-
-    @cached_property
-    def stiffness(self) -> Any:
-        """Phi^H A Phi."""
-        return self._hermitian(self._data.stiffness)
-
-    @cached_property
-    def observed(self) -> Any:
-        """Phi^H M_o Phi."""
-        return self._hermitian(self._data.observed)
-
-    @cached_property
-    def controlled(self) -> Any:
-        """Phi^H M_c Phi."""
-        same = self._data.controlled is self._data.observed
-        return self.observed if same else self._hermitian(self._data.controlled)
-
-    def coarse_loads(self) -> tuple[Any, Any]:
+    def coarse_loads(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
         """Return P^T M_o Phi and P^T M_o P, where P holds the hats of all coarse vertices."""
-        hierarchy, coordinates = self._data.hierarchy, self._basis.coordinates
+        hierarchy, coordinates = self._fine.hierarchy, self._coordinates
         hats, coarse = hierarchy.lattice.hats, hierarchy.coarse
         loads, masses = [], np.empty((len(coarse.owned), hats.shape[1], hats.shape[1]))
         for cell, mass in zip(coarse.owned, masses, strict=True):
-            load = self._product(self._data.observed.blocks[cell], hats)
+            load = coordinates.product(self._fine.observed.blocks[cell], hats)
             loads.append(coordinates.from_nodes(cell, load).T)
             mass[:] = hats.T @ load
-        corners = coarse.cells[coarse.owned]
-        at = [index.ravel() for index in np.broadcast_arrays(corners[:, None], corners[:, :, None])]
-        on_hats = scipy.sparse.csr_array((masses.ravel(), at), shape=(len(coarse.points),) * 2)
-        return self._basis.against_hats(loads), on_hats
+        return self._basis.against_hats(loads), on_vertices(self._basis, masses)
+
+
+class CoupledGalerkin(Galerkin):
+    """For a basis of the complex optimality system with one gamma.
+
+    It serves that system, and the state equation if tested with the conjugate basis.
+    """
 
     def matrix(self, system: System) -> Matrix:
-        """Return the matrix of a system on the basis."""
-        shift = system.shift
-        if self._basis.dtype == complex:
-            if not shift:
-                real, imaginary = self.stiffness.real, self.stiffness.imag
-                return Matrix.of_blocks([[real, -imaginary], [imaginary, real]])
-            return Matrix(self._coupled(shift), symmetric=True)
-        if system.is_complex:
-            coupling = 1j * shift * self.observed if shift else 0
-            return Matrix(self.stiffness - coupling, symmetric=True)
-        controlled = self.controlled if system.inactive is None else self._on(system.inactive)
-        stiffness = self.stiffness
-        return Matrix.of_blocks(
-            [[stiffness, shift * self.observed], [-shift * controlled, stiffness]]
-        )
+        """Return the matrix of either system."""
+        if system.same_as(self._coordinates.operator):
+            return Matrix(self._operator(), symmetric=True)
+        stiffness = self.hermitian(self._fine.stiffness)
+        real, imaginary = stiffness.real, stiffness.imag
+        return Matrix.of_blocks([[real, -imaginary], [imaginary, real]])
 
-    def _on(self, inactive: np.ndarray) -> Any:
-        """Return Phi^T M_c diag(inactive) Phi, by updating the nearest such matrix at hand."""
-        nodes, first = self._data.hierarchy.nodes, self._data.hierarchy.coarse.owned[:1]
-        nothing = scipy.sparse.csr_array(self.controlled.shape)
-        known = [(np.zeros_like(inactive), nothing), (np.ones_like(inactive), self.controlled)]
-        known += [self._restricted] if self._restricted else []
+    def restrict(self, load: Complexes, system: System) -> Complexes:
+        """Test a load with the basis or with its conjugate."""
+        if system.same_as(self._coordinates.operator):
+            return self._basis.restrict(load)
+        return self._basis.restrict(load.conj()).conj()
+
+
+class DecoupledGalerkin(Galerkin):
+    """For a real basis of a(., .) alone, which serves every system block by block."""
+
+    def __init__(self, basis: Basis) -> None:
+        super().__init__(basis)
+        self._masked: tuple[Mask, scipy.sparse.csr_array] | None = None
+
+    def matrix(self, system: System) -> Matrix:
+        """Return the matrix of any system."""
+        if self._fine.stiffness not in self._known:
+            self._known[self._fine.stiffness] = self._operator()
+        return system.assemble(self._block)
+
+    def _block(self, block: Block) -> scipy.sparse.csr_array:
+        if block.inactive is None:
+            return self.hermitian(block.matrices)
+        return self._with_mask(block.matrices, block.inactive)
+
+    def _with_mask(self, matrices: CellMatrices, inactive: Mask) -> scipy.sparse.csr_array:
+        """Return Phi^T matrices diag(inactive) Phi, by updating the nearest such matrix at hand."""
+        hierarchy, coordinates, whole = (
+            self._fine.hierarchy,
+            self._coordinates,
+            self.hermitian(matrices),
+        )
+        nodes, nothing = hierarchy.nodes, scipy.sparse.csr_array(whole.shape)
+        known = [(np.zeros_like(inactive), nothing), (np.ones_like(inactive), whole)]
+        known += [self._masked] if self._masked else []
         mask, matrix = min(known, key=lambda pair: (pair[0] != inactive)[nodes].any(axis=1).sum())
         changes = (inactive.astype(float) - mask)[nodes]
 
-        def form(cell: int, x: np.ndarray) -> np.ndarray:
-            change = changes[cell - first[0]]
-            at, values = np.flatnonzero(change), self._basis.coordinates.to_nodes(cell, x)
-            loads = self._product(self._data.controlled.blocks[cell], values)
-            return loads[at].T @ (change[at, None] * values[at])
+        def image(cell: int, x: Numbers) -> Numbers:
+            values = changes[cell - hierarchy.coarse.owned[0], :, None] * coordinates.to_nodes(
+                cell, x
+            )
+            return coordinates.from_nodes(cell, coordinates.product(matrices.blocks[cell], values))
 
-        where = changes.any(axis=1) & self._data.controlled.entries.any(axis=1)
-        self._restricted = inactive, matrix + self._basis.galerkin(form, where=where)
-        return self._restricted[1]
+        where = changes.any(axis=1) & matrices.entries.any(axis=1)
+        self._masked = inactive, matrix + self._basis.galerkin(image, _REAL, where=where)
+        return self._masked[1]
+
+
+def on_vertices(basis: Basis, blocks: Numbers) -> scipy.sparse.csr_array:
+    """Sum `(owned cells, corners, corners)` blocks into a matrix on all coarse vertices."""
+    coarse = basis.fine.hierarchy.coarse
+    corners = coarse.cells[coarse.owned]
+    at = [index.ravel() for index in np.broadcast_arrays(corners[:, :, None], corners[:, None])]
+    return scipy.sparse.csr_array((blocks.ravel(), at), shape=(len(coarse.points),) * 2)

@@ -1,131 +1,99 @@
-"""The kernel of Pi_H over the whole domain, shared by all ranks."""
+"""What the construction of a multiscale space needs to know about that space.
 
-from functools import cached_property
+A multiscale space is the set of functions that are orthogonal, in the operator's form, to a
+*kernel* of fine functions. Spaces differ in the kernel's constraints, in the lifts that are
+corrected, and in the local problem of a patch. Tiles, the schedule, the basis and the coarse matrix
+serve all of them through this interface.
+"""
 
-from mpi4py import MPI
+from abc import ABC, abstractmethod
+from typing import Protocol
 
 import numpy as np
 
-from lodocp.linalg.krylov import Action, Krylov, Stop, reduction
-from lodocp.multiscale.condensation import Condensation
-from lodocp.multiscale.patches import Patches
-from lodocp.multiscale.schwarz import NodalWindow
-from lodocp.multiscale.sweeps import Sweeps
-from lodocp.multiscale.window import MOST_STEPS, Window, solve_in_kernel
-from lodocp.parallel import collective, numerical_work
-from lodocp.problem.control import ControlProblem, data_of
-from lodocp.problem.fine import FineProblem
+from lodocp.arrays import Complexes, Indices, Reals
+from lodocp.multiscale.basis_space import BasisSpace
+from lodocp.multiscale.correctors import Accuracy, BasisPart, CorrectorProblem, Tile, Window
+from lodocp.multiscale.options import Options
+from lodocp.problem.iteration import Iteration
+from lodocp.problem.space import Space
+from lodocp.problem.system import System
 
 
-class Kernel:
-    """Condensed cells, patches, and the window that covers everything. All is collective.
+class Tuning(Protocol):
+    """The choice of the correctors' accuracy. Its methods are collective."""
 
-    The arguments are those of `Condensation`.
+    accuracy: Accuracy
+
+    def require_memory(self, layers: int) -> None:
+        """Refuse to go on if a basis with these layers cannot fit."""
+
+    def accepts(self, space: BasisSpace) -> bool:
+        """Return whether the space is good enough, and tighten `accuracy` if it is not."""
+
+
+class Kernel[W: Window](ABC):
+    """The kernel of one space, condensed cell by cell. Collective, but for `correct`.
+
+    Attributes:
+        operator: The system that the space is built for.
+        points: `(basis functions, dimension)`, where each function sits.
+        margin: The layers of cells beyond its patches that a window reads.
     """
 
-    def __init__(self, data: FineProblem, shift: float, paper: bool = False) -> None:
-        self.data, self.shift = data, shift
-        self.condensation = Condensation(data, shift, paper)
-        self.patches = patches = Patches(self.condensation)
-        centres = patches.owned()
-        patches.borrow(patches.coarse.around(centres))
-        with collective(data.comm):
-            patches.unknowns(centres)
-        self.window = Window(patches, centres, patches.coarse.owned, shared=True)
-        self.sweeps = None if paper else Sweeps(data, self.condensation)
-        self.nodal = NodalWindow(self.window, shared=True, sweeps=self.sweeps)
+    points: Reals
+    margin = 0
 
-    def solve(self, load: np.ndarray, rtol: float) -> np.ndarray:
-        """Return the kernel function, as consistent values, that answers one additive load."""
-        load = np.where(self.data.boundary.nodes[:, None], 0, load).astype(self.condensation.dtype)
-        return self.nodal.function(solve_in_kernel(self.nodal, self.nodal.restrict(load), rtol))
+    def __init__(self, operator: System) -> None:
+        self.operator, self.fine = operator, operator.fine
+        self.coarse = self.fine.hierarchy.coarse
+        self._last: tuple[Indices, W] | None = None
 
-    def correction(self, loads: np.ndarray, rtol: float) -> np.ndarray:
-        """Do the same in condensed coordinates. With weak coupling only real parts count."""
-        dtype = complex if self.coupling > 0.3 else float
-        rhs = self.window.restrict((loads if dtype is complex else loads.real).astype(dtype))
-        return self.window.function(solve_in_kernel(self.window, rhs, rtol))
+    @abstractmethod
+    def tuning(self, options: Options) -> Tuning:
+        """Return the choice of accuracy for these options."""
 
-    def energy_load(self, x: np.ndarray) -> np.ndarray:
-        """Return the additive load of condensed coordinates in the preconditioner's energy."""
-        load = np.zeros_like(x)
-        for number in range(self.condensation.energy_terms):
-            self.window.term(number, x, load)
-        return load
+    def tiles(self) -> list[Indices]:
+        """Return the cells of every tile, on all ranks."""
+        return self.coarse.tiles()
 
-    @property
-    def coupling(self) -> float:
-        """Roughly the most that shift * M can be, relative to A, on the kernel."""
-        return self.shift * self._mass_over_stiffness
+    @abstractmethod
+    def lifts_on(self, number: int, cells: Indices) -> Indices:
+        """Return the sorted basis functions whose lifts are corrected on one of the `tiles`."""
 
-    def suits(self, shift: float) -> bool:
-        """Return whether this preconditioner serves for the energy a + shift * m."""
-        built_for = 0 if self.condensation.paper else self.shift
-        return shift == built_for or max(shift, built_for) * self._mass_over_stiffness < 1
+    @abstractmethod
+    def borrow(self, cells: Indices) -> None:
+        """Fetch what windows need of these cells from the ranks that own them."""
 
-    @cached_property
-    def _mass_over_stiffness(self) -> float:
-        """Roughly the most that a cell's mass is to its least stiffness."""
-        data, hierarchy = self.data, self.data.hierarchy
-        diagonal = hierarchy.lattice.rows == hierarchy.lattice.columns
-        ratios = data.mass.entries[:, diagonal] / data.stiffness.entries[:, diagonal]
-        largest = ratios.max(initial=0) * hierarchy.lattice.refinement**2
-        return data.comm.allreduce(largest, op=MPI.MAX)
+    @abstractmethod
+    def _window(self, centres: Indices, cells: Indices) -> W:
+        """Return the window of the patches at some vertices, which cover these cells."""
 
-    @cached_property
-    def smallest_eigenvalue(self) -> float:
-        """An estimate of the smallest eigenvalue of S times the energy, at most 1."""
-        window = self.window
+    @abstractmethod
+    def _corrector_problem(self, window: W, tile: Tile, accuracy: Accuracy) -> CorrectorProblem[W]:
+        """Return the corrector equation of a tile."""
 
-        def energy(x: np.ndarray, y: np.ndarray) -> None:
-            y[:] = window.restrict(self.energy_load(window.function(x)))
+    def correct(self, tile: Tile, accuracy: Accuracy) -> None:
+        """Solve on a tile's present window; then either set its `part` or widen the window."""
+        grown = tile.surroundings(self.coarse)
+        # The last window is kept, since all those that span the domain coincide.
+        if self._last is None or not np.array_equal(self._last[0], grown[-2]):
+            self._last = grown[-2], self._window(np.unique(self.coarse.cells[grown[-2]]), grown[-1])
+        tile.layers = len(grown) - 1
+        self._corrector_problem(self._last[1], tile, accuracy).solve(grown)
 
-        diagonal = np.zeros(len(window.keys) + 1)
-        for form in self.condensation.forms[: self.condensation.energy_terms]:
-            for cell, slots in zip(window.cells, window.slots, strict=True):
-                diagonal[slots] += form[cell].diagonal()
-        diagonal = window.collect(diagonal[:-1])
-        keys = window.keys[: len(diagonal)]
-        load = (_noise(keys) * np.sqrt(diagonal))[:, None]
-        load[np.isin(keys, self.patches.hat_keys(self.data.boundary.free_vertices))] = 0
-        if not self.data.comm.allreduce(int(load.any())):
-            return 1.0
-        # Each slow mode makes up about 0.3 of this load's norm, so none can hide below 0.003.
-        actions = (energy, window.precondition)
-        return min(
-            1.0, _lanczos(self.data.comm, *actions, load, lambda _, norm, __: norm < 3e-3)[0]
-        )
+    def give_back(self) -> None:
+        """Drop what only the windows needed."""
+        self._last = None
 
+    @abstractmethod
+    def span(self, parts: list[BasisPart]) -> BasisSpace:
+        """Return the space whose basis is the sum of these parts. The list is emptied."""
 
-def schwarz_spectrum(problem: ControlProblem) -> tuple[float, float]:
-    """Return the extreme eigenvalues of the paper's S A on the kernel of Pi_H. Collective.
+    @abstractmethod
+    def iteration(self, space: Space) -> Iteration:
+        """Return the iteration that takes a solution in the space to the fine one."""
 
-    They are Lanczos estimates, good to a percent or two. Their ratio is the condition number that
-    governs how many MINRES steps a corrector takes.
-    """
-    data = data_of(problem)
-    with numerical_work():
-        window = NodalWindow(Kernel(data, 0, paper=True).window, shared=True, paper=True)
-        hierarchy, noise = data.hierarchy, np.empty((data.halo.size, 1))
-        noise[hierarchy.nodes, 0] = _noise(hierarchy.node_numbers(hierarchy.coarse.owned))
-        noise[data.boundary.nodes] = 0
-        load = window.restrict(window.loads(noise, np.arange(len(window.cells)))[0])
-        return _lanczos(data.comm, window.operator, window.precondition, load, reduction(1e-12))
-
-
-def _lanczos(
-    comm: MPI.Comm, operator: Action, schwarz: Action, load: np.ndarray, stop: Stop
-) -> tuple[float, float]:
-    """Return the extreme Ritz values that conjugate gradients find before they stop."""
-    actions = (operator, "energy on the kernel of Pi_H"), (schwarz, "additive Schwarz")
-    options = {"ksp_norm_type": "natural"}
-    with Krylov(comm, "cg", "lodocp_spectrum_", load, *actions, options) as solver:
-        solver.ksp.setComputeSingularValues(True)
-        solver.solve(load, stop, MOST_STEPS)
-        largest, smallest = solver.ksp.computeExtremeSingularValues()
-    return float(smallest), float(largest)
-
-
-def _noise(keys: np.ndarray) -> np.ndarray:
-    """Return numbers in (-1/2, 1/2) that look random but depend on the keys alone."""
-    return (np.sin(keys + 0.5) * 1e5) % 1 - 0.5
+    @abstractmethod
+    def offset(self, space: Space, iteration: Iteration) -> Complexes:
+        """Return the space's `offset`, which answers the boundary values and the source."""

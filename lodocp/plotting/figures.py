@@ -19,7 +19,7 @@ from lodocp.parallel import collective
 from lodocp.plotting.sections import Plane, Section, section
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.problem.fine import FineProblem
-from lodocp.solvers.multiscale import MultiscaleSolver
+from lodocp.solvers.multiscale_solver import MultiscaleSolver
 from lodocp.solvers.solution import Solution
 
 PathLike = str | os.PathLike[str] | None

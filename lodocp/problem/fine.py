@@ -113,6 +113,19 @@ class FineProblem:
         total = self.stiffness.entries[:, lattice.rows == lattice.columns].sum()
         return self.comm.allreduce(float(total)) / (cells * lattice.size)
 
+    @cached_property
+    def volume(self) -> float:
+        """The measure of the domain. Collective."""
+        return self.comm.allreduce(float(self.mass.entries.sum()))
+
+    @cached_property
+    def mass_over_stiffness(self) -> float:
+        """Roughly the most that M is to A on a function that lives on one patch. Collective."""
+        lattice = self.hierarchy.lattice
+        diagonal = lattice.rows == lattice.columns
+        ratios = self.mass.entries[:, diagonal] / self.stiffness.entries[:, diagonal]
+        return self.comm.allreduce(ratios.max(initial=0) * lattice.refinement**2, MPI.MAX)
+
     def costs(self, w: np.ndarray, control: Any, targets: np.ndarray, gamma: float) -> np.ndarray:
         """Return the cost of each column; `control` is None where it is p / gamma. Collective."""
         misfit = w.imag / np.sqrt(gamma) - targets

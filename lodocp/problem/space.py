@@ -6,11 +6,12 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from lodocp.arrays import Complexes
 from lodocp.linalg.direct import Factorization
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.system import System
 
-# The problem's own system, and the one most recently asked for besides.
+# The first system that was asked for, and the most recent one besides.
 _KEPT = 2
 
 
@@ -19,30 +20,27 @@ class Space(ABC):
 
     Attributes:
         size: Its dimension.
-        lift: `(local dofs, 1)`, the w / s that carries the boundary values; None for zero.
+        offset: `(local dofs, 1)`, the w / s that carries the boundary values, less the problem's
+            `level`. Solutions are this plus a function of the space. None stands for zero.
     """
 
     size: int
 
-    def __init__(self, data: FineProblem) -> None:
-        self.data = data
-        values = data.boundary_values
-        self.lift: np.ndarray | None = None if values is None else 1j * values[:, None]
-        self.closed = False
+    def __init__(self, fine: FineProblem) -> None:
+        self.fine, self.closed = fine, False
+        self.offset: Complexes | None = None
+        if fine.boundary_values is not None:
+            values = np.where(fine.boundary.nodes, fine.boundary_values - fine.level, 0)
+            self.offset = 1j * values[:, None]
         self._factored: list[tuple[System, Factorization]] = []
 
     @abstractmethod
-    def restrict(self, load: np.ndarray, system: System) -> np.ndarray:
+    def restrict(self, load: Complexes, system: System) -> Complexes:
         """Return the right-hand sides for an additive `(local dofs, columns)` load."""
 
     @abstractmethod
-    def prolong(self, coefficients: np.ndarray) -> np.ndarray:
+    def prolong(self, coefficients: Complexes) -> Complexes:
         """Return the consistent `(local dofs, columns)` values of coefficients."""
-
-    def prolong_rows(self, coefficients: np.ndarray, parts: np.ndarray) -> None:
-        """Write the two parts of what `prolong` gives to an array `(2, columns, local dofs)`."""
-        values = self.prolong(coefficients).T
-        parts[0], parts[1] = values.real, values.imag
 
     @abstractmethod
     def factor(self, system: System) -> Factorization:
@@ -51,12 +49,32 @@ class Space(ABC):
     def factored(self, system: System) -> Factorization:
         """Return the factorization of a system, valid until another is asked for."""
         for known, factorization in self._factored:
-            if known.shift == system.shift and known.inactive is system.inactive:
+            if known.same_as(system):
                 return factorization
         if len(self._factored) == _KEPT:
             self._factored.pop()[1].close()
         self._factored.append((system, self.factor(system)))
         return self._factored[-1][1]
+
+    def correction(self, system: System, load: Complexes) -> Complexes:
+        """Return the consistent Galerkin solutions for an additive load, zero on the boundary."""
+        return self.prolong(self.factored(system).solve(self.restrict(load, system)))
+
+    def solve(self, system: System, load: Complexes) -> Complexes:
+        """Do the same with the problem's boundary values."""
+        if self.offset is None:
+            return self.correction(system, load)
+        offset = system.scale * self.offset
+        return offset + self.correction(system, load - system @ offset)
+
+    def basis_function(self, index: int) -> Complexes:
+        """Return the consistent values `(local dofs, 1)` of one basis function."""
+        return self.prolong(np.eye(self.size, 1, -index, dtype=complex))
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of this rank's part of the basis, if one is stored."""
+        return 0
 
     @contextmanager
     def reopened(self) -> Iterator[None]:
@@ -66,18 +84,6 @@ class Space(ABC):
         finally:
             if self.closed:
                 self.close()
-
-    def coefficients(self, system: System, load: np.ndarray) -> np.ndarray:
-        """Return the coefficients of the Galerkin solutions for an additive load."""
-        return self.factored(system).solve(self.restrict(load, system))
-
-    def row_coefficients(self, system: System, targets: np.ndarray) -> np.ndarray:
-        """Do the same for the loads of consistent `(columns, local dofs)` targets."""
-        return self.coefficients(system, self.data.observed @ targets.T)
-
-    def solve(self, system: System, load: np.ndarray) -> np.ndarray:
-        """Return the consistent values of the Galerkin solutions for an additive load."""
-        return self.prolong(self.coefficients(system, load))
 
     def close(self) -> None:
         """Release the factorizations."""

@@ -1,44 +1,188 @@
-"""The optimality system."""
+"""The optimality system, which every solver takes from here.
 
+With s = sqrt(gamma), the unknowns are the adjoint p and the scaled state s y. They are kept as one
+complex vector w = p + i s y, and solve
+
+    A p + M_o (s y) / s = M_o y_d,        A (s y) - M_c p / s = s M f.
+
+If observation and control both cover the domain, this is the complex symmetric system K w = load,
+with K = A - i M / s. Without the blocks off the diagonal it is the state equation, twice.
+"""
+
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
+import ufl
 
+from lodocp.arrays import Complexes, Mask, Numbers, Reals
+from lodocp.linalg.direct import Matrix
+from lodocp.problem.cell_matrices import CellMatrices
 from lodocp.problem.fine import FineProblem
+
+ADJOINT, STATE = 0, 1
+
+
+class Block(NamedTuple):
+    """One block of the system: a weight times a UFL form.
+
+    Attributes:
+        row: The equation, `ADJOINT` or `STATE`.
+        column: The unknown that it acts on.
+        weight: The factor on the form.
+        form: The form.
+        matrices: The form, assembled by coarse cell.
+        inactive: `(local dofs,)`, the nodes whose values it reads; None for all.
+    """
+
+    row: int
+    column: int
+    weight: float
+    form: ufl.Form
+    matrices: CellMatrices
+    inactive: Mask | None = None
+
+    @property
+    def phase(self) -> complex:
+        """What a complex system multiplies the block by, besides the size of its weight."""
+        sign = float(np.sign(self.weight))
+        return sign if self.row == ADJOINT else 1j * sign
+
+
+class Products:
+    """A consistent vector `(local dofs, columns)` that remembers its products with matrices."""
+
+    def __init__(self, values: Complexes) -> None:
+        self.values = values
+        self._known: dict[CellMatrices, Complexes] = {}
+
+    def __getitem__(self, matrices: CellMatrices) -> Complexes:
+        if matrices not in self._known:
+            self._known[matrices] = matrices @ self.values
+        return self._known[matrices]
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The optimality system for w = p + i s y, where s = sqrt(gamma) and shift = 1 / s.
-
-        A p + shift M_o (s y) = M_o y_d,        A (s y) - shift M_c p = s M f.
-
-    Where M_o = M_c = M this is the complex symmetric (A - i shift M) w = M y_d + i s M f. With no
-    shift it is the state equation, for the real and imaginary parts separately.
+    """The optimality system for one gamma, or the state equation.
 
     Attributes:
-        inactive: The mask of the nodes where the control follows p, if bounds hold it elsewhere.
+        fine: The problem.
+        shift: 1 / s, or 0 for the state equation.
+        inactive: `(local dofs,)`, the nodes where the control follows p, if bounds hold it at the
+            others.
     """
 
-    data: FineProblem
+    fine: FineProblem
     shift: float
-    inactive: np.ndarray | None = None
+    inactive: Mask | None = None
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The blocks that are not zero."""
+        fine, forms, shift = self.fine, self.fine.forms, self.shift
+        blocks = [
+            Block(ADJOINT, ADJOINT, 1.0, forms.stiffness, fine.stiffness),
+            Block(ADJOINT, STATE, shift, forms.observed, fine.observed),
+            Block(STATE, ADJOINT, -shift, forms.controlled, fine.controlled, self.inactive),
+            Block(STATE, STATE, 1.0, forms.stiffness, fine.stiffness),
+        ]
+        return [block for block in blocks if block.weight]
+
+    @property
+    def scale(self) -> float:
+        """The s of w = p + i s y; 1 for the state equation."""
+        return 1 / self.shift if self.shift else 1.0
+
+    def load(self, targets: Reals, control: Reals | None = None) -> Complexes:
+        """Return the additive right-hand sides, for states measured from the problem's `level`.
+
+        Args:
+            targets: `(local dofs, columns)`, consistent values of y_d.
+            control: Likewise, the part of the control that is given and does not follow p.
+        """
+        fine = self.fine
+        load = np.zeros(targets.shape, dtype=complex)
+        if self.shift:
+            load.real = fine.observed @ (targets - fine.level if fine.level else targets)
+        if fine.forcing is not None:
+            load.imag += self.scale * fine.forcing
+        if control is not None:
+            load.imag += self.scale * (fine.controlled @ control)
+        return load
 
     @property
     def is_complex(self) -> bool:
         """Whether the system is linear over the complex numbers."""
-        return self.shift == 0 or (self.data.has_complex_form and self.inactive is None)
+        return self.shift == 0 or (self.fine.has_complex_form and self.inactive is None)
 
-    def __matmul__(self, w: np.ndarray) -> np.ndarray:
-        """Take consistent `(local dofs, columns)` complex values to an additive load."""
-        data = self.data
-        load = data.stiffness @ w
-        if not self.is_complex:
-            adjoint = w.real if self.inactive is None else w.real * self.inactive[:, None]
-            load.real += self.shift * (data.observed @ w.imag)
-            load.imag -= self.shift * (data.controlled @ adjoint)
-        elif self.shift:
-            coupling = data.mass @ w
-            coupling *= -1j * self.shift
-            load += coupling
+    @property
+    def terms(self) -> list[Block]:
+        """The terms of a complex system: K is the sum of `phase * abs(weight) * matrices`."""
+        return [block for block in self.blocks if block.column == ADJOINT]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the entries of K."""
+        return np.result_type(*(term.phase for term in self.terms))
+
+    def combine(self, parts: Iterable[Numbers]) -> Numbers:
+        """Return K, or an image under it, from those of its terms without their phases."""
+        phased = (term.phase * part for term, part in zip(self.terms, parts, strict=True))
+        return sum(phased, start=np.zeros(()))
+
+    def energy_of(self, matrix: Numbers) -> Reals:
+        """Return the definite A + M / s, given K = A - i M / s in any real coordinates."""
+        return (np.conj(sum(term.phase for term in self.terms)) * matrix).real
+
+    def same_as(self, other: "System") -> bool:
+        """Return whether two systems of one problem have the same matrix."""
+        return self.shift == other.shift and self.inactive is other.inactive
+
+    def __matmul__(self, w: Complexes) -> Complexes:
+        """Take consistent `(local dofs, columns)` values to an additive load."""
+        return self.image(Products(w))
+
+    def image(self, w: Products) -> Complexes:
+        """Do the same for a vector whose products are wanted again."""
+        load = np.zeros_like(w.values)
+        for block in self.blocks:
+            if block.inactive is None:
+                product = _part(w[block.matrices], block.column)
+            else:
+                product = block.matrices @ (_part(w.values, block.column) * block.inactive[:, None])
+            _part(load, block.row)[...] += product if block.weight == 1 else block.weight * product
         return load
+
+    def assemble(self, matrix_of: Callable[[Block], scipy.sparse.csr_array]) -> Matrix:
+        """Return the system's matrix on a real basis, given that of each block's form."""
+        if self.is_complex:
+            parts = [term.phase * abs(term.weight) * matrix_of(term) for term in self.terms]
+            return Matrix(sum(parts[1:], parts[0]), symmetric=True)
+        weighted = [block.weight * matrix_of(block) for block in self.blocks]
+        return Matrix.of_blocks([weighted[:2], weighted[2:]])
+
+    def cell_entries(self, cells: slice) -> Numbers:
+        """Return the matrices of some owned cells, as `(cells, entries, components, components)`.
+
+        A complex system has one component at each node. Any other has two real ones.
+        """
+        if self.is_complex:
+            parts = (abs(term.weight) * term.matrices.entries[cells] for term in self.terms)
+            return self.combine(parts)[:, :, None, None]
+        hierarchy = self.fine.hierarchy
+        entries = np.zeros((*self.fine.stiffness.entries[cells].shape, 2, 2))
+        for block in self.blocks:
+            values = block.weight * block.matrices.entries[cells]
+            if block.inactive is not None:
+                values *= block.inactive[hierarchy.nodes[cells]][:, hierarchy.lattice.columns]
+            entries[:, :, block.row, block.column] = values
+        return entries
+
+
+def _part(w: Complexes, which: int) -> Reals:
+    """Return a view of the adjoint or the scaled state."""
+    return w.real if which == ADJOINT else w.imag

@@ -1,4 +1,4 @@
-"""The warning that a space is too poor for its problem, with the likely cause."""
+"""The warning that the paper's space is too poor for its problem, with the likely cause."""
 
 import math
 
@@ -7,35 +7,40 @@ from mpi4py import MPI
 import numpy as np
 
 from lodocp.errors import warn_inaccurate
-from lodocp.multiscale.build import Options
+from lodocp.multiscale.options import Options
+from lodocp.multiscale.paper.gmres import KernelGmres
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.system import System
-from lodocp.solvers.core import Core
+from lodocp.solvers.model import Model
 
 THRESHOLD = 0.15
 
 
-def warn_if_inaccurate(core: Core, gamma: float, options: Options) -> None:
-    """Estimate the error for the constant target, and warn if it is large. Collective."""
-    data, scale = core.data, math.sqrt(gamma)
-    system = System(data, 1 / scale)
-    with core.working():
-        load = data.observed @ np.ones((data.halo.size, 1))
-        error = core.estimate(system, load, core.space.solve(system, load), below=THRESHOLD)
+def warn_if_inaccurate(model: Model, gamma: float, options: Options) -> None:
+    """Warn if solves go unchecked and the error for a constant target is large. Collective."""
+    if options.rtol is not None or not isinstance(model.iteration, KernelGmres):
+        return
+    fine, scale = model.fine, math.sqrt(gamma)
+    system = System(fine, 1 / scale)
+    with model.working():
+        load = fine.observed @ np.ones((fine.halo.size, 1)) + 0j
+        error = model.iteration.estimate(
+            system, load, model.space.correction(system, load), THRESHOLD
+        )
     if error > THRESHOLD:
         warn_inaccurate(
             f"The multiscale space has an estimated energy error of {error:.0%} for a constant "
-            f"target. {' '.join(_causes(data, scale, options))} In any case solve(target, "
-            "rtol=...) reaches the fine solution."
+            f"target. {' '.join(_causes(fine, scale, options))} In any case solve(target, "
+            "rtol=...) reaches the fine solution, as does space='moments'."
         )
 
 
-def _causes(data: FineProblem, scale: float, options: Options) -> list[str]:
-    coarse, values = data.hierarchy.coarse, data.samples.values
+def _causes(fine: FineProblem, scale: float, options: Options) -> list[str]:
+    coarse, values = fine.hierarchy.coarse, fine.samples.values
     values = np.linalg.eigvalsh(values) if values.ndim == 4 else values
-    smallest = data.comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
-    contrast = data.comm.allreduce(values.max(initial=0), op=MPI.MAX) / smallest
-    logarithms, count = data.comm.allreduce(np.array([np.log(values).sum(), values.size]))
+    smallest = fine.comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
+    contrast = fine.comm.allreduce(values.max(initial=0), op=MPI.MAX) / smallest
+    logarithms, count = fine.comm.allreduce(np.array([np.log(values).sum(), values.size]))
     layer = math.sqrt(scale * math.exp(logarithms / count))
     size = np.ptp(coarse.points[coarse.cells], axis=1).max(axis=1).mean()
 

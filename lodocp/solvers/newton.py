@@ -5,124 +5,113 @@ linear system that is left, which is the primal-dual active set method.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from lodocp.meshes.coarse import format_point
-from lodocp.parallel import collective, summed
-from lodocp.problem.fine import FineProblem
-from lodocp.problem.sampling import nodal_values
-from lodocp.problem.system import System
+from lodocp.arrays import Complexes, Reals
+from lodocp.parallel import summed
+from lodocp.problem.iteration import Iterates, Tolerance
+from lodocp.problem.system import Products, System
+from lodocp.solvers.bounds import Bounds
+from lodocp.solvers.model import Model
 
 MOST_STEPS = 60
-# Takes a system, its load and a nearby vector to the solution.
-LinearSolver = Callable[[System, np.ndarray, np.ndarray | None], np.ndarray]
+# The relative change of the control below which an active set has settled in the space.
+_SETTLED = 1e-11
+# The share of the tolerance that each linear solve may take.
+_LINEAR_SHARE = 0.5
 
 
-class Bounds:
-    """The lower and the upper bound at the fine nodes, infinite where there is none. Collective."""
-
-    def __init__(self, bounds: Any, data: FineProblem) -> None:
-        hierarchy, self._data = data.hierarchy, data
-        with collective(data.comm):
-            if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-                raise TypeError(
-                    f"bounds must be a pair (lower, upper), each a number, a field or None, not "
-                    f"{bounds!r:.60}."
-                )
-        sides = []
-        for name, side, none in zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True):
-            values = nodal_values(
-                f"The {name} bound", none if side is None else side, hierarchy, False
-            )
-            sides.append(np.where(data.control_nodes, values, none))
-        self.lower, self.upper = lower, upper = sides
-        with collective(data.comm):
-            empty = ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
-            if empty.any():
-                at = empty.argmax()
-                point = format_point(hierarchy.points[: hierarchy.dimension, at])
-                raise ValueError(
-                    f"bounds admit no control at {point}: lower is {lower[at]:g} and upper is "
-                    f"{upper[at]:g}. Pass (lower, upper), with lower <= upper."
-                )
-
-    def project(self, u: np.ndarray) -> np.ndarray:
-        """Return the nearest admissible nodal values."""
-        return np.clip(u, self.lower, self.upper)
-
-    def active_set(self, u: np.ndarray) -> np.ndarray:
-        """Return -1 where `u` is below the lower bound, 1 above the upper one, and 0 between."""
-        return (u > self.upper).astype(np.int8) - (u < self.lower)
-
-
-@dataclass
 class Newton:
-    """The iteration for one target. Collective.
+    """The iteration for one target `(local dofs, 1)`. Collective.
 
     Attributes:
-        free_load: The right-hand side without bounds.
-        w: The present iterate, or a guess of it, or None.
-        system: The last linear system.
-        load: Its right-hand side.
         steps: The number of linear solves so far.
     """
 
-    bounds: Bounds
-    gamma: float
-    free_load: np.ndarray
-    w: np.ndarray
-    system: System
-    load: np.ndarray
-    steps: int = 0
+    def __init__(self, model: Model, gamma: float, bounds: Bounds, target: Reals) -> None:
+        self._model, self._fine = model, model.fine
+        self._gamma, self._bounds, self._target = gamma, bounds, target
+        self.steps, self._iterations = 0, 0
 
-    def _unclipped(self, w: np.ndarray) -> np.ndarray:
+    def _unclipped(self, w: Complexes) -> Reals:
         """Return p / gamma, with ghosts that match their owners to the last bit."""
-        return self.system.data.halo.spread(w.real[:, 0] / self.gamma)
+        return self._fine.halo.spread(w.real / self._gamma)
 
-    def run(self, solve: LinearSolver, tolerance: float) -> bool:
-        """Iterate until the control is that of its own active set; return whether it is."""
-        data, s = self.system.data, math.sqrt(self.gamma)
+    def _tolerance(self, rtol: float) -> Tolerance:
+        return Tolerance(
+            self._fine, rtol, lambda p: self._gamma * self._bounds.project(p / self._gamma)
+        )
+
+    def linearized(self, w: Complexes) -> tuple[System, Complexes, Reals]:
+        """Return the system and the load for the active set of `w`, and the control it holds."""
+        unclipped = self._unclipped(w)
+        inactive = self._bounds.active_set(unclipped) == 0
+        held = np.where(inactive, 0, self._bounds.project(unclipped))
+        unbounded = self._fine.comm.allreduce(bool(inactive.all()), op=MPI.LAND)
+        system = System(
+            self._fine, 1 / math.sqrt(self._gamma), None if unbounded else inactive[:, 0]
+        )
+        return system, system.load(self._target, held), held
+
+    def solve(self, rtol: float, guess: Reals | None) -> Iterates:
+        """Find the active set in the space, and then on the fine mesh; `guess` is of p / gamma."""
+        if guess is None:
+            system = System(self._fine, 1 / math.sqrt(self._gamma))
+            w = self._model.space.solve(system, system.load(self._target))
+        else:
+            w = self._gamma * guess + 0j
+        w, failure = self._run(w, math.inf)
+        if rtol < math.inf and self._model.iteration.improves:
+            w, failure = self._run(w, rtol)
+        return Iterates(w, np.array([self._iterations]), failure)
+
+    def _run(self, w: Complexes, rtol: float) -> tuple[Complexes, str]:
+        """Iterate until the control is that of its own active set; return it and any failure."""
+        fine, tolerance = self._fine, self._tolerance(_LINEAR_SHARE * rtol)
         for step in range(MOST_STEPS):
-            unclipped = self._unclipped(self.w)
-            inactive = self.bounds.active_set(unclipped) == 0
-            held = np.where(inactive, 0, self.bounds.project(unclipped))
-            unbounded = data.comm.allreduce(bool(inactive.all()), op=MPI.LAND)
-            self.system = System(data, 1 / s, None if unbounded else inactive)
-            self.load = self.free_load + 1j * s * (data.controlled @ held[:, None])
-            new = solve(self.system, self.load, self.w)
-            self.steps += 1
+            system, load, held = self.linearized(w)
+            found = self._model.solve(system, load, tolerance, None if rtol == math.inf else w)
+            self.steps, self._iterations = self.steps + 1, self._iterations + int(found.steps[0])
 
-            unclipped = self._unclipped(new)
-            control = self.bounds.project(unclipped)
-            gap = control - np.where(inactive, unclipped, held)
-            squares = data.squares(data.controlled, np.column_stack([gap, control]))
-            if squares[0] <= tolerance**2 * squares[1]:
-                self.w = new
-                return True
+            unclipped = self._unclipped(found.w)
+            control = self._bounds.project(unclipped)
+            follows = True if system.inactive is None else system.inactive[:, None]
+            gap = control - np.where(follows, unclipped, held)
+            miss, size = np.sqrt(fine.squares(fine.controlled, np.hstack([gap, control])))
+            if miss <= _SETTLED * size or (
+                miss <= rtol / 4 * size and rtol < math.inf and self._is_near(w, found.w, rtol)
+            ):
+                return found.w, found.failure
             # The line search needs the adjoint equation at both ends, which a guess need not meet.
-            self.w = self.w + self._step_length(new, gap) * (new - self.w) if step else new
-        return False
+            w = w + self._step_length(w, found.w, gap) * (found.w - w) if step else found.w
+        return w, (
+            f"Newton's method for the bounds did not settle in {self.steps} steps. Solve for a "
+            "larger gamma first, and pass that solution as initial=."
+        )
 
-    def _step_length(self, new: np.ndarray, gap: np.ndarray) -> float:
+    def _is_near(self, old: Complexes, new: Complexes, rtol: float) -> bool:
+        """Return whether a whole Newton step is within the tolerance, which bounds what is left."""
+        tolerance = self._tolerance(rtol)
+        changes = tolerance.changes(new, Products(new - old))
+        return bool(tolerance.final_errors(changes, tolerance.sizes(Products(new)))[0] <= rtol)
+
+    def _step_length(self, old: Complexes, new: Complexes, gap: Reals) -> float:
         """Return where, on the way to `new`, the convex dual function stops falling.
 
         Its slope is the residual of the state equation, tested with the change in p.
         """
-        data, change = self.system.data, new - self.w
-        start, step = self._unclipped(self.w), self._unclipped(change)
-        weights = (data.controlled @ step[:, None])[:, 0]
-        curvature = data.squares(data.observed, change.imag)[0] / self.gamma**2
-        linear_control = self.bounds.project(start + step) - gap
+        fine, change = self._fine, new - old
+        start, step = self._unclipped(old), self._unclipped(change)
+        weights = fine.controlled @ step
+        curvature = fine.squares(fine.observed, change.imag)[0] / self._gamma**2
+        linear_control = self._bounds.project(start + step) - gap
 
         def slope(t: float) -> float:
-            mine = weights @ (self.bounds.project(start + t * step) - linear_control)
-            return summed(data.comm, np.array([mine]))[0] + (t - 1) * curvature
+            mine = np.vdot(weights, self._bounds.project(start + t * step) - linear_control)
+            return summed(fine.comm, np.array([mine]))[0] + (t - 1) * curvature
 
         if slope(1.0) <= 0.05 * -slope(0.0) or slope(0.0) >= 0:
             return 1.0

@@ -2,17 +2,17 @@
 
 import math
 import os
-from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import dolfinx
 import numpy as np
+import numpy.typing as npt
 
+from lodocp.arrays import Complexes
+from lodocp.io.results import Result, write_result
 from lodocp.parallel import numerical_work
-from lodocp.problem.system import System
-from lodocp.solvers.core import Core
-from lodocp.solvers.newton import Bounds
+from lodocp.solvers.online import Optima
 
 
 class Norms(NamedTuple):
@@ -43,20 +43,6 @@ class Errors(NamedTuple):
     control: float
 
 
-@dataclass(frozen=True)
-class Answer:
-    """What a solve has found: `(local dofs, 1)` values w = p + i s y with `system @ w = load`.
-
-    The load is None where it is the target's own and was never formed.
-    """
-
-    w: np.ndarray
-    system: System
-    load: np.ndarray | None = None
-    krylov_steps: int = 0
-    newton_steps: int | None = None
-
-
 class Solution:
     """The optimal state and control for one target. Solvers make these.
 
@@ -64,82 +50,69 @@ class Solution:
     cost needs no communication.
     """
 
-    def __init__(
-        self, core: Core, gamma: float, target: np.ndarray, bounds: Bounds | None, answer: Answer
-    ) -> None:
-        self._core, self._data, self._gamma = core, core.data, gamma
-        self._bounds, self._answer, self._w = bounds, answer, answer.w
-        self._target = target
-        if self._data.comm.size > 1:  # Take the sum now, so that one rank alone may print it.
+    def __init__(self, optimum: Optima) -> None:
+        self._optimum, self._fine = optimum, optimum.model.fine
+        if self._fine.comm.size > 1:  # Take the sum now, so that one rank alone may print it.
             _ = self.cost
-
-    def _control_values(self) -> np.ndarray:
-        data, values = self._data, self._w.real[:, 0] / self._gamma
-        values = values if self._bounds is None else self._bounds.project(values)
-        return values if data.control_region is None else np.where(data.control_nodes, values, 0.0)
-
-    def _state_values(self) -> np.ndarray:
-        return self._w.imag[:, 0] / math.sqrt(self._gamma)
 
     @cached_property
     def state(self) -> dolfinx.fem.Function:
         """The state y, on the fine space."""
-        return self._data.hierarchy.function("state", self._state_values())
+        return self._fine.hierarchy.function("state", self._optimum.states()[:, 0])
 
     @cached_property
     def control(self) -> dolfinx.fem.Function:
         """The control u: p / gamma, clipped to the bounds, and zero off the control region."""
-        return self._data.hierarchy.function("control", self._control_values())
+        return self._fine.hierarchy.function("control", self._optimum.controls()[:, 0])
 
     @cached_property
     def adjoint(self) -> dolfinx.fem.Function:
         """The adjoint state p."""
-        return self._data.hierarchy.function("adjoint", self._w.real[:, 0])
+        return self._fine.hierarchy.function("adjoint", self._optimum.w.real[:, 0])
 
     @cached_property
     def cost(self) -> float:
         """The cost of this state and control."""
-        control = None if self._bounds is None else self._control_values()[:, None]
-        return float(self._data.costs(self._w, control, self._target, self._gamma)[0])
+        return float(self._optimum.costs()[0])
 
     @property
     def gamma(self) -> float:
         """The gamma that was solved for."""
-        return self._gamma
+        return self._optimum.options.gamma
 
     @property
     def iterations(self) -> int:
         """The Newton steps of a solve with `bounds`; otherwise `krylov_iterations`."""
-        steps = self._answer.newton_steps
+        steps = self._optimum.newton_steps
         return self.krylov_iterations if steps is None else steps
 
     @property
     def krylov_iterations(self) -> int:
-        """The GMRES steps on the fine problem that `rtol` took; 0 without it."""
-        return self._answer.krylov_steps
+        """The steps on the fine problem that the tolerance took; 0 for a Galerkin solution."""
+        return int(self._optimum.iterations[0])
 
     @property
-    def active_set(self) -> np.ndarray:
+    def active_set(self) -> npt.NDArray[np.int8]:
         """For each local dof, -1 at the lower bound, 1 at the upper one and 0 elsewhere."""
-        if self._bounds is None:
-            return np.zeros(len(self._w), dtype=np.int8)
-        return self._bounds.active_set(self._w.real[:, 0] / self._gamma)
+        bounds = self._optimum.options.bounds
+        if bounds is None:
+            return np.zeros(self._fine.halo.size, dtype=np.int8)
+        return bounds.active_set(self._optimum.unclipped())[:, 0]
 
     @cached_property
     def error_estimate(self) -> float:
         """The estimated energy error relative to the fine solution. Collective when first read."""
-        load = self._answer.load
-        load = self._core.load(self._target, self._gamma) if load is None else load
-        return self._core.estimate(self._answer.system, load, self._w)
+        return self._optimum.error_estimate()
 
-    def _norms(self, w: np.ndarray) -> Norms:
-        data = self._data
-        return Norms(data.energy(w), math.sqrt(data.squares(data.mass, w)[0]))
+    def _norms(self, w: Complexes, level: float) -> Norms:
+        """Return the norms of w with a constant added to its state."""
+        fine, whole = self._fine, w + 1j * math.sqrt(self.gamma) * level
+        return Norms(fine.energy(w), math.sqrt(fine.squares(fine.mass, whole)[0]))
 
     def norm(self) -> Norms:
         """Return the energy and L2 norms of the pair (p, s y). Collective."""
         with numerical_work():
-            return self._norms(self._w)
+            return self._norms(self._optimum.w, self._fine.level)
 
     def relative_error(self, reference: "Solution") -> Errors:
         """Return the errors relative to another solution on the same meshes. Collective."""
@@ -148,22 +121,18 @@ class Solution:
                 f"reference must be a Solution, not {type(reference).__name__}. Get one from "
                 "FineSolver(problem).solve(target)."
             )
-        data = self._data
-        if reference._data.hierarchy is not data.hierarchy:
+        fine, ours, theirs = self._fine, self._optimum, optimum_of(reference)
+        if theirs.model.fine.hierarchy is not fine.hierarchy:
             raise ValueError(
                 "reference belongs to other meshes. Solve both on one NestedMeshes, for example "
                 "with FineSolver(solver.problem)."
             )
-        theirs = (
-            reference._w.real + 1j * math.sqrt(self._gamma / reference._gamma) * reference._w.imag
-        )
-        errors, sizes = [*self._norms(self._w - theirs)], [*self._norms(theirs)]
-        for field, mass in (
-            (Solution._state_values, data.mass),
-            (Solution._control_values, data.controlled),
-        ):
-            pair = np.column_stack([field(self) - field(reference), field(reference)])
-            error, size = np.sqrt(data.squares(mass, pair)).tolist()
+        w = theirs.w.real + 1j * math.sqrt(self.gamma / reference.gamma) * theirs.w.imag
+        level = theirs.model.fine.level
+        errors, sizes = [*self._norms(ours.w - w, fine.level - level)], [*self._norms(w, level)]
+        for field, mass in ((Optima.states, fine.mass), (Optima.controls, fine.controlled)):
+            pair = np.hstack([field(ours) - field(theirs), field(theirs)])
+            error, size = np.sqrt(fine.squares(mass, pair)).tolist()
             errors.append(error)
             sizes.append(size)
         return Errors(
@@ -176,10 +145,20 @@ class Solution:
         Args:
             path: Ends in `.xdmf` or `.bp` (VTX) for ParaView, or in `.npz` for NumPy.
         """
-        from lodocp.io.results import write_solution
+        fields = (field.x.array for field in (self.state, self.control, self.adjoint))
+        write_result(Result(self._fine, *fields, cost=self.cost, gamma=self.gamma), path)
 
-        write_solution(self, path)
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A Solution cannot be pickled, since it refers to meshes on MPI ranks. Keep "
+            "solution.state.x.array and solution.cost, or use solution.write('result.npz')."
+        )
 
     def __repr__(self) -> str:
         steps = f", iterations={self.iterations}" if self.iterations else ""
-        return f"Solution(cost={self.cost:.10g}, gamma={self._gamma:g}{steps})"
+        return f"Solution(cost={self.cost:.10g}, gamma={self.gamma:g}{steps})"
+
+
+def optimum_of(solution: Solution) -> Optima:
+    """Return the arrays behind a solution."""
+    return solution._optimum

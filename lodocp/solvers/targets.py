@@ -1,30 +1,55 @@
-"""The targets of `solve_many`, checked and copied."""
+"""The targets of a call, checked and copied."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 
+from lodocp.arrays import Reals
 from lodocp.linalg.halo import Halo
-from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective, require_same
+from lodocp.problem.fine import FineProblem
 from lodocp.problem.sampling import is_ufl, nodal_values, real_array, require_finite
 
-# Columns that are handled together: enough for GEMM, few enough to reuse the work arrays.
-CHUNK = 64
+_END = object()
+
+
+class NodalTargets(NamedTuple):
+    """Some targets on the fine space.
+
+    Attributes:
+        values: `(local dofs, columns)`, consistent.
+        remainders: `(columns,)`, each target's squared distance from them where it is observed.
+    """
+
+    values: Reals
+    remainders: Reals
+
+    @classmethod
+    def of(cls, name: str, target: object, fine: FineProblem) -> "NodalTargets":
+        """Sample one target. Collective."""
+        values, remainder = nodal_values(name, target, fine.hierarchy), 0.0
+        return cls(values[:, None], np.array([remainder]))
+
+    def column(self, index: int) -> "NodalTargets":
+        """Return one of them."""
+        return NodalTargets(self.values[:, [index]], self.remainders[[index]])
 
 
 class Targets:
-    """A number of targets, handed out as fine nodal values. Collective.
+    """The targets of one call. Collective.
 
     Attributes:
+        count: Their number.
         coarse: Their values `(coarse vertices, count)` on every rank, if they are coarse.
     """
 
-    def __init__(self, targets: Any, on: str, hierarchy: Hierarchy) -> None:
-        self._hierarchy = hierarchy
-        with collective(hierarchy.comm):
+    def __init__(self, targets: object, on: str, fine: FineProblem) -> None:
+        self._hierarchy = fine.hierarchy
+        with collective(fine.comm):
             if on not in ("fine", "coarse"):
                 raise ValueError(f"on must be 'fine' or 'coarse', not {on!r}.")
             if is_ufl(targets) or isinstance(targets, str) or not isinstance(targets, Iterable):
@@ -32,35 +57,35 @@ class Targets:
                     "targets must be a sequence of targets or an array (count, local dofs), not "
                     f"{type(targets).__name__}. For a single target use solve."
                 )
-            stacked = isinstance(targets, np.ndarray) and targets.ndim != 1
-            targets = targets if stacked else list(targets)
-        require_same(hierarchy.comm, on=on, **{"The number of targets": len(targets)})
-        self.count: int = len(targets)
-        self.coarse: np.ndarray | None = None
+        stacked = targets if isinstance(targets, np.ndarray) and targets.ndim != 1 else None
+        count = None if stacked is None or not stacked.ndim else len(stacked)
+        require_same(fine.comm, on=on, **{"The number of targets": count})
+        self.coarse: Reals | None = None
+        self._fine: Sequence[Reals] | Reals = []
+        remainders = []
         if on == "coarse":
-            self.coarse = self._from_coarse(targets if stacked else self._coarse_rows(targets))
-        elif stacked:
-            self._fine = self._from_fine(targets)
+            self.coarse = self._from_coarse(
+                self._coarse_rows(targets) if stacked is None else stacked
+            )
+        elif stacked is not None:
+            self._fine = self._from_fine(stacked)
         else:
-            self._fine = np.empty((self.count, hierarchy.halo.size))
-            for index, target in enumerate(targets):
-                self._fine[index] = nodal_values(f"targets[{index}]", target, hierarchy)
+            each = [
+                NodalTargets.of(name, target, fine) for name, target in _in_step(targets, fine.comm)
+            ]
+            self._fine, remainders = [t.values[:, 0] for t in each], [t.remainders[0] for t in each]
+        self.count = len(self._fine) if self.coarse is None else self.coarse.shape[1]
+        self._remainders = np.array(remainders) if remainders else np.zeros(self.count)
 
-    def parts(self) -> list[slice]:
-        """Return the targets of each chunk."""
-        return [slice(first, first + CHUNK) for first in range(0, self.count, CHUNK)]
-
-    def rows(self, part: slice) -> np.ndarray:
-        """Return the consistent values `(targets, local dofs)` of some targets."""
+    def take(self, indices: Sequence[int]) -> NodalTargets:
+        """Return some of the targets on the fine space."""
         if self.coarse is None:
-            return self._fine[part]
-        return np.ascontiguousarray((self._hierarchy.prolongation @ self.coarse[:, part]).T)
+            values = np.array([self._fine[index] for index in indices]).T.copy()
+        else:
+            values = self._hierarchy.prolongation @ self.coarse[:, indices]
+        return NodalTargets(values, self._remainders[list(indices)])
 
-    def column(self, index: int) -> np.ndarray:
-        """Return the consistent values `(local dofs, 1)` of one target."""
-        return self.rows(slice(index, index + 1)).T
-
-    def _from_fine(self, rows: np.ndarray) -> np.ndarray:
+    def _from_fine(self, rows: Reals) -> Reals:
         hierarchy, halo = self._hierarchy, self._hierarchy.halo
         with collective(hierarchy.comm):
             rows = _checked(rows, "fine", halo)
@@ -70,7 +95,7 @@ class Targets:
                 require_finite(f"targets[{index}]", row, hierarchy.points, hierarchy.dimension)
         return halo.spread(copies.T).T
 
-    def _from_coarse(self, rows: Any) -> np.ndarray:
+    def _from_coarse(self, rows: Reals) -> Reals:
         hierarchy = self._hierarchy
         with collective(hierarchy.comm):
             rows = _checked(rows, "coarse", hierarchy.coarse_halo)
@@ -80,27 +105,52 @@ class Targets:
             require_finite(f"targets[{index}]", values[:, index], points, hierarchy.dimension)
         return values
 
-    def _coarse_rows(self, targets: list[Any]) -> np.ndarray:
+    def _coarse_rows(self, targets: Iterable[object]) -> Reals:
         """Return the owned coarse nodal values of numbers, callables, Functions or rows."""
         space, halo = self._hierarchy.coarse_space, self._hierarchy.coarse_halo
-        rows, x = np.empty((len(targets), halo.owned)), space.tabulate_dof_coordinates().T
-        with collective(self._hierarchy.comm):
-            for index, (row, target) in enumerate(zip(rows, targets, strict=True)):
+        rows, x = [], space.tabulate_dof_coordinates().T
+        kinds = "a number, a callable, a Function of coarse_function_space or its values"
+        for name, target in _in_step(targets, halo.comm):
+            with collective(halo.comm):
                 if isinstance(target, dolfinx.fem.Function):
                     theirs = target.function_space
-                    if theirs.mesh is space.mesh and theirs.ufl_element() == space.ufl_element():
+                    same = theirs.mesh is space.mesh and theirs.ufl_element() == space.ufl_element()
+                    if same and not theirs.component():
                         target = target.x.array
                 elif callable(target) and not is_ufl(target):
                     target = target(x.copy()) if x.size else 0
-                kinds = "a number, a callable, a Function of coarse_function_space or its values"
-                values = real_array(f"With on='coarse', targets[{index}]", target, kinds)
-                row[:] = (
-                    _checked(values[None], "coarse", halo)[0, : len(row)] if values.ndim else values
+                values = real_array(f"With on='coarse', {name}", target, kinds)
+                row = (
+                    _checked(values[None], "coarse", halo)[0, : halo.owned]
+                    if values.ndim
+                    else values
                 )
-        return rows
+                rows.append(np.broadcast_to(row, halo.owned).copy())
+        return np.reshape(rows, (len(rows), halo.owned))
 
 
-def _checked(rows: Any, on: str, halo: Halo) -> np.ndarray:
+def _in_step(targets: Iterable[object], comm: MPI.Comm) -> Iterator[tuple[str, object]]:
+    """Yield each target with its name, on all ranks together. Collective.
+
+    The next is drawn only when the last has been used, since a generator may refill one array.
+    """
+    source, index = iter(targets), 0
+    while True:
+        with collective(comm):
+            target = next(source, _END)
+        ended = comm.allreduce(int(target is _END))
+        if ended == comm.size:
+            return
+        if ended:
+            raise ValueError(
+                f"The number of targets is {index} on some ranks and more on others. Pass the same "
+                "on every rank."
+            )
+        yield f"targets[{index}]", target
+        index += 1
+
+
+def _checked(rows: Reals, on: str, halo: Halo) -> Reals:
     rows = real_array("targets", rows, "an array of real numbers")
     if rows.ndim != 2 or rows.shape[1] not in (halo.size, halo.owned):
         raise ValueError(

@@ -10,11 +10,11 @@ import math
 import numpy as np
 import scipy.sparse
 
+from lodocp.arrays import Numbers
 from lodocp.linalg.direct import Matrix, factor_coarse
-from lodocp.multiscale.kernel import Kernel
-from lodocp.multiscale.space import BasisSpace
+from lodocp.multiscale.basis_space import BasisSpace
+from lodocp.multiscale.paper.domain_kernel import DomainKernel
 from lodocp.parallel import summed
-from lodocp.problem.system import System
 
 logger = logging.getLogger("lodocp")
 
@@ -29,9 +29,9 @@ class Probe:
         ideal_error: That error relative to the solution, roughly.
     """
 
-    def __init__(self, kernel: Kernel) -> None:
-        self._kernel, self._data, self._rows = kernel, kernel.data, len(kernel.window.keys)
-        self._load = kernel.data.mass @ np.ones((kernel.data.halo.size, 1))
+    def __init__(self, kernel: DomainKernel) -> None:
+        self._kernel, self._fine, self._rows = kernel, kernel.fine, len(kernel.window.keys)
+        self._load = kernel.fine.mass @ np.ones((kernel.fine.halo.size, 1))
         self._rtol = 0.04 * math.sqrt(kernel.smallest_eigenvalue)
         loads = kernel.nodal.extension.loads(self._load, self._rows)
         self._error = kernel.correction(loads, self._rtol)
@@ -42,15 +42,15 @@ class Probe:
         solution, error = self._norm(stiff) ** 2 / self._norm(corrected), self._norm(self._error)
         self.ideal_error = error / math.hypot(solution, error)
 
-    def _norm(self, x: np.ndarray) -> float:
+    def _norm(self, x: Numbers) -> float:
         square = np.vdot(x, self._kernel.energy_load(x)).real
-        return math.sqrt(abs(self._data.comm.allreduce(square)))
+        return math.sqrt(abs(self._fine.comm.allreduce(square)))
 
-    def _coarse_solution(self, loads: np.ndarray) -> np.ndarray:
+    def _coarse_solution(self, loads: Numbers) -> Numbers:
         """Return the condensed coordinates of the Galerkin solution on the hats."""
-        kernel, boundary, coarse = self._kernel, self._data.boundary, self._data.hierarchy.coarse
-        cells, size = kernel.condensation, len(boundary.free_vertices)
-        forms = cells.hat_forms[: cells.energy_terms]
+        kernel, boundary, coarse = self._kernel, self._fine.boundary, self._fine.hierarchy.coarse
+        cells, size = kernel.cells, len(boundary.free_vertices)
+        forms = cells.hat_forms[: len(cells.energy_terms)]
         entries = np.array([sum(form[cell] for form in forms) for cell in coarse.owned]).ravel()
         corners = boundary.function_of[coarse.cells[coarse.owned]]
         i, j = (at.ravel() for at in np.broadcast_arrays(corners[:, None], corners[:, :, None]))
@@ -60,23 +60,23 @@ class Probe:
         rows = kernel.window.rows_of(kernel.patches.hat_keys(boundary.free_vertices))
         rhs = np.zeros((size, 1), dtype=complex)
         rhs[rows >= 0] = loads[rows[rows >= 0]]
-        factorization = factor_coarse(self._data.comm, Matrix(matrix, symmetric=True), size)
+        factorization = factor_coarse(self._fine.comm, Matrix(matrix, symmetric=True), size)
         x = np.zeros_like(loads)
-        x[rows[rows >= 0]] = factorization.solve(summed(self._data.comm, rhs)).real[rows >= 0]
+        x[rows[rows >= 0]] = factorization.solve(summed(self._fine.comm, rhs)).real[rows >= 0]
         factorization.close()
         return x
 
     def shortfall(self, space: BasisSpace) -> float:
         """Return by what factor a space's localization error is too large; at most 1 if not."""
-        data, extension = self._data, self._kernel.nodal.extension
-        system = System(data, self._kernel.shift)
-        load = system @ space.solve(system, self._load)
+        fine, extension = self._fine, self._kernel.nodal.extension
+        system = self._kernel.operator
+        load = system @ space.correction(system, self._load + 0j)
         added = self._kernel.correction(extension.loads(load, self._rows), self._rtol)
         errors = [self._error, self._error - added]
         ideal, total, extra = map(self._norm, (*errors, added))
         if not ideal:
             return 0.0
-        l2 = np.sqrt(data.squares(data.mass, extension.values(np.hstack(errors), len(load))))
+        l2 = np.sqrt(fine.squares(fine.mass, extension.values(np.hstack(errors), len(load))))
         growth = total / ideal, l2[1] / l2[0]
         logger.debug(
             "Probe: %.3f times the ideal error, %.3f in L2; %.2f added", *growth, extra / ideal

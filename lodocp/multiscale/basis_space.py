@@ -1,0 +1,37 @@
+"""The Galerkin space of a basis."""
+
+from lodocp.arrays import Complexes
+from lodocp.linalg.direct import Factorization, factor_coarse
+from lodocp.multiscale.basis import Basis
+from lodocp.multiscale.galerkin import CoupledGalerkin, DecoupledGalerkin
+from lodocp.parallel import collective
+from lodocp.problem.space import Space
+from lodocp.problem.system import System
+
+
+class BasisSpace(Space):
+    """The span of a basis. Coefficients are replicated on all ranks."""
+
+    def __init__(self, basis: Basis) -> None:
+        super().__init__(basis.fine)
+        self.basis, self.size, self.operator = basis, basis.size, basis.coordinates.operator
+        self.galerkin = (CoupledGalerkin if self.operator.shift else DecoupledGalerkin)(basis)
+
+    def restrict(self, load: Complexes, system: System) -> Complexes:
+        """Test an additive load with the basis."""
+        return self.galerkin.restrict(load, system)
+
+    def prolong(self, coefficients: Complexes) -> Complexes:
+        """Return the fine values of coefficients."""
+        return self.basis.prolong(coefficients)
+
+    def factor(self, system: System) -> Factorization:
+        """Assemble and factor the coarse matrix."""
+        with collective(self.fine.comm):
+            matrix = self.galerkin.matrix(system)
+        return factor_coarse(self.fine.comm, matrix, self.size)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of this rank's part of the basis."""
+        return self.basis.nbytes

@@ -1,0 +1,1 @@
+"""The moment space: one function for each moment of a coarse cell."""

@@ -1,0 +1,119 @@
+"""The moments of a coarse cell, and the cell's condensed form in terms of them.
+
+The *polynomial moments* of a function w are L w = ((w, q) for the polynomials q up to a degree).
+A function that is K-stationary among those with its moments has the interior
+
+    K_II^-1 (L_I^T lambda - K_IB v),
+
+where v are its boundary values and lambda are multipliers. Its moments are then P v + G lambda, and
+its form is v^T S v + lambda^T G lambda, with S the Schur complement.
+
+A cell may have fewer interior nodes than moments, so that G is singular. The moments m are
+therefore imposed through a spring of compliance R: lambda = (G + R)^-1 (m - P v). This leaves the
+span of the ideal basis as it is, and lets any refinement carry any degree.
+
+The *slow modes* z are the boundary values that cost little energy beside their weight
+D = diag(A + M / s) although their moments vanish: about one for each separate channel. Their
+moments are z^T D v, imposed through springs too.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from lodocp.arrays import Mask, Numbers, Reals
+from lodocp.meshes.lattice import Lattice
+
+# A mode is slow if its energy over its weight is below this, divided by the refinement. That is a
+# quarter of the least such ratio in a box, or in a simplex, with a constant coefficient.
+_SLOW_IN_BOX, _SLOW_IN_SIMPLEX = 0.25, 0.12
+# The springs' stiffness, in the same units.
+_STIFFNESS = 4.0
+# The part of the springs' energy that the coarse matrix keeps. It makes the matrix regular where
+# the fine mesh has too few nodes for the basis functions to be independent.
+_KEPT_SPRING = 1e-5
+
+
+def polynomials(lattice: Lattice, degree: int) -> Reals:
+    """Return orthogonal polynomials `(nodes, count)` of the reference cell, up to a degree."""
+    corners = np.eye(lattice.vertex_count, lattice.dimension, -1)
+    if not lattice.simplex:
+        corners = np.arange(lattice.vertex_count)[:, None] >> np.arange(lattice.dimension) & 1
+    x = lattice.hats @ corners
+    powers = [p for p in product(range(degree + 1), repeat=lattice.dimension) if sum(p) <= degree]
+    return np.linalg.qr(np.column_stack([(x**p).prod(axis=1) for p in sorted(powers, key=sum)]))[0]
+
+
+@dataclass(frozen=True)
+class Springs:
+    """How the moments of one cell are tied to its boundary values.
+
+    A cell's coordinates x are its n moments followed by its b boundary values. Its form with the
+    springs is S + B^T W B, where B x is by how much the moments exceed those of the boundary values.
+
+    Attributes:
+        mismatch: `(n, n + b)`, the matrix B.
+        stiffness: `(n, n)`, the matrix W. The first rows of W B x are the multipliers.
+        kept: `(n, n)`, what takes the place of W in the coarse matrix.
+    """
+
+    mismatch: Numbers
+    stiffness: Numbers
+    kept: Numbers
+
+    @classmethod
+    def of_polynomials(cls, P: Numbers, G: Numbers, weights: Reals, lattice: Lattice) -> "Springs":  # noqa: N803
+        """Return the springs of the polynomial moments, given the weights D."""
+        compliance = lattice.refinement / _STIFFNESS * ((P / weights) @ P.conj().T).real
+        size = abs((G + compliance).diagonal()) ** -0.5
+        inverse = size[:, None] * np.linalg.inv((G + compliance) * np.outer(size, size)) * size
+        kept = inverse @ (G + _KEPT_SPRING * compliance) @ inverse
+        # Moments are counted in units that give each an energy of about 1.
+        return cls(np.hstack([np.diag(1 / size), -P]), inverse, kept)
+
+    def with_modes(self, functionals: Reals, lattice: Lattice) -> "Springs":
+        """Return these springs with those of some slow modes, given as `(modes, b)` rows z^T D."""
+        old, new = len(self.mismatch), len(functionals)
+        if not new:
+            return self
+        mismatch = np.zeros((old + new, new + self.mismatch.shape[1]), dtype=self.mismatch.dtype)
+        mismatch[:old, :old], mismatch[:old, old + new :] = np.hsplit(self.mismatch, [old])
+        mismatch[old:, old : old + new] = np.eye(new)
+        mismatch[old:, old + new :] = -np.sqrt(_STIFFNESS / lattice.refinement) * functionals
+        stiffness, kept = (
+            np.eye(old + new, dtype=mismatch.dtype),
+            np.eye(old + new, dtype=mismatch.dtype),
+        )
+        kept *= _KEPT_SPRING
+        stiffness[:old, :old], kept[:old, :old] = self.stiffness, self.kept
+        return Springs(mismatch, stiffness, kept)
+
+    def form(self, schur: Numbers) -> Numbers:
+        """Return the `(b, n + b)` rows of the boundary values in the cell's form."""
+        count = len(self.mismatch)
+        rows = self.mismatch[:, count:].T @ self.stiffness @ self.mismatch
+        rows[:, count:] += schur
+        return rows
+
+
+def slow_modes(energy: Reals, weights: Reals, free: Mask, lattice: Lattice) -> Reals:
+    """Return the `(modes, b)` functionals z^T D of a cell's slow modes, with z^T D z = 1.
+
+    Args:
+        energy: `(b, b)`, the energy of boundary values whose polynomial moments vanish.
+        weights: `(b,)`, the diagonal of D.
+        free: `(b,)`, the mask of the nodes off the Dirichlet boundary.
+        lattice: How the cell is cut.
+    """
+    threshold = (_SLOW_IN_SIMPLEX if lattice.simplex else _SLOW_IN_BOX) / lattice.refinement
+    roots = np.sqrt(weights)
+    scale = free / roots
+    shifted = energy * np.outer(scale, scale)
+    shifted.flat[:: len(shifted) + 1] += np.where(free, -threshold, 1)
+    if not lapack.dpotrf(shifted)[1]:  # Most cells have none, and this shows it at little cost.
+        return np.empty((0, len(weights)))
+    modes = scipy.linalg.eigh(shifted, subset_by_value=(-np.inf, 0), check_finite=False)[1]
+    return modes.T * roots

@@ -1,0 +1,131 @@
+"""The moment space: the functions orthogonal to all those whose moments vanish in every cell."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Indices, Reals
+from lodocp.linalg.blocks import fetch
+from lodocp.memory import require_memory
+from lodocp.meshes.tiles import TILE_WIDTH
+from lodocp.multiscale.basis_space import BasisSpace
+from lodocp.multiscale.condensation import CondensedSystem
+from lodocp.multiscale.correctors import Accuracy, BasisPart, Tile
+from lodocp.multiscale.footprint import REMEDY, cell_bytes, require_basis_memory
+from lodocp.multiscale.kernel import Kernel
+from lodocp.multiscale.keys import Keys
+from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
+from lodocp.multiscale.moments.moment_space import MomentSpace
+from lodocp.multiscale.moments.moment_window import KernelCells, MomentCorrectors, MomentWindow
+from lodocp.multiscale.options import Options
+from lodocp.multiscale.schwarz import RestrictedSchwarz
+from lodocp.multiscale.two_level import TwoLevelIteration
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.iteration import Iteration, Tolerance
+from lodocp.problem.space import Space
+from lodocp.problem.system import System
+
+# About the factor by which the correctors fall from one layer of cells to the next.
+_DECAY = 0.15
+# How well the boundary values and the source are answered, once for all solves.
+_OFFSET_RTOL = 1e-10
+
+
+def default_degree(rtol: float, fine: FineProblem) -> int:
+    """Return the degree at which a solve to `rtol` takes few steps and the build is still cheap."""
+    return 0 if rtol > (3e-3 if fine.hierarchy.dimension < 3 else 1e-4) else 1
+
+
+class FixedTuning:
+    """The `Tuning` of the moment space. Every solve checks itself, so the build need not."""
+
+    def __init__(self, coordinates: MomentCoordinates, options: Options) -> None:
+        self._coordinates, hierarchy = coordinates, coordinates.fine.hierarchy
+        usual = 1 if hierarchy.dimension == 3 else 2
+        if options.method == "ideal":
+            self.accuracy = Accuracy(len(hierarchy.coarse.cells), None, 1e-11)
+        elif options.layers is None:
+            residual = min(0.3 * _DECAY**3, options.rtol or math.inf)
+            self.accuracy = Accuracy(len(hierarchy.coarse.cells), options.steps, residual)
+        else:
+            layers = options.layers if isinstance(options.layers, int) else usual
+            self.accuracy = Accuracy(layers, options.steps, max(0.3 * _DECAY**layers, 1e-11))
+
+    def require_memory(self, layers: int) -> None:
+        """Refuse to go on if a basis with these layers cannot fit."""
+        hierarchy = self._coordinates.fine.hierarchy
+        reach = layers + 1 + TILE_WIDTH[hierarchy.dimension] / 2
+        cells, height = len(hierarchy.coarse.cells), hierarchy.lattice.boundary_size
+        require_basis_memory(self._coordinates, cells, height, reach)
+
+    def accepts(self, space: BasisSpace) -> bool:
+        """Return True."""
+        return True
+
+
+class MomentKernel(Kernel[MomentWindow]):
+    """The functions whose polynomial moments and slow modes vanish in every cell.
+
+    Args:
+        operator: The system that the space is built for.
+        degree: That of the polynomial moments.
+        modes: The slow modes of each owned cell, if they are known already.
+    """
+
+    def __init__(self, operator: System, degree: int, modes: Sequence[Reals] | None = None) -> None:
+        super().__init__(operator)
+        boundary = self.fine.hierarchy.lattice.boundary_size
+        needed = 2 * cell_bytes(self.fine, boundary, operator.dtype)
+        require_memory(self.fine.comm, needed, "This build", REMEDY)
+        self._keys = Keys(self.fine, boundary)
+        self.coordinates = MomentCoordinates(CondensedSystem(operator), degree, modes)
+        self.points = self.coordinates.points
+        self._cells: KernelCells | None = None
+
+    def tuning(self, options: Options) -> FixedTuning:
+        """Prepare the cells for the windows, and return how wide these are."""
+        self._cells = KernelCells(self.coordinates, self._keys)
+        return FixedTuning(self.coordinates, options)
+
+    @property
+    def _prepared(self) -> KernelCells:
+        assert self._cells is not None
+        return self._cells
+
+    def lifts_on(self, number: int, cells: Indices) -> Indices:
+        """Return the moments of a tile's cells and of the ring around them."""
+        ring = self.coarse.around(self.coarse.cells[cells])
+        return np.sort(self.coordinates.of_cell.take(ring).values)
+
+    def borrow(self, cells: Indices) -> None:
+        """Fetch what windows need of these cells."""
+        fetch(self.fine.comm, self._prepared.stores, cells, self.coarse.owner)
+
+    def _window(self, centres: Indices, cells: Indices) -> MomentWindow:
+        return MomentWindow(self._prepared, centres, cells)
+
+    def _corrector_problem(
+        self, window: MomentWindow, tile: Tile, accuracy: Accuracy
+    ) -> MomentCorrectors:
+        return MomentCorrectors(window, tile, accuracy)
+
+    def give_back(self) -> None:
+        """Drop the cells' forms and the patches."""
+        super().give_back()
+        self._cells = None
+
+    def span(self, parts: list[BasisPart]) -> BasisSpace:
+        """Return the space whose basis is the sum of these parts."""
+        return MomentSpace(self.coordinates, parts)
+
+    def iteration(self, space: Space) -> Iteration:
+        """Return the iteration of restricted Schwarz steps over the space."""
+        return TwoLevelIteration(space, RestrictedSchwarz(self.coordinates.condensed, self._keys))
+
+    def offset(self, space: Space, iteration: Iteration) -> Complexes:
+        """Return the operator's own solution for no target, to nearly full accuracy."""
+        operator = self.operator
+        load = operator.load(np.full((self.fine.halo.size, 1), self.fine.level))
+        start, tolerance = space.solve(operator, load), Tolerance(self.fine, _OFFSET_RTOL)
+        return iteration.improve(operator, load, start, tolerance).w / operator.scale

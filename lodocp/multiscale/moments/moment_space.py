@@ -1,0 +1,41 @@
+"""Galerkin solves in the moment space."""
+
+import numpy as np
+import scipy.sparse
+
+from lodocp.arrays import Complexes
+from lodocp.multiscale.basis import Basis
+from lodocp.multiscale.basis_space import BasisSpace
+from lodocp.multiscale.correctors import BasisPart
+from lodocp.multiscale.galerkin import on_vertices
+from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates, MomentExtension
+from lodocp.problem.system import System
+
+
+class MomentSpace(BasisSpace):
+    """The span of the corrected lifts, with each cell's own response to a load added."""
+
+    def __init__(self, coordinates: MomentCoordinates, parts: list[BasisPart]) -> None:
+        super().__init__(Basis(coordinates, parts))
+        self.coordinates = coordinates
+
+    def correction(self, system: System, load: Complexes) -> Complexes:
+        """Solve in the space. For the space's own system, then solve in the interiors exactly."""
+        extension = self.basis.extension
+        if not (system.same_as(self.operator) and isinstance(extension, MomentExtension)):
+            return super().correction(system, load)
+        coefficients = self.factored(system).solve(self.restrict(load, system))
+        return extension.values_for(self.basis.combine(coefficients), load)
+
+    def own_responses(self) -> scipy.sparse.csr_array:
+        """Return the additive `(vertices, vertices)` matrix of what the interiors add.
+
+        Its entry is the load of one coarse hat, tested with the response to that of another among
+        the functions that vanish on the skeleton and have no moments.
+        """
+        hierarchy, coordinates = self.fine.hierarchy, self.coordinates
+        hats, blocks = hierarchy.lattice.hats, []
+        for position, cell in enumerate(hierarchy.coarse.owned):
+            load = coordinates.product(self.fine.observed.blocks[cell], hats)
+            blocks.append(coordinates.own_response(position, load))
+        return on_vertices(self.basis, np.array(blocks))

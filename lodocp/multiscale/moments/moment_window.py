@@ -1,0 +1,180 @@
+"""The kernel of the moments on a set of patches, and the correctors of a tile in it.
+
+A kernel function has free skeleton values and zero moments. A patch's local problem is thus a
+principal block of the skeleton matrix, with no constraint left to impose.
+"""
+
+from collections.abc import Callable, Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.linalg import lapack
+
+from lodocp.arrays import Indices, Numbers, Reals
+from lodocp.linalg import loops
+from lodocp.linalg.blocks import BlockOperator, Blocks
+from lodocp.linalg.ragged import Ragged, positions
+from lodocp.multiscale.correctors import ROUNDING, Accuracy, BasisPart, CorrectorProblem, Tile
+from lodocp.multiscale.keys import Keys
+from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
+from lodocp.multiscale.patches import Patches, definite_inverse, principal_blocks, singular
+from lodocp.parallel import collective
+
+# By this factor real correctors may miss the tolerance, before complex ones are worth their cost.
+_LEEWAY = 2.0
+
+
+class KernelCells(Patches):
+    """What windows read of each cell, with the inverses of the energy on the patches. Collective.
+
+    Attributes:
+        forms: `(b, b)`, the operator on the boundary values when the moments vanish.
+        energies: Its real, definite counterpart, which is `forms` itself if that is real.
+        couplings: `(b, moments)`, the operator between the boundary values and the moments.
+        lifts: `(b, moments + 1)`. For each moment, the boundary values of the function of least
+            energy that has that moment alone, times the weights; then the weights themselves.
+    """
+
+    def __init__(self, coordinates: MomentCoordinates, keys: Keys) -> None:
+        super().__init__(keys, np.ones(len(keys.coarse.points), dtype=bool))
+        self.operator, self.of_cell = coordinates.operator, coordinates.of_cell
+        count, dtype = len(self.coarse.cells), self.operator.dtype
+        self.forms, self.couplings, self.lifts = (
+            Blocks(count, dtype),
+            Blocks(count, dtype),
+            Blocks(count),
+        )
+        self.energies = self.forms if dtype == float else Blocks(count)
+        with collective(self.fine.comm):
+            for position, cell in enumerate(self.coarse.owned):
+                rows = coordinates.springs[position].form(coordinates.condensed.schur[cell])
+                self._add(cell, rows, coordinates.weights[position])
+
+    def _add(self, cell: int, rows: Numbers, weights: Reals) -> None:
+        count, energy = rows.shape[1] - len(rows), self.operator.energy_of(rows)
+        self.couplings[cell] = rows[:, :count]
+        self.forms.store(cell, rows[:, count:])
+        if self.energies is not self.forms:
+            self.energies.store(cell, energy[:, count:])
+        free = self.keys.of(np.array([cell]))[0] >= 0
+        lifts = np.zeros((len(rows), count + 1))
+        if free.any():
+            _, lifts[free, :count], failed = lapack.dposv(
+                energy[free][:, count:][:, free], -energy[free, :count]
+            )
+            if failed:
+                raise singular(self.fine, self.coarse.cells[cell, 0])
+        lifts[:, count] = 1
+        self.lifts[cell] = weights[:, None] * lifts
+
+    @property
+    def stores(self) -> list[Blocks]:
+        """All that is kept by cell."""
+        return [self.forms, self.energies, self.couplings, self.lifts]
+
+    def _invert(self, centres: Indices) -> Iterator[tuple[Indices, Reals]]:
+        blocks = principal_blocks(self.keys, self.energies, centres)
+        for vertex, (keys, _, matrix) in zip(centres, blocks, strict=True):
+            yield keys, definite_inverse(matrix.real, self.fine, vertex)
+
+
+class MomentWindow:
+    """The patches of some vertices, and the cells that they cover. Nothing communicates.
+
+    Attributes:
+        keys: The skeleton nodes in a vector, sorted.
+        slots: `(cells, boundary nodes)`, where each cell's stand in it; -1 for those held at zero.
+    """
+
+    comm: MPI.Comm = MPI.COMM_SELF
+
+    def __init__(self, kernel: KernelCells, centres: Indices, cells: Indices) -> None:
+        self.kernel, self.cells = kernel, cells
+        self.description = f"additive Schwarz over {len(centres)} vertex patches, condensed"
+        unknowns = kernel.unknowns(centres)
+        self.keys, rows = np.unique(unknowns.values, return_inverse=True)
+        self.slots = slots = positions(self.keys, kernel.keys.of(cells))
+        self._schwarz = kernel.solver(centres, Ragged(unknowns.starts, rows))
+        self._form = BlockOperator(kernel.forms, cells, slots, slots)
+        self._energy = BlockOperator(kernel.energies, cells, slots, slots)
+
+    def operator(self, x: Numbers, y: Numbers) -> None:
+        """Write the conjugate of K x to `y`. For real vectors, K is the energy."""
+        y.fill(0)
+        if np.iscomplexobj(x):
+            np.conjugate(self._form.add(x, y), out=y)
+        else:
+            self._energy.add(x, y)
+
+    def precondition(self, x: Numbers, y: Numbers) -> None:
+        """Write the sum of the patch solutions for the load `x` to `y`."""
+        y.fill(0)
+        self._schwarz.add(x, y)
+
+
+class MomentCorrectors(CorrectorProblem[MomentWindow]):
+    """K psi = K lift on the kernel in a window, for the lifts restricted to a tile.
+
+    A moment's lift is, on the skeleton, the weighted mean over the cells around a node: of the
+    least-energy function in the moment's own cell, and of zero in the others.
+    """
+
+    def __init__(self, window: MomentWindow, tile: Tile, accuracy: Accuracy) -> None:
+        super().__init__(window, tile, accuracy)
+        self._kernel = window.kernel
+        self._first_norm = 0.0
+
+    def solve(self, grown: list[Indices]) -> None:
+        """Set the tile's `part`: its share of the lifts, less their correctors."""
+        window, tile, keys = self.window, self.tile, self._kernel.keys
+        lifts = self._lifts(grown[1])
+        values = -self._correctors(self._loads(lifts)) if len(lifts) else lifts
+        # A node's lift is added once, by the tile of the first cell that has the node.
+        own = np.isin(keys.first_cell(window.keys), tile.cells)
+        values[own] += lifts[own]
+        tile.part = BasisPart(window.cells, tile.functions, window.slots.astype(np.int32), values)
+
+    def _placed(self, blocks: Blocks, cells: Indices, extra: int, width: int) -> Numbers:
+        """Sum the cells' `(b, moments + extra)` blocks into `(rows, lifts + extra)`."""
+        window, functions = self.window, self.tile.functions
+        total = np.zeros((len(window.keys), width + extra), dtype=blocks.dtype)
+        for cell, rows in zip(cells, window.slots[window.cells.searchsorted(cells)], strict=True):
+            columns = np.append(functions.searchsorted(self._kernel.of_cell[cell]), [width] * extra)
+            loops.add_block(total, rows, columns.astype(int), blocks[cell])
+        return total
+
+    def _lifts(self, ring: Indices) -> Reals:
+        """Return the lifts `(rows, functions)`, right at the nodes of the tile."""
+        sums = self._placed(self._kernel.lifts, ring, 1, len(self.tile.functions)).real
+        return sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], 1)
+
+    def _loads(self, lifts: Reals) -> Numbers:
+        """Return K lift, integrated over the tile."""
+        window, cells = self.window, self.tile.cells
+        loads = self._placed(self._kernel.couplings, cells, 0, lifts.shape[1])
+        slots = window.slots[window.cells.searchsorted(cells)]
+        return BlockOperator(self._kernel.forms, cells, slots, slots).add(lifts, loads)
+
+    def _stop(self, step: int, norm: float, _: Callable[[], Numbers]) -> bool:
+        self._first_norm = self._first_norm or norm
+        tolerance = 0 if self.accuracy.steps else self.accuracy.residual * self._first_norm
+        return norm <= max(tolerance, ROUNDING)
+
+    def _correctors(self, loads: Numbers) -> Numbers:
+        """Solve with the real energy, and go on with the KKT form if that leaves too much.
+
+        Unless the mass outweighs the stiffness within a cell, the two have nearly the same
+        correctors. The real solve takes half the steps, each at a third of the cost.
+        """
+        if not np.iscomplexobj(loads) or self.accuracy.steps:
+            return self.iterate(loads.conj(), self._stop)
+        x = self.iterate(self._kernel.operator.energy_of(loads), self._stop)
+        residual, image = np.empty((2, *loads.shape), dtype=complex)
+        self.window.operator(x.astype(complex), residual)
+        residual -= loads.conj()
+        self.window.precondition(residual, image)
+        norm = np.sqrt(abs(np.vdot(residual, image)))
+        if norm <= _LEEWAY * self.accuracy.residual * self._first_norm + ROUNDING:
+            return x
+        return x - self.iterate(residual, self._stop)

@@ -1,0 +1,155 @@
+"""Hierarchical coordinates of a function in a coarse cell, and their way back to fine nodes."""
+
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse
+
+from lodocp.arrays import Indices, Numbers
+from lodocp.linalg.blocks import BlockOperator, Blocks, exchange, real_view
+from lodocp.linalg.ragged import Ragged, positions
+from lodocp.meshes.lattice import Lattice
+from lodocp.multiscale.basis import Basis, sum_at_vertices
+from lodocp.multiscale.coordinates import Coordinates
+from lodocp.multiscale.details import Details
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.system import System
+
+
+class HatCoordinates(Coordinates):
+    """A function in a cell as one coefficient for each coarse hat, followed by the details.
+
+    The details describe what is added to the hats, which vanishes at the coarse vertices. The
+    first of them are its values at the lattice's nodes up to number `kept`. The values at the
+    later nodes follow from all coordinates through a dense extension. Only the details of a basis
+    function Phi_j are stored: Pi_H Phi_j = phi_j gives its hat coefficients.
+
+    Args:
+        operator: The system that the space is built for.
+        size: The number of coordinates.
+        kept: The number of nodes, vertices included, that have a coordinate of their own.
+        averaged: The coordinates that Pi_H reads.
+
+    Attributes:
+        extensions: `(later nodes, size)` for each cell.
+        averaging: `(vertices, averaged)` for each cell, its share of -Pi_H on the details.
+    """
+
+    def __init__(self, operator: System, size: int, kept: int, averaged: slice) -> None:
+        self.operator, self.size, self.kept, self.averaged = operator, size, kept, averaged
+        self.fine, hierarchy = operator.fine, operator.fine.hierarchy
+        self.lattice, count = hierarchy.lattice, len(hierarchy.coarse.cells)
+        self.functions = len(self.fine.boundary.free_vertices)
+        # A cell's moments borrow the names of its first interior nodes.
+        self.details = slice(self.lattice.vertex_count, size)
+        self.extensions, self.averaging = Blocks(count), Blocks(count)
+
+    def to_nodes(self, cell: int, x: Numbers) -> Numbers:
+        """Return the `(nodes, columns)` values of `(size, columns)` coordinates in one cell."""
+        vertices, kept = self.lattice.vertex_count, self.kept
+        values = np.empty((self.lattice.size, x.shape[1]), dtype=x.dtype)
+        values[:kept] = self.lattice.hats[:kept] @ x[:vertices]
+        values[vertices:kept] += x[vertices:kept]
+        if kept < self.lattice.size:
+            np.matmul(self.extensions[cell], real_view(x), out=real_view(values[kept:]))
+        return values
+
+    def from_nodes(self, cell: int, load: Numbers) -> Numbers:
+        """Return the `(size, columns)` action of a `(nodes, columns)` load in one cell."""
+        vertices, kept = self.lattice.vertex_count, self.kept
+        loads = np.zeros((self.size, load.shape[1]), dtype=load.dtype)
+        loads[:vertices] = self.lattice.hats[:kept].T @ load[:kept]
+        loads[vertices:kept] = load[vertices:kept]
+        if kept < self.lattice.size:
+            real_view(loads)[:] += self.extensions[cell].T @ real_view(load[kept:])
+        return loads
+
+    def leading(self, details: Details) -> tuple[scipy.sparse.csr_array, Ragged]:
+        """Return the identity less Pi_H of the details, on the vertices of the owned cells."""
+        coarse, function_of = self.fine.hierarchy.coarse, self.fine.boundary.function_of
+        averaged, width = self.averaged, self.lattice.vertex_count
+        rows = slice(averaged.start - width, averaged.stop and averaged.stop - width)
+        shares = [
+            self.averaging[coarse.owned[position]] @ details.of(position, rows)
+            for position in np.flatnonzero(details.functions.lengths).tolist()
+        ]
+        share = sum_at_vertices(coarse, shares, details.functions, self.functions)
+        share.data *= np.repeat(function_of >= 0, np.diff(share.indptr))
+        wanted = [np.unique(coarse.cells[a:b]) for a, b in pairwise(coarse.rank_starts)]
+        parts = exchange(coarse.comm, [share[vertices] for vertices in wanted])
+        vertices = wanted[coarse.comm.rank]
+        own = np.flatnonzero(function_of[vertices] >= 0)
+        identity = (np.ones(len(own)), (own, function_of[vertices[own]]))
+        hats = sum(parts, scipy.sparse.csr_array(identity, shape=parts[0].shape))
+        return hats.astype(details.dtype), Ragged.of(
+            positions(vertices, coarse.cells[coarse.owned])
+        )
+
+    def extension(self, slots: Ragged) -> "HatExtension":
+        """Return the way to the fine values of all owned cells."""
+        hierarchy = self.fine.hierarchy
+        cells = hierarchy.coarse.owned
+        rows = slots.values.reshape(len(cells), self.size)
+        return HatExtension(self, cells, rows, hierarchy.home_nodes)
+
+
+class NodalCoordinates(HatCoordinates):
+    """The case in which every node has a coordinate of its own."""
+
+    def __init__(self, operator: System) -> None:
+        lattice = operator.fine.hierarchy.lattice
+        super().__init__(operator, lattice.size, lattice.size, slice(lattice.vertex_count, None))
+
+
+def hat_operator(lattice: Lattice, nodes: Indices, vertices: Indices) -> BlockOperator:
+    """Return the map from rows `vertices` of hat coefficients to the first `nodes` of each cell."""
+    hats = Blocks.of(1, [0], [lattice.hats[: nodes.shape[1]]])
+    return BlockOperator(hats, np.zeros(len(nodes), dtype=int), nodes, vertices)
+
+
+class HatExtension:
+    """The map from a vector of hat coordinates to a vector of fine values, and its transpose.
+
+    Args:
+        coordinates: Their meaning.
+        cells: The cells covered.
+        slots: `(cells, coordinates)`, rows of the first vector; -1 for zero.
+        nodes: `(cells, nodes)`, rows of the second, each named once; -1 elsewhere.
+    """
+
+    def __init__(
+        self, coordinates: HatCoordinates, cells: Indices, slots: Indices, nodes: Indices
+    ) -> None:
+        lattice, kept = coordinates.lattice, coordinates.kept
+        vertices = lattice.vertex_count
+        self._parts = [hat_operator(lattice, nodes[:, :kept], slots[:, :vertices])]
+        if kept < lattice.size:
+            self._parts.append(BlockOperator(coordinates.extensions, cells, nodes[:, kept:], slots))
+        nodes, slots = nodes[:, vertices:kept], slots[:, vertices:kept]
+        copied = (nodes >= 0) & (slots >= 0)
+        self._nodes, self._slots = nodes[copied], slots[copied]
+
+    def values[T: Numbers](self, x: T, rows: int) -> T:
+        """Return the fine values of the coordinates `x`, in an array of this many rows."""
+        values = np.zeros_like(x, shape=(rows, x.shape[1]), order="C")
+        values[self._nodes] = x[self._slots]
+        for part in self._parts:
+            part.add(x, values)
+        return values
+
+    def loads[T: Numbers](self, load: T, rows: int) -> T:
+        """Return a fine load's action on each coordinate, in an array of this many rows."""
+        loads = np.zeros_like(load, shape=(rows, load.shape[1]), order="C")
+        loads[self._slots] = load[self._nodes]
+        for part in self._parts:
+            part.add(load, loads, transposed=True)
+        return loads
+
+
+def coarse_basis(fine: FineProblem) -> Basis:
+    """Return the hat functions themselves. Collective."""
+    lattice, owned = fine.hierarchy.lattice, fine.hierarchy.coarse.owned
+    width = lattice.vertex_count
+    coordinates = HatCoordinates(System(fine, 0), width, width, slice(width, None))
+    coordinates.extensions.update(owned, [lattice.hats[width:]] * len(owned))
+    return Basis(coordinates, [])

@@ -1,0 +1,68 @@
+"""The local problems of the additive Schwarz method on the kernel of Pi_H."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lodocp.arrays import Indices, Reals
+from lodocp.linalg.ragged import positions
+from lodocp.multiscale.keys import Keys
+from lodocp.multiscale.paper.condensed_cells import CondensedCells
+from lodocp.multiscale.patches import Patches, definite_inverse
+
+
+class HatPatches(Patches):
+    """The inverse of Q^T A Q on the details inside each patch, where Q = I - P Pi_H."""
+
+    def __init__(self, cells: CondensedCells) -> None:
+        self.cells, self._vertices = cells, cells.lattice.vertex_count
+        keys, boundary = Keys(cells.fine, cells.size), cells.fine.boundary
+        self._inside = keys.around.copy()
+        self._inside[:, : self._vertices] = False
+
+        # Some nodes lie in no free vertex's patch; the fixed vertices around them get one too.
+        free = boundary.function_of >= 0
+        centres = free.copy()
+        for entity in np.unique(keys.entity_of[self._vertices :]):
+            corners = keys.coarse.cells[:, cells.lattice.entities[entity]]
+            fixed = boundary.entities[keys.coarse.entities[:, entity]]
+            centres[corners[~fixed & ~free[corners].any(axis=1)]] = True
+        super().__init__(keys, centres)
+
+    def hat_keys(self, vertices: Indices) -> Indices:
+        """Return the keys of these vertices' hats."""
+        free = self.fine.boundary.function_of[vertices] >= 0
+        return np.where(free, self.coarse.vertex_entities[vertices] * self.keys.stride, -1)
+
+    def _invert(self, centres: Indices) -> Iterator[tuple[Indices, Reals]]:
+        for vertex in centres.tolist():
+            details, matrix = self._matrix(vertex)
+            yield details, definite_inverse(matrix, self.fine, vertex)
+
+    def _matrix(self, vertex: int) -> tuple[Indices, Reals]:
+        cells, star = self.cells, self.coarse.stars[vertex]
+        corners, keys = self.coarse.cells[star], self.keys.of(star)
+        inside = self._inside[(corners == vertex).argmax(axis=1)] & (keys >= 0)
+        details, place = np.unique(keys[inside], return_inverse=True)
+        size = len(details)
+
+        # The energy on the details, followed by the hats that Pi_H of a detail can reach.
+        hats = np.unique(corners)
+        hats = hats[self.fine.boundary.function_of[hats] >= 0]
+        slots = np.full(keys.shape, -1)
+        slots[inside] = place
+        hat_slots = positions(hats, corners)
+        slots[:, : self._vertices] = np.where(hat_slots < 0, -1, size + hat_slots)
+        energy, hat_energy = np.zeros((size + len(hats),) * 2), np.zeros((len(hats),) * 2)
+        around = self.coarse.around(hats)
+        at = positions(hats, self.coarse.cells[around])
+        for term in range(len(cells.energy_terms)):
+            cells.forms[term].add_to(energy, star, slots, slots)
+            cells.hat_forms[term].add_to(hat_energy, around, at, at)
+
+        averaging = np.zeros((len(hats), size))
+        cells.averaging.add_to(averaging, star, hat_slots, slots[:, cells.averaged])
+        half = energy[size:, :size] + 0.5 * hat_energy @ averaging
+        return details, np.vstack([averaging, half]).T @ np.vstack([half, averaging]) + energy[
+            :size, :size
+        ]

@@ -1,0 +1,157 @@
+"""The kernel of the quasi-interpolation Pi_H, whose lifts are the coarse hats."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Indices
+from lodocp.linalg.blocks import Blocks, fetch
+from lodocp.memory import require_memory
+from lodocp.multiscale.basis import Basis
+from lodocp.multiscale.basis_space import BasisSpace
+from lodocp.multiscale.correctors import Accuracy, BasisPart, CorrectorProblem, Tile, Window
+from lodocp.multiscale.footprint import REMEDY, cell_bytes
+from lodocp.multiscale.kernel import Kernel
+from lodocp.multiscale.options import Options
+from lodocp.multiscale.paper.condensed_cells import CondensedCells, StiffnessCells
+from lodocp.multiscale.paper.condensed_window import CondensedWindow
+from lodocp.multiscale.paper.domain_kernel import DomainKernel
+from lodocp.multiscale.paper.gmres import KernelGmres
+from lodocp.multiscale.paper.hat_coordinates import HatCoordinates
+from lodocp.multiscale.paper.hat_correctors import HatCorrectors, WeaklyCoupledCorrectors
+from lodocp.multiscale.paper.nodal_window import NodalWindow
+from lodocp.multiscale.paper.probe_tuning import ProbeTuning, SingleHatTuning
+from lodocp.problem.iteration import Iteration
+from lodocp.problem.space import Space
+from lodocp.problem.system import System
+
+# Below this coupling, the real and the imaginary part of a corrector are best found in turn.
+_WEAK_COUPLING = 30
+
+
+class ProjectionKernel[W: Window](Kernel[W]):
+    """What the two ways of correcting the hats share.
+
+    Attributes:
+        domain: The kernel over the whole domain, which serves the probe and the iteration.
+    """
+
+    def __init__(self, operator: System, kind: type[CondensedCells]) -> None:
+        super().__init__(operator)
+        needed = cell_bytes(self.fine, sum(kind.sizes(self.fine.hierarchy.lattice)), operator.dtype)
+        require_memory(self.fine.comm, needed, "This build", REMEDY)
+        self.cells = kind(operator)
+        self.domain = DomainKernel(self.cells)
+        self.points = self.coarse.points[self.fine.boundary.free_vertices]
+        self._coupling = self.domain.coupling
+
+    @property
+    @abstractmethod
+    def coordinates(self) -> HatCoordinates:
+        """How the basis is written."""
+
+    def _stores(self) -> list[Blocks]:
+        """Return what windows read of each cell."""
+        return [*self.cells.forms, self.cells.averaging]
+
+    def borrow(self, cells: Indices) -> None:
+        """Fetch what windows need of these cells."""
+        fetch(self.fine.comm, self._stores(), cells, self.coarse.owner)
+
+    def give_back(self) -> None:
+        """Drop the borrowed cells and the patches that other ranks own."""
+        super().give_back()
+        for store in self._stores():
+            store.keep(self.coarse.owned)
+        self.domain.patches.keep(self.domain.patches.owned())
+
+    def span(self, parts: list[BasisPart]) -> BasisSpace:
+        """Return the space of the hats with these corrections."""
+        return BasisSpace(Basis(self.coordinates, parts))
+
+    def iteration(self, space: Space) -> Iteration:
+        """Return GMRES, preconditioned by this kernel's Schwarz step and the space."""
+        return KernelGmres(space, self.domain)
+
+    def offset(self, space: Space, iteration: Iteration) -> Complexes:
+        """Return the boundary values plus one solve in the kernel, which takes the source too."""
+        fine = self.fine
+        nothing = np.zeros(fine.halo.size)
+        values, source = (nothing if x is None else x for x in (fine.boundary_values, fine.source))
+        load = fine.mass @ source[:, None] - self.operator @ (values[:, None] + 0j)
+        correction = self.domain.solve(load if self.operator.shift else load.real, 1e-11)
+        return 1j * (values[:, None] - fine.level + correction)
+
+
+class CondensedKernel(ProjectionKernel[CondensedWindow]):
+    """The hats corrected tile by tile, in condensed coordinates."""
+
+    def __init__(self, operator: System) -> None:
+        super().__init__(operator, CondensedCells)
+
+    @property
+    def coordinates(self) -> HatCoordinates:
+        """The condensed coordinates."""
+        return self.cells
+
+    def tuning(self, options: Options) -> ProbeTuning:
+        """Return the accuracy that the ideal space warrants."""
+        return ProbeTuning(self.domain, self.coordinates, options)
+
+    def lifts_on(self, number: int, cells: Indices) -> Indices:
+        """Return the hats of a tile's free vertices."""
+        functions = self.fine.boundary.function_of[np.unique(self.coarse.cells[cells])]
+        return functions[functions >= 0]
+
+    def _window(self, centres: Indices, cells: Indices) -> CondensedWindow:
+        patches = self.domain.patches
+        return CondensedWindow(patches, centres[patches.centres[centres]], cells)
+
+    def _corrector_problem(
+        self, window: CondensedWindow, tile: Tile, accuracy: Accuracy
+    ) -> CorrectorProblem[CondensedWindow]:
+        if 0 < self._coupling < _WEAK_COUPLING and accuracy.steps is None:
+            return WeaklyCoupledCorrectors(window, tile, accuracy, self.operator)
+        return HatCorrectors(window, tile, accuracy, self.operator)
+
+
+class NodalKernel(ProjectionKernel[NodalWindow]):
+    """The paper's method to the letter: each hat is corrected by itself, on fine nodal values."""
+
+    margin = 1
+
+    def __init__(self, operator: System) -> None:
+        super().__init__(operator, StiffnessCells)
+
+    @property
+    def coordinates(self) -> HatCoordinates:
+        """One coordinate for every node."""
+        return self.cells.nodal
+
+    def tuning(self, options: Options) -> ProbeTuning:
+        """Return the accuracy that the ideal space warrants."""
+        return SingleHatTuning(self.domain, self.coordinates, options)
+
+    def tiles(self) -> list[Indices]:
+        """Return the support of each hat."""
+        return [self.coarse.stars[vertex] for vertex in self.fine.boundary.free_vertices.tolist()]
+
+    def lifts_on(self, number: int, cells: Indices) -> Indices:
+        """Return the tile's one hat."""
+        return np.array([number])
+
+    def _stores(self) -> list[Blocks]:
+        cells, terms = self.cells, [term.matrices.blocks for term in self.operator.terms]
+        bubbles = [cells.extensions, cells.interiors.factors, cells.gram] if cells.moments else []
+        return [*super()._stores(), cells.projection, *terms, *bubbles]
+
+    def _window(self, centres: Indices, cells: Indices) -> NodalWindow:
+        patches, coarse = self.domain.patches, self.coarse
+        centres, cells = centres[patches.centres[centres]], coarse.around(coarse.cells[cells])
+        overlaps = np.isin(coarse.cells[cells], centres).sum(axis=1)
+        return NodalWindow(CondensedWindow(patches, centres, cells), overlaps)
+
+    def _corrector_problem(
+        self, window: NodalWindow, tile: Tile, accuracy: Accuracy
+    ) -> CorrectorProblem[NodalWindow]:
+        return HatCorrectors(window, tile, accuracy, self.operator)

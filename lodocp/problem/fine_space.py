@@ -1,0 +1,64 @@
+"""The whole fine space, with the system's UFL blocks assembled by DOLFINx and factored."""
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+import ufl
+
+from lodocp.arrays import Complexes
+from lodocp.linalg.direct import Factorization, Mumps, SuperLU
+from lodocp.memory import require_memory
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.space import Space
+from lodocp.problem.system import Block, System
+
+
+class FineSpace(Space):
+    """All of V_h. Coefficients are the values at the owned dofs, fixed ones included."""
+
+    def __init__(self, fine: FineProblem) -> None:
+        super().__init__(fine)
+        self._fixed = np.flatnonzero(fine.boundary.nodes[: fine.halo.owned])
+        self.size = fine.comm.allreduce(fine.halo.owned - len(self._fixed))
+        # The fill-in of nested dissection, taken low, since thin domains have less of it.
+        factors = (200, 1500, 300 * self.size ** (1 / 3))[fine.hierarchy.dimension - 1] * self.size
+        require_memory(
+            fine.comm, factors, "The fine factorization", "Use the default MultiscaleSolver"
+        )
+
+    def restrict(self, load: Complexes, system: System) -> Complexes:
+        """Assemble an additive load."""
+        rhs = self.fine.halo.collect(load.astype(complex))
+        rhs[self._fixed] = 0
+        return rhs
+
+    def prolong(self, coefficients: Complexes) -> Complexes:
+        """Fill in the ghosts."""
+        return self.fine.halo.spread(self.fine.halo.padded(coefficients))
+
+    def _assemble(self, form: ufl.Form) -> scipy.sparse.csr_array:
+        """Return this rank's additive share of a form, without its fixed rows and columns."""
+        fixed, size = self.fine.boundary.nodes, self.fine.halo.size
+        share = dolfinx.fem.assemble_matrix(dolfinx.fem.form(form))
+        matrix = scipy.sparse.csr_array(share.to_scipy(ghosted=True), copy=True)
+        matrix.resize(size, size)
+        matrix.data[fixed[matrix.indices] | fixed.repeat(np.diff(matrix.indptr))] = 0
+        return matrix
+
+    def _block(self, block: Block) -> scipy.sparse.csr_array:
+        matrix = self._assemble(block.form)
+        if block.inactive is not None:
+            matrix.data *= block.inactive[matrix.indices]
+        if block.row == block.column:
+            ones = np.full(len(self._fixed), self.fine.typical_stiffness)
+            matrix += scipy.sparse.csr_array((ones, (self._fixed,) * 2), shape=matrix.shape)
+        return matrix
+
+    def factor(self, system: System) -> Factorization:
+        """Assemble the system's blocks and factor them."""
+        fine, matrix = self.fine, system.assemble(self._block)
+        if matrix.symmetric and fine.comm.size == 1 and fine.hierarchy.dimension < 3:
+            return SuperLU(matrix)
+        index_map = fine.hierarchy.space.dofmap.index_map
+        indices = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        return Mumps(fine.comm, matrix, indices, fine.halo.owned)

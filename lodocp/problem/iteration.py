@@ -1,0 +1,147 @@
+"""What a solver needs of an iteration on the fine problem, and how its errors are judged."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Indices, Numbers, Reals
+from lodocp.linalg.blocks import real_view
+from lodocp.parallel import summed
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.system import Products, System
+
+# A field this small beside the other is rounding error, so it has no relative accuracy.
+_NEGLIGIBLE = 1e-9
+
+
+def dots(x: Numbers, y: Numbers) -> Reals:
+    """Return this rank's share `(parts, columns)` of the products of the columns' real parts.
+
+    Complex columns have two parts, the real and the imaginary one.
+    """
+    x, y = np.ascontiguousarray(x), np.ascontiguousarray(y)
+    if x.shape[1] == 1:  # BLAS takes strided columns faster than einsum does.
+        sums = np.array([u @ v for u, v in zip(real_view(x).T, real_view(y).T, strict=True)])
+    else:
+        sums = np.einsum("ij,ij->j", real_view(x), real_view(y))
+    return sums.reshape(x.shape[1], -1).T
+
+
+class Tolerance:
+    """A bound on three relative errors of w = p + i s y: in energy, of y, and of the control.
+
+    The last two are taken in L2. The state's is relative to its variation about its mean, so that
+    a constant added to the data changes nothing. All methods are collective.
+
+    Args:
+        fine: The problem.
+        rtol: The bound.
+        clip: Takes `(local dofs, columns)` values of p to those of gamma u, if there are bounds.
+    """
+
+    def __init__(
+        self, fine: FineProblem, rtol: float, clip: Callable[[Reals], Reals] | None = None
+    ) -> None:
+        self._fine, self.rtol, self._clip = fine, rtol, clip
+
+    def _squares(self, w: Products, control: Reals | None) -> Reals:
+        fine, values = self._fine, w.values
+        adjoint, state = dots(values, w[fine.mass])
+        if control is not None:
+            controlled = dots(control, fine.controlled @ control)[0]
+        else:
+            same = fine.controlled is fine.mass
+            controlled = adjoint if same else dots(values, w[fine.controlled])[0]
+        energy = dots(values, w[fine.stiffness]).sum(axis=0)
+        return np.array([energy, state, controlled, adjoint + state])
+
+    def sizes(self, w: Products) -> Reals:
+        """Return `(4, columns)`: the three norms of an iterate, and the L2 norm of all of it."""
+        control = None if self._clip is None else self._clip(w.values.real)
+        integral = w[self._fine.mass].imag.sum(axis=0)
+        sums = summed(self._fine.comm, np.vstack([self._squares(w, control), integral]))
+        sums[1] -= sums[4] ** 2 / self._fine.volume
+        return np.sqrt(np.maximum(sums[:4], 0))
+
+    def changes(self, w: Complexes, step: Products) -> Reals:
+        """Return `(3, columns)`: the three norms of the step that led to `w`."""
+        control = None
+        if self._clip is not None:
+            control = self._clip(w.real) - self._clip(w.real - step.values.real)
+        return np.sqrt(abs(summed(self._fine.comm, self._squares(step, control)[:3])))
+
+    def errors(self, changes: Reals, sizes: Reals, floor: float = 0) -> Reals:
+        """Return the largest relative error of each column, from the results of those two."""
+        scales = np.maximum(sizes[:3], np.finfo(float).tiny)
+        scales[1:] = np.maximum(scales[1:], floor * sizes[3])
+        with np.errstate(over="ignore"):
+            return (changes / scales).max(axis=0)
+
+    def final_errors(self, changes: Reals, sizes: Reals) -> Reals:
+        """Do the same when no progress is left to make: a negligible field counts as met."""
+        return self.errors(changes, sizes, _NEGLIGIBLE / min(self.rtol, 1e-2))
+
+
+@dataclass(frozen=True)
+class Iterates:
+    """What an iteration reached for some right-hand sides.
+
+    Attributes:
+        w: `(local dofs, columns)`, consistent values of p + i s (y - level).
+        steps: `(columns,)`, the steps that each took.
+        failure: Why the tolerance was missed; empty if it was met.
+    """
+
+    w: Complexes
+    steps: Indices
+    failure: str = ""
+
+    @classmethod
+    def unimproved(cls, w: Complexes) -> "Iterates":
+        """Return values as they are."""
+        return cls(w, np.zeros(w.shape[1], dtype=int))
+
+
+def missed(rtol: float, steps: int, error: float) -> str:
+    """Return the `failure` of an iteration that stopped with this bound on its error."""
+    return (
+        f"rtol={rtol:g} was not reached: after {steps} iterations the bound on the error is "
+        f"{error:.1e}. Rounding sets a limit that grows with the contrast: ask for less, or use a "
+        "finer coarse mesh."
+    )
+
+
+class Iteration(Protocol):
+    """The way from a Galerkin solution of `system @ w = load` to the fine one. Collective.
+
+    Attributes:
+        improves: Whether the two can differ.
+    """
+
+    improves: bool
+
+    def improve(
+        self, system: System, load: Complexes, w: Complexes, tolerance: Tolerance
+    ) -> Iterates:
+        """Iterate on every column until it meets the tolerance."""
+
+    def estimate(self, system: System, load: Complexes, w: Complexes) -> float:
+        """Return the energy error of one column, relative to the fine solution."""
+
+
+class NoIteration:
+    """The `Iteration` of the whole fine space, whose solutions are exact."""
+
+    improves = False
+
+    def improve(
+        self, system: System, load: Complexes, w: Complexes, tolerance: Tolerance
+    ) -> Iterates:
+        """Return the solutions as they are."""
+        return Iterates.unimproved(w)
+
+    def estimate(self, system: System, load: Complexes, w: Complexes) -> float:
+        """Return zero."""
+        return 0.0

@@ -1,0 +1,71 @@
+"""Checking the arguments of `MultiscaleSolver`, and filling in their defaults."""
+
+import numpy as np
+
+from lodocp.errors import integer
+from lodocp.multiscale.moments.moment_kernel import default_degree
+from lodocp.multiscale.options import Options
+from lodocp.problem.fine import FineProblem
+from lodocp.solvers.base import checked_rtol
+
+METHODS, SPACES = ("condensed", "schwarz", "ideal"), ("moments", "paper")
+DEFAULT_RTOL = 0.01
+
+
+def checked_options(
+    fine: FineProblem,
+    method: object,
+    steps: object,
+    layers: object,
+    coupled: object,
+    space: object,
+    degree: object,
+    rtol: object,
+) -> Options:
+    """Return the options, or say what is wrong with an argument."""
+    method = _one_of("method", method, METHODS)
+    steps = None if steps is None else integer("steps", steps, 1, " or None")
+    if isinstance(layers, str) and layers != "auto":
+        raise ValueError(f"layers must be 'auto', None or an integer, not {layers!r}.")
+    if not (layers is None or isinstance(layers, str)):
+        layers = integer("layers", layers, 1, ", 'auto' or None")
+    if method == "ideal" and (steps is not None or isinstance(layers, int)):
+        raise ValueError(
+            "method='ideal' has no steps or layers to fix. Leave them out, or use 'condensed'."
+        )
+    usual = "moments" if method == "condensed" else "paper"
+    space = usual if space is None else _one_of("space", space, SPACES)
+    fixed, tolerance = (method, steps, layers, _coupled(coupled, fine), space), checked_rtol(rtol)
+    if space == "paper":
+        if degree is not None:
+            raise ValueError(
+                "The paper's space has no degree. Leave it out, or use space='moments'."
+            )
+        return Options(*fixed, None, tolerance)
+    if method == "schwarz":
+        raise ValueError(
+            "method='schwarz' builds the paper's space. Leave out space='moments', or the method."
+        )
+    tolerance = tolerance or DEFAULT_RTOL
+    if degree is None:
+        return Options(*fixed, default_degree(tolerance, fine), tolerance)
+    if (degree := integer("degree", degree, 0, " or None")) > 2:
+        raise ValueError(f"degree must be 0, 1, 2 or None, not {degree}.")
+    return Options(*fixed, degree, tolerance)
+
+
+def _one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def _coupled(coupled: object, fine: FineProblem) -> bool:
+    if not isinstance(coupled, bool | np.bool_ | None):
+        raise TypeError(f"coupled must be True, False or None, not {coupled!r}.")
+    if coupled and not fine.has_complex_form:
+        raise ValueError(
+            "coupled=True needs observation and control on the whole domain. Leave it out, or "
+            "pass coupled=False."
+        )
+    return fine.has_complex_form if coupled is None else bool(coupled)

@@ -1,0 +1,56 @@
+"""A space with its iteration: what a solver and the solutions that it has returned both rely on."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from lodocp.arrays import Complexes
+from lodocp.linalg.krylov import temporary_options
+from lodocp.parallel import numerical_work
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.iteration import Iterates, Iteration, Tolerance
+from lodocp.problem.space import Space
+from lodocp.problem.system import System
+
+
+@dataclass(frozen=True)
+class Model:
+    """The linear solves of one solver. All methods are collective.
+
+    Attributes:
+        space: Where the Galerkin solutions lie.
+        iteration: The way from those to the fine solutions.
+        petsc_options: The user's, without their prefix.
+    """
+
+    space: Space
+    iteration: Iteration
+    petsc_options: Mapping[str, object] = field(default_factory=dict)
+
+    @property
+    def fine(self) -> FineProblem:
+        """The problem."""
+        return self.space.fine
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Set threads, signals and PETSc options for the block, even after the solver is closed."""
+        with (
+            numerical_work(),
+            temporary_options("lodocp_", self.petsc_options),
+            self.space.reopened(),
+        ):
+            yield
+
+    def solve(
+        self, system: System, load: Complexes, tolerance: Tolerance, near: Complexes | None = None
+    ) -> Iterates:
+        """Solve in the space, from a nearby solution if given, and then down to the tolerance."""
+        if near is None:
+            w = self.space.solve(system, load)
+        else:
+            w = near + self.space.correction(system, load - system @ near)
+        if tolerance.rtol == math.inf:
+            return Iterates.unimproved(w)
+        return self.iteration.improve(system, load, w, tolerance)

@@ -1,0 +1,216 @@
+"""The multiscale solver."""
+
+import logging
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import dolfinx
+
+from lodocp.arrays import Reals
+from lodocp.errors import integer
+from lodocp.io.space_file import load_space, save_space
+from lodocp.linalg.krylov import temporary_options
+from lodocp.multiscale.build import BuiltSpace, build_space
+from lodocp.parallel import collective, numerical_work, require_same
+from lodocp.problem.control import ControlProblem, data_of
+from lodocp.solvers.base import Solver
+from lodocp.solvers.build_options import checked_options
+from lodocp.solvers.diagnosis import warn_if_inaccurate
+from lodocp.solvers.model import Model
+
+logger = logging.getLogger("lodocp")
+
+
+class MultiscaleSolver(Solver):
+    """The localized orthogonal decomposition of a problem. Building it is the offline stage.
+
+    The constructor and the methods are collective, and the properties are not.
+
+    Args:
+        problem: The problem.
+        method: "condensed" is the fast route. "schwarz" is the paper's localized space, iterate
+            for iterate with `steps=k, layers=None`. "ideal" does not localize.
+        steps: The MINRES steps for each corrector. None adapts them to the problem.
+        layers: The layers of coarse cells that a corrector's patches may cover. "auto" leaves
+            them to the solver, and None sets no limit.
+        petsc_options: Options for the correctors' KSP, such as `{"ksp_monitor": None}`. On the
+            command line they take the prefix `lodocp_`.
+        coupled: True builds a complex space, for the problem's gamma. False builds a real one from
+            a(., .) alone, which also serves other gammas and bounds. By default it is True unless
+            the problem has a region of observation or control.
+        space: "moments" or "paper". By default the first for the method "condensed", and the
+            second for the others.
+        degree: That of a cell's polynomial moments: 0, 1 or 2. By default the solver chooses.
+        rtol: The tolerance of solves that name none. It also guides the choice of degree. By
+            default 0.01 on the moment space, and none on the paper's.
+
+    Raises:
+        MemoryError: If the build cannot fit.
+
+    Warns:
+        AccuracyWarning: If the paper's space, with no tolerance, has an estimated error above 15%
+            for a constant target.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        method: str = "condensed",
+        steps: int | None = None,
+        layers: int | str | None = "auto",
+        petsc_options: Mapping[str, object] | None = None,
+        *,
+        coupled: bool | None = None,
+        space: str | None = None,
+        degree: int | None = None,
+        rtol: float | None = None,
+    ) -> None:
+        fine, started = data_of(problem), time.perf_counter()
+        with collective(fine.comm):
+            options = checked_options(fine, method, steps, layers, coupled, space, degree, rtol)
+            if not isinstance(petsc_options, Mapping | None):
+                raise TypeError(f"petsc_options must be a dict, not {petsc_options!r:.60}.")
+        require_same(fine.comm, **vars(options))
+        with numerical_work(), temporary_options("lodocp_", petsc_options or {}):
+            built = build_space(fine, problem.gamma, options)
+        self._adopt(problem, built, dict(petsc_options or {}))
+        try:
+            warn_if_inaccurate(self._model, problem.gamma, options)
+        except BaseException:
+            self.close()
+            raise
+        if fine.comm.rank == 0:
+            logger.info("Built %r in %.3g s", self, time.perf_counter() - started)
+
+    def _adopt(
+        self, problem: ControlProblem, built: BuiltSpace, petsc_options: Mapping[str, object]
+    ) -> None:
+        """Take over a space that was just built or loaded."""
+        self._built: BuiltSpace | None = built
+        self._twin: Model | None = None
+        self._options, self._localization = built.options, built.localization
+        self._points = built.kernel.points
+        self._bytes = built.space.fine.comm.allreduce(built.space.nbytes)
+        model = Model(built.space, built.iteration, petsc_options)
+        super().__init__(problem, model, built.options.rtol)
+
+    @property
+    def method(self) -> str:
+        """The method, as given."""
+        return self._options.method
+
+    @property
+    def space(self) -> str:
+        """Which space was built: "moments" or "paper"."""
+        return self._options.space
+
+    @property
+    def degree(self) -> int | None:
+        """The degree of the polynomial moments; None on the paper's space."""
+        return self._options.degree
+
+    @property
+    def rtol(self) -> float | None:
+        """The tolerance of solves that name none; None if they return the Galerkin solution."""
+        return self._options.rtol
+
+    @property
+    def coupled(self) -> bool:
+        """Whether this is the complex space of one gamma."""
+        return self._options.coupled
+
+    @property
+    def steps(self) -> int | None:
+        """The most MINRES steps that a corrector took; None for the ideal method."""
+        return self._localization.steps if self._localization and self.method != "ideal" else None
+
+    @property
+    def layers(self) -> int | None:
+        """The most layers that a window had; None if windows had no limit."""
+        limited = self.method != "ideal" and self._options.layers is not None
+        return self._localization.layers if self._localization and limited else None
+
+    @property
+    def basis_points(self) -> Reals:
+        """Where each basis function sits, `(dimension, d)`, sorted by z, y, x.
+
+        That is the centre of a moment's cell, or the vertex of one of the paper's hats.
+        """
+        return self._points.copy()
+
+    def basis_function(self, i: int) -> tuple[dolfinx.fem.Function, dolfinx.fem.Function]:
+        """Return the adjoint and the state component of the basis function at `basis_points[i]`."""
+        model = self._model
+        with collective(model.fine.comm):
+            if integer("i", i, 0) >= self.dimension:
+                raise ValueError(
+                    f"i is {i}, but the basis functions are 0 to {self.dimension - 1}."
+                )
+        require_same(model.fine.comm, i=i)
+        with model.working():
+            values = model.space.basis_function(i)[:, 0]
+        function = model.fine.hierarchy.function
+        return function("adjoint", values.real), function("state", values.imag)
+
+    def _check_supported(self, gamma: float, bounded: bool) -> None:
+        if self.coupled and (bounded or gamma != self._problem.gamma):
+            asked = "bounds" if bounded else f"gamma={gamma:g}"
+            raise ValueError(
+                f"This coupled space serves only the unbounded problem with gamma="
+                f"{self._problem.gamma:g}. For {asked}, build "
+                "MultiscaleSolver(problem, coupled=False)."
+            )
+
+    def _state_model(self) -> Model:
+        """Return this model, or for coupled moments a decoupled one, built when first needed.
+
+        At a small gamma the coupled functions are too narrow to carry a state across the domain.
+        """
+        model = self._model
+        if not (self.coupled and self.space == "moments"):
+            return model
+        if self._twin is None:
+            twin = build_space(
+                model.fine, self._problem.gamma, replace(self._options, coupled=False)
+            )
+            self._twin = replace(model, space=twin.space, iteration=twin.iteration)
+        return self._twin
+
+    def close(self) -> None:
+        """Release the factorizations and the space. Solutions stay valid."""
+        super().close()
+        if self._twin is not None:
+            self._twin.space.close()
+        self._built = self._twin = None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the problem and the space to one HDF5 file, atomically."""
+        with self._model.working():
+            assert self._built is not None
+            save_space(self._problem, self._built, path)
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> "MultiscaleSolver":
+        """Read a saved solver on any number of ranks, without computing a corrector."""
+        solver = cls.__new__(cls)
+        cls._adopt(solver, *load_space(path, comm), {})
+        return solver
+
+    def __repr__(self) -> str:
+        nodes = self._problem.function_space.dofmap.index_map.size_global
+        kind = "the paper's space" if self.degree is None else f"moments of degree {self.degree}"
+        parts = [kind, self.method, "coupled" if self.coupled else "decoupled"]
+        parts += [f"{self.dimension:,} basis functions on {nodes:,} fine nodes"]
+        parts += [f"up to {self.steps} steps"] * (self.steps is not None)
+        parts += [f"up to {self.layers} layers"] * (self.layers is not None)
+        parts += [] if self.rtol is None else [f"rtol={self.rtol:g}"]
+        size = [f"{self._bytes / 1e6:,.1f} MB"] * bool(self._bytes)
+        return (
+            f"MultiscaleSolver({', '.join(parts + (['closed'] if self._open is None else size))})"
+        )
