@@ -30,8 +30,9 @@ from lodocp.meshes.lattice import Lattice
 # A mode is slow if its energy over its weight is below this, divided by the refinement. That is a
 # quarter of the least such ratio in a box, or in a simplex, with a constant coefficient.
 _SLOW_IN_BOX, _SLOW_IN_SIMPLEX = 0.25, 0.12
-# The springs' stiffness, in the same units.
-_STIFFNESS = 4.0
+# The springs' stiffness, in the same units. Soft springs make the correctors decay faster. But the
+# correctors of the energy are only near those of the KKT form if the polynomials' springs are stiff.
+_POLYNOMIAL_STIFFNESS, _MODE_STIFFNESS = 60.0, 4.0
 # The part of the springs' energy that the coarse matrix keeps. It makes the matrix regular where
 # the fine mesh has too few nodes for the basis functions to be independent.
 _KEPT_SPRING = 1e-5
@@ -65,29 +66,31 @@ class Springs:
     kept: Numbers
 
     @classmethod
-    def of_polynomials(cls, P: Numbers, G: Numbers, weights: Reals, lattice: Lattice) -> "Springs":  # noqa: N803
-        """Return the springs of the polynomial moments, given the weights D."""
-        compliance = lattice.refinement / _STIFFNESS * ((P / weights) @ P.conj().T).real
+    def of_polynomials(cls, P: Numbers, G: Numbers, diagonal: Numbers, lattice: Lattice) -> "Springs":
+        """Return the springs of the polynomial moments, given the diagonal of K_BB."""
+        compliance = (P.real / diagonal) @ P.real.T + (P.imag / diagonal) @ P.imag.T
+        compliance *= lattice.refinement / _POLYNOMIAL_STIFFNESS
         size = abs((G + compliance).diagonal()) ** -0.5
         inverse = size[:, None] * np.linalg.inv((G + compliance) * np.outer(size, size)) * size
         kept = inverse @ (G + _KEPT_SPRING * compliance) @ inverse
         # Moments are counted in units that give each an energy of about 1.
         return cls(np.hstack([np.diag(1 / size), -P]), inverse, kept)
 
-    def with_modes(self, functionals: Reals, lattice: Lattice) -> "Springs":
-        """Return these springs with those of some slow modes, given as `(modes, b)` rows z^T D."""
+    def with_modes(self, functionals: Reals, phases: Numbers, lattice: Lattice) -> "Springs":
+        """Return these springs with those of some slow modes, given as `(modes, b)` rows z^T D.
+
+        The new ones take the `phases` of the diagonal of K_BB, so that they act like K.
+        """
         old, new = len(self.mismatch), len(functionals)
         if not new:
             return self
         mismatch = np.zeros((old + new, new + self.mismatch.shape[1]), dtype=self.mismatch.dtype)
         mismatch[:old, :old], mismatch[:old, old + new :] = np.hsplit(self.mismatch, [old])
         mismatch[old:, old : old + new] = np.eye(new)
-        mismatch[old:, old + new :] = -np.sqrt(_STIFFNESS / lattice.refinement) * functionals
-        stiffness, kept = (
-            np.eye(old + new, dtype=mismatch.dtype),
-            np.eye(old + new, dtype=mismatch.dtype),
-        )
-        kept *= _KEPT_SPRING
+        mismatch[old:, old + new :] = -np.sqrt(_MODE_STIFFNESS / lattice.refinement) * functionals
+        shares = functionals**2 / (functionals**2).sum(axis=1, keepdims=True)
+        stiffness = np.diag(np.append(np.zeros(old), shares @ phases))
+        kept = _KEPT_SPRING * stiffness
         stiffness[:old, :old], kept[:old, :old] = self.stiffness, self.kept
         return Springs(mismatch, stiffness, kept)
 

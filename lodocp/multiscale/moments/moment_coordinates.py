@@ -49,6 +49,7 @@ class MomentCoordinates(Coordinates):
         diagonal = np.flatnonzero(lattice.rows == lattice.columns)[self.details]
         terms = [abs(t.weight) * t.matrices.entries[:, diagonal] for t in self.operator.terms]
         self.weights: Reals = np.sum(terms, axis=0)
+        self._diagonals = self.operator.combine(terms)
         self.modes: list[Reals] = []
         self.springs: list[Springs] = []
         with collective(self.fine.comm):
@@ -66,9 +67,9 @@ class MomentCoordinates(Coordinates):
         harmonic, gram = (load[:, self.details] + reactions).swapaxes(1, 2), functionals @ bubbles
         fixed = self.fine.boundary.nodes[self.fine.hierarchy.nodes[batch, self.details]]
         for at, cell in enumerate(cells):
-            weights = self.weights[batch][at]
+            weights, diagonal = self.weights[batch][at], self._diagonals[batch][at]
             try:
-                springs = Springs.of_polynomials(harmonic[at], gram[at], weights, lattice)
+                springs = Springs.of_polynomials(harmonic[at], gram[at], diagonal, lattice)
                 if known is None:
                     form = springs.form(self.condensed.schur[cell])[:, len(gram[at]) :]
                     modes = slow_modes(self.operator.energy_of(form), weights, ~fixed[at], lattice)
@@ -77,7 +78,7 @@ class MomentCoordinates(Coordinates):
             except np.linalg.LinAlgError:
                 raise singular(self.fine, self.fine.hierarchy.coarse.cells[cell, 0]) from None
             self.modes.append(modes)
-            self.springs.append(springs.with_modes(modes, lattice))
+            self.springs.append(springs.with_modes(modes, diagonal / weights, lattice))
 
     def _number(self) -> tuple[Ragged, Reals]:
         coarse = self.fine.hierarchy.coarse

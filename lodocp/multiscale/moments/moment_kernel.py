@@ -28,6 +28,7 @@ from lodocp.problem.system import System
 
 # About the factor by which the correctors fall from one layer of cells to the next.
 _DECAY = 0.15
+_WEAK_COUPLING = 1.0
 # How well the boundary values and the source are answered, once for all solves.
 _OFFSET_RTOL = 1e-10
 
@@ -85,7 +86,14 @@ class MomentKernel(Kernel[MomentWindow]):
 
     def tuning(self, options: Options) -> FixedTuning:
         """Prepare the cells for the windows, and return how wide these are."""
-        self._cells = KernelCells(self.coordinates, self._keys)
+        # Correctors of the energy take a third of the work. At degree 0 they are as good as those
+        # of the KKT form if the coupling is weak, and otherwise cost a solve one more step. In 3D,
+        # where the correctors are most of the build, that is the better bargain.
+        weak = self.operator.shift * self.fine.mass_over_stiffness < _WEAK_COUPLING
+        cheap = weak or self.fine.hierarchy.dimension == 3
+        is_real = cheap and options.degree == 0 and options.method != "ideal"
+        dtype = np.dtype(float) if is_real else self.operator.dtype
+        self._cells = KernelCells(self.coordinates, self._keys, dtype)
         return FixedTuning(self.coordinates, options)
 
     @property

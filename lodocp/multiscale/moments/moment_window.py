@@ -4,7 +4,7 @@ A kernel function has free skeleton values and zero moments. A patch's local pro
 principal block of the skeleton matrix, with no constraint left to impose.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from mpi4py import MPI
 
@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from lodocp.arrays import Indices, Numbers, Reals
 from lodocp.linalg import loops
 from lodocp.linalg.blocks import BlockOperator, Blocks
+from lodocp.linalg.krylov import Stop, reduction
 from lodocp.linalg.ragged import Ragged, positions
 from lodocp.multiscale.correctors import ROUNDING, Accuracy, BasisPart, CorrectorProblem, Tile
 from lodocp.multiscale.keys import Keys
@@ -21,31 +22,37 @@ from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
 from lodocp.multiscale.patches import Patches, definite_inverse, principal_blocks, singular
 from lodocp.parallel import collective
 
-# By this factor real correctors may miss the tolerance, before complex ones are worth their cost.
-_LEEWAY = 2.0
+# About the most, relative to themselves, by which the energy's correctors miss the KKT form's.
+_REAL_ERROR = 0.1
 
 
 class KernelCells(Patches):
     """What windows read of each cell, with the inverses of the energy on the patches. Collective.
 
+    Args:
+        coordinates: The cells.
+        keys: The names of their boundary nodes.
+        dtype: That of the correctors. Complex ones solve with the KKT form K = A - i M / s, and
+            real ones with the energy A + M / s in its place.
+
     Attributes:
-        forms: `(b, b)`, the operator on the boundary values when the moments vanish.
-        energies: Its real, definite counterpart, which is `forms` itself if that is real.
+        forms: `(b, b)`, that operator on the boundary values when the moments vanish.
+        energies: The same for the energy.
         couplings: `(b, moments)`, the operator between the boundary values and the moments.
         lifts: `(b, moments + 1)`. For each moment, the boundary values of the function of least
             energy that has that moment alone, times the weights; then the weights themselves.
     """
 
-    def __init__(self, coordinates: MomentCoordinates, keys: Keys) -> None:
+    def __init__(self, coordinates: MomentCoordinates, keys: Keys, dtype: np.dtype) -> None:
         super().__init__(keys, np.ones(len(keys.coarse.points), dtype=bool))
         self.operator, self.of_cell = coordinates.operator, coordinates.of_cell
-        count, dtype = len(self.coarse.cells), self.operator.dtype
+        count = len(self.coarse.cells)
         self.forms, self.couplings, self.lifts = (
             Blocks(count, dtype),
             Blocks(count, dtype),
             Blocks(count),
         )
-        self.energies = self.forms if dtype == float else Blocks(count)
+        self.energies = self.forms if dtype.kind == "f" else Blocks(count)
         with collective(self.fine.comm):
             for position, cell in enumerate(self.coarse.owned):
                 rows = coordinates.springs[position].form(coordinates.condensed.schur[cell])
@@ -53,10 +60,12 @@ class KernelCells(Patches):
 
     def _add(self, cell: int, rows: Numbers, weights: Reals) -> None:
         count, energy = rows.shape[1] - len(rows), self.operator.energy_of(rows)
-        self.couplings[cell] = rows[:, :count]
-        self.forms.store(cell, rows[:, count:])
-        if self.energies is not self.forms:
-            self.energies.store(cell, energy[:, count:])
+        self.energies.store(cell, energy[:, count:])
+        if self.forms is self.energies:
+            self.couplings[cell] = energy[:, :count]
+        else:
+            self.couplings[cell] = rows[:, :count]
+            self.forms.store(cell, rows[:, count:])
         free = self.keys.of(np.array([cell]))[0] >= 0
         lifts = np.zeros((len(rows), count + 1))
         if free.any():
@@ -123,7 +132,6 @@ class MomentCorrectors(CorrectorProblem[MomentWindow]):
     def __init__(self, window: MomentWindow, tile: Tile, accuracy: Accuracy) -> None:
         super().__init__(window, tile, accuracy)
         self._kernel = window.kernel
-        self._first_norm = 0.0
 
     def solve(self, grown: list[Indices]) -> None:
         """Set the tile's `part`: its share of the lifts, less their correctors."""
@@ -156,25 +164,21 @@ class MomentCorrectors(CorrectorProblem[MomentWindow]):
         slots = window.slots[window.cells.searchsorted(cells)]
         return BlockOperator(self._kernel.forms, cells, slots, slots).add(lifts, loads)
 
-    def _stop(self, step: int, norm: float, _: Callable[[], Numbers]) -> bool:
-        self._first_norm = self._first_norm or norm
-        tolerance = 0 if self.accuracy.steps else self.accuracy.residual * self._first_norm
-        return norm <= max(tolerance, ROUNDING)
-
     def _correctors(self, loads: Numbers) -> Numbers:
-        """Solve with the real energy, and go on with the KKT form if that leaves too much.
+        """Solve with the energy, and for complex loads go on from there with the KKT form.
 
-        Unless the mass outweighs the stiffness within a cell, the two have nearly the same
-        correctors. The real solve takes half the steps, each at a third of the cost.
+        The real solve takes half the steps of a complex one, each at a third of the cost, and
+        leaves a small residual. MINRES on the KKT form alone would also amplify the smaller part.
         """
-        if not np.iscomplexobj(loads) or self.accuracy.steps:
-            return self.iterate(loads.conj(), self._stop)
-        x = self.iterate(self._kernel.operator.energy_of(loads), self._stop)
-        residual, image = np.empty((2, *loads.shape), dtype=complex)
+        factor, is_real = self.accuracy.residual, not np.iscomplexobj(loads)
+        if is_real or self.accuracy.steps:
+            return self.iterate(loads.conj(), self._stop(factor))
+        x = self.iterate(self._kernel.operator.energy_of(loads), self._stop(factor))
+        residual = np.empty_like(loads)
         self.window.operator(x.astype(complex), residual)
-        residual -= loads.conj()
-        self.window.precondition(residual, image)
-        norm = np.sqrt(abs(np.vdot(residual, image)))
-        if norm <= _LEEWAY * self.accuracy.residual * self._first_norm + ROUNDING:
-            return x
-        return x - self.iterate(residual, self._stop)
+        return x + self.iterate(loads.conj() - residual, self._stop(factor / _REAL_ERROR))
+
+    def _stop(self, factor: float) -> Stop:
+        """Return the test that the residual has fallen by a factor, unless the steps are fixed."""
+        fallen = reduction(0 if self.accuracy.steps else factor)
+        return lambda step, norm, iterate: fallen(step, norm, iterate) or norm <= ROUNDING
