@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 import scipy.sparse
 
+from lodocp.arrays import Indices, Reals
 from lodocp.linalg.ragged import Ragged
 from lodocp.meshes.lattice import Lattice, hat_weights
 from lodocp.meshes.tiles import make_tiles
@@ -25,6 +26,9 @@ class CoarseMesh:
         cells: `(cells, vertices of a cell)`.
         entities: `(cells, entities of a cell)`, in the lattice's order.
         first_cell: `(entities,)`, the lowest cell that touches each entity.
+        is_affine: Whether all cells are simplices or parallelepipeds.
+        volumes: `(cells,)`; estimated from the corners where a cell is not affine.
+        resolution: The rounding error of the coordinates, as they were given.
         on_boundary: `(cells, facets of a cell)`, whether a facet lies on the boundary.
         tile_starts: `(tiles + 1,)`, the first cell of each tile.
         rank_starts: `(ranks + 1,)`, the first cell of each rank.
@@ -62,7 +66,9 @@ class CoarseMesh:
         self.tile_starts = np.cumsum([0, *map(len, tiles)])
         self.rank_starts = len(cells) * np.arange(self.comm.size + 1) // self.comm.size
         self.owned = np.arange(*self.rank_starts[self.comm.rank : self.comm.rank + 2])
-        _check_shapes(self.points[self.cells], mesh.basix_cell())
+        self.volumes = _checked_volumes(self.points[self.cells], mesh.basix_cell())
+        self.is_affine = lattice.simplex or _are_parallelepipeds(self.points[self.cells])
+        self.resolution = float(np.finfo(x.dtype).eps * abs(self.points).max())
         self._connect(lattice)
 
     def _connect(self, lattice: Lattice) -> None:
@@ -89,20 +95,20 @@ class CoarseMesh:
         incidence = scipy.sparse.csr_array((np.ones(self.cells.size), pairs))
         self.stars = Ragged(incidence.indptr, incidence.indices)
 
-    def owner(self, cells: np.ndarray) -> np.ndarray:
+    def owner(self, cells: Indices) -> Indices:
         """Return the rank that owns each of these cells."""
         return np.searchsorted(self.rank_starts, cells, side="right") - 1
 
-    def around(self, vertices: np.ndarray) -> np.ndarray:
+    def around(self, vertices: Indices) -> Indices:
         """Return the sorted cells that touch any of these vertices."""
         return np.unique(self.stars.take(vertices.ravel()).values)
 
-    def tiles(self) -> list[np.ndarray]:
+    def tiles(self) -> list[Indices]:
         """Return the cells of each tile."""
         return np.split(np.arange(len(self.cells)), self.tile_starts[1:-1])
 
 
-def _corner_nodes(mesh: dolfinx.mesh.Mesh, vertex_count: int) -> np.ndarray:
+def _corner_nodes(mesh: dolfinx.mesh.Mesh, vertex_count: int) -> Indices:
     """Return the geometry nodes `(owned cells, vertices)`, if no cell is curved. Collective."""
     geometry, cell_type = mesh.geometry, mesh.basix_cell()
     nodes = geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
@@ -124,8 +130,16 @@ def _corner_nodes(mesh: dolfinx.mesh.Mesh, vertex_count: int) -> np.ndarray:
     return np.ascontiguousarray(nodes[:, :vertex_count])
 
 
-def _check_shapes(corners: np.ndarray, cell_type: basix.CellType) -> None:
-    """Refuse cells whose Jacobian vanishes or changes sign from corner to corner."""
+def _are_parallelepipeds(corners: Reals) -> bool:
+    """Return whether `(cells, vertices, dimension)` corners are sums of each cell's first edges."""
+    edges, axes = corners - corners[:, :1], 2 ** np.arange(corners.shape[2])
+    steps = np.arange(corners.shape[1])[:, None] // axes % 2
+    gaps = abs(edges - steps @ edges[:, axes]).max(axis=1)
+    return bool((gaps <= 1e-10 * np.ptp(corners, axis=1)).all())
+
+
+def _checked_volumes(corners: Reals, cell_type: basix.CellType) -> Reals:
+    """Return the cells' volumes, refusing any whose Jacobian vanishes or changes its sign."""
     element = basix.create_element(basix.ElementFamily.P, cell_type, 1)
     gradients = np.asarray(element.tabulate(1, basix.geometry(cell_type)))[1:, :, :, 0]
     jacobians = np.einsum("dpv,cvx->cpxd", gradients, corners - corners[:, :1])
@@ -138,8 +152,9 @@ def _check_shapes(corners: np.ndarray, cell_type: basix.CellType) -> None:
             f"{format_point(corners[~valid][0].mean(axis=0))}. Repair the mesh, and check that "
             "its vertices are in DOLFINx's order."
         )
+    return abs(determinants).mean(axis=1) * basix.cell.volume(cell_type)
 
 
-def format_point(point: np.ndarray) -> str:
+def format_point(point: Reals) -> str:
     """Return coordinates as they appear in messages."""
     return f"x = ({', '.join(f'{value:.6g}' for value in point)})"

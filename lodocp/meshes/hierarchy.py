@@ -1,5 +1,6 @@
 """The fine mesh, and how its cells and nodes lie in the coarse cells."""
 
+import zlib
 from functools import cached_property
 
 from mpi4py import MPI
@@ -8,10 +9,12 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import scipy.sparse
-import ufl
+from numpy.typing import NDArray
 
+from lodocp.arrays import Indices, Reals
 from lodocp.linalg.halo import Halo
 from lodocp.meshes.coarse import CoarseMesh
+from lodocp.meshes.cutting import cut, node_numbers
 from lodocp.meshes.lattice import Lattice
 from lodocp.parallel import summed
 
@@ -19,104 +22,128 @@ from lodocp.parallel import summed
 class Hierarchy:
     """Both meshes and the maps between them. Collective.
 
+    A rank's fine cells are the children of the coarse cells that it owns. With ghost cells, those
+    of other ranks that share a facet with them follow. Their further dofs are in `space` and in
+    `halo` but not in `nodes`: a load is zero there, and `completed` fills in a function's values.
+
+    Args:
+        mesh: The coarse mesh.
+        refinement: The number of parts of each edge.
+        ghost_cells: Whether the fine mesh is to have them. In 1D it always does, since DOLFINx
+            would take the points between ranks for boundary.
+
     Attributes:
         lattice: How each coarse cell is cut.
         coarse: The replicated coarse mesh, which says what cells this rank owns.
         space: The P1 or Q1 space on the fine mesh.
         children: `(owned cells, lattice cells)`, the fine cells of each coarse cell.
-        nodes: `(owned cells, lattice nodes)`, its dofs in `space`.
+        parents: `(owned and ghost fine cells,)`, the coarse cell of each.
+        cell_dofs: `(owned fine cells, vertices)`, their dofs in `space`.
+        nodes: `(owned cells, lattice nodes)`, a coarse cell's dofs in `space`.
         halo: The exchange between the local dofs of `space`.
+        has_ghost_cells: Whether the fine mesh has them; the same on every rank.
         cell_tags: `(cells,)` or None.
         facet_tags: `(cells, facets of a cell)` or None.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, refinement: int) -> None:
+    def __init__(self, mesh: dolfinx.mesh.Mesh, refinement: int, ghost_cells: bool = False) -> None:
         self.coarse_mesh = mesh
         self.comm: MPI.Comm = mesh.comm
         self.dimension: int = mesh.topology.dim
         self.lattice = Lattice(mesh.basix_cell(), refinement)
         self.coarse = CoarseMesh(mesh, self.lattice)
-        self.cell_tags: np.ndarray | None = None
-        self.facet_tags: np.ndarray | None = None
+        self.cell_tags: Indices | None = None
+        self.facet_tags: Indices | None = None
+        self.has_ghost_cells = self.comm.size > 1 and (ghost_cells or self.dimension == 1)
 
-        self.fine_mesh = self._cut()
+        self.fine_mesh = cut(
+            self.coarse, self.lattice, mesh.topology.cell_type, self.has_ghost_cells
+        )
         self.space = dolfinx.fem.functionspace(self.fine_mesh, ("Lagrange", 1))
         self.coarse_space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
         self.coarse_halo = Halo.from_index_map(self.comm, self.coarse_space.dofmap.index_map)
         self._dof_vertices = self._vertices_of_dofs()
         shape = (len(self.coarse.owned), len(self.lattice.cells))
-        self.children = np.argsort(self.fine_mesh.topology.original_cell_index).reshape(shape)
+        numbers = self.fine_mesh.topology.original_cell_index
+        self.parents = (numbers // shape[1]).astype(np.int32)
+        self.children = np.argsort(numbers[: shape[0] * shape[1]]).reshape(shape)
+        self.cell_dofs = self.space.dofmap.list[: self.children.size]
         self.nodes = np.empty((shape[0], self.lattice.size), dtype=np.int64)
-        self.nodes[:, self.lattice.cells] = self.space.dofmap.list[self.children]
+        self.nodes[:, self.lattice.cells] = self.cell_dofs[self.children]
         self.halo = Halo.from_index_map(self.comm, self.space.dofmap.index_map)
-        # A new Function creates communicators, whereas a copy shares those of its original.
+        # A new space or Function takes some of MPI's few communicators; a copy takes none.
         self._blank = dolfinx.fem.Function(self.space)
+        self._cell_blanks: dict[tuple[int | None, tuple[int, ...]], dolfinx.fem.Function] = {}
+        self._checksums = self._geometry_checksums()
 
-    def node_numbers(self, cells: np.ndarray) -> np.ndarray:
+    def _geometry_checksums(self) -> list[int]:
+        return [zlib.crc32(mesh.geometry.x.data) for mesh in (self.coarse_mesh, self.fine_mesh)]
+
+    def require_unmoved(self) -> None:
+        """Refuse meshes whose coordinates were changed after nesting. Collective."""
+        if self.comm.allreduce(int(self._geometry_checksums() != self._checksums)):
+            raise ValueError(
+                "The coordinates of meshes.coarse or meshes.fine were changed after nesting. Move "
+                "or scale the coarse mesh first, and then make new NestedMeshes from it."
+            )
+
+    def node_numbers(self, cells: Indices) -> Indices:
         """Return `(cells, lattice nodes)` global numbers, the same on any number of ranks."""
-        lattice, coarse = self.lattice, self.coarse
-        starts = np.cumsum(coarse.entity_sizes) - coarse.entity_sizes
-        numbers = starts[coarse.entities[cells]][:, lattice.entity_of]
-        numbers[:, : lattice.boundary_size] += lattice.boundary_ranks(coarse.cells[cells])
-        numbers[:, lattice.boundary_size :] += np.arange(lattice.entity_sizes[-1])
-        return numbers
-
-    def _cut(self) -> dolfinx.mesh.Mesh:
-        """Create the fine mesh, each of its cells on the rank that owns its parent.
-
-        `create_mesh` would reorder the cells and scatter a coarse cell's dofs over the vectors.
-        Building from the parts keeps them together, which the online stage's speed depends on.
-        """
-        coarse, lattice, cpp = self.coarse, self.lattice, dolfinx.cpp.mesh
-        numbers = self.node_numbers(coarse.owned)
-        nodes, first = np.unique(numbers, return_index=True)
-        corners = coarse.points[coarse.cells[coarse.owned]]
-        points = corners[:, :1] + lattice.hats @ (corners - corners[:, :1])
-        first_cells = coarse.first_cell[coarse.entities[coarse.owned]][:, lattice.entity_of]
-        halo = Halo(self.comm, nodes, coarse.owner(first_cells.ravel()[first]))
-        points = halo.spread(points.reshape(-1, self.dimension)[first])
-
-        cells, count = numbers[:, lattice.cells].ravel(), len(coarse.owned) * len(lattice.cells)
-        offset = len(lattice.cells) * int(coarse.rank_starts[self.comm.rank])
-        maybe_shared = np.unique(numbers[:, : lattice.boundary_size])
-        cell_type, indices = self.coarse_mesh.topology.cell_type, range(offset, offset + count)
-        topology = cpp.create_topology(
-            self.comm, [cell_type], [cells.data], [indices], [[]], maybe_shared.data, 1
-        )
-        element = basix.ufl.element("Lagrange", cell_type.name, 1, shape=(self.dimension,))
-        mapping = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
-        geometry = cpp.create_geometry(
-            topology, [mapping], nodes, cells, points.ravel(), self.dimension
-        )
-        return dolfinx.mesh.Mesh(cpp.Mesh_float64(self.comm, topology, geometry), ufl.Mesh(element))
+        return node_numbers(self.coarse, self.lattice, cells)
 
     @cached_property
-    def points(self) -> np.ndarray:
+    def points(self) -> Reals:
         """The coordinates `(3, local dofs)` of the fine nodes."""
         geometry = self.fine_mesh.geometry
         nodes = np.empty(self.halo.size, dtype=np.int32)
         nodes[self.space.dofmap.list] = geometry.dofmaps[0]
         return np.ascontiguousarray(geometry.x[nodes].T)
 
-    def function(self, name: str, values: np.ndarray) -> dolfinx.fem.Function:
+    def function(self, name: str, values: Reals) -> dolfinx.fem.Function:
         """Return a Function of `space` with these consistent values. Not collective."""
         function = self._blank.copy()
         function.name, function.x.array[:] = name, values
         return function
 
-    def midpoints(self) -> np.ndarray:
-        """Return the midpoints `(3, local cells)` of the fine cells."""
-        return np.array([axis[self.space.dofmap.list].mean(axis=1) for axis in self.points])
+    def completed[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:
+        """Fill in, in place, the rows of `(local dofs, ...)` values outside `nodes`. Collective."""
+        return self.halo.spread(values) if self.has_ghost_cells else values
 
-    def inherit(self, values: np.ndarray) -> np.ndarray:
-        """Return, for each local fine cell, its parent's entry of a `(coarse cells,)` array."""
-        result = np.empty(self.children.size, dtype=values.dtype)
-        result[self.children] = values[self.coarse.owned, None]
-        return result
+    def cell_function(
+        self, name: str, values: Reals, degree: int | None = None
+    ) -> dolfinx.fem.Function:
+        """Return a Function that lives on the fine cells. Collective.
+
+        Args:
+            name: Its name.
+            values: `(owned fine cells, points, *shape)`.
+            degree: That of the quadrature rule whose points these are; None for one value a cell.
+        """
+        cell, shape = self.fine_mesh.basix_cell(), values.shape[2:]
+        if (degree, shape) not in self._cell_blanks:
+            if degree is None:
+                element = basix.ufl.element("DG", cell, 0, shape=shape or None)
+            else:
+                element = basix.ufl.quadrature_element(cell, shape, degree=degree)
+            space = dolfinx.fem.functionspace(self.fine_mesh, element)
+            self._cell_blanks[degree, shape] = dolfinx.fem.Function(space)
+        function = self._cell_blanks[degree, shape].copy()
+        function.name, dofs = name, function.function_space.dofmap.list[: len(values)]
+        function.x.array.reshape(-1, *shape)[dofs] = values
+        function.x.scatter_forward()
+        return function
+
+    def midpoints(self) -> Reals:
+        """Return the midpoints `(3, owned fine cells)` of the fine cells."""
+        return np.array([axis[self.cell_dofs].mean(axis=1) for axis in self.points])
+
+    def inherit(self, values: Indices) -> Indices:
+        """Return, for each owned fine cell, its parent's entry of a `(coarse cells,)` array."""
+        return values[self.parents[: self.children.size]]
 
     @cached_property
-    def home_nodes(self) -> np.ndarray:
-        """`nodes`, with -1 wherever an earlier cell of this rank has the node too."""
+    def home_nodes(self) -> Indices:
+        """`nodes` with each dof only once, for writing values: later repeats are -1."""
         return first_occurrences(self.nodes)
 
     @cached_property
@@ -128,7 +155,7 @@ class Hierarchy:
         shape = (self.halo.size, len(self.coarse.points))
         return scipy.sparse.csr_array((hats[node, vertex], at), shape=shape)
 
-    def _vertices_of_dofs(self) -> np.ndarray:
+    def _vertices_of_dofs(self) -> Indices:
         """Return the coarse vertex of each owned dof of `coarse_space`. Collective."""
         cells = len(self.coarse.cell_of)
         nodes = self.coarse_mesh.geometry.dofmaps[0][:cells, : self.lattice.vertex_count]
@@ -139,14 +166,14 @@ class Hierarchy:
         total, count = self.coarse_halo.collect(votes).T
         return total // count
 
-    def vertex_values(self, values: np.ndarray) -> np.ndarray:
+    def vertex_values(self, values: Reals) -> Reals:
         """Turn `(coarse dofs, columns)` into replicated `(vertices, columns)`. Collective."""
         result = np.zeros((len(self.coarse.points), values.shape[1]))
         result[self._dof_vertices] = values[: len(self._dof_vertices)]
         return summed(self.comm, result)
 
 
-def first_occurrences(indices: np.ndarray) -> np.ndarray:
+def first_occurrences(indices: Indices) -> Indices:
     """Return a copy with -1 in place of every entry that repeats an earlier one."""
     flat = indices.ravel()
     first = np.full(flat.max(initial=-1) + 2, flat.size)

@@ -5,8 +5,10 @@ import itertools
 import basix
 import numpy as np
 
+from lodocp.arrays import Indices, Mask, Reals
 
-def hat_weights(cell_type: basix.CellType, points: np.ndarray, length: int = 1) -> np.ndarray:
+
+def hat_weights(cell_type: basix.CellType, points: Reals, length: int = 1) -> Reals:
     """Return the `(points, vertices)` hat values on a reference cell with edges of this length.
 
     They are not normalised, so integer points give exact integers.
@@ -17,7 +19,7 @@ def hat_weights(cell_type: basix.CellType, points: np.ndarray, length: int = 1) 
     return np.where(corners, points[:, None], length - points[:, None]).prod(axis=2)
 
 
-def _cut(dimension: int, simplex: bool, refinement: int) -> np.ndarray:
+def _cut(dimension: int, simplex: bool, refinement: int) -> Indices:
     """Return the integer corners `(fine cells, vertices, dimension)` of the cut reference cell."""
     origins = np.indices((refinement,) * dimension).reshape(dimension, -1).T[:, ::-1]
     if not simplex:
@@ -39,7 +41,7 @@ class Lattice:
 
     Attributes:
         entities: The vertices of each entity of the reference cell, in Basix's order.
-        facets: Which of those entities are facets.
+        facets: `(facets,)`, which of those entities are facets.
         entity_of: `(nodes,)`, the entity that each node lies inside.
         hats: `(nodes, vertices)`, the coarse basis functions at the nodes.
         cells: `(fine cells, vertices)`, the nodes of each fine cell.
@@ -81,23 +83,23 @@ class Lattice:
         self.rows, self.columns = np.divmod(entries, self.size)
         self.row_starts = np.searchsorted(self.rows, np.arange(self.size + 1))
 
-    def symmetric_pattern(self) -> tuple[np.ndarray, np.ndarray]:
+    def symmetric_pattern(self) -> tuple[Indices, Indices]:
         """Return the entries of the upper triangle, and for every entry which of them it equals."""
         upper = np.flatnonzero(self.rows <= self.columns)
         low, high = np.sort([self.rows, self.columns], axis=0)
         codes = low * self.size + high
         return upper, codes[upper].searchsorted(codes)
 
-    def on_facet(self, facet: int) -> np.ndarray:
+    def on_facet(self, facet: int) -> Mask:
         """Return the `(nodes,)` mask of a facet of the reference cell, its edges included."""
         return ~np.delete(self._weights, self.facet_vertices[facet], axis=1).any(axis=1)
 
-    def along_facet(self, facet: int) -> tuple[np.ndarray, np.ndarray]:
+    def along_facet(self, facet: int) -> tuple[Indices, Indices]:
         """Return the fine cells along a facet of the reference cell, and their facets on it."""
         cells, sides = np.nonzero(self.on_facet(facet)[self.cells[:, self.facet_vertices]].all(2))
         return cells, sides
 
-    def boundary_ranks(self, cells: np.ndarray) -> np.ndarray:
+    def boundary_ranks(self, cells: Indices) -> Indices:
         """Number the boundary nodes inside their entities, alike in all cells that share them.
 
         Args:

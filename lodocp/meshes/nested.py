@@ -1,7 +1,7 @@
 """A coarse mesh together with the fine mesh cut from it."""
 
 from functools import cached_property
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import dolfinx
 import numpy as np
@@ -15,6 +15,23 @@ from lodocp.parallel import collective, require_same
 _CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
+@runtime_checkable
+class MeshWithTags(Protocol):
+    """What `read_mesh` returns, and DOLFINx's reader of Gmsh files too."""
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The mesh."""
+
+    @property
+    def cell_tags(self) -> dolfinx.mesh.MeshTags | None:
+        """The tags of its cells."""
+
+    @property
+    def facet_tags(self) -> dolfinx.mesh.MeshTags | None:
+        """The tags of its facets."""
+
+
 class NestedMeshes:
     """A coarse mesh and the fine mesh made by cutting each edge into equal parts. Collective.
 
@@ -24,6 +41,8 @@ class NestedMeshes:
         refinement: The number of parts, from 2.
         cell_tags: Tags on the coarse cells, to name materials and regions by.
         facet_tags: Tags on the coarse facets, to name the Dirichlet boundary by.
+        ghost_cells: Give each rank the fine cells of other ranks that share a facet with its own,
+            as your own integrals over interior facets (`dS`) need under MPI.
 
     Attributes:
         coarse: The distributed coarse mesh.
@@ -33,24 +52,29 @@ class NestedMeshes:
 
     def __init__(
         self,
-        coarse: Any,
+        coarse: dolfinx.mesh.Mesh | MeshWithTags,
         refinement: int,
         cell_tags: dolfinx.mesh.MeshTags | None = None,
         facet_tags: dolfinx.mesh.MeshTags | None = None,
+        *,
+        ghost_cells: bool = False,
     ) -> None:
-        if hasattr(coarse, "cell_tags") and hasattr(coarse, "mesh"):
+        if isinstance(coarse, MeshWithTags):
             cell_tags = coarse.cell_tags if cell_tags is None else cell_tags
             facet_tags = coarse.facet_tags if facet_tags is None else facet_tags
             coarse = coarse.mesh
         _check_mesh(coarse)
         with collective(coarse.comm):
             self.refinement = integer("refinement", refinement, 2)
-        require_same(coarse.comm, refinement=self.refinement)
+        given = {"cell_tags": type(cell_tags).__name__, "facet_tags": type(facet_tags).__name__}
+        require_same(
+            coarse.comm, refinement=self.refinement, ghost_cells=bool(ghost_cells), **given
+        )
         dimension = coarse.topology.dim
         cells = coarse.topology.index_map(dimension).size_global * self.refinement**dimension
         remedy = f"Lower the refinement from {self.refinement}"
         require_memory(coarse.comm, 150 * dimension * cells, f"A mesh of {cells:,} cells", remedy)
-        self._hierarchy = hierarchy = Hierarchy(coarse, self.refinement)
+        self._hierarchy = hierarchy = Hierarchy(coarse, self.refinement, bool(ghost_cells))
         if cell_tags is not None:
             hierarchy.cell_tags = gather_tags("cell_tags", cell_tags, 0, hierarchy)
         if facet_tags is not None:
@@ -64,7 +88,7 @@ class NestedMeshes:
         hierarchy = self._hierarchy
         if hierarchy.cell_tags is None:
             return None
-        values = hierarchy.inherit(hierarchy.cell_tags)
+        values = hierarchy.cell_tags[hierarchy.parents]
         return make_tags(self.fine, hierarchy.dimension, np.arange(len(values)), values)
 
     @cached_property
@@ -81,7 +105,17 @@ class NestedMeshes:
         )
 
 
-def _check_mesh(mesh: Any) -> None:
+def hierarchy_of(meshes: object) -> Hierarchy:
+    """Return the maps between the two meshes of an argument that must be `NestedMeshes`."""
+    if not isinstance(meshes, NestedMeshes):
+        raise TypeError(
+            f"meshes must be NestedMeshes, not {type(meshes).__name__}. Wrap a coarse mesh: "
+            "lodocp.NestedMeshes(mesh, refinement)."
+        )
+    return meshes._hierarchy
+
+
+def _check_mesh(mesh: object) -> None:
     """Refuse what cannot be cut by a lattice."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise TypeError(

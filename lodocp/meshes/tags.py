@@ -3,6 +3,7 @@
 import dolfinx
 import numpy as np
 
+from lodocp.arrays import Indices, Reals
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective
 
@@ -11,7 +12,7 @@ UNTAGGED = np.iinfo(np.int32).min
 
 def gather_tags(
     name: str, tags: dolfinx.mesh.MeshTags, codimension: int, hierarchy: Hierarchy
-) -> np.ndarray:
+) -> Indices:
     """Return the tags of all cells `(cells,)` or facets `(cells, facets of a cell)`. Collective."""
     mesh, coarse, lattice = hierarchy.coarse_mesh, hierarchy.coarse, hierarchy.lattice
     dimension = lattice.dimension - codimension
@@ -23,6 +24,7 @@ def gather_tags(
                 f"{name} must tag entities of dimension {dimension} of the coarse mesh, but "
                 f"these are of dimension {tags.dim} or of another mesh."
             )
+        require_whole(name, tags.values)
     if codimension == 0:
         owned = tags.indices < len(coarse.cell_of)
         result = np.full(len(coarse.cells), UNTAGGED, dtype=np.int32)
@@ -42,13 +44,23 @@ def gather_tags(
     return np.array([[known.get(tuple(f), UNTAGGED) for f in cell] for cell in facets], np.int32)
 
 
+def require_whole(name: str, values: Indices | Reals) -> None:
+    """Refuse `(n,)` tags that would change, and perhaps merge, when stored as 32-bit integers."""
+    whole = (values == np.round(values)) & (abs(values.astype(float)) < 2**31)
+    if not whole.all():
+        raise ValueError(
+            f"{name} has the tag {values[~whole][0]}, but tags must be integers below 2**31 in "
+            "size. Number the parts 1, 2, ..., and give their values in a dict."
+        )
+
+
 def tags_belong_to(tags: dolfinx.mesh.MeshTags, mesh: dolfinx.mesh.Mesh) -> bool:
     """Return whether the tags were made on this mesh."""
     return getattr(tags.topology, "_cpp_object", tags.topology) is mesh.topology._cpp_object
 
 
 def make_tags(
-    mesh: dolfinx.mesh.Mesh, dimension: int, entities: np.ndarray, values: np.ndarray
+    mesh: dolfinx.mesh.Mesh, dimension: int, entities: Indices, values: Indices
 ) -> dolfinx.mesh.MeshTags:
     """Return MeshTags from entities in any order, leaving out repeated and untagged ones."""
     tagged = values != UNTAGGED
@@ -56,7 +68,7 @@ def make_tags(
     return dolfinx.mesh.meshtags(mesh, dimension, entities.astype(np.int32), values[tagged][first])
 
 
-def fine_facet_tags(tags: np.ndarray, hierarchy: Hierarchy) -> dolfinx.mesh.MeshTags:
+def fine_facet_tags(tags: Indices, hierarchy: Hierarchy) -> dolfinx.mesh.MeshTags:
     """Return `(coarse cells, facets of a cell)` tags as MeshTags of the fine mesh. Collective."""
     topology, dimension = hierarchy.fine_mesh.topology, hierarchy.dimension
     topology.create_entities(dimension - 1)

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from lodocp.arrays import Indices, Mask, Reals
+
 # Cells across a tile. Wider tiles batch more correctors, but make every window wider too.
 TILE_WIDTH = {1: 16, 2: 4, 3: 2}
 
 
-def make_tiles(corners: np.ndarray) -> list[np.ndarray]:
+def make_tiles(corners: Reals) -> list[Indices]:
     """Bisect the cells recursively, so that consecutive tiles are neighbours.
 
     Args:
@@ -17,7 +19,8 @@ def make_tiles(corners: np.ndarray) -> list[np.ndarray]:
     """
     low, high = corners.min(axis=1), corners.max(axis=1)
     centres, widths = (low + high) / 2, high - low
-    tiles, stack = [], [np.arange(len(corners))]
+    tiles: list[Indices] = []
+    stack = [np.arange(len(corners))]
     while stack:
         cells = stack.pop()
         halves = _bisect(centres[cells], widths[cells].mean(axis=0))
@@ -28,7 +31,7 @@ def make_tiles(corners: np.ndarray) -> list[np.ndarray]:
     return tiles
 
 
-def _bisect(centres: np.ndarray, width: np.ndarray) -> np.ndarray | None:
+def _bisect(centres: Reals, width: Reals) -> Mask | None:
     """Return the mask of the lower part along the longest axis, or None if this is one tile."""
     across = np.round(np.ptp(centres, axis=0) / width + 1, 6)
     axis = int(np.argmax(across))
