@@ -2,10 +2,10 @@
 
 import argparse
 import csv
+import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -13,8 +13,19 @@ import numpy as np
 from dolfinx import mesh
 
 import lodocp
+from lodocp.linalg.petsc_options import split_command_line
 
 COMM = MPI.COMM_WORLD
+
+
+class _Parser(argparse.ArgumentParser):
+    """Leaves the options that start with -lodocp_ to PETSc."""
+
+    def parse_known_args(
+        self, args: Sequence[str] | None = None, namespace: argparse.Namespace | None = None
+    ) -> tuple[argparse.Namespace, list[str]]:
+        _, others = split_command_line(sys.argv[1:] if args is None else args)
+        return super().parse_known_args(others, namespace)
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -24,7 +35,9 @@ def parser(description: str | None) -> argparse.ArgumentParser:
         Path(name).mkdir(parents=True, exist_ok=True)
         return Path(name)
 
-    result = argparse.ArgumentParser(description=description)
+    result = _Parser(
+        description=description, epilog="Options such as -lodocp_ksp_view go to PETSc."
+    )
     result.add_argument("--quick", action="store_true", help="use small meshes")
     result.add_argument("--output", type=folder, default="output", metavar="DIR")
     return result
@@ -36,7 +49,7 @@ def say(text: object) -> None:
         print(text, flush=True)
 
 
-def timed[T](function: Callable[..., T], *arguments: Any, **options: Any) -> tuple[T, float]:
+def timed[T](function: Callable[..., T], *arguments: object, **options: object) -> tuple[T, float]:
     """Return a call's result and the seconds that the slowest rank took."""
     started = time.perf_counter()
     result = function(*arguments, **options)
@@ -62,7 +75,7 @@ def rate(sizes: Sequence[float], errors: Sequence[float]) -> float:
     return float(np.polyfit(np.log(sizes), np.log(errors), 1)[0])
 
 
-def report(rows: Sequence[dict[str, Any]], path: Path) -> None:
+def report(rows: Sequence[dict[str, object]], path: Path) -> None:
     """Print a table, and write it as CSV with all its digits."""
     if COMM.rank > 0:
         return
@@ -77,7 +90,7 @@ def report(rows: Sequence[dict[str, Any]], path: Path) -> None:
         say("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)))
 
 
-def compare_solvers(problem: lodocp.ControlProblem, target: Any, stem: Path) -> None:
+def compare_solvers(problem: lodocp.ControlProblem, target: object, stem: Path) -> None:
     """Solve by fine FEM, coarse FEM and the multiscale method; tabulate and draw the three."""
     warm_up()
     say(problem)

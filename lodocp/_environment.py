@@ -1,6 +1,5 @@
 """Start MPI, DOLFINx and PETSc, or say what to install. Imported before all else."""
 
-import itertools
 import sys
 
 _REMEDY = (
@@ -27,6 +26,6 @@ if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
     raise ImportError(f"lodocp needs DOLFINx 0.11, not {dolfinx.__version__}. {_REMEDY}")
 
 # petsc4py reads the command line only if a script asks it to, so hand over our own options.
-for _name, _next in itertools.pairwise([*sys.argv[1:], "-"]):
-    if _name.startswith("-lodocp_"):
-        PETSc.Options().setValue(_name, None if _next.startswith("-") else _next)
+from lodocp.linalg.petsc_options import adopt_command_line  # noqa: E402
+
+adopt_command_line(sys.argv[1:])

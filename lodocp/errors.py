@@ -1,10 +1,11 @@
 """The package's own exception and warning, and checks of scalar arguments."""
 
+import contextlib
 import math
 import os
 import warnings
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 
 class ConvergenceError(RuntimeError):
@@ -12,18 +13,23 @@ class ConvergenceError(RuntimeError):
 
     Attributes:
         solution: The best iterate as a `Solution`, or None if the failure came before any.
+            It belongs to this process's meshes, so a pickled copy of the error has None.
     """
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
 
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...], dict[str, object]]:
+        """Pickle all but the iterate."""
+        return type(self), self.args, vars(self) | {"solution": None}
+
 
 class AccuracyWarning(UserWarning):
     """The meshes or options are likely to give a poor answer."""
 
 
-def integer(name: str, value: Any, minimum: int, otherwise: str = "") -> int:
+def integer(name: str, value: object, minimum: int, otherwise: str = "") -> int:
     """Return the argument as an integer of at least `minimum`, or say what is wrong with it."""
     message = f"{name} must be an integer of at least {minimum}{otherwise}, not {value!r}."
     if isinstance(value, bool) or not isinstance(value, Integral):
@@ -33,7 +39,7 @@ def integer(name: str, value: Any, minimum: int, otherwise: str = "") -> int:
     return int(value)
 
 
-def positive(name: str, value: Any, below: float = math.inf) -> float:
+def positive(name: str, value: object, below: float = math.inf) -> float:
     """Return the argument as a number between 0 and `below`, or say what is wrong with it."""
     limit = "" if below == math.inf else f" below {below:g}"
     message = f"{name} must be a finite, positive number{limit}, not {value!r}."
@@ -44,7 +50,12 @@ def positive(name: str, value: Any, below: float = math.inf) -> float:
     return float(value)
 
 
+def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning from the user's line that called into the package."""
+    skipped = (os.path.dirname(__file__) + os.sep, contextlib.__file__.removesuffix(".py"))
+    warnings.warn(message, category, skip_file_prefixes=skipped, stacklevel=2)
+
+
 def warn_inaccurate(message: str) -> None:
     """Issue an `AccuracyWarning` from the user's line that called into the package."""
-    package = os.path.dirname(__file__) + os.sep
-    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(package,), stacklevel=2)
+    warn_user(message, AccuracyWarning)

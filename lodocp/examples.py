@@ -4,17 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lodocp.arrays import Reals
 from lodocp.errors import positive
 from lodocp.raster import Raster
 
 __all__ = ["channels", "heterogeneous", "inclusions", "oscillatory"]
 
 
-def oscillatory(epsilon: float) -> Callable[[np.ndarray], np.ndarray]:
+def oscillatory(epsilon: float) -> Callable[[Reals], Reals]:
     """Return the paper's first example: a scalar of period `epsilon`, between 1.2 and 20."""
     frequency = 2 * np.pi / positive("epsilon", epsilon)
 
-    def coefficient(x: np.ndarray) -> np.ndarray:
+    def coefficient(x: Reals) -> Reals:
         across = 2 + 1.8 * np.sin(frequency * x[0])
         phase = frequency * x[1]
         return across / (2 + 1.8 * np.cos(phase)) + (2 + np.sin(phase)) / across

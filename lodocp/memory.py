@@ -1,5 +1,7 @@
 """Refusing work that cannot fit, before the memory is taken."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -8,24 +10,45 @@ import psutil
 
 from lodocp.parallel import collective
 
+# By the type of a control group's file system: the file with its limit, and the entries of its
+# memory.stat that count what the kernel cannot reclaim.
+_CGROUP_FILES = {
+    "cgroup2": ("memory.max", ("anon", "shmem")),
+    "cgroup": ("memory.limit_in_bytes", ("total_rss", "total_shmem")),
+}
 
-def available_memory() -> float:
-    """Return the bytes left on this machine, or in the container's or the job's share of it."""
+
+def available_memory(process: Path = Path("/proc/self")) -> float:
+    """Return the bytes left on this machine, or in the container's or the job's share of it.
+
+    Args:
+        process: The folder in which Linux describes the process.
+    """
     available = float(psutil.virtual_memory().available)
-    root = Path("/sys/fs/cgroup")
-    try:
-        own = root / Path("/proc/self/cgroup").read_text().split("0::/")[-1].strip()
-        for group in (own, *own.parents):
-            if (group / "memory.max").exists() and (
-                limit := (group / "memory.max").read_text()
-            ) != "max\n":
-                statistics = (group / "memory.stat").read_text().split()
-                available = min(
-                    available, int(limit) - int(statistics[statistics.index("anon") + 1])
-                )
-    except (OSError, ValueError):
-        pass  # No control groups here: the machine's figure stands.
+    with suppress(OSError, ValueError):  # Without control groups, the machine's figure stands.
+        for kind, group in _control_groups(process):
+            limit, entries = _CGROUP_FILES[kind]
+            with suppress(OSError, ValueError):  # This group sets no limit.
+                used = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+                left = int((group / limit).read_text()) - sum(int(used.get(e, 0)) for e in entries)
+                available = min(available, max(left, 0))
     return available
+
+
+def _control_groups(process: Path) -> Iterator[tuple[str, Path]]:
+    """Yield the kind and the folder of the process's memory groups and of their ancestors."""
+    own = {}
+    for line in (process / "cgroup").read_text().splitlines():
+        _, controllers, name = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            own["cgroup" if controllers else "cgroup2"] = Path(name)
+    for line in (process / "mountinfo").read_text().splitlines():
+        mount, system = (part.split() for part in line.split(" - ", 1))
+        kind, (root, point) = system[0], mount[3:5]
+        if kind in own and (kind == "cgroup2" or "memory" in system[-1].split(",")):
+            # A container mounts only its own part of the tree.
+            inside = own[kind].relative_to(root) if own[kind].is_relative_to(root) else Path()
+            yield from ((kind, point / part) for part in (inside, *inside.parents))
 
 
 def require_memory(comm: MPI.Comm, total: float, what: str, remedy: str) -> None:

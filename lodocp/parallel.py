@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 import threadpoolctl
+from numpy.typing import NDArray
 
 
 @contextmanager
@@ -56,7 +57,7 @@ def require_same(comm: MPI.Comm, **arguments: object) -> None:
                 )
 
 
-def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+def summed[T: np.generic](comm: MPI.Comm, values: NDArray[T]) -> NDArray[T]:
     """Return the elementwise sum over all ranks, reusing `values` if possible. Collective."""
     if comm.size > 1:
         values = np.ascontiguousarray(values)

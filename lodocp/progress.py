@@ -1,12 +1,13 @@
 """A progress bar for long builds: on one rank, in a terminal or a notebook, never in a pipe."""
 
+import importlib
 import os
 import sys
-from typing import Any
 
 from mpi4py import MPI
 
 import psutil
+import tqdm
 
 _LAUNCHERS = ("mpirun", "mpiexec", "hydra", "orte", "prte")
 # Seconds before the bar appears, so that quick builds stay silent.
@@ -29,12 +30,9 @@ def _is_watched() -> bool:
         return False
 
 
-def progress_bar(comm: MPI.Comm, total: int, description: str) -> Any:
+def progress_bar(comm: MPI.Comm, total: int, description: str) -> tqdm.tqdm:
     """Return a tqdm bar, for use in `with`, that is disabled where nobody would see it."""
-    if "ipywidgets" in sys.modules:
-        from tqdm.auto import tqdm
-    else:
-        from tqdm import tqdm
-
+    # Without ipywidgets, importing tqdm.auto in a notebook prints a warning.
+    module = importlib.import_module("tqdm.auto") if "ipywidgets" in sys.modules else tqdm
     hidden = comm.rank > 0 or not _is_watched()
-    return tqdm(total=total, desc=description, disable=hidden, delay=DELAY, leave=False)
+    return module.tqdm(total=total, desc=description, disable=hidden, delay=DELAY, leave=False)

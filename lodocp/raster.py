@@ -6,6 +6,8 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lodocp.arrays import Reals
+
 Extent = tuple[tuple[float, float], ...]
 
 
@@ -116,13 +118,13 @@ class Raster:
             raise ValueError(f"axis {name!r} is not an axis of this raster; choose from {choices}")
         return self._axes.index(name.lower())
 
-    def _with_axes(self, values: np.ndarray, axes: list[int]) -> "Raster":
+    def _with_axes(self, values: Reals, axes: list[int]) -> "Raster":
         """Wrap values whose x, y, z are the given axes of this raster."""
         extent = None if self.extent is None else [self.extent[a] for a in axes]
         return Raster(values[axes] if self._is_tensor else values, extent, dimension=len(axes))
 
 
-def _checked_values(values: ArrayLike) -> np.ndarray:
+def _checked_values(values: ArrayLike) -> Reals:
     if np.ma.is_masked(values):
         raise ValueError("values has masked entries; fill them, for example with values.filled(1)")
     try:

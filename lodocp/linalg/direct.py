@@ -1,7 +1,7 @@
 """Direct solvers for complex unknowns: LAPACK, SuperLU, and MUMPS through PETSc."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -11,19 +11,26 @@ import scipy.sparse
 import scipy.sparse.linalg
 from petsc4py import PETSc
 
+from lodocp.arrays import Complexes, Indices, Numbers, Reals
+from lodocp.errors import ConvergenceError
 from lodocp.linalg import loops
 from lodocp.linalg.blocks import exchange
+from lodocp.linalg.petsc_options import check_options, warn_unread
 from lodocp.parallel import collective, summed
 
 # Up to this many unknowns every rank factors a coarse system for itself, as a dense matrix.
 DENSE_LIMIT = 1200
 _MANY_COLUMNS = 16
+_PREFIX = "lodocp_direct_"
+# SuperLU holds two sizes in 32-bit integers: the bytes of a work array with 21 complex numbers for
+# each row (zLUWorkInit), and its first guess of the factors, 30 times the entries (zLUMemInit).
+_SUPERLU_ROWS, _SUPERLU_ENTRIES = 6_000_000, 2**31 // 30
 
 
 class Factorization(Protocol):
     """A factored matrix."""
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: Numbers) -> Complexes:
         """Return the solutions for `(rows, columns)` complex right-hand sides. Collective."""
 
     def close(self) -> None:
@@ -39,30 +46,30 @@ class Matrix:
             size, on interleaved real and imaginary parts.
     """
 
-    entries: Any
+    entries: scipy.sparse.sparray
     symmetric: bool
 
     @classmethod
-    def of_blocks(cls, blocks: list[list[Any]]) -> "Matrix":
+    def of_blocks(cls, blocks: list[list[scipy.sparse.sparray]]) -> "Matrix":
         """Return the matrix whose 2 by 2 real blocks act on the real and the imaginary part."""
         units = np.eye(4).reshape(2, 2, 2, 2)
         pairs = [(blocks[i][j], scipy.sparse.coo_array(units[i, j])) for i, j in np.ndindex(2, 2)]
         return cls(sum(scipy.sparse.kron(*pair, format="csr") for pair in pairs), symmetric=False)
 
 
-def _failure(reason: object) -> RuntimeError:
-    return RuntimeError(
+def _failure(reason: object) -> ConvergenceError:
+    return ConvergenceError(
         f"A direct factorization failed ({reason}). The matrix is singular to working precision "
         "or memory ran out: check the contrast of the coefficient, or use more memory."
     )
 
 
-def _real_rows(z: np.ndarray) -> np.ndarray:
+def _real_rows(z: Numbers) -> Reals:
     """Return `(rows, columns)` complex numbers as `(2 * rows, columns)` reals, column by column."""
     return np.array(z.T, dtype=complex, order="C").view(float).T
 
 
-def _complex_rows(x: np.ndarray) -> np.ndarray:
+def _complex_rows(x: Reals) -> Complexes:
     """Undo `_real_rows`."""
     return np.ascontiguousarray(np.ascontiguousarray(x.T).view(complex).T)
 
@@ -81,7 +88,7 @@ class Dense:
             if not (np.isfinite(pivots).all() and pivots.all()):
                 raise _failure("a pivot is zero or not finite")
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: Numbers) -> Complexes:
         """Solve for each column."""
         if self._is_complex:
             return scipy.linalg.lu_solve(self._factors, rhs, check_finite=False)
@@ -95,6 +102,13 @@ class Dense:
 class SuperLU:
     """SciPy's sparse LU of a complex symmetric matrix with a definite real part, on one rank."""
 
+    @staticmethod
+    def takes(matrix: Matrix) -> bool:
+        """Return whether the matrix is complex symmetric and within SuperLU's 32-bit sizes."""
+        entries = matrix.entries
+        small = entries.shape[0] <= _SUPERLU_ROWS and entries.nnz <= _SUPERLU_ENTRIES
+        return matrix.symmetric and small
+
     def __init__(self, matrix: Matrix) -> None:
         try:
             self._factors = scipy.sparse.linalg.splu(
@@ -106,7 +120,7 @@ class SuperLU:
         except RuntimeError as error:
             raise _failure(error) from error
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: Numbers) -> Complexes:
         """Solve for each column. Many share one pass over the factors, unlike in SuperLU."""
         factors, order = self._factors, np.arange(len(rhs))
         if rhs.shape[1] < _MANY_COLUMNS:
@@ -133,7 +147,8 @@ class Mumps:
         owned: How many unknowns this rank owns; they are numbered rank by rank.
     """
 
-    def __init__(self, comm: MPI.Comm, matrix: Matrix, indices: np.ndarray, owned: int) -> None:
+    def __init__(self, comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int) -> None:
+        check_options()
         self._comm, self._symmetric = comm, matrix.symmetric
         rows = _owned_rows(comm, matrix, indices, owned)
         self._sizes = rows.shape
@@ -146,7 +161,7 @@ class Mumps:
         operator.assemble()
         pc = PETSc.PC().create(comm)
         self._owned = [pc, operator]
-        pc.setOptionsPrefix("lodocp_direct_")
+        pc.setOptionsPrefix(_PREFIX)
         pc.setOperators(operator)
         pc.setType(PETSc.PC.Type.CHOLESKY if matrix.symmetric else PETSc.PC.Type.LU)
         pc.setFactorSolverType(PETSc.Mat.SolverType.MUMPS)
@@ -160,11 +175,12 @@ class Mumps:
             pc.setUp()
             if comm.allreduce(int(pc.getFailedReason() != 0)):
                 raise _failure(f"MUMPS error {self._factor.getMumpsInfog(1)}")
+            warn_unread(comm, _PREFIX)
         except Exception:
             self.close()
             raise
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: Numbers) -> Complexes:
         """Solve for each column."""
         # The real form of a complex symmetric matrix is symmetric once its image is conjugated.
         b = _real_rows(rhs.conj() if self._symmetric else rhs)
@@ -182,7 +198,9 @@ class Mumps:
             self._owned.pop(0).destroy()
 
 
-def _owned_rows(comm: MPI.Comm, matrix: Matrix, indices: np.ndarray, owned: int) -> Any:
+def _owned_rows(
+    comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int
+) -> scipy.sparse.csr_array:
     """Sum the shares into this rank's rows of the real matrix, its upper triangle if symmetric."""
     starts = np.cumsum([0, *comm.allgather(owned)])
     if not matrix.symmetric:
@@ -215,7 +233,7 @@ class ReplicatedMumps:
         self._mine = slice(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
         self._mumps = Mumps(comm, matrix, np.arange(size), self._mine.stop - self._mine.start)
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: Numbers) -> Complexes:
         """Solve for each column."""
         solution = np.zeros(rhs.shape, dtype=complex)
         solution[self._mine] = self._mumps.solve(rhs[self._mine])

@@ -2,13 +2,19 @@
 
 A local array has its owned rows first and its ghosts after them. It is *consistent* if all copies
 of a row agree (a function's values), and *additive* if they sum to the row (an assembled load).
-"""
 
-from typing import Any
+DOLFINx's Scatterer is not used. It fixes the number of columns, which here changes from call to
+call, and it needs an IndexMap, whose owned rows are one range: the coarse cells' and the lattice's
+rows are not. Each one also keeps communicators of its own, of which MPI has about two thousand.
+"""
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
+from numpy.typing import NDArray
+
+from lodocp.arrays import Indices
 
 
 class Halo:
@@ -22,7 +28,7 @@ class Halo:
     """
 
     def __init__(
-        self, comm: MPI.Comm, keys: np.ndarray, owners: np.ndarray, rows: np.ndarray | None = None
+        self, comm: MPI.Comm, keys: Indices, owners: Indices, rows: Indices | None = None
     ) -> None:
         self.comm = comm
         self.size = len(keys)
@@ -37,13 +43,15 @@ class Halo:
         self._shared = mine[np.searchsorted(keys[mine], np.concatenate(asked))]
 
     @classmethod
-    def from_index_map(cls, comm: MPI.Comm, index_map: Any) -> "Halo":
+    def from_index_map(cls, comm: MPI.Comm, index_map: dolfinx.common.IndexMap) -> "Halo":
         """Return the halo of a DOLFINx index map."""
         keys = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         owners = np.concatenate([np.full(index_map.size_local, comm.rank), index_map.owners])
         return cls(comm, keys, owners)
 
-    def _send(self, rows: np.ndarray, counts: np.ndarray, incoming: np.ndarray) -> np.ndarray:
+    def _send[T: np.generic](
+        self, rows: NDArray[T], counts: Indices, incoming: Indices
+    ) -> NDArray[T]:
         received = np.empty((incoming.sum(), *rows.shape[1:]), dtype=rows.dtype)
         width = int(np.prod(rows.shape[1:]))
         self.comm.Alltoallv(
@@ -51,13 +59,13 @@ class Halo:
         )
         return received
 
-    def spread(self, x: np.ndarray) -> np.ndarray:
+    def spread[T: np.generic](self, x: NDArray[T]) -> NDArray[T]:
         """Overwrite the ghosts with their owners' values, in place."""
         if self.comm.size > 1:
             x[self._ghosts] = self._send(x[self._shared], self._shared_counts, self._ghost_counts)
         return x
 
-    def collect(self, x: np.ndarray) -> np.ndarray:
+    def collect[T: np.generic](self, x: NDArray[T]) -> NDArray[T]:
         """Move the ghosts' share of an additive array to the owners, and return the owned rows."""
         if self.comm.size > 1:
             received = self._send(x[self._ghosts], self._ghost_counts, self._shared_counts)
@@ -65,12 +73,12 @@ class Halo:
             x[self._ghosts] = 0
         return x[: self.owned]
 
-    def assemble(self, x: np.ndarray) -> np.ndarray:
+    def assemble[T: np.generic](self, x: NDArray[T]) -> NDArray[T]:
         """Make an additive array consistent, in place."""
         self.collect(x)
         return self.spread(x)
 
-    def padded(self, owned: np.ndarray) -> np.ndarray:
+    def padded[T: np.generic](self, owned: NDArray[T]) -> NDArray[T]:
         """Return a copy of the owned rows followed by zero ghosts. Not collective."""
         x = np.empty((self.size, *owned.shape[1:]), dtype=owned.dtype)
         x[: self.owned], x[self.owned :] = owned, 0

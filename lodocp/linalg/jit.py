@@ -1,53 +1,103 @@
 """Compiling loops with Numba."""
 
-from collections.abc import Callable
-from typing import Any
+import pickle
+import zlib
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import caching, cgutils, serialize, types
+from numba.core.base import BaseContext
+from numba.core.compiler import CompileResult
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
+# An array of any type and shape, in a loop that is compiled for several.
 Array = np.ndarray
+# What a Numba intrinsic returns: its signature, and the function that emits its LLVM code.
+Intrinsic = tuple[Signature, Callable[..., ir.Value | None]]
 
 
-def _compile(function: Callable[..., Any], liberties: set[str]) -> Any:
-    options = {"fastmath": liberties, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder is writable, so there is nowhere to keep the result.
-        return numba.njit(**options)(function)
+class _Checksummed(caching.CompileResultCacheImpl):
+    """Stores machine code with a checksum, since damaged code would crash the process."""
+
+    def reduce(self, result: CompileResult) -> tuple[int, bytes]:
+        content = serialize.dumps(super().reduce(result))
+        return zlib.crc32(content), content
+
+    def rebuild(self, context: BaseContext, payload: tuple[int, bytes]) -> CompileResult:
+        checksum, content = payload
+        if zlib.crc32(content) != checksum:
+            raise ValueError("The cached code is damaged.")
+        return super().rebuild(context, pickle.loads(content))
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+class _ForgivingCache(caching.FunctionCache):
+    """Numba's cache on disk, except that whatever goes wrong with it only costs a compilation."""
+
+    _impl_class = _Checksummed
+
+    def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Signature, result: CompileResult) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, result)
+
+
+def _compile(function: Callable[..., object], liberties: set[str]) -> Dispatcher:
+    dispatcher = numba.njit(fastmath=liberties, error_model="numpy")(function)
+    with suppress(RuntimeError, OSError):  # No folder is writable, so the result is not kept.
+        dispatcher._cache = _ForgivingCache(function)  # Numba has no public way to choose a cache.
+    return dispatcher
+
+
+def compiled(function: Callable[..., object]) -> Dispatcher:
     """Compile on first use, free to reorder sums, and keep the result on disk."""
     return _compile(function, {"reassoc", "contract", "nsz"})
 
 
-def compiled_in_order(function: Callable[..., Any]) -> Any:
+def compiled_in_order(function: Callable[..., object]) -> Dispatcher:
     """Do the same but keep sums in order, for loops too short to gain from vector instructions."""
     return _compile(function, {"contract"})
 
 
 @intrinsic
-def pointer(_: Any, address: Any, like: Any) -> Any:
+def pointer(_: object, address: types.Integer, like: types.Array) -> Intrinsic:
     """Read an integer as a pointer to the element type of the array `like`."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
 
-    return numba.types.CPointer(like.dtype)(address, like), generate
+    return types.CPointer(like.dtype)(address, like), generate
 
 
 @intrinsic
-def prefetch(_: Any, address: Any) -> Any:
+def prefetch(_: object, address: types.Integer) -> Intrinsic:
     """Ask the processor to start loading the cache line at an address, which need not be valid."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> None:
         target, flag = builder.inttoptr(arguments[0], cgutils.voidptr_t), cgutils.int32_t
         kind = ir.FunctionType(ir.VoidType(), [target.type, flag, flag, flag])
         function = builder.module.declare_intrinsic("llvm.prefetch", [target.type], kind)
         builder.call(function, [target, flag(0), flag(2), flag(1)])
 
-    return numba.types.void(address), generate
+    return types.void(address), generate

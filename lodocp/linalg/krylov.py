@@ -1,64 +1,55 @@
 """PETSc's Krylov solvers on operators and preconditioners that are written in Python."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
+from typing import Protocol, Self
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
+from lodocp.arrays import Numbers
 from lodocp.errors import ConvergenceError
+from lodocp.linalg.petsc_options import given_options, temporary_options, warn_unread
 
-Action = Callable[[np.ndarray, np.ndarray], None]
+__all__ = ["Action", "Krylov", "Stop", "reduction", "temporary_options"]
+
+# `action(x, y)` writes the image of x to y. Both are `(owned rows, columns)`, real or complex.
+Action = Callable[..., None]
 _UNSET = 2**30
 
 
 class Stop(Protocol):
     """A stopping test."""
 
-    def __call__(self, step: int, norm: float, iterate: Callable[[], np.ndarray], /) -> bool:
+    def __call__(self, step: int, norm: float, iterate: Callable[[], Numbers], /) -> bool:
         """Return whether to stop, given PETSc's residual norm and a way to get the iterate."""
 
 
 class Shell:
     """The context of a PETSc Python matrix or preconditioner: `action(x, y)` writes `y`."""
 
-    def __init__(self, action: Action, description: str, columns: int, dtype: Any) -> None:
+    def __init__(self, action: Action, description: str, columns: int, dtype: DTypeLike) -> None:
         self._action, self._description = action, description
         self._columns, self._dtype = columns, dtype
 
-    def array(self, vector: PETSc.Vec, readonly: bool = False) -> np.ndarray:
+    def array(self, vector: PETSc.Vec, readonly: bool = False) -> Numbers:
         """Return a vector's storage as `(rows, columns)`; complex numbers are pairs of reals."""
         values = vector.getArray(readonly=readonly)
         return values.view(self._dtype).reshape(-1, self._columns)
 
-    def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def apply(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply the action. PETSc calls this for a preconditioner."""
         self._action(self.array(x, readonly=True), self.array(y))
 
     mult = apply
 
-    def view(self, _: Any, viewer: PETSc.Viewer) -> None:
+    def view(self, _: PETSc.Object, viewer: PETSc.Viewer) -> None:
         """Describe the action for `-ksp_view`."""
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
             viewer.printfASCII(f"  {self._description}\n")
-
-
-@contextmanager
-def temporary_options(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
-    """Put options into PETSc's database for the block, unless the command line has set them."""
-    database = PETSc.Options(prefix)
-    names = {name.lstrip("-").removeprefix(prefix): value for name, value in options.items()}
-    added = [name for name in names if not database.hasName(name)]
-    for name in added:
-        database[name] = names[name]
-    try:
-        yield
-    finally:
-        for name in added:
-            del database[name]
 
 
 class Krylov:
@@ -72,6 +63,9 @@ class Krylov:
         operator: Its action and a description.
         preconditioner: Likewise.
         options: Defaults for PETSc options under the prefix.
+
+    Raises:
+        ValueError: If the user's options ask for what this solver cannot do.
     """
 
     def __init__(
@@ -79,10 +73,10 @@ class Krylov:
         comm: MPI.Comm,
         method: str,
         prefix: str,
-        like: np.ndarray,
+        like: Numbers,
         operator: tuple[Action, str],
         preconditioner: tuple[Action, str],
-        options: Mapping[str, Any] | None = None,
+        options: Mapping[str, object] | None = None,
     ) -> None:
         self._shells = [
             Shell(*part, like.shape[1], like.dtype) for part in (operator, preconditioner)
@@ -103,24 +97,61 @@ class Krylov:
             stack.callback(pc.destroy)
             pc.setType(PETSc.PC.Type.PYTHON)
             pc.setPythonContext(self._shells[1])
+            self._comm, self._prefix, self._given = comm, prefix, given_options(prefix)
             stack.enter_context(temporary_options(prefix, options or {}))
-            self.ksp.setTolerances(rtol=0, atol=0, max_it=_UNSET)
-            self.ksp.setFromOptions()
-            self._rtol, _, _, self._limit = self.ksp.getTolerances()
+            self._configure(str((options or {}).get("ksp_norm_type", "preconditioned")))
             self._resources = stack.pop_all()
 
-    def __enter__(self) -> "Krylov":
+    def _configure(self, norm: str) -> None:
+        """Read the options, refusing those under which the stopping tests would mean nothing."""
+        ksp, given, norms = self.ksp, self._given, PETSc.KSP.NormType
+        ksp.setTolerances(rtol=0, atol=0, divtol=1e300, max_it=_UNSET)
+        try:
+            ksp.setFromOptions()
+            self._least = PETSc.Options(self._prefix).getInt("ksp_min_it", 0)
+            side, found = ksp.getPCSide(), ksp.getNormType()
+        except PETSc.Error as error:
+            raise self._refusal(given, "PETSc does not accept them") from error
+        self._rtol, self._atol, self._divtol, self._limit = ksp.getTolerances()
+        self._counts_only = found == norms.NONE and "ksp_norm_type" in given
+        if self._counts_only and self._limit == _UNSET:
+            raise self._refusal(["ksp_norm_type"], "without a norm, only ksp_max_it can stop it")
+        usual = self._counts_only or found == getattr(norms, norm.upper())
+        if side != PETSc.PC.Side.LEFT or not usual or ksp.getType() == "preonly":
+            names = [name for name in ("ksp_type", "ksp_norm_type", "ksp_pc_side") if name in given]
+            raise self._refusal(names, f"it needs left preconditioning and the {norm} norm")
+
+    def _refusal(self, names: Iterable[str], reason: str) -> ValueError:
+        options = [f"-{self._prefix}{name} {self._given[name]}".strip() for name in names]
+        return ValueError(
+            f"The Krylov solver cannot take the PETSc options {', '.join(options)}: {reason}. "
+            "Correct them or leave them out."
+        )
+
+    def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         self._resources.close()
+        if failure is None:
+            warn_unread(self._comm, self._prefix)
 
     def solve(
-        self, rhs: np.ndarray, stop: Stop, limit: int, start: np.ndarray | None = None
-    ) -> tuple[np.ndarray, bool]:
-        """Iterate until `stop` says so or for `limit` steps; return the iterate and which it was.
+        self, rhs: Numbers, stop: Stop, limit: int, start: Numbers | None = None
+    ) -> tuple[Numbers, bool]:
+        """Iterate until `stop` says so, or for `limit` steps.
 
-        The options `ksp_rtol` and `ksp_max_it` take the place of `stop` and `limit`.
+        The options `ksp_rtol` and `ksp_max_it` take the place of `stop` and `limit`. `ksp_atol`,
+        `ksp_divtol` and `ksp_min_it` act as they do in PETSc.
+
+        Args:
+            rhs: `(owned rows, columns)`.
+            stop: The stopping test.
+            limit: The most steps.
+            start: The first iterate, if it is not zero.
+
+        Returns:
+            The last iterate, and whether anything but `limit` ended the iteration.
 
         Raises:
             ConvergenceError: If the iteration breaks down.
@@ -131,10 +162,10 @@ class Krylov:
         self.ksp.setInitialGuessNonzero(start is not None)
         self.ksp.setTolerances(max_it=limit if self._limit == _UNSET else self._limit)
         stop = reduction(self._rtol) if self._rtol else stop
-        reasons = PETSc.KSP.ConvergedReason
+        reasons, norms = PETSc.KSP.ConvergedReason, []
 
         def test(ksp: PETSc.KSP, step: int, norm: float) -> int:
-            def iterate() -> np.ndarray:
+            def iterate() -> Numbers:
                 vector = ksp.buildSolution(self._x.duplicate())
                 values = array(vector).copy()
                 vector.destroy()
@@ -142,7 +173,15 @@ class Krylov:
 
             if not np.isfinite(norm):
                 return reasons.DIVERGED_NANORINF
-            return reasons.CONVERGED_RTOL if stop(step, norm, iterate) else reasons.ITERATING
+            if self._counts_only:
+                return reasons.ITERATING
+            norms.append(norm)
+            done = stop(step, norm, iterate)
+            if step < self._least and norm > 0:
+                return reasons.ITERATING
+            if done or norm < self._atol:
+                return reasons.CONVERGED_RTOL if done else reasons.CONVERGED_ATOL
+            return reasons.DIVERGED_DTOL if norm / self._divtol > norms[0] else reasons.ITERATING
 
         self.ksp.setConvergenceTest(test)
         try:
@@ -170,7 +209,7 @@ def reduction(factor: float) -> Stop:
     """Return the test that the residual has fallen by this factor."""
     norms = []
 
-    def stop(step: int, norm: float, iterate: Callable[[], np.ndarray]) -> bool:
+    def stop(step: int, norm: float, iterate: Callable[[], Numbers]) -> bool:
         norms.append(norm)
         return norm <= factor * norms[0]
 

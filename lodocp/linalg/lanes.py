@@ -1,21 +1,26 @@
-"""One sparse recurrence, run for eight cells at once in the lanes of the vector registers.
+"""Applying a sparse linear map in every coarse cell, eight cells at a time.
 
-A triangular solve in one cell waits on each row before the next. But all cells have the same
-pattern, so with their entries side by side every operation is a full vector instruction.
+The map is a product with a cell's matrix, or a solve with its triangular factors. In one cell a
+solve waits on each row before the next, which leaves the processor's vector registers idle. But all
+cells have the same sparsity pattern. So their entries are stored side by side, one cell in each
+*lane* of a register, and every operation is a full vector instruction.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
-from lodocp.linalg.jit import Array, compiled_in_order, prefetch
+from lodocp.arrays import Indices, Reals
+from lodocp.linalg.jit import Array, Intrinsic, compiled_in_order, prefetch
 
 LANES = 8
 # The entry that has to be 1 if a recurrence is to be transposed.
@@ -24,14 +29,14 @@ ONE = 0
 _PAIRS = 2
 
 
-def _aligned_zeros(*shape: int) -> np.ndarray:
+def _aligned_zeros(*shape: int) -> Reals:
     """Return an array `(*shape, LANES)` whose vectors do not straddle cache lines."""
     size = int(np.prod(shape)) * LANES
     memory = np.zeros(size + LANES)
     return memory[-memory.ctypes.data // 8 % LANES :][:size].reshape(*shape, LANES)
 
 
-def side_by_side(cells: int, size: int, entries: Callable[[int], np.ndarray]) -> np.ndarray:
+def side_by_side(cells: int, size: int, entries: Callable[[int], Reals]) -> Reals:
     """Return `(groups, size, LANES)`, with cell c in lane `c % LANES` of group `c // LANES`."""
     table = _aligned_zeros(-(-cells // LANES), size)
     for cell in range(cells):
@@ -39,31 +44,35 @@ def side_by_side(cells: int, size: int, entries: Callable[[int], np.ndarray]) ->
     return table
 
 
-def by_column(x: np.ndarray) -> np.ndarray:
+def by_column(x: NDArray[np.inexact]) -> Reals:
     """Return a real view `(columns, parts, rows)` of a real or complex `(rows, columns)` array."""
     return x[:, :, None].view(float).transpose(1, 2, 0)
 
 
 @dataclass(frozen=True)
 class Recurrence:
-    """A linear map, as a sequence of values: the inputs, and then sums of earlier values.
+    """A sparse linear map, written as the steps that compute it.
+
+    The first values v are the inputs, and each later one is v[i] = sum of entry[e] * v[j] over some
+    earlier j. Both a matrix product and a triangular solve have this form. It holds only the
+    pattern; each cell supplies its own entries.
 
     Attributes:
         inputs: The number of inputs.
         terms: `(3, terms)`. Each column `(i, j, e)` adds entry `e` times value `j` to value `i`.
-        outputs: The values that are the result.
+        outputs: `(outputs,)`, the numbers of the values that are the result.
     """
 
     inputs: int
-    terms: np.ndarray
-    outputs: np.ndarray
+    terms: Indices
+    outputs: Indices
 
     @property
     def size(self) -> int:
         """The number of values."""
         return 1 + int(self.terms[0].max())
 
-    def transposed(self, matrix: np.ndarray | None = None) -> "Recurrence":
+    def transposed(self, matrix: Indices | None = None) -> "Recurrence":
         """Return the transposed map, applied after a square matrix if its terms are given."""
         count, (i, j, e) = len(self.outputs), self.terms
         identity = (np.arange(count), np.arange(count), np.full(count, ONE))
@@ -74,17 +83,20 @@ class Recurrence:
 
 
 class LaneOperator:
-    """The sum over cells of a recurrence, each between its own rows of two vectors.
+    """The operator y = sum over cells c of W_c^T L_c R_c x, applied without assembling it.
+
+    R_c picks the cell's rows of x, L_c is the recurrence with the cell's entries, and W_c^T puts
+    its outputs into the cell's rows of y.
 
     Args:
         recurrence: The map in one cell.
-        entries: Those of all cells, `side_by_side`.
+        entries: `(groups, entries, LANES)`, those of all cells, as `side_by_side` stores them.
         reads: `(cells, inputs)`, rows of the first vector; -1 for zero.
         writes: `(cells, outputs)`, rows of the second; -1 drops one.
     """
 
     def __init__(
-        self, recurrence: Recurrence, entries: np.ndarray, reads: np.ndarray, writes: np.ndarray
+        self, recurrence: Recurrence, entries: Reals, reads: Indices, writes: Indices
     ) -> None:
         i, j, e = recurrence.terms[:, np.lexsort(recurrence.terms[1::-1])]
         rows, starts = np.unique(i, return_index=True)
@@ -95,13 +107,13 @@ class LaneOperator:
         self._recurrence, self._entries = recurrence, entries
         self._shape = 1 + reads.max(initial=-1), 1 + writes.max(initial=-1)
 
-    def product(self, x: np.ndarray, rows: int) -> np.ndarray:
+    def product[T: np.inexact](self, x: NDArray[T], rows: int) -> NDArray[T]:
         """Return the image of real or complex `(rows, columns)`, in an array of this many rows."""
         y = np.zeros((rows, x.shape[1]), dtype=x.dtype)
         self.apply(by_column(x), by_column(y), add=True)
         return y
 
-    def apply(self, x: np.ndarray, y: np.ndarray, add: bool) -> None:
+    def apply(self, x: Reals, y: Reals, add: bool) -> None:
         """Add the image of `x` to `y`, or store it. Both are real, `(columns, parts, rows)`."""
         long_enough = x.shape[2] >= self._shape[0] and y.shape[2] >= self._shape[1]
         if not (x.dtype == y.dtype == float and x.shape[:2] == y.shape[:2] and long_enough):
@@ -113,8 +125,12 @@ class LaneOperator:
         _loop(len(pairs))(*layout, pairs, work.ravel(), inputs, x, y, add)
 
 
-def _transfers(values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return where each group starts in a list of values, with their lanes and their rows."""
+def _transfers(values: Indices, rows: Indices) -> tuple[Indices, ...]:
+    """List the copies between a recurrence's `(n,)` values and the `(cells, n)` rows of a vector.
+
+    Returns:
+        The first copy of each group of cells, and for every copy its value, its lane and its row.
+    """
     rows = np.pad(rows, ((0, -len(rows) % LANES), (0, 0)), constant_values=-1)
     rows = rows.reshape(-1, LANES, len(values)).swapaxes(1, 2)
     groups, which, lanes = used = np.nonzero(rows >= 0)
@@ -124,15 +140,28 @@ def _transfers(values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
 
 @intrinsic
 def _sum_terms(
-    _: Any, pairs: Any, work: Any, entries: Any, j: Any, e: Any, i: Any, start: Any, stop: Any
-) -> Any:
+    _: object,
+    pairs: types.UniTuple,
+    work: types.Array,
+    entries: types.Array,
+    j: types.Array,
+    e: types.Array,
+    i: types.Integer,
+    start: types.Integer,
+    stop: types.Integer,
+) -> Intrinsic:
     """Set value `i` to the sum of entry `e[t]` times value `j[t]`, for t from `start` to `stop`.
 
     A value is two vectors for each of the `pairs`. Numba has no vectors, so this speaks LLVM.
     """
     vector, integer, width = ir.VectorType(ir.DoubleType(), LANES), cgutils.intp_t, 2 * len(pairs)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> None:
         work, entries, j, e, i, start, stop = (
             context.make_array(kind)(context, builder, value).data
             if isinstance(kind, types.Array)
@@ -142,7 +171,7 @@ def _sum_terms(
         values = builder.bitcast(work, ir.ArrayType(vector, width).as_pointer())
         entries = builder.bitcast(entries, vector.as_pointer())
 
-        def at(row: Any, column: int) -> Any:
+        def at(row: ir.Value, column: int) -> ir.Value:
             return builder.gep(values, [row, integer(column)])
 
         totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(width)]
