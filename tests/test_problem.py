@@ -68,8 +68,6 @@ def test_forms_of_a_target(meshes):
         function.interpolate(linear)
     for target in [*functions, x[0] - 2 * x[1], functions[0].x.array]:
         assert difference(state(meshes, 1, target), expected) < 1e-12
-    steps = state(meshes, 1, lambda x: np.where(np.isclose(x[1], 0.5), 2, 4 * (x[1] > 0.5)))
-    assert difference(state(meshes, 1, Raster([[0], [4]])), steps) < 1e-12
 
 
 def test_a_raster_finer_than_the_mesh_warns(meshes):

@@ -3,7 +3,6 @@
 import math
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -11,10 +10,14 @@ import dolfinx
 import numpy as np
 
 import lodocp
+from lodocp.arrays import Mask, Reals
 from lodocp.cli.fitting import fit_box
 from lodocp.errors import integer, positive
+from lodocp.io.fields.phases import Label
+from lodocp.meshes.nested import hierarchy_of
 from lodocp.parallel import collective
-from lodocp.problem.regions import Boundary
+from lodocp.problem.boundary import Boundary
+from lodocp.problem.data_types import Coefficient, ScalarField, Selection
 
 COMM = MPI.COMM_WORLD
 _SIDES = ("left", "right", "bottom", "top", "front", "back")
@@ -52,7 +55,7 @@ def _without_flat_axes(field: lodocp.Raster) -> lodocp.Raster:
 def read_coefficient_field(path: str, options: Namespace) -> lodocp.Raster:
     """Read a field, and cut and turn it as the options say."""
     with collective(COMM):
-        phases: Any = options.phases and {
+        phases: dict[Label, float] | None = options.phases and {
             label if label.startswith("#") or _number(label) is None else float(label): value
             for label, value in _table("--phases", options.phases).items()
         }
@@ -71,10 +74,10 @@ def read_coefficient_field(path: str, options: Namespace) -> lodocp.Raster:
     return field
 
 
-def number_or_field(text: str | None) -> Any:
+def number_or_field(text: str | None) -> float | lodocp.Raster | None:
     """Return a number, None for nothing or "none", or the field in a file, fitted to the domain."""
     if text is None or text.lower() == "none" or _number(text) is not None:
-        return text and _number(text)
+        return None if text is None else _number(text)
     with collective(COMM):
         field = _without_flat_axes(lodocp.read_field(text))
     return lodocp.Raster(field.values, dimension=field.dimension)
@@ -131,7 +134,7 @@ def _file_meshes(
     return lodocp.NestedMeshes(tagged, options.refinement or refinement), tagged.names
 
 
-def _region(option: str, items: list[str] | None, names: Names, dimension: int) -> Any:
+def _region(option: str, items: list[str] | None, names: Names, dimension: int) -> Selection | None:
     if items is None or not any(":" in item for item in items):
         return items and [_tag(option, item, names) for item in items]
     try:
@@ -147,9 +150,12 @@ def _region(option: str, items: list[str] | None, names: Names, dimension: int) 
     )
 
 
-def _boundary(options: Namespace, meshes: lodocp.NestedMeshes, names: Names) -> tuple[Any, Any]:
+def _boundary(
+    options: Namespace, meshes: lodocp.NestedMeshes, names: Names
+) -> tuple[Selection | None, ScalarField | None]:
     """Return the Dirichlet part and its values."""
-    values, hierarchy = number_or_field(options.boundary_values), meshes._hierarchy
+    values: ScalarField | None = number_or_field(options.boundary_values)
+    hierarchy = hierarchy_of(meshes)
     if not options.dirichlet:
         return None, values
     parts = [item.partition("=")[0] for item in options.dirichlet]
@@ -158,21 +164,21 @@ def _boundary(options: Namespace, meshes: lodocp.NestedMeshes, names: Names) -> 
         raise ValueError("Give values with --dirichlet PART=VALUE or --boundary-values, not both.")
     points = hierarchy.coarse.points
 
-    def on_side(side: str, x: np.ndarray) -> np.ndarray:
+    def on_side(side: str, x: Reals) -> Mask:
         axis, upper = divmod(_SIDES.index(side), 2)
         end = points[:, axis].max() if upper else points[:, axis].min()
         return abs(x[axis] - end) <= 1e-9 * np.ptp(points[:, axis])
 
-    def nodes_of(part: str) -> np.ndarray:
+    def nodes_of(part: str) -> Mask:
         if sides:
             return on_side(part, hierarchy.points)
         return Boundary([_tag("--dirichlet", part, names)], hierarchy).nodes
 
     sides = all(part in _SIDES[: 2 * hierarchy.dimension] and part not in names for part in parts)
     if table:
-        values = np.zeros(hierarchy.halo.size)
+        values = nodal = np.zeros(hierarchy.halo.size)
         for part, value in table.items():
-            values[nodes_of(part)] = value
+            nodal[nodes_of(part)] = value
     if sides:
         return lambda x: np.any([on_side(part, x) for part in parts], axis=0), values
     return [_tag("--dirichlet", part, names) for part in parts], values
@@ -181,7 +187,7 @@ def _boundary(options: Namespace, meshes: lodocp.NestedMeshes, names: Names) -> 
 def make_problem(options: Namespace) -> lodocp.ControlProblem:
     """Return the problem that the options describe."""
     text, field, names = options.coefficient, None, Names()
-    coefficient: Any = _number(text)
+    coefficient: Coefficient | None = _number(text)
     by_material = "=" in text and not Path(text).exists()
     if coefficient is None and not by_material:
         coefficient = field = _without_flat_axes(read_coefficient_field(text, options))

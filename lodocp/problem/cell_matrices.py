@@ -1,57 +1,100 @@
 """A UFL form assembled separately on each coarse cell."""
 
 import ctypes
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import dolfinx
 import numpy as np
 import ufl
+from numpy.typing import NDArray
 
+from lodocp.arrays import Indices, Reals
 from lodocp.linalg.blocks import Blocks
 from lodocp.linalg.jit import compiled
 from lodocp.linalg.lanes import LaneOperator, Recurrence, side_by_side
 from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.problem.compiling import compile_form
 
-# The signature of FFCx's kernels: the result, coefficients, constants, coordinates, three unused.
+# FFCx's kernels take the addresses of the result, the coefficients, the constants, the
+# coordinates, the facet's number in its cell, its permutation, and data of the user's.
 _Kernel = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7)
+_INTEGRALS = ("cell", "exterior_facet")
 
 
 @compiled
 def _assemble(
-    kernel: Any,
-    children: np.ndarray,
-    coefficients: np.ndarray,
-    x: np.ndarray,
-    corners: np.ndarray,
-    entry_of: np.ndarray,
-    entries: np.ndarray,
+    kernel: Callable[..., None],
+    cells: Indices,
+    facets: Indices,
+    coefficients: Reals,
+    constants: Reals,
+    x: Reals,
+    corners: Indices,
+    places: Indices,
+    entry_of: Indices,
+    entries: Reals,
 ) -> None:
-    """Sum the matrices of the fine cells into the CSR entries of their parents."""
+    """Add the matrices of one integral to the CSR entries of the coarse cells.
+
+    Args:
+        kernel: FFCx's function for the integral.
+        cells: `(n,)`, the fine cells that it runs over.
+        facets: `(n,)`, the facet of each, for an integral over the boundary.
+        coefficients: `(n, values)`, as DOLFINx packs them.
+        constants: Likewise.
+        x: `(geometry nodes, 3)` coordinates.
+        corners: `(fine cells, vertices)`, their geometry nodes.
+        places: `(fine cells,)`, where each is in the flattened `Hierarchy.children`.
+        entry_of: As in `Lattice`.
+        entries: `(owned coarse cells, entries)`, the result.
+    """
     matrix, coordinates = np.empty(entry_of.shape[1]), np.empty((corners.shape[1], 3))
-    unused = np.zeros(1, dtype=np.int64)
-    for parent in range(len(children)):
-        for child, cell in enumerate(children[parent]):
-            for corner in range(len(coordinates)):
-                for axis in range(3):
-                    coordinates[corner, axis] = x[corners[cell, corner], axis]
-            matrix[:] = 0
-            kernel(
-                matrix.ctypes.data,
-                coefficients[cell].ctypes.data,
-                unused.ctypes.data,
-                coordinates.ctypes.data,
-                unused.ctypes.data,
-                unused.ctypes.data,
-                unused.ctypes.data,
+    zero = np.zeros(1, dtype=np.int64)
+    for number, cell in enumerate(cells):
+        for corner in range(len(coordinates)):
+            for axis in range(3):
+                coordinates[corner, axis] = x[corners[cell, corner], axis]
+        matrix[:] = 0
+        kernel(
+            matrix.ctypes.data,
+            coefficients[number].ctypes.data,
+            constants.ctypes.data,
+            coordinates.ctypes.data,
+            facets[number:].ctypes.data,
+            zero.ctypes.data,
+            zero.ctypes.data,
+        )
+        parent, child = divmod(places[cell], len(entry_of))
+        for entry in range(len(matrix)):
+            entries[parent, entry_of[child, entry]] += matrix[entry]
+
+
+def _integrals(
+    form: dolfinx.fem.Form,
+) -> Iterator[tuple[Callable[..., None], Indices, Indices, Reals]]:
+    """Yield the kernel, cells, facets and coefficients of each integral that this rank has."""
+    packed, ufcx = dolfinx.fem.pack_coefficients(form), form.ufcx_form
+    for name in _INTEGRALS:
+        kind = dolfinx.fem.IntegralType[name]
+        first, last = (ufcx.form_integral_offsets[kind.value + end] for end in (0, 1))
+        for number in range(last - first):
+            domain = np.array(form._cpp_object.domains(kind, number), dtype=np.int32)
+            if not domain.size:
+                continue
+            cells, facets = (
+                (domain, 0 * domain) if name == "cell" else domain.reshape(-1, 2).T.copy()
             )
-            for entry in range(len(matrix)):
-                entries[parent, entry_of[child, entry]] += matrix[entry]
+            tabulate = ufcx.form_integrals[first + number].tabulate_tensor_float64
+            kernel = _Kernel(int(form.module.ffi.cast("uintptr_t", tabulate)))
+            values = packed[kind, number] if ufcx.num_coefficients else np.empty((len(cells), 1))
+            yield kernel, cells, facets, values
 
 
 class CellMatrices:
     """The sparse matrix of a symmetric form on each owned coarse cell. Collective.
 
-    `matrices @ x` takes consistent `(local dofs, columns)` values to an additive load.
+    Each cell gets its share of all the form's integrals over cells (`dx`) and over the boundary
+    (`ds`). `matrices @ x` takes consistent `(local dofs, columns)` values to an additive load.
 
     Attributes:
         entries: `(owned cells, entries)`, in the lattice's pattern.
@@ -59,27 +102,25 @@ class CellMatrices:
     """
 
     def __init__(self, form: ufl.Form, hierarchy: Hierarchy) -> None:
-        lattice, coarse, geometry = (
-            hierarchy.lattice,
-            hierarchy.coarse,
-            hierarchy.fine_mesh.geometry,
-        )
-        built = dolfinx.fem.form(form)
-        tabulate = built.ufcx_form.form_integrals[0].tabulate_tensor_float64
-        kernel = _Kernel(int(built.module.ffi.cast("uintptr_t", tabulate)))
+        lattice, coarse = hierarchy.lattice, hierarchy.coarse
+        if others := {term.integral_type() for term in form.integrals()} - set(_INTEGRALS):
+            raise ValueError(
+                f"The form has {' and '.join(sorted(others))} integrals, which do not belong to "
+                "one coarse cell. Use only dx and ds."
+            )
+        built, geometry = compile_form(form), hierarchy.fine_mesh.geometry
+        constants, places = dolfinx.fem.pack_constants(built), np.argsort(hierarchy.children, None)
+        layout = (geometry.x, geometry.dofmaps[0], places, lattice.entry_of)
         self.entries = np.zeros((len(coarse.owned), len(lattice.columns)))
-        if len(coarse.owned):
-            packed = list(dolfinx.fem.pack_coefficients(built).values())
-            values = packed[0] if form.coefficients() else np.empty((hierarchy.children.size, 1))
-            layout = (geometry.x, geometry.dofmaps[0], lattice.entry_of)
-            _assemble(kernel, hierarchy.children, values, *layout, self.entries)
+        for integral in _integrals(built):
+            _assemble(*integral, constants, *layout, self.entries)
         self.blocks = Blocks.of(len(coarse.cells), coarse.owned, self.entries)
 
-        (upper, places), size = lattice.symmetric_pattern(), lattice.size
-        terms = np.array([size + lattice.rows, lattice.columns, places])
+        (upper, equals), size = lattice.symmetric_pattern(), lattice.size
+        terms = np.array([size + lattice.rows, lattice.columns, equals])
         product = Recurrence(size, terms, size + np.arange(size))
         table = side_by_side(len(coarse.owned), len(upper), lambda c: self.entries[c, upper])
         self._operator = LaneOperator(product, table, hierarchy.nodes, hierarchy.nodes)
 
-    def __matmul__(self, x: np.ndarray) -> np.ndarray:
+    def __matmul__[T: np.inexact](self, x: NDArray[T]) -> NDArray[T]:
         return self._operator.product(x, len(x))

@@ -2,26 +2,31 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
 import basix
-import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
 
+from lodocp.arrays import Mask, Reals
+from lodocp.errors import warn_inaccurate
 from lodocp.meshes.coarse import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.tags import UNTAGGED
 from lodocp.parallel import collective
-from lodocp.problem import sampling
+from lodocp.problem import expressions
+from lodocp.problem.agreement import require_agreement
+from lodocp.problem.data_types import Coefficient, is_ufl, real_array, require_finite
+from lodocp.problem.placed_raster import PlacedRaster
 from lodocp.raster import Raster
 
 _KINDS = "a number, a Raster, a callable of x, a UFL expression, a Function or a dict of cell tags"
 # The most that a UFL coefficient adds to the degree of quadrature.
 _HIGHEST_DEGREE = 3
+# The relative error from rounding, as estimated, that draws a warning.
+_ROUNDING_LIMIT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -29,29 +34,21 @@ class Samples:
     """The coefficient's values at the points where the stiffness form reads it.
 
     Attributes:
-        values: `(local fine cells, points)`, then no axis for a scalar, one for a diagonal tensor
+        values: `(owned fine cells, points)`, then no axis for a scalar, one for a diagonal tensor
             and two for a full one.
         degree: That of the quadrature rule whose points these are; None for the midpoint alone.
     """
 
-    values: np.ndarray
+    values: Reals
     degree: int | None = None
 
-    def as_ufl(self, mesh: dolfinx.mesh.Mesh) -> tuple[dolfinx.fem.Function, Any]:
-        """Return the values as a Function, and the tensor or scalar that it stands for."""
-        cell, shape = mesh.basix_cell(), self.values.shape[2:]
-        if self.degree is None:
-            element = basix.ufl.element("DG", cell, 0, shape=shape or None)
-        else:
-            element = basix.ufl.quadrature_element(cell, shape, degree=self.degree)
-        function = dolfinx.fem.Function(
-            dolfinx.fem.functionspace(mesh, element), name="coefficient"
-        )
-        function.x.array.reshape(-1, *shape)[function.function_space.dofmap.list] = self.values
-        return function, ufl.diag(function) if len(shape) == 1 else function
+    def as_ufl(self, hierarchy: Hierarchy) -> tuple[dolfinx.fem.Function, ufl.core.expr.Expr]:
+        """Return the values as a Function, and the tensor or scalar it stands for. Collective."""
+        function = hierarchy.cell_function("coefficient", self.values, self.degree)
+        return function, ufl.diag(function) if self.values.ndim == 3 else function
 
 
-def sample(coefficient: Any, hierarchy: Hierarchy, base_degree: int) -> Samples:
+def sample(coefficient: Coefficient | Samples, hierarchy: Hierarchy, base_degree: int) -> Samples:
     """Sample and check a coefficient in any of its forms. Collective.
 
     Args:
@@ -60,9 +57,10 @@ def sample(coefficient: Any, hierarchy: Hierarchy, base_degree: int) -> Samples:
         base_degree: The degree of quadrature that a constant coefficient would need.
     """
     comm, x = hierarchy.comm, hierarchy.midpoints()
+    require_agreement("coefficient", coefficient, hierarchy)
     if isinstance(coefficient, Samples):
         samples = coefficient
-    elif sampling.is_ufl(coefficient):
+    elif is_ufl(coefficient):
         samples = _sample_ufl(coefficient, hierarchy, base_degree)
     else:
         with collective(comm):
@@ -73,39 +71,48 @@ def sample(coefficient: Any, hierarchy: Hierarchy, base_degree: int) -> Samples:
         order = comm.allreduce(values.ndim - 1, op=MPI.MAX)
         samples = Samples(_widen(values, order, hierarchy.dimension)[:, None])
     with collective(comm):
-        _check(samples.values, x, hierarchy.dimension)
+        smallest = _checked_minimum(samples.values, x, hierarchy.dimension)
+    largest = comm.allreduce(samples.values.max(initial=0), op=MPI.MAX)
+    _warn_of_rounding(float(largest) / comm.allreduce(smallest, op=MPI.MIN), hierarchy)
     return samples
 
 
-def _sample_ufl(expression: Any, hierarchy: Hierarchy, base_degree: int) -> Samples:
-    dimension, cell = hierarchy.dimension, hierarchy.fine_mesh.basix_cell()
-    with collective(hierarchy.comm):
-        sampling.check_ufl("coefficient", expression, hierarchy)
-        if expression.ufl_shape not in ((), (dimension,), (dimension, dimension)):
-            raise ValueError(
-                f"coefficient has shape {expression.ufl_shape}. It must be scalar, of shape "
-                f"({dimension},) for a diagonal or of shape ({dimension}, {dimension})."
-            )
-    lowered = ufl.algorithms.expand_derivatives(expression)
-    extra = min(ufl.algorithms.estimate_total_polynomial_degree(lowered), _HIGHEST_DEGREE)
-    if extra == 0:
-        midpoint = np.mean(basix.geometry(cell), axis=0, keepdims=True)
-        return Samples(sampling.evaluate_ufl(expression, midpoint, hierarchy))
-    points = basix.make_quadrature(cell, base_degree + extra)[0]
-    return Samples(sampling.evaluate_ufl(expression, points, hierarchy), base_degree + extra)
+def _sample_ufl(expression: ufl.core.expr.Expr, hierarchy: Hierarchy, base_degree: int) -> Samples:
+    expressions.check_ufl("coefficient", expression, hierarchy, scalar=False)
+    cell = hierarchy.fine_mesh.basix_cell()
+    if (rule := expressions.own_rule("coefficient", expression)) is not None:
+        points, degree = rule[0], None if len(rule[0]) == 1 else _degree_of_rule(rule[0], cell)
+    elif extra := min(expressions.degree_of(expression), _HIGHEST_DEGREE):
+        degree = base_degree + extra
+        points = basix.make_quadrature(cell, degree)[0]
+    else:
+        points, degree = expressions.midpoint(hierarchy), None
+    return Samples(expressions.evaluate_ufl(expression, points, hierarchy), degree)
 
 
-def _at_points(name: str, value: Any, x: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
+def _degree_of_rule(points: Reals, cell: basix.CellType) -> int:
+    """Return a degree whose default quadrature rule has these `(n, dimension)` points."""
+    for degree in range(2, 31):
+        theirs = basix.make_quadrature(cell, degree)[0]
+        if theirs.shape == points.shape and np.allclose(theirs, points):
+            return degree
+    raise ValueError(
+        "coefficient holds a quadrature Function with points of its own. Use the default scheme, "
+        "as in basix.ufl.quadrature_element(cell, degree=2)."
+    )
+
+
+def _at_points(name: str, value: object, x: Reals, hierarchy: Hierarchy) -> Reals:
     """Return `(points, *tensor shape)` values of a number, a tensor, a Raster or a callable."""
     dimension, count = hierarchy.dimension, x.shape[1]
     shapes = ((), (dimension,), (dimension, dimension))
     if isinstance(value, Raster):
-        placed = sampling.PlacedRaster(name, value, hierarchy)
+        placed = PlacedRaster(name, value, hierarchy)
         placed.warn_if_unresolved()
         return placed.at(x).T
-    if callable(value) and not sampling.is_ufl(value):
+    if callable(value) and not is_ufl(value):
         returned = value(x.copy()) if count else 1.0
-        values = sampling.real_array(f"What {name} returns", returned, "an array of real numbers")
+        values = real_array(f"What {name} returns", returned, "an array of real numbers")
         if values.ndim == 0:
             return np.full(count, values)
         if values.shape[:-1] not in shapes or values.shape[-1] != count:
@@ -114,7 +121,7 @@ def _at_points(name: str, value: Any, x: np.ndarray, hierarchy: Hierarchy) -> np
                 f"({dimension}, n) for a diagonal or ({dimension}, {dimension}, n)."
             )
         return np.moveaxis(values, -1, 0)
-    values = sampling.real_array(name, value, _KINDS)
+    values = real_array(name, value, _KINDS)
     if values.shape not in shapes:
         raise ValueError(
             f"{name} is an array of shape {values.shape}, not one {dimension}D tensor. Wrap data "
@@ -123,7 +130,7 @@ def _at_points(name: str, value: Any, x: np.ndarray, hierarchy: Hierarchy) -> np
     return np.broadcast_to(values, (count, *values.shape))
 
 
-def _by_material(table: Mapping[int, Any], x: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
+def _by_material(table: Mapping[int, object], x: Reals, hierarchy: Hierarchy) -> Reals:
     """Return `(points, *tensor shape)` values from a table of cell tags."""
     if hierarchy.cell_tags is None:
         raise ValueError(
@@ -146,7 +153,7 @@ def _by_material(table: Mapping[int, Any], x: np.ndarray, hierarchy: Hierarchy) 
     return values
 
 
-def _widen(values: np.ndarray, order: int, dimension: int) -> np.ndarray:
+def _widen(values: Reals, order: int, dimension: int) -> Reals:
     """Write scalars as diagonals, and diagonals as matrices, until they have `order` axes."""
     if values.ndim == 1 and order > 0:
         values = np.repeat(values[:, None], dimension, axis=1)
@@ -155,10 +162,10 @@ def _widen(values: np.ndarray, order: int, dimension: int) -> np.ndarray:
     return np.array(values, order="C")
 
 
-def _check(values: np.ndarray, x: np.ndarray, dimension: int) -> None:
-    """Refuse values that are not finite, symmetric and positive definite, saying where."""
+def _checked_minimum(values: Reals, x: Reals, dimension: int) -> float:
+    """Return the least eigenvalue; refuse values that are not symmetric positive definite."""
 
-    def refuse(faulty: np.ndarray, fault: str, remedy: str) -> None:
+    def refuse(faulty: Mask, fault: str, remedy: str) -> None:
         if faulty.any():
             cell, point = np.argwhere(faulty)[0][:2]
             raise ValueError(
@@ -166,7 +173,7 @@ def _check(values: np.ndarray, x: np.ndarray, dimension: int) -> None:
                 f"{values[cell, point].tolist()}. {remedy}"
             )
 
-    sampling.require_finite("coefficient", values, x, dimension)
+    require_finite("coefficient", values, x, dimension)
     smallest = values
     if values.ndim == 4:
         size = abs(values).max(axis=(2, 3), keepdims=True)
@@ -175,3 +182,18 @@ def _check(values: np.ndarray, x: np.ndarray, dimension: int) -> None:
         smallest = np.linalg.eigvalsh(values)[..., 0] - 1e-15 * size[..., 0, 0]
     remedy = "Give impermeable cells a small positive value; for a logarithm, pass its exponential."
     refuse(smallest <= 0, "positive definite", remedy)
+    return float(smallest.min(initial=np.inf))
+
+
+def _warn_of_rounding(contrast: float, hierarchy: Hierarchy) -> None:
+    """Warn where the rounding of the large entries rivals the small ones.
+
+    Those errors add up over the nodes of a conducting region, like a random walk.
+    """
+    noise = np.finfo(float).eps * np.sqrt(hierarchy.space.dofmap.index_map.size_global)
+    if contrast * noise > _ROUNDING_LIMIT:
+        warn_inaccurate(
+            f"coefficient has a contrast of {contrast:.1e}, at which rounding may decide the "
+            f"answer of any solver. Clip it to a contrast of {_ROUNDING_LIMIT / noise:.0e} or "
+            "less."
+        )

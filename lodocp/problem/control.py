@@ -1,12 +1,11 @@
 """The optimal control problem as users state it."""
 
-from typing import Any
-
 import dolfinx
 
 from lodocp.errors import positive
-from lodocp.meshes.nested import NestedMeshes
+from lodocp.meshes.nested import NestedMeshes, hierarchy_of
 from lodocp.parallel import collective, require_same
+from lodocp.problem.data_types import Coefficient, ScalarField, Selection
 from lodocp.problem.fine import FineProblem
 
 
@@ -26,9 +25,11 @@ class ControlProblem:
             of the fine cells.
         gamma: The price of the control.
         dirichlet: Where y is prescribed, as a marker function of x or as facet tags. The rest of
-            the boundary is no-flow. By default the whole boundary.
+            the boundary is no-flow. By default the whole boundary. A marker may also pick out
+            coarse facets inside the domain.
         boundary_values: y on that part, as a field. By default zero.
-        source: f, as a field. By default zero.
+        source: f, as a field. By default zero. A Raster or a DG Function keeps its full value
+            in every cell; a function of x is interpolated at the fine nodes.
         observation: Where y is compared with y_d, as a marker of fine-cell midpoints or as cell
             tags. By default everywhere.
         control_region: Where u acts, likewise.
@@ -37,21 +38,16 @@ class ControlProblem:
     def __init__(
         self,
         meshes: NestedMeshes,
-        coefficient: Any,
+        coefficient: Coefficient,
         gamma: float = 1.0,
         *,
-        dirichlet: Any = None,
-        boundary_values: Any = None,
-        source: Any = None,
-        observation: Any = None,
-        control_region: Any = None,
+        dirichlet: Selection | None = None,
+        boundary_values: ScalarField | None = None,
+        source: ScalarField | None = None,
+        observation: Selection | None = None,
+        control_region: Selection | None = None,
     ) -> None:
-        if not isinstance(meshes, NestedMeshes):
-            raise TypeError(
-                f"meshes must be NestedMeshes, not {type(meshes).__name__}. Wrap a coarse mesh: "
-                "lodocp.NestedMeshes(mesh, refinement)."
-            )
-        hierarchy = meshes._hierarchy
+        hierarchy = hierarchy_of(meshes)
         with collective(hierarchy.comm):
             self._gamma = positive("gamma", gamma)
         require_same(hierarchy.comm, gamma=self._gamma)
@@ -85,7 +81,7 @@ class ControlProblem:
         return f"ControlProblem({self._meshes!r}, {kind} coefficient, gamma={self._gamma:g})"
 
 
-def data_of(problem: Any) -> FineProblem:
+def data_of(problem: object) -> FineProblem:
     """Return the discrete data of an argument that must be a problem."""
     if not isinstance(problem, ControlProblem):
         raise TypeError(

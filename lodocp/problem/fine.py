@@ -1,18 +1,22 @@
 """The problem's data on the fine mesh."""
 
 from functools import cached_property
-from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
+import numpy as np
+
+from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.linalg.blocks import real_view
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective, summed
 from lodocp.problem import coefficient as coefficients
+from lodocp.problem.boundary import Boundary
 from lodocp.problem.cell_matrices import CellMatrices
+from lodocp.problem.data_types import Coefficient, ScalarField, Selection
 from lodocp.problem.forms import Forms, quadrature_degrees
-from lodocp.problem.regions import Boundary, region_mask
+from lodocp.problem.loads import Region, Sampled, sample_load
+from lodocp.problem.regions import region_mask
 from lodocp.problem.sampling import nodal_values, require_finite
 
 
@@ -25,7 +29,8 @@ class FineProblem:
         control_region: Likewise for the control.
         control_nodes: `(local dofs,)`, the mask of the nodes of those cells.
         boundary_values: `(local dofs,)`, zero off the Dirichlet boundary; None if all zero.
-        source: `(local dofs,)` nodal values, or None if all zero.
+        source: `(local dofs,)`, nodal values whose product with `mass` is the source's load; None
+            if all zero.
         stiffness: With `mass`, `observed` and `controlled`, the matrices of `forms`.
         level: The middle of the boundary values. Solvers compute y - level, so that a large
             constant in the data costs no digits.
@@ -36,20 +41,20 @@ class FineProblem:
     def __init__(
         self,
         hierarchy: Hierarchy,
-        coefficient: Any,
-        dirichlet: Any,
-        boundary_values: Any,
-        source: Any,
-        observation: Any,
-        control_region: Any,
+        coefficient: Coefficient,
+        dirichlet: Selection | None,
+        boundary_values: ScalarField | None,
+        source: ScalarField | None,
+        observation: Selection | None,
+        control_region: Selection | None,
     ) -> None:
+        hierarchy.require_unmoved()
         self.hierarchy, self.comm, self.halo = hierarchy, hierarchy.comm, hierarchy.halo
         self.boundary = Boundary(dirichlet, hierarchy)
         self.samples = coefficients.sample(coefficient, hierarchy, quadrature_degrees(hierarchy)[0])
         self.observation = region_mask("observation", observation, hierarchy)
         self.control_region = region_mask("control_region", control_region, hierarchy)
-        self.boundary_values = self._datum("boundary_values", boundary_values, self.boundary.nodes)
-        self.source = self._datum("source", source, True)
+        self.boundary_values = self._boundary_values(boundary_values)
 
         self.forms = forms = Forms(hierarchy, self.samples, self.observation, self.control_region)
         self.stiffness = CellMatrices(forms.stiffness, hierarchy)
@@ -58,10 +63,11 @@ class FineProblem:
             self.mass if form is forms.mass else CellMatrices(form, hierarchy)
             for form in (forms.observed, forms.controlled)
         )
+        self.source = self._source(source)
         self.control_nodes = np.ones(self.halo.size, dtype=bool)
         if self.control_region is not None:
             touches = np.zeros(self.halo.size)
-            touches[hierarchy.space.dofmap.list[self.control_region]] = 1
+            touches[hierarchy.cell_dofs[self.control_region]] = 1
             self.control_nodes = self.halo.assemble(touches) > 0
         self.level = self._middle_boundary_value()
         self.forcing = self._forcing()
@@ -74,7 +80,7 @@ class FineProblem:
         high = self.comm.allreduce(values.max(initial=-np.inf), MPI.MAX)
         return float(low + high) / 2
 
-    def _forcing(self) -> np.ndarray | None:
+    def _forcing(self) -> Reals | None:
         """Return (f, z) - a(level, z). The second term vanishes unless a(., .) sees constants."""
         load = np.zeros((self.halo.size, 1))
         if self.source is not None:
@@ -87,13 +93,17 @@ class FineProblem:
             load[:, 0] -= self.level * np.bincount(hierarchy.nodes.ravel(), sums.ravel(), len(load))
         return load if self.comm.allreduce(int(load.any())) else None
 
-    def _datum(self, name: str, field: Any, where: Any) -> np.ndarray | None:
-        """Return a field's nodal values where it is read, or None if they all vanish."""
-        if field is None:
-            return None
-        values = np.where(where, nodal_values(name, field, self.hierarchy, finite=False), 0.0)
+    def _boundary_values(self, field: ScalarField | None) -> Reals | None:
+        name, hierarchy = "boundary_values", self.hierarchy
+        values = nodal_values(name, 0.0 if field is None else field, hierarchy, finite=False)
+        values[~self.boundary.nodes] = 0
         with collective(self.comm):
-            require_finite(name, values, self.hierarchy.points, self.hierarchy.dimension)
+            require_finite(name, values, hierarchy.points, hierarchy.dimension)
+        return values if self.comm.allreduce(int(values.any())) else None
+
+    def _source(self, field: ScalarField | None) -> Reals | None:
+        field, region = 0.0 if field is None else field, Region(None, self.mass)
+        values = sample_load("source", field, self.hierarchy, region, thorough=True).values
         return values if self.comm.allreduce(int(values.any())) else None
 
     @property
@@ -113,20 +123,43 @@ class FineProblem:
         total = self.stiffness.entries[:, lattice.rows == lattice.columns].sum()
         return self.comm.allreduce(float(total)) / (cells * lattice.size)
 
-    def costs(self, w: np.ndarray, control: Any, targets: np.ndarray, gamma: float) -> np.ndarray:
-        """Return the cost of each column; `control` is None where it is p / gamma. Collective."""
+    def costs(self, w: Complexes, control: Reals | None, targets: Reals, gamma: float) -> Reals:
+        """Return |y - y_d|^2 / 2 + gamma |u|^2 / 2 for each column. Collective.
+
+        Args:
+            w: `(local dofs, columns)`, the consistent values of p + i sqrt(gamma) y.
+            control: u, of the same shape; None where it is p / gamma.
+            targets: y_d, of the same shape.
+            gamma: The price of the control.
+        """
         misfit = w.imag / np.sqrt(gamma) - targets
         scaled = w.real / np.sqrt(gamma) if control is None else np.sqrt(gamma) * control
         if self.has_complex_form:
             return self.squares(self.mass, misfit + 1j * scaled) / 2
         return (self.squares(self.observed, misfit) + self.squares(self.controlled, scaled)) / 2
 
-    def squares(self, matrices: CellMatrices, x: np.ndarray) -> np.ndarray:
+    def squares(self, matrices: CellMatrices, x: Numbers) -> Reals:
         """Return the squared norm of each consistent column in a form's norm. Collective."""
         x = np.ascontiguousarray(x)
         products = np.einsum("ij,ij->j", real_view(x), real_view(matrices @ x))
         return np.maximum(summed(self.comm, products.reshape(x.shape[1], -1).sum(axis=1)), 0)
 
-    def energy(self, w: np.ndarray) -> float:
+    def energy(self, w: Numbers) -> float:
         """Return the norm of a consistent vector in a(., .). Collective."""
         return float(np.sqrt(self.squares(self.stiffness, w).sum()))
+
+
+def sample_target(name: str, field: ScalarField, fine: FineProblem) -> Sampled:
+    """Return a target's nodal values, and what they leave out of it. Collective.
+
+    `fine.observed @ values` is the target's load. The cost of a state is that for `values` plus
+    half the remainder.
+    """
+    region = Region(fine.observation, fine.observed)
+    return sample_load(name, field, fine.hierarchy, region, fine.level)
+
+
+def sample_control(name: str, field: ScalarField, fine: FineProblem) -> Reals:
+    """Return `(local dofs,)` values whose product with `fine.controlled` is a load. Collective."""
+    region = Region(fine.control_region, fine.controlled)
+    return sample_load(name, field, fine.hierarchy, region).values

@@ -1,11 +1,9 @@
 """The problem's UFL forms. Every matrix in the package comes from these."""
 
-from typing import Any
-
 import dolfinx
-import numpy as np
 import ufl
 
+from lodocp.arrays import Mask
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.problem.coefficient import Samples
 
@@ -14,12 +12,7 @@ def quadrature_degrees(hierarchy: Hierarchy) -> tuple[int, int]:
     """Return the degrees for the stiffness form with a constant coefficient, and for the mass."""
     if hierarchy.lattice.simplex:
         return 0, 2
-    corners = hierarchy.coarse.points[hierarchy.coarse.cells]
-    edges = corners - corners[:, :1]
-    axes = 2 ** np.arange(hierarchy.dimension)
-    steps = np.arange(corners.shape[1])[:, None] // axes % 2
-    affine = abs(edges - steps @ edges[:, axes]).max(axis=1) <= 1e-10 * np.ptp(corners, axis=1)
-    return (2, 2) if affine.all() else (4, 4)
+    return (2, 2) if hierarchy.coarse.is_affine else (4, 4)
 
 
 class Forms:
@@ -37,17 +30,17 @@ class Forms:
         self,
         hierarchy: Hierarchy,
         samples: Samples,
-        observation: np.ndarray | None,
-        control_region: np.ndarray | None,
+        observation: Mask | None,
+        control_region: Mask | None,
     ) -> None:
         self._mesh = hierarchy.fine_mesh
         trial, test = ufl.TrialFunction(hierarchy.space), ufl.TestFunction(hierarchy.space)
         stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
         dx = ufl.Measure("dx", self._mesh)
-        self.coefficient, tensor = samples.as_ufl(self._mesh)
+        self.coefficient, tensor = samples.as_ufl(hierarchy)
 
-        def mass_over(cells: np.ndarray) -> ufl.Form:
-            indicator = Samples(cells[:, None].astype(float)).as_ufl(self._mesh)[0]
+        def mass_over(cells: Mask) -> ufl.Form:
+            indicator = hierarchy.cell_function("indicator", cells[:, None].astype(float))
             return indicator * trial * test * dx(degree=mass_degree)
 
         flux = tensor * ufl.grad(trial)
@@ -58,7 +51,7 @@ class Forms:
         self.observed = self.mass if observation is None else mass_over(observation)
         self.controlled = self.mass if control_region is None else mass_over(control_region)
 
-    def kkt(self, shift: float) -> list[list[Any]]:
+    def kkt(self, shift: float) -> list[list[ufl.Form]]:
         """Return the blocks of the optimality system for (p, s y), with shift = 1 / s."""
         weight = dolfinx.fem.Constant(self._mesh, float(shift))
         return [

@@ -1,0 +1,120 @@
+"""Turning a target, a source or a control into the nodal values that carry its load.
+
+Such a field f acts only through its load (f, z) over a region. Continuous data is interpolated at
+the nodes. Data that lives on cells (a Raster; a DG or quadrature Function) would be smeared out by
+that, so it is replaced by its L2 projection v onto the fine space over the region, which has the
+same load. For any y of that space, |y - f|^2 = |y - v|^2 + |f - v|^2 there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lodocp.arrays import Mask, Reals
+from lodocp.errors import ConvergenceError
+from lodocp.linalg.krylov import Krylov, reduction
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.parallel import summed
+from lodocp.problem import expressions, quadrature
+from lodocp.problem.agreement import require_agreement
+from lodocp.problem.cell_matrices import CellMatrices
+from lodocp.problem.data_types import ScalarField, is_ufl
+from lodocp.problem.interpolation_check import warn_if_missed
+from lodocp.problem.sampling import interpolate
+from lodocp.raster import Raster
+
+# With the lumped mass as preconditioner the condition number is about 3^dimension on any mesh.
+_MOST_STEPS, _RTOL = 500, 1e-14
+
+
+class Sampled(NamedTuple):
+    """A field as a function v of the fine space.
+
+    Attributes:
+        values: `(local dofs,)`, the consistent nodal values of v.
+        remainder: The integral of (f - v)^2 over the region for data on cells; otherwise 0.
+    """
+
+    values: Reals
+    remainder: float
+
+
+class Region(NamedTuple):
+    """The part of the domain in which a field acts.
+
+    Attributes:
+        cells: `(owned fine cells,)`, its mask; None for the whole domain.
+        mass: The mass matrix over it.
+    """
+
+    cells: Mask | None
+    mass: CellMatrices
+
+
+def sample_load(
+    name: str,
+    field: ScalarField,
+    hierarchy: Hierarchy,
+    region: Region,
+    level: float = 0.0,
+    thorough: bool = False,
+) -> Sampled:
+    """Project a field that lives on cells, and interpolate any other. Collective.
+
+    Args:
+        name: The argument's name, for messages.
+        field: What the user passed.
+        hierarchy: The meshes.
+        region: Where the field acts.
+        level: As in `warn_if_missed`.
+        thorough: Likewise.
+    """
+    require_agreement(name, field, hierarchy, nodal=True)
+    if isinstance(field, Raster):
+        return _project(quadrature.sample_raster(name, field, hierarchy), hierarchy, region)
+    if is_ufl(field) and expressions.lives_on_cells(field):
+        return _project(quadrature.sample_expression(name, field, hierarchy), hierarchy, region)
+    values = interpolate(name, field, hierarchy)
+    if callable(field):
+        warn_if_missed(name, field, values, hierarchy, region.cells, level, thorough)
+    return Sampled(values, 0.0)
+
+
+def _project(parts: list[quadrature.CellValues], hierarchy: Hierarchy, region: Region) -> Sampled:
+    """Return the L2 projection. The mean is set aside first, so that an offset costs no digits."""
+    comm, halo, inside = hierarchy.comm, hierarchy.halo, region.cells
+    weights = [p.weights if inside is None else p.weights * inside[p.cells, None] for p in parts]
+    pairs = list(zip(parts, weights, strict=True))
+    integral, volume = summed(comm, np.sum([[(w * p.values).sum(), w.sum()] for p, w in pairs], 0))
+    mean, load, square = integral / volume, np.zeros(halo.size), 0.0
+    for part, weight in pairs:
+        deviation = part.values - mean
+        moments = (weight * deviation) @ part.hats
+        load += np.bincount(hierarchy.cell_dofs[part.cells].ravel(), moments.ravel(), halo.size)
+        square += (weight * deviation**2).sum()
+    values = _solve_mass(region.mass, load.copy(), hierarchy)
+    return Sampled(values + mean, max(0.0, comm.allreduce(float(square - values @ load))))
+
+
+def _solve_mass(mass: CellMatrices, load: Reals, hierarchy: Hierarchy) -> Reals:
+    """Take an additive `(local dofs,)` load to consistent values, zero where there is no mass."""
+    halo = hierarchy.halo
+    lumped = halo.collect(mass @ np.ones((halo.size, 1)))
+    inverse = np.divide(1, lumped, out=np.zeros_like(lumped), where=lumped > 0)
+
+    def multiply(x: Reals, y: Reals) -> None:
+        y[:] = halo.collect(mass @ halo.spread(halo.padded(x)))
+
+    def precondition(x: Reals, y: Reals) -> None:
+        np.multiply(inverse, x, out=y)
+
+    rhs = halo.collect(load[:, None])
+    actions = (multiply, "mass matrix"), (precondition, "lumped mass")
+    with Krylov(hierarchy.comm, "cg", "lodocp_projection_", rhs, *actions) as solver:
+        x, converged = solver.solve(rhs, reduction(_RTOL), _MOST_STEPS)
+    if not converged:
+        raise ConvergenceError(
+            f"The projection of data on cells did not converge in {_MOST_STEPS} steps. Leave out "
+            "the PETSc options with the prefix lodocp_projection_."
+        )
+    return halo.spread(halo.padded(x.real))[:, 0]

@@ -1,0 +1,79 @@
+"""Looking up a Raster's values at points of the mesh."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from lodocp.arrays import Indices, Mask, Reals
+from lodocp.errors import warn_inaccurate
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.raster import Raster
+
+# In pixels: closer than this to the edge of a pixel counts as on it.
+_ON_EDGE = 1e-7
+
+
+class PlacedRaster:
+    """A raster laid over a mesh, which it must cover."""
+
+    def __init__(self, name: str, raster: Raster, hierarchy: Hierarchy) -> None:
+        self._name, self._hierarchy, self._values = name, hierarchy, raster.values
+        dimension, points = hierarchy.dimension, hierarchy.coarse.points
+        shape = raster.values.shape
+        fits = shape[:-dimension] in ((), (dimension,)) and len(shape) >= dimension
+        if not fits or raster.dimension not in (None, dimension):
+            axes = ", ".join("zyx"[-dimension:])
+            raise ValueError(
+                f"{name} is a Raster of shape {shape} that does not fit a {dimension}D mesh. Index "
+                f"it [{axes}], with a leading axis of length {dimension} for a diagonal tensor; "
+                "Raster.layer takes a 2D layer from a 3D field."
+            )
+        box = np.column_stack([points.min(axis=0), points.max(axis=0)])
+        self._low, high = (box if raster.extent is None else np.array(raster.extent)).T
+        self._counts = np.array(shape[::-1][:dimension])
+        self._pixel = (high - self._low) / self._counts
+        rounding = 4 * hierarchy.coarse.resolution
+        self._on_edge = np.clip(rounding / self._pixel, _ON_EDGE, 0.01)
+        slack = 1e-6 * (high - self._low) + rounding
+        if (box[:, 0] < self._low - slack).any() or (box[:, 1] > high + slack).any():
+            raise ValueError(
+                f"{name} is a Raster with extent {raster.extent} that does not cover the domain "
+                f"{box.tolist()}. Widen the extent, or leave it out to fit the mesh."
+            )
+
+    def _pixels(self, x: Reals, side: int | tuple[int, ...]) -> Indices:
+        """Return the `(dimension, n)` indices along x, y and z of the pixels at some points."""
+        position = (x[: len(self._low)].T - self._low) / self._pixel + self._on_edge * side
+        return np.clip(np.floor(position).astype(int), 0, self._counts - 1).T
+
+    def at(self, x: Reals, side: int | tuple[int, ...] = 1) -> Reals:
+        """Return the values at `(3, n)` points; on an edge, from the upper or lower `side`."""
+        return self._values[(..., *self._pixels(x, side)[::-1])]
+
+    def sides(self, x: Reals) -> Iterator[Reals]:
+        """Yield the values at the points as seen from each of the surrounding orthants."""
+        return (self.at(x, side) for side in product((-1, 1), repeat=len(self._low)))
+
+    def varying_cells(self) -> Mask:
+        """Return the mask of the owned fine cells in which a scalar raster may change its value."""
+        hierarchy = self._hierarchy
+        corners = hierarchy.points[: hierarchy.dimension, hierarchy.cell_dofs.T]
+        first, last = self._pixels(corners.min(axis=1), 1), self._pixels(corners.max(axis=1), -1)
+        varying, reference = (last - first > 1).any(axis=0), self._values[tuple(first[::-1])]
+        for pixel in product(*zip(first[::-1], last[::-1], strict=True)):
+            varying |= self._values[pixel] != reference
+        return varying
+
+    def warn_if_unresolved(self, samples: int = 1) -> None:
+        """Warn if `samples` points across a fine cell skip pixels between which values change."""
+        coarse, refinement = self._hierarchy.coarse, self._hierarchy.lattice.refinement
+        ratios = np.ptp(coarse.points[coarse.cells], axis=1).mean(axis=0) / refinement / self._pixel
+        varies = [np.diff(self._values, axis=-1 - axis).any() for axis in range(len(ratios))]
+        ratio = (ratios * varies).max()
+        if ratio > 1.01 * samples:
+            warn_inaccurate(
+                f"{self._name} is a Raster finer than the fine mesh: a fine cell spans {ratio:.3g} "
+                f"pixels and sees {samples if samples > 1 else 'one'} of them. Raise the "
+                f"refinement from {refinement} to {int(np.ceil(refinement * ratio - 1e-6))}."
+            )

@@ -1,0 +1,120 @@
+"""Data that lives on the fine cells, sampled at the points of quadrature rules."""
+
+import functools
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+from ufl.core.expr import Expr
+
+from lodocp.arrays import Indices, Reals
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.meshes.lattice import Lattice, hat_weights
+from lodocp.parallel import collective
+from lodocp.problem import expressions
+from lodocp.problem.data_types import require_finite
+from lodocp.problem.placed_raster import PlacedRaster
+from lodocp.raster import Raster
+
+# Reference points `(n, dimension)` and their weights `(n,)`.
+Rule = tuple[Reals, Reals]
+# The points that all the cells cut by a raster's pixels may share, and the most for one of them.
+_RASTER_POINTS, _CELL_POINTS = 2**21, 2**12
+_HIGHEST_DEGREE = 6
+
+
+@dataclass(frozen=True)
+class CellValues:
+    """A field in some fine cells, ready to be integrated.
+
+    Attributes:
+        cells: `(cells,)`, owned fine cells.
+        values: `(cells, points)`, or `(cells, 1)` if the field is constant in each.
+        weights: `(cells, points)`, the volume that each point stands for.
+        hats: `(points, vertices)`, a fine cell's basis functions at the points.
+    """
+
+    cells: Indices
+    values: Reals
+    weights: Reals
+    hats: Reals
+
+
+@functools.cache
+def even_rule(cell_type: basix.CellType, parts: int) -> Rule:
+    """Return the midpoint rule on a reference cell whose edges are cut into equal parts."""
+    lattice = Lattice(cell_type, parts)
+    points = lattice.hats[lattice.cells].mean(axis=1) @ basix.geometry(cell_type)
+    return points, np.full(len(points), basix.cell.volume(cell_type) / len(points))
+
+
+def mapped_points(hierarchy: Hierarchy, cells: Indices, points: Reals) -> Reals:
+    """Return the images `(3, cells * points)` of reference points in some fine cells."""
+    hats, dofs = hat_weights(hierarchy.fine_mesh.basix_cell(), points), hierarchy.cell_dofs[cells]
+    x = np.zeros((3, len(cells), len(points)))
+    for axis in range(hierarchy.dimension):
+        np.matmul(hierarchy.points[axis][dofs], hats.T, out=x[axis])
+    return x.reshape(3, -1)
+
+
+def _cell_values(hierarchy: Hierarchy, cells: Indices, values: Reals, rule: Rule) -> CellValues:
+    (points, weights), cell_type = rule, hierarchy.fine_mesh.basix_cell()
+    if hierarchy.coarse.is_affine:
+        volumes = hierarchy.coarse.volumes[hierarchy.parents[cells], None]
+        scales = volumes / (len(hierarchy.lattice.cells) * basix.cell.volume(cell_type))
+    else:
+        element = basix.create_element(basix.ElementFamily.P, cell_type, 1)
+        gradients = np.asarray(element.tabulate(1, points))[1:, :, :, 0]
+        corners = hierarchy.points[: hierarchy.dimension, hierarchy.cell_dofs[cells]]
+        jacobians = np.einsum("dpv,xcv->cpxd", gradients, corners - corners[:, :, :1])
+        scales = abs(np.linalg.det(jacobians))
+    return CellValues(cells, values, scales * weights, hat_weights(cell_type, points))
+
+
+def _gauss_rule(hierarchy: Hierarchy, degree: int) -> Rule:
+    """Return a rule for a field of this degree, squared or times a basis function."""
+    exact = min(max(2 * degree, 1), _HIGHEST_DEGREE) + 2 * (not hierarchy.coarse.is_affine)
+    points, weights = basix.make_quadrature(hierarchy.fine_mesh.basix_cell(), exact)
+    return np.asarray(points), np.asarray(weights)
+
+
+def sample_raster(name: str, raster: Raster, hierarchy: Hierarchy) -> list[CellValues]:
+    """Sample a scalar raster: once where it is constant in a cell, else densely. Collective."""
+    dimension, x = hierarchy.dimension, hierarchy.midpoints()
+    with collective(hierarchy.comm):
+        placed = PlacedRaster(name, raster, hierarchy)
+        if raster.values.ndim > dimension:
+            raise ValueError(
+                f"{name} is a Raster of tensors, but it must be scalar. Pass one entry."
+            )
+        middle, varying = placed.at(x), placed.varying_cells()
+        require_finite(name, middle, x, dimension)
+    each = min(_RASTER_POINTS / max(1, hierarchy.comm.allreduce(int(varying.sum()))), _CELL_POINTS)
+    parts = max(2, int(each ** (1 / dimension) + 1e-9))
+    whole, cut = np.flatnonzero(~varying), np.flatnonzero(varying)
+    samples = [_cell_values(hierarchy, whole, middle[whole, None], _gauss_rule(hierarchy, 0))]
+    with collective(hierarchy.comm):
+        placed.warn_if_unresolved(parts)
+        if len(cut):
+            rule = even_rule(hierarchy.fine_mesh.basix_cell(), parts)
+            x = mapped_points(hierarchy, cut, rule[0])
+            require_finite(name, values := placed.at(x), x, dimension)
+            samples.append(_cell_values(hierarchy, cut, values.reshape(len(cut), -1), rule))
+    return samples
+
+
+def sample_expression(name: str, expression: Expr, hierarchy: Hierarchy) -> list[CellValues]:
+    """Sample scalar UFL: by the rule of its quadrature Functions, or a Gauss rule. Collective."""
+    expressions.check_ufl(name, expression, hierarchy)
+    rule = expressions.own_rule(name, expression)
+    if rule is None:
+        degree = expressions.degree_of(expression)
+        rule = _gauss_rule(hierarchy, degree)
+        points = rule[0] if degree else expressions.midpoint(hierarchy)
+    else:
+        points = rule[0]
+        rule = rule if len(points) > 1 else _gauss_rule(hierarchy, 0)
+    values = expressions.evaluate_ufl(expression, points, hierarchy)
+    with collective(hierarchy.comm):
+        require_finite(name, values, hierarchy.midpoints(), hierarchy.dimension)
+    return [_cell_values(hierarchy, np.arange(len(values)), values, rule)]
