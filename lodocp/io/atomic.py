@@ -1,15 +1,19 @@
-"""Writing a file so that it is either whole or as it was before."""
+"""Writing a file or a folder so that it is either whole or as it was before."""
 
+import ctypes
 import os
+import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+
+# Linux's constants for renameat2.
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
-def writable(path: Any, suffixes: tuple[str, ...] = ()) -> Path:
+def writable(path: object, suffixes: tuple[str, ...] = ()) -> Path:
     """Return the path, having checked that a file of one of these kinds can be written there."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must name a file, not be a {type(path).__name__}. Pass a str.")
@@ -28,15 +32,93 @@ def writable(path: Any, suffixes: tuple[str, ...] = ()) -> Path:
     return path
 
 
+def require_own(path: Path, kind: str, is_own: Callable[[Path], bool]) -> None:
+    """Refuse to replace anything but an empty file or earlier output of the same kind.
+
+    Args:
+        path: What is about to be written.
+        kind: What that is, as in "a result".
+        is_own: Says whether an existing file is of that kind. If it raises, the file is not.
+    """
+    if not path.exists() or (path.is_file() and path.stat().st_size == 0):
+        return
+    with suppress(Exception):
+        if (path.is_file() or path.is_dir()) and is_own(path):
+            return
+    raise FileExistsError(
+        f"Cannot write {path}: it exists and is not {kind} that lodocp wrote. Choose another "
+        "name, or remove it first."
+    )
+
+
+@contextmanager
+def explaining(path: Path) -> Iterator[None]:
+    """Name the user's path and the remedy in what the operating system raises in the block."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        remedy = "What was there is unchanged. Make room, or choose another folder"
+        cause = f"cannot be written ({os.strerror(error.errno)}). {remedy}"
+        raise OSError(error.errno, cause, str(path)) from error
+
+
+def partial_name(path: Path) -> Path:
+    """Return an unused hidden name beside a path, for output that is not complete yet."""
+    return path.with_name(f".{path.name[:50]}.{uuid.uuid4().hex[:8]}.partial")
+
+
+def synchronize(path: Path) -> None:
+    """Wait until a file, or each file of a folder, is on the disk."""
+    for part in path.iterdir() if path.is_dir() else [path]:
+        with part.open("rb") as file:
+            os.fsync(file.fileno())
+
+
+def remove(path: Path) -> None:
+    """Delete a temporary file or folder, if it exists."""
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    with suppress(OSError):
+        path.unlink()
+
+
+def install(temporary: Path, path: Path) -> None:
+    """Give a complete file or folder the name `path`. An old folder gets the temporary name."""
+    synchronize(temporary)
+    if path.exists() and path.is_dir() == temporary.is_dir():
+        with suppress(OSError):  # Some file systems have no permissions.
+            shutil.copymode(path, temporary)
+    if temporary.is_dir() and path.exists():
+        _exchange(temporary, path)
+    else:
+        os.replace(temporary, path)
+
+
+def _exchange(new: Path, old: Path) -> None:
+    """Swap two names: in one step where the system can, otherwise by way of a third name."""
+    swap = getattr(ctypes.CDLL(None), "renameat2", None)
+    if swap and swap(_AT_FDCWD, bytes(new), _AT_FDCWD, bytes(old), _RENAME_EXCHANGE) == 0:
+        return
+    aside = partial_name(old).with_suffix(".previous")
+    os.replace(old, aside)
+    try:
+        os.replace(new, old)
+    except BaseException:
+        os.replace(aside, old)
+        raise
+    os.replace(aside, new)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary path, whose file takes the place of `path` if the block succeeds."""
-    path = path.resolve()
-    temporary = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    """Yield a temporary path, whose content takes the place of `path` if the block succeeds."""
+    target = path.resolve()
+    temporary = partial_name(target)
     try:
-        yield temporary
-        with temporary.open("rb") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
+        with explaining(path):
+            yield temporary
+            install(temporary, target)
     finally:
-        temporary.unlink(missing_ok=True)
+        remove(temporary)

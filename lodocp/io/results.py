@@ -1,87 +1,107 @@
 """Writing a solution for ParaView or NumPy."""
 
+import zipfile
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
 
 import dolfinx
 import numpy as np
 
-from lodocp.io.atomic import replacing, writable
-from lodocp.io.space_format import is_space_file
-from lodocp.parallel import collective
-from lodocp.problem.coefficient import Samples
-from lodocp.solvers.solution import Solution
+from lodocp.arrays import Reals
+from lodocp.io import vtx_result, xdmf_result
+from lodocp.io.atomic import replacing, require_own, writable
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.parallel import collective, require_same
+from lodocp.problem.fine import FineProblem
 
 RESULT_SUFFIXES = (".xdmf", ".npz", *[".bp"] * dolfinx.has_adios2)
+_NPZ_ARRAYS = {"points", "cells", "state", "control", "adjoint", "coefficient", "cost", "gamma"}
 
 
-def write_solution(solution: Solution, path: Any) -> None:
-    """Write the fields in the format that the file's name asks for. Collective."""
-    data = solution._data
-    with collective(data.comm):
-        path = writable(path, RESULT_SUFFIXES)
-    fields = [solution.state, solution.control, solution.adjoint]
-    by_cell = data.samples.values.mean(axis=1, keepdims=True)
-    if path.suffix.lower() == ".npz":
-        _write_npz(path, solution, fields, by_cell[:, 0])
-        return
-    fields.append(Samples(by_cell).as_ufl(data.hierarchy.fine_mesh)[0])
-    if path.suffix.lower() == ".bp":
-        with dolfinx.io.VTXWriter(data.comm, path, fields, engine="BP4") as writer:
-            writer.write(0.0)
-        return
-    with collective(data.comm):
-        _refuse_to_replace_a_space(path)
-    with dolfinx.io.XDMFFile(data.comm, path, "w") as file:
-        file.write_mesh(data.hierarchy.fine_mesh)
-        for field in fields:
-            file.write_function(field)
-    with collective(data.comm):
-        if data.comm.rank == 0:
-            _merge_grids(path)
+@dataclass(frozen=True)
+class Result:
+    """What a file or a picture of a solution shows.
+
+    Attributes:
+        fine: The problem that was solved.
+        state: `(local dofs,)` consistent values.
+        control: Likewise.
+        adjoint: Likewise.
+        cost: The cost of that state and control.
+        gamma: The gamma that was solved for.
+    """
+
+    fine: FineProblem
+    state: Reals
+    control: Reals
+    adjoint: Reals
+    cost: float
+    gamma: float
 
 
-def _refuse_to_replace_a_space(path: Path) -> None:
-    if is_space_file(path.with_suffix(".h5")):
-        raise FileExistsError(
-            f"Cannot write {path}: its arrays would replace the saved space "
-            f"{path.with_suffix('.h5')}. Choose another name."
+def result_path(path: object) -> Path:
+    """Return the path, having checked that a result can go there and destroys nothing else."""
+    path = writable(path, RESULT_SUFFIXES)
+    if path.suffix.lower() == ".xdmf":
+        xdmf_result.require_free(path)
+    else:
+        require_own(
+            path, "a result", _is_npz if path.suffix.lower() == ".npz" else vtx_result.is_own
         )
+    return path
 
 
-def _merge_grids(path: Path) -> None:
-    """Put all fields on the mesh's grid. DOLFINx gives each its own, which few readers take."""
-    tree = ElementTree.parse(path)
-    domain = tree.getroot()[0]
-    mesh, *series = list(domain)
-    for grid in series:
-        mesh.extend(grid.iter("Attribute"))
-        domain.remove(grid)
-    ElementTree.indent(tree)
-    tree.write(path, xml_declaration=True, encoding="utf-8")
+def write_result(result: Result, path: object) -> None:
+    """Write the fields in the format that the file's name asks for. Collective."""
+    data = result.fine
+    hierarchy = data.hierarchy
+    with collective(data.comm):
+        path = result_path(path) if data.comm.rank == 0 else writable(path, RESULT_SUFFIXES)
+    require_same(data.comm, path=str(path))
+    fields = [result.state, result.control, result.adjoint]
+    nodal = dict(zip(xdmf_result.NODAL_FIELDS, fields, strict=True))
+    coefficient = data.samples.values.mean(axis=1)
+    if path.suffix.lower() == ".npz":
+        numbers = {"cost": result.cost, "gamma": result.gamma}
+        _write_npz(path, hierarchy, nodal, coefficient, numbers)
+    else:
+        module = xdmf_result if path.suffix.lower() == ".xdmf" else vtx_result
+        module.write(path, hierarchy, nodal, _in_three_dimensions(coefficient))
 
 
-def _write_npz(path: Path, solution: Solution, fields: list[Any], coefficient: np.ndarray) -> None:
+def _in_three_dimensions(values: Reals) -> Reals:
+    """Pad `(cells, d)` vectors and `(cells, d, d)` tensors with zeros, as ParaView expects."""
+    return np.pad(values, [(0, 0), *[(0, 3 - size) for size in values.shape[1:]]])
+
+
+def _is_npz(path: Path) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        return {name.removesuffix(".npy") for name in archive.namelist()} == _NPZ_ARRAYS
+
+
+def _write_npz(
+    path: Path,
+    hierarchy: Hierarchy,
+    nodal: dict[str, Reals],
+    coefficient: Reals,
+    scalars: dict[str, float],
+) -> None:
     """Gather on rank 0, in an order that does not depend on the number of ranks."""
-    hierarchy, cost = solution._data.hierarchy, solution.cost
     numbers = hierarchy.node_numbers(hierarchy.coarse.owned)
     of_dof = np.empty(hierarchy.halo.size, dtype=np.int64)
     of_dof[hierarchy.nodes] = numbers
-    owned = slice(hierarchy.halo.owned)
-    nodal = {"points": hierarchy.points[: hierarchy.dimension].T[owned]}
-    nodal |= {field.name: field.x.array[owned] for field in fields}
+    nodal = {"points": hierarchy.points[: hierarchy.dimension].T} | nodal
+    mine = {key: x[: hierarchy.halo.owned] for key, x in (nodal | {"numbers": of_dof}).items()}
     by_cell = {
         "cells": numbers[:, hierarchy.lattice.cells].reshape(-1, hierarchy.lattice.vertex_count),
         "coefficient": coefficient[hierarchy.children.ravel()],
     }
-    parts = hierarchy.comm.gather({"numbers": of_dof[owned]} | nodal | by_cell)
+    parts = hierarchy.comm.gather(mine | by_cell)
     with collective(hierarchy.comm):
         if parts is not None:
-            whole: dict[str, Any] = {
-                key: np.concatenate([p[key] for p in parts]) for key in parts[0]
-            }
+            whole = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
             order = np.argsort(whole.pop("numbers"))
             whole |= {key: whole[key][order] for key in nodal}
+            whole |= {key: np.array(value) for key, value in scalars.items()}
             with replacing(path) as temporary, temporary.open("wb") as file:
-                np.savez(file, cost=cost, gamma=solution.gamma, **whole)
+                np.savez(file, **whole)  # type: ignore[arg-type]

@@ -1,4 +1,9 @@
-"""XDMF meshes: DOLFINx's, with a further grid for each set of tags, and meshio's single grid."""
+"""XDMF meshes: DOLFINx's, with a further grid for each set of tags, and meshio's single grid.
+
+Neither library's reader serves. meshio refuses a file with more than one grid, so any that DOLFINx
+wrote with tags. DOLFINx's must be told the names of the grids, and takes no mixed topology, which
+is what meshio writes for a Gmsh mesh with tagged facets.
+"""
 
 import warnings
 from pathlib import Path
@@ -8,7 +13,8 @@ import h5py
 import numpy as np
 
 from lodocp.io.elements import UNTAGGED, Block
-from lodocp.io.fields.common import check_count, decoding, listing, refusal
+from lodocp.io.fields.array_files import read_dataset
+from lodocp.io.fields.common import decoding, listing, refusal
 
 # By XDMF's name: its code in a mixed topology, meshio's name, dimension, vertices.
 _TOPOLOGIES = {
@@ -70,8 +76,7 @@ def _data(path: Path, parent: ElementTree.Element) -> np.ndarray:
     if not (path.parent / name).is_file():
         raise refusal(path, f"its data file {path.parent / name} is missing; put it there")
     with h5py.File(path.parent / name, "r") as file:
-        check_count(path, file[dataset].size)
-        return file[dataset][...].ravel()
+        return read_dataset(path, file[dataset]).ravel()
 
 
 def _elements(path: Path, topology: ElementTree.Element) -> list[tuple[Block, np.ndarray]]:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 from mpi4py import MPI
 
@@ -11,20 +11,29 @@ import dolfinx
 import numpy as np
 from matplotlib import colors
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
-from lodocp.io.atomic import writable
+from lodocp.arrays import Reals
 from lodocp.parallel import collective
+from lodocp.plotting.saving import save
 from lodocp.plotting.sections import Plane, Section, section
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.problem.fine import FineProblem
 from lodocp.solvers.multiscale import MultiscaleSolver
-from lodocp.solvers.solution import Solution
+from lodocp.solvers.solution import Solution, result_of
 
 PathLike = str | os.PathLike[str] | None
 # The range to show along each axis, by its name; None for the whole domain.
-View = Mapping[str, np.ndarray] | None
+View = Mapping[str, Reals] | None
+
+
+class _Scale(TypedDict):
+    """How values become colours, in matplotlib's keywords."""
+
+    norm: colors.Normalize
+    cmap: str
 
 
 @dataclass(frozen=True)
@@ -32,8 +41,13 @@ class _Group:
     """Panels that share one scale, by their titles. Their sections are None off rank 0."""
 
     label: str
-    panels: Mapping[str, Any]
+    panels: Mapping[str, Section | None]
     logarithmic: bool = False
+
+    @property
+    def sections(self) -> dict[str, Section]:
+        """The panels, on rank 0."""
+        return {title: part for title, part in self.panels.items() if part is not None}
 
 
 def plot_fields(
@@ -74,17 +88,18 @@ def plot_solution(
     solution: Solution, path: PathLike = None, *, plane: Plane = None
 ) -> Figure | None:
     """Draw the coefficient, the state and the control."""
-    groups = [_coefficient(solution._data, plane)]
+    data = result_of(solution).fine
+    groups = [_coefficient(data, plane)]
     groups.append(_Group("y", {"state": _field(solution.state, plane)}))
     groups.append(_Group("u", {"control": _field(solution.control, plane)}))
-    return _draw(solution._data.comm, groups, path)
+    return _draw(data.comm, groups, path)
 
 
 def plot_basis_function(
     solver: MultiscaleSolver, i: int, path: PathLike = None, *, plane: Plane = None
 ) -> Figure | None:
     """Draw hat `i` and both components of its corrected version, around and through its vertex."""
-    data, (first, second) = solver.problem._data, solver.basis_function(i)
+    data, (first, second) = data_of(solver.problem), solver.basis_function(i)
     hat = data.hierarchy.prolongation[:, [data.boundary.free_vertices[i]]].toarray()[:, 0]
     plane = plane or ("z", solver.basis_points[i, -1])
     panels = {"hat function": data.hierarchy.function("hat", hat), "first component": first}
@@ -136,14 +151,15 @@ def plot_convergence(
             axes.set_xticks(sorted(ticks), [f"1/{1 / h:.3g}" for h in sorted(ticks)])
             axes.set(xlabel="coarse mesh size $H$", ylabel=ylabel)
             figure.legend(loc="outside right upper", fontsize="small")
-            _save(figure, path)
+            save(figure, path)
     return figure
 
 
 def _field(function: dolfinx.fem.Function, plane: Plane) -> Section | None:
     space = function.function_space
     cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
-    if space.ufl_element().embedded_subdegree > 1 or function.ufl_shape:
+    element = space.ufl_element()
+    if function.ufl_shape or element.is_quadrature or element.embedded_subdegree > 1:
         raise ValueError(f"{function.name} is not a scalar of degree 0 or 1. Interpolate it first.")
     return section(space.mesh, function.x.array[space.dofmap.list[:cells]], plane)
 
@@ -159,8 +175,9 @@ def _coefficient(data: FineProblem, plane: Plane, every_entry: bool = False) -> 
     return _Group("A", {k: section(mesh, v[:, None], plane) for k, v in entries.items()}, True)
 
 
-def _scale(group: _Group) -> dict[str, Any]:
-    values = np.concatenate([panel.values.ravel() for panel in group.panels.values()])
+def _scale(group: _Group) -> _Scale:
+    """Return the range and the colour map that suit a group's values."""
+    values = np.concatenate([panel.values.ravel() for panel in group.sections.values()])
     low, high, peak = map(float, (values.min(), values.max(), abs(values).max()))
     if group.logarithmic and peak > 0:
         floor = low if low > 0 else 1e-8 * peak
@@ -171,10 +188,12 @@ def _scale(group: _Group) -> dict[str, Any]:
     return {"norm": colors.Normalize(low, high), "cmap": "viridis"}
 
 
-def _panel(axes: Axes, part: Section, group: _Group, scale: dict[str, Any], view: View) -> Any:
+def _panel(
+    axes: Axes, part: Section, group: _Group, scale: _Scale, view: View
+) -> ScalarMappable | None:
     """Draw one section, and return what a colour bar needs; None in 1D."""
     norm = scale["norm"]
-    values = np.maximum(abs(part.values), norm.vmin) if group.logarithmic else part.values
+    values = np.maximum(abs(part.values), norm.vmin or 0) if group.logarithmic else part.values
     axes.set(xlabel=part.axes[0], **dict(zip(("xlim", "ylim"), _limits(part, view), strict=False)))
     if len(part.axes) == 1:
         x = part.points[..., 0]
@@ -188,7 +207,7 @@ def _panel(axes: Axes, part: Section, group: _Group, scale: dict[str, Any], view
     return axes.tripcolor(triangles, values.ravel(), shading="gouraud", **scale)
 
 
-def _limits(part: Section, view: View) -> np.ndarray:
+def _limits(part: Section, view: View) -> Reals:
     """Return the `(axes, 2)` ranges to show."""
     if view is not None:
         return np.array([view[name] for name in part.axes])
@@ -206,24 +225,19 @@ def _draw(comm: MPI.Comm, groups: list[_Group], path: PathLike, view: View = Non
     with collective(comm):
         if comm.rank == 0:
             count = sum(len(group.panels) for group in groups)
-            aspect = _aspect(next(iter(groups[0].panels.values())), view)
+            aspect = _aspect(next(iter(groups[0].sections.values())), view)
             width = 2.8 / max(1, aspect) ** 0.5
             size = ((width + 0.6) * count + 0.9 * len(groups), width * aspect + 0.9)
             figure = Figure(figsize=size, layout="compressed")
             row = list(figure.subplots(1, count, squeeze=False)[0])
             for group in groups:
                 scale, own = _scale(group), [row.pop(0) for _ in group.panels]
-                for axes, (title, part) in zip(own, group.panels.items(), strict=True):
+                for axes, (title, part) in zip(own, group.sections.items(), strict=True):
                     axes.set_title(title + part.note, fontsize="medium")
                     if len(part.axes) == 1 and axes is not own[0]:
                         axes.sharey(own[0])
                     image = _panel(axes, part, group, scale, view)
                 if image is not None:
                     figure.colorbar(image, ax=own, label=group.label, pad=0.02)
-            _save(figure, path)
+            save(figure, path)
     return figure
-
-
-def _save(figure: Figure, path: PathLike) -> None:
-    if path is not None:
-        figure.savefig(writable(path), dpi=110, bbox_inches="tight")

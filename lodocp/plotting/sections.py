@@ -8,6 +8,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
+from lodocp.arrays import Reals
+
 Plane = tuple[str, float] | None
 
 # The simplices that make up a cell, by its dimension and its number of vertices.
@@ -35,13 +37,13 @@ class Section:
         note: Which plane this is, if any.
     """
 
-    points: np.ndarray
-    values: np.ndarray
+    points: Reals
+    values: Reals
     axes: str
     note: str
 
 
-def section(mesh: dolfinx.mesh.Mesh, values: np.ndarray, plane: Plane) -> Section | None:
+def section(mesh: dolfinx.mesh.Mesh, values: Reals, plane: Plane) -> Section | None:
     """Gather `(owned cells, vertices or 1)` values; return None on all ranks but 0. Collective."""
     dimension = mesh.topology.dim
     points = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(values)], :dimension]
@@ -77,7 +79,7 @@ def _checked_plane(mesh: dolfinx.mesh.Mesh, plane: Plane) -> tuple[int, float]:
     return axis, min(height, high - 1e-9 * (high - low))
 
 
-def _cut(tetrahedra: np.ndarray, axis: int, height: float) -> np.ndarray:
+def _cut(tetrahedra: Reals, axis: int, height: float) -> Reals:
     """Return the triangles in which a plane meets `(count, 4, coordinates and value)` corners."""
     order = np.argsort(tetrahedra[..., axis], axis=1)
     tetrahedra = np.take_along_axis(tetrahedra, order[..., None], axis=1)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from PIL import Image, ImageOps, ImageSequence
+from PIL import Image, ImageOps
 
 from lodocp.io.fields.common import Field, Shape, check_count, decoding, refusal, settle_shape
 
@@ -26,6 +26,8 @@ def read_png(path: Path, shape: Shape | None, by_colour: bool) -> Field:
                 raise refusal(path, "is animated; save a stack as a multi-page TIFF")
             image = ImageOps.exif_transpose(opened)
         pixels = np.asarray(image)
+        if kind == 0 and depth in (2, 4) and not by_colour:  # Pillow stretches these to 0..255.
+            pixels = pixels // (255 // (2**depth - 1))
         if image.mode == "P":
             colours = _flattened(path, np.asarray(image.convert("RGBA")), by_colour)
             if by_colour or not colours[1]:
@@ -43,12 +45,9 @@ def read_tiff(path: Path, shape: Shape | None, by_colour: bool) -> Field:
         page = first.keyframe
         check_count(path, sum(math.prod(s.shape) for s in series) // page.samplesperpixel)
         _check_tiff(path, file, series)
-        if page.compression in tifffile.TIFF.DECOMPRESSORS and page.predictor in (1, 2):
-            pixels = np.stack([s.asarray() for s in series])
-            if "S" in first.axes:
-                pixels = np.moveaxis(pixels, 1 + first.axes.index("S"), -1)
-        else:
-            pixels = _decode_with_pillow(path, page)
+        pixels = np.stack([s.asarray() for s in series])
+        if "S" in first.axes:
+            pixels = np.moveaxis(pixels, 1 + first.axes.index("S"), -1)
         pixels = pixels.reshape(-1, page.imagelength, page.imagewidth, page.samplesperpixel)
         alphas = sum(extra in (1, 2) for extra in page.extrasamples)
         if page.samplesperpixel - alphas > 1 and page.photometric != tifffile.PHOTOMETRIC.RGB:
@@ -69,7 +68,7 @@ def _silent_tifffile() -> Iterator[None]:
         logger.disabled = disabled
 
 
-def _check_tiff(path: Path, file: tifffile.TiffFile, series: list) -> None:
+def _check_tiff(path: Path, file: tifffile.TiffFile, series: list[tifffile.TiffPageSeries]) -> None:
     first = series[0]
     if any(s.shape != first.shape for s in series):
         raise refusal(path, "its pages differ in size; save a stack of equal pages")
@@ -85,16 +84,6 @@ def _check_tiff(path: Path, file: tifffile.TiffFile, series: list) -> None:
     handle.seek(file.pages.next_page_offset or 0)
     if handle.read(file.tiff.offsetsize) != bytes(file.tiff.offsetsize):
         raise refusal(path, "is cut short: pages are missing; copy or save it again")
-
-
-def _decode_with_pillow(path: Path, page: tifffile.TiffPage) -> np.ndarray:
-    """Decode compressions, such as LZW, for which tifffile needs a further package."""
-    with Image.open(path) as image:
-        pixels = np.stack([np.asarray(frame) for frame in ImageSequence.Iterator(image)])
-    if 8 * pixels.dtype.itemsize < page.bitspersample or page.bitspersample in (2, 4):
-        raise refusal(path, "cannot be decompressed exactly; save it without compression")
-    inverted = page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and page.bitspersample <= 8
-    return ~pixels if inverted else pixels.astype(page.dtype)
 
 
 def _flattened(path: Path, pixels: np.ndarray, by_colour: bool) -> tuple[np.ndarray, bool]:

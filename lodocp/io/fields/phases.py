@@ -5,14 +5,17 @@ import re
 from collections.abc import Mapping
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from lodocp.arrays import Reals
 from lodocp.io.fields.common import Field, listing, refusal
 
+# A number in a file, or a colour as (r, g, b) or "#rrggbb".
+Label = float | str | tuple[int, int, int]
 
-def checked_phases(phases: Mapping[Any, float]) -> tuple[dict[float, float], bool]:
+
+def checked_phases(phases: Mapping[Label, float]) -> tuple[dict[float, float], bool]:
     """Return the map with colours packed as 0xRRGGBB, and whether its labels are colours."""
     if not isinstance(phases, Mapping) or not phases:
         raise TypeError(f"phases={phases!r} maps no labels; pass a dict such as {{0: 1, 255: 50}}")
@@ -40,7 +43,7 @@ def _colour(label: object) -> int | None:
     return None
 
 
-def map_phases(path: Path, field: Field, table: dict[float, float], by_colour: bool) -> np.ndarray:
+def map_phases(path: Path, field: Field, table: dict[float, float], by_colour: bool) -> Reals:
     """Return the value of every cell's label, refusing labels that have none."""
     if by_colour and not field.colours:
         raise refusal(path, "holds numbers, not colours; use numbers as the labels of phases")

@@ -4,13 +4,12 @@ import os
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from lodocp.io.fields import arrays, eclipse, gslib, images
+from lodocp.io.fields import array_files, eclipse, gslib, images
 from lodocp.io.fields.common import Field, Shape, refusal, reject_name
-from lodocp.io.fields.phases import checked_phases, map_phases
+from lodocp.io.fields.phases import Label, checked_phases, map_phases
 from lodocp.io.fields.table import read_table
 from lodocp.io.fields.text import line_with, read_text
 from lodocp.raster import Raster
@@ -25,7 +24,7 @@ def read_field(
     *,
     name: str | None = None,
     shape: Sequence[int] | None = None,
-    phases: Mapping[Any, float] | None = None,
+    phases: Mapping[Label, float] | None = None,
 ) -> Raster:
     """Read cell data from text, CSV, NumPy, MATLAB, Eclipse, GSLIB, PNG or TIFF.
 
@@ -84,14 +83,14 @@ def _read(path: Path, name: str | None, shape: Shape | None, by_colour: bool) ->
     with path.open("rb") as file:
         head = file.read(520)
     if head.startswith(b"\x93NUMPY"):
-        return arrays.read_npy(path, name, shape), ""
+        return array_files.read_npy(path, name, shape), ""
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return arrays.read_npz(path, name, shape), ""
+        return array_files.read_npz(path, name, shape), ""
     if b"\x89HDF" in (head[:4], head[512:516]):
-        return arrays.read_hdf5(path, name, shape, matlab=head.startswith(b"MATLAB")), ""
+        return array_files.read_hdf5(path, name, shape, matlab=head.startswith(b"MATLAB")), ""
     version_4 = path.suffix.lower() == ".mat" and b"\0\0" in head[:4]
     if version_4 or head[124:128] in (b"\0\1IM", b"\1\0MI"):
-        return arrays.read_mat(path, name, shape), ""
+        return array_files.read_mat(path, name, shape), ""
     if head.startswith((b"\x89PNG", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
         reject_name(path, name)
         read = images.read_png if head.startswith(b"\x89PNG") else images.read_tiff

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from lodocp.io import hdf5
 from lodocp.io.fields.common import (
     Field,
     Shape,
@@ -67,9 +68,12 @@ def read_mat(path: Path, name: str | None, shape: Shape | None) -> Field:
 
 def read_hdf5(path: Path, name: str | None, shape: Shape | None, *, matlab: bool) -> Field:
     """Read one dataset of an HDF5 file. MATLAB 7.3 stores its arrays there with reversed axes."""
-    datasets = {}
+    datasets: dict[str, h5py.Dataset | None] = {}
 
-    def collect(key: str, item: h5py.HLObject) -> None:
+    def collect(key: str, item: h5py.HLObject | None) -> None:
+        if item is None:
+            datasets[key] = None
+            return
         if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "biuf":
             return
         text = item.attrs.get("MATLAB_class") in (b"char", "char")
@@ -78,13 +82,25 @@ def read_hdf5(path: Path, name: str | None, shape: Shape | None, *, matlab: bool
             datasets[key.replace("/", ".") if matlab else key] = item
 
     def load(key: str) -> np.ndarray:
-        check_count(path, datasets[key].size)
-        return datasets[key][...].T if matlab else datasets[key][...]
+        if (dataset := datasets[key]) is None:
+            raise refusal(path, f"{key} is a link to a missing file or dataset; put that in place")
+        values = read_dataset(path, dataset)
+        return values.T if matlab else values
 
     with decoding(path, "MATLAB" if matlab else "HDF5"), h5py.File(path, "r") as file:
-        file.visititems(collect)
-        sizes = {key: item.size or 0 for key, item in datasets.items()}
+        for key, item in hdf5.members(file).items():
+            collect(key, item)
+        # A broken link may be the field that is meant, so it counts as an array.
+        sizes = {key: 2 if item is None else item.size or 0 for key, item in datasets.items()}
         return _selected(path, sizes, load, name, shape)
+
+
+def read_dataset(path: Path, dataset: h5py.Dataset) -> np.ndarray:
+    """Return a dataset's values, refusing one that is too large or virtual with missing parts."""
+    check_count(path, dataset.size)
+    if lacking := hdf5.missing_data(dataset):
+        raise refusal(path, f"{dataset.name} is a virtual dataset, and {lacking}; save it whole")
+    return dataset[...]
 
 
 def _header(file: IO[bytes]) -> tuple[Shape, np.dtype]:
