@@ -2,12 +2,14 @@
 
 import argparse
 import re
+import sys
 from collections.abc import Sequence
 from typing import IO, Any, NoReturn
 
 from mpi4py import MPI
 
 import lodocp
+from lodocp.linalg.petsc_options import split_command_line
 
 
 class _Parser(argparse.ArgumentParser):
@@ -96,7 +98,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for command in (inspect, build, solve):
         command.add_argument("--json", action="store_true", help="print JSON")
 
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args(split_command_line(sys.argv[1:] if argv is None else argv)[1])
     if getattr(arguments, "space", None):
         for action in problem_actions:
             if getattr(arguments, action.dest) is not None:

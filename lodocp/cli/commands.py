@@ -11,11 +11,12 @@ import lodocp
 from lodocp.cli.inputs import COMM, make_problem, number_or_field, read_coefficient_field
 from lodocp.errors import positive
 from lodocp.io.atomic import writable
+from lodocp.io.hdf5 import space_path
 from lodocp.io.mesh import MESH_SUFFIXES
-from lodocp.io.results import RESULT_SUFFIXES
+from lodocp.io.results import RESULT_SUFFIXES, result_path
 from lodocp.io.space_format import VERSION, is_space_file, reading
 from lodocp.parallel import collective
-from lodocp.problem.sampling import nodal_values
+from lodocp.problem.fine import sample_target
 from lodocp.solvers.newton import Bounds
 
 Report = dict[str, Any]
@@ -94,6 +95,12 @@ def _check_outputs(options: Namespace, outputs: list[tuple[Any, tuple[str, ...]]
             written = [path, path.with_suffix(".h5")] if path.suffix == ".xdmf" else [path]
             if {p.resolve() for p in written} & {Path(name).resolve() for name in inputs if name}:
                 raise ValueError(f"Writing {path} would replace an input. Choose another name.")
+            if suffixes in ((), RESULT_SUFFIXES):
+                (result_path if suffixes else space_path)(path)
+            else:
+                from lodocp.plotting.saving import picture_path
+
+                picture_path(path)
 
 
 def build(options: Namespace) -> Report:
@@ -128,7 +135,8 @@ def solve(options: Namespace) -> Report:
     started = time.perf_counter()
     solver = lodocp.MultiscaleSolver.load(options.space, COMM) if options.space else None
     problem = make_problem(options) if solver is None else solver.problem
-    targets = [nodal_values("--target", target, problem._data.hierarchy) for target in targets]
+    for target in targets:
+        sample_target("--target", target, problem._data)
     if solver is None:
         if bounds:
             Bounds(bounds, problem._data)

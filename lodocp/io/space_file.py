@@ -13,10 +13,9 @@ from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
-import h5py
 import numpy as np
 
-from lodocp.io.atomic import replacing, writable
+from lodocp.io.hdf5 import creating_space
 from lodocp.io.space_format import Arrays, Writer, reading
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.nested import NestedMeshes
@@ -44,8 +43,7 @@ def save_solver(solver: MultiscaleSolver, path: Any) -> None:
     with ExitStack() as stack:
         with collective(comm):
             if comm.rank == 0:
-                temporary = stack.enter_context(replacing(writable(path)))
-                file = stack.enter_context(h5py.File(temporary, "w", libver="v110", locking=False))
+                file = stack.enter_context(creating_space(path))
                 writer = Writer(file, _header(solver), mesh)
         for first in range(0, len(coarse.cells), _BATCH):
             positions = np.flatnonzero((first <= coarse.owned) & (coarse.owned < first + _BATCH))

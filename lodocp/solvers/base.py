@@ -9,7 +9,7 @@ from lodocp.errors import ConvergenceError, positive
 from lodocp.multiscale.space import BasisSpace
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import ControlProblem
-from lodocp.problem.sampling import nodal_values
+from lodocp.problem.fine import sample_control, sample_target
 from lodocp.problem.system import System
 from lodocp.solvers.coarse_targets import CoarseTargets
 from lodocp.solvers.core import Core
@@ -88,8 +88,8 @@ class Solver:
             with collective(core.data.comm):
                 if initial is not None:
                     guess = _unclipped_control(initial, core)
-            values = nodal_values("target", target, core.data.hierarchy)
-            return request.solve(values[:, None], guess)
+            values, remainder = sample_target("target", target, core.data)
+            return request.solve(values[:, None], guess, remainder)
 
     def solve_many(
         self,
@@ -113,7 +113,7 @@ class Solver:
         core = self._core
         with core.working():
             request = self._request(gamma, bounds, rtol)
-            checked = Targets(targets, on, core.data.hierarchy)
+            checked = Targets(targets, on, core.data)
             if (
                 on == "fine"
                 or not core.data.is_homogeneous
@@ -133,10 +133,10 @@ class Solver:
         core, data = self._core, self._core.data
         with core.working():
             linear = LinearSolver(core, 1.0, self._request(None, None, rtol).rtol)
-            values = nodal_values("control", control, data.hierarchy)[:, None]
+            values = sample_control("control", control, data)[:, None]
             load = core.load(np.zeros_like(values), 1.0) + 1j * (data.controlled @ values)
             w = linear.refined(System(data, 0), load, None)
-        state = data.hierarchy.function("state", w.imag[:, 0])
+        state = data.hierarchy.function("state", data.hierarchy.completed(w).imag[:, 0])
         if linear.failure:
             raise ConvergenceError(linear.failure, state)
         return state

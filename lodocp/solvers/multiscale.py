@@ -5,6 +5,7 @@ import math
 import os
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ import numpy as np
 
 from lodocp.errors import integer
 from lodocp.linalg.krylov import temporary_options
+from lodocp.linalg.petsc_options import fixed_steps, warn_unread
 from lodocp.multiscale.build import Options, build_space, corrected_lift, prepare
 from lodocp.multiscale.kernel import Kernel
 from lodocp.multiscale.schedule import Effort
@@ -73,6 +75,7 @@ class MultiscaleSolver(Solver):
                 raise TypeError(f"petsc_options must be a dict, not {petsc_options!r:.60}.")
         require_same(data.comm, **vars(options))
         with numerical_work(), temporary_options("lodocp_", petsc_options or {}):
+            options = replace(options, steps=fixed_steps() or options.steps)
             kernel = prepare(data, 1 / math.sqrt(problem.gamma), options)
             space: Space
             if options.method == "ideal" and options.coupled:
@@ -80,6 +83,7 @@ class MultiscaleSolver(Solver):
             else:
                 space, effort = build_space(kernel, options)
             space.lift = corrected_lift(kernel)
+            warn_unread(data.comm)
         self._adopt(problem, options, effort, space, kernel, petsc_options)
         try:
             warn_if_inaccurate(self._core, problem.gamma, options)
@@ -145,7 +149,7 @@ class MultiscaleSolver(Solver):
                 values = space.basis_function(i)[:, 0]
             else:
                 values = space.prolong(np.eye(self.dimension, 1, -i, dtype=complex))[:, 0]
-        function = core.data.hierarchy.function
+        function, values = core.data.hierarchy.function, core.data.hierarchy.completed(values)
         return function("adjoint", values.real), function("state", values.imag)
 
     def _check_supported(self, gamma: float, bounded: bool) -> None:

@@ -31,19 +31,21 @@ class Request:
         """The optimality system without bounds."""
         return System(self.core.data, 1 / self.scale)
 
-    def solve(self, target: np.ndarray, guess: np.ndarray | None = None) -> Solution:
+    def solve(
+        self, target: np.ndarray, guess: np.ndarray | None = None, remainder: float = 0.0
+    ) -> Solution:
         """Solve for consistent `(local dofs, 1)` values, with a guess of p / gamma. Collective."""
         core, system = self.core, self.system
         if self.bounds is None and self.rtol is None and core.data.is_homogeneous:
             w = core.space.prolong(core.space.row_coefficients(system, target.T))
-            return Solution(core, self.gamma, target, None, Answer(w, system))
+            return Solution(core, self.gamma, target, None, Answer(w, system), remainder)
         load = core.load(target, self.gamma)
         linear = LinearSolver(core, self.scale, self.rtol)
         if self.bounds is None:
             answer = Answer(linear.refined(system, load, None), system, load, linear.steps)
         else:
             answer = self._bounded(self.bounds, linear, load, guess)
-        solution = Solution(core, self.gamma, target, self.bounds, answer)
+        solution = Solution(core, self.gamma, target, self.bounds, answer, remainder)
         if linear.failure:
             raise ConvergenceError(f"{linear.failure} The best iterate is in .solution.", solution)
         return solution

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import dolfinx
 import numpy as np
 
+from lodocp.io.results import Result, write_result
 from lodocp.parallel import numerical_work
 from lodocp.problem.system import System
 from lodocp.solvers.core import Core
@@ -65,11 +66,18 @@ class Solution:
     """
 
     def __init__(
-        self, core: Core, gamma: float, target: np.ndarray, bounds: Bounds | None, answer: Answer
+        self,
+        core: Core,
+        gamma: float,
+        target: np.ndarray,
+        bounds: Bounds | None,
+        answer: Answer,
+        remainder: float = 0.0,
     ) -> None:
         self._core, self._data, self._gamma = core, core.data, gamma
         self._bounds, self._answer, self._w = bounds, answer, answer.w
-        self._target = target
+        self._target, self._remainder = target, remainder
+        core.data.hierarchy.completed(self._w)
         if self._data.comm.size > 1:  # Take the sum now, so that one rank alone may print it.
             _ = self.cost
 
@@ -100,7 +108,10 @@ class Solution:
     def cost(self) -> float:
         """The cost of this state and control."""
         control = None if self._bounds is None else self._control_values()[:, None]
-        return float(self._data.costs(self._w, control, self._target, self._gamma)[0])
+        return (
+            float(self._data.costs(self._w, control, self._target, self._gamma)[0])
+            + self._remainder / 2
+        )
 
     @property
     def gamma(self) -> float:
@@ -176,10 +187,14 @@ class Solution:
         Args:
             path: Ends in `.xdmf` or `.bp` (VTX) for ParaView, or in `.npz` for NumPy.
         """
-        from lodocp.io.results import write_solution
-
-        write_solution(self, path)
+        write_result(result_of(self), path)
 
     def __repr__(self) -> str:
         steps = f", iterations={self.iterations}" if self.iterations else ""
         return f"Solution(cost={self.cost:.10g}, gamma={self._gamma:g}{steps})"
+
+
+def result_of(solution: Solution) -> Result:
+    """Return the record from which a solution is written or drawn."""
+    y, u, p = (field.x.array for field in (solution.state, solution.control, solution.adjoint))
+    return Result(solution._data, y, u, p, solution.cost, solution.gamma)

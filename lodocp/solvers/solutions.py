@@ -26,7 +26,10 @@ class Solutions(Sequence[Solution]):
         self._coefficients: dict[int, np.ndarray] = {}
         self._iterated = request.bounds is not None or request.rtol is not None
         if self._iterated:
-            self._items = {i: request.solve(targets.column(i)) for i in range(targets.count)}
+            self._items = {
+                i: request.solve(targets.column(i), None, targets.remainders[i])
+                for i in range(targets.count)
+            }
         elif shortcut is None:
             for number in range(len(targets.parts())):
                 self._chunk(number)
@@ -72,7 +75,14 @@ class Solutions(Sequence[Solution]):
             coefficients = self._chunk(index // CHUNK)[:, [index % CHUNK]]
             with core.working():
                 w = core.values(coefficients, self._request.scale)
-                self._items[index] = Solution(core, gamma, target, None, Answer(w, self._system))
+                self._items[index] = Solution(
+                    core,
+                    gamma,
+                    target,
+                    None,
+                    Answer(w, self._system),
+                    float(self._targets.remainders[index]),
+                )
         return self._items[index]
 
     @cached_property
@@ -88,7 +98,7 @@ class Solutions(Sequence[Solution]):
             for number, part in enumerate(self._targets.parts()):
                 w = core.values(self._chunk(number), self._request.scale)
                 costs.append(core.data.costs(w, None, self._targets.rows(part).T, gamma))
-        return np.concatenate(costs)
+        return np.concatenate(costs) + self._targets.remainders / 2
 
     @cached_property
     def _fields(self) -> np.ndarray:
@@ -106,6 +116,7 @@ class Solutions(Sequence[Solution]):
             fields += request.scale * np.array([lift.imag.T, lift.real.T])
         if request.gamma != 1:
             fields /= np.array([request.scale, request.gamma])[:, None, None]
+        data.hierarchy.completed(fields.T)
         fields[1][:, ~data.control_nodes] = 0
         return fields
 

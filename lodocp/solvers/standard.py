@@ -11,6 +11,7 @@ from lodocp.memory import require_memory
 from lodocp.multiscale.basis import coarse_basis
 from lodocp.multiscale.space import BasisSpace
 from lodocp.parallel import numerical_work
+from lodocp.problem.compiling import compile_form
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.space import Space
@@ -44,7 +45,7 @@ class FineSpace(Space):
     def _assemble(self, form: Any) -> scipy.sparse.csr_array:
         """Return this rank's additive share of a block, without its fixed rows and columns."""
         fixed, size = self.data.boundary.nodes, self.data.halo.size
-        share = dolfinx.fem.assemble_matrix(dolfinx.fem.form(form))
+        share = dolfinx.fem.assemble_matrix(compile_form(form))
         matrix = scipy.sparse.csr_array(share.to_scipy(ghosted=True), copy=True)
         matrix.resize(size, size)
         matrix.data[fixed[matrix.indices] | fixed.repeat(np.diff(matrix.indptr))] = 0
@@ -53,6 +54,7 @@ class FineSpace(Space):
     def factor(self, system: System) -> Factorization:
         """Assemble the KKT blocks and factor them."""
         data, blocks = self.data, self.data.forms.kkt(system.shift)
+        data.hierarchy.require_unmoved()
         ones = np.full(len(self._fixed), data.typical_stiffness)
         identity = scipy.sparse.csr_array((ones, (self._fixed,) * 2), shape=(data.halo.size,) * 2)
         stiffness, observed = self._assemble(blocks[0][0]) + identity, self._assemble(blocks[0][1])
@@ -64,7 +66,7 @@ class FineSpace(Space):
                 controlled.data *= system.inactive[controlled.indices]
             matrix = Matrix.of_blocks([[stiffness, observed], [-controlled, stiffness]])
         del stiffness, observed
-        if matrix.symmetric and data.comm.size == 1 and data.hierarchy.dimension < 3:
+        if SuperLU.takes(matrix) and data.comm.size == 1 and data.hierarchy.dimension < 3:
             return SuperLU(matrix)
         index_map = data.hierarchy.space.dofmap.index_map
         indices = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])

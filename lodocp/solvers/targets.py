@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
-import dolfinx
 import numpy as np
 
 from lodocp.linalg.halo import Halo
-from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective, require_same
-from lodocp.problem.sampling import is_ufl, nodal_values, real_array, require_finite
+from lodocp.problem.expressions import values_in
+from lodocp.problem.fine import FineProblem, sample_target
+from lodocp.problem.sampling import is_ufl, real_array, require_finite
 
 # Columns that are handled together: enough for GEMM, few enough to reuse the work arrays.
 CHUNK = 64
@@ -22,8 +22,8 @@ class Targets:
         coarse: Their values `(coarse vertices, count)` on every rank, if they are coarse.
     """
 
-    def __init__(self, targets: Any, on: str, hierarchy: Hierarchy) -> None:
-        self._hierarchy = hierarchy
+    def __init__(self, targets: Any, on: str, fine: FineProblem) -> None:
+        self._hierarchy = hierarchy = fine.hierarchy
         with collective(hierarchy.comm):
             if on not in ("fine", "coarse"):
                 raise ValueError(f"on must be 'fine' or 'coarse', not {on!r}.")
@@ -36,6 +36,7 @@ class Targets:
             targets = targets if stacked else list(targets)
         require_same(hierarchy.comm, on=on, **{"The number of targets": len(targets)})
         self.count: int = len(targets)
+        self.remainders = np.zeros(self.count)
         self.coarse: np.ndarray | None = None
         if on == "coarse":
             self.coarse = self._from_coarse(targets if stacked else self._coarse_rows(targets))
@@ -44,7 +45,9 @@ class Targets:
         else:
             self._fine = np.empty((self.count, hierarchy.halo.size))
             for index, target in enumerate(targets):
-                self._fine[index] = nodal_values(f"targets[{index}]", target, hierarchy)
+                self._fine[index], self.remainders[index] = sample_target(
+                    f"targets[{index}]", target, fine
+                )
 
     def parts(self) -> list[slice]:
         """Return the targets of each chunk."""
@@ -86,10 +89,8 @@ class Targets:
         rows, x = np.empty((len(targets), halo.owned)), space.tabulate_dof_coordinates().T
         with collective(self._hierarchy.comm):
             for index, (row, target) in enumerate(zip(rows, targets, strict=True)):
-                if isinstance(target, dolfinx.fem.Function):
-                    theirs = target.function_space
-                    if theirs.mesh is space.mesh and theirs.ufl_element() == space.ufl_element():
-                        target = target.x.array
+                if (own := values_in(space, target)) is not None:
+                    target = own
                 elif callable(target) and not is_ufl(target):
                     target = target(x.copy()) if x.size else 0
                 kinds = "a number, a callable, a Function of coarse_function_space or its values"
