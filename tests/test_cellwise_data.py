@@ -98,6 +98,14 @@ def test_quadrature_functions_and_gradients_give_their_own_load():
         ControlProblem(meshes, 1.0, boundary_values=sampled)
 
 
+def test_a_function_on_the_coarse_cells_is_its_raster():
+    problem = square_problem(3, 2)
+    target = fem.Function(fem.functionspace(problem.meshes.coarse, ("DG", 0)))
+    target.interpolate(lambda x: np.floor(3 * x[0]) + 3 * np.floor(3 * x[1]))
+    found, right = FineSolver(problem).solve_many([target, Raster(np.arange(9).reshape(3, 3))])
+    np.testing.assert_allclose(found.state.x.array, right.state.x.array, atol=1e-14)
+
+
 def test_a_control_on_cells_acts_like_the_same_source():
     meshes = NestedMeshes(box("quadrilateral", [3, 3]), 2)
     field = Raster(np.eye(6))

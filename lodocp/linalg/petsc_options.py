@@ -2,7 +2,7 @@
 
 import atexit
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -29,6 +29,7 @@ _FIXED_DIRECT = {
     "pc_factor_mat_solver_type": ("mumps", "this solver is MUMPS"),
 }
 _NOT_NEGATIVE = ("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it", "ksp_min_it")
+_reported: set[str] = set()
 
 
 def split_command_line(words: Sequence[str]) -> tuple[dict[str, str | None], list[str]]:
@@ -55,10 +56,8 @@ def adopt_command_line(words: Sequence[str]) -> None:
 
 
 def _warn_at_exit() -> None:
-    if PETSc.Sys.isFinalized() or MPI.Is_finalized() or MPI.COMM_WORLD.rank > 0:
-        return
-    for solver in ("", *_SOLVERS):
-        warn_unread(MPI.COMM_SELF, PREFIX + solver)
+    if not (PETSc.Sys.isFinalized() or MPI.Is_finalized() or MPI.COMM_WORLD.rank > 0):
+        _report(_unread(name for name in _entries() if name.startswith(PREFIX)) - _reported)
 
 
 def _entries() -> dict[str, str]:
@@ -120,16 +119,20 @@ def temporary_options(prefix: str, options: Mapping[str, object]) -> Iterator[No
 
 
 def warn_unread(comm: MPI.Comm, prefix: str = PREFIX) -> None:
-    """Warn of the options for one solver that no rank has read. Collective.
+    """Warn of the options for one solver that no rank has read. Collective."""
+    mine = _unread(prefix + name for name in given_options(prefix))
+    _report(set.intersection(*comm.allgather(mine)))
 
-    Each is reported once, and then counts as read.
-    """
+
+def _unread(names: Iterable[str]) -> set[str]:
     database = PETSc.Options()  # With a prefix of its own, `used` would not find the names.
-    mine = {name for name in given_options(prefix) if not database.used(prefix + name)}
-    if unread := sorted(set.intersection(*comm.allgather(mine))):
-        for name in unread:
-            database.hasName(prefix + name)
+    return {name for name in names if not database.used(name)}
+
+
+def _report(names: set[str]) -> None:
+    if names:
+        _reported.update(names)
         warn_user(
-            f"Nothing read the PETSc options {', '.join(f'-{prefix}{name}' for name in unread)}. "
-            "Check their spelling, and that the solver with this prefix runs."
+            f"Nothing read the PETSc options -{', -'.join(sorted(names))}. Check their spelling, "
+            "and that the solver with this prefix runs."
         )

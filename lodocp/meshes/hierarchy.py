@@ -137,7 +137,7 @@ class Hierarchy:
         """Return the midpoints `(3, owned fine cells)` of the fine cells."""
         return np.array([axis[self.cell_dofs].mean(axis=1) for axis in self.points])
 
-    def inherit(self, values: Indices) -> Indices:
+    def inherit[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:
         """Return, for each owned fine cell, its parent's entry of a `(coarse cells,)` array."""
         return values[self.parents[: self.children.size]]
 

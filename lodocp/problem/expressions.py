@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 
 from lodocp.arrays import Reals
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.parallel import collective
+from lodocp.parallel import collective, summed
 from lodocp.problem.compiling import compile_expression
 
 
@@ -115,3 +115,23 @@ def values_in(space: dolfinx.fem.FunctionSpace, field: object) -> Reals | None:
     values = np.empty(index_map.size_local + index_map.num_ghosts)
     values[space.dofmap.list] = field.x.array[theirs.dofmap.list]
     return values
+
+
+def from_coarse_cells(field: object, hierarchy: Hierarchy) -> dolfinx.fem.Function | None:
+    """Return a real, scalar DG0 Function of the coarse mesh on the fine one, and None for others.
+
+    Collective if it is such a Function.
+    """
+    if not isinstance(field, dolfinx.fem.Function) or field.x.array.dtype.kind != "f":
+        return None
+    space, coarse = field.function_space, hierarchy.coarse
+    if (
+        space.mesh is not hierarchy.coarse_mesh
+        or field.ufl_shape
+        or space.element.space_dimension > 1
+    ):
+        return None
+    values = np.zeros(len(coarse.cells))
+    values[coarse.cell_of] = field.x.array[space.dofmap.list[: len(coarse.cell_of), 0]]
+    inherited = hierarchy.inherit(summed(hierarchy.comm, values))
+    return hierarchy.cell_function(field.name, inherited[:, None])

@@ -72,6 +72,8 @@ def sample_load(
     require_agreement(name, field, hierarchy, nodal=True)
     if isinstance(field, Raster):
         return _project(quadrature.sample_raster(name, field, hierarchy), hierarchy, region)
+    if (inherited := expressions.from_coarse_cells(field, hierarchy)) is not None:
+        field = inherited
     if is_ufl(field) and expressions.lives_on_cells(field):
         return _project(quadrature.sample_expression(name, field, hierarchy), hierarchy, region)
     values = interpolate(name, field, hierarchy)
