@@ -11,11 +11,10 @@ from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
-import h5py
 import numpy as np
 
 from lodocp.arrays import Indices
-from lodocp.io.atomic import replacing, writable
+from lodocp.io.hdf5 import creating_space
 from lodocp.io.space_format import Arrays, Header, Writer, reading
 from lodocp.meshes.nested import NestedMeshes
 from lodocp.multiscale.basis_space import BasisSpace
@@ -41,8 +40,7 @@ def save_space(problem: ControlProblem, built: BuiltSpace, path: object) -> None
     with ExitStack() as stack:
         with collective(comm):
             if comm.rank == 0:
-                temporary = stack.enter_context(replacing(writable(path)))
-                file = stack.enter_context(h5py.File(temporary, "w", libver="v110", locking=False))
+                file = stack.enter_context(creating_space(path))
                 writer = Writer(file, _header(problem, built), mesh)
         for first in range(0, len(coarse.cells), _BATCH):
             positions = np.flatnonzero((first <= coarse.owned) & (coarse.owned < first + _BATCH))

@@ -8,6 +8,7 @@ import ufl
 from lodocp.arrays import Complexes
 from lodocp.linalg.direct import Factorization, Mumps, SuperLU
 from lodocp.memory import require_memory
+from lodocp.problem.compiling import compile_form
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.space import Space
 from lodocp.problem.system import Block, System
@@ -39,7 +40,7 @@ class FineSpace(Space):
     def _assemble(self, form: ufl.Form) -> scipy.sparse.csr_array:
         """Return this rank's additive share of a form, without its fixed rows and columns."""
         fixed, size = self.fine.boundary.nodes, self.fine.halo.size
-        share = dolfinx.fem.assemble_matrix(dolfinx.fem.form(form))
+        share = dolfinx.fem.assemble_matrix(compile_form(form))
         matrix = scipy.sparse.csr_array(share.to_scipy(ghosted=True), copy=True)
         matrix.resize(size, size)
         matrix.data[fixed[matrix.indices] | fixed.repeat(np.diff(matrix.indptr))] = 0
@@ -56,8 +57,9 @@ class FineSpace(Space):
 
     def factor(self, system: System) -> Factorization:
         """Assemble the system's blocks and factor them."""
+        self.fine.hierarchy.require_unmoved()
         fine, matrix = self.fine, system.assemble(self._block)
-        if matrix.symmetric and fine.comm.size == 1 and fine.hierarchy.dimension < 3:
+        if SuperLU.takes(matrix) and fine.comm.size == 1 and fine.hierarchy.dimension < 3:
             return SuperLU(matrix)
         index_map = fine.hierarchy.space.dofmap.index_map
         indices = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])

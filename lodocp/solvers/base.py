@@ -10,8 +10,9 @@ from lodocp.arrays import Reals
 from lodocp.errors import positive
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import ControlProblem
+from lodocp.problem.data_types import ScalarField
+from lodocp.problem.fine import sample_control
 from lodocp.problem.iteration import Tolerance
-from lodocp.problem.sampling import nodal_values
 from lodocp.problem.system import System
 from lodocp.solvers.bounds import Bounds
 from lodocp.solvers.coarse_costs import CoarseCosts, coarse_costs
@@ -84,10 +85,10 @@ class Solver:
 
     def solve(
         self,
-        target: object,
+        target: ScalarField,
         *,
         gamma: float | None = None,
-        bounds: tuple[object, object] | None = None,
+        bounds: tuple[ScalarField | None, ScalarField | None] | None = None,
         rtol: float | None = None,
         initial: Solution | None = None,
     ) -> Solution:
@@ -127,7 +128,7 @@ class Solver:
         on: str = "fine",
         *,
         gamma: float | None = None,
-        bounds: tuple[object, object] | None = None,
+        bounds: tuple[ScalarField | None, ScalarField | None] | None = None,
         rtol: float | None = None,
     ) -> Solutions:
         """Return the solutions for many targets, far faster than one by one.
@@ -151,7 +152,7 @@ class Solver:
             self._shortcut = self._shortcut or coarse_costs(model)
             return Solutions(model, options, checked, self._shortcut)
 
-    def solve_state(self, control: object, *, rtol: float | None = None) -> dolfinx.fem.Function:
+    def solve_state(self, control: ScalarField, *, rtol: float | None = None) -> dolfinx.fem.Function:
         """Return the state y of a given control: the forward problem.
 
         Args:
@@ -161,7 +162,7 @@ class Solver:
         fine = self._model.fine
         with self._model.working():
             options, system = self._solve_options(None, None, rtol), System(fine, 0)
-            values = nodal_values("control", control, fine.hierarchy)[:, None]
+            values = sample_control("control", control, fine)[:, None]
             load = system.load(np.zeros_like(values), values)
             found = self._state_model().solve(system, load, Tolerance(fine, options.rtol))
         state = fine.hierarchy.function("state", found.w.imag[:, 0] + fine.level)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from lodocp.arrays import Complexes
-from lodocp.linalg.krylov import temporary_options
+from lodocp.linalg.petsc_options import temporary_options
 from lodocp.parallel import numerical_work
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.iteration import Iterates, Iteration, Tolerance
@@ -52,5 +52,8 @@ class Model:
         else:
             w = near + self.space.correction(system, load - system @ near)
         if tolerance.rtol == math.inf:
-            return Iterates.unimproved(w)
-        return self.iteration.improve(system, load, w, tolerance)
+            found = Iterates.unimproved(w)
+        else:
+            found = self.iteration.improve(system, load, w, tolerance)
+        self.fine.hierarchy.completed(found.w)
+        return found

@@ -13,7 +13,7 @@ import dolfinx
 from lodocp.arrays import Reals
 from lodocp.errors import integer
 from lodocp.io.space_file import load_space, save_space
-from lodocp.linalg.krylov import temporary_options
+from lodocp.linalg.petsc_options import fixed_steps, temporary_options, warn_unread
 from lodocp.multiscale.build import BuiltSpace, build_space
 from lodocp.parallel import collective, numerical_work, require_same
 from lodocp.problem.control import ControlProblem, data_of
@@ -76,7 +76,9 @@ class MultiscaleSolver(Solver):
                 raise TypeError(f"petsc_options must be a dict, not {petsc_options!r:.60}.")
         require_same(fine.comm, **vars(options))
         with numerical_work(), temporary_options("lodocp_", petsc_options or {}):
+            options = replace(options, steps=fixed_steps() or options.steps)
             built = build_space(fine, problem.gamma, options)
+            warn_unread(fine.comm)
         self._adopt(problem, built, dict(petsc_options or {}))
         try:
             warn_if_inaccurate(self._model, problem.gamma, options)
@@ -152,7 +154,7 @@ class MultiscaleSolver(Solver):
                 )
         require_same(model.fine.comm, i=i)
         with model.working():
-            values = model.space.basis_function(i)[:, 0]
+            values = model.fine.hierarchy.completed(model.space.basis_function(i))[:, 0]
         function = model.fine.hierarchy.function
         return function("adjoint", values.real), function("state", values.imag)
 

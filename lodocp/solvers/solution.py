@@ -145,8 +145,7 @@ class Solution:
         Args:
             path: Ends in `.xdmf` or `.bp` (VTX) for ParaView, or in `.npz` for NumPy.
         """
-        fields = (field.x.array for field in (self.state, self.control, self.adjoint))
-        write_result(Result(self._fine, *fields, cost=self.cost, gamma=self.gamma), path)
+        write_result(result_of(self), path)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
@@ -162,3 +161,9 @@ class Solution:
 def optimum_of(solution: Solution) -> Optima:
     """Return the arrays behind a solution."""
     return solution._optimum
+
+
+def result_of(solution: Solution) -> Result:
+    """Return the record from which a solution is written or drawn."""
+    y, u, p = (field.x.array for field in (solution.state, solution.control, solution.adjoint))
+    return Result(optimum_of(solution).model.fine, y, u, p, solution.cost, solution.gamma)

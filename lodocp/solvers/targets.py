@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.linalg.halo import Halo
 from lodocp.parallel import collective, require_same
-from lodocp.problem.fine import FineProblem
-from lodocp.problem.sampling import is_ufl, nodal_values, real_array, require_finite
+from lodocp.problem.data_types import ScalarField
+from lodocp.problem.expressions import values_in
+from lodocp.problem.fine import FineProblem, sample_target
+from lodocp.problem.sampling import is_ufl, real_array, require_finite
 
 _END = object()
 
@@ -29,9 +30,9 @@ class NodalTargets(NamedTuple):
     remainders: Reals
 
     @classmethod
-    def of(cls, name: str, target: object, fine: FineProblem) -> "NodalTargets":
+    def of(cls, name: str, target: ScalarField, fine: FineProblem) -> "NodalTargets":
         """Sample one target. Collective."""
-        values, remainder = nodal_values(name, target, fine.hierarchy), 0.0
+        values, remainder = sample_target(name, target, fine)
         return cls(values[:, None], np.array([remainder]))
 
     def column(self, index: int) -> "NodalTargets":
@@ -105,18 +106,15 @@ class Targets:
             require_finite(f"targets[{index}]", values[:, index], points, hierarchy.dimension)
         return values
 
-    def _coarse_rows(self, targets: Iterable[object]) -> Reals:
+    def _coarse_rows(self, targets: Iterable[ScalarField]) -> Reals:
         """Return the owned coarse nodal values of numbers, callables, Functions or rows."""
         space, halo = self._hierarchy.coarse_space, self._hierarchy.coarse_halo
         rows, x = [], space.tabulate_dof_coordinates().T
         kinds = "a number, a callable, a Function of coarse_function_space or its values"
         for name, target in _in_step(targets, halo.comm):
             with collective(halo.comm):
-                if isinstance(target, dolfinx.fem.Function):
-                    theirs = target.function_space
-                    same = theirs.mesh is space.mesh and theirs.ufl_element() == space.ufl_element()
-                    if same and not theirs.component():
-                        target = target.x.array
+                if (own := values_in(space, target)) is not None:
+                    target = own
                 elif callable(target) and not is_ufl(target):
                     target = target(x.copy()) if x.size else 0
                 values = real_array(f"With on='coarse', {name}", target, kinds)
@@ -129,7 +127,7 @@ class Targets:
         return np.reshape(rows, (len(rows), halo.owned))
 
 
-def _in_step(targets: Iterable[object], comm: MPI.Comm) -> Iterator[tuple[str, object]]:
+def _in_step(targets: Iterable[ScalarField], comm: MPI.Comm) -> Iterator[tuple[str, ScalarField]]:
     """Yield each target with its name, on all ranks together. Collective.
 
     The next is drawn only when the last has been used, since a generator may refill one array.
