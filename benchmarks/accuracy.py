@@ -1,8 +1,9 @@
-"""Measure the error, its estimate and the iteration to a tolerance, against fine solutions.
+"""Measure the promise: the errors, their estimate and the iterations, against FineSolver.
 
     ./run python benchmarks/accuracy.py [--data DIR] [GROUP...]
 
-DIR holds the public SPE10 files; the groups that need them are left out without it.
+DIR holds the public SPE10 files; the groups that need them are left out without it. The exit status
+is 1 if any case misses. docs/accuracy.md describes the groups.
 """
 
 import argparse
@@ -16,113 +17,122 @@ from typing import Any
 import numpy as np
 
 import lodocp
-from lodocp import examples
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import cases
+import sweep
+from cases import box
+from sweep import Case
 
-Case = tuple[str, lodocp.ControlProblem, Any, dict[str, Any]]
-TOLERANCES = (1e-3, 1e-6, 1e-9)
-
-
-def reference(data: Path | None) -> Iterator[Case]:
-    """Yield the cases that have independent reference values."""
-    for case in (case for group in cases.REFERENCE.values() for case in group):
-        if data is not None or not case["coefficient"].startswith("spe10"):
-            cases.DATA = data
-            problem = cases.reference_problem(case)
-            yield cases.case_name(case), problem, cases.TARGETS[case["target"]], {"case": case}
-
-
-def gamma(_: Path | None) -> Iterator[Case]:
-    """Yield the oscillatory example for gamma from 1 to 1e-10, in both spaces."""
-    for value in 10.0 ** -np.arange(0, 11, 2):
-        problem = cases.square_problem(16, 8, examples.oscillatory(0.08), value)
-        for coupled in (True, False):
-            yield f"gamma={value:g} coupled={coupled}", problem, 1.0, {"coupled": coupled}
+Row = dict[str, Any]
+MESHES = {
+    "interval": ([32], 16),
+    "triangle": ([10, 10], 7),
+    "quadrilateral": ([16, 16], 8),
+    "tetrahedron": ([4, 4, 4], 4),
+    "hexahedron": ([6, 6, 6], 4),
+}
+# Below this the reference's own rounding error shows, at the highest contrasts of the sweep.
+ROUNDING = 1e-6
 
 
-def shapes(_: Path | None) -> Iterator[Case]:
-    """Yield simplices and 3D, each with the default and with a deliberately poor space."""
-    field = lodocp.Raster(1350 ** cases.noise((3, 12, 12, 12)))
-    for name, mesh, refinement, coefficient in [
-        (
-            "quadrilaterals",
-            cases.box("quadrilateral", [20, 20]),
-            8,
-            cases.coefficient("heterogeneous_log"),
-        ),
-        ("L-shape", cases.l_shape(12), 8, examples.oscillatory(0.08)),
-        ("hexahedra", cases.box("hexahedron", [6] * 3), 4, field),
-        ("tetrahedra", cases.box("tetrahedron", [4] * 3), 6, field),
-    ]:
-        problem = lodocp.ControlProblem(lodocp.NestedMeshes(mesh, refinement), coefficient)
-        yield name, problem, 1.0, {}
-        yield f"{name}, poor", problem, 1.0, {"steps": 1, "layers": 1}
+def over_gamma(
+    name: str, meshes: lodocp.NestedMeshes, field: Any, size: list[float], count: int = 4
+) -> Iterator[Case]:
+    """Yield a field for gammas from 1 to the least, and that one on a decoupled space too."""
+    plain, targets = lodocp.ControlProblem(meshes, field), sweep.targets(size)
+    gammas = np.geomspace(1, sweep.least_gamma(plain), count).tolist()
+    for gamma in gammas:
+        yield Case(
+            f"{name}, gamma={gamma:.1e}", lodocp.ControlProblem(meshes, field, gamma), targets
+        )
+    if count > 3:
+        for gamma in gammas[-2:]:
+            label = f"{name}, decoupled, gamma={gamma:.1e}"
+            yield Case(label, plain, targets, {"coupled": False}, {"gamma": gamma})
 
 
-def contrast(_: Path | None) -> Iterator[Case]:
-    """Yield the map of contrast against gamma, at H = 1/16 and h = 1/128."""
-    for field in (examples.inclusions, examples.channels):
-        for ratio in (1e0, 1e2, 1e4, 1e6):
-            for value in (1.0, 1e-4, 1e-6, 1e-8):
-                problem = cases.square_problem(16, 8, field(ratio), value)
-                yield f"{field.__name__} {ratio:g} gamma={value:g}", problem, 1.0, {}
+def synthetic(_: Path | None) -> Iterator[Case]:
+    """Yield every synthetic field on every cell type."""
+    for cell, (counts, refinement) in MESHES.items():
+        meshes = lodocp.NestedMeshes(box(cell, counts), refinement)
+        for name, field in sweep.fields(len(counts), counts[0] * refinement).items():
+            yield from over_gamma(f"{cell}, {name}", meshes, field, [1.0] * len(counts))
 
 
-def spe10(data: Path | None) -> Iterator[Case]:
+def features(_: Path | None) -> Iterator[Case]:
+    """Yield random small cases with walls, data, regions and bounds, at refinements from 2."""
+    return map(sweep.drawn, range(300))
+
+
+def layers(data: Path | None) -> Iterator[Case]:
     """Yield all layers of SPE10 model 2, on 12 by 44 coarse cells."""
     if data is not None:
-        meshes = lodocp.NestedMeshes(cases.box("quadrilateral", [12, 44], [1.2, 2.2]), 5)
+        meshes = lodocp.NestedMeshes(box("quadrilateral", [12, 44], [1.2, 2.2]), 5)
         for number, layer in enumerate(np.load(data / "spe10" / "model2.npz")["kx"], start=1):
-            yield f"layer {number}", lodocp.ControlProblem(meshes, lodocp.Raster(layer)), 1.0, {}
+            yield from over_gamma(f"layer {number}", meshes, lodocp.Raster(layer), [1.2, 2.2], 3)
 
 
-def measure(problem: lodocp.ControlProblem, target: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """Return the figures of one case."""
-    case = options.pop("case", None)
-    with lodocp.FineSolver(problem) as solver:
-        fine = solver.solve(target)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        solver = lodocp.MultiscaleSolver(problem, **options)
-    solution = solver.solve(target)
-    error = solution.relative_error(fine)
-    row = {"error": error.energy, "control": error.control, "warnings": len(caught)}
-    row["estimate/error"] = solution.error_estimate / error.energy
-    if case is not None:
-        row["energy/ideal"] = error.energy / case["ideal"]["energy"]
-        row["l2/ideal"] = error.l2 / case["ideal"]["l2"]
-    for rtol in TOLERANCES:
-        try:
-            solution = solver.solve(target, rtol=rtol)
-        except lodocp.ConvergenceError:
-            row[f"refused {rtol:g}"] = 1
-            continue
-        row[f"steps {rtol:g}"] = solution.iterations
-        row[f"error/rtol {rtol:g}"] = solution.relative_error(fine).energy / rtol
-    solver.close()
-    return row
+def block(data: Path | None) -> Iterator[Case]:
+    """Yield a block of 30 by 30 by 20 cells from its channelled layers."""
+    if data is not None:
+        model, size = np.load(data / "spe10" / "model2.npz"), [0.6, 0.3, 0.04]
+        values = np.array([model[key][50:70, 50:80, 10:40] for key in ("kx", "kx", "kz")], float)
+        meshes = lodocp.NestedMeshes(box("hexahedron", [6, 6, 4], size), 5)
+        yield from over_gamma("block", meshes, lodocp.Raster(values), size)
 
 
-def main() -> None:
-    """Print one line of JSON for each case, and the range of each figure for each group."""
-    groups = {group.__name__: group for group in (reference, gamma, shapes, contrast, spe10)}
+def misses(row: Row) -> list[str]:
+    """Return the parts of the promise that one solve breaks."""
+    most = 18 if row["dimension"] == 3 else 12
+    broken = {
+        "error": row["error"] > 1.5 * row["rtol"],
+        "iterations": row["rtol"] == 1e-6 and (row["iterations"] or 0) > most,
+        "estimate": row["energy"] > ROUNDING
+        and not 1 / 1.5 <= row["estimate"] / row["energy"] <= 1.5,
+    }
+    return [name for name, is_broken in broken.items() if is_broken]
+
+
+def summarize(group: str, rows: list[Row]) -> None:
+    """Print the range of each figure."""
+    print(f"== {group}: {len({(row['case'], row['target']) for row in rows})} cases")
+    for rtol in sorted({row["rtol"] for row in rows}, reverse=True):
+        mine = [row for row in rows if row["rtol"] == rtol]
+        top = max(mine, key=lambda row: row["error"])
+        steps = {
+            d: max(r["iterations"] or 0 for r in mine if r["dimension"] == d)
+            for d in sorted({r["dimension"] for r in mine})
+        }
+        print(f"== rtol={rtol:g}: worst {top['error']:.2e} ({top['case']}); most steps {steps}")
+    ratios = [row["estimate"] / row["energy"] for row in rows if row["energy"] > ROUNDING]
+    print(f"== estimate over error: {min(ratios):.2f} to {max(ratios):.2f}")
+    print(f"== misses: {sum(bool(row['misses']) for row in rows)} of {len(rows)} solves")
+
+
+def main() -> int:
+    """Print one line of JSON for each solve, and a summary for each group."""
+    groups = {group.__name__: group for group in (synthetic, features, layers, block)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=", ".join(groups))
     parser.add_argument("--data", type=Path, metavar="DIR")
-    arguments = parser.parse_args()
+    arguments, missed = parser.parse_args(), False
+    warnings.filterwarnings("ignore", "target changes|coefficient ", lodocp.AccuracyWarning)
     for group in arguments.groups or groups:
-        rows = []
-        for name, *case in groups[group](arguments.data):
-            rows.append({key: float(f"{x:.3g}") for key, x in measure(*case).items()})
-            print(name, json.dumps(rows[-1]), flush=True)
-        for key in dict.fromkeys(key for row in rows for key in row):
-            values = [row[key] for row in rows if key in row]
-            print(
-                f"== {group}: {key} from {min(values):g} to {max(values):g} ({len(values)} cases)"
-            )
+        rows: list[Row] = []
+        for case in groups[group](arguments.data):
+            about = {"case": case.name, "dimension": case.problem.meshes.fine.topology.dim}
+            try:
+                for figures in sweep.measure(case):
+                    rows.append(about | figures | {"misses": misses(about | figures)})
+                    print(json.dumps(rows[-1]), flush=True)
+            except lodocp.ConvergenceError as error:
+                missed = True
+                print(f"== refused: {case.name}: {error}", flush=True)
+        if rows:
+            summarize(group, rows)
+        missed |= any(row["misses"] for row in rows)
+    return int(missed)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

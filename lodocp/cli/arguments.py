@@ -58,6 +58,8 @@ def _problem_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
         add("--observation", nargs="+", metavar="REGION", help=region),
         add("--control-region", nargs="+", metavar="REGION", help=region),
         add("--decoupled", action="store_true", default=None, help="for --bounds and any --gamma"),
+        add("--space-kind", choices=("moments", "paper"), help="the multiscale space (moments)"),
+        add("--degree", type=int, choices=(0, 1, 2), help="of a cell's moments (chosen)"),
     ]
     add("--gamma", type=float, metavar="G", help="the price of the control (1)")
     add = parser.add_argument_group("meshes; by default, ones that fit the field").add_argument
@@ -84,13 +86,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     build = add_command("build", help="build a multiscale space and save it")
     build.add_argument("--output", required=True, metavar="FILE", help="such as space.h5")
+    build.add_argument("--rtol", type=float, metavar="R", help="the space's own tolerance (0.01)")
     _problem_options(build)
 
     solve = add_command("solve", help="solve for some targets")
     add = solve.add_argument
     add("--target", nargs="+", action="extend", required=True, metavar="NUMBER|FILE")
     add("--space", metavar="FILE", help="a saved space, in place of the problem and the meshes")
-    add("--rtol", type=float, metavar="R", help="iterate until the energy error is below R")
+    add("--rtol", type=float, metavar="R", help="the relative error allowed (the space's: 0.01)")
     add("--bounds", nargs=2, metavar=("LOWER", "UPPER"), help="each NUMBER, FILE or none")
     add("--output", metavar="FILE", help=".xdmf, .bp or .npz; numbered if there are many targets")
     add("--plot", metavar="PNG", help="a picture, numbered likewise")

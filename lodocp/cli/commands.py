@@ -1,7 +1,9 @@
 """The subcommands. Each returns what is to be printed. All is collective."""
 
+import math
 import time
 from argparse import Namespace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +16,11 @@ from lodocp.io.atomic import writable
 from lodocp.io.hdf5 import space_path
 from lodocp.io.mesh import MESH_SUFFIXES
 from lodocp.io.results import RESULT_SUFFIXES, result_path
-from lodocp.io.space_format import VERSION, is_space_file, reading
+from lodocp.io.space_format import is_space_file, reading
+from lodocp.meshes.nested import hierarchy_of
+from lodocp.multiscale.options import Options
 from lodocp.parallel import collective
+from lodocp.problem.control import data_of
 from lodocp.problem.fine import sample_target
 from lodocp.solvers.bounds import Bounds
 
@@ -32,12 +37,16 @@ def inspect(options: Namespace) -> Report:
             for number in range(COMM.rank, len(reader.mesh["cells"]), COMM.size):
                 reader.cell(number)
         header = reader.header
-        summary = {"kind": "space", "version": VERSION, "coarse_cells": len(reader.mesh["cells"])}
+        summary = {
+            "kind": "space",
+            "version": reader.version,
+            "coarse_cells": len(reader.mesh["cells"]),
+        }
         keys = ("cell_type", "refinement", "fine_nodes", "basis_functions", "gamma")
         return (
             summary
             | {key: header[key] for key in keys}
-            | header["options"]
+            | asdict(Options(**header["options"]))
             | (header["effort"] or {})
         )
     field = read_coefficient_field(options.file, options)
@@ -71,13 +80,17 @@ def _describe_mesh(path: Path) -> Report:
 
 def _summary(solver: lodocp.MultiscaleSolver, options: Namespace, started: float) -> Report:
     meshes = solver.problem.meshes
-    coarse = meshes._hierarchy.coarse
+    coarse = hierarchy_of(meshes).coarse
     report: Report = {"size": np.ptp(coarse.points, axis=0).tolist()}
     report |= {"coarse": options.coarse} if options.coarse else {}
     return report | {
         "coarse_cells": len(coarse.cells),
         "refinement": meshes.refinement,
         "fine_nodes": solver.problem.function_space.dofmap.index_map.size_global,
+        "space": solver.space,
+        "degree": solver.degree,
+        "layers": solver.layers,
+        "rtol": options.rtol or solver.rtol,
         "basis_functions": solver.dimension,
         "coupled": solver.coupled,
         "gamma": options.gamma or solver.problem.gamma,
@@ -103,11 +116,24 @@ def _check_outputs(options: Namespace, outputs: list[tuple[Any, tuple[str, ...]]
                 picture_path(path)
 
 
+def _check_rtol(options: Namespace) -> None:
+    if options.rtol not in (None, math.inf):
+        positive("--rtol", options.rtol, below=1)
+
+
+def _built(
+    problem: lodocp.ControlProblem, options: Namespace, decoupled: bool, rtol: float | None
+) -> lodocp.MultiscaleSolver:
+    kind = {"space": options.space_kind, "degree": options.degree}
+    return lodocp.MultiscaleSolver(problem, coupled=False if decoupled else None, rtol=rtol, **kind)
+
+
 def build(options: Namespace) -> Report:
     """Build a space and save it."""
     _check_outputs(options, [(options.output, ())])
+    _check_rtol(options)
     problem, started = make_problem(options), time.perf_counter()
-    with lodocp.MultiscaleSolver(problem, coupled=False if options.decoupled else None) as solver:
+    with _built(problem, options, options.decoupled, options.rtol) as solver:
         report = _summary(solver, options, started)
         solver.save(options.output)
     return report | {"output": options.output}
@@ -127,22 +153,20 @@ def solve(options: Namespace) -> Report:
     )
     checks = [(path, RESULT_SUFFIXES) for path in outputs if path]
     _check_outputs(options, checks + [(path, (".png", ".pdf", ".svg")) for path in plots if path])
-    if options.rtol is not None:
-        positive("--rtol", options.rtol, below=1)
+    _check_rtol(options)
     targets = [number_or_field(text) for text in options.target]
-    bounds: Any = options.bounds and tuple(map(number_or_field, options.bounds))
+    bounds: Any = tuple(map(number_or_field, options.bounds)) if options.bounds else None
 
     started = time.perf_counter()
     solver = lodocp.MultiscaleSolver.load(options.space, COMM) if options.space else None
     problem = make_problem(options) if solver is None else solver.problem
     for target in targets:
-        sample_target("--target", target, problem._data)
+        sample_target("--target", target, data_of(problem))
     if solver is None:
         if bounds:
-            Bounds(bounds, problem._data)
-        solver = lodocp.MultiscaleSolver(
-            problem, coupled=False if options.decoupled or bounds else None
-        )
+            Bounds(bounds, data_of(problem))
+        # A single run does not repay a richer space, so the tolerance goes to the solves alone.
+        solver = _built(problem, options, options.decoupled or bounds is not None, None)
     with solver:
         if solver.coupled and (bounds or options.gamma not in (None, problem.gamma)):
             raise ValueError("For --bounds or another --gamma, build the space with --decoupled.")

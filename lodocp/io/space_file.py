@@ -4,6 +4,7 @@ Everything of fine size is stored by coarse cell, in the lattice's order, so a r
 cells that it owns. Condensed cells and the coarse matrix are cheap, and are computed again.
 """
 
+import os
 from contextlib import ExitStack
 from dataclasses import asdict
 
@@ -13,10 +14,10 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from lodocp.arrays import Indices
+from lodocp.arrays import Indices, Numbers
 from lodocp.io.hdf5 import creating_space
 from lodocp.io.space_format import Arrays, Header, Writer, reading
-from lodocp.meshes.nested import NestedMeshes
+from lodocp.meshes.nested import NestedMeshes, hierarchy_of
 from lodocp.multiscale.basis_space import BasisSpace
 from lodocp.multiscale.build import BuiltSpace, make_kernel, restore_space
 from lodocp.multiscale.correctors import BasisPart
@@ -112,20 +113,21 @@ def _record(space: Space, position: int) -> Arrays:
     return record
 
 
-def load_space(path: object, comm: MPI.Comm) -> tuple[ControlProblem, BuiltSpace]:
+def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlProblem, BuiltSpace]:
     """Read a problem and its space. Collective."""
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, not {comm!r}. Pass MPI.COMM_WORLD.")
     with collective(comm), reading(path) as reader:
         header, mesh, blank = reader.header, reader.mesh, reader.cell(0)
     meshes, stored = _restore_meshes(header, mesh, comm)
-    hierarchy, owned = meshes._hierarchy, meshes._hierarchy.coarse.owned
+    hierarchy = hierarchy_of(meshes)
+    owned = hierarchy.coarse.owned
     with collective(comm), reading(path) as reader:
         records = [reader.cell(number) for number in stored[owned]]
         if not np.array_equal(reader.mesh["checksums"], mesh["checksums"]):
             raise ValueError("it changed while it was being read")
 
-    def field(name: str, layout: Indices) -> np.ndarray | None:
+    def field(name: str, layout: Indices) -> Numbers | None:
         example = blank.get(f"cells/{name}")
         if example is None:
             return None
@@ -137,7 +139,7 @@ def load_space(path: object, comm: MPI.Comm) -> tuple[ControlProblem, BuiltSpace
     masks = {name: field(name, hierarchy.children) for name in ("observation", "control_region")}
     problem = ControlProblem(
         meshes,
-        Samples(field("coefficient", hierarchy.children), header["quadrature_degree"]),
+        Samples(np.asarray(field("coefficient", hierarchy.children)), header["quadrature_degree"]),
         header["gamma"],
         dirichlet=StoredMask(mesh["dirichlet"][stored]),
         **{name: field(name, hierarchy.nodes) for name in ("boundary_values", "source")},
@@ -167,7 +169,7 @@ def _restore_meshes(header: Header, mesh: Arrays, comm: MPI.Comm) -> tuple[Neste
     element = basix.ufl.element("Lagrange", header["cell_type"], 1, shape=points.shape[1:])
     coarse = dolfinx.mesh.create_mesh(comm, cells[mine], element, points[mine])
     meshes = NestedMeshes(coarse, header["refinement"])
-    hierarchy = meshes._hierarchy
+    hierarchy = hierarchy_of(meshes)
     stored = np.empty(len(cells), dtype=np.int64)
     pairs = (hierarchy.coarse.cell_of, coarse.topology.original_cell_index)
     for here, there in comm.allgather(pairs):

@@ -118,7 +118,7 @@ def real_view(x: Numbers) -> Reals:
 
 def common_type(dtype: np.dtype, vectors: list[Numbers]) -> list[Numbers]:
     """Return contiguous vectors as matrices of this type see them: complex, or pairs of reals."""
-    views = vectors if dtype == complex else [real_view(x) for x in vectors]
+    views = vectors if dtype.kind == "c" else [real_view(x) for x in vectors]
     if not all(x.dtype == dtype and x.flags.c_contiguous for x in views):
         raise RuntimeError("Vectors do not fit their operator; this is a bug in lodocp.")
     return views
@@ -196,7 +196,9 @@ class StencilOperator:
 
     def add(self, x: Numbers, y: Numbers) -> Numbers:
         """Add the product with `x` to `y` and return `y`."""
-        source, image = common_type(self._entries.dtype, [np.require(x, requirements="CW"), y])
+        source, image = common_type(
+            self._entries.dtype, [np.require(x, requirements=["C", "W"]), y]
+        )
         _check_sizes(source, image, self._size, self._size)
         loops.multiply_stencils(self._addresses, *self._layout, source, image)
         return y

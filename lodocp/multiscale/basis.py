@@ -29,6 +29,8 @@ class Basis:
     Attributes:
         size: The number of functions.
         details: Their details.
+        rows: The length of a vector of coordinates.
+        detail_slots: `(owned cells, details of a cell)`, where the details stand in it.
         extension: From a vector of coordinates, the leading ones first, to fine values.
     """
 
@@ -42,7 +44,7 @@ class Basis:
         count = self._leading.shape[0]
         self.rows = count + details.count
         self._parts = [BlockOperator.from_sparse(self._leading), details.operator(count)]
-        slots = np.where(details.slots < 0, -1, count + details.slots)
+        self.detail_slots = slots = np.where(details.slots < 0, -1, count + details.slots)
         by_cell = [np.append(self._leading_slots[at], own) for at, own in enumerate(slots)]
         self.extension = coordinates.extension(Ragged.of(by_cell))
 

@@ -37,7 +37,7 @@ def interior_solver(
     planes = [lattice.boundary_size]
     for end in lattice.boundary_size + 1 + np.flatnonzero(np.diff(heights, append=np.inf)):
         if end - planes[-1] >= _THINNEST_PLANE or end == lattice.size:
-            planes.append(end)
+            planes.append(int(end))
     row, column = np.indices((components, components)).reshape(2, -1)
     return InteriorSolver(
         (components * lattice.rows[:, None] + row).ravel(),

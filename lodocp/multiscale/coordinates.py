@@ -46,7 +46,7 @@ class Coordinates(ABC):
 
     @abstractmethod
     def from_nodes(self, cell: int, load: Numbers) -> Numbers:
-        """Return the `(coordinates, columns)` action of a `(nodes, columns)` load in such a cell."""
+        """Return the `(coordinates, columns)` action of a `(nodes, columns)` load in one."""
 
     @abstractmethod
     def leading(self, details: Details) -> tuple[scipy.sparse.csr_array, Ragged]:

@@ -11,10 +11,11 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Numbers
 from lodocp.linalg.blocks import fetch
-from lodocp.linalg.ragged import Ragged, positions
+from lodocp.linalg.ragged import Ragged
 from lodocp.multiscale.condensation import CondensedSystem
 from lodocp.multiscale.keys import Keys
 from lodocp.multiscale.patches import Patches, interleaved, principal_blocks, singular
+from lodocp.multiscale.skeleton import Skeleton
 from lodocp.parallel import collective
 
 
@@ -49,34 +50,28 @@ class RestrictedSchwarz:
         with collective(fine.comm):
             unknowns = patches.unknowns(centres)
         condensed.schur.keep(coarse.owned)
-
-        # A skeleton vector holds the nodes of this rank's cells and those of its patches.
-        mine = keys.of(coarse.owned)
-        nodes, first = np.unique(fine.hierarchy.nodes[:, : keys.stride][mine >= 0], True)
-        mine = mine[mine >= 0][first]
-        held = np.union1d(mine, unknowns.values)
-        order, components = keys.owned_first(held), condensed.components
-        self._halo, row_of = keys.halo(held[order]), np.argsort(order)
-        self._nodes = interleaved(nodes, components)
-        self._rows = interleaved(row_of[positions(held, mine)], components)
-        rows = interleaved(row_of[positions(held, unknowns.values)], components)
+        self.skeleton, components = Skeleton(keys, unknowns.values), condensed.components
+        self._nodes = interleaved(self.skeleton.nodes, components)
+        self._rows = interleaved(self.skeleton.rows, components)
+        rows = interleaved(self.skeleton.rows_of(unknowns.values), components)
         self._solver = patches.solver(centres, Ragged(components * unknowns.starts, rows))
 
     def __call__(self, residual: Complexes) -> Complexes:
         """Return the consistent step for an additive `(local dofs, columns)` residual."""
         condensed, load = self.condensed, self.condensed.stack(residual)
         values, rest = condensed.condense(load)
-        shape = (condensed.components * self._halo.size, load.shape[1])
-        skeleton, step = np.zeros((2, *shape), load.dtype)
-        skeleton[self._rows] = rest[self._nodes]
-        self._assemble(self._solver.add(self._assemble(skeleton), step))
+        left = np.zeros((condensed.components * self.skeleton.halo.size, load.shape[1]), load.dtype)
+        left[self._rows] = rest[self._nodes]
         values.fill(0)
-        values[self._nodes] = step[self._rows]
+        values[self._nodes] = self.on_skeleton(left)[self._rows]
         return condensed.unstack(condensed.extend(values, load))
 
-    def _assemble(self, x: Numbers) -> Numbers:
-        self._halo.assemble(x.reshape(self._halo.size, self.condensed.components * x.shape[1]))
-        return x
+    def on_skeleton(self, residual: Numbers) -> Numbers:
+        """Return the blended patch solutions for an additive skeleton vector, which is changed."""
+        components, step = self.condensed.components, np.zeros_like(residual)
+        self._solver.add(self.skeleton.assemble(residual, components), step)
+        self.skeleton.assemble(step, components)
+        return step
 
     @property
     def nbytes(self) -> int:

@@ -16,7 +16,7 @@ from lodocp.multiscale.keys import noise
 from lodocp.multiscale.schwarz import RestrictedSchwarz
 from lodocp.parallel import summed
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.iteration import Iterates, Tolerance, dots, missed
+from lodocp.problem.iteration import Iterates, Iteration, Tolerance, dots, missed
 from lodocp.problem.space import Space
 from lodocp.problem.system import Products, System
 
@@ -87,8 +87,8 @@ class Acceleration:
             parts[:] = [np.ascontiguousarray(part[:, columns]) for part in parts]
 
 
-class TwoLevelIteration:
-    """The `Iteration` of the moment space. Collective.
+class TwoLevelIteration(Iteration):
+    """The iteration of the moment space. Collective.
 
     Args:
         space: The space.
@@ -98,10 +98,9 @@ class TwoLevelIteration:
         remainder: What a step may leave of an error, as a multiple of the step.
     """
 
-    improves = True
-
     def __init__(self, space: Space, schwarz: RestrictedSchwarz) -> None:
-        self._space, self._fine, self._own = space, space.fine, schwarz
+        super().__init__(space)
+        self._own = schwarz
         self._other: RestrictedSchwarz | None = None
         self.remainder = self._probe(schwarz.condensed.system)
 
@@ -139,7 +138,7 @@ class TwoLevelIteration:
     def _iterate(
         self, system: System, load: Complexes, w: Complexes, judge: Judge
     ) -> tuple[Iterates, Reals]:
-        """Step until the judge passes each column or it stalls; return the best and its verdicts."""
+        """Step until each column passes or stalls; return the best iterates and their verdicts."""
         count = w.shape[1]
         best, verdicts, steps = w.copy(), np.full(count, np.inf), np.zeros(count, dtype=int)
         active, marks, marked_at = np.arange(count), verdicts.copy(), steps.copy()

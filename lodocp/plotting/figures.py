@@ -98,17 +98,19 @@ def plot_solution(
 def plot_basis_function(
     solver: MultiscaleSolver, i: int, path: PathLike = None, *, plane: Plane = None
 ) -> Figure | None:
-    """Draw hat `i` and both components of its corrected version, around and through its vertex."""
+    """Draw both components of basis function `i` around its point, and on the paper's its hat."""
     data, (first, second) = data_of(solver.problem), solver.basis_function(i)
-    hat = data.hierarchy.prolongation[:, [data.boundary.free_vertices[i]]].toarray()[:, 0]
-    plane = plane or ("z", solver.basis_points[i, -1])
-    panels = {"hat function": data.hierarchy.function("hat", hat), "first component": first}
+    coarse, centre = data.hierarchy.coarse, solver.basis_points[i]
+    plane, panels = plane or ("z", centre[-1]), {"first component": first}
+    vertex = int(np.linalg.norm(coarse.points - centre, axis=1).argmin())
+    if solver.space == "paper":
+        hat = data.hierarchy.prolongation[:, [vertex]].toarray()[:, 0]
+        panels = {"hat function": data.hierarchy.function("hat", hat)} | panels
     groups = [
         _Group("value", {title: _field(f, plane) for title, f in panels.items()}),
         _Group("value", {"second component": _field(second, plane)}),
     ]
-    coarse, centre = data.hierarchy.coarse, solver.basis_points[i]
-    star = coarse.points[coarse.cells[coarse.stars[data.boundary.free_vertices[i]]]]
+    star = coarse.points[coarse.cells[coarse.stars[vertex]]] - coarse.points[vertex] + centre
     reach = 4 * abs(star - centre).max() * np.array([[-1], [1]])
     view = np.clip(centre + reach, coarse.points.min(axis=0), coarse.points.max(axis=0))
     return _draw(data.comm, groups, path, dict(zip("xyz", view.T, strict=False)))

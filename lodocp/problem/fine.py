@@ -5,6 +5,7 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 
 from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.linalg.blocks import real_view
@@ -57,11 +58,9 @@ class FineProblem:
         self.boundary_values = self._boundary_values(boundary_values)
 
         self.forms = forms = Forms(hierarchy, self.samples, self.observation, self.control_region)
-        self.stiffness = CellMatrices(forms.stiffness, hierarchy)
-        self.mass = CellMatrices(forms.mass, hierarchy)
-        self.observed, self.controlled = (
-            self.mass if form is forms.mass else CellMatrices(form, hierarchy)
-            for form in (forms.observed, forms.controlled)
+        self._matrices: dict[int, CellMatrices] = {}
+        self.stiffness, self.mass, self.observed, self.controlled = map(
+            self.matrices, (forms.stiffness, forms.mass, forms.observed, forms.controlled)
         )
         self.source = self._source(source)
         self.control_nodes = np.ones(self.halo.size, dtype=bool)
@@ -71,6 +70,12 @@ class FineProblem:
             self.control_nodes = self.halo.assemble(touches) > 0
         self.level = self._middle_boundary_value()
         self.forcing = self._forcing()
+
+    def matrices(self, form: ufl.Form) -> CellMatrices:
+        """Return one of `forms`, assembled by coarse cell. Collective the first time."""
+        if id(form) not in self._matrices:
+            self._matrices[id(form)] = CellMatrices(form, self.hierarchy)
+        return self._matrices[id(form)]
 
     def _middle_boundary_value(self) -> float:
         if self.boundary_values is None:

@@ -1,6 +1,5 @@
 """The problem's UFL forms. Every matrix in the package comes from these."""
 
-import dolfinx
 import ufl
 
 from lodocp.arrays import Mask
@@ -33,10 +32,9 @@ class Forms:
         observation: Mask | None,
         control_region: Mask | None,
     ) -> None:
-        self._mesh = hierarchy.fine_mesh
         trial, test = ufl.TrialFunction(hierarchy.space), ufl.TestFunction(hierarchy.space)
         stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
-        dx = ufl.Measure("dx", self._mesh)
+        dx = ufl.Measure("dx", hierarchy.fine_mesh)
         self.coefficient, tensor = samples.as_ufl(hierarchy)
 
         def mass_over(cells: Mask) -> ufl.Form:
@@ -51,10 +49,13 @@ class Forms:
         self.observed = self.mass if observation is None else mass_over(observation)
         self.controlled = self.mass if control_region is None else mass_over(control_region)
 
-    def kkt(self, shift: float) -> list[list[ufl.Form]]:
-        """Return the blocks of the optimality system for (p, s y), with shift = 1 / s."""
-        weight = dolfinx.fem.Constant(self._mesh, float(shift))
+    def kkt(self, shift: float) -> list[list[tuple[float, ufl.Form]]]:
+        """Return the optimality system for (p, s y), with shift = 1 / s, as weighted forms.
+
+        The first row is the adjoint equation and the second the state equation. This is the one
+        place that states their coupling; `System` hands it to every solver.
+        """
         return [
-            [self.stiffness, weight * self.observed],
-            [weight * self.controlled, -self.stiffness],
+            [(1.0, self.stiffness), (shift, self.observed)],
+            [(-shift, self.controlled), (1.0, self.stiffness)],
         ]

@@ -1,8 +1,8 @@
 """What a solver needs of an iteration on the fine problem, and how its errors are judged."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.linalg.blocks import real_view
 from lodocp.parallel import summed
 from lodocp.problem.fine import FineProblem
+from lodocp.problem.space import Space
 from lodocp.problem.system import Products, System
 
 # A field this small beside the other is rounding error, so it has no relative accuracy.
@@ -113,26 +114,35 @@ def missed(rtol: float, steps: int, error: float) -> str:
     )
 
 
-class Iteration(Protocol):
+class Iteration(ABC):
     """The way from a Galerkin solution of `system @ w = load` to the fine one. Collective.
 
     Attributes:
         improves: Whether the two can differ.
     """
 
-    improves: bool
+    improves = True
 
+    def __init__(self, space: Space) -> None:
+        self._space, self._fine = space, space.fine
+
+    def solve(self, system: System, load: Complexes, tolerance: Tolerance) -> Iterates:
+        """Solve in the space, and then down to the tolerance."""
+        return self.improve(system, load, self._space.solve(system, load), tolerance)
+
+    @abstractmethod
     def improve(
         self, system: System, load: Complexes, w: Complexes, tolerance: Tolerance
     ) -> Iterates:
         """Iterate on every column until it meets the tolerance."""
 
+    @abstractmethod
     def estimate(self, system: System, load: Complexes, w: Complexes) -> float:
         """Return the energy error of one column, relative to the fine solution."""
 
 
-class NoIteration:
-    """The `Iteration` of the whole fine space, whose solutions are exact."""
+class NoIteration(Iteration):
+    """That of the whole fine space, whose solutions are exact."""
 
     improves = False
 

@@ -1,4 +1,4 @@
-"""The optimality system, which every solver takes from here.
+"""The optimality system of `Forms.kkt`, in the shapes in which the solvers need it.
 
 With s = sqrt(gamma), the unknowns are the adjoint p and the scaled state s y. They are kept as one
 complex vector w = p + i s y, and solve
@@ -83,14 +83,15 @@ class System:
     @cached_property
     def blocks(self) -> list[Block]:
         """The blocks that are not zero."""
-        fine, forms, shift = self.fine, self.fine.forms, self.shift
-        blocks = [
-            Block(ADJOINT, ADJOINT, 1.0, forms.stiffness, fine.stiffness),
-            Block(ADJOINT, STATE, shift, forms.observed, fine.observed),
-            Block(STATE, ADJOINT, -shift, forms.controlled, fine.controlled, self.inactive),
-            Block(STATE, STATE, 1.0, forms.stiffness, fine.stiffness),
-        ]
-        return [block for block in blocks if block.weight]
+        blocks = []
+        for row, equation in enumerate(self.fine.forms.kkt(self.shift)):
+            for column, (weight, form) in enumerate(equation):
+                inactive = self.inactive if (row, column) == (STATE, ADJOINT) else None
+                if weight:
+                    blocks.append(
+                        Block(row, column, weight, form, self.fine.matrices(form), inactive)
+                    )
+        return blocks
 
     @property
     def scale(self) -> float:

@@ -152,7 +152,9 @@ class Solver:
             self._shortcut = self._shortcut or coarse_costs(model)
             return Solutions(model, options, checked, self._shortcut)
 
-    def solve_state(self, control: ScalarField, *, rtol: float | None = None) -> dolfinx.fem.Function:
+    def solve_state(
+        self, control: ScalarField, *, rtol: float | None = None
+    ) -> dolfinx.fem.Function:
         """Return the state y of a given control: the forward problem.
 
         Args:

@@ -47,13 +47,12 @@ class Model:
         self, system: System, load: Complexes, tolerance: Tolerance, near: Complexes | None = None
     ) -> Iterates:
         """Solve in the space, from a nearby solution if given, and then down to the tolerance."""
-        if near is None:
-            w = self.space.solve(system, load)
+        if tolerance.rtol == math.inf:
+            found = Iterates.unimproved(self.space.solve(system, load))
+        elif near is None:
+            found = self.iteration.solve(system, load, tolerance)
         else:
             w = near + self.space.correction(system, load - system @ near)
-        if tolerance.rtol == math.inf:
-            found = Iterates.unimproved(w)
-        else:
             found = self.iteration.improve(system, load, w, tolerance)
         self.fine.hierarchy.completed(found.w)
         return found

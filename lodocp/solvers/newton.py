@@ -73,7 +73,7 @@ class Newton:
         fine, tolerance = self._fine, self._tolerance(_LINEAR_SHARE * rtol)
         for step in range(MOST_STEPS):
             system, load, held = self.linearized(w)
-            found = self._model.solve(system, load, tolerance, None if rtol == math.inf else w)
+            found = self._model.solve(system, load, tolerance, w)
             self.steps, self._iterations = self.steps + 1, self._iterations + int(found.steps[0])
 
             unclipped = self._unclipped(found.w)

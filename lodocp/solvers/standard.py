@@ -23,7 +23,8 @@ class FineSolver(Solver):
     """
 
     def __init__(self, problem: ControlProblem) -> None:
-        super().__init__(problem, Model(FineSpace(data_of(problem)), NoIteration()))
+        space = FineSpace(data_of(problem))
+        super().__init__(problem, Model(space, NoIteration(space)))
 
 
 class CoarseSolver(Solver):

@@ -30,8 +30,8 @@ from lodocp.meshes.lattice import Lattice
 # A mode is slow if its energy over its weight is below this, divided by the refinement. That is a
 # quarter of the least such ratio in a box, or in a simplex, with a constant coefficient.
 _SLOW_IN_BOX, _SLOW_IN_SIMPLEX = 0.25, 0.12
-# The springs' stiffness, in the same units. Soft springs make the correctors decay faster. But the
-# correctors of the energy are only near those of the KKT form if the polynomials' springs are stiff.
+# The springs' stiffness, in the same units. Soft springs make the correctors decay faster, but
+# those of the energy are only near those of the KKT form if the polynomials' springs are stiff.
 _POLYNOMIAL_STIFFNESS, _MODE_STIFFNESS = 60.0, 4.0
 # The part of the springs' energy that the coarse matrix keeps. It makes the matrix regular where
 # the fine mesh has too few nodes for the basis functions to be independent.
@@ -40,7 +40,7 @@ _KEPT_SPRING = 1e-5
 
 def polynomials(lattice: Lattice, degree: int) -> Reals:
     """Return orthogonal polynomials `(nodes, count)` of the reference cell, up to a degree."""
-    corners = np.eye(lattice.vertex_count, lattice.dimension, -1)
+    corners = np.eye(lattice.vertex_count, lattice.dimension, -1, dtype=int)
     if not lattice.simplex:
         corners = np.arange(lattice.vertex_count)[:, None] >> np.arange(lattice.dimension) & 1
     x = lattice.hats @ corners
@@ -53,7 +53,7 @@ class Springs:
     """How the moments of one cell are tied to its boundary values.
 
     A cell's coordinates x are its n moments followed by its b boundary values. Its form with the
-    springs is S + B^T W B, where B x is by how much the moments exceed those of the boundary values.
+    springs is S + B^T W B, where B x is the moments' excess over those of the boundary values.
 
     Attributes:
         mismatch: `(n, n + b)`, the matrix B.
@@ -66,7 +66,9 @@ class Springs:
     kept: Numbers
 
     @classmethod
-    def of_polynomials(cls, P: Numbers, G: Numbers, diagonal: Numbers, lattice: Lattice) -> "Springs":
+    def of_polynomials(
+        cls, P: Numbers, G: Numbers, diagonal: Numbers, lattice: Lattice
+    ) -> "Springs":
         """Return the springs of the polynomial moments, given the diagonal of K_BB."""
         compliance = (P.real / diagonal) @ P.real.T + (P.imag / diagonal) @ P.imag.T
         compliance *= lattice.refinement / _POLYNOMIAL_STIFFNESS

@@ -106,7 +106,7 @@ class MomentCoordinates(Coordinates):
         return values
 
     def from_nodes(self, cell: int, load: Numbers) -> Numbers:
-        """Return the `(coordinates, columns)` action of a `(nodes, columns)` load in such a cell."""
+        """Return the `(coordinates, columns)` action of a `(nodes, columns)` load in one."""
         position = cell - self._owned[0]
         load = np.ascontiguousarray(load, dtype=np.result_type(load, self.operator.dtype))
         bubble = np.zeros_like(load)
@@ -179,9 +179,13 @@ class MomentExtension:
 
     def loads(self, load: Complexes, rows: int) -> Complexes:
         """Return a fine load's action on each coordinate, in an array of this many rows."""
+        return self.loads_and_rest(load, rows)[0]
+
+    def loads_and_rest(self, load: Complexes, rows: int) -> tuple[Complexes, Numbers]:
+        """Return those loads, and what `CondensedSystem.condense` leaves on the skeleton."""
         bubbles, rest = self._condensed.condense(np.ascontiguousarray(load))
         loads = np.zeros((rows, load.shape[1]), complex)
         loads[self._rows] = rest[self._nodes]
         moments = self._moments.add(bubbles, np.zeros((self._count, load.shape[1]), complex))
         self._multipliers.add(moments, loads, transposed=True)
-        return loads
+        return loads, rest

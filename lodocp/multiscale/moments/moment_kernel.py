@@ -18,6 +18,7 @@ from lodocp.multiscale.keys import Keys
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
 from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.multiscale.moments.moment_window import KernelCells, MomentCorrectors, MomentWindow
+from lodocp.multiscale.moments.skeleton_steps import SkeletonIteration
 from lodocp.multiscale.options import Options
 from lodocp.multiscale.schwarz import RestrictedSchwarz
 from lodocp.multiscale.two_level import TwoLevelIteration
@@ -129,11 +130,15 @@ class MomentKernel(Kernel[MomentWindow]):
 
     def iteration(self, space: Space) -> Iteration:
         """Return the iteration of restricted Schwarz steps over the space."""
-        return TwoLevelIteration(space, RestrictedSchwarz(self.coordinates.condensed, self._keys))
+        schwarz = RestrictedSchwarz(self.coordinates.condensed, self._keys)
+        if self.operator.shift and isinstance(space, MomentSpace):
+            return SkeletonIteration(space, schwarz)
+        return TwoLevelIteration(space, schwarz)
 
     def offset(self, space: Space, iteration: Iteration) -> Complexes:
         """Return the operator's own solution for no target, to nearly full accuracy."""
         operator = self.operator
         load = operator.load(np.full((self.fine.halo.size, 1), self.fine.level))
-        start, tolerance = space.solve(operator, load), Tolerance(self.fine, _OFFSET_RTOL)
-        return iteration.improve(operator, load, start, tolerance).w / operator.scale
+        return (
+            iteration.solve(operator, load, Tolerance(self.fine, _OFFSET_RTOL)).w / operator.scale
+        )

@@ -17,15 +17,15 @@ class MomentSpace(BasisSpace):
 
     def __init__(self, coordinates: MomentCoordinates, parts: list[BasisPart]) -> None:
         super().__init__(Basis(coordinates, parts))
-        self.coordinates = coordinates
+        assert isinstance(self.basis.extension, MomentExtension)
+        self.coordinates, self.extension = coordinates, self.basis.extension
 
     def correction(self, system: System, load: Complexes) -> Complexes:
         """Solve in the space. For the space's own system, then solve in the interiors exactly."""
-        extension = self.basis.extension
-        if not (system.same_as(self.operator) and isinstance(extension, MomentExtension)):
+        if not system.same_as(self.operator):
             return super().correction(system, load)
         coefficients = self.factored(system).solve(self.restrict(load, system))
-        return extension.values_for(self.basis.combine(coefficients), load)
+        return self.extension.values_for(self.basis.combine(coefficients), load)
 
     def own_responses(self) -> scipy.sparse.csr_array:
         """Return the additive `(vertices, vertices)` matrix of what the interiors add.

@@ -53,7 +53,7 @@ class CondensedCells(HatCoordinates):
 
     @classmethod
     def sizes(cls, lattice: Lattice) -> tuple[int, int]:
-        """Return how many nodes of a cell keep a coordinate, and how many moments replace the rest."""
+        """Return how many nodes of a cell keep a coordinate, and the moments for the rest."""
         moments = lattice.vertex_count * cls.moments_per_vertex
         if lattice.size - lattice.boundary_size <= moments:
             return lattice.size, 0

@@ -17,7 +17,7 @@ from lodocp.linalg.krylov import Krylov
 from lodocp.multiscale.paper.condensed_cells import CondensedCells
 from lodocp.multiscale.paper.domain_kernel import DomainKernel
 from lodocp.parallel import summed
-from lodocp.problem.iteration import Iterates, Tolerance, missed
+from lodocp.problem.iteration import Iterates, Iteration, Tolerance, missed
 from lodocp.problem.space import Space
 from lodocp.problem.system import Products, System
 
@@ -161,18 +161,16 @@ class GmresRun:
             self.best = min(self.best, last, key=lambda iterate: iterate.residual)
 
 
-class KernelGmres:
-    """The `Iteration` of a space of hats, corrected or not.
+class KernelGmres(Iteration):
+    """The iteration of a space of hats, corrected or not.
 
     Args:
         space: The space.
         kernel: The preconditioner that came with it, if any.
     """
 
-    improves = True
-
     def __init__(self, space: Space, kernel: DomainKernel | None = None) -> None:
-        self._space, self._fine = space, space.fine
+        super().__init__(space)
         self._kernels = [] if kernel is None else [kernel]
 
     def _start(self, system: System, load: Complexes, w: Complexes) -> GmresRun:

@@ -129,7 +129,7 @@ class HatExtension:
         copied = (nodes >= 0) & (slots >= 0)
         self._nodes, self._slots = nodes[copied], slots[copied]
 
-    def values[T: Numbers](self, x: T, rows: int) -> T:
+    def values(self, x: Numbers, rows: int) -> Numbers:
         """Return the fine values of the coordinates `x`, in an array of this many rows."""
         values = np.zeros_like(x, shape=(rows, x.shape[1]), order="C")
         values[self._nodes] = x[self._slots]
@@ -137,7 +137,7 @@ class HatExtension:
             part.add(x, values)
         return values
 
-    def loads[T: Numbers](self, load: T, rows: int) -> T:
+    def loads(self, load: Numbers, rows: int) -> Numbers:
         """Return a fine load's action on each coordinate, in an array of this many rows."""
         loads = np.zeros_like(load, shape=(rows, load.shape[1]), order="C")
         loads[self._slots] = load[self._nodes]

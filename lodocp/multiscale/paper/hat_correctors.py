@@ -12,7 +12,7 @@ from lodocp.multiscale.paper.nodal_window import NodalWindow
 from lodocp.problem.system import System
 
 
-class HatCorrectors[W: (CondensedWindow, NodalWindow)](CorrectorProblem[W]):
+class HatCorrectors[W: CondensedWindow | NodalWindow](CorrectorProblem[W]):
     """K psi = K phi on the kernel in a window, for the hats phi restricted to a tile.
 
     Tolerances are relative to the energy of the corrected hats on the tile.
