@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-Reals = npt.NDArray[np.float64]
+Reals = npt.NDArray[np.floating]
 Complexes = npt.NDArray[np.complexfloating]
 # Real for a real operator and complex for a complex one, which only the running program knows.
 Numbers = npt.NDArray[Any]

@@ -96,7 +96,7 @@ class Tile:
         cells: The cells.
         functions: The sorted basis functions whose lifts are corrected here.
         layers: The window's patches cover this many layers of cells around the tile.
-        steps: The MINRES steps taken, in all windows together.
+        steps: The MINRES steps taken; in all windows together, unless their number is fixed.
         part: The result, once the window is wide enough.
         guess: Until then, the keys and the values of the correctors on the last window.
     """
@@ -133,7 +133,7 @@ class CorrectorProblem[W: Window](ABC):
         steps = self.accuracy.steps
         with minres(self.window, rhs, "lodocp_") as solver:
             x, stopped = solver.solve(rhs, stop, steps or MOST_STEPS, start)
-            self.tile.steps += solver.steps
+            self.tile.steps = solver.steps + (0 if steps else self.tile.steps)
         if not stopped and steps is None:
             raise ConvergenceError(
                 f"A corrector did not converge in {MOST_STEPS} MINRES steps. Lower the contrast "

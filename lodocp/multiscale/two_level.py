@@ -7,6 +7,7 @@ energy norm. Unlike a KSP, it treats many right-hand sides at once, each to its 
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -31,9 +32,9 @@ _PROBE_STEPS = 3
 # Below this coupling, the Schwarz step of a(., .) alone serves an optimality system too.
 _WEAK_COUPLING = 0.25
 
-# Takes an iterate with its products, the next iterate, the step that completed that, and the
-# `(columns,)` remainders. Returns each column's error bound over what is allowed it.
-Judge = Callable[[Products, Complexes, Products, Reals], Reals]
+# Takes an iterate, the step that completed it, and the `(columns,)` remainders. Returns each
+# column's error bound over what is allowed it.
+Judge = Callable[[Products, Products, Reals], Reals]
 
 
 class Acceleration:
@@ -93,16 +94,12 @@ class TwoLevelIteration(Iteration):
     Args:
         space: The space.
         schwarz: The restricted Schwarz step of the system that it is built for.
-
-    Attributes:
-        remainder: What a step may leave of an error, as a multiple of the step.
     """
 
     def __init__(self, space: Space, schwarz: RestrictedSchwarz) -> None:
         super().__init__(space)
         self._own = schwarz
         self._other: RestrictedSchwarz | None = None
-        self.remainder = self._probe(schwarz.condensed.system)
 
     def _schwarz(self, system: System) -> RestrictedSchwarz:
         """Return a step that serves a system, condensing that if need be."""
@@ -119,13 +116,19 @@ class TwoLevelIteration(Iteration):
         z = self._schwarz(system)(residual)
         return z + self._space.correction(system, residual - system @ z)
 
-    def _probe(self, system: System) -> float:
-        """Measure the remainder on a load of noise, in which every slow error has its share."""
+    def _probe_loads(self) -> Complexes:
+        """Return two loads: noise, in which every slow error has its share, and a constant."""
         fine, hierarchy = self._fine, self._fine.hierarchy
-        lattice, load = hierarchy.lattice, np.zeros((fine.halo.size, 1), dtype=complex)
+        lattice, nodes = hierarchy.lattice, hierarchy.nodes.ravel()
         diagonal = fine.stiffness.entries[:, lattice.rows == lattice.columns]
         values = noise(hierarchy.node_numbers(hierarchy.coarse.owned)) * np.sqrt(diagonal)
-        load[:, 0] = np.bincount(hierarchy.nodes.ravel(), values.ravel(), len(load))
+        rough = np.bincount(nodes, values.ravel(), fine.halo.size)
+        return np.column_stack([rough, fine.mass @ np.ones((fine.halo.size, 1))]).astype(complex)
+
+    @cached_property
+    def remainder(self) -> float:
+        """What a step may leave of an error, as a multiple of the step; measured on noise."""
+        fine, system, load = self._fine, self._own.condensed.system, self._probe_loads()[:, :1].copy()
         acceleration = Acceleration(fine, np.array([_LEAST_REMAINDER]))
         x = Products(self._space.correction(system, load))
         for _ in range(_PROBE_STEPS):
@@ -143,10 +146,11 @@ class TwoLevelIteration(Iteration):
         best, verdicts, steps = w.copy(), np.full(count, np.inf), np.zeros(count, dtype=int)
         active, marks, marked_at = np.arange(count), verdicts.copy(), steps.copy()
         acceleration = Acceleration(self._fine, np.full(count, self.remainder))
+        x = Products(w)
         for number in range(1, MOST_ITERATIONS + 1):
-            x = Products(w)
             w, step = acceleration.advance(x, Products(self._step(system, load - system.image(x))))
-            verdict = judge(x, w, step, acceleration.remainders)
+            x = Products(w)
+            verdict = judge(x, step, acceleration.remainders)
             better = verdict <= verdicts[active]
             best[:, active[better]], verdicts[active[better]] = w[:, better], verdict[better]
             steps[active] = number
@@ -157,7 +161,8 @@ class TwoLevelIteration(Iteration):
                 break
             if not going.all():
                 acceleration.keep(going)
-                active, w, load = active[going], w[:, going].copy("C"), load[:, going].copy("C")
+                active, load = active[going], load[:, going].copy("C")
+                x = Products(w[:, going].copy("C"))
         return Iterates(best, steps), verdicts
 
     def improve(
@@ -165,8 +170,8 @@ class TwoLevelIteration(Iteration):
     ) -> Iterates:
         """Iterate on every column until it meets the tolerance."""
 
-        def judge(x: Products, new: Complexes, step: Products, remainders: Reals) -> Reals:
-            errors = tolerance.errors(tolerance.changes(new, step), tolerance.sizes(x))
+        def judge(x: Products, step: Products, remainders: Reals) -> Reals:
+            errors = tolerance.errors(tolerance.changes(system, x.values, step), tolerance.sizes(x))
             return remainders * errors / tolerance.rtol
 
         found, verdicts = self._iterate(system, load, w, judge)
@@ -175,7 +180,7 @@ class TwoLevelIteration(Iteration):
         x = Products(found.w)
         step = Products(self._step(system, load - system.image(x)))
         errors = tolerance.final_errors(
-            tolerance.changes(x.values + step.values, step), tolerance.sizes(x)
+            tolerance.changes(system, x.values + step.values, step), tolerance.sizes(x)
         )
         errors = np.where(verdicts <= 1, 0, (1 + self.remainder) * errors)
         if (errors <= tolerance.rtol).all():
@@ -189,8 +194,8 @@ class TwoLevelIteration(Iteration):
         """Return how far `w` moves when the iteration goes on until little is left of its error."""
         energy = self._fine.energy
 
-        def judge(x: Products, new: Complexes, step: Products, remainders: Reals) -> Reals:
-            allowed = max(0.15 * energy(new - w), 1e-14 * energy(new), np.finfo(float).tiny)
+        def judge(x: Products, step: Products, remainders: Reals) -> Reals:
+            allowed = max(0.15 * energy(x.values - w), 1e-14 * energy(x.values), np.finfo(float).tiny)
             return remainders * energy(step.values) / allowed
 
         best = self._iterate(system, load, w, judge)[0].w

@@ -63,17 +63,35 @@ class Newton:
             w = self._model.space.solve(system, system.load(self._target))
         else:
             w = self._gamma * guess + 0j
-        w, failure = self._run(w, math.inf)
         if rtol < math.inf and self._model.iteration.improves:
-            w, failure = self._run(w, rtol)
+            w = self._run(w, math.inf, rtol, MOST_STEPS // 3)[0]
+            w, failure = self._run(w, rtol, _SETTLED, MOST_STEPS)
+        else:
+            w, failure = self._run(w, math.inf, _SETTLED, MOST_STEPS)
         return Iterates(w, np.array([self._iterations]), failure)
 
-    def _run(self, w: Complexes, rtol: float) -> tuple[Complexes, str]:
-        """Iterate until the control is that of its own active set; return it and any failure."""
-        fine, tolerance = self._fine, self._tolerance(_LINEAR_SHARE * rtol)
-        for step in range(MOST_STEPS):
+    def _linear(self, system: System, load: Complexes, near: Complexes, rtol: float, step: int) -> Iterates:
+        """Solve for one active set. Later steps solve more tightly, lest their errors make a cycle."""
+        share = _LINEAR_SHARE * rtol
+        tighter = min(share, max(share * 0.3 ** (step - 2), _SETTLED))
+        found = self._model.solve(system, load, self._tolerance(tighter), near)
+        if found.failure and tighter < share:
+            return self._model.solve(system, load, self._tolerance(share), found.w)
+        return found
+
+    def _run(self, w: Complexes, rtol: float, settled: float, most: int) -> tuple[Complexes, str]:
+        """Iterate until the control is that of its own active set; return it and any failure.
+
+        Args:
+            w: The first iterate.
+            rtol: The tolerance on the fine mesh; infinite to stay in the space.
+            settled: The relative mismatch of the control that is accepted in any case.
+            most: The most steps.
+        """
+        fine = self._fine
+        for step in range(most):
             system, load, held = self.linearized(w)
-            found = self._model.solve(system, load, tolerance, w)
+            found = self._linear(system, load, w, rtol, step)
             self.steps, self._iterations = self.steps + 1, self._iterations + int(found.steps[0])
 
             unclipped = self._unclipped(found.w)
@@ -81,8 +99,8 @@ class Newton:
             follows = True if system.inactive is None else system.inactive[:, None]
             gap = control - np.where(follows, unclipped, held)
             miss, size = np.sqrt(fine.squares(fine.controlled, np.hstack([gap, control])))
-            if miss <= _SETTLED * size or (
-                miss <= rtol / 4 * size and rtol < math.inf and self._is_near(w, found.w, rtol)
+            if miss <= settled * size or (
+                miss <= rtol / 4 * size and rtol < math.inf and self._is_near(system, w, found.w, rtol)
             ):
                 return found.w, found.failure
             # The line search needs the adjoint equation at both ends, which a guess need not meet.
@@ -92,10 +110,10 @@ class Newton:
             "larger gamma first, and pass that solution as initial=."
         )
 
-    def _is_near(self, old: Complexes, new: Complexes, rtol: float) -> bool:
+    def _is_near(self, system: System, old: Complexes, new: Complexes, rtol: float) -> bool:
         """Return whether a whole Newton step is within the tolerance, which bounds what is left."""
         tolerance = self._tolerance(rtol)
-        changes = tolerance.changes(new, Products(new - old))
+        changes = tolerance.changes(system, new, Products(new - old))
         return bool(tolerance.final_errors(changes, tolerance.sizes(Products(new)))[0] <= rtol)
 
     def _step_length(self, old: Complexes, new: Complexes, gap: Reals) -> float:

@@ -5,6 +5,8 @@ the Schwarz step and the step's size then need no work of fine size. A solve to 
 thus visits the interiors twice, once for the load and once for the answer, and no more.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Mask, Reals
@@ -20,6 +22,24 @@ from lodocp.problem.system import Products, System
 _TIGHTEST, _MOST_STEPS = 3e-4, 5
 # The least that is assumed of the error that one of them leaves, as a multiple of the step.
 _LEAST_REMAINDER = 0.3
+# The build measures that multiple on the way to this tolerance.
+_PROBE_RTOL = 3e-4
+
+
+class SkeletonSolutions(NamedTuple):
+    """What the steps on the skeleton reached.
+
+    Attributes:
+        w: `(local dofs, columns)`, the solutions without the offset.
+        steps: `(columns,)`, the steps that each took.
+        bounds: `(3, columns)`, bounds on their errors in the norms of `Tolerance`.
+        remainders: `(columns,)`, the most that a step left of an error, over the step.
+    """
+
+    w: Complexes
+    steps: Indices
+    bounds: Reals
+    remainders: Reals
 
 
 class SkeletonIteration(TwoLevelIteration):
@@ -34,6 +54,8 @@ class SkeletonIteration(TwoLevelIteration):
         self._places = np.empty(self._skeleton.halo.size, dtype=np.int64)
         self._places[slots[slots >= 0]] = space.basis.detail_slots[slots >= 0]
         self._places = self._places[self._skeleton.rows]
+        self._first_remainder = _LEAST_REMAINDER
+        self._first_remainder = self._solve(self._probe_loads(), None, _PROBE_RTOL).remainders.max()
 
     def solve(self, system: System, load: Complexes, tolerance: Tolerance) -> Iterates:
         """Solve on the skeleton if that serves, and go on with the columns that are still short."""
@@ -42,7 +64,7 @@ class SkeletonIteration(TwoLevelIteration):
             return super().solve(system, load, tolerance)
         offset = None if space.offset is None else system.scale * space.offset
         rest = load if offset is None else load - system @ offset
-        w, steps, bounds = self._solve(rest, offset, tolerance.rtol)
+        w, steps, bounds, _ = self._solve(rest, offset, tolerance.rtol)
         w = w if offset is None else w + offset
         short = np.flatnonzero(
             ~(tolerance.errors(bounds, tolerance.sizes(Products(w))) <= tolerance.rtol)
@@ -63,8 +85,8 @@ class SkeletonIteration(TwoLevelIteration):
 
     def _solve(
         self, load: Complexes, offset: Complexes | None, rtol: float
-    ) -> tuple[Complexes, Indices, Reals]:
-        """Return the solutions for a load, their steps, and `(3, columns)` error bounds."""
+    ) -> SkeletonSolutions:
+        """Step on the skeleton until each column seems to meet the tolerance, and extend."""
         basis, skeleton, count = self._moments.basis, self._skeleton, load.shape[1]
         loads, rest = self._moments.extension.loads_and_rest(load, basis.rows)
         x, residual = self._in_space(loads), np.zeros((skeleton.halo.size, count), dtype=complex)
@@ -74,7 +96,7 @@ class SkeletonIteration(TwoLevelIteration):
         energies = self._sums(x, image)[0]
         steps, bounds = np.zeros(count, dtype=int), np.zeros((3, count))
         remainders, last = (
-            np.full(count, max(self.remainder, _LEAST_REMAINDER)),
+            np.full(count, self._first_remainder),
             np.full(count, np.inf),
         )
         going = np.ones(count, dtype=bool)
@@ -94,7 +116,7 @@ class SkeletonIteration(TwoLevelIteration):
                 break
         values = np.zeros(load.shape, dtype=complex)
         values[skeleton.nodes] = x[skeleton.rows]
-        return self._own.condensed.extend(values, load), steps, bounds
+        return SkeletonSolutions(self._own.condensed.extend(values, load), steps, bounds, remainders)
 
     def _skeleton_step(
         self, residual: Complexes, work: Complexes | None

@@ -208,7 +208,7 @@ class KernelGmres(Iteration):
             if not run.steps:
                 reach(run.bound(run.best) / run.best.size / 3)
             best = run.best
-            changes = tolerance.changes(best.w, Products(best.w - w))
+            changes = tolerance.changes(system, best.w, Products(best.w - w))
             moved = tolerance.final_errors(changes, tolerance.sizes(Products(best.w)))[0]
             if moved:
                 reach(rtol * min(1, best.change / best.size / moved))
