@@ -2,11 +2,12 @@
 
 from mpi4py import MPI
 
+import meshio
 import numpy as np
 import pytest
 import ufl
 from cases import COMM, box, difference, distorted, gathered, rough, tagged_square
-from dolfinx import fem
+from dolfinx import fem, io
 
 import lodocp
 from lodocp import ControlProblem, NestedMeshes
@@ -82,3 +83,25 @@ def test_cell_matrices_hold_every_term_of_a_form(ghost_cells):
     np.testing.assert_allclose(*map(hierarchy.halo.collect, (found, right)), atol=1e-12)
     with pytest.raises(ValueError, match="interior_facet"):
         CellMatrices(ufl.jump(y) * ufl.jump(z) * ufl.dS, hierarchy)
+
+
+@pytest.mark.parametrize(("cell", "counts"), [("interval", [2]), ("quadrilateral", [2, 1])])
+def test_a_rank_without_cells_changes_nothing(shared_path, cell, counts):
+    def solve(comm):
+        meshes = NestedMeshes(box(cell, counts, comm=comm), 4, ghost_cells=True)
+        x = ufl.SpatialCoordinate(meshes.fine)[0]
+        steps = fem.Function(fem.functionspace(meshes.fine, ("DG", 0)))
+        steps.interpolate(rough)
+        walls = {"dirichlet": lambda x: np.isclose(x[0], 0), "source": ufl.sin(x)}
+        solver = lodocp.FineSolver(ControlProblem(meshes, rough, 1e-2, **walls))
+        raster = lodocp.Raster(np.arange(3.0).reshape([1] * (len(counts) - 1) + [3]))
+        return [solver.solve(target) for target in (raster, steps, lambda x: x[0])]
+
+    found, right = solve(COMM), solve(MPI.COMM_SELF)
+    assert [s.cost for s in found] == pytest.approx([s.cost for s in right], rel=1e-10)
+    for suffix in lodocp.io.results.RESULT_SUFFIXES:
+        found[0].write(shared_path / f"run{suffix}")
+    written = meshio.read(shared_path / "run.xdmf").point_data["state"]
+    assert written.sum() == pytest.approx(right[0].state.x.array.sum())
+    with io.XDMFFile(MPI.COMM_SELF, shared_path / "run.xdmf", "r") as file:
+        assert integral(1 * ufl.dx(file.read_mesh()), MPI.COMM_SELF) == pytest.approx(1)

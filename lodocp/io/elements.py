@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lodocp.arrays import Indices, Reals
 from lodocp.io.fields.common import refusal
 
 UNTAGGED = np.iinfo(np.int32).min
@@ -33,8 +34,8 @@ class Block(NamedTuple):
 
     kind: str
     dimension: int
-    nodes: np.ndarray
-    tags: np.ndarray
+    nodes: Indices
+    tags: Indices
 
 
 @dataclass(frozen=True)
@@ -51,14 +52,14 @@ class MeshArrays:
     """
 
     cell_type: str
-    points: np.ndarray
-    cells: np.ndarray
-    cell_tags: np.ndarray
-    facets: np.ndarray
-    facet_tags: np.ndarray
+    points: Reals
+    cells: Indices
+    cell_tags: Indices
+    facets: Indices
+    facet_tags: Indices
 
 
-def mesh_arrays(path: Path, points: np.ndarray, blocks: list[Block]) -> MeshArrays:
+def mesh_arrays(path: Path, points: Reals, blocks: list[Block]) -> MeshArrays:
     """Return the mesh formed by the elements of the highest dimension."""
     blocks = [block for block in blocks if len(block.nodes)]
     if any(b.nodes.min() < 0 or b.nodes.max() >= len(points) for b in blocks):
@@ -93,7 +94,7 @@ def _cell_kind(path: Path, blocks: list[Block]) -> str:
     return kinds[0]
 
 
-def _merged(blocks: list[Block]) -> tuple[np.ndarray, np.ndarray, int]:
+def _merged(blocks: list[Block]) -> tuple[Indices, Indices, int]:
     """Return each element once, the tag of its smallest group, and how many had a choice."""
     if not blocks:
         return np.empty((0, 1), np.int64), np.empty(0, np.int32), 0
@@ -108,7 +109,7 @@ def _merged(blocks: list[Block]) -> tuple[np.ndarray, np.ndarray, int]:
     return nodes[first[as_in_file]], chosen[as_in_file], overlap
 
 
-def _flattened(path: Path, points: np.ndarray, dimension: int) -> np.ndarray:
+def _flattened(path: Path, points: Reals, dimension: int) -> Reals:
     """Drop the coordinates that are constant, which must leave one for each dimension."""
     if not np.isfinite(points).all():
         raise refusal(path, "a node has a coordinate that is not finite; save the mesh again")
@@ -125,7 +126,7 @@ def _flattened(path: Path, points: np.ndarray, dimension: int) -> np.ndarray:
     return np.ascontiguousarray(points[:, varying], dtype=np.float64)
 
 
-def _check_cells(path: Path, points: np.ndarray, cells: np.ndarray) -> None:
+def _check_cells(path: Path, points: Reals, cells: Indices) -> None:
     """Refuse flat or tangled cells, by the Jacobian at the vertices, and report unjoined parts."""
     dimension, vertices = points.shape[1], cells.shape[1]
     x = points[cells]  # (cells, vertices, dimension)

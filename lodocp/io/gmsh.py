@@ -13,13 +13,14 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from lodocp.arrays import Reals
 from lodocp.io.elements import UNTAGGED, Block
 from lodocp.io.fields.common import decoding, refusal
 
 Names = dict[str, tuple[int, int]]
 
 
-def read_gmsh(path: Path) -> tuple[np.ndarray, list[Block], Names]:
+def read_gmsh(path: Path) -> tuple[Reals, list[Block], Names]:
     """Return the points `(nodes, 3)`, the elements once for each of their groups, and the names."""
     data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -11,6 +11,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from lodocp.arrays import Indices
 from lodocp.errors import integer
 from lodocp.io.elements import UNTAGGED, MeshArrays, mesh_arrays
 from lodocp.io.fields.common import refusal
@@ -99,7 +100,7 @@ def _distribute(arrays: MeshArrays, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
     )
 
 
-def _local_facet_tags(mesh: dolfinx.mesh.Mesh, arrays: MeshArrays) -> np.ndarray:
+def _local_facet_tags(mesh: dolfinx.mesh.Mesh, arrays: MeshArrays) -> Indices:
     """Return the tag of each facet on this rank, matched by its nodes. Collective."""
     topology, dimension = mesh.topology, mesh.topology.dim - 1
     topology.create_entities(dimension)
@@ -118,7 +119,7 @@ def _local_facet_tags(mesh: dolfinx.mesh.Mesh, arrays: MeshArrays) -> np.ndarray
 
 
 def _mesh_tags(
-    mesh: dolfinx.mesh.Mesh, dimension: int, tags: np.ndarray, name: str
+    mesh: dolfinx.mesh.Mesh, dimension: int, tags: Indices, name: str
 ) -> dolfinx.mesh.MeshTags | None:
     """Wrap the tags of all local entities, or return None if no rank has any. Collective."""
     entities = np.flatnonzero(tags != UNTAGGED).astype(np.int32)

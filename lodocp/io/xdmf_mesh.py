@@ -1,8 +1,8 @@
 """XDMF meshes: DOLFINx's, with a further grid for each set of tags, and meshio's single grid.
 
 Neither library's reader serves. meshio refuses a file with more than one grid, so any that DOLFINx
-wrote with tags. DOLFINx's must be told the names of the grids, and takes no mixed topology, which
-is what meshio writes for a Gmsh mesh with tagged facets.
+wrote with tags. DOLFINx's must be told the names of the grids, and takes no mixed topology,
+which is what meshio writes for a Gmsh mesh with tagged facets.
 """
 
 import warnings
@@ -12,9 +12,10 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
+from lodocp.arrays import Indices, Reals
 from lodocp.io.elements import UNTAGGED, Block
 from lodocp.io.fields.array_files import read_dataset
-from lodocp.io.fields.common import decoding, listing, refusal
+from lodocp.io.fields.common import Stored, decoding, listing, refusal
 
 # By XDMF's name: its code in a mixed topology, meshio's name, dimension, vertices.
 _TOPOLOGIES = {
@@ -30,7 +31,7 @@ _TOPOLOGIES = {
 _UNSUPPORTED = "has curved or unsupported cells ({}); mesh it with element order 1"
 
 
-def read_xdmf(path: Path) -> tuple[np.ndarray, list[Block]]:
+def read_xdmf(path: Path) -> tuple[Reals, list[Block]]:
     """Return the points `(nodes, 2 or 3)` and the elements, repeated where a grid tags them."""
     content = path.read_bytes()
     with decoding(path, "XDMF"):
@@ -62,7 +63,7 @@ def read_xdmf(path: Path) -> tuple[np.ndarray, list[Block]]:
     return points, blocks
 
 
-def _data(path: Path, parent: ElementTree.Element) -> np.ndarray:
+def _data(path: Path, parent: ElementTree.Element) -> Stored:
     """Return the flat content of an element's DataItem."""
     item = parent.findall("DataItem")[0]
     text, form = (item.text or "").strip(), item.get("Format", "XML")
@@ -79,7 +80,7 @@ def _data(path: Path, parent: ElementTree.Element) -> np.ndarray:
         return read_dataset(path, file[dataset]).ravel()
 
 
-def _elements(path: Path, topology: ElementTree.Element) -> list[tuple[Block, np.ndarray]]:
+def _elements(path: Path, topology: ElementTree.Element) -> list[tuple[Block, Indices]]:
     """Return the untagged elements of each kind, with their positions in the topology."""
     name = topology.get("TopologyType", topology.get("Type", "")).lower()
     data = _data(path, topology).astype(np.int64)
@@ -117,7 +118,7 @@ def _walk_mixed(path: Path, data: list[int]) -> dict[str, list[tuple[int, int]]]
     return starts
 
 
-def _tags(path: Path, grid: ElementTree.Element) -> dict[str, np.ndarray]:
+def _tags(path: Path, grid: ElementTree.Element) -> dict[str, Stored]:
     """Return the integer cell attributes of a grid; Gmsh's physical tags outrank the others."""
     found = {}
     for attribute in grid.findall("Attribute[@Center='Cell']"):

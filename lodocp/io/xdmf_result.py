@@ -146,7 +146,7 @@ def _index(arrays: str, cell: str, shapes: Shapes) -> bytes:
         )
         item.text = f"{arrays}:/{dataset}"
 
-    kind = "PolyLine" if cell == "interval" else cell.capitalize()
+    kind = "Polyline" if cell == "interval" else cell.capitalize()
     count, corners = map(str, shapes[_TOPOLOGY])
     add("Topology", _TOPOLOGY, TopologyType=kind, NumberOfElements=count, NodesPerElement=corners)
     add("Geometry", _GEOMETRY, GeometryType="XYZ"[: shapes[_GEOMETRY][1]])

@@ -134,7 +134,11 @@ class Hierarchy:
         return function
 
     def midpoints(self) -> Reals:
-        """Return the midpoints `(3, owned fine cells)` of the fine cells."""
+        """Return the midpoints `(3, owned fine cells)` of the fine cells, as a new array."""
+        return self._midpoints.copy()
+
+    @cached_property
+    def _midpoints(self) -> Reals:
         return np.array([axis[self.cell_dofs].mean(axis=1) for axis in self.points])
 
     def inherit[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:

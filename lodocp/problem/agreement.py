@@ -15,7 +15,7 @@ from lodocp.errors import warn_inaccurate
 from lodocp.meshes.coarse import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import require_same
-from lodocp.problem.data_types import PointFunction, is_ufl
+from lodocp.problem.data_types import PointFunction, is_ufl, real_array
 from lodocp.raster import Raster
 
 # At most this many coarse cells serve to compare functions of x.
@@ -81,7 +81,7 @@ def _compare_function(name: str, function: PointFunction, hierarchy: Hierarchy) 
     x = np.pad(points.T, [(0, 3 - hierarchy.dimension), (0, 0)])
     mine: Reals | None = None
     with suppress(Exception), np.errstate(all="ignore"):  # It need not work off its own rank.
-        values = np.asarray(function(x), dtype=float)
+        values = real_array(name, function(x), "real")
         mine = np.broadcast_to(values, (*values.shape[:-1], len(points))).reshape(-1, len(points))
     known = [values for values in hierarchy.comm.allgather(mine) if values is not None]
     for values in (values for values in known if values.shape == known[0].shape):

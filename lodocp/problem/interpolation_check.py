@@ -12,7 +12,7 @@ from lodocp.meshes.coarse import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.lattice import hat_weights
 from lodocp.problem import expressions
-from lodocp.problem.data_types import PointFunction, is_ufl
+from lodocp.problem.data_types import PointFunction, is_ufl, real_array
 from lodocp.problem.quadrature import even_rule, mapped_points
 
 # The error of interpolation in L1, relative to the field, that draws the warning.
@@ -35,7 +35,7 @@ def warn_if_missed(
     """Compare a field with its interpolant inside the cells, and warn if they differ. Collective.
 
     A thorough check takes several points in every cell. A quick one takes the midpoints of a sample
-    of the cells, or of all if the field is mostly flat, since a small feature is then all there is.
+    of the cells, or of all if the field is mostly at `level`: small features are then all it has.
 
     Args:
         name: The argument's name.
@@ -57,11 +57,12 @@ def warn_if_missed(
     elif count > _QUICK_CELLS:
         # The golden ratio's multiples keep out of step with the rows of the mesh.
         sample = cells[(np.arange(_QUICK_CELLS) * (math.sqrt(5) - 1) / 2 % 1 * count).astype(int)]
-        corners = values[hierarchy.cell_dofs[sample]]
-        flat = abs(corners[:, 0] - corners[:, -1]) <= 1e-6 * np.ptp(corners)
-        cells = cells if flat.mean() > 0.9 else sample
+        heights = abs(values[hierarchy.cell_dofs[sample, 0]] - level)
+        cells = cells if (heights <= 1e-6 * heights.max()).mean() > 0.9 else sample
     points = even_rule(cell_type, parts)[0]
-    interpolated = values[hierarchy.cell_dofs[cells]] @ hat_weights(cell_type, points).T
+    interpolated = (
+        values.take(hierarchy.cell_dofs.take(cells, axis=0)) @ hat_weights(cell_type, points).T
+    )
     exact = _inside(field, cells, points, interpolated, hierarchy)
 
     weights = hierarchy.coarse.volumes[hierarchy.parents[cells]] * (count / max(1, len(cells)))
@@ -96,8 +97,9 @@ def _inside(
     if is_ufl(field):
         values = expressions.evaluate_ufl(field, points, hierarchy)[cells]
     elif len(cells):
-        x = mapped_points(hierarchy, cells, points)
+        everywhere = fallback.shape == (hierarchy.children.size, 1)
+        x = hierarchy.midpoints() if everywhere else mapped_points(hierarchy, cells, points)
         with suppress(Exception), np.errstate(all="ignore"):  # It may be a table of nodal values.
-            returned = np.asarray(field(x), dtype=float)
+            returned = real_array("field", field(x), "real")
             values = np.broadcast_to(returned, (1, fallback.size)).reshape(fallback.shape)
     return np.where(np.isfinite(values), values, fallback)

@@ -44,8 +44,9 @@ class PlacedRaster:
 
     def _pixels(self, x: Reals, side: int | tuple[int, ...]) -> Indices:
         """Return the `(dimension, n)` indices along x, y and z of the pixels at some points."""
-        position = (x[: len(self._low)].T - self._low) / self._pixel + self._on_edge * side
-        return np.clip(np.floor(position).astype(int), 0, self._counts - 1).T
+        position = (x[: len(self._low)] - self._low[:, None]) / self._pixel[:, None]
+        position += (self._on_edge * side)[:, None]
+        return np.clip(position, 0, self._counts[:, None] - 1).astype(int)
 
     def at(self, x: Reals, side: int | tuple[int, ...] = 1) -> Reals:
         """Return the values at `(3, n)` points; on an edge, from the upper or lower `side`."""
@@ -58,7 +59,7 @@ class PlacedRaster:
     def varying_cells(self) -> Mask:
         """Return the mask of the owned fine cells in which a scalar raster may change its value."""
         hierarchy = self._hierarchy
-        corners = hierarchy.points[: hierarchy.dimension, hierarchy.cell_dofs.T]
+        corners = hierarchy.points[: hierarchy.dimension].take(hierarchy.cell_dofs.T, axis=1)
         first, last = self._pixels(corners.min(axis=1), 1), self._pixels(corners.max(axis=1), -1)
         varying, reference = (last - first > 1).any(axis=0), self._values[tuple(first[::-1])]
         for pixel in product(*zip(first[::-1], last[::-1], strict=True)):

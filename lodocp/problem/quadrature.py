@@ -19,7 +19,7 @@ from lodocp.raster import Raster
 # Reference points `(n, dimension)` and their weights `(n,)`.
 Rule = tuple[Reals, Reals]
 # The points that all the cells cut by a raster's pixels may share, and the most for one of them.
-_RASTER_POINTS, _CELL_POINTS = 2**21, 2**12
+_RASTER_POINTS, _CELL_POINTS = 2**20, 2**12
 _HIGHEST_DEGREE = 6
 
 

@@ -83,14 +83,15 @@ def split_tags(
         and isinstance(selection[0], dolfinx.mesh.MeshTags)
     ):
         tags, values = selection[0], selection[1] if len(selection) == 2 else selection[1:]
-    values = list(values) if isinstance(values, list | tuple | set | np.ndarray) else [values]
+    items = list(values) if isinstance(values, list | tuple | set | np.ndarray) else [values]
+    whole = [int(v) for v in items if isinstance(v, Integral) and not isinstance(v, bool)]
     with collective(hierarchy.comm):
-        if not all(isinstance(v, Integral) and not isinstance(v, bool) for v in values):
+        if len(whole) < len(items):
             raise TypeError(
                 f"{name} must be a marker function of x, a tag, a list of tags, MeshTags or "
                 f"(MeshTags, tags), not {selection!r:.60}."
             )
-    return tags, values
+    return tags, whole
 
 
 def own_tags(name: str, keyword: str, tags: Indices | None) -> Indices:

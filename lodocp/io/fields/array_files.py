@@ -15,6 +15,7 @@ from lodocp.io import hdf5
 from lodocp.io.fields.common import (
     Field,
     Shape,
+    Stored,
     check_count,
     choose,
     combine,
@@ -47,7 +48,7 @@ def read_npz(path: Path, name: str | None, shape: Shape | None) -> Field:
             if dtype.kind in "biuf":
                 sizes[member.removesuffix(".npy")] = math.prod(stated)
 
-        def load(key: str) -> np.ndarray:
+        def load(key: str) -> Stored:
             with archive.open(f"{key}.npy") as file:
                 return _load(path, file)
 
@@ -81,7 +82,7 @@ def read_hdf5(path: Path, name: str | None, shape: Shape | None, *, matlab: bool
         if not (text or special or key.startswith("#") or "MATLAB_sparse" in item.parent.attrs):
             datasets[key.replace("/", ".") if matlab else key] = item
 
-    def load(key: str) -> np.ndarray:
+    def load(key: str) -> Stored:
         if (dataset := datasets[key]) is None:
             raise refusal(path, f"{key} is a link to a missing file or dataset; put that in place")
         values = read_dataset(path, dataset)
@@ -95,7 +96,7 @@ def read_hdf5(path: Path, name: str | None, shape: Shape | None, *, matlab: bool
         return _selected(path, sizes, load, name, shape)
 
 
-def read_dataset(path: Path, dataset: h5py.Dataset) -> np.ndarray:
+def read_dataset(path: Path, dataset: h5py.Dataset) -> Stored:
     """Return a dataset's values, refusing one that is too large or virtual with missing parts."""
     check_count(path, dataset.size)
     if lacking := hdf5.missing_data(dataset):
@@ -109,7 +110,7 @@ def _header(file: IO[bytes]) -> tuple[Shape, np.dtype]:
     return np.lib.format.read_array_header_2_0(file)[::2]
 
 
-def _load(path: Path, file: IO[bytes]) -> np.ndarray:
+def _load(path: Path, file: IO[bytes]) -> Stored:
     stated, dtype = _header(file)
     if dtype.kind not in "biuf":
         held = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
@@ -119,7 +120,7 @@ def _load(path: Path, file: IO[bytes]) -> np.ndarray:
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _numeric(key: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
+def _numeric(key: str, value: object) -> Iterator[tuple[str, Stored]]:
     """Yield the real arrays in a MATLAB variable, with their dotted names."""
     if scipy.sparse.issparse(value):
         value = scipy.sparse.coo_array(value).toarray()
@@ -135,7 +136,7 @@ def _numeric(key: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
 def _selected(
     path: Path,
     sizes: dict[str, int],
-    load: Callable[[str], np.ndarray],
+    load: Callable[[str], Stored],
     name: str | None,
     shape: Shape | None,
 ) -> Field:
@@ -145,7 +146,7 @@ def _selected(
     return fields[0] if len(fields) == 1 else combine(path, [field.values for field in fields])
 
 
-def _shaped(path: Path, array: np.ndarray, shape: Shape | None, name: str | None = None) -> Field:
+def _shaped(path: Path, array: Stored, shape: Shape | None, name: str | None = None) -> Field:
     if shape is not None:
         if array.size == max(array.shape, default=1):
             return unflatten(path, array.ravel(), shape, name)

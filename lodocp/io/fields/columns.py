@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lodocp.arrays import Indices, Reals
 from lodocp.io.fields.common import Field, Shape, choose, combine, refusal, settle_shape
 from lodocp.raster import Extent
 
@@ -18,7 +19,7 @@ def coordinate_columns(names: list[str]) -> list[int]:
     return found if "x" in lower and "y" in lower and len(found) < len(names) else []
 
 
-def grid_order(points: np.ndarray) -> tuple[np.ndarray, Shape] | None:
+def grid_order(points: Reals) -> tuple[Indices, Shape] | None:
     """Return the order, x fastest, and the shape of points `(n, axes)` that fill an even grid."""
     indices, shape = [], []
     for column in points.T[::-1]:
@@ -36,7 +37,7 @@ def grid_order(points: np.ndarray) -> tuple[np.ndarray, Shape] | None:
 
 def from_columns(
     path: Path,
-    table: np.ndarray,
+    table: Reals,
     names: list[str],
     name: str | None,
     shape: Shape | None,

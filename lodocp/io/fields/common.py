@@ -5,8 +5,10 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lodocp.raster import Extent
 
@@ -14,6 +16,8 @@ MAX_VALUES = 2**28
 PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
 
 Shape = tuple[int, ...]
+# Values in the type that their file gives them: booleans, integers or floats of any width.
+Stored = NDArray[Any]
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Field:
         colours: Whether the values are colours, packed as 0xRRGGBB.
     """
 
-    values: np.ndarray
+    values: Stored
     dimension: int
     extent: Extent | None = None
     colours: bool = False
@@ -100,7 +104,7 @@ def settle_shape(path: Path, stated: Shape, shape: Shape | None) -> Shape:
     return shape or stated
 
 
-def combine(path: Path, parts: list[np.ndarray], extent: Extent | None = None) -> Field:
+def combine(path: Path, parts: list[Stored], extent: Extent | None = None) -> Field:
     """Return the scalar field of one array, or the diagonal tensor of three in x, y, z order."""
     first = parts[0]
     if len(parts) == 1:
@@ -116,13 +120,13 @@ def combine(path: Path, parts: list[np.ndarray], extent: Extent | None = None) -
     return Field(np.stack(parts[: first.ndim]), first.ndim, extent)
 
 
-def diagonal(path: Path, blocks: np.ndarray, name: str | None) -> Field:
+def diagonal(path: Path, blocks: Stored, name: str | None) -> Field:
     """Return the field of unnamed blocks `(3, *cells)`, which `name` calls kx or PERMX, etc."""
     names = [*PERMEABILITIES, "kx", "ky", "kz"]
     return combine(path, [blocks[names.index(key) % 3] for key in choose(path, names, name)])
 
 
-def unflatten(path: Path, values: np.ndarray, shape: Shape, name: str | None) -> Field:
+def unflatten(path: Path, values: Stored, shape: Shape, name: str | None) -> Field:
     """Return the field of a flat list, x fastest: one block, or three as in SPE10."""
     cells = math.prod(shape)
     if values.size == 3 * cells and len(shape) == 3:

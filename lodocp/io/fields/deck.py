@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lodocp.arrays import Reals
 from lodocp.io.fields.common import MAX_VALUES, check_count, refusal
 from lodocp.io.fields.text import line_finder, read_text, to_numbers
 
@@ -35,7 +36,7 @@ class Record:
         """Return an error that names this record's keyword and line."""
         return refusal(self.path, f"{self.keyword} {cause}", self.line)
 
-    def numbers(self) -> np.ndarray:
+    def numbers(self) -> Reals:
         """Return the items as numbers, with `n*value` written out."""
         line_of = line_finder(self.lines, self.widths)
         words, counts, total = list(self.items), np.ones(len(self.items), int), len(self.items)

@@ -6,8 +6,7 @@ import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
+from lodocp.arrays import Reals
 from lodocp.io.fields.common import (
     PERMEABILITIES,
     Field,
@@ -58,7 +57,7 @@ class _Array:
     factor: float = 1.0
     fault: str = ""
 
-    def values(self) -> np.ndarray:
+    def values(self) -> Reals:
         if self.fault:
             raise self.record.refusal(f"{self.fault}; export the final array in full")
         return self.record.numbers() * self.factor

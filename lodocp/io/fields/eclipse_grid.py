@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lodocp.arrays import Indices, Reals
 from lodocp.io.fields.common import Shape
 from lodocp.io.fields.deck import Record
 from lodocp.raster import Extent
@@ -11,7 +12,7 @@ GEOMETRY = ("DX", "DY", "DZ", "DXV", "DYV", "DZV", "TOPS", "COORD", "ZCORN")
 _UNEVEN = "does not describe a box of equal cells; resample the field"
 
 
-def box_extent(arrays: dict[str, tuple[Record, np.ndarray]], shape: Shape) -> Extent | None:
+def box_extent(arrays: dict[str, tuple[Record, Reals]], shape: Shape) -> Extent | None:
     """Return the box from the origin with the grid's lengths, or None if some are not given.
 
     Raises:
@@ -41,7 +42,7 @@ def box_extent(arrays: dict[str, tuple[Record, np.ndarray]], shape: Shape) -> Ex
     return tuple((0.0, n * steps[axis]) for axis, n in zip("XYZ", (nx, ny, nz), strict=True))
 
 
-def _pillar_steps(record: Record, values: np.ndarray, nx: int, ny: int) -> tuple[float, float]:
+def _pillar_steps(record: Record, values: Reals, nx: int, ny: int) -> tuple[float, float]:
     if values.size != 6 * (nx + 1) * (ny + 1):
         raise record.refusal(_UNEVEN)
     pillars = values.reshape(ny + 1, nx + 1, 2, 3)
@@ -51,7 +52,7 @@ def _pillar_steps(record: Record, values: np.ndarray, nx: int, ny: int) -> tuple
     )
 
 
-def _step(record: Record, coordinates: np.ndarray, levels: np.ndarray) -> float:
+def _step(record: Record, coordinates: Reals, levels: Indices) -> float:
     """Return |h| where the coordinates are their first plus h times the levels."""
     offsets = coordinates - coordinates.flat[0]
     step = offsets.flat[-1] / levels.max()

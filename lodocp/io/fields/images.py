@@ -10,7 +10,15 @@ import numpy as np
 import tifffile
 from PIL import Image, ImageOps
 
-from lodocp.io.fields.common import Field, Shape, check_count, decoding, refusal, settle_shape
+from lodocp.io.fields.common import (
+    Field,
+    Shape,
+    Stored,
+    check_count,
+    decoding,
+    refusal,
+    settle_shape,
+)
 
 
 def read_png(path: Path, shape: Shape | None, by_colour: bool) -> Field:
@@ -86,7 +94,7 @@ def _check_tiff(path: Path, file: tifffile.TiffFile, series: list[tifffile.TiffP
         raise refusal(path, "is cut short: pages are missing; copy or save it again")
 
 
-def _flattened(path: Path, pixels: np.ndarray, by_colour: bool) -> tuple[np.ndarray, bool]:
+def _flattened(path: Path, pixels: Stored, by_colour: bool) -> tuple[Stored, bool]:
     """Reduce `(..., channels)` to grey levels or packed colours, and say if it is the latter."""
     if pixels.shape[-1] in (2, 4):
         if np.ptp(pixels[..., -1]) > 0:
@@ -101,6 +109,6 @@ def _flattened(path: Path, pixels: np.ndarray, by_colour: bool) -> tuple[np.ndar
     return (pixels * np.array([0x10000, 0x100, 1])).sum(axis=-1), True
 
 
-def _upright(path: Path, pixels: np.ndarray, colours: bool, shape: Shape | None) -> Field:
+def _upright(path: Path, pixels: Stored, colours: bool, shape: Shape | None) -> Field:
     values = np.flip(pixels, -2).reshape(settle_shape(path, pixels.shape, shape))
     return Field(values, values.ndim, colours=colours)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.io.fields import array_files, eclipse, gslib, images
-from lodocp.io.fields.common import Field, Shape, refusal, reject_name
+from lodocp.io.fields.common import Field, Shape, Stored, refusal, reject_name
 from lodocp.io.fields.phases import Label, checked_phases, map_phases
 from lodocp.io.fields.table import read_table
 from lodocp.io.fields.text import line_with, read_text
@@ -111,7 +111,7 @@ def _read_text_format(path: Path, text: str, name: str | None, shape: Shape | No
     return read_table(path, text, name, shape)
 
 
-def _refuse_no_data(path: Path, values: np.ndarray, text: str, labels: list[float]) -> None:
+def _refuse_no_data(path: Path, values: Stored, text: str, labels: list[float]) -> None:
     if values.dtype.kind in "bu":
         return
     absent = np.isin(values, (*_NO_DATA, -1e21)) | ~(np.abs(values, dtype=float) < _HUGE)

@@ -5,8 +5,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
-import numpy as np
-
+from lodocp.arrays import Reals
 from lodocp.io.fields.cells import Cells, split_cells, with_decimal_points
 from lodocp.io.fields.columns import coordinate_columns, from_columns, grid_order
 from lodocp.io.fields.common import Field, Shape, refusal, reject_name, unflatten
@@ -67,7 +66,7 @@ def _ragged(path: Path, cells: Cells) -> ValueError:
     return refusal(path, cause, cells.lines[row])
 
 
-def _check_is_matrix(path: Path, table: np.ndarray, cells: Cells) -> None:
+def _check_is_matrix(path: Path, table: Reals, cells: Cells) -> None:
     """Refuse a table that more likely lists cells than shows the rows of a field."""
     rows, width = table.shape
     remedy = f"give shape as (ny, nx) or (nz, ny, nx), or as {table.shape} to keep the matrix"

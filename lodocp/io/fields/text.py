@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lodocp.arrays import Reals
 from lodocp.io.fields.common import refusal
 
 MAX_TEXT_BYTES = 2**29
@@ -66,7 +67,7 @@ def is_missing(word: str) -> bool:
     return _MISSING.fullmatch(word) is not None
 
 
-def to_numbers(path: Path, words: list[str], line_of: Callable[[int], int]) -> np.ndarray:
+def to_numbers(path: Path, words: list[str], line_of: Callable[[int], int]) -> Reals:
     """Return the finite values of words, or refuse the first bad one on `line_of(its index)`."""
     try:
         values = np.fromiter(map(float, words), float, len(words))
