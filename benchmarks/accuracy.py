@@ -116,7 +116,9 @@ def main() -> int:
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=", ".join(groups))
     parser.add_argument("--data", type=Path, metavar="DIR")
     arguments, missed = parser.parse_args(), False
-    warnings.filterwarnings("ignore", "(target|source) changes|coefficient ", lodocp.AccuracyWarning)
+    warnings.filterwarnings(
+        "ignore", "(target|source) changes|coefficient ", lodocp.AccuracyWarning
+    )
     for group in arguments.groups or groups:
         rows: list[Row] = []
         for case in groups[group](arguments.data):

@@ -14,7 +14,8 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import pytest
-from dolfinx import mesh
+import ufl
+from dolfinx import fem, mesh
 
 import lodocp
 
@@ -151,3 +152,12 @@ def error_against(function, exact):
     """The largest nodal error of a Function, relative to the exact values."""
     points, values = gathered(function)
     return abs(values - exact(points.T)).max() / abs(exact(points.T)).max()
+
+
+def paper_solver(problem, **options):
+    return lodocp.MultiscaleSolver(problem, space="paper", **options)
+
+
+def norm(field):
+    """The L2 norm of a UFL expression, by DOLFINx's own assembly."""
+    return COMM.allreduce(fem.assemble_scalar(fem.form(field**2 * ufl.dx))) ** 0.5

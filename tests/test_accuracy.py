@@ -1,10 +1,11 @@
-"""The error estimate, `rtol`, and the warning at build time."""
+"""On the spaces of hats: the error estimate, `rtol`, and the warning at build time."""
 
 import warnings
 
 import numpy as np
 import pytest
-from cases import box, coefficient, difference, noise, square_problem
+from cases import box, coefficient, difference, noise, paper_solver, square_problem
+from sweep import worst
 
 import lodocp
 from lodocp import examples
@@ -16,7 +17,7 @@ def in_cube(cell, n, refinement):
 
 
 def multiscale(**options):
-    return lambda problem: lodocp.MultiscaleSolver(problem, **options)
+    return lambda problem: paper_solver(problem, **options)
 
 
 WAVY = examples.oscillatory(0.16)
@@ -46,16 +47,14 @@ def test_estimate_and_tolerance_hold(name):
     assert 1 / 2 < solution.error_estimate / solution.relative_error(fine).energy < 2
     for rtol in (1e-3, 1e-6) if "1e6" in name else (1e-3, 1e-6, 1e-9):
         solution = solver.solve(1.0, rtol=rtol)
-        assert solution.relative_error(fine).energy <= 3 * rtol
+        assert worst(solution, fine) <= 1.5 * rtol
         assert solution.iterations > 0
 
 
 @pytest.mark.parametrize(("n", "refinement"), [(5, 16), (10, 4), (20, 4)])
 @pytest.mark.parametrize("field", [examples.oscillatory(0.08), examples.heterogeneous()])
 def test_iterations_do_not_depend_on_the_meshes(field, n, refinement):
-    solutions = lodocp.MultiscaleSolver(square_problem(n, refinement, field)).solve_many(
-        [1.0], rtol=1e-6
-    )
+    solutions = paper_solver(square_problem(n, refinement, field)).solve_many([1.0], rtol=1e-6)
     assert solutions[0].iterations <= 20
     assert solutions.error_estimates[0] <= 1.5e-6
 
@@ -63,7 +62,7 @@ def test_iterations_do_not_depend_on_the_meshes(field, n, refinement):
 def test_an_unreachable_tolerance_raises_with_the_best_iterate():
     problem = square_problem()
     with pytest.raises(lodocp.ConvergenceError, match="rtol=1e-20 was not reached") as caught:
-        lodocp.MultiscaleSolver(problem).solve(1.0, rtol=1e-20)
+        paper_solver(problem).solve(1.0, rtol=1e-20)
     assert (
         caught.value.solution.relative_error(lodocp.FineSolver(problem).solve(1.0)).energy < 1e-11
     )
@@ -72,7 +71,7 @@ def test_an_unreachable_tolerance_raises_with_the_best_iterate():
 @pytest.mark.parametrize("options", [{}, {"coupled": False}, {"method": "ideal"}])
 def test_forward_problem(options):
     problem = square_problem(8, gamma=1e-2, source=1.0, boundary_values=lambda x: x[1] / 10)
-    solver, fine = lodocp.MultiscaleSolver(problem, **options), lodocp.FineSolver(problem)
+    solver, fine = paper_solver(problem, **options), lodocp.FineSolver(problem)
     optimum = fine.solve(np.pi)
     assert difference(fine.solve_state(optimum.control), optimum.state) < 1e-11
     assert difference(solver.solve_state(optimum.control), optimum.state) < 0.02
@@ -94,11 +93,11 @@ def test_forward_problem(options):
 )
 def test_a_poor_space_warns_with_its_cause(problem, options, cause):
     with pytest.warns(lodocp.AccuracyWarning, match=cause) as caught:
-        lodocp.MultiscaleSolver(problem(), **options)
+        lodocp.MultiscaleSolver(problem(), space="paper", **options)
     assert caught[0].filename == __file__
 
 
 def test_a_good_space_is_silent():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert lodocp.MultiscaleSolver(square_problem(8)).solve(1.0).error_estimate < 0.15
+        assert paper_solver(square_problem(8)).solve(1.0).error_estimate < 0.15

@@ -66,17 +66,34 @@ def test_solve_gives_the_library_s_answer(run, shared_path):
 def test_build_then_solve(run):
     options = "--coefficient field.txt --coarse 5 3 --decoupled"
     run(f"build {options} --output space.h5")
-    assert run("inspect space.h5")["basis_functions"] == 8
+    stored = run("inspect space.h5")
+    assert (stored["basis_functions"], stored["space"], stored["version"]) == (15, "moments", 2)
     saved, new = (
         run(f"solve {source} --gamma 0.01 --target 1") for source in ("--space space.h5", options)
     )
     assert saved["solutions"][0]["cost"] == pytest.approx(new["solutions"][0]["cost"], rel=1e-12)
 
 
+def test_the_space_is_chosen_and_reported(run):
+    options = "--coefficient field.txt --coarse 5 3 --output space.h5"
+    keys = ("space", "degree", "rtol", "basis_functions")
+    for choice, expected in {
+        "": ("moments", 0, 0.01, 15),
+        "--degree 2 --rtol 1e-5": ("moments", 2, 1e-5, 90),
+        "--space-kind paper": ("paper", None, None, 8),
+    }.items():
+        report = run(f"build {options} {choice}")
+        assert tuple(report[key] for key in keys) == expected
+    plain = run("solve --coefficient field.txt --coarse 5 3 --target 1 --rtol inf")
+    assert plain["solutions"][0]["iterations"] == 0
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
         ("inspect absent.txt", "absent.txt"),
+        ("solve --coefficient 1 --target 1 --space-kind paper --degree 1", "has no degree"),
+        ("build --coefficient 1 --output s.h5 --rtol 2", "--rtol must be"),
         ("solve --target 1", "--coefficient is needed"),
         ("solve --coefficient 1 --target 1 --gamma 0", "--gamma must be"),
         ("solve --coefficient -1 --target 1", "not positive definite"),

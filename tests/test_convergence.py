@@ -2,7 +2,17 @@
 
 import numpy as np
 import pytest
-from cases import box, difference, distorted, error_against, gathered, l_shape, rate, rough
+from cases import (
+    box,
+    difference,
+    distorted,
+    error_against,
+    gathered,
+    l_shape,
+    paper_solver,
+    rate,
+    rough,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -13,7 +23,7 @@ def errors_of(coarse_meshes, fine, coefficient):
     errors = []
     for n, coarse in coarse_meshes.items():
         problem = lodocp.ControlProblem(lodocp.NestedMeshes(coarse, fine // n), coefficient)
-        with lodocp.MultiscaleSolver(problem) as solver, lodocp.FineSolver(problem) as reference:
+        with paper_solver(problem) as solver, lodocp.FineSolver(problem) as reference:
             errors.append(solver.solve(1.0).relative_error(reference.solve(1.0)))
     sizes = [1 / n for n in coarse_meshes]
     return rate(sizes, [e.energy for e in errors]), rate(sizes, [e.l2 for e in errors])
@@ -59,7 +69,7 @@ def test_exact_solution_with_a_full_tensor(cell):
             gamma,
             source=lambda x: operator(x) - 5 * exact(x),
         )
-        for kind in (lodocp.FineSolver, lodocp.MultiscaleSolver):
+        for kind in (lodocp.FineSolver, paper_solver):
             solution = kind(problem).solve(lambda x: exact(x) + 5 * gamma * operator(x))
             errors.append(error_against(solution.state, exact))
             errors.append(error_against(solution.control, lambda x: 5 * exact(x)))
@@ -68,13 +78,17 @@ def test_exact_solution_with_a_full_tensor(cell):
     assert (coarser / finer > [3, 3, 2, 3]).all()
 
 
-@given(power=st.integers(-15, 12), length=st.sampled_from([1e-4, 1.0, 1e3]))
-def test_units_do_not_matter(power, length):
+@given(
+    power=st.integers(-15, 12),
+    length=st.sampled_from([1e-4, 1.0, 1e3]),
+    space=st.sampled_from(["moments", "paper"]),
+)
+def test_units_do_not_matter(power, length, space):
     def solve(t, size):
         meshes = lodocp.NestedMeshes(box("quadrilateral", [6, 5], [size, size]), 4)
         gamma = 1e-3 * size**4 / t**2
         solver = lodocp.MultiscaleSolver(
-            lodocp.ControlProblem(meshes, lambda x: t * rough(x / size), gamma)
+            lodocp.ControlProblem(meshes, lambda x: t * rough(x / size), gamma), space=space
         )
         return solver.solve(1.0), solver.solve(1.0, rtol=1e-6)
 

@@ -1,6 +1,8 @@
 """Saved spaces and written results."""
 
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -25,7 +27,7 @@ from cases import (
 
 import lodocp
 from lodocp import MultiscaleSolver
-from lodocp.multiscale import correctors
+from lodocp.multiscale.kernel import Kernel
 
 VERSION_1 = Path(__file__).with_name("data") / "space_version_1.h5"
 
@@ -53,9 +55,16 @@ def in_hexahedra(comm):
     )
 
 
+def in_channels(comm):
+    field = lodocp.Raster(np.where(np.arange(12) % 5 == 1, 1e5, 1.0)[:, None] * np.ones(12))
+    return square_problem(3, 4, field, 1e-3, comm, boundary_values=lambda x: 300 + x[0])
+
+
 SPACES = {
     "default": (lambda comm: square_problem(9, comm=comm), {}),
     "everything": (full_problem, {}),
+    "slow modes": (in_channels, {"degree": 1, "rtol": 1e-3}),
+    "paper": (full_problem, {"space": "paper"}),
     "hexahedra": (in_hexahedra, {}),
     "schwarz": (lambda comm: square_problem(4, 5, comm=comm), {"method": "schwarz", "steps": 2}),
     "ideal": (lambda comm: square_problem(4, comm=comm, source=1.0), {"method": "ideal"}),
@@ -73,7 +82,7 @@ def test_a_space_loads_on_any_number_of_ranks(name, shared_path, monkeypatch):
     make, options = SPACES[name]
     original = MultiscaleSolver(make(COMM), **options)
     original.save(shared_path / "many.h5")
-    monkeypatch.delattr(correctors.Tile, "correct")
+    monkeypatch.delattr(Kernel, "correct")
     alone = MultiscaleSolver.load(shared_path / "many.h5", MPI.COMM_SELF)
     if COMM.rank == 0:
         alone.save(shared_path / "one.h5")
@@ -84,11 +93,8 @@ def test_a_space_loads_on_any_number_of_ranks(name, shared_path, monkeypatch):
         assert difference(solution.state, expected.state) < 1e-10
         assert difference(solution.control, expected.control) < 1e-10
         assert solution.error_estimate == pytest.approx(expected.error_estimate, rel=1e-6)
-        assert (solver.method, solver.steps, solver.coupled) == (
-            original.method,
-            original.steps,
-            original.coupled,
-        )
+        for attribute in ("method", "steps", "coupled", "space", "degree", "rtol", "dimension"):
+            assert getattr(solver, attribute) == getattr(original, attribute)
 
 
 @pytest.mark.serial
@@ -121,6 +127,32 @@ def test_version_1_files_open():
     assert solver.solve(1.0).cost == pytest.approx(0.14186983905706818, rel=1e-10)
     assert difference(solver.solve(1.0, bounds=(0, 3), rtol=1e-9).state, fine.state) < 1e-8
     assert solver.problem.meshes.fine_facet_tags is not None
+    assert (solver.space, solver.degree, solver.rtol) == ("paper", None, None)
+
+
+def test_version_2_files_open():
+    """The file is kept for good. Its problem is `in_channels`, and it has slow modes."""
+    solver = MultiscaleSolver.load(VERSION_1.with_name("space_version_2.h5"), COMM)
+    assert (solver.space, solver.degree, solver.rtol) == ("moments", 0, 0.01)
+    assert solver.dimension > 9
+    fine, plain = (
+        lodocp.FineSolver(in_channels(COMM)).solve(302.0),
+        solver.solve(302.0, rtol=np.inf),
+    )
+    assert plain.cost == pytest.approx(1.1250633882949794, rel=1e-9)
+    assert difference(solver.solve(302.0, rtol=1e-8).control, fine.control) < 1e-7
+
+
+@pytest.mark.serial
+def test_a_space_that_is_open_elsewhere_is_not_called_damaged(tmp_path):
+    MultiscaleSolver(square_problem(3)).save(tmp_path / "space.h5")
+    script = "import h5py, sys; f = h5py.File(sys.argv[1], 'r+'); print(flush=True); input()"
+    command = [sys.executable, "-c", script, tmp_path / "space.h5"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        with pytest.raises(OSError, match="in use"):
+            MultiscaleSolver.load(tmp_path / "space.h5", COMM)
+        holder.communicate(b"\n")
 
 
 def alter(name):
@@ -133,7 +165,7 @@ def alter(name):
 
 def set_version(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 2
+        file.attrs["version"] = 3
 
 
 def drop_source(path):
@@ -148,7 +180,7 @@ def drop_source(path):
         (alter("basis/details"), ValueError, "checksum of cell 17"),
         (alter("space/points"), ValueError, "checksum of its mesh"),
         (drop_source, ValueError, "altered"),
-        (set_version, ValueError, "version 2, newer .* Upgrade"),
+        (set_version, ValueError, "version 3, newer .* Upgrade"),
         (lambda path: h5py.File(path, "w").close(), ValueError, "not a saved space"),
         (lambda path: path.unlink(), FileNotFoundError, "space.h5"),
     ],

@@ -12,6 +12,7 @@ from cases import (
     difference,
     error_against,
     gathered,
+    paper_solver,
     rate,
     rough,
     square_problem,
@@ -133,11 +134,11 @@ ROUGH = {
 
 
 @pytest.mark.parametrize("name", ROUGH)
-def test_multiscale_error_falls_like_h_and_can_be_removed(name):
+def test_the_error_of_the_paper_s_space_falls_like_h_and_can_be_removed(name):
     (options, call), errors = ROUGH[name], []
     for n in (4, 8, 16):
         problem = square_problem(n, 64 // n, lodocp.examples.oscillatory(0.1), GAMMA, **options)
-        solver = lodocp.MultiscaleSolver(problem, coupled=False if call else None)
+        solver = paper_solver(problem, coupled=False if call else None)
         solution, fine = solver.solve(1.0, **call), lodocp.FineSolver(problem).solve(1.0, **call)
         errors.append(solution.relative_error(fine).energy)
         assert 1 / 2 < solution.error_estimate / errors[-1] < 2
@@ -171,10 +172,11 @@ def test_bounded_solution_agrees_with_an_optimiser():
     assert set(np.concatenate(COMM.allgather(solution.active_set))) == {-1, 0, 1}
 
 
-@pytest.fixture(scope="module")
-def decoupled():
+@pytest.fixture(scope="module", params=["moments", "paper"])
+def decoupled(request):
+    """A solver that returns Galerkin solutions, for which the identities below are exact."""
     problem = square_problem(10, 6, lodocp.examples.oscillatory(0.08))
-    return lodocp.MultiscaleSolver(problem, coupled=False)
+    return lodocp.MultiscaleSolver(problem, coupled=False, space=request.param, rtol=np.inf)
 
 
 @pytest.mark.parametrize("gamma", [1.0, 1e-2, 1e-4, 1e-6])
@@ -195,7 +197,9 @@ def test_newton_is_quick_and_respects_the_bounds(decoupled, gamma):
     assert solution.iterations <= 15
     projection = np.clip(solution.adjoint.x.array / gamma, bounds[0], bounds[1](x))
     np.testing.assert_allclose(solution.control.x.array, projection, rtol=1e-12)
-    assert difference(decoupled.solve_state(solution.control), solution.state) < 1e-9
+    # The moment space adds the cells' own responses to a state, and keeps a trace of its springs.
+    limit = 1e-9 if decoupled.space == "paper" else 0.02
+    assert difference(decoupled.solve_state(solution.control), solution.state) < limit
     assert decoupled.solve(target, gamma=gamma, bounds=bounds, initial=solution).iterations == 1
     batch = decoupled.solve_many([target], gamma=gamma, bounds=bounds)
     np.testing.assert_allclose(batch.controls[0], projection, rtol=1e-8)
@@ -203,7 +207,9 @@ def test_newton_is_quick_and_respects_the_bounds(decoupled, gamma):
 
 def test_another_gamma_is_that_problem_in_the_same_space(decoupled):
     other = lodocp.ControlProblem(decoupled.problem.meshes, lodocp.examples.oscillatory(0.08), 1e-4)
-    expected = lodocp.MultiscaleSolver(other, coupled=False).solve(1.0)
+    expected = lodocp.MultiscaleSolver(other, coupled=False, space=decoupled.space).solve(
+        1.0, rtol=np.inf
+    )
     assert decoupled.solve(1.0, gamma=1e-4).relative_error(expected).energy < 1e-10
 
 

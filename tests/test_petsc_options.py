@@ -12,6 +12,11 @@ from lodocp.linalg.krylov import Krylov, reduction
 from lodocp.linalg.petsc_options import split_command_line, temporary_options
 
 
+def space_of(option):
+    """Only the paper's space has solvers beside that of the correctors."""
+    return "paper" if option.startswith(("spectrum_", "kernel_")) else "moments"
+
+
 @pytest.fixture(scope="module")
 def problem():
     return square_problem(4, 3)
@@ -65,14 +70,14 @@ def test_without_a_norm_the_correctors_take_a_fixed_number_of_steps(problem):
 )
 def test_what_cannot_work_is_refused_by_name(problem, name, value):
     with pytest.raises(ValueError, match=f"-lodocp_{name} {value}"):
-        MultiscaleSolver(problem, petsc_options={name: value})
+        MultiscaleSolver(problem, petsc_options={name: value}, space=space_of(name))
     assert not any(key.startswith("lodocp_") for key in PETSc.Options().getAll())
 
 
 @pytest.mark.parametrize("name", ["ksp_max_its", "kernel_ksp_atoll", "refin_ksp_rtol"])
 def test_an_option_that_nothing_reads_draws_a_warning(problem, name):
     with pytest.warns(UserWarning, match=f"Nothing read the PETSc options -lodocp_{name}"):
-        MultiscaleSolver(problem, petsc_options={name: 1})
+        MultiscaleSolver(problem, petsc_options={name: 1}, space=space_of(name))
 
 
 def test_options_that_are_read_draw_none(problem):

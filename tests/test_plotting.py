@@ -44,10 +44,17 @@ def test_every_picture_in_every_dimension(cell, shared_path):
     figures = [
         plotting.plot_coefficient(problem),
         plotting.plot_solution(solver.solve(1.0), shared_path / "u.png"),
-        plotting.plot_basis_function(solver, 0),
+        plotting.plot_basis_function(lodocp.MultiscaleSolver(problem, space="paper"), 0),
         plotting.plot_convergence([0.5, 0.25], {"error": [0.1, 0.02]}),
+        plotting.plot_basis_function(solver, 0),
     ]
     assert (shared_path / "u.png").read_bytes().startswith(b"\x89PNG")
     if COMM.rank == 0:
-        assert [sum(bool(a.get_title()) for a in figure.axes) for figure in figures] == [1, 3, 3, 0]
+        assert [sum(bool(a.get_title()) for a in figure.axes) for figure in figures] == [
+            1,
+            3,
+            3,
+            0,
+            2,
+        ]
         assert len(figures[3].axes[0].lines) == 3

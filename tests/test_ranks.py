@@ -4,11 +4,14 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from cases import COMM, box, difference, distorted, l_shape, rough
+from cases import COMM, box, difference, distorted, l_shape, paper_solver, rough
 from dolfinx import mesh
+from sweep import fractures
 
 import lodocp
 from lodocp.linalg import direct
+
+pytestmark = pytest.mark.skipif(COMM.size == 1, reason="compares several ranks with one")
 
 MESHES = {
     "fewer cells than ranks": (lambda comm: box("interval", [2], comm=comm), 8),
@@ -45,7 +48,9 @@ def target(x):
 
 
 @pytest.mark.parametrize("name", MESHES)
-@pytest.mark.parametrize("kind", [lodocp.MultiscaleSolver, lodocp.FineSolver, lodocp.CoarseSolver])
+@pytest.mark.parametrize(
+    "kind", [lodocp.MultiscaleSolver, paper_solver, lodocp.FineSolver, lodocp.CoarseSolver]
+)
 def test_solvers(name, kind):
     assert_agree(*on_both(name, lambda problem: kind(problem).solve(target)))
 
@@ -57,12 +62,13 @@ def test_methods(name, method):
 
 
 @pytest.mark.parametrize("name", ["fewer cells than ranks", "ghosted"])
-def test_every_option_with_a_distributed_coarse_matrix(name, monkeypatch):
+@pytest.mark.parametrize("space", ["moments", "paper"])
+def test_every_option_with_a_distributed_coarse_matrix(name, space, monkeypatch):
     def solve(problem):
         monkeypatch.setattr(direct, "DENSE_LIMIT", 0 if problem.meshes.fine.comm.size > 1 else 1000)
-        solver = lodocp.MultiscaleSolver(problem)
+        solver = lodocp.MultiscaleSolver(problem, space=space)
         x = problem.coarse_function_space.tabulate_dof_coordinates().T
-        bounded = solver.solve(target, bounds=(None, 2.0), gamma=1e-3)
+        bounded = solver.solve(target, bounds=(None, 2.0), gamma=1e-5)
         return bounded, bounded.error_estimate, solver.solve_many(target(x)[None], "coarse")[0]
 
     many, one = on_both(
@@ -77,3 +83,17 @@ def test_every_option_with_a_distributed_coarse_matrix(name, monkeypatch):
     assert_agree(many[0], one[0])
     assert many[1] == pytest.approx(one[1], rel=1e-6)
     assert_agree(many[2], one[2])
+
+
+def test_slow_modes_and_complex_correctors():
+    def solve(comm):
+        meshes = lodocp.NestedMeshes(box("triangle", [7, 6], comm=comm), 5)
+        problem = lodocp.ControlProblem(meshes, fractures(1e4, 0.04), 1e-6, source=1.0)
+        solver = lodocp.MultiscaleSolver(problem, degree=1)
+        return solver.basis_points, solver.solve(target), solver.solve_state(target)
+
+    many, one = solve(COMM), solve(MPI.COMM_SELF)
+    assert len(one[0]) > 3 * 84
+    np.testing.assert_array_equal(many[0], one[0])
+    assert_agree(many[1], one[1])
+    assert difference(many[2], one[2]) < 1e-8

@@ -1,7 +1,7 @@
 """Agreement with an independent implementation of the paper."""
 
 import pytest
-from cases import REFERENCE, TARGETS, case_name, reference_problem
+from cases import REFERENCE, TARGETS, case_name, norm, reference_problem
 
 import lodocp
 
@@ -21,6 +21,12 @@ def assert_matches(solver, case, fine, expected):
     assert error.energy == pytest.approx(expected["energy"], rel=1e-6)
     assert error.l2 == pytest.approx(expected["l2"], rel=1e-6)
     assert solution.cost == pytest.approx(expected["cost"], rel=1e-9)
+    # The same L2 error again, from the fields that a user reads.
+    (y, u), (fine_y, fine_u) = ((s.state, s.control) for s in (solution, fine))
+    misfit = norm(y - fine_y) ** 2 + case["gamma"] * norm(u - fine_u) ** 2
+    assert (case["gamma"] * misfit) ** 0.5 / case["fine"]["l2"] == pytest.approx(
+        expected["l2"], rel=1e-6
+    )
 
 
 def test_fine(small):

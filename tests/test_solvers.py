@@ -1,22 +1,27 @@
 """`solve`, `solve_many` and the life of solvers and solutions."""
 
+import pickle
+
 import numpy as np
 import pytest
-import ufl
-from cases import COMM, difference, square_problem
+from cases import COMM, difference, norm, paper_solver, square_problem
 from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
 
 import lodocp
 from lodocp.linalg import direct
-from lodocp.multiscale import correctors, galerkin, patches
+from lodocp.multiscale import condensation, galerkin, schwarz
+from lodocp.multiscale.moments import moment_coordinates, moment_window
+from lodocp.multiscale.paper import hat_correctors, hat_patches
 
 KINDS = {
     "fine": lodocp.FineSolver,
     "coarse": lodocp.CoarseSolver,
     "default": lodocp.MultiscaleSolver,
     "decoupled": lambda problem: lodocp.MultiscaleSolver(problem, coupled=False),
+    "paper": paper_solver,
+    "paper, decoupled": lambda problem: paper_solver(problem, coupled=False),
     "schwarz": lambda problem: lodocp.MultiscaleSolver(problem, "schwarz", steps=3),
     "ideal": lambda problem: lodocp.MultiscaleSolver(problem, "ideal"),
 }
@@ -57,21 +62,21 @@ def test_batches_equal_single_solves(kind, options):
         assert batch.states.shape == (len(rows), targets.shape[1])
         np.testing.assert_allclose(batch.states[-1], last.state.x.array, atol=1e-10)
         np.testing.assert_allclose(batch.controls[-1], last.control.x.array, atol=1e-9)
-        assert batch.costs[-1] == pytest.approx(last.cost, rel=1e-10)
+        # A checked solve goes beyond the space, in which the costs of coarse targets are taken.
+        is_exact = on == "fine" or kind not in ("default", "decoupled")
+        assert batch.costs[-1] == pytest.approx(last.cost, rel=1e-10 if is_exact else 2e-3)
         assert batch[-1].relative_error(last).energy < 1e-9
 
 
 @given(a=st.floats(-1e3, 1e3), b=st.floats(-1e3, 1e3))
 def test_the_state_is_linear_in_the_target(solver, a, b):
-    states = solver.solve_many([1.0, lambda x: x[0], lambda x: a + b * x[0]]).states
+    targets = [1.0, lambda x: x[0], lambda x: a + b * x[0]]
+    states = solver.solve_many(targets, rtol=np.inf).states
     np.testing.assert_allclose(states[2], a * states[0] + b * states[1], atol=1e-10)
 
 
 def test_cost_and_norms_are_those_of_the_fields(solver):
     solution, fine = solver.solve(2.0), lodocp.FineSolver(solver.problem).solve(2.0)
-
-    def norm(field):
-        return COMM.allreduce(fem.assemble_scalar(fem.form(field**2 * ufl.dx))) ** 0.5
 
     y, u, p = solution.state, solution.control, solution.adjoint
     assert solution.cost == pytest.approx((norm(y - 2) ** 2 + 1e-2 * norm(u) ** 2) / 2, rel=1e-12)
@@ -86,6 +91,36 @@ def test_one_rank_alone_may_read_a_solution(solver):
     if COMM.rank == 0:
         assert "cost=0.4" in repr(solution)
         assert solution.state.x.array.max() > 0
+
+
+@pytest.mark.parametrize("on", ["fine", "coarse"])
+def test_one_rank_alone_may_read_the_costs_of_a_batch(solver, on):
+    batch = solver.solve_many([1.0, 2.0], on)
+    if COMM.rank == 0:
+        assert batch.costs[1] == pytest.approx(4 * batch.costs[0])
+
+
+@pytest.mark.parametrize("on", ["fine", "coarse"])
+def test_a_generator_may_refill_one_array(solver, on):
+    problem = solver.problem
+    function = fem.Function(
+        problem.function_space if on == "fine" else problem.coarse_function_space
+    )
+
+    def targets(as_array):
+        for level in (1.0, 2.0, 3.0):
+            function.x.array[:] = level
+            yield function.x.array if as_array else function
+
+    for as_array in (False, True):
+        costs = solver.solve_many(targets(as_array), on).costs
+        np.testing.assert_allclose(costs / costs[0], [1, 4, 9])
+
+
+def test_pickling_says_what_to_keep_instead(solver):
+    for result in (solver.solve(1.0), solver.solve_many([1.0])):
+        with pytest.raises(TypeError, match=r"cannot be pickled.*Keep"):
+            pickle.dumps(result)
 
 
 def test_a_zero_target_gives_zero(solver):
@@ -114,7 +149,8 @@ def test_solutions_outlive_their_solver_and_their_targets(limit, monkeypatch):
     assert late.error_estimate == pytest.approx(estimate)
     assert difference(late.state, early.state) < 1e-14
     for batch in batches:
-        assert batch.costs[0] == pytest.approx(cost)
+        assert batch.costs[0] == pytest.approx(cost, rel=1e-3)
+        assert batch[0].cost == pytest.approx(cost)
         assert batch.error_estimates[0] == pytest.approx(estimate)
     solver.close()
     with pytest.raises(ValueError, match="closed"):
@@ -140,7 +176,7 @@ def test_bad_calls_leave_the_solver_usable(solver):
         (lambda: solver.solve_many(poisoned, "coarse"), ValueError, "must be \\(count"),
         (lambda: solver.solve_many([1], "middle"), ValueError, "on must be"),
         (lambda: solver.solve_many(1.0), TypeError, "use solve"),
-        (lambda: solver.basis_function(25), ValueError, "0 to 24"),
+        (lambda: solver.basis_function(36), ValueError, "0 to 35"),
         (
             lambda: solver.solve(1).relative_error(lodocp.FineSolver(square_problem()).solve(1)),
             ValueError,
@@ -153,30 +189,35 @@ def test_bad_calls_leave_the_solver_usable(solver):
 
 
 @pytest.mark.parametrize(
-    ("owner", "name"),
+    ("space", "owner", "name"),
     [
-        (patches.Patches, "_invert"),
-        (correctors.CorrectorProblem, "corrected"),
-        (galerkin.Galerkin, "matrix"),
+        ("moments", condensation.CondensedSystem, "_condense"),
+        ("moments", moment_coordinates.MomentCoordinates, "_tie"),
+        ("moments", moment_window.KernelCells, "_add"),
+        ("moments", moment_window.KernelCells, "_invert"),
+        ("moments", schwarz.BlendedPatches, "_invert"),
+        ("moments", galerkin.CoupledGalerkin, "matrix"),
+        ("paper", hat_patches.HatPatches, "_invert"),
+        ("paper", hat_correctors.HatCorrectors, "_corrected"),
     ],
 )
-def test_a_failure_on_one_rank_is_raised_on_all(owner, name, monkeypatch):
+def test_a_failure_on_one_rank_is_raised_on_all(space, owner, name, monkeypatch):
     def fail(*_):
         raise FloatingPointError("injected")
 
     if COMM.rank == 0:
         monkeypatch.setattr(owner, name, fail)
     with pytest.raises(FloatingPointError, match="injected"):
-        lodocp.MultiscaleSolver(square_problem(8))
+        lodocp.MultiscaleSolver(square_problem(8), space=space)
 
 
 @pytest.mark.filterwarnings("ignore:Diagonal number")
 @pytest.mark.parametrize("limit", [0, 1000], ids=["PETSc", "dense"])
 def test_a_failed_factorization_is_an_error(limit, monkeypatch):
-    matrix = galerkin.Galerkin.matrix
+    matrix = galerkin.DecoupledGalerkin.matrix
     monkeypatch.setattr(direct, "DENSE_LIMIT", limit)
     monkeypatch.setattr(
-        galerkin.Galerkin, "matrix", lambda *a: direct.Matrix(matrix(*a).entries * 0, True)
+        galerkin.DecoupledGalerkin, "matrix", lambda *a: direct.Matrix(matrix(*a).entries * 0, True)
     )
     with pytest.raises(RuntimeError, match="factorization failed"):
         lodocp.CoarseSolver(square_problem())

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 import scipy.sparse
 
-from lodocp.arrays import Complexes, Mask, Numbers
+from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.linalg.direct import Matrix
 from lodocp.multiscale.basis import Basis
 from lodocp.problem.cell_matrices import CellMatrices
@@ -84,7 +84,7 @@ class DecoupledGalerkin(Galerkin):
 
     def __init__(self, basis: Basis) -> None:
         super().__init__(basis)
-        self._masked: tuple[Mask, scipy.sparse.csr_array] | None = None
+        self._sloped: tuple[Reals, scipy.sparse.csr_array] | None = None
 
     def matrix(self, system: System) -> Matrix:
         """Return the matrix of any system."""
@@ -93,22 +93,22 @@ class DecoupledGalerkin(Galerkin):
         return system.assemble(self._block)
 
     def _block(self, block: Block) -> scipy.sparse.csr_array:
-        if block.inactive is None:
+        if block.slopes is None:
             return self.hermitian(block.matrices)
-        return self._with_mask(block.matrices, block.inactive)
+        return self._with_slopes(block.matrices, block.slopes)
 
-    def _with_mask(self, matrices: CellMatrices, inactive: Mask) -> scipy.sparse.csr_array:
-        """Return Phi^T matrices diag(inactive) Phi, by updating the nearest such matrix at hand."""
+    def _with_slopes(self, matrices: CellMatrices, slopes: Reals) -> scipy.sparse.csr_array:
+        """Return Phi^T matrices diag(slopes) Phi, by updating the nearest such matrix at hand."""
         hierarchy, coordinates, whole = (
             self._fine.hierarchy,
             self._coordinates,
             self.hermitian(matrices),
         )
         nodes, nothing = hierarchy.nodes, scipy.sparse.csr_array(whole.shape)
-        known = [(np.zeros_like(inactive), nothing), (np.ones_like(inactive), whole)]
-        known += [self._masked] if self._masked else []
-        mask, matrix = min(known, key=lambda pair: (pair[0] != inactive)[nodes].any(axis=1).sum())
-        changes = (inactive.astype(float) - mask)[nodes]
+        known = [(np.zeros_like(slopes), nothing), (np.ones_like(slopes), whole)]
+        known += [self._sloped] if self._sloped else []
+        nearest, matrix = min(known, key=lambda pair: (pair[0] != slopes)[nodes].any(axis=1).sum())
+        changes = (slopes - nearest)[nodes]
 
         def image(cell: int, x: Numbers) -> Numbers:
             values = changes[cell - hierarchy.coarse.owned[0], :, None] * coordinates.to_nodes(
@@ -117,8 +117,8 @@ class DecoupledGalerkin(Galerkin):
             return coordinates.from_nodes(cell, coordinates.product(matrices.blocks[cell], values))
 
         where = changes.any(axis=1) & matrices.entries.any(axis=1)
-        self._masked = inactive, matrix + self._basis.galerkin(image, _REAL, where=where)
-        return self._masked[1]
+        self._sloped = slopes, matrix + self._basis.galerkin(image, _REAL, where=where)
+        return self._sloped[1]
 
 
 def on_vertices(basis: Basis, blocks: Numbers) -> scipy.sparse.csr_array:

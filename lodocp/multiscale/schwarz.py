@@ -67,7 +67,9 @@ class RestrictedSchwarz:
         self._nodes = interleaved(self.skeleton.nodes, components)
         self._rows = interleaved(self.skeleton.rows, components)
         rows = self.skeleton.rows_of(unknowns.values)
-        weights = np.concatenate([[], *(patches.weights.pop(vertex) for vertex in centres.tolist())])
+        weights = np.concatenate(
+            [[], *(patches.weights.pop(vertex) for vertex in centres.tolist())]
+        )
         totals = np.bincount(rows, weights, self.skeleton.halo.size).astype(float)
         self._shares = 1 / self.skeleton.assemble(totals[:, None]).repeat(components, axis=0)
         rows = interleaved(rows, components)

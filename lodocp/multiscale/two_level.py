@@ -32,9 +32,8 @@ _PROBE_STEPS = 3
 # Below this coupling, the Schwarz step of a(., .) alone serves an optimality system too.
 _WEAK_COUPLING = 0.25
 
-# Takes an iterate, the step that completed it, and the `(columns,)` remainders. Returns each
-# column's error bound over what is allowed it.
-Judge = Callable[[Products, Products, Reals], Reals]
+# Takes an iterate and the step that completed it to each column's step over the error allowed it.
+Judge = Callable[[Products, Products], Reals]
 
 
 class Acceleration:
@@ -128,7 +127,11 @@ class TwoLevelIteration(Iteration):
     @cached_property
     def remainder(self) -> float:
         """What a step may leave of an error, as a multiple of the step; measured on noise."""
-        fine, system, load = self._fine, self._own.condensed.system, self._probe_loads()[:, :1].copy()
+        fine, system, load = (
+            self._fine,
+            self._own.condensed.system,
+            self._probe_loads()[:, :1].copy(),
+        )
         acceleration = Acceleration(fine, np.array([_LEAST_REMAINDER]))
         x = Products(self._space.correction(system, load))
         for _ in range(_PROBE_STEPS):
@@ -146,14 +149,18 @@ class TwoLevelIteration(Iteration):
         best, verdicts, steps = w.copy(), np.full(count, np.inf), np.zeros(count, dtype=int)
         active, marks, marked_at = np.arange(count), verdicts.copy(), steps.copy()
         acceleration = Acceleration(self._fine, np.full(count, self.remainder))
-        x = Products(w)
+        x, last = Products(w), np.full(count, np.inf)
         for number in range(1, MOST_ITERATIONS + 1):
             w, step = acceleration.advance(x, Products(self._step(system, load - system.image(x))))
             x = Products(w)
-            verdict = judge(x, step, acceleration.remainders)
+            # One field may converge more slowly than the pair, so its own rate counts too.
+            sizes = judge(x, step)
+            rates = np.minimum(sizes / np.maximum(last[active], np.finfo(float).tiny), 2 / 3)
+            verdict = sizes * np.maximum(acceleration.remainders, rates / (1 - rates))
+            last[active] = sizes
             better = verdict <= verdicts[active]
             best[:, active[better]], verdicts[active[better]] = w[:, better], verdict[better]
-            steps[active] = number
+            steps[active] += sizes > 0
             halved = active[verdicts[active] < marks[active] / 2]
             marks[halved], marked_at[halved] = verdicts[halved], number
             going = (verdicts[active] > 1) & (number - marked_at[active] < _PATIENCE)
@@ -170,9 +177,9 @@ class TwoLevelIteration(Iteration):
     ) -> Iterates:
         """Iterate on every column until it meets the tolerance."""
 
-        def judge(x: Products, step: Products, remainders: Reals) -> Reals:
-            errors = tolerance.errors(tolerance.changes(system, x.values, step), tolerance.sizes(x))
-            return remainders * errors / tolerance.rtol
+        def judge(x: Products, step: Products) -> Reals:
+            errors = tolerance.errors(tolerance.changes(x.values, step), tolerance.sizes(x))
+            return errors / tolerance.rtol
 
         found, verdicts = self._iterate(system, load, w, judge)
         if (verdicts <= 1).all():
@@ -180,7 +187,7 @@ class TwoLevelIteration(Iteration):
         x = Products(found.w)
         step = Products(self._step(system, load - system.image(x)))
         errors = tolerance.final_errors(
-            tolerance.changes(system, x.values + step.values, step), tolerance.sizes(x)
+            tolerance.changes(x.values + step.values, step), tolerance.sizes(x)
         )
         errors = np.where(verdicts <= 1, 0, (1 + self.remainder) * errors)
         if (errors <= tolerance.rtol).all():
@@ -194,9 +201,11 @@ class TwoLevelIteration(Iteration):
         """Return how far `w` moves when the iteration goes on until little is left of its error."""
         energy = self._fine.energy
 
-        def judge(x: Products, step: Products, remainders: Reals) -> Reals:
-            allowed = max(0.15 * energy(x.values - w), 1e-14 * energy(x.values), np.finfo(float).tiny)
-            return remainders * energy(step.values) / allowed
+        def judge(x: Products, step: Products) -> Reals:
+            allowed = max(
+                0.15 * energy(x.values - w), 1e-14 * energy(x.values), np.finfo(float).tiny
+            )
+            return energy(step.values) / allowed
 
         best = self._iterate(system, load, w, judge)[0].w
         size = energy(best)

@@ -48,8 +48,8 @@ class FineSpace(Space):
 
     def _block(self, block: Block) -> scipy.sparse.csr_array:
         matrix = self._assemble(block.form)
-        if block.inactive is not None:
-            matrix.data *= block.inactive[matrix.indices]
+        if block.slopes is not None:
+            matrix.data *= block.slopes[matrix.indices]
         if block.row == block.column:
             ones = np.full(len(self._fixed), self.fine.typical_stiffness)
             matrix += scipy.sparse.csr_array((ones, (self._fixed,) * 2), shape=matrix.shape)

@@ -66,26 +66,18 @@ class Tolerance:
         sums[1] -= sums[4] ** 2 / self._fine.volume
         return np.sqrt(np.maximum(sums[:4], 0))
 
-    def changes(self, system: System, w: Complexes, step: Products) -> Reals:
-        """Return `(3, columns)`: the three norms of the step that led to `w`.
-
-        Where the system couples the fields strongly, a step in one leaves an error in the other.
-        """
-        fine, control = self._fine, None
+    def changes(self, w: Complexes, step: Products) -> Reals:
+        """Return `(3, columns)`: the three norms of the step that led to `w`."""
+        control = None
         if self._clip is not None:
             control = self._clip(w.real) - self._clip(w.real - step.values.real)
-        squares = self._squares(step, control)[:3]
-        if fine.control_region is not None and control is None:
-            spill = min(1, system.shift * fine.mass_over_stiffness) / 2
-            squares[2] += spill**2 * dots(step.values, step[fine.controlled])[1]
-        return np.sqrt(abs(summed(fine.comm, squares)))
+        return np.sqrt(abs(summed(self._fine.comm, self._squares(step, control)[:3])))
 
     def errors(self, changes: Reals, sizes: Reals, floor: float = 0) -> Reals:
         """Return the largest relative error of each column, from the results of those two."""
         scales = np.maximum(sizes[:3], np.finfo(float).tiny)
         scales[1:] = np.maximum(scales[1:], floor * sizes[3])
-        with np.errstate(over="ignore"):
-            return (changes / scales).max(axis=0)
+        return (changes / np.maximum(scales, 1e-30 * changes)).max(axis=0)
 
     def final_errors(self, changes: Reals, sizes: Reals) -> Reals:
         """Do the same when no progress is left to make: a negligible field counts as met."""

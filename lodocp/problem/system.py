@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse
 import ufl
 
-from lodocp.arrays import Complexes, Mask, Numbers, Reals
+from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.linalg.direct import Matrix
 from lodocp.problem.cell_matrices import CellMatrices
 from lodocp.problem.fine import FineProblem
@@ -35,7 +35,7 @@ class Block(NamedTuple):
         weight: The factor on the form.
         form: The form.
         matrices: The form, assembled by coarse cell.
-        inactive: `(local dofs,)`, the nodes whose values it reads; None for all.
+        slopes: `(local dofs,)`, the factor on each node's value before the form; None for 1.
     """
 
     row: int
@@ -43,7 +43,7 @@ class Block(NamedTuple):
     weight: float
     form: ufl.Form
     matrices: CellMatrices
-    inactive: Mask | None = None
+    slopes: Reals | None = None
 
     @property
     def phase(self) -> complex:
@@ -72,13 +72,13 @@ class System:
     Attributes:
         fine: The problem.
         shift: 1 / s, or 0 for the state equation.
-        inactive: `(local dofs,)`, the nodes where the control follows p, if bounds hold it at the
-            others.
+        slopes: `(local dofs,)`, how far the control follows p at each node: 0 where a bound holds
+            it, and 1 where none does. None stands for 1 everywhere.
     """
 
     fine: FineProblem
     shift: float
-    inactive: Mask | None = None
+    slopes: Reals | None = None
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -86,10 +86,10 @@ class System:
         blocks = []
         for row, equation in enumerate(self.fine.forms.kkt(self.shift)):
             for column, (weight, form) in enumerate(equation):
-                inactive = self.inactive if (row, column) == (STATE, ADJOINT) else None
+                slopes = self.slopes if (row, column) == (STATE, ADJOINT) else None
                 if weight:
                     blocks.append(
-                        Block(row, column, weight, form, self.fine.matrices(form), inactive)
+                        Block(row, column, weight, form, self.fine.matrices(form), slopes)
                     )
         return blocks
 
@@ -118,7 +118,7 @@ class System:
     @property
     def is_complex(self) -> bool:
         """Whether the system is linear over the complex numbers."""
-        return self.shift == 0 or (self.fine.has_complex_form and self.inactive is None)
+        return self.shift == 0 or (self.fine.has_complex_form and self.slopes is None)
 
     @property
     def terms(self) -> list[Block]:
@@ -141,7 +141,7 @@ class System:
 
     def same_as(self, other: "System") -> bool:
         """Return whether two systems of one problem have the same matrix."""
-        return self.shift == other.shift and self.inactive is other.inactive
+        return self.shift == other.shift and self.slopes is other.slopes
 
     def __matmul__(self, w: Complexes) -> Complexes:
         """Take consistent `(local dofs, columns)` values to an additive load."""
@@ -151,10 +151,10 @@ class System:
         """Do the same for a vector whose products are wanted again."""
         load = np.zeros_like(w.values)
         for block in self.blocks:
-            if block.inactive is None:
+            if block.slopes is None:
                 product = _part(w[block.matrices], block.column)
             else:
-                product = block.matrices @ (_part(w.values, block.column) * block.inactive[:, None])
+                product = block.matrices @ (_part(w.values, block.column) * block.slopes[:, None])
             _part(load, block.row)[...] += product if block.weight == 1 else block.weight * product
         return load
 
@@ -178,8 +178,8 @@ class System:
         entries = np.zeros((*self.fine.stiffness.entries[cells].shape, 2, 2))
         for block in self.blocks:
             values = block.weight * block.matrices.entries[cells]
-            if block.inactive is not None:
-                values *= block.inactive[hierarchy.nodes[cells]][:, hierarchy.lattice.columns]
+            if block.slopes is not None:
+                values *= block.slopes[hierarchy.nodes[cells]][:, hierarchy.lattice.columns]
             entries[:, :, block.row, block.column] = values
         return entries
 

@@ -1,7 +1,9 @@
 """Bounds on the control, by semismooth Newton with a line search on the dual problem.
 
 At every node u = clip(p / gamma). Each step fixes the nodes where a bound holds and solves the
-linear system that is left, which is the primal-dual active set method.
+linear system that is left, which is the primal-dual active set method. Where a step overshoots so
+far that the line search keeps little of it, the next one takes the slope of clip from that step's
+chord. Without this the active set zigzags when gamma A^2 is small.
 """
 
 import math
@@ -17,9 +19,11 @@ from lodocp.problem.system import Products, System
 from lodocp.solvers.bounds import Bounds
 from lodocp.solvers.model import Model
 
-MOST_STEPS = 60
+MOST_STEPS = 100
 # The relative change of the control below which an active set has settled in the space.
 _SETTLED = 1e-11
+# A step has overshot if the line search keeps less of it than this.
+_OVERSHOT = 0.25
 # The share of the tolerance that each linear solve may take.
 _LINEAR_SHARE = 0.5
 
@@ -45,16 +49,25 @@ class Newton:
             self._fine, rtol, lambda p: self._gamma * self._bounds.project(p / self._gamma)
         )
 
-    def linearized(self, w: Complexes) -> tuple[System, Complexes, Reals]:
-        """Return the system and the load for the active set of `w`, and the control it holds."""
+    def linearized(
+        self, w: Complexes, chords: Reals | float = 0.0
+    ) -> tuple[System, Complexes, Reals]:
+        """Return the system and the load for u = slope p / gamma + held near `w`, and that `held`.
+
+        The slope is 1 on the inactive set, and `chords` on the rest.
+        """
         unclipped = self._unclipped(w)
-        inactive = self._bounds.active_set(unclipped) == 0
-        held = np.where(inactive, 0, self._bounds.project(unclipped))
-        unbounded = self._fine.comm.allreduce(bool(inactive.all()), op=MPI.LAND)
-        system = System(
-            self._fine, 1 / math.sqrt(self._gamma), None if unbounded else inactive[:, 0]
-        )
+        slopes = np.where(self._bounds.active_set(unclipped) == 0, 1.0, chords)
+        held = self._bounds.project(unclipped) - slopes * unclipped
+        unbounded = self._fine.comm.allreduce(bool((slopes == 1).all()), op=MPI.LAND)
+        system = System(self._fine, 1 / math.sqrt(self._gamma), None if unbounded else slopes[:, 0])
         return system, system.load(self._target, held), held
+
+    def _chords(self, old: Complexes, new: Complexes) -> Reals:
+        """Return the slope of clip between two iterates, at each node."""
+        start, end = self._unclipped(old), self._unclipped(new)
+        rise = self._bounds.project(end) - self._bounds.project(start)
+        return rise / np.where(rise != 0, end - start, 1)
 
     def solve(self, rtol: float, guess: Reals | None) -> Iterates:
         """Find the active set in the space, and then on the fine mesh; `guess` is of p / gamma."""
@@ -64,13 +77,15 @@ class Newton:
         else:
             w = self._gamma * guess + 0j
         if rtol < math.inf and self._model.iteration.improves:
-            w = self._run(w, math.inf, rtol, MOST_STEPS // 3)[0]
+            w = self._run(w, math.inf, rtol, MOST_STEPS // 5)[0]
             w, failure = self._run(w, rtol, _SETTLED, MOST_STEPS)
         else:
             w, failure = self._run(w, math.inf, _SETTLED, MOST_STEPS)
         return Iterates(w, np.array([self._iterations]), failure)
 
-    def _linear(self, system: System, load: Complexes, near: Complexes, rtol: float, step: int) -> Iterates:
+    def _linear(
+        self, system: System, load: Complexes, near: Complexes, rtol: float, step: int
+    ) -> Iterates:
         """Solve for one active set. Later steps solve more tightly, lest their errors make a cycle."""
         share = _LINEAR_SHARE * rtol
         tighter = min(share, max(share * 0.3 ** (step - 2), _SETTLED))
@@ -89,31 +104,34 @@ class Newton:
             most: The most steps.
         """
         fine = self._fine
+        chords: Reals | float = 0.0
         for step in range(most):
-            system, load, held = self.linearized(w)
+            system, load, held = self.linearized(w, chords)
             found = self._linear(system, load, w, rtol, step)
             self.steps, self._iterations = self.steps + 1, self._iterations + int(found.steps[0])
 
             unclipped = self._unclipped(found.w)
             control = self._bounds.project(unclipped)
-            follows = True if system.inactive is None else system.inactive[:, None]
-            gap = control - np.where(follows, unclipped, held)
+            slopes = 1.0 if system.slopes is None else system.slopes[:, None]
+            gap = control - (slopes * unclipped + held)
             miss, size = np.sqrt(fine.squares(fine.controlled, np.hstack([gap, control])))
             if miss <= settled * size or (
-                miss <= rtol / 4 * size and rtol < math.inf and self._is_near(system, w, found.w, rtol)
+                miss <= rtol / 4 * size and rtol < math.inf and self._is_near(w, found.w, rtol)
             ):
                 return found.w, found.failure
             # The line search needs the adjoint equation at both ends, which a guess need not meet.
-            w = w + self._step_length(w, found.w, gap) * (found.w - w) if step else found.w
+            length = self._step_length(w, found.w, gap) if step else 1.0
+            chords = np.maximum(self._chords(w, found.w), chords / 4) if length < _OVERSHOT else 0.0
+            w = found.w if length == 1 else w + length * (found.w - w)
         return w, (
             f"Newton's method for the bounds did not settle in {self.steps} steps. Solve for a "
             "larger gamma first, and pass that solution as initial=."
         )
 
-    def _is_near(self, system: System, old: Complexes, new: Complexes, rtol: float) -> bool:
+    def _is_near(self, old: Complexes, new: Complexes, rtol: float) -> bool:
         """Return whether a whole Newton step is within the tolerance, which bounds what is left."""
         tolerance = self._tolerance(rtol)
-        changes = tolerance.changes(system, new, Products(new - old))
+        changes = tolerance.changes(new, Products(new - old))
         return bool(tolerance.final_errors(changes, tolerance.sizes(Products(new)))[0] <= rtol)
 
     def _step_length(self, old: Complexes, new: Complexes, gap: Reals) -> float:

@@ -83,9 +83,7 @@ class SkeletonIteration(TwoLevelIteration):
         values[skeleton.rows] = x[self._places]
         return values
 
-    def _solve(
-        self, load: Complexes, offset: Complexes | None, rtol: float
-    ) -> SkeletonSolutions:
+    def _solve(self, load: Complexes, offset: Complexes | None, rtol: float) -> SkeletonSolutions:
         """Step on the skeleton until each column seems to meet the tolerance, and extend."""
         basis, skeleton, count = self._moments.basis, self._skeleton, load.shape[1]
         loads, rest = self._moments.extension.loads_and_rest(load, basis.rows)
@@ -110,13 +108,16 @@ class SkeletonIteration(TwoLevelIteration):
                 np.maximum(remainders, ratios / (1 - ratios)),
                 np.where(squares[0] > 0, squares[0], np.inf),
             )
-            steps[going], bounds[:, going] = number, (remainders * self._norms(squares))[:, going]
+            steps += squares[0] > 0
+            bounds[:, going] = (remainders * self._norms(squares))[:, going]
             going &= self._looks_short(x, offset, squares, energies, rtol / remainders)
             if not going.any():
                 break
         values = np.zeros(load.shape, dtype=complex)
         values[skeleton.nodes] = x[skeleton.rows]
-        return SkeletonSolutions(self._own.condensed.extend(values, load), steps, bounds, remainders)
+        return SkeletonSolutions(
+            self._own.condensed.extend(values, load), steps, bounds, remainders
+        )
 
     def _skeleton_step(
         self, residual: Complexes, work: Complexes | None

@@ -12,6 +12,7 @@ from lodocp.linalg.blocks import Blocks, real_view
 from lodocp.meshes.lattice import Lattice
 from lodocp.multiscale.condensation import batches, factor_interiors, interior_solver
 from lodocp.multiscale.paper.hat_coordinates import HatCoordinates, NodalCoordinates
+from lodocp.multiscale.patches import singular
 from lodocp.parallel import collective
 from lodocp.problem.system import Block, System
 
@@ -104,7 +105,10 @@ class CondensedCells(HatCoordinates):
         # Add to each column the multiples of the last ones that give it the right moments.
         missing = np.eye(len(moments), self.size, kept)
         missing[:, :kept] = -reached[:, :kept]
-        multiples = values[:, kept:] @ np.linalg.solve(self.gram[cell], missing)
+        try:
+            multiples = values[:, kept:] @ np.linalg.solve(self.gram[cell], missing)
+        except np.linalg.LinAlgError:
+            raise singular(self.fine, self.fine.hierarchy.coarse.cells[cell, 0]) from None
         values[:, kept:] = 0
         values += multiples
         values[:, : hats.shape[1]] = values @ np.vstack([hats[:kept], moments @ hats])

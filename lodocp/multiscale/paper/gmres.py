@@ -203,15 +203,16 @@ class KernelGmres(Iteration):
         if not reach(rtol):
             failure = missed(rtol, run.steps, run.bound(run.best) / run.best.size)
             return Iterates(run.best.w, np.array([run.steps]), failure)
-        if run.best.size:
-            # The error is taken to be spread over the fields as the change so far is.
-            if not run.steps:
-                reach(run.bound(run.best) / run.best.size / 3)
-            best = run.best
-            changes = tolerance.changes(system, best.w, Products(best.w - w))
-            moved = tolerance.final_errors(changes, tolerance.sizes(Products(best.w)))[0]
-            if moved:
-                reach(rtol * min(1, best.change / best.size / moved))
+        # The bound says nothing of a field that is small beside the other. What a further tenth of
+        # the residual still changes in it does.
+        earlier = None
+        while run.best.size and run.best is not earlier:
+            earlier = run.best
+            reach(run.bound(earlier) / earlier.size / 10)
+            w = Products(run.best.w)
+            changes = tolerance.changes(w.values, Products(w.values - earlier.w))
+            if tolerance.final_errors(changes, tolerance.sizes(w))[0] <= 2 * rtol:
+                break
         return Iterates(run.best.w, np.array([run.steps]))
 
     def estimate(self, system: System, load: Complexes, w: Complexes, below: float = 0) -> float:

@@ -1,4 +1,4 @@
-"""The space itself, against a dense computation of the paper's definitions."""
+"""The paper's space, against a dense computation of the paper's definitions."""
 
 import logging
 from types import SimpleNamespace
@@ -11,11 +11,23 @@ import pytest
 import scipy.linalg
 import threadpoolctl
 import ufl
-from cases import COMM, ROOT, box, difference, distorted, gathered, launch, rough, square_problem
+from cases import (
+    COMM,
+    ROOT,
+    box,
+    difference,
+    distorted,
+    gathered,
+    launch,
+    paper_solver,
+    rough,
+    square_problem,
+)
 from dolfinx import fem
 
 import lodocp
-from lodocp.multiscale import build, correctors
+from lodocp.multiscale.kernel import Kernel
+from lodocp.multiscale.paper import probe_tuning
 
 
 def dense_ideal_basis(cell, counts, refinement, gamma):
@@ -81,28 +93,31 @@ def test_every_method_tends_to_the_ideal_basis(cell, counts, refinement):
         # Condensed bubbles follow a real energy, which leaves an error of the order of H^2 / s.
         ({"steps": 300, "layers": None}, 3e-3),
     ]:
-        solver = lodocp.MultiscaleSolver(problem, **options)
+        solver = paper_solver(problem, **options)
         first, second = (gathered(f)[1] for f in solver.basis_function(solver.dimension - 1))
         assert abs(first + 1j * second - expected).max() < tolerance
 
 
-def test_default_basis_has_both_components_and_local_support():
-    problem = square_problem(20, 4)
-    solver, ideal = lodocp.MultiscaleSolver(problem), lodocp.MultiscaleSolver(problem, "ideal")
+def test_localized_basis_has_both_components_and_local_support():
+    problem = square_problem(20, 4, gamma=1e-5)
+    solver, ideal = (
+        paper_solver(problem, steps=24, layers=3),
+        lodocp.MultiscaleSolver(problem, "ideal"),
+    )
     ours, exact = solver.basis_function(20), ideal.basis_function(20)
     assert solver.basis_points[20] == pytest.approx([0.1, 0.1])
-    assert difference(ours[0], exact[0]) < 0.02
-    assert difference(ours[1], exact[1]) < 0.7  # It is small, so one step meets the tolerance.
+    assert difference(ours[0], exact[0]) < 2e-3
+    assert difference(ours[1], exact[1]) < 0.05
     points, values = gathered(ours[0])
     assert not values[points[:, 0] > 0.6].any()
 
 
 def test_steps_and_layers_adapt():
-    coarse, fine = (lodocp.MultiscaleSolver(square_problem(n, 3)) for n in (5, 30))
-    hard = lodocp.MultiscaleSolver(square_problem(16, 4, lodocp.examples.channels(1e3)))
+    coarse, fine = (paper_solver(square_problem(n, 3)) for n in (5, 30))
+    hard = paper_solver(square_problem(16, 4, lodocp.examples.channels(1e3)))
     assert coarse.steps < fine.steps < hard.steps
     assert coarse.layers <= fine.layers
-    fixed = lodocp.MultiscaleSolver(square_problem(), steps=3, layers=1)
+    fixed = paper_solver(square_problem(), steps=3, layers=1)
     assert (fixed.steps, fixed.layers) == (3, 1)
     assert "25 basis functions on 625 fine nodes, up to 3 steps" in repr(fixed)
 
@@ -111,9 +126,9 @@ def test_a_space_that_falls_short_is_built_again(monkeypatch, caplog):
     problem = square_problem(10, 4)
     fine = lodocp.FineSolver(problem).solve(1.0)
     ideal = lodocp.MultiscaleSolver(problem, "ideal").solve(1.0).relative_error(fine)
-    monkeypatch.setattr(build, "_RESIDUAL", 10.0)
+    monkeypatch.setattr(probe_tuning, "_RESIDUAL", 10.0)
     with caplog.at_level(logging.DEBUG, "lodocp"):
-        solution = lodocp.MultiscaleSolver(problem).solve(1.0)
+        solution = paper_solver(problem).solve(1.0)
     assert caplog.text.count("shortfall") > 1
     assert solution.relative_error(fine).energy < 1.1 * ideal.energy
 
@@ -138,10 +153,8 @@ def test_builds_use_one_blas_thread_and_restore_the_setting(monkeypatch):
     def threads():
         return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
 
-    seen, correct, before = [], correctors.Tile.correct, threads()
-    monkeypatch.setattr(
-        correctors.Tile, "correct", lambda *a: (seen.extend(threads()), correct(*a))
-    )
+    seen, correct, before = [], Kernel.correct, threads()
+    monkeypatch.setattr(Kernel, "correct", lambda *a: (seen.extend(threads()), correct(*a)))
     lodocp.MultiscaleSolver(square_problem(8))
     assert set(seen) == {1}
     assert threads() == before
@@ -150,10 +163,15 @@ def test_builds_use_one_blas_thread_and_restore_the_setting(monkeypatch):
 def test_a_build_that_cannot_fit_is_refused(monkeypatch):
     problem = lodocp.ControlProblem(lodocp.NestedMeshes(box("hexahedron", [4] * 3), 6), 1.0)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=1e7))
-    with pytest.raises(MemoryError, match=r"needs about 0\.1\d* GB.*0\.01 GB free.*refinement"):
+    with pytest.raises(MemoryError, match=r"needs about 0\.[1-4]\d* GB.*0\.01 GB free.*refinement"):
         lodocp.MultiscaleSolver(problem)
 
 
-def test_ranks_keep_only_their_own_cells():
-    basis = lodocp.MultiscaleSolver(square_problem(24, 4))._core.space.basis
-    assert basis.nbytes < 1.3 * COMM.allreduce(basis.nbytes) / COMM.size
+@pytest.mark.skipif(COMM.size == 1, reason="one rank holds everything")
+@pytest.mark.parametrize("space", ["moments", "paper"])
+def test_ranks_keep_only_their_own_cells(space):
+    shared, whole = (
+        lodocp.MultiscaleSolver(square_problem(24, 4, comm=comm), space=space)._model.space.nbytes
+        for comm in (COMM, MPI.COMM_SELF)
+    )
+    assert shared < 1.3 * whole / COMM.size
