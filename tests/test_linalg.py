@@ -1,5 +1,8 @@
 """The compiled operators equal dense ones."""
 
+from types import SimpleNamespace
+
+import basix
 import numpy as np
 import pytest
 import scipy.sparse
@@ -8,7 +11,8 @@ from hypothesis import strategies as st
 
 from lodocp.linalg.blocks import BlockOperator
 from lodocp.linalg.direct import Matrix, SuperLU
-from lodocp.linalg.lanes import ONE, LaneOperator, Recurrence, side_by_side
+from lodocp.meshes.lattice import Lattice
+from lodocp.multiscale.condensation import interior_solver
 
 pytestmark = pytest.mark.serial
 SEEDS, TYPES = st.integers(0, 2**31), st.sampled_from([float, complex])
@@ -19,31 +23,29 @@ def normal(random, shape, dtype):
     return values + 1j * random.normal(size=shape) if dtype is complex else values
 
 
-@given(seed=SEEDS, cells=st.integers(0, 20), columns=st.integers(1, 7), dtype=TYPES)
-def test_lanes_and_their_transpose(seed, cells, columns, dtype):
-    random, inputs, size, rows = np.random.RandomState(seed), 4, 11, 30
-    pattern = np.tril(random.rand(size, size) < 0.5, -1) | np.eye(size, k=-1, dtype=bool)
-    pattern[:inputs] = False
-    i, j = np.nonzero(pattern)
-    entries = random.normal(size=(cells, 1 + len(i)))
-    entries[:, ONE] = 1
-    outputs = np.array([6, 10, 5])
-    recurrence = Recurrence(inputs, np.array([i, j, 1 + np.arange(len(i))]), outputs)
-    reads, writes = (random.randint(-1, rows, (cells, n)) for n in (inputs, len(outputs)))
-
-    dense = np.zeros((rows + 1, rows + 1))
-    for cell in range(cells):
-        matrix = np.eye(size)
-        matrix[i, j] = -entries[cell, 1:]
-        np.add.at(dense, np.ix_(writes[cell], reads[cell]), np.linalg.inv(matrix)[outputs, :inputs])
-    table, x = (
-        side_by_side(*entries.shape, entries.__getitem__),
-        normal(random, (rows, columns), dtype),
-    )
-    forward = LaneOperator(recurrence, table, reads, writes).product(x, rows)
-    backward = LaneOperator(recurrence.transposed(), table, writes, reads).product(x, rows)
-    np.testing.assert_allclose(forward, dense[:-1, :-1] @ x, atol=1e-10)
-    np.testing.assert_allclose(backward, dense[:-1, :-1].T @ x, atol=1e-10)
+@given(
+    seed=SEEDS,
+    cell=st.sampled_from(["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]),
+    refinement=st.integers(2, 6),
+    components=st.integers(1, 2),
+    columns=st.integers(1, 4),
+    dtype=TYPES,
+)
+def test_interior_solves(seed, cell, refinement, components, columns, dtype):
+    random, lattice = np.random.RandomState(seed), Lattice(basix.CellType[cell], refinement)
+    hierarchy = SimpleNamespace(lattice=lattice, coarse=SimpleNamespace(cells=[0]))
+    solver, cells = interior_solver(hierarchy, dtype, components), np.array([0])
+    entries = normal(random, (len(lattice.rows), components, components), dtype)
+    entries[lattice.rows == lattice.columns] += 30 * np.eye(components)
+    layout = (entries, lattice.columns, lattice.row_starts)
+    dense, b = scipy.sparse.bsr_array(layout).toarray(), components * lattice.boundary_size
+    values, load = normal(random, (2, len(dense), columns), dtype)
+    values[b:] = 0
+    expected = np.linalg.solve(dense[b:, b:], load[b:] - dense[b:, :b] @ values[:b])
+    solver.factor(cells, entries.reshape(1, -1))
+    reactions = solver.solve_stacked(cells, values[None], load[None])
+    np.testing.assert_allclose(values[b:], expected, atol=1e-12)
+    np.testing.assert_allclose(reactions[0], -dense[:b, b:] @ expected, atol=1e-12)
 
 
 @given(seed=SEEDS, columns=st.integers(1, 4), blocks=TYPES, vectors=TYPES)

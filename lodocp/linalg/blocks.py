@@ -173,8 +173,12 @@ class BlockOperator:
         _check_sizes(source, image, reads, writes)
         source = source.view()
         source.flags.writeable = False  # As PETSc's are: one compiled loop then serves all.
-        is_pair = image.dtype == float and image.shape[1] <= 2
-        multiply = loops.multiply_blocks_by_pair if is_pair else loops.multiply_blocks
+        multiply = loops.multiply_blocks
+        if image.shape[1] * image.itemsize <= 16:
+            is_real = image.dtype == float
+            multiply = (
+                loops.multiply_blocks_by_pair if is_real else loops.multiply_blocks_by_complex
+            )
         layout = ((outs.starts, outs.values), (ins.starts, ins.values), transposed, self._longest)
         multiply(self._addresses, *layout, source, image)
         return y

@@ -12,7 +12,7 @@ import numpy as np
 
 from lodocp.arrays import Indices, Numbers
 from lodocp.linalg.blocks import Blocks, common_type
-from lodocp.linalg.jit import compiled, compiled_in_order, pointer
+from lodocp.linalg.jit import compiled, compiled_in_order, pointer, prefetch
 from lodocp.linalg.loops import gather, scatter, vanishes
 
 
@@ -44,6 +44,7 @@ class InteriorSolver:
             rows[self._couplings].astype(np.uint32),
             columns[self._couplings].astype(np.uint32),
         )
+        self._layouts: dict[tuple[int, int], tuple[tuple[int, int], Indices, Indices]] = {}
         self._offsets = len(self._couplings) + np.cumsum([0, *np.diff(self._planes) ** 2])
 
     def factor(self, cells: Indices, entries: Numbers) -> None:
@@ -65,12 +66,19 @@ class InteriorSolver:
 
     def dense(self, entries: Numbers, row: int, column: int) -> Numbers:
         """Return each cell's block between two planes; plane -1 is the boundary."""
-        starts = np.append(0, self._planes)
-        (top, bottom), (left, right) = starts[row + 1 : row + 3], starts[column + 1 : column + 3]
-        at = np.flatnonzero((self._row_plane == row) & (self._column_plane == column))
-        block = np.zeros((len(entries), bottom - top, right - left), dtype=entries.dtype)
-        block[:, self._rows[at] - top, self._columns[at] - left] = entries[:, at]
-        return block
+        if (row, column) not in self._layouts:
+            starts = np.append(0, self._planes)
+            (top, bottom), (left, right) = (
+                starts[row + 1 : row + 3],
+                starts[column + 1 : column + 3],
+            )
+            at = np.flatnonzero((self._row_plane == row) & (self._column_plane == column))
+            places = (self._rows[at] - top) * (right - left) + self._columns[at] - left
+            self._layouts[row, column] = (bottom - top, right - left), at, places
+        shape, at, places = self._layouts[row, column]
+        block = np.zeros((len(entries), shape[0] * shape[1]), dtype=entries.dtype)
+        block[:, places] = entries[:, at]
+        return block.reshape(len(entries), *shape)
 
     def solve(
         self,
@@ -137,6 +145,14 @@ def _multiply(entries: Numbers, x: Numbers, y: Numbers) -> None:
 
 
 @compiled
+def _read_ahead(address: int, count: int) -> int:
+    """Start loading some bytes of the next cell's factors, and return where they end."""
+    for line in range(address, address + count, 64):
+        prefetch(line)
+    return address + count
+
+
+@compiled
 def _solve_cells(
     addresses: Indices,
     planes: Indices,
@@ -152,18 +168,22 @@ def _solve_cells(
     work = np.empty((3, size, width), dtype=values.dtype)
     x, rest, change = work[0], work[1], work[2]  # Unpacking would hide that they are contiguous.
     flat_x, flat_rest, flat_change = x.ravel(), rest.ravel(), change.ravel()
+    share = offsets[-1] * values.itemsize // max(2 * count - 1, 1)
     for c in range(len(addresses)):
         factors = numba.carray(pointer(addresses[c], values), offsets[-1])
         gather(values, nodes[c, :boundary], flat_x)
         gather(load, nodes[c, boundary:], flat_rest[boundary * width :])
         if vanishes(flat_x[: boundary * width]) and vanishes(flat_rest[boundary * width :]):
             continue
+        ahead = addresses[min(c + 1, len(addresses) - 1)]
         for k in range(count):
+            ahead = _read_ahead(ahead, share)
             _subtract(pattern, k, factors, x, rest)
             plane = slice(planes[k], planes[k + 1])
             _multiply(factors[offsets[k] : offsets[k + 1]], rest[plane], x[plane])
         flat_rest[:] = 0
         for k in range(count - 2, -1, -1):
+            ahead = _read_ahead(ahead, share)
             _subtract(pattern, count + k, factors, x, rest)
             plane = slice(planes[k], planes[k + 1])
             _multiply(factors[offsets[k] : offsets[k + 1]], rest[plane], change[plane])

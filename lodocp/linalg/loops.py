@@ -9,7 +9,7 @@ never written.
 import numba
 import numpy as np
 
-from lodocp.arrays import Indices, Numbers, Reals
+from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.linalg.jit import compiled, compiled_in_order, pointer, prefetch
 
 _READ_AHEAD = 4096  # bytes
@@ -145,6 +145,38 @@ def multiply_blocks_by_pair(
                 y[rows[i], 0] += first[i]
                 if last:
                     y[rows[i], 1] += second[i]
+
+
+@compiled
+def multiply_blocks_by_complex(
+    addresses: Indices,
+    outs: tuple[Indices, Indices],
+    ins: tuple[Indices, Indices],
+    transposed: bool,
+    longest: int,
+    x: Complexes,
+    y: Complexes,
+) -> None:
+    """Do the same for complex blocks and one column, as the product of real blocks with a pair."""
+    us, vs = np.empty(2 * longest), np.empty(2 * longest)
+    first, second = np.empty(2 * longest), np.empty(2 * longest)
+    for b in range(len(addresses)):
+        rows, columns = outs[1][outs[0][b] : outs[0][b + 1]], ins[1][ins[0][b] : ins[0][b + 1]]
+        m, n = len(rows), len(columns)
+        for i in range(n):
+            z = x[columns[i], 0] if columns[i] >= 0 else 0j
+            if transposed:
+                us[i], vs[i] = z.real, z.imag
+            else:
+                us[2 * i], us[2 * i + 1], vs[2 * i], vs[2 * i + 1] = z.real, -z.imag, z.imag, z.real
+        block = numba.carray(pointer(addresses[b], us), (n, 2 * m) if transposed else (m, 2 * n))
+        _multiply_pair(block, transposed, us, vs, first, second)
+        for i in range(m):
+            if rows[i] >= 0 and transposed:
+                real, imaginary = first[2 * i] - second[2 * i + 1], first[2 * i + 1] + second[2 * i]
+                y[rows[i], 0] += complex(real, imaginary)
+            elif rows[i] >= 0:
+                y[rows[i], 0] += complex(first[i], second[i])
 
 
 @compiled

@@ -83,13 +83,6 @@ class Lattice:
         self.rows, self.columns = np.divmod(entries, self.size)
         self.row_starts = np.searchsorted(self.rows, np.arange(self.size + 1))
 
-    def symmetric_pattern(self) -> tuple[Indices, Indices]:
-        """Return the entries of the upper triangle, and for every entry which of them it equals."""
-        upper = np.flatnonzero(self.rows <= self.columns)
-        low, high = np.sort([self.rows, self.columns], axis=0)
-        codes = low * self.size + high
-        return upper, codes[upper].searchsorted(codes)
-
     def on_facet(self, facet: int) -> Mask:
         """Return the `(nodes,)` mask of a facet of the reference cell, its edges included."""
         return ~np.delete(self._weights, self.facet_vertices[facet], axis=1).any(axis=1)

@@ -6,12 +6,10 @@ from collections.abc import Callable, Iterator
 import dolfinx
 import numpy as np
 import ufl
-from numpy.typing import NDArray
 
-from lodocp.arrays import Indices, Reals
-from lodocp.linalg.blocks import Blocks
+from lodocp.arrays import Indices, Numbers, Reals
+from lodocp.linalg.blocks import Blocks, StencilOperator
 from lodocp.linalg.jit import compiled
-from lodocp.linalg.lanes import LaneOperator, Recurrence, side_by_side
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.problem.compiling import compile_form
 
@@ -71,7 +69,7 @@ def _assemble(
 
 def _integrals(
     form: dolfinx.fem.Form,
-) -> Iterator[tuple[Callable[..., None], Indices, Indices, Reals]]:
+) -> Iterator[tuple[Callable[..., None], Indices, Indices, Numbers, Reals]]:
     """Yield the kernel, cells, facets and coefficients of each integral that this rank has."""
     packed, ufcx = dolfinx.fem.pack_coefficients(form), form.ufcx_form
     for name in _INTEGRALS:
@@ -115,12 +113,8 @@ class CellMatrices:
         for integral in _integrals(built):
             _assemble(*integral, constants, *layout, self.entries)
         self.blocks = Blocks.of(len(coarse.cells), coarse.owned, self.entries)
+        pattern = (lattice.row_starts, lattice.columns)
+        self._operator = StencilOperator(self.blocks, coarse.owned, pattern, hierarchy.nodes)
 
-        (upper, equals), size = lattice.symmetric_pattern(), lattice.size
-        terms = np.array([size + lattice.rows, lattice.columns, equals])
-        product = Recurrence(size, terms, size + np.arange(size))
-        table = side_by_side(len(coarse.owned), len(upper), lambda c: self.entries[c, upper])
-        self._operator = LaneOperator(product, table, hierarchy.nodes, hierarchy.nodes)
-
-    def __matmul__[T: np.inexact](self, x: NDArray[T]) -> NDArray[T]:
-        return self._operator.product(x, len(x))
+    def __matmul__(self, x: Numbers) -> Numbers:
+        return self._operator @ x

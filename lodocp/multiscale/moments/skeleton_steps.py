@@ -71,7 +71,9 @@ class SkeletonIteration(TwoLevelIteration):
         )
         if not len(short):
             return Iterates(w, steps)
-        found = self.improve(system, load[:, short].copy("C"), w[:, short].copy("C"), tolerance)
+        # What these steps have left is what they converge on slowly, so ask for more.
+        tighter = Tolerance(self._fine, tolerance.rtol / 3)
+        found = self.improve(system, load[:, short].copy("C"), w[:, short].copy("C"), tighter)
         w[:, short], steps[short] = found.w, steps[short] + found.steps
         return Iterates(w, steps, found.failure)
 
