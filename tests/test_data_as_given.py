@@ -160,3 +160,4 @@ def test_a_contrast_that_rounding_decides_draws_a_warning(meshes):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         ControlProblem(meshes, Raster([[1e-20, 1e-11]]))
+        ControlProblem(meshes, Raster([[[1e-3, 1e4]], [[1e-9, 1e3]]], dimension=2))  # As in rock.

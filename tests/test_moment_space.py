@@ -18,7 +18,7 @@ from lodocp import ControlProblem, FineSolver, MultiscaleSolver
 
 
 def dense_ideal_space(cell, counts, refinement, degree, shift):
-    """Return K^-1 of the cells' polynomial loads, as `(fine nodes, functions)` sorted by position."""
+    """Return K^-1 of the cells' polynomial loads, `(fine nodes, functions)` by position."""
     meshes = lodocp.NestedMeshes(box(cell, counts, comm=MPI.COMM_SELF), refinement)
     space = fem.functionspace(meshes.fine, ("Lagrange", 1))
     field = fem.Function(fem.functionspace(meshes.fine, ("DG", 0)))

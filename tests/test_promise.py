@@ -69,6 +69,15 @@ def test_any_problem_in_any_units_and_with_any_offset(seed, offset, unit, length
     assert abs(other_u * length**2 / unit - u).max() < 1e-3 * abs(u).max()
 
 
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_stretched_cells(cell):
+    """Each line across such a cell is a slow mode."""
+    meshes, size = lodocp.NestedMeshes(box(cell, [10, 10], [1000.0, 1.0]), 4), [1000.0, 1.0]
+    problem = ControlProblem(meshes, lodocp.Raster(100 ** noise((1, 20, 20))[0]), 1e-5)
+    assert MultiscaleSolver(problem).dimension > 300
+    assert_kept(sweep.Case("stretched", problem, sweep.targets(size)))
+
+
 def test_the_control_is_right_where_it_is_a_small_part_of_the_pair():
     """For A = 1 and a sine, the fine control is known but for the error of the mesh."""
     problem = ControlProblem(lodocp.NestedMeshes(box("triangle", [8, 8]), 8), 1.0, 1e-6)

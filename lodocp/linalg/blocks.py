@@ -175,10 +175,8 @@ class BlockOperator:
         source.flags.writeable = False  # As PETSc's are: one compiled loop then serves all.
         multiply = loops.multiply_blocks
         if image.shape[1] * image.itemsize <= 16:
-            is_real = image.dtype == float
-            multiply = (
-                loops.multiply_blocks_by_pair if is_real else loops.multiply_blocks_by_complex
-            )
+            by_pair, by_complex = loops.multiply_blocks_by_pair, loops.multiply_blocks_by_complex
+            multiply = by_pair if image.dtype == float else by_complex
         layout = ((outs.starts, outs.values), (ins.starts, ins.values), transposed, self._longest)
         multiply(self._addresses, *layout, source, image)
         return y

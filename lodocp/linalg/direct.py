@@ -19,6 +19,7 @@ from lodocp.linalg.petsc_options import check_options, warn_unread
 from lodocp.parallel import collective, summed
 
 # Up to this many unknowns every rank factors a coarse system for itself, as a dense matrix.
+# A matrix that is mostly full gains nothing from MUMPS, so it may be some times larger.
 DENSE_LIMIT = 1200
 _MANY_COLUMNS = 16
 _PREFIX = "lodocp_direct_"
@@ -246,4 +247,6 @@ class ReplicatedMumps:
 
 def factor_coarse(comm: MPI.Comm, matrix: Matrix, size: int) -> Factorization:
     """Factor a matrix on `size` replicated complex unknowns. Collective."""
-    return Dense(comm, matrix) if size <= DENSE_LIMIT else ReplicatedMumps(comm, matrix, size)
+    filled = comm.allreduce(matrix.entries.nnz) > matrix.entries.shape[0] ** 2 / 5
+    is_dense = size <= DENSE_LIMIT * (2.5 if filled else 1)
+    return Dense(comm, matrix) if is_dense else ReplicatedMumps(comm, matrix, size)

@@ -72,7 +72,7 @@ class InteriorSolver:
                 starts[row + 1 : row + 3],
                 starts[column + 1 : column + 3],
             )
-            at = np.flatnonzero((self._row_plane == row) & (self._column_plane == column))
+            at: Indices = np.flatnonzero((self._row_plane == row) & (self._column_plane == column))
             places = (self._rows[at] - top) * (right - left) + self._columns[at] - left
             self._layouts[row, column] = (bottom - top, right - left), at, places
         shape, at, places = self._layouts[row, column]

@@ -42,6 +42,8 @@ class Basis:
         self._leading, self._leading_slots = coordinates.leading(details)
 
         count = self._leading.shape[0]
+        ones = np.array_equal(self._leading.data, np.ones(count))
+        self._is_selection = ones and (np.diff(self._leading.indptr) == 1).all()
         self.rows = count + details.count
         self._parts = [BlockOperator.from_sparse(self._leading), details.operator(count)]
         self.detail_slots = slots = np.where(details.slots < 0, -1, count + details.slots)
@@ -132,17 +134,39 @@ class Basis:
         slots = np.unique(self._leading_slots.take(group).values)
         count = len(slots)
         parts = np.zeros((count + len(support),) * 2, dtype=dtype)
+        alike: dict[bytes, list[int]] = {}
         for position in group.tolist():
-            own, functions = self._leading_slots[position], self.details.functions[position]
-            details, width = self.details.of(position), len(own)
-            x = np.zeros((width + len(details), width + len(functions)), dtype=details.dtype)
-            x[:width, :width], x[width:, width:] = np.eye(width), details
+            alike.setdefault(self.details.functions[position].tobytes(), []).append(position)
+        for positions in alike.values():
+            own, x = self._stacked(positions)
+            cells = self._coarse.owned[positions].tolist()
+            loads = np.vstack(list(map(image, cells, x))).astype(dtype, copy=False)
+            functions = self.details.functions[positions[0]]
             at = np.concatenate([slots.searchsorted(own), count + support.searchsorted(functions)])
-            loads = image(int(self._coarse.owned[position]), x).astype(dtype, copy=False)
-            loops.add_block(parts, at, at, _times(test(x).T, loads))
-        leading = self._leading[slots][:, support].toarray()
+            loops.add_block(parts, at, at, _times(test(np.vstack(x)).T, loads))
+        leading = self._leading[slots][:, support]
+        if self._is_selection:  # Each leading coordinate is one function's alone: a moment.
+            parts[:, count + leading.indices] += parts[:, :count]
+            parts[count + leading.indices] += parts[:count]
+            return parts[count:, count:]
+        leading = leading.toarray()
         right = parts[:, count:] + parts[:, :count] @ leading
         return right[count:] + test(leading).T @ right[:count]
+
+    def _stacked(self, positions: list[int]) -> tuple[Indices, list[Numbers]]:
+        """Return the leading rows of some cells with the same functions, and each cell's matrix.
+
+        That takes the values of those rows, followed by the coefficients of the functions, to the
+        cell's coordinates.
+        """
+        own, matrices = np.unique(self._leading_slots.take(np.array(positions)).values), []
+        for position in positions:
+            details, rows = self.details.of(position), self._leading_slots[position]
+            x = np.zeros((len(rows) + len(details), len(own) + details.shape[1]), details.dtype)
+            x[np.arange(len(rows)), own.searchsorted(rows)] = 1
+            x[len(rows) :, len(own) :] = details
+            matrices.append(x)
+        return own, matrices
 
     @property
     def nbytes(self) -> int:

@@ -35,7 +35,7 @@ class BlendedPatches(Patches):
         self._condensed = condensed
         self.weights: dict[int, Reals] = {}
 
-    def _invert(self, centres: Indices) -> Iterator[tuple[Indices, Numbers, Reals]]:
+    def _invert(self, centres: Indices) -> Iterator[tuple[Indices, Numbers]]:
         components = self._condensed.components
         blocks = principal_blocks(self.keys, self._condensed.schur, centres, components)
         for vertex, (keys, hats, matrix) in zip(centres.tolist(), blocks, strict=True):

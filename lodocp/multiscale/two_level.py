@@ -205,7 +205,7 @@ class TwoLevelIteration(Iteration):
             allowed = max(
                 0.15 * energy(x.values - w), 1e-14 * energy(x.values), np.finfo(float).tiny
             )
-            return energy(step.values) / allowed
+            return np.array([energy(step.values) / allowed])
 
         best = self._iterate(system, load, w, judge)[0].w
         size = energy(best)

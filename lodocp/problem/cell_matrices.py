@@ -85,7 +85,7 @@ def _integrals(
             tabulate = ufcx.form_integrals[first + number].tabulate_tensor_float64
             kernel = _Kernel(int(form.module.ffi.cast("uintptr_t", tabulate)))
             values = packed[kind, number] if ufcx.num_coefficients else np.empty((len(cells), 1))
-            yield kernel, cells, facets, values
+            yield kernel, cells, facets, np.asarray(values, dtype=float)
 
 
 class CellMatrices:

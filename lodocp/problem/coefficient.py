@@ -72,8 +72,7 @@ def sample(coefficient: Coefficient | Samples, hierarchy: Hierarchy, base_degree
         samples = Samples(_widen(values, order, hierarchy.dimension)[:, None])
     with collective(comm):
         smallest = _checked_minimum(samples.values, x, hierarchy.dimension)
-    largest = comm.allreduce(samples.values.max(initial=0), op=MPI.MAX)
-    _warn_of_rounding(float(largest) / comm.allreduce(smallest, op=MPI.MIN), hierarchy)
+    _warn_of_rounding(samples.values, smallest, hierarchy)
     return samples
 
 
@@ -162,8 +161,8 @@ def _widen(values: Reals, order: int, dimension: int) -> Reals:
     return np.array(values, order="C")
 
 
-def _checked_minimum(values: Reals, x: Reals, dimension: int) -> float:
-    """Return the least eigenvalue; refuse values that are not symmetric positive definite."""
+def _checked_minimum(values: Reals, x: Reals, dimension: int) -> Reals:
+    """Return the least eigenvalues `(cells, points)`; refuse what is not symmetric and definite."""
 
     def refuse(faulty: Mask, fault: str, remedy: str) -> None:
         if faulty.any():
@@ -182,14 +181,19 @@ def _checked_minimum(values: Reals, x: Reals, dimension: int) -> float:
         smallest = np.linalg.eigvalsh(values)[..., 0] - 1e-15 * size[..., 0, 0]
     remedy = "Give impermeable cells a small positive value; for a logarithm, pass its exponential."
     refuse(smallest <= 0, "positive definite", remedy)
-    return float(smallest.min(initial=np.inf))
+    return smallest.min(axis=2) if smallest.ndim == 3 else smallest
 
 
-def _warn_of_rounding(contrast: float, hierarchy: Hierarchy) -> None:
+def _warn_of_rounding(values: Reals, smallest: Reals, hierarchy: Hierarchy) -> None:
     """Warn where the rounding of the large entries rivals the small ones.
 
-    Those errors add up over the nodes of a conducting region, like a random walk.
+    Those errors add up over the nodes of a conducting region, like a random walk. A cell
+    holds its neighbours by its best direction, so its worst counts only against that one.
     """
+    best = values.max(axis=tuple(range(2, values.ndim)))
+    extremes = [best.max(initial=0), (1 / best).max(initial=0), (best / smallest).max(initial=0)]
+    largest, inverse, anisotropy = np.max(hierarchy.comm.allgather(extremes), axis=0)
+    contrast = max(largest * inverse, anisotropy)
     noise = np.finfo(float).eps * np.sqrt(hierarchy.space.dofmap.index_map.size_global)
     if contrast * noise > _ROUNDING_LIMIT:
         warn_inaccurate(

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg import blas
 
-from lodocp.arrays import Complexes, Reals
+from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.linalg.blocks import BlockOperator
 from lodocp.multiscale.basis_space import BasisSpace
 from lodocp.multiscale.keys import noise
@@ -144,5 +144,5 @@ def coarse_costs(model: Model) -> CoarseCosts | None:
     return (HatCosts if of_hats else CoarseCosts)(model, space)
 
 
-def _dots[T: (Reals, Complexes)](x: T, y: T) -> T:
+def _dots(x: Numbers, y: Numbers) -> Numbers:
     return np.einsum("ij,ij->j", x, y)

@@ -86,7 +86,7 @@ class Newton:
     def _linear(
         self, system: System, load: Complexes, near: Complexes, rtol: float, step: int
     ) -> Iterates:
-        """Solve for one active set. Later steps solve more tightly, lest their errors make a cycle."""
+        """Solve for one active set; in later steps more tightly, lest the errors make a cycle."""
         share = _LINEAR_SHARE * rtol
         tighter = min(share, max(share * 0.3 ** (step - 2), _SETTLED))
         found = self._model.solve(system, load, self._tolerance(tighter), near)

@@ -55,7 +55,8 @@ class SkeletonIteration(TwoLevelIteration):
         self._places[slots[slots >= 0]] = space.basis.detail_slots[slots >= 0]
         self._places = self._places[self._skeleton.rows]
         self._first_remainder = _LEAST_REMAINDER
-        self._first_remainder = self._solve(self._probe_loads(), None, _PROBE_RTOL).remainders.max()
+        probe = self._solve(self._probe_loads(), None, _PROBE_RTOL)
+        self._first_remainder = float(probe.remainders.max())
 
     def solve(self, system: System, load: Complexes, tolerance: Tolerance) -> Iterates:
         """Solve on the skeleton if that serves, and go on with the columns that are still short."""

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lodocp.arrays import Complexes
+from lodocp.arrays import Complexes, Numbers
 from lodocp.linalg.krylov import Krylov
 from lodocp.multiscale.paper.condensed_cells import CondensedCells
 from lodocp.multiscale.paper.domain_kernel import DomainKernel
@@ -117,7 +117,8 @@ class GmresRun:
         if self._latest[0] is not origin.w:
             self._assess(origin.w)
         scale = origin.residual / math.sqrt(self._fine.typical_stiffness)
-        rhs, known = self._latest[1] / scale, [self._latest[2] / scale]
+        rhs: Complexes = self._latest[1] / scale
+        known: list[Numbers] = [self._latest[2] / scale]
         checked, checked_norm, checked_step = origin, math.nan, 0
 
         def operator(x: Complexes, y: Complexes) -> None:
@@ -209,9 +210,11 @@ class KernelGmres(Iteration):
         while run.best.size and run.best is not earlier:
             earlier = run.best
             reach(run.bound(earlier) / earlier.size / 10)
-            w = Products(run.best.w)
-            changes = tolerance.changes(w.values, Products(w.values - earlier.w))
-            if tolerance.final_errors(changes, tolerance.sizes(w))[0] <= 2 * rtol:
+            changes = tolerance.changes(run.best.w, Products(run.best.w - earlier.w))
+            if (
+                tolerance.final_errors(changes, tolerance.sizes(Products(run.best.w)))[0]
+                <= 2 * rtol
+            ):
                 break
         return Iterates(run.best.w, np.array([run.steps]))
 
