@@ -12,19 +12,30 @@ import numpy as np
 import peers
 
 import lodocp
+from lodocp.problem.control import data_of
 
 Figures = dict[str, Any]
+BATCH, COARSE_TARGETS = 64, 10_000
 
 
-def online(solve: Any, size: int, batches: bool) -> Figures:
-    """Time one target and, per target, 128 of them: fine values in, state and control out."""
-    targets = np.random.RandomState(0).uniform(size=(128 if batches else 1, size))
-    solve(targets[:1])
-    figures = {"one": median(lambda: solve(targets[:1]), 2)}
-    if batches:
-        solve(targets)  # The first touch of this much memory can cost more than the solve.
-        figures["batch"] = median(lambda: solve(targets), 15) / 128
+def online(solve: Any, targets: np.ndarray) -> Figures:
+    """Time one target and, per target, all of them: fine values in, state and control out."""
+    first = seconds(lambda: solve(targets[:1]))
+    figures = {"first": first, "one": median(lambda: solve(targets[:1]), 2)}
+    if len(targets) > 1:
+        figures["batch"] = median(lambda: solve(targets), 5) / len(targets)
     return figures
+
+
+def nodes(problem: lodocp.ControlProblem) -> np.ndarray:
+    """Return the fine nodes `(n, 3)`."""
+    return problem.function_space.tabulate_dof_coordinates()
+
+
+def worst(solution: lodocp.Solution, reference: lodocp.Solution) -> float:
+    """Return the largest of the errors in energy, state and control."""
+    error = solution.relative_error(reference)
+    return max(error.energy, error.state, error.control)
 
 
 def solving_with(solver: Any) -> Any:
@@ -40,17 +51,17 @@ def solving_with(solver: Any) -> Any:
     return solve
 
 
-def peer(case: Case, kind: str, batches: bool = False, limit: int = 0) -> Figures:
+def peer(case: Case, kind: str, count: int = 1, limit: int = 0) -> Figures:
     """Measure a direct solver. The process ends if one factorization outlasts `limit` seconds."""
     system = peers.FineSystem(case)
     solver = getattr(peers, kind)(system)
     signal.alarm(limit)
     first = seconds(solver.factor)
     signal.alarm(0)
-    control, _ = solver.solve(np.ones((1, system.size)))[:, 0, system.free]
+    control, _ = solver.solve(case.targets(system.points, 1))[:, 0, system.free]
     figures = {"memory": peak_memory(), "control_norm": (control @ system.mass @ control) ** 0.5}
-    figures["offline"] = median(solver.factor, times=[first])
-    return figures | online(solver.solve, system.size, batches)
+    figures["offline"] = median(solver.factor, 5, [first])
+    return figures | online(solver.solve, case.targets(system.points, count))
 
 
 class Built:
@@ -71,59 +82,53 @@ class Built:
         self.figures = {"memory": peak_memory(), "offline": median(build, budget, [first])}
 
 
-def fine(case: Case, batches: bool = False) -> Figures:
+def fine(case: Case) -> Figures:
     """Measure FineSolver; its offline time includes assembly."""
     problem = case.problem()
-    built = Built(lodocp.FineSolver, problem, 10)
-    return built.figures | online(solving_with(built.solver), problem._data.halo.size, batches)
+    built = Built(lodocp.FineSolver, problem, 5)
+    return built.figures | online(solving_with(built.solver), case.targets(nodes(problem), 1))
 
 
-def multiscale(case: Case, batches: bool = False, budget: float = 10, **options: Any) -> Figures:
-    """Measure MultiscaleSolver, and its error for the target 1."""
+def multiscale(case: Case, count: int = 1) -> Figures:
+    """Measure MultiscaleSolver with default options, and its errors."""
     problem = case.problem()
-    built = Built(lodocp.MultiscaleSolver, problem, budget, **options)
-    solver, figures, data = built.solver, built.figures, problem._data
-    figures |= {"steps": solver.steps, "layers": solver.layers}
+    built = Built(lodocp.MultiscaleSolver, problem, 8)
+    solver, figures, targets = built.solver, built.figures, case.targets(nodes(problem), count)
     if COMM.size > 1:
         return figures
-    figures |= online(solving_with(solver), data.halo.size, batches)
+    figures |= online(solving_with(solver), targets)
 
-    # The reference is the fine solution to 1e-6, and the ideal error is the load's in the kernel.
-    reference = solver.solve(1.0, rtol=1e-6)
-    with solver._core.working():
-        ideal = solver._core._kernels[0].solve(data.mass @ np.ones((data.halo.size, 1)), 1e-3)
-    figures["error"] = solver.solve(1.0).relative_error(reference).energy
-    figures["ideal_error"] = data.energy(ideal) / reference.norm().energy
-    figures["control_norm"] = data.squares(data.mass, reference.control.x.array[:, None])[0] ** 0.5
-    if batches:
-        figures["refined"] = median(lambda: solver.solve(1.0, rtol=1e-3), 5)
-        figures["refined_error"] = solver.solve(1.0, rtol=1e-3).relative_error(reference).energy
-        targets = np.random.RandomState(0).uniform(size=(1024, data.hierarchy.coarse_halo.size))
-        times = [seconds(lambda: solver.solve_many(targets, "coarse").costs) for _ in range(12)]
-        figures |= {"coarse_first": times[0] / 1024, "coarse": float(np.median(times)) / 1024}
-        figures["coarse_total"] = sum(times)
+    # The reference is the solution to 1e-9, and run.py compares its control with the peers'.
+    target, fine = targets[0], data_of(problem)
+    solution, reference = solver.solve(target), solver.solve(target, rtol=1e-9)
+    figures |= {"error": worst(solution, reference), "iterations": solution.iterations}
+    figures["control_norm"] = fine.squares(fine.mass, reference.control.x.array[:, None])[0] ** 0.5
+    figures["tight"] = median(lambda: solver.solve(target, rtol=1e-6), 3)
+    figures["tight_error"] = worst(solver.solve(target, rtol=1e-6), reference)
+    if count > 1:
+        many = COARSE_TARGETS * count // BATCH
+        coarse = case.targets(problem.coarse_function_space.tabulate_dof_coordinates(), many)
+        figures["coarse"] = seconds(lambda: solver.solve_many(coarse, "coarse").costs) / many
     return figures
 
 
-def multigrid(case: Case, error: float) -> Figures:
-    """Measure MINRES with GAMG, stopped at the first step whose true error is at most `error`."""
-    solver = peers.Multigrid(peers.FineSystem(case))
-    steps = solver.steps_to(error)
-    return {"steps": steps, "one": median(lambda: solver.solve(steps))}
+def multigrid(case: Case, errors: dict[str, float]) -> Figures:
+    """Measure the Krylov method, stopped at the first step that is within each of some errors."""
+    system = peers.FineSystem(case)
+    solver, target = peers.Multigrid(system), case.targets(system.points, 1)
+    figures = {"setup": seconds(solver.factor)}
+    for name, error in errors.items():
+        solver.stop_at(target[0], error)
+        figures |= {f"{name}_steps": solver.steps, name: median(lambda: solver.solve(target), 2)}
+    return figures
 
 
 def constrained(case: Case) -> Figures:
     """Measure the decoupled space: its build, a bounded solve, and a sweep in gamma."""
     problem, gammas = case.problem(), np.geomspace(1e-4, 1, 30)
-
-    def build(coupled: bool) -> float:
-        return seconds(lambda: lodocp.MultiscaleSolver(problem, coupled=coupled).close())
-
-    # The two builds take turns, so that the machine's drift affects them alike.
-    offline, coupled = np.median([(build(False), build(True)) for _ in range(9)], axis=0)
-    figures, solutions = {"offline": offline, "coupled": coupled}, {}
-    decoupled = lodocp.MultiscaleSolver(problem, coupled=False)
-    for name, solver in (("multiscale", decoupled), ("fine", lodocp.FineSolver(problem))):
+    built = Built(lodocp.MultiscaleSolver, problem, 5, coupled=False)
+    figures, solutions = {"offline": built.figures["offline"]}, {}
+    for name, solver in (("multiscale", built.solver), ("fine", lodocp.FineSolver(problem))):
 
         def bounded(name: str = name, solver: Any = solver) -> None:
             solutions[name] = solver.solve(1.0, gamma=1e-4, bounds=(0.0, 40.0))
@@ -138,15 +143,14 @@ def constrained(case: Case) -> Figures:
     figures["active_share"] = float((solutions["fine"].active_set == 1).mean())
     if not figures["active_share"]:
         raise SystemExit("The bound is nowhere active, so Newton's method was not measured.")
-    return figures | {"error": solutions["multiscale"].relative_error(solutions["fine"]).energy}
+    return figures | {"error": worst(solutions["multiscale"], solutions["fine"])}
 
 
 if __name__ == "__main__":
     job, name, settings, spe10, quick = json.loads(sys.argv[1])
     warnings.simplefilter("ignore", lodocp.AccuracyWarning)
     case, measure = make_case(name, spe10), globals()[job]
-    brief = settings | ({"budget": 0} if job == "multiscale" else {})
-    result = measure(case.shrunk(), **brief)
+    result = measure(case.shrunk(), **settings)
     result = result if quick else measure(case, **settings)
     if COMM.rank == 0:
         print(json.dumps(result))

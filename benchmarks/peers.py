@@ -1,5 +1,8 @@
-"""What one would use instead of lodocp, written on plain DOLFINx, PETSc and SciPy. One rank."""
+"""What one would use instead of lodocp, written on DOLFINx, PETSc, SciPy and MKL. One rank."""
 
+import ctypes
+import sys
+from pathlib import Path
 from typing import Any
 
 import dolfinx
@@ -32,7 +35,11 @@ class FineSystem:
         u, v, dx = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.dx(degree=2)
         flux = (ufl.diag(field) if values.ndim > 1 else field) * ufl.grad(u)
         x = space.tabulate_dof_coordinates()[:, :dimension] / case.size[:dimension]
-        self.mesh, self.size = mesh, len(x)
+        self.points, self.size, self.scale = (
+            space.tabulate_dof_coordinates(),
+            len(x),
+            case.gamma**0.5,
+        )
         self.free = np.flatnonzero((abs(x - 0.5) < 0.5 - 1e-9).all(axis=1))
         stiffness, self.load = (
             dolfinx.fem.assemble_matrix(dolfinx.fem.form(form)).to_scipy()[self.free]
@@ -40,9 +47,17 @@ class FineSystem:
         )
         self.stiffness, self.mass = stiffness[:, self.free], self.load[:, self.free]
 
+    def complex_form(self) -> scipy.sparse.csr_array:
+        """Return A - i M / s, for the unknown p + i s y."""
+        return scipy.sparse.csr_array(self.stiffness - 1j / self.scale * self.mass)
+
+    def loads(self, targets: np.ndarray) -> np.ndarray:
+        """Return the complex right-hand sides `(targets, interior nodes)`."""
+        return np.array([self.load @ target for target in targets], complex)
+
     def kkt(self) -> PETSc.Mat:
         """Return the real symmetric system, with the two unknowns of a node side by side."""
-        blocks = [(self.stiffness, [[1, 0], [0, -1]]), (self.mass, [[0, 1], [1, 0]])]
+        blocks = [(self.stiffness, [[1, 0], [0, -1]]), (self.mass / self.scale, [[0, 1], [1, 0]])]
         matrix = petsc_matrix(
             sum(scipy.sparse.kron(a, scipy.sparse.coo_array(b), "csr") for a, b in blocks)
         )
@@ -50,11 +65,11 @@ class FineSystem:
         return matrix
 
     def fields(self, adjoints: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Return the controls and states `(2, targets, nodes)` from their interior values."""
+        """Return the controls and states `(2, targets, nodes)` from p and s y inside."""
         fields = np.zeros((2, len(states), self.size))
-        for rows, values in zip(fields, (adjoints, states), strict=True):
+        for rows, values, power in zip(fields, (adjoints, states), (2, 1), strict=True):
             for row, interior in zip(rows, values, strict=True):
-                row[self.free] = interior
+                row[self.free] = interior * self.scale**-power
         return fields
 
 
@@ -67,6 +82,8 @@ def petsc_matrix(matrix: Any) -> PETSc.Mat:
 class Mumps:
     """PETSc and MUMPS: LDL^T of the real KKT system."""
 
+    kind = "cholesky"
+
     def __init__(self, system: FineSystem) -> None:
         self._system, self._matrix, self._pc = system, system.kkt(), PETSc.PC()
 
@@ -75,7 +92,7 @@ class Mumps:
         self._pc.destroy()
         self._pc.create()
         self._pc.setOperators(self._matrix)
-        self._pc.setType("cholesky")
+        self._pc.setType(self.kind)
         self._pc.setFactorSolverType("mumps")
         self._pc.setUp()
 
@@ -92,11 +109,62 @@ class Mumps:
         return self._system.fields(x[:, ::2], x[:, 1::2])
 
 
+class MumpsLU(Mumps):
+    """The same by LU."""
+
+    kind = "lu"
+
+
+class Pardiso:
+    """MKL's PARDISO: LDL^T of the complex symmetric form."""
+
+    def __init__(self, system: FineSystem) -> None:
+        self._system, self._library = system, ctypes.CDLL(str(mkl_library()))
+        self._matrix = scipy.sparse.triu(system.complex_form(), format="csr")
+        self._matrix.sort_indices()
+        self._handle, self._settings = np.zeros(64, np.int64), np.zeros(64, np.int32)
+        self._library.pardisoinit(*_pointers(self._handle, np.int32([6]), self._settings))
+        self._settings[[7, 34]] = 0, 1  # No iterative refinement, and indices from 0.
+
+    def _call(self, phase: int, b: np.ndarray) -> np.ndarray:
+        matrix, x, error = self._matrix, np.empty_like(b), np.int32([0])
+        first = np.int32([[1], [1], [6], [phase], [matrix.shape[0]]])
+        arrays = (
+            matrix.data,
+            matrix.indptr.astype(np.int32, copy=False),
+            matrix.indices.astype(np.int32, copy=False),
+        )
+        rest = (np.int32([0]), np.int32([len(b)]), self._settings, np.int32([0]), b, x, error)
+        self._library.pardiso(*_pointers(self._handle, *first, *arrays, *rest))
+        if error[0]:
+            raise RuntimeError(f"PARDISO failed with error {error[0]}.")
+        return x
+
+    def factor(self) -> None:
+        """Analyse and factor."""
+        for phase in (-1, 12) if self._handle.any() else (12,):
+            self._call(phase, np.zeros((1, self._matrix.shape[0]), complex))
+
+    def solve(self, targets: np.ndarray) -> np.ndarray:
+        """Return the fields for `(targets, nodes)` values."""
+        w = self._call(33, self._system.loads(targets))
+        return self._system.fields(w.real, w.imag)
+
+
+def mkl_library() -> Path | None:
+    """Return the library of the wheel `mkl`, if that is installed."""
+    return next(iter(sorted(Path(sys.prefix, "lib").glob("libmkl_rt.so*"))), None)
+
+
+def _pointers(*arrays: np.ndarray) -> list[ctypes.c_void_p]:
+    return [array.ctypes.data_as(ctypes.c_void_p) for array in arrays]
+
+
 class SuperLU:
     """SciPy: LU of the complex form, with a symmetric ordering and no pivoting."""
 
     def __init__(self, system: FineSystem) -> None:
-        self._system, self._matrix = system, (system.stiffness - 1j * system.mass).tocsc()
+        self._system, self._matrix = system, system.complex_form().tocsc()
 
     def factor(self) -> None:
         """Order and factor."""
@@ -107,54 +175,74 @@ class SuperLU:
 
     def solve(self, targets: np.ndarray) -> np.ndarray:
         """Return the fields for `(targets, nodes)` values."""
-        w = self._factors.solve(np.array([self._system.load @ t for t in targets], complex).T).T
+        w = self._factors.solve(self._system.loads(targets).T).T
         return self._system.fields(w.real, w.imag)
 
 
 class Multigrid:
-    """PETSc's MINRES on the real KKT system, with one GAMG cycle for A + M on each field."""
+    """PETSc's GMRES on the real KKT system, preconditioned by GAMG cycles for A + M / s.
+
+    With exact solves in place of the two cycles, its eigenvalues lie in [1/2, 1] for any gamma.
+    """
 
     def __init__(self, system: FineSystem) -> None:
-        self._system = system
-        self._cycle = PETSc.PC().create()
-        self._cycle.setOperators(block := petsc_matrix(system.stiffness + system.mass))
-        self._cycle.setType("gamg")
-        self._cycle.setUp()
-        self._part, self._image = block.createVecs()
+        self._system, self._mass = system, system.mass / system.scale
+        self._block, self._cycle = petsc_matrix(system.stiffness + self._mass), PETSc.PC()
+        self._part, self._image = self._block.createVecs()
         self._ksp = PETSc.KSP().create()
         self._ksp.setOperators(matrix := system.kkt())
-        self._ksp.setType("minres")
+        self._ksp.setType("fgmres")
+        self._ksp.setGMRESRestart(60)
         self._ksp.getPC().setType("python")
         self._ksp.getPC().setPythonContext(self)
         self._x, self._b = matrix.createVecs()
+        self.steps = 0
+
+    def factor(self) -> None:
+        """Set up the hierarchy."""
+        self._cycle.destroy()
+        self._cycle.create()
+        self._cycle.setOperators(self._block)
+        self._cycle.setType("gamg")
+        self._cycle.setUp()
+
+    def _inverse(self, load: np.ndarray) -> np.ndarray:
+        self._part.array[:] = load
+        self._cycle.apply(self._part, self._image)
+        return self._image.array_r.copy()
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Precondition."""
-        for field in range(2):
-            self._part.array[:] = x.array_r[field::2]
-            self._cycle.apply(self._part, self._image)
-            y.array[field::2] = self._image.array_r
+        """Solve A p + M q = f and M p - (A + 2 M) q = g, where M stands for M / s."""
+        f, g = x.array_r[::2], x.array_r[1::2]
+        difference = self._inverse(f + g)
+        state = self._inverse(self._mass @ difference - g)
+        y.array[::2], y.array[1::2] = difference + state, state
 
-    def solve(self, steps: int, rtol: float = 0.0) -> np.ndarray:
-        """Return an iterate `(interior nodes, 2)` for the target 1."""
-        self._b.array[::2] = self._system.load @ np.ones(self._system.size)
+    def _iterate(self, target: np.ndarray, steps: int, rtol: float = 0.0) -> np.ndarray:
+        self._b.array[::2] = self._system.load @ target
         self._ksp.setTolerances(rtol=rtol, atol=0, max_it=steps)
         self._ksp.solve(self._b, self._x)
         return self._x.array.reshape(-1, 2).copy()
 
-    def steps_to(self, error: float) -> int:
-        """Return the first step whose true relative energy error is at most this."""
-        exact, errors = self.solve(500, error * 1e-3), []
+    def solve(self, targets: np.ndarray) -> np.ndarray:
+        """Return the fields for `(targets, nodes)` values, after `steps` steps."""
+        x = np.array([self._iterate(target, self.steps) for target in targets])
+        return self._system.fields(x[:, :, 0], x[:, :, 1])
 
-        def energy(x: np.ndarray) -> float:
-            return np.vdot(x, self._system.stiffness @ x) ** 0.5
+    def stop_at(self, target: np.ndarray, error: float) -> None:
+        """Set `steps` to the first at which all three true errors are at most this."""
+        exact, errors = self._iterate(target, 1000, 1e-11), []
+
+        def norms(x: np.ndarray) -> np.ndarray:
+            fields = np.einsum("ij,ij->j", x, self._system.mass @ x)
+            return np.sqrt([np.vdot(x, self._system.stiffness @ x), *fields])
 
         def test(ksp: PETSc.KSP, step: int, _: float) -> bool:
             iterate = ksp.buildSolution().array_r.reshape(-1, 2) if step else 0
-            errors.append(energy(iterate - exact) / energy(exact))
+            errors.append((norms(iterate - exact) / norms(exact)).max())
             return errors[-1] <= error
 
         self._ksp.setConvergenceTest(test)
-        self.solve(500)
+        self._iterate(target, 1000)
         self._ksp.setConvergenceTest(lambda *_: False)
-        return len(errors) - 1
+        self.steps = len(errors) - 1

@@ -19,11 +19,12 @@ COMM = MPI.COMM_WORLD
 
 @dataclass(frozen=True)
 class Case:
-    """A box of quadrilaterals or hexahedra with a coefficient; gamma is 1."""
+    """A box with a coefficient, and a gamma at which the control acts."""
 
     coarse: tuple[int, ...]
     refinement: int
     coefficient: Any
+    gamma: float
     size: tuple[float, ...] = (1.0, 1.0, 1.0)
 
     def box(self, refinement: int = 1) -> mesh.Mesh:
@@ -37,28 +38,30 @@ class Case:
     def problem(self) -> lodocp.ControlProblem:
         """Return the problem."""
         return lodocp.ControlProblem(
-            lodocp.NestedMeshes(self.box(), self.refinement), self.coefficient
+            lodocp.NestedMeshes(self.box(), self.refinement), self.coefficient, self.gamma
         )
+
+    def targets(self, x: np.ndarray, count: int) -> np.ndarray:
+        """Return `(count, n)` waves in random directions about the level 1, at `(n, 3)` points."""
+        waves = np.random.RandomState(0).uniform(-4, 4, (count, len(self.coarse)))
+        return 1 + np.sin(waves @ (x[:, : len(self.coarse)] / self.size[: len(self.coarse)]).T)
 
     def shrunk(self) -> "Case":
         """Return a small case of the same kind, which compiles the same forms and kernels."""
         values = getattr(self.coefficient, "values", None)
         corner = (..., *[slice(12)] * len(self.coarse))
         coefficient = self.coefficient if values is None else lodocp.Raster(values[corner])
-        return Case((4,) * len(self.coarse), 4, coefficient, self.size)
+        return Case((4,) * len(self.coarse), 4, coefficient, self.gamma, self.size)
 
 
 def make_case(name: str, spe10: str | None) -> Case:
     """Return a case by its letter."""
     if name == "D":
-        return Case((30, 110), 8, lodocp.Raster(np.loadtxt(str(spe10))), (1.2, 2.2))
-    if name in "CE":
-        cells = 8 if name == "C" else 16
-        noise = np.random.RandomState(2021).uniform(size=(3, *[3 * cells] * 3))
-        return Case((cells,) * 3, 6, lodocp.Raster(1 + 1349 * noise))
-    if name == "H":
-        return Case((20, 20), 16, lodocp.examples.heterogeneous())
-    return Case((20, 20) if name == "A" else (64, 64), 16, lodocp.examples.oscillatory(0.08))
+        return Case((30, 110), 8, lodocp.Raster(np.loadtxt(str(spe10))), 1e-4, (1.2, 2.2))
+    if name == "C":
+        noise = np.random.RandomState(2021).uniform(size=(3, 24, 24, 24))
+        return Case((8, 8, 8), 6, lodocp.Raster(1 + 1349 * noise), 1e-9)
+    return Case((20, 20) if name == "A" else (64, 64), 16, lodocp.examples.oscillatory(0.08), 1e-4)
 
 
 def seconds(function: Callable[[], object]) -> float:

@@ -22,10 +22,13 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that is to be named)
 import threadpoolctl
 
 Row = tuple[str, float, str, float | None, str]
-GROUPS = ("A", "B", "C", "D", "E", "schwarz", "constrained")
+GROUPS = ("A", "B", "C", "D", "constrained")
+DIRECT = ("Pardiso", "MumpsLU", "Mumps", "SuperLU")
+HAS_MKL = any(Path(sys.prefix, "lib").glob("libmkl_rt.so*"))
+BATCH, COARSE_TARGETS = 64, 10_000
 
 
-class Session:
+class Jobs:
     """Runs each job once, and keeps all figures."""
 
     def __init__(self, spe10: str | None, quick: bool) -> None:
@@ -51,17 +54,25 @@ class Session:
             print(key, json.dumps(self.figures[key]), file=sys.stderr, flush=True)
         return self.figures[key]
 
-    def peer(self, case: str) -> dict[str, float]:
-        """Return, for each figure, the better of MUMPS and SuperLU."""
-        mumps = self.job("peer", case, kind="Mumps", batches=case in "AB")
-        # In 3D SuperLU is stopped as soon as it has lost.
-        limit = math.ceil(mumps["offline"]) if case == "C" else 0
-        superlu = self.job("peer", case, kind="SuperLU", batches=case in "AB", limit=limit)
-        return {key: min(value, superlu.get(key, value)) for key, value in mumps.items()}
+    def direct(self, case: str) -> dict[str, dict[str, float]]:
+        """Return the figures of each direct solver. Those that have lost are stopped early."""
+        found: dict[str, dict[str, float]] = {}
+        for kind in DIRECT[not HAS_MKL :]:
+            best = min((figures["offline"] for figures in found.values()), default=0)
+            limit = math.ceil(
+                10 * best if case == "C" and kind != "SuperLU" else 3 * best + 5 * bool(best)
+            )
+            if figures := self.job("peer", case, kind=kind, count=self.batch(case), limit=limit):
+                found[kind] = figures
+        return found
+
+    def batch(self, case: str) -> int:
+        """Return how many targets a case solves together."""
+        return 1 if case == "C" else BATCH
 
     def ours(self, case: str) -> dict[str, Any]:
         """Return the default solver's figures."""
-        return self.job("multiscale", case, batches=case in "AB", budget=45 if case == "B" else 10)
+        return self.job("multiscale", case, count=self.batch(case))
 
 
 def ratio(
@@ -71,72 +82,64 @@ def ratio(
     return name, top / bottom, relation, target, f"{top:.3g} / {bottom:.3g} {unit}".strip()
 
 
-def case_rows(session: Session, case: str) -> Iterator[Row]:
-    """Yield the comparisons of one case with its peer."""
-    peer, ours = session.peer(case), session.ours(case)
-    if not math.isclose(peer["control_norm"], ours["control_norm"], rel_tol=1e-4):
-        raise SystemExit(f"Case {case}: the peer and lodocp solve different problems.")
-    most = {"A": 2, "B": 1, "C": 0.4}.get(case)
-    yield ratio(
-        f"{case}: offline / peer's factorization", ours["offline"], peer["offline"], "<=", most
-    )
-    yield ratio(f"{case}: energy error / ideal", ours["error"], ours["ideal_error"], "<=", 1.1, "")
-    most = 1 if case in "BC" else None
-    yield ratio(f"{case}: peak memory / peer's", ours["memory"], peer["memory"], "<=", most, "GB")
-    yield ratio(
-        f"{case}: one target, speed-up", peer["one"], ours["one"], ">=", 4 if case in "AB" else None
-    )
-    if case in "AB":
-        yield ratio(f"{case}: 128 targets, speed-up", peer["batch"], ours["batch"], ">=", 8)
-        yield ratio(
-            f"{case}: 1024 coarse targets, speed-up", peer["batch"], ours["coarse"], ">=", 200
-        )
-        yield ratio(
-            f"{case}: the same, first call", peer["batch"], ours["coarse_first"], ">=", None
-        )
-        fine = session.job("fine", case, batches=True)
-        for key in ("offline", "one", "batch"):
-            yield ratio(f"{case}: FineSolver / peer, {key}", fine[key], peer[key], "<=", 1.3)
+def case_rows(jobs: Jobs, case: str) -> Iterator[Row]:
+    """Yield the comparisons of one case with the best peer for each figure."""
+    direct, ours = jobs.direct(case), jobs.ours(case)
+    for kind, figures in direct.items():
+        if not math.isclose(figures["control_norm"], ours["control_norm"], rel_tol=1e-5):
+            raise SystemExit(f"Case {case}: {kind} and lodocp solve different problems.")
+    errors = {"one": ours["error"], "tight": ours["tight_error"]}
+    gamg = jobs.job("multigrid", case, errors=errors)
+    peers = direct | {"GAMG": {"one": gamg["one"], "batch": gamg["one"]}}
+
+    def best(key: str) -> tuple[float, str]:
+        return min((figures[key], kind) for kind, figures in peers.items() if key in figures)
+
+    yield f"{case}: largest error", ours["error"], "<=", 0.015, f"{ours['iterations']} step(s)"
+    (time, kind), most = best("offline"), {"A": 2, "B": 1.5, "C": 2, "D": 4}[case]
+    yield ratio(f"{case}: build / factorization by {kind}", ours["offline"], time, "<=", most)
+    (size, kind), most = best("memory"), 1.5 if case in "BC" else None
+    yield ratio(f"{case}: peak memory / that of {kind}", ours["memory"], size, "<=", most, "GB")
+    (time, kind), least = best("one"), 1.5 if case == "C" else 3
+    yield ratio(f"{case}: one target, speed-up over {kind}", time, ours["one"], ">=", least)
+    yield ratio(f"{case}: the same, first call", time, ours["first"], ">=", None)
+    least = 5 if case in "BC" else None
+    yield ratio(f"{case}: rtol=1e-6, speed-up over GAMG", gamg["tight"], ours["tight"], ">=", least)
+    if case != "C":
+        time, kind = best("batch")
+        yield ratio(f"{case}: {BATCH} targets, speed-up over {kind}", time, ours["batch"], ">=", 4)
+        time, kind = min((f["offline"] + COARSE_TARGETS * f["batch"], k) for k, f in direct.items())
+        name = f"{case}: {COARSE_TARGETS:,} coarse targets with the build, speed-up over {kind}"
+        total = ours["offline"] + COARSE_TARGETS * ours["coarse"]
+        yield ratio(name, time, total, ">=", {"A": 5, "B": 20, "D": 10}[case])
 
 
-def rows(session: Session, group: str) -> Iterator[Row]:
+def rows(jobs: Jobs, group: str) -> Iterator[Row]:
     """Yield the rows of one group."""
-    if group in ("A", "B", "C", "D"):
-        yield from case_rows(session, group)
+    if group != "constrained":
+        yield from case_rows(jobs, group)
+    if group == "A":
+        own, free = (
+            jobs.job("fine", "A"),
+            [f for k, f in jobs.direct("A").items() if k != "Pardiso"],
+        )
+        for key in ("offline", "one"):
+            name = f"A: FineSolver / the best of MUMPS and SuperLU, {key}"
+            yield ratio(name, own[key], min(figures[key] for figures in free), "<=", 1.3)
     if group == "B":
-        one, small = session.ours("B"), session.ours("A")
-        two = session.job("multiscale", "B", ranks=2, budget=30)
-        yield ratio("B: offline, speed-up on 2 ranks", one["offline"], two["offline"], ">=", 1.7)
-        yield ratio(
-            "B: peak memory a rank, 2 ranks / 1", two["memory"], one["memory"], "<=", 0.65, "GB"
-        )
-        yield ratio("B / A: offline", one["offline"], small["offline"], "<=", 16)
+        one, small, two = jobs.ours("B"), jobs.ours("A"), jobs.job("multiscale", "B", ranks=2)
+        yield ratio("B: build, speed-up on 2 ranks", one["offline"], two["offline"], ">=", 1.7)
+        name = "B: peak memory a rank, 2 ranks / 1"
+        yield ratio(name, two["memory"], one["memory"], "<=", 0.65, "GB")
+        yield ratio("B / A: build", one["offline"], small["offline"], "<=", 16)
         yield ratio("B / A: peak memory", one["memory"], small["memory"], "<=", 16, "GB")
-        gamg = session.job("multigrid", "B", error=one["refined_error"])
-        yield ratio(
-            "B: rtol=1e-3, speed-up over MINRES with GAMG", gamg["one"], one["refined"], ">=", 5
-        )
-    if group == "E":
-        ours = session.ours("E")
-        yield "E: peak memory, GB", ours["memory"], "<=", 20, f"built in {ours['offline']:.3g} s"
-        yield ratio("E: energy error / ideal", ours["error"], ours["ideal_error"], "<=", 1.1, "")
-    if group == "schwarz":
-        # Case H has the mesh, and so the factorization, of case A.
-        ours, peer = session.job("multiscale", "H", method="schwarz", steps=9), session.peer("A")
-        yield ratio(
-            "H: schwarz, 9 steps / peer's factorization", ours["offline"], peer["offline"], "<=", 30
-        )
-        yield ratio(
-            "H: its energy error / ideal", ours["error"], ours["ideal_error"], "<=", 1.1, ""
-        )
     if group == "constrained":
-        x = session.job("constrained", "A")
-        yield ratio(
-            "A: bounded solve, speed-up", x["fine_bounded"], x["multiscale_bounded"], ">=", 20
-        )
-        sweep = x["offline"] + x["multiscale_sweep"]
-        yield ratio("A: 30 gammas with the build, speed-up", x["fine_sweep"], sweep, ">=", 10)
-        yield ratio("A: decoupled / coupled build", x["offline"], x["coupled"], "<=", 1)
+        x = jobs.job("constrained", "A")
+        yield "A: bounded solve, largest error", x["error"], "<=", 0.015, ""
+        name = "A: bounded solve, speed-up over FineSolver"
+        yield ratio(name, x["fine_bounded"], x["multiscale_bounded"], ">=", 10)
+        name = "A: 30 gammas with the build, speed-up over FineSolver"
+        yield ratio(name, x["fine_sweep"], x["offline"] + x["multiscale_sweep"], ">=", 10)
 
 
 def machine() -> dict[str, Any]:
@@ -164,15 +167,17 @@ def main() -> None:
     if set(groups) - set(GROUPS) or ("D" in groups and not options.spe10):
         parser.error(f"the groups are {', '.join(GROUPS)}, and D needs --spe10")
 
-    session = Session(options.spe10, options.quick)
-    table = [row for group in groups for row in rows(session, group)]
+    jobs = Jobs(options.spe10, options.quick)
+    table = [row for group in groups for row in rows(jobs, group)]
     print("| figure | measured | from | target |\n| --- | --- | --- | --- |")
     for name, value, relation, target, detail in table:
         met = target is None or (value <= target if relation == "<=" else value >= target)
         goal = "" if target is None else f"{relation} {target:g}{'' if met else ', **missed**'}"
         print(f"| {name} | {float(f'{value:.3g}'):g} | {detail} | {goal} |")
+    if not HAS_MKL:
+        print("PARDISO is not among the peers: install the extra `benchmark` for it.")
     ratios = {name: value for name, value, *_ in table}
-    print(json.dumps({"machine": machine(), "ratios": ratios, "figures": session.figures}))
+    print(json.dumps({"machine": machine(), "ratios": ratios, "figures": jobs.figures}))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import csv
 import sys
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -36,7 +37,8 @@ def parser(description: str | None) -> argparse.ArgumentParser:
         return Path(name)
 
     result = _Parser(
-        description=description, epilog="Options such as -lodocp_ksp_view go to PETSc."
+        description=description and description.split("\n\n")[1],
+        epilog="Options such as -lodocp_ksp_view go to PETSc.",
     )
     result.add_argument("--quick", action="store_true", help="use small meshes")
     result.add_argument("--output", type=folder, default="output", metavar="DIR")
@@ -65,7 +67,11 @@ def unit_square(coarse: int, fine: int) -> lodocp.NestedMeshes:
 def warm_up() -> None:
     """Solve a tiny problem, so that compiling the kernels is not timed as part of a real one."""
     problem = lodocp.ControlProblem(unit_square(8, 32), 1.0)
-    for kind in (lodocp.FineSolver, lodocp.MultiscaleSolver):
+    for kind in (
+        lodocp.FineSolver,
+        lodocp.MultiscaleSolver,
+        partial(lodocp.MultiscaleSolver, space="paper"),
+    ):
         with kind(problem) as solver:
             _ = solver.solve_many([1.0] * 20).states
 
@@ -90,13 +96,17 @@ def report(rows: Sequence[dict[str, object]], path: Path) -> None:
         say("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)))
 
 
-def compare_solvers(problem: lodocp.ControlProblem, target: object, stem: Path) -> None:
+def compare_solvers(
+    problem: lodocp.ControlProblem, target: object, stem: Path, space: str = "moments"
+) -> None:
     """Solve by fine FEM, coarse FEM and the multiscale method; tabulate and draw the three."""
     warm_up()
     say(problem)
     kinds = {"fine": lodocp.FineSolver, "coarse": lodocp.CoarseSolver}
     solutions, rows = {}, []
-    for name, kind in (kinds | {"multiscale": lodocp.MultiscaleSolver}).items():
+    for name, kind in (
+        kinds | {"multiscale": partial(lodocp.MultiscaleSolver, space=space)}
+    ).items():
         solver, offline = timed(kind, problem)
         with solver:
             say(solver)
@@ -104,6 +114,7 @@ def compare_solvers(problem: lodocp.ControlProblem, target: object, stem: Path) 
         error = solutions[name].relative_error(solutions["fine"])
         row = {"method": name, "unknowns": solver.dimension, "energy_error": error.energy}
         row |= {"l2_error": error.l2, "state_error": error.state}
+        row |= {"control_error": error.control}
         rows.append(row | {"offline_s": offline, "online_s": online})
     report(rows, stem.with_suffix(".csv"))
     states = {f"{name} state": solution.state for name, solution in solutions.items()}

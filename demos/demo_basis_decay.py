@@ -1,4 +1,13 @@
-"""The paper's pictures of a corrected hat function, and how fast it decays and converges."""
+"""
+How basis functions decay
+=========================
+
+The paper's pictures of a corrected hat function, and how fast it decays and converges.
+
+.. image:: /images/basis_decay.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/basis_decay.png"
 
 import warnings
 

@@ -1,35 +1,39 @@
-"""Knowing the error without a fine solution, and removing it, on a field of thin channels."""
+"""
+Tolerances and the error estimate
+=================================
 
-import warnings
+Knowing the error without a fine solution, and removing it, on a field of thin channels.
 
-from common import COMM, parser, report, say, unit_square
+.. image:: /images/error_control.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/error_control.png"
+
+import math
+
+from common import COMM, parser, report, unit_square
 from matplotlib.figure import Figure
 
 import lodocp
 
 options = parser(__doc__).parse_args()
 
-# Channels of contrast 1000 and a cheap control are too much for this coarse mesh. The solver finds
-# that out while it builds the space, and says why.
+# Channels of contrast 1000 and a cheap control are a hard case for a coarse mesh.
 meshes = unit_square(8, 64) if options.quick else unit_square(16, 256)
 problem = lodocp.ControlProblem(meshes, lodocp.examples.channels(1e3), gamma=1e-5)
-with warnings.catch_warnings(record=True) as caught:
-    warnings.simplefilter("always", lodocp.AccuracyWarning)
-    solver = lodocp.MultiscaleSolver(problem)
-for warning in caught:
-    say(f"{warning.category.__name__}: {warning.message}")
+solver = lodocp.MultiscaleSolver(problem)
 
-# Every solution can estimate its own error, and rtol asks for a smaller one. The fine solver is
-# here only to show that both can be believed.
+# Every solve meets its rtol, 0.01 by default, and can estimate its error. An infinite rtol gives
+# the plain Galerkin solution. The fine solver is here only to show that both can be believed.
 with lodocp.FineSolver(problem) as fine:
     reference = fine.solve(1.0)
 rows, states = [], {}
 with solver:
-    for rtol in (None, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8):
+    for rtol in (math.inf, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8):
         solution = solver.solve(1.0, rtol=rtol)
         row = {"rtol": rtol, "iterations": solution.iterations, "estimate": solution.error_estimate}
         rows.append(row | {"energy_error": solution.relative_error(reference).energy})
-        if rtol in (None, 1e-2):
+        if rtol in (math.inf, 1e-2):
             states[f"rtol={rtol}"] = solution.state
 report(rows, options.output / "error_control.csv")
 

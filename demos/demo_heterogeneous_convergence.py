@@ -1,4 +1,13 @@
-"""Section 6.2 of the paper: the ideal and the localized method at contrast 1350, with y_d = 1."""
+"""
+Convergence at high contrast
+============================
+
+Section 6.2 of the paper: the ideal and the localized method at contrast 1350, with y_d = 1.
+
+.. image:: /images/heterogeneous_convergence_energy.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/heterogeneous_convergence_energy.png"
 
 import math
 
@@ -24,7 +33,7 @@ for coarse, j in levels:
     methods = {
         "ideal": {"method": "ideal"},
         "paper": {"method": "schwarz", "steps": k, "layers": None},
-        "default": {},
+        "condensed": {"space": "paper"},
     }
     for name, choice in methods.items():
         solver, seconds = timed(lodocp.MultiscaleSolver, problem, **choice)

@@ -1,4 +1,13 @@
-"""Choosing gamma: the trade between misfit and effort, from one space."""
+"""
+The L-curve
+===========
+
+Choosing gamma: the trade between misfit and effort, from one space.
+
+.. image:: /images/l_curve.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/l_curve.png"
 
 import numpy as np
 import ufl
@@ -18,8 +27,7 @@ def target(x: np.ndarray) -> np.ndarray:
     return np.sin(np.pi * x[0] ** 2) * np.sin(np.pi * x[1])
 
 
-# The space of a(., .) alone does not depend on gamma, so each new value costs one coarse
-# factorization.
+# The space of a(., .) alone does not depend on gamma, so one build serves every value.
 solver, offline = timed(lodocp.MultiscaleSolver, problem, coupled=False)
 with solver:
     solutions, online = timed(

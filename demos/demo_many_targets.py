@@ -1,4 +1,13 @@
-"""Section 6.3 of the paper: what the offline stage costs, and what 128 targets cost after it."""
+"""
+Many targets
+============
+
+Section 6.3 of the paper: what the offline stage costs, and what 128 targets cost after it.
+
+.. image:: /images/many_targets.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/many_targets.png"
 
 import numpy as np
 from common import COMM, parser, report, timed, unit_square, warm_up
@@ -18,7 +27,7 @@ targets = 1 + np.sin(np.random.RandomState(0).uniform(-4, 4, (COUNT, 2)) @ x.T)
 
 
 def solve_all(solver: lodocp.FineSolver | lodocp.MultiscaleSolver) -> lodocp.Solutions:
-    """Solve, and read the fields, which are otherwise computed only on demand."""
+    """Solve, and read the fields into arrays."""
     solutions = solver.solve_many(targets)
     _ = solutions.states, solutions.controls
     return solutions
@@ -26,8 +35,9 @@ def solve_all(solver: lodocp.FineSolver | lodocp.MultiscaleSolver) -> lodocp.Sol
 
 builders = {
     "fine": lambda: lodocp.FineSolver(problem),
-    "default": lambda: lodocp.MultiscaleSolver(problem),
+    "condensed": lambda: lodocp.MultiscaleSolver(problem, space="paper"),
     "paper": lambda: lodocp.MultiscaleSolver(problem, "schwarz", steps=k, layers=None),
+    "moments": lambda: lodocp.MultiscaleSolver(problem),
 }
 rows, reference = [], []
 for name, build in builders.items():

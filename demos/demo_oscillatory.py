@@ -1,4 +1,13 @@
-"""The paper's first example: fine, coarse and multiscale states side by side."""
+"""
+An oscillatory coefficient
+==========================
+
+The paper's first example: fine, coarse and multiscale states side by side.
+
+.. image:: /images/oscillatory.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/oscillatory.png"
 
 from common import compare_solvers, parser, unit_square
 
@@ -11,4 +20,4 @@ options = parser(__doc__).parse_args()
 meshes, epsilon = (unit_square(8, 64), 0.08) if options.quick else (unit_square(20, 320), 0.025)
 problem = lodocp.ControlProblem(meshes, lodocp.examples.oscillatory(epsilon), gamma=1.0)
 
-compare_solvers(problem, -1.0, options.output / "oscillatory")
+compare_solvers(problem, -1.0, options.output / "oscillatory", space="paper")

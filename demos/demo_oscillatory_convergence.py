@@ -1,4 +1,13 @@
-"""Section 6.1 of the paper: convergence in H for the oscillatory coefficient, with y_d = -1."""
+"""
+Convergence with oscillations
+=============================
+
+Section 6.1 of the paper: convergence in H for the oscillatory coefficient, with y_d = -1.
+
+.. image:: /images/oscillatory_convergence_energy.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/oscillatory_convergence_energy.png"
 
 import math
 
@@ -33,7 +42,7 @@ for epsilon, (fine, levels) in table.items():
             reference = solver.solve(-1.0)
 
         k = j * math.ceil(math.log(coarse))
-        methods = {"ideal": {"method": "ideal"}, "default": {}}
+        methods = {"ideal": {"method": "ideal"}, "condensed": {"space": "paper"}}
         if coarse <= LARGEST_UNBOUNDED:
             methods["paper"] = {"method": "schwarz", "steps": k, "layers": None}
         if coarse >= LARGEST_UNBOUNDED:

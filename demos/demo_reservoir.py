@@ -1,4 +1,13 @@
-"""Steering the pressure in a channelised reservoir with four bounded wells."""
+"""
+Steering a reservoir
+====================
+
+Steering the pressure in a channelised reservoir with four bounded wells.
+
+.. image:: /images/reservoir.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/reservoir.png"
 
 import numpy as np
 from common import parser, report, say, timed, unit_square

@@ -1,4 +1,13 @@
-"""An unstructured mesh of a non-convex domain, with a full tensor that turns as it oscillates."""
+"""
+An unstructured mesh
+====================
+
+An unstructured mesh of a non-convex domain, with a full tensor that turns as it oscillates.
+
+.. image:: /images/unstructured.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/unstructured.png"
 
 import basix.ufl
 import numpy as np
@@ -33,5 +42,5 @@ def layered(x: np.ndarray) -> np.ndarray:
     return strength * (np.eye(2)[:, :, None] + 2 * along[:, None] * along)
 
 
-problem = lodocp.ControlProblem(lodocp.NestedMeshes(coarse, refinement), layered)
+problem = lodocp.ControlProblem(lodocp.NestedMeshes(coarse, refinement), layered, gamma=1e-5)
 compare_solvers(problem, 1.0, options.output / "unstructured")

@@ -13,7 +13,7 @@ from cases import ROOT, launch, noise
 
 from lodocp.cli import main
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.slow]
 
 
 def error(rows, method):
@@ -24,8 +24,13 @@ def beats_coarse(rows):
     return error(rows, "multiscale") < error(rows, "coarse") / 2
 
 
+def keeps_the_promise(rows):
+    errors = (float(rows[-1][f"{name}_error"]) for name in ("energy", "state", "control"))
+    return max(errors) < 0.015 < error(rows, "coarse")
+
+
 def nearly_ideal(rows):
-    return max(error(rows, "paper"), error(rows, "default")) < 1.1 * error(rows, "ideal") < 0.1
+    return max(error(rows, "paper"), error(rows, "condensed")) < 1.1 * error(rows, "ideal") < 0.1
 
 
 def steers_alike(rows):
@@ -39,13 +44,13 @@ CHECKS = {
     "heterogeneous": beats_coarse,
     "heterogeneous_convergence": nearly_ideal,
     "l_curve": lambda rows: (np.diff([float(row["misfit"]) for row in rows]) < 0).all(),
-    "many_targets": lambda rows: 0 < float(rows[1]["worst_energy_error"]) < 0.2,
+    "many_targets": lambda rows: 0 < float(rows[-1]["worst_energy_error"]) < 0.015,
     "oscillatory": lambda rows: error(rows, "multiscale") == pytest.approx(0.0798, rel=0.1),
     "oscillatory_convergence": nearly_ideal,
-    "permeability": beats_coarse,
+    "permeability": keeps_the_promise,
     "reservoir": steers_alike,
-    "three_dimensions": beats_coarse,
-    "unstructured": beats_coarse,
+    "three_dimensions": keeps_the_promise,
+    "unstructured": keeps_the_promise,
 }
 
 
@@ -66,12 +71,12 @@ def test_notebook(tmp_path):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     text = "".join(output.get("text", "") for output in outputs)
     estimated, true = map(float, re.findall(r" error +([\d.]+)", text))
-    assert true < 0.1
+    assert true < 0.015
     assert estimated == pytest.approx(true, rel=0.2)
     assert sum("image/png" in output.get("data", ()) for output in outputs) >= 3
 
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -102,4 +107,4 @@ def test_links_in_the_manual():
 
 def test_benchmark_agrees_with_its_peers():
     done = launch(ROOT / "benchmarks" / "run.py", "--quick", "A")
-    assert json.loads(done.stdout.splitlines()[-1])["ratios"]["A: energy error / ideal"] < 1.1
+    assert json.loads(done.stdout.splitlines()[-1])["ratios"]["A: largest error"] < 0.015

@@ -69,7 +69,7 @@ def _assemble(
 
 def _integrals(
     form: dolfinx.fem.Form,
-) -> Iterator[tuple[Callable[..., None], Indices, Indices, Numbers, Reals]]:
+) -> Iterator[tuple[Callable[..., None], Indices, Indices, Reals]]:
     """Yield the kernel, cells, facets and coefficients of each integral that this rank has."""
     packed, ufcx = dolfinx.fem.pack_coefficients(form), form.ufcx_form
     for name in _INTEGRALS:
@@ -85,7 +85,7 @@ def _integrals(
             tabulate = ufcx.form_integrals[first + number].tabulate_tensor_float64
             kernel = _Kernel(int(form.module.ffi.cast("uintptr_t", tabulate)))
             values = packed[kind, number] if ufcx.num_coefficients else np.empty((len(cells), 1))
-            yield kernel, cells, facets, np.asarray(values, dtype=float)
+            yield kernel, cells, facets, values
 
 
 class CellMatrices:

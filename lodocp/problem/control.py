@@ -10,7 +10,7 @@ from lodocp.problem.fine import FineProblem
 
 
 class ControlProblem:
-    """Minimise |y - y_d|^2 / 2 + gamma |u|^2 / 2 subject to -div(A grad y) = u + f. Collective.
+    """Minimise `(|y - y_d|^2 + gamma |u|^2) / 2` subject to `-div(A grad y) = u + f`. Collective.
 
     All data are sampled here, once; changing them afterwards does not change the problem. A
     *field* is anything that can be a target: a number, a callable of x, a Function, a UFL

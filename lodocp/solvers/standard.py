@@ -18,6 +18,8 @@ from lodocp.solvers.model import Model
 class FineSolver(Solver):
     """Standard FEM on the fine mesh, by a sparse direct factorization. Collective.
 
+    It uses SuperLU for the complex form on one rank in 1D and 2D, below about six million
+    unknowns. With regions or bounds, in 3D, on several ranks and beyond that size it uses MUMPS.
     This is the reference that the other solvers approximate: its `error_estimate` is zero, and
     `rtol` has nothing to do.
     """
