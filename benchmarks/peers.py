@@ -231,7 +231,7 @@ class Multigrid:
 
     def stop_at(self, target: np.ndarray, error: float) -> None:
         """Set `steps` to the first at which all three true errors are at most this."""
-        exact, errors = self._iterate(target, 1000, 1e-11), []
+        exact, errors = self._iterate(target, 200, 1e-9), []
 
         def norms(x: np.ndarray) -> np.ndarray:
             fields = np.einsum("ij,ij->j", x, self._system.mass @ x)
@@ -243,6 +243,6 @@ class Multigrid:
             return errors[-1] <= error
 
         self._ksp.setConvergenceTest(test)
-        self._iterate(target, 1000)
+        self._iterate(target, 200)
         self._ksp.setConvergenceTest(lambda *_: False)
         self.steps = len(errors) - 1

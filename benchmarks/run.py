@@ -55,13 +55,11 @@ class Jobs:
         return self.figures[key]
 
     def direct(self, case: str) -> dict[str, dict[str, float]]:
-        """Return the figures of each direct solver. Those that have lost are stopped early."""
+        """Return the figures of each direct solver. In 3D SuperLU is stopped once it has lost."""
         found: dict[str, dict[str, float]] = {}
         for kind in DIRECT[not HAS_MKL :]:
             best = min((figures["offline"] for figures in found.values()), default=0)
-            limit = math.ceil(
-                10 * best if case == "C" and kind != "SuperLU" else 3 * best + 5 * bool(best)
-            )
+            limit = math.ceil(5 * best) if (case, kind) == ("C", "SuperLU") else 0
             if figures := self.job("peer", case, kind=kind, count=self.batch(case), limit=limit):
                 found[kind] = figures
         return found

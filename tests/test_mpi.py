@@ -1,5 +1,6 @@
 """Runs under mpirun: the whole suite on 3 ranks, and what needs a launcher of its own."""
 
+import re
 import signal
 import subprocess
 import sys
@@ -8,19 +9,30 @@ from pathlib import Path
 import pytest
 from cases import ROOT, launch
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.slow]
 SCRIPTS = Path(__file__).with_name("scripts")
-PYTEST = ("-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "not serial")
+PYTEST = ("-m", "pytest", "-q", "-rs", "-p", "no:cacheprovider", "-m", "not serial")
+
+
+def assert_passes(ranks, *selection):
+    """Run tests under mpirun. None may be skipped, unless for want of data or of ADIOS2."""
+    output = launch(*PYTEST, *selection, ranks=ranks, cwd=ROOT, timeout=1500).stdout
+    assert output.count(" passed") == ranks
+    skips = re.findall(r"SKIPPED .*", output)
+    assert not [skip for skip in skips if not re.search("public data|ADIOS2", skip)]
 
 
 def test_the_suite_on_three_ranks():
-    assert launch(*PYTEST, ranks=3, cwd=ROOT, timeout=1500).stdout.count(" passed") == 3
+    assert_passes(3)
 
 
 @pytest.mark.parametrize("ranks", [2, 4])
 def test_agreement_with_one_rank(ranks):
-    done = launch(*PYTEST, "tests/test_ranks.py", ranks=ranks, cwd=ROOT)
-    assert done.stdout.count(" passed") == ranks
+    assert_passes(ranks, "tests/test_ranks.py")
+
+
+def test_every_feature_on_eight_ranks():
+    assert_passes(8, "tests/test_ranks.py", "-k", "every_option and moments")
 
 
 def test_long_runs_leak_nothing():

@@ -11,8 +11,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from lodocp.arrays import Indices, Numbers
+
 FORMAT, VERSION = b"lodocp space", 2
-Arrays = dict[str, np.ndarray]
+Arrays = dict[str, Numbers]
 Header = dict[str, Any]
 # The groups in which cells have different numbers of rows, with the array of where each begins.
 _STARTS = {"basis": "starts", "modes": "mode_starts"}
@@ -22,7 +24,7 @@ class DamageError(ValueError):
     """A saved space is not as it was written."""
 
 
-def digest(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+def digest(arrays: Mapping[str, Numbers]) -> Numbers:
     """Return the SHA-256 of the arrays' names, types, shapes and contents, as 32 bytes."""
     state = hashlib.sha256()
     for name, array in sorted(arrays.items()):
@@ -31,7 +33,7 @@ def digest(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
     return np.frombuffer(state.digest(), dtype=np.uint8)
 
 
-def _starts(name: str, mesh: Arrays) -> np.ndarray | None:
+def _starts(name: str, mesh: Arrays) -> Indices | None:
     """Return where each cell's rows of a dataset begin, or None if each cell has one row."""
     group = name.partition("/")[0]
     return mesh[_STARTS[group]] if group in _STARTS else None

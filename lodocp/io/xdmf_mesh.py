@@ -53,7 +53,7 @@ def read_xdmf(path: Path) -> tuple[Reals, list[Block]]:
             for name, tags in _tags(path, grid).items():
                 for block, rows in parts:
                     found = sets.setdefault(block.dimension, {}).setdefault(name, [])
-                    found.append(block._replace(tags=tags[rows]))
+                    found.append(Block(block.kind, block.dimension, block.nodes, tags[rows]))
     for found_sets in sets.values():
         if len(found_sets) == 1:
             blocks += found_sets.popitem()[1]

@@ -11,6 +11,11 @@ import scipy.sparse
 
 from lodocp.arrays import Indices, Numbers, Reals
 from lodocp.linalg import loops
+from lodocp.linalg.block_products import (
+    multiply_blocks,
+    multiply_blocks_by_complex,
+    multiply_blocks_by_pair,
+)
 from lodocp.linalg.ragged import Ragged, Rows
 
 _LARGEST_SLAB = 2**25
@@ -173,10 +178,10 @@ class BlockOperator:
         _check_sizes(source, image, reads, writes)
         source = source.view()
         source.flags.writeable = False  # As PETSc's are: one compiled loop then serves all.
-        multiply = loops.multiply_blocks
+        multiply = multiply_blocks
         if image.shape[1] * image.itemsize <= 16:
-            by_pair, by_complex = loops.multiply_blocks_by_pair, loops.multiply_blocks_by_complex
-            multiply = by_pair if image.dtype == float else by_complex
+            is_real = image.dtype.kind == "f"
+            multiply = multiply_blocks_by_pair if is_real else multiply_blocks_by_complex
         layout = ((outs.starts, outs.values), (ins.starts, ins.values), transposed, self._longest)
         multiply(self._addresses, *layout, source, image)
         return y

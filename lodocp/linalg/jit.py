@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numba
-import numpy as np
 from llvmlite import ir
 from numba.core import caching, cgutils, serialize, types
 from numba.core.base import BaseContext
@@ -16,7 +15,6 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 # An array of any type and shape, in a loop that is compiled for several.
-Array = np.ndarray
 # What a Numba intrinsic returns: its signature, and the function that emits its LLVM code.
 Intrinsic = tuple[Signature, Callable[..., ir.Value | None]]
 

@@ -9,6 +9,7 @@ from lodocp.arrays import Indices
 from lodocp.linalg.halo import Halo
 from lodocp.meshes.coarse import CoarseMesh
 from lodocp.meshes.lattice import Lattice
+from lodocp.meshes.wrappers import cpp_object
 
 
 def node_numbers(coarse: CoarseMesh, lattice: Lattice, cells: Indices) -> Indices:
@@ -56,7 +57,7 @@ def cut(
         comm, [cell_type], [cells.data], [indices.data], [owners], maybe_shared.data, 1
     )
     element = basix.ufl.element("Lagrange", cell_type.name, 1, shape=(lattice.dimension,))
-    mapping = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
+    mapping = cpp_object(dolfinx.fem.coordinate_element(element.basix_element))
     geometry = cpp.create_geometry(
         topology, [mapping], nodes, cells, points.ravel(), lattice.dimension
     )

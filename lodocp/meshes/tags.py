@@ -5,6 +5,7 @@ import numpy as np
 
 from lodocp.arrays import Indices, Reals
 from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.meshes.wrappers import cpp_object
 from lodocp.parallel import collective
 
 UNTAGGED = np.iinfo(np.int32).min
@@ -56,7 +57,7 @@ def require_whole(name: str, values: Indices | Reals) -> None:
 
 def tags_belong_to(tags: dolfinx.mesh.MeshTags, mesh: dolfinx.mesh.Mesh) -> bool:
     """Return whether the tags were made on this mesh."""
-    return getattr(tags.topology, "_cpp_object", tags.topology) is mesh.topology._cpp_object
+    return cpp_object(tags.topology) is cpp_object(mesh.topology)
 
 
 def make_tags(

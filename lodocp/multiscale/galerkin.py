@@ -9,7 +9,7 @@ from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.linalg.direct import Matrix
 from lodocp.multiscale.basis import Basis
 from lodocp.problem.cell_matrices import CellMatrices
-from lodocp.problem.system import Block, System
+from lodocp.problem.system import KKTBlock, System
 
 _REAL = np.dtype(float)
 
@@ -92,7 +92,7 @@ class DecoupledGalerkin(Galerkin):
             self._known[self._fine.stiffness] = self._operator()
         return system.assemble(self._block)
 
-    def _block(self, block: Block) -> scipy.sparse.csr_array:
+    def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:
         if block.slopes is None:
             return self.hermitian(block.matrices)
         return self._with_slopes(block.matrices, block.slopes)

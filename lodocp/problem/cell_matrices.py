@@ -11,6 +11,7 @@ from lodocp.arrays import Indices, Numbers, Reals
 from lodocp.linalg.blocks import Blocks, StencilOperator
 from lodocp.linalg.jit import compiled
 from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.meshes.wrappers import cpp_object
 from lodocp.problem.compiling import compile_form
 
 # FFCx's kernels take the addresses of the result, the coefficients, the constants, the
@@ -76,7 +77,7 @@ def _integrals(
         kind = dolfinx.fem.IntegralType[name]
         first, last = (ufcx.form_integral_offsets[kind.value + end] for end in (0, 1))
         for number in range(last - first):
-            domain = np.array(form._cpp_object.domains(kind, number), dtype=np.int32)
+            domain = np.array(cpp_object(form).domains(kind, number), dtype=np.int32)
             if not domain.size:
                 continue
             cells, facets = (

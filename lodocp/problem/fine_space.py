@@ -11,7 +11,7 @@ from lodocp.memory import require_memory
 from lodocp.problem.compiling import compile_form
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.space import Space
-from lodocp.problem.system import Block, System
+from lodocp.problem.system import KKTBlock, System
 
 
 class FineSpace(Space):
@@ -46,7 +46,7 @@ class FineSpace(Space):
         matrix.data[fixed[matrix.indices] | fixed.repeat(np.diff(matrix.indptr))] = 0
         return matrix
 
-    def _block(self, block: Block) -> scipy.sparse.csr_array:
+    def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:
         matrix = self._assemble(block.form)
         if block.slopes is not None:
             matrix.data *= block.slopes[matrix.indices]

@@ -15,6 +15,8 @@ from lodocp.problem.system import Products, System
 
 # A field this small beside the other is rounding error, so it has no relative accuracy.
 _NEGLIGIBLE = 1e-9
+# How the `failure` of a missed tolerance begins.
+MISSED = "rtol="
 
 
 def dots(x: Numbers, y: Numbers) -> Reals:
@@ -107,7 +109,7 @@ class Iterates:
 def missed(rtol: float, steps: int, error: float) -> str:
     """Return the `failure` of an iteration that stopped with this bound on its error."""
     return (
-        f"rtol={rtol:g} was not reached: after {steps} iterations the bound on the error is "
+        f"{MISSED}{rtol:g} was not reached: after {steps} iterations the bound on the error is "
         f"{error:.1e}. Rounding sets a limit that grows with the contrast: ask for less, or use a "
         "finer coarse mesh."
     )

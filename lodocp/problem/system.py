@@ -26,7 +26,7 @@ from lodocp.problem.fine import FineProblem
 ADJOINT, STATE = 0, 1
 
 
-class Block(NamedTuple):
+class KKTBlock(NamedTuple):
     """One block of the system: a weight times a UFL form.
 
     Attributes:
@@ -81,7 +81,7 @@ class System:
     slopes: Reals | None = None
 
     @cached_property
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[KKTBlock]:
         """The blocks that are not zero."""
         blocks = []
         for row, equation in enumerate(self.fine.forms.kkt(self.shift)):
@@ -89,7 +89,7 @@ class System:
                 slopes = self.slopes if (row, column) == (STATE, ADJOINT) else None
                 if weight:
                     blocks.append(
-                        Block(row, column, weight, form, self.fine.matrices(form), slopes)
+                        KKTBlock(row, column, weight, form, self.fine.matrices(form), slopes)
                     )
         return blocks
 
@@ -121,7 +121,7 @@ class System:
         return self.shift == 0 or (self.fine.has_complex_form and self.slopes is None)
 
     @property
-    def terms(self) -> list[Block]:
+    def terms(self) -> list[KKTBlock]:
         """The terms of a complex system: K is the sum of `phase * abs(weight) * matrices`."""
         return [block for block in self.blocks if block.column == ADJOINT]
 
@@ -158,7 +158,7 @@ class System:
             _part(load, block.row)[...] += product if block.weight == 1 else block.weight * product
         return load
 
-    def assemble(self, matrix_of: Callable[[Block], scipy.sparse.csr_array]) -> Matrix:
+    def assemble(self, matrix_of: Callable[[KKTBlock], scipy.sparse.csr_array]) -> Matrix:
         """Return the system's matrix on a real basis, given that of each block's form."""
         if self.is_complex:
             parts = [term.phase * abs(term.weight) * matrix_of(term) for term in self.terms]

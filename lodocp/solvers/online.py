@@ -7,7 +7,7 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.errors import ConvergenceError, warn_inaccurate
-from lodocp.problem.iteration import Tolerance
+from lodocp.problem.iteration import MISSED, Tolerance
 from lodocp.problem.system import System
 from lodocp.solvers.bounds import Bounds
 from lodocp.solvers.model import Model
@@ -32,11 +32,12 @@ class SolveOptions:
     named: bool
 
     def report(self, failure: str, best: object) -> None:
-        """Raise or warn if a solve fell short. `best` is what it reached."""
-        if failure and (self.named or not failure.startswith("rtol=")):
+        """Raise if a solve fell short with `best`; only warn if that is of the solver's own rtol."""
+        if not failure:
+            return
+        if self.named or not failure.startswith(MISSED):
             raise ConvergenceError(f"{failure} The best iterate is in .solution.", best)
-        if failure:
-            warn_inaccurate(failure)
+        warn_inaccurate(failure)
 
 
 def find_optima(

@@ -67,9 +67,8 @@ class SkeletonIteration(TwoLevelIteration):
         rest = load if offset is None else load - system @ offset
         w, steps, bounds, _ = self._solve(rest, offset, tolerance.rtol)
         w = w if offset is None else w + offset
-        short = np.flatnonzero(
-            ~(tolerance.errors(bounds, tolerance.sizes(Products(w))) <= tolerance.rtol)
-        )
+        errors = tolerance.errors(bounds, tolerance.sizes(Products(w)))
+        short = np.flatnonzero(~(errors <= tolerance.rtol))
         if not len(short):
             return Iterates(w, steps)
         # What these steps have left is what they converge on slowly, so ask for more.
@@ -96,21 +95,16 @@ class SkeletonIteration(TwoLevelIteration):
         residual -= image
         energies = self._sums(x, image)[0]
         steps, bounds = np.zeros(count, dtype=int), np.zeros((3, count))
-        remainders, last = (
-            np.full(count, self._first_remainder),
-            np.full(count, np.inf),
-        )
+        remainders, last = np.full(count, self._first_remainder), np.full(count, np.inf)
         going = np.ones(count, dtype=bool)
         for number in range(1, _MOST_STEPS + 1):
-            step, image = self._skeleton_step(residual * going, loads if number > 1 else None)
+            step, image = self._skeleton_step(residual * going, number)
             x += step
             residual -= image
             squares = self._sums(step, image)
             ratios = np.minimum(np.sqrt(squares[0] / last), 0.9)
-            remainders, last = (
-                np.maximum(remainders, ratios / (1 - ratios)),
-                np.where(squares[0] > 0, squares[0], np.inf),
-            )
+            remainders = np.maximum(remainders, ratios / (1 - ratios))
+            last = np.where(squares[0] > 0, squares[0], np.inf)
             steps += squares[0] > 0
             bounds[:, going] = (remainders * self._norms(squares))[:, going]
             going &= self._looks_short(x, offset, squares, energies, rtol / remainders)
@@ -118,19 +112,16 @@ class SkeletonIteration(TwoLevelIteration):
                 break
         values = np.zeros(load.shape, dtype=complex)
         values[skeleton.nodes] = x[skeleton.rows]
-        return SkeletonSolutions(
-            self._own.condensed.extend(values, load), steps, bounds, remainders
-        )
+        w = self._own.condensed.extend(values, load)
+        return SkeletonSolutions(w, steps, bounds, remainders)
 
-    def _skeleton_step(
-        self, residual: Complexes, work: Complexes | None
-    ) -> tuple[Complexes, Complexes]:
-        """Return a step and its image. It starts in the space, unless there is no `work` array."""
+    def _skeleton_step(self, residual: Complexes, number: int) -> tuple[Complexes, Complexes]:
+        """Return a step and its image under S. The first follows a solve in the space already."""
         step, image = np.zeros((2, *residual.shape), dtype=complex)
-        if work is not None:
-            work.fill(0)
-            work[self._places] = residual[self._skeleton.rows]
-            step = self._in_space(work)
+        if number > 1:
+            loads = np.zeros((self._moments.basis.rows, residual.shape[1]), dtype=complex)
+            loads[self._places] = residual[self._skeleton.rows]
+            step = self._in_space(loads)
             residual -= self._schur.add(step, image)
         local = self._own.on_skeleton(residual)
         return step + local, self._schur.add(local, image)

@@ -14,7 +14,7 @@ from lodocp.multiscale.condensation import batches, factor_interiors, interior_s
 from lodocp.multiscale.paper.hat_coordinates import HatCoordinates, NodalCoordinates
 from lodocp.multiscale.patches import singular
 from lodocp.parallel import collective
-from lodocp.problem.system import Block, System
+from lodocp.problem.system import KKTBlock, System
 
 
 class CondensedCells(HatCoordinates):
@@ -61,7 +61,7 @@ class CondensedCells(HatCoordinates):
         return lattice.boundary_size, moments
 
     @property
-    def energy_terms(self) -> list[Block]:
+    def energy_terms(self) -> list[KKTBlock]:
         """The first terms of the operator, which add up to the energy."""
         return self.operator.terms
 
@@ -131,7 +131,7 @@ class StiffnessCells(CondensedCells):
     moments_per_vertex = 2
 
     @property
-    def energy_terms(self) -> list[Block]:
+    def energy_terms(self) -> list[KKTBlock]:
         """The stiffness alone."""
         return self.operator.terms[:1]
 
