@@ -18,7 +18,7 @@ from lodocp.multiscale.keys import Keys
 from lodocp.problem.fine import FineProblem
 
 # The patches whose unknowns are sorted out together.
-_BATCH = 256
+BATCH = 256
 
 
 class Patches(ABC):
@@ -41,14 +41,14 @@ class Patches(ABC):
 
     def owned(self) -> Indices:
         """Return the centres of the patches that this rank applies in global solves."""
-        owners = self.coarse.owner(self.coarse.first_cell[self.coarse.vertex_entities])
-        return np.flatnonzero(self.centres & (owners == self.fine.comm.rank))
+        centres = owned_centres(self.keys)
+        return centres[self.centres[centres]]
 
     def unknowns(self, centres: Indices) -> Ragged:
         """Return the sorted keys inside each of these patches, inverting those that are new."""
         missing = self._inverses.missing(centres)
-        for first in range(0, len(missing), _BATCH):
-            batch = missing[first : first + _BATCH]
+        for first in range(0, len(missing), BATCH):
+            batch = missing[first : first + BATCH]
             for vertex, (keys, inverse) in zip(batch.tolist(), self._invert(batch), strict=True):
                 self._unknowns[vertex] = keys
                 self._inverses.store(vertex, inverse)
@@ -68,6 +68,13 @@ class Patches(ABC):
     def nbytes(self) -> int:
         """The memory that the inverses take."""
         return self._inverses.nbytes
+
+
+def owned_centres(keys: Keys) -> Indices:
+    """Return the vertices whose patches this rank applies in global solves."""
+    coarse = keys.coarse
+    owners = coarse.owner(coarse.first_cell[coarse.vertex_entities])
+    return np.flatnonzero(owners == coarse.comm.rank)
 
 
 def principal_blocks(

@@ -9,47 +9,17 @@ itself would not do: it slopes across a highly conducting inclusion, where the p
 are different constants, and their mean would have an energy that grows with the contrast.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from lodocp.arrays import Complexes, Indices, Numbers, Reals
+from lodocp.arrays import Complexes, Numbers
 from lodocp.linalg.blocks import fetch
 from lodocp.linalg.ragged import Ragged
 from lodocp.multiscale.condensation import CondensedSystem
 from lodocp.multiscale.keys import Keys
-from lodocp.multiscale.patches import Patches, interleaved, principal_blocks, singular
+from lodocp.multiscale.patch_solvers import PatchFactors, PatchInverses, PatchSolver
+from lodocp.multiscale.patches import interleaved, owned_centres
 from lodocp.multiscale.skeleton import Skeleton
 from lodocp.parallel import collective
-
-
-class BlendedPatches(Patches):
-    """The inverse of the Schur complement on each patch, times the patch's weights.
-
-    Attributes:
-        weights: For each centre, those at the patch's nodes.
-    """
-
-    def __init__(self, keys: Keys, condensed: CondensedSystem) -> None:
-        super().__init__(keys, np.ones(len(keys.coarse.points), dtype=bool), condensed.schur.dtype)
-        self._condensed = condensed
-        self.weights: dict[int, Reals] = {}
-
-    def _invert(self, centres: Indices) -> Iterator[tuple[Indices, Numbers]]:
-        components = self._condensed.components
-        blocks = principal_blocks(self.keys, self._condensed.schur, centres, components)
-        for vertex, (keys, hats, matrix) in zip(centres.tolist(), blocks, strict=True):
-            # Equal diagonal entries keep the pivoting from following the contrast.
-            scale = abs(matrix.diagonal()) ** -0.5
-            try:
-                inverse = np.linalg.inv(matrix * np.outer(scale, scale))
-            except np.linalg.LinAlgError:
-                raise singular(self.fine, vertex) from None
-            inverse *= np.outer(scale, scale)
-            responses = inverse @ np.kron(hats[:, None], np.eye(components))
-            weights = np.linalg.norm(responses.reshape(len(hats), components**2), axis=1)
-            self.weights[vertex] = weights
-            yield keys, weights.repeat(components)[:, None] * inverse
 
 
 class RestrictedSchwarz:
@@ -57,23 +27,20 @@ class RestrictedSchwarz:
 
     def __init__(self, condensed: CondensedSystem, keys: Keys) -> None:
         self.condensed, self.keys, fine, coarse = condensed, keys, condensed.fine, keys.coarse
-        self._patches = patches = BlendedPatches(keys, condensed)
-        centres = patches.owned()
+        centres, components = owned_centres(keys), condensed.components
         fetch(fine.comm, [condensed.schur], coarse.around(centres), coarse.owner)
         with collective(fine.comm):
-            unknowns = patches.unknowns(centres)
+            kind = PatchFactors if condensed.system.is_complex else PatchInverses
+            self._patches: PatchSolver = kind(keys, condensed.schur, centres)
         condensed.schur.keep(coarse.owned)
-        self.skeleton, components = Skeleton(keys, unknowns.values), condensed.components
+        unknowns = self._patches.unknowns
+        self.skeleton = Skeleton(keys, unknowns.values)
         self._nodes = interleaved(self.skeleton.nodes, components)
         self._rows = interleaved(self.skeleton.rows, components)
         rows = self.skeleton.rows_of(unknowns.values)
-        weights = np.concatenate(
-            [[], *(patches.weights.pop(vertex) for vertex in centres.tolist())]
-        )
-        totals = np.bincount(rows, weights, self.skeleton.halo.size).astype(float)
-        self._shares = 1 / self.skeleton.assemble(totals[:, None]).repeat(components, axis=0)
-        rows = interleaved(rows, components)
-        self._solver = patches.solver(centres, Ragged(components * unknowns.starts, rows))
+        totals = np.bincount(rows, self._patches.weights, self.skeleton.halo.size).astype(float)
+        totals = self.skeleton.assemble(totals[:, None])[:, 0]
+        self._solve = self._patches.blended(Ragged(unknowns.starts, rows), totals[rows])
 
     def __call__(self, residual: Complexes) -> Complexes:
         """Return the consistent step for an additive `(local dofs, columns)` residual."""
@@ -88,12 +55,5 @@ class RestrictedSchwarz:
     def on_skeleton(self, residual: Numbers) -> Numbers:
         """Return the blended patch solutions for an additive skeleton vector, which is changed."""
         components, step = self.condensed.components, np.zeros_like(residual)
-        self._solver.add(self.skeleton.assemble(residual, components), step)
-        step = self.skeleton.assemble(step, components)
-        step *= self._shares
-        return step
-
-    @property
-    def nbytes(self) -> int:
-        """The memory of this rank's local solvers."""
-        return self._patches.nbytes + self.condensed.interiors.factors.nbytes
+        self._solve(self.skeleton.assemble(residual, components), step)
+        return self.skeleton.assemble(step, components)

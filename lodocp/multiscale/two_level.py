@@ -115,23 +115,18 @@ class TwoLevelIteration(Iteration):
         z = self._schwarz(system)(residual)
         return z + self._space.correction(system, residual - system @ z)
 
-    def _probe_loads(self) -> Complexes:
-        """Return two loads: noise, in which every slow error has its share, and a constant."""
+    def _noise(self) -> Reals:
+        """Return an additive `(local dofs, 1)` load in which every slow error has its share."""
         fine, hierarchy = self._fine, self._fine.hierarchy
         lattice, nodes = hierarchy.lattice, hierarchy.nodes.ravel()
         diagonal = fine.stiffness.entries[:, lattice.rows == lattice.columns]
         values = noise(hierarchy.node_numbers(hierarchy.coarse.owned)) * np.sqrt(diagonal)
-        rough = np.bincount(nodes, values.ravel(), fine.halo.size)
-        return np.column_stack([rough, fine.mass @ np.ones((fine.halo.size, 1))]).astype(complex)
+        return np.bincount(nodes, values.ravel(), fine.halo.size).astype(float)[:, None]
 
     @cached_property
     def remainder(self) -> float:
         """What a step may leave of an error, as a multiple of the step; measured on noise."""
-        fine, system, load = (
-            self._fine,
-            self._own.condensed.system,
-            self._probe_loads()[:, :1].copy(),
-        )
+        fine, system, load = self._fine, self._own.condensed.system, self._noise() + 0j
         acceleration = Acceleration(fine, np.array([_LEAST_REMAINDER]))
         x = Products(self._space.correction(system, load))
         for _ in range(_PROBE_STEPS):

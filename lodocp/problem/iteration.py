@@ -64,7 +64,11 @@ class Tolerance:
         """Return `(4, columns)`: the three norms of an iterate, and the L2 norm of all of it."""
         control = None if self._clip is None else self._clip(w.values.real)
         integral = w[self._fine.mass].imag.sum(axis=0)
-        sums = summed(self._fine.comm, np.vstack([self._squares(w, control), integral]))
+        return self.sizes_from(self._squares(w, control), integral)
+
+    def sizes_from(self, squares: Reals, integral: Reals) -> Reals:
+        """Do the same, given this rank's share of their squares and of the integral of s y."""
+        sums = summed(self._fine.comm, np.vstack([squares, integral]))
         sums[1] -= sums[4] ** 2 / self._fine.volume
         return np.sqrt(np.maximum(sums[:4], 0))
 
@@ -130,6 +134,10 @@ class Iteration(ABC):
     def solve(self, system: System, load: Complexes, tolerance: Tolerance) -> Iterates:
         """Solve in the space, and then down to the tolerance."""
         return self.improve(system, load, self._space.solve(system, load), tolerance)
+
+    def optima(self, system: System, targets: Reals, tolerance: Tolerance) -> Iterates:
+        """Do the same for the loads of `(local dofs, columns)` targets."""
+        return self.solve(system, system.load(targets), tolerance)
 
     @abstractmethod
     def improve(

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from lodocp.arrays import Complexes
+from lodocp.arrays import Complexes, Reals
 from lodocp.linalg.petsc_options import temporary_options
 from lodocp.parallel import numerical_work
 from lodocp.problem.fine import FineProblem
@@ -54,5 +54,13 @@ class Model:
         else:
             w = near + self.space.correction(system, load - system @ near)
             found = self.iteration.improve(system, load, w, tolerance)
+        self.fine.hierarchy.completed(found.w)
+        return found
+
+    def optima(self, system: System, targets: Reals, tolerance: Tolerance) -> Iterates:
+        """Do the same for the loads of `(local dofs, columns)` targets."""
+        if tolerance.rtol == math.inf:
+            return self.solve(system, system.load(targets), tolerance)
+        found = self.iteration.optima(system, targets, tolerance)
         self.fine.hierarchy.completed(found.w)
         return found

@@ -32,7 +32,7 @@ class SolveOptions:
     named: bool
 
     def report(self, failure: str, best: object) -> None:
-        """Raise if a solve fell short with `best`; only warn if that is of the solver's own rtol."""
+        """Raise, with `best`, if a solve fell short; only warn if of the solver's own rtol."""
         if not failure:
             return
         if self.named or not failure.startswith(MISSED):
@@ -59,7 +59,7 @@ def find_optima(
 
     # Form the loads. Solve in the space, then check and refine on the fine mesh.
     system = System(model.fine, 1 / math.sqrt(options.gamma))
-    found = model.solve(system, system.load(targets.values), Tolerance(model.fine, options.rtol))
+    found = model.optima(system, targets.values, Tolerance(model.fine, options.rtol))
     return Optima(model, options, targets, found.w, found.steps, found.failure)
 
 

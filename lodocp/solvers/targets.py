@@ -80,8 +80,10 @@ class Targets:
 
     def take(self, indices: Sequence[int]) -> NodalTargets:
         """Return some of the targets on the fine space."""
-        if self.coarse is None:
-            values = np.array([self._fine[index] for index in indices]).T.copy()
+        if isinstance(self._fine, np.ndarray) and isinstance(indices, range):
+            values = self._fine[indices.start : indices.stop].T
+        elif self.coarse is None:
+            values = np.array([self._fine[index] for index in indices]).T
         else:
             values = self._hierarchy.prolongation @ self.coarse[:, indices]
         return NodalTargets(values, self._remainders[list(indices)])

@@ -179,13 +179,12 @@ class MomentExtension:
 
     def loads(self, load: Complexes, rows: int) -> Complexes:
         """Return a fine load's action on each coordinate, in an array of this many rows."""
-        return self.loads_and_rest(load, rows)[0]
-
-    def loads_and_rest(self, load: Complexes, rows: int) -> tuple[Complexes, Numbers]:
-        """Return those loads, and what `CondensedSystem.condense` leaves on the skeleton."""
         bubbles, rest = self._condensed.condense(np.ascontiguousarray(load))
         loads = np.zeros((rows, load.shape[1]), complex)
         loads[self._rows] = rest[self._nodes]
         moments = self._moments.add(bubbles, np.zeros((self._count, load.shape[1]), complex))
-        self._multipliers.add(moments, loads, transposed=True)
-        return loads, rest
+        return self.add_moment_loads(moments, loads)
+
+    def add_moment_loads(self, moments: Complexes, loads: Complexes) -> Complexes:
+        """Add to `loads` the share of a fine load whose interior solutions have these moments."""
+        return self._multipliers.add(moments, loads, transposed=True)
