@@ -6,6 +6,7 @@ eight of them are stored side by side: real numbers as `(n, LANES)`, and complex
 numbers as one value, which `+`, `-` and `*` combine lane by lane.
 """
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 
@@ -18,12 +19,12 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 
 from lodocp.arrays import Complexes, Indices, Numbers, Reals
-from lodocp.linalg.jit import Intrinsic, compiled
+from lodocp.linalg.jit import Intrinsic, compiled, prefetch
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _FUSED = ("contract",)
-_CACHE_LINE = 64
+_CACHE_LINE, _READ_AHEAD = 64, 4096  # bytes
 # The LLVM vectors of a value: its real parts, and its imaginary parts if it has any.
 Parts = list[ir.Value]
 
@@ -31,9 +32,13 @@ Parts = list[ir.Value]
 def zeros(shape: tuple[int, ...], dtype: npt.DTypeLike) -> Reals:
     """Return room for real or complex numbers of this shape in every lane."""
     shape = (*shape, 2, LANES) if np.dtype(dtype).kind == "c" else (*shape, LANES)
-    spare = np.zeros(int(np.prod(shape)) + LANES)
-    first = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
-    return spare[first : first - LANES].reshape(shape)
+    return aligned(math.prod(shape), np.float64).reshape(shape)
+
+
+def aligned(size: int, dtype: npt.DTypeLike) -> Reals:
+    """Return flat zeros that start on a cache line."""
+    spare = np.zeros(size + _CACHE_LINE, dtype)
+    return spare[-spare.ctypes.data % _CACHE_LINE // spare.itemsize :][:size]
 
 
 def pack(values: Numbers, out: Reals | None = None) -> Reals:
@@ -67,6 +72,15 @@ def add_lane(
             real, imaginary = values[i, 0, np.uint64(lane)], values[i, 1, np.uint64(lane)]
             weight = weights[i] if len(weights) else 1.0
             y[np.uint64(rows[i]), np.uint64(column)] += complex(weight * real, weight * imaginary)
+
+
+@compiled
+def stream(array: Reals, index: int) -> Reals:
+    """Do as `load` in a loop that runs through a large array, and fetch what comes later."""
+    start, size = np.int64(array.ctypes.data) + _READ_AHEAD, (array.ndim - 1) * LANES * array.itemsize
+    for offset in range(0, size, _CACHE_LINE):
+        prefetch(start + np.int64(index) * size + offset)
+    return load(array, index)
 
 
 class _Lanes(types.Type):
@@ -106,18 +120,19 @@ def _places(
     index, count = context.cast(builder, values[1], kinds.args[1], types.intp), kinds.args[0].ndim - 1
     first = builder.mul(index, index.type(count * LANES))
     places = (builder.gep(data, [builder.add(first, index.type(k * LANES))]) for k in range(count))
-    return [builder.bitcast(place, _VECTOR.as_pointer()) for place in places]
+    stored = ir.VectorType(context.get_value_type(kinds.args[0].dtype), LANES)
+    return [builder.bitcast(place, stored.as_pointer()) for place in places]
 
 
 @intrinsic
 def load(_: object, array: types.Array, index: types.Integer) -> Intrinsic | None:
-    """Return `array[index]` of a contiguous array."""
+    """Return `array[index]` of a contiguous array, which may be kept in single precision."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, kinds: Signature, values: Sequence[ir.Value]
     ) -> ir.Value:
-        places = _places(context, builder, kinds, values)
-        return _join(builder, [builder.load(place, align=8, typ=_VECTOR) for place in places])
+        parts = [builder.load(place, align=4) for place in _places(context, builder, kinds, values)]
+        return _join(builder, [builder.fpext(part, _VECTOR) for part in parts])
 
     return (_Lanes(array.ndim - 1)(array, index), generate) if array.layout == "C" else None
 

@@ -11,6 +11,9 @@ from lodocp.linalg.jit import compiled, pointer
 from lodocp.linalg.lanes import LANES
 from lodocp.linalg.ragged import Ragged
 
+# Groups are cut from slabs of up to this many numbers: fresh memory is far cheaper in huge pages.
+_LARGEST_SLAB = 2**22
+
 
 def _alike(blocks: Iterable[Numbers]) -> Iterator[list[tuple[int, Numbers]]]:
     """Yield the numbered blocks in groups for the lanes, of one size as far as may be."""
@@ -31,36 +34,50 @@ class SymmetricBlocks:
         dtype: Their type.
     """
 
-    _is_inverse = False
+    _is_inverse, _precision = False, np.dtype(np.float64)
 
     def __init__(self, blocks: Iterable[Numbers], dtype: np.dtype) -> None:
         self._pattern = triangles.pattern_of(*np.tril_indices(0), 0)
         self._groups: list[Reals] = []
-        self._like, members, sizes = lanes.zeros((0,), dtype), [], []
+        self._like = lanes.zeros((0,), dtype).astype(self._precision)
+        self._slab, self._slab_size = np.empty(0), _LARGEST_SLAB // 64
+        members, sizes, scales, work = [], [], [], lanes.zeros((0,), dtype)
         for group in _alike(blocks):
-            size = len(group[0][1])
+            numbers, size = [number for number, _ in group], len(group[0][1])
             if size >= len(self._pattern[0]):  # A smaller block's pattern is the start of this.
                 self._pattern = triangles.pattern_of(*np.tril_indices(size), size)
-            numbers = [number for number, _ in group]
-            self._groups.append(lanes.zeros((size * (size + 1) // 2,), dtype))
-            self._fill(self._groups[-1], [block for _, block in group])
-            self._prepare(self._groups[-1], numbers, size)
+                work = lanes.zeros((len(self._pattern[1]),), dtype)
+            entries = work[: size * (size + 1) // 2]
+            self._fill(entries, [block for _, block in group])
+            scales.append(self._prepare(entries, numbers, size))
+            self._keep(entries)
             members.append(numbers + [-1] * (LANES - len(group)))
             sizes.append(size)
         self._members = np.array(members, dtype=np.int64).reshape(-1, LANES)
-        self._sizes = np.array(sizes, dtype=np.int64)
+        self._sizes, self._scales = np.array(sizes, np.int64), np.reshape(scales, (-1, LANES))
         self._addresses = np.array([group.ctypes.data for group in self._groups], dtype=np.int64)
 
     def _fill(self, entries: Reals, blocks: list[Numbers]) -> None:
         """Put blocks into the lanes, and the identity where they leave room."""
         parts = entries.reshape(len(entries), self._like.ndim - 1, LANES)
-        parts[self._pattern[0][1 : len(blocks[0]) + 1] - 1, 0] = 1
+        if len(blocks) < LANES or len(blocks[-1]) < len(blocks[0]):
+            parts.fill(0)
+            parts[self._pattern[0][1 : len(blocks[0]) + 1] - 1, 0] = 1
         for lane, block in enumerate(blocks):
             reals = np.ascontiguousarray(block).view(float)
             _copy_triangle(reals.reshape(len(block), len(block), parts.shape[1]), parts, lane)
 
-    def _prepare(self, entries: Reals, numbers: list[int], size: int) -> None:
+    def _prepare(self, entries: Reals, numbers: list[int], size: int) -> Reals:
+        """Turn a group into what `triangles` applies, and return a factor for each lane's image."""
         entries[self._pattern[0][1 : size + 1] - 1] /= 2
+        return np.ones(LANES)
+
+    def _keep(self, entries: Reals) -> None:
+        if entries.size > len(self._slab):
+            self._slab_size = min(2 * self._slab_size, _LARGEST_SLAB)
+            self._slab = lanes.aligned(max(entries.size, self._slab_size), self._precision)
+        self._groups.append(self._slab[: entries.size])
+        self._groups[-1][:], self._slab = entries.ravel(), self._slab[entries.size :]
 
     def add(self, rows: Ragged, x: Complexes, y: Complexes, weights: Reals | None = None) -> None:
         """Add `weights * (block @ x[rows])` to `y[rows]` for every block; -1 drops a row.
@@ -74,9 +91,9 @@ class SymmetricBlocks:
         vectors = (x.shape, y.shape, x.dtype, y.dtype)
         if vectors != (x.shape, x.shape, complex, complex) or rows.values.max(initial=-1) >= len(x):
             raise RuntimeError("Vectors do not fit their operator; this is a bug in lodocp.")
-        groups = (self._addresses, self._sizes, self._members, self._like, self._pattern)
+        groups = (self._addresses, self._sizes, self._members, self._scales, self._like)
         places = (rows.starts, rows.values, np.empty(0) if weights is None else weights)
-        _apply(*groups, self._is_inverse, *places, np.ascontiguousarray(x), y)
+        _apply(*groups, self._pattern, self._is_inverse, *places, np.ascontiguousarray(x), y)
 
 
 class SingularBlock(np.linalg.LinAlgError):
@@ -86,24 +103,30 @@ class SingularBlock(np.linalg.LinAlgError):
 class InverseBlocks(SymmetricBlocks):
     """The inverses of such blocks, whose real and imaginary parts must each be definite.
 
+    They serve as a preconditioner. Their factors are computed in double precision and kept in
+    single, which costs only the square root of a block's condition number times 1e-7.
+
     Raises:
         SingularBlock: If a pivot vanishes.
     """
 
-    _is_inverse = True
+    _is_inverse, _precision = True, np.dtype(np.float32)
 
-    def _prepare(self, entries: Reals, numbers: list[int], size: int) -> None:
+    def _prepare(self, entries: Reals, numbers: list[int], size: int) -> Reals:
         triangles.factor(self._pattern, entries, size)
-        pivots = entries[self._pattern[0][1 : size + 1] - 1].reshape(-1, LANES)
-        if len(failed := np.flatnonzero(~np.isfinite(pivots).all(axis=0))):
+        diagonal = self._pattern[0][1 : size + 1] - 1
+        scales = abs(entries[diagonal]).reshape(-1, LANES).max(axis=0, initial=0)
+        if len(failed := np.flatnonzero(~np.isfinite(scales))):
             raise SingularBlock(numbers[failed[0]])
+        entries[diagonal] /= scales  # The user's units need not fit single precision.
+        return scales
 
 
 @compiled
 def _copy_triangle(block: Reals, entries: Reals, lane: int) -> None:
     """Copy a `(n, n, parts)` block's lower triangle to one lane of `(entries, parts, LANES)`."""
-    for part in range(block.shape[2]):
-        for i in range(len(block)):
+    for i in range(len(block)):
+        for part in range(block.shape[2]):
             for j in range(i + 1):
                 entries[i * (i + 1) // 2 + j, part, lane] = block[i, j, part]
 
@@ -113,6 +136,7 @@ def _apply(
     addresses: Indices,
     sizes: Indices,
     members: Indices,
+    scales: Reals,
     like: Reals,
     pattern: triangles.Pattern,
     is_inverse: bool,
@@ -127,7 +151,7 @@ def _apply(
     for group, size in enumerate(sizes):
         shape = (size * (size + 1) // 2, *like.shape[1:])
         entries = numba.carray(pointer(addresses[group], like), shape)
-        source, image = sources[:size], sources[:size] if is_inverse else images[:size]
+        source, image = sources[:size], images[:size]
         blocks = members[group][members[group] >= 0]
         for column in range(x.shape[1]):
             source.ravel()[:] = 0
@@ -135,6 +159,8 @@ def _apply(
                 lanes.read_lane(x, rows[starts[block] : starts[block + 1]], column, source, lane)
             if is_inverse:
                 triangles.substitute(pattern, entries, source)
+                for i in range(size):
+                    lanes.store(image, i, lanes.load(source, i) * lanes.load(scales, group))
             else:
                 image.ravel()[:] = 0
                 triangles.add_product(pattern, entries, source, image)

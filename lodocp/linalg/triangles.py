@@ -14,7 +14,7 @@ import scipy.sparse.linalg
 
 from lodocp.arrays import Indices, Reals
 from lodocp.linalg.jit import compiled_in_order
-from lodocp.linalg.lanes import LANES, load, store, times_by_parts, zero
+from lodocp.linalg.lanes import LANES, load, store, stream, times_by_parts, zero
 
 Pattern = tuple[Indices, Indices]
 
@@ -52,7 +52,7 @@ def add_product(pattern: Pattern, entries: Reals, x: Reals, y: Reals) -> None:
     for i in range(len(x)):
         total, own = zero(y), load(x, i)
         for e in range(starts[i], starts[i + 1]):
-            entry, j = load(entries, e), columns[e]
+            entry, j = stream(entries, e), columns[e]
             total = total + entry * load(x, j)
             store(y, j, load(y, j) + entry * own)
         store(y, i, load(y, i) + total)
@@ -66,7 +66,7 @@ def half_squares(pattern: Pattern, entries: Reals, x: Reals, out: Reals, at: int
     for i in range(len(x)):
         total = zero(x)
         for e in range(starts[i], starts[i + 1]):
-            total = total + load(entries, e) * load(x, columns[e])
+            total = total + stream(entries, e) * load(x, columns[e])
         squares = squares + times_by_parts(total, load(x, i))
     store(out, at, squares)
 
@@ -118,7 +118,7 @@ def substitute(pattern: Pattern, factors: Reals, x: Reals) -> None:
     for i in range(len(x)):
         total = load(x, i)
         for e in range(starts[i], starts[i + 1] - last):
-            total = total - load(factors, e) * load(x, columns[e])
+            total = total - stream(factors, e) * load(x, columns[e])
         store(x, i, total)
     for i in range(len(x)):
         store(x, i, load(x, i) * load(factors, starts[i + 1] - last))

@@ -87,20 +87,25 @@ class Optima:
         w, iterations = self.w[:, [index]], self.iterations[[index]]
         return replace(self, targets=self.targets.column(index), w=w, iterations=iterations)
 
-    def unclipped(self) -> Reals:
-        """Return p / gamma."""
-        return self.w.real / self.options.gamma
+    def unclipped(self, out: Reals | None = None) -> Reals:
+        """Return p / gamma, in `out` if that is given."""
+        return np.multiply(self.w.real, 1 / self.options.gamma, out=out)
 
-    def controls(self) -> Reals:
-        """Return u: p / gamma, clipped to the bounds, and zero off the control region."""
-        fine, bounds, values = self.model.fine, self.options.bounds, self.unclipped()
-        values = values if bounds is None else bounds.project(values)
-        return values if fine.control_region is None else values * fine.control_nodes[:, None]
+    def controls(self, out: Reals | None = None) -> Reals:
+        """Return u likewise: p / gamma, clipped to the bounds, and zero off the control region."""
+        fine, bounds, values = self.model.fine, self.options.bounds, self.unclipped(out)
+        if bounds is not None:
+            values[:] = bounds.project(values)
+        if fine.control_region is not None:
+            values *= fine.control_nodes[:, None]
+        return values
 
-    def states(self) -> Reals:
-        """Return y."""
-        values, level = self.w.imag / math.sqrt(self.options.gamma), self.model.fine.level
-        return values + level if level else values
+    def states(self, out: Reals | None = None) -> Reals:
+        """Return y likewise."""
+        values = np.multiply(self.w.imag, self.options.gamma**-0.5, out=out)
+        if self.model.fine.level:
+            values += self.model.fine.level
+        return values
 
     def costs(self) -> Reals:
         """Return the costs `(columns,)`. Collective."""

@@ -98,10 +98,10 @@ class Solutions(Sequence[Solution]):
                 costs[indices] = self._solve(indices.tolist()).costs()
         return costs
 
-    def _rows(self, field: Callable[[Optima], Reals]) -> Reals:
+    def _rows(self, field: Callable[[Optima, Reals], Reals]) -> Reals:
         rows = np.empty((len(self), self._model.fine.halo.size))
         for start in self._starts:
-            rows[start : start + self._width] = field(self._chunk(start)).T
+            field(self._chunk(start), rows[start : start + self._width].T)
         return rows
 
     @cached_property
