@@ -3,15 +3,19 @@
 import json
 import signal
 import sys
+import time
 import warnings
 from typing import Any
+from unittest import mock
 
-from problems import COMM, Case, make_case, median, peak_memory, seconds  # isort: skip
+from problems import COMM, Case, make_case, median, peak_memory, resident, seconds  # isort: skip
 
 import numpy as np
 import peers
 
 import lodocp
+from lodocp.memory import require_memory
+from lodocp.multiscale import footprint
 from lodocp.problem.control import data_of
 
 Figures = dict[str, Any]
@@ -77,16 +81,24 @@ class Built:
                 self.solver.close()
             self.solver = kind(problem, **options)
 
-        first = seconds(build)
+        before, estimates = resident(), [0.0]
+
+        def note(comm: Any, needed: float, *words: str) -> None:
+            estimates.append(resident() + needed / 1e9 - before)
+            require_memory(comm, needed, *words)
+
+        with mock.patch.object(footprint, "require_memory", note):
+            first = seconds(build)
+        self.figures = {"estimated": max(estimates), "taken": peak_memory() - before}
         self.solver.solve(1.0)
-        self.figures = {"memory": peak_memory(), "offline": median(build, budget, [first])}
+        self.figures |= {"memory": peak_memory(), "offline": median(build, budget, [first])}
 
 
-def fine(case: Case) -> Figures:
+def fine(case: Case, count: int) -> Figures:
     """Measure FineSolver; its offline time includes assembly."""
     problem = case.problem()
     built = Built(lodocp.FineSolver, problem, 5)
-    return built.figures | online(solving_with(built.solver), case.targets(nodes(problem), 1))
+    return built.figures | online(solving_with(built.solver), case.targets(nodes(problem), count))
 
 
 def multiscale(case: Case, count: int = 1) -> Figures:
@@ -112,6 +124,21 @@ def multiscale(case: Case, count: int = 1) -> Figures:
     return figures
 
 
+def large(case: Case) -> Figures:
+    """Measure one build and one solve, or report that the build is refused."""
+    problem = case.problem()
+    started = time.perf_counter()
+    try:
+        solver = lodocp.MultiscaleSolver(problem)
+    except MemoryError as error:
+        return {"refused": str(error), "after": time.perf_counter() - started}
+    figures = {"offline": time.perf_counter() - started}
+    target = case.targets(nodes(problem), 1)[0]
+    figures["one"] = seconds(lambda: solver.solve(target).state)
+    figures["error"] = worst(solver.solve(target), solver.solve(target, rtol=1e-6))
+    return figures | {"memory": COMM.size * peak_memory()}
+
+
 def multigrid(case: Case, errors: dict[str, float]) -> Figures:
     """Measure the Krylov method, stopped at the first step that is within each of some errors."""
     system = peers.FineSystem(case)
@@ -120,7 +147,7 @@ def multigrid(case: Case, errors: dict[str, float]) -> Figures:
     for name, error in errors.items():
         solver.stop_at(target[0], error)
         figures |= {f"{name}_steps": solver.steps, name: median(lambda: solver.solve(target), 2)}
-    return figures
+    return figures | {"residual": solver.residual}
 
 
 def constrained(case: Case) -> Figures:

@@ -196,7 +196,7 @@ class Multigrid:
         self._ksp.getPC().setType("python")
         self._ksp.getPC().setPythonContext(self)
         self._x, self._b = matrix.createVecs()
-        self.steps = 0
+        self.steps, self.residual = 0, 1.0
 
     def factor(self) -> None:
         """Set up the hierarchy."""
@@ -230,8 +230,12 @@ class Multigrid:
         return self._system.fields(x[:, :, 0], x[:, :, 1])
 
     def stop_at(self, target: np.ndarray, error: float) -> None:
-        """Set `steps` to the first at which all three true errors are at most this."""
+        """Set `steps` to the first at which all three true errors are at most this.
+
+        They are taken from a longer run, whose relative residual is left in `residual`.
+        """
         exact, errors = self._iterate(target, 200, 1e-9), []
+        self.residual = self._ksp.getResidualNorm() / self._b.norm()
 
         def norms(x: np.ndarray) -> np.ndarray:
             fields = np.einsum("ij,ij->j", x, self._system.mass @ x)

@@ -10,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import psutil
 from dolfinx import mesh
 
 import lodocp
@@ -56,8 +57,12 @@ class Case:
 
 def make_case(name: str, spe10: str | None) -> Case:
     """Return a case by its letter."""
-    if name == "D":
-        return Case((30, 110), 8, lodocp.Raster(np.loadtxt(str(spe10))), 1e-4, (1.2, 2.2))
+    if name in "DF":
+        model = np.load(str(spe10))
+        if name == "D":
+            return Case((30, 110), 8, lodocp.Raster(model["kx"][84]), 1e-4, (1.2, 2.2))
+        field = lodocp.Raster(np.array([model[key] for key in ("kx", "kx", "kz")], float))
+        return Case((12, 44, 17), 5, field, 1e-6, (1.2, 2.2, 0.17))
     if name == "C":
         noise = np.random.RandomState(2021).uniform(size=(3, 24, 24, 24))
         return Case((8, 8, 8), 6, lodocp.Raster(1 + 1349 * noise), 1e-9)
@@ -78,6 +83,11 @@ def median(function: Callable[[], object], budget: float = 10, times: Any = ()) 
     while len(times) < 7 and sum(times) < budget:
         times.append(seconds(function))
     return statistics.median(times)
+
+
+def resident() -> float:
+    """Return this rank's resident size, in GB."""
+    return psutil.Process().memory_info().rss / 1e9
 
 
 def peak_memory() -> float:

@@ -1,6 +1,6 @@
 """Measure lodocp against its peers in one run, on one thread each; print a table and JSON.
 
-    ./run python benchmarks/run.py [--spe10 layer85.txt] [GROUP...]
+    ./run python benchmarks/run.py [--spe10 model2.npz] [GROUP...]
 
 docs/performance.md describes the cases and the method.
 """
@@ -22,7 +22,7 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that is to be named)
 import threadpoolctl
 
 Row = tuple[str, float, str, float | None, str]
-GROUPS = ("A", "B", "C", "D", "constrained")
+GROUPS = ("A", "B", "C", "D", "F", "constrained")
 DIRECT = ("Pardiso", "MumpsLU", "Mumps", "SuperLU")
 HAS_MKL = any(Path(sys.prefix, "lib").glob("libmkl_rt.so*"))
 BATCH, COARSE_TARGETS = 64, 10_000
@@ -98,6 +98,14 @@ def case_rows(jobs: Jobs, case: str) -> Iterator[Row]:
     yield ratio(f"{case}: build / factorization by {kind}", ours["offline"], time, "<=", most)
     (size, kind), most = best("memory"), 1.5 if case in "BC" else None
     yield ratio(f"{case}: peak memory / that of {kind}", ours["memory"], size, "<=", most, "GB")
+    yield ratio(
+        f"{case}: memory of the build, estimated / taken",
+        ours["estimated"],
+        ours["taken"],
+        "<=",
+        None,
+        "GB",
+    )
     (time, kind), least = best("one"), 1.5 if case == "C" else 3
     yield ratio(f"{case}: one target, speed-up over {kind}", time, ours["one"], ">=", least)
     yield ratio(f"{case}: the same, first call", time, ours["first"], ">=", None)
@@ -112,18 +120,38 @@ def case_rows(jobs: Jobs, case: str) -> Iterator[Row]:
         yield ratio(name, time, total, ">=", {"A": 5, "B": 20, "D": 10}[case])
 
 
+def fine_rows(jobs: Jobs, case: str) -> Iterator[Row]:
+    """Yield the comparisons of FineSolver with MUMPS and SuperLU, and with itself on 2 ranks."""
+    own, two = (jobs.job("fine", case, ranks, count=BATCH) for ranks in (1, 2))
+    free = [figures for kind, figures in jobs.direct(case).items() if kind != "Pardiso"]
+    for key in ("offline", "one"):
+        name = f"{case}: FineSolver / the best of MUMPS and SuperLU, {key}"
+        yield ratio(name, own[key], min(figures[key] for figures in free), "<=", 1.3)
+    yield ratio(f"{case}: FineSolver's batch, 2 ranks / 1", two["batch"], own["batch"], "<=", 1)
+
+
+def large_rows(jobs: Jobs) -> Iterator[Row]:
+    """Yield the figures of case F on 2 ranks, and those of GAMG on one."""
+    ours, gamg = jobs.job("large", "F", ranks=2), jobs.job("multigrid", "F", errors={"one": 0.01})
+    if "refused" in ours:
+        yield "F: build, s", math.inf, "<=", 3600, ours["refused"]
+    else:
+        yield "F: build, s", ours["offline"], "<=", 3600, f"one target in {ours['one']:.3g} s"
+        yield "F: peak memory, GB", ours["memory"], "<=", 20, ""
+        yield "F: largest error", ours["error"], "<=", 0.01, ""
+    detail = f"{gamg['one_steps']} steps, after a set-up of {gamg['setup']:.3g} s"
+    detail += f"; judged against a run with the residual {gamg['residual']:.0e}"
+    yield "F: one target to 1% by GAMG, s", gamg["one"], "<=", None, detail
+
+
 def rows(jobs: Jobs, group: str) -> Iterator[Row]:
     """Yield the rows of one group."""
-    if group != "constrained":
+    if group in "ABCD":
         yield from case_rows(jobs, group)
-    if group == "A":
-        own, free = (
-            jobs.job("fine", "A"),
-            [f for k, f in jobs.direct("A").items() if k != "Pardiso"],
-        )
-        for key in ("offline", "one"):
-            name = f"A: FineSolver / the best of MUMPS and SuperLU, {key}"
-            yield ratio(name, own[key], min(figures[key] for figures in free), "<=", 1.3)
+    if group in "AC":
+        yield from fine_rows(jobs, group)
+    if group == "F":
+        yield from large_rows(jobs)
     if group == "B":
         one, small, two = jobs.ours("B"), jobs.ours("A"), jobs.job("multiscale", "B", ranks=2)
         yield ratio("B: build, speed-up on 2 ranks", one["offline"], two["offline"], ">=", 1.7)
@@ -158,12 +186,12 @@ def main() -> None:
     """Run the chosen groups."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=", ".join(GROUPS))
-    parser.add_argument("--spe10", metavar="FILE", help="layer 85 of SPE10, which group D needs")
+    parser.add_argument("--spe10", metavar="FILE", help="SPE10 as kx and kz, for D and F")
     parser.add_argument("--quick", action="store_true", help="tiny meshes, to try the benchmark")
     options = parser.parse_args()
-    groups = options.groups or [group for group in GROUPS if group != "D" or options.spe10]
-    if set(groups) - set(GROUPS) or ("D" in groups and not options.spe10):
-        parser.error(f"the groups are {', '.join(GROUPS)}, and D needs --spe10")
+    groups = options.groups or [group for group in GROUPS if group not in "DF" or options.spe10]
+    if set(groups) - set(GROUPS) or ({"D", "F"} & set(groups) and not options.spe10):
+        parser.error(f"the groups are {', '.join(GROUPS)}, and D and F need --spe10")
 
     jobs = Jobs(options.spe10, options.quick)
     table = [row for group in groups for row in rows(jobs, group)]

@@ -1,5 +1,6 @@
 """Refusing work that cannot fit, before the memory is taken."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +10,8 @@ from mpi4py import MPI
 import psutil
 
 from lodocp.parallel import collective
+
+logger = logging.getLogger("lodocp")
 
 # By the type of a control group's file system: the file with its limit, and the entries of its
 # memory.stat that count what the kernel cannot reclaim.
@@ -55,6 +58,7 @@ def require_memory(comm: MPI.Comm, total: float, what: str, remedy: str) -> None
     """Refuse to go on if `total` more bytes, shared evenly, exceed some machine. Collective."""
     hosts = comm.allgather(MPI.Get_processor_name())
     needed = total * hosts.count(hosts[comm.rank]) / comm.size
+    logger.debug("%s needs about %.3g GB more on this machine", what, needed / 1e9)
     with collective(comm):
         if needed > (available := available_memory()):
             raise MemoryError(

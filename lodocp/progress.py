@@ -1,8 +1,10 @@
 """A progress bar for long builds: on one rank, in a terminal or a notebook, never in a pipe."""
 
+import functools
 import importlib
 import os
 import sys
+from collections.abc import Iterator, Sequence
 
 from mpi4py import MPI
 
@@ -16,9 +18,13 @@ DELAY = 1.5
 
 def _is_watched() -> bool:
     """Return whether standard error ends up in front of a person."""
-    if "ipykernel" in sys.modules or sys.stderr.isatty():
-        return True
-    try:  # A launcher hands its ranks pipes, so ask where the launcher's own output goes.
+    return "ipykernel" in sys.modules or sys.stderr.isatty() or _launcher_has_terminal()
+
+
+@functools.cache
+def _launcher_has_terminal() -> bool:
+    """Return whether the MPI launcher, which hands its ranks pipes, writes to a terminal."""
+    try:
         launcher = None
         for parent in psutil.Process().parents():
             if not parent.name().startswith(_LAUNCHERS):
@@ -36,3 +42,11 @@ def progress_bar(comm: MPI.Comm, total: int, description: str) -> tqdm.tqdm:
     module = importlib.import_module("tqdm.auto") if "ipywidgets" in sys.modules else tqdm
     hidden = comm.rank > 0 or not _is_watched()
     return module.tqdm(total=total, desc=description, disable=hidden, delay=DELAY, leave=False)
+
+
+def shown[T](comm: MPI.Comm, items: Sequence[T], description: str) -> Iterator[T]:
+    """Yield this rank's items of work, under a bar on which the first rank's stand for all."""
+    with progress_bar(comm, len(items), description) as bar:
+        for item in items:
+            yield item
+            bar.update()

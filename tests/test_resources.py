@@ -2,7 +2,8 @@
 
 import os
 import pickle
-from types import SimpleNamespace
+import re
+from pathlib import Path
 
 import dolfinx
 import numpy as np
@@ -11,9 +12,19 @@ import scipy.sparse
 import ufl
 from cases import COMM, box, difference, launch, square_problem
 
-from lodocp import ControlProblem, ConvergenceError, FineSolver, NestedMeshes, memory
+from lodocp import (
+    ControlProblem,
+    ConvergenceError,
+    FineSolver,
+    MultiscaleSolver,
+    NestedMeshes,
+    memory,
+    progress,
+)
 from lodocp.linalg import direct
 from lodocp.problem.compiling import compile_form
+
+SCRIPTS = Path(__file__).with_name("scripts")
 
 
 @pytest.mark.slow
@@ -123,11 +134,7 @@ def test_the_memory_limit_of_a_job(tmp_path, line, mount, root, limit, used):
 
 
 def test_superlu_is_spared_what_would_overflow(monkeypatch):
-    def takes(rows, entries):
-        return direct.SuperLU.takes(
-            direct.Matrix(SimpleNamespace(shape=(rows,), nnz=entries), True)
-        )
-
+    takes = direct.SuperLU.takes
     assert takes(4_000_000, 36_000_000)
     assert not takes(2**31 // (21 * 16), 3) and not takes(1000, 2**31 // 30 + 1)
     problem = square_problem(3, 2)
@@ -135,3 +142,21 @@ def test_superlu_is_spared_what_would_overflow(monkeypatch):
     monkeypatch.setattr(direct, "_SUPERLU_ROWS", 10)
     monkeypatch.delattr(scipy.sparse.linalg, "splu")
     assert difference(FineSolver(problem).solve(1.0).state, usual.state) < 1e-12
+
+
+@pytest.mark.serial
+def test_a_watched_build_shows_each_stage_and_the_time_left(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_is_watched", lambda: True)
+    monkeypatch.setattr(progress, "DELAY", 0)
+    MultiscaleSolver(square_problem())
+    shown = capsys.readouterr().err
+    for stage in ("condensing", "moments", "correctors", "patches", "coarse matrix"):
+        assert re.search(rf"{stage}: +0%.*00:00<", shown)
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["quadrilateral 32 12", "hexahedron 5 6"])
+def test_the_memory_estimate_is_near_the_peak(case):
+    estimate, peak = map(float, launch(SCRIPTS / "peak.py", *case.split()).stdout.split())
+    assert estimate == pytest.approx(peak, rel=0.3)

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lodocp
-from lodocp.linalg import direct
-from lodocp.multiscale import condensation, galerkin, schwarz
+from lodocp.linalg import coarse_solver
+from lodocp.linalg.matrix import Matrix
+from lodocp.multiscale import condensation, galerkin, patch_solvers
 from lodocp.multiscale.moments import moment_coordinates, moment_window
 from lodocp.multiscale.paper import hat_correctors, hat_patches
 
@@ -134,7 +135,7 @@ def test_a_zero_target_gives_zero(solver):
 
 @pytest.mark.parametrize("limit", [0, 1000], ids=["PETSc", "dense"])
 def test_solutions_outlive_their_solver_and_their_targets(limit, monkeypatch):
-    monkeypatch.setattr(direct, "DENSE_LIMIT", limit)
+    monkeypatch.setattr(coarse_solver, "DENSE_LIMIT", limit)
     problem = square_problem()
     targets = planes(problem.function_space, 2)
     with lodocp.MultiscaleSolver(problem) as solver:
@@ -195,7 +196,7 @@ def test_bad_calls_leave_the_solver_usable(solver):
         ("moments", moment_coordinates.MomentCoordinates, "_tie"),
         ("moments", moment_window.KernelCells, "_add"),
         ("moments", moment_window.KernelCells, "_invert"),
-        ("moments", schwarz.BlendedPatches, "_invert"),
+        ("moments", patch_solvers.PatchFactors, "_factor"),
         ("moments", galerkin.CoupledGalerkin, "matrix"),
         ("paper", hat_patches.HatPatches, "_invert"),
         ("paper", hat_correctors.HatCorrectors, "_corrected"),
@@ -215,9 +216,9 @@ def test_a_failure_on_one_rank_is_raised_on_all(space, owner, name, monkeypatch)
 @pytest.mark.parametrize("limit", [0, 1000], ids=["PETSc", "dense"])
 def test_a_failed_factorization_is_an_error(limit, monkeypatch):
     matrix = galerkin.DecoupledGalerkin.matrix
-    monkeypatch.setattr(direct, "DENSE_LIMIT", limit)
+    monkeypatch.setattr(coarse_solver, "DENSE_LIMIT", limit)
     monkeypatch.setattr(
-        galerkin.DecoupledGalerkin, "matrix", lambda *a: direct.Matrix(matrix(*a).entries * 0, True)
+        galerkin.DecoupledGalerkin, "matrix", lambda *a: Matrix(matrix(*a).entries * 0, True)
     )
     with pytest.raises(RuntimeError, match="factorization failed"):
         lodocp.CoarseSolver(square_problem())

@@ -1,6 +1,5 @@
 """Direct solvers for complex unknowns: LAPACK, SuperLU, and MUMPS through PETSc."""
 
-from dataclasses import dataclass
 from typing import Protocol
 
 from mpi4py import MPI
@@ -15,13 +14,11 @@ from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.errors import ConvergenceError
 from lodocp.linalg import loops
 from lodocp.linalg.blocks import exchange
+from lodocp.linalg.matrix import Matrix, owned_rows, share_of
 from lodocp.linalg.petsc_options import check_options, warn_unread
 from lodocp.parallel import collective, summed
 
-# Up to this many unknowns every rank factors a coarse system for itself, as a dense matrix.
-# A matrix that is mostly full gains nothing from MUMPS, so it may be some times larger.
-DENSE_LIMIT = 1200
-_MANY_COLUMNS = 16
+_MANY_COLUMNS = 4
 _PREFIX = "lodocp_direct_"
 # SuperLU holds two sizes in 32-bit integers: the bytes of a work array with 21 complex numbers for
 # each row (zLUWorkInit), and its first guess of the factors, 30 times the entries (zLUMemInit).
@@ -36,26 +33,6 @@ class Factorization(Protocol):
 
     def close(self) -> None:
         """Release what PETSc holds. Collective."""
-
-
-@dataclass(frozen=True)
-class Matrix:
-    """This rank's additive share of a sparse matrix on complex unknowns.
-
-    Attributes:
-        entries: If `symmetric`, a complex symmetric matrix. Otherwise a real one of twice the
-            size, on interleaved real and imaginary parts.
-    """
-
-    entries: scipy.sparse.sparray
-    symmetric: bool
-
-    @classmethod
-    def of_blocks(cls, blocks: list[list[scipy.sparse.sparray]]) -> "Matrix":
-        """Return the matrix whose 2 by 2 real blocks act on the real and the imaginary part."""
-        units = np.eye(4).reshape(2, 2, 2, 2)
-        pairs = [(blocks[i][j], scipy.sparse.coo_array(units[i, j])) for i, j in np.ndindex(2, 2)]
-        return cls(sum(scipy.sparse.kron(*pair, format="csr") for pair in pairs), symmetric=False)
 
 
 def _failure(reason: object) -> ConvergenceError:
@@ -104,11 +81,9 @@ class SuperLU:
     """SciPy's sparse LU of a complex symmetric matrix with a definite real part, on one rank."""
 
     @staticmethod
-    def takes(matrix: Matrix) -> bool:
-        """Return whether the matrix is complex symmetric and within SuperLU's 32-bit sizes."""
-        entries = matrix.entries
-        small = entries.shape[0] <= _SUPERLU_ROWS and entries.nnz <= _SUPERLU_ENTRIES
-        return matrix.symmetric and small
+    def takes(rows: int, entries: int) -> bool:
+        """Return whether a matrix is within SuperLU's 32-bit sizes."""
+        return rows <= _SUPERLU_ROWS and entries <= _SUPERLU_ENTRIES
 
     def __init__(self, matrix: Matrix) -> None:
         try:
@@ -138,6 +113,30 @@ class SuperLU:
         """Do nothing: PETSc is not involved."""
 
 
+class SharedSuperLU:
+    """The same on a few ranks, which each factor all of it and share out the columns. Collective.
+
+    In 2D this takes more memory than MUMPS but less time, above all for many columns. The
+    arguments and the vectors are those of `Mumps`.
+    """
+
+    def __init__(self, comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int) -> None:
+        self._comm, self._ends = comm, np.cumsum(comm.allgather(owned))
+        rows = exchange(comm, [owned_rows(comm, matrix, indices, owned)] * comm.size)
+        with collective(comm):
+            self._whole = SuperLU(Matrix(scipy.sparse.vstack(rows, format="csr"), symmetric=True))
+
+    def solve(self, rhs: Numbers) -> Complexes:
+        """Solve for each column."""
+        comm = self._comm
+        shares = [part.copy() for part in np.array_split(rhs, comm.size, axis=1)]
+        solutions = self._whole.solve(np.vstack(exchange(comm, shares)))
+        return np.hstack(exchange(comm, np.split(solutions, self._ends[:-1])))
+
+    def close(self) -> None:
+        """Do nothing: PETSc is not involved."""
+
+
 class Mumps:
     """MUMPS's LDL^T or LU of a distributed PETSc matrix. Vectors are owned rows. Collective.
 
@@ -151,7 +150,7 @@ class Mumps:
     def __init__(self, comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int) -> None:
         check_options()
         self._comm, self._symmetric = comm, matrix.symmetric
-        rows = _owned_rows(comm, matrix, indices, owned)
+        rows = _real_form(comm, matrix, indices, owned, matrix.symmetric)
         self._sizes = rows.shape
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
         if matrix.symmetric:
@@ -172,6 +171,7 @@ class Mumps:
         self._owned.insert(0, self._factor)
         self._factor.setMumpsIcntl(14, 100)  # Room for the pivots that small gamma delays.
         self._factor.setMumpsIcntl(20, 0)  # Distributed right-hand sides fail on empty ranks.
+        self._factor.setMumpsIcntl(15, -2)  # Order the complex unknowns, not their two parts.
         try:
             pc.setUp()
             if comm.allreduce(int(pc.getFailedReason() != 0)):
@@ -199,39 +199,26 @@ class Mumps:
             self._owned.pop(0).destroy()
 
 
-def _owned_rows(
-    comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int
+def _real_form(
+    comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int, upper: bool
 ) -> scipy.sparse.csr_array:
-    """Sum the shares into this rank's rows of the real matrix, its upper triangle if symmetric."""
-    starts = np.cumsum([0, *comm.allgather(owned)])
+    """Return this rank's rows of the real matrix, or of its upper triangle. Collective."""
+    rows = owned_rows(comm, matrix, indices, owned, upper)
     if not matrix.symmetric:
-        indices, starts = (2 * indices[:, None] + np.arange(2)).ravel(), 2 * starts
-    indices = indices.astype(PETSc.IntType)
-    entries = matrix.entries.tocoo()
-    rows, columns = indices[entries.row], indices[entries.col]
-    needed = rows <= columns if matrix.symmetric else True
-    outgoing = []
-    for low, high in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True):
-        theirs = needed & (low <= rows) & (rows < high)
-        outgoing.append((entries.data[theirs], rows[theirs] - low, columns[theirs]))
-    data, rows, columns = map(np.concatenate, zip(*exchange(comm, outgoing), strict=True))
-    low, high = starts[comm.rank : comm.rank + 2]
-    mine = scipy.sparse.csr_array((data, (rows, columns)), shape=(high - low, starts[-1]))
-    if not matrix.symmetric:
-        return mine
-    real, imaginary = mine.data.real, mine.data.imag
+        return rows
+    real, imaginary = rows.data.real, rows.data.imag
     blocks = np.column_stack([real, -imaginary, -imaginary, -real]).reshape(-1, 2, 2)
-    shape = (2 * owned, 2 * starts[-1])
-    doubled = scipy.sparse.bsr_array((blocks, mine.indices, mine.indptr), shape=shape)
-    return scipy.sparse.triu(doubled, k=2 * low, format="csr")
+    shape = (2 * owned, 2 * rows.shape[1])
+    doubled = scipy.sparse.bsr_array((blocks, rows.indices, rows.indptr), shape=shape)
+    first = sum(comm.allgather(owned)[: comm.rank])
+    return scipy.sparse.triu(doubled, k=2 * first, format="csr") if upper else doubled.tocsr()
 
 
 class ReplicatedMumps:
     """MUMPS on a coarse matrix too large to replicate. Vectors are replicated. Collective."""
 
     def __init__(self, comm: MPI.Comm, matrix: Matrix, size: int) -> None:
-        self._comm = comm
-        self._mine = slice(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
+        self._comm, self._mine = comm, share_of(comm, size)
         self._mumps = Mumps(comm, matrix, np.arange(size), self._mine.stop - self._mine.start)
 
     def solve(self, rhs: Numbers) -> Complexes:
@@ -243,10 +230,3 @@ class ReplicatedMumps:
     def close(self) -> None:
         """Destroy the PETSc objects."""
         self._mumps.close()
-
-
-def factor_coarse(comm: MPI.Comm, matrix: Matrix, size: int) -> Factorization:
-    """Factor a matrix on `size` replicated complex unknowns. Collective."""
-    filled = comm.allreduce(matrix.entries.nnz) > matrix.entries.shape[0] ** 2 / 5
-    is_dense = size <= DENSE_LIMIT * (2.5 if filled else 1)
-    return Dense(comm, matrix) if is_dense else ReplicatedMumps(comm, matrix, size)

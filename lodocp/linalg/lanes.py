@@ -77,7 +77,10 @@ def add_lane(
 @compiled
 def stream(array: Reals, index: int) -> Reals:
     """Do as `load` in a loop that runs through a large array, and fetch what comes later."""
-    start, size = np.int64(array.ctypes.data) + _READ_AHEAD, (array.ndim - 1) * LANES * array.itemsize
+    start, size = (
+        np.int64(array.ctypes.data) + _READ_AHEAD,
+        (array.ndim - 1) * LANES * array.itemsize,
+    )
     for offset in range(0, size, _CACHE_LINE):
         prefetch(start + np.int64(index) * size + offset)
     return load(array, index)
@@ -117,7 +120,10 @@ def _places(
 ) -> Parts:
     """Return the addresses of the parts of `array[index]`, which are the first two arguments."""
     data = context.make_array(kinds.args[0])(context, builder, values[0]).data
-    index, count = context.cast(builder, values[1], kinds.args[1], types.intp), kinds.args[0].ndim - 1
+    index, count = (
+        context.cast(builder, values[1], kinds.args[1], types.intp),
+        kinds.args[0].ndim - 1,
+    )
     first = builder.mul(index, index.type(count * LANES))
     places = (builder.gep(data, [builder.add(first, index.type(k * LANES))]) for k in range(count))
     stored = ir.VectorType(context.get_value_type(kinds.args[0].dtype), LANES)
@@ -145,7 +151,9 @@ def store(_: object, array: types.Array, index: types.Integer, value: _Lanes) ->
         context: BaseContext, builder: ir.IRBuilder, kinds: Signature, values: Sequence[ir.Value]
     ) -> None:
         places = _places(context, builder, kinds, values)
-        for part, place in zip(_padded(_split(builder, values[2]), len(places)), places, strict=True):
+        for part, place in zip(
+            _padded(_split(builder, values[2]), len(places)), places, strict=True
+        ):
             builder.store(part, place, align=8)
 
     return (types.void(array, index, value), generate) if array.layout == "C" else None

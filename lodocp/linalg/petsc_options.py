@@ -13,7 +13,7 @@ from lodocp.errors import warn_user
 
 PREFIX = "lodocp_"
 # What follows the prefix for each solver but that of the correctors.
-_SOLVERS = ("direct_", "kernel_", "projection_", "refine_", "spectrum_")
+_SOLVERS = ("coarse_", "direct_", "kernel_", "projection_", "refine_", "spectrum_")
 _OWN_PC = "the method rests on its own preconditioner"
 # Options that have one possible value, or none, and why.
 _FIXED_ITERATIVE = {
@@ -116,6 +116,11 @@ def temporary_options(prefix: str, options: Mapping[str, object]) -> Iterator[No
     finally:
         for name in added:
             del database[name]
+
+
+def mark_read(name: str) -> None:
+    """Record that lodocp itself has acted on an option, which PETSc does by looking it up."""
+    PETSc.Options().getString(name)
 
 
 def warn_unread(comm: MPI.Comm, prefix: str = PREFIX) -> None:

@@ -34,13 +34,15 @@ class SymmetricBlocks:
         dtype: Their type.
     """
 
-    _is_inverse, _precision = False, np.dtype(np.float64)
+    _is_inverse = False
+    _precision: np.dtype = np.dtype(np.float64)
 
     def __init__(self, blocks: Iterable[Numbers], dtype: np.dtype) -> None:
         self._pattern = triangles.pattern_of(*np.tril_indices(0), 0)
         self._groups: list[Reals] = []
         self._like = lanes.zeros((0,), dtype).astype(self._precision)
-        self._slab, self._slab_size = np.empty(0), _LARGEST_SLAB // 64
+        self._slab: Reals = np.empty(0)
+        self._slab_size = _LARGEST_SLAB // 64
         members, sizes, scales, work = [], [], [], lanes.zeros((0,), dtype)
         for group in _alike(blocks):
             numbers, size = [number for number, _ in group], len(group[0][1])
@@ -58,11 +60,13 @@ class SymmetricBlocks:
         self._addresses = np.array([group.ctypes.data for group in self._groups], dtype=np.int64)
 
     def _fill(self, entries: Reals, blocks: list[Numbers]) -> None:
-        """Put blocks into the lanes, and the identity where they leave room."""
+        """Put blocks into the lanes, and where they leave room a diagonal of their own size."""
         parts = entries.reshape(len(entries), self._like.ndim - 1, LANES)
         if len(blocks) < LANES or len(blocks[-1]) < len(blocks[0]):
             parts.fill(0)
-            parts[self._pattern[0][1 : len(blocks[0]) + 1] - 1, 0] = 1
+            sizes = [abs(block[0, 0]) if len(block) else 1.0 for block in blocks]
+            diagonal = self._pattern[0][1 : len(blocks[0]) + 1] - 1
+            parts[diagonal, 0] = sizes + [1.0] * (LANES - len(blocks))
         for lane, block in enumerate(blocks):
             reals = np.ascontiguousarray(block).view(float)
             _copy_triangle(reals.reshape(len(block), len(block), parts.shape[1]), parts, lane)

@@ -14,6 +14,7 @@ from lodocp.multiscale.coordinates import Coordinates
 from lodocp.multiscale.correctors import BasisPart
 from lodocp.multiscale.details import Details
 from lodocp.parallel import summed
+from lodocp.progress import shown
 
 # A cell's matrix in its coordinates: takes the cell and `(coordinates, n)` to their product.
 CellImage = Callable[[int, Numbers], Numbers]
@@ -108,7 +109,8 @@ class Basis:
         matrix = (members.T.tocsr() @ members).astype(np.result_type(dtype, self.details.dtype))
         matrix.sort_indices()
         matrix.data[:] = 0
-        for group, support in zip(groups, supports, strict=True):
+        work = list(zip(groups, supports, strict=True))
+        for group, support in shown(self.fine.comm, work, "coarse matrix"):
             block = self._group_matrix(image, matrix.dtype, test, group, support)
             loops.add_to_sparse(matrix.indptr, matrix.indices, matrix.data, support, block)
         matrix.eliminate_zeros()

@@ -1,7 +1,8 @@
 """The Galerkin space of a basis."""
 
 from lodocp.arrays import Complexes
-from lodocp.linalg.direct import Factorization, factor_coarse
+from lodocp.linalg.coarse_solver import factor_coarse
+from lodocp.linalg.direct import Factorization
 from lodocp.multiscale.basis import Basis
 from lodocp.multiscale.galerkin import CoupledGalerkin, DecoupledGalerkin
 from lodocp.parallel import collective
@@ -29,7 +30,8 @@ class BasisSpace(Space):
         """Assemble and factor the coarse matrix."""
         with collective(self.fine.comm):
             matrix = self.galerkin.matrix(system)
-        return factor_coarse(self.fine.comm, matrix, self.size)
+        constant = self.basis.coordinates.constant
+        return factor_coarse(self.fine.comm, matrix, constant, self.fine.hierarchy.dimension)
 
     @property
     def nbytes(self) -> int:

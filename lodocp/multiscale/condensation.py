@@ -4,8 +4,6 @@ The nodes that are left, on the cells' boundaries, are the *skeleton*. In a cell
 nodes B and the interior nodes I, the Schur complement is S = K_BB - K_BI K_II^-1 K_IB.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 import numpy.typing as npt
 
@@ -17,6 +15,7 @@ from lodocp.multiscale.patches import interleaved, singular
 from lodocp.parallel import collective
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.system import System
+from lodocp.progress import shown
 
 # The entries of the dense work arrays of a batch of cells; about what the cache holds.
 _BATCH_ENTRIES = 2**17
@@ -60,10 +59,10 @@ def factor_interiors(
             factor_interiors(interiors, fine, cell, its_entries)
 
 
-def batches(count: int, entries: int) -> Iterator[slice]:
+def batches(count: int, entries: int) -> list[slice]:
     """Cut `count` cells into runs, given the entries of the work arrays of each."""
     size = max(1, _BATCH_ENTRIES // entries)
-    return (slice(first, first + size) for first in range(0, count, size))
+    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 class CondensedSystem:
@@ -85,7 +84,7 @@ class CondensedSystem:
         self._nodes = interleaved(nodes, self.components)
         size = self.interiors.size * self.interiors.boundary_size
         with collective(self.fine.comm):
-            for batch in batches(len(self._cells), size):
+            for batch in shown(self.fine.comm, batches(len(self._cells), size), "condensing"):
                 entries = system.cell_entries(batch)
                 self._condense(self._cells[batch], entries.reshape(len(entries), -1))
 

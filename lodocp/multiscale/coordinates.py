@@ -33,11 +33,13 @@ class Coordinates(ABC):
     Attributes:
         operator: The system that the space is built for.
         functions: The number of basis functions.
+        constant: `(functions,)`, the coefficients of the function 1.
         details: The lattice nodes after which the details are named.
     """
 
     operator: System
     functions: int
+    constant: Reals
     details: slice
 
     @abstractmethod

@@ -1,44 +1,88 @@
-"""What a build will take in memory."""
+"""What a build will take in memory, in bytes on all ranks together."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from lodocp.arrays import Indices, Reals
+from lodocp.linalg.coarse_solver import coarse_solver_bytes
 from lodocp.memory import require_memory
-from lodocp.multiscale.coordinates import Coordinates
+from lodocp.meshes.coarse import CoarseMesh
+from lodocp.multiscale.correctors import Tile
+from lodocp.multiscale.keys import Keys
 from lodocp.problem.fine import FineProblem
 
-REMEDY = "Lower the refinement, use method='condensed' with fewer layers and coupled=False"
+_REMEDY = "Lower the refinement, use method='condensed' with fewer layers and coupled=False"
 
 
-def cell_bytes(fine: FineProblem, size: int, dtype: np.dtype) -> float:
-    """Estimate the bytes, on all ranks, of cells condensed to `size` coordinates and of patches."""
-    lattice, coarse = fine.hierarchy.lattice, fine.hierarchy.coarse
+def require_build_memory(fine: FineProblem, needed: float) -> None:
+    """Refuse to go on if a build needs more than is free. Collective."""
+    require_memory(fine.comm, needed, "This build", _REMEDY)
+
+
+def interior_entries(fine: FineProblem) -> float:
+    """Return the number of entries in the factors of all cells' interiors."""
+    lattice = fine.hierarchy.lattice
     interior = lattice.size - lattice.boundary_size
-    plane = interior ** (1 - 1 / lattice.dimension)
-    around = coarse.cells.size / len(coarse.points)
-    # The cells around a vertex share half of their boundary, and the rest is not in the patch.
-    patch = around * (size - 0.75 * lattice.boundary_size)
-    cell = 8 * interior * (size + plane) + dtype.itemsize * size**2
-    return len(coarse.cells) * cell + 8 * len(coarse.points) * patch**2
+    couplings = len(lattice.rows) * (1 - lattice.boundary_size / lattice.size)
+    return len(fine.hierarchy.coarse.cells) * (interior ** (2 - 1 / lattice.dimension) + couplings)
 
 
-def require_basis_memory(coordinates: Coordinates, places: int, height: int, reach: float) -> None:
-    """Refuse to go on if the basis and the coarse matrix cannot fit. Collective.
+def patch_entries(keys: Keys) -> float:
+    """Return the number of entries in the matrices of all patches, from a sample of them."""
+    coarse, squares = keys.coarse, []
+    for vertex in _sample(len(coarse.points), 48):
+        cells = coarse.stars[vertex]
+        inside = keys.of(cells)[keys.around[(coarse.cells[cells] == vertex).argmax(axis=1)]]
+        squares.append(len(np.unique(inside[inside >= 0])) ** 2)
+    return len(coarse.points) * float(np.mean(squares))
+
+
+class BasisBytes(NamedTuple):
+    """The memory of a basis, in the order in which it is taken.
+
+    Attributes:
+        parts: What the tiles compute, which is freed as it is summed.
+        details: The sum.
+        coarse: The coarse matrix and its solver.
+    """
+
+    parts: float
+    details: float
+    coarse: float
+
+
+def basis_bytes(
+    fine: FineProblem, functions: int, own: int, reach: float, dtype: np.dtype
+) -> BasisBytes:
+    """Estimate the memory of a basis.
 
     Args:
-        coordinates: Those of the basis.
-        places: The number of points at which its functions sit.
-        height: The details of a cell.
-        reach: How many cells far a function reaches from its point.
+        fine: The problem.
+        functions: The number of its functions.
+        own: The details of a cell beside those of its boundary.
+        reach: How many layers of cells a function covers.
+        dtype: The type of the details.
     """
-    fine, functions = coordinates.operator.fine, coordinates.functions
-    dimension = fine.hierarchy.dimension
-    across = places ** (1 / dimension)
+    hierarchy, coarse = fine.hierarchy, fine.hierarchy.coarse
+    interior = hierarchy.lattice.size - hierarchy.lattice.boundary_size
+    rows = hierarchy.space.dofmap.index_map.size_global + len(coarse.cells) * (own - interior)
+    alive, met = functions * _shares_within(coarse, [reach, 2 * reach - 1])
+    details, entries = dtype.itemsize * rows * alive, functions * met
+    solver = coarse_solver_bytes(functions, entries, hierarchy.dimension)
+    return BasisBytes(1.25**hierarchy.dimension * details, details, 20 * entries + solver)
 
-    def within(distance: float) -> float:
-        """Return the mean number of functions within a distance, the boundary allowed for."""
-        return functions * (1 - max(0.0, 1 - distance / across) ** 2) ** dimension
 
-    details = len(fine.hierarchy.coarse.cells) * height * within(reach)
-    # The parts and their sum coexist for a while, as do several copies of the matrix.
-    needed = coordinates.operator.dtype.itemsize * (details + 4 * functions * within(2 * reach))
-    require_memory(fine.comm, needed, "This build", REMEDY)
+def _shares_within(coarse: CoarseMesh, distances: list[float]) -> Reals:
+    """Return the mean share of all cells that lie within each of some numbers of layers of one."""
+    counts = []
+    for cell in _sample(len(coarse.cells), 12):
+        tile = Tile(np.array([cell]), np.empty(0, int), int(max(distances)) + 1)
+        sizes = [len(cells) for cells in tile.surroundings(coarse)]
+        counts.append(np.interp(distances, range(len(sizes)), sizes))
+    return np.mean(counts, axis=0) / len(coarse.cells)
+
+
+def _sample(count: int, size: int) -> Indices:
+    """Return numbers below `count` that are spread evenly, and in step with no grid."""
+    return (np.arange(1, size + 1) * (5**0.5 - 1) / 2 % 1 * count).astype(int)

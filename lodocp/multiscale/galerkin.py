@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from lodocp.arrays import Complexes, Numbers, Reals
-from lodocp.linalg.direct import Matrix
+from lodocp.linalg.matrix import Matrix
 from lodocp.multiscale.basis import Basis
 from lodocp.problem.cell_matrices import CellMatrices
 from lodocp.problem.system import KKTBlock, System

@@ -11,6 +11,7 @@ from lodocp.linalg.ragged import Ragged
 from lodocp.linalg.symmetric_blocks import InverseBlocks, SingularBlock
 from lodocp.multiscale.keys import Keys
 from lodocp.multiscale.patches import BATCH, interleaved, principal_blocks, singular
+from lodocp.progress import shown
 
 # Adds the image of the first skeleton vector to the second.
 Blend = Callable[[Numbers, Numbers], object]
@@ -33,10 +34,11 @@ class PatchSolver(ABC):
 
     def __init__(self, keys: Keys, schur: Blocks, centres: Indices) -> None:
         self._fine, self._centres, self._dtype = keys.fine, centres, schur.dtype
-        unknowns, hats = [], [np.empty(0)]
+        unknowns: list[Indices] = []
+        hats: list[Reals] = [np.empty(0)]
 
         def matrices() -> Iterator[Numbers]:
-            for first in range(0, len(centres), BATCH):
+            for first in shown(keys.fine.comm, range(0, len(centres), BATCH), "patches"):
                 batch = centres[first : first + BATCH]
                 for names, hat, matrix in principal_blocks(keys, schur, batch, self.components):
                     unknowns.append(names)

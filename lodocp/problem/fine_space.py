@@ -1,17 +1,22 @@
 """The whole fine space, with the system's UFL blocks assembled by DOLFINx and factored."""
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import scipy.sparse
 import ufl
 
 from lodocp.arrays import Complexes
-from lodocp.linalg.direct import Factorization, Mumps, SuperLU
-from lodocp.memory import require_memory
+from lodocp.linalg.direct import Factorization, Mumps, SharedSuperLU, SuperLU
+from lodocp.memory import available_memory, require_memory
 from lodocp.problem.compiling import compile_form
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.space import Space
 from lodocp.problem.system import KKTBlock, System
+
+# Up to this many ranks each keep all of SuperLU's factors, at about this many bytes an unknown.
+_FEW_RANKS, _SUPERLU_BYTES = 4, 4000
 
 
 class FineSpace(Space):
@@ -59,8 +64,20 @@ class FineSpace(Space):
         """Assemble the system's blocks and factor them."""
         self.fine.hierarchy.require_unmoved()
         fine, matrix = self.fine, system.assemble(self._block)
-        if SuperLU.takes(matrix) and fine.comm.size == 1 and fine.hierarchy.dimension < 3:
+        takes_superlu = matrix.symmetric and self._suits_superlu(matrix.entries.nnz)
+        if takes_superlu and fine.comm.size == 1:
             return SuperLU(matrix)
         index_map = fine.hierarchy.space.dofmap.index_map
         indices = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-        return Mumps(fine.comm, matrix, indices, fine.halo.owned)
+        return (SharedSuperLU if takes_superlu else Mumps)(
+            fine.comm, matrix, indices, fine.halo.owned
+        )
+
+    def _suits_superlu(self, entries: int) -> bool:
+        """Return whether SuperLU beats MUMPS, given this rank's entries. Collective."""
+        comm, hierarchy = self.fine.comm, self.fine.hierarchy
+        rows = hierarchy.space.dofmap.index_map.size_global
+        if hierarchy.dimension == 3 or not SuperLU.takes(rows, comm.allreduce(entries)):
+            return False
+        fits = comm.size * rows * _SUPERLU_BYTES < comm.allreduce(available_memory(), MPI.MIN) / 2
+        return comm.size == 1 or (comm.size <= _FEW_RANKS and fits)

@@ -19,7 +19,7 @@ import scipy.sparse
 import ufl
 
 from lodocp.arrays import Complexes, Numbers, Reals
-from lodocp.linalg.direct import Matrix
+from lodocp.linalg.matrix import Matrix
 from lodocp.problem.cell_matrices import CellMatrices
 from lodocp.problem.fine import FineProblem
 

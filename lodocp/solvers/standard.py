@@ -18,8 +18,10 @@ from lodocp.solvers.model import Model
 class FineSolver(Solver):
     """Standard FEM on the fine mesh, by a sparse direct factorization. Collective.
 
-    It uses SuperLU for the complex form on one rank in 1D and 2D, below about six million
-    unknowns. With regions or bounds, in 3D, on several ranks and beyond that size it uses MUMPS.
+    It uses SuperLU for the complex form in 1D and 2D, below about six million unknowns, on one
+    rank, or on up to four if each has room for all the factors. Otherwise, as in 3D and with
+    regions or bounds, it uses MUMPS.
+
     This is the reference that the other solvers approximate: its `error_estimate` is zero, and
     `rtol` has nothing to do.
     """

@@ -96,6 +96,11 @@ class Springs:
         stiffness[:old, :old], kept[:old, :old] = self.stiffness, self.kept
         return Springs(mismatch, stiffness, kept)
 
+    def moments_of_one(self) -> Reals:
+        """Return the moments at which boundary values of 1 leave the springs slack."""
+        count = len(self.mismatch)
+        return -(self.mismatch[:, count:].sum(axis=1) / self.mismatch.diagonal()).real
+
     def form(self, schur: Numbers) -> Numbers:
         """Return the `(b, n + b)` rows of the boundary values in the cell's form."""
         count = len(self.mismatch)

@@ -61,7 +61,9 @@ class CellPasses:
         lattice, boundary = fine.hierarchy.lattice, slots.shape[1]
         inner = np.minimum(lattice.rows, lattice.columns) >= boundary
         numbers, *filled = triangles.elimination(
-            lattice.rows[inner] - boundary, lattice.columns[inner] - boundary, lattice.size - boundary
+            lattice.rows[inner] - boundary,
+            lattice.columns[inner] - boundary,
+            lattice.size - boundary,
         )
         numbers = np.append(np.arange(boundary), boundary + numbers)
         self._rows, self._columns = numbers[lattice.rows], numbers[lattice.columns]
@@ -71,7 +73,9 @@ class CellPasses:
         observed, couplings = self._form(fine.observed), self._couplings(boundary)
         self._cells = Cells(nodes, slots, observed, couplings, self._factors(boundary, *filled))
         self._stiffness = self._form(fine.stiffness)
-        self._lumped = _shared(np.add.reduceat(fine.mass.entries, lattice.row_starts[:-1], 1), order)
+        self._lumped = _shared(
+            np.add.reduceat(fine.mass.entries, lattice.row_starts[:-1], 1), order
+        )
         _, self._count, _ = coordinates.functionals.shape
         self._functionals = _shared(
             coordinates.functionals[:, :, order[boundary:]].reshape(

@@ -13,7 +13,8 @@ from lodocp.multiscale.coordinates import Coordinates
 from lodocp.multiscale.details import Details
 from lodocp.multiscale.moments.cell_moments import Springs, polynomials, slow_modes
 from lodocp.multiscale.patches import singular
-from lodocp.parallel import collective
+from lodocp.parallel import collective, summed
+from lodocp.progress import shown
 
 
 class MomentCoordinates(Coordinates):
@@ -53,10 +54,14 @@ class MomentCoordinates(Coordinates):
         self.modes: list[Reals] = []
         self.springs: list[Springs] = []
         with collective(self.fine.comm):
-            for batch in batches(len(self._owned), basis.size):
+            for batch in shown(self.fine.comm, batches(len(self._owned), basis.size), "moments"):
                 self._tie(batch, modes)
         self.of_cell, self.points = self._number()
         self.functions = len(self.points)
+        self.constant = np.zeros(self.functions)
+        for cell, springs in zip(self._owned, self.springs, strict=True):
+            self.constant[self.of_cell[cell]] = springs.moments_of_one()
+        self.constant = summed(self.fine.comm, self.constant)
 
     def _tie(self, batch: slice, known: Sequence[Reals] | None) -> None:
         """Append the slow modes and the springs of some cells."""

@@ -7,15 +7,13 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.linalg.blocks import fetch
-from lodocp.memory import require_memory
-from lodocp.meshes.tiles import TILE_WIDTH
 from lodocp.multiscale.basis_space import BasisSpace
 from lodocp.multiscale.condensation import CondensedSystem
 from lodocp.multiscale.correctors import Accuracy, BasisPart, Tile
-from lodocp.multiscale.footprint import REMEDY, cell_bytes, require_basis_memory
 from lodocp.multiscale.kernel import Kernel
 from lodocp.multiscale.keys import Keys
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
+from lodocp.multiscale.moments.moment_footprint import MomentFootprint
 from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.multiscale.moments.moment_window import KernelCells, MomentCorrectors, MomentWindow
 from lodocp.multiscale.moments.skeleton_steps import SkeletonIteration
@@ -42,8 +40,9 @@ def default_degree(rtol: float, fine: FineProblem) -> int:
 class FixedTuning:
     """The `Tuning` of the moment space. Every solve checks itself, so the build need not."""
 
-    def __init__(self, coordinates: MomentCoordinates, options: Options) -> None:
-        self._coordinates, hierarchy = coordinates, coordinates.fine.hierarchy
+    def __init__(self, footprint: MomentFootprint, cells: KernelCells, options: Options) -> None:
+        self._footprint, hierarchy = footprint, cells.fine.hierarchy
+        self._functions, self._dtype = len(cells.of_cell.values), cells.forms.dtype
         usual = 1 if hierarchy.dimension == 3 else 2
         if options.method == "ideal":
             self.accuracy = Accuracy(len(hierarchy.coarse.cells), None, 1e-11)
@@ -56,10 +55,7 @@ class FixedTuning:
 
     def require_memory(self, layers: int) -> None:
         """Refuse to go on if a basis with these layers cannot fit."""
-        hierarchy = self._coordinates.fine.hierarchy
-        reach = layers + 1 + TILE_WIDTH[hierarchy.dimension] / 2
-        cells, height = len(hierarchy.coarse.cells), hierarchy.lattice.boundary_size
-        require_basis_memory(self._coordinates, cells, height, reach)
+        self._footprint.require_rest(self._functions, layers, self._dtype)
 
     def accepts(self, space: BasisSpace) -> bool:
         """Return True."""
@@ -77,10 +73,9 @@ class MomentKernel(Kernel[MomentWindow]):
 
     def __init__(self, operator: System, degree: int, modes: Sequence[Reals] | None = None) -> None:
         super().__init__(operator)
-        boundary = self.fine.hierarchy.lattice.boundary_size
-        needed = 2 * cell_bytes(self.fine, boundary, operator.dtype)
-        require_memory(self.fine.comm, needed, "This build", REMEDY)
-        self._keys = Keys(self.fine, boundary)
+        self._keys = Keys(self.fine, self.fine.hierarchy.lattice.boundary_size)
+        self._footprint = MomentFootprint(operator, self._keys)
+        self._footprint.require_cells()
         self.coordinates = MomentCoordinates(CondensedSystem(operator), degree, modes)
         self.points = self.coordinates.points
         self._cells: KernelCells | None = None
@@ -95,7 +90,7 @@ class MomentKernel(Kernel[MomentWindow]):
         is_real = cheap and options.degree == 0 and options.method != "ideal"
         dtype = np.dtype(float) if is_real else self.operator.dtype
         self._cells = KernelCells(self.coordinates, self._keys, dtype)
-        return FixedTuning(self.coordinates, options)
+        return FixedTuning(self._footprint, self._cells, options)
 
     @property
     def _prepared(self) -> KernelCells:

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lodocp.arrays import Complexes, Indices, Mask, Reals
+from lodocp.arrays import Complexes, Indices, Mask, Numbers, Reals
 from lodocp.linalg.loops import column_products
 from lodocp.linalg.ragged import Ragged
 from lodocp.linalg.symmetric_blocks import SymmetricBlocks
@@ -131,7 +131,8 @@ class SkeletonIteration(TwoLevelIteration):
         energies = self._sums(x, image)[0]
         steps, bounds = np.zeros(count, dtype=int), np.zeros((3, count))
         remainders, last = np.full(count, self._first_remainder), np.full(count, np.inf)
-        going, earlier = np.ones(count, dtype=bool), []
+        going = np.ones(count, dtype=bool)
+        earlier: list[tuple[Complexes, Complexes, Numbers]] = []
         for number in range(1, _MOST_STEPS + 1):
             if number == 1:  # The solve in the space has just been made.
                 step = self._own.on_skeleton(residual.copy())
@@ -152,7 +153,7 @@ class SkeletonIteration(TwoLevelIteration):
         return SkeletonSolutions(x, steps, bounds, remainders)
 
     def _best_step(
-        self, residual: Complexes, earlier: list[tuple[Complexes, Complexes, Complexes]]
+        self, residual: Complexes, earlier: list[tuple[Complexes, Complexes, Numbers]]
     ) -> tuple[Complexes, Complexes]:
         """Return a step that is a Galerkin solution among all so far, and its image under S.
 

@@ -40,6 +40,7 @@ class HatCoordinates(Coordinates):
         self.fine, hierarchy = operator.fine, operator.fine.hierarchy
         self.lattice, count = hierarchy.lattice, len(hierarchy.coarse.cells)
         self.functions = len(self.fine.boundary.free_vertices)
+        self.constant = np.ones(self.functions)
         # A cell's moments borrow the names of its first interior nodes.
         self.details = slice(self.lattice.vertex_count, size)
         self.extensions, self.averaging = Blocks(count), Blocks(count)

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from lodocp.arrays import Numbers
-from lodocp.linalg.direct import Matrix, factor_coarse
+from lodocp.linalg.coarse_solver import factor_coarse
+from lodocp.linalg.matrix import Matrix
 from lodocp.multiscale.basis_space import BasisSpace
 from lodocp.multiscale.paper.domain_kernel import DomainKernel
 from lodocp.parallel import summed
@@ -60,7 +61,9 @@ class Probe:
         rows = kernel.window.rows_of(kernel.patches.hat_keys(boundary.free_vertices))
         rhs = np.zeros((size, 1), dtype=complex)
         rhs[rows >= 0] = loads[rows[rows >= 0]]
-        factorization = factor_coarse(self._fine.comm, Matrix(matrix, symmetric=True), size)
+        factorization = factor_coarse(
+            self._fine.comm, Matrix(matrix, symmetric=True), np.ones(size), coarse.points.shape[1]
+        )
         x = np.zeros_like(loads)
         x[rows[rows >= 0]] = factorization.solve(summed(self._fine.comm, rhs)).real[rows >= 0]
         factorization.close()

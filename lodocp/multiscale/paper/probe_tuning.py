@@ -10,7 +10,7 @@ from lodocp.errors import warn_inaccurate
 from lodocp.meshes.tiles import TILE_WIDTH
 from lodocp.multiscale.basis_space import BasisSpace
 from lodocp.multiscale.correctors import Accuracy
-from lodocp.multiscale.footprint import require_basis_memory
+from lodocp.multiscale.footprint import basis_bytes, require_build_memory
 from lodocp.multiscale.options import Options
 from lodocp.multiscale.paper.domain_kernel import DomainKernel
 from lodocp.multiscale.paper.hat_coordinates import HatCoordinates
@@ -80,7 +80,11 @@ class ProbeTuning:
     def require_memory(self, layers: int) -> None:
         """Refuse to go on if a basis with these layers cannot fit."""
         coordinates, reach = self._coordinates, layers + self._tile_reach
-        require_basis_memory(coordinates, coordinates.functions, coordinates.size, reach)
+        own = coordinates.size - coordinates.lattice.boundary_size
+        basis = basis_bytes(
+            self._fine, coordinates.functions, own, reach, coordinates.operator.dtype
+        )
+        require_build_memory(self._fine, max(basis.parts, basis.details + basis.coarse))
 
     def accepts(self, space: BasisSpace) -> bool:
         """Return whether the probe finds the space nearly ideal; if not, tighten `accuracy`."""

@@ -6,12 +6,12 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Indices
 from lodocp.linalg.blocks import Blocks, fetch
-from lodocp.memory import require_memory
 from lodocp.multiscale.basis import Basis
 from lodocp.multiscale.basis_space import BasisSpace
 from lodocp.multiscale.correctors import Accuracy, BasisPart, CorrectorProblem, Tile, Window
-from lodocp.multiscale.footprint import REMEDY, cell_bytes
+from lodocp.multiscale.footprint import interior_entries, patch_entries, require_build_memory
 from lodocp.multiscale.kernel import Kernel
+from lodocp.multiscale.keys import Keys
 from lodocp.multiscale.options import Options
 from lodocp.multiscale.paper.condensed_cells import CondensedCells, StiffnessCells
 from lodocp.multiscale.paper.condensed_window import CondensedWindow
@@ -38,8 +38,11 @@ class ProjectionKernel[W: Window](Kernel[W]):
 
     def __init__(self, operator: System, kind: type[CondensedCells]) -> None:
         super().__init__(operator)
-        needed = cell_bytes(self.fine, sum(kind.sizes(self.fine.hierarchy.lattice)), operator.dtype)
-        require_memory(self.fine.comm, needed, "This build", REMEDY)
+        lattice = self.fine.hierarchy.lattice
+        size, interior = sum(kind.sizes(lattice)), lattice.size - lattice.boundary_size
+        cells = len(self.coarse.cells) * size * (8 * interior + operator.dtype.itemsize * size)
+        factors = interior_entries(self.fine) + patch_entries(Keys(self.fine, size))
+        require_build_memory(self.fine, cells + 8 * factors)
         self.cells = kind(operator)
         self.domain = DomainKernel(self.cells)
         self.points = self.coarse.points[self.fine.boundary.free_vertices]

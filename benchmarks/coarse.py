@@ -1,0 +1,52 @@
+"""Measure where factoring the coarse problem stops paying: MUMPS against GMRES with GAMG.
+
+    ./run python benchmarks/coarse.py
+
+The coefficient is random with contrast 1350, and the refinement is 2, so that the build is short.
+"""
+
+import warnings
+from contextlib import suppress
+from typing import Any
+from unittest import mock
+
+from problems import COMM, Case, median, seconds  # isort: skip
+
+import numpy as np
+
+import lodocp
+from lodocp.linalg.direct import ReplicatedMumps
+from lodocp.linalg.matrix import Matrix
+from lodocp.linalg.multigrid import Multigrid
+from lodocp.multiscale import basis_space
+
+MESHES = [(64, 64), (128, 128), (256, 256), (12, 12, 12), (18, 18, 18), (24, 24, 24)]
+
+
+class Measured(Exception):
+    """Ends a build once its coarse matrix has been measured."""
+
+
+def measure(comm: Any, matrix: Matrix, constant: np.ndarray, dimension: int) -> None:
+    """Print one row of the table."""
+    size, made, times = len(constant), [], []
+    rhs = np.random.RandomState(0).rand(size, 1) * constant[:, None] + 0j
+    for kind, argument in ((ReplicatedMumps, size), (Multigrid, constant)):
+        times.append(seconds(lambda k=kind, a=argument: made.append(k(comm, matrix, a))))
+        times.append(median(lambda: made[-1].solve(rhs), 1))
+        made[-1].close()
+    even = (times[0] - times[2]) / (times[3] - times[1])
+    figures = [f"{time:.3g} s" for time in times] + [str(made[-1].steps), f"{max(even, 0):.0f}"]
+    if comm.rank == 0:
+        print(f"| {dimension}D | {size:,} | {' | '.join(figures)} |", flush=True)
+    raise Measured
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", lodocp.AccuracyWarning)
+    if COMM.rank == 0:
+        print("| | unknowns | MUMPS: factor | solve | GAMG: set-up | solve | steps | break-even |")
+    for counts in MESHES:
+        field = lodocp.Raster(1350 ** np.random.RandomState(0).rand(*counts), dimension=len(counts))
+        with mock.patch.object(basis_space, "factor_coarse", measure), suppress(Measured):
+            lodocp.MultiscaleSolver(Case(counts, 2, field, 1e-6).problem())

@@ -1,0 +1,62 @@
+"""The choice of a solver for the coarse problem: LAPACK, MUMPS, or GMRES with multigrid."""
+
+import math
+
+from mpi4py import MPI
+
+from lodocp.arrays import Reals
+from lodocp.linalg.direct import Dense, Factorization, ReplicatedMumps
+from lodocp.linalg.matrix import Matrix
+from lodocp.linalg.multigrid import PREFIX, Multigrid
+from lodocp.linalg.petsc_options import given_options, mark_read
+
+# Up to this many unknowns every rank factors a coarse system for itself, as a dense matrix.
+# A matrix that is mostly full gains nothing from MUMPS, so it may be some times larger.
+DENSE_LIMIT = 1200
+# A factorization pays until it costs this many iterative solves.
+_MOST_SOLVES = 20
+
+
+def factor_coarse(comm: MPI.Comm, matrix: Matrix, constant: Reals, dimension: int) -> Factorization:
+    """Return a solver for a matrix on replicated complex unknowns. Collective.
+
+    A PETSc option with the iterative solver's prefix selects that solver, at any size. The
+    exception is `ksp_type preonly`, which asks for a factorization.
+
+    Args:
+        comm: The ranks.
+        matrix: This rank's share.
+        constant: `(unknowns,)`, the coefficients of the function 1.
+        dimension: That of the domain.
+    """
+    size, given = len(constant), given_options(PREFIX)
+    entries = comm.allreduce(matrix.entries.nnz) / (1 if matrix.symmetric else 4)
+    if given.get("ksp_type") == "preonly":
+        mark_read(f"{PREFIX}ksp_type")
+    elif given or not _factoring_pays(size, entries, dimension):
+        return Multigrid(comm, matrix, constant)
+    return Dense(comm, matrix) if _is_dense(size, entries) else ReplicatedMumps(comm, matrix, size)
+
+
+def coarse_solver_bytes(size: int, entries: float, dimension: int) -> float:
+    """Estimate the most memory, on all ranks, that the solver takes beside its matrix."""
+    if not _factoring_pays(size, entries, dimension):
+        return 100 * entries
+    if _is_dense(size, entries):
+        return 32 * size**2
+    levels = math.log2(2 + size**2 / entries)  # Those of nested dissection.
+    return 70 * entries + 55 * levels * _separator(size, entries, dimension) ** 2
+
+
+def _is_dense(size: int, entries: float) -> bool:
+    return size <= DENSE_LIMIT * (2.5 if entries > size**2 / 5 else 1)
+
+
+def _separator(size: int, entries: float, dimension: int) -> float:
+    """Return roughly how many unknowns it takes to cut the domain in two."""
+    return min(size, size * (entries / size**2) ** (1 / dimension) / 2)
+
+
+def _factoring_pays(size: int, entries: float, dimension: int) -> bool:
+    """Compare the costs, whose ratio is fitted to benchmarks/coarse.py."""
+    return _separator(size, entries, dimension) ** 3 <= 100 * _MOST_SOLVES * entries

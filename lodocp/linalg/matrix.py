@@ -1,0 +1,65 @@
+"""A sparse matrix as the sum of the ranks' shares, and its rows as PETSc wants them."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from lodocp.arrays import Indices
+from lodocp.linalg.blocks import exchange
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """This rank's additive share of a sparse matrix on complex unknowns.
+
+    Attributes:
+        entries: If `symmetric`, a complex symmetric matrix. Otherwise a real one of twice the
+            size, on interleaved real and imaginary parts.
+    """
+
+    entries: scipy.sparse.sparray
+    symmetric: bool
+
+    @classmethod
+    def of_blocks(cls, blocks: list[list[scipy.sparse.sparray]]) -> "Matrix":
+        """Return the matrix whose 2 by 2 real blocks act on the real and the imaginary part."""
+        units = np.eye(4).reshape(2, 2, 2, 2)
+        pairs = [(blocks[i][j], scipy.sparse.coo_array(units[i, j])) for i, j in np.ndindex(2, 2)]
+        return cls(sum(scipy.sparse.kron(*pair, format="csr") for pair in pairs), symmetric=False)
+
+
+def share_of(comm: MPI.Comm, size: int) -> slice:
+    """Return this rank's part of some replicated unknowns."""
+    return slice(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
+
+
+def owned_rows(
+    comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int, upper: bool = False
+) -> scipy.sparse.csr_array:
+    """Sum the shares into this rank's rows. Collective.
+
+    Args:
+        comm: The ranks.
+        matrix: This rank's share.
+        indices: The global number of each of its complex unknowns.
+        owned: How many unknowns this rank owns; they are numbered rank by rank.
+        upper: Whether to keep only the upper triangle.
+    """
+    starts = np.cumsum([0, *comm.allgather(owned)])
+    if not matrix.symmetric:
+        indices, starts = (2 * indices[:, None] + np.arange(2)).ravel(), 2 * starts
+    indices = indices.astype(PETSc.IntType)
+    entries = matrix.entries.tocoo()
+    rows, columns = indices[entries.row], indices[entries.col]
+    needed = rows <= columns if upper else True
+    outgoing = []
+    for low, high in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True):
+        theirs = needed & (low <= rows) & (rows < high)
+        outgoing.append((entries.data[theirs], rows[theirs] - low, columns[theirs]))
+    data, rows, columns = map(np.concatenate, zip(*exchange(comm, outgoing), strict=True))
+    low, high = starts[comm.rank : comm.rank + 2]
+    return scipy.sparse.csr_array((data, (rows, columns)), shape=(high - low, starts[-1]))

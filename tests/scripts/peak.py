@@ -1,0 +1,31 @@
+"""Print the estimate of a build's memory and what it took, given a cell type, n and refinement."""
+
+import resource
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+import psutil
+from cases import box, rough
+
+import lodocp
+from lodocp.multiscale import footprint
+
+
+def problem(n, refinement):
+    counts = [n] * (3 if sys.argv[1] == "hexahedron" else 2)
+    return lodocp.ControlProblem(
+        lodocp.NestedMeshes(box(sys.argv[1], counts), refinement), rough, 1e-4
+    )
+
+
+def resident():
+    return psutil.Process().memory_info().rss
+
+
+lodocp.MultiscaleSolver(problem(3, 3))
+large, estimates = problem(*map(int, sys.argv[2:])), []
+footprint.require_memory = lambda comm, needed, *_: estimates.append(resident() + needed)
+before = resident()
+lodocp.MultiscaleSolver(large)
+print(max(estimates) - before, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)

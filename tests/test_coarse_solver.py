@@ -1,0 +1,60 @@
+"""The iterative coarse solver gives what the factorization gives, in steps that stay few."""
+
+import math
+
+import pytest
+from cases import box, difference, square_problem
+from sweep import blobs
+
+import lodocp
+from lodocp.linalg import coarse_solver
+from lodocp.linalg.direct import Dense
+from lodocp.linalg.multigrid import Multigrid
+
+ITERATE = {"coarse_ksp_type": "gmres"}
+
+
+def coarse_solver_of(solver):
+    return solver._model.space._factored[0][1]
+
+
+@pytest.mark.parametrize(
+    ("data", "build", "call"),
+    [
+        ({}, {}, {}),
+        ({}, {"space": "paper"}, {}),
+        ({"observation": lambda x: x[0] > 0.5, "control_region": lambda x: x[1] < 0.6}, {}, {}),
+        ({"source": 2.0}, {"coupled": False}, {"bounds": (None, 30.0)}),
+    ],
+    ids=["coupled", "paper", "regions", "bounds"],
+)
+def test_it_gives_the_galerkin_solution(data, build, call):
+    problem = square_problem(9, 3, blobs(2, 1e4, 0, 27), 1e-5, **data)
+    iterated, factored = (
+        lodocp.MultiscaleSolver(problem, petsc_options=options, **build)
+        for options in (ITERATE, None)
+    )
+    assert isinstance(coarse_solver_of(iterated), Multigrid)
+    assert isinstance(coarse_solver_of(factored), Dense)
+    ours, theirs = (solver.solve(1.0, rtol=math.inf, **call) for solver in (iterated, factored))
+    assert difference(ours.control, theirs.control) < 1e-6
+
+
+def test_its_steps_do_not_grow_with_the_size():
+    steps = []
+    for n in (10, 40):
+        solver = lodocp.MultiscaleSolver(square_problem(n, 2, gamma=1e-3), petsc_options=ITERATE)
+        solver.solve(1.0, rtol=math.inf)
+        steps.append(coarse_solver_of(solver).steps)
+    assert 3 < steps[1] <= min(2.5 * steps[0], 30)
+
+
+@pytest.mark.filterwarnings("error")
+def test_it_takes_over_where_factoring_does_not_pay(monkeypatch):
+    problem = lodocp.ControlProblem(lodocp.NestedMeshes(box("hexahedron", [3] * 3), 2), 1.0)
+    monkeypatch.setattr(coarse_solver, "_MOST_SOLVES", 0)
+    solver = lodocp.MultiscaleSolver(problem)
+    assert isinstance(coarse_solver_of(solver), Multigrid)
+    assert solver.solve(1.0).relative_error(lodocp.FineSolver(problem).solve(1.0)).energy < 0.01
+    solver = lodocp.MultiscaleSolver(problem, petsc_options={"coarse_ksp_type": "preonly"})
+    assert isinstance(coarse_solver_of(solver), Dense)
