@@ -1,14 +1,16 @@
 """Cell data on a regular grid."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from lodocp.arrays import Reals
+from lodocp.arrays import Mask, Reals
 
 Extent = tuple[tuple[float, float], ...]
+# Cuts or turns an array whose last axes are those of the grid.
+Change = Callable[[NDArray], NDArray]
 
 
 class Raster:
@@ -21,11 +23,14 @@ class Raster:
         dimension: The number of spatial axes. Without it or `extent`, the mesh decides whether an
             array `(2, ny, nx)` is a tensor in 2D or a scalar in 3D; the methods of this class take
             it as a scalar.
+        active: Booleans of the grid's shape, False where a cell has no data. In a coefficient such
+            cells are outside the domain, as are cells of exactly zero. A masked array sets it too.
 
     Attributes:
         values: A float64 copy of the data.
         extent: The bounds in x, y, z order, or None.
         dimension: The number of spatial axes, or None where it was not stated.
+        active: A copy of the mask, or None. The values of inactive cells mean nothing.
     """
 
     def __init__(
@@ -34,17 +39,31 @@ class Raster:
         extent: Sequence[tuple[float, float]] | None = None,
         *,
         dimension: int | None = None,
+        active: ArrayLike | None = None,
     ) -> None:
         self.values = _checked_values(values)
         self.extent = None if extent is None else _checked_extent(extent)
         self.dimension = _checked_dimension(dimension, self.extent, self.values.shape)
+        self.active = (
+            None if active is None else _checked_mask(active, self.values.shape, self.dimension)
+        )
+        if self.active is not None and self.active.ndim < self.values.ndim:
+            self.dimension = self.active.ndim
+        if np.ma.is_masked(values):
+            present = ~np.ma.getmaskarray(values)
+            present = present.all(axis=0) if self._is_tensor or present.ndim == 4 else present
+            self.active = present if self.active is None else present & self.active
 
     def __repr__(self) -> str:
         cells = " x ".join(str(n) for n in reversed(self.values.shape[-len(self._axes) :]))
         parts = [f"{cells} cells in {', '.join(self._axes)}"]
         if self._is_tensor:
             parts.append("diagonal tensor")
-        parts.append(f"values {self.values.min():.6g} to {self.values.max():.6g}")
+        values = self.values if self.active is None else self.values[..., self.active]
+        if values.size:
+            parts.append(f"values {values.min():.6g} to {values.max():.6g}")
+        if self.active is not None:
+            parts.append(f"{np.count_nonzero(~self.active)} inactive")
         if self.extent is not None:
             parts.append("on " + " x ".join(f"[{lo:g}, {hi:g}]" for lo, hi in self.extent))
         return f"<Raster: {'; '.join(parts)}>"
@@ -64,23 +83,24 @@ class Raster:
         if not -count <= index < count:
             raise ValueError(f"index={index} is no layer along {axis}; choose 0 to {count - 1}")
         kept = [a for a in range(len(self._axes)) if a != cut]
-        return self._with_axes(self.values.take(index, axis=-1 - cut), kept)
+        return self._with_axes(lambda array: array.take(index, axis=-1 - cut), kept)
 
     def transpose(self) -> "Raster":
         """Return the raster with x and y exchanged, or x and z in 3D, as `values.T` does."""
         count = len(self._axes)
-        return self._with_axes(self.values.swapaxes(-1, -count), list(reversed(range(count))))
+        return self._with_axes(
+            lambda array: array.swapaxes(-1, -count), list(reversed(range(count)))
+        )
 
     def flip(self, axis: str) -> "Raster":
         """Return the mirror image along `"x"`, `"y"` or `"z"`, on the same extent."""
-        values = np.flip(self.values, -1 - self._axis(axis))
-        return Raster(values, self.extent, dimension=self.dimension)
+        return self._changed(lambda array: np.flip(array, -1 - self._axis(axis)), self.extent)
 
     def block(
         self, x: slice | None = None, y: slice | None = None, z: slice | None = None
     ) -> "Raster":
         """Return a box of cells, given by slices of indices, with the extent that it covers."""
-        index = [slice(None)] * self.values.ndim
+        index = [slice(None)] * min(len(self._axes), self.values.ndim)
         extent = list(self.extent or ())
         for name, cells in zip("xyz", (x, y, z), strict=True):
             if cells is None:
@@ -92,16 +112,16 @@ class Raster:
             if extent:
                 edges = np.linspace(*extent[axis], count + 1)
                 extent[axis] = (edges[start], edges[stop])
-        return Raster(self.values[tuple(index)], extent or None, dimension=self.dimension)
+        return self._changed(lambda array: array[(..., *index)], extent or None)
 
     def squeeze(self) -> "Raster":
         """Return the raster without its spatial axes of one cell; a single cell keeps x."""
         axes = range(len(self._axes))
         kept = [a for a in axes if self.values.shape[-1 - a] > 1] or [0]
         if len(kept) == len(axes):
-            return Raster(self.values, self.extent, dimension=self.dimension)
+            return self._changed(np.asarray, self.extent)
         dropped = tuple(-1 - a for a in axes if a not in kept)
-        return self._with_axes(self.values.squeeze(dropped), kept)
+        return self._with_axes(lambda array: array.squeeze(dropped), kept)
 
     @property
     def _axes(self) -> str:
@@ -118,15 +138,36 @@ class Raster:
             raise ValueError(f"axis {name!r} is not an axis of this raster; choose from {choices}")
         return self._axes.index(name.lower())
 
-    def _with_axes(self, values: Reals, axes: list[int]) -> "Raster":
-        """Wrap values whose x, y, z are the given axes of this raster."""
+    def _changed(self, change: Change, extent: Sequence[tuple[float, float]] | None) -> "Raster":
+        """Return the raster whose values and mask have both been through a change."""
+        active = None if self.active is None else change(self.active)
+        return Raster(change(self.values), extent, dimension=self.dimension, active=active)
+
+    def _with_axes(self, change: Change, axes: list[int]) -> "Raster":
+        """Do the same for a change after which x, y, z are the given axes of this raster."""
         extent = None if self.extent is None else [self.extent[a] for a in axes]
-        return Raster(values[axes] if self._is_tensor else values, extent, dimension=len(axes))
+        values = change(self.values)[axes] if self._is_tensor else change(self.values)
+        active = None if self.active is None else change(self.active)
+        return Raster(values, extent, dimension=len(axes), active=active)
+
+
+def _checked_mask(active: ArrayLike, shape: tuple[int, ...], dimension: int | None) -> Mask:
+    mask = np.asarray(active)
+    if mask.dtype.kind not in "biuf" or not np.isin(mask, (0, 1)).all():
+        raise TypeError(
+            "active must be booleans, or ones and zeros; pass a comparison such as k > 0"
+        )
+    grids = (
+        [shape[-dimension:]]
+        if dimension
+        else [shape[-3:], *[shape[1:]] * (shape[0] == len(shape) - 1)]
+    )
+    if mask.shape not in grids:
+        raise ValueError(f"active has shape {mask.shape}; pass one entry for each cell, {grids[0]}")
+    return mask.astype(bool)
 
 
 def _checked_values(values: ArrayLike) -> Reals:
-    if np.ma.is_masked(values):
-        raise ValueError("values has masked entries; fill them, for example with values.filled(1)")
     try:
         array = np.asarray(values)
     except ValueError:

@@ -27,7 +27,8 @@ def test_values_are_an_own_float_copy():
         ({"values": []}, ValueError, "non-empty"),
         ({"values": 1.0}, ValueError, "shape"),
         ({"values": np.ones((2, 2, 2, 2))}, ValueError, "four axes"),
-        ({"values": np.ma.masked_equal([1, 2], 2)}, ValueError, "masked"),
+        ({"values": [1, 2], "active": [True]}, ValueError, "one entry for each cell"),
+        ({"values": [1, 2], "active": [0.5, 1]}, TypeError, "booleans"),
         ({"values": [1], "extent": [(1, 0)]}, ValueError, "increasing"),
         ({"values": [1], "extent": [(0, np.inf)]}, ValueError, "finite"),
         ({"values": [1], "extent": "unit"}, TypeError, "extent"),
@@ -92,3 +93,18 @@ def test_cuts_outside_the_raster_are_refused(call, words):
 def test_repr_gives_cells_range_and_extent():
     text = repr(Raster(TENSOR, EXTENT))
     assert all(part in text for part in ("4 x 3 x 2", "tensor", "0 to 71", "[0, 8]"))
+
+
+def test_the_mask_follows_the_values():
+    values = np.arange(72.0).reshape(3, 2, 3, 4)
+    raster = Raster(np.ma.masked_where(values % 24 % 5 == 0, values))
+    assert raster.active.shape == (2, 3, 4)
+    raster = Raster(values, active=values[0] % 5 > 0)
+    for changed in (
+        raster.flip("y"),
+        raster.transpose(),
+        raster.layer(1, "x"),
+        raster.block(x=slice(1, 3), z=slice(1, 2)).squeeze(),
+    ):
+        np.testing.assert_array_equal(changed.active, changed.values[0] % 24 % 5 > 0)
+    assert "5 inactive" in repr(raster)
