@@ -64,6 +64,11 @@ def features(_: Path | None) -> Iterator[Case]:
     return map(sweep.drawn, range(300))
 
 
+def kinds(_: Path | None) -> Iterator[Case]:
+    """Yield random cases of high contrast with walls, wells, sensors and state bounds."""
+    return map(sweep.drawn_kind, range(120))
+
+
 def layers(data: Path | None) -> Iterator[Case]:
     """Yield all layers of SPE10 model 2, on 12 by 44 coarse cells."""
     if data is not None:
@@ -111,7 +116,7 @@ def summarize(group: str, rows: list[Row]) -> None:
 
 def main() -> int:
     """Print one line of JSON for each solve, and a summary for each group."""
-    groups = {group.__name__: group for group in (synthetic, features, layers, block)}
+    groups = {group.__name__: group for group in (synthetic, features, kinds, layers, block)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=", ".join(groups))
     parser.add_argument("--data", type=Path, metavar="DIR")

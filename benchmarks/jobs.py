@@ -114,7 +114,7 @@ def multiscale(case: Case, count: int = 1) -> Figures:
     target, fine = targets[0], data_of(problem)
     solution, reference = solver.solve(target), solver.solve(target, rtol=1e-9)
     figures |= {"error": worst(solution, reference), "iterations": solution.iterations}
-    figures["control_norm"] = fine.squares(fine.mass, reference.control.x.array[:, None])[0] ** 0.5
+    figures["control_norm"] = fine.mass.squares(reference.control.x.array[:, None])[0] ** 0.5
     figures["tight"] = median(lambda: solver.solve(target, rtol=1e-6), 3)
     figures["tight_error"] = worst(solver.solve(target, rtol=1e-6), reference)
     if count > 1:

@@ -100,7 +100,7 @@ class Raster:
         self, x: slice | None = None, y: slice | None = None, z: slice | None = None
     ) -> "Raster":
         """Return a box of cells, given by slices of indices, with the extent that it covers."""
-        index = [slice(None)] * min(len(self._axes), self.values.ndim)
+        index = [slice(None)] * len(self._axes)
         extent = list(self.extent or ())
         for name, cells in zip("xyz", (x, y, z), strict=True):
             if cells is None:
@@ -112,7 +112,10 @@ class Raster:
             if extent:
                 edges = np.linspace(*extent[axis], count + 1)
                 extent[axis] = (edges[start], edges[stop])
-        return self._changed(lambda array: array[(..., *index)], extent or None)
+        return self._changed(
+            lambda array: array[(slice(None),) * (array.ndim - len(index)) + tuple(index)],
+            extent or None,
+        )
 
     def squeeze(self) -> "Raster":
         """Return the raster without its spatial axes of one cell; a single cell keeps x."""

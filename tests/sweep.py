@@ -151,6 +151,48 @@ def drawn(seed, comm=COMM, offset=0.0, unit=1.0, length=1.0):
     return case
 
 
+def drawn_kind(seed, comm=COMM):
+    """A case of high contrast with random walls, kind of control, observation and inequalities."""
+    random = np.random.RandomState(seed)
+    cell = list(DIMENSION)[1 + seed % 4]
+    dimension = DIMENSION[cell]
+    counts, refinement = ([8, 7], 6) if dimension == 2 else ([3, 3, 3], 4)
+    meshes = lodocp.NestedMeshes(box(cell, counts, comm=comm), refinement)
+    contrast = random.choice([1e-4, 1e4, 1e6])
+    field = blobs(dimension, contrast, seed, 12 * (4 - dimension))
+    walls = {
+        "flux": {"dirichlet": lambda x: x[0] < 1e-9, "flux": lambda x: 1 - 2 * x[1]},
+        "robin": {"dirichlet": False, "robin": lambda x: 5 * x[1], "flux": 1.0},
+        "reaction": {"dirichlet": False, "reaction": blobs(dimension, 100.0, 1, 12)},
+        "sealed": {"dirichlet": False, "source": lambda x: np.sin(7 * x[0])},
+    }
+    controls = {
+        "spread": {},
+        "face": {"control_boundary": lambda x: x[0] > 1 - 1e-9},
+        "wells": {"wells": random.uniform(0.1, 1, (5, dimension))},
+    }
+    observations = {"field": {}, "sensors": {"sensors": random.uniform(0.1, 1, (9, dimension))}}
+    chosen = [random.choice(list(table)) for table in (walls, controls, observations)]
+    data = walls[chosen[0]] | controls[chosen[1]] | observations[chosen[2]]
+    gamma, shapes = 10 ** random.uniform(-6, -1), targets([1.0] * dimension)
+    problem = lodocp.ControlProblem(meshes, field, gamma, **data)
+    chosen.append(random.choice(["free", "desired", "bounds", "state bounds"]))
+    label = f"seed {seed}, {cell}, contrast {contrast:g}, gamma={gamma:.0e}, {', '.join(chosen)}"
+    case = Case(label, problem, {"smooth": shapes["smooth"]})
+    with lodocp.FineSolver(problem) as solver:
+        free = solver.solve(shapes["smooth"])
+    control = gathered(free.control)[1] if free.rates is None else free.rates
+    low, high = np.quantile(control[control != 0], [0.213, 0.811])
+    if chosen[3] == "desired":
+        case.call["desired_control"] = high
+    elif chosen[3] == "bounds":
+        case.build["coupled"], case.call["bounds"] = False, (min(low, -1), max(high, 1))
+    elif chosen[3] == "state bounds":
+        state = gathered(free.state)[1]
+        case.call["state_bounds"] = (None, max(0.0, state.max() - 0.2 * np.ptp(state)))
+    return case
+
+
 def worst(solution, reference):
     """The largest of the three errors that `rtol` bounds."""
     error = solution.relative_error(reference)
@@ -174,5 +216,7 @@ def measure(case, tolerances=TOLERANCES):
                     "error": worst(solution, reference),
                     "energy": energy,
                     "estimate": solution.error_estimate,
-                    "iterations": None if "bounds" in case.call else solution.iterations,
+                    "iterations": None
+                    if {"bounds", "state_bounds"} & set(case.call)
+                    else solution.iterations,
                 }

@@ -1,6 +1,7 @@
 """The `lodocp` command."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 import lodocp
 from lodocp.cli import main
 from lodocp.cli.fitting import fit_box
+from lodocp.io.point_tables import read_points
 
 FIELD = np.random.RandomState(0).uniform(1, 50, (12, 20))
 
@@ -143,3 +145,74 @@ def test_chosen_meshes_resolve_the_field(pixels):
     cells, refinement = fit_box([float(n) for n in pixels], pixels, None, None)
     assert min(*cells, refinement) >= 2
     assert (np.array(cells) * refinement >= pixels).all()
+
+
+def write(name, text):
+    if COMM.rank == 0:
+        Path(name).write_text(text)
+    COMM.barrier()
+
+
+def on_the_field(report, gamma, **data):
+    meshes = lodocp.NestedMeshes(box("quadrilateral", [5, 3], [2.0, 1.0]), report["refinement"])
+    return lodocp.FineSolver(lodocp.ControlProblem(meshes, lodocp.Raster(FIELD), gamma, **data))
+
+
+BOX = "--coefficient field.txt --size 2 1 --coarse 5 3 "
+
+
+def test_wells_and_sensors_from_files(run):
+    write(
+        "wells.csv", "Five wells\n\nName;X (m);Y (m);Lower;Upper\nI1;0,5;0,5;0;2,5\nP1;1,7;0,2;;0\n"
+    )
+    write("sensors.csv", "x,y,reading\n0.3,0.3,1\n1.0,0.9,0.5\n1.9,0.1,-1\n")
+    write("sets.csv", "a,b,c\n0,0,1\n1,0.5,-1\n")
+    line = (
+        BOX + "--gamma 1e-4 --dirichlet none --reaction 0.5 --sensors sensors.csv --wells wells.csv"
+    )
+    report = run("solve --plot wells.png " + line)
+    wells, sensors = [[0.5, 0.5], [1.7, 0.2]], [[0.3, 0.3], [1, 0.9], [1.9, 0.1]]
+    fine = on_the_field(report, 1e-4, dirichlet=False, reaction=0.5, wells=wells, sensors=sensors)
+    expected = fine.solve([1, 0.5, -1], bounds=([0, -np.inf], [2.5, 0]))
+    assert report["solutions"][0]["rates"] == pytest.approx(expected.rates)
+    assert report["solutions"][0]["readings"] == pytest.approx(expected.readings)
+    run("build --output space.h5 " + line)
+    costs = [
+        entry["cost"] for entry in run("solve --space space.h5 --target sets.csv")["solutions"]
+    ]
+    assert costs == pytest.approx(fine.solve_many(np.array([[0, 0, 1], [1, 0.5, -1]])).costs)
+    assert "there are 3 sensors" in run("solve --space space.h5 --target field.txt", 2)
+
+
+def test_walls_boundary_control_and_state_bounds(run):
+    report = run(
+        "solve --gamma 1e-5 --dirichlet right --robin top=3 --flux 2 --control-boundary left "
+        "--desired-control 1 --state-bounds none 1.2 --target 1 --rtol 1e-4 " + BOX
+    )
+    data = {"dirichlet": lambda x: x[0] > 1.999, "control_boundary": lambda x: x[0] < 1e-9}
+    fine = on_the_field(report, 1e-5, robin=lambda x: 3 * (x[1] > 0.99999), flux=2, **data)
+    expected = fine.solve(1.0, desired_control=1, state_bounds=(None, 1.2))
+    assert report["solutions"][0]["cost"] == pytest.approx(expected.cost, rel=1e-3)
+    assert "on the Dirichlet boundary" in run("solve --target 1 --flux top=1 " + BOX, 2)
+
+
+def test_a_state_above_an_obstacle(run):
+    report = run("state --control -9 --obstacle -0.02 --output y.npz --plot y.png " + BOX)
+    assert (report["min"], report["max"]) == pytest.approx((-0.02, 0), abs=1e-5)
+    assert run("state --control -9 " + BOX)["min"] < -0.03
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,y,z\n1,2,3\n", "the domain is 2D"),
+        ("1,2,3\n", "line 1: this row has 3 cells"),
+        ("x,y\n1,\n", "line 2: a cell is empty"),
+        ("x,y\n", "holds no points"),
+    ],
+)
+def test_bad_tables_of_points(text, message, tmp_path):
+    (tmp_path / "points.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_points(tmp_path / "points.csv", 2)

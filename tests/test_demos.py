@@ -41,6 +41,15 @@ def steers_alike(rows):
 CHECKS = {
     "basis_decay": lambda rows: float(rows[3]["size"]) < 1e-2 * float(rows[0]["size"]),
     "error_control": lambda rows: float(rows[-1]["energy_error"]) < 3e-8,
+    "five_spot": lambda rows: all(
+        abs(float(r["rate"]) - float(r["fine_rate"])) < 1e-4 for r in rows
+    ),
+    "heated_composite": lambda rows: (
+        float(rows[0]["hottest"]) > 381 > float(rows[1]["hottest"]) > 379
+    ),
+    "source_from_sensors": lambda rows: (
+        np.hypot(float(rows[0]["peak_x"]) - 0.68, float(rows[0]["peak_y"]) - 0.4) < 0.06
+    ),
     "heterogeneous": beats_coarse,
     "heterogeneous_convergence": nearly_ideal,
     "l_curve": lambda rows: (np.diff([float(row["misfit"]) for row in rows]) < 0).all(),

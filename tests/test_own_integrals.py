@@ -12,7 +12,7 @@ from dolfinx import fem, io
 import lodocp
 from lodocp import ControlProblem, NestedMeshes
 from lodocp.meshes.nested import hierarchy_of
-from lodocp.problem.cell_matrices import CellMatrices
+from lodocp.problem.assembly import assemble_by_cell
 
 
 def integral(form, comm=COMM):
@@ -78,11 +78,11 @@ def test_cell_matrices_hold_every_term_of_a_form(ghost_cells):
     c, d = fem.Constant(meshes.fine, 3.0), fem.Constant(meshes.fine, [0.5, 7.0])
     form = x * ufl.dot(ufl.grad(y), ufl.grad(z)) * dx + c * y * z * dx(2) + y * z * dx(degree=1)
     form += d[1] * x * y * z * ds(8) + d[0] * y * z * ds + y * z * ds(99)
-    found = (CellMatrices(form, hierarchy) @ x.x.array[:, None])[:, 0]
+    found = (assemble_by_cell(form, hierarchy) @ x.x.array[:, None])[:, 0]
     right = fem.assemble_vector(fem.form(ufl.action(form, x))).array
     np.testing.assert_allclose(*map(hierarchy.halo.collect, (found, right)), atol=1e-12)
     with pytest.raises(ValueError, match="interior_facet"):
-        CellMatrices(ufl.jump(y) * ufl.jump(z) * ufl.dS, hierarchy)
+        assemble_by_cell(ufl.jump(y) * ufl.jump(z) * ufl.dS, hierarchy)
 
 
 @pytest.mark.parametrize(("cell", "counts"), [("interval", [2]), ("quadrilateral", [2, 1])])

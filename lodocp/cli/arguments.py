@@ -51,10 +51,20 @@ def _problem_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
             nargs="+",
             metavar="PART[=VALUE]",
             help="where the state is prescribed: left right (x), bottom top (y), front back (z), "
-            "facet tags or their names; the rest is no-flow (default: everywhere)",
+            "facet tags or their names; or none. The rest are walls (default: everywhere)",
         ),
         add("--boundary-values", metavar="NUMBER|FILE", help="the state there (0)"),
         add("--source", metavar="NUMBER|FILE", help="added to the control (0)"),
+        add(
+            "--reaction", metavar="NUMBER|FILE", help="c (0); or by material, like the coefficient"
+        ),
+        add(
+            "--flux", nargs="+", metavar="[PART=]VALUE", help="g, the inflow through the walls (0)"
+        ),
+        add("--robin", nargs="+", metavar="[PART=]VALUE", help="beta on the walls (0)"),
+        add("--control-boundary", nargs="+", metavar="PART", help="the control is a flux there"),
+        add("--wells", metavar="CSV", help="columns x, y [, z], and perhaps lower and upper"),
+        add("--sensors", metavar="CSV", help="columns x, y [, z], and perhaps reading"),
         add("--observation", nargs="+", metavar="REGION", help=region),
         add("--control-region", nargs="+", metavar="REGION", help=region),
         add("--decoupled", action="store_true", default=None, help="for --bounds and any --gamma"),
@@ -91,25 +101,42 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     solve = add_command("solve", help="solve for some targets")
     add = solve.add_argument
-    add("--target", nargs="+", action="extend", required=True, metavar="NUMBER|FILE")
-    add("--space", metavar="FILE", help="a saved space, in place of the problem and the meshes")
-    add("--rtol", type=float, metavar="R", help="the relative error allowed (the space's: 0.01)")
+    add("--target", nargs="+", action="extend", metavar="NUMBER|FILE")
     add("--bounds", nargs=2, metavar=("LOWER", "UPPER"), help="each NUMBER, FILE or none")
-    add("--output", metavar="FILE", help=".xdmf, .bp or .npz; numbered if there are many targets")
-    add("--plot", metavar="PNG", help="a picture, numbered likewise")
-    problem_actions = _problem_options(solve)
-    for command in (inspect, build, solve):
+    add("--state-bounds", nargs=2, metavar=("LOWER", "UPPER"), help="likewise, for the state")
+    add("--desired-control", metavar="NUMBER|FILE", help="from which its price is counted (0)")
+
+    state = add_command("state", help="solve for the state of a given control")
+    state.add_argument("--control", required=True, metavar="NUMBER|FILE")
+    state.add_argument("--obstacle", metavar="NUMBER|FILE", help="the state stays above it")
+
+    for command in (solve, state):
+        add = command.add_argument
+        add("--space", metavar="FILE", help="a saved space, in place of the problem and the meshes")
+        add(
+            "--rtol", type=float, metavar="R", help="the relative error allowed (the space's: 0.01)"
+        )
+        add(
+            "--output",
+            metavar="FILE",
+            help=".xdmf, .bp or .npz; numbered if there are many targets",
+        )
+        add("--plot", metavar="PNG", help="a picture, numbered likewise")
+        problem_actions = _problem_options(command)
+    for command in (inspect, build, solve, state):
         command.add_argument("--json", action="store_true", help="print JSON")
 
     arguments = parser.parse_args(split_command_line(sys.argv[1:] if argv is None else argv)[1])
+    command = {"solve": solve, "state": state}.get(arguments.command, build)
+    if command is solve and not (arguments.target or arguments.sensors):
+        solve.error("--target is required")
     if getattr(arguments, "space", None):
         for action in problem_actions:
             if getattr(arguments, action.dest) is not None:
-                solve.error(f"{action.option_strings[0]} cannot change a saved --space")
+                command.error(f"{action.option_strings[0]} cannot change a saved --space")
     elif arguments.command != "inspect":
-        command = solve if arguments.command == "solve" else build
         if arguments.coefficient is None:
-            command.error("--coefficient is needed" + ", or --space" * (command is solve))
+            command.error("--coefficient is needed" + ", or --space" * (command is not build))
         if arguments.mesh and (arguments.size or arguments.coarse):
             command.error("--size and --coarse describe a box; leave them out with --mesh")
         if arguments.subdivide is not None and not arguments.mesh:

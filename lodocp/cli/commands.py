@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 
 import lodocp
-from lodocp.cli.inputs import COMM, make_problem, number_or_field, read_coefficient_field
+from lodocp.cli.inputs import make_problem, point_table, read_coefficient_field
+from lodocp.cli.values import COMM, number_or_field, one_of, sets_of
 from lodocp.errors import positive
 from lodocp.io.atomic import writable
 from lodocp.io.hdf5 import space_path
 from lodocp.io.mesh import MESH_SUFFIXES
-from lodocp.io.results import RESULT_SUFFIXES, result_path
+from lodocp.io.results import RESULT_SUFFIXES, Result, result_path, write_result
 from lodocp.io.space_format import is_space_file, reading
 from lodocp.meshes.nested import hierarchy_of
 from lodocp.multiscale.options import Options
 from lodocp.parallel import collective
 from lodocp.problem.control import data_of
-from lodocp.problem.fine import sample_target
-from lodocp.solvers.bounds import Bounds
+from lodocp.problem.fine import FineProblem
+from lodocp.solvers.bounds import checked_control_bounds, checked_state_bounds
 
 Report = dict[str, Any]
 
@@ -101,7 +102,7 @@ def _summary(solver: lodocp.MultiscaleSolver, options: Namespace, started: float
 def _check_outputs(options: Namespace, outputs: list[tuple[Any, tuple[str, ...]]]) -> None:
     """Refuse, before the long work, an output that cannot be written or that is an input."""
     inputs = [vars(options).get(name) for name in ("coefficient", "mesh", "space", "source")]
-    inputs += [options.boundary_values, *vars(options).get("target", ())]
+    inputs += [options.boundary_values, options.reaction, *(vars(options).get("target") or ())]
     with collective(COMM):
         for path, suffixes in outputs:
             path = writable(path, suffixes)
@@ -146,36 +147,79 @@ def _numbered(name: str | None, count: int) -> list[Any]:
     return [str(path.with_stem(f"{path.stem}_{number}")) for number in range(count)]
 
 
-def solve(options: Namespace) -> Report:
-    """Solve for each target, in a new or a saved space."""
-    outputs, plots = (
-        _numbered(name, len(options.target)) for name in (options.output, options.plot)
-    )
+def _outputs(options: Namespace, count: int) -> list[tuple[Any, Any]]:
+    """Return the names of the result and of the picture of each solution, having checked them."""
+    outputs, plots = (_numbered(name, count) for name in (options.output, options.plot))
     checks = [(path, RESULT_SUFFIXES) for path in outputs if path]
     _check_outputs(options, checks + [(path, (".png", ".pdf", ".svg")) for path in plots if path])
-    _check_rtol(options)
-    targets = [number_or_field(text) for text in options.target]
-    bounds: Any = tuple(map(number_or_field, options.bounds)) if options.bounds else None
+    return list(zip(outputs, plots, strict=True))
 
-    started = time.perf_counter()
+
+def _loaded_or_stated(
+    options: Namespace,
+) -> tuple[lodocp.MultiscaleSolver | None, lodocp.ControlProblem]:
+    _check_rtol(options)
     solver = lodocp.MultiscaleSolver.load(options.space, COMM) if options.space else None
-    problem = make_problem(options) if solver is None else solver.problem
-    for target in targets:
-        sample_target("--target", target, data_of(problem))
-    if solver is None:
+    return solver, make_problem(options) if solver is None else solver.problem
+
+
+def _targets(options: Namespace, fine: FineProblem) -> list[tuple[str, Any]]:
+    """Return the checked targets, with their names."""
+    if options.target:
+        targets = [
+            (text, target) for text in options.target for target in sets_of(text, fine.sensors)
+        ]
+    elif "reading" in (columns := point_table(options.sensors, fine.hierarchy.dimension)[1]):
+        targets = [(options.sensors, columns["reading"])]
+    else:
+        raise ValueError(
+            f"{options.sensors} has no column called reading. Add one, or give --target."
+        )
+    for _, target in targets:
+        fine.observed_site.sample("--target", target)
+    return targets
+
+
+def _call(options: Namespace, fine: FineProblem) -> dict[str, Any]:
+    """Return the checked arguments of every solve."""
+    columns = point_table(options.wells, fine.hierarchy.dimension)[1]
+    bounds: Any = options.bounds and [one_of(text, fine.wells) for text in options.bounds]
+    if {"lower", "upper"} & set(columns):
         if bounds:
-            Bounds(bounds, data_of(problem))
-        # A single run does not repay a richer space, so the tolerance goes to the solves alone.
-        solver = _built(problem, options, options.decoupled or bounds is not None, None)
-    with solver:
-        if solver.coupled and (bounds or options.gamma not in (None, problem.gamma)):
+            raise ValueError(
+                f"--bounds and the columns of {options.wells} both limit the rates. Keep one."
+            )
+        bounds = [columns.get("lower"), columns.get("upper")]
+    if bounds:
+        checked_control_bounds(bounds, fine)
+    if on_state := options.state_bounds and list(map(number_or_field, options.state_bounds)):
+        checked_state_bounds("--state-bounds", on_state, fine)
+    if (desired := one_of(options.desired_control, fine.wells)) is not None:
+        fine.control_site.sample("--desired-control", desired)
+    given = {"bounds": bounds, "state_bounds": on_state, "desired_control": desired}
+    return given | {"gamma": options.gamma, "rtol": options.rtol}
+
+
+def solve(options: Namespace) -> Report:
+    """Solve for each target, in a new or a saved space."""
+    _outputs(options, len(options.target or [None]))  # A file of readings may yet add more.
+    started = time.perf_counter()
+    solver, problem = _loaded_or_stated(options)
+    targets, call = _targets(options, data_of(problem)), _call(options, data_of(problem))
+    outputs, is_bounded = _outputs(options, len(targets)), call["bounds"] or call["state_bounds"]
+    # A single run does not repay a richer space, so the tolerance goes to the solves alone.
+    with solver or _built(problem, options, options.decoupled or bool(is_bounded), None) as solver:
+        is_other = call["bounds"] or options.gamma not in (None, problem.gamma)
+        if solver.coupled and is_other and not call["state_bounds"]:
             raise ValueError("For --bounds or another --gamma, build the space with --decoupled.")
         report: Report = _summary(solver, options, started) | {"solutions": []}
-        for text, target, output, plot in zip(options.target, targets, outputs, plots, strict=True):
-            solution = solver.solve(target, gamma=options.gamma, bounds=bounds, rtol=options.rtol)
+        for (text, target), (output, plot) in zip(targets, outputs, strict=True):
+            solution = solver.solve(target, **call)
             entry = {"target": text, "cost": solution.cost}
             entry["error_estimate"] = float(f"{solution.error_estimate:.3g}")
             entry["iterations"] = solution.iterations
+            at_points = {"rates": solution.rates, "readings": solution.readings}
+            entry |= {name: x.tolist() for name, x in at_points.items() if x is not None}
             if output:
                 solution.write(output)
                 entry["output"] = output
@@ -186,3 +230,29 @@ def solve(options: Namespace) -> Report:
                 entry["plot"] = plot
             report["solutions"].append(entry)
     return report
+
+
+def state(options: Namespace) -> Report:
+    """Solve the state equation for one control, perhaps above an obstacle."""
+    started, ((output, plot),) = time.perf_counter(), _outputs(options, 1)
+    solver, problem = _loaded_or_stated(options)
+    fine = data_of(problem)
+    control, obstacle = one_of(options.control, fine.wells), number_or_field(options.obstacle)
+    sampled = fine.control_site.sample("--control", control).values[:, None]
+    checked_state_bounds("obstacle", (obstacle, None), fine)
+    with solver or _built(problem, options, True, None) as solver:
+        report = _summary(solver, options, started)
+        y = solver.solve_state(control, rtol=options.rtol, obstacle=obstacle)
+    values = y.x.array
+    report["min"] = min(COMM.allgather(values.min(initial=math.inf).item()))
+    report["max"] = max(COMM.allgather(values.max(initial=-math.inf).item()))
+    if fine.sensors:
+        report["readings"] = fine.sensors.values(values).tolist()
+    if output:
+        u = fine.control_site.as_field(sampled)[:, 0]
+        write_result(Result(fine, values, u, 0 * u, math.nan, problem.gamma), output)
+    if plot:
+        from lodocp.plotting import plot_fields
+
+        plot_fields({"state": y}, plot, label="y", coefficient=problem)
+    return report | {key: name for key, name in (("output", output), ("plot", plot)) if name}

@@ -4,41 +4,29 @@ import math
 from argparse import Namespace
 from pathlib import Path
 
-from mpi4py import MPI
-
 import dolfinx
 import numpy as np
 
 import lodocp
-from lodocp.arrays import Mask, Reals
+from lodocp.arrays import Reals
 from lodocp.cli.fitting import fit_box
+from lodocp.cli.values import (
+    COMM,
+    Names,
+    number_of,
+    number_or_field,
+    table_of,
+    tag_of,
+    without_flat_axes,
+)
+from lodocp.cli.walls import BoundaryParts
 from lodocp.errors import integer, positive
 from lodocp.io.fields.phases import Label
-from lodocp.meshes.nested import hierarchy_of
+from lodocp.io.point_tables import read_points
 from lodocp.parallel import collective
-from lodocp.problem.boundary import Boundary
-from lodocp.problem.data_types import Coefficient, ScalarField, Selection
+from lodocp.problem.data_types import Coefficient, Selection
 
-COMM = MPI.COMM_WORLD
-_SIDES = ("left", "right", "bottom", "top", "front", "back")
 _FIELD_OPTIONS = ("name", "shape", "phases", "block", "layer", "layer_axis", "transpose", "flip")
-Names = dict[str, tuple[int, int]]
-
-
-def _number(text: str) -> float | None:
-    try:
-        return float(text)
-    except ValueError:
-        return None
-
-
-def _table(option: str, items: list[str]) -> dict[str, float]:
-    """Return KEY=NUMBER items, separated by blanks or commas, as a dict."""
-    pairs = [item.partition("=") for group in items for item in group.split(",")]
-    table = {key: _number(value) for key, _, value in pairs}
-    if None in table.values() or len(table) < len(pairs):
-        raise ValueError(f"{option} takes distinct KEY=NUMBER pairs, not {' '.join(items)}.")
-    return {key: float(value) for key, _, value in pairs}
 
 
 def _range(text: str) -> slice:
@@ -48,16 +36,12 @@ def _range(text: str) -> slice:
     return slice(*(int(end) if end else None for end in ends))
 
 
-def _without_flat_axes(field: lodocp.Raster) -> lodocp.Raster:
-    return field.squeeze() if field.values.size > 3 else field
-
-
 def read_coefficient_field(path: str, options: Namespace) -> lodocp.Raster:
     """Read a field, and cut and turn it as the options say."""
     with collective(COMM):
         phases: dict[Label, float] | None = options.phases and {
-            label if label.startswith("#") or _number(label) is None else float(label): value
-            for label, value in _table("--phases", options.phases).items()
+            label if label.startswith("#") or number_of(label) is None else float(label): value
+            for label, value in table_of("--phases", options.phases).items()
         }
         shape = options.shape and tuple(options.shape)
         field = lodocp.read_field(path, name=options.name, shape=shape, phases=phases)
@@ -72,24 +56,6 @@ def read_coefficient_field(path: str, options: Namespace) -> lodocp.Raster:
         for axis in options.flip or ():
             field = field.flip(axis)
     return field
-
-
-def number_or_field(text: str | None) -> float | lodocp.Raster | None:
-    """Return a number, None for nothing or "none", or the field in a file, fitted to the domain."""
-    if text is None or text.lower() == "none" or _number(text) is not None:
-        return None if text is None else _number(text)
-    with collective(COMM):
-        field = _without_flat_axes(lodocp.read_field(text))
-    return lodocp.Raster(field.values, dimension=field.dimension)
-
-
-def _tag(option: str, text: str, names: Names) -> int:
-    if text in names:
-        return names[text][1]
-    if not text.removeprefix("-").isdigit():
-        known = f"one of {', '.join(names)}" if names else "what --help lists"
-        raise ValueError(f"{option} names {text!r}, which is not a tag. Use a number or {known}.")
-    return int(text)
 
 
 def _box_meshes(options: Namespace, field: lodocp.Raster | None) -> lodocp.NestedMeshes:
@@ -136,7 +102,7 @@ def _file_meshes(
 
 def _region(option: str, items: list[str] | None, names: Names, dimension: int) -> Selection | None:
     if items is None or not any(":" in item for item in items):
-        return items and [_tag(option, item, names) for item in items]
+        return items and [tag_of(option, item, names) for item in items]
     try:
         ranges = [[side.split(":") for side in item.split(",")] for item in items]
         boxes = np.array(ranges, dtype=float).reshape(len(items), dimension, 2, 1)
@@ -150,47 +116,26 @@ def _region(option: str, items: list[str] | None, names: Names, dimension: int) 
     )
 
 
-def _boundary(
-    options: Namespace, meshes: lodocp.NestedMeshes, names: Names
-) -> tuple[Selection | None, ScalarField | None]:
-    """Return the Dirichlet part and its values."""
-    values: ScalarField | None = number_or_field(options.boundary_values)
-    hierarchy = hierarchy_of(meshes)
-    if not options.dirichlet:
-        return None, values
-    parts = [item.partition("=")[0] for item in options.dirichlet]
-    table = _table("--dirichlet", [item for item in options.dirichlet if "=" in item])
-    if table and values is not None:
-        raise ValueError("Give values with --dirichlet PART=VALUE or --boundary-values, not both.")
-    points = hierarchy.coarse.points
+def point_table(path: str | None, dimension: int) -> tuple[Reals | None, dict[str, Reals]]:
+    """Return the wells or the sensors of a file, if one is named, and its other columns."""
+    with collective(COMM):
+        return (None, {}) if path is None else read_points(Path(path), dimension)
 
-    def on_side(side: str, x: Reals) -> Mask:
-        axis, upper = divmod(_SIDES.index(side), 2)
-        end = points[:, axis].max() if upper else points[:, axis].min()
-        return abs(x[axis] - end) <= 1e-9 * np.ptp(points[:, axis])
 
-    def nodes_of(part: str) -> Mask:
-        if sides:
-            return on_side(part, hierarchy.points)
-        return Boundary([_tag("--dirichlet", part, names)], hierarchy).nodes
+def _by_material(text: str | None) -> bool:
+    return text is not None and "=" in text and not Path(text).exists()
 
-    sides = all(part in _SIDES[: 2 * hierarchy.dimension] and part not in names for part in parts)
-    if table:
-        values = nodal = np.zeros(hierarchy.halo.size)
-        for part, value in table.items():
-            nodal[nodes_of(part)] = value
-    if sides:
-        return lambda x: np.any([on_side(part, x) for part in parts], axis=0), values
-    return [_tag("--dirichlet", part, names) for part in parts], values
+
+def _materials(option: str, text: str, names: Names) -> dict[int, float]:
+    return {tag_of(option, tag, names): value for tag, value in table_of(option, [text]).items()}
 
 
 def make_problem(options: Namespace) -> lodocp.ControlProblem:
     """Return the problem that the options describe."""
     text, field, names = options.coefficient, None, Names()
-    coefficient: Coefficient | None = _number(text)
-    by_material = "=" in text and not Path(text).exists()
-    if coefficient is None and not by_material:
-        coefficient = field = _without_flat_axes(read_coefficient_field(text, options))
+    coefficient: Coefficient | None = number_of(text)
+    if coefficient is None and not _by_material(text):
+        coefficient = field = without_flat_axes(read_coefficient_field(text, options))
         if options.size:
             coefficient = lodocp.Raster(field.values, dimension=field.dimension)
     elif given := [name for name in _FIELD_OPTIONS if getattr(options, name) is not None]:
@@ -203,17 +148,22 @@ def make_problem(options: Namespace) -> lodocp.ControlProblem:
         meshes, names = _file_meshes(options, field)
     else:
         meshes = _box_meshes(options, field)
-    if by_material:
-        table = _table("--coefficient", [text])
-        coefficient = {_tag("--coefficient", tag, names): value for tag, value in table.items()}
-    dirichlet, boundary_values = _boundary(options, meshes, names)
+    if _by_material(text):
+        coefficient = _materials("--coefficient", text, names)
+    reaction: Coefficient | None = (
+        _materials("--reaction", options.reaction, names)
+        if _by_material(options.reaction)
+        else number_or_field(options.reaction)
+    )
     dimension = meshes.coarse.topology.dim
     return lodocp.ControlProblem(
         meshes,
         coefficient,
         gamma,
-        dirichlet=dirichlet,
-        boundary_values=boundary_values,
+        **BoundaryParts(meshes, names).arguments(options),
+        reaction=reaction,
+        wells=point_table(options.wells, dimension)[0],
+        sensors=point_table(options.sensors, dimension)[0],
         source=number_or_field(options.source),
         observation=_region("--observation", options.observation, names, dimension),
         control_region=_region("--control-region", options.control_region, names, dimension),

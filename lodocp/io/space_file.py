@@ -27,17 +27,20 @@ from lodocp.multiscale.schedule import Localization
 from lodocp.parallel import collective, numerical_work
 from lodocp.problem.coefficient import Samples
 from lodocp.problem.control import ControlProblem, data_of
-from lodocp.problem.regions import StoredMask
+from lodocp.problem.regions import Stored
 from lodocp.problem.space import Space
 
 # Cells travel to the writing rank this many at a time.
 _BATCH = 32
+_ON_WALLS = ("flux", "robin", "control_boundary")
 
 
 def save_space(problem: ControlProblem, built: BuiltSpace, path: object) -> None:
     """Write the file from rank 0, to which the others send their cells in turn. Collective."""
     space, comm = built.space, built.space.fine.comm
     coarse, mesh = space.fine.hierarchy.coarse, _mesh_arrays(space)
+    fields = {name: getattr(space.fine, name) for name in _ON_WALLS}
+    walls = {name: space.fine.walls.by_cell(x) for name, x in fields.items() if x is not None}
     with ExitStack() as stack:
         with collective(comm):
             if comm.rank == 0:
@@ -46,7 +49,7 @@ def save_space(problem: ControlProblem, built: BuiltSpace, path: object) -> None
         for first in range(0, len(coarse.cells), _BATCH):
             positions = np.flatnonzero((first <= coarse.owned) & (coarse.owned < first + _BATCH))
             with collective(comm):
-                records = [_record(space, position) for position in positions.tolist()]
+                records = [_record(space, walls, position) for position in positions.tolist()]
             parts = comm.gather(records)
             with collective(comm):
                 if parts is not None:
@@ -63,6 +66,7 @@ def _header(problem: ControlProblem, built: BuiltSpace) -> Header:
         "refinement": problem.meshes.refinement,
         "gamma": problem.gamma,
         "quadrature_degree": built.space.fine.samples.degree,
+        "reaction_degree": (reaction := built.space.fine.reaction) and reaction.degree,
         "basis_functions": built.space.size,
         "fine_nodes": problem.function_space.dofmap.index_map.size_global,
         "options": asdict(built.options),
@@ -84,6 +88,8 @@ def _mesh_arrays(space: Space) -> Arrays:
         "points": coarse.points,
         "cells": coarse.cells.astype(np.int64),
         "dirichlet": space.fine.boundary.facets,
+        "wells": space.fine.wells and space.fine.wells.x,
+        "sensors": space.fine.sensors and space.fine.sensors.x,
         "cell_tags": hierarchy.cell_tags,
         "facet_tags": hierarchy.facet_tags,
         "starts": np.cumsum(np.concatenate([[0], *hierarchy.comm.allgather(counts)])),
@@ -91,17 +97,19 @@ def _mesh_arrays(space: Space) -> Arrays:
     return {name: array for name, array in arrays.items() if array is not None}
 
 
-def _record(space: Space, position: int) -> Arrays:
-    """Return the arrays of one owned cell."""
+def _record(space: Space, walls: Arrays, position: int) -> Arrays:
+    """Return the arrays of one owned cell, given the fields on the walls of all of them."""
     fine = space.fine
     children, nodes = fine.hierarchy.children[position], fine.hierarchy.nodes[position]
     fields = {
         "coefficient": (fine.samples.values, children),
+        "reaction": (fine.reaction.values if fine.reaction else None, children),
         "observation": (fine.observation, children),
         "control_region": (fine.control_region, children),
         "boundary_values": (fine.boundary_values, nodes),
         "source": (fine.source, nodes),
     }
+    fields |= {name: (table, position) for name, table in walls.items()}
     record = {f"cells/{name}": x[at] for name, (x, at) in fields.items() if x is not None}
     if space.offset is not None:
         record["cells/lift"] = space.offset[nodes] + 1j * fine.level
@@ -131,19 +139,25 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
         example = blank.get(f"cells/{name}")
         if example is None:
             return None
-        values = np.empty((layout.max(initial=-1) + 1, *example.shape[1:]), example.dtype)
+        shape = example.shape[layout.ndim - 1 :]
+        values = np.empty((layout.max(initial=-1) + 1, *shape), example.dtype)
         for at, record in zip(layout, records, strict=True):
             values[at] = record.pop(f"cells/{name}")
         return values
 
     masks = {name: field(name, hierarchy.children) for name in ("observation", "control_region")}
+    masks |= {name: field(name, np.arange(len(owned))) for name in _ON_WALLS}
+    reaction = field("reaction", hierarchy.children)
     problem = ControlProblem(
         meshes,
         Samples(np.asarray(field("coefficient", hierarchy.children)), header["quadrature_degree"]),
         header["gamma"],
-        dirichlet=StoredMask(mesh["dirichlet"][stored]),
+        dirichlet=Stored(mesh["dirichlet"][stored]),
+        reaction=None if reaction is None else Samples(reaction, header["reaction_degree"]),
+        wells=mesh.get("wells"),
+        sensors=mesh.get("sensors"),
         **{name: field(name, hierarchy.nodes) for name in ("boundary_values", "source")},
-        **{name: StoredMask(mask) for name, mask in masks.items() if mask is not None},
+        **{name: Stored(mask) for name, mask in masks.items() if mask is not None},
     )
     fine, options = data_of(problem), Options(**header["options"])
     lift, effort = field("lift", hierarchy.nodes), header["effort"]

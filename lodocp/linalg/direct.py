@@ -147,13 +147,16 @@ class Mumps:
         owned: How many unknowns this rank owns; they are numbered rank by rank.
     """
 
+    _uses_symmetry = True
+
     def __init__(self, comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int) -> None:
         check_options()
+        triangular = matrix.symmetric and self._uses_symmetry
         self._comm, self._symmetric = comm, matrix.symmetric
-        rows = _real_form(comm, matrix, indices, owned, matrix.symmetric)
+        rows = _real_form(comm, matrix, indices, owned, triangular)
         self._sizes = rows.shape
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-        if matrix.symmetric:
+        if triangular:
             operator = PETSc.Mat().createSBAIJ((self._sizes,) * 2, 1, csr=csr, comm=comm)
         else:
             operator = PETSc.Mat().createAIJ((self._sizes,) * 2, csr=csr, comm=comm)
@@ -163,7 +166,7 @@ class Mumps:
         self._owned = [pc, operator]
         pc.setOptionsPrefix(_PREFIX)
         pc.setOperators(operator)
-        pc.setType(PETSc.PC.Type.CHOLESKY if matrix.symmetric else PETSc.PC.Type.LU)
+        pc.setType(PETSc.PC.Type.CHOLESKY if triangular else PETSc.PC.Type.LU)
         pc.setFactorSolverType(PETSc.Mat.SolverType.MUMPS)
         pc.setFromOptions()
         pc.setFactorSetUpSolverType()
@@ -197,6 +200,12 @@ class Mumps:
         """Destroy the PETSc objects."""
         while self._owned:
             self._owned.pop(0).destroy()
+
+
+class MumpsLU(Mumps):
+    """The same by LU always. In 3D that is faster, for twice the memory."""
+
+    _uses_symmetry = False
 
 
 def _real_form(

@@ -9,6 +9,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import scipy.sparse
+import ufl
 from numpy.typing import NDArray
 
 from lodocp.arrays import Indices, Reals
@@ -73,7 +74,7 @@ class Hierarchy:
         self.halo = Halo.from_index_map(self.comm, self.space.dofmap.index_map)
         # A new space or Function takes some of MPI's few communicators; a copy takes none.
         self._blank = dolfinx.fem.Function(self.space)
-        self._cell_blanks: dict[tuple[int | None, tuple[int, ...]], dolfinx.fem.Function] = {}
+        self._cell_blanks: dict[tuple[str, tuple[int, ...]], dolfinx.fem.Function] = {}
         self._checksums = self._geometry_checksums()
 
     def _geometry_checksums(self) -> list[int]:
@@ -99,10 +100,12 @@ class Hierarchy:
         nodes[self.space.dofmap.list] = geometry.dofmaps[0]
         return np.ascontiguousarray(geometry.x[nodes].T)
 
-    def function(self, name: str, values: Reals) -> dolfinx.fem.Function:
-        """Return a Function of `space` with these consistent values. Not collective."""
+    def function(self, name: str, values: Reals | None = None) -> dolfinx.fem.Function:
+        """Return a Function of `space` with these consistent values, or zero. Not collective."""
         function = self._blank.copy()
-        function.name, function.x.array[:] = name, values
+        function.name = name
+        if values is not None:
+            function.x.array[:] = values
         return function
 
     def completed[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:
@@ -120,14 +123,27 @@ class Hierarchy:
             degree: That of the quadrature rule whose points these are; None for one value a cell.
         """
         cell, shape = self.fine_mesh.basix_cell(), values.shape[2:]
-        if (degree, shape) not in self._cell_blanks:
-            if degree is None:
-                element = basix.ufl.element("DG", cell, 0, shape=shape or None)
-            else:
-                element = basix.ufl.quadrature_element(cell, shape, degree=degree)
+        if degree is None:
+            return self._on_cells(
+                name, values, basix.ufl.element("DG", cell, 0, shape=shape or None)
+            )
+        return self._on_cells(
+            name, values, basix.ufl.quadrature_element(cell, shape, degree=degree)
+        )
+
+    def corner_function(self, name: str, values: Reals) -> dolfinx.fem.Function:
+        """Return the DG1 Function of `(owned fine cells, vertices, components)`. Collective."""
+        element = basix.ufl.element("DG", self.fine_mesh.basix_cell(), 1, shape=values.shape[2:])
+        return self._on_cells(name, values, element)
+
+    def _on_cells(
+        self, name: str, values: Reals, element: ufl.AbstractFiniteElement
+    ) -> dolfinx.fem.Function:
+        key, shape = (repr(element), values.shape[1:]), values.shape[2:]
+        if key not in self._cell_blanks:
             space = dolfinx.fem.functionspace(self.fine_mesh, element)
-            self._cell_blanks[degree, shape] = dolfinx.fem.Function(space)
-        function = self._cell_blanks[degree, shape].copy()
+            self._cell_blanks[key] = dolfinx.fem.Function(space)
+        function = self._cell_blanks[key].copy()
         function.name, dofs = name, function.function_space.dofmap.list[: len(values)]
         function.x.array.reshape(-1, *shape)[dofs] = values
         function.x.scatter_forward()

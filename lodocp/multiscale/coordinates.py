@@ -3,14 +3,12 @@
 from abc import ABC, abstractmethod
 from typing import Protocol
 
-import numpy as np
 import scipy.sparse
 
 from lodocp.arrays import Complexes, Numbers, Reals
-from lodocp.linalg import loops
-from lodocp.linalg.blocks import real_view
 from lodocp.linalg.ragged import Ragged
 from lodocp.multiscale.details import Details
+from lodocp.problem.cell_matrices import stencil_product
 from lodocp.problem.system import System
 
 
@@ -60,12 +58,7 @@ class Coordinates(ABC):
 
     def product(self, entries: Reals, values: Numbers) -> Numbers:
         """Return the product of a cell's sparse matrix with `(nodes, columns)` values."""
-        lattice, loads = self.operator.fine.hierarchy.lattice, np.empty(values.shape, values.dtype)
-        source = real_view(np.ascontiguousarray(values))
-        loops.multiply_stencil(
-            lattice.row_starts, lattice.columns, entries, source, real_view(loads)
-        )
-        return loads
+        return stencil_product(self.operator.fine.hierarchy.lattice, entries, values)
 
     def image(self, cell: int, x: Numbers) -> Numbers:
         """Return the operator of an owned cell, in its coordinates, times `x`."""

@@ -1,6 +1,7 @@
 """The Galerkin matrices of the problem's systems on a basis."""
 
 from abc import ABC, abstractmethod
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse
@@ -19,7 +20,7 @@ class Galerkin(ABC):
 
     def __init__(self, basis: Basis) -> None:
         self._basis, self._coordinates, self._fine = basis, basis.coordinates, basis.fine
-        self._known: dict[CellMatrices, scipy.sparse.csr_array] = {}
+        self._known = WeakKeyDictionary[CellMatrices, scipy.sparse.csr_array]()
 
     @abstractmethod
     def matrix(self, system: System) -> Matrix:
@@ -38,7 +39,7 @@ class Galerkin(ABC):
         coordinates = self._coordinates
 
         def image(cell: int, x: Numbers) -> Numbers:
-            loads = coordinates.product(matrices.blocks[cell], coordinates.to_nodes(cell, x))
+            loads = matrices.on_cell(cell, coordinates.to_nodes(cell, x))
             return coordinates.from_nodes(cell, loads)
 
         if matrices not in self._known:
@@ -68,7 +69,7 @@ class CoupledGalerkin(Galerkin):
         """Return the matrix of either system."""
         if system.same_as(self._coordinates.operator):
             return Matrix(self._operator(), symmetric=True)
-        stiffness = self.hermitian(self._fine.stiffness)
+        stiffness = sum(self.hermitian(term.matrices) for term in system.terms)
         real, imaginary = stiffness.real, stiffness.imag
         return Matrix.of_blocks([[real, -imaginary], [imaginary, real]])
 
@@ -114,7 +115,7 @@ class DecoupledGalerkin(Galerkin):
             values = changes[cell - hierarchy.coarse.owned[0], :, None] * coordinates.to_nodes(
                 cell, x
             )
-            return coordinates.from_nodes(cell, coordinates.product(matrices.blocks[cell], values))
+            return coordinates.from_nodes(cell, matrices.on_cell(cell, values))
 
         where = changes.any(axis=1) & matrices.entries.any(axis=1)
         self._sloped = slopes, matrix + self._basis.galerkin(image, _REAL, where=where)

@@ -104,7 +104,7 @@ class TwoLevelIteration(Iteration):
         """Return a step that serves a system, condensing that if need be."""
         own = self._own.condensed.system
         coupling = max(own.shift, system.shift) * self._fine.mass_over_stiffness
-        if system.same_as(own) or coupling < _WEAK_COUPLING:
+        if system.same_as(own) or (coupling < _WEAK_COUPLING and system.springs is None):
             return self._own
         if self._other is None or not system.same_as(self._other.condensed.system):
             self._other = None  # Free its memory first.
@@ -112,21 +112,24 @@ class TwoLevelIteration(Iteration):
         return self._other
 
     def _step(self, system: System, residual: Complexes) -> Complexes:
-        z = self._schwarz(system)(residual)
-        return z + self._space.correction(system, residual - system @ z)
+        schwarz = self._schwarz(system)
+        z = schwarz(residual)
+        z += self._space.correction(system.pooled, residual - system @ z)
+        # The space has seen the springs only in the mean, so each must be satisfied again.
+        return z if system.springs is None else z + schwarz(residual - system @ z)
 
     def _noise(self) -> Reals:
         """Return an additive `(local dofs, 1)` load in which every slow error has its share."""
         fine, hierarchy = self._fine, self._fine.hierarchy
-        lattice, nodes = hierarchy.lattice, hierarchy.nodes.ravel()
-        diagonal = fine.stiffness.entries[:, lattice.rows == lattice.columns]
+        nodes, diagonal = hierarchy.nodes.ravel(), fine.stiffness.diagonal()
         values = noise(hierarchy.node_numbers(hierarchy.coarse.owned)) * np.sqrt(diagonal)
         return np.bincount(nodes, values.ravel(), fine.halo.size).astype(float)[:, None]
 
     @cached_property
     def remainder(self) -> float:
         """What a step may leave of an error, as a multiple of the step; measured on noise."""
-        fine, system, load = self._fine, self._own.condensed.system, self._noise() + 0j
+        fine, system = self._fine, self._own.condensed.system
+        load = system.solvable(self._noise() + 0j)
         acceleration = Acceleration(fine, np.array([_LEAST_REMAINDER]))
         x = Products(self._space.correction(system, load))
         for _ in range(_PROBE_STEPS):

@@ -1,7 +1,7 @@
 """The figures."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypedDict
 
@@ -17,6 +17,7 @@ from matplotlib.tri import Triangulation
 
 from lodocp.arrays import Reals
 from lodocp.parallel import collective
+from lodocp.plotting.marks import mark_points
 from lodocp.plotting.saving import save
 from lodocp.plotting.sections import Plane, Section, section
 from lodocp.problem.control import ControlProblem, data_of
@@ -87,12 +88,25 @@ def plot_coefficient(
 def plot_solution(
     solution: Solution, path: PathLike = None, *, plane: Plane = None
 ) -> Figure | None:
-    """Draw the coefficient, the state and the control."""
+    """Draw the coefficient, the state and the control, with any sensors and the wells' rates."""
     data = result_of(solution).fine
     groups = [_coefficient(data, plane)]
     groups.append(_Group("y", {"state": _field(solution.state, plane)}))
-    groups.append(_Group("u", {"control": _field(solution.control, plane)}))
-    return _draw(data.comm, groups, path)
+    if solution.rates is None and data.control_boundary is None:
+        groups.append(_Group("u", {"control": _field(solution.control, plane)}))
+    else:  # The control would be a few dots or a thin line.
+        groups.append(_Group("p", {"adjoint": _field(solution.adjoint, plane)}))
+
+    def mark(axes: Axes, part: Section) -> None:
+        if len(part.axes) == 2:
+            mark_points(
+                axes,
+                part.axes,
+                data,
+                solution.rates if axes.get_title().startswith("state") else None,
+            )
+
+    return _draw(data.comm, groups, path, mark=mark)
 
 
 def plot_basis_function(
@@ -222,7 +236,13 @@ def _aspect(part: Section, view: View) -> float:
     return float(np.clip(extent[1] / extent[0], 0.25, 3)) if len(extent) == 2 else 0.8
 
 
-def _draw(comm: MPI.Comm, groups: list[_Group], path: PathLike, view: View = None) -> Figure | None:
+def _draw(
+    comm: MPI.Comm,
+    groups: list[_Group],
+    path: PathLike,
+    view: View = None,
+    mark: Callable[[Axes, Section], None] | None = None,
+) -> Figure | None:
     figure = None
     with collective(comm):
         if comm.rank == 0:
@@ -239,6 +259,8 @@ def _draw(comm: MPI.Comm, groups: list[_Group], path: PathLike, view: View = Non
                     if len(part.axes) == 1 and axes is not own[0]:
                         axes.sharey(own[0])
                     image = _panel(axes, part, group, scale, view)
+                    if mark is not None:
+                        mark(axes, part)
                 if image is not None:
                     figure.colorbar(image, ax=own, label=group.label, pad=0.02)
             save(figure, path)

@@ -1,7 +1,6 @@
 """Where the state is prescribed: the Dirichlet facets of the coarse mesh."""
 
 import numpy as np
-import scipy.sparse.csgraph
 
 from lodocp.arrays import Mask
 from lodocp.errors import warn_inaccurate
@@ -11,7 +10,7 @@ from lodocp.meshes.tags import gather_tags
 from lodocp.parallel import collective
 from lodocp.problem.agreement import require_agreement
 from lodocp.problem.data_types import Selection
-from lodocp.problem.regions import StoredMask, call_marker, own_tags, select_tags, split_tags
+from lodocp.problem.regions import Stored, call_marker, own_tags, select_tags, split_tags
 
 
 class Boundary:
@@ -27,7 +26,7 @@ class Boundary:
         nodes: `(local dofs,)`, the mask of the fixed fine nodes.
     """
 
-    def __init__(self, dirichlet: Selection | StoredMask | None, hierarchy: Hierarchy) -> None:
+    def __init__(self, dirichlet: Selection | Stored | None, hierarchy: Hierarchy) -> None:
         coarse = hierarchy.coarse
         require_agreement("dirichlet", dirichlet, hierarchy)
         self.facets = _dirichlet_facets(dirichlet, hierarchy)
@@ -38,7 +37,6 @@ class Boundary:
         self.nodes = np.zeros(hierarchy.halo.size, dtype=bool)
         self.nodes[hierarchy.nodes] = _nodes_in(self.entities, hierarchy)
         hierarchy.completed(self.nodes)
-        _check_anchored(fixed, hierarchy)
         if fixed.all():
             raise ValueError(
                 "The coarse mesh has no interior vertex, so the coarse space is empty. Use a finer "
@@ -63,42 +61,34 @@ def _nodes_in(entities: Mask, hierarchy: Hierarchy) -> Mask:
     return entities[coarse.entities[coarse.owned]][:, hierarchy.lattice.entity_of]
 
 
-def _check_anchored(fixed: Mask, hierarchy: Hierarchy) -> None:
-    """Refuse a domain, or a piece of one, on which the state is fixed only up to a constant."""
-    cells, points = hierarchy.coarse.cells, hierarchy.coarse.points
-    links = (cells[:, 0].repeat(cells.shape[1]), cells.ravel())
-    graph = scipy.sparse.coo_array((np.ones(cells.size), links), shape=(len(points),) * 2)
-    piece = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
-    adrift = ~np.isin(piece, piece[fixed])
-    if adrift.any():
-        where = f" of the piece at {format_point(points[adrift][0])}" if fixed.any() else ""
-        raise ValueError(
-            f"dirichlet marks no boundary facet{where}, so the state is not determined. Mark at "
-            "least one whole coarse facet; a marker must hold at all of its nodes."
-        )
-
-
-def _dirichlet_facets(dirichlet: Selection | StoredMask | None, hierarchy: Hierarchy) -> Mask:
+def _dirichlet_facets(dirichlet: Selection | Stored | None, hierarchy: Hierarchy) -> Mask:
     on_boundary = hierarchy.coarse.on_boundary
-    if dirichlet is None:
+    if dirichlet is None or dirichlet is True:
         return on_boundary
-    if isinstance(dirichlet, StoredMask):
-        return dirichlet.mask
+    if dirichlet is False:
+        return np.zeros_like(on_boundary)
+    if isinstance(dirichlet, Stored):
+        return dirichlet.values
     if callable(dirichlet):
         with collective(hierarchy.comm):
             marks = call_marker("dirichlet", dirichlet, hierarchy.points)
             mine = _marked_facets(marks, hierarchy)
         return np.concatenate(hierarchy.comm.allgather(mine)) | _inner_facets(marks, hierarchy)
-    tags, wanted = split_tags("dirichlet", dirichlet, hierarchy)
+    remedy = "; to fix the state inside, pass a marker function of x"
+    return tagged_facets("dirichlet", dirichlet, hierarchy, remedy)
+
+
+def tagged_facets(name: str, selection: Selection, hierarchy: Hierarchy, remedy: str = "") -> Mask:
+    """Return the `(cells, facets of a cell)` boundary facets that tags select. Collective."""
+    tags, wanted = split_tags(name, selection, hierarchy)
     if tags is not None:
-        values = gather_tags("dirichlet", tags, 1, hierarchy)
+        values = gather_tags(name, tags, 1, hierarchy)
     else:
-        values = own_tags("dirichlet", "facet_tags", hierarchy.facet_tags)
-    marked = select_tags("dirichlet", values, wanted, np.unique(values))
-    if (marked & ~on_boundary).any():
+        values = own_tags(name, "facet_tags", hierarchy.facet_tags)
+    marked = select_tags(name, values, wanted, np.unique(values))
+    if (marked & ~hierarchy.coarse.on_boundary).any():
         raise ValueError(
-            "dirichlet tags facets inside the domain. Name only tags of boundary facets; to fix "
-            "the state inside, pass a marker function of x."
+            f"{name} tags facets inside the domain. Name only tags of boundary facets{remedy}."
         )
     return marked
 

@@ -1,121 +1,90 @@
-"""A UFL form assembled separately on each coarse cell."""
+"""A symmetric matrix on the fine space, kept as one sparse matrix for each coarse cell."""
 
-import ctypes
-from collections.abc import Callable, Iterator
-
-import dolfinx
 import numpy as np
-import ufl
+import scipy.sparse
 
-from lodocp.arrays import Indices, Numbers, Reals
-from lodocp.linalg.blocks import Blocks, StencilOperator
-from lodocp.linalg.jit import compiled
+from lodocp.arrays import Numbers, Reals
+from lodocp.linalg import loops
+from lodocp.linalg.blocks import Blocks, StencilOperator, real_view
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.meshes.wrappers import cpp_object
-from lodocp.problem.compiling import compile_form
-
-# FFCx's kernels take the addresses of the result, the coefficients, the constants, the
-# coordinates, the facet's number in its cell, its permutation, and data of the user's.
-_Kernel = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7)
-_INTEGRALS = ("cell", "exterior_facet")
+from lodocp.meshes.lattice import Lattice
+from lodocp.parallel import summed
 
 
-@compiled
-def _assemble(
-    kernel: Callable[..., None],
-    cells: Indices,
-    facets: Indices,
-    coefficients: Reals,
-    constants: Reals,
-    x: Reals,
-    corners: Indices,
-    places: Indices,
-    entry_of: Indices,
-    entries: Reals,
-) -> None:
-    """Add the matrices of one integral to the CSR entries of the coarse cells.
-
-    Args:
-        kernel: FFCx's function for the integral.
-        cells: `(n,)`, the fine cells that it runs over.
-        facets: `(n,)`, the facet of each, for an integral over the boundary.
-        coefficients: `(n, values)`, as DOLFINx packs them.
-        constants: Likewise.
-        x: `(geometry nodes, 3)` coordinates.
-        corners: `(fine cells, vertices)`, their geometry nodes.
-        places: `(fine cells,)`, where each is in the flattened `Hierarchy.children`.
-        entry_of: As in `Lattice`.
-        entries: `(owned coarse cells, entries)`, the result.
-    """
-    matrix, coordinates = np.empty(entry_of.shape[1]), np.empty((corners.shape[1], 3))
-    zero = np.zeros(1, dtype=np.int64)
-    for number, cell in enumerate(cells):
-        for corner in range(len(coordinates)):
-            for axis in range(3):
-                coordinates[corner, axis] = x[corners[cell, corner], axis]
-        matrix[:] = 0
-        kernel(
-            matrix.ctypes.data,
-            coefficients[number].ctypes.data,
-            constants.ctypes.data,
-            coordinates.ctypes.data,
-            facets[number:].ctypes.data,
-            zero.ctypes.data,
-            zero.ctypes.data,
-        )
-        parent, child = divmod(places[cell], len(entry_of))
-        for entry in range(len(matrix)):
-            entries[parent, entry_of[child, entry]] += matrix[entry]
-
-
-def _integrals(
-    form: dolfinx.fem.Form,
-) -> Iterator[tuple[Callable[..., None], Indices, Indices, Reals]]:
-    """Yield the kernel, cells, facets and coefficients of each integral that this rank has."""
-    packed, ufcx = dolfinx.fem.pack_coefficients(form), form.ufcx_form
-    for name in _INTEGRALS:
-        kind = dolfinx.fem.IntegralType[name]
-        first, last = (ufcx.form_integral_offsets[kind.value + end] for end in (0, 1))
-        for number in range(last - first):
-            domain = np.array(cpp_object(form).domains(kind, number), dtype=np.int32)
-            if not domain.size:
-                continue
-            cells, facets = (
-                (domain, 0 * domain) if name == "cell" else domain.reshape(-1, 2).T.copy()
-            )
-            tabulate = ufcx.form_integrals[first + number].tabulate_tensor_float64
-            kernel = _Kernel(int(form.module.ffi.cast("uintptr_t", tabulate)))
-            values = packed[kind, number] if ufcx.num_coefficients else np.empty((len(cells), 1))
-            yield kernel, cells, facets, values
+def stencil_product(lattice: Lattice, entries: Reals, values: Numbers) -> Numbers:
+    """Return the product of one cell's matrix with `(nodes, columns)` values."""
+    loads, source = np.empty(values.shape, values.dtype), real_view(np.ascontiguousarray(values))
+    loops.multiply_stencil(lattice.row_starts, lattice.columns, entries, source, real_view(loads))
+    return loads
 
 
 class CellMatrices:
-    """The sparse matrix of a symmetric form on each owned coarse cell. Collective.
+    """The matrices of the owned cells.
 
-    Each cell gets its share of all the form's integrals over cells (`dx`) and over the boundary
-    (`ds`). `matrices @ x` takes consistent `(local dofs, columns)` values to an additive load.
+    `matrices @ x` takes consistent `(local dofs, columns)` values to an additive load.
 
     Attributes:
         entries: `(owned cells, entries)`, in the lattice's pattern.
         blocks: The same, by cell number.
     """
 
-    def __init__(self, form: ufl.Form, hierarchy: Hierarchy) -> None:
+    def __init__(self, entries: Reals, hierarchy: Hierarchy) -> None:
+        self.entries, self.hierarchy = entries, hierarchy
         lattice, coarse = hierarchy.lattice, hierarchy.coarse
-        if others := {term.integral_type() for term in form.integrals()} - set(_INTEGRALS):
-            raise ValueError(
-                f"The form has {' and '.join(sorted(others))} integrals, which do not belong to "
-                "one coarse cell. Use only dx and ds."
-            )
-        built, geometry = compile_form(form), hierarchy.fine_mesh.geometry
-        constants, places = dolfinx.fem.pack_constants(built), np.argsort(hierarchy.children, None)
-        layout = (geometry.x, geometry.dofmaps[0], places, lattice.entry_of)
-        self.entries = np.zeros((len(coarse.owned), len(lattice.columns)))
-        for integral in _integrals(built):
-            _assemble(*integral, constants, *layout, self.entries)
-        self.blocks = Blocks.of(len(coarse.cells), coarse.owned, self.entries)
+        self.blocks = Blocks.of(len(coarse.cells), coarse.owned, entries)
         pattern = (lattice.row_starts, lattice.columns)
         self._operator = StencilOperator(self.blocks, coarse.owned, pattern, hierarchy.nodes)
 
     def __matmul__(self, x: Numbers) -> Numbers:
         return self._operator @ x
+
+    def on_cell(self, cell: int, values: Numbers) -> Numbers:
+        """Return the product of an owned cell's matrix with `(nodes, columns)` values."""
+        return stencil_product(self.hierarchy.lattice, self.blocks[cell], values)
+
+    def squares(self, x: Numbers) -> Reals:
+        """Return the squared norm of each consistent column. Collective."""
+        x = np.ascontiguousarray(x)
+        products = np.einsum("ij,ij->j", real_view(x), real_view(self @ x))
+        return np.maximum(
+            summed(self.hierarchy.comm, products.reshape(x.shape[1], -1).sum(axis=1)), 0
+        )
+
+    def diagonal(self) -> Reals:
+        """Return the diagonals `(owned cells, nodes)`."""
+        lattice = self.hierarchy.lattice
+        return self.entries[:, lattice.rows == lattice.columns]
+
+    def row_sums(self) -> Reals:
+        """Return the sums of the rows, likewise."""
+        return np.add.reduceat(self.entries, self.hierarchy.lattice.row_starts[:-1], axis=1)
+
+    def assembled(self) -> scipy.sparse.csr_array:
+        """Return this rank's additive share as one matrix on the local dofs."""
+        nodes, lattice = self.hierarchy.nodes, self.hierarchy.lattice
+        cells, entries = np.nonzero(self.entries)
+        at = (nodes[cells, lattice.rows[entries]], nodes[cells, lattice.columns[entries]])
+        shape = (self.hierarchy.halo.size,) * 2
+        return scipy.sparse.csr_array((self.entries[cells, entries], at), shape=shape)
+
+
+class NodalWeights(CellMatrices):
+    """A diagonal matrix, given as `(owned cells, nodes)`: a spring on each node."""
+
+    def __init__(self, weights: Reals, hierarchy: Hierarchy) -> None:
+        lattice = hierarchy.lattice
+        entries = np.zeros((len(weights), len(lattice.rows)))
+        entries[:, lattice.rows == lattice.columns] = self.weights = weights
+        super().__init__(entries, hierarchy)
+
+
+class PooledWeights(NodalWeights):
+    """The same as a coarse space should see it: in each cell, one spring on the weighted mean.
+
+    Stiff springs on many nodes would hold every basis function that reaches them at zero.
+    """
+
+    def on_cell(self, cell: int, values: Numbers) -> Numbers:
+        """Return the load of that one spring."""
+        weights = self.weights[cell - self.hierarchy.coarse.owned[0]]
+        return np.outer(weights / weights.sum(), weights @ values)

@@ -1,4 +1,4 @@
-"""The diffusion coefficient: sampled once, checked, and handed to UFL."""
+"""The coefficients of diffusion and of reaction: sampled once, checked, and handed to UFL."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import basix
-import dolfinx
 import numpy as np
 import ufl
 
@@ -31,7 +30,7 @@ _ROUNDING_LIMIT = 1e-3
 
 @dataclass(frozen=True)
 class Samples:
-    """The coefficient's values at the points where the stiffness form reads it.
+    """A coefficient's values at the points where the stiffness form reads it.
 
     Attributes:
         values: `(owned fine cells, points)`, then no axis for a scalar, one for a diagonal tensor
@@ -42,45 +41,70 @@ class Samples:
     values: Reals
     degree: int | None = None
 
-    def as_ufl(self, hierarchy: Hierarchy) -> tuple[dolfinx.fem.Function, ufl.core.expr.Expr]:
-        """Return the values as a Function, and the tensor or scalar it stands for. Collective."""
+    def as_ufl(self, hierarchy: Hierarchy) -> ufl.core.expr.Expr:
+        """Return the tensor or the scalar that the values stand for. Collective."""
         function = hierarchy.cell_function("coefficient", self.values, self.degree)
-        return function, ufl.diag(function) if self.values.ndim == 3 else function
+        return ufl.diag(function) if self.values.ndim == 3 else function
 
 
 def sample(coefficient: Coefficient | Samples, hierarchy: Hierarchy, base_degree: int) -> Samples:
-    """Sample and check a coefficient in any of its forms. Collective.
+    """Sample and check the diffusion coefficient in any of its forms. Collective.
 
     Args:
         coefficient: What the user passed.
         hierarchy: The meshes.
         base_degree: The degree of quadrature that a constant coefficient would need.
     """
-    comm, x = hierarchy.comm, hierarchy.midpoints()
-    require_agreement("coefficient", coefficient, hierarchy)
-    if isinstance(coefficient, Samples):
-        samples = coefficient
-    elif is_ufl(coefficient):
-        samples = _sample_ufl(coefficient, hierarchy, base_degree)
-    else:
-        with collective(comm):
-            if isinstance(coefficient, Mapping):
-                values = _by_material(coefficient, x, hierarchy)
-            else:
-                values = _at_points("coefficient", coefficient, x, hierarchy)
-        order = comm.allreduce(values.ndim - 1, op=MPI.MAX)
-        samples = Samples(_widen(values, order, hierarchy.dimension)[:, None])
-    with collective(comm):
-        smallest = _checked_minimum(samples.values, x, hierarchy.dimension)
+    samples = _sample("coefficient", coefficient, hierarchy, base_degree)
+    with collective(hierarchy.comm):
+        smallest = _checked_minimum(samples.values, hierarchy.midpoints(), hierarchy.dimension)
     _warn_of_rounding(samples.values, smallest, hierarchy)
     return samples
 
 
-def _sample_ufl(expression: ufl.core.expr.Expr, hierarchy: Hierarchy, base_degree: int) -> Samples:
-    expressions.check_ufl("coefficient", expression, hierarchy, scalar=False)
+def sample_reaction(
+    reaction: Coefficient | Samples | None, hierarchy: Hierarchy, base_degree: int
+) -> Samples | None:
+    """Do the same for the reaction; return None if it is zero. Collective."""
+    require_agreement("reaction", reaction, hierarchy)
+    if reaction is None:
+        return None
+    samples, x = _sample("reaction", reaction, hierarchy, base_degree), hierarchy.midpoints()
+    with collective(hierarchy.comm):
+        if samples.values.ndim > 2:
+            raise ValueError("reaction is a vector or a tensor. Pass one value for each point.")
+        require_finite("reaction", samples.values, x, hierarchy.dimension)
+        for cell, point in np.argwhere(samples.values < 0):
+            raise ValueError(
+                f"reaction is negative at {format_point(x[: hierarchy.dimension, cell])}: it is "
+                f"{samples.values[cell, point]:g}. Pass the c >= 0 of -div(A grad y) + c y."
+            )
+    return samples if hierarchy.comm.allreduce(int(samples.values.any())) else None
+
+
+def _sample(name: str, given: Coefficient | Samples, hierarchy: Hierarchy, degree: int) -> Samples:
+    require_agreement(name, given, hierarchy)
+    if isinstance(given, Samples):
+        return given
+    if is_ufl(given):
+        return _sample_ufl(name, given, hierarchy, degree)
+    with collective(hierarchy.comm):
+        if isinstance(given, Mapping):
+            values = _by_material(name, given, hierarchy.midpoints(), hierarchy)
+        else:
+            values = _at_points(name, given, hierarchy.midpoints(), hierarchy)
+    order = hierarchy.comm.allreduce(values.ndim - 1, op=MPI.MAX)
+    return Samples(_widen(values, order, hierarchy.dimension)[:, None])
+
+
+def _sample_ufl(
+    name: str, expression: ufl.core.expr.Expr, hierarchy: Hierarchy, base_degree: int
+) -> Samples:
+    expressions.check_ufl(name, expression, hierarchy, scalar=False)
     cell = hierarchy.fine_mesh.basix_cell()
-    if (rule := expressions.own_rule("coefficient", expression)) is not None:
-        points, degree = rule[0], None if len(rule[0]) == 1 else _degree_of_rule(rule[0], cell)
+    if (rule := expressions.own_rule(name, expression)) is not None:
+        points = rule[0]
+        degree = None if len(points) == 1 else _degree_of_rule(name, points, cell)
     elif extra := min(expressions.degree_of(expression), _HIGHEST_DEGREE):
         degree = base_degree + extra
         points = basix.make_quadrature(cell, degree)[0]
@@ -89,14 +113,14 @@ def _sample_ufl(expression: ufl.core.expr.Expr, hierarchy: Hierarchy, base_degre
     return Samples(expressions.evaluate_ufl(expression, points, hierarchy), degree)
 
 
-def _degree_of_rule(points: Reals, cell: basix.CellType) -> int:
+def _degree_of_rule(name: str, points: Reals, cell: basix.CellType) -> int:
     """Return a degree whose default quadrature rule has these `(n, dimension)` points."""
     for degree in range(2, 31):
         theirs = basix.make_quadrature(cell, degree)[0]
         if theirs.shape == points.shape and np.allclose(theirs, points):
             return degree
     raise ValueError(
-        "coefficient holds a quadrature Function with points of its own. Use the default scheme, "
+        f"{name} holds a quadrature Function with points of its own. Use the default scheme, "
         "as in basix.ufl.quadrature_element(cell, degree=2)."
     )
 
@@ -129,22 +153,22 @@ def _at_points(name: str, value: object, x: Reals, hierarchy: Hierarchy) -> Real
     return np.broadcast_to(values, (count, *values.shape))
 
 
-def _by_material(table: Mapping[int, object], x: Reals, hierarchy: Hierarchy) -> Reals:
+def _by_material(name: str, table: Mapping[int, object], x: Reals, hierarchy: Hierarchy) -> Reals:
     """Return `(points, *tensor shape)` values from a table of cell tags."""
     if hierarchy.cell_tags is None:
         raise ValueError(
-            "coefficient is a dict of cell tags, but the meshes have none. Pass "
+            f"{name} is a dict of cell tags, but the meshes have none. Pass "
             "NestedMeshes(coarse, refinement, cell_tags=...), or what read_mesh returns."
         )
     present = np.unique(hierarchy.cell_tags).tolist()
     if UNTAGGED in present:
-        raise ValueError("coefficient is a dict of cell tags, but some cells have none. Tag all.")
+        raise ValueError(f"{name} is a dict of cell tags, but some cells have none. Tag all.")
     if missing := [tag for tag in present if tag not in table]:
         raise ValueError(
-            f"coefficient has no value for the cell tags {missing}. Give one for each of {present}."
+            f"{name} has no value for the cell tags {missing}. Give one for each of {present}."
         )
     tags = hierarchy.inherit(hierarchy.cell_tags)
-    parts = [_at_points(f"coefficient[{t}]", table[t], x[:, tags == t], hierarchy) for t in present]
+    parts = [_at_points(f"{name}[{t}]", table[t], x[:, tags == t], hierarchy) for t in present]
     order = max(part.ndim - 1 for part in parts)
     values = np.empty((len(tags), *[hierarchy.dimension] * order))
     for tag, part in zip(present, parts, strict=True):

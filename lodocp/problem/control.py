@@ -1,16 +1,21 @@
 """The optimal control problem as users state it."""
 
 import dolfinx
+from numpy.typing import ArrayLike
 
 from lodocp.errors import positive
 from lodocp.meshes.nested import NestedMeshes, hierarchy_of
 from lodocp.parallel import collective, require_same
-from lodocp.problem.data_types import Coefficient, ScalarField, Selection
+from lodocp.problem.data_types import BoundaryField, Coefficient, ScalarField, Selection
 from lodocp.problem.fine import FineProblem
+from lodocp.problem.statement import Arguments
 
 
 class ControlProblem:
-    """Minimise `(|y - y_d|^2 + gamma |u|^2) / 2` subject to `-div(A grad y) = u + f`. Collective.
+    """Minimise `(|y - y_d|^2 + gamma |u|^2) / 2` for a state y and its control u. Collective.
+
+    The state solves `-div(A grad y) + c y = u + f`. It is given on the Dirichlet part of the
+    boundary, and `A grad y . n + beta y = g` holds on the rest, the *walls*.
 
     All data are sampled here, once; changing them afterwards does not change the problem. A
     *field* is anything that can be a target: a number, a callable of x, a Function, a UFL
@@ -24,15 +29,23 @@ class ControlProblem:
             or a dict from cell tag to value. Rasters and callables are sampled at the midpoints
             of the fine cells.
         gamma: The price of the control.
-        dirichlet: Where y is prescribed, as a marker function of x or as facet tags. The rest of
-            the boundary is no-flow. By default the whole boundary. A marker may also pick out
-            coarse facets inside the domain.
+        dirichlet: Where y is prescribed, as a marker function of x or as facet tags. By default the
+            whole boundary, and False for none of it. A marker may also pick out coarse facets
+            inside the domain.
         boundary_values: y on that part, as a field. By default zero.
         source: f, as a field. By default zero. A Raster or a DG Function keeps its full value
             in every cell; a function of x is interpolated at the fine nodes.
         observation: Where y is compared with y_d, as a marker of fine-cell midpoints or as cell
             tags. By default everywhere.
         control_region: Where u acts, likewise.
+        reaction: c >= 0, in any form that a scalar coefficient takes. By default zero.
+        flux: g, what flows in through the walls: a number or a function of x for all of them, or a
+            dict from facet tag to either. By default zero.
+        robin: beta >= 0, likewise. For a loss to surroundings at T, add `beta * T` to the flux.
+        control_boundary: Walls, as a marker function of x or as facet tags. The control is then a
+            flux through these, added to g, and its norm is that of L2 there.
+        wells: Points `(n, d)`. The control is then their n rates, and its norm the Euclidean one.
+        sensors: Points `(n, d)`. A target is then n values, and the misfit half the sum of squares.
     """
 
     def __init__(
@@ -46,15 +59,33 @@ class ControlProblem:
         source: ScalarField | None = None,
         observation: Selection | None = None,
         control_region: Selection | None = None,
+        reaction: Coefficient | None = None,
+        flux: BoundaryField | None = None,
+        robin: BoundaryField | None = None,
+        control_boundary: Selection | None = None,
+        wells: ArrayLike | None = None,
+        sensors: ArrayLike | None = None,
     ) -> None:
         hierarchy = hierarchy_of(meshes)
         with collective(hierarchy.comm):
             self._gamma = positive("gamma", gamma)
         require_same(hierarchy.comm, gamma=self._gamma)
         self._meshes = meshes
-        self._data = FineProblem(
-            hierarchy, coefficient, dirichlet, boundary_values, source, observation, control_region
+        given = Arguments(
+            coefficient=coefficient,
+            dirichlet=dirichlet,
+            boundary_values=boundary_values,
+            source=source,
+            observation=observation,
+            control_region=control_region,
+            reaction=reaction,
+            flux=flux,
+            robin=robin,
+            control_boundary=control_boundary,
+            wells=wells,
+            sensors=sensors,
         )
+        self._data = FineProblem(hierarchy, given)
 
     @property
     def meshes(self) -> NestedMeshes:

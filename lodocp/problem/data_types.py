@@ -16,6 +16,8 @@ type PointFunction = Callable[[Reals], ArrayLike]
 # A target, a source, a bound or boundary values. Functions and Constants are UFL expressions.
 type ScalarField = ArrayLike | PointFunction | Raster | ufl.core.expr.Expr
 type Coefficient = ScalarField | Mapping[int, ScalarField]
+# A flux or a Robin value: one for all walls, or one for each of some facet tags.
+type BoundaryField = ScalarField | Mapping[int, ScalarField]
 type Tags = int | Collection[int]
 # A part of the boundary or of the domain.
 type Selection = PointFunction | Tags | dolfinx.mesh.MeshTags | tuple[dolfinx.mesh.MeshTags, Tags]

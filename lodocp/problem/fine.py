@@ -1,81 +1,93 @@
-"""The problem's data on the fine mesh."""
+"""The problem on the fine mesh: its matrices, its loads and its cost."""
 
 from functools import cached_property
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
-import ufl
 
-from lodocp.arrays import Complexes, Numbers, Reals
-from lodocp.linalg.blocks import real_view
+from lodocp.arrays import Mask, Numbers, Reals
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.parallel import collective, summed
-from lodocp.problem import coefficient as coefficients
-from lodocp.problem.boundary import Boundary
+from lodocp.problem.assembly import assemble_by_cell
 from lodocp.problem.cell_matrices import CellMatrices
-from lodocp.problem.data_types import Coefficient, ScalarField, Selection
-from lodocp.problem.forms import Forms, quadrature_degrees
-from lodocp.problem.loads import Region, Sampled, sample_load
-from lodocp.problem.regions import region_mask
-from lodocp.problem.sampling import nodal_values, require_finite
+from lodocp.problem.compiling import compile_form
+from lodocp.problem.data_types import ScalarField
+from lodocp.problem.floating import FloatingPieces
+from lodocp.problem.forms import Bilinear, Forms
+from lodocp.problem.loads import Region, sample_load
+from lodocp.problem.points import Points
+from lodocp.problem.regions import Stored
+from lodocp.problem.sites import AtPoints, OnCells, OnFacets, Site
+from lodocp.problem.statement import Arguments, Statement
 
 
-class FineProblem:
+class FineProblem(Statement):
     """Everything that the solvers need of a problem, but gamma and the target. Collective.
 
     Attributes:
-        samples: The coefficient.
-        observation: The mask of the observed fine cells, or None for all.
-        control_region: Likewise for the control.
-        control_nodes: `(local dofs,)`, the mask of the nodes of those cells.
-        boundary_values: `(local dofs,)`, zero off the Dirichlet boundary; None if all zero.
+        stiffness: With `mass`, `observed` and `controlled`, the matrices of `forms`.
+        domain: The whole domain, as a site.
+        observed_site: Where the state is observed.
+        control_site: Where the control acts.
+        floating: The pieces on which a(., .) does not fix a constant.
         source: `(local dofs,)`, nodal values whose product with `mass` is the source's load; None
             if all zero.
-        stiffness: With `mass`, `observed` and `controlled`, the matrices of `forms`.
-        level: The middle of the boundary values. Solvers compute y - level, so that a large
-            constant in the data costs no digits.
-        forcing: `(local dofs, 1)`, the additive load of the state equation for y - level without
-            a control; None if it is zero.
+        forcing: `(local dofs, 1)`, the additive load of the source and the flux; None if zero.
+        level: The middle of the boundary values, or 0 if a(., .) sees constants. Solvers compute
+            y - level, so that a large constant in the data costs no digits.
     """
 
-    def __init__(
-        self,
-        hierarchy: Hierarchy,
-        coefficient: Coefficient,
-        dirichlet: Selection | None,
-        boundary_values: ScalarField | None,
-        source: ScalarField | None,
-        observation: Selection | None,
-        control_region: Selection | None,
-    ) -> None:
-        hierarchy.require_unmoved()
-        self.hierarchy, self.comm, self.halo = hierarchy, hierarchy.comm, hierarchy.halo
-        self.boundary = Boundary(dirichlet, hierarchy)
-        self.samples = coefficients.sample(coefficient, hierarchy, quadrature_degrees(hierarchy)[0])
-        self.observation = region_mask("observation", observation, hierarchy)
-        self.control_region = region_mask("control_region", control_region, hierarchy)
-        self.boundary_values = self._boundary_values(boundary_values)
-
-        self.forms = forms = Forms(hierarchy, self.samples, self.observation, self.control_region)
+    def __init__(self, hierarchy: Hierarchy, given: Arguments) -> None:
+        super().__init__(hierarchy, given)
+        self.forms = forms = Forms(self)
         self._matrices: dict[int, CellMatrices] = {}
         self.stiffness, self.mass, self.observed, self.controlled = map(
             self.matrices, (forms.stiffness, forms.mass, forms.observed, forms.controlled)
         )
-        self.source = self._source(source)
-        self.control_nodes = np.ones(self.halo.size, dtype=bool)
-        if self.control_region is not None:
-            touches = np.zeros(self.halo.size)
-            touches[hierarchy.cell_dofs[self.control_region]] = 1
-            self.control_nodes = self.halo.assemble(touches) > 0
-        self.level = self._middle_boundary_value()
+        self.domain = OnCells(self.mass, hierarchy, None)
+        self.observed_site = self._site(forms.observed, self.observation)
+        self.control_site = self._site(forms.controlled, self.control_region)
+        if self.control_boundary is not None:
+            self.control_site = OnFacets(self.controlled, hierarchy)
+        self.floating = FloatingPieces(self.stiffness, self.mass, self.boundary.nodes)
+        self._require_determined(given.dirichlet is False or isinstance(given.dirichlet, Stored))
+        self.source = self._source(given.source)
         self.forcing = self._forcing()
+        self.level = 0.0 if self.floating.sees_constants else self._middle_boundary_value()
 
-    def matrices(self, form: ufl.Form) -> CellMatrices:
+    def matrices(self, form: Bilinear) -> CellMatrices:
         """Return one of `forms`, assembled by coarse cell. Collective the first time."""
         if id(form) not in self._matrices:
-            self._matrices[id(form)] = CellMatrices(form, self.hierarchy)
+            self._matrices[id(form)] = (
+                form.matrices()
+                if isinstance(form, Points)
+                else assemble_by_cell(form, self.hierarchy)
+            )
         return self._matrices[id(form)]
+
+    def _site(self, form: Bilinear, cells: Mask | None) -> Site:
+        if isinstance(form, Points):
+            return AtPoints(form, self.matrices(form), self.domain)
+        return self.domain if cells is None else OnCells(self.matrices(form), self.hierarchy, cells)
+
+    def _require_determined(self, may_float: bool) -> None:
+        """Refuse a floating piece that is not meant, or whose level the cost does not fix."""
+        floating = self.floating
+        if floating.count and not may_float:
+            raise ValueError(
+                f"dirichlet marks no boundary facet of {floating.name(0)}, so the state is not "
+                "determined. Mark at least one whole coarse facet; a marker must hold at all of "
+                "its nodes. If there is to be no Dirichlet part, pass dirichlet=False."
+            )
+        faults = {"is not observed": self.observed, "has no control": self.controlled}
+        for fault, matrices in faults.items() if floating.count else ():
+            weights = floating.totals(matrices @ np.ones((self.halo.size, 1)))
+            for piece in np.flatnonzero(weights == 0).tolist():
+                raise ValueError(
+                    f"The optimum is not determined: {floating.name(piece)} {fault}, and has no "
+                    "Dirichlet part, Robin wall or reaction. Give it one of these, or leave it out."
+                )
 
     def _middle_boundary_value(self) -> float:
         if self.boundary_values is None:
@@ -85,48 +97,33 @@ class FineProblem:
         high = self.comm.allreduce(values.max(initial=-np.inf), MPI.MAX)
         return float(low + high) / 2
 
-    def _forcing(self) -> Reals | None:
-        """Return (f, z) - a(level, z). The second term vanishes unless a(., .) sees constants."""
-        load = np.zeros((self.halo.size, 1))
-        if self.source is not None:
-            load += self.mass @ self.source[:, None]
-        if self.level:
-            hierarchy, entries = self.hierarchy, self.stiffness.entries
-            starts = np.flatnonzero(np.diff(hierarchy.lattice.rows, prepend=-1))
-            sums, sizes = (np.add.reduceat(e, starts, axis=1) for e in (entries, abs(entries)))
-            sums[abs(sums) < 1e-13 * sizes] = 0
-            load[:, 0] -= self.level * np.bincount(hierarchy.nodes.ravel(), sums.ravel(), len(load))
-        return load if self.comm.allreduce(int(load.any())) else None
-
-    def _boundary_values(self, field: ScalarField | None) -> Reals | None:
-        name, hierarchy = "boundary_values", self.hierarchy
-        values = nodal_values(name, 0.0 if field is None else field, hierarchy, finite=False)
-        values[~self.boundary.nodes] = 0
-        with collective(self.comm):
-            require_finite(name, values, hierarchy.points, hierarchy.dimension)
-        return values if self.comm.allreduce(int(values.any())) else None
-
     def _source(self, field: ScalarField | None) -> Reals | None:
         field, region = 0.0 if field is None else field, Region(None, self.mass)
         values = sample_load("source", field, self.hierarchy, region, thorough=True).values
         return values if self.comm.allreduce(int(values.any())) else None
 
+    def _forcing(self) -> Reals | None:
+        loads = [] if self.source is None else [self.mass @ self.source[:, None]]
+        if self.forms.inflow is not None:
+            inflow = dolfinx.fem.assemble_vector(compile_form(self.forms.inflow))
+            loads.append(inflow.array[:, None].copy())
+        return np.sum(loads, axis=0) if loads else None
+
     @property
     def has_complex_form(self) -> bool:
         """Whether observation and control both cover the domain."""
-        return self.observation is None and self.control_region is None
+        return self.observed is self.mass and self.controlled is self.mass
 
     @property
     def is_homogeneous(self) -> bool:
         """Whether a zero control gives a zero state."""
-        return self.boundary_values is None and self.source is None
+        return self.boundary_values is None and self.forcing is None
 
     @cached_property
     def typical_stiffness(self) -> float:
         """The mean diagonal entry of the cell matrices: the scale of the units. Collective."""
-        lattice, cells = self.hierarchy.lattice, len(self.hierarchy.coarse.cells)
-        total = self.stiffness.entries[:, lattice.rows == lattice.columns].sum()
-        return self.comm.allreduce(float(total)) / (cells * lattice.size)
+        nodes = len(self.hierarchy.coarse.cells) * self.hierarchy.lattice.size
+        return self.comm.allreduce(float(self.stiffness.diagonal().sum())) / nodes
 
     @cached_property
     def volume(self) -> float:
@@ -135,49 +132,19 @@ class FineProblem:
 
     @cached_property
     def mass_over_stiffness(self) -> float:
-        """Roughly the most that M is to A on a function that lives on one patch. Collective."""
-        lattice = self.hierarchy.lattice
-        diagonal = lattice.rows == lattice.columns
-        ratios = self.mass.entries[:, diagonal] / self.stiffness.entries[:, diagonal]
-        return self.comm.allreduce(ratios.max(initial=0) * lattice.refinement**2, MPI.MAX)
-
-    def costs(self, w: Complexes, control: Reals | None, targets: Reals, gamma: float) -> Reals:
-        """Return |y - y_d|^2 / 2 + gamma |u|^2 / 2 for each column. Collective.
-
-        Args:
-            w: `(local dofs, columns)`, the consistent values of p + i sqrt(gamma) y.
-            control: u, of the same shape; None where it is p / gamma.
-            targets: y_d, of the same shape.
-            gamma: The price of the control.
-        """
-        misfit = w.imag / np.sqrt(gamma) - targets
-        scaled = w.real / np.sqrt(gamma) if control is None else np.sqrt(gamma) * control
-        if self.has_complex_form:
-            return self.squares(self.mass, misfit + 1j * scaled) / 2
-        return (self.squares(self.observed, misfit) + self.squares(self.controlled, scaled)) / 2
-
-    def squares(self, matrices: CellMatrices, x: Numbers) -> Reals:
-        """Return the squared norm of each consistent column in a form's norm. Collective."""
-        x = np.ascontiguousarray(x)
-        products = np.einsum("ij,ij->j", real_view(x), real_view(matrices @ x))
-        return np.maximum(summed(self.comm, products.reshape(x.shape[1], -1).sum(axis=1)), 0)
+        """Roughly the most that a mass block is to A on a function in one patch. Collective."""
+        blocks, stiffness = {self.mass, self.observed, self.controlled}, self.stiffness.diagonal()
+        ratio = max((block.diagonal() / stiffness).max(initial=0) for block in blocks)
+        return self.comm.allreduce(ratio * self.hierarchy.lattice.refinement**2, MPI.MAX)
 
     def energy(self, w: Numbers) -> float:
         """Return the norm of a consistent vector in a(., .). Collective."""
-        return float(np.sqrt(self.squares(self.stiffness, w).sum()))
+        return float(np.sqrt(self.stiffness.squares(w).sum()))
 
-
-def sample_target(name: str, field: ScalarField, fine: FineProblem) -> Sampled:
-    """Return a target's nodal values, and what they leave out of it. Collective.
-
-    `fine.observed @ values` is the target's load. The cost of a state is that for `values` plus
-    half the remainder.
-    """
-    region = Region(fine.observation, fine.observed)
-    return sample_load(name, field, fine.hierarchy, region, fine.level)
-
-
-def sample_control(name: str, field: ScalarField, fine: FineProblem) -> Reals:
-    """Return `(local dofs,)` values whose product with `fine.controlled` is a load. Collective."""
-    region = Region(fine.control_region, fine.controlled)
-    return sample_load(name, field, fine.hierarchy, region).values
+    def inflows(self, load: Reals | None = None) -> tuple[Reals, Reals]:
+        """Return the net and the gross flow into each floating piece: `forcing` and a load."""
+        if not self.floating.count:
+            return np.zeros((0, 1)), np.zeros((0, 1))
+        loads = [part for part in (self.forcing, load) if part is not None]
+        loads = loads or [np.zeros((self.halo.size, 1))]
+        return self.floating.totals(np.sum(loads, 0)), self.floating.totals(np.abs(loads).sum(0))

@@ -8,7 +8,7 @@ import scipy.sparse
 import ufl
 
 from lodocp.arrays import Complexes
-from lodocp.linalg.direct import Factorization, Mumps, SharedSuperLU, SuperLU
+from lodocp.linalg.direct import Factorization, Mumps, MumpsLU, SharedSuperLU, SuperLU
 from lodocp.memory import available_memory, require_memory
 from lodocp.problem.compiling import compile_form
 from lodocp.problem.fine import FineProblem
@@ -27,7 +27,9 @@ class FineSpace(Space):
         self._fixed = np.flatnonzero(fine.boundary.nodes[: fine.halo.owned])
         self.size = fine.comm.allreduce(fine.halo.owned - len(self._fixed))
         # The fill-in of nested dissection, taken low, since thin domains have less of it.
-        factors = (200, 1500, 300 * self.size ** (1 / 3))[fine.hierarchy.dimension - 1] * self.size
+        self._least_bytes = factors = (200, 1500, 300 * self.size ** (1 / 3))[
+            fine.hierarchy.dimension - 1
+        ] * self.size
         require_memory(
             fine.comm, factors, "The fine factorization", "Use the default MultiscaleSolver"
         )
@@ -42,17 +44,16 @@ class FineSpace(Space):
         """Fill in the ghosts."""
         return self.fine.halo.spread(self.fine.halo.padded(coefficients))
 
-    def _assemble(self, form: ufl.Form) -> scipy.sparse.csr_array:
-        """Return this rank's additive share of a form, without its fixed rows and columns."""
-        fixed, size = self.fine.boundary.nodes, self.fine.halo.size
-        share = dolfinx.fem.assemble_matrix(compile_form(form))
-        matrix = scipy.sparse.csr_array(share.to_scipy(ghosted=True), copy=True)
-        matrix.resize(size, size)
-        matrix.data[fixed[matrix.indices] | fixed.repeat(np.diff(matrix.indptr))] = 0
-        return matrix
-
     def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:
-        matrix = self._assemble(block.form)
+        """Return this rank's additive share of a block, without its fixed rows and columns."""
+        fixed, size = self.fine.boundary.nodes, self.fine.halo.size
+        if isinstance(block.form, ufl.Form):
+            share = dolfinx.fem.assemble_matrix(compile_form(block.form))
+            matrix = scipy.sparse.csr_array(share.to_scipy(ghosted=True), copy=True)
+            matrix.resize(size, size)
+        else:
+            matrix = block.matrices.assembled()
+        matrix.data[fixed[matrix.indices] | fixed.repeat(np.diff(matrix.indptr))] = 0
         if block.slopes is not None:
             matrix.data *= block.slopes[matrix.indices]
         if block.row == block.column:
@@ -64,14 +65,13 @@ class FineSpace(Space):
         """Assemble the system's blocks and factor them."""
         self.fine.hierarchy.require_unmoved()
         fine, matrix = self.fine, system.assemble(self._block)
-        takes_superlu = matrix.symmetric and self._suits_superlu(matrix.entries.nnz)
-        if takes_superlu and fine.comm.size == 1:
-            return SuperLU(matrix)
         index_map = fine.hierarchy.space.dofmap.index_map
         indices = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-        return (SharedSuperLU if takes_superlu else Mumps)(
-            fine.comm, matrix, indices, fine.halo.owned
-        )
+        layout = (fine.comm, matrix, indices, fine.halo.owned)
+        if matrix.symmetric and self._suits_superlu(matrix.entries.nnz):
+            return SuperLU(matrix) if fine.comm.size == 1 else SharedSuperLU(*layout)
+        has_room = 8 * self._least_bytes < fine.comm.allreduce(available_memory(), MPI.MIN)
+        return (MumpsLU if fine.hierarchy.dimension == 3 and has_room else Mumps)(*layout)
 
     def _suits_superlu(self, entries: int) -> bool:
         """Return whether SuperLU beats MUMPS, given this rank's entries. Collective."""

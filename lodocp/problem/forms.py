@@ -3,53 +3,53 @@
 import ufl
 
 from lodocp.arrays import Mask
-from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.problem.coefficient import Samples
+from lodocp.problem.points import Points
+from lodocp.problem.statement import Statement, quadrature_degrees
 
-
-def quadrature_degrees(hierarchy: Hierarchy) -> tuple[int, int]:
-    """Return the degrees for the stiffness form with a constant coefficient, and for the mass."""
-    if hierarchy.lattice.simplex:
-        return 0, 2
-    return (2, 2) if hierarchy.coarse.is_affine else (4, 4)
+# UFL has no measure for points, so wells and sensors stand for their own block.
+type Bilinear = ufl.Form | Points
 
 
 class Forms:
-    """The bilinear forms on the fine space.
+    """The forms on the fine space. Collective.
 
     Attributes:
-        coefficient: The Function that holds the coefficient's samples.
-        stiffness: a(y, z), the integral of A grad y . grad z.
+        stiffness: a(y, z), the integral of A grad y . grad z + c y z, and of beta y z on the walls.
         mass: (y, z) over the domain.
-        observed: (y, z) over the region of observation.
-        controlled: (u, z) over the region of control.
+        observed: (y, z) over the region of observation, or at the sensors.
+        controlled: (u, z) over the region or the boundary of control, or at the wells.
+        inflow: The integral of g z over the walls; None if there is no flux.
     """
 
-    def __init__(
-        self,
-        hierarchy: Hierarchy,
-        samples: Samples,
-        observation: Mask | None,
-        control_region: Mask | None,
-    ) -> None:
+    def __init__(self, data: Statement) -> None:
+        hierarchy, walls = data.hierarchy, data.walls
         trial, test = ufl.TrialFunction(hierarchy.space), ufl.TestFunction(hierarchy.space)
         stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
         dx = ufl.Measure("dx", hierarchy.fine_mesh)
-        self.coefficient, tensor = samples.as_ufl(hierarchy)
 
-        def mass_over(cells: Mask) -> ufl.Form:
+        flow = data.samples.as_ufl(hierarchy) * ufl.grad(trial)
+        degree = data.samples.degree or stiffness_degree
+        self.stiffness = ufl.dot(flow, ufl.grad(test)) * dx(degree=degree)
+        if data.reaction is not None:
+            degree = data.reaction.degree or mass_degree
+            self.stiffness += data.reaction.as_ufl(hierarchy) * trial * test * dx(degree=degree)
+        if data.robin is not None:
+            self.stiffness += walls.integral("robin", data.robin, trial * test)
+        self.inflow = None if data.flux is None else walls.integral("flux", data.flux, test)
+        self.mass = trial * test * dx(degree=mass_degree)
+
+        def mass_over(cells: Mask | None) -> ufl.Form:
+            if cells is None:
+                return self.mass
             indicator = hierarchy.cell_function("indicator", cells[:, None].astype(float))
             return indicator * trial * test * dx(degree=mass_degree)
 
-        flux = tensor * ufl.grad(trial)
-        self.stiffness = ufl.dot(flux, ufl.grad(test)) * dx(
-            degree=samples.degree or stiffness_degree
-        )
-        self.mass = trial * test * dx(degree=mass_degree)
-        self.observed = self.mass if observation is None else mass_over(observation)
-        self.controlled = self.mass if control_region is None else mass_over(control_region)
+        self.observed: Bilinear = data.sensors or mass_over(data.observation)
+        self.controlled: Bilinear = data.wells or mass_over(data.control_region)
+        if data.control_boundary is not None:
+            self.controlled = trial * test * walls.measure(data.control_boundary)(0)
 
-    def kkt(self, shift: float) -> list[list[tuple[float, ufl.Form]]]:
+    def kkt(self, shift: float) -> list[list[tuple[float, Bilinear]]]:
         """Return the optimality system for (p, s y), with shift = 1 / s, as weighted forms.
 
         The first row is the adjoint equation and the second the state equation. This is the one

@@ -139,6 +139,10 @@ class Iteration(ABC):
         """Do the same for the loads of `(local dofs, columns)` targets."""
         return self.solve(system, system.load(targets), tolerance)
 
+    def for_springs(self) -> "Iteration":
+        """Return an iteration in the same space that also serves systems with springs."""
+        return self
+
     @abstractmethod
     def improve(
         self, system: System, load: Complexes, w: Complexes, tolerance: Tolerance

@@ -1,9 +1,11 @@
 """Markers and tags, and the regions of observation and control that they select."""
 
+from dataclasses import dataclass
 from numbers import Integral
 
 import dolfinx
 import numpy as np
+from numpy.typing import NDArray
 
 from lodocp.arrays import Indices, Mask, Reals
 from lodocp.meshes.hierarchy import Hierarchy
@@ -13,23 +15,21 @@ from lodocp.problem.agreement import require_agreement
 from lodocp.problem.data_types import PointFunction, Selection
 
 
-class StoredMask:
-    """A mask that is already in the internal layout, as a saved space holds it."""
+@dataclass(frozen=True)
+class Stored:
+    """A mask or a field that is already in the internal layout, as a saved space holds it."""
 
-    def __init__(self, mask: Mask) -> None:
-        self.mask = mask
+    values: NDArray
 
 
-def region_mask(
-    name: str, region: Selection | StoredMask | None, hierarchy: Hierarchy
-) -> Mask | None:
+def region_mask(name: str, region: Selection | Stored | None, hierarchy: Hierarchy) -> Mask | None:
     """Return the mask of the owned fine cells in a region; None if it is everything. Collective."""
     comm = hierarchy.comm
     require_agreement(name, region, hierarchy)
     if region is None:
         return None
-    if isinstance(region, StoredMask):
-        mask = region.mask
+    if isinstance(region, Stored):
+        mask = region.values
     elif callable(region):
         with collective(comm):
             mask = call_marker(name, region, hierarchy.midpoints())

@@ -53,7 +53,7 @@ class Space(ABC):
                 return factorization
         if len(self._factored) == _KEPT:
             self._factored.pop()[1].close()
-        self._factored.append((system, self.factor(system)))
+        self._factored.append((system, self.factor(system.pinned)))
         return self._factored[-1][1]
 
     def correction(self, system: System, load: Complexes) -> Complexes:

@@ -10,18 +10,18 @@ with K = A - i M / s. Without the blocks off the diagonal it is the state equati
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-import ufl
 
 from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.linalg.matrix import Matrix
-from lodocp.problem.cell_matrices import CellMatrices
+from lodocp.problem.cell_matrices import CellMatrices, NodalWeights, PooledWeights
 from lodocp.problem.fine import FineProblem
+from lodocp.problem.forms import Bilinear
 
 ADJOINT, STATE = 0, 1
 
@@ -33,7 +33,7 @@ class KKTBlock(NamedTuple):
         row: The equation, `ADJOINT` or `STATE`.
         column: The unknown that it acts on.
         weight: The factor on the form.
-        form: The form.
+        form: The form; None for springs.
         matrices: The form, assembled by coarse cell.
         slopes: `(local dofs,)`, the factor on each node's value before the form; None for 1.
     """
@@ -41,7 +41,7 @@ class KKTBlock(NamedTuple):
     row: int
     column: int
     weight: float
-    form: ufl.Form
+    form: Bilinear | None
     matrices: CellMatrices
     slopes: Reals | None = None
 
@@ -74,11 +74,14 @@ class System:
         shift: 1 / s, or 0 for the state equation.
         slopes: `(local dofs,)`, how far the control follows p at each node: 0 where a bound holds
             it, and 1 where none does. None stands for 1 everywhere.
+        springs: What holds the state back from its bounds. They act in the adjoint equation, or
+            without one in the state equation.
     """
 
     fine: FineProblem
     shift: float
     slopes: Reals | None = None
+    springs: NodalWeights | None = None
 
     @cached_property
     def blocks(self) -> list[KKTBlock]:
@@ -91,34 +94,59 @@ class System:
                     blocks.append(
                         KKTBlock(row, column, weight, form, self.fine.matrices(form), slopes)
                     )
+        if self.springs is not None:
+            places = [(ADJOINT, STATE)] if self.shift else [(ADJOINT, ADJOINT), (STATE, STATE)]
+            blocks += [KKTBlock(*place, self.shift or 1.0, None, self.springs) for place in places]
         return blocks
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether this is the state equation of a problem with floating pieces."""
+        return bool(self.fine.floating.count) and not self.shift and self.springs is None
+
+    @property
+    def pinned(self) -> "System":
+        """A regular system that has this one's solutions, for loads that have any."""
+        return replace(self, springs=self.fine.floating.pins) if self.is_singular else self
+
+    def solvable(self, load: Complexes) -> Complexes:
+        """Return the part of an additive load that has a solution. Collective."""
+        return self.fine.floating.balanced(load) if self.is_singular else load
+
+    @cached_property
+    def pooled(self) -> "System":
+        """The system with its springs as a coarse correction should see them."""
+        if self.springs is None:
+            return self
+        return replace(self, springs=PooledWeights(self.springs.weights, self.fine.hierarchy))
 
     @property
     def scale(self) -> float:
         """The s of w = p + i s y; 1 for the state equation."""
         return 1 / self.shift if self.shift else 1.0
 
-    def load(self, targets: Reals, control: Reals | None = None) -> Complexes:
+    def load(self, targets: Reals | None, control: Reals | None = None) -> Complexes:
         """Return the additive right-hand sides, for states measured from the problem's `level`.
 
         Args:
-            targets: `(local dofs, columns)`, consistent values of y_d.
-            control: Likewise, the part of the control that is given and does not follow p.
+            targets: `(rows, columns)`, the y_d on the observed site; None stands for the level.
+            control: On its site, the part of the control that is given and does not follow p.
         """
         fine = self.fine
-        load = np.zeros(targets.shape, dtype=complex)
-        if self.shift:
-            load.real = fine.observed @ (targets - fine.level if fine.level else targets)
+        load = np.zeros((fine.halo.size, 1 if targets is None else targets.shape[1]), dtype=complex)
+        if targets is not None:
+            load.real = fine.observed_site.load(targets - fine.level if fine.level else targets)
         if fine.forcing is not None:
             load.imag += self.scale * fine.forcing
         if control is not None:
-            load.imag += self.scale * (fine.controlled @ control)
+            load.imag += self.scale * fine.control_site.load(control)
         return load
 
     @property
     def is_complex(self) -> bool:
         """Whether the system is linear over the complex numbers."""
-        return self.shift == 0 or (self.fine.has_complex_form and self.slopes is None)
+        is_plain = self.slopes is None and self.springs is None
+        return self.shift == 0 or (self.fine.has_complex_form and is_plain)
 
     @property
     def terms(self) -> list[KKTBlock]:
@@ -141,7 +169,11 @@ class System:
 
     def same_as(self, other: "System") -> bool:
         """Return whether two systems of one problem have the same matrix."""
-        return self.shift == other.shift and self.slopes is other.slopes
+        return (
+            self.shift == other.shift
+            and self.slopes is other.slopes
+            and self.springs is other.springs
+        )
 
     def __matmul__(self, w: Complexes) -> Complexes:
         """Take consistent `(local dofs, columns)` values to an additive load."""
@@ -164,6 +196,8 @@ class System:
             parts = [term.phase * abs(term.weight) * matrix_of(term) for term in self.terms]
             return Matrix(sum(parts[1:], parts[0]), symmetric=True)
         weighted = [block.weight * matrix_of(block) for block in self.blocks]
+        if self.springs is not None:
+            weighted[1] = weighted[1] + weighted.pop()
         return Matrix.of_blocks([weighted[:2], weighted[2:]])
 
     def cell_entries(self, cells: slice) -> Numbers:
@@ -180,7 +214,7 @@ class System:
             values = block.weight * block.matrices.entries[cells]
             if block.slopes is not None:
                 values *= block.slopes[hierarchy.nodes[cells]][:, hierarchy.lattice.columns]
-            entries[:, :, block.row, block.column] = values
+            entries[:, :, block.row, block.column] += values
         return entries
 
 

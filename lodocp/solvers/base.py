@@ -1,26 +1,26 @@
 """The interface that the three solvers share."""
 
 import math
+from dataclasses import replace
 from typing import Self
 
 import dolfinx
-import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.errors import positive
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import ControlProblem
 from lodocp.problem.data_types import ScalarField
-from lodocp.problem.fine import sample_control
-from lodocp.problem.iteration import Tolerance
-from lodocp.problem.system import System
-from lodocp.solvers.bounds import Bounds
+from lodocp.solvers.bounds import checked_control_bounds, checked_state_bounds, is_absent
 from lodocp.solvers.coarse_costs import CoarseCosts, coarse_costs
 from lodocp.solvers.model import Model
-from lodocp.solvers.online import SolveOptions, find_optima
+from lodocp.solvers.online import find_optima, find_state
 from lodocp.solvers.solution import Solution, optimum_of
 from lodocp.solvers.solutions import Solutions
-from lodocp.solvers.targets import NodalTargets, Targets
+from lodocp.solvers.solve_options import SolveOptions
+from lodocp.solvers.targets import SampledTargets, Targets
+
+type Pair = tuple[ScalarField | None, ScalarField | None]
 
 
 def checked_rtol(rtol: object) -> float | None:
@@ -45,7 +45,7 @@ class Solver:
         self._open: Model | None = model
         self._shortcut: CoarseCosts | None = None
         with model.working():
-            model.space.factored(System(model.fine, 1 / math.sqrt(problem.gamma)))
+            model.prepare(problem.gamma, rtol or math.inf)
 
     @property
     def problem(self) -> ControlProblem:
@@ -67,41 +67,66 @@ class Solver:
         """Return the model that serves the state equation."""
         return self._model
 
+    def _decoupled_model(self) -> Model:
+        """Return the model that serves bounds on the state."""
+        return self._model
+
     def _check_supported(self, gamma: float, bounded: bool) -> None:
         """Refuse options that the space cannot serve."""
 
-    def _solve_options(self, gamma: object, bounds: object, rtol: object) -> SolveOptions:
+    def _solve_options(
+        self,
+        gamma: object,
+        rtol: object,
+        bounds: object,
+        desired: ScalarField | None,
+        on_state: object,
+    ) -> tuple[Model, SolveOptions]:
+        """Return the checked options of a call, with the model that serves them."""
         fine = self._model.fine
-        if isinstance(bounds, tuple | list) and [side is None for side in bounds] == [True, True]:
-            bounds = None
+        given = {"bounds": not is_absent(bounds), "state_bounds": not is_absent(on_state)}
+        given["desired_control"] = desired is not None
         with collective(fine.comm):
             price = self._problem.gamma if gamma is None else positive("gamma", gamma)
             named = checked_rtol(rtol)
-            self._check_supported(price, bounds is not None)
-        require_same(fine.comm, gamma=price, rtol=named, bounds=None if bounds is None else "given")
-        limits = None if bounds is None else Bounds(bounds, fine)
-        tolerance = named or self._rtol or math.inf
-        return SolveOptions(price, limits, tolerance, named not in (None, math.inf))
+            if not given["state_bounds"]:
+                self._check_supported(price, given["bounds"])
+        words = {name: "given" if is_given else None for name, is_given in given.items()}
+        require_same(fine.comm, gamma=price, rtol=named, **words)
+        options = SolveOptions(
+            price,
+            named or self._rtol or math.inf,
+            named not in (None, math.inf),
+            checked_control_bounds(bounds, fine) if given["bounds"] else None,
+            None if desired is None else fine.control_site.sample("desired_control", desired),
+            checked_state_bounds("state_bounds", on_state, fine) if given["state_bounds"] else None,
+        )
+        return self._decoupled_model() if given["state_bounds"] else self._model, options
 
     def solve(
         self,
         target: ScalarField,
         *,
         gamma: float | None = None,
-        bounds: tuple[ScalarField | None, ScalarField | None] | None = None,
+        bounds: Pair | None = None,
         rtol: float | None = None,
         initial: Solution | None = None,
+        desired_control: ScalarField | None = None,
+        state_bounds: Pair | None = None,
     ) -> Solution:
         """Return the optimal state and control for one target.
 
         Args:
             target: y_d, as a number, a callable of `(3, n)` points, a Function, a UFL expression,
-                a Raster or this rank's nodal values.
+                a Raster or this rank's nodal values. With sensors, one value for each.
             gamma: Solve for this gamma, not the problem's.
-            bounds: `(lower, upper)` for the control; each is like a target, or None.
+            bounds: `(lower, upper)` for the control; each is like a target, or None. With wells
+                they limit the rates, and each may have one value for each well.
             rtol: The relative error allowed in energy, in the state and in the control. By default
                 the solver's. `math.inf` gives the plain Galerkin solution in the solver's space.
             initial: A solution for nearby data, whose active set Newton's method starts from.
+            desired_control: u_d, in the forms of a bound. The cost then has `|u - u_d|^2`.
+            state_bounds: `(lower, upper)` for the state at the fine nodes, each a field or None.
 
         Raises:
             ConvergenceError: If the bounds, or an `rtol` given here, cannot be met. It holds the
@@ -110,13 +135,12 @@ class Solver:
         Warns:
             AccuracyWarning: If the solver's own tolerance cannot be met.
         """
-        model = self._model
-        with model.working():
-            options = self._solve_options(gamma, bounds, rtol)
+        with self._model.working():
+            model, options = self._solve_options(gamma, rtol, bounds, desired_control, state_bounds)
             with collective(model.fine.comm):
                 guess = None if initial is None else _unclipped_control(initial, model)
             optimum = find_optima(
-                model, options, NodalTargets.of("target", target, model.fine), guess
+                model, options, SampledTargets.of("target", target, model.fine), guess
             )
             solution = Solution(optimum)
         options.report(optimum.failure, solution)
@@ -128,45 +152,61 @@ class Solver:
         on: str = "fine",
         *,
         gamma: float | None = None,
-        bounds: tuple[ScalarField | None, ScalarField | None] | None = None,
+        bounds: Pair | None = None,
         rtol: float | None = None,
+        desired_control: ScalarField | None = None,
+        state_bounds: Pair | None = None,
     ) -> Solutions:
         """Return the solutions for many targets, far faster than one by one.
 
         Args:
             targets: A sequence of targets, or an array `(count, local dofs)` of nodal values.
+                With sensors, an array `(count, sensors)`.
             on: The space of those values, "fine" or "coarse". The costs of coarse targets take
                 no work of fine size.
             gamma: As in `solve`.
             bounds: As in `solve`; the targets are then solved one by one.
             rtol: As in `solve`.
+            desired_control: As in `solve`, for all targets.
+            state_bounds: Likewise; the targets are then solved one by one.
         """
-        model = self._model
-        with model.working():
-            options, checked = (
-                self._solve_options(gamma, bounds, rtol),
-                Targets(targets, on, model.fine),
-            )
-            if on == "fine" or options.bounds is not None or options.named:
+        with self._model.working():
+            model, options = self._solve_options(gamma, rtol, bounds, desired_control, state_bounds)
+            checked = Targets(targets, on, model.fine)
+            if on == "fine" or not options.is_linear or options.desired or options.named:
                 return Solutions(model, options, checked, None)
             self._shortcut = self._shortcut or coarse_costs(model)
             return Solutions(model, options, checked, self._shortcut)
 
     def solve_state(
-        self, control: ScalarField, *, rtol: float | None = None
+        self,
+        control: ScalarField,
+        *,
+        rtol: float | None = None,
+        obstacle: ScalarField | None = None,
     ) -> dolfinx.fem.Function:
         """Return the state y of a given control: the forward problem.
 
+        Where nothing fixes a constant, the control must balance the data, and y has mean zero.
+
         Args:
-            control: u, in any form that a target takes. It acts in the control region only.
+            control: u, in any form that a target takes. It acts only where the problem's
+                control does. With wells, their rates.
             rtol: As in `solve`. A `ConvergenceError` then holds the best state, as a Function.
+            obstacle: A field that the state must stay above, at the fine nodes.
         """
         fine = self._model.fine
         with self._model.working():
-            options, system = self._solve_options(None, None, rtol), System(fine, 0)
-            values = sample_control("control", control, fine)[:, None]
-            load = system.load(np.zeros_like(values), values)
-            found = self._state_model().solve(system, load, Tolerance(fine, options.rtol))
+            options = self._solve_options(None, rtol, None, None, None)[1]
+            values = fine.control_site.sample("control", control).values[:, None]
+            require_same(fine.comm, obstacle=None if obstacle is None else "given")
+            if obstacle is None:
+                found = find_state(self._state_model(), options, values)
+            else:
+                options = replace(
+                    options, state_bounds=checked_state_bounds("obstacle", (obstacle, None), fine)
+                )
+                found = find_state(self._decoupled_model(), options, values)
         state = fine.hierarchy.function("state", found.w.imag[:, 0] + fine.level)
         options.report(found.failure, state)
         return state
@@ -188,10 +228,10 @@ class Solver:
         return f"{type(self).__name__}({self._size:,} unknowns a field{closed})"
 
 
-def _unclipped_control(initial: object, model: Model) -> Reals:
+def _unclipped_control(initial: object, model: Model) -> Reals | None:
     if not isinstance(initial, Solution):
         raise TypeError(f"initial must be an earlier Solution, not {type(initial).__name__}.")
     optimum = optimum_of(initial)
     if optimum.model.fine.hierarchy is not model.fine.hierarchy:
         raise ValueError("initial belongs to other meshes. Pass a solution on the same ones.")
-    return optimum.unclipped()
+    return optimum.unclipped() if optimum.model.fine.wells is None else None

@@ -18,9 +18,8 @@ from lodocp.multiscale.keys import noise
 from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.parallel import summed
 from lodocp.problem.iteration import Tolerance
-from lodocp.problem.system import System
 from lodocp.solvers.model import Model
-from lodocp.solvers.online import SolveOptions
+from lodocp.solvers.solve_options import SolveOptions
 
 # The most coarse vertices for which the cost is kept as a dense quadratic form (512 MB).
 _FORM_LIMIT = 8000
@@ -50,7 +49,7 @@ class CoarseCosts:
     def costs(self, options: SolveOptions, targets: Reals) -> Reals:
         """Return the costs of `(vertices, columns)` targets; NaN where they may miss `rtol`."""
         vertices, count = targets.shape
-        system = System(self._space.fine, 1 / math.sqrt(options.gamma))
+        system = options.system(self._space.fine)
         if not system.same_as(self._system):
             self._system, self._asked, self._form, self._error = system, 0, None, None
         self._asked += count
@@ -138,7 +137,7 @@ class HatCosts(CoarseCosts):
 def coarse_costs(model: Model) -> CoarseCosts | None:
     """Return the way to the costs of coarse targets, if the model has one. Collective."""
     space = model.space
-    if not (isinstance(space, BasisSpace) and model.fine.is_homogeneous):
+    if not (isinstance(space, BasisSpace) and model.fine.is_homogeneous) or model.is_low_rank:
         return None
     of_hats = space.operator.shift and not isinstance(space, MomentSpace)
     return (HatCosts if of_hats else CoarseCosts)(model, space)

@@ -18,7 +18,11 @@ THRESHOLD = 0.15
 
 def warn_if_inaccurate(model: Model, gamma: float, options: Options) -> None:
     """Warn if solves go unchecked and the error for a constant target is large. Collective."""
-    if options.rtol is not None or not isinstance(model.iteration, KernelGmres):
+    if (
+        options.rtol is not None
+        or model.is_low_rank
+        or not isinstance(model.iteration, KernelGmres)
+    ):
         return
     fine, scale = model.fine, math.sqrt(gamma)
     system = System(fine, 1 / scale)

@@ -4,14 +4,19 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.linalg.petsc_options import temporary_options
 from lodocp.parallel import numerical_work
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.iteration import Iterates, Iteration, Tolerance
+from lodocp.problem.responses import Responses
 from lodocp.problem.space import Space
 from lodocp.problem.system import System
+
+# Up to this many sensors, keeping a response for each pays.
+_FEW_SENSORS = 200
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,34 @@ class Model:
     def fine(self) -> FineProblem:
         """The problem."""
         return self.space.fine
+
+    @property
+    def has_few_sensors(self) -> bool:
+        """Whether the adjoints are kept as the responses to the sensors."""
+        return self.fine.sensors is not None and len(self.fine.sensors) <= _FEW_SENSORS
+
+    @property
+    def is_low_rank(self) -> bool:
+        """Whether the optima are made of responses."""
+        return self.fine.wells is not None or self.has_few_sensors
+
+    @cached_property
+    def _responses(self) -> tuple[Responses, Responses]:
+        return Responses(self.space, None), Responses(self.space, self.iteration)
+
+    def responses(self, rtol: float) -> Responses:
+        """Return those in the space for an infinite tolerance, and else the fine ones."""
+        return self._responses[rtol < math.inf and self.iteration.improves]
+
+    def prepare(self, gamma: float, rtol: float) -> None:
+        """Do the work that all solves with this gamma and tolerance share."""
+        responses = self.responses(rtol)
+        if not self.is_low_rank:
+            self.space.factored(System(self.fine, 1 / math.sqrt(gamma)))
+        elif self.fine.wells is None:
+            _ = responses.uncontrolled, responses.sensors_controlled
+        else:
+            _ = responses.wells_observed, self.has_few_sensors and responses.of_sensors
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -57,10 +90,12 @@ class Model:
         self.fine.hierarchy.completed(found.w)
         return found
 
-    def optima(self, system: System, targets: Reals, tolerance: Tolerance) -> Iterates:
-        """Do the same for the loads of `(local dofs, columns)` targets."""
-        if tolerance.rtol == math.inf:
-            return self.solve(system, system.load(targets), tolerance)
+    def optima(
+        self, system: System, targets: Reals, desired: Reals | None, tolerance: Tolerance
+    ) -> Iterates:
+        """Do the same for the loads of some targets and any desired control."""
+        if tolerance.rtol == math.inf or desired is not None:
+            return self.solve(system, system.load(targets, desired), tolerance)
         found = self.iteration.optima(system, targets, tolerance)
         self.fine.hierarchy.completed(found.w)
         return found

@@ -41,7 +41,7 @@ class MultiscaleSolver(Solver):
             command line they take the prefix `lodocp_`.
         coupled: True builds a complex space, for the problem's gamma. False builds a real one from
             a(., .) alone, which also serves other gammas and bounds. By default it is True unless
-            the problem has a region of observation or control.
+            the control or the observation covers less than the whole domain.
         space: "moments" or "paper". By default the first for the method "condensed", and the
             second for the others.
         degree: That of a cell's polynomial moments: 0, 1 or 2. By default the solver chooses.
@@ -168,12 +168,16 @@ class MultiscaleSolver(Solver):
             )
 
     def _state_model(self) -> Model:
-        """Return this model, or for coupled moments a decoupled one, built when first needed.
+        """Return this model, or for coupled moments a decoupled one.
 
         At a small gamma the coupled functions are too narrow to carry a state across the domain.
         """
+        return self._decoupled_model() if self.space == "moments" else self._model
+
+    def _decoupled_model(self) -> Model:
+        """Return this model, or for a coupled one its twin, built when first needed."""
         model = self._model
-        if not (self.coupled and self.space == "moments"):
+        if not self.coupled:
             return model
         if self._twin is None:
             twin = build_space(

@@ -1,12 +1,13 @@
 """Bounds on the control, by semismooth Newton with a line search on the dual problem.
 
-At every node u = clip(p / gamma). Each step fixes the nodes where a bound holds and solves the
-linear system that is left, which is the primal-dual active set method. Where a step overshoots so
-far that the line search keeps little of it, the next one takes the slope of clip from that step's
-chord. Without this the active set zigzags when gamma A^2 is small.
+At every node u = clip(u_d + p / gamma). Each step fixes the nodes where a bound holds and solves
+the linear system that is left, which is the primal-dual active set method. Where a step overshoots
+so far that the line search keeps little of it, the next one takes the slope of clip from that
+step's chord. Without this the active set zigzags when gamma A^2 is small.
 """
 
 import math
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -16,8 +17,8 @@ from lodocp.arrays import Complexes, Reals
 from lodocp.parallel import summed
 from lodocp.problem.iteration import Iterates, Tolerance
 from lodocp.problem.system import Products, System
-from lodocp.solvers.bounds import Bounds
 from lodocp.solvers.model import Model
+from lodocp.solvers.solve_options import SolveOptions
 
 MOST_STEPS = 100
 # The relative change of the control below which an active set has settled in the space.
@@ -35,19 +36,19 @@ class Newton:
         steps: The number of linear solves so far.
     """
 
-    def __init__(self, model: Model, gamma: float, bounds: Bounds, target: Reals) -> None:
-        self._model, self._fine = model, model.fine
-        self._gamma, self._bounds, self._target = gamma, bounds, target
+    def __init__(self, model: Model, options: SolveOptions, target: Reals) -> None:
+        assert options.bounds is not None
+        self._model, self._fine, self._options = model, model.fine, options
+        self._gamma, self._bounds, self._target = options.gamma, options.bounds, target
+        self._desired = options.origin
         self.steps, self._iterations = 0, 0
 
     def _unclipped(self, w: Complexes) -> Reals:
-        """Return p / gamma, with ghosts that match their owners to the last bit."""
-        return self._fine.halo.spread(w.real / self._gamma)
+        """Return u_d + p / gamma, with ghosts that match their owners to the last bit."""
+        return self._fine.halo.spread(self._options.unclipped(w.real))
 
     def _tolerance(self, rtol: float) -> Tolerance:
-        return Tolerance(
-            self._fine, rtol, lambda p: self._gamma * self._bounds.project(p / self._gamma)
-        )
+        return self._options.tolerance(self._fine, rtol)
 
     def linearized(
         self, w: Complexes, chords: Reals | float = 0.0
@@ -58,9 +59,9 @@ class Newton:
         """
         unclipped = self._unclipped(w)
         slopes = np.where(self._bounds.active_set(unclipped) == 0, 1.0, chords)
-        held = self._bounds.project(unclipped) - slopes * unclipped
+        held = self._bounds.project(unclipped) - slopes * (unclipped - self._desired)
         unbounded = self._fine.comm.allreduce(bool((slopes == 1).all()), op=MPI.LAND)
-        system = System(self._fine, 1 / math.sqrt(self._gamma), None if unbounded else slopes[:, 0])
+        system = self._options.system(self._fine, None if unbounded else slopes[:, 0])
         return system, system.load(self._target, held), held
 
     def _chords(self, old: Complexes, new: Complexes) -> Reals:
@@ -69,13 +70,16 @@ class Newton:
         rise = self._bounds.project(end) - self._bounds.project(start)
         return rise / np.where(rise != 0, end - start, 1)
 
-    def solve(self, rtol: float, guess: Reals | None) -> Iterates:
-        """Find the active set in the space, and then on the fine mesh; `guess` is of p / gamma."""
+    def solve(self, guess: Reals | None) -> Iterates:
+        """Find the active set in the space, and then on the fine mesh; `guess` is unclipped."""
+        rtol = self._options.rtol
         if guess is None:
-            system = System(self._fine, 1 / math.sqrt(self._gamma))
-            w = self._model.space.solve(system, system.load(self._target))
+            system = self._options.system(self._fine)
+            w = self._model.space.solve(
+                system, system.load(self._target, self._options.desired_values)
+            )
         else:
-            w = self._gamma * guess + 0j
+            w = self._gamma * (guess - self._desired) + 0j
         if rtol < math.inf and self._model.iteration.improves:
             w = self._run(w, math.inf, rtol, MOST_STEPS // 5)[0]
             w, failure = self._run(w, rtol, _SETTLED, MOST_STEPS)
@@ -113,8 +117,8 @@ class Newton:
             unclipped = self._unclipped(found.w)
             control = self._bounds.project(unclipped)
             slopes = 1.0 if system.slopes is None else system.slopes[:, None]
-            gap = control - (slopes * unclipped + held)
-            miss, size = np.sqrt(fine.squares(fine.controlled, np.hstack([gap, control])))
+            gap = control - (slopes * (unclipped - self._desired) + held)
+            miss, size = np.sqrt(fine.controlled.squares(np.hstack([gap, control])))
             if miss <= settled * size or (
                 miss <= rtol / 4 * size and rtol < math.inf and self._is_near(w, found.w, rtol)
             ):
@@ -140,19 +144,24 @@ class Newton:
         Its slope is the residual of the state equation, tested with the change in p.
         """
         fine, change = self._fine, new - old
-        start, step = self._unclipped(old), self._unclipped(change)
+        start, step = self._unclipped(old), fine.halo.spread(change.real / self._gamma)
         weights = fine.controlled @ step
-        curvature = fine.squares(fine.observed, change.imag)[0] / self._gamma**2
+        curvature = fine.observed.squares(change.imag)[0] / self._gamma**2
         linear_control = self._bounds.project(start + step) - gap
 
         def slope(t: float) -> float:
             mine = np.vdot(weights, self._bounds.project(start + t * step) - linear_control)
             return summed(fine.comm, np.array([mine]))[0] + (t - 1) * curvature
 
-        if slope(1.0) <= 0.05 * -slope(0.0) or slope(0.0) >= 0:
-            return 1.0
-        low, high = 0.0, 1.0
-        while high - low > 0.01 * high:
-            middle = (low + high) / 2
-            low, high = (low, middle) if slope(middle) > 0 else (middle, high)
-        return high
+        return line_search(slope)
+
+
+def line_search(slope: Callable[[float], float]) -> float:
+    """Return where in (0, 1] a convex function stops falling, or 1 if that is nearly as good."""
+    if slope(1.0) <= 0.05 * -slope(0.0) or slope(0.0) >= 0:
+        return 1.0
+    low, high = 0.0, 1.0
+    while high - low > 0.01 * high:
+        middle = (low + high) / 2
+        low, high = (low, middle) if slope(middle) > 0 else (middle, high)
+    return high

@@ -1,127 +1,106 @@
 """Solving for targets: the online stage, from top to bottom."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from lodocp.arrays import Complexes, Indices, Reals
-from lodocp.errors import ConvergenceError, warn_inaccurate
-from lodocp.problem.iteration import MISSED, Tolerance
+from lodocp.arrays import Reals
+from lodocp.problem.iteration import Iterates, Tolerance
 from lodocp.problem.system import System
-from lodocp.solvers.bounds import Bounds
+from lodocp.solvers.interior_point import InteriorPoint
+from lodocp.solvers.low_rank.sensors import SensorProblem
+from lodocp.solvers.low_rank.wells import WellProblem
 from lodocp.solvers.model import Model
 from lodocp.solvers.newton import Newton
-from lodocp.solvers.targets import NodalTargets
-
-
-@dataclass(frozen=True)
-class SolveOptions:
-    """The checked options of one call.
-
-    Attributes:
-        gamma: The price of the control.
-        bounds: Those on the control, if any.
-        rtol: The tolerance; infinite for the plain Galerkin solution.
-        named: Whether the call named the tolerance, so that missing it is an error.
-    """
-
-    gamma: float
-    bounds: Bounds | None
-    rtol: float
-    named: bool
-
-    def report(self, failure: str, best: object) -> None:
-        """Raise, with `best`, if a solve fell short; only warn if of the solver's own rtol."""
-        if not failure:
-            return
-        if self.named or not failure.startswith(MISSED):
-            raise ConvergenceError(f"{failure} The best iterate is in .solution.", best)
-        warn_inaccurate(failure)
+from lodocp.solvers.optima import FieldOptima, Optima
+from lodocp.solvers.solve_options import SolveOptions
+from lodocp.solvers.targets import SampledTargets
 
 
 def find_optima(
-    model: Model, options: SolveOptions, targets: NodalTargets, guess: Reals | None = None
-) -> "Optima":
-    """Solve the optimality system for some targets, or with bounds for one. Collective.
+    model: Model, options: SolveOptions, targets: SampledTargets, guess: Reals | None = None
+) -> Optima:
+    """Solve the optimality system for some targets, or with inequalities for one. Collective.
 
     Args:
         model: The space and its iteration.
         options: Those of the call.
         targets: The y_d.
-        guess: `(local dofs, 1)`, values of p / gamma whose active set to start from.
+        guess: `(local dofs, 1)`, values of u_d + p / gamma whose active set to start from.
     """
-    if options.bounds is not None:
-        # Newton's method takes the steps below for one active set after another.
-        newton = Newton(model, options.gamma, options.bounds, targets.values)
-        found = newton.solve(options.rtol, guess)
-        return Optima(model, options, targets, found.w, found.steps, found.failure, newton.steps)
+    fine, newton_steps, error = model.fine, None, None
+    if fine.wells:
+        return WellProblem(model, options).solve(targets)
+    if model.is_low_rank and options.state_bounds is None:
+        return SensorProblem(model, options).solve(targets)
 
-    # Form the loads. Solve in the space, then check and refine on the fine mesh.
-    system = System(model.fine, 1 / math.sqrt(options.gamma))
-    found = model.optima(system, targets.values, Tolerance(model.fine, options.rtol))
-    return Optima(model, options, targets, found.w, found.steps, found.failure)
+    if options.is_linear:
+        # Form the loads. Solve in the space, then check and refine on the fine mesh.
+        system, tolerance = options.system(fine), options.tolerance(fine, options.rtol)
+        found = model.optima(system, targets.values, options.desired_values, tolerance)
+    elif _suits_newton(model, options):
+        # These two methods take the steps above for one linear system after another.
+        newton = Newton(model, options, targets.values)
+        found, newton_steps = newton.solve(guess), newton.steps
+    else:
+        system = options.system(fine)
+        path = InteriorPoint(
+            model, options, system, system.load(targets.values, options.desired_values)
+        )
+        found, newton_steps, error = path.solve(), path.steps, path.error
+    return FieldOptima(
+        model=model,
+        options=options,
+        targets=targets,
+        values=found.w,
+        iterations=found.steps,
+        failure=found.failure,
+        newton_steps=newton_steps,
+        error=error,
+    )
 
 
-@dataclass(frozen=True)
-class Optima:
-    """The solutions for some targets, column by column.
+def _suits_newton(model: Model, options: SolveOptions) -> bool:
+    """Return whether every active set has a solution; one on all of a floating piece has none."""
+    return options.state_bounds is None and not model.fine.floating.count
 
-    Attributes:
-        w: `(local dofs, columns)`, consistent values of p + i s (y - level).
-        iterations: `(columns,)`, the steps on the fine problem that each took.
-        failure: Why the solve fell short; empty if it did not.
-        newton_steps: With bounds, the steps of Newton's method.
-    """
 
-    model: Model
-    options: SolveOptions
-    targets: NodalTargets
-    w: Complexes
-    iterations: Indices
-    failure: str
-    newton_steps: int | None = None
+def find_state(model: Model, options: SolveOptions, control: Reals) -> Iterates:
+    """Solve the state equation for a `(rows, 1)` control, within any state bounds. Collective."""
+    fine, system = model.fine, System(model.fine, 0)
+    load = system.load(None, control)
+    if fine.floating.count:
+        net, gross = fine.inflows(fine.control_site.load(control))
+        if options.state_bounds is None:
+            fine.floating.require_balance("This control", net, net, gross)
+        else:  # The obstacle takes up any load that presses the state onto it.
+            fine.floating.require_balance("This control and the obstacle", net, net + np.inf, gross)
+    if options.state_bounds is not None:
+        return InteriorPoint(model, options, system, load).solve()
+    found = model.solve(system, system.solvable(load), Tolerance(fine, options.rtol))
+    return replace(found, w=fine.floating.centred(found.w))
 
-    def column(self, index: int) -> "Optima":
-        """Return one of them."""
-        w, iterations = self.w[:, [index]], self.iterations[[index]]
-        return replace(self, targets=self.targets.column(index), w=w, iterations=iterations)
 
-    def unclipped(self, out: Reals | None = None) -> Reals:
-        """Return p / gamma, in `out` if that is given."""
-        return np.multiply(self.w.real, 1 / self.options.gamma, out=out)
-
-    def controls(self, out: Reals | None = None) -> Reals:
-        """Return u likewise: p / gamma, clipped to the bounds, and zero off the control region."""
-        fine, bounds, values = self.model.fine, self.options.bounds, self.unclipped(out)
-        if bounds is not None:
-            values[:] = bounds.project(values)
-        if fine.control_region is not None:
-            values *= fine.control_nodes[:, None]
-        return values
-
-    def states(self, out: Reals | None = None) -> Reals:
-        """Return y likewise."""
-        values = np.multiply(self.w.imag, self.options.gamma**-0.5, out=out)
-        if self.model.fine.level:
-            values += self.model.fine.level
-        return values
-
-    def costs(self) -> Reals:
-        """Return the costs `(columns,)`. Collective."""
-        fine, controls = self.model.fine, None if self.options.bounds is None else self.controls()
-        costs = fine.costs(self.w, controls, self.targets.values - fine.level, self.options.gamma)
-        return costs + self.targets.remainders / 2
-
-    def error_estimate(self) -> float:
-        """Return the estimated energy error of a single column. Collective."""
-        model, gamma, bounds = self.model, self.options.gamma, self.options.bounds
-        with model.working():
-            if bounds is None:
-                system = System(model.fine, 1 / math.sqrt(gamma))
-                load = system.load(self.targets.values)
-            else:
-                system, load, _ = Newton(model, gamma, bounds, self.targets.values).linearized(
-                    self.w
-                )
-            return model.iteration.estimate(system, load, np.ascontiguousarray(self.w))
+def estimate_error(optimum: Optima) -> float:
+    """Return the estimated energy error of a single solution. Collective."""
+    model, options, targets, fine = (
+        optimum.model,
+        optimum.options,
+        optimum.targets,
+        optimum.model.fine,
+    )
+    if not model.iteration.improves:
+        return 0.0
+    if optimum.error is not None:
+        return optimum.error
+    with model.working():
+        if model.is_low_rank or not (options.is_linear or _suits_newton(model, options)):
+            checked = find_optima(model, replace(options, rtol=1e-3), targets).w
+            return fine.energy(optimum.w - checked) / (fine.energy(checked) or math.inf)
+        if options.is_linear:
+            system = options.system(fine)
+            load = system.load(targets.values, options.desired_values)
+        else:
+            system, load, _ = Newton(model, options, targets.values).linearized(optimum.w)
+        return model.iteration.estimate(system, load, np.ascontiguousarray(optimum.w))

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, NoReturn
 
@@ -9,10 +10,11 @@ import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from lodocp.arrays import Complexes
+from lodocp.arrays import Complexes, Reals
 from lodocp.io.results import Result, write_result
 from lodocp.parallel import numerical_work
-from lodocp.solvers.online import Optima
+from lodocp.solvers.online import estimate_error
+from lodocp.solvers.optima import Optima
 
 
 class Norms(NamedTuple):
@@ -34,7 +36,7 @@ class Errors(NamedTuple):
         energy: In the energy norm of the pair (p, s y).
         l2: In its L2 norm.
         state: In the L2 norm of the state alone.
-        control: In the L2 norm of the control alone.
+        control: In the norm of the control alone: that of L2, or for wells the Euclidean one.
     """
 
     energy: float
@@ -53,17 +55,39 @@ class Solution:
     def __init__(self, optimum: Optima) -> None:
         self._optimum, self._fine = optimum, optimum.model.fine
         if self._fine.comm.size > 1:  # Take the sum now, so that one rank alone may print it.
-            _ = self.cost
+            _ = self.cost, self.readings
+            optimum.settle()
+
+    def _blank(self) -> Reals:
+        return np.empty((self._fine.halo.size, 1))
+
+    def _function(self, name: str, write: Callable[[Reals], Reals]) -> dolfinx.fem.Function:
+        function = self._fine.hierarchy.function(name)
+        write(function.x.array[:, None])
+        return function
 
     @cached_property
     def state(self) -> dolfinx.fem.Function:
         """The state y, on the fine space."""
-        return self._fine.hierarchy.function("state", self._optimum.states()[:, 0])
+        return self._function("state", self._optimum.states)
 
     @cached_property
     def control(self) -> dolfinx.fem.Function:
-        """The control u: p / gamma, clipped to the bounds, and zero off the control region."""
-        return self._fine.hierarchy.function("control", self._optimum.controls()[:, 0])
+        """The control u: u_d + p / gamma, clipped to the bounds, and zero where it does not act.
+
+        With wells, it is each rate spread over the nodes around its well, as a density.
+        """
+        return self._function("control", self._optimum.controls)
+
+    @property
+    def rates(self) -> Reals | None:
+        """The rate of each well, positive for injection; None without wells."""
+        return self._optimum.site_controls()[:, 0].copy() if self._fine.wells else None
+
+    @cached_property
+    def readings(self) -> Reals | None:
+        """The state at each sensor; None without sensors."""
+        return self._optimum.observed()[:, 0] + self._fine.level if self._fine.sensors else None
 
     @cached_property
     def adjoint(self) -> dolfinx.fem.Function:
@@ -82,7 +106,7 @@ class Solution:
 
     @property
     def iterations(self) -> int:
-        """The Newton steps of a solve with `bounds`; otherwise `krylov_iterations`."""
+        """The outer steps of a solve with inequalities; otherwise `krylov_iterations`."""
         steps = self._optimum.newton_steps
         return self.krylov_iterations if steps is None else steps
 
@@ -93,21 +117,21 @@ class Solution:
 
     @property
     def active_set(self) -> npt.NDArray[np.int8]:
-        """For each local dof, -1 at the lower bound, 1 at the upper one and 0 elsewhere."""
+        """For each local dof or well, -1 at the control's lower bound, 1 at its upper, else 0."""
         bounds = self._optimum.options.bounds
         if bounds is None:
-            return np.zeros(self._fine.halo.size, dtype=np.int8)
+            return np.zeros(len(self._fine.control_site.rows), dtype=np.int8)
         return bounds.active_set(self._optimum.unclipped())[:, 0]
 
     @cached_property
     def error_estimate(self) -> float:
         """The estimated energy error relative to the fine solution. Collective when first read."""
-        return self._optimum.error_estimate()
+        return estimate_error(self._optimum)
 
     def _norms(self, w: Complexes, level: float) -> Norms:
         """Return the norms of w with a constant added to its state."""
         fine, whole = self._fine, w + 1j * math.sqrt(self.gamma) * level
-        return Norms(fine.energy(w), math.sqrt(fine.squares(fine.mass, whole)[0]))
+        return Norms(fine.energy(w), math.sqrt(fine.mass.squares(whole)[0]))
 
     def norm(self) -> Norms:
         """Return the energy and L2 norms of the pair (p, s y). Collective."""
@@ -130,9 +154,13 @@ class Solution:
         w = theirs.w.real + 1j * math.sqrt(self.gamma / reference.gamma) * theirs.w.imag
         level = theirs.model.fine.level
         errors, sizes = [*self._norms(ours.w - w, fine.level - level)], [*self._norms(w, level)]
-        for field, mass in ((Optima.states, fine.mass), (Optima.controls, fine.controlled)):
-            pair = np.hstack([field(ours) - field(theirs), field(theirs)])
-            error, size = np.sqrt(fine.squares(mass, pair)).tolist()
+        states = [optimum.states(self._blank()) for optimum in (ours, theirs)]
+        controls = [
+            optimum.site_controls() if fine.wells else optimum.controls(self._blank())
+            for optimum in (ours, theirs)
+        ]
+        for (mine, exact), site in ((states, fine.domain), (controls, fine.control_site)):
+            error, size = np.sqrt(site.squares(np.hstack([mine - exact, exact]))).tolist()
             errors.append(error)
             sizes.append(size)
         return Errors(

@@ -10,8 +10,10 @@ import numpy as np
 from lodocp.arrays import Reals
 from lodocp.solvers.coarse_costs import CoarseCosts
 from lodocp.solvers.model import Model
-from lodocp.solvers.online import Optima, SolveOptions, find_optima
+from lodocp.solvers.online import find_optima
+from lodocp.solvers.optima import Optima
 from lodocp.solvers.solution import Solution
+from lodocp.solvers.solve_options import SolveOptions
 from lodocp.solvers.targets import Targets
 
 # Targets that are solved together: enough for GEMM, few enough to keep the work arrays small.
@@ -21,8 +23,8 @@ _CHUNK = 16
 class Solutions(Sequence[Solution]):
     """A sequence of `Solution`, with arrays that have one row for each. `solve_many` makes these.
 
-    Reading `costs` needs no communication. The other arrays and the items are computed when they
-    are first read, and that is collective.
+    Reading `costs`, `rates` and `readings` needs no communication. The other arrays and the items
+    are computed when they are first read, and that is collective.
     """
 
     def __init__(
@@ -34,16 +36,16 @@ class Solutions(Sequence[Solution]):
             targets,
             shortcut,
         )
-        self._width = _CHUNK if options.bounds is None else 1
+        self._width = _CHUNK if options.is_linear else 1
         self._starts = range(0, targets.count, self._width)
         self._items: dict[int, Solution] = {}
         # The fields of coarse targets would take far more memory than they do, so they can wait.
-        waits = targets.coarse is not None and options.bounds is None and not options.named
+        waits = targets.coarse is not None and options.is_linear and not options.named
         self._chunks = (
             {} if waits else {start: self._solve(self._run(start)) for start in self._starts}
         )
         if model.fine.comm.size > 1:  # Take the sums now, so that one rank alone may print them.
-            _ = self.costs
+            _ = self.costs, self.rates, self.readings
 
     def _run(self, start: int) -> Sequence[int]:
         return range(start, min(start + self._width, len(self)))
@@ -107,12 +109,29 @@ class Solutions(Sequence[Solution]):
     @cached_property
     def states(self) -> Reals:
         """The states' nodal values, `(count, local dofs)`."""
-        return self._rows(Optima.states)
+        return self._rows(lambda optima, out: optima.states(out))
 
     @cached_property
     def controls(self) -> Reals:
         """The controls' nodal values, `(count, local dofs)`."""
-        return self._rows(Optima.controls)
+        return self._rows(lambda optima, out: optima.controls(out))
+
+    def _at_points(self, values: Callable[[Optima], Reals], count: int) -> Reals:
+        return np.vstack([np.empty((0, count)), *(values(self._chunk(s)).T for s in self._starts)])
+
+    @cached_property
+    def rates(self) -> Reals | None:
+        """The wells' rates, `(count, wells)`; None without wells."""
+        wells = self._model.fine.wells
+        return self._at_points(lambda optima: optima.site_controls(), len(wells)) if wells else None
+
+    @cached_property
+    def readings(self) -> Reals | None:
+        """The states at the sensors, `(count, sensors)`; None without sensors."""
+        fine = self._model.fine
+        if fine.sensors is None:
+            return None
+        return self._at_points(lambda optima: optima.observed(), len(fine.sensors)) + fine.level
 
     @cached_property
     def error_estimates(self) -> Reals:

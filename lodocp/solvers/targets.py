@@ -12,17 +12,18 @@ from lodocp.linalg.halo import Halo
 from lodocp.parallel import collective, require_same
 from lodocp.problem.data_types import ScalarField
 from lodocp.problem.expressions import values_in
-from lodocp.problem.fine import FineProblem, sample_target
+from lodocp.problem.fine import FineProblem
 from lodocp.problem.sampling import is_ufl, real_array, require_finite
+from lodocp.problem.sites import AtPoints
 
 _END = object()
 
 
-class NodalTargets(NamedTuple):
-    """Some targets on the fine space.
+class SampledTargets(NamedTuple):
+    """Some targets on the observed site.
 
     Attributes:
-        values: `(local dofs, columns)`, consistent.
+        values: `(rows, columns)`.
         remainders: `(columns,)`, each target's squared distance from them where it is observed.
     """
 
@@ -30,14 +31,14 @@ class NodalTargets(NamedTuple):
     remainders: Reals
 
     @classmethod
-    def of(cls, name: str, target: ScalarField, fine: FineProblem) -> "NodalTargets":
+    def of(cls, name: str, target: ScalarField, fine: FineProblem) -> "SampledTargets":
         """Sample one target. Collective."""
-        values, remainder = sample_target(name, target, fine)
+        values, remainder = fine.observed_site.sample(name, target, fine.level)
         return cls(values[:, None], np.array([remainder]))
 
-    def column(self, index: int) -> "NodalTargets":
+    def column(self, index: int) -> "SampledTargets":
         """Return one of them."""
-        return NodalTargets(self.values[:, [index]], self.remainders[[index]])
+        return SampledTargets(self.values[:, [index]], self.remainders[[index]])
 
 
 class Targets:
@@ -53,6 +54,8 @@ class Targets:
         with collective(fine.comm):
             if on not in ("fine", "coarse"):
                 raise ValueError(f"on must be 'fine' or 'coarse', not {on!r}.")
+            if on == "coarse" and fine.sensors:
+                raise ValueError("With sensors a target is their readings. Leave out on='coarse'.")
             if is_ufl(targets) or isinstance(targets, str) or not isinstance(targets, Iterable):
                 raise TypeError(
                     "targets must be a sequence of targets or an array (count, local dofs), not "
@@ -68,25 +71,28 @@ class Targets:
             self.coarse = self._from_coarse(
                 self._coarse_rows(targets) if stacked is None else stacked
             )
+        elif stacked is not None and isinstance(fine.observed_site, AtPoints):
+            self._fine = fine.observed_site.checked("targets", stacked)
         elif stacked is not None:
             self._fine = self._from_fine(stacked)
         else:
             each = [
-                NodalTargets.of(name, target, fine) for name, target in _in_step(targets, fine.comm)
+                SampledTargets.of(name, target, fine)
+                for name, target in _in_step(targets, fine.comm)
             ]
             self._fine, remainders = [t.values[:, 0] for t in each], [t.remainders[0] for t in each]
         self.count = len(self._fine) if self.coarse is None else self.coarse.shape[1]
         self._remainders = np.array(remainders) if remainders else np.zeros(self.count)
 
-    def take(self, indices: Sequence[int]) -> NodalTargets:
-        """Return some of the targets on the fine space."""
+    def take(self, indices: Sequence[int]) -> SampledTargets:
+        """Return some of the targets on the observed site."""
         if isinstance(self._fine, np.ndarray) and isinstance(indices, range):
             values = self._fine[indices.start : indices.stop].T
         elif self.coarse is None:
             values = np.array([self._fine[index] for index in indices]).T
         else:
             values = self._hierarchy.prolongation @ self.coarse[:, indices]
-        return NodalTargets(values, self._remainders[list(indices)])
+        return SampledTargets(values, self._remainders[list(indices)])
 
     def _from_fine(self, rows: Reals) -> Reals:
         hierarchy, halo = self._hierarchy, self._hierarchy.halo

@@ -133,7 +133,7 @@ class MomentKernel(Kernel[MomentWindow]):
     def offset(self, space: Space, iteration: Iteration) -> Complexes:
         """Return the operator's own solution for no target, to nearly full accuracy."""
         operator = self.operator
-        load = operator.load(np.full((self.fine.halo.size, 1), self.fine.level))
+        load = operator.solvable(operator.load(None))
         return (
             iteration.solve(operator, load, Tolerance(self.fine, _OFFSET_RTOL)).w / operator.scale
         )

@@ -14,8 +14,12 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Numbers
 from lodocp.linalg.krylov import Krylov
+from lodocp.multiscale.condensation import CondensedSystem
+from lodocp.multiscale.keys import Keys
 from lodocp.multiscale.paper.condensed_cells import CondensedCells
 from lodocp.multiscale.paper.domain_kernel import DomainKernel
+from lodocp.multiscale.schwarz import RestrictedSchwarz
+from lodocp.multiscale.two_level import TwoLevelIteration
 from lodocp.parallel import summed
 from lodocp.problem.iteration import Iterates, Iteration, Tolerance, missed
 from lodocp.problem.space import Space
@@ -173,6 +177,12 @@ class KernelGmres(Iteration):
     def __init__(self, space: Space, kernel: DomainKernel | None = None) -> None:
         super().__init__(space)
         self._kernels = [] if kernel is None else [kernel]
+
+    def for_springs(self) -> Iteration:
+        """Return restricted Schwarz steps, whose patches solve the system itself."""
+        keys = Keys(self._fine, self._fine.hierarchy.lattice.boundary_size)
+        schwarz = RestrictedSchwarz(CondensedSystem(System(self._fine, 0)), keys)
+        return TwoLevelIteration(self._space, schwarz)
 
     def _start(self, system: System, load: Complexes, w: Complexes) -> GmresRun:
         shift = system.shift if self._fine.has_complex_form else 0

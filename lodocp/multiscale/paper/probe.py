@@ -32,7 +32,10 @@ class Probe:
 
     def __init__(self, kernel: DomainKernel) -> None:
         self._kernel, self._fine, self._rows = kernel, kernel.fine, len(kernel.window.keys)
-        self._load = kernel.fine.mass @ np.ones((kernel.fine.halo.size, 1))
+        fine = kernel.fine
+        self._load = fine.mass @ np.ones((fine.halo.size, 1))
+        if fine.floating.count:  # There a constant load has no solution, or only a constant one.
+            self._load = fine.floating.balanced(fine.mass @ fine.hierarchy.points[:1].T.copy())
         self._rtol = 0.04 * math.sqrt(kernel.smallest_eigenvalue)
         loads = kernel.nodal.extension.loads(self._load, self._rows)
         self._error = kernel.correction(loads, self._rtol)
@@ -57,6 +60,8 @@ class Probe:
         i, j = (at.ravel() for at in np.broadcast_arrays(corners[:, None], corners[:, :, None]))
         free = (i >= 0) & (j >= 0)
         matrix = scipy.sparse.csr_array((entries[free], (i[free], j[free])), shape=(size, size))
+        if self._fine.floating.count:
+            matrix.setdiag(matrix.diagonal() * (1 + 1e-9))
 
         rows = kernel.window.rows_of(kernel.patches.hat_keys(boundary.free_vertices))
         rhs = np.zeros((size, 1), dtype=complex)
@@ -79,7 +84,7 @@ class Probe:
         ideal, total, extra = map(self._norm, (*errors, added))
         if not ideal:
             return 0.0
-        l2 = np.sqrt(fine.squares(fine.mass, extension.values(np.hstack(errors), len(load))))
+        l2 = np.sqrt(fine.mass.squares(extension.values(np.hstack(errors), len(load))))
         growth = total / ideal, l2[1] / l2[0]
         logger.debug(
             "Probe: %.3f times the ideal error, %.3f in L2; %.2f added", *growth, extra / ideal

@@ -79,9 +79,10 @@ class ProjectionKernel[W: Window](Kernel[W]):
     def offset(self, space: Space, iteration: Iteration) -> Complexes:
         """Return the boundary values plus one solve in the kernel, which takes the source too."""
         fine = self.fine
-        nothing = np.zeros(fine.halo.size)
-        values, source = (nothing if x is None else x for x in (fine.boundary_values, fine.source))
-        load = fine.mass @ source[:, None] - self.operator @ (values[:, None] + 0j)
+        values = np.zeros(fine.halo.size) if fine.boundary_values is None else fine.boundary_values
+        load = (0 if fine.forcing is None else fine.forcing) - self.operator @ (
+            values[:, None] + 0j
+        )
         correction = self.domain.solve(load if self.operator.shift else load.real, 1e-11)
         return 1j * (values[:, None] - fine.level + correction)
 

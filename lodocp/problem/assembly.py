@@ -1,0 +1,106 @@
+"""A UFL form assembled separately on each coarse cell."""
+
+import ctypes
+from collections.abc import Callable, Iterator
+
+import dolfinx
+import numpy as np
+import ufl
+
+from lodocp.arrays import Indices, Reals
+from lodocp.linalg.jit import compiled
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.meshes.wrappers import cpp_object
+from lodocp.problem.cell_matrices import CellMatrices
+from lodocp.problem.compiling import compile_form
+
+# FFCx's kernels take the addresses of the result, the coefficients, the constants, the
+# coordinates, the facet's number in its cell, its permutation, and data of the user's.
+_Kernel = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7)
+_INTEGRALS = ("cell", "exterior_facet")
+
+
+@compiled
+def _assemble(
+    kernel: Callable[..., None],
+    cells: Indices,
+    facets: Indices,
+    coefficients: Reals,
+    constants: Reals,
+    x: Reals,
+    corners: Indices,
+    places: Indices,
+    entry_of: Indices,
+    entries: Reals,
+) -> None:
+    """Add the matrices of one integral to the CSR entries of the coarse cells.
+
+    Args:
+        kernel: FFCx's function for the integral.
+        cells: `(n,)`, the fine cells that it runs over.
+        facets: `(n,)`, the facet of each, for an integral over the boundary.
+        coefficients: `(n, values)`, as DOLFINx packs them.
+        constants: Likewise.
+        x: `(geometry nodes, 3)` coordinates.
+        corners: `(fine cells, vertices)`, their geometry nodes.
+        places: `(fine cells,)`, where each is in the flattened `Hierarchy.children`.
+        entry_of: As in `Lattice`.
+        entries: `(owned coarse cells, entries)`, the result.
+    """
+    matrix, coordinates = np.empty(entry_of.shape[1]), np.empty((corners.shape[1], 3))
+    zero = np.zeros(1, dtype=np.int64)
+    for number, cell in enumerate(cells):
+        for corner in range(len(coordinates)):
+            for axis in range(3):
+                coordinates[corner, axis] = x[corners[cell, corner], axis]
+        matrix[:] = 0
+        kernel(
+            matrix.ctypes.data,
+            coefficients[number].ctypes.data,
+            constants.ctypes.data,
+            coordinates.ctypes.data,
+            facets[number:].ctypes.data,
+            zero.ctypes.data,
+            zero.ctypes.data,
+        )
+        parent, child = divmod(places[cell], len(entry_of))
+        for entry in range(len(matrix)):
+            entries[parent, entry_of[child, entry]] += matrix[entry]
+
+
+def _integrals(
+    form: dolfinx.fem.Form,
+) -> Iterator[tuple[Callable[..., None], Indices, Indices, Reals]]:
+    """Yield the kernel, cells, facets and coefficients of each integral that this rank has."""
+    packed, ufcx = dolfinx.fem.pack_coefficients(form), form.ufcx_form
+    for name in _INTEGRALS:
+        kind = dolfinx.fem.IntegralType[name]
+        first, last = (ufcx.form_integral_offsets[kind.value + end] for end in (0, 1))
+        for number in range(last - first):
+            domain = np.array(cpp_object(form).domains(kind, number), dtype=np.int32)
+            if not domain.size:
+                continue
+            cells, facets = (
+                (domain, 0 * domain) if name == "cell" else domain.reshape(-1, 2).T.copy()
+            )
+            tabulate = ufcx.form_integrals[first + number].tabulate_tensor_float64
+            kernel = _Kernel(int(form.module.ffi.cast("uintptr_t", tabulate)))
+            values = packed[kind, number] if ufcx.num_coefficients else np.empty((len(cells), 1))
+            yield kernel, cells, facets, values
+
+
+def assemble_by_cell(form: ufl.Form, hierarchy: Hierarchy) -> CellMatrices:
+    """Give each owned cell its share of a symmetric form's `dx` and `ds` integrals. Collective."""
+    lattice = hierarchy.lattice
+    if others := {term.integral_type() for term in form.integrals()} - set(_INTEGRALS):
+        raise ValueError(
+            f"The form has {' and '.join(sorted(others))} integrals, which do not belong to "
+            "one coarse cell. Use only dx and ds."
+        )
+    built, geometry = compile_form(form), hierarchy.fine_mesh.geometry
+    constants, places = dolfinx.fem.pack_constants(built), np.argsort(hierarchy.children, None)
+    layout = (geometry.x, geometry.dofmaps[0], places, lattice.entry_of)
+    entries = np.zeros((len(hierarchy.coarse.owned), len(lattice.columns)))
+    for integral in _integrals(built):
+        _assemble(*integral, constants, *layout, entries)
+    return CellMatrices(entries, hierarchy)

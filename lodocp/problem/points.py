@@ -1,0 +1,125 @@
+"""Wells and sensors: the values of fine functions at some points, which need not be nodes."""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from lodocp.arrays import Mask, Reals
+from lodocp.meshes.coarse import format_point
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.parallel import collective, require_same, summed
+from lodocp.problem.cell_matrices import CellMatrices
+from lodocp.problem.data_types import real_array
+
+# A point this far outside a fine cell, in units of its size, still counts as inside.
+_SLACK = 1e-6
+
+
+class Points:
+    """Some points, each held by the rank that owns one fine cell around it. Collective.
+
+    As a block of the optimality system they stand for the sum of y(x) z(x) over the points x.
+
+    Args:
+        name: The argument's name, for messages.
+        points: `(n, dimension)`, the same on every rank.
+        hierarchy: The meshes.
+        fixed: `(local dofs,)`, the mask of the nodes on the Dirichlet boundary.
+
+    Attributes:
+        x: `(n, dimension)`, the coordinates.
+        loads: `(local dofs, n)`, the additive load of a unit source at each point.
+    """
+
+    def __init__(self, name: str, points: ArrayLike, hierarchy: Hierarchy, fixed: Mask) -> None:
+        self.name, self._hierarchy, comm = name, hierarchy, hierarchy.comm
+        with collective(comm):
+            self.x = _checked(name, points, hierarchy.dimension)
+        require_same(comm, **{name: self.x.tolist()})
+        parents, children, hats = map(np.array, zip(*map(self._locate, self.x), strict=True))
+        holders = np.where(parents >= 0, comm.rank, comm.size)
+        comm.Allreduce(MPI.IN_PLACE, holders, MPI.MIN)
+        self._refuse(holders == comm.size, "outside the domain", "Check its units and its axes.")
+        mine = np.flatnonzero(holders == comm.rank)
+        self._parents, self._children, self._hats = parents[mine], children[mine], hats[mine]
+        nodes = hierarchy.cell_dofs[hierarchy.children[self._parents, self._children]]
+        entries = (self._hats.ravel(), (nodes.ravel(), mine.repeat(nodes.shape[1])))
+        self.loads = scipy.sparse.csc_array(entries, shape=(hierarchy.halo.size, len(self.x)))
+        remedy = "The state is given there: move the point inside."
+        self._refuse(self.values(1.0 * ~fixed) < _SLACK, "on the Dirichlet boundary", remedy)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def _refuse(self, faulty: Mask, fault: str, remedy: str) -> None:
+        for index in np.flatnonzero(faulty):
+            raise ValueError(
+                f"{self.name}[{index}], {format_point(self.x[index])}, is {fault}. {remedy}"
+            )
+
+    def _locate(self, point: Reals) -> tuple[int, int, Reals]:
+        """Return an owned cell's position and child around a point, or -1, with the hats there."""
+        hierarchy, coarse = self._hierarchy, self._hierarchy.coarse
+        for parent in np.flatnonzero(
+            self._may_hold(coarse.points[coarse.cells[coarse.owned]], point)
+        ):
+            nodes = hierarchy.cell_dofs[hierarchy.children[parent]]
+            corners = hierarchy.points[: len(point)].T[nodes]
+            for child in np.flatnonzero(self._may_hold(corners, point)):
+                hats = _hats_at(point, corners[child], hierarchy.fine_mesh.basix_cell())
+                if (
+                    hats.min()
+                    >= -self._slack(corners[[child]]).max() / np.ptp(corners[child], axis=0).max()
+                ):
+                    hats = np.where(hats > 1e-12, hats, 0)
+                    return int(parent), int(child), hats / hats.sum()
+        return -1, -1, np.zeros(hierarchy.lattice.vertex_count)
+
+    def _slack(self, corners: Reals) -> Reals:
+        return _SLACK * np.ptp(corners, axis=1) + 4 * self._hierarchy.coarse.resolution
+
+    def _may_hold(self, corners: Reals, point: Reals) -> Mask:
+        """Return the mask of the `(cells, vertices, dimension)` whose boxes hold a point."""
+        outside = np.maximum(corners.min(axis=1) - point, point - corners.max(axis=1))
+        return (outside <= self._slack(corners)).all(axis=1)
+
+    def values(self, functions: Reals) -> Reals:
+        """Return the values `(n, ...)`, on every rank, of consistent `(local dofs, ...)` ones."""
+        return summed(self._hierarchy.comm, self.loads.T @ functions)
+
+    def matrices(self) -> CellMatrices:
+        """Return the block, by coarse cell."""
+        hierarchy, lattice = self._hierarchy, self._hierarchy.lattice
+        entries = np.zeros((len(hierarchy.coarse.owned), len(lattice.columns)))
+        products = self._hats[:, :, None] * self._hats[:, None]
+        at = (self._parents[:, None], lattice.entry_of[self._children])
+        np.add.at(entries, at, products.reshape(at[1].shape))
+        return CellMatrices(entries, hierarchy)
+
+
+def _checked(name: str, points: ArrayLike, dimension: int) -> Reals:
+    """Return `(n, dimension)` points. Three columns will do if the extra ones are zero."""
+    x = real_array(name, points, f"an array (n, {dimension}) of points")
+    if x.ndim == 1 and dimension in (1, len(x)):
+        x = x.reshape(-1, dimension)
+    if x.ndim == 2 and x.shape[1] == 3 and not x[:, dimension:].any():
+        x = x[:, :dimension]
+    if x.ndim != 2 or x.shape[1] != dimension or not len(x) or not np.isfinite(x).all():
+        raise ValueError(
+            f"{name} has shape {x.shape}, or is not finite. Pass one or more points as an array "
+            f"(n, {dimension}), with a row for each."
+        )
+    return x.copy()
+
+
+def _hats_at(point: Reals, corners: Reals, cell_type: basix.CellType) -> Reals:
+    """Return a cell's hats at a point near it, by Newton's method for its reference position."""
+    element = basix.create_element(basix.ElementFamily.P, cell_type, 1)
+    reference, relative = np.asarray(basix.geometry(cell_type)).mean(axis=0), corners - point
+    for _ in range(8):
+        table = np.asarray(element.tabulate(1, reference[None]))[:, 0, :, 0]
+        reference = reference - np.linalg.solve((table[1:] @ relative).T, table[0] @ relative)
+    return table[0]

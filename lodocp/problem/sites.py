@@ -1,0 +1,193 @@
+"""Where the control acts, or where the state is observed: on cells, on facets or at points.
+
+A control or a target is an array `(rows, columns)` on its site. On cells and on facets the rows are
+the local dofs, with consistent values. At points they are the points, the same on every rank.
+"""
+
+import zlib
+from abc import ABC, abstractmethod
+
+import numpy as np
+import scipy.sparse
+
+from lodocp.arrays import Mask, Reals
+from lodocp.meshes.coarse import format_point
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.parallel import collective, require_same, summed
+from lodocp.problem.cell_matrices import CellMatrices
+from lodocp.problem.data_types import ScalarField, is_ufl, real_array
+from lodocp.problem.loads import Region, Sampled, sample_load
+from lodocp.problem.points import Points
+from lodocp.problem.sampling import nodal_values
+from lodocp.raster import Raster
+
+
+class Site(ABC):
+    """The interface of the three kinds. All methods are collective but `place` and `as_field`.
+
+    Attributes:
+        matrices: The site's block of the optimality system, which is `load` after `trace`.
+        rows: `(rows,)`, the mask of those that count.
+    """
+
+    matrices: CellMatrices
+    rows: Mask
+
+    @abstractmethod
+    def sample(self, name: str, field: ScalarField, level: float = 0.0) -> Sampled:
+        """Return a target or a control; `level` is a constant that does not count as its size."""
+
+    @abstractmethod
+    def limits(self, name: str, field: ScalarField) -> Reals:
+        """Return the `(rows,)` values of a bound, which need not be finite."""
+
+    @abstractmethod
+    def place(self, row: int) -> str:
+        """Return where a row is, for messages."""
+
+    @abstractmethod
+    def trace(self, functions: Reals) -> Reals:
+        """Return what the site sees of consistent `(local dofs, columns)` values."""
+
+    @abstractmethod
+    def load(self, values: Reals) -> Reals:
+        """Return the additive load of values on the site."""
+
+    @abstractmethod
+    def products(self, left: Reals, right: Reals) -> Reals:
+        """Return the matrix of the inner products between the columns of two arrays."""
+
+    @abstractmethod
+    def squares(self, values: Reals) -> Reals:
+        """Return the squared norm of each column."""
+
+    @abstractmethod
+    def as_field(self, values: Reals) -> Reals:
+        """Return a control as nodal values that vanish off the site, perhaps in place."""
+
+
+class OnFacets(Site):
+    """A part of the boundary, with its mass matrix. Collective."""
+
+    def __init__(self, mass: CellMatrices, hierarchy: Hierarchy) -> None:
+        self.matrices, self._hierarchy = mass, hierarchy
+        self.weights = hierarchy.halo.assemble(mass @ np.ones((hierarchy.halo.size, 1)))
+        self.rows = self.weights[:, 0] > 0
+
+    def sample(self, name: str, field: ScalarField, level: float = 0.0) -> Sampled:
+        """Interpolate at the nodes."""
+        return Sampled(nodal_values(name, field, self._hierarchy), 0.0)
+
+    def limits(self, name: str, field: ScalarField) -> Reals:
+        """Interpolate at the nodes."""
+        return nodal_values(name, field, self._hierarchy, finite=False)
+
+    def place(self, row: int) -> str:
+        """Return the node's coordinates."""
+        return format_point(self._hierarchy.points[: self._hierarchy.dimension, row])
+
+    def trace(self, functions: Reals) -> Reals:
+        """Return the values as they are."""
+        return functions
+
+    def load(self, values: Reals) -> Reals:
+        """Multiply by the mass matrix."""
+        return self.matrices @ values
+
+    def products(self, left: Reals, right: Reals) -> Reals:
+        """Return the products in L2."""
+        return summed(self._hierarchy.comm, left.T @ self.load(right))
+
+    def squares(self, values: Reals) -> Reals:
+        """Return the squared norms in L2."""
+        return self.matrices.squares(values)
+
+    def as_field(self, values: Reals) -> Reals:
+        """Zero the nodes off the site."""
+        return values if self.rows.all() else np.multiply(values, self.rows[:, None], out=values)
+
+
+class OnCells(OnFacets):
+    """The domain, or the fine cells of a mask. Collective."""
+
+    def __init__(self, mass: CellMatrices, hierarchy: Hierarchy, cells: Mask | None) -> None:
+        super().__init__(mass, hierarchy)
+        self._region = Region(cells, mass)
+
+    def sample(self, name: str, field: ScalarField, level: float = 0.0) -> Sampled:
+        """Project data that lives on cells, and interpolate any other."""
+        return sample_load(name, field, self._hierarchy, self._region, level)
+
+
+class AtPoints(Site):
+    """Wells or sensors, with the Euclidean norm. Collective."""
+
+    def __init__(self, points: Points, matrices: CellMatrices, domain: OnCells) -> None:
+        self.points, self.matrices, self.rows = points, matrices, np.ones(len(points), dtype=bool)
+        self._hierarchy, self._volumes = matrices.hierarchy, domain.weights
+        self._shares = self._whole_loads()
+
+    def _whole_loads(self) -> scipy.sparse.csc_array:
+        """Return the points' loads as consistent vectors."""
+        loads, halo = self.points.loads, self._hierarchy.halo
+        parts = (loads[:, first : first + 16].toarray() for first in range(0, loads.shape[1], 16))
+        return scipy.sparse.hstack([scipy.sparse.csc_array(halo.assemble(part)) for part in parts])
+
+    def sample(self, name: str, field: ScalarField, level: float = 0.0) -> Sampled:
+        """Return one finite value for each point."""
+        return Sampled(self.checked(name, self.limits(name, field)[None])[0], 0.0)
+
+    def limits(self, name: str, field: ScalarField) -> Reals:
+        """Take one value for each point, one for all, or a field to be read at the points."""
+        if is_ufl(field) or isinstance(field, Raster):
+            return self.points.values(nodal_values(name, field, self._hierarchy))
+        x = np.pad(self.points.x.T, [(0, 3 - self._hierarchy.dimension), (0, 0)])
+        with collective(self._hierarchy.comm):
+            given = field(x) if callable(field) else field
+            values = real_array(name, given, f"a number for each of the {self.points.name}")
+        rows = values[None] if values.ndim else np.full((1, len(self.points)), values)
+        return self.checked(name, rows, finite=False)[0]
+
+    def checked(self, name: str, rows: Reals, finite: bool = True) -> Reals:
+        """Return a copy of `(count, points)` values, which must be the same on every rank."""
+        count, kind = len(self.points), self.points.name
+        with collective(self._hierarchy.comm):
+            rows = np.array(real_array(name, rows, "an array of real numbers"))
+            if rows.shape[1:] != (count,):
+                raise ValueError(
+                    f"{name} has values of shape {rows.shape[1:]}, but there are {count} {kind}. "
+                    "Pass one value for each, in their order."
+                )
+            for _, point in np.argwhere(~np.isfinite(rows) & finite):
+                raise ValueError(
+                    f"{name} is not finite at {self.place(point)}. Replace the value, or leave "
+                    f"that point out of {kind}."
+                )
+        require_same(
+            self._hierarchy.comm, **{f"The checksum of {name}": zlib.crc32(rows.tobytes())}
+        )
+        return rows
+
+    def place(self, row: int) -> str:
+        """Return the point's number."""
+        return f"{self.points.name}[{row}]"
+
+    def trace(self, functions: Reals) -> Reals:
+        """Return the values at the points."""
+        return self.points.values(functions)
+
+    def load(self, values: Reals) -> Reals:
+        """Return the load of sources at the points."""
+        return self.points.loads @ values
+
+    def products(self, left: Reals, right: Reals) -> Reals:
+        """Return the Euclidean products."""
+        return left.T @ right
+
+    def squares(self, values: Reals) -> Reals:
+        """Return the sums of squares."""
+        return (values**2).sum(axis=0)
+
+    def as_field(self, values: Reals) -> Reals:
+        """Spread each rate over the nodes around its point, as a density with that integral."""
+        return self._shares @ values / np.where(self._volumes > 0, self._volumes, 1)

@@ -1,0 +1,113 @@
+"""What the user has stated, sampled on the fine mesh and checked."""
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from lodocp.arrays import Reals
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.parallel import collective, require_same
+from lodocp.problem.boundary import Boundary
+from lodocp.problem.coefficient import Samples, sample, sample_reaction
+from lodocp.problem.data_types import BoundaryField, Coefficient, ScalarField, Selection
+from lodocp.problem.points import Points
+from lodocp.problem.regions import Stored, region_mask
+from lodocp.problem.sampling import nodal_values, require_finite
+from lodocp.problem.walls import Walls
+
+# The arguments of which a problem takes at most one each.
+_ALTERNATIVES = {
+    "control acts": ("control_region", "control_boundary", "wells"),
+    "state is observed": ("observation", "sensors"),
+}
+
+
+def quadrature_degrees(hierarchy: Hierarchy) -> tuple[int, int]:
+    """Return the degrees for the stiffness form with a constant coefficient, and for the mass."""
+    if hierarchy.lattice.simplex:
+        return 0, 2
+    return (2, 2) if hierarchy.coarse.is_affine else (4, 4)
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """Those of `ControlProblem`, as given or as a saved space holds them."""
+
+    coefficient: Coefficient | Samples
+    dirichlet: Selection | Stored | None
+    boundary_values: ScalarField | None
+    source: ScalarField | None
+    observation: Selection | Stored | None
+    control_region: Selection | Stored | None
+    reaction: Coefficient | Samples | None
+    flux: BoundaryField | Stored | None
+    robin: BoundaryField | Stored | None
+    control_boundary: Selection | Stored | None
+    wells: ArrayLike | None
+    sensors: ArrayLike | None
+
+
+class Statement:
+    """The data that the forms are made of. What is absent or zero is None. Collective.
+
+    Attributes:
+        samples: The coefficient A.
+        reaction: The coefficient c.
+        boundary: The Dirichlet part.
+        boundary_values: `(local dofs,)`, zero off that part.
+        walls: The fine facets on the boundary.
+        flux: The field g on those.
+        robin: The field beta on those.
+        observation: The mask of the observed fine cells.
+        control_region: Likewise for the control.
+        control_boundary: The mask of the walls on which the control acts.
+        wells: The points at which it acts.
+        sensors: The points at which the state is observed.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, given: Arguments) -> None:
+        hierarchy.require_unmoved()
+        self.hierarchy, self.comm, self.halo = hierarchy, hierarchy.comm, hierarchy.halo
+        self._require_one_of_each(given)
+        stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
+        self.boundary = Boundary(given.dirichlet, hierarchy)
+        self.samples = sample(given.coefficient, hierarchy, stiffness_degree)
+        self.reaction = sample_reaction(given.reaction, hierarchy, mass_degree)
+        self.boundary_values = self._boundary_values(given.boundary_values)
+
+        self.walls = walls = Walls(hierarchy, self.boundary)
+        self.flux = walls.sample("flux", given.flux)
+        self.robin = walls.sample("robin", given.robin, least=0)
+
+        self.observation = region_mask("observation", given.observation, hierarchy)
+        self.control_region = region_mask("control_region", given.control_region, hierarchy)
+        self.control_boundary = None
+        if given.control_boundary is not None:
+            self.control_boundary = walls.select("control_boundary", given.control_boundary)
+        self.wells, self.sensors = (
+            None if x is None else Points(name, x, hierarchy, self.boundary.nodes)
+            for name, x in (("wells", given.wells), ("sensors", given.sensors))
+        )
+
+    def _require_one_of_each(self, given: Arguments) -> None:
+        present = {name: "left out" if x is None else "given" for name, x in vars(given).items()}
+        require_same(self.comm, **present)
+        for role, names in _ALTERNATIVES.items():
+            if len(both := [name for name in names if present[name] == "given"]) > 1:
+                raise ValueError(
+                    f"{both[0]} and {both[1]} both say where the {role}, and the cost has one "
+                    "term for that. Pass only one of them."
+                )
+
+    def _boundary_values(self, field: ScalarField | None) -> Reals | None:
+        name, hierarchy = "boundary_values", self.hierarchy
+        values = nodal_values(name, 0.0 if field is None else field, hierarchy, finite=False)
+        if not self.boundary.facets.any() and self.comm.allreduce(int(values.any())):
+            raise ValueError(
+                "boundary_values has nowhere to act: there is no Dirichlet part. Name one with "
+                "dirichlet=..., or for an ambient value T pass robin=beta and flux=beta * T."
+            )
+        values[~self.boundary.nodes] = 0
+        with collective(self.comm):
+            require_finite(name, values, hierarchy.points, hierarchy.dimension)
+        return values if self.comm.allreduce(int(values.any())) else None

@@ -1,0 +1,104 @@
+"""The solutions of a problem with wells."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Reals
+from lodocp.problem.responses import Responses
+from lodocp.solvers.optima import Optima
+
+
+@dataclass(frozen=True, kw_only=True)
+class WellOptima(Optima):
+    """Optimal rates, whose fine fields are made when they are read.
+
+    Attributes:
+        x: `(wells + floating pieces, columns)`.
+        pushes: `(wells, columns)`, the forces by which bounds hold the rates down.
+        forces: `(local dofs, 1)`, the additive ones by which bounds hold the state down, if any.
+    """
+
+    x: Reals
+    pushes: Reals
+    forces: Reals | None = None
+
+    @property
+    def _responses(self) -> Responses:
+        return self.model.responses(self.options.rtol)
+
+    @property
+    def _adjoint_is_known(self) -> bool:
+        return self.model.has_few_sensors and self.forces is None
+
+    @cached_property
+    def _adjoint_parts(self) -> tuple[Reals | None, Reals]:
+        """The adjoint as coefficients of the sensors' responses, or else as a field. Collective."""
+        fine, responses = self.model.fine, self._responses
+        misfit = self.targets.values - fine.level - self.observed()
+        if self._adjoint_is_known:
+            basis, parts = responses.of_sensors[:, : len(misfit)], misfit
+        else:
+            load = fine.observed_site.load(misfit)
+            with self.model.working():
+                basis, parts = (
+                    None,
+                    responses.to(load if self.forces is None else load - self.forces),
+                )
+        return basis, parts
+
+    @cached_property
+    def _adjoint(self) -> Reals:
+        fine, (basis, parts) = self.model.fine, self._adjoint_parts
+        adjoint = parts if basis is None else basis @ parts
+        if not fine.floating.count:
+            return adjoint
+        # On a floating piece, the condition at the wells fixes the constant.
+        lack = self.options.gamma * (
+            self.unclipped() - self.options.origin
+        ) - fine.control_site.trace(adjoint)
+        constants = self._responses.of_wells[:, len(lack) :]
+        return adjoint + constants @ np.linalg.lstsq(fine.control_site.trace(constants), lack)[0]
+
+    def settle(self) -> None:
+        """Solve for the adjoint, unless the sensors' responses give it."""
+        _ = self._adjoint if self.model.fine.floating.count else self._adjoint_parts
+
+    @property
+    def w(self) -> Complexes:
+        """The fine fields."""
+        return self._adjoint + 1j * math.sqrt(self.options.gamma) * self._states()
+
+    def column(self, index: int) -> Self:
+        """Return one of them."""
+        return replace(super().column(index), x=self.x[:, [index]], pushes=self.pushes[:, [index]])
+
+    def unclipped(self) -> Reals:
+        """Return u_d + p / gamma at the wells."""
+        return self.site_controls() + self.pushes / self.options.gamma
+
+    def site_controls(self) -> Reals:
+        """Return the rates."""
+        return self.x[: len(self.pushes)]
+
+    def controls(self, out: Reals) -> Reals:
+        """Write the rates, spread over the nodes around the wells, to `out`."""
+        out[:] = self.model.fine.control_site.as_field(self.site_controls())
+        return out
+
+    def _states(self) -> Reals:
+        values = self._responses.uncontrolled + self._responses.of_wells @ self.x
+        bounds = self.options.state_bounds
+        return values if bounds is None else bounds.project(values)
+
+    def states(self, out: Reals) -> Reals:
+        """Write y to `out`."""
+        return np.add(self._states(), self.model.fine.level, out=out)
+
+    def observed(self) -> Reals:
+        """Return y - level on the observed site."""
+        uncontrolled, seen, _ = self._responses.wells_observed
+        return uncontrolled + seen @ self.x

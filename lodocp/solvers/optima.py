@@ -1,0 +1,100 @@
+"""The arrays behind the solutions for some targets."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Indices, Reals
+from lodocp.solvers.model import Model
+from lodocp.solvers.solve_options import SolveOptions
+from lodocp.solvers.targets import SampledTargets
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optima(ABC):
+    """The solutions for some targets, column by column.
+
+    Attributes:
+        iterations: `(columns,)`, the steps on the fine problem that each took.
+        failure: Why the solve fell short; empty if it did not.
+        newton_steps: With inequalities, the steps of the method that meets them.
+        error: The estimated energy error, if the solve has left one.
+    """
+
+    model: Model
+    options: SolveOptions
+    targets: SampledTargets
+    iterations: Indices
+    failure: str = ""
+    newton_steps: int | None = None
+    error: float | None = None
+
+    @property
+    @abstractmethod
+    def w(self) -> Complexes:
+        """`(local dofs, columns)`, the consistent values of p + i s (y - level)."""
+
+    def settle(self) -> None:  # noqa: B027
+        """Do now whatever of `w` would communicate later. Collective."""
+
+    def column(self, index: int) -> Self:
+        """Return one of them."""
+        return replace(
+            self, targets=self.targets.column(index), iterations=self.iterations[[index]]
+        )
+
+    def unclipped(self) -> Reals:
+        """Return u_d + p / gamma on the control's site."""
+        return self.options.unclipped(self.w.real)
+
+    def site_controls(self) -> Reals:
+        """Return u on its site."""
+        return self.options.clip(self.unclipped())
+
+    def controls(self, out: Reals) -> Reals:
+        """Write the nodal values of u, which are zero off its site, to `out` and return that."""
+        if self.options.bounds is None and self.options.desired is None:
+            np.multiply(self.w.real, 1 / self.options.gamma, out=out)
+        else:
+            out[:] = self.site_controls()
+        return self.model.fine.control_site.as_field(out)
+
+    def states(self, out: Reals) -> Reals:
+        """Do the same for y."""
+        np.multiply(self.w.imag, self.options.gamma**-0.5, out=out)
+        if self.model.fine.level:
+            out += self.model.fine.level
+        return out
+
+    def observed(self) -> Reals:
+        """Return y - level on the observed site. Collective."""
+        return self.model.fine.observed_site.trace(self.w.imag * self.options.gamma**-0.5)
+
+    def _efforts(self) -> Reals:
+        """Return |u - u_d|^2 for each column. Collective."""
+        return self.model.fine.control_site.squares(self.site_controls() - self.options.origin)
+
+    def costs(self) -> Reals:
+        """Return |y - y_d|^2 / 2 + gamma |u - u_d|^2 / 2 for each column. Collective."""
+        fine, options = self.model.fine, self.options
+        misfits = fine.observed_site.squares(self.observed() - (self.targets.values - fine.level))
+        efforts = self._efforts() + (options.desired.remainder if options.desired else 0)
+        return (misfits + self.targets.remainders + options.gamma * efforts) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class FieldOptima(Optima):
+    """Solutions that were found as fine fields."""
+
+    values: Complexes
+
+    @property
+    def w(self) -> Complexes:
+        """Those fields."""
+        return self.values
+
+    def column(self, index: int) -> Self:
+        """Return one of them."""
+        return replace(super().column(index), values=self.values[:, [index]])
