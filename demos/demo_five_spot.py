@@ -28,10 +28,19 @@ else:
     field = lodocp.Raster(10 * np.exp(2 * smooth / smooth.std()))
 coarse = mesh.create_rectangle(COMM, [(0, 0), (1.2, 2.2)], [12, 44], mesh.CellType.quadrilateral)
 
+
+def best_rock(near_x: float, near_y: float) -> tuple[float, float]:
+    """Return the middle of the most permeable cell within 0.15 of a place."""
+    rows, columns = field.values.shape
+    y, x = (np.indices((rows, columns)) + 0.5) * [[[2.2 / rows]], [[1.2 / columns]]]
+    best = np.argmax(field.values * (np.hypot(x - near_x, y - near_y) < 0.15))
+    return x.flat[best], y.flat[best]
+
+
 # Nothing crosses the boundary, so the producers must take out what the injector puts in.
-WELLS = [(0.6, 1.1), (0.1, 0.1), (1.1, 0.1), (0.1, 2.1), (1.1, 2.1)]
+WELLS = [best_rock(*at) for at in [(0.6, 1.1), (0.2, 0.2), (1.0, 0.2), (0.2, 2.0), (1.0, 2.0)]]
 meshes = lodocp.NestedMeshes(coarse, 5 if options.quick else 10)
-problem = lodocp.ControlProblem(meshes, field, gamma=1e-6, dirichlet=False, wells=WELLS)
+problem = lodocp.ControlProblem(meshes, field, gamma=1e-8, dirichlet=False, wells=WELLS)
 
 
 def dome(x: np.ndarray) -> np.ndarray:
@@ -39,7 +48,7 @@ def dome(x: np.ndarray) -> np.ndarray:
     return 1 - np.hypot(x[0] - 0.6, x[1] - 1.1)
 
 
-lower, upper = [0, -4, -4, -4, -4], [10, 0, 0, 0, 0]
+lower, upper = [0, -80, -80, -80, -80], [300, 0, 0, 0, 0]
 solution = lodocp.MultiscaleSolver(problem).solve(dome, bounds=(lower, upper))
 exact = lodocp.FineSolver(problem).solve(dome, bounds=(lower, upper))
 

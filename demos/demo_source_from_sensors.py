@@ -10,7 +10,9 @@ Finding where something leaks into a channelised aquifer, from 49 gauges with 2%
 # sphinx_gallery_thumbnail_path = "images/source_from_sensors.png"
 
 import numpy as np
+import ufl
 from common import COMM, parser, report, unit_square
+from dolfinx import fem
 
 import lodocp
 
@@ -23,7 +25,7 @@ solver = lodocp.MultiscaleSolver(problem)
 
 
 def leak(x: np.ndarray) -> np.ndarray:
-    """Return the source that is to be found."""
+    """Return the source that is to be found. Its total is pi."""
     return 100 * np.exp(-((x[0] - 0.68) ** 2 + (x[1] - 0.4) ** 2) / 0.01)
 
 
@@ -38,9 +40,13 @@ for gamma in np.geomspace(1e-3, 1e-8, 16):
     if (misfit := np.std(found.readings - readings)) < noise:
         break
 
-x, values = problem.function_space.tabulate_dof_coordinates(), found.control.x.array
-_, peak = max(COMM.allgather((values.max(), x[values.argmax(), :2].tolist())))
-row = {"gamma": gamma, "misfit": misfit, "noise": noise, "peak_x": peak[0], "peak_y": peak[1]}
+x = ufl.SpatialCoordinate(meshes.fine)
+total, *moments = (
+    COMM.allreduce(fem.assemble_scalar(fem.form(found.control * weight * ufl.dx)))
+    for weight in (1, x[0], x[1])
+)
+row = {"gamma": gamma, "misfit": misfit, "noise": noise, "total": total}
+row |= {"centre_x": moments[0] / total, "centre_y": moments[1] / total}
 report([row], options.output / "source_from_sensors.csv")
 sources = {"the leak": truth.control, "as found": found.control}
 path = options.output / "source_from_sensors.png"

@@ -43,7 +43,10 @@ def root(matrix):
 
 
 class Dense:
-    """A problem with the arguments of `ControlProblem`. Fluxes must be linear in x."""
+    """A problem with the arguments of `ControlProblem`. Fluxes must be linear in x.
+
+    The coefficient is a function of x, and where it is zero there is no domain.
+    """
 
     def __init__(self, cell, counts, refinement, coefficient, gamma, **data):
         domain = lodocp.NestedMeshes(box(cell, counts, comm=MPI.COMM_SELF), refinement).fine
@@ -68,8 +71,9 @@ class Dense:
             return ufl.Measure("ds", domain, subdomain_data=tags)(1)
 
         def mass(weight):
-            return matrix(midpoint_field(domain, weight) * u * v * ufl.dx)
+            return matrix(present * midpoint_field(domain, weight) * u * v * ufl.dx)
 
+        present = midpoint_field(domain, lambda x: 1.0 * (coefficient(x) > 0))
         everywhere = facets(lambda x: x[0] > -1)
         marker = data.get("dirichlet")
         held = everywhere if marker is None else facets(marker) if marker else everywhere[:0]
@@ -77,12 +81,14 @@ class Dense:
             np.arange(x.shape[1]), fem.locate_dofs_topological(space, dim - 1, held)
         )
         walls, self.mass = ds(np.setdiff1d(everywhere, held)), mass(1.0)
+        self.outside = self.mass.diagonal() == 0
+        self.fixed |= self.outside
         flow = midpoint_field(domain, coefficient) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
         self.stiffness = matrix(flow) + mass(data.get("reaction", 0.0))
         self.stiffness += matrix(nodal(data.get("robin", 0.0)) * u * v * walls)
         self.load = self.mass @ self.nodal(data.get("source", 0.0))
         self.load += matrix(u * v * walls) @ self.nodal(data.get("flux", 0.0))
-        self.given = self.fixed * self.nodal(data.get("boundary_values", 0.0))
+        self.given = self.fixed * ~self.outside * self.nodal(data.get("boundary_values", 0.0))
 
         self.wells, self.sensors = data.get("wells"), data.get("sensors")
         if self.wells is not None:

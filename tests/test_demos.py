@@ -48,7 +48,7 @@ CHECKS = {
         float(rows[0]["hottest"]) > 381 > float(rows[1]["hottest"]) > 379
     ),
     "source_from_sensors": lambda rows: (
-        np.hypot(float(rows[0]["peak_x"]) - 0.68, float(rows[0]["peak_y"]) - 0.4) < 0.06
+        np.hypot(float(rows[0]["centre_x"]) - 0.68, float(rows[0]["centre_y"]) - 0.4) < 0.03
     ),
     "heterogeneous": beats_coarse,
     "heterogeneous_convergence": nearly_ideal,

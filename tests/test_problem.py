@@ -146,10 +146,9 @@ def test_bad_arguments(meshes, call, kind, message):
         call(meshes)
 
 
-def test_functions_of_other_meshes_are_refused(meshes):
-    stranger = fem.Function(fem.functionspace(box("triangle", [12, 12]), ("Lagrange", 1)))
-    stranger.x.array[:] = 1
-    for coefficient, target in [(stranger, 1), (1, stranger), (1, 2 * stranger)]:
+def test_coordinates_of_other_meshes_are_refused(meshes):
+    stranger = 1 + ufl.SpatialCoordinate(box("triangle", [12, 12]))[0]
+    for coefficient, target in [(stranger, 1), (1, stranger)]:
         with pytest.raises(ValueError, match="another mesh"):
             state(meshes, coefficient, target)
 

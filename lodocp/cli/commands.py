@@ -35,13 +35,14 @@ def inspect(options: Namespace) -> Report:
         return _describe_mesh(path)
     if is_space_file(path):
         with collective(COMM), reading(path) as reader:
-            for number in range(COMM.rank, len(reader.mesh["cells"]), COMM.size):
-                reader.cell(number)
+            cells = map(reader.cell, range(COMM.rank, len(reader.mesh["cells"]), COMM.size))
+            inactive = sum(int(np.sum(cell.get("cells/active", 1) == 0)) for cell in cells)
         header = reader.header
         summary = {
             "kind": "space",
             "version": reader.version,
             "coarse_cells": len(reader.mesh["cells"]),
+            "inactive_fine_cells": COMM.allreduce(inactive),
         }
         keys = ("cell_type", "refinement", "fine_nodes", "basis_functions", "gamma")
         return (
@@ -51,13 +52,18 @@ def inspect(options: Namespace) -> Report:
             | (header["effort"] or {})
         )
     field = read_coefficient_field(options.file, options)
-    low, high = float(field.values.min()), float(field.values.max())
+    grid = field.values.shape[-(field.dimension or 3) :]
+    present = np.ones(grid, bool) if field.active is None else field.active
+    active = present & field.values.reshape(-1, *grid).any(axis=0)
+    values, rock = field.values[..., present], field.values[..., active]
+    low, high = (float(values.min()), float(values.max())) if values.size else (None, None)
     report = {"kind": "field", "shape": list(field.values.shape), "dimension": field.dimension}
     return report | {
         "extent": field.extent,
         "min": low,
         "max": high,
-        "contrast": high / low if low > 0 else None,
+        "contrast": float(rock.max() / rock.min()) if rock.size and rock.min() > 0 else None,
+        "inactive_cells": int((~active).sum()),
     }
 
 
@@ -243,9 +249,9 @@ def state(options: Namespace) -> Report:
     with solver or _built(problem, options, True, None) as solver:
         report = _summary(solver, options, started)
         y = solver.solve_state(control, rtol=options.rtol, obstacle=obstacle)
-    values = y.x.array
-    report["min"] = min(COMM.allgather(values.min(initial=math.inf).item()))
-    report["max"] = max(COMM.allgather(values.max(initial=-math.inf).item()))
+    values, inside = y.x.array, y.x.array[fine.domain.rows]
+    report["min"] = min(COMM.allgather(inside.min(initial=math.inf).item()))
+    report["max"] = max(COMM.allgather(inside.max(initial=-math.inf).item()))
     if fine.sensors:
         report["readings"] = fine.sensors.values(values).tolist()
     if output:

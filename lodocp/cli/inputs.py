@@ -15,6 +15,7 @@ from lodocp.cli.values import (
     Names,
     number_of,
     number_or_field,
+    stretched,
     table_of,
     tag_of,
     without_flat_axes,
@@ -137,7 +138,7 @@ def make_problem(options: Namespace) -> lodocp.ControlProblem:
     if coefficient is None and not _by_material(text):
         coefficient = field = without_flat_axes(read_coefficient_field(text, options))
         if options.size:
-            coefficient = lodocp.Raster(field.values, dimension=field.dimension)
+            coefficient = stretched(field)
     elif given := [name for name in _FIELD_OPTIONS if getattr(options, name) is not None]:
         raise ValueError(f"--{given[0].replace('_', '-')} needs a --coefficient that is a file.")
     gamma = 1.0 if options.gamma is None else positive("--gamma", options.gamma)

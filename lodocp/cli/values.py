@@ -46,13 +46,18 @@ def without_flat_axes(field: lodocp.Raster) -> lodocp.Raster:
     return field.squeeze() if field.values.size > 3 else field
 
 
+def stretched(field: lodocp.Raster) -> lodocp.Raster:
+    """Return a field without its extent, so that it fits the domain."""
+    return lodocp.Raster(field.values, dimension=field.dimension, active=field.active)
+
+
 def number_or_field(text: str | None) -> float | lodocp.Raster | None:
     """Return a number, None for nothing or "none", or the field in a file, fitted to the domain."""
     if text is None or text.lower() == "none" or number_of(text) is not None:
         return None if text is None else number_of(text)
     with collective(COMM):
         field = without_flat_axes(lodocp.read_field(text))
-    return lodocp.Raster(field.values, dimension=field.dimension)
+    return stretched(field)
 
 
 def sets_of(text: str | None, points: Points | None) -> list[float | lodocp.Raster | Reals | None]:

@@ -52,15 +52,16 @@ def result_path(path: object) -> Path:
 
 
 def write_result(result: Result, path: object) -> None:
-    """Write the fields in the format that the file's name asks for. Collective."""
+    """Write the fields in the format that the name asks for; NaN where inactive. Collective."""
     data = result.fine
     hierarchy = data.hierarchy
     with collective(data.comm):
         path = result_path(path) if data.comm.rank == 0 else writable(path, RESULT_SUFFIXES)
     require_same(data.comm, path=str(path))
     fields = [result.state, result.control, result.adjoint]
+    fields = [np.where(data.domain.rows, values, np.nan) for values in fields]
     nodal = dict(zip(xdmf_result.NODAL_FIELDS, fields, strict=True))
-    coefficient = data.samples.values.mean(axis=1)
+    coefficient = data.samples.means()
     if path.suffix.lower() == ".npz":
         numbers = {"cost": result.cost, "gamma": result.gamma}
         _write_npz(path, hierarchy, nodal, coefficient, numbers)

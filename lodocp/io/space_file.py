@@ -104,6 +104,7 @@ def _record(space: Space, walls: Arrays, position: int) -> Arrays:
     fields = {
         "coefficient": (fine.samples.values, children),
         "reaction": (fine.reaction.values if fine.reaction else None, children),
+        "active": (fine.active, children),
         "observation": (fine.observation, children),
         "control_region": (fine.control_region, children),
         "boundary_values": (fine.boundary_values, nodes),
@@ -150,7 +151,11 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
     reaction = field("reaction", hierarchy.children)
     problem = ControlProblem(
         meshes,
-        Samples(np.asarray(field("coefficient", hierarchy.children)), header["quadrature_degree"]),
+        Samples(
+            np.asarray(field("coefficient", hierarchy.children)),
+            header["quadrature_degree"],
+            field("active", hierarchy.children),
+        ),
         header["gamma"],
         dirichlet=Stored(mesh["dirichlet"][stored]),
         reaction=None if reaction is None else Samples(reaction, header["reaction_degree"]),

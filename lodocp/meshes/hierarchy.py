@@ -12,7 +12,7 @@ import scipy.sparse
 import ufl
 from numpy.typing import NDArray
 
-from lodocp.arrays import Indices, Reals
+from lodocp.arrays import Indices, Mask, Reals
 from lodocp.linalg.halo import Halo
 from lodocp.meshes.coarse import CoarseMesh
 from lodocp.meshes.cutting import cut, node_numbers
@@ -148,6 +148,14 @@ class Hierarchy:
         function.x.array.reshape(-1, *shape)[dofs] = values
         function.x.scatter_forward()
         return function
+
+    def nodes_of(self, cells: Mask | None) -> Mask:
+        """Return the `(local dofs,)` mask of the nodes of some fine cells, or all. Collective."""
+        if cells is None:
+            return np.ones(self.halo.size, dtype=bool)
+        touches = np.zeros(self.halo.size)
+        touches[self.cell_dofs[cells]] = 1
+        return self.halo.assemble(touches) > 0
 
     def midpoints(self) -> Reals:
         """Return the midpoints `(3, owned fine cells)` of the fine cells, as a new array."""

@@ -1,6 +1,8 @@
 """The Galerkin matrices of the problem's systems on a basis."""
 
+import operator
 from abc import ABC, abstractmethod
+from functools import reduce
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -90,7 +92,8 @@ class DecoupledGalerkin(Galerkin):
     def matrix(self, system: System) -> Matrix:
         """Return the matrix of any system."""
         if self._fine.stiffness not in self._known:
-            self._known[self._fine.stiffness] = self._operator()
+            pins = [self.hermitian(term.matrices) for term in self._coordinates.operator.terms[1:]]
+            self._known[self._fine.stiffness] = reduce(operator.sub, pins, self._operator())
         return system.assemble(self._block)
 
     def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:

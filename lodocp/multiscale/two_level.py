@@ -104,7 +104,9 @@ class TwoLevelIteration(Iteration):
         """Return a step that serves a system, condensing that if need be."""
         own = self._own.condensed.system
         coupling = max(own.shift, system.shift) * self._fine.mass_over_stiffness
-        if system.same_as(own) or (coupling < _WEAK_COUPLING and system.springs is None):
+        # On an island, and against a spring, no mass is small.
+        is_plain = system.springs is None and self._fine.floating.small_pins is None
+        if system.same_as(own) or (coupling < _WEAK_COUPLING and is_plain):
             return self._own
         if self._other is None or not system.same_as(self._other.condensed.system):
             self._other = None  # Free its memory first.

@@ -15,7 +15,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
-from lodocp.arrays import Reals
+from lodocp.arrays import Mask, Reals
 from lodocp.parallel import collective
 from lodocp.plotting.marks import mark_points
 from lodocp.plotting.saving import save
@@ -66,14 +66,17 @@ def plot_fields(
         fields: The Functions by title.
         path: Where to write the picture.
         label: The name of their values.
-        coefficient: A problem whose coefficient is to be drawn first.
+        coefficient: A problem whose coefficient is to be drawn first. Its inactive cells are
+            left blank in all panels.
         logarithmic: Draw their magnitudes, over eight decades.
         plane: The section of a 3D domain.
     """
     if not fields:
         raise ValueError("fields is empty. Pass a dict from titles to Functions.")
     groups = [] if coefficient is None else [_coefficient(data_of(coefficient), plane)]
-    groups.append(_Group(label, {k: _field(f, plane) for k, f in fields.items()}, logarithmic))
+    active = None if coefficient is None else data_of(coefficient).active
+    panels = {title: _field(field, plane, active) for title, field in fields.items()}
+    groups.append(_Group(label, panels, logarithmic))
     return _draw(next(iter(fields.values())).function_space.mesh.comm, groups, path)
 
 
@@ -91,11 +94,11 @@ def plot_solution(
     """Draw the coefficient, the state and the control, with any sensors and the wells' rates."""
     data = result_of(solution).fine
     groups = [_coefficient(data, plane)]
-    groups.append(_Group("y", {"state": _field(solution.state, plane)}))
+    groups.append(_Group("y", {"state": _field(solution.state, plane, data.active)}))
     if solution.rates is None and data.control_boundary is None:
-        groups.append(_Group("u", {"control": _field(solution.control, plane)}))
+        groups.append(_Group("u", {"control": _field(solution.control, plane, data.active)}))
     else:  # The control would be a few dots or a thin line.
-        groups.append(_Group("p", {"adjoint": _field(solution.adjoint, plane)}))
+        groups.append(_Group("p", {"adjoint": _field(solution.adjoint, plane, data.active)}))
 
     def mark(axes: Axes, part: Section) -> None:
         if len(part.axes) == 2:
@@ -121,8 +124,8 @@ def plot_basis_function(
         hat = data.hierarchy.prolongation[:, [vertex]].toarray()[:, 0]
         panels = {"hat function": data.hierarchy.function("hat", hat)} | panels
     groups = [
-        _Group("value", {title: _field(f, plane) for title, f in panels.items()}),
-        _Group("value", {"second component": _field(second, plane)}),
+        _Group("value", {title: _field(f, plane, data.active) for title, f in panels.items()}),
+        _Group("value", {"second component": _field(second, plane, data.active)}),
     ]
     star = coarse.points[coarse.cells[coarse.stars[vertex]]] - coarse.points[vertex] + centre
     reach = 4 * abs(star - centre).max() * np.array([[-1], [1]])
@@ -171,17 +174,22 @@ def plot_convergence(
     return figure
 
 
-def _field(function: dolfinx.fem.Function, plane: Plane) -> Section | None:
+def _field(
+    function: dolfinx.fem.Function, plane: Plane, active: Mask | None = None
+) -> Section | None:
     space = function.function_space
     cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
     element = space.ufl_element()
     if function.ufl_shape or element.is_quadrature or element.embedded_subdegree > 1:
         raise ValueError(f"{function.name} is not a scalar of degree 0 or 1. Interpolate it first.")
-    return section(space.mesh, function.x.array[space.dofmap.list[:cells]], plane)
+    values = function.x.array[space.dofmap.list[:cells]]
+    return section(
+        space.mesh, values if active is None else np.where(active[:, None], values, np.nan), plane
+    )
 
 
 def _coefficient(data: FineProblem, plane: Plane, every_entry: bool = False) -> _Group:
-    values, mesh = data.samples.values.mean(axis=1), data.hierarchy.fine_mesh
+    values, mesh = data.samples.means(), data.hierarchy.fine_mesh
     if values.ndim == 1:
         entries = {"coefficient": values}
     else:
@@ -246,6 +254,8 @@ def _draw(
     figure = None
     with collective(comm):
         if comm.rank == 0:
+            if not all(len(part.values) for group in groups for part in group.sections.values()):
+                raise ValueError("The plane meets no active cell. Choose another plane.")
             count = sum(len(group.panels) for group in groups)
             aspect = _aspect(next(iter(groups[0].sections.values())), view)
             width = 2.8 / max(1, aspect) ** 0.5

@@ -44,10 +44,11 @@ class Section:
 
 
 def section(mesh: dolfinx.mesh.Mesh, values: Reals, plane: Plane) -> Section | None:
-    """Gather `(owned cells, vertices or 1)` values; return None on all ranks but 0. Collective."""
+    """Gather `(owned cells, vertices or 1)` values on rank 0, leaving out NaN. Collective."""
     dimension = mesh.topology.dim
     points = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(values)], :dimension]
     corners = np.dstack([points, np.broadcast_to(values, points.shape[:2])])
+    corners = corners[~np.isnan(values).any(axis=1)]
     axes, note = "xyz"[:dimension], ""
     if dimension == 3:
         axis, height = _checked_plane(mesh, plane)

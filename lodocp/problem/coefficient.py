@@ -19,6 +19,7 @@ from lodocp.problem import expressions
 from lodocp.problem.agreement import require_agreement
 from lodocp.problem.data_types import Coefficient, is_ufl, real_array, require_finite
 from lodocp.problem.placed_raster import PlacedRaster
+from lodocp.problem.transfer import on_fine_mesh
 from lodocp.raster import Raster
 
 _KINDS = "a number, a Raster, a callable of x, a UFL expression, a Function or a dict of cell tags"
@@ -36,10 +37,19 @@ class Samples:
         values: `(owned fine cells, points)`, then no axis for a scalar, one for a diagonal tensor
             and two for a full one.
         degree: That of the quadrature rule whose points these are; None for the midpoint alone.
+        active: `(owned fine cells,)`, the mask of those in the domain; None if all are.
     """
 
     values: Reals
     degree: int | None = None
+    active: Mask | None = None
+
+    def means(self) -> Reals:
+        """Return one value or tensor for each cell, and NaN for an inactive one."""
+        means = self.values.mean(axis=1)
+        if self.active is not None:
+            means[~self.active] = np.nan
+        return means
 
     def as_ufl(self, hierarchy: Hierarchy) -> ufl.core.expr.Expr:
         """Return the tensor or the scalar that the values stand for. Collective."""
@@ -56,14 +66,34 @@ def sample(coefficient: Coefficient | Samples, hierarchy: Hierarchy, base_degree
         base_degree: The degree of quadrature that a constant coefficient would need.
     """
     samples = _sample("coefficient", coefficient, hierarchy, base_degree)
+    if isinstance(coefficient, Raster):
+        samples = _without_inactive(samples.values, coefficient, hierarchy)
     with collective(hierarchy.comm):
         smallest = _checked_minimum(samples.values, hierarchy.midpoints(), hierarchy.dimension)
     _warn_of_rounding(samples.values, smallest, hierarchy)
     return samples
 
 
+def _without_inactive(values: Reals, raster: Raster, hierarchy: Hierarchy) -> Samples:
+    """Return a raster's samples with its mask. Inactive cells take the least value of the rest."""
+    comm, placed = hierarchy.comm, PlacedRaster("coefficient", raster, hierarchy)
+    active = placed.active_at(hierarchy.midpoints()) & values.any(axis=tuple(range(1, values.ndim)))
+    if not comm.allreduce(int(not active.all())):
+        return Samples(values)
+    if not comm.allreduce(int(active.any())):
+        raise ValueError("coefficient has no active cell: all are masked or zero. Check the file.")
+    values[~active] = comm.allreduce(
+        values[active & (values > 0).all(axis=tuple(range(1, values.ndim)))].min(initial=1e300),
+        MPI.MIN,
+    )
+    return Samples(values, active=active)
+
+
 def sample_reaction(
-    reaction: Coefficient | Samples | None, hierarchy: Hierarchy, base_degree: int
+    reaction: Coefficient | Samples | None,
+    hierarchy: Hierarchy,
+    base_degree: int,
+    active: Mask | None,
 ) -> Samples | None:
     """Do the same for the reaction; return None if it is zero. Collective."""
     require_agreement("reaction", reaction, hierarchy)
@@ -73,6 +103,8 @@ def sample_reaction(
     with collective(hierarchy.comm):
         if samples.values.ndim > 2:
             raise ValueError("reaction is a vector or a tensor. Pass one value for each point.")
+        if active is not None:
+            samples.values[~active] = 0
         require_finite("reaction", samples.values, x, hierarchy.dimension)
         for cell, point in np.argwhere(samples.values < 0):
             raise ValueError(
@@ -87,7 +119,9 @@ def _sample(name: str, given: Coefficient | Samples, hierarchy: Hierarchy, degre
     if isinstance(given, Samples):
         return given
     if is_ufl(given):
-        return _sample_ufl(name, given, hierarchy, degree)
+        return _sample_ufl(
+            name, on_fine_mesh(name, given, hierarchy, by_cell=True), hierarchy, degree
+        )
     with collective(hierarchy.comm):
         if isinstance(given, Mapping):
             values = _by_material(name, given, hierarchy.midpoints(), hierarchy)
@@ -203,7 +237,10 @@ def _checked_minimum(values: Reals, x: Reals, dimension: int) -> Reals:
         skew = abs(values - values.swapaxes(2, 3)) > 1e-12 * size
         refuse(skew, "symmetric", "Pass (A + A^T) / 2 if that is what you mean.")
         smallest = np.linalg.eigvalsh(values)[..., 0] - 1e-15 * size[..., 0, 0]
-    remedy = "Give impermeable cells a small positive value; for a logarithm, pass its exponential."
+    remedy = (
+        "Give impermeable cells a small positive value, or 0 in a Raster; for a logarithm, pass "
+        "its exponential."
+    )
     refuse(smallest <= 0, "positive definite", remedy)
     return smallest.min(axis=2) if smallest.ndim == 3 else smallest
 

@@ -19,13 +19,13 @@ class ControlProblem:
 
     All data are sampled here, once; changing them afterwards does not change the problem. A
     *field* is anything that can be a target: a number, a callable of x, a Function, a UFL
-    expression or a Raster. *Tags* are one tag of the meshes, a list of them, MeshTags on the
-    coarse mesh, or a pair (MeshTags, tags).
+    expression or a Raster. A Function may be on any mesh that covers the domain. *Tags* are one tag
+    of the meshes, a list of them, MeshTags on the coarse mesh, or a pair (MeshTags, tags).
 
     Args:
         meshes: The coarse and the fine mesh.
         coefficient: A. A number; a Raster; a callable of `(3, n)` points that returns `(n,)`,
-            `(d, n)` for a diagonal or `(d, d, n)`; a UFL expression or Function on `meshes.fine`;
+            `(d, n)` for a diagonal or `(d, d, n)`; a UFL expression or a Function;
             or a dict from cell tag to value. Rasters and callables are sampled at the midpoints
             of the fine cells.
         gamma: The price of the control.

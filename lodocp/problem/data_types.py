@@ -42,12 +42,12 @@ def is_ufl(value: object) -> bool:
     return isinstance(value, ufl.core.expr.Expr)
 
 
-def require_finite(name: str, values: Reals, x: Reals, dimension: int) -> None:
+def require_finite(name: str, values: Reals, x: Reals, dimension: int, hint: str = "") -> None:
     """Refuse `(n, ...)` values that are not finite, naming one of their `(3, n)` points."""
     finite = np.isfinite(values)
     if not finite.all():
         at = np.argwhere(~finite)[0]
         raise ValueError(
             f"{name} is not finite at {format_point(x[:dimension, at[0]])}: it is "
-            f"{values[tuple(at)]}. Replace missing or infinite values."
+            f"{values[tuple(at)]}. Replace missing or infinite values.{hint}"
         )

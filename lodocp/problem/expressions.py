@@ -20,8 +20,8 @@ def check_ufl(name: str, expression: Expr, hierarchy: Hierarchy, scalar: bool = 
     with collective(hierarchy.comm):
         if any(other != domain for other in ufl.domain.extract_domains(expression)):
             raise ValueError(
-                f"{name} is defined on another mesh. Define it on meshes.fine, or pass a callable "
-                "of x or a Raster."
+                f"{name} has coordinates, constants or gradients of another mesh. Define it on "
+                "meshes.fine, or interpolate it into a Function first."
             )
         if ufl.algorithms.extract_arguments(expression) or expression.ufl_free_indices:
             raise ValueError(f"{name} holds a test or trial function or a free index. Remove it.")

@@ -15,7 +15,7 @@ from lodocp.problem.compiling import compile_form
 from lodocp.problem.data_types import ScalarField
 from lodocp.problem.floating import FloatingPieces
 from lodocp.problem.forms import Bilinear, Forms
-from lodocp.problem.loads import Region, sample_load
+from lodocp.problem.loads import sample_load
 from lodocp.problem.points import Points
 from lodocp.problem.regions import Stored
 from lodocp.problem.sites import AtPoints, OnCells, OnFacets, Site
@@ -45,13 +45,14 @@ class FineProblem(Statement):
         self.stiffness, self.mass, self.observed, self.controlled = map(
             self.matrices, (forms.stiffness, forms.mass, forms.observed, forms.controlled)
         )
-        self.domain = OnCells(self.mass, hierarchy, None)
+        self.domain = OnCells(self.mass, hierarchy, self.active)
         self.observed_site = self._site(forms.observed, self.observation)
         self.control_site = self._site(forms.controlled, self.control_region)
         if self.control_boundary is not None:
             self.control_site = OnFacets(self.controlled, hierarchy)
-        self.floating = FloatingPieces(self.stiffness, self.mass, self.boundary.nodes)
-        self._require_determined(given.dirichlet is False or isinstance(given.dirichlet, Stored))
+        self.floating = FloatingPieces(self.stiffness, self.mass, self.boundary.nodes, self.active)
+        may_float = given.dirichlet is False or isinstance(given.dirichlet, Stored)
+        self._require_determined(may_float or self.active is not None)
         self.source = self._source(given.source)
         self.forcing = self._forcing()
         self.level = 0.0 if self.floating.sees_constants else self._middle_boundary_value()
@@ -92,13 +93,13 @@ class FineProblem(Statement):
     def _middle_boundary_value(self) -> float:
         if self.boundary_values is None:
             return 0.0
-        values = self.boundary_values[self.boundary.nodes]
+        values = self.boundary_values[self.boundary.nodes & self.domain.rows]
         low = self.comm.allreduce(values.min(initial=np.inf), MPI.MIN)
         high = self.comm.allreduce(values.max(initial=-np.inf), MPI.MAX)
         return float(low + high) / 2
 
     def _source(self, field: ScalarField | None) -> Reals | None:
-        field, region = 0.0 if field is None else field, Region(None, self.mass)
+        field, region = 0.0 if field is None else field, self.domain.region
         values = sample_load("source", field, self.hierarchy, region, thorough=True).values
         return values if self.comm.allreduce(int(values.any())) else None
 

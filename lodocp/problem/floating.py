@@ -2,14 +2,21 @@
 
 Such a piece has no Dirichlet part, no reaction and no Robin wall. What flows into it must flow out,
 so a load must sum to zero there. The optimality system sees to that by itself.
+
+The state equation is made regular by a *pin*, a spring on one node of the piece. That changes its
+solution for a balanced load only by a constant.
 """
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.csgraph
 
-from lodocp.arrays import Indices, Mask, Numbers, Reals
+from lodocp.arrays import Mask, Numbers, Reals
+from lodocp.linalg.blocks import real_view
 from lodocp.meshes.coarse import format_point
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.meshes.pieces import unheld_pieces
 from lodocp.parallel import summed
 from lodocp.problem.cell_matrices import CellMatrices, NodalWeights
 
@@ -21,50 +28,65 @@ class FloatingPieces:
         stiffness: a(., .).
         mass: The mass matrix.
         fixed: `(local dofs,)`, the mask of the nodes on the Dirichlet boundary.
+        active: The mask of the owned fine cells in the domain; None for all.
 
     Attributes:
         count: Their number.
         sees_constants: Whether a(1, .) is anywhere other than zero.
         indicators: `(local dofs, count)`, the function 1 on each piece.
-        pins: A spring on one node of each piece, which makes the state equation regular and
-            changes its solution for a balanced load only by a constant.
+        small_pins: Those of the pieces that lie inside one patch, or None. Local problems need
+            them.
+        large_pins: Those of the others, or None. Only the coarse matrix has them, so that a
+            multiscale space still holds the constants there.
     """
 
-    def __init__(self, stiffness: CellMatrices, mass: CellMatrices, fixed: Mask) -> None:
-        self._hierarchy = hierarchy = stiffness.hierarchy
-        self._comm, nodes, diagonal = hierarchy.comm, hierarchy.nodes, stiffness.diagonal()
-        absorbs = (abs(stiffness.row_sums()) > 1e-13 * diagonal).any(axis=1)
+    def __init__(
+        self, stiffness: CellMatrices, mass: CellMatrices, fixed: Mask, active: Mask | None
+    ) -> None:
+        hierarchy, diagonal = stiffness.hierarchy, stiffness.diagonal()
+        self._comm, nodes, size = hierarchy.comm, hierarchy.nodes, hierarchy.halo.size
+        absorbs = abs(stiffness.row_sums()) > 1e-13 * diagonal
         self.sees_constants = bool(self._comm.allreduce(int(absorbs.any())))
-        pieces = self._pieces(absorbs | fixed[nodes].any(axis=1))
-        self.count, own = int(pieces.max()) + 1, pieces[hierarchy.coarse.owned]
-        labels = np.full(hierarchy.halo.size, -1)
-        labels[nodes] = own[:, None]
-        rows = np.flatnonzero(hierarchy.completed(labels) >= 0)
-        shape = (len(labels), self.count)
-        self.indicators = scipy.sparse.csr_array((np.ones(len(rows)), (rows, labels[rows])), shape)
-        self.pins: NodalWeights | None = None
-        if self.count:
-            firsts = np.array([np.argmax(pieces == piece) for piece in range(self.count)])
-            self._places = hierarchy.coarse.points[hierarchy.coarse.cells[firsts, 0]]
-            springs = np.zeros_like(diagonal)
-            pinned = np.isin(hierarchy.coarse.owned, firsts)
-            springs[pinned, 0] = diagonal[pinned].max(axis=1)
-            self.pins = NodalWeights(springs, hierarchy)
-            self._lumped = mass @ np.ones((len(labels), 1))
-            self._volumes = self.totals(self._lumped)
+        held = fixed.copy()
+        held[nodes[absorbs]] = True
+        labels, self.count = unheld_pieces(hierarchy, active, held)
+        rows = np.flatnonzero(labels >= 0)
+        entries = (np.ones(len(rows)), (rows, labels[rows]))
+        self.indicators = scipy.sparse.csr_array(entries, shape=(size, self.count))
+        self.small_pins: NodalWeights | None = None
+        self.large_pins: NodalWeights | None = None
+        if not self.count:
+            return
+        self._lumped = mass @ np.ones((size, 1))
+        self._volumes = self.totals(self._lumped)
 
-    def _pieces(self, held: Mask) -> Indices:
-        """Return each coarse cell's floating piece or -1, given the owned cells that are held."""
-        cells = self._hierarchy.coarse.cells
-        links = (cells[:, 0].repeat(cells.shape[1]), cells.ravel())
-        graph = scipy.sparse.coo_array((np.ones(cells.size), links), shape=(cells.max() + 1,) * 2)
-        piece = scipy.sparse.csgraph.connected_components(graph, directed=False)[1][cells[:, 0]]
-        floats = ~np.isin(piece, piece[np.concatenate(self._comm.allgather(held))])
-        return np.where(floats, np.unique(piece[floats]).searchsorted(piece), -1)
+        # A piece's pin is at its first node, in an order that is the same on any number of ranks.
+        numbers, pieces = hierarchy.node_numbers(hierarchy.coarse.owned), labels[nodes]
+        firsts = np.full(self.count + 1, np.iinfo(np.int64).max)
+        np.minimum.at(firsts, pieces, numbers)
+        self._comm.Allreduce(MPI.IN_PLACE, firsts, MPI.MIN)
+        is_pin = (numbers == firsts[pieces]) & (pieces >= 0)
+        places = np.full((self.count, hierarchy.dimension), -np.inf)
+        places[pieces[is_pin]] = hierarchy.points[: hierarchy.dimension, nodes[is_pin]].T
+        self._comm.Allreduce(MPI.IN_PLACE, places, MPI.MAX)
+        self._places = places
+        is_small = self._lie_in_a_patch(hierarchy)[pieces]
+        self.small_pins, self.large_pins = (
+            NodalWeights(diagonal * pins, hierarchy)
+            if self._comm.allreduce(int(pins.any()))
+            else None
+            for pins in (is_pin & is_small, is_pin & ~is_small)
+        )
+
+    def _lie_in_a_patch(self, hierarchy: Hierarchy) -> Mask:
+        """Return the `(count,)` mask of the pieces on all of whose nodes one hat is positive."""
+        owned = self.indicators[: hierarchy.halo.owned].T
+        covered = self._comm.allreduce(owned @ (hierarchy.prolongation[: hierarchy.halo.owned] > 0))
+        return covered.max(axis=1).toarray().ravel() == summed(self._comm, owned.sum(axis=1))
 
     def name(self, piece: int) -> str:
         """Return what to call a piece in messages. Not collective."""
-        return f"the part of the domain around {format_point(self._places[piece])}"
+        return f"the part of the domain at {format_point(self._places[piece])}"
 
     def totals(self, load: Numbers) -> Numbers:
         """Return the sums `(count, columns)` of an additive load over the pieces."""
@@ -74,7 +96,12 @@ class FloatingPieces:
         """Return an additive load less the uniform source that has its totals."""
         if not self.count:
             return load
-        return load - self._lumped * (self.indicators @ (self.totals(load) / self._volumes))
+        rest = load
+        for _ in range(2):  # The second pass balances the rounding errors of the first.
+            rest = rest - self._lumped * (self.indicators @ (self.totals(rest) / self._volumes))
+        parts = [real_view(np.ascontiguousarray(x)) for x in (rest, load)]
+        left, given = summed(self._comm, abs(np.array(parts)).sum(axis=1))
+        return (parts[0] * (left > 1e-10 * given)).view(rest.dtype)
 
     def centred(self, values: Numbers) -> Numbers:
         """Return consistent values less their means over the pieces."""

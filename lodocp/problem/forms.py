@@ -1,5 +1,6 @@
 """The problem's UFL forms. Every matrix in the package comes from these."""
 
+import numpy as np
 import ufl
 
 from lodocp.arrays import Mask
@@ -8,6 +9,10 @@ from lodocp.problem.statement import Statement, quadrature_degrees
 
 # UFL has no measure for points, so wells and sensors stand for their own block.
 type Bilinear = ufl.Form | Points
+
+# Inactive cells stay in the mesh, so that every coarse cell has the same lattice. They keep this
+# share of their mass, and of the least coefficient in the domain, which no answer can show.
+INACTIVE = 1e-12
 
 
 class Forms:
@@ -27,7 +32,13 @@ class Forms:
         stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
         dx = ufl.Measure("dx", hierarchy.fine_mesh)
 
-        flow = data.samples.as_ufl(hierarchy) * ufl.grad(trial)
+        def weight(cells: Mask | None, elsewhere: float = 0.0) -> ufl.core.expr.Expr | float:
+            if cells is None:
+                return 1.0
+            return hierarchy.cell_function("weight", np.where(cells, 1.0, elsewhere)[:, None])
+
+        present = weight(data.active, INACTIVE)
+        flow = present * data.samples.as_ufl(hierarchy) * ufl.grad(trial)
         degree = data.samples.degree or stiffness_degree
         self.stiffness = ufl.dot(flow, ufl.grad(test)) * dx(degree=degree)
         if data.reaction is not None:
@@ -36,13 +47,14 @@ class Forms:
         if data.robin is not None:
             self.stiffness += walls.integral("robin", data.robin, trial * test)
         self.inflow = None if data.flux is None else walls.integral("flux", data.flux, test)
-        self.mass = trial * test * dx(degree=mass_degree)
+        self.mass = present * trial * test * dx(degree=mass_degree)
 
         def mass_over(cells: Mask | None) -> ufl.Form:
-            if cells is None:
-                return self.mass
-            indicator = hierarchy.cell_function("indicator", cells[:, None].astype(float))
-            return indicator * trial * test * dx(degree=mass_degree)
+            return (
+                self.mass
+                if cells is None
+                else weight(cells) * trial * test * dx(degree=mass_degree)
+            )
 
         self.observed: Bilinear = data.sensors or mass_over(data.observation)
         self.controlled: Bilinear = data.wells or mass_over(data.control_region)

@@ -139,8 +139,8 @@ class Iteration(ABC):
         """Do the same for the loads of `(local dofs, columns)` targets."""
         return self.solve(system, system.load(targets), tolerance)
 
-    def for_springs(self) -> "Iteration":
-        """Return an iteration in the same space that also serves systems with springs."""
+    def with_exact_patches(self) -> "Iteration":
+        """Return an iteration in the same space whose local problems are those of the system."""
         return self
 
     @abstractmethod

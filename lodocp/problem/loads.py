@@ -6,6 +6,7 @@ that, so it is replaced by its L2 projection v onto the fine space over the regi
 same load. For any y of that space, |y - f|^2 = |y - v|^2 + |f - v|^2 there.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,14 @@ from lodocp.arrays import Mask, Reals
 from lodocp.errors import ConvergenceError
 from lodocp.linalg.krylov import Krylov, reduction
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.parallel import summed
+from lodocp.parallel import collective, summed
 from lodocp.problem import expressions, quadrature
 from lodocp.problem.agreement import require_agreement
 from lodocp.problem.cell_matrices import CellMatrices
-from lodocp.problem.data_types import ScalarField, is_ufl
+from lodocp.problem.data_types import ScalarField, is_ufl, require_finite
 from lodocp.problem.interpolation_check import warn_if_missed
 from lodocp.problem.sampling import interpolate
+from lodocp.problem.transfer import is_foreign, on_fine_mesh
 from lodocp.raster import Raster
 
 # With the lumped mass as preconditioner the condition number is about 3^dimension on any mesh.
@@ -45,10 +47,12 @@ class Region(NamedTuple):
     Attributes:
         cells: `(owned fine cells,)`, its mask; None for the whole domain.
         mass: The mass matrix over it.
+        nodes: `(local dofs,)`, the mask of the nodes of those cells.
     """
 
     cells: Mask | None
     mass: CellMatrices
+    nodes: Mask
 
 
 def sample_load(
@@ -71,20 +75,44 @@ def sample_load(
     """
     require_agreement(name, field, hierarchy, nodal=True)
     if isinstance(field, Raster):
-        return _project(quadrature.sample_raster(name, field, hierarchy), hierarchy, region)
+        return _project(name, quadrature.sample_raster(name, field, hierarchy), hierarchy, region)
     if (inherited := expressions.from_coarse_cells(field, hierarchy)) is not None:
         field = inherited
+    elif is_ufl(field) and expressions.lives_on_cells(field):
+        field = on_fine_mesh(name, field, hierarchy)
     if is_ufl(field) and expressions.lives_on_cells(field):
-        return _project(quadrature.sample_expression(name, field, hierarchy), hierarchy, region)
-    values = interpolate(name, field, hierarchy)
-    if callable(field):
+        return _project(
+            name, quadrature.sample_expression(name, field, hierarchy), hierarchy, region
+        )
+    values = interpolate(name, field, hierarchy, finite=False)
+    with collective(hierarchy.comm):
+        values = filled(name, values, region.nodes, level, hierarchy.points[: hierarchy.dimension])
+    if callable(field) and not is_foreign(field, hierarchy):
         warn_if_missed(name, field, values, hierarchy, region.cells, level, thorough)
     return Sampled(values, 0.0)
 
 
-def _project(parts: list[quadrature.CellValues], hierarchy: Hierarchy, region: Region) -> Sampled:
+def filled(name: str, values: Reals, needed: Mask, filler: float, x: Reals) -> Reals:
+    """Return values at `(d, n)` points with their gaps filled; refuse any that is needed."""
+    finite = np.isfinite(values)
+    if finite.all():
+        return values
+    hint = " To leave out where it has gaps, pass observation=..." if "target" in name else ""
+    require_finite(name, values[needed], x[:, needed], len(x), hint)
+    return np.where(finite, values, filler)
+
+
+def _project(
+    name: str, parts: list[quadrature.CellValues], hierarchy: Hierarchy, region: Region
+) -> Sampled:
     """Return the L2 projection. The mean is set aside first, so that an offset costs no digits."""
     comm, halo, inside = hierarchy.comm, hierarchy.halo, region.cells
+    with collective(comm):
+        for at, part in enumerate(parts):
+            if not np.isfinite(part.values).all():
+                needed = np.ones(len(part.cells), bool) if inside is None else inside[part.cells]
+                x = hierarchy.midpoints()[: hierarchy.dimension, part.cells]
+                parts[at] = replace(part, values=filled(name, part.values, needed, 0.0, x))
     weights = [p.weights if inside is None else p.weights * inside[p.cells, None] for p in parts]
     pairs = list(zip(parts, weights, strict=True))
     integral, volume = summed(comm, np.sum([[(w * p.values).sum(), w.sum()] for p, w in pairs], 0))
@@ -94,15 +122,17 @@ def _project(parts: list[quadrature.CellValues], hierarchy: Hierarchy, region: R
         moments = (weight * deviation) @ part.hats
         load += np.bincount(hierarchy.cell_dofs[part.cells].ravel(), moments.ravel(), halo.size)
         square += (weight * deviation**2).sum()
-    values = _solve_mass(region.mass, load.copy(), hierarchy)
+    values = _solve_mass(region, load.copy(), hierarchy)
     return Sampled(values + mean, max(0.0, comm.allreduce(float(square - values @ load))))
 
 
-def _solve_mass(mass: CellMatrices, load: Reals, hierarchy: Hierarchy) -> Reals:
+def _solve_mass(region: Region, load: Reals, hierarchy: Hierarchy) -> Reals:
     """Take an additive `(local dofs,)` load to consistent values, zero where there is no mass."""
-    halo = hierarchy.halo
+    halo, mass = hierarchy.halo, region.mass
     lumped = halo.collect(mass @ np.ones((halo.size, 1)))
-    inverse = np.divide(1, lumped, out=np.zeros_like(lumped), where=lumped > 0)
+    inverse = np.divide(
+        1, lumped, out=np.zeros_like(lumped), where=region.nodes[: halo.owned, None]
+    )
 
     def multiply(x: Reals, y: Reals) -> None:
         y[:] = halo.collect(mass @ halo.spread(halo.padded(x)))

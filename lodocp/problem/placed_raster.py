@@ -1,6 +1,5 @@
 """Looking up a Raster's values at points of the mesh."""
 
-from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
@@ -19,6 +18,9 @@ class PlacedRaster:
 
     def __init__(self, name: str, raster: Raster, hierarchy: Hierarchy) -> None:
         self._name, self._hierarchy, self._values = name, hierarchy, raster.values
+        self._active = raster.active
+        if raster.active is not None:
+            self._values = np.where(raster.active, raster.values, np.nan)
         dimension, points = hierarchy.dimension, hierarchy.coarse.points
         shape = raster.values.shape
         fits = shape[:-dimension] in ((), (dimension,)) and len(shape) >= dimension
@@ -52,9 +54,19 @@ class PlacedRaster:
         """Return the values at `(3, n)` points; on an edge, from the upper or lower `side`."""
         return self._values[(..., *self._pixels(x, side)[::-1])]
 
-    def sides(self, x: Reals) -> Iterator[Reals]:
-        """Yield the values at the points as seen from each of the surrounding orthants."""
-        return (self.at(x, side) for side in product((-1, 1), repeat=len(self._low)))
+    def active_at(self, x: Reals) -> Mask:
+        """Return whether each of some points is in an active pixel; elsewhere values are NaN."""
+        if self._active is None:
+            return np.ones(x.shape[1], dtype=bool)
+        return self._active[tuple(self._pixels(x, 1)[::-1])]
+
+    def around(self, x: Reals) -> Reals:
+        """Return the mean of the active pixels that meet at each point."""
+        sides = np.array([self.at(x, side) for side in product((-1, 1), repeat=len(self._low))])
+        if self._active is None:
+            return sides.mean(axis=0)
+        counts = (~np.isnan(sides)).sum(axis=0)
+        return np.where(counts, np.nansum(sides, axis=0), np.nan) / np.maximum(counts, 1)
 
     def varying_cells(self) -> Mask:
         """Return the mask of the owned fine cells in which a scalar raster may change its value."""
@@ -63,7 +75,7 @@ class PlacedRaster:
         first, last = self._pixels(corners.min(axis=1), 1), self._pixels(corners.max(axis=1), -1)
         varying, reference = (last - first > 1).any(axis=0), self._values[tuple(first[::-1])]
         for pixel in product(*zip(first[::-1], last[::-1], strict=True)):
-            varying |= self._values[pixel] != reference
+            varying |= ~np.isclose(self._values[pixel], reference, 0, 0, equal_nan=True)
         return varying
 
     def warn_if_unresolved(self, samples: int = 1) -> None:

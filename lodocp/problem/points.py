@@ -28,21 +28,26 @@ class Points:
         points: `(n, dimension)`, the same on every rank.
         hierarchy: The meshes.
         fixed: `(local dofs,)`, the mask of the nodes on the Dirichlet boundary.
+        active: The mask of the owned fine cells in the domain; None for all.
 
     Attributes:
         x: `(n, dimension)`, the coordinates.
         loads: `(local dofs, n)`, the additive load of a unit source at each point.
     """
 
-    def __init__(self, name: str, points: ArrayLike, hierarchy: Hierarchy, fixed: Mask) -> None:
+    def __init__(
+        self, name: str, points: ArrayLike, hierarchy: Hierarchy, fixed: Mask, active: Mask | None
+    ) -> None:
         self.name, self._hierarchy, comm = name, hierarchy, hierarchy.comm
+        self._active = np.ones(hierarchy.children.size, bool) if active is None else active
         with collective(comm):
-            self.x = _checked(name, points, hierarchy.dimension)
+            self.x = checked_points(name, points, hierarchy.dimension)
         require_same(comm, **{name: self.x.tolist()})
         parents, children, hats = map(np.array, zip(*map(self._locate, self.x), strict=True))
         holders = np.where(parents >= 0, comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, holders, MPI.MIN)
-        self._refuse(holders == comm.size, "outside the domain", "Check its units and its axes.")
+        fault = "outside the domain" + " or in an inactive cell" * (active is not None)
+        self._refuse(holders == comm.size, fault, "Check its units and its axes.")
         mine = np.flatnonzero(holders == comm.rank)
         self._parents, self._children, self._hats = parents[mine], children[mine], hats[mine]
         nodes = hierarchy.cell_dofs[hierarchy.children[self._parents, self._children]]
@@ -68,7 +73,8 @@ class Points:
         ):
             nodes = hierarchy.cell_dofs[hierarchy.children[parent]]
             corners = hierarchy.points[: len(point)].T[nodes]
-            for child in np.flatnonzero(self._may_hold(corners, point)):
+            near = self._may_hold(corners, point) & self._active[hierarchy.children[parent]]
+            for child in np.flatnonzero(near):
                 hats = _hats_at(point, corners[child], hierarchy.fine_mesh.basix_cell())
                 if (
                     hats.min()
@@ -100,7 +106,7 @@ class Points:
         return CellMatrices(entries, hierarchy)
 
 
-def _checked(name: str, points: ArrayLike, dimension: int) -> Reals:
+def checked_points(name: str, points: ArrayLike, dimension: int) -> Reals:
     """Return `(n, dimension)` points. Three columns will do if the extra ones are zero."""
     x = real_array(name, points, f"an array (n, {dimension}) of points")
     if x.ndim == 1 and dimension in (1, len(x)):

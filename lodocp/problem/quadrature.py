@@ -12,7 +12,6 @@ from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.lattice import Lattice, hat_weights
 from lodocp.parallel import collective
 from lodocp.problem import expressions
-from lodocp.problem.data_types import require_finite
 from lodocp.problem.placed_raster import PlacedRaster
 from lodocp.raster import Raster
 
@@ -88,7 +87,6 @@ def sample_raster(name: str, raster: Raster, hierarchy: Hierarchy) -> list[CellV
                 f"{name} is a Raster of tensors, but it must be scalar. Pass one entry."
             )
         middle, varying = placed.at(x), placed.varying_cells()
-        require_finite(name, middle, x, dimension)
     each = min(_RASTER_POINTS / max(1, hierarchy.comm.allreduce(int(varying.sum()))), _CELL_POINTS)
     parts = max(2, int(each ** (1 / dimension) + 1e-9))
     whole, cut = np.flatnonzero(~varying), np.flatnonzero(varying)
@@ -98,8 +96,10 @@ def sample_raster(name: str, raster: Raster, hierarchy: Hierarchy) -> list[CellV
         if len(cut):
             rule = even_rule(hierarchy.fine_mesh.basix_cell(), parts)
             x = mapped_points(hierarchy, cut, rule[0])
-            require_finite(name, values := placed.at(x), x, dimension)
-            samples.append(_cell_values(hierarchy, cut, values.reshape(len(cut), -1), rule))
+            # Where a cell's midpoint has data, that stands in for any gap at its edge.
+            values = placed.at(x).reshape(len(cut), -1)
+            values = np.where(placed.active_at(x).reshape(values.shape), values, middle[cut, None])
+            samples.append(_cell_values(hierarchy, cut, values, rule))
     return samples
 
 
@@ -115,6 +115,4 @@ def sample_expression(name: str, expression: Expr, hierarchy: Hierarchy) -> list
         points = rule[0]
         rule = rule if len(points) > 1 else _gauss_rule(hierarchy, 0)
     values = expressions.evaluate_ufl(expression, points, hierarchy)
-    with collective(hierarchy.comm):
-        require_finite(name, values, hierarchy.midpoints(), hierarchy.dimension)
     return [_cell_values(hierarchy, np.arange(len(values)), values, rule)]

@@ -22,8 +22,10 @@ class Stored:
     values: NDArray
 
 
-def region_mask(name: str, region: Selection | Stored | None, hierarchy: Hierarchy) -> Mask | None:
-    """Return the mask of the owned fine cells in a region; None if it is everything. Collective."""
+def region_mask(
+    name: str, region: Selection | Stored | None, hierarchy: Hierarchy, active: Mask | None
+) -> Mask | None:
+    """Return the mask of the active fine cells in a region; None if that is all. Collective."""
     comm = hierarchy.comm
     require_agreement(name, region, hierarchy)
     if region is None:
@@ -35,12 +37,14 @@ def region_mask(name: str, region: Selection | Stored | None, hierarchy: Hierarc
             mask = call_marker(name, region, hierarchy.midpoints())
     else:
         mask = _tagged_cells(name, region, hierarchy)
+    is_whole = mask if active is None else mask | ~active
+    mask = mask if active is None else mask & active
     if not comm.allreduce(int(mask.any())):
         raise ValueError(
-            f"{name} is empty: it holds the midpoint of no fine cell. Widen it, or raise the "
-            "refinement."
+            f"{name} is empty: it holds the midpoint of no active fine cell. Widen it, or raise "
+            "the refinement."
         )
-    return mask if comm.allreduce(int(not mask.all())) else None
+    return mask if comm.allreduce(int(not is_whole.all())) else None
 
 
 def _tagged_cells(name: str, region: Selection, hierarchy: Hierarchy) -> Mask:

@@ -10,6 +10,7 @@ from lodocp.problem import expressions
 from lodocp.problem.agreement import require_agreement
 from lodocp.problem.data_types import ScalarField, is_ufl, real_array, require_finite
 from lodocp.problem.placed_raster import PlacedRaster
+from lodocp.problem.transfer import on_fine_mesh
 from lodocp.raster import Raster
 
 __all__ = ["interpolate", "is_ufl", "nodal_values", "real_array", "require_finite"]
@@ -49,7 +50,7 @@ def _evaluate(name: str, field: ScalarField, hierarchy: Hierarchy) -> Reals:
     if isinstance(field, Raster):
         placed = PlacedRaster(name, field, hierarchy)
         placed.warn_if_unresolved()
-        values = np.mean(list(placed.sides(x)), axis=0)
+        values = placed.around(x)
     elif callable(field):
         values = real_array(
             f"What {name} returns", field(x.copy()) if x.size else 0, "real numbers"
@@ -72,6 +73,7 @@ def _from_ufl(name: str, expression: Expr, hierarchy: Hierarchy) -> Reals:
         return values
     if (values := expressions.values_in(hierarchy.coarse_space, expression)) is not None:
         return hierarchy.prolongation @ hierarchy.vertex_values(values[:, None])[:, 0]
+    expression = on_fine_mesh(name, expression, hierarchy)
     expressions.check_ufl(name, expression, hierarchy)
     points, rule = (
         hierarchy.space.element.interpolation_points,

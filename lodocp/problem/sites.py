@@ -16,7 +16,7 @@ from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective, require_same, summed
 from lodocp.problem.cell_matrices import CellMatrices
 from lodocp.problem.data_types import ScalarField, is_ufl, real_array
-from lodocp.problem.loads import Region, Sampled, sample_load
+from lodocp.problem.loads import Region, Sampled, filled, sample_load
 from lodocp.problem.points import Points
 from lodocp.problem.sampling import nodal_values
 from lodocp.raster import Raster
@@ -76,7 +76,10 @@ class OnFacets(Site):
 
     def sample(self, name: str, field: ScalarField, level: float = 0.0) -> Sampled:
         """Interpolate at the nodes."""
-        return Sampled(nodal_values(name, field, self._hierarchy), 0.0)
+        values, hierarchy = self.limits(name, field), self._hierarchy
+        with collective(hierarchy.comm):
+            x = hierarchy.points[: hierarchy.dimension]
+            return Sampled(filled(name, values, self.rows, level, x), 0.0)
 
     def limits(self, name: str, field: ScalarField) -> Reals:
         """Interpolate at the nodes."""
@@ -112,11 +115,12 @@ class OnCells(OnFacets):
 
     def __init__(self, mass: CellMatrices, hierarchy: Hierarchy, cells: Mask | None) -> None:
         super().__init__(mass, hierarchy)
-        self._region = Region(cells, mass)
+        self.rows = hierarchy.nodes_of(cells)
+        self.region = Region(cells, mass, self.rows)
 
     def sample(self, name: str, field: ScalarField, level: float = 0.0) -> Sampled:
         """Project data that lives on cells, and interpolate any other."""
-        return sample_load(name, field, self._hierarchy, self._region, level)
+        return sample_load(name, field, self._hierarchy, self.region, level)
 
 
 class AtPoints(Site):
@@ -140,7 +144,7 @@ class AtPoints(Site):
     def limits(self, name: str, field: ScalarField) -> Reals:
         """Take one value for each point, one for all, or a field to be read at the points."""
         if is_ufl(field) or isinstance(field, Raster):
-            return self.points.values(nodal_values(name, field, self._hierarchy))
+            return self.points.values(nodal_values(name, field, self._hierarchy, finite=False))
         x = np.pad(self.points.x.T, [(0, 3 - self._hierarchy.dimension), (0, 0)])
         with collective(self._hierarchy.comm):
             given = field(x) if callable(field) else field
@@ -190,4 +194,4 @@ class AtPoints(Site):
 
     def as_field(self, values: Reals) -> Reals:
         """Spread each rate over the nodes around its point, as a density with that integral."""
-        return self._shares @ values / np.where(self._volumes > 0, self._volumes, 1)
+        return self._shares @ values / self._volumes

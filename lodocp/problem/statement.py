@@ -52,6 +52,7 @@ class Statement:
 
     Attributes:
         samples: The coefficient A.
+        active: The mask of the fine cells that are in the domain.
         reaction: The coefficient c.
         boundary: The Dirichlet part.
         boundary_values: `(local dofs,)`, zero off that part.
@@ -72,20 +73,23 @@ class Statement:
         stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
         self.boundary = Boundary(given.dirichlet, hierarchy)
         self.samples = sample(given.coefficient, hierarchy, stiffness_degree)
-        self.reaction = sample_reaction(given.reaction, hierarchy, mass_degree)
+        self.active = self.samples.active
+        self.reaction = sample_reaction(given.reaction, hierarchy, mass_degree, self.active)
         self.boundary_values = self._boundary_values(given.boundary_values)
 
-        self.walls = walls = Walls(hierarchy, self.boundary)
+        self.walls = walls = Walls(hierarchy, self.boundary, self.active)
         self.flux = walls.sample("flux", given.flux)
         self.robin = walls.sample("robin", given.robin, least=0)
 
-        self.observation = region_mask("observation", given.observation, hierarchy)
-        self.control_region = region_mask("control_region", given.control_region, hierarchy)
+        self.observation = region_mask("observation", given.observation, hierarchy, self.active)
+        self.control_region = region_mask(
+            "control_region", given.control_region, hierarchy, self.active
+        )
         self.control_boundary = None
         if given.control_boundary is not None:
             self.control_boundary = walls.select("control_boundary", given.control_boundary)
         self.wells, self.sensors = (
-            None if x is None else Points(name, x, hierarchy, self.boundary.nodes)
+            None if x is None else Points(name, x, hierarchy, self.boundary.nodes, self.active)
             for name, x in (("wells", given.wells), ("sensors", given.sensors))
         )
 
@@ -107,7 +111,7 @@ class Statement:
                 "boundary_values has nowhere to act: there is no Dirichlet part. Name one with "
                 "dirichlet=..., or for an ambient value T pass robin=beta and flux=beta * T."
             )
-        values[~self.boundary.nodes] = 0
+        values[~(self.boundary.nodes & hierarchy.nodes_of(self.active))] = 0
         with collective(self.comm):
             require_finite(name, values, hierarchy.points, hierarchy.dimension)
         return values if self.comm.allreduce(int(values.any())) else None

@@ -76,12 +76,14 @@ class System:
             it, and 1 where none does. None stands for 1 everywhere.
         springs: What holds the state back from its bounds. They act in the adjoint equation, or
             without one in the state equation.
+        is_pinned: Whether the state equation has the pins of the large floating pieces too.
     """
 
     fine: FineProblem
     shift: float
     slopes: Reals | None = None
     springs: NodalWeights | None = None
+    is_pinned: bool = False
 
     @cached_property
     def blocks(self) -> list[KKTBlock]:
@@ -94,10 +96,15 @@ class System:
                     blocks.append(
                         KKTBlock(row, column, weight, form, self.fine.matrices(form), slopes)
                     )
-        if self.springs is not None:
-            places = [(ADJOINT, STATE)] if self.shift else [(ADJOINT, ADJOINT), (STATE, STATE)]
-            blocks += [KKTBlock(*place, self.shift or 1.0, None, self.springs) for place in places]
+        places = [(ADJOINT, STATE)] if self.shift else [(ADJOINT, ADJOINT), (STATE, STATE)]
+        for springs in self._all_springs():
+            blocks += [KKTBlock(*place, self.shift or 1.0, None, springs) for place in places]
         return blocks
+
+    def _all_springs(self) -> list[NodalWeights]:
+        floating = self.fine.floating
+        pins = [floating.small_pins, floating.large_pins if self.is_pinned else None]
+        return [springs for springs in (pins if self.is_singular else [self.springs]) if springs]
 
     @property
     def is_singular(self) -> bool:
@@ -107,7 +114,7 @@ class System:
     @property
     def pinned(self) -> "System":
         """A regular system that has this one's solutions, for loads that have any."""
-        return replace(self, springs=self.fine.floating.pins) if self.is_singular else self
+        return replace(self, is_pinned=True) if self.is_singular else self
 
     def solvable(self, load: Complexes) -> Complexes:
         """Return the part of an additive load that has a solution. Collective."""

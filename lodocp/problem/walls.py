@@ -38,10 +38,9 @@ class Walls:
 
     Attributes:
         nodes: `(facets, corners)`, the local dofs.
-        is_fixed: `(facets,)`, the mask of the Dirichlet ones.
     """
 
-    def __init__(self, hierarchy: Hierarchy, boundary: Boundary) -> None:
+    def __init__(self, hierarchy: Hierarchy, boundary: Boundary, active: Mask | None) -> None:
         self._hierarchy, lattice, coarse = hierarchy, hierarchy.lattice, hierarchy.coarse
         self._boundary, self._outer = boundary, coarse.on_boundary[coarse.owned]
         parents, facets = np.nonzero(self._outer)
@@ -54,7 +53,8 @@ class Walls:
         )
         self._corners = lattice.facet_vertices[self._sides]
         self.nodes: Indices = hierarchy.cell_dofs[self._cells[:, None], self._corners]
-        self.is_fixed = self._inherit(boundary.facets)
+        self._is_fixed = self._inherit(boundary.facets)
+        self._is_active = np.ones(len(self._cells), bool) if active is None else active[self._cells]
 
     def _inherit(self, facets: Mask) -> Mask:
         """Return the mask of the parts of some `(coarse cells, facets of a cell)`."""
@@ -80,11 +80,12 @@ class Walls:
                 chosen = call_marker(name, selection, hierarchy.points)[self.nodes].all(axis=1)
         else:
             chosen = self._inherit(tagged_facets(name, selection, hierarchy))
+        chosen = chosen & self._is_active
         if not hierarchy.comm.allreduce(int(chosen.any())):
             raise ValueError(
                 f"{name} marks no boundary facet. A marker must hold at all nodes of a fine facet."
             )
-        self._refuse(chosen & self.is_fixed, name, "is on the Dirichlet boundary", _FREE_THEM)
+        self._refuse(chosen & self._is_fixed, name, "is on the Dirichlet boundary", _FREE_THEM)
         return chosen
 
     def _refuse(self, faulty: Mask, name: str, fault: str, remedy: str) -> None:
@@ -114,7 +115,7 @@ class Walls:
                 for tag in sorted(field, key=str)
             ]
         elif (hierarchy.coarse.on_boundary & ~self._boundary.facets).any():
-            parts = [(name, field, ~self.is_fixed)]
+            parts = [(name, field, self._is_active & ~self._is_fixed)]
         else:
             raise ValueError(
                 f"{name} has nowhere to act: the whole boundary is Dirichlet. {_FREE_THEM}"

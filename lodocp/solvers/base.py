@@ -207,7 +207,9 @@ class Solver:
                     options, state_bounds=checked_state_bounds("obstacle", (obstacle, None), fine)
                 )
                 found = find_state(self._decoupled_model(), options, values)
-        state = fine.hierarchy.function("state", found.w.imag[:, 0] + fine.level)
+        state = fine.hierarchy.function(
+            "state", (found.w.imag[:, 0] + fine.level) * fine.domain.rows
+        )
         options.report(found.failure, state)
         return state
 

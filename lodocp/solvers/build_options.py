@@ -37,6 +37,11 @@ def checked_options(
     space = usual if space is None else _one_of("space", space, SPACES)
     fixed, tolerance = (method, steps, layers, _coupled(coupled, fine), space), checked_rtol(rtol)
     if space == "paper":
+        if fine.active is not None:
+            raise ValueError(
+                "The paper's space cannot leave out inactive cells. Use space='moments', or give "
+                "those cells a small positive coefficient."
+            )
         if degree is not None:
             raise ValueError(
                 "The paper's space has no degree. Leave it out, or use space='moments'."

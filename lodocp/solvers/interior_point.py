@@ -74,7 +74,6 @@ class InteriorPoint:
         self._system, self._load = system, load
         self._is_checked = options.rtol < math.inf and model.iteration.improves
         self._rtol = options.rtol if self._is_checked else _EXACT
-        self._linear = Tolerance(self._fine, _LINEAR_RTOL if self._is_checked else math.inf)
         self._resources = ExitStack()
         self._on_state: Barrier | None = None
         self._on_control: Barrier | None = None
@@ -95,7 +94,9 @@ class InteriorPoint:
             return replace(found, w=self._w)
         with self._resources:
             if self._is_checked:
-                self._model = replace(self._model, iteration=self._model.iteration.for_springs())
+                self._model = replace(
+                    self._model, iteration=self._model.iteration.with_exact_patches()
+                )
             w, distance = self._follow()
         return Iterates(self._admissible(w), np.array([self._iterations]), self._failure(distance))
 
@@ -233,7 +234,11 @@ class InteriorPoint:
 
     def _solve(self, system: System, residual: Complexes) -> Complexes:
         """Solve for a step. If the iteration stalls on the springs, factor the fine system."""
-        found = self._model.solve(system, residual, self._linear, np.zeros_like(residual))
+        model = self._model
+        if not (self._is_checked and model.iteration.improves):
+            return model.space.correction(system, residual)
+        tolerance = Tolerance(self._fine, _LINEAR_RTOL)
+        found = model.iteration.improve(system, residual, np.zeros_like(residual), tolerance)
         self._iterations += int(found.steps[0])
         if not found.failure:
             return found.w

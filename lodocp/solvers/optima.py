@@ -66,7 +66,7 @@ class Optima(ABC):
         np.multiply(self.w.imag, self.options.gamma**-0.5, out=out)
         if self.model.fine.level:
             out += self.model.fine.level
-        return out
+        return self.model.fine.domain.as_field(out)
 
     def observed(self) -> Reals:
         """Return y - level on the observed site. Collective."""

@@ -12,7 +12,10 @@ import numpy.typing as npt
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.io.results import Result, write_result
-from lodocp.parallel import numerical_work
+from lodocp.meshes.coarse import format_point
+from lodocp.parallel import collective, numerical_work
+from lodocp.problem.points import checked_points
+from lodocp.problem.transfer import values_at
 from lodocp.solvers.online import estimate_error
 from lodocp.solvers.optima import Optima
 
@@ -45,11 +48,25 @@ class Errors(NamedTuple):
     control: float
 
 
+class Fields[T](NamedTuple):
+    """The three fields of a solution, as arrays or as Functions.
+
+    Attributes:
+        state: y.
+        control: u.
+        adjoint: p.
+    """
+
+    state: T
+    control: T
+    adjoint: T
+
+
 class Solution:
     """The optimal state and control for one target. Solvers make these.
 
-    It stays valid after later solves and after its solver is closed. Reading its fields and its
-    cost needs no communication.
+    Its fields are zero at the nodes that only inactive cells have. It stays valid after later
+    solves and after its solver is closed. Reading its fields and its cost needs no communication.
     """
 
     def __init__(self, optimum: Optima) -> None:
@@ -92,7 +109,9 @@ class Solution:
     @cached_property
     def adjoint(self) -> dolfinx.fem.Function:
         """The adjoint state p."""
-        return self._fine.hierarchy.function("adjoint", self._optimum.w.real[:, 0])
+        return self._fine.hierarchy.function(
+            "adjoint", self._optimum.w.real[:, 0] * self._fine.domain.rows
+        )
 
     @cached_property
     def cost(self) -> float:
@@ -127,6 +146,53 @@ class Solution:
     def error_estimate(self) -> float:
         """The estimated energy error relative to the fine solution. Collective when first read."""
         return estimate_error(self._optimum)
+
+    def _evaluate(self, name: str, points: Reals) -> Reals:
+        """Return the three fields at this rank's `(n, 3)` points. Collective."""
+        values = values_at([self.state, self.control, self.adjoint], points)[..., 0]
+        with collective(self._fine.comm):
+            for point in points[np.isnan(values[0]), : self._fine.hierarchy.dimension]:
+                raise ValueError(
+                    f"{name} has {format_point(point)}, which is outside the solution's mesh. "
+                    "Check its units and its axes."
+                )
+        return values
+
+    def at(self, points: npt.ArrayLike) -> Fields[Reals]:
+        """Return the fields at some points. Collective.
+
+        Args:
+            points: `(n, d)`. Each rank may pass its own, or none.
+        """
+        dimension = self._fine.hierarchy.dimension
+        with collective(self._fine.comm):
+            x = checked_points("points", points, dimension) if np.size(points) else np.empty((0, 3))
+        return Fields(*self._evaluate("points", np.pad(x, [(0, 0), (0, 3 - x.shape[1])])))
+
+    def on(
+        self, space: dolfinx.mesh.Mesh | dolfinx.fem.FunctionSpace
+    ) -> Fields[dolfinx.fem.Function]:
+        """Return the fields interpolated on a mesh of your own. Collective.
+
+        Args:
+            space: A scalar Lagrange or DG space, or a mesh, which stands for its P1 space.
+        """
+        if isinstance(space, dolfinx.mesh.Mesh):
+            space = dolfinx.fem.functionspace(space, ("Lagrange", 1))
+        with collective(self._fine.comm):
+            if (
+                not isinstance(space, dolfinx.fem.FunctionSpace)
+                or space.value_shape
+                or not space.element.interpolation_ident
+            ):
+                raise TypeError(
+                    f"space must be a mesh, or a scalar Lagrange or DG space, not {space!r:.60}."
+                )
+        functions = [dolfinx.fem.Function(space, name=name) for name in Fields._fields]
+        values = self._evaluate("space", space.tabulate_dof_coordinates())
+        for function, own in zip(functions, values, strict=True):
+            function.x.array[:] = own
+        return Fields(*functions)
 
     def _norms(self, w: Complexes, level: float) -> Norms:
         """Return the norms of w with a constant added to its state."""

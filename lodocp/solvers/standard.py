@@ -10,7 +10,7 @@ from lodocp.parallel import numerical_work
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.fine_space import FineSpace
-from lodocp.problem.iteration import NoIteration
+from lodocp.problem.iteration import Iteration, NoIteration
 from lodocp.solvers.base import Solver
 from lodocp.solvers.model import Model
 
@@ -40,7 +40,10 @@ class CoarseSolver(Solver):
             space = BasisSpace(coarse_basis(fine))
             if fine.boundary_values is not None:
                 space.offset = 1j * _continued(fine, fine.boundary_values)
-        super().__init__(problem, Model(space, KernelGmres(space)))
+            iteration: Iteration = KernelGmres(space)
+            if fine.active is not None:  # The paper's kernel has no local problem for an island.
+                iteration = iteration.with_exact_patches()
+        super().__init__(problem, Model(space, iteration))
 
 
 def _continued(fine: FineProblem, values: Reals) -> Reals:

@@ -13,6 +13,7 @@ from lodocp.parallel import collective, require_same
 from lodocp.problem.data_types import ScalarField
 from lodocp.problem.expressions import values_in
 from lodocp.problem.fine import FineProblem
+from lodocp.problem.loads import filled
 from lodocp.problem.sampling import is_ufl, real_array, require_finite
 from lodocp.problem.sites import AtPoints
 
@@ -50,7 +51,11 @@ class Targets:
     """
 
     def __init__(self, targets: object, on: str, fine: FineProblem) -> None:
-        self._hierarchy = fine.hierarchy
+        self._hierarchy, self._needed, self._level = (
+            fine.hierarchy,
+            fine.observed_site.rows,
+            fine.level,
+        )
         with collective(fine.comm):
             if on not in ("fine", "coarse"):
                 raise ValueError(f"on must be 'fine' or 'coarse', not {on!r}.")
@@ -98,10 +103,10 @@ class Targets:
         hierarchy, halo = self._hierarchy, self._hierarchy.halo
         with collective(hierarchy.comm):
             rows = _checked(rows, "fine", halo)
-            copies = np.empty((len(rows), halo.size))
+            copies, needed = np.empty((len(rows), halo.size)), self._needed[: halo.owned]
+            x = hierarchy.points[: hierarchy.dimension, : halo.owned]
             for index, (copy, row) in enumerate(zip(copies, rows[:, : halo.owned], strict=True)):
-                copy[: halo.owned] = row
-                require_finite(f"targets[{index}]", row, hierarchy.points, hierarchy.dimension)
+                copy[: halo.owned] = filled(f"targets[{index}]", row, needed, self._level, x)
         return halo.spread(copies.T).T
 
     def _from_coarse(self, rows: Reals) -> Reals:

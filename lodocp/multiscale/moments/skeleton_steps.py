@@ -69,7 +69,7 @@ class SkeletonIteration(TwoLevelIteration):
     def _rounding(self) -> float:
         """Return roughly the error that rounding in S can cause, and that no step here can see."""
         fine, hierarchy = self._fine, self._fine.hierarchy
-        diagonal = fine.stiffness.diagonal()
+        diagonal = fine.stiffness.diagonal()[fine.domain.rows[hierarchy.nodes]]
         most = fine.comm.allreduce(diagonal.max(initial=0), MPI.MAX)
         least = fine.comm.allreduce(diagonal.min(initial=np.inf), MPI.MIN)
         across = len(hierarchy.coarse.cells) ** (1 / hierarchy.dimension)

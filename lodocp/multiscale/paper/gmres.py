@@ -178,7 +178,7 @@ class KernelGmres(Iteration):
         super().__init__(space)
         self._kernels = [] if kernel is None else [kernel]
 
-    def for_springs(self) -> Iteration:
+    def with_exact_patches(self) -> Iteration:
         """Return restricted Schwarz steps, whose patches solve the system itself."""
         keys = Keys(self._fine, self._fine.hierarchy.lattice.boundary_size)
         schwarz = RestrictedSchwarz(CondensedSystem(System(self._fine, 0)), keys)

@@ -96,7 +96,8 @@ class WellOptima(Optima):
 
     def states(self, out: Reals) -> Reals:
         """Write y to `out`."""
-        return np.add(self._states(), self.model.fine.level, out=out)
+        fine = self.model.fine
+        return fine.domain.as_field(np.add(self._states(), fine.level, out=out))
 
     def observed(self) -> Reals:
         """Return y - level on the observed site."""
