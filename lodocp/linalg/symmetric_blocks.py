@@ -1,6 +1,8 @@
 """The sum of many dense symmetric blocks, or of their inverses, acting on complex vectors."""
 
+import copy
 from collections.abc import Iterable, Iterator
+from typing import Self
 
 import numba
 import numpy as np
@@ -82,6 +84,35 @@ class SymmetricBlocks:
             self._slab = lanes.aligned(max(entries.size, self._slab_size), self._precision)
         self._groups.append(self._slab[: entries.size])
         self._groups[-1][:], self._slab = entries.ravel(), self._slab[entries.size :]
+
+    def replaced(self, numbers: Indices, new: Self) -> Self:
+        """Return a copy in which some blocks are those of `new`, in order and of the same sizes."""
+        result = copy.copy(self)
+        result._groups, result._slab, result._scales = (
+            [],
+            self._slab[:0].copy(),
+            self._scales.copy(),
+        )
+        for group in self._groups:
+            result._keep(group)
+        result._addresses = np.array(
+            [group.ctypes.data for group in result._groups], dtype=np.int64
+        )
+        for at, number in enumerate(numbers.tolist()):
+            (group, lane), (theirs, their_lane) = (
+                np.argwhere(self._members == number)[0],
+                np.argwhere(new._members == at)[0],
+            )
+            ours, source = (
+                result._groups[group][lane::LANES],
+                new._groups[theirs][their_lane::LANES],
+            )
+            count = min(len(ours), len(source))
+            ours[:count], result._scales[group, lane] = (
+                source[:count],
+                new._scales[theirs, their_lane],
+            )
+        return result
 
     def add(self, rows: Ragged, x: Complexes, y: Complexes, weights: Reals | None = None) -> None:
         """Add `weights * (block @ x[rows])` to `y[rows]` for every block; -1 drops a row.

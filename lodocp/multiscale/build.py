@@ -48,11 +48,22 @@ def build_space(fine: FineProblem, gamma: float, options: Options) -> BuiltSpace
     ideal = _ideal_space(kernel, options)
     space, localization = (ideal, None) if ideal else _correct(kernel, options)
 
+    # Prepare the check that follows a solve, and answer the boundary values and the source.
+    return complete_space(kernel, options, space, localization)
+
+
+def complete_space(
+    kernel: Kernel,
+    options: Options,
+    space: Space,
+    localization: Localization | None,
+    earlier: Iteration | None = None,
+) -> BuiltSpace:
+    """Give a space its iteration, perhaps from an `earlier` one, and its offset. Collective."""
     with ExitStack() as cleanup:
         cleanup.callback(space.close)
-        # Prepare the check that follows a solve, and answer the boundary values and the source.
-        iteration = kernel.iteration(space)
-        if not fine.is_homogeneous:
+        iteration = kernel.iteration(space, earlier)
+        if not space.fine.is_homogeneous:
             space.offset = kernel.offset(space, iteration)
         cleanup.pop_all()
     return BuiltSpace(options, kernel, space, iteration, localization)
@@ -77,7 +88,7 @@ def make_kernel(
     """Return the kernel that the options name, with these slow modes if given. Collective."""
     operator = System(fine, 1 / math.sqrt(gamma) if options.coupled else 0)
     if options.space == "moments":
-        return MomentKernel(operator, options.degree or 0, modes)
+        return MomentKernel.of(operator, options.degree or 0, modes)
     return NodalKernel(operator) if options.method == "schwarz" else CondensedKernel(operator)
 
 

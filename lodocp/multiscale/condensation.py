@@ -4,10 +4,12 @@ The nodes that are left, on the cells' boundaries, are the *skeleton*. In a cell
 nodes B and the interior nodes I, the Schur complement is S = K_BB - K_BI K_II^-1 K_IB.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import numpy.typing as npt
 
-from lodocp.arrays import Complexes, Indices, Numbers
+from lodocp.arrays import Complexes, Indices, Mask, Numbers
 from lodocp.linalg.blocks import Blocks
 from lodocp.linalg.interiors import InteriorSolver
 from lodocp.meshes.hierarchy import Hierarchy
@@ -65,8 +67,24 @@ def batches(count: int, entries: int) -> list[slice]:
     return [slice(first, first + size) for first in range(0, count, size)]
 
 
+class Earlier[T](NamedTuple):
+    """What an update starts from, and the mask of the cells in which that no longer holds."""
+
+    value: T
+    changed: Mask
+
+
+def runs(cells: Indices, entries: int) -> list[Indices]:
+    """Do what `batches` does for a list of cells."""
+    return [cells[batch] for batch in batches(len(cells), entries)]
+
+
 class CondensedSystem:
     """A system with the interior of every owned cell eliminated. Collective.
+
+    Args:
+        system: The system.
+        earlier: One that differs only in some of the owned cells, whose others are copied.
 
     Attributes:
         components: The unknowns at a node: one for a complex system, and otherwise two real ones.
@@ -74,7 +92,7 @@ class CondensedSystem:
         schur: S for each cell.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, earlier: "Earlier[CondensedSystem] | None" = None) -> None:
         self.system, self.fine = system, system.fine
         hierarchy, self._cells = self.fine.hierarchy, self.fine.hierarchy.coarse.owned
         self.components, dtype = (1, system.dtype) if system.is_complex else (2, np.dtype(float))
@@ -83,8 +101,14 @@ class CondensedSystem:
         nodes = np.where(self.fine.boundary.nodes[hierarchy.nodes], -1, hierarchy.nodes)
         self._nodes = interleaved(nodes, self.components)
         size = self.interiors.size * self.interiors.boundary_size
+        fresh = np.arange(len(self._cells))
+        if earlier is not None:
+            fresh = fresh[earlier.changed]
+            for cell in self._cells[~earlier.changed].tolist():
+                self.interiors.factors.store(cell, earlier.value.interiors.factors[cell])
+                self.schur.store(cell, earlier.value.schur[cell])
         with collective(self.fine.comm):
-            for batch in shown(self.fine.comm, batches(len(self._cells), size), "condensing"):
+            for batch in shown(self.fine.comm, runs(fresh, size), "condensing"):
                 entries = system.cell_entries(batch)
                 self._condense(self._cells[batch], entries.reshape(len(entries), -1))
 

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse
 
-from lodocp.arrays import Complexes, Numbers, Reals
+from lodocp.arrays import Complexes, Indices, Mask, Numbers, Reals
 from lodocp.linalg.matrix import Matrix
 from lodocp.multiscale.basis import Basis
 from lodocp.problem.cell_matrices import CellMatrices
@@ -23,6 +23,7 @@ class Galerkin(ABC):
     def __init__(self, basis: Basis) -> None:
         self._basis, self._coordinates, self._fine = basis, basis.coordinates, basis.fine
         self._known = WeakKeyDictionary[CellMatrices, scipy.sparse.csr_array]()
+        self._own: scipy.sparse.csr_array | None = None
 
     @abstractmethod
     def matrix(self, system: System) -> Matrix:
@@ -32,22 +33,69 @@ class Galerkin(ABC):
         """Return the right-hand sides that go with that matrix. Collective."""
         return self._basis.restrict(load)
 
+    @property
     def _operator(self) -> scipy.sparse.csr_array:
-        """Return Phi^T K Phi for the system that the basis is built for."""
-        return self._basis.galerkin(self._coordinates.image, self._coordinates.operator.dtype)
+        """Phi^T K Phi, for the system that the basis is built for."""
+        if self._own is None:
+            self._own = self._assemble(None, None)
+        return self._own
 
     def hermitian(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
         """Return Phi^H matrices Phi, for coordinates whose extension is real."""
+        if matrices not in self._known:
+            self._known[matrices] = self._assemble(matrices, None)
+        return self._known[matrices]
+
+    def of(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
+        """Return the matrix of one of the problem's forms, by the cheapest way."""
+        return self.hermitian(matrices)
+
+    def _assemble(
+        self, matrices: CellMatrices | None, where: Mask | None
+    ) -> scipy.sparse.csr_array:
+        """Sum a form, or if that is None the operator, over the owned cells or those of a mask."""
         coordinates = self._coordinates
+        if matrices is None:
+            return self._basis.galerkin(coordinates.image, coordinates.operator.dtype, where=where)
 
         def image(cell: int, x: Numbers) -> Numbers:
-            loads = matrices.on_cell(cell, coordinates.to_nodes(cell, x))
-            return coordinates.from_nodes(cell, loads)
+            return coordinates.from_nodes(
+                cell, matrices.on_cell(cell, coordinates.to_nodes(cell, x))
+            )
 
-        if matrices not in self._known:
-            where = matrices.entries.any(axis=1)
-            self._known[matrices] = self._basis.galerkin(image, _REAL, np.conj, where)
-        return self._known[matrices]
+        acts = matrices.entries.any(axis=1)
+        return self._basis.galerkin(image, _REAL, np.conj, acts if where is None else acts & where)
+
+    def inherit(self, old: "Galerkin", touched: Mask, numbers: Indices) -> None:
+        """Take over the matrices of a basis that differs from this one only in some owned cells.
+
+        Args:
+            old: Its matrices.
+            touched: The mask of those cells.
+            numbers: The number here of each of its functions; -1 for one that lies only in those.
+        """
+        kept = np.flatnonzero(numbers >= 0)
+        entries = (np.ones(len(kept)), (kept, numbers[kept]))
+        renumbering = scipy.sparse.csr_array(entries, shape=(len(numbers), self._basis.size))
+
+        def carried(
+            whole: scipy.sparse.csr_array, theirs: CellMatrices | None, ours: CellMatrices | None
+        ) -> scipy.sparse.csr_array:
+            rest = renumbering.T.tocsr() @ (whole - old._assemble(theirs, touched)) @ renumbering
+            return rest + self._assemble(ours, touched)
+
+        if old._own is not None:
+            self._own = carried(old._own, None, None)
+        before, now = (
+            (fine.mass, fine.observed, fine.controlled) for fine in (old._fine, self._fine)
+        )
+        for theirs, ours in zip(before, now, strict=True):
+            if (
+                theirs in old._known
+                and ours not in self._known
+                and np.array_equal(theirs.entries[~touched], ours.entries[~touched])
+            ):
+                self._known[ours] = carried(old._known[theirs], theirs, ours)
 
     def coarse_loads(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
         """Return P^T M_o Phi and P^T M_o P, where P holds the hats of all coarse vertices."""
@@ -70,7 +118,7 @@ class CoupledGalerkin(Galerkin):
     def matrix(self, system: System) -> Matrix:
         """Return the matrix of either system."""
         if system.same_as(self._coordinates.operator):
-            return Matrix(self._operator(), symmetric=True)
+            return Matrix(self._operator, symmetric=True)
         stiffness = sum(self.hermitian(term.matrices) for term in system.terms)
         real, imaginary = stiffness.real, stiffness.imag
         return Matrix.of_blocks([[real, -imaginary], [imaginary, real]])
@@ -91,14 +139,18 @@ class DecoupledGalerkin(Galerkin):
 
     def matrix(self, system: System) -> Matrix:
         """Return the matrix of any system."""
-        if self._fine.stiffness not in self._known:
-            pins = [self.hermitian(term.matrices) for term in self._coordinates.operator.terms[1:]]
-            self._known[self._fine.stiffness] = reduce(operator.sub, pins, self._operator())
         return system.assemble(self._block)
+
+    def of(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
+        """Return the matrix of a form. That of a(., .) is the operator's, less any pins."""
+        if matrices is not self._fine.stiffness:
+            return self.hermitian(matrices)
+        pins = [self.hermitian(term.matrices) for term in self._coordinates.operator.terms[1:]]
+        return reduce(operator.sub, pins, self._operator)
 
     def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:
         if block.slopes is None:
-            return self.hermitian(block.matrices)
+            return self.of(block.matrices)
         return self._with_slopes(block.matrices, block.slopes)
 
     def _with_slopes(self, matrices: CellMatrices, slopes: Reals) -> scipy.sparse.csr_array:

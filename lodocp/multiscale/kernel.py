@@ -91,8 +91,13 @@ class Kernel[W: Window](ABC):
         """Return the space whose basis is the sum of these parts. The list is emptied."""
 
     @abstractmethod
-    def iteration(self, space: Space) -> Iteration:
-        """Return the iteration that takes a solution in the space to the fine one."""
+    def iteration(self, space: Space, earlier: Iteration | None = None) -> Iteration:
+        """Return the iteration that takes a solution in the space to the fine one.
+
+        Args:
+            space: The space.
+            earlier: That of the space which this one updates, if any.
+        """
 
     @abstractmethod
     def offset(self, space: Space, iteration: Iteration) -> Complexes:

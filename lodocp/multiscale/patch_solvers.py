@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from typing import Self
 
 import numpy as np
 
-from lodocp.arrays import Indices, Numbers, Reals
+from lodocp.arrays import Indices, Mask, Numbers, Reals
 from lodocp.linalg.blocks import BlockOperator, Blocks
 from lodocp.linalg.ragged import Ragged
 from lodocp.linalg.symmetric_blocks import InverseBlocks, SingularBlock
@@ -78,6 +79,15 @@ class PatchFactors(PatchSolver):
         responses = np.zeros((len(loads), 1), dtype=complex)
         self._inverses.add(rows, loads[:, None] + 0j, responses)
         return abs(responses[:, 0])
+
+    def among(self, others: PatchSolver, places: Mask) -> Self:
+        """Take in copies of some other patches, in whose list a mask says where these go."""
+        assert isinstance(others, PatchFactors)
+        weights = others.weights.copy()
+        weights[places.repeat(others.unknowns.lengths)] = self.weights
+        self._inverses = others._inverses.replaced(np.flatnonzero(places), self._inverses)
+        self.unknowns, self.weights = others.unknowns, weights
+        return self
 
     def blended(self, rows: Ragged, totals: Reals) -> Blend:
         """Weigh each solution as it is added."""

@@ -14,7 +14,7 @@ import numpy as np
 from lodocp.arrays import Complexes, Numbers
 from lodocp.linalg.blocks import fetch
 from lodocp.linalg.ragged import Ragged
-from lodocp.multiscale.condensation import CondensedSystem
+from lodocp.multiscale.condensation import CondensedSystem, Earlier
 from lodocp.multiscale.keys import Keys
 from lodocp.multiscale.patch_solvers import PatchFactors, PatchInverses, PatchSolver
 from lodocp.multiscale.patches import interleaved, owned_centres
@@ -23,24 +23,40 @@ from lodocp.parallel import collective
 
 
 class RestrictedSchwarz:
-    """The step for one condensed system. Collective."""
+    """The step for one condensed system. Collective.
 
-    def __init__(self, condensed: CondensedSystem, keys: Keys) -> None:
+    Args:
+        condensed: The system.
+        keys: The names of the cells' boundary nodes.
+        earlier: The step of a system that differs only in a mask of all cells.
+    """
+
+    def __init__(
+        self,
+        condensed: CondensedSystem,
+        keys: Keys,
+        earlier: "Earlier[RestrictedSchwarz] | None" = None,
+    ) -> None:
         self.condensed, self.keys, fine, coarse = condensed, keys, condensed.fine, keys.coarse
         centres, components = owned_centres(keys), condensed.components
         fetch(fine.comm, [condensed.schur], coarse.around(centres), coarse.owner)
         with collective(fine.comm):
             kind = PatchFactors if condensed.system.is_complex else PatchInverses
-            self._patches: PatchSolver = kind(keys, condensed.schur, centres)
+            if earlier is None:
+                self.patches: PatchSolver = kind(keys, condensed.schur, centres)
+            else:
+                stale = np.isin(centres, coarse.cells[earlier.changed])
+                fresh = PatchFactors(keys, condensed.schur, centres[stale])
+                self.patches = fresh.among(earlier.value.patches, stale)
         condensed.schur.keep(coarse.owned)
-        unknowns = self._patches.unknowns
+        unknowns = self.patches.unknowns
         self.skeleton = Skeleton(keys, unknowns.values)
         self._nodes = interleaved(self.skeleton.nodes, components)
         self._rows = interleaved(self.skeleton.rows, components)
         rows = self.skeleton.rows_of(unknowns.values)
-        totals = np.bincount(rows, self._patches.weights, self.skeleton.halo.size).astype(float)
+        totals = np.bincount(rows, self.patches.weights, self.skeleton.halo.size).astype(float)
         totals = self.skeleton.assemble(totals[:, None])[:, 0]
-        self._solve = self._patches.blended(Ragged(unknowns.starts, rows), totals[rows])
+        self._solve = self.patches.blended(Ragged(unknowns.starts, rows), totals[rows])
 
     def __call__(self, residual: Complexes) -> Complexes:
         """Return the consistent step for an additive `(local dofs, columns)` residual."""

@@ -97,24 +97,24 @@ class TwoLevelIteration(Iteration):
 
     def __init__(self, space: Space, schwarz: RestrictedSchwarz) -> None:
         super().__init__(space)
-        self._own = schwarz
+        self.schwarz = schwarz
         self._other: RestrictedSchwarz | None = None
 
-    def _schwarz(self, system: System) -> RestrictedSchwarz:
+    def _schwarz_for(self, system: System) -> RestrictedSchwarz:
         """Return a step that serves a system, condensing that if need be."""
-        own = self._own.condensed.system
+        own = self.schwarz.condensed.system
         coupling = max(own.shift, system.shift) * self._fine.mass_over_stiffness
         # On an island, and against a spring, no mass is small.
         is_plain = system.springs is None and self._fine.floating.small_pins is None
         if system.same_as(own) or (coupling < _WEAK_COUPLING and is_plain):
-            return self._own
+            return self.schwarz
         if self._other is None or not system.same_as(self._other.condensed.system):
             self._other = None  # Free its memory first.
-            self._other = RestrictedSchwarz(CondensedSystem(system), self._own.keys)
+            self._other = RestrictedSchwarz(CondensedSystem(system), self.schwarz.keys)
         return self._other
 
     def _step(self, system: System, residual: Complexes) -> Complexes:
-        schwarz = self._schwarz(system)
+        schwarz = self._schwarz_for(system)
         z = schwarz(residual)
         z += self._space.correction(system.pooled, residual - system @ z)
         # The space has seen the springs only in the mean, so each must be satisfied again.
@@ -130,7 +130,7 @@ class TwoLevelIteration(Iteration):
     @cached_property
     def remainder(self) -> float:
         """What a step may leave of an error, as a multiple of the step; measured on noise."""
-        fine, system = self._fine, self._own.condensed.system
+        fine, system = self._fine, self.schwarz.condensed.system
         load = system.solvable(self._noise() + 0j)
         acceleration = Acceleration(fine, np.array([_LEAST_REMAINDER]))
         x = Products(self._space.correction(system, load))

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from lodocp.arrays import Complexes, Numbers, Reals
+from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.linalg.matrix import Matrix
 from lodocp.problem.cell_matrices import CellMatrices, NodalWeights, PooledWeights
 from lodocp.problem.fine import FineProblem
@@ -207,7 +207,7 @@ class System:
             weighted[1] = weighted[1] + weighted.pop()
         return Matrix.of_blocks([weighted[:2], weighted[2:]])
 
-    def cell_entries(self, cells: slice) -> Numbers:
+    def cell_entries(self, cells: slice | Indices) -> Numbers:
         """Return the matrices of some owned cells, as `(cells, entries, components, components)`.
 
         A complex system has one component at each node. Any other has two real ones.

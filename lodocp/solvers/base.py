@@ -13,6 +13,7 @@ from lodocp.problem.control import ControlProblem
 from lodocp.problem.data_types import ScalarField
 from lodocp.solvers.bounds import checked_control_bounds, checked_state_bounds, is_absent
 from lodocp.solvers.coarse_costs import CoarseCosts, coarse_costs
+from lodocp.solvers.gradient import CostFunction
 from lodocp.solvers.model import Model
 from lodocp.solvers.online import find_optima, find_state
 from lodocp.solvers.solution import Solution, optimum_of
@@ -212,6 +213,53 @@ class Solver:
         )
         options.report(found.failure, state)
         return state
+
+    def cost_and_gradient(
+        self,
+        control: ScalarField,
+        target: ScalarField,
+        *,
+        gamma: float | None = None,
+        rtol: float | None = None,
+        desired_control: ScalarField | None = None,
+    ) -> tuple[float, dolfinx.fem.Function | Reals]:
+        """Return the cost of a control and its gradient, for an optimiser of your own.
+
+        The gradient is that in L2 where the control acts, as a Function that is zero elsewhere: the
+        derivatives by the nodal values are the mass matrix times it. With wells it is the array of
+        the derivatives by the rates. Where nothing fixes a constant, the control must balance the
+        data, and the gradient is that among such controls.
+
+        Args:
+            control: u, as in `solve_state`.
+            target: y_d, as in `solve`.
+            gamma: As in `solve`; any solver serves any gamma here.
+            rtol: The relative error allowed in the cost and in the gradient.
+            desired_control: As in `solve`.
+        """
+        fine = self._model.fine
+        with self._model.working():
+            options = self._solve_options(None, rtol, None, desired_control, None)[1]
+            with collective(fine.comm):
+                options = (
+                    options if gamma is None else replace(options, gamma=positive("gamma", gamma))
+                )
+            require_same(fine.comm, gamma=options.gamma)
+            u, y_d = (
+                fine.control_site.sample("control", control),
+                SampledTargets.of("target", target, fine),
+            )
+            found = CostFunction(self._state_model(), options, u.values[:, None], y_d).evaluate()
+        # Data on cells has a part that the nodal values leave out.
+        rest = u.remainder + (options.desired.remainder if options.desired else 0)
+        gradient: dolfinx.fem.Function | Reals = found.gradient[:, 0]
+        if fine.wells is None:
+            gradient = fine.hierarchy.function(
+                "gradient", fine.control_site.as_field(found.gradient)[:, 0]
+            )
+        result = found.cost + options.gamma * rest / 2, gradient
+        options.report(found.failure, result)
+        return result
 
     def close(self) -> None:
         """Release the factorizations and the space. Solutions stay valid."""

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
 from lodocp.arrays import Complexes, Reals
 from lodocp.linalg.petsc_options import temporary_options
 from lodocp.parallel import numerical_work
@@ -89,6 +91,18 @@ class Model:
             found = self.iteration.improve(system, load, w, tolerance)
         self.fine.hierarchy.completed(found.w)
         return found
+
+    def correct(
+        self, system: System, load: Complexes, tolerance: Tolerance, near: Complexes | None = None
+    ) -> Iterates:
+        """Do the same with zero on the Dirichlet boundary."""
+        if tolerance.rtol < math.inf:
+            return self.solve(
+                system, load, tolerance, np.zeros_like(load) if near is None else near
+            )
+        return Iterates.unimproved(
+            self.fine.hierarchy.completed(self.space.correction(system, load))
+        )
 
     def optima(
         self, system: System, targets: Reals, desired: Reals | None, tolerance: Tolerance

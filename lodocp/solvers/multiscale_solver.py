@@ -4,23 +4,27 @@ import logging
 import os
 import time
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 from mpi4py import MPI
 
 import dolfinx
+import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.errors import integer
 from lodocp.io.space_file import load_space, save_space
 from lodocp.linalg.petsc_options import fixed_steps, temporary_options, warn_unread
+from lodocp.multiscale.basis_space import BasisSpace
 from lodocp.multiscale.build import BuiltSpace, build_space
+from lodocp.multiscale.update import update_space
 from lodocp.parallel import collective, numerical_work, require_same
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.solvers.base import Solver
 from lodocp.solvers.build_options import checked_options
 from lodocp.solvers.diagnosis import warn_if_inaccurate
 from lodocp.solvers.model import Model
+from lodocp.solvers.reduced import Reduced
 
 logger = logging.getLogger("lodocp")
 
@@ -158,6 +162,58 @@ class MultiscaleSolver(Solver):
         function = model.fine.hierarchy.function
         return function("adjoint", values.real), function("state", values.imag)
 
+    def reduced(self) -> Reduced:
+        """Return the stiffness and the mass matrix of a decoupled space, with its loads."""
+        model = self._model
+        if self.coupled:
+            raise ValueError(
+                "A coupled space is complex, and serves one gamma. For reduced matrices build "
+                "MultiscaleSolver(problem, coupled=False)."
+            )
+        assert isinstance(model.space, BasisSpace)
+        return Reduced(model, model.space)
+
+    def updated(self, problem: ControlProblem) -> "MultiscaleSolver":
+        """Return the solver of a problem whose coefficient differs in places. This one stays valid.
+
+        Only the cells, patches and windows that the change reaches are computed again; the paper's
+        space is built anew. The options are this solver's.
+
+        Args:
+            problem: On `self.problem.meshes`, with the same Dirichlet part. A coupled space also
+                needs the same gamma, and control and observation on the whole domain.
+        """
+        model, fine = self._model, data_of(problem)
+        self._require_alike(problem)
+        with model.working():
+            assert self._built is not None
+            with collective(fine.comm):
+                checked_options(fine, **asdict(self._options))
+            built = update_space(self._built, fine, problem.gamma)
+        solver = type(self).__new__(type(self))
+        MultiscaleSolver._adopt(solver, problem, built, model.petsc_options)
+        return solver
+
+    def _require_alike(self, problem: ControlProblem) -> None:
+        ours, theirs, remedy = (
+            self._model.fine,
+            data_of(problem),
+            "or build a new MultiscaleSolver.",
+        )
+        if theirs.hierarchy is not ours.hierarchy:
+            raise ValueError(
+                f"problem is on other meshes. State it on solver.problem.meshes, {remedy}"
+            )
+        if not np.array_equal(theirs.boundary.facets, ours.boundary.facets):
+            raise ValueError(
+                f"problem has another Dirichlet part, which changes the unknowns. Keep it, {remedy}"
+            )
+        if self.coupled and (problem.gamma != self._problem.gamma or not theirs.has_complex_form):
+            raise ValueError(
+                "problem has another gamma, control or observation, which changes every function "
+                f"of a coupled space. Start from one with coupled=False, {remedy}"
+            )
+
     def _check_supported(self, gamma: float, bounded: bool) -> None:
         if self.coupled and (bounded or gamma != self._problem.gamma):
             asked = "bounds" if bounded else f"gamma={gamma:g}"
@@ -180,8 +236,12 @@ class MultiscaleSolver(Solver):
         if not self.coupled:
             return model
         if self._twin is None:
+            is_moments = self.space == "moments" and self.layers is not None
+            layers = self.layers if is_moments else self._options.layers
             twin = build_space(
-                model.fine, self._problem.gamma, replace(self._options, coupled=False)
+                model.fine,
+                self._problem.gamma,
+                replace(self._options, coupled=False, layers=layers),
             )
             self._twin = replace(model, space=twin.space, iteration=twin.iteration)
         return self._twin

@@ -1,6 +1,6 @@
 """A function in a cell as its moments and its boundary values, and the way back to fine nodes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -8,7 +8,7 @@ import scipy.sparse
 from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.linalg.blocks import BlockOperator
 from lodocp.linalg.ragged import Ragged
-from lodocp.multiscale.condensation import CondensedSystem, batches
+from lodocp.multiscale.condensation import CondensedSystem, Earlier, runs
 from lodocp.multiscale.coordinates import Coordinates
 from lodocp.multiscale.details import Details
 from lodocp.multiscale.moments.cell_moments import Springs, polynomials, slow_modes
@@ -26,6 +26,7 @@ class MomentCoordinates(Coordinates):
         condensed: The operator, with the cells' interiors eliminated.
         degree: That of the polynomial moments.
         modes: The slow modes of each cell, if they are known already.
+        earlier: The moments of an operator that differs only in some of the owned cells.
 
     Attributes:
         functionals: `(cells, polynomials, nodes)`, the matrix L of each cell.
@@ -37,13 +38,17 @@ class MomentCoordinates(Coordinates):
     """
 
     def __init__(
-        self, condensed: CondensedSystem, degree: int, modes: Sequence[Reals] | None = None
+        self,
+        condensed: CondensedSystem,
+        degree: int,
+        modes: Sequence[Reals] | None = None,
+        earlier: "Earlier[MomentCoordinates] | None" = None,
     ) -> None:
         self.condensed, self.operator, self.fine = condensed, condensed.system, condensed.fine
         self._lattice = lattice = self.fine.hierarchy.lattice
         self._owned = self.fine.hierarchy.coarse.owned
         self.details = slice(0, lattice.boundary_size)
-        basis = polynomials(lattice, degree)
+        self.degree, basis = degree, polynomials(lattice, degree)
         self.functionals = np.empty((len(self._owned), *basis.T.shape))
         for functionals, mass in zip(self.functionals, self.fine.mass.entries, strict=True):
             functionals[:] = self.product(mass, basis).T
@@ -51,11 +56,15 @@ class MomentCoordinates(Coordinates):
         terms = [abs(t.weight) * t.matrices.entries[:, diagonal] for t in self.operator.terms]
         self.weights: Reals = np.sum(terms, axis=0)
         self._diagonals = self.operator.combine(terms)
-        self.modes: list[Reals] = []
-        self.springs: list[Springs] = []
+        fresh, tied = np.arange(len(self._owned)), {}
+        if earlier is not None:
+            fresh = fresh[earlier.changed]
+            tied = dict(enumerate(zip(earlier.value.modes, earlier.value.springs, strict=True)))
         with collective(self.fine.comm):
-            for batch in shown(self.fine.comm, batches(len(self._owned), basis.size), "moments"):
-                self._tie(batch, modes)
+            for batch in shown(self.fine.comm, runs(fresh, basis.size), "moments"):
+                tied |= zip(batch.tolist(), self._tie(batch, modes), strict=True)
+        self.modes: list[Reals] = [modes for modes, _ in tied.values()]
+        self.springs: list[Springs] = [springs for _, springs in tied.values()]
         self.of_cell, self.points = self._number()
         self.functions = len(self.points)
         self.constant = np.zeros(self.functions)
@@ -63,8 +72,10 @@ class MomentCoordinates(Coordinates):
             self.constant[self.of_cell[cell]] = springs.moments_of_one()
         self.constant = summed(self.fine.comm, self.constant)
 
-    def _tie(self, batch: slice, known: Sequence[Reals] | None) -> None:
-        """Append the slow modes and the springs of some cells."""
+    def _tie(
+        self, batch: Indices, known: Sequence[Reals] | None
+    ) -> Iterator[tuple[Reals, Springs]]:
+        """Yield the slow modes and the springs of some cells."""
         cells, lattice, functionals = self._owned[batch], self._lattice, self.functionals[batch]
         load = np.ascontiguousarray(functionals.swapaxes(1, 2), dtype=self.operator.dtype)
         bubbles = np.zeros_like(load)
@@ -72,18 +83,17 @@ class MomentCoordinates(Coordinates):
         harmonic, gram = (load[:, self.details] + reactions).swapaxes(1, 2), functionals @ bubbles
         fixed = self.fine.boundary.nodes[self.fine.hierarchy.nodes[batch, self.details]]
         for at, cell in enumerate(cells):
-            weights, diagonal = self.weights[batch][at], self._diagonals[batch][at]
+            weights, diagonal = self.weights[batch[at]], self._diagonals[batch[at]]
             try:
                 springs = Springs.of_polynomials(harmonic[at], gram[at], diagonal, lattice)
                 if known is None:
                     form = springs.form(self.condensed.schur[cell])[:, len(gram[at]) :]
                     modes = slow_modes(self.operator.energy_of(form), weights, ~fixed[at], lattice)
                 else:
-                    modes = known[len(self.modes)]
+                    modes = known[batch[at]]
             except np.linalg.LinAlgError:
                 raise singular(self.fine, self.fine.hierarchy.coarse.cells[cell, 0]) from None
-            self.modes.append(modes)
-            self.springs.append(springs.with_modes(modes, diagonal / weights, lattice))
+            yield modes, springs.with_modes(modes, diagonal / weights, lattice)
 
     def _number(self) -> tuple[Ragged, Reals]:
         coarse = self.fine.hierarchy.coarse

@@ -20,8 +20,9 @@ class MomentFootprint:
     slow modes, so the first check leaves it out.
     """
 
-    def __init__(self, operator: System, keys: Keys) -> None:
+    def __init__(self, operator: System) -> None:
         self._fine, self._operator = operator.fine, operator
+        keys = Keys(self._fine, self._fine.hierarchy.lattice.boundary_size)
         self._interiors, self._patches = interior_entries(self._fine), patch_entries(keys)
         self._schur = len(keys.coarse.cells) * keys.stride**2
 

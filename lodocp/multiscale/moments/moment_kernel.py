@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
-from lodocp.arrays import Complexes, Indices, Reals
+from lodocp.arrays import Complexes, Indices, Mask, Reals
 from lodocp.linalg.blocks import fetch
 from lodocp.multiscale.basis_space import BasisSpace
-from lodocp.multiscale.condensation import CondensedSystem
+from lodocp.multiscale.condensation import CondensedSystem, Earlier
 from lodocp.multiscale.correctors import Accuracy, BasisPart, Tile
 from lodocp.multiscale.kernel import Kernel
 from lodocp.multiscale.keys import Keys
@@ -43,7 +44,10 @@ class FixedTuning:
     def __init__(self, footprint: MomentFootprint, cells: KernelCells, options: Options) -> None:
         self._footprint, hierarchy = footprint, cells.fine.hierarchy
         self._functions, self._dtype = len(cells.of_cell.values), cells.forms.dtype
-        usual = 1 if hierarchy.dimension == 3 else 2
+        # A second layer is most of a build in 3D. It is kept for a space that was asked to be
+        # decoupled, whose reduced matrices have no check to lean on.
+        is_asked = not options.coupled and cells.fine.has_complex_form
+        usual = 1 if hierarchy.dimension == 3 and not is_asked else 2
         if options.method == "ideal":
             self.accuracy = Accuracy(len(hierarchy.coarse.cells), None, 1e-11)
         elif options.layers is None:
@@ -66,31 +70,49 @@ class MomentKernel(Kernel[MomentWindow]):
     """The functions whose polynomial moments and slow modes vanish in every cell.
 
     Args:
-        operator: The system that the space is built for.
-        degree: That of the polynomial moments.
-        modes: The slow modes of each owned cell, if they are known already.
+        coordinates: The condensed cells, with their moments.
+        changed: For an update, the `(cells,)` mask of those that differ from before.
     """
 
-    def __init__(self, operator: System, degree: int, modes: Sequence[Reals] | None = None) -> None:
-        super().__init__(operator)
+    def __init__(self, coordinates: MomentCoordinates, changed: Mask | None = None) -> None:
+        super().__init__(coordinates.operator)
         self._keys = Keys(self.fine, self.fine.hierarchy.lattice.boundary_size)
-        self._footprint = MomentFootprint(operator, self._keys)
-        self._footprint.require_cells()
-        self.coordinates = MomentCoordinates(CondensedSystem(operator), degree, modes)
-        self.points = self.coordinates.points
+        self.coordinates, self.points, self._changed = coordinates, coordinates.points, changed
         self._cells: KernelCells | None = None
 
-    def tuning(self, options: Options) -> FixedTuning:
-        """Prepare the cells for the windows, and return how wide these are."""
+    @classmethod
+    def of(cls, operator: System, degree: int, modes: Sequence[Reals] | None = None) -> Self:
+        """Condense every cell and find its moments; its slow `modes` may be known already."""
+        MomentFootprint(operator).require_cells()
+        return cls(MomentCoordinates(CondensedSystem(operator), degree, modes))
+
+    def updated(self, operator: System, changed: Mask) -> Self:
+        """Return the kernel of an operator that differs only in the cells of a mask."""
+        old, mine = self.coordinates, changed[self.coarse.owned]
+        condensed = CondensedSystem(operator, Earlier(old.condensed, mine))
+        return type(self)(
+            MomentCoordinates(condensed, old.degree, earlier=Earlier(old, mine)), changed
+        )
+
+    def tuning(
+        self, options: Options, needed: Mask | None = None, dtype: np.dtype | None = None
+    ) -> FixedTuning:
+        """Prepare the cells for the windows, and return how wide these are.
+
+        Args:
+            options: Those of the build.
+            needed: The `(cells,)` mask of those that the windows cover, if that is not all.
+            dtype: That of the correctors, if it is settled.
+        """
         # Correctors of the energy take a third of the work. At degree 0 they are as good as those
         # of the KKT form if the coupling is weak, and otherwise cost a solve one more step. In 3D,
         # where the correctors are most of the build, that is the better bargain.
         weak = self.operator.shift * self.fine.mass_over_stiffness < _WEAK_COUPLING
         cheap = weak or self.fine.hierarchy.dimension == 3
         is_real = cheap and options.degree == 0 and options.method != "ideal"
-        dtype = np.dtype(float) if is_real else self.operator.dtype
-        self._cells = KernelCells(self.coordinates, self._keys, dtype)
-        return FixedTuning(self._footprint, self._cells, options)
+        dtype = dtype or (np.dtype(float) if is_real else self.operator.dtype)
+        self._cells = KernelCells(self.coordinates, self._keys, dtype, needed)
+        return FixedTuning(MomentFootprint(self.operator), self._cells, options)
 
     @property
     def _prepared(self) -> KernelCells:
@@ -119,13 +141,16 @@ class MomentKernel(Kernel[MomentWindow]):
         super().give_back()
         self._cells = None
 
-    def span(self, parts: list[BasisPart]) -> BasisSpace:
+    def span(self, parts: list[BasisPart]) -> MomentSpace:
         """Return the space whose basis is the sum of these parts."""
         return MomentSpace(self.coordinates, parts)
 
-    def iteration(self, space: Space) -> Iteration:
+    def iteration(self, space: Space, earlier: Iteration | None = None) -> Iteration:
         """Return the iteration of restricted Schwarz steps over the space."""
-        schwarz = RestrictedSchwarz(self.coordinates.condensed, self._keys)
+        reused = None
+        if isinstance(earlier, TwoLevelIteration) and self._changed is not None:
+            reused = Earlier(earlier.schwarz, self._changed)
+        schwarz = RestrictedSchwarz(self.coordinates.condensed, self._keys, reused)
         if self.operator.shift and isinstance(space, MomentSpace):
             return SkeletonIteration(space, schwarz)
         return TwoLevelIteration(space, schwarz)

@@ -135,7 +135,7 @@ class SkeletonIteration(TwoLevelIteration):
         earlier: list[tuple[Complexes, Complexes, Numbers]] = []
         for number in range(1, _MOST_STEPS + 1):
             if number == 1:  # The solve in the space has just been made.
-                step = self._own.on_skeleton(residual.copy())
+                step = self.schwarz.on_skeleton(residual.copy())
                 image = self._image(step)
             else:
                 residual -= image
@@ -163,7 +163,7 @@ class SkeletonIteration(TwoLevelIteration):
         """
         step = self._in_space(residual)
         image = self._image(step)
-        local = self._own.on_skeleton(residual - image)
+        local = self.schwarz.on_skeleton(residual - image)
         step += local
         image += self._image(local)
         for direction, its_image, scale in earlier:

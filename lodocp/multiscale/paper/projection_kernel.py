@@ -72,7 +72,7 @@ class ProjectionKernel[W: Window](Kernel[W]):
         """Return the space of the hats with these corrections."""
         return BasisSpace(Basis(self.coordinates, parts))
 
-    def iteration(self, space: Space) -> Iteration:
+    def iteration(self, space: Space, earlier: Iteration | None = None) -> Iteration:
         """Return GMRES, preconditioned by this kernel's Schwarz step and the space."""
         return KernelGmres(space, self.domain)
 

@@ -1,0 +1,70 @@
+"""The matrices of a decoupled space, for Galerkin methods of the user's own."""
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from lodocp.arrays import Reals
+from lodocp.multiscale.basis_space import BasisSpace
+from lodocp.parallel import collective
+from lodocp.problem.data_types import ScalarField, real_array
+from lodocp.problem.system import System
+from lodocp.solvers.model import Model
+
+
+class Reduced:
+    """The state equation on a real basis: `stiffness @ c = load(f)`. `solver.reduced()` makes it.
+
+    This is plain Galerkin: nothing checks its answers on the fine mesh. The matrices and the
+    vectors are whole, and the same, on every rank. The methods are collective.
+
+    Attributes:
+        stiffness: a(., .) on the basis, with any reaction and Robin terms; a SciPy sparse array.
+        mass: The L2 product on the basis, likewise.
+    """
+
+    def __init__(self, model: Model, space: BasisSpace) -> None:
+        self._model, self._space, fine = model, space, model.fine
+        with model.working():
+            shares = [space.galerkin.of(matrices) for matrices in (fine.stiffness, fine.mass)]
+        self.stiffness, self.mass = (
+            scipy.sparse.csr_array((whole + whole.T) / 2)
+            for whole in map(fine.comm.allreduce, shares)
+        )
+        self._uncontrolled = (
+            np.zeros((fine.halo.size, 1)) if space.offset is None else space.offset.imag
+        )
+        self._rest = System(fine, 0).load(None).imag - fine.stiffness @ self._uncontrolled
+
+    def load(self, f: ScalarField) -> Reals:
+        """Return the right-hand side `(dimension,)` of a source f on the whole domain.
+
+        Args:
+            f: In any form that a target takes. It acts beside the problem's own data.
+        """
+        fine = self._model.fine
+        with self._model.working():
+            load = fine.mass @ fine.domain.sample("f", f).values[:, None] + self._rest
+            return self._space.basis.restrict(load + 0j).real[:, 0].copy()
+
+    def reconstruct(self, coefficients: ArrayLike) -> dolfinx.fem.Function:
+        """Return the fine Function of some coefficients.
+
+        If the problem has boundary values, a source or a flux, their steady state is added.
+
+        Args:
+            coefficients: `(dimension,)` real numbers, the same on every rank.
+        """
+        fine, size = self._model.fine, self._space.size
+        with collective(fine.comm):
+            c = real_array("coefficients", coefficients, "real numbers")
+            if c.shape not in ((size,), (size, 1)) or not np.isfinite(c).all():
+                raise ValueError(
+                    f"coefficients has shape {c.shape}, or is not finite. Pass one number for "
+                    f"each of the {size} basis functions."
+                )
+        with self._model.working():
+            values = self._space.prolong(c.reshape(size, 1) + 0j).real + self._uncontrolled
+        values = fine.hierarchy.completed(values) + fine.level
+        return fine.hierarchy.function("state", fine.domain.as_field(values)[:, 0])
