@@ -50,6 +50,9 @@ CHECKS = {
     "source_from_sensors": lambda rows: (
         np.hypot(float(rows[0]["centre_x"]) - 0.68, float(rows[0]["centre_y"]) - 0.4) < 0.03
     ),
+    "heat_equation": lambda rows: float(rows[0]["largest_error"]) < 0.015,
+    "moving_inclusion": lambda rows: float(rows[-1]["cost"]) < float(rows[0]["cost"]),
+    "sparse_control": lambda rows: 0.3 < float(rows[0]["share_without_control"]) < 0.9,
     "heterogeneous": beats_coarse,
     "heterogeneous_convergence": nearly_ideal,
     "l_curve": lambda rows: (np.diff([float(row["misfit"]) for row in rows]) < 0).all(),

@@ -1,0 +1,39 @@
+"""Measure an update beside a build, and the error and the memory after many in a row.
+
+    ./run python benchmarks/updates.py
+"""
+
+from problems import COMM, Case, median, resident, seconds  # isort: skip
+
+import numpy as np
+
+import lodocp
+
+CASE = Case((40, 40), 8, lodocp.examples.heterogeneous(), 1e-8)
+RANDOM, UPDATES = np.random.RandomState(0), 50
+
+
+def changed(values: np.ndarray, problem: lodocp.ControlProblem) -> lodocp.ControlProblem:
+    """Scale a random square of 1% of the domain by 300, up or down, in place; return the problem."""
+    row, column = RANDOM.randint(0, 320 - 32, 2)
+    values[:, row : row + 32, column : column + 32] *= 300.0 ** RANDOM.choice([-1, 1])
+    return lodocp.ControlProblem(problem.meshes, lodocp.Raster(values, dimension=2), CASE.gamma)
+
+
+if __name__ == "__main__":
+    problem, values = CASE.problem(), np.kron(CASE.coefficient.values, np.ones((8, 8)))
+    solvers = [lodocp.MultiscaleSolver(problem)]
+    build = median(lambda: lodocp.MultiscaleSolver(problem).close())
+    times, sizes, errors = [], [], []
+    for number in range(UPDATES):
+        problem = changed(values, problem)
+        times.append(seconds(lambda problem=problem: solvers.append(solvers[0].updated(problem))))
+        solvers.pop(0).close()
+        if number in (0, UPDATES - 1):
+            with lodocp.FineSolver(problem) as fine:
+                errors.append(max(solvers[0].solve(1.0).relative_error(fine.solve(1.0))))
+        sizes.append(resident())
+    if COMM.rank == 0:
+        print(f"build {build:.3g} s; update {np.median(times):.3g} s, {np.median(times) / build:.0%} of it")
+        print(f"error after the first and the last: {errors[0]:.2%}, {errors[1]:.2%}")
+        print("GB after 5, 15, ... updates:", *(f"{size:.2f}" for size in sizes[4:-1:10]))
