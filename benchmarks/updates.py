@@ -1,6 +1,6 @@
 """Measure an update beside a build, and the error and the memory after many in a row.
 
-    ./run python benchmarks/updates.py
+./run python benchmarks/updates.py
 """
 
 from problems import COMM, Case, median, resident, seconds  # isort: skip
@@ -14,7 +14,7 @@ RANDOM, UPDATES = np.random.RandomState(0), 50
 
 
 def changed(values: np.ndarray, problem: lodocp.ControlProblem) -> lodocp.ControlProblem:
-    """Scale a random square of 1% of the domain by 300, up or down, in place; return the problem."""
+    """Scale a random 1% of the values by 300, up or down, in place; return the problem."""
     row, column = RANDOM.randint(0, 320 - 32, 2)
     values[:, row : row + 32, column : column + 32] *= 300.0 ** RANDOM.choice([-1, 1])
     return lodocp.ControlProblem(problem.meshes, lodocp.Raster(values, dimension=2), CASE.gamma)
@@ -34,6 +34,7 @@ if __name__ == "__main__":
                 errors.append(max(solvers[0].solve(1.0).relative_error(fine.solve(1.0))))
         sizes.append(resident())
     if COMM.rank == 0:
-        print(f"build {build:.3g} s; update {np.median(times):.3g} s, {np.median(times) / build:.0%} of it")
+        update = np.median(times)
+        print(f"build {build:.3g} s; update {update:.3g} s, {update / build:.0%} of it")
         print(f"error after the first and the last: {errors[0]:.2%}, {errors[1]:.2%}")
         print("GB after 5, 15, ... updates:", *(f"{size:.2f}" for size in sizes[4:-1:10]))

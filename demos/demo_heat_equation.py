@@ -53,7 +53,9 @@ def fine_steps() -> None:
 
 (coefficients, quick), (_, slow) = timed(reduced_steps), timed(fine_steps)
 state = reduced.reconstruct(coefficients)
-gap, peak = (max(COMM.allgather(abs(x).max())) for x in (state.x.array - exact.x.array, exact.x.array))
+gap, peak = (
+    max(COMM.allgather(abs(x).max())) for x in (state.x.array - exact.x.array, exact.x.array)
+)
 row = {"unknowns": len(load), "reduced_s": quick, "fine_s": slow, "largest_error": gap / peak}
 report([row], options.output / "heat_equation.csv")
 states = {"fine": exact, "reduced": state}

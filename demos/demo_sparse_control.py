@@ -20,7 +20,11 @@ import lodocp
 options = parser(__doc__).parse_args()
 meshes = unit_square(8, 32) if options.quick else unit_square(16, 64)
 problem = lodocp.ControlProblem(meshes, lodocp.examples.oscillatory(0.2), gamma=1e-5)
-solver, space, PENALTY = lodocp.MultiscaleSolver(problem, coupled=False), problem.function_space, 1e-3
+solver, space, PENALTY = (
+    lodocp.MultiscaleSolver(problem, coupled=False),
+    problem.function_space,
+    1e-3,
+)
 control, owned = fem.Function(space), space.dofmap.index_map.size_local
 mine = slice(*space.dofmap.index_map.local_range)
 
@@ -42,7 +46,7 @@ scale = np.tile((problem.gamma * volumes) ** -0.5, 2)  # In these units the pric
 
 
 def penalised(z: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the cost and its derivatives for u = plus - minus, whose L1 norm is linear in those."""
+    """Return the cost and its derivatives for u = plus - minus, whose L1 norm is their sum."""
     plus, minus = np.split(scale * z, 2)
     control.x.array[:owned] = (plus - minus)[mine]
     control.x.scatter_forward()

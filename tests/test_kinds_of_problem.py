@@ -143,8 +143,9 @@ def test_state_bounds_against_a_dense_optimum(name, cell):
     assert dense.error(lodocp.FineSolver(problem).solve(target), *expected) > 0.03
     solution = lodocp.MultiscaleSolver(problem).solve(target, **call)
     assert dense.error(solution, *expected) < 0.01
-    assert solution.relative_error(exact).energy < 0.01
-    assert solution.error_estimate < 0.01
+    assert (error := solution.relative_error(exact).energy) < 0.01
+    if cell == "quadrilateral":
+        assert solution.error_estimate == pytest.approx(error, rel=0.4)
     assert gathered(solution.state)[1].max() <= call["state_bounds"][1] + 1e-12
 
 

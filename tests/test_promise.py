@@ -173,6 +173,11 @@ def test_a_poor_space_takes_more_steps_and_no_warning():
     assert poor.iterations > good.iterations
 
 
+@pytest.mark.parametrize("seed", [4, 7, 18, 24, 31, 49])
+def test_walls_wells_and_sensors_at_high_contrast(seed):
+    assert_kept(sweep.drawn_kind(seed))
+
+
 def test_bounds_that_nearly_fix_the_state():
     """Where A is tiny the active set zigzags, unless Newton's method takes chords."""
     case = sweep.drawn(80)

@@ -117,6 +117,8 @@ class TwoLevelIteration(Iteration):
         schwarz = self._schwarz_for(system)
         z = schwarz(residual)
         z += self._space.correction(system.pooled, residual - system @ z)
+        if system.is_singular:
+            return self._fine.floating.without_drift(z)
         # The space has seen the springs only in the mean, so each must be satisfied again.
         return z if system.springs is None else z + schwarz(residual - system @ z)
 

@@ -70,7 +70,8 @@ class FloatingPieces:
         places[pieces[is_pin]] = hierarchy.points[: hierarchy.dimension, nodes[is_pin]].T
         self._comm.Allreduce(MPI.IN_PLACE, places, MPI.MAX)
         self._places = places
-        is_small = self._lie_in_a_patch(hierarchy)[pieces]
+        self._is_small = self._lie_in_a_patch(hierarchy)
+        is_small = self._is_small[pieces]
         self.small_pins, self.large_pins = (
             NodalWeights(diagonal * pins, hierarchy)
             if self._comm.allreduce(int(pins.any()))
@@ -105,9 +106,14 @@ class FloatingPieces:
 
     def centred(self, values: Numbers) -> Numbers:
         """Return consistent values less their means over the pieces."""
-        if not self.count:
-            return values
-        return values - self.indicators @ (self.totals(self._lumped * values) / self._volumes)
+        return values - self.indicators @ self._means(values) if self.count else values
+
+    def without_drift(self, step: Numbers) -> Numbers:
+        """Do the same on the large pieces alone, whose constants no residual shows."""
+        return step - self.indicators @ (self._means(step) * ~self._is_small[:, None])
+
+    def _means(self, values: Numbers) -> Numbers:
+        return self.totals(self._lumped * values) / self._volumes
 
     def require_balance(self, what: str, least: Reals, most: Reals, sizes: Reals) -> None:
         """Refuse data whose net inflow, between two `(count, 1)` limits, cannot be zero.

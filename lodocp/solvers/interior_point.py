@@ -64,7 +64,7 @@ class InteriorPoint:
 
     Attributes:
         steps: The steps so far.
-        error: In the end, the estimated energy error; None if the solves were not checked.
+        bound: In the end, that on the relative errors; None if the solves were not checked.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class InteriorPoint:
         self._on_state: Barrier | None = None
         self._on_control: Barrier | None = None
         self.steps, self._iterations = 0, 0
-        self.error: float | None = None
+        self.bound = options.rtol if self._is_checked else None
 
     def solve(self) -> Iterates:
         """Start from the solution without bounds, and follow the path from there."""
@@ -98,6 +98,7 @@ class InteriorPoint:
                     self._model, iteration=self._model.iteration.with_exact_patches()
                 )
             w, distance = self._follow()
+        self.bound = distance if self._is_checked else None
         return Iterates(self._admissible(w), np.array([self._iterations]), self._failure(distance))
 
     def _state(self, w: Complexes) -> Reals:
@@ -176,7 +177,7 @@ class InteriorPoint:
             predicted = self._direction(system, 0.0, None)
             length = min(1.0, predicted.reach())
             left = sum(barrier.gap(step, length) for barrier, step in predicted.steps.items())
-            distance, error = self._distance(predicted, sum(gaps))
+            distance = self._distance(predicted, sum(gaps))
             logger.debug(
                 "Step %d: distance %.2e, gap %.2e, length %.2f, %d iterations",
                 self.steps,
@@ -187,7 +188,6 @@ class InteriorPoint:
             )
             if distance < nearest:
                 best, nearest = self._w + length * predicted.w, distance
-                self.error = error if self._is_checked else None
             if distance <= nearest or nearest > _EXACT_ENOUGH:
                 found_at = self.steps
             if distance <= self._rtol or not np.isfinite(distance):
@@ -248,8 +248,8 @@ class InteriorPoint:
         self._model = Model(space, NoIteration(space))
         return self._solve(system, residual)
 
-    def _distance(self, predicted: Direction, gap: float) -> tuple[float, float]:
-        """Return a bound on the three relative errors, and an estimate of that in energy.
+    def _distance(self, predicted: Direction, gap: float) -> float:
+        """Return a bound on the three relative errors.
 
         The predicted step covers at least half of the way that is left, once the gap is small.
         """
@@ -265,10 +265,8 @@ class InteriorPoint:
             if self._system.shift
             else sizes[0, 0] ** 2
         )
-        distance = max(
-            float(tolerance.final_errors(changes, sizes)[0]), gap / max(float(cost), 1e-300)
-        )
-        return distance, float(changes[0, 0] / 3 / max(sizes[0, 0], 1e-300))
+        errors = tolerance.final_errors(changes, sizes)
+        return max(float(errors[0]), gap / max(float(cost), 1e-300))
 
     def _failure(self, distance: float) -> str:
         if distance <= (self._rtol if self._is_checked else _EXACT_ENOUGH):

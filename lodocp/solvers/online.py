@@ -17,6 +17,9 @@ from lodocp.solvers.optima import FieldOptima, Optima
 from lodocp.solvers.solve_options import SolveOptions
 from lodocp.solvers.targets import SampledTargets
 
+# A method's own bound below this stands for the estimate: a tighter solve would show no more.
+_ROUNDING = 1e-6
+
 
 def find_optima(
     model: Model, options: SolveOptions, targets: SampledTargets, guess: Reals | None = None
@@ -29,7 +32,7 @@ def find_optima(
         targets: The y_d.
         guess: `(local dofs, 1)`, values of u_d + p / gamma whose active set to start from.
     """
-    fine, newton_steps, error = model.fine, None, None
+    fine, newton_steps, bound = model.fine, None, None
     if fine.wells:
         return WellProblem(model, options).solve(targets)
     if model.is_low_rank and options.state_bounds is None:
@@ -48,7 +51,7 @@ def find_optima(
         path = InteriorPoint(
             model, options, system, system.load(targets.values, options.desired_values)
         )
-        found, newton_steps, error = path.solve(), path.steps, path.error
+        found, newton_steps, bound = path.solve(), path.steps, path.bound
     return FieldOptima(
         model=model,
         options=options,
@@ -57,7 +60,7 @@ def find_optima(
         iterations=found.steps,
         failure=found.failure,
         newton_steps=newton_steps,
-        error=error,
+        bound=bound,
     )
 
 
@@ -92,11 +95,12 @@ def estimate_error(optimum: Optima) -> float:
     )
     if not model.iteration.improves:
         return 0.0
-    if optimum.error is not None:
-        return optimum.error
+    if optimum.bound is not None and optimum.bound < _ROUNDING:
+        return optimum.bound
     with model.working():
         if model.is_low_rank or not (options.is_linear or _suits_newton(model, options)):
-            checked = find_optima(model, replace(options, rtol=1e-3), targets).w
+            tighter = replace(options, rtol=min(optimum.bound or 1, 0.03) / 30)
+            checked = find_optima(model, tighter, targets).w
             return fine.energy(optimum.w - checked) / (fine.energy(checked) or math.inf)
         if options.is_linear:
             system = options.system(fine)

@@ -20,7 +20,7 @@ class Optima(ABC):
         iterations: `(columns,)`, the steps on the fine problem that each took.
         failure: Why the solve fell short; empty if it did not.
         newton_steps: With inequalities, the steps of the method that meets them.
-        error: The estimated energy error, if the solve has left one.
+        bound: That on the relative errors which the method ended with, if it has one of its own.
     """
 
     model: Model
@@ -29,7 +29,7 @@ class Optima(ABC):
     iterations: Indices
     failure: str = ""
     newton_steps: int | None = None
-    error: float | None = None
+    bound: float | None = None
 
     @property
     @abstractmethod

@@ -77,7 +77,7 @@ class SensorProblem:
             iterations=np.zeros(x.shape[1], dtype=int),
             failure=failure or responses.failure(options.rtol),
             newton_steps=steps,
-            error=None if options.rtol == math.inf else responses.accuracy,
+            bound=None if options.rtol == math.inf else responses.accuracy,
             x=x,
             fixed=fixed,
             levels=np.zeros((fine.floating.count, x.shape[1])),

@@ -96,7 +96,7 @@ class WellProblem:
             targets=targets,
             iterations=np.zeros(z.shape[1], dtype=int),
             failure=self._responses.failure(options.rtol),
-            error=None if options.rtol == math.inf else self._responses.accuracy,
+            bound=None if options.rtol == math.inf else self._responses.accuracy,
             x=self._balancing + self._free @ z,
             pushes=pushes,
         )
