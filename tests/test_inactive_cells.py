@@ -17,7 +17,7 @@ ACTIVE[8:17, 5:10] = ACTIVE[9, 12] = ACTIVE[11:13, 11:13] = True  # A large isla
 
 
 def wave(x):
-    return 1 + np.sin(4 * x[0]) * x[1]
+    return 1 + np.sin(4 * x[0]) * (0.2 + x[1])
 
 
 def lookup(values):

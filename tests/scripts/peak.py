@@ -1,6 +1,6 @@
 """Print the estimate of a build's memory and what it took, given a cell type, n and refinement."""
 
-import resource
+import re
 import sys
 from pathlib import Path
 
@@ -28,4 +28,6 @@ large, estimates = problem(*map(int, sys.argv[2:])), []
 footprint.require_memory = lambda comm, needed, *_: estimates.append(resident() + needed)
 before = resident()
 lodocp.MultiscaleSolver(large)
-print(max(estimates) - before, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+# Unlike ru_maxrss, this does not start from the peak of the process that launched this one.
+peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+print(max(estimates) - before, 1024 * int(peak) - before)
