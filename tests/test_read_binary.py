@@ -29,7 +29,8 @@ def test_npy(tmp_path):
     [
         (np.array([{}, 1], dtype=object), "pickled"),
         (MATRIX * 1j, "real"),
-        (np.array([1, np.nan]), r"nan at index \(1,\)"),
+        (np.array([1, np.inf]), r"index \(1,\) is infinite"),
+        (np.array([np.nan, -9999]), "no data in any cell"),
         (np.ones((2, 2, 2, 2)), "shape"),
     ],
 )

@@ -56,13 +56,12 @@ def test_deck_with_includes_operations_and_irrelevant_keywords(folder):
 @pytest.mark.parametrize(
     ("tail", "words"),
     [
-        ("ACTNUM\n3*1 0 /", "line 5: ACTNUM"),
-        ("EQUALS\nACTNUM 0 1 1 1 1 1 1 /\n/", "EQUALS"),
-        ("EQUALS\nPERMX 5 /\n/", "EQUALS"),
-        ("ADD\nPERMX 5 /\n/", "ADD"),
-        ("BOX\n1 1 1 1 1 1 /\nPERMX\n7 /\nENDBOX", "BOX"),
-        ("BOX\n1 1 1 1 1 1 /\nMULTIPLY\nPERMX 2 /\n/", "BOX"),
-        ("MULTIPLY\nMULTPV 2 1 1 1 1 1 1 /\nPERMX 2 /\n/", "MULTIPLY on a part"),
+        ("EQUALREG\nPERMX 5 1 /\n/", "line 5: EQUALREG changes PERMX"),
+        ("OPERATE\nACTNUM 6* MULTA PORO 1 2 /\n/", "OPERATE changes ACTNUM"),
+        ("BOX\n1 1 1 1 1 1 /\nPERMX\n7 8 /", "2 values, but its BOX"),
+        ("MULTIPLY\nPERMX 2 1 3 1 1 1 1 /\n/", "not in a grid"),
+        ("MULTIPLY\nPERMX two /\n/", "write a number"),
+        ("EQUALS\nPERMY 1 /\nPERMZ 1 1 1 /\n/", "leaves 2 active cells without PERMZ"),
         ("COPY\nPERMY PERMX /\n/", "COPY uses PERMY"),
         ("CARFIN\nLGR 1 1 1 1 1 1 2 2 2 /", "CARFIN"),
         ("DZ\n2*1 2*5 /", "DZ .* give shape"),
@@ -106,3 +105,48 @@ def test_corner_point_grids(folder):
 def test_flow_multipliers_are_reported(folder):
     with pytest.warns(UserWarning, match="MULTZ"):
         assert read(folder, BASE + "MULTZ\n4*0 /").values.max() == 4
+    with pytest.warns(UserWarning, match="TRANX"):
+        read(folder, BASE + "MULTIPLY\nTRANX 0 /\n/")
+
+
+@pytest.mark.parametrize(
+    ("tail", "expected"),
+    [
+        ("ACTNUM\n3*1 0 /", [1, 2, 3, np.nan]),
+        ("EQUALS\nACTNUM 0 1 1 1 1 1 1 /\n/", [np.nan, 2, 3, 4]),
+        ("EQUALS\nPERMX 5 /\n/\nADD\n'PERMX', 1, 4*, 2, 2/\n/", [5, 5, 6, 6]),
+        ("BOX\n2 2 1 1 1 2 /\nPERMX\n7,8 /\nENDBOX\nMULTIPLY\nPERMX 2 /\n/", [2, 14, 6, 16]),
+        ("BOX\n1 1 1 1 1 1 /\nMULTIPLY\nPERMX 9 /\n/", [9, 2, 3, 4]),
+        ("MULTIPLY\nMULTPV 2 1 1 1 1 2 2 /\nPERMX 2 /\n/", [1, 2, 6, 4]),
+        ("MINVALUE\nPERMX 2 /\n/\nMAXVALUE\nPERMX 3 /\n/", [2, 2, 3, 3]),
+        ("SKIP100\nADD\nPERMX 1 /\n/\nENDSKIP", [1, 2, 3, 4]),
+        ("ADD\nSKIP300\nPERMX 1 /\nENDSKIP\n/", [2, 3, 4, 5]),
+        ("COMPS\n3 /\nSKIP300\nADD\nPERMX 1 /\n/\nENDSKIP", [1, 2, 3, 4]),
+        ("MULTIREG\nPERMX 2 1 /\n/\nPERMX\n4*8 /", [8, 8, 8, 8]),
+    ],
+)
+def test_operations_and_inactive_cells(folder, tail, expected):
+    raster = read(folder, BASE + tail)
+    np.testing.assert_array_equal(raster.values.ravel(), expected)
+    assert (raster.active is None) == np.isfinite(expected).all()
+
+
+def test_a_deck_in_the_shape_of_the_egg_model(folder):
+    y, x = np.mgrid[:60, :60] - 29.5
+    active = np.broadcast_to((x / 28) ** 2 + (y / 22) ** 2 < 1, (7, 60, 60))
+    k = np.random.default_rng(0).integers(100, 7000, active.shape)
+    for file, keyword, values in (("active.inc", "ACTNUM", active), ("k.inc", "PERMX", k)):
+        np.savetxt(
+            folder / file, values.reshape(-1, 6), "%d", header=keyword, footer="/", comments=""
+        )
+    whole = "1 60 1 60 1 7 /"
+    raster = read(
+        folder,
+        "RUNSPEC\nDIMENS\n60 60 7 /\nGRID\nINCLUDE\n'active.inc' /\nDX\n25200*8 /\nDY\n25200*8 /\n"
+        f"DZ\n25200*4 /\nTOPS\n3600*4000 /\nBOX\n{whole}\nINCLUDE\n'k.inc' /\nENDBOX\n"
+        f"COPY\n'PERMX' 'PERMY' {whole}\n'PERMX' 'PERMZ' {whole}\n/\n"
+        f"MULTIPLY\n'PERMZ' 0.1 {whole}\n/\nPORO\n25200*0.2 /\n",
+    )
+    np.testing.assert_array_equal(raster.active, active)
+    np.testing.assert_allclose(raster.values[:, active], np.outer([1, 1, 0.1], k[active]))
+    assert raster.extent == ((0, 480), (0, 480), (0, 28))

@@ -61,12 +61,9 @@ def test_ways_of_saving_one_matrix(read, content):
         (",2,3\n4,5,6\n7,8,9\n", "line 1: a cell is empty"),
         ("1\t\t3\n\t5\t6\n", "line 1: a cell is empty"),
         ("1 2.O 3\n4 5 6\n7 8 9\n", "line 1: '2.O'"),
-        ("NA NA\n1 2\n3 4\n", "line 1: 'NA'"),
-        ("1,2\n#N/A,4\n5,6\n", "line 2: '#N/A'"),
-        ("1 2\nNA 4\n5 6\n", "line 2: 'NA'"),
-        ("1 2\n3 nan\n", "line 2: 'nan'"),
+        ("1 2\n3 inf\n", "line 2: 'inf'"),
+        ("1,2\n#DIV/0!,4\n5,6\n", "line 2: '#DIV/0!'"),
         ("1 2\n3 1_0\n", "line 2: '1_0'"),
-        ("1 2\n3 -9999\n", "line 2: -9999 .* no-data"),
         ("1,234\t2\n3\t4\n", "line 1: .* decimals or thousands"),
         ("1,5;2\n3.5;4\n", "line 2: .* decimal mark"),
         ("1,5\n2,05\n", "two columns or mark decimals"),
@@ -74,7 +71,7 @@ def test_ways_of_saving_one_matrix(read, content):
         ("6 5 4 3 2 1\n" * 2000, "flat list"),
         ("1,,3\n4,,6\n", "line 1: a cell is empty"),
         ("a,b,c\n1,2,\n4,5,\n", "line 2: the column 'c' is empty"),
-        (",b,c\n1,2,3\n9,5,6\n4,8,9\n", "no name"),
+        (",a,b\n1,2,3\n9,5,6\n4,8,9\n", "no name"),
         ("".join(f"{i % 5} {i // 5} 7\n" for i in range(20)), "coordinates"),
         ("", "no rows"),
         ("\0\1\2\3\4", "binary"),
@@ -176,7 +173,6 @@ def test_gslib_grid_and_refusals(read):
         ("2 1 1\n2\na\nb\n1 2\n3 4\n", "a, b"),
         ("2 1 1\n2\na\nb\n1 2\n3\n", "line 6"),
         ("2 2 1\n1\na\n1\n2\n", "lists 2 cells"),
-        ("2 1 1\n1\na\n1\n-999\n", "line 5"),
     ]:
         with pytest.raises(ValueError, match=words):
             read(content, "k.gslib")

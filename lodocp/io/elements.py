@@ -12,20 +12,33 @@ from lodocp.io.fields.common import refusal
 
 UNTAGGED = np.iinfo(np.int32).min
 
+# The dimension and the tag of each named group.
+Names = dict[str, tuple[int, int]]
+
 
 class _Kind(NamedTuple):
     cell_type: str
     dimension: int
     facet: str
     order: list[int]  # Gmsh and XDMF go round a face, DOLFINx counts like a tensor product
+    sides: list[list[int]]  # the vertices of each facet, in the order that goes round
 
 
+_HEXAHEDRON = [[0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 4, 7, 3], [0, 3, 2, 1], [4, 5, 6, 7]]
+# The sides are numbered as in Exodus.
 KINDS = {
-    "line": _Kind("interval", 1, "vertex", [0, 1]),
-    "triangle": _Kind("triangle", 2, "line", [0, 1, 2]),
-    "quad": _Kind("quadrilateral", 2, "line", [0, 1, 3, 2]),
-    "tetra": _Kind("tetrahedron", 3, "triangle", [0, 1, 2, 3]),
-    "hexahedron": _Kind("hexahedron", 3, "quad", [0, 1, 3, 2, 4, 5, 7, 6]),
+    "line": _Kind("interval", 1, "vertex", [0, 1], [[0], [1]]),
+    "triangle": _Kind("triangle", 2, "line", [0, 1, 2], [[0, 1], [1, 2], [2, 0]]),
+    "quad": _Kind("quadrilateral", 2, "line", [0, 1, 3, 2], [[0, 1], [1, 2], [2, 3], [3, 0]]),
+    "tetra": _Kind(
+        "tetrahedron", 3, "triangle", [0, 1, 2, 3], [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]]
+    ),
+    "hexahedron": _Kind("hexahedron", 3, "quad", [0, 1, 3, 2, 4, 5, 7, 6], _HEXAHEDRON),
+}
+# By dimension and number of nodes.
+_LINEAR = {
+    **{(0, 1): "vertex", (3, 5): "pyramid", (3, 6): "wedge"},
+    **{(kind.dimension, len(kind.order)): key for key, kind in KINDS.items()},
 }
 
 
@@ -36,6 +49,14 @@ class Block(NamedTuple):
     dimension: int
     nodes: Indices
     tags: Indices
+
+
+class MeshFile(NamedTuple):
+    """What a file lists: points `(nodes, 1 to 3)`, elements once for each group, and names."""
+
+    points: Reals
+    blocks: list[Block]
+    names: Names
 
 
 @dataclass(frozen=True)
@@ -59,12 +80,36 @@ class MeshArrays:
     facet_tags: Indices
 
 
+def kind_of(dimension: int, count: int) -> str:
+    """Return the name of an element with so many nodes; that of a curved one ends in a digit."""
+    return _LINEAR.get((dimension, count), f"nodes in a cell: {count}")
+
+
+def positions(path: Path, numbers: Indices, wanted: Indices) -> Indices:
+    """Return where each of the wanted nodes stands among the numbers that a file gives them."""
+    order = np.argsort(numbers)
+    if (np.diff(numbers[order]) == 0).any():
+        raise refusal(path, "is damaged: two nodes have the same number; save the mesh again")
+    if not np.isin(wanted, numbers).all():
+        raise refusal(path, "is damaged: an element's node is not there; save the mesh again")
+    return order[np.searchsorted(numbers[order], wanted)]
+
+
+def side_blocks(block: Block, rows: Indices, sides: Indices, tag: int) -> list[Block]:
+    """Return one side of each of some elements as tagged facets, if there are any."""
+    if block.kind not in KINDS or len(rows) == 0:
+        return []
+    kind = KINDS[block.kind]
+    nodes = block.nodes[rows[:, None], np.array(kind.sides)[sides]]
+    return [Block(kind.facet, block.dimension - 1, nodes, np.full(len(rows), tag))]
+
+
 def mesh_arrays(path: Path, points: Reals, blocks: list[Block]) -> MeshArrays:
     """Return the mesh formed by the elements of the highest dimension."""
     blocks = [block for block in blocks if len(block.nodes)]
     if any(b.nodes.min() < 0 or b.nodes.max() >= len(points) for b in blocks):
         raise refusal(path, "an element refers to a node that is not there; save the mesh again")
-    key = _cell_kind(path, blocks)
+    key = cell_kind(path, blocks)
     kind = KINDS[key]
     cells, cell_tags, overlap = _merged([block for block in blocks if block.kind == key])
     if overlap:
@@ -81,7 +126,9 @@ def mesh_arrays(path: Path, points: Reals, blocks: list[Block]) -> MeshArrays:
     return MeshArrays(kind.cell_type, points, cells, cell_tags, facets[kept], facet_tags[kept])
 
 
-def _cell_kind(path: Path, blocks: list[Block]) -> str:
+def cell_kind(path: Path, blocks: list[Block]) -> str:
+    """Return the one kind of the elements of the highest dimension."""
+    blocks = [block for block in blocks if len(block.nodes)]
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension == 0:
         raise refusal(path, "holds no cells; generate the mesh before saving it")

@@ -1,4 +1,4 @@
-"""Reading a coarse mesh and its tags from Gmsh or XDMF."""
+"""Reading a coarse mesh and its tags."""
 
 import os
 from pathlib import Path
@@ -13,14 +13,13 @@ import ufl
 
 from lodocp.arrays import Indices
 from lodocp.errors import integer
-from lodocp.io.elements import UNTAGGED, MeshArrays, mesh_arrays
+from lodocp.io.elements import UNTAGGED, MeshArrays, Names, mesh_arrays
+from lodocp.io.facet_file import with_facets
 from lodocp.io.fields.common import refusal
-from lodocp.io.gmsh import Names, read_gmsh
-from lodocp.io.xdmf_mesh import read_xdmf
+from lodocp.io.mesh_formats import MESH_SUFFIXES as MESH_SUFFIXES
+from lodocp.io.mesh_formats import holds_a_mesh, read_mesh_file
 from lodocp.meshes.nested import NestedMeshes
 from lodocp.parallel import collective
-
-MESH_SUFFIXES = (".msh", ".xdmf", ".xmf")
 
 
 class TaggedMesh(NamedTuple):
@@ -40,16 +39,21 @@ class TaggedMesh(NamedTuple):
 
 
 def read_mesh(
-    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, subdivide: int = 1
+    path: str | os.PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    subdivide: int = 1,
+    facets: str | os.PathLike[str] | None = None,
 ) -> TaggedMesh:
-    """Read a Gmsh (2.2 or 4.1, ASCII or binary) or XDMF mesh. Collective.
+    """Read a mesh from Gmsh, XDMF, VTK, Medit, Abaqus, Exodus or through meshio. Collective.
 
     Rank 0 reads the file. An element in several physical groups gets the tag of the smallest.
 
     Args:
-        path: A file that ends in one of `MESH_SUFFIXES`.
+        path: The file, whose suffix tells its format.
         comm: The ranks over which to distribute the mesh.
         subdivide: Cut every edge into this many parts, keeping the tags.
+        facets: A second file whose tagged facets replace those of the first.
 
     Raises:
         OSError: If the file cannot be opened.
@@ -62,7 +66,8 @@ def read_mesh(
     with collective(comm):
         subdivide = integer("subdivide", subdivide, 1)
         if comm.rank == 0:
-            content = _read(path)
+            second = None if facets is None else _checked_path("facets", facets)
+            content = _read(_checked_path("path", path), second)
     arrays, names = comm.bcast(content)
     mesh = _distribute(arrays, comm)
     dimension = mesh.topology.dim
@@ -79,17 +84,31 @@ def read_mesh(
     return TaggedMesh(cut.fine, cut.fine_cell_tags, cut.fine_facet_tags, names)
 
 
-def _read(path: str | os.PathLike[str]) -> tuple[MeshArrays, Names]:
+def is_mesh_file(path: str | os.PathLike[str]) -> bool:
+    """Return whether a file is for `read_mesh` rather than `read_field`. Not collective.
+
+    A VTK file is a mesh if it is unstructured, unless it has real-valued data on the boxes of an
+    even grid. A NetCDF file is one if it is Exodus. One of these that cannot be read is none.
+    """
+    try:
+        return holds_a_mesh(Path(path))
+    except (OSError, ValueError):
+        return False
+
+
+def _checked_path(argument: str, path: str | os.PathLike[str]) -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must name a file, not be a {type(path).__name__}; pass a str")
-    path = Path(path)
-    if path.suffix.lower() not in MESH_SUFFIXES:
-        raise refusal(path, f"is not a mesh file; pass one ending in {', '.join(MESH_SUFFIXES)}")
-    if path.suffix.lower() == ".msh":
-        points, blocks, names = read_gmsh(path)
-    else:
-        (points, blocks), names = read_xdmf(path), {}
-    return mesh_arrays(path, points, blocks), names
+        raise TypeError(f"{argument} must name a file, not be a {type(path).__name__}; pass a str")
+    return Path(path)
+
+
+def _read(path: Path, facets: Path | None) -> tuple[MeshArrays, Names]:
+    listed = read_mesh_file(path)
+    if len(listed.points) == 0:
+        raise refusal(path, "holds no nodes; pass a file with a mesh, and one of tags as facets")
+    if facets is not None:
+        listed = with_facets(path, listed, facets, read_mesh_file(facets))
+    return mesh_arrays(path, listed.points, listed.blocks), listed.names
 
 
 def _distribute(arrays: MeshArrays, comm: MPI.Comm) -> dolfinx.mesh.Mesh:

@@ -12,10 +12,10 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
-from lodocp.arrays import Indices, Reals
-from lodocp.io.elements import UNTAGGED, Block
-from lodocp.io.fields.array_files import read_dataset
+from lodocp.arrays import Indices
+from lodocp.io.elements import UNTAGGED, Block, MeshFile
 from lodocp.io.fields.common import Stored, decoding, listing, refusal
+from lodocp.io.fields.hdf5_file import read_dataset
 
 # By XDMF's name: its code in a mixed topology, meshio's name, dimension, vertices.
 _TOPOLOGIES = {
@@ -31,24 +31,20 @@ _TOPOLOGIES = {
 _UNSUPPORTED = "has curved or unsupported cells ({}); mesh it with element order 1"
 
 
-def read_xdmf(path: Path) -> tuple[Reals, list[Block]]:
-    """Return the points `(nodes, 2 or 3)` and the elements, repeated where a grid tags them."""
+def read_xdmf(path: Path) -> MeshFile:
+    """Read the elements, repeated where a grid tags them. A file of tags alone has no points."""
     content = path.read_bytes()
     with decoding(path, "XDMF"):
         grids = ElementTree.fromstring(content).findall("Domain/Grid[Topology]")
         meshes = [grid for grid in grids if grid.find("Geometry") is not None]
-        if len(meshes) != 1:
+        if len(meshes) > 1:
             raise refusal(path, f"holds {len(meshes)} meshes; save one to a file of its own")
-        geometry = meshes[0].findall("Geometry")[0]
-        layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
-        if layout not in ("X", "XY", "XYZ"):
-            raise refusal(path, f"has the geometry type {layout}; save an unstructured mesh")
-        points = _data(path, geometry).astype(float).reshape(-1, len(layout))
+        points = _points(path, meshes[0].findall("Geometry")[0]) if meshes else np.empty((0, 3))
         blocks = []
         sets: dict[int, dict[str, list[Block]]] = {}  # the sets of tags in each dimension
         for grid in grids:
             parts = _elements(path, grid.findall("Topology")[0])
-            if grid is meshes[0]:
+            if grid in meshes:
                 blocks += [block for block, _ in parts]
             for name, tags in _tags(path, grid).items():
                 for block, rows in parts:
@@ -59,8 +55,15 @@ def read_xdmf(path: Path) -> tuple[Reals, list[Block]]:
             blocks += found_sets.popitem()[1]
         else:
             cause = f"has rival sets of tags, {listing(found_sets)}, so none is read; keep one"
-            warnings.warn(str(refusal(path, cause)), stacklevel=4)
-    return points, blocks
+            warnings.warn(str(refusal(path, cause)), stacklevel=5)
+    return MeshFile(points, blocks, {})
+
+
+def _points(path: Path, geometry: ElementTree.Element) -> Stored:
+    layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+    if layout not in ("X", "XY", "XYZ"):
+        raise refusal(path, f"has the geometry type {layout}; save an unstructured mesh")
+    return _data(path, geometry).astype(float).reshape(-1, len(layout))
 
 
 def _data(path: Path, parent: ElementTree.Element) -> Stored:

@@ -6,19 +6,17 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
-import h5py
 import numpy as np
 import scipy.io
 import scipy.sparse
 
-from lodocp.io import hdf5
 from lodocp.io.fields.common import (
     Field,
     Shape,
     Stored,
     check_count,
     choose,
-    combine,
+    combine_fields,
     decoding,
     diagonal,
     refusal,
@@ -32,7 +30,13 @@ def read_npy(path: Path, name: str | None, shape: Shape | None) -> Field:
     """Read a .npy file."""
     with decoding(path, "NumPy"), path.open("rb") as file:
         array = _load(path, file)
-    return _shaped(path, array, shape, name)
+    return shaped(path, array, shape, name)
+
+
+def is_workbook(path: Path) -> bool:
+    """Return whether a ZIP archive is an Excel workbook."""
+    with decoding(path, "NumPy or Excel"), zipfile.ZipFile(path) as archive:
+        return "xl/workbook.xml" in archive.namelist()
 
 
 def read_npz(path: Path, name: str | None, shape: Shape | None) -> Field:
@@ -40,7 +44,8 @@ def read_npz(path: Path, name: str | None, shape: Shape | None) -> Field:
     with decoding(path, "NumPy"), zipfile.ZipFile(path) as archive:
         members = [member for member in archive.namelist() if member.endswith(".npy")]
         if not members:
-            raise refusal(path, "is an archive without NumPy arrays; save a workbook as CSV")
+            cause = "is a ZIP archive without NumPy arrays; unpack it, or save an .ods or .xlsb"
+            raise refusal(path, f"{cause} workbook as .xlsx")
         sizes = {}
         for member in members:
             with archive.open(member) as file:
@@ -48,11 +53,11 @@ def read_npz(path: Path, name: str | None, shape: Shape | None) -> Field:
             if dtype.kind in "biuf":
                 sizes[member.removesuffix(".npy")] = math.prod(stated)
 
-        def load(key: str) -> Stored:
+        def load(key: str) -> Field:
             with archive.open(f"{key}.npy") as file:
-                return _load(path, file)
+                return shaped(path, _load(path, file), shape)
 
-        return _selected(path, sizes, load, name, shape)
+        return selected(path, sizes, load, name)
 
 
 def read_mat(path: Path, name: str | None, shape: Shape | None) -> Field:
@@ -64,44 +69,7 @@ def read_mat(path: Path, name: str | None, shape: Shape | None) -> Field:
         variables = scipy.io.loadmat(file)
         arrays = dict(item for key in variables for item in _numeric(key, variables[key]))
     sizes = {key: array.size for key, array in arrays.items()}
-    return _selected(path, sizes, arrays.__getitem__, name, shape)
-
-
-def read_hdf5(path: Path, name: str | None, shape: Shape | None, *, matlab: bool) -> Field:
-    """Read one dataset of an HDF5 file. MATLAB 7.3 stores its arrays there with reversed axes."""
-    datasets: dict[str, h5py.Dataset | None] = {}
-
-    def collect(key: str, item: h5py.HLObject | None) -> None:
-        if item is None:
-            datasets[key] = None
-            return
-        if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "biuf":
-            return
-        text = item.attrs.get("MATLAB_class") in (b"char", "char")
-        special = {"MATLAB_empty", "MATLAB_object_decode"} & set(item.attrs)
-        if not (text or special or key.startswith("#") or "MATLAB_sparse" in item.parent.attrs):
-            datasets[key.replace("/", ".") if matlab else key] = item
-
-    def load(key: str) -> Stored:
-        if (dataset := datasets[key]) is None:
-            raise refusal(path, f"{key} is a link to a missing file or dataset; put that in place")
-        values = read_dataset(path, dataset)
-        return values.T if matlab else values
-
-    with decoding(path, "MATLAB" if matlab else "HDF5"), h5py.File(path, "r") as file:
-        for key, item in hdf5.members(file).items():
-            collect(key, item)
-        # A broken link may be the field that is meant, so it counts as an array.
-        sizes = {key: 2 if item is None else item.size or 0 for key, item in datasets.items()}
-        return _selected(path, sizes, load, name, shape)
-
-
-def read_dataset(path: Path, dataset: h5py.Dataset) -> Stored:
-    """Return a dataset's values, refusing one that is too large or virtual with missing parts."""
-    check_count(path, dataset.size)
-    if lacking := hdf5.missing_data(dataset):
-        raise refusal(path, f"{dataset.name} is a virtual dataset, and {lacking}; save it whole")
-    return dataset[...]
+    return selected(path, sizes, lambda key: shaped(path, arrays[key], shape), name)
 
 
 def _header(file: IO[bytes]) -> tuple[Shape, np.dtype]:
@@ -133,20 +101,16 @@ def _numeric(key: str, value: object) -> Iterator[tuple[str, Stored]]:
         yield key, value
 
 
-def _selected(
-    path: Path,
-    sizes: dict[str, int],
-    load: Callable[[str], Stored],
-    name: str | None,
-    shape: Shape | None,
+def selected(
+    path: Path, sizes: dict[str, int], load: Callable[[str], Field], name: str | None
 ) -> Field:
     """Return the field of the chosen variable. Scalars count only where there is nothing else."""
     candidates = [key for key, size in sizes.items() if size > 1 or key == name] or list(sizes)
-    fields = [_shaped(path, load(key), shape) for key in choose(path, candidates, name)]
-    return fields[0] if len(fields) == 1 else combine(path, [field.values for field in fields])
+    return combine_fields(path, [load(key) for key in choose(path, candidates, name)])
 
 
-def _shaped(path: Path, array: Stored, shape: Shape | None, name: str | None = None) -> Field:
+def shaped(path: Path, array: Stored, shape: Shape | None, name: str | None = None) -> Field:
+    """Return the field of an array whose file says nothing of its axes."""
     if shape is not None:
         if array.size == max(array.shape, default=1):
             return unflatten(path, array.ravel(), shape, name)

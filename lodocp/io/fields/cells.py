@@ -8,6 +8,7 @@ from itertools import filterfalse
 from pathlib import Path
 
 from lodocp.io.fields.common import refusal
+from lodocp.io.fields.headers import are_familiar, are_units
 from lodocp.io.fields.text import is_missing, line_finder, to_number
 
 # A spreadsheet's error cells (#N/A, #DIV/0!, ###) and a dash for "no value" start no comment.
@@ -35,7 +36,7 @@ class Cells:
     """The cells of a text table.
 
     Attributes:
-        header: The cells of the last line of text above the numbers.
+        header: The cells of the last line of text above the numbers, other than a row of units.
         words: All cells below it, row after row.
         lines: The line number of each row.
         widths: The number of cells in each row.
@@ -59,24 +60,68 @@ def split_cells(path: Path, text: str) -> Cells:
     lines = text.split("\n")
     for mark in [mark for mark in ("#", "%", "//", "!", "--") if mark in text]:
         lines = [_COMMENT.sub("", line) if mark in line else line for line in lines]
-    start = next((i for i, line in enumerate(lines) if _is_data(line)), None)
+    start = _first_row(lines)
     if start is None:
         raise refusal(path, "holds no rows of numbers; check that it is the right file")
     numbers = [i + 1 for i in range(start, len(lines)) if lines[i].strip(_FILLER)]
     rows = [lines[number - 1] for number in numbers]
     separator = _separator(rows)
     above = [line for line in lines[:start] if line.strip(_FILLER)]
-    header = _split(above[-1], separator) if above else []
+    remarks = [line for line in text.split("\n", start)[:start] if line.strip(_FILLER)]
+    header = _header(above, remarks, separator, len(_split(rows[0], separator)))
     words: list[str] = []
     widths = []
     for row in rows:
         parts = _split(row, separator)
         words += parts
         widths.append(len(parts))
-    if separator and max(widths) < len(header) == rows[0].count(separator) + 1:
+    unfilled = separator and max(widths) < len(header) == rows[0].count(separator) + 1
+    if unfilled and not are_familiar(header):
         cause = f"the column {header[-1][:40]!r} is empty; fill it, or remove it with its name"
         raise refusal(path, cause, numbers[0])
     return Cells(header, words, numbers, widths, separator)
+
+
+def _first_row(lines: list[str]) -> int | None:
+    """Return the index of the first line of data, which may have more words than numbers."""
+    start = next((i for i, line in enumerate(lines) if _is_data(line)), None)
+    filled = [i for i, line in enumerate(lines[:start]) if line.strip(_FILLER)]
+    if not filled:
+        return start
+    model = lines[filled[-1] if start is None else start]
+    separator = next((mark for mark in ";|\t," if mark in model), None)
+
+    def numeric(line: str) -> list[bool]:
+        return [bool(_NUMERIC.fullmatch(c)) or is_missing(c) for c in _split(line, separator)]
+
+    pattern, first = numeric(model), start
+    if any(pattern) and not all(pattern):
+        while filled and numeric(lines[filled[-1]]) == pattern:
+            first = filled.pop()
+    # Lines that are mostly words are data only below a header.
+    return first if filled and len(numeric(lines[filled[-1]])) >= len(pattern) else start
+
+
+def _header(above: list[str], remarks: list[str], separator: str | None, width: int) -> list[str]:
+    """Return the names of the columns, from the lines of text or else from the last comment."""
+
+    def names(line: str) -> list[str]:
+        if separator is None:  # A unit in brackets belongs to the name before it.
+            line = re.sub(r"(?<=\w)\s+(?=[\[(])", "", line)
+        return _split(line, separator)
+
+    rows = [names(line) for line in above[-2:]]
+    if len(rows) == 2 and len(rows[0]) >= max(width, 2):
+        described = are_familiar(rows[0]) and not are_familiar(rows[1])
+        if len(rows[1]) <= len(rows[0]) and (are_units(rows[1]) or described):
+            return rows[0]
+    if not rows or len(rows[-1]) != width:
+        for remark in reversed(remarks[-2:]):
+            line = remark.lstrip("#%!/- \t")
+            for found in (names(line), line.replace(",", " ").split()):
+                if len(found) == width and are_familiar(found):
+                    return found
+    return rows[-1] if rows else []
 
 
 def _is_data(line: str) -> bool:

@@ -1,66 +1,146 @@
 """Tables with one row a cell and one named column a variable."""
 
 import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from lodocp.arrays import Indices, Reals
-from lodocp.io.fields.common import Field, Shape, choose, combine, refusal, settle_shape
+from lodocp.arrays import Reals
+from lodocp.io.fields.common import Field, Shape, choose, combine_fields, refusal
+from lodocp.io.fields.geometry import Axis, Lattice, find_lattice, placed
+from lodocp.io.fields.headers import bare, coordinate_axis, index_axis, is_row_number
 from lodocp.raster import Extent
 
-
-def coordinate_columns(names: list[str]) -> list[int]:
-    """Return the columns called x, y and perhaps z, if there are others beside them."""
-    lower = [name.lower() for name in names]
-    found = [lower.index(axis) for axis in "xyz" if axis in lower]
-    if len(found) == len(names):
-        found = found[:2]  # in a table x, y, z the last is the value
-    return found if "x" in lower and "y" in lower and len(found) < len(names) else []
-
-
-def grid_order(points: Reals) -> tuple[Indices, Shape] | None:
-    """Return the order, x fastest, and the shape of points `(n, axes)` that fill an even grid."""
-    indices, shape = [], []
-    for column in points.T[::-1]:
-        levels, index = np.unique(column, return_inverse=True)
-        steps = np.diff(levels)
-        if steps.size and np.ptp(steps) > 0.05 * steps.mean():
-            return None
-        indices.append(index)
-        shape.append(len(levels))
-    if math.prod(shape) != len(points):
-        return None
-    places, order = np.unique(np.ravel_multi_index(indices, shape), return_index=True)
-    return (order, tuple(shape)) if len(places) == len(points) else None
+# Gives the column at a position. Those that are never asked for may hold anything.
+Column = Callable[[int], Reals]
 
 
 def from_columns(
     path: Path,
-    table: Reals,
     names: list[str],
+    column: Column,
     name: str | None,
     shape: Shape | None,
     extent: Extent | None = None,
 ) -> Field:
-    """Return a field of a table `(cells, variables)`, placed by its coordinates or x fastest."""
-    coordinates = coordinate_columns(names)
-    if coordinates:
-        grid = grid_order(table[:, coordinates])
-        if grid is None:
+    """Return a variable, placed by the table's coordinates or indices, or else with x fastest."""
+    wanted = [i for i, key in enumerate(names) if name and name.lower() in _spellings(key)]
+    coordinates = _positions(names, coordinate_axis, wanted)
+    indices = _positions(names, index_axis, wanted)
+    lattice, used = _lattice(path, column, coordinates, indices, shape)
+    numbering = [i for i, key in enumerate(names) if is_row_number(key) and len(names) > 1]
+    # A lone k, or a z beside a map, is a variable where it does not place the cells.
+    helpers = {*used, *numbering, *(i for a, i in indices.items() if a < 2 and used)}
+    if len(used) == 3 and 2 in indices and _are_whole(column(indices[2])):
+        helpers |= {indices[2]} if len(indices) == 3 else set()
+    kept = [i for i in range(len(names)) if i not in helpers or i in wanted] or [len(names) - 1]
+    counts = Counter(names)
+    columns = {names[i] if counts[names[i]] == 1 else f"{names[i]}_{i + 1}": i for i in kept}
+    if len(wanted) == 1:
+        chosen = wanted
+    else:
+        plain = {bare(key): i for key, i in columns.items()}
+        columns = plain if len(plain) == len(columns) else columns
+        if lattice is None and shape is None:
+            _require_grid(path, len(column(kept[0])), None)
+        chosen = [columns[key] for key in choose(path, columns, name)]
+    parts = [column(i) for i in chosen]
+    if lattice is None:
+        grid = _require_grid(path, len(parts[0]), shape)
+        numbers = column(numbering[0]) if numbering else np.arange(len(parts[0]))
+        order = np.argsort(numbers, kind="stable")
+        if (np.diff(numbers[order]) != 1).any():
+            order = np.arange(len(order))
+        lattice = Lattice(np.argsort(order), grid, [Axis()] * len(grid))
+    fields = [placed(path, lattice.filled(path, part), lattice.axes, shape) for part in parts]
+    field = combine_fields(path, fields)
+    return replace(field, extent=extent) if extent and len(extent) == field.dimension else field
+
+
+def _spellings(name: str) -> tuple[str, str]:
+    return name.lower(), bare(name).lower()
+
+
+def _positions(
+    names: list[str], axis_of: Callable[[str], int | None], wanted: list[int]
+) -> dict[int, int]:
+    """Return the column that is named for each axis, leaving at least one for the values."""
+    found: dict[int, int] = {}
+    for i in sorted(range(len(names)), key=lambda i: len(bare(names[i]))):  # z before depth
+        if i not in wanted and (axis := axis_of(names[i])) is not None:
+            found.setdefault(axis, i)
+    if found and len(found) == sum(not is_row_number(name) for name in names):
+        del found[max(found)]  # in a table x, y, z the last is the value
+    return dict(sorted(found.items()))
+
+
+def _are_whole(values: Reals) -> bool:
+    return bool((values == np.rint(values)).all())
+
+
+def _lattice(
+    path: Path,
+    column: Column,
+    coordinates: dict[int, int],
+    indices: dict[int, int],
+    shape: Shape | None,
+) -> tuple[Lattice | None, list[int]]:
+    """Return the grid on which the rows lie and the columns that say so, if the table has any."""
+    indices = {axis: i for axis, i in indices.items() if _are_whole(column(i))}
+    if len(coordinates) == 2 and 2 not in coordinates and 2 in indices:
+        coordinates = coordinates | {2: indices[2]}  # x, y and a layer
+    candidates = [list(c.values()) for c in (coordinates, indices) if len(c) > 1]
+    candidates += [c[:2] for c in candidates if len(c) == 3]
+    lone = not candidates and len(coordinates) == 1 and (shape is None or len(shape) == 1)
+    partial = None
+    for used in [list(coordinates.values())] if lone else candidates:
+        points = np.column_stack([column(i) for i in used])
+        counted = set(used) <= set(indices.values())
+        lattice = find_lattice(points, np.ones(len(used)) if counted else None)
+        if lattice is None:
+            continue
+        counts = all(
+            (a.step == 1 and a.start in (-0.5, 0.5)) or math.isnan(a.step) for a in lattice.axes
+        )
+        if counts or set(used) & set(indices.values()):
+            lattice = lattice._replace(axes=[Axis()] * len(used))
+        if len(used) == 3 and lattice.shape[0] == 1:
+            lattice = Lattice(lattice.places, lattice.shape[1:], lattice.axes[:2])
+        if lattice.is_full and not (counted and shape and math.prod(shape) > len(points)):
+            return lattice, used
+        if counted and shape is not None and len(shape) == len(used):
+            lattice = _within(points, shape) or lattice
+        if partial is None or math.prod(lattice.shape) < math.prod(partial[0].shape):
+            partial = lattice, used
+    if partial is None:
+        if candidates:
             raise refusal(path, "its points do not fill an even grid; interpolate them onto one")
-        table, stated = table[grid[0]], grid[1]
-        shape = settle_shape(path, stated[1:] if stated[:-2] == (1,) else stated, shape)
+        return None, []
     if shape is None:
-        cause = f"lists {len(table)} cells but no grid; give shape as (ny, nx) or (nz, ny, nx)"
+        grid = partial[0].shape
+        cause = f"its points fill only {len(partial[0].places)} cells of an even grid {grid}"
+        raise refusal(path, f"{cause}; add the rest, or give shape={grid} to make them inactive")
+    return partial
+
+
+def _within(indices: Reals, shape: Shape) -> Lattice | None:
+    """Place indices `(n, axes)` in the caller's grid, if they show whether they count from 0."""
+    low, high, sizes = indices.min(), indices.max(axis=0), np.array(shape[::-1])
+    first = 0 if low == 0 else 1
+    if low < 0 or (high - first >= sizes).any() or (first == 1 and (high < sizes).all()):
+        return None
+    places = np.ravel_multi_index(tuple((indices - first).astype(int).T[::-1]), shape)
+    return Lattice(places, shape, [Axis()] * len(shape))
+
+
+def _require_grid(path: Path, rows: int, shape: Shape | None) -> Shape:
+    if shape is None:
+        cause = f"lists {rows} cells but no grid; give shape as (ny, nx) or (nz, ny, nx)"
         raise refusal(path, cause)
-    if math.prod(shape) != len(table):
-        cause = f"lists {len(table)} cells, but a grid of shape {shape} has {math.prod(shape)}"
+    if math.prod(shape) != rows:
+        cause = f"lists {rows} cells, but a grid of shape {shape} has {math.prod(shape)}"
         raise refusal(path, f"{cause}; correct one of them")
-    columns = {
-        (key if names.count(key) == 1 else f"{key}_{i + 1}"): i
-        for i, key in enumerate(names)
-        if i not in coordinates
-    }
-    parts = [table[:, columns[key]].reshape(shape) for key in choose(path, columns, name)]
-    return combine(path, parts, extent)
+    return shape

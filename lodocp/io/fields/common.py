@@ -29,12 +29,14 @@ class Field:
         dimension: The number of spatial axes.
         extent: The bounds, where the file states them.
         colours: Whether the values are colours, packed as 0xRRGGBB.
+        no_data: The values that, as the file states, mark a cell without data. NaN always does.
     """
 
     values: Stored
     dimension: int
     extent: Extent | None = None
     colours: bool = False
+    no_data: tuple[float, ...] = ()
 
 
 class FileContentError(ValueError):
@@ -118,6 +120,13 @@ def combine(path: Path, parts: list[Stored], extent: Extent | None = None) -> Fi
         )
         raise refusal(path, cause)
     return Field(np.stack(parts[: first.ndim]), first.ndim, extent)
+
+
+def combine_fields(path: Path, parts: list[Field]) -> Field:
+    """Return the only field, or the diagonal tensor of three."""
+    if len(parts) == 1:
+        return parts[0]
+    return combine(path, [part.values for part in parts], parts[0].extent)
 
 
 def diagonal(path: Path, blocks: Stored, name: str | None) -> Field:

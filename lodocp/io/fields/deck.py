@@ -15,6 +15,7 @@ MAX_INCLUDE_DEPTH = 32
 MAX_INCLUDES = 10_000
 
 _KEYWORD = re.compile(r"\s*([A-Za-z][\w+-]*?)(?=\s|/|--|$)")
+_SKIP = re.compile(r"\s*(SKIP(?:[13]00)?(?=\s*(?:--|/|$))|ENDSKIP\b)", re.I)
 _ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|(--|/)|((?:(?!--)[^\s/,])+)""")
 _BARE_PATH = re.compile(r"\s*([^\s'\"/-]\S*?|/\S+?)\s*/?\s*(?:--.*|(?<=\s/)\s.*)?$")
 
@@ -35,6 +36,14 @@ class Record:
     def refusal(self, cause: str) -> ValueError:
         """Return an error that names this record's keyword and line."""
         return refusal(self.path, f"{self.keyword} {cause}", self.line)
+
+    def expanded(self) -> list[str]:
+        """Return a short record's items with the repeat counts written out, "" for a default."""
+        result: list[str] = []
+        for item in self.items:
+            match = re.fullmatch(r"(\d?)\*(.*)", item)
+            result += [match[2]] * int(match[1] or 1) if match else [item.strip()]
+        return result
 
     def numbers(self) -> Reals:
         """Return the items as numbers, with `n*value` written out."""
@@ -67,11 +76,14 @@ class Deck:
         self._aliases: dict[str, str] = {}
         self._open: list[Path] = []
         self._includes = 0
+        self._skip = (
+            "SKIP100"  # Each simulator skips only its own blocks; COMPS calls for the other.
+        )
 
     def keywords(self, path: Path, text: str) -> Iterator[tuple[Record, list[Record]]]:
         """Yield each keyword, as a record without items, and its records if it is a known one."""
         self._open.append(path.resolve())
-        lines = enumerate(text.split("\n"), 1)
+        lines = self._unskipped(text)
         for number, line in lines:
             match = _KEYWORD.match(line)
             if match is None:
@@ -80,6 +92,8 @@ class Deck:
             records = self._records(head, line[match.end() :], lines)
             if head.keyword == "ENDINC":
                 break
+            if head.keyword == "COMPS":
+                self._skip = "SKIP300"
             if head.keyword == "INCLUDE":
                 included = self._locate(records[0])
                 yield from self.keywords(included, read_text(included))
@@ -89,12 +103,20 @@ class Deck:
                 yield head, records
         self._open.pop()
 
+    def _unskipped(self, text: str) -> Lines:
+        """Yield the numbered lines outside SKIP blocks, which may also lie within a keyword."""
+        skipping = False
+        for number, line in enumerate(text.split("\n"), 1):
+            if mark := _SKIP.match(line):
+                word = mark[1].upper()
+                skipping = word != "ENDSKIP" and (skipping or word in ("SKIP", self._skip))
+            elif not skipping:
+                yield number, line
+
     def _records(self, head: Record, rest: str, lines: Lines) -> list[Record]:
         keyword, records = head.keyword, []
         if keyword == "TITLE" and not rest.partition("--")[0].strip():
             next((line for _, line in lines if line.partition("--")[0].strip()), None)
-        elif keyword in ("SKIP", "SKIP100", "SKIP300"):
-            next((line for _, line in lines if line.upper().split()[:1] == ["ENDSKIP"]), None)
         elif keyword in self._single or keyword in ("RPTGRID", "RPTGRIDL", "RPTINIT"):
             records.append(_record(head, rest, lines))
         elif keyword in self._multiple:
@@ -146,7 +168,7 @@ def _items(line: str, is_path: bool) -> tuple[list[str], bool]:
         return [match[1]], "/" in line[match.end(1) :].partition("--")[0]
     if "'" not in line and '"' not in line:
         data, slash, _ = line.partition("--")[0].partition("/")
-        return data.split(), bool(slash)
+        return data.replace(",", " ").split(), bool(slash)
     items: list[str] = []
     for single, double, end, word in _ITEM.findall(line):
         if end:

@@ -3,8 +3,9 @@
 import math
 import re
 import warnings
-from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.io.fields.common import (
@@ -19,15 +20,11 @@ from lodocp.io.fields.common import (
 )
 from lodocp.io.fields.deck import Deck, Record
 from lodocp.io.fields.eclipse_grid import GEOMETRY, box_extent
-from lodocp.io.fields.text import to_number
+from lodocp.io.fields.eclipse_steps import OPERATIONS, WHOLE, Step, evaluate, operation_steps
 
 SUFFIXES = (".grdecl", ".inc", ".ecl")
 
 _FIELDS = (*PERMEABILITIES, "PORO", "NTG")
-_OPERATIONS = (
-    *("COPY", "MULTIPLY", "EQUALS", "ADD", "MINVALUE", "MAXVALUE", "COPYBOX", "OPERATE"),
-    *("COPYREG", "MULTIREG", "EQUALREG", "ADDREG", "OPERATER"),
-)
 _REFUSED = (
     *("CARFIN", "RADFIN", "RADFIN4", "REFINE", "COARSEN", "RADIAL", "SPIDER", "DUALPORO"),
     *("DUALPERM", "GDFILE", "IMPORT", "PERMXY", "PERMYZ", "PERMZX"),
@@ -37,7 +34,7 @@ _LATER_SECTIONS = ("PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE")
 _SIGNATURE = re.compile(
     r"^[ \t]*(PERM[XYZ]|PORO|NTG|DIMENS|SPECGRID|INCLUDE|RUNSPEC)(?=\s|--|$)", re.I | re.M
 )
-_CLOSING_SLASH = re.compile(r"/(?<![^\s\d.']/)(?=\s|--|$)")
+_CLOSING_SLASH = re.compile(r"/(?<![^\s\d.,']/)(?=\s|--|$)")
 
 
 def is_deck(path: Path, text: str) -> bool:
@@ -49,84 +46,82 @@ def is_deck(path: Path, text: str) -> bool:
     return bool((closed or suffix in (*SUFFIXES, ".data")) and _SIGNATURE.search(text))
 
 
-@dataclass(frozen=True)
-class _Array:
-    """An array as the factor times a record, unless a keyword that is not honoured touched it."""
-
-    record: Record
-    factor: float = 1.0
-    fault: str = ""
-
-    def values(self) -> Reals:
-        if self.fault:
-            raise self.record.refusal(f"{self.fault}; export the final array in full")
-        return self.record.numbers() * self.factor
-
-
 def read_eclipse(path: Path, text: str, name: str | None, shape: Shape | None) -> Field:
-    """Read the permeability, or a named array, as `[k, j, i]`."""
+    """Read the permeability, or a named array, as `[k, j, i]`, with NaN where ACTNUM is 0."""
     wanted = None if name is None else name.upper()
-    arrays, stated = _interpret(path, text, wanted)
-    if "ACTNUM" in arrays and (inactive := int((arrays["ACTNUM"].values() == 0).sum())):
-        cause = f"makes {inactive} cells inactive, which is not supported; fill them and remove it"
-        raise arrays["ACTNUM"].record.refusal(cause)
-    keys = choose(path, [key for key in arrays if key in (*_FIELDS, wanted)], name)
-    parts = [arrays[key].values() for key in keys]
+    steps, stated = _interpret(path, text, wanted)
+    last = {step.target: step.record for step in steps}
+    keys = choose(path, [key for key in last if key in (*_FIELDS, wanted)], name)
     grid = shape if stated is None else settle_shape(path, stated, shape)
     if grid is None:
-        cause = f"has {parts[0].size} values but no DIMENS or SPECGRID; give shape as (nz, ny, nx)"
-        raise arrays[keys[0]].record.refusal(cause)
-    for key, part in zip(keys, parts, strict=True):
-        if part.size != math.prod(grid):
-            cause = f"has {part.size} values, but a grid of shape {grid} has {math.prod(grid)}"
-            raise arrays[key].record.refusal(f"{cause} cells; correct one of them")
+        raise last[keys[0]].refusal("has no DIMENS or SPECGRID; give shape as (nz, ny, nx)")
+    check_count(path, math.prod(grid))
+    masked = "ACTNUM" in last and wanted != "ACTNUM"
+    arrays = evaluate(steps, [*keys, *["ACTNUM"] * masked], stated or grid)
+    active = arrays["ACTNUM"] != 0 if masked else np.True_
+    for key in keys:
+        if unset := int((np.isnan(arrays[key]) & active).sum()):
+            raise last[key].refusal(f"leaves {unset} active cells without {key}; give them a value")
     extent = None
     try:
         if len(grid) == 3 and stated in (None, grid):
-            geometry = {k: (a.record, a.values()) for k, a in arrays.items() if k in GEOMETRY}
-            extent = box_extent(geometry, grid)
+            extent = box_extent(_geometry(steps, grid), grid)
     except ValueError as error:
         if shape is None:
             raise ValueError(f"{error}, or give shape={grid} to ignore the geometry") from None
-    return combine(path, [part.reshape(grid) for part in parts], extent)
+    parts = [np.where(active, arrays[key], np.nan).reshape(grid) for key in keys]
+    return combine(path, parts, extent)
 
 
-def _interpret(path: Path, text: str, wanted: str | None) -> tuple[dict[str, _Array], Shape | None]:
-    """Return the arrays that a deck defines, and its shape `(nz, ny, nx)` if it states one."""
+def _geometry(steps: list[Step], grid: Shape) -> dict[str, tuple[Record, Reals]]:
+    """Return the values that each keyword of the geometry has, and its last record."""
+    geometry = {}
+    for key, record in {s.target: s.record for s in steps if s.target in GEOMETRY}.items():
+        if key in ("DX", "DY", "DZ", "TOPS"):
+            values = evaluate(steps, [key], grid)[key]
+            geometry[key] = record, values[~np.isnan(values)]
+        elif record.keyword == key:
+            geometry[key] = record, record.numbers()
+        else:
+            raise record.refusal(f"changes {key}, which is not supported; export it in full")
+    return geometry
+
+
+def _interpret(path: Path, text: str, wanted: str | None) -> tuple[list[Step], Shape | None]:
+    """Return the steps that build a deck's arrays, and its shape `(nz, ny, nx)` if it has one."""
     known = {*_FIELDS, *GEOMETRY, "ACTNUM", wanted or ""}
-    deck = Deck(path, {*known, "DIMENS", "SPECGRID"}, _OPERATIONS)
-    arrays: dict[str, _Array] = {}
-    shape, box, ignored = None, None, set()
+    deck = Deck(path, {*known, "DIMENS", "SPECGRID", "BOX"}, OPERATIONS)
+    steps: list[Step] = []
+    seen: set[str] = set()
+    shape, box = None, WHOLE
     for head, records in deck.keywords(path, text):
         keyword = head.keyword
-        if keyword == "END" or (keyword in _LATER_SECTIONS and wanted in (None, *arrays)):
+        if keyword == "END" or (keyword in _LATER_SECTIONS and wanted in (None, *seen)):
             break
         if keyword in _REFUSED:
             raise head.refusal("is not supported; export the arrays on a plain Cartesian grid")
         if keyword in ("DIMENS", "SPECGRID"):
             shape = _dimensions(records[0], shape)
-        elif keyword in ("BOX", "ENDBOX"):
-            box = head if keyword == "BOX" else None
-        elif keyword in _OPERATIONS:
-            _operate(arrays, records, shape, box)
+        elif keyword == "BOX":
+            box = (*records[0].expanded(), *WHOLE)[:6]
+        elif keyword in ("ENDBOX", "EDIT", *_LATER_SECTIONS):
+            box = WHOLE
+        elif keyword in OPERATIONS:
+            steps += (changes := operation_steps(records, box))
+            seen.update(step.target for step in changes)
         elif keyword in known:
-            arrays[keyword] = _unsupported(box, keyword) if box else _Array(records[0])
-        elif _FLOW_ONLY.fullmatch(keyword):
-            ignored.add(keyword)
-    if ignored:
-        cause = f"{', '.join(sorted(ignored))} act on a simulator's flow and are not applied"
-        warnings.warn(str(refusal(path, cause)), stacklevel=4)
-    if not any(key in arrays for key in (*_FIELDS, wanted)):
+            steps.append(Step(records[0], keyword, box))
+        seen.add(keyword)
+    if ignored := sorted(key for key in seen - known if _FLOW_ONLY.fullmatch(key)):
+        cause = f"{', '.join(ignored)} act on a simulator's flow and are not applied"
+        warnings.warn(str(refusal(path, cause)), stacklevel=6)
+    if not seen & {*_FIELDS, wanted}:
         raise refusal(path, f"has none of {', '.join(_FIELDS)}; give the keyword to read as name")
-    return arrays, shape
-
-
-def _unsupported(record: Record, target: str, how: str = "") -> _Array:
-    return _Array(record, fault=f"{how}changes {target}, which is not supported")
+    return steps, shape
 
 
 def _dimensions(record: Record, earlier: Shape | None) -> Shape:
-    items = _expanded(record.items)
+    items = record.expanded()
     if len(items) < 3 or not all(re.fullmatch(r"0*[1-9]\d{0,17}", item) for item in items[:3]):
         raise record.refusal("needs three positive integers; write nx ny nz /")
     shape = tuple(int(item) for item in reversed(items[:3]))
@@ -136,38 +131,3 @@ def _dimensions(record: Record, earlier: Shape | None) -> Shape:
     if [item.upper() for item in items[4:5]] == ["T"]:
         raise record.refusal("declares a radial grid; export a Cartesian one")
     return shape
-
-
-def _expanded(items: list[str]) -> list[str]:
-    """Write out the repeat counts of a short record, with "" for a default."""
-    result: list[str] = []
-    for item in items:
-        match = re.fullmatch(r"(\d?)\*(.*)", item)
-        result += [match[2]] * int(match[1] or 1) if match else [item.strip()]
-    return result
-
-
-def _operate(
-    arrays: dict[str, _Array], records: list[Record], shape: Shape | None, box: Record | None
-) -> None:
-    """Apply COPY or MULTIPLY to whole arrays, and mark the targets of anything else."""
-    whole = [str(end) for n in reversed(shape or ()) for end in (1, n)] or [""] * 6
-    ranges = whole
-    for record in records:
-        first, second, *limits = _expanded(record.items) + [""] * 7
-        # A range that is left out carries over from the record before.
-        ranges = [new or old for new, old in zip(limits, ranges, strict=False)]
-        target = (second if record.keyword.startswith("COPY") else first).upper()
-        source, factor = arrays.get(first.upper()), to_number(second)
-        if box or record.keyword not in ("COPY", "MULTIPLY"):
-            arrays[target] = _unsupported(box or record, target)
-        elif ranges != whole:
-            arrays[target] = _unsupported(record, target, "on a part of the grid ")
-        elif source is None:
-            arrays[target] = _Array(record, fault=f"uses {first}, which has no values there")
-        elif record.keyword == "COPY":
-            arrays[target] = source
-        elif factor is None or not math.isfinite(factor):
-            raise record.refusal(f"has the factor {second!r}; write a number")
-        else:
-            arrays[target] = replace(source, factor=source.factor * factor)

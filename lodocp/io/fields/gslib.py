@@ -1,11 +1,12 @@
 """GSLIB (Geo-EAS) files: a header that names the variables, then one row a cell, x fastest."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from lodocp.io.fields.columns import from_columns
-from lodocp.io.fields.common import Field, Shape, refusal, settle_shape
+from lodocp.io.fields.common import Field, Shape, check_count, refusal, settle_shape
 from lodocp.io.fields.text import is_missing, line_finder, to_number, to_numbers
 from lodocp.raster import Extent
 
@@ -66,7 +67,14 @@ def _classic_header(title: str, lines: list[tuple[int, str]]) -> Header | None:
         or re.search(rf"\({_SIZES}\)", title)
     )
     sizes = tuple(int(n) for n in match.groups() if n) if match else ()
-    return Header(names, lines[len(names)][0], sizes)
+    # After the count may come nx ny nz, the first cell's centre, the spacing and the realizations.
+    grid = [to_number(word) for word in lines[0][1].split()[1:11]]
+    numbers = [number for number in grid[:9] if number is not None]
+    if len(numbers) < 9 or tuple(numbers[:3]) != sizes:
+        return Header(names, lines[len(names)][0], sizes)
+    along = zip(sizes, numbers[3:6], numbers[6:], strict=True)
+    extent = tuple((centre - h / 2, centre + (n - 0.5) * h) for n, centre, h in along)
+    return Header(names, lines[len(names)][0], sizes, extent)
 
 
 def _grid_header(lines: list[tuple[int, str]]) -> Header | None:
@@ -90,6 +98,7 @@ def read_gslib(
     path: Path, text: str, header: Header, name: str | None, shape: Shape | None
 ) -> Field:
     """Read one variable of a GSLIB file."""
+    check_count(path, math.prod(header.sizes))
     words: list[str] = []
     lines, widths = [], []
     for number, line in enumerate(text.split("\n")[header.length :], header.length + 1):
@@ -98,7 +107,7 @@ def read_gslib(
             words += parts
             lines.append(number)
             widths.append(len(parts))
-    values = to_numbers(path, words, line_finder(lines, widths))
+    values = to_numbers(path, words, line_finder(lines, widths), gaps=True)
     count = len(header.names)
     for number, width in zip(lines, widths, strict=True):
         if width % count:
@@ -112,4 +121,9 @@ def read_gslib(
             extent = header.extent[: len(shape)]
             if not all(lo < hi for lo, hi in extent):
                 raise refusal(path, "the spacing in its header is not positive; correct it")
-    return from_columns(path, values.reshape(-1, count), header.names, name, shape, extent)
+    table, names = values.reshape(-1, count), header.names
+    cells = math.prod(header.sizes)
+    if header.sizes and len(table) > cells and len(table) % cells == 0:  # several realizations
+        names = [f"{key}_{i + 1}" for i in range(len(table) // cells) for key in names]
+        table = table.reshape(-1, cells, count).swapaxes(0, 1).reshape(cells, -1)
+    return from_columns(path, names, lambda i: table[:, i], name, shape, extent)

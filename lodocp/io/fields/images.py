@@ -1,15 +1,16 @@
-"""PNG and TIFF images. The top row becomes the highest y, and the first page the lowest z."""
+"""PNG, JPEG, BMP and TIFF. The top row becomes the highest y, and the first page the lowest z."""
 
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import tifffile
-from PIL import Image, ImageOps
+from PIL import BmpImagePlugin, Image, ImageOps, JpegImagePlugin, PngImagePlugin
 
+from lodocp.io.fields import geotiff
 from lodocp.io.fields.common import (
     Field,
     Shape,
@@ -20,18 +21,31 @@ from lodocp.io.fields.common import (
     settle_shape,
 )
 
+_PICTURES: dict[str, Callable[[Path], Image.Image]] = {
+    "PNG": PngImagePlugin.PngImageFile,
+    "JPEG": JpegImagePlugin.JpegImageFile,
+    "BMP": BmpImagePlugin.BmpImageFile,
+}
 
-def read_png(path: Path, shape: Shape | None, by_colour: bool) -> Field:
-    """Read grey levels, or the indices of a coloured palette unless colours are asked for."""
-    with decoding(path, "PNG"):
-        with path.open("rb") as file:
-            width, height, depth, kind = struct.unpack(">16xIIBB", file.read(26))
-        check_count(path, width * height)
+
+def read_picture(path: Path, form: str, shape: Shape | None, by_colour: bool) -> Field:
+    """Read grey levels, or the indices of a coloured palette unless colours are asked for.
+
+    `form` is PNG, JPEG or BMP.
+    """
+    with decoding(path, form):
+        depth, kind = 8, 0
+        if form == "PNG":
+            with path.open("rb") as file:
+                depth, kind = struct.unpack(">24xBB", file.read(26))
         if depth == 16 and kind != 0:  # Pillow would keep only the upper 8 bits
             raise refusal(path, "has 16-bit colour or alpha; save it as plain 16-bit grey")
-        with Image.open(path) as opened:
+        with _PICTURES[form](path) as opened:  # Image.open has a lower limit of its own.
+            check_count(path, math.prod(opened.size))
             if getattr(opened, "n_frames", 1) > 1:
                 raise refusal(path, "is animated; save a stack as a multi-page TIFF")
+            if opened.mode == "CMYK":
+                raise refusal(path, "has CMYK colours; save it as grey or RGB")
             image = ImageOps.exif_transpose(opened)
         pixels = np.asarray(image)
         if kind == 0 and depth in (2, 4) and not by_colour:  # Pillow stretches these to 0..255.
@@ -48,7 +62,8 @@ def read_png(path: Path, shape: Shape | None, by_colour: bool) -> Field:
 def read_tiff(path: Path, shape: Shape | None, by_colour: bool) -> Field:
     """Read the stored numbers of one page or of a stack of them."""
     with decoding(path, "TIFF"), _silent_tifffile(), tifffile.TiffFile(path) as file:
-        series = [s for s in file.series if not s.keyframe.is_reduced]
+        whole = [s for s in file.series if not s.keyframe.is_reduced]
+        series = [s for s in whole if not s.keyframe.is_mask]
         first = series[0]
         page = first.keyframe
         check_count(path, sum(math.prod(s.shape) for s in series) // page.samplesperpixel)
@@ -60,9 +75,10 @@ def read_tiff(path: Path, shape: Shape | None, by_colour: bool) -> Field:
         alphas = sum(extra in (1, 2) for extra in page.extrasamples)
         if page.samplesperpixel - alphas > 1 and page.photometric != tifffile.PHOTOMETRIC.RGB:
             raise refusal(path, "has channels that are not RGB; save one channel of it")
-    return _upright(
-        path, *_flattened(path, pixels[0] if len(pixels) == 1 else pixels, by_colour), shape
-    )
+        values, colours = _flattened(path, pixels[0] if len(pixels) == 1 else pixels, by_colour)
+        for mask in (s for s in whole if s.keyframe.is_mask and s.shape == values.shape[-2:]):
+            values = np.where(mask.asarray(), values, np.nan)
+        return geotiff.georeferenced(path, values, colours, geotiff.read_tags(page), shape)
 
 
 @contextmanager

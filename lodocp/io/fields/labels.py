@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.io.fields.cells import Cells
-from lodocp.io.fields.columns import coordinate_columns
 from lodocp.io.fields.common import refusal
+from lodocp.io.fields.geometry import Axis, axis_through
 from lodocp.io.fields.text import is_missing, to_number
 
 _INDEX_NAMES = ("index", "id", "row", "y", "y/x", "y\\x", "unnamed: 0")
@@ -20,6 +20,32 @@ def drop_labels(path: Path, cells: Cells) -> None:
     _drop_column_numbers(path, cells)
     if cells.widths[0] > 1 and _has_row_labels(path, cells):
         _drop_column(cells, 0)
+
+
+def take_coordinates(path: Path, cells: Cells) -> list[Axis] | None:
+    """Remove the x above and the y beside a pivot table, whose corner is no number; return them."""
+    width, corner = cells.widths[0], cells.words[0]
+    if min(width, len(cells.lines)) < 4 or re.match(r"[-+.,]*\d", corner):
+        return None
+    x, y, below = (
+        np.array([to_number(word.replace(",", ".")) for word in words], dtype=float)
+        for words in (
+            cells.words[1:width],
+            cells.words[width::width],
+            cells.words[width + 1 : 2 * width],
+        )
+    )
+    steps = [np.diff(x), np.diff(y)]
+    if not all(step[0] and np.allclose(step, step[0], rtol=0.01, atol=0) for step in steps):
+        return None
+    if np.allclose(np.diff(below), steps[0]):  # The field itself is linear.
+        return None
+    cells.words = cells.words[width:]
+    del cells.lines[0], cells.widths[0]
+    _drop_column(cells, 0)
+    if all(c[0] in (0, 1) and step[0] == 1 for c, step in zip((x, y), steps, strict=True)):
+        return [Axis(), Axis()]  # These only count the columns and rows.
+    return [axis_through(path, "x", x, None), axis_through(path, "y", y, None)]
 
 
 def _drop_spacers(cells: Cells) -> None:
@@ -61,7 +87,7 @@ def _has_row_labels(path: Path, cells: Cells) -> bool:
             raise refusal(path, cause, cells.lines[0])
         return True
     if len(header) == width:
-        indexed = header[0].lower() in _INDEX_NAMES and not coordinate_columns(header)
+        indexed = header[0].lower() in _INDEX_NAMES
     else:  # R leaves the corner out: V1 V2 ...
         indexed = len(header) == width - 1 > 1 and all(re.search(r"\d$", word) for word in header)
     return indexed and _counts_up(first)

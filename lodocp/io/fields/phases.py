@@ -48,12 +48,12 @@ def map_phases(path: Path, field: Field, table: dict[float, float], by_colour: b
     if by_colour and not field.colours:
         raise refusal(path, "holds numbers, not colours; use numbers as the labels of phases")
     labels = np.unique(field.values)
-    if field.values.dtype == np.float32:
+    if field.values.dtype.name == "float32":
         table = {float(np.float32(label)): value for label, value in table.items()}
     known = table if by_colour == field.colours else {}
     unknown = [label for label in labels.tolist() if label not in known]
     if unknown:
-        shown = [f"#{v:06x}" if field.colours else f"{v:.12g}" for v in unknown]
+        shown = [f"#{int(v):06x}" if field.colours else f"{v:.12g}" for v in unknown]
         kind = "colours" if field.colours else "labels"
         raise refusal(path, f"the {kind} {listing(shown)} have no value; give each one in phases")
     values = np.array([table[label] for label in labels.tolist()])

@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PLAIN = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\u2212": "-", "\x1a": ""}
+_GAP = re.compile(r"[+-]?nan|#?n/a|na", re.I)
 _MISSING = re.compile(r"[+-]?(nan|inf(inity)?)|n/?a|n\.a\.|null|none|missing|#.*|[-?*.]+", re.I)
 
 
@@ -36,8 +37,8 @@ def read_text(path: Path) -> str:
         # Digits and separators are the same in all legacy code pages.
         text = data.decode("latin-1") if encoding == "utf-8" else "\0"
     if re.search(r"[\0-\x08]", text[:4096]) or "\0" in text:
-        formats = "text, CSV, Eclipse keywords, GSLIB, .npy, .npz, .mat, PNG or TIFF"
-        raise refusal(path, f"is damaged or in an unknown binary format; save it as {formats}")
+        cause = "is damaged or in an unknown binary format; if it is raw numbers, give dtype"
+        raise refusal(path, f"{cause} and shape")
     for old, new in _PLAIN.items():
         text = text.replace(old, new)
     return text
@@ -67,8 +68,13 @@ def is_missing(word: str) -> bool:
     return _MISSING.fullmatch(word) is not None
 
 
-def to_numbers(path: Path, words: list[str], line_of: Callable[[int], int]) -> Reals:
-    """Return the finite values of words, or refuse the first bad one on `line_of(its index)`."""
+def to_numbers(
+    path: Path, words: list[str], line_of: Callable[[int], int], *, gaps: bool = False
+) -> Reals:
+    """Return the finite values of words, or refuse the first bad one on `line_of(its index)`.
+
+    With `gaps`, the words for "not a number" and "not available" give NaN.
+    """
     try:
         values = np.fromiter(map(float, words), float, len(words))
         if "_" in "".join(words):
@@ -76,14 +82,21 @@ def to_numbers(path: Path, words: list[str], line_of: Callable[[int], int]) -> R
     except ValueError:
         values = np.array([to_number(word) for word in words], dtype=float)
     finite = np.isfinite(values)
+    if gaps:
+        for index in np.flatnonzero(~finite).tolist():
+            if not _GAP.fullmatch(words[index].strip()):
+                break
+            finite[index] = True
     if finite.all():
         return values
     index = int(finite.argmin())
     word = words[index].strip()
+    otherwise = ", or NaN for no data" if gaps else ""
     if not word:
-        cause = "a cell is empty; give every cell a value"
+        cause = f"a cell is empty; give every cell a value{otherwise}"
     elif is_missing(word):
         cause = f"{word!r} marks a missing or infinite value; give every cell a finite value"
+        cause += otherwise
     else:
         cause = f"{word[:40]!r} is not a finite number; correct it, or make the line a comment"
     raise refusal(path, cause, line_of(index))
@@ -92,13 +105,3 @@ def to_numbers(path: Path, words: list[str], line_of: Callable[[int], int]) -> R
 def line_finder(lines: list[int], widths: list[int]) -> Callable[[int], int]:
     """Return the map from a word's index to its line, given the words on each line."""
     return lambda index: lines[int(np.searchsorted(np.cumsum(widths), index, side="right"))]
-
-
-def line_with(text: str, value: float) -> int | None:
-    """Return the first line, comments aside, on which a value is written."""
-    for number, line in enumerate(text.split("\n"), 1):
-        if not re.match(r"\s*(#|%|--|[^\W\d])", line):
-            words = re.split(r"[\s,;|*/\"]+", line) + re.split(r"[\s;]+", line.replace(",", "."))
-            if value in map(to_number, words):
-                return number
-    return None

@@ -1,0 +1,163 @@
+"""From what a file says of its axes to values `[z, y, x]` that rise along each, and an extent."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lodocp.arrays import Indices, Reals
+from lodocp.io.fields.common import Field, Shape, Stored, check_count, refusal, settle_shape
+
+
+class Axis(NamedTuple):
+    """The outer face of the first cell and the signed width of a cell; NaN where unknown."""
+
+    start: float = math.nan
+    step: float = math.nan
+
+
+class Lattice(NamedTuple):
+    """An even grid, and the cells of it at whose centres some points lie.
+
+    Attributes:
+        places: `(points,)`, each point's position in the grid, x fastest.
+        shape: The cells along z, y and x.
+        axes: In x, y, z order.
+    """
+
+    places: Indices
+    shape: Shape
+    axes: list[Axis]
+
+    @property
+    def is_full(self) -> bool:
+        """Whether every cell has a point."""
+        return len(self.places) == math.prod(self.shape)
+
+    def filled(self, path: Path, values: Stored) -> Stored:
+        """Return values `(..., points)` as `(..., *shape)`, with NaN where there is no point."""
+        check_count(path, math.prod(self.shape))
+        grid = np.full((*values.shape[:-1], math.prod(self.shape)), np.nan)
+        grid[..., self.places] = values
+        return grid.reshape(*values.shape[:-1], *self.shape)
+
+
+def find_lattice(points: Reals, widths: Reals | None = None) -> Lattice | None:
+    """Return the even grid that has distinct points `(n, axes)` as centres, if there is one.
+
+    Without the cells' `widths`, `(axes,)`, the nearest coordinates count as neighbours.
+    """
+    if not np.isfinite(points).all():
+        return None
+    indices, axes = [], []
+    for number, column in enumerate(points.T.astype(float)):
+        low, span = column.min(), np.ptp(column)
+        width = math.nan if widths is None else widths[number]
+        gaps = np.diff(np.unique(column))
+        gaps = gaps[gaps > 1e-3 * (gaps.max(initial=0) if widths is None else width)]
+        if gaps.size == 0:
+            indices.append(np.zeros(len(column), int))
+            axes.append(Axis(low - width / 2, width))
+            continue
+        if widths is None:
+            width = gaps[gaps < 1.5 * gaps.min()].mean()
+        step = span / max(np.rint(gaps / width).sum(), 1)
+        if np.abs(gaps / step - np.rint(gaps / step)).max() > 0.05:
+            return None
+        index = np.rint((column - low) / step)
+        if np.abs(column - low - index * step).max() > 0.25 * step:
+            return None
+        indices.append(index.astype(int))
+        axes.append(Axis(low - step / 2, step))
+    shape = tuple(int(index.max()) + 1 for index in indices[::-1])
+    if math.prod(shape) >= 2**62:
+        return None
+    places = np.ravel_multi_index(indices[::-1], shape)
+    return Lattice(places, shape, axes) if len(np.unique(places)) == len(places) else None
+
+
+def axis_through(
+    path: Path, label: str, coordinates: Stored, shape: Shape | None, *, faces: bool = False
+) -> Axis:
+    """Return the axis with these cell centres or faces. With `shape` they may be uneven."""
+    if len(coordinates) < 2:
+        return Axis()
+    rounding = np.spacing(np.abs(coordinates).max()) if coordinates.dtype.kind == "f" else 0
+    exact = coordinates.astype(float)
+    step = (exact[-1] - exact[0]) / (len(exact) - 1)
+    if not (np.diff(exact) * step > 0).all():
+        raise refusal(path, f"the coordinates along {label} are not in order; sort them")
+    if np.abs(exact - np.linspace(exact[0], exact[-1], len(exact))).max() > max(
+        0.02 * abs(step), 2 * rounding
+    ):
+        require_shape(path, f"its cells are of unequal size along {label}", shape)
+        return Axis(step=step)
+    return Axis(exact[0] - (0 if faces else step / 2), step)
+
+
+def require_shape(path: Path, cause: str, shape: Shape | None) -> None:
+    """Refuse a geometry that is no box of equal cells, unless `shape` asks for the values alone."""
+    if shape is None:
+        raise refusal(path, f"{cause}; resample the field, or give shape to ignore the geometry")
+
+
+def placed(path: Path, values: Stored, axes: Sequence[Axis], shape: Shape | None) -> Field:
+    """Return the field of values `(*cells)` or `(entries, *cells)` on axes in x, y, z order."""
+    count = len(axes)
+    values = np.flip(values, tuple(-1 - a for a, axis in enumerate(axes) if axis.step < 0))
+    stated = values.shape[-count:]
+    grid = settle_shape(path, stated, shape)
+    if len(grid) < count:  # The caller leaves out axes of one cell.
+        kept = [a for a in range(count) if stated[-1 - a] > 1]
+    else:
+        kept = list(range(count))
+    if tuple(stated[-1 - a] for a in reversed(kept)) != grid:
+        if values.ndim > count:
+            raise refusal(path, f"holds a tensor on a grid {stated}; leave shape out")
+        return Field(values.reshape(grid), len(grid))
+    ends = np.sort([(axes[a].start, axes[a].start + stated[-1 - a] * axes[a].step) for a in kept])
+    extent = tuple((lo, hi) for lo, hi in ends.tolist()) if np.isfinite(ends).all() else None
+    values = values[kept].reshape(-1, *grid) if values.ndim > count else values.reshape(grid)
+    return Field(values, len(grid), extent)
+
+
+def placed_along(
+    path: Path, values: Stored, corner: Reals, steps: Reals, shape: Shape | None
+) -> Field:
+    """Return the field of values whose last axes may run along any coordinate axes.
+
+    Args:
+        path: The file, for messages.
+        values: `(*cells)`, or `(entries, *cells)` with an entry for each coordinate.
+        corner: `(coordinates,)`, the outer corner of the first cell.
+        steps: `(axes, coordinates)`, the edges of a cell, that of the fastest axis first.
+        shape: The caller's.
+    """
+    count, lengths = len(steps), np.abs(steps)
+    along = lengths.argmax(axis=1)
+    if len(set(along)) < count or ((lengths > 1e-6 * lengths.max(1)[:, None]).sum(1) != 1).any():
+        require_shape(path, "its grid is rotated, sheared or flat", shape)
+        unplaced = [Axis(step=step) for step in np.diag(steps)]
+        return placed(path, values[:count] if values.ndim > count else values, unplaced, shape)
+    order = np.argsort(along)
+    values = np.moveaxis(values, -1 - order, -1 - np.arange(count))
+    if values.ndim > count:
+        values = values[along[order]] if len(values) > count else values
+    return placed(path, values, [Axis(corner[along[a]], steps[a, along[a]]) for a in order], shape)
+
+
+def diagonal_entries(path: Path, components: Stored, dimension: int) -> Stored:
+    """Return a scalar, or a tensor's diagonal `(2 or 3, ...)`, of `(components, ...)`.
+
+    Six components are in VTK's order xx, yy, zz, xy, yz, xz.
+    """
+    count = len(components)
+    if count == 1:
+        return components[0]
+    diagonal = {2: [0, 1], 3: [0, 1, 2], 4: [0, 3], 6: [0, 1, 2], 9: [0, 4, 8]}.get(count, [])
+    if len(diagonal) < dimension or np.nan_to_num(np.delete(components, diagonal, 0)).any():
+        cause = f"the {count} components of its field are no diagonal tensor; save one of them"
+        raise refusal(path, cause)
+    return components[diagonal]

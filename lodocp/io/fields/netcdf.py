@@ -1,0 +1,145 @@
+"""NetCDF 3 and 4, by the CF conventions."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import scipy.io
+
+from lodocp.io.fields.array_files import shaped
+from lodocp.io.fields.common import (
+    Field,
+    Shape,
+    Stored,
+    check_count,
+    choose,
+    combine_fields,
+    decoding,
+    refusal,
+)
+from lodocp.io.fields.dimensions import Dimension, axis_of, oriented
+from lodocp.io.fields.gaps import unpacked
+from lodocp.io.fields.geometry import require_shape
+
+
+@contextmanager
+def opened(path: Path, kind: str = "NetCDF") -> Iterator[netCDF4.Dataset]:
+    """Yield a whole file whose variables give their values as stored."""
+    path.stat()
+    with decoding(path, kind), netCDF4.Dataset(path.resolve()) as file:
+        file.set_auto_maskandscale(False)
+        if file.data_model.startswith("NETCDF3"):
+            _check_is_whole(path, file)
+        yield file
+
+
+def is_exodus(file: netCDF4.Dataset) -> bool:
+    """Return whether a file holds an Exodus II mesh."""
+    return "num_el_blk" in file.dimensions
+
+
+def read_netcdf(path: Path, name: str | None, shape: Shape | None) -> Field:
+    """Read one variable; `group/name` is one in a group."""
+    with opened(path) as file:
+        if is_exodus(file):
+            raise refusal(path, "is an Exodus mesh, not a field; use read_mesh")
+        variables = dict(_variables(file))
+        helpers = {word for v in variables.values() for word in _references(v)}
+        fields = [
+            key
+            for key, v in variables.items()
+            if key == name or (_size(v) > 1 and v.name not in helpers and not _is_coordinate(v))
+        ]
+        parts = [_field(path, variables[key], shape) for key in choose(path, fields, name)]
+    return combine_fields(path, parts)
+
+
+def _check_is_whole(path: Path, file: netCDF4.Dataset) -> None:
+    """Refuse a classic file that is cut short, for whose rest the library would give zeros."""
+    cut_short = refusal(path, "is cut short; copy or save it again")
+    if sum(_size(v) * v.dtype.itemsize for v in file.variables.values()) > path.stat().st_size:
+        check_count(path, max(map(_size, file.variables.values())))
+        raise cut_short
+    if file.data_model != "NETCDF3_64BIT_DATA":
+        with path.open("rb") as stream:
+            try:
+                scipy.io.netcdf_file(stream, mmap=True).close()
+            except (TypeError, ValueError):
+                raise cut_short from None
+
+
+def _size(variable: netCDF4.Variable) -> int:
+    return math.prod(variable.shape)
+
+
+def _variables(group: netCDF4.Dataset) -> Iterator[tuple[str, netCDF4.Variable]]:
+    for key, variable in group.variables.items():
+        if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "iuf":
+            yield key, variable
+    for prefix, child in group.groups.items():
+        yield from ((f"{prefix}/{key}", variable) for key, variable in _variables(child))
+
+
+def _references(variable: netCDF4.Variable) -> list[str]:
+    """Return the names of the variables that describe this one's grid."""
+    keys = ("bounds", "coordinates", "grid_mapping")
+    return [word for key in keys for word in str(variable.__dict__.get(key, "")).split()]
+
+
+def _is_coordinate(variable: netCDF4.Variable) -> bool:
+    named = variable.dimensions == (variable.name,)
+    return named or (variable.ndim == 1 and axis_of(variable.name, variable.__dict__) is not None)
+
+
+def _values(path: Path, variable: netCDF4.Variable) -> Stored:
+    check_count(path, _size(variable))
+    attributes = dict(variable.__dict__)
+    # What was never written holds a default. In other types that is a likely label, such as 255.
+    if variable.dtype.kind == "i" and variable.dtype.itemsize > 1:
+        attributes.setdefault("_FillValue", netCDF4.default_fillvals[variable.dtype.str[1:]])
+    return unpacked(np.asarray(variable[...]), attributes)
+
+
+def _field(path: Path, variable: netCDF4.Variable, shape: Shape | None) -> Field:
+    values = _values(path, variable)
+    dimensions = [_dimension(path, d) for d in variable.get_dims()]
+    for key in _references(variable):
+        helper = variable.group().variables.get(key)
+        if helper is not None and helper.ndim > 1 and _size(helper) > 1:
+            _follow_map(path, helper, dimensions, shape)
+    flat = shape is not None and values.ndim == 1 < len(shape)
+    if flat or values.size == 0 or all(d.axis is None and d.centres is None for d in dimensions):
+        return shaped(path, values, shape)
+    return oriented(path, values, dimensions, shape)
+
+
+def _dimension(path: Path, dimension: netCDF4.Dimension) -> Dimension:
+    """Return a dimension with the variable that gives its coordinates, if one does."""
+    name = dimension.name
+    along = [v for _, v in _variables(dimension.group()) if v.dimensions == (name,)]
+    found = [v for v in along if v.name == name] or [v for v in along if _is_coordinate(v)]
+    if len(found) != 1:
+        return Dimension(name, axis_of(name, {}))
+    axis = axis_of(found[0].name, found[0].__dict__)
+    return Dimension(name, axis_of(name, {}) if axis is None else axis, _values(path, found[0]))
+
+
+def _follow_map(
+    path: Path, helper: netCDF4.Variable, dimensions: list[Dimension], shape: Shape | None
+) -> None:
+    """Give a dimension without coordinates those of a map, such as `lat(row, column)`."""
+    axis = axis_of(helper.name, helper.__dict__)
+    bare = {d.name: i for i, d in enumerate(dimensions) if d.centres is None}
+    if axis not in (0, 1) or not bare.keys() & set(helper.dimensions):
+        return
+    values = _values(path, helper)
+    spans = np.array([np.ptp(values, axis=a).max() for a in range(values.ndim)])
+    along = int(spans.argmax())
+    if (spans > 1e-4 * spans.max()).sum() != 1:
+        require_shape(path, f"its grid is curved or rotated in {helper.name}", shape)
+    elif (name := helper.dimensions[along]) in bare:
+        centres = np.moveaxis(values, along, -1).reshape(-1, values.shape[along])[0]
+        dimensions[bare[name]] = Dimension(name, axis, centres)

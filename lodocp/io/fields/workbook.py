@@ -1,0 +1,78 @@
+"""Excel workbooks. A sheet is read as its CSV file would be, with the formulas' saved results."""
+
+import warnings
+import zipfile
+from pathlib import Path
+
+import openpyxl
+from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
+from lodocp.io.fields import text
+from lodocp.io.fields.common import (
+    Field,
+    Shape,
+    check_count,
+    choose,
+    combine_fields,
+    decoding,
+    refusal,
+)
+from lodocp.io.fields.table import read_table
+
+_MAX_ROWS = 2**20
+
+
+def read_workbook(path: Path, name: str | None, shape: Shape | None) -> Field:
+    """Read a sheet. `name` is a sheet, a column or `sheet/column`."""
+    with decoding(path, "Excel"), path.open("rb") as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        with zipfile.ZipFile(file) as archive:
+            if sum(member.file_size for member in archive.infolist()) > text.MAX_TEXT_BYTES:
+                limit = f"{text.MAX_TEXT_BYTES >> 20} MiB"
+                raise refusal(path, f"unpacks to more than the limit of {limit}; save it as .npy")
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        title, _, column = (name or "").partition("/")
+        if title.lower() in map(str.lower, sheets):
+            (title,) = choose(path, sheets, title)
+            chosen = [_as_text(path, sheets[title])[0]]
+            # A sheet may be called after its column.
+            named = not column and "\n" + chosen[0].lower()
+            name = column or (title if named and f'"{title.lower()}"' in _names(named) else None)
+        else:
+            contents = {key: _as_text(path, sheet) for key, sheet in sheets.items()}
+            filled = {key: content for key, (content, numbers) in contents.items() if numbers}
+            filled = filled or {key: content for key, (content, _) in contents.items() if content}
+            keys = choose(path, filled, name if len(filled) > 1 else None)
+            chosen = [filled[key] for key in keys]
+    return combine_fields(path, [read_table(path, content, name, shape) for content in chosen])
+
+
+def _names(content: str) -> list[str]:
+    """Return the cells of the first rows that have several."""
+    return [cell for row in content.split("\n", 20)[:20] if ";" in row for cell in row.split(";")]
+
+
+def _as_text(path: Path, sheet: ReadOnlyWorksheet) -> tuple[str, bool]:
+    """Return a sheet's rows with semicolons between the cells, and whether any is a number."""
+    check_count(path, (sheet.max_row or 0) * (sheet.max_column or 0))
+    sheet.reset_dimensions()  # Some programs state too few.
+    lines: list[str] = []
+    count, numbers = 0, False
+    for row in sheet.iter_rows(values_only=True):
+        count += len(row)
+        check_count(path, count)
+        if len(lines) == _MAX_ROWS:
+            raise refusal(path, f"has more rows than the limit of {_MAX_ROWS}; save it as CSV")
+        numbers = numbers or any(isinstance(value, int | float) for value in row)
+        lines.append(";".join(map(_cell, row)))
+    return "\n".join(lines).rstrip(), numbers
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, int | float):
+        return repr(value + 0)
+    words = " ".join(str(value).replace('"', "'").split())
+    return words if words.startswith("#") else f'"{words}"'
