@@ -19,7 +19,7 @@ from lodocp import read_field
 from lodocp.io.fields import common
 from lodocp.io.mesh import is_mesh_file
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("ignore:.*utcnow")]
 
 K = np.random.default_rng(0).permutation(24).reshape(2, 3, 4) + 1.0
 EXTENT = ((10, 18), (-3, 0), (1, 2))
@@ -161,7 +161,7 @@ def write_image(path, values, place="Cell", order="<", appended=False):
     )
 
 
-@pytest.mark.parametrize("options", itertools.product(["Cell", "Point"], "<>", [False, True]))
+@pytest.mark.parametrize("options", [*itertools.product(["Cell", "Point"], "<>", [False, True])])
 def test_vtk_image(tmp_path, options):
     write_image(tmp_path / "k.vti", GAPPY, *options)
     check(read_field(tmp_path / "k.vti"), GAPPY, EXTENT)

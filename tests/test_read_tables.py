@@ -37,7 +37,9 @@ def table(header, row, cells=CELLS):
         ("X [m]  Y [m]  K (mD)", "{x} {y} {k}", EXTENT),
         ("# x y z perm", "{x} {y} 7.5 {k}", EXTENT),
         ("well,unit,rock,age,x,y,perm", "A b,top,fine sand,old,{x},{y},{k}", EXTENT),
-        ("id\ti\tj\tx\ty\tperm\tnote", "{n}\t{i}\t{j}\t{x}\t{y}\t{k}\t", EXTENT),
+        ("id\ti\tj\tx\ty\tperm\tnote", "{n}\t{i}\t{j}\t{x}\t{y}\t{k}\tok", EXTENT),
+        ("x,y,id", "{x},{y},{k}", EXTENT),
+        ("x,y,perm\n-,-,-", "{x},{y},{k}", EXTENT),
         ("j,i,perm", "{j},{i},{k}", None),
         ("I,J,K", "{i},{j},{k}", None),
         ("i,j,k,poro", "{i},{j},1,{k}", None),
@@ -61,6 +63,31 @@ def test_variables_are_no_matrix(read, header, row, name):
     with pytest.raises(ValueError, match="give shape"):
         read(table(header, row))
     assert read(table(header, row), shape=(2, 3), name=name).values.tolist() == K.tolist()
+
+
+@pytest.mark.parametrize(
+    "title", ["Permeability field mD", "# top layer only", "k of sand", "A B C"]
+)
+def test_a_title_as_wide_as_the_matrix(read, title):
+    assert read(f"{title}\n3.5 1 4\n1.5 9 2.5\n").values.tolist() == K.tolist()
+
+
+@pytest.mark.parametrize("rows", ["1.5,2\n3,4", "1,5;2\n3;4", "1,5\t2\n3\t4", "1.5, 2,\n3, 4,"])
+def test_gslib_separators(read, rows):
+    assert read(f"2 1 1\n2\na\nb\n{rows}", "k.gslib", name="a").values.tolist() == [[1.5, 3]]
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "words"),
+    [
+        ("x,y,z,facies", "{x},{y},1,sand", "'facies' holds words"),
+        ("x,y,poro,perm", "{x},{y},0.2,", "poro, perm; choose"),
+        ("cell id poro perm", "{n} 0.2 {k}", "4 names for 3 columns"),
+    ],
+)
+def test_no_other_column_stands_in_for_the_values(read, header, row, words):
+    with pytest.raises(ValueError, match=words):
+        read(table(header, row))
 
 
 def test_rows_that_are_left_out_need_shape(read):

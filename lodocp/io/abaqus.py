@@ -27,6 +27,7 @@ _BEAMS = {"B21": 2, "B31": 2, "B22": 3, "B32": 3, "B23": 2, "B33": 2}
 # The sides that are the faces S1, S2, ..., where they are not in that order.
 _FACES = {"tetra": [3, 0, 1, 2], "hexahedron": [4, 5, 0, 1, 2, 3]}
 _INPUT = re.compile(r'\*\s*(INCLUDE|NODE|ELEMENT)\s*,.*\bINPUT\s*=\s*"?([^",]+)', re.I)
+_ENTITY = re.compile(r"(Line|Surface|Volume)\d+")
 _GENERATING = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
 
 
@@ -65,6 +66,8 @@ def read_abaqus(path: Path) -> MeshFile:
                 sets[name.upper()] = np.union1d(sets.get(name.upper(), new), new)
                 if "INTERNAL" not in keyword.options or not name.startswith("_"):
                     labels.setdefault(name.upper(), name)
+        # Gmsh adds a set for each of its entities, which would hide the physical groups.
+        labels = {k: name for k, name in labels.items() if not _ENTITY.fullmatch(name)} or labels
         tagged: dict[str, list[Block]] = {}
         for tag, (key, name) in enumerate(labels.items(), 1):
             chosen = [(b, b.nodes[np.isin(ids, sets[key])]) for ids, b in blocks]

@@ -17,8 +17,8 @@ _MEDIT_SECTIONS = (
     *("MeshVersionFormatted", "Dimension", "Vertices", "Edges", "Triangles", "Quadrilaterals"),
     *("Tetrahedra", "Prisms", "Pyramids", "Hexahedra", "Hexaedra"),
 )
-_FROM_TEXT = ("avsucd", "nastran", "obj", "off", "permas", "tecplot")
-_FROM_BYTES = ("mdpa", "ply", "su2")
+_FROM_TEXT = ("avsucd", "obj", "off", "permas", "su2", "tecplot")
+_FROM_BYTES = ("mdpa", "ply")
 
 
 class _Ending(io.BufferedReader):
@@ -80,6 +80,10 @@ def _load(path: Path, form: str) -> meshio.Mesh:
     if form in _FROM_TEXT + _FROM_BYTES:
         with _Ending(io.FileIO(path)) as file:
             return read(file if form in _FROM_BYTES else io.TextIOWrapper(file, "latin-1"))
+    if form == "nastran":  # Gmsh writes the bulk data alone.
+        text = read_text(path)
+        text = ("" if "BEGIN BULK" in text else "BEGIN BULK\n") + text
+        return read(io.StringIO(text))
     if form == "tetgen":
         for part in (path.with_suffix(".node"), path.with_suffix(".ele")):
             if not re.search(r"^[ \t]*\d", read_text(part), re.M):

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import filterfalse
+from itertools import filterfalse, pairwise
 from pathlib import Path
 
 from lodocp.io.fields.common import refusal
@@ -60,6 +60,7 @@ def split_cells(path: Path, text: str) -> Cells:
     lines = text.split("\n")
     for mark in [mark for mark in ("#", "%", "//", "!", "--") if mark in text]:
         lines = [_COMMENT.sub("", line) if mark in line else line for line in lines]
+    _blank_units(lines)
     start = _first_row(lines)
     if start is None:
         raise refusal(path, "holds no rows of numbers; check that it is the right file")
@@ -80,6 +81,15 @@ def split_cells(path: Path, text: str) -> Cells:
         cause = f"the column {header[-1][:40]!r} is empty; fill it, or remove it with its name"
         raise refusal(path, cause, numbers[0])
     return Cells(header, words, numbers, widths, separator)
+
+
+def _blank_units(lines: list[str]) -> None:
+    """Empty a row of dashes below the names of variables: it says that they have no unit."""
+    filled = [i for i, line in enumerate(lines[:100]) if line.strip(_FILLER)]
+    for above, row in pairwise(filled):
+        dashes = not lines[row].strip(_FILLER + "-")
+        if dashes and are_familiar(re.findall(r'[^\s,;|"]+', lines[above])):
+            lines[row] = ""
 
 
 def _first_row(lines: list[str]) -> int | None:
@@ -113,6 +123,7 @@ def _header(above: list[str], remarks: list[str], separator: str | None, width: 
     rows = [names(line) for line in above[-2:]]
     if len(rows) == 2 and len(rows[0]) >= max(width, 2):
         described = are_familiar(rows[0]) and not are_familiar(rows[1])
+        described = described and not any(map(_NUMERIC.fullmatch, rows[1]))
         if len(rows[1]) <= len(rows[0]) and (are_units(rows[1]) or described):
             return rows[0]
     if not rows or len(rows[-1]) != width:
@@ -139,7 +150,9 @@ def _separator(rows: list[str]) -> str | None:
     sample = "\n".join(row.rstrip(_FILLER.replace('"', "")) for row in rows[:200])
     sample = re.sub(r'"[^"\n]*"', "0", sample)
     for separator in ";|":
-        if separator in sample:
+        having = [separator in row for row in sample.split("\n")]
+        stray = 2 * sum(having) < len(having) and re.search(rf"[^\W\d_]\{separator}", sample)
+        if any(having) and not stray:  # A stray one lies in a cell of words.
             return separator
     if "," in sample and not re.search(r"\d[ \t]+[-+.]?\d", sample):
         return ","

@@ -31,7 +31,11 @@ def from_columns(
     coordinates = _positions(names, coordinate_axis, wanted)
     indices = _positions(names, index_axis, wanted)
     lattice, used = _lattice(path, column, coordinates, indices, shape)
-    numbering = [i for i, key in enumerate(names) if is_row_number(key) and len(names) > 1]
+    if shape is None and not used and [name.lower() for name in names] in (["x", "y"], ["i", "j"]):
+        raise refusal(path, "has no column of values beside the coordinates; add one")
+    numbering = [i for i, key in enumerate(names) if is_row_number(key)]
+    if len({*used, *numbering}) == len(names):  # The last column is then the values.
+        numbering = numbering[:-1]
     # A lone k, or a z beside a map, is a variable where it does not place the cells.
     helpers = {*used, *numbering, *(i for a, i in indices.items() if a < 2 and used)}
     if len(used) == 3 and 2 in indices and _are_whole(column(indices[2])):
@@ -72,7 +76,7 @@ def _positions(
     for i in sorted(range(len(names)), key=lambda i: len(bare(names[i]))):  # z before depth
         if i not in wanted and (axis := axis_of(names[i])) is not None:
             found.setdefault(axis, i)
-    if found and len(found) == sum(not is_row_number(name) for name in names):
+    if found and len(found) == len(names) - sum(map(is_row_number, names[:-1])):
         del found[max(found)]  # in a table x, y, z the last is the value
     return dict(sorted(found.items()))
 
@@ -98,6 +102,9 @@ def _lattice(
     partial = None
     for used in [list(coordinates.values())] if lone else candidates:
         points = np.column_stack([column(i) for i in used])
+        if np.isnan(points).any():
+            row = 1 + int(np.isnan(points).any(axis=1).argmax())
+            raise refusal(path, f"row {row} of its data lacks a coordinate; give it one")
         counted = set(used) <= set(indices.values())
         lattice = find_lattice(points, np.ones(len(used)) if counted else None)
         if lattice is None:
@@ -115,10 +122,10 @@ def _lattice(
             lattice = _within(points, shape) or lattice
         if partial is None or math.prod(lattice.shape) < math.prod(partial[0].shape):
             partial = lattice, used
-    if partial is None:
-        if candidates:
-            raise refusal(path, "its points do not fill an even grid; interpolate them onto one")
+    if not candidates:
         return None, []
+    if partial is None:
+        raise refusal(path, "its points do not fill an even grid; interpolate them onto one")
     if shape is None:
         grid = partial[0].shape
         cause = f"its points fill only {len(partial[0].places)} cells of an even grid {grid}"

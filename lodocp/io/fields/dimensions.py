@@ -11,8 +11,8 @@ from lodocp.io.fields.common import Field, Shape, Stored, refusal
 from lodocp.io.fields.geometry import Axis, axis_through, placed
 
 _NAMES = (
-    r"n?x|lon(gitude)?|rlon|east(ing)?|west_east|degrees?_?e(ast)?",
-    r"n?y|lat(itude)?|rlat|north(ing)?|south_north|degrees?_?n(orth)?",
+    r"n?x|n?lon(gitude)?|rlon|east(ing)?|west_east|degrees?_?e(ast)?",
+    r"n?y|n?lat(itude)?|rlat|north(ing)?|south_north|degrees?_?n(orth)?",
     r"n?z|depth|height|altitude|elevation|lev(el)?|n?lay(er)?s?|bottom_top",
 )
 _AFFIXED = r"((projection|grid|dim|cell|coord)_)?({})(_?(c|m|km|coord\w*|cent\w+|dim|index))?"

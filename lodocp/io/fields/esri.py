@@ -40,9 +40,7 @@ def read_grid(path: Path, text: str, shape: Shape | None) -> Field:
 
     sizes = number("ncols", "cols"), number("nrows", "rows")
     if not all(size.is_integer() and size > 0 for size in sizes):
-        raise refusal(
-            path, "its numbers of rows and columns are not positive integers; correct them"
-        )
+        raise refusal(path, "its rows or columns are no positive integer; correct them")
     nx, ny = map(int, sizes)
     check_count(path, nx * ny)
     if "north" in header:

@@ -5,9 +5,10 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from lodocp.io.fields.cells import Cells, with_decimal_points
 from lodocp.io.fields.columns import from_columns
 from lodocp.io.fields.common import Field, Shape, check_count, refusal, settle_shape
-from lodocp.io.fields.text import is_missing, line_finder, to_number, to_numbers
+from lodocp.io.fields.text import is_missing, to_number, to_numbers
 from lodocp.raster import Extent
 
 SUFFIXES = (".gslib", ".geoeas", ".sgems")
@@ -94,22 +95,29 @@ def _grid_header(lines: list[tuple[int, str]]) -> Header | None:
     return Header(names, length, tuple(map(int, sizes)), extent)
 
 
+def _cells(path: Path, text: str, header: Header) -> Cells:
+    """Return the data. Commas separate several variables, and mark decimals in a single one."""
+    cells = Cells(header.names, [], [], [], None)
+    for number, line in enumerate(text.split("\n")[header.length :], header.length + 1):
+        parts = line.replace(";", " ").split()
+        if len(parts) < len(header.names) or line.rstrip().endswith(",") or ", " in line:
+            parts = line.replace(",", " ").split()
+        if parts and not parts[0].startswith("#"):
+            cells.words += parts
+            cells.lines.append(number)
+            cells.widths.append(len(parts))
+    return cells
+
+
 def read_gslib(
     path: Path, text: str, header: Header, name: str | None, shape: Shape | None
 ) -> Field:
     """Read one variable of a GSLIB file."""
     check_count(path, math.prod(header.sizes))
-    words: list[str] = []
-    lines, widths = [], []
-    for number, line in enumerate(text.split("\n")[header.length :], header.length + 1):
-        parts = line.split()
-        if parts and not parts[0].startswith("#"):
-            words += parts
-            lines.append(number)
-            widths.append(len(parts))
-    values = to_numbers(path, words, line_finder(lines, widths), gaps=True)
+    cells = _cells(path, text, header)
+    values = to_numbers(path, with_decimal_points(path, cells), cells.line_of, gaps=True)
     count = len(header.names)
-    for number, width in zip(lines, widths, strict=True):
+    for number, width in zip(cells.lines, cells.widths, strict=True):
         if width % count:
             cause = f"this row has {width} values for {count} variables; give one for each"
             raise refusal(path, cause, number)
@@ -122,8 +130,8 @@ def read_gslib(
             if not all(lo < hi for lo, hi in extent):
                 raise refusal(path, "the spacing in its header is not positive; correct it")
     table, names = values.reshape(-1, count), header.names
-    cells = math.prod(header.sizes)
-    if header.sizes and len(table) > cells and len(table) % cells == 0:  # several realizations
-        names = [f"{key}_{i + 1}" for i in range(len(table) // cells) for key in names]
-        table = table.reshape(-1, cells, count).swapaxes(0, 1).reshape(cells, -1)
+    size = math.prod(header.sizes)
+    if header.sizes and len(table) > size and len(table) % size == 0:  # several realizations
+        names = [f"{key}_{i + 1}" for i in range(len(table) // size) for key in names]
+        table = table.reshape(-1, size, count).swapaxes(0, 1).reshape(size, -1)
     return from_columns(path, names, lambda i: table[:, i], name, shape, extent)

@@ -15,7 +15,9 @@ _UNITS = re.compile(
 _INDICES = (r"i|ix|i_?index|col(umn)?", r"j|[ij]y|j_?index|row", r"k|[ik]z|k_?index|lay(er)?")
 _ROW_NUMBER = re.compile(r"|index|idx|id|n[or]\.?|cell([ _]?(id|no|index))?|unnamed: 0", re.I)
 _QUANTITY = re.compile(r"perm\w*|poro\w*|phi|k[xyzhv]|ntg|facies|value", re.I)
-_PROSE = re.compile(r"in|of|the|for|from|by|at|on|and|with|to|is|[-\d.]+|.*[,:.=].*", re.I)
+_PROSE = re.compile(
+    r"in|of|the|for|from|by|at|on|and|with|to|is|field|map|matrix|model|[-\d.]+|.*[,:.]|.*=.*", re.I
+)
 
 
 def bare(name: str) -> str:
@@ -43,21 +45,38 @@ def index_axis(name: str) -> int | None:
     return next((a for a, form in enumerate(_INDICES) if re.fullmatch(form, name.lower())), None)
 
 
+def only_place(names: list[str]) -> bool:
+    """Return whether columns are all coordinates, or all indices, so that none holds the values."""
+    return any(
+        all(axis(name) is not None or is_row_number(name) for name in names)
+        for axis in (coordinate_axis, index_axis)
+    )
+
+
+def _is_usual(name: str) -> bool:
+    placing = coordinate_axis(name) is not None or index_axis(name) is not None
+    return placing or is_row_number(name) or _QUANTITY.fullmatch(bare(name)) is not None
+
+
 def are_familiar(names: list[str]) -> bool:
-    """Return whether two words or more are usual names of columns, so that they form no remark."""
-    known = [
-        coordinate_axis(name) is not None
-        or index_axis(name) is not None
-        or is_row_number(name)
-        or _QUANTITY.fullmatch(bare(name)) is not None
-        for name in names
-    ]
-    return sum(known) >= 2 and not any(_PROSE.fullmatch(name) for name in names)
+    """Return whether words are surely names of columns: most are usual ones, or two are x and y."""
+    if any(_PROSE.fullmatch(bare(name)) for name in names if not is_row_number(name)):
+        return False
+    placed = any({0, 1} <= set(map(axis, names)) for axis in (coordinate_axis, index_axis))
+    return placed or 2 * sum(map(_is_usual, names)) > max(len(names), 2)
+
+
+def _is_title(words: list[str]) -> bool:
+    """Return whether words between spaces read as a phrase."""
+    if any(_PROSE.fullmatch(bare(word)) for word in words):
+        return True
+    starts = re.fullmatch(r"[A-Z]\w{3,}", words[0]) and not is_row_number(words[0])
+    return bool(starts and words[1][:1].islower() and not are_familiar(words))
 
 
 def are_variables(names: list[str], separator: str | None) -> bool:
     """Tell the names of variables from a title and from labels such as `V1, V2` or `A, B`."""
-    if len(names) < 2 or (separator is None and any(_PROSE.fullmatch(bare(n)) for n in names)):
+    if len(names) < 2 or (separator is None and _is_title(names)):
         return False
     for labels in (names, names[1:]):  # The first may stand above the labels of the rows.
         lower = [label.lower() for label in labels]
@@ -73,4 +92,4 @@ def are_variables(names: list[str], separator: str | None) -> bool:
 
 
 def _labels_rows(name: str) -> bool:
-    return is_row_number(name) or name.lower() in ("row", "y", "y/x", "y\\x", "name", "label")
+    return is_row_number(name) or name.lower() in ("row", "j", "y", "y/x", "y\\x", "name", "label")

@@ -11,7 +11,7 @@ from lodocp.io.fields.common import refusal
 from lodocp.io.fields.geometry import Axis, axis_through
 from lodocp.io.fields.text import is_missing, to_number
 
-_INDEX_NAMES = ("index", "id", "row", "y", "y/x", "y\\x", "unnamed: 0")
+_INDEX_NAMES = ("index", "id", "row", "j", "y", "y/x", "y\\x", "unnamed: 0")
 
 
 def drop_labels(path: Path, cells: Cells) -> None:

@@ -14,7 +14,7 @@ from lodocp.io.fields.cells import Cells, split_cells, with_decimal_points
 from lodocp.io.fields.columns import from_columns
 from lodocp.io.fields.common import Field, Shape, refusal, reject_name, unflatten
 from lodocp.io.fields.geometry import find_lattice, placed
-from lodocp.io.fields.headers import are_familiar, are_variables
+from lodocp.io.fields.headers import are_familiar, are_variables, only_place
 from lodocp.io.fields.labels import drop_labels, take_coordinates
 from lodocp.io.fields.text import is_missing, to_numbers
 
@@ -88,10 +88,15 @@ def _read_variables(path: Path, cells: Cells, name: str | None, shape: Shape | N
             for end, n in zip(ends, cells.widths, strict=True)
         )
         words = [word for row in rows for word in row]
-    numeric = [i for i in range(width) if _holds_numbers(words[i::width])]
-    worded = [cells.header[i] for i in range(width) if i not in numeric]
+    numeric = [i for i in range(width) if _holds_numbers(cells.header[i], words[i::width])]
+    worded = [key for i, key in enumerate(cells.header) if key and i not in numeric]
+    if worded and name is None and only_place([cells.header[i] for i in numeric]):
+        cause = (
+            f"the column {worded[-1]!r} holds words; write numbers, or choose a column with name"
+        )
+        raise refusal(path, cause, cells.lines[0])
     if not numeric or (name is not None and name.lower() in map(str.lower, worded)):
-        cause = f"the column {name or worded[-1]!r} holds no numbers; fill it with them"
+        cause = f"the column {name or cells.header[-1]!r} holds no numbers; fill it with them"
         raise refusal(path, cause, cells.lines[0])
     count, height = len(numeric), len(cells.lines)
     if count < width:
@@ -105,11 +110,11 @@ def _read_variables(path: Path, cells: Cells, name: str | None, shape: Shape | N
     return from_columns(path, [cells.header[i] for i in numeric], column, name, shape)
 
 
-def _holds_numbers(words: list[str]) -> bool:
+def _holds_numbers(name: str, words: list[str]) -> bool:
     """Return whether most of a column's first entries are numbers; the others are then faults."""
     entries = (word for word in words if word and not is_missing(word))
     numeric = [bool(_NUMBER.fullmatch(word)) for word, _ in zip(entries, range(100), strict=False)]
-    return 2 * sum(numeric) >= len(numeric) if numeric else any(words)
+    return 2 * sum(numeric) >= len(numeric) if numeric else bool(name)
 
 
 def _ragged(path: Path, cells: Cells) -> ValueError:
@@ -129,6 +134,10 @@ def _check_is_matrix(path: Path, table: Reals, cells: Cells) -> None:
     if rows == 1 or width == 1:
         cause = f"is a flat list of {table.size} values; give shape as (nx,), (ny, nx) or"
         raise refusal(path, f"{cause} (nz, ny, nx)")
+    named = len(cells.header)
+    if named > 2 and abs(named - width) in (1, 2) and are_familiar(cells.header):
+        cause = f"its header has {named} names for {width} columns; give each column one word"
+        raise refusal(path, f"{cause}, or {remedy}")
     if width == 6 and table.size / math.prod(_SPE10_SHAPE) in (1, 3):
         raise refusal(path, f"is a flat list of the size of SPE10; give shape={_SPE10_SHAPE}")
     if width == 2 and cells.separator == "," and all(w.lstrip("-").isdigit() for w in cells.words):

@@ -35,7 +35,7 @@ _HIDDEN = {True: 32, False: 2}  # The bits of VTK's ghost array that blank a cel
 
 def is_vtk(head: bytes) -> bool:
     """Return whether a file's first bytes are VTK's, in any encoding."""
-    return bool(re.search(rb"#\s*vtk DataFile|<VTKFile", head.replace(b"\0", b""), re.I))
+    return bool(re.search(rb"#\W*vtk\W+DataFile|<VTKFile", head.replace(b"\0", b""), re.I))
 
 
 def read_dataset(path: Path) -> Dataset:

@@ -109,7 +109,10 @@ class _Stream:
         form = _FORM.search(head)
         self.binary = form is not None and form[1].upper() == b"BINARY"
         self._path = path
-        self._content = path.read_bytes() if self.binary else read_text(path).encode() + b"\n"
+        if self.binary:
+            self._content = path.read_bytes()
+        else:
+            self._content = read_text(path).replace("\xa0", " ").encode() + b"\n"
         form = _FORM.search(self._content, 0, 4096)
         if form is None or form[2].decode().upper() not in _KINDS:
             found = f"holds a VTK {form[2].decode()}" if form else "names no VTK DATASET"

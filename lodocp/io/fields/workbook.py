@@ -8,6 +8,7 @@ import openpyxl
 from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 from lodocp.io.fields import text
+from lodocp.io.fields.cells import split_cells
 from lodocp.io.fields.common import (
     Field,
     Shape,
@@ -17,6 +18,7 @@ from lodocp.io.fields.common import (
     decoding,
     refusal,
 )
+from lodocp.io.fields.headers import bare
 from lodocp.io.fields.table import read_table
 
 _MAX_ROWS = 2**20
@@ -36,9 +38,7 @@ def read_workbook(path: Path, name: str | None, shape: Shape | None) -> Field:
         if title.lower() in map(str.lower, sheets):
             (title,) = choose(path, sheets, title)
             chosen = [_as_text(path, sheets[title])[0]]
-            # A sheet may be called after its column.
-            named = not column and "\n" + chosen[0].lower()
-            name = column or (title if named and f'"{title.lower()}"' in _names(named) else None)
+            name = column or (title if _has_column(path, chosen[0], title) else None)
         else:
             contents = {key: _as_text(path, sheet) for key, sheet in sheets.items()}
             filled = {key: content for key, (content, numbers) in contents.items() if numbers}
@@ -48,9 +48,10 @@ def read_workbook(path: Path, name: str | None, shape: Shape | None) -> Field:
     return combine_fields(path, [read_table(path, content, name, shape) for content in chosen])
 
 
-def _names(content: str) -> list[str]:
-    """Return the cells of the first rows that have several."""
-    return [cell for row in content.split("\n", 20)[:20] if ";" in row for cell in row.split(";")]
+def _has_column(path: Path, content: str, name: str) -> bool:
+    """Return whether a sheet that is asked for by its title also has a column of that name."""
+    header = [bare(cell).lower() for cell in split_cells(path, content).header]
+    return len(header) > 1 and name.lower() in header
 
 
 def _as_text(path: Path, sheet: ReadOnlyWorksheet) -> tuple[str, bool]:
