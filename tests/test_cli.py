@@ -76,6 +76,7 @@ def test_build_then_solve(run):
     assert saved["solutions"][0]["cost"] == pytest.approx(new["solutions"][0]["cost"], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_space_is_chosen_and_reported(run):
     options = "--coefficient field.txt --coarse 5 3 --output space.h5"
     keys = ("space", "degree", "rtol", "basis_functions")
@@ -119,6 +120,7 @@ def test_a_mistake_is_one_line(run, line, message):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_mistake_under_mpirun():
     done = launch("-m", "lodocp", "inspect", "absent.txt", ranks=2, check=False)
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
@@ -194,6 +196,35 @@ def test_walls_boundary_control_and_state_bounds(run):
     expected = fine.solve(1.0, desired_control=1, state_bounds=(None, 1.2))
     assert report["solutions"][0]["cost"] == pytest.approx(expected.cost, rel=1e-3)
     assert "on the Dirichlet boundary" in run("solve --target 1 --flux top=1 " + BOX, 2)
+
+
+def test_a_deck_with_inactive_cells_goes_to_a_picture(run):
+    rows, columns = np.mgrid[:12, :12] - 5.5
+    active = np.array([np.hypot(columns, 1.2 * rows) < 5.4] * 3)
+    rock = np.random.RandomState(0).randint(100, 7000, active.shape)
+    write("active.inc", f"ACTNUM\n{' '.join(map(str, 1 * active.ravel()))} /\n")
+    write(
+        "EGG.DATA",
+        "RUNSPEC\nDIMENS\n12 12 3 /\nGRID\nINCLUDE\n'active.inc' /\nDX\n432*8 /\nDY\n432*8 /\n"
+        f"DZ\n432*4 /\nBOX\n1 12 1 12 1 3 /\nPERMX\n{' '.join(map(str, rock.ravel()))} /\nENDBOX\n"
+        "COPY\nPERMX PERMY /\nPERMX PERMZ /\n/\nMULTIPLY\nPERMZ 0.1 /\n/\n",
+    )
+    write("wells.csv", "x,y,z,lower,upper\n30,40,6,0,\n70,55,6,,0\n")
+    assert run("inspect EGG.DATA")["inactive_cells"] == (~active).sum()
+    report = run(
+        "solve --coefficient EGG.DATA --coarse 4 4 1 --refinement 3 --wells wells.csv --target 0 "
+        "--desired-control 500 --source -0.001 --gamma 1e-9 --plot egg.png"
+    )
+    rates = report["solutions"][0]["rates"]
+    assert sum(rates) == pytest.approx(0.001 * 256 * active.sum()) and rates[1] <= 0
+    assert Path("egg.png").exists()
+
+
+def test_a_raw_field(run):
+    if COMM.rank == 0:
+        FIELD.astype(">f8").tofile("field.raw")
+    COMM.barrier()
+    assert run("inspect field.raw --shape 12 20 --dtype >f8")["max"] == FIELD.max()
 
 
 def test_a_state_above_an_obstacle(run):

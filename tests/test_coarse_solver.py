@@ -50,6 +50,7 @@ def test_its_steps_do_not_grow_with_the_size():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_it_takes_over_where_factoring_does_not_pay(monkeypatch):
     problem = lodocp.ControlProblem(lodocp.NestedMeshes(box("hexahedron", [3] * 3), 2), 1.0)
     monkeypatch.setattr(coarse_solver, "_MOST_SOLVES", 0)

@@ -34,6 +34,7 @@ def errors_of(coarse_meshes, fine, coefficient):
     [lambda n: box("quadrilateral", [n, n]), lambda n: box("triangle", [n, n]), l_shape],
     ids=["quadrilaterals", "triangles", "L-shape"],
 )
+@pytest.mark.slow
 def test_rates_of_the_paper(make):
     energy, l2 = errors_of({n: make(n) for n in (4, 8, 16)}, 80, lodocp.examples.oscillatory(0.1))
     assert energy >= 1
@@ -41,6 +42,7 @@ def test_rates_of_the_paper(make):
 
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
+@pytest.mark.slow
 def test_convergence_in_three_dimensions(cell):
     energy, l2 = errors_of({n: box(cell, [n] * 3) for n in (2, 4)}, 16, rough)
     assert energy >= 0.9

@@ -98,6 +98,7 @@ def test_a_space_loads_on_any_number_of_ranks(name, shared_path, monkeypatch):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_saved_on_two_ranks_and_solved_on_one_and_three(tmp_path):
     space = tmp_path / "space.h5"
     launch("-m", "lodocp", "build", "--coefficient", 2, "--coarse", 9, "--output", space, ranks=2)

@@ -172,6 +172,7 @@ def test_state_bounds_on_the_hats(kind):
     ],
     ids=["state bounds", "sealed", "boundary", "sensors", "sealed sensors", "desired"],
 )
+@pytest.mark.slow
 def test_bounded_fields_meet_the_optimality_conditions(data, call):
     """The control is clip(u_d + p / gamma) at the nodes, which is within O(h^2) of the best one."""
     problem, dense, target = both("quadrilateral", data)
@@ -216,6 +217,7 @@ def test_the_adjoint_of_wells_gives_their_rates(name):
 @pytest.mark.parametrize(
     "data", [{}, LOSSY, OPEN | {"wells": WELLS}], ids=["fixed", "robin", "wells"]
 )
+@pytest.mark.slow
 def test_obstacle(cell, data):
     problem, dense, _ = both(cell, data)
 
@@ -304,6 +306,7 @@ def test_tags_and_functions_give_the_same_walls():
 
 
 @pytest.mark.parametrize("name", ["wells and sensors", "sealed sensors", "wells"])
+@pytest.mark.slow
 def test_batches_other_gammas_and_saved_spaces(name, shared_path):
     data = LINEAR[name][0] | {"reaction": None if "sealed" in name else slope}
     problem, _, target = both("triangle", {key: x for key, x in data.items() if x is not None})
@@ -386,6 +389,7 @@ def test_bad_input(data, call, message):
         lodocp.FineSolver(problem).solve(**{"target": 1.0} | call)
 
 
+@pytest.mark.slow
 def test_state_bounds_that_no_control_can_keep():
     problem = lodocp.ControlProblem(meshes_of("quadrilateral"), rough, source=9.0)
     with pytest.raises(lodocp.ConvergenceError, match="cannot keep the state within"):

@@ -57,6 +57,7 @@ def dense_gradient(dense, control, target):
 
 @pytest.mark.parametrize("name", KINDS)
 @pytest.mark.parametrize("gamma", [1e-2, 1e-7])
+@pytest.mark.slow
 def test_the_gradient_matches_a_dense_one_even_near_the_optimum(name, gamma):
     problem, dense, target = both("quadrilateral", KINDS[name], gamma)
     best = dense.solve(target)[1]
@@ -92,6 +93,7 @@ def test_taylor(data):
 
 
 @pytest.mark.parametrize("name", ["plain", "wells and sensors"])
+@pytest.mark.slow
 def test_l_bfgs_reaches_the_optimum(name):
     problem, dense, target = both("quadrilateral", KINDS[name])
     solver, root = lodocp.MultiscaleSolver(problem), np.linalg.cholesky(dense.price)
@@ -175,6 +177,7 @@ def with_inclusion(meshes, place, value=1e4, **data):
     [({}, 1e5, {"source": 1.0}), ({"coupled": False}, 0.0, {}), ({"degree": 1}, 1e-3, OPEN)],
     ids=["coupled", "decoupled", "degree 1"],
 )
+@pytest.mark.slow
 def test_an_update_is_the_build_but_for_the_work(build, value, data, shared_path, monkeypatch):
     meshes = lodocp.NestedMeshes(box("quadrilateral", [24, 24]), 3)
     lodocp.MultiscaleSolver(with_inclusion(meshes, (3, 60), value, **data), **build).save(

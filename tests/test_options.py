@@ -134,6 +134,7 @@ ROUGH = {
 
 
 @pytest.mark.parametrize("name", ROUGH)
+@pytest.mark.slow
 def test_the_error_of_the_paper_s_space_falls_like_h_and_can_be_removed(name):
     (options, call), errors = ROUGH[name], []
     for n in (4, 8, 16):

@@ -83,6 +83,7 @@ def dense_ideal_basis(cell, counts, refinement, gamma):
         ("hexahedron", [2, 2, 2], 4),
     ],
 )
+@pytest.mark.slow
 def test_every_method_tends_to_the_ideal_basis(cell, counts, refinement):
     gamma, meshes = 0.1, lodocp.NestedMeshes(distorted(cell, counts), refinement)
     expected = dense_ideal_basis(cell, counts, refinement, gamma)[:, -1]
@@ -112,6 +113,7 @@ def test_localized_basis_has_both_components_and_local_support():
     assert not values[points[:, 0] > 0.6].any()
 
 
+@pytest.mark.slow
 def test_steps_and_layers_adapt():
     coarse, fine = (paper_solver(square_problem(n, 3)) for n in (5, 30))
     hard = paper_solver(square_problem(16, 4, lodocp.examples.channels(1e3)))
@@ -141,6 +143,7 @@ def test_petsc_options_win_and_do_not_linger():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_command_line_options_show_minres_with_the_schwarz_shell():
     script = "import cases, lodocp; lodocp.MultiscaleSolver(cases.square_problem(8))"
     done = launch("-c", script, "-lodocp_ksp_view", "-lodocp_ksp_monitor", cwd=ROOT / "tests")

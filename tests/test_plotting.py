@@ -35,6 +35,7 @@ def test_compared_fields_share_a_scale():
 
 
 @pytest.mark.parametrize("cell", ["interval", "triangle", "hexahedron"])
+@pytest.mark.slow
 def test_every_picture_in_every_dimension(cell, shared_path):
     counts = [2] * {"interval": 1, "triangle": 2, "hexahedron": 3}[cell]
     problem = lodocp.ControlProblem(

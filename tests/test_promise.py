@@ -118,6 +118,7 @@ def test_states_and_batches(coupled):
 
 @pytest.mark.parametrize("coupled", [True, False])
 @pytest.mark.parametrize("gamma", [1e-2, 1e-5, 1e-9])
+@pytest.mark.slow
 def test_the_costs_of_coarse_targets(gamma, coupled):
     problem = square_problem(8, 8, examples.channels(1e3), gamma)
     x = problem.coarse_function_space.tabulate_dof_coordinates().T
@@ -174,10 +175,12 @@ def test_a_poor_space_takes_more_steps_and_no_warning():
 
 
 @pytest.mark.parametrize("seed", [4, 7, 18, 24, 31, 49])
+@pytest.mark.slow
 def test_walls_wells_and_sensors_at_high_contrast(seed):
     assert_kept(sweep.drawn_kind(seed))
 
 
+@pytest.mark.slow
 def test_bounds_that_nearly_fix_the_state():
     """Where A is tiny the active set zigzags, unless Newton's method takes chords."""
     case = sweep.drawn(80)

@@ -48,6 +48,7 @@ def test_ideal(small, coupled):
     assert_matches(solver, case, fine, case["ideal" if coupled else "ideal_decoupled"])
 
 
+@pytest.mark.slow
 def test_paper_iterates_and_spectrum(small):
     case, problem, fine = small
     for steps, expected in case.get("schwarz", {}).items():
@@ -68,6 +69,7 @@ def test_paper_iterates_and_spectrum(small):
     ],
     ids=case_name,
 )
+@pytest.mark.slow
 def test_localized_space_is_nearly_ideal_and_knows_its_error(case):
     problem, target = reference_problem(case), TARGETS[case["target"]]
     solution = lodocp.MultiscaleSolver(problem, space="paper").solve(target)

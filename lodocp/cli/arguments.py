@@ -32,6 +32,7 @@ def _field_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     return [
         add("--name", help="the array or keyword, where the file holds several"),
         add("--shape", nargs="+", type=int, metavar="N", help="[NZ] NY NX of a flat column"),
+        add("--dtype", metavar="TYPE", help="of a raw binary file, such as uint8 or '>f4'"),
         add("--phases", nargs="+", metavar="LABEL=VALUE", help="the value of each label"),
         add("--block", nargs="+", metavar="FROM:TO", help="the cells to keep along x, y [, z]"),
         add("--layer", type=int, metavar="K", help="the layer of a 3D field, from 0"),
@@ -78,7 +79,8 @@ def _problem_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
         add("--size", nargs="+", type=float, metavar="L", help="of the box, along x [y [z]]"),
         add("--coarse", nargs="+", type=int, metavar="N", help="its coarse cells, likewise"),
         add("--refinement", type=int, metavar="N", help="the parts that each edge is cut into"),
-        add("--mesh", metavar="FILE", help="a Gmsh or XDMF coarse mesh in place of the box"),
+        add("--mesh", metavar="FILE", help="a coarse mesh in place of the box"),
+        add("--facets", metavar="FILE", help="a separate file with its facet tags"),
         add("--subdivide", type=int, metavar="N", help="cut that mesh's edges into N parts first"),
         *_field_options(parser),
     ]
@@ -139,6 +141,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             command.error("--coefficient is needed" + ", or --space" * (command is not build))
         if arguments.mesh and (arguments.size or arguments.coarse):
             command.error("--size and --coarse describe a box; leave them out with --mesh")
+        if arguments.facets and not arguments.mesh:
+            command.error("--facets needs --mesh")
         if arguments.subdivide is not None and not arguments.mesh:
             command.error("--subdivide needs --mesh; for a box, raise --coarse")
     return arguments

@@ -15,7 +15,7 @@ from lodocp.cli.values import COMM, number_or_field, one_of, sets_of
 from lodocp.errors import positive
 from lodocp.io.atomic import writable
 from lodocp.io.hdf5 import space_path
-from lodocp.io.mesh import MESH_SUFFIXES
+from lodocp.io.mesh import is_mesh_file
 from lodocp.io.results import RESULT_SUFFIXES, Result, result_path, write_result
 from lodocp.io.space_format import is_space_file, reading
 from lodocp.meshes.nested import hierarchy_of
@@ -31,7 +31,7 @@ Report = dict[str, Any]
 def inspect(options: Namespace) -> Report:
     """Describe a field, a mesh or a saved space."""
     path = Path(options.file)
-    if path.suffix.lower() in MESH_SUFFIXES:
+    if is_mesh_file(path):
         return _describe_mesh(path)
     if is_space_file(path):
         with collective(COMM), reading(path) as reader:

@@ -27,7 +27,17 @@ from lodocp.io.point_tables import read_points
 from lodocp.parallel import collective
 from lodocp.problem.data_types import Coefficient, Selection
 
-_FIELD_OPTIONS = ("name", "shape", "phases", "block", "layer", "layer_axis", "transpose", "flip")
+_FIELD_OPTIONS = (
+    "name",
+    "shape",
+    "dtype",
+    "phases",
+    "block",
+    "layer",
+    "layer_axis",
+    "transpose",
+    "flip",
+)
 
 
 def _range(text: str) -> slice:
@@ -45,7 +55,9 @@ def read_coefficient_field(path: str, options: Namespace) -> lodocp.Raster:
             for label, value in table_of("--phases", options.phases).items()
         }
         shape = options.shape and tuple(options.shape)
-        field = lodocp.read_field(path, name=options.name, shape=shape, phases=phases)
+        field = lodocp.read_field(
+            path, name=options.name, shape=shape, phases=phases, dtype=options.dtype
+        )
         if options.block:
             ranges = [_range(text) for group in options.block for text in group.split(",")]
             if len(ranges) > 3:
@@ -91,7 +103,7 @@ def _file_meshes(
     options: Namespace, field: lodocp.Raster | None
 ) -> tuple[lodocp.NestedMeshes, Names]:
     subdivide = 1 if options.subdivide is None else options.subdivide
-    tagged = lodocp.read_mesh(options.mesh, COMM, subdivide=subdivide)
+    tagged = lodocp.read_mesh(options.mesh, COMM, subdivide=subdivide, facets=options.facets)
     dimension = tagged.mesh.topology.dim
     cells = tagged.mesh.topology.index_map(dimension).size_global
     pixels = 0 if field is None else math.prod(field.values.shape[-dimension:])
