@@ -212,8 +212,8 @@ def test_a_deck_with_inactive_cells_goes_to_a_picture(run):
     write("wells.csv", "x,y,z,lower,upper\n30,40,6,0,\n70,55,6,,0\n")
     assert run("inspect EGG.DATA")["inactive_cells"] == (~active).sum()
     report = run(
-        "solve --coefficient EGG.DATA --coarse 4 4 1 --refinement 3 --wells wells.csv --target 0 "
-        "--desired-control 500 --source -0.001 --gamma 1e-9 --plot egg.png"
+        "solve --coefficient EGG.DATA --coarse 4 4 3 --refinement 3 --wells wells.csv --target 0 "
+        "--dirichlet none --desired-control 500 --source -0.001 --gamma 1e-9 --plot egg.png"
     )
     rates = report["solutions"][0]["rates"]
     assert sum(rates) == pytest.approx(0.001 * 256 * active.sum()) and rates[1] <= 0
