@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.arrays import Reals
+from lodocp.errors import warn_user
 from lodocp.io.fields.cells import Cells, split_cells, with_decimal_points
-from lodocp.io.fields.common import refusal
+from lodocp.io.fields.common import listing, refusal
 from lodocp.io.fields.text import read_text, to_number, to_numbers
 
 # What an empty cell means in each optional column; None if there may be none.
 _OPTIONAL = {"lower": -np.inf, "upper": np.inf, "reading": None}
+_LABELS = ("", "name", "id", "label", "well", "sensor")
 _SYNONYMS = {"min": "lower", "max": "upper", "value": "reading", "target": "reading"}
 
 
@@ -44,9 +46,16 @@ def read_points(path: Path, dimension: int) -> tuple[Reals, dict[str, Reals]]:
                 f"the domain is {dimension}D; name the columns {', '.join(axes)}",
                 lines[first][0],
             )
+        if len(rows) > 1 and not any(re.match(r"[-+.,]*\d", cell) for cell in rows[0][1]):
+            del rows[0]  # Units.
+        if skipped := set(names) - {*axes, *_OPTIONAL, *_LABELS}:
+            cause = f"the columns {listing(sorted(skipped))} are skipped; those that count are "
+            warn_user(str(refusal(path, cause + listing([*axes, *_OPTIONAL]))))
     else:
         names = ["name"] * (to_number(rows[0][1][0].replace(",", ".")) is None) + axes
     for number, row in rows:
+        if row[0].lower() in ("total", "sum", "mean", "average"):
+            raise refusal(path, f"the row {row[0]!r} is not a point; remove it", number)
         if any(row[len(names) :]):
             cause = f"this row has {len(row)} cells for the columns {', '.join(names)}"
             raise refusal(path, f"{cause}; name every column in a header row", number)

@@ -48,5 +48,5 @@ def least_distance(rows: Reals, slacks: Reals) -> tuple[Reals, Reals]:
         if np.linalg.norm(z) < 100 * scale:
             break
         scale = np.linalg.norm(z)
-    multipliers[active] = np.linalg.lstsq(rows[active].T, -z)[0]
+    multipliers[active] = np.maximum(np.linalg.lstsq(rows[active].T, -z)[0], 0)
     return z, multipliers / norms

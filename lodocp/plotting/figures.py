@@ -39,11 +39,16 @@ class _Scale(TypedDict):
 
 @dataclass(frozen=True)
 class _Group:
-    """Panels that share one scale, by their titles. Their sections are None off rank 0."""
+    """Panels that share one scale, by their titles. Their sections are None off rank 0.
+
+    Attributes:
+        outliers: The share of the values at each end that the scale may leave out.
+    """
 
     label: str
     panels: Mapping[str, Section | None]
     logarithmic: bool = False
+    outliers: float = 0.0
 
     @property
     def sections(self) -> dict[str, Section]:
@@ -94,7 +99,8 @@ def plot_solution(
     """Draw the coefficient, the state and the control, with any sensors and the wells' rates."""
     data = result_of(solution).fine
     groups = [_coefficient(data, plane)]
-    groups.append(_Group("y", {"state": _field(solution.state, plane, data.active)}))
+    state = {"state": _field(solution.state, plane, data.active)}
+    groups.append(_Group("y", state, outliers=0.005 if data.wells else 0))  # Wells are spikes.
     if solution.rates is None and data.control_boundary is None:
         groups.append(_Group("u", {"control": _field(solution.control, plane, data.active)}))
     else:  # The control would be a few dots or a thin line.
@@ -202,7 +208,8 @@ def _coefficient(data: FineProblem, plane: Plane, every_entry: bool = False) -> 
 def _scale(group: _Group) -> _Scale:
     """Return the range and the colour map that suit a group's values."""
     values = np.concatenate([panel.values.ravel() for panel in group.sections.values()])
-    low, high, peak = map(float, (values.min(), values.max(), abs(values).max()))
+    low, high = np.quantile(values, [group.outliers, 1 - group.outliers]).tolist()
+    peak = max(abs(low), abs(high))
     if group.logarithmic and peak > 0:
         floor = low if low > 0 else 1e-8 * peak
         norm = colors.LogNorm if peak > 10 * floor else colors.Normalize

@@ -116,11 +116,12 @@ class WellProblem:
                 break
             known, rounds = Inequalities.joined([known, new]), rounds + 1
             x, multipliers = self._nearest(start, known)
-        x[:count] = bounds.project(x[:count])
+        pushes = known.forces(multipliers, _NO_RANK, count)
+        held = np.where(pushes > 0, bounds.upper, bounds.lower)
+        x[:count] = np.where(pushes == 0, bounds.project(x[:count]), held)
         forces = None
         if options.state_bounds:
             forces = known.forces(multipliers, fine.comm.rank, fine.halo.size)
-        pushes = known.forces(multipliers, _NO_RANK, count)
         return replace(
             optima, x=x, pushes=pushes, forces=forces, newton_steps=rounds, failure=failure
         )
