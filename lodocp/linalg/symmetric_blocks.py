@@ -85,33 +85,27 @@ class SymmetricBlocks:
         self._groups.append(self._slab[: entries.size])
         self._groups[-1][:], self._slab = entries.ravel(), self._slab[entries.size :]
 
+    def lane(self, number: int) -> tuple[Reals, Reals]:
+        """Return views of what is kept of one block: its entries, and its one scale."""
+        group, lane = np.argwhere(self._members == number)[0]
+        return self._groups[group][lane::LANES], self._scales[group, lane : lane + 1]
+
+    def detach(self) -> None:
+        """Make this shallow copy the owner of its numbers."""
+        groups, self._groups, self._slab = self._groups, [], np.empty(0)
+        for group in groups:
+            self._keep(group)
+        self._addresses = np.array([group.ctypes.data for group in self._groups], dtype=np.int64)
+        self._scales = self._scales.copy()
+
     def replaced(self, numbers: Indices, new: Self) -> Self:
         """Return a copy in which some blocks are those of `new`, in order and of the same sizes."""
         result = copy.copy(self)
-        result._groups, result._slab, result._scales = (
-            [],
-            self._slab[:0].copy(),
-            self._scales.copy(),
-        )
-        for group in self._groups:
-            result._keep(group)
-        result._addresses = np.array(
-            [group.ctypes.data for group in result._groups], dtype=np.int64
-        )
+        result.detach()
         for at, number in enumerate(numbers.tolist()):
-            (group, lane), (theirs, their_lane) = (
-                np.argwhere(self._members == number)[0],
-                np.argwhere(new._members == at)[0],
-            )
-            ours, source = (
-                result._groups[group][lane::LANES],
-                new._groups[theirs][their_lane::LANES],
-            )
-            count = min(len(ours), len(source))
-            ours[:count], result._scales[group, lane] = (
-                source[:count],
-                new._scales[theirs, their_lane],
-            )
+            for ours, theirs in zip(result.lane(number), new.lane(at), strict=True):
+                count = min(len(ours), len(theirs))  # Either may be padded.
+                ours[:count] = theirs[:count]
         return result
 
     def add(self, rows: Ragged, x: Complexes, y: Complexes, weights: Reals | None = None) -> None:

@@ -18,12 +18,17 @@ _REAL = np.dtype(float)
 
 
 class Galerkin(ABC):
-    """This rank's additive shares of the coarse matrices, each assembled when first needed."""
+    """This rank's additive shares of the coarse matrices, each assembled when first needed.
+
+    Attributes:
+        own: That of the system which the basis is built for, once it is assembled.
+        known: Those of forms, likewise.
+    """
 
     def __init__(self, basis: Basis) -> None:
-        self._basis, self._coordinates, self._fine = basis, basis.coordinates, basis.fine
-        self._known = WeakKeyDictionary[CellMatrices, scipy.sparse.csr_array]()
-        self._own: scipy.sparse.csr_array | None = None
+        self._basis, self._coordinates, self.fine = basis, basis.coordinates, basis.fine
+        self.known = WeakKeyDictionary[CellMatrices, scipy.sparse.csr_array]()
+        self.own: scipy.sparse.csr_array | None = None
 
     @abstractmethod
     def matrix(self, system: System) -> Matrix:
@@ -36,23 +41,21 @@ class Galerkin(ABC):
     @property
     def _operator(self) -> scipy.sparse.csr_array:
         """Phi^T K Phi, for the system that the basis is built for."""
-        if self._own is None:
-            self._own = self._assemble(None, None)
-        return self._own
+        if self.own is None:
+            self.own = self.assemble(None, None)
+        return self.own
 
     def hermitian(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
         """Return Phi^H matrices Phi, for coordinates whose extension is real."""
-        if matrices not in self._known:
-            self._known[matrices] = self._assemble(matrices, None)
-        return self._known[matrices]
+        if matrices not in self.known:
+            self.known[matrices] = self.assemble(matrices, None)
+        return self.known[matrices]
 
     def of(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
         """Return the matrix of one of the problem's forms, by the cheapest way."""
         return self.hermitian(matrices)
 
-    def _assemble(
-        self, matrices: CellMatrices | None, where: Mask | None
-    ) -> scipy.sparse.csr_array:
+    def assemble(self, matrices: CellMatrices | None, where: Mask | None) -> scipy.sparse.csr_array:
         """Sum a form, or if that is None the operator, over the owned cells or those of a mask."""
         coordinates = self._coordinates
         if matrices is None:
@@ -81,29 +84,29 @@ class Galerkin(ABC):
         def carried(
             whole: scipy.sparse.csr_array, theirs: CellMatrices | None, ours: CellMatrices | None
         ) -> scipy.sparse.csr_array:
-            rest = renumbering.T.tocsr() @ (whole - old._assemble(theirs, touched)) @ renumbering
-            return rest + self._assemble(ours, touched)
+            rest = renumbering.T.tocsr() @ (whole - old.assemble(theirs, touched)) @ renumbering
+            return rest + self.assemble(ours, touched)
 
-        if old._own is not None:
-            self._own = carried(old._own, None, None)
+        if old.own is not None:
+            self.own = carried(old.own, None, None)
         before, now = (
-            (fine.mass, fine.observed, fine.controlled) for fine in (old._fine, self._fine)
+            (fine.mass, fine.observed, fine.controlled) for fine in (old.fine, self.fine)
         )
         for theirs, ours in zip(before, now, strict=True):
             if (
-                theirs in old._known
-                and ours not in self._known
+                theirs in old.known
+                and ours not in self.known
                 and np.array_equal(theirs.entries[~touched], ours.entries[~touched])
             ):
-                self._known[ours] = carried(old._known[theirs], theirs, ours)
+                self.known[ours] = carried(old.known[theirs], theirs, ours)
 
     def coarse_loads(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
         """Return P^T M_o Phi and P^T M_o P, where P holds the hats of all coarse vertices."""
-        hierarchy, coordinates = self._fine.hierarchy, self._coordinates
+        hierarchy, coordinates = self.fine.hierarchy, self._coordinates
         hats, coarse = hierarchy.lattice.hats, hierarchy.coarse
         loads, masses = [], np.empty((len(coarse.owned), hats.shape[1], hats.shape[1]))
         for cell, mass in zip(coarse.owned, masses, strict=True):
-            load = coordinates.product(self._fine.observed.blocks[cell], hats)
+            load = coordinates.product(self.fine.observed.blocks[cell], hats)
             loads.append(coordinates.from_nodes(cell, load).T)
             mass[:] = hats.T @ load
         return self._basis.against_hats(loads), on_vertices(self._basis, masses)
@@ -143,7 +146,7 @@ class DecoupledGalerkin(Galerkin):
 
     def of(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
         """Return the matrix of a form. That of a(., .) is the operator's, less any pins."""
-        if matrices is not self._fine.stiffness:
+        if matrices is not self.fine.stiffness:
             return self.hermitian(matrices)
         pins = [self.hermitian(term.matrices) for term in self._coordinates.operator.terms[1:]]
         return reduce(operator.sub, pins, self._operator)
@@ -156,7 +159,7 @@ class DecoupledGalerkin(Galerkin):
     def _with_slopes(self, matrices: CellMatrices, slopes: Reals) -> scipy.sparse.csr_array:
         """Return Phi^T matrices diag(slopes) Phi, by updating the nearest such matrix at hand."""
         hierarchy, coordinates, whole = (
-            self._fine.hierarchy,
+            self.fine.hierarchy,
             self._coordinates,
             self.hermitian(matrices),
         )

@@ -71,13 +71,13 @@ class PatchFactors(PatchSolver):
 
     def _factor(self, matrices: Iterator[Numbers]) -> None:
         try:
-            self._inverses = InverseBlocks(matrices, self._dtype)
+            self.inverses = InverseBlocks(matrices, self._dtype)
         except SingularBlock as error:
             raise singular(self._fine, self._centres[error.args[0]]) from None
 
     def _responses(self, rows: Ragged, loads: Reals) -> Reals:
         responses = np.zeros((len(loads), 1), dtype=complex)
-        self._inverses.add(rows, loads[:, None] + 0j, responses)
+        self.inverses.add(rows, loads[:, None] + 0j, responses)
         return abs(responses[:, 0])
 
     def among(self, others: PatchSolver, places: Mask) -> Self:
@@ -85,14 +85,14 @@ class PatchFactors(PatchSolver):
         assert isinstance(others, PatchFactors)
         weights = others.weights.copy()
         weights[places.repeat(others.unknowns.lengths)] = self.weights
-        self._inverses = others._inverses.replaced(np.flatnonzero(places), self._inverses)
+        self.inverses = others.inverses.replaced(np.flatnonzero(places), self.inverses)
         self.unknowns, self.weights = others.unknowns, weights
         return self
 
     def blended(self, rows: Ragged, totals: Reals) -> Blend:
         """Weigh each solution as it is added."""
         shares = self.weights / totals
-        return lambda x, y: self._inverses.add(rows, x, y, shares)
+        return lambda x, y: self.inverses.add(rows, x, y, shares)
 
 
 class PatchInverses(PatchSolver):
@@ -101,19 +101,19 @@ class PatchInverses(PatchSolver):
     components = 2
 
     def _factor(self, matrices: Iterator[Numbers]) -> None:
-        self._inverses = Blocks(len(self._centres))
+        self.inverses = Blocks(len(self._centres))
         for number, matrix in enumerate(matrices):
             # Equal diagonal entries keep the pivoting from following the contrast.
             scale = abs(matrix.diagonal()) ** -0.5
             scales = np.outer(scale, scale)
             try:
-                self._inverses.store(number, np.linalg.inv(matrix * scales) * scales)
+                self.inverses.store(number, np.linalg.inv(matrix * scales) * scales)
             except np.linalg.LinAlgError:
                 raise singular(self._fine, self._centres[number]) from None
 
     def _operator(self, rows: Ragged) -> BlockOperator:
         rows = Ragged(2 * rows.starts, interleaved(rows.values, 2))
-        return BlockOperator(self._inverses, np.arange(len(rows)), rows, rows)
+        return BlockOperator(self.inverses, np.arange(len(rows)), rows, rows)
 
     def _responses(self, rows: Ragged, loads: Reals) -> Reals:
         each = np.kron(loads[:, None], np.eye(2))
@@ -125,5 +125,5 @@ class PatchInverses(PatchSolver):
         shares = Ragged(rows.starts, np.arange(len(totals)))
         for number in range(len(rows)):
             own = shares[number]
-            self._inverses[number][:] *= (self.weights[own] / totals[own]).repeat(2)[:, None]
+            self.inverses[number][:] *= (self.weights[own] / totals[own]).repeat(2)[:, None]
         return self._operator(rows).add
