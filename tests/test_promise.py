@@ -12,6 +12,9 @@ from sweep import worst
 
 import lodocp
 from lodocp import ControlProblem, FineSolver, MultiscaleSolver, examples
+from lodocp.problem.control import data_of
+from lodocp.problem.iteration import Tolerance
+from lodocp.problem.system import Products
 
 
 def assert_kept(case, tolerances=sweep.TOLERANCES):
@@ -138,6 +141,13 @@ def test_a_constant_state_is_met(space):
     solver = MultiscaleSolver(square_problem(boundary_values=300.0), space=space)
     for state in (solver.solve(300.0, rtol=1e-6).state, solver.solve_state(0.0, rtol=1e-6)):
         assert abs(gathered(state)[1] - 300).max() < 1e-5
+
+
+def test_the_state_is_judged_by_its_variation():
+    """On the unit square, x varies about its mean by the root of 1/12, whatever is added to it."""
+    fine = data_of(square_problem())
+    state = 300 + fine.hierarchy.points[:1].T
+    assert Tolerance(fine, 0.01).sizes(Products(1j * state))[1, 0] == pytest.approx(12**-0.5)
 
 
 def test_a_control_that_vanishes_counts_as_met():
