@@ -160,3 +160,9 @@ def test_a_watched_build_shows_each_stage_and_the_time_left(monkeypatch, capsys)
 def test_the_memory_estimate_is_near_the_peak(case):
     estimate, peak = map(float, launch(SCRIPTS / "peak.py", *case.split()).stdout.split())
     assert estimate == pytest.approx(peak, rel=0.3)
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+def test_an_error_that_drops_meshes_does_not_hang():
+    assert launch(SCRIPTS / "unwinding.py", timeout=120).stdout == "1.0\n"

@@ -1,5 +1,6 @@
 """The fine mesh, and how its cells and nodes lie in the coarse cells."""
 
+import weakref
 import zlib
 from functools import cached_property
 
@@ -18,6 +19,10 @@ from lodocp.meshes.coarse import CoarseMesh
 from lodocp.meshes.cutting import cut, node_numbers
 from lodocp.meshes.lattice import Lattice
 from lodocp.parallel import summed
+
+# The meshes of hierarchies that are gone, kept until the next is made. If a mesh frees its
+# communicator while an exception is on its way up, mpi4py 4.1 keeps a lock, and hangs at the next.
+_retired: list[dolfinx.mesh.Mesh] = []
 
 
 class Hierarchy:
@@ -48,6 +53,7 @@ class Hierarchy:
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, refinement: int, ghost_cells: bool = False) -> None:
+        _retired.clear()
         self.coarse_mesh = mesh
         self.comm: MPI.Comm = mesh.comm
         self.dimension: int = mesh.topology.dim
@@ -76,6 +82,7 @@ class Hierarchy:
         self._blank = dolfinx.fem.Function(self.space)
         self._cell_blanks: dict[tuple[str, tuple[int, ...]], dolfinx.fem.Function] = {}
         self._checksums = self._geometry_checksums()
+        weakref.finalize(self, _retired.extend, [mesh, self.fine_mesh])
 
     def _geometry_checksums(self) -> list[int]:
         return [zlib.crc32(mesh.geometry.x.data) for mesh in (self.coarse_mesh, self.fine_mesh)]
