@@ -5,11 +5,17 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
+import scipy.linalg  # noqa: F401  (loads the BLAS that is to be limited)
+import threadpoolctl
 from hypothesis import settings
 
 # Derandomised, every rank draws the same examples.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 settings.load_profile("seeded")
+
+# The tests' own dense algebra crawls if its threads compete with the ranks.
+if MPI.COMM_WORLD.size > 1:
+    threadpoolctl.threadpool_limits(1)
 
 
 def pytest_configure(config):

@@ -147,7 +147,7 @@ def test_data_that_differs_between_ranks(meshes, name):
 
 @several_ranks
 def test_selections_that_differ_between_ranks(meshes):
-    with pytest.raises(ValueError, match="observation is 'None' on rank 0"):
+    with pytest.raises(ValueError, match="observation is 'left out' on rank 0"):
         state(meshes, observation=(lambda x: x[0] < 0.5) if COMM.rank else None)
     with pytest.warns(AccuracyWarning, match="control_region returns different values"):
         state(meshes, control_region=lambda x: x[0] < 0.3 * (1 + COMM.rank))

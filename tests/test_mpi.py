@@ -1,4 +1,4 @@
-"""Runs under mpirun: the whole suite on 3 ranks, and what needs a launcher of its own."""
+"""Runs under mpirun: the whole suite again, and what needs a launcher of its own."""
 
 import re
 import signal
@@ -11,19 +11,24 @@ from cases import ROOT, launch
 
 pytestmark = [pytest.mark.serial, pytest.mark.slow]
 SCRIPTS = Path(__file__).with_name("scripts")
-PYTEST = ("-m", "pytest", "-q", "-rs", "-p", "no:cacheprovider", "-m", "not serial")
+PYTEST = ("-m", "pytest", "-q", "-rs", "-p", "no:cacheprovider")
 
 
-def assert_passes(ranks, *selection):
+def assert_passes(ranks, *selection, marks="not serial"):
     """Run tests under mpirun. None may be skipped, unless for want of data or of ADIOS2."""
-    output = launch(*PYTEST, *selection, ranks=ranks, cwd=ROOT, timeout=1500).stdout
+    output = launch(*PYTEST, "-m", marks, *selection, ranks=ranks, cwd=ROOT, timeout=1500).stdout
     assert output.count(" passed") == ranks
     skips = re.findall(r"SKIPPED .*", output)
     assert not [skip for skip in skips if not re.search("public data|ADIOS2", skip)]
 
 
-def test_the_suite_on_three_ranks():
-    assert_passes(3)
+def test_the_quick_tests_on_three_ranks():
+    assert_passes(3, marks="not serial and not slow")
+
+
+def test_the_slow_tests_on_two_ranks():
+    """Three ranks on two cores would take several times as long."""
+    assert_passes(2, marks="not serial and slow")
 
 
 @pytest.mark.parametrize("ranks", [2, 4])
