@@ -11,11 +11,13 @@ import lodocp
 
 CASE = Case((40, 40), 8, lodocp.examples.heterogeneous(), 1e-8)
 RANDOM, UPDATES = np.random.RandomState(0), 50
+# Squares that cut coarse cells and do not overlap: factors would pile up to a contrast of 1e17.
+CORNERS = iter(RANDOM.permutation(12 + 32 * np.argwhere(np.ones((9, 9)))))
 
 
 def changed(values: np.ndarray, problem: lodocp.ControlProblem) -> lodocp.ControlProblem:
     """Scale a random 1% of the values by 300, up or down, in place; return the problem."""
-    row, column = RANDOM.randint(0, 320 - 32, 2)
+    row, column = next(CORNERS)
     values[:, row : row + 32, column : column + 32] *= 300.0 ** RANDOM.choice([-1, 1])
     return lodocp.ControlProblem(problem.meshes, lodocp.Raster(values, dimension=2), CASE.gamma)
 

@@ -22,16 +22,17 @@ def assert_passes(ranks, *selection, marks="not serial"):
     assert not [skip for skip in skips if not re.search("public data|ADIOS2", skip)]
 
 
-def test_the_quick_tests_on_three_ranks():
-    assert_passes(3, marks="not serial and not slow")
+def test_the_suite_on_two_ranks():
+    assert_passes(2)
 
 
-def test_the_slow_tests_on_two_ranks():
-    """Three ranks on two cores would take several times as long."""
-    assert_passes(2, marks="not serial and slow")
+def test_the_kinds_of_problem_on_three_ranks():
+    """On two cores, all of the suite would take too long with three ranks."""
+    names = ("kinds_of_problem", "inactive_cells", "many_uses", "data_as_given")
+    assert_passes(3, *(f"tests/test_{name}.py" for name in names), marks="not serial and not slow")
 
 
-@pytest.mark.parametrize("ranks", [2, 4])
+@pytest.mark.parametrize("ranks", [3, 4])
 def test_agreement_with_one_rank(ranks):
     assert_passes(ranks, "tests/test_ranks.py")
 
