@@ -20,7 +20,7 @@ from lodocp.linalg.matrix import Matrix
 from lodocp.linalg.multigrid import Multigrid
 from lodocp.multiscale import basis_space
 
-MESHES = [(64, 64), (128, 128), (256, 256), (12, 12, 12), (18, 18, 18), (24, 24, 24)]
+MESHES = [(64, 64), (128, 128), (256, 256), (12, 12, 12), (18, 18, 18)]
 
 
 class Measured(Exception):

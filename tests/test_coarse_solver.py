@@ -7,9 +7,11 @@ from cases import box, difference, square_problem
 from sweep import blobs
 
 import lodocp
+from lodocp import memory
 from lodocp.linalg import coarse_solver
 from lodocp.linalg.direct import Dense
 from lodocp.linalg.multigrid import Multigrid
+from lodocp.multiscale import footprint
 
 ITERATE = {"coarse_ksp_type": "gmres"}
 
@@ -59,3 +61,13 @@ def test_it_takes_over_where_factoring_does_not_pay(monkeypatch):
     assert solver.solve(1.0).relative_error(lodocp.FineSolver(problem).solve(1.0)).energy < 0.01
     solver = lodocp.MultiscaleSolver(problem, petsc_options={"coarse_ksp_type": "preonly"})
     assert isinstance(coarse_solver_of(solver), Dense)
+
+
+def test_a_coarse_problem_that_cannot_fit_is_refused(monkeypatch):
+    """The build's earlier estimates pass, and the matrix itself shows that they fell short."""
+    monkeypatch.setattr(footprint, "require_memory", lambda *_: None)
+    monkeypatch.setattr(coarse_solver, "DENSE_LIMIT", 0)
+    problem = square_problem(6, 2)
+    monkeypatch.setattr(memory, "available_memory", lambda: 1e3)
+    with pytest.raises(MemoryError, match=r"coarse problem of \d+ unknowns .* fewer layers"):
+        lodocp.MultiscaleSolver(problem)

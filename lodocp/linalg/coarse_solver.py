@@ -9,6 +9,7 @@ from lodocp.linalg.direct import Dense, Factorization, ReplicatedMumps
 from lodocp.linalg.matrix import Matrix
 from lodocp.linalg.multigrid import PREFIX, Multigrid
 from lodocp.linalg.petsc_options import given_options, mark_read
+from lodocp.memory import require_memory
 
 # Up to this many unknowns every rank factors a coarse system for itself, as a dense matrix.
 # A matrix that is mostly full gains nothing from MUMPS, so it may be some times larger.
@@ -31,6 +32,11 @@ def factor_coarse(comm: MPI.Comm, matrix: Matrix, constant: Reals, dimension: in
     """
     size, given = len(constant), given_options(PREFIX)
     entries = comm.allreduce(matrix.entries.nnz) / (1 if matrix.symmetric else 4)
+    if not _is_dense(size, entries):
+        # A build's own estimate guesses the entries, and may fall short where slow modes crowd.
+        what = f"A coarse problem of {size:,} unknowns and {entries:.2g} entries"
+        needed = coarse_solver_bytes(size, entries, dimension)
+        require_memory(comm, needed, what, "Use fewer layers, or coarse cells nearer to cubes")
     if given.get("ksp_type") == "preonly":
         mark_read(f"{PREFIX}ksp_type")
     elif given or not _factoring_pays(size, entries, dimension):

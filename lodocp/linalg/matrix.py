@@ -60,6 +60,8 @@ def owned_rows(
     for low, high in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True):
         theirs = needed & (low <= rows) & (rows < high)
         outgoing.append((entries.data[theirs], rows[theirs] - low, columns[theirs]))
+    del entries, rows, columns  # Each copy of a large matrix takes gigabytes.
     data, rows, columns = map(np.concatenate, zip(*exchange(comm, outgoing), strict=True))
+    del outgoing
     low, high = starts[comm.rank : comm.rank + 2]
     return scipy.sparse.csr_array((data, (rows, columns)), shape=(high - low, starts[-1]))
