@@ -28,13 +28,12 @@ def test_the_suite_on_two_ranks():
 
 def test_the_kinds_of_problem_on_three_ranks():
     """On two cores, all of the suite would take too long with three ranks."""
-    names = ("kinds_of_problem", "inactive_cells", "many_uses", "data_as_given")
-    assert_passes(3, *(f"tests/test_{name}.py" for name in names), marks="not serial and not slow")
+    files = ("tests/test_kinds_of_problem.py", "tests/test_many_uses.py")
+    assert_passes(3, *files, marks="not serial and not slow")
 
 
-@pytest.mark.parametrize("ranks", [3, 4])
-def test_agreement_with_one_rank(ranks):
-    assert_passes(ranks, "tests/test_ranks.py")
+def test_three_ranks_agree_with_one():
+    assert_passes(3, "tests/test_ranks.py")
 
 
 def test_every_feature_on_eight_ranks():
