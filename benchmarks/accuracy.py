@@ -20,7 +20,7 @@ import lodocp
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import sweep
-from cases import box
+from cases import COMM, box
 from sweep import Case
 
 Row = dict[str, Any]
@@ -38,17 +38,17 @@ ROUNDING = 1e-6
 def over_gamma(
     name: str, meshes: lodocp.NestedMeshes, field: Any, size: list[float], count: int = 4
 ) -> Iterator[Case]:
-    """Yield a field for gammas from 1 to the least, and that one on a decoupled space too."""
+    """Yield a field for gammas from 1 to 1e-14, and for two that its solver is not built for."""
     plain, targets = lodocp.ControlProblem(meshes, field), sweep.targets(size)
     gammas = np.geomspace(1, sweep.least_gamma(plain), count).tolist()
-    for gamma in gammas:
+    for gamma in [*gammas, 1e-14]:
         yield Case(
             f"{name}, gamma={gamma:.1e}", lodocp.ControlProblem(meshes, field, gamma), targets
         )
     if count > 3:
         for gamma in gammas[-2:]:
-            label = f"{name}, decoupled, gamma={gamma:.1e}"
-            yield Case(label, plain, targets, {"coupled": False}, {"gamma": gamma})
+            label = f"{name}, called with gamma={gamma:.1e}"
+            yield Case(label, plain, targets, {}, {"gamma": gamma})
 
 
 def synthetic(_: Path | None) -> Iterator[Case]:
@@ -99,19 +99,34 @@ def misses(row: Row) -> list[str]:
 
 
 def summarize(group: str, rows: list[Row]) -> None:
-    """Print the range of each figure."""
-    print(f"== {group}: {len({(row['case'], row['target']) for row in rows})} cases")
-    for rtol in sorted({row["rtol"] for row in rows}, reverse=True):
-        mine = [row for row in rows if row["rtol"] == rtol]
-        top = max(mine, key=lambda row: row["error"])
-        steps = {
-            d: max(r["iterations"] or 0 for r in mine if r["dimension"] == d)
-            for d in sorted({r["dimension"] for r in mine})
-        }
-        print(f"== rtol={rtol:g}: worst {top['error']:.2e} ({top['case']}); most steps {steps}")
-    ratios = [row["estimate"] / row["energy"] for row in rows if row["energy"] > ROUNDING]
-    print(f"== estimate over error: {min(ratios):.2f} to {max(ratios):.2f}")
-    print(f"== misses: {sum(bool(row['misses']) for row in rows)} of {len(rows)} solves")
+    """Print the range of each figure for each solver, and how often the space saves a cycle."""
+    say(f"== {group}: {len({(row['case'], row['target']) for row in rows})} cases")
+    for solver in ("multiscale", "multigrid"):
+        own = [row for row in rows if row["solver"] == solver]
+        for rtol in sorted({row["rtol"] for row in own}, reverse=True):
+            mine = [row for row in own if row["rtol"] == rtol]
+            top = max(mine, key=lambda row: row["error"])
+            steps = {
+                d: max(r["iterations"] or 0 for r in mine if r["dimension"] == d)
+                for d in sorted({r["dimension"] for r in mine})
+            }
+            worst = f"worst {top['error']:.2e} ({top['case']})"
+            say(f"== {solver}, rtol={rtol:g}: {worst}; most steps {steps}")
+        ratios = [row["estimate"] / row["energy"] for row in own if row["energy"] > ROUNDING]
+        say(f"== {solver}, estimate over error: {min(ratios):.2f} to {max(ratios):.2f}")
+    default = [r for r in rows if r["rtol"] == 0.01 and r["dimension"] == 2 and r["iterations"]]
+    pairs = list(zip(default[::2], default[1::2], strict=True))
+    saved = sum(ours["iterations"] < plain["iterations"] for ours, plain in pairs)
+    say(f"== the space saves a cycle in {saved} of {len(pairs)} 2D cases")
+    factored = {row["case"] for row in rows if row["factored"]}
+    say(f"== a factorization took over in {len(factored)} problems")
+    say(f"== misses: {sum(bool(row['misses']) for row in rows)} of {len(rows)} solves")
+
+
+def say(line: str) -> None:
+    """Print on the first rank."""
+    if COMM.rank == 0:
+        print(line, flush=True)
 
 
 def main() -> int:
@@ -131,10 +146,10 @@ def main() -> int:
             try:
                 for figures in sweep.measure(case):
                     rows.append(about | figures | {"misses": misses(about | figures)})
-                    print(json.dumps(rows[-1]), flush=True)
+                    say(json.dumps(rows[-1]))
             except lodocp.ConvergenceError as error:
                 missed = True
-                print(f"== refused: {case.name}: {error}", flush=True)
+                say(f"== refused: {case.name}: {error}")
         if rows:
             summarize(group, rows)
         missed |= any(row["misses"] for row in rows)

@@ -54,6 +54,12 @@ def _control_groups(process: Path) -> Iterator[tuple[str, Path]]:
             yield from ((kind, point / part) for part in (inside, *inside.parents))
 
 
+def memory_at_hand(comm: MPI.Comm) -> float:
+    """Return the bytes that all ranks together can take, if each takes as many. Collective."""
+    hosts = comm.allgather(MPI.Get_processor_name())
+    return comm.size * comm.allreduce(available_memory() / hosts.count(hosts[comm.rank]), MPI.MIN)
+
+
 def require_memory(comm: MPI.Comm, total: float, what: str, remedy: str) -> None:
     """Refuse to go on if `total` more bytes, shared evenly, exceed some machine. Collective."""
     hosts = comm.allgather(MPI.Get_processor_name())

@@ -5,8 +5,10 @@ box from the origin to `size`; errors are relative to the fine solution.
 """
 
 import json
+import logging
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
@@ -161,3 +163,24 @@ def paper_solver(problem, **options):
 def norm(field):
     """The L2 norm of a UFL expression, by DOLFINx's own assembly."""
     return COMM.allreduce(fem.assemble_scalar(fem.form(field**2 * ufl.dx))) ** 0.5
+
+
+@contextmanager
+def logged(words):
+    """Yield a list that ends with the messages which lodocp logs with these words, on any rank."""
+    logger, handler, messages = logging.getLogger("lodocp"), logging.Handler(), []
+    handler.emit = lambda record: messages.append(record.getMessage())
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield messages
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+    messages[:] = [message for message in COMM.allreduce(messages) if words in message]
+
+
+def factorizations():
+    """As `logged`, for the times that a factorization takes over from the multigrid cycle."""
+    return logged("factoring the fine system")

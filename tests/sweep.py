@@ -3,12 +3,13 @@
 A case is a problem with two targets and the options of a solver and of its calls.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.ndimage
-from cases import COMM, box, distorted, gathered, noise
+from cases import COMM, box, distorted, factorizations, gathered, noise
 
 import lodocp
 from lodocp import examples
@@ -200,17 +201,22 @@ def worst(solution, reference):
 
 
 def measure(case, tolerances=TOLERANCES):
-    """Yield the figures of a case, for each of its targets and each tolerance."""
+    """Yield the figures of a case, for both solvers, each of its targets and each tolerance."""
     with (
-        lodocp.FineSolver(case.problem) as fine,
-        lodocp.MultiscaleSolver(case.problem, **case.build) as solver,
+        lodocp.FineSolver(case.problem, "direct") as fine,
+        lodocp.MultiscaleSolver(case.problem, **case.build) as multiscale,
+        lodocp.FineSolver(case.problem, rtol=0.01) as multigrid,
     ):
+        solvers = {"multiscale": multiscale, "multigrid": multigrid}
         for name, target in case.targets.items():
             reference = fine.solve(target, **case.call)
-            for rtol in tolerances:
-                solution = solver.solve(target, rtol=rtol, **case.call)
+            for (kind, solver), rtol in itertools.product(solvers.items(), tolerances):
+                with factorizations() as log:
+                    solution = solver.solve(target, rtol=rtol, **case.call)
                 energy = solution.relative_error(reference).energy
                 yield {
+                    "solver": kind,
+                    "factored": bool(log),
                     "target": name,
                     "rtol": rtol or solver.rtol,
                     "error": worst(solution, reference),

@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 import lodocp
 from lodocp.linalg import coarse_solver
 from lodocp.linalg.matrix import Matrix
-from lodocp.multiscale import condensation, galerkin, patch_solvers
+from lodocp.multiscale import condensation, galerkin
 from lodocp.multiscale.moments import moment_coordinates, moment_window
 from lodocp.multiscale.paper import hat_correctors, hat_patches
+from lodocp.multiscale.start import compressed_space, compression
 
 KINDS = {
     "fine": lodocp.FineSolver,
@@ -196,8 +197,9 @@ def test_bad_calls_leave_the_solver_usable(solver):
         ("moments", moment_coordinates.MomentCoordinates, "_tie"),
         ("moments", moment_window.KernelCells, "_add"),
         ("moments", moment_window.KernelCells, "_invert"),
-        ("moments", patch_solvers.PatchFactors, "_factor"),
-        ("moments", galerkin.CoupledGalerkin, "matrix"),
+        ("moments", compression, "_leading_vectors"),
+        ("moments", compressed_space.CompressedBasis, "lumped"),
+        ("paper", galerkin.CoupledGalerkin, "matrix"),
         ("paper", hat_patches.HatPatches, "_invert"),
         ("paper", hat_correctors.HatCorrectors, "_corrected"),
     ],

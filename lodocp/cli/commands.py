@@ -216,7 +216,7 @@ def solve(options: Namespace) -> Report:
     # A single run does not repay a richer space, so the tolerance goes to the solves alone.
     with solver or _built(problem, options, options.decoupled or bool(is_bounded), None) as solver:
         is_other = call["bounds"] or options.gamma not in (None, problem.gamma)
-        if solver.coupled and is_other and not call["state_bounds"]:
+        if solver.space == "paper" and solver.coupled and is_other and not call["state_bounds"]:
             raise ValueError("For --bounds or another --gamma, build the space with --decoupled.")
         report: Report = _summary(solver, options, started) | {"solutions": []}
         for (text, target), (output, plot) in zip(targets, outputs, strict=True):

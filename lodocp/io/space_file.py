@@ -1,7 +1,7 @@
 """Saving a multiscale solver, and loading it on any number of ranks.
 
 Everything of fine size is stored by coarse cell, in the lattice's order, so a rank reads only the
-cells that it owns. Condensed cells and the coarse matrix are cheap, and are computed again.
+cells that it owns. The multigrid levels and the coarse factors are cheap, and are computed again.
 """
 
 import os
@@ -15,41 +15,43 @@ import dolfinx
 import numpy as np
 
 from lodocp.arrays import Indices, Numbers
+from lodocp.io import start_file
 from lodocp.io.hdf5 import creating_space
 from lodocp.io.space_format import Arrays, Header, Writer, reading
 from lodocp.meshes.nested import NestedMeshes, hierarchy_of
+from lodocp.multigrid.iteration import MultigridIteration
 from lodocp.multiscale.basis_space import BasisSpace
-from lodocp.multiscale.build import BuiltSpace, make_kernel, restore_space
+from lodocp.multiscale.build import make_kernel, restore_space
 from lodocp.multiscale.correctors import BasisPart
-from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.multiscale.options import Options
 from lodocp.multiscale.schedule import Localization
+from lodocp.multiscale.spaces import Spaces
+from lodocp.multiscale.start.build import Start
 from lodocp.parallel import collective, numerical_work
 from lodocp.problem.coefficient import Samples
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.problem.regions import Stored
-from lodocp.problem.space import Space
 
 # Cells travel to the writing rank this many at a time.
 _BATCH = 32
 _ON_WALLS = ("flux", "robin", "control_boundary")
 
 
-def save_space(problem: ControlProblem, built: BuiltSpace, path: object) -> None:
+def save_space(problem: ControlProblem, spaces: Spaces, path: object) -> None:
     """Write the file from rank 0, to which the others send their cells in turn. Collective."""
-    space, comm = built.space, built.space.fine.comm
-    coarse, mesh = space.fine.hierarchy.coarse, _mesh_arrays(space)
-    fields = {name: getattr(space.fine, name) for name in _ON_WALLS}
-    walls = {name: space.fine.walls.by_cell(x) for name, x in fields.items() if x is not None}
+    fine, comm = spaces.fine, spaces.fine.comm
+    coarse, mesh = fine.hierarchy.coarse, _mesh_arrays(spaces)
+    fields = {name: getattr(fine, name) for name in _ON_WALLS}
+    walls = {name: fine.walls.by_cell(x) for name, x in fields.items() if x is not None}
     with ExitStack() as stack:
         with collective(comm):
             if comm.rank == 0:
                 file = stack.enter_context(creating_space(path))
-                writer = Writer(file, _header(problem, built), mesh)
+                writer = Writer(file, _header(problem, spaces), mesh)
         for first in range(0, len(coarse.cells), _BATCH):
             positions = np.flatnonzero((first <= coarse.owned) & (coarse.owned < first + _BATCH))
             with collective(comm):
-                records = [_record(space, walls, position) for position in positions.tolist()]
+                records = [_record(spaces, walls, position) for position in positions.tolist()]
             parts = comm.gather(records)
             with collective(comm):
                 if parts is not None:
@@ -60,46 +62,51 @@ def save_space(problem: ControlProblem, built: BuiltSpace, path: object) -> None
                 stack.close()
 
 
-def _header(problem: ControlProblem, built: BuiltSpace) -> Header:
+def _header(problem: ControlProblem, spaces: Spaces) -> Header:
+    effort = spaces.localization
     return {
         "cell_type": problem.meshes.coarse.topology.cell_name(),
         "refinement": problem.meshes.refinement,
         "gamma": problem.gamma,
-        "quadrature_degree": built.space.fine.samples.degree,
-        "reaction_degree": (reaction := built.space.fine.reaction) and reaction.degree,
-        "basis_functions": built.space.size,
+        "quadrature_degree": spaces.fine.samples.degree,
+        "reaction_degree": (reaction := spaces.fine.reaction) and reaction.degree,
+        "basis_functions": len(spaces.points),
         "fine_nodes": problem.function_space.dofmap.index_map.size_global,
-        "options": asdict(built.options),
-        "effort": built.localization and asdict(built.localization),
+        "options": asdict(spaces.options),
+        "effort": effort and asdict(effort),
+        "start": spaces.start and {"stale": spaces.start.stale},
     }
 
 
-def _mesh_arrays(space: Space) -> Arrays:
-    hierarchy, coarse = space.fine.hierarchy, space.fine.hierarchy.coarse
+def _mesh_arrays(spaces: Spaces) -> Arrays:
+    fine, space = spaces.fine, spaces.whole.space if spaces.whole else None
+    hierarchy, coarse = fine.hierarchy, fine.hierarchy.coarse
     counts = 0 * coarse.owned
     if isinstance(space, BasisSpace):
         counts = space.basis.details.functions.lengths
     modes = None
-    if isinstance(space, MomentSpace):
-        mine = np.array([len(rows) for rows in space.coordinates.modes], dtype=np.int64)
+    if spaces.modes is not None:
+        mine = np.array([len(rows) for rows in spaces.modes], dtype=np.int64)
         modes = np.cumsum(np.concatenate([[0], *hierarchy.comm.allgather(mine)]))
     arrays = {
         "mode_starts": modes,
         "points": coarse.points,
         "cells": coarse.cells.astype(np.int64),
-        "dirichlet": space.fine.boundary.facets,
-        "wells": space.fine.wells and space.fine.wells.x,
-        "sensors": space.fine.sensors and space.fine.sensors.x,
+        "dirichlet": fine.boundary.facets,
+        "wells": fine.wells and fine.wells.x,
+        "sensors": fine.sensors and fine.sensors.x,
         "cell_tags": hierarchy.cell_tags,
         "facet_tags": hierarchy.facet_tags,
         "starts": np.cumsum(np.concatenate([[0], *hierarchy.comm.allgather(counts)])),
     }
+    if spaces.start and spaces.start.basis:
+        arrays |= start_file.shared_arrays(spaces.start.basis)
     return {name: array for name, array in arrays.items() if array is not None}
 
 
-def _record(space: Space, walls: Arrays, position: int) -> Arrays:
+def _record(spaces: Spaces, walls: Arrays, position: int) -> Arrays:
     """Return the arrays of one owned cell, given the fields on the walls of all of them."""
-    fine = space.fine
+    fine, space = spaces.fine, spaces.whole.space if spaces.whole else None
     children, nodes = fine.hierarchy.children[position], fine.hierarchy.nodes[position]
     fields = {
         "coefficient": (fine.samples.values, children),
@@ -112,17 +119,19 @@ def _record(space: Space, walls: Arrays, position: int) -> Arrays:
     }
     fields |= {name: (table, position) for name, table in walls.items()}
     record = {f"cells/{name}": x[at] for name, (x, at) in fields.items() if x is not None}
-    if space.offset is not None:
+    if space is not None and space.offset is not None:
         record["cells/lift"] = space.offset[nodes] + 1j * fine.level
-    if isinstance(space, MomentSpace):
-        record["modes/functionals"] = space.coordinates.modes[position]
+    if spaces.modes is not None:
+        record["modes/functionals"] = spaces.modes[position]
+    if spaces.start and spaces.start.basis:
+        record |= start_file.cell_arrays(spaces.start.basis, position)
     if isinstance(space, BasisSpace):
         record["basis/functions"] = space.basis.details.functions[position]
         record["basis/details"] = space.basis.details.of(position).T
     return record
 
 
-def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlProblem, BuiltSpace]:
+def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlProblem, Spaces]:
     """Read a problem and its space. Collective."""
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, not {comm!r}. Pass MPI.COMM_WORLD.")
@@ -165,15 +174,24 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
         **{name: Stored(mask) for name, mask in masks.items() if mask is not None},
     )
     fine, options = data_of(problem), Options(**header["options"])
-    lift, effort = field("lift", hierarchy.nodes), header["effort"]
-    offset = None if lift is None else lift - 1j * fine.level
+    lift, effort = (
+        field("lift", hierarchy.nodes),
+        header["effort"] and Localization(**header["effort"]),
+    )
     modes = [record["modes/functionals"] for record in records if "modes/functionals" in record]
+    start = whole = None
+    if header.get("start"):
+        basis = None
+        if (profiles := blank.get("cells/profiles")) is not None:
+            basis = start_file.restore_basis(hierarchy, mesh, records, profiles.shape[1])
+        start = Start(modes, basis, effort, header["start"]["stale"])
     with numerical_work():
-        kernel = make_kernel(fine, problem.gamma, options, modes)
-        parts = [_part(cell, records.pop()) for cell in owned[::-1] if "basis/details" in blank]
-        return problem, restore_space(
-            kernel, options, parts, offset, effort and Localization(**effort)
-        )
+        if start is None or "basis/details" in blank:
+            kernel = make_kernel(fine, problem.gamma, options, modes)
+            parts = [_part(cell, records.pop()) for cell in owned[::-1] if "basis/details" in blank]
+            offset = None if lift is None else lift - 1j * fine.level
+            whole = restore_space(kernel, options, parts, offset, effort)
+        return problem, Spaces(MultigridIteration(fine), problem.gamma, options, start, whole)
 
 
 def _part(cell: int, record: Arrays) -> BasisPart:

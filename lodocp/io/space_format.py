@@ -13,11 +13,11 @@ import numpy as np
 
 from lodocp.arrays import Indices, Numbers
 
-FORMAT, VERSION = b"lodocp space", 2
+FORMAT, VERSION = b"lodocp space", 3
 Arrays = dict[str, Numbers]
 Header = dict[str, Any]
 # The groups in which cells have different numbers of rows, with the array of where each begins.
-_STARTS = {"basis": "starts", "modes": "mode_starts"}
+_STARTS = {"basis": "starts", "modes": "mode_starts", "amplitudes": "amplitude_starts"}
 
 
 class DamageError(ValueError):

@@ -13,7 +13,7 @@ from lodocp.errors import warn_user
 
 PREFIX = "lodocp_"
 # What follows the prefix for each solver but that of the correctors.
-_SOLVERS = ("coarse_", "direct_", "kernel_", "projection_", "refine_", "spectrum_")
+_SOLVERS = ("coarse_", "direct_", "kernel_", "projection_", "spectrum_")
 _OWN_PC = "the method rests on its own preconditioner"
 # Options that have one possible value, or none, and why.
 _FIXED_ITERATIVE = {

@@ -182,6 +182,18 @@ class Hierarchy:
         return first_occurrences(self.nodes)
 
     @cached_property
+    def homes(self) -> Mask:
+        """`(owned cells, lattice nodes)`, whether a cell is the first of all that have a node."""
+        owned = self.coarse.owned
+        is_first = self.coarse.first_cell[self.coarse.entities[owned]] == owned[:, None]
+        return is_first[:, self.lattice.entity_of]
+
+    def summed_at_nodes(self, shares: Reals) -> Reals:
+        """Return the consistent `(local dofs,)` sums of `(owned cells, lattice nodes)`. Collective."""
+        sums = np.bincount(self.nodes.ravel(), shares.ravel(), self.halo.size).astype(float)
+        return self.halo.assemble(sums)
+
+    @cached_property
     def prolongation(self) -> scipy.sparse.csr_array:
         """The `(local dofs, coarse vertices)` matrix of the coarse hat functions."""
         hats = self.lattice.hats

@@ -1,8 +1,10 @@
 """The basis of a multiscale space, stored by coarse cell."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse
 
 from lodocp.arrays import Complexes, Indices, Mask, Numbers
@@ -101,20 +103,10 @@ class Basis:
             test: What is done to the test functions, such as `np.conj`.
             where: The mask of the owned cells on which the form is not zero.
         """
-        local = np.arange(len(self._coarse.owned)) if where is None else np.flatnonzero(where)
-        tiles = np.searchsorted(self._coarse.tile_starts, self._coarse.owned[local], side="right")
-        groups = np.split(local, 1 + np.flatnonzero(np.diff(tiles))) if len(local) else []
-        supports = [self._support(group) for group in groups]
-        members = Ragged.of(supports).incidence(self.size)
-        matrix = (members.T.tocsr() @ members).astype(np.result_type(dtype, self.details.dtype))
-        matrix.sort_indices()
-        matrix.data[:] = 0
-        work = list(zip(groups, supports, strict=True))
-        for group, support in shown(self.fine.comm, work, "coarse matrix"):
-            block = self._group_matrix(image, matrix.dtype, test, group, support)
-            loops.add_to_sparse(matrix.indptr, matrix.indices, matrix.data, support, block)
-        matrix.eliminate_zeros()
-        return matrix
+        where = np.ones(len(self._coarse.owned), dtype=bool) if where is None else where
+        dtype = np.result_type(dtype, self.details.dtype)
+        block = partial(self._group_matrix, image, dtype, test)
+        return summed_by_tile(self._coarse, where, self._support, block, self.size, dtype)
 
     def _support(self, group: Indices) -> Indices:
         """Return the functions that do not vanish on some owned cells, given by position."""
@@ -174,6 +166,39 @@ class Basis:
     def nbytes(self) -> int:
         """The memory of this rank's part."""
         return self.details.nbytes + self._leading.data.nbytes
+
+
+def summed_by_tile(
+    coarse: CoarseMesh,
+    where: Mask,
+    support: Callable[[Indices], Indices],
+    block: Callable[[Indices, Indices], Numbers],
+    size: int,
+    dtype: npt.DTypeLike,
+) -> scipy.sparse.csr_array:
+    """Sum a coarse matrix from one dense block for each tile.
+
+    Args:
+        coarse: The mesh.
+        where: The mask of the owned cells that count.
+        support: Takes some of those, by position, to the sorted functions that reach them.
+        block: Takes such cells and their functions to the matrix on these.
+        size: The number of functions.
+        dtype: The type of the entries.
+    """
+    local = np.flatnonzero(where)
+    tiles = np.searchsorted(coarse.tile_starts, coarse.owned[local], side="right")
+    groups = np.split(local, 1 + np.flatnonzero(np.diff(tiles))) if len(local) else []
+    work = [(group, support(group)) for group in groups]
+    members = Ragged.of([functions for _, functions in work]).incidence(size)
+    matrix = (members.T.tocsr() @ members).astype(dtype)
+    matrix.sort_indices()
+    matrix.data[:] = 0
+    for group, functions in shown(coarse.comm, work, "coarse matrix"):
+        entries = block(group, functions)
+        loops.add_to_sparse(matrix.indptr, matrix.indices, matrix.data, functions, entries)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _times(left: Numbers, right: Numbers) -> Numbers:

@@ -18,6 +18,10 @@ class BasisSpace(Space):
         self.basis, self.size, self.operator = basis, basis.size, basis.coordinates.operator
         self.galerkin = (CoupledGalerkin if self.operator.shift else DecoupledGalerkin)(basis)
 
+    def serves(self, system: System) -> bool:
+        """Return whether to start from this space; a coupled one is good for its own system only."""
+        return super().serves(system) and (not self.operator.shift or system.same_as(self.operator))
+
     def restrict(self, load: Complexes, system: System) -> Complexes:
         """Test an additive load with the basis."""
         return self.galerkin.restrict(load, system)

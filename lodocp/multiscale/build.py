@@ -1,4 +1,8 @@
-"""Building a multiscale space: the offline stage, from top to bottom."""
+"""Building a whole multiscale space, with every basis function at all fine nodes.
+
+The paper's methods need one, and so do the plain Galerkin answers of the moment space. The default
+solver builds a lean `start` instead, and a whole space only when such an answer is asked for.
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,52 +25,42 @@ from lodocp.problem.system import System
 
 
 @dataclass(frozen=True)
-class BuiltSpace:
-    """All that the offline stage leaves.
+class WholeSpace:
+    """All that the build of a whole space leaves.
 
     Attributes:
-        options: What was asked for.
-        kernel: The kernel that the space is orthogonal to.
         space: The space.
-        iteration: The way from its solutions to the fine ones.
+        points: `(basis functions, dimension)`, where each function sits.
         localization: What the correctors took; None if there are none.
     """
 
-    options: Options
-    kernel: Kernel
     space: Space
-    iteration: Iteration
+    points: Reals
     localization: Localization | None
 
 
-def build_space(fine: FineProblem, gamma: float, options: Options) -> BuiltSpace:
-    """Build the space of a problem. Collective."""
+def build_space(
+    fine: FineProblem,
+    gamma: float,
+    options: Options,
+    iteration: Iteration,
+    modes: Sequence[Reals] | None = None,
+) -> WholeSpace:
+    """Build the whole space of a problem, with these slow modes if they are known. Collective."""
     # Condense every cell, and find the constraints that define the kernel.
-    kernel = make_kernel(fine, gamma, options)
+    kernel = make_kernel(fine, gamma, options, modes)
 
     # Correct the lifts tile by tile, and sum the tiles' parts into the basis.
     ideal = _ideal_space(kernel, options)
     space, localization = (ideal, None) if ideal else _correct(kernel, options)
 
-    # Prepare the check that follows a solve, and answer the boundary values and the source.
-    return complete_space(kernel, options, space, localization)
-
-
-def complete_space(
-    kernel: Kernel,
-    options: Options,
-    space: Space,
-    localization: Localization | None,
-    earlier: Iteration | None = None,
-) -> BuiltSpace:
-    """Give a space its iteration, perhaps from an `earlier` one, and its offset. Collective."""
+    # Answer the boundary values and the source.
     with ExitStack() as cleanup:
         cleanup.callback(space.close)
-        iteration = kernel.iteration(space, earlier)
-        if not space.fine.is_homogeneous:
-            space.offset = kernel.offset(space, iteration)
+        if not fine.is_homogeneous:
+            space.offset = kernel.offset(iteration)
         cleanup.pop_all()
-    return BuiltSpace(options, kernel, space, iteration, localization)
+    return WholeSpace(space, kernel.points, localization)
 
 
 def restore_space(
@@ -75,11 +69,11 @@ def restore_space(
     parts: list[BasisPart],
     offset: Complexes | None,
     localization: Localization | None,
-) -> BuiltSpace:
+) -> WholeSpace:
     """Put a space together again from its stored basis and offset. Collective."""
     space = _ideal_space(kernel, options) or kernel.span(parts)
     space.offset = offset
-    return BuiltSpace(options, kernel, space, kernel.iteration(space), localization)
+    return WholeSpace(space, kernel.points, localization)
 
 
 def make_kernel(

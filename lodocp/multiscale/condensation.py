@@ -4,16 +4,14 @@ The nodes that are left, on the cells' boundaries, are the *skeleton*. In a cell
 nodes B and the interior nodes I, the Schur complement is S = K_BB - K_BI K_II^-1 K_IB.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import numpy.typing as npt
 
-from lodocp.arrays import Complexes, Indices, Mask, Numbers
+from lodocp.arrays import Indices, Mask, Numbers
 from lodocp.linalg.blocks import Blocks
 from lodocp.linalg.interiors import InteriorSolver
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.multiscale.patches import interleaved, singular
+from lodocp.multiscale.patches import singular
 from lodocp.parallel import collective
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.system import System
@@ -25,13 +23,8 @@ _BATCH_ENTRIES = 2**17
 _THINNEST_PLANE = 8
 
 
-def interior_solver(
-    hierarchy: Hierarchy, dtype: npt.DTypeLike, components: int = 1
-) -> InteriorSolver:
-    """Return a solver for the cells' interiors, as yet without factors.
-
-    Its entries are those of the lattice's pattern, each a block of `components` squared.
-    """
+def interior_solver(hierarchy: Hierarchy, dtype: npt.DTypeLike) -> InteriorSolver:
+    """Return a solver for the cells' interiors in the lattice's pattern, as yet without factors."""
     lattice = hierarchy.lattice
     top = slice(-1 if lattice.simplex else lattice.vertex_count // 2, None)
     heights = np.rint(lattice.refinement * lattice.hats[lattice.boundary_size :, top].sum(axis=1))
@@ -39,13 +32,8 @@ def interior_solver(
     for end in lattice.boundary_size + 1 + np.flatnonzero(np.diff(heights, append=np.inf)):
         if end - planes[-1] >= _THINNEST_PLANE or end == lattice.size:
             planes.append(int(end))
-    row, column = np.indices((components, components)).reshape(2, -1)
-    return InteriorSolver(
-        (components * lattice.rows[:, None] + row).ravel(),
-        (components * lattice.columns[:, None] + column).ravel(),
-        components * np.array(planes),
-        Blocks(len(hierarchy.coarse.cells), dtype),
-    )
+    factors = Blocks(len(hierarchy.coarse.cells), dtype)
+    return InteriorSolver(lattice.rows, lattice.columns, np.array(planes), factors)
 
 
 def factor_interiors(
@@ -67,50 +55,35 @@ def batches(count: int, entries: int) -> list[slice]:
     return [slice(first, first + size) for first in range(0, count, size)]
 
 
-class Earlier[T](NamedTuple):
-    """What an update starts from, and the mask of the cells in which that no longer holds."""
-
-    value: T
-    changed: Mask
-
-
 def runs(cells: Indices, entries: int) -> list[Indices]:
     """Do what `batches` does for a list of cells."""
     return [cells[batch] for batch in batches(len(cells), entries)]
 
 
 class CondensedSystem:
-    """A system with the interior of every owned cell eliminated. Collective.
+    """A complex or real system with the interior of every owned cell eliminated. Collective.
 
     Args:
         system: The system.
-        earlier: One that differs only in some of the owned cells, whose others are copied.
+        only: The mask of the owned cells to condense, if not all are.
 
     Attributes:
-        components: The unknowns at a node: one for a complex system, and otherwise two real ones.
+        positions: Where those cells are among the owned ones.
         interiors: The factors of K_II.
         schur: S for each cell.
     """
 
-    def __init__(self, system: System, earlier: "Earlier[CondensedSystem] | None" = None) -> None:
+    def __init__(self, system: System, only: Mask | None = None) -> None:
         self.system, self.fine = system, system.fine
         hierarchy, self._cells = self.fine.hierarchy, self.fine.hierarchy.coarse.owned
-        self.components, dtype = (1, system.dtype) if system.is_complex else (2, np.dtype(float))
-        self.interiors = interior_solver(hierarchy, dtype, self.components)
-        self.schur = Blocks(len(hierarchy.coarse.cells), dtype)
-        nodes = np.where(self.fine.boundary.nodes[hierarchy.nodes], -1, hierarchy.nodes)
-        self._nodes = interleaved(nodes, self.components)
+        self.interiors = interior_solver(hierarchy, system.dtype)
+        self.schur = Blocks(len(hierarchy.coarse.cells), system.dtype)
+        self._nodes = np.where(self.fine.boundary.nodes[hierarchy.nodes], -1, hierarchy.nodes)
+        self.positions = np.arange(len(self._cells)) if only is None else np.flatnonzero(only)
         size = self.interiors.size * self.interiors.boundary_size
-        fresh = np.arange(len(self._cells))
-        if earlier is not None:
-            fresh = fresh[earlier.changed]
-            for cell in self._cells[~earlier.changed].tolist():
-                self.interiors.factors.store(cell, earlier.value.interiors.factors[cell])
-                self.schur.store(cell, earlier.value.schur[cell])
         with collective(self.fine.comm):
-            for batch in shown(self.fine.comm, runs(fresh, size), "condensing"):
-                entries = system.cell_entries(batch)
-                self._condense(self._cells[batch], entries.reshape(len(entries), -1))
+            for batch in shown(self.fine.comm, runs(self.positions, size), "condensing"):
+                self._condense(self._cells[batch], system.cell_entries(batch))
 
     def _condense(self, cells: Indices, entries: Numbers) -> None:
         interiors, boundary = self.interiors, self.interiors.boundary_size
@@ -120,18 +93,8 @@ class CondensedSystem:
         reactions = interiors.solve_stacked(cells, values, load)
         self.schur.update(cells, interiors.dense(entries, -1, -1) - reactions)
 
-    def stack(self, w: Complexes) -> Numbers:
-        """Return `(nodes, columns)` values with a row for each of a node's components."""
-        if self.components == 1:
-            return np.ascontiguousarray(w)
-        return np.stack([w.real, w.imag], axis=1).reshape(2 * len(w), w.shape[1])
-
-    def unstack(self, x: Numbers) -> Complexes:
-        """Undo `stack`."""
-        return np.asarray(x if self.components == 1 else x[::2] + 1j * x[1::2], dtype=complex)
-
     def condense(self, load: Numbers) -> tuple[Numbers, Numbers]:
-        """Solve in the interiors with zero on the skeleton, for a stacked additive load.
+        """Solve in the interiors with zero on the skeleton, for an additive load.
 
         Returns:
             That solution, and an array whose skeleton rows hold the load that it leaves.
@@ -141,6 +104,6 @@ class CondensedSystem:
         return values, rest
 
     def extend(self, values: Numbers, load: Numbers) -> Numbers:
-        """Fill in the interiors of stacked values, which are zero there, by solving for a load."""
+        """Fill in the interiors of values, which are zero there, by solving for a load."""
         self.interiors.solve(self._cells, self._nodes, values, load)
         return values

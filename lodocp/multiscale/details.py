@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lodocp.arrays import Indices, Numbers
+from lodocp.arrays import Numbers
 from lodocp.linalg import loops
 from lodocp.linalg.blocks import BlockOperator, Blocks
 from lodocp.linalg.ragged import Ragged, positions
@@ -52,8 +52,7 @@ class Details:
 
         self._blocks = blocks = Blocks(len(owned), self.dtype)
         shapes = np.column_stack([np.diff(self._starts), functions.lengths])
-        self._first = first
-        self._places = places = np.where(at_home, self.slots - self._starts[:-1, None], -1)
+        places = np.where(at_home, self.slots - self._starts[:-1, None], -1)
         while parts:
             part = parts.pop()
             cells = part.cells - first
@@ -85,19 +84,6 @@ class Details:
             else:
                 loops.add_block(block, rows, positions(functions, self.functions[home]), theirs)
         return block
-
-    def parts(self, cells: Indices, numbers: Indices) -> list[BasisPart]:
-        """Return some owned cells' details as parts again, with new `numbers` for the functions."""
-        places = self._places.astype(np.int32)
-        return [
-            BasisPart(
-                np.array([at + self._first]),
-                numbers[self.functions[at]],
-                places[[at]],
-                self._blocks[at],
-            )
-            for at in (cells - self._first).tolist()
-        ]
 
     @property
     def nbytes(self) -> int:

@@ -2,13 +2,13 @@
 
 import operator
 from abc import ABC, abstractmethod
-from functools import reduce
+from functools import cached_property, reduce
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse
 
-from lodocp.arrays import Complexes, Indices, Mask, Numbers, Reals
+from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.linalg.matrix import Matrix
 from lodocp.multiscale.basis import Basis
 from lodocp.problem.cell_matrices import CellMatrices
@@ -18,17 +18,11 @@ _REAL = np.dtype(float)
 
 
 class Galerkin(ABC):
-    """This rank's additive shares of the coarse matrices, each assembled when first needed.
-
-    Attributes:
-        own: That of the system which the basis is built for, once it is assembled.
-        known: Those of forms, likewise.
-    """
+    """This rank's additive shares of the coarse matrices, each assembled when first needed."""
 
     def __init__(self, basis: Basis) -> None:
         self._basis, self._coordinates, self.fine = basis, basis.coordinates, basis.fine
-        self.known = WeakKeyDictionary[CellMatrices, scipy.sparse.csr_array]()
-        self.own: scipy.sparse.csr_array | None = None
+        self._known = WeakKeyDictionary[CellMatrices, scipy.sparse.csr_array]()
 
     @abstractmethod
     def matrix(self, system: System) -> Matrix:
@@ -38,67 +32,27 @@ class Galerkin(ABC):
         """Return the right-hand sides that go with that matrix. Collective."""
         return self._basis.restrict(load)
 
-    @property
+    @cached_property
     def _operator(self) -> scipy.sparse.csr_array:
         """Phi^T K Phi, for the system that the basis is built for."""
-        if self.own is None:
-            self.own = self.assemble(None, None)
-        return self.own
+        return self._basis.galerkin(self._coordinates.image, self._coordinates.operator.dtype)
 
     def hermitian(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
         """Return Phi^H matrices Phi, for coordinates whose extension is real."""
-        if matrices not in self.known:
-            self.known[matrices] = self.assemble(matrices, None)
-        return self.known[matrices]
+        coordinates = self._coordinates
+
+        def image(cell: int, x: Numbers) -> Numbers:
+            values = coordinates.to_nodes(cell, x)
+            return coordinates.from_nodes(cell, matrices.on_cell(cell, values))
+
+        if matrices not in self._known:
+            acts = matrices.entries.any(axis=1)
+            self._known[matrices] = self._basis.galerkin(image, _REAL, np.conj, acts)
+        return self._known[matrices]
 
     def of(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
         """Return the matrix of one of the problem's forms, by the cheapest way."""
         return self.hermitian(matrices)
-
-    def assemble(self, matrices: CellMatrices | None, where: Mask | None) -> scipy.sparse.csr_array:
-        """Sum a form, or if that is None the operator, over the owned cells or those of a mask."""
-        coordinates = self._coordinates
-        if matrices is None:
-            return self._basis.galerkin(coordinates.image, coordinates.operator.dtype, where=where)
-
-        def image(cell: int, x: Numbers) -> Numbers:
-            return coordinates.from_nodes(
-                cell, matrices.on_cell(cell, coordinates.to_nodes(cell, x))
-            )
-
-        acts = matrices.entries.any(axis=1)
-        return self._basis.galerkin(image, _REAL, np.conj, acts if where is None else acts & where)
-
-    def inherit(self, old: "Galerkin", touched: Mask, numbers: Indices) -> None:
-        """Take over the matrices of a basis that differs from this one only in some owned cells.
-
-        Args:
-            old: Its matrices.
-            touched: The mask of those cells.
-            numbers: The number here of each of its functions; -1 for one that lies only in those.
-        """
-        kept = np.flatnonzero(numbers >= 0)
-        entries = (np.ones(len(kept)), (kept, numbers[kept]))
-        renumbering = scipy.sparse.csr_array(entries, shape=(len(numbers), self._basis.size))
-
-        def carried(
-            whole: scipy.sparse.csr_array, theirs: CellMatrices | None, ours: CellMatrices | None
-        ) -> scipy.sparse.csr_array:
-            rest = renumbering.T.tocsr() @ (whole - old.assemble(theirs, touched)) @ renumbering
-            return rest + self.assemble(ours, touched)
-
-        if old.own is not None:
-            self.own = carried(old.own, None, None)
-        before, now = (
-            (fine.mass, fine.observed, fine.controlled) for fine in (old.fine, self.fine)
-        )
-        for theirs, ours in zip(before, now, strict=True):
-            if (
-                theirs in old.known
-                and ours not in self.known
-                and np.array_equal(theirs.entries[~touched], ours.entries[~touched])
-            ):
-                self.known[ours] = carried(old.known[theirs], theirs, ours)
 
     def coarse_loads(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
         """Return P^T M_o Phi and P^T M_o P, where P holds the hats of all coarse vertices."""

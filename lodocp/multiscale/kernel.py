@@ -16,7 +16,6 @@ from lodocp.multiscale.basis_space import BasisSpace
 from lodocp.multiscale.correctors import Accuracy, BasisPart, CorrectorProblem, Tile, Window
 from lodocp.multiscale.options import Options
 from lodocp.problem.iteration import Iteration
-from lodocp.problem.space import Space
 from lodocp.problem.system import System
 
 
@@ -91,14 +90,5 @@ class Kernel[W: Window](ABC):
         """Return the space whose basis is the sum of these parts. The list is emptied."""
 
     @abstractmethod
-    def iteration(self, space: Space, earlier: Iteration | None = None) -> Iteration:
-        """Return the iteration that takes a solution in the space to the fine one.
-
-        Args:
-            space: The space.
-            earlier: That of the space which this one updates, if any.
-        """
-
-    @abstractmethod
-    def offset(self, space: Space, iteration: Iteration) -> Complexes:
+    def offset(self, iteration: Iteration) -> Complexes:
         """Return the space's `offset`, which answers the boundary values and the source."""

@@ -41,8 +41,8 @@ class Patches(ABC):
 
     def owned(self) -> Indices:
         """Return the centres of the patches that this rank applies in global solves."""
-        centres = owned_centres(self.keys)
-        return centres[self.centres[centres]]
+        owners = self.coarse.owner(self.coarse.first_cell[self.coarse.vertex_entities])
+        return np.flatnonzero(self.centres & (owners == self.coarse.comm.rank))
 
     def unknowns(self, centres: Indices) -> Ragged:
         """Return the sorted keys inside each of these patches, inverting those that are new."""
@@ -70,26 +70,18 @@ class Patches(ABC):
         return self._inverses.nbytes
 
 
-def owned_centres(keys: Keys) -> Indices:
-    """Return the vertices whose patches this rank applies in global solves."""
-    coarse = keys.coarse
-    owners = coarse.owner(coarse.first_cell[coarse.vertex_entities])
-    return np.flatnonzero(owners == coarse.comm.rank)
-
-
 def principal_blocks(
-    keys: Keys, matrices: Blocks, centres: Indices, components: int = 1
-) -> Iterator[tuple[Indices, Reals, Numbers]]:
+    keys: Keys, matrices: Blocks, centres: Indices
+) -> Iterator[tuple[Indices, Numbers]]:
     """Assemble a skeleton matrix inside some patches.
 
     Args:
         keys: The names of the cells' boundary nodes.
         matrices: Each cell's matrix on those nodes.
         centres: The patches.
-        components: The unknowns at a node.
 
     Yields:
-        For each patch the sorted keys, the centre's hat at them, and the matrix.
+        For each patch the sorted keys and the matrix.
     """
     coarse, stars = keys.coarse, keys.coarse.stars.take(centres)
     patch = np.arange(len(centres)).repeat(stars.lengths)
@@ -99,22 +91,14 @@ def principal_blocks(
     span = len(coarse.first_cell) * keys.stride
     codes, rows = np.unique((patch[:, None] * span + names)[inside], return_inverse=True)
     starts = codes.searchsorted(np.arange(len(centres) + 1) * span)
-    hats = np.empty(len(codes))
-    hats[rows] = keys.fine.hierarchy.lattice.hats[: keys.stride].T[corner][inside]
     slots = np.full(names.shape, -1)
     slots[inside] = rows
-    slots = interleaved(np.where(inside, slots - starts[patch, None], -1), components)
+    slots = np.where(inside, slots - starts[patch, None], -1)
     for number in range(len(centres)):
         cells, mine = slice(*stars.starts[number : number + 2]), slice(*starts[number : number + 2])
-        matrix = np.zeros((components * (mine.stop - mine.start),) * 2, matrices.dtype)
+        matrix = np.zeros((mine.stop - mine.start,) * 2, matrices.dtype)
         matrices.add_to(matrix, stars.values[cells], slots[cells], slots[cells])
-        yield codes[mine] % span, hats[mine], matrix
-
-
-def interleaved(rows: Indices, components: int) -> Indices:
-    """Return the rows of each node's components in turn. Negative rows stay negative."""
-    spread = components * rows[..., None] + np.arange(components)
-    return spread.reshape(*rows.shape[:-1], components * rows.shape[-1])
+        yield codes[mine] % span, matrix
 
 
 def definite_inverse(matrix: Reals, fine: FineProblem, vertex: int) -> Reals:

@@ -8,7 +8,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lodocp.arrays import Mask
 from lodocp.linalg.blocks import exchange
 from lodocp.meshes.coarse import CoarseMesh
 from lodocp.multiscale.correctors import Accuracy, BasisPart, Tile
@@ -30,13 +29,11 @@ class Localization:
     layers: int
 
 
-def compute_correctors(
-    kernel: Kernel, tuning: Tuning, only: Mask | None = None
-) -> tuple[list[BasisPart], Localization]:
-    """Return the parts in this rank's cells, of all tiles or `only` of some. Collective."""
+def compute_correctors(kernel: Kernel, tuning: Tuning) -> tuple[list[BasisPart], Localization]:
+    """Return what all tiles add to the basis in this rank's cells. Collective."""
     comm, accuracy = kernel.fine.comm, tuning.accuracy
     tuning.require_memory(accuracy.layers)
-    tiles = _own_tiles(kernel, accuracy.layers, only)
+    tiles = _own_tiles(kernel, accuracy.layers)
     with progress_bar(comm, comm.allreduce(len(tiles)), "correctors") as bar:
         if accuracy.cutoff is not None:
             pilots = [t for n, t in tiles.items() if n % _PILOT_SPACING == _PILOT_SPACING // 2]
@@ -54,13 +51,11 @@ def compute_correctors(
     return _deliver(parts, kernel.coarse), localization
 
 
-def _own_tiles(kernel: Kernel, layers: int, only: Mask | None) -> dict[int, Tile]:
+def _own_tiles(kernel: Kernel, layers: int) -> dict[int, Tile]:
     """Return this rank's tiles by their global numbers."""
     coarse, tiles = kernel.coarse, {}
     for number, cells in enumerate(kernel.tiles()):
-        if coarse.owner(cells[len(cells) // 2]) == coarse.comm.rank and (
-            only is None or only[number]
-        ):
+        if coarse.owner(cells[len(cells) // 2]) == coarse.comm.rank:
             functions = kernel.lifts_on(number, cells)
             if len(functions):
                 tiles[number] = Tile(cells, functions, layers)

@@ -3,9 +3,10 @@
 import numpy as np
 import scipy.sparse
 
-from lodocp.arrays import Numbers, Reals
+from lodocp.arrays import Indices, Numbers, Reals
 from lodocp.linalg import loops
 from lodocp.linalg.blocks import Blocks, StencilOperator, real_view
+from lodocp.linalg.jit import compiled
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.lattice import Lattice
 from lodocp.parallel import summed
@@ -59,13 +60,77 @@ class CellMatrices:
         """Return the sums of the rows, likewise."""
         return np.add.reduceat(self.entries, self.hierarchy.lattice.row_starts[:-1], axis=1)
 
-    def assembled(self) -> scipy.sparse.csr_array:
-        """Return this rank's additive share as one matrix on the local dofs."""
-        nodes, lattice = self.hierarchy.nodes, self.hierarchy.lattice
-        cells, entries = np.nonzero(self.entries)
-        at = (nodes[cells, lattice.rows[entries]], nodes[cells, lattice.columns[entries]])
-        shape = (self.hierarchy.halo.size,) * 2
-        return scipy.sparse.csr_array((self.entries[cells, entries], at), shape=shape)
+
+class Assembler:
+    """Sums the cells' matrices into this rank's additive share on the local dofs.
+
+    All its results have one pattern.
+    """
+
+    def __init__(self, hierarchy: Hierarchy) -> None:
+        lattice, nodes, size = hierarchy.lattice, hierarchy.nodes, hierarchy.halo.size
+        # Each dof's places in the flattened `nodes`.
+        starts = np.concatenate([[0], np.bincount(nodes.ravel(), minlength=size).cumsum()])
+        places = np.argsort(nodes, axis=None, kind="stable")
+        self._layout = (starts, places, nodes, lattice.row_starts, lattice.columns)
+        room = np.empty(len(nodes) * len(lattice.columns), np.int32)
+        self._starts = _list_neighbours(*self._layout, room)
+        room.resize(self._starts[-1], refcheck=False)
+        self._columns = room
+
+    def __call__(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
+        """Return the share of one form."""
+        values = np.zeros(len(self._columns))
+        _sum_rows(*self._layout, matrices.entries, self._starts, self._columns, values)
+        shape = (len(self._starts) - 1,) * 2
+        return scipy.sparse.csr_array((values, self._columns, self._starts), shape=shape)
+
+
+@compiled
+def _list_neighbours(
+    starts: Indices,
+    places: Indices,
+    nodes: Indices,
+    row_starts: Indices,
+    columns: Indices,
+    out: Indices,
+) -> Indices:
+    """Write the dofs that share a fine cell with each dof to `out`; return where each list starts."""
+    ends, seen_by = np.zeros(len(starts), np.int32), np.full(len(starts), -1, np.int32)
+    for dof in range(len(starts) - 1):
+        end = ends[dof]
+        for place in places[starts[dof] : starts[dof + 1]]:
+            cell, row = divmod(place, nodes.shape[1])
+            for entry in range(row_starts[row], row_starts[row + 1]):
+                neighbour = nodes[cell, columns[entry]]
+                if seen_by[neighbour] != dof:
+                    seen_by[neighbour], out[end] = dof, neighbour
+                    end += 1
+        ends[dof + 1] = end
+    return ends
+
+
+@compiled
+def _sum_rows(
+    starts: Indices,
+    places: Indices,
+    nodes: Indices,
+    row_starts: Indices,
+    columns: Indices,
+    entries: Reals,
+    out_starts: Indices,
+    out_columns: Indices,
+    out: Reals,
+) -> None:
+    """Add the cells' `(cells, entries)` matrices to the values of a CSR matrix."""
+    entry_of = np.zeros(len(starts), np.int32)
+    for dof in range(len(starts) - 1):
+        for entry in range(out_starts[dof], out_starts[dof + 1]):
+            entry_of[out_columns[entry]] = entry
+        for place in places[starts[dof] : starts[dof + 1]]:
+            cell, row = divmod(place, nodes.shape[1])
+            for entry in range(row_starts[row], row_starts[row + 1]):
+                out[entry_of[nodes[cell, columns[entry]]]] += entries[cell, entry]
 
 
 class NodalWeights(CellMatrices):
@@ -76,15 +141,3 @@ class NodalWeights(CellMatrices):
         entries = np.zeros((len(weights), len(lattice.rows)))
         entries[:, lattice.rows == lattice.columns] = self.weights = weights
         super().__init__(entries, hierarchy)
-
-
-class PooledWeights(NodalWeights):
-    """The same as a coarse space should see it: in each cell, one spring on the weighted mean.
-
-    Stiff springs on many nodes would hold every basis function that reaches them at zero.
-    """
-
-    def on_cell(self, cell: int, values: Numbers) -> Numbers:
-        """Return the load of that one spring."""
-        weights = self.weights[cell - self.hierarchy.coarse.owned[0]]
-        return np.outer(weights / weights.sum(), weights @ values)

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from lodocp.arrays import Mask, Numbers, Reals
+from lodocp.arrays import Complexes, Mask, Numbers, Reals
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.problem.assembly import assemble_by_cell
 from lodocp.problem.cell_matrices import CellMatrices
@@ -109,6 +109,13 @@ class FineProblem(Statement):
             inflow = dolfinx.fem.assemble_vector(compile_form(self.forms.inflow))
             loads.append(inflow.array[:, None].copy())
         return np.sum(loads, axis=0) if loads else None
+
+    @cached_property
+    def lift(self) -> Complexes | None:
+        """`(local dofs, 1)`, the w / s of the boundary values alone; None if they are zero."""
+        if self.boundary_values is None:
+            return None
+        return 1j * np.where(self.boundary.nodes, self.boundary_values - self.level, 0)[:, None]
 
     @property
     def has_complex_form(self) -> bool:

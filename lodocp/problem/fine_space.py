@@ -9,7 +9,8 @@ import ufl
 
 from lodocp.arrays import Complexes
 from lodocp.linalg.direct import Factorization, Mumps, MumpsLU, SharedSuperLU, SuperLU
-from lodocp.memory import available_memory, require_memory
+from lodocp.memory import available_memory, memory_at_hand, require_memory
+from lodocp.problem.cell_matrices import Assembler
 from lodocp.problem.compiling import compile_form
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.space import Space
@@ -19,6 +20,17 @@ from lodocp.problem.system import KKTBlock, System
 _FEW_RANKS, _SUPERLU_BYTES = 4, 4000
 
 
+def _least_bytes(fine: FineProblem) -> float:
+    """Return the fill-in of nested dissection, taken low, since thin domains have less of it."""
+    nodes = fine.hierarchy.space.dofmap.index_map.size_global
+    return (200, 1500, 300 * nodes ** (1 / 3))[fine.hierarchy.dimension - 1] * nodes
+
+
+def factors_fit(fine: FineProblem) -> bool:
+    """Return whether the factors of a fine system fit in the memory, with a margin. Collective."""
+    return 2 * _least_bytes(fine) < memory_at_hand(fine.comm)
+
+
 class FineSpace(Space):
     """All of V_h. Coefficients are the values at the owned dofs, fixed ones included."""
 
@@ -26,13 +38,9 @@ class FineSpace(Space):
         super().__init__(fine)
         self._fixed = np.flatnonzero(fine.boundary.nodes[: fine.halo.owned])
         self.size = fine.comm.allreduce(fine.halo.owned - len(self._fixed))
-        # The fill-in of nested dissection, taken low, since thin domains have less of it.
-        self._least_bytes = factors = (200, 1500, 300 * self.size ** (1 / 3))[
-            fine.hierarchy.dimension - 1
-        ] * self.size
-        require_memory(
-            fine.comm, factors, "The fine factorization", "Use the default MultiscaleSolver"
-        )
+        self._least_bytes = _least_bytes(fine)
+        remedy = "Use FineSolver(problem, method='multigrid') or the default MultiscaleSolver"
+        require_memory(fine.comm, self._least_bytes, "The fine factorization", remedy)
 
     def restrict(self, load: Complexes, system: System) -> Complexes:
         """Assemble an additive load."""
@@ -52,7 +60,8 @@ class FineSpace(Space):
             matrix = scipy.sparse.csr_array(share.to_scipy(ghosted=True), copy=True)
             matrix.resize(size, size)
         else:
-            matrix = block.matrices.assembled()
+            matrix = Assembler(self.fine.hierarchy)(block.matrices)
+            matrix.eliminate_zeros()
         matrix.data[fixed[matrix.indices] | fixed.repeat(np.diff(matrix.indptr))] = 0
         if block.slopes is not None:
             matrix.data *= block.slopes[matrix.indices]

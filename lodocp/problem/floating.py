@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
-from lodocp.arrays import Mask, Numbers, Reals
+from lodocp.arrays import Indices, Mask, Numbers, Reals
 from lodocp.linalg.blocks import real_view
 from lodocp.meshes.coarse import format_point
 from lodocp.meshes.hierarchy import Hierarchy
@@ -38,6 +38,8 @@ class FloatingPieces:
             them.
         large_pins: Those of the others, or None. Only the coarse matrix has them, so that a
             multiscale space still holds the constants there.
+        soft_pins: Those of all pieces, far softer than any cell, or None. The multigrid cycle has
+            these, since its coarse levels could not bend around a stiff one.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class FloatingPieces:
         self.indicators = scipy.sparse.csr_array(entries, shape=(size, self.count))
         self.small_pins: NodalWeights | None = None
         self.large_pins: NodalWeights | None = None
+        self.soft_pins: NodalWeights | None = None
         if not self.count:
             return
         self._lumped = mass @ np.ones((size, 1))
@@ -70,14 +73,31 @@ class FloatingPieces:
         places[pieces[is_pin]] = hierarchy.points[: hierarchy.dimension, nodes[is_pin]].T
         self._comm.Allreduce(MPI.IN_PLACE, places, MPI.MAX)
         self._places = places
-        self._is_small = self._lie_in_a_patch(hierarchy)
-        is_small = self._is_small[pieces]
+        whole = hierarchy.summed_at_nodes(diagonal)
+        self.soft_pins = NodalWeights(
+            is_pin * self._softness(whole[nodes], pieces)[pieces], hierarchy
+        )
+        is_small = self._lie_in_a_patch(hierarchy)[pieces]
         self.small_pins, self.large_pins = (
             NodalWeights(diagonal * pins, hierarchy)
             if self._comm.allreduce(int(pins.any()))
             else None
             for pins in (is_pin & is_small, is_pin & ~is_small)
         )
+
+    def _softness(self, diagonal: Reals, pieces: Indices) -> Reals:
+        """Return a stiffness for each piece, and one for no piece: below its cells', above rounding.
+
+        Args:
+            diagonal: `(owned cells, nodes)`, that of a(., .).
+            pieces: Likewise, the piece of each node, or -1.
+        """
+        totals = np.zeros(self.count + 1)
+        np.add.at(totals, pieces, diagonal)
+        least = np.full(self.count + 1, np.inf)
+        np.minimum.at(least, pieces, diagonal)
+        self._comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+        return np.maximum(0.01 * np.nan_to_num(least, posinf=0), 1e-13 * summed(self._comm, totals))
 
     def _lie_in_a_patch(self, hierarchy: Hierarchy) -> Mask:
         """Return the `(count,)` mask of the pieces on all of whose nodes one hat is positive."""
@@ -107,10 +127,6 @@ class FloatingPieces:
     def centred(self, values: Numbers) -> Numbers:
         """Return consistent values less their means over the pieces."""
         return values - self.indicators @ self._means(values) if self.count else values
-
-    def without_drift(self, step: Numbers) -> Numbers:
-        """Do the same on the large pieces alone, whose constants no residual shows."""
-        return step - self.indicators @ (self._means(step) * ~self._is_small[:, None])
 
     def _means(self, values: Numbers) -> Numbers:
         return self.totals(self._lumped * values) / self._volumes

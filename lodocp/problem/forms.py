@@ -1,9 +1,11 @@
 """The problem's UFL forms. Every matrix in the package comes from these."""
 
+import basix
 import numpy as np
 import ufl
 
 from lodocp.arrays import Mask
+from lodocp.problem.coefficient import Samples
 from lodocp.problem.points import Points
 from lodocp.problem.statement import Statement, quadrature_degrees
 
@@ -28,6 +30,7 @@ class Forms:
 
     def __init__(self, data: Statement) -> None:
         hierarchy, walls = data.hierarchy, data.walls
+        self._hierarchy, self._samples = hierarchy, data.samples
         trial, test = ufl.TrialFunction(hierarchy.space), ufl.TestFunction(hierarchy.space)
         stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
         dx = ufl.Measure("dx", hierarchy.fine_mesh)
@@ -44,8 +47,10 @@ class Forms:
         if data.reaction is not None:
             degree = data.reaction.degree or mass_degree
             self.stiffness += data.reaction.as_ufl(hierarchy) * trial * test * dx(degree=degree)
+        self._robin = None
         if data.robin is not None:
-            self.stiffness += walls.integral("robin", data.robin, trial * test)
+            self._robin = walls.integral("robin", data.robin, trial * test)
+            self.stiffness += self._robin
         self.inflow = None if data.flux is None else walls.integral("flux", data.flux, test)
         self.mass = present * trial * test * dx(degree=mass_degree)
 
@@ -60,6 +65,23 @@ class Forms:
         self.controlled: Bilinear = data.wells or mass_over(data.control_region)
         if data.control_boundary is not None:
             self.controlled = trial * test * walls.measure(data.control_boundary)(0)
+
+    def guide(self) -> ufl.Form:
+        """Return a(., .) by vertex quadrature, with each cell's mean A and no reaction. Collective.
+
+        It guides the coarsening of the multigrid cycle, and has no part in any answer.
+        """
+        space, samples = self._hierarchy.space, self._samples
+        means = samples.values.mean(axis=1, keepdims=True)
+        if samples.active is not None:
+            means[~samples.active] *= INACTIVE
+        flow = Samples(means).as_ufl(self._hierarchy) * ufl.grad(ufl.TrialFunction(space))
+        corners = np.asarray(basix.geometry(cell := space.mesh.basix_cell()))
+        weights = np.full(len(corners), basix.cell.volume(cell) / len(corners))
+        rule = {"quadrature_points": corners, "quadrature_weights": weights}
+        dx = ufl.Measure("dx", space.mesh, metadata=rule | {"quadrature_rule": "custom"})
+        form = ufl.dot(flow, ufl.grad(ufl.TestFunction(space))) * dx
+        return form if self._robin is None else form + self._robin
 
     def kkt(self, shift: float) -> list[list[tuple[float, Bilinear]]]:
         """Return the optimality system for (p, s y), with shift = 1 / s, as weighted forms.

@@ -10,7 +10,6 @@ from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.linalg.blocks import real_view
 from lodocp.parallel import summed
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.space import Space
 from lodocp.problem.system import Products, System
 
 # A field this small beside the other is rounding error, so it has no relative accuracy.
@@ -64,13 +63,16 @@ class Tolerance:
         """Return `(4, columns)`: the three norms of an iterate, and the L2 norm of all of it."""
         control = None if self._clip is None else self._clip(w.values.real)
         integral = w[self._fine.mass].imag.sum(axis=0)
-        return self.sizes_from(self._squares(w, control), integral)
-
-    def sizes_from(self, squares: Reals, integral: Reals) -> Reals:
-        """Do the same, given this rank's share of their squares and of the integral of s y."""
-        sums = summed(self._fine.comm, np.vstack([squares, integral]))
+        sums = summed(self._fine.comm, np.vstack([self._squares(w, control), integral]))
         sums[1] -= sums[4] ** 2 / self._fine.volume
         return np.sqrt(np.maximum(sums[:4], 0))
+
+    def with_true_control(self, sizes: Reals, w: Complexes) -> Reals:
+        """Return the `(3, columns)` norms of w, with that of gamma u in the place of that of p."""
+        if self._clip is None:
+            return sizes
+        control = self._clip(w.real[: self._fine.halo.size])
+        return np.array([*sizes[:2], np.sqrt(self._fine.controlled.squares(control))])
 
     def changes(self, w: Complexes, step: Products) -> Reals:
         """Return `(3, columns)`: the three norms of the step that led to `w`."""
@@ -82,7 +84,8 @@ class Tolerance:
     def errors(self, changes: Reals, sizes: Reals, floor: float = 0) -> Reals:
         """Return the largest relative error of each column, from the results of those two."""
         scales = np.maximum(sizes[:3], np.finfo(float).tiny)
-        scales[1:] = np.maximum(scales[1:], floor * sizes[3])
+        if floor:
+            scales[1:] = np.maximum(scales[1:], floor * sizes[3])
         return (changes / np.maximum(scales, 1e-30 * changes)).max(axis=0)
 
     def final_errors(self, changes: Reals, sizes: Reals) -> Reals:
@@ -109,62 +112,58 @@ class Iterates:
         """Return values as they are."""
         return cls(w, np.zeros(w.shape[1], dtype=int))
 
+    @classmethod
+    def joined(cls, parts: list["Iterates"]) -> "Iterates":
+        """Return the columns of several, with the first failure among them."""
+        if len(parts) == 1:
+            return parts[0]
+        failure = next((part.failure for part in parts if part.failure), "")
+        return cls(np.hstack([p.w for p in parts]), np.hstack([p.steps for p in parts]), failure)
+
 
 def missed(rtol: float, steps: int, error: float) -> str:
     """Return the `failure` of an iteration that stopped with this bound on its error."""
     return (
         f"{MISSED}{rtol:g} was not reached: after {steps} iterations the bound on the error is "
-        f"{error:.1e}. Rounding sets a limit that grows with the contrast: ask for less, or use a "
-        "finer coarse mesh."
+        f"{error:.1e}. Rounding sets a limit that grows with the contrast: ask for less."
     )
 
 
 class Iteration(ABC):
-    """The way from a Galerkin solution of `system @ w = load` to the fine one. Collective.
+    """A way to the fine solution of `system @ w = load`. All methods are collective.
 
     Attributes:
-        improves: Whether the two can differ.
+        fine: The problem.
+        improves: Whether its answers depend on the tolerance.
     """
 
     improves = True
 
-    def __init__(self, space: Space) -> None:
-        self._space, self._fine = space, space.fine
+    def __init__(self, fine: FineProblem) -> None:
+        self.fine = fine
 
+    @abstractmethod
+    def prepare(self, system: System) -> None:
+        """Do the work that all solves with a system share."""
+
+    @abstractmethod
     def solve(self, system: System, load: Complexes, tolerance: Tolerance) -> Iterates:
-        """Solve in the space, and then down to the tolerance."""
-        return self.improve(system, load, self._space.solve(system, load), tolerance)
+        """Solve for an additive `(local dofs, columns)` load, with the boundary values."""
 
     def optima(self, system: System, targets: Reals, tolerance: Tolerance) -> Iterates:
-        """Do the same for the loads of `(local dofs, columns)` targets."""
+        """Solve for the loads of `(rows, columns)` targets on the observed site."""
         return self.solve(system, system.load(targets), tolerance)
-
-    def with_exact_patches(self) -> "Iteration":
-        """Return an iteration in the same space whose local problems are those of the system."""
-        return self
 
     @abstractmethod
     def improve(
         self, system: System, load: Complexes, w: Complexes, tolerance: Tolerance
     ) -> Iterates:
-        """Iterate on every column until it meets the tolerance."""
+        """Go on from consistent iterates, which keep their boundary values and are not changed."""
 
     @abstractmethod
     def estimate(self, system: System, load: Complexes, w: Complexes) -> float:
         """Return the energy error of one column, relative to the fine solution."""
 
-
-class NoIteration(Iteration):
-    """That of the whole fine space, whose solutions are exact."""
-
-    improves = False
-
-    def improve(
-        self, system: System, load: Complexes, w: Complexes, tolerance: Tolerance
-    ) -> Iterates:
-        """Return the solutions as they are."""
-        return Iterates.unimproved(w)
-
-    def estimate(self, system: System, load: Complexes, w: Complexes) -> float:
-        """Return zero."""
-        return 0.0
+    @abstractmethod
+    def close(self) -> None:
+        """Release what can be made again."""

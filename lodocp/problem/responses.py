@@ -14,14 +14,13 @@ from lodocp.arrays import Complexes, Reals
 from lodocp.memory import require_memory
 from lodocp.problem.iteration import Iteration, Tolerance, missed
 from lodocp.problem.points import Points
-from lodocp.problem.space import Space
 from lodocp.problem.system import System
 from lodocp.progress import shown
 
 # The tolerances that are tried in turn, since rounding may stop the first at high contrast.
 _TOLERANCES = (1e-10, 1e-8, 1e-6, 1e-4)
 # The loads that are solved together, two to a complex column.
-_BATCH = 8
+_BATCH = 16
 
 
 class Responses:
@@ -30,26 +29,29 @@ class Responses:
     On a floating piece they answer the balanced part of their load, and have mean zero.
 
     Args:
-        space: The space.
-        iteration: The way from its solutions to the fine ones; None to stay in the space.
+        iteration: The way to the solutions.
 
     Attributes:
         accuracy: The loosest tolerance that any has had to settle for.
     """
 
-    def __init__(self, space: Space, iteration: Iteration | None) -> None:
-        self._space, self._iteration, self._fine = space, iteration, space.fine
-        self._system, self.accuracy = System(space.fine, 0), _TOLERANCES[0]
+    def __init__(self, iteration: Iteration) -> None:
+        self._iteration, self._fine = iteration, iteration.fine
+        self._system, self.accuracy = System(iteration.fine, 0), _TOLERANCES[0]
 
-    def _improved(self, load: Complexes, w: Complexes) -> Complexes:
-        if self._iteration is not None:
-            for rtol in _TOLERANCES:
-                found = self._iteration.improve(self._system, load, w, Tolerance(self._fine, rtol))
-                w = found.w
-                if not found.failure:
-                    break
-            self.accuracy = max(self.accuracy, math.inf if found.failure else rtol)
-        return self._fine.floating.centred(self._fine.hierarchy.completed(w))
+    def _solved(self, load: Complexes, w: Complexes | None) -> Complexes:
+        """Solve as tightly as can be, from `w` or else with the problem's boundary values."""
+        for rtol in _TOLERANCES:
+            tolerance = Tolerance(self._fine, rtol)
+            if w is None:
+                found = self._iteration.solve(self._system, load, tolerance)
+            else:
+                found = self._iteration.improve(self._system, load, w, tolerance)
+            w = found.w
+            if not found.failure:
+                break
+        self.accuracy = max(self.accuracy, math.inf if found.failure else rtol)
+        return self._fine.floating.centred(self._fine.hierarchy.completed(found.w))
 
     def failure(self, rtol: float) -> str:
         """Return why a solve made of these misses a tolerance, if it does. Not collective."""
@@ -65,7 +67,7 @@ class Responses:
             count = part.shape[1]
             load = np.ascontiguousarray(np.pad(part, [(0, 0), (0, count % 2)])).view(complex)
             load = self._system.solvable(load)
-            w = self._improved(load, self._space.correction(self._system, load))
+            w = self._solved(load, np.zeros_like(load))
             values[:, first : first + count] = np.ascontiguousarray(w).view(float)[:, :count]
         return values
 
@@ -75,7 +77,7 @@ class Responses:
         if self._fine.is_homogeneous:
             return np.zeros((self._fine.halo.size, 1))
         load = self._system.solvable(self._system.load(None))
-        return self._improved(load, self._space.solve(self._system, load)).imag.copy()
+        return self._solved(load, None).imag.copy()
 
     def _at(self, points: Points | None) -> Reals:
         """Return the solutions for a unit source at each point, then 1 on each floating piece."""

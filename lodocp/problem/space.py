@@ -1,14 +1,13 @@
 """What a solver needs of a space: a Galerkin solve, with the factorizations kept."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
 from lodocp.arrays import Complexes
 from lodocp.linalg.direct import Factorization
 from lodocp.problem.fine import FineProblem
+from lodocp.problem.iteration import Iterates, Iteration, Tolerance
 from lodocp.problem.system import System
 
 # The first system that was asked for, and the most recent one besides.
@@ -27,11 +26,8 @@ class Space(ABC):
     size: int
 
     def __init__(self, fine: FineProblem) -> None:
-        self.fine, self.closed = fine, False
-        self.offset: Complexes | None = None
-        if fine.boundary_values is not None:
-            values = np.where(fine.boundary.nodes, fine.boundary_values - fine.level, 0)
-            self.offset = 1j * values[:, None]
+        self.fine = fine
+        self.offset: Complexes | None = fine.lift
         self._factored: list[tuple[System, Factorization]] = []
 
     @abstractmethod
@@ -45,6 +41,10 @@ class Space(ABC):
     @abstractmethod
     def factor(self, system: System) -> Factorization:
         """Return a new factorization of a system on this space, for the caller to close."""
+
+    def serves(self, system: System) -> bool:
+        """Return whether its Galerkin solutions of a system are worth starting from."""
+        return system.slopes is None and system.springs is None
 
     def factored(self, system: System) -> Factorization:
         """Return the factorization of a system, valid until another is asked for."""
@@ -76,17 +76,39 @@ class Space(ABC):
         """The memory of this rank's part of the basis, if one is stored."""
         return 0
 
-    @contextmanager
-    def reopened(self) -> Iterator[None]:
-        """Let a solution use the space after its solver was closed, and leave nothing behind."""
-        try:
-            yield
-        finally:
-            if self.closed:
-                self.close()
+    def close(self) -> None:
+        """Release the factorizations. They are made again if they are needed again."""
+        while self._factored:
+            self._factored.pop()[1].close()
+
+
+class InSpace(Iteration):
+    """The Galerkin solutions of a space, whatever the tolerance; exact if that is all of V_h."""
+
+    improves = False
+
+    def __init__(self, space: Space) -> None:
+        super().__init__(space.fine)
+        self._space = space
+
+    def prepare(self, system: System) -> None:
+        """Factor a system."""
+        self._space.factored(system)
+
+    def solve(self, system: System, load: Complexes, tolerance: Tolerance) -> Iterates:
+        """Return the Galerkin solutions."""
+        return Iterates.unimproved(self._space.solve(system, load))
+
+    def improve(
+        self, system: System, load: Complexes, w: Complexes, tolerance: Tolerance
+    ) -> Iterates:
+        """Add the Galerkin solutions for the residuals of `w`."""
+        return Iterates.unimproved(w + self._space.correction(system, load - system @ w))
+
+    def estimate(self, system: System, load: Complexes, w: Complexes) -> float:
+        """Return zero, as is right for the whole fine space."""
+        return 0.0
 
     def close(self) -> None:
         """Release the factorizations."""
-        self.closed = True
-        while self._factored:
-            self._factored.pop()[1].close()
+        self._space.close()

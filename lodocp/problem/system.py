@@ -19,7 +19,7 @@ import scipy.sparse
 
 from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.linalg.matrix import Matrix
-from lodocp.problem.cell_matrices import CellMatrices, NodalWeights, PooledWeights
+from lodocp.problem.cell_matrices import CellMatrices, NodalWeights
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.forms import Bilinear
 
@@ -116,16 +116,14 @@ class System:
         """A regular system that has this one's solutions, for loads that have any."""
         return replace(self, is_pinned=True) if self.is_singular else self
 
+    @property
+    def softly_pinned(self) -> "System":
+        """A regular system with this one's solutions, whose pins no coarse level can lock on."""
+        return replace(self, springs=self.fine.floating.soft_pins) if self.is_singular else self
+
     def solvable(self, load: Complexes) -> Complexes:
         """Return the part of an additive load that has a solution. Collective."""
         return self.fine.floating.balanced(load) if self.is_singular else load
-
-    @cached_property
-    def pooled(self) -> "System":
-        """The system with its springs as a coarse correction should see them."""
-        if self.springs is None:
-            return self
-        return replace(self, springs=PooledWeights(self.springs.weights, self.fine.hierarchy))
 
     @property
     def scale(self) -> float:
@@ -208,21 +206,8 @@ class System:
         return Matrix.of_blocks([weighted[:2], weighted[2:]])
 
     def cell_entries(self, cells: slice | Indices) -> Numbers:
-        """Return the matrices of some owned cells, as `(cells, entries, components, components)`.
-
-        A complex system has one component at each node. Any other has two real ones.
-        """
-        if self.is_complex:
-            parts = (abs(term.weight) * term.matrices.entries[cells] for term in self.terms)
-            return self.combine(parts)[:, :, None, None]
-        hierarchy = self.fine.hierarchy
-        entries = np.zeros((*self.fine.stiffness.entries[cells].shape, 2, 2))
-        for block in self.blocks:
-            values = block.weight * block.matrices.entries[cells]
-            if block.slopes is not None:
-                values *= block.slopes[hierarchy.nodes[cells]][:, hierarchy.lattice.columns]
-            entries[:, :, block.row, block.column] += values
-        return entries
+        """Return the matrices `(cells, entries)` of a complex system in some owned cells."""
+        return self.combine(abs(term.weight) * term.matrices.entries[cells] for term in self.terms)
 
 
 def _part(w: Complexes, which: int) -> Reals:

@@ -41,10 +41,12 @@ class Solver:
     Its methods are collective, and its properties are not.
     """
 
-    def __init__(self, problem: ControlProblem, model: Model, rtol: float | None = None) -> None:
-        self._problem, self._size, self._rtol = problem, model.space.size, rtol
+    def __init__(
+        self, problem: ControlProblem, model: Model, size: int, rtol: float | None = None
+    ) -> None:
+        self._problem, self._size, self._rtol = problem, size, rtol
         self._open: Model | None = model
-        self._shortcut: CoarseCosts | None = None
+        self._shortcuts: dict[Model, CoarseCosts | None] = {}
         with model.working():
             model.prepare(problem.gamma, rtol or math.inf)
 
@@ -72,8 +74,13 @@ class Solver:
         """Return the model that serves bounds on the state."""
         return self._model
 
-    def _check_supported(self, gamma: float, bounded: bool) -> None:
-        """Refuse options that the space cannot serve."""
+    def _model_for(self, gamma: float, bounded: bool) -> Model:
+        """Return the model that serves a gamma and bounds on the control, or refuse them."""
+        return self._model
+
+    def _tolerance(self, named: float | None) -> float:
+        """Return the tolerance of a call, given the one that it names."""
+        return named or self._rtol or math.inf
 
     def _solve_options(
         self,
@@ -90,19 +97,22 @@ class Solver:
         with collective(fine.comm):
             price = self._problem.gamma if gamma is None else positive("gamma", gamma)
             named = checked_rtol(rtol)
-            if not given["state_bounds"]:
-                self._check_supported(price, given["bounds"])
         words = {name: "given" if is_given else None for name, is_given in given.items()}
         require_same(fine.comm, gamma=price, rtol=named, **words)
+        model = (
+            self._decoupled_model()
+            if given["state_bounds"]
+            else self._model_for(price, given["bounds"])
+        )
         options = SolveOptions(
             price,
-            named or self._rtol or math.inf,
+            self._tolerance(named),
             named not in (None, math.inf),
             checked_control_bounds(bounds, fine) if given["bounds"] else None,
             None if desired is None else fine.control_site.sample("desired_control", desired),
             checked_state_bounds("state_bounds", on_state, fine) if given["state_bounds"] else None,
         )
-        return self._decoupled_model() if given["state_bounds"] else self._model, options
+        return model, options
 
     def solve(
         self,
@@ -176,8 +186,9 @@ class Solver:
             checked = Targets(targets, on, model.fine)
             if on == "fine" or not options.is_linear or options.desired or options.named:
                 return Solutions(model, options, checked, None)
-            self._shortcut = self._shortcut or coarse_costs(model)
-            return Solutions(model, options, checked, self._shortcut)
+            if model not in self._shortcuts:
+                self._shortcuts[model] = coarse_costs(model)
+            return Solutions(model, options, checked, self._shortcuts[model])
 
     def solve_state(
         self,
@@ -264,8 +275,8 @@ class Solver:
     def close(self) -> None:
         """Release the factorizations and the space. Solutions stay valid."""
         if self._open is not None:
-            self._open.space.close()
-        self._open = self._shortcut = None
+            self._open.close()
+        self._open, self._shortcuts = None, {}
 
     def __enter__(self) -> Self:
         return self
@@ -273,9 +284,13 @@ class Solver:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _details(self) -> list[str]:
+        """Return what `repr` says beside the size."""
+        return []
+
     def __repr__(self) -> str:
-        closed = ", closed" if self._open is None else ""
-        return f"{type(self).__name__}({self._size:,} unknowns a field{closed})"
+        parts = [f"{self._size:,} unknowns a field", *self._details()]
+        return f"{type(self).__name__}({', '.join(parts + ['closed'] * (self._open is None))})"
 
 
 def _unclipped_control(initial: object, model: Model) -> Reals | None:

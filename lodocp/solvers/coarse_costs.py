@@ -136,8 +136,9 @@ class HatCosts(CoarseCosts):
 
 def coarse_costs(model: Model) -> CoarseCosts | None:
     """Return the way to the costs of coarse targets, if the model has one. Collective."""
-    space = model.space
-    if not (isinstance(space, BasisSpace) and model.fine.is_homogeneous) or model.is_low_rank:
+    if not (model.has_space and model.fine.is_homogeneous) or model.is_low_rank:
+        return None
+    if not isinstance(space := model.space, BasisSpace):
         return None
     of_hats = space.operator.shift and not isinstance(space, MomentSpace)
     return (HatCosts if of_hats else CoarseCosts)(model, space)

@@ -8,7 +8,6 @@ import numpy as np
 
 from lodocp.errors import warn_inaccurate
 from lodocp.multiscale.options import Options
-from lodocp.multiscale.paper.gmres import KernelGmres
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.system import System
 from lodocp.solvers.model import Model
@@ -18,19 +17,13 @@ THRESHOLD = 0.15
 
 def warn_if_inaccurate(model: Model, gamma: float, options: Options) -> None:
     """Warn if solves go unchecked and the error for a constant target is large. Collective."""
-    if (
-        options.rtol is not None
-        or model.is_low_rank
-        or not isinstance(model.iteration, KernelGmres)
-    ):
+    if options.rtol is not None or model.is_low_rank:
         return
     fine, scale = model.fine, math.sqrt(gamma)
     system = System(fine, 1 / scale)
     with model.working():
         load = fine.observed @ np.ones((fine.halo.size, 1)) + 0j
-        error = model.iteration.estimate(
-            system, load, model.space.correction(system, load), THRESHOLD
-        )
+        error = model.iteration.estimate(system, load, model.space.correction(system, load))
     if error > THRESHOLD:
         warn_inaccurate(
             f"The multiscale space has an estimated energy error of {error:.0%} for a constant "

@@ -10,7 +10,6 @@ The same steps serve the obstacle problem, and any bounds on the control beside 
 
 import logging
 import math
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -19,8 +18,7 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.problem.cell_matrices import NodalWeights
-from lodocp.problem.fine_space import FineSpace
-from lodocp.problem.iteration import Iterates, NoIteration, Tolerance, missed
+from lodocp.problem.iteration import Iterates, Tolerance, missed
 from lodocp.problem.system import Products, System
 from lodocp.solvers.barrier import Barrier, BarrierStep
 from lodocp.solvers.bounds import Bounds
@@ -74,7 +72,6 @@ class InteriorPoint:
         self._system, self._load = system, load
         self._is_checked = options.rtol < math.inf and model.iteration.improves
         self._rtol = options.rtol if self._is_checked else _EXACT
-        self._resources = ExitStack()
         self._on_state: Barrier | None = None
         self._on_control: Barrier | None = None
         self.steps, self._iterations = 0, 0
@@ -92,12 +89,7 @@ class InteriorPoint:
         self._control = self._w.real * system.shift**2
         if not self._start():
             return replace(found, w=self._w)
-        with self._resources:
-            if self._is_checked:
-                self._model = replace(
-                    self._model, iteration=self._model.iteration.with_exact_patches()
-                )
-            w, distance = self._follow()
+        w, distance = self._follow()
         self.bound = distance if self._is_checked else None
         return Iterates(self._admissible(w), np.array([self._iterations]), self._failure(distance))
 
@@ -158,9 +150,7 @@ class InteriorPoint:
             return force
         load = fine.domain.weights * excess
         load[fine.halo.owned :] = 0
-        pushed = self._model.space.correction(
-            system, system.solvable(self._in_place_of_force(load))
-        )
+        pushed = self._solve(system, system.solvable(self._in_place_of_force(load)), 0.1)
         work, moved = (fine.comm.allreduce(np.vdot(load, x)) for x in (excess, self._state(pushed)))
         return force + self._largest(excess) * (work / abs(moved) if abs(moved) > 0 else 1)
 
@@ -227,26 +217,17 @@ class InteriorPoint:
             lag = self._control - self._w.real / gamma
             control = -slopes * (lag + self._on_control.force(aims[self._on_control]) / gamma)
             residual.imag += system.scale * (fine.controlled @ (lag + control))
-        w = fine.halo.spread(self._solve(system, residual))
+        w = fine.halo.spread(self._solve(system, residual, _LINEAR_RTOL))
         control += slopes * w.real / gamma
         changes = {self._on_state: self._state(w), self._on_control: control}
         return Direction(w, control, {b: b.step(aims[b], changes[b]) for b in self._barriers})
 
-    def _solve(self, system: System, residual: Complexes) -> Complexes:
-        """Solve for a step. If the iteration stalls on the springs, factor the fine system."""
-        model = self._model
-        if not (self._is_checked and model.iteration.improves):
-            return model.space.correction(system, residual)
-        tolerance = Tolerance(self._fine, _LINEAR_RTOL)
-        found = model.iteration.improve(system, residual, np.zeros_like(residual), tolerance)
+    def _solve(self, system: System, residual: Complexes, rtol: float) -> Complexes:
+        """Solve for a step, to a tolerance if the solves are checked."""
+        tolerance = Tolerance(self._fine, rtol if self._is_checked else math.inf)
+        found = self._model.correct(system, residual, tolerance)
         self._iterations += int(found.steps[0])
-        if not found.failure:
-            return found.w
-        logger.info("The iteration stalls on the bounds; factoring the fine system instead")
-        space = FineSpace(self._fine)
-        self._resources.callback(space.close)
-        self._model = Model(space, NoIteration(space))
-        return self._solve(system, residual)
+        return found.w
 
     def _distance(self, predicted: Direction, gap: float) -> float:
         """Return a bound on the three relative errors.

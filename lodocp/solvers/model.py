@@ -1,9 +1,8 @@
-"""A space with its iteration: what a solver and the solutions that it has returned both rely on."""
+"""An iteration with a space: what a solver and the solutions that it has returned both rely on."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,34 +10,48 @@ import numpy as np
 from lodocp.arrays import Complexes, Reals
 from lodocp.linalg.petsc_options import temporary_options
 from lodocp.parallel import numerical_work
-from lodocp.problem.fine import FineProblem
 from lodocp.problem.iteration import Iterates, Iteration, Tolerance
 from lodocp.problem.responses import Responses
-from lodocp.problem.space import Space
+from lodocp.problem.space import InSpace, Space
 from lodocp.problem.system import System
 
 # Up to this many sensors, keeping a response for each pays.
 _FEW_SENSORS = 200
 
 
-@dataclass(frozen=True)
 class Model:
     """The linear solves of one solver. All methods are collective.
 
-    Attributes:
-        space: Where the Galerkin solutions lie.
-        iteration: The way from those to the fine solutions.
+    Args:
+        iteration: The way to the fine solutions, for solves with a tolerance.
+        make_space: Returns the space of the plain Galerkin solutions, when one is first needed.
+            None if the iteration serves every solve.
         petsc_options: The user's, without their prefix.
     """
 
-    space: Space
-    iteration: Iteration
-    petsc_options: Mapping[str, object] = field(default_factory=dict)
+    def __init__(
+        self,
+        iteration: Iteration,
+        make_space: Callable[[], Space] | None = None,
+        petsc_options: Mapping[str, object] | None = None,
+    ) -> None:
+        self.fine, self.iteration, self.petsc_options = (
+            iteration.fine,
+            iteration,
+            petsc_options or {},
+        )
+        self._make_space, self._is_closed = make_space, False
 
     @property
-    def fine(self) -> FineProblem:
-        """The problem."""
-        return self.space.fine
+    def has_space(self) -> bool:
+        """Whether it has plain Galerkin solutions, other than the fine ones."""
+        return self._make_space is not None
+
+    @cached_property
+    def space(self) -> Space:
+        """Where those lie. Reading this may build a whole multiscale space."""
+        assert self._make_space is not None
+        return self._make_space()
 
     @property
     def has_few_sensors(self) -> bool:
@@ -50,19 +63,33 @@ class Model:
         """Whether the optima are made of responses."""
         return self.fine.wells is not None or self.has_few_sensors
 
+    def _is_galerkin(self, rtol: float) -> bool:
+        return rtol == math.inf and self.has_space
+
     @cached_property
-    def _responses(self) -> tuple[Responses, Responses]:
-        return Responses(self.space, None), Responses(self.space, self.iteration)
+    def _responses(self) -> Responses:
+        return Responses(self.iteration)
+
+    @cached_property
+    def _galerkin_responses(self) -> Responses:
+        return Responses(self._galerkin)
+
+    @cached_property
+    def _galerkin(self) -> Iteration:
+        return InSpace(self.space)
+
+    def _way(self, rtol: float) -> Iteration:
+        return self._galerkin if self._is_galerkin(rtol) else self.iteration
 
     def responses(self, rtol: float) -> Responses:
         """Return those in the space for an infinite tolerance, and else the fine ones."""
-        return self._responses[rtol < math.inf and self.iteration.improves]
+        return self._galerkin_responses if self._is_galerkin(rtol) else self._responses
 
     def prepare(self, gamma: float, rtol: float) -> None:
         """Do the work that all solves with this gamma and tolerance share."""
         responses = self.responses(rtol)
         if not self.is_low_rank:
-            self.space.factored(System(self.fine, 1 / math.sqrt(gamma)))
+            self._way(rtol).prepare(System(self.fine, 1 / math.sqrt(gamma)))
         elif self.fine.wells is None:
             _ = responses.uncontrolled, responses.sensors_controlled
         else:
@@ -70,46 +97,47 @@ class Model:
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        """Set threads, signals and PETSc options for the block, even after the solver is closed."""
-        with (
-            numerical_work(),
-            temporary_options("lodocp_", self.petsc_options),
-            self.space.reopened(),
-        ):
-            yield
+        """Set threads, signals and PETSc options for the block.
+
+        A solution may use the model after its solver was closed; that leaves nothing behind.
+        """
+        try:
+            with numerical_work(), temporary_options("lodocp_", self.petsc_options):
+                yield
+        finally:
+            if self._is_closed:
+                self.close()
 
     def solve(
         self, system: System, load: Complexes, tolerance: Tolerance, near: Complexes | None = None
     ) -> Iterates:
-        """Solve in the space, from a nearby solution if given, and then down to the tolerance."""
-        if tolerance.rtol == math.inf:
-            found = Iterates.unimproved(self.space.solve(system, load))
-        elif near is None:
-            found = self.iteration.solve(system, load, tolerance)
-        else:
-            w = near + self.space.correction(system, load - system @ near)
-            found = self.iteration.improve(system, load, w, tolerance)
-        self.fine.hierarchy.completed(found.w)
-        return found
+        """Solve down to the tolerance, from a nearby solution if one is given."""
+        way = self._way(tolerance.rtol)
+        if near is None:
+            return self._completed(way.solve(system, load, tolerance))
+        return self._completed(way.improve(system, load, near, tolerance))
 
     def correct(
         self, system: System, load: Complexes, tolerance: Tolerance, near: Complexes | None = None
     ) -> Iterates:
-        """Do the same with zero on the Dirichlet boundary."""
-        if tolerance.rtol < math.inf:
-            return self.solve(
-                system, load, tolerance, np.zeros_like(load) if near is None else near
-            )
-        return Iterates.unimproved(
-            self.fine.hierarchy.completed(self.space.correction(system, load))
-        )
+        """Solve down to the tolerance with zero on the Dirichlet boundary, whatever its values."""
+        return self.solve(system, load, tolerance, np.zeros_like(load) if near is None else near)
 
     def optima(
         self, system: System, targets: Reals, desired: Reals | None, tolerance: Tolerance
     ) -> Iterates:
-        """Do the same for the loads of some targets and any desired control."""
-        if tolerance.rtol == math.inf or desired is not None:
+        """Solve down to the tolerance for the loads of some targets and any desired control."""
+        if desired is not None:
             return self.solve(system, system.load(targets, desired), tolerance)
-        found = self.iteration.optima(system, targets, tolerance)
+        return self._completed(self._way(tolerance.rtol).optima(system, targets, tolerance))
+
+    def _completed(self, found: Iterates) -> Iterates:
         self.fine.hierarchy.completed(found.w)
         return found
+
+    def close(self) -> None:
+        """Release the factorizations and the levels."""
+        self._is_closed = True
+        self.iteration.close()
+        if "space" in vars(self):
+            self.space.close()

@@ -16,8 +16,7 @@ from lodocp.errors import integer
 from lodocp.io.space_file import load_space, save_space
 from lodocp.linalg.petsc_options import fixed_steps, temporary_options, warn_unread
 from lodocp.multiscale.basis_space import BasisSpace
-from lodocp.multiscale.build import BuiltSpace, build_space
-from lodocp.multiscale.update import update_space
+from lodocp.multiscale.spaces import Spaces
 from lodocp.parallel import collective, numerical_work, require_same
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.solvers.base import Solver
@@ -81,9 +80,9 @@ class MultiscaleSolver(Solver):
         require_same(fine.comm, **vars(options))
         with numerical_work(), temporary_options("lodocp_", petsc_options or {}):
             options = replace(options, steps=fixed_steps() or options.steps)
-            built = build_space(fine, problem.gamma, options)
+            spaces = Spaces.build(fine, problem.gamma, options)
             warn_unread(fine.comm)
-        self._adopt(problem, built, dict(petsc_options or {}))
+        self._adopt(problem, spaces, dict(petsc_options or {}))
         try:
             warn_if_inaccurate(self._model, problem.gamma, options)
         except BaseException:
@@ -93,16 +92,18 @@ class MultiscaleSolver(Solver):
             logger.info("Built %r in %.3g s", self, time.perf_counter() - started)
 
     def _adopt(
-        self, problem: ControlProblem, built: BuiltSpace, petsc_options: Mapping[str, object]
+        self, problem: ControlProblem, spaces: Spaces, petsc_options: Mapping[str, object]
     ) -> None:
-        """Take over a space that was just built or loaded."""
-        self._built: BuiltSpace | None = built
+        """Take over spaces that were just built, updated or loaded."""
+        self._spaces: Spaces | None = spaces
+        self._options, self._points = spaces.options, spaces.points
+        self._localization = spaces.localization
+        model = Model(spaces.iteration, spaces.whole_space, petsc_options)
         self._twin: Model | None = None
-        self._options, self._localization = built.options, built.localization
-        self._points = built.kernel.points
-        self._bytes = built.space.fine.comm.allreduce(built.space.nbytes)
-        model = Model(built.space, built.iteration, petsc_options)
-        super().__init__(problem, model, built.options.rtol)
+        if self.coupled:
+            self._twin = Model(spaces.iteration, spaces.decoupled_space, petsc_options)
+        super().__init__(problem, model, len(spaces.points), self._options.rtol)
+        self._bytes = spaces.fine.comm.allreduce(spaces.iteration.nbytes)
 
     @property
     def method(self) -> str:
@@ -170,8 +171,10 @@ class MultiscaleSolver(Solver):
                 "A coupled space is complex, and serves one gamma. For reduced matrices build "
                 "MultiscaleSolver(problem, coupled=False)."
             )
-        assert isinstance(model.space, BasisSpace)
-        return Reduced(model, model.space)
+        with model.working():
+            space = model.space
+        assert isinstance(space, BasisSpace)
+        return Reduced(model, space)
 
     def updated(self, problem: ControlProblem) -> "MultiscaleSolver":
         """Return the solver of a problem whose coefficient differs in places. This one stays valid.
@@ -186,12 +189,12 @@ class MultiscaleSolver(Solver):
         model, fine = self._model, data_of(problem)
         self._require_alike(problem)
         with model.working():
-            assert self._built is not None
+            assert self._spaces is not None
             with collective(fine.comm):
                 checked_options(fine, **asdict(self._options))
-            built = update_space(self._built, fine, problem.gamma)
+            spaces = self._spaces.updated(fine, problem.gamma)
         solver = type(self).__new__(type(self))
-        MultiscaleSolver._adopt(solver, problem, built, model.petsc_options)
+        MultiscaleSolver._adopt(solver, problem, spaces, model.petsc_options)
         return solver
 
     def _require_alike(self, problem: ControlProblem) -> None:
@@ -214,14 +217,17 @@ class MultiscaleSolver(Solver):
                 f"of a coupled space. Start from one with coupled=False, {remedy}"
             )
 
-    def _check_supported(self, gamma: float, bounded: bool) -> None:
-        if self.coupled and (bounded or gamma != self._problem.gamma):
+    def _model_for(self, gamma: float, bounded: bool) -> Model:
+        """Return this model, or the decoupled one if this is coupled for another system."""
+        if not self.coupled or not (bounded or gamma != self._problem.gamma):
+            return self._model
+        if self.space == "paper":
             asked = "bounds" if bounded else f"gamma={gamma:g}"
             raise ValueError(
-                f"This coupled space serves only the unbounded problem with gamma="
-                f"{self._problem.gamma:g}. For {asked}, build "
-                "MultiscaleSolver(problem, coupled=False)."
+                f"The paper's coupled space serves only the unbounded problem with gamma="
+                f"{self._problem.gamma:g}. For {asked}, build it with coupled=False."
             )
+        return self._decoupled_model()
 
     def _state_model(self) -> Model:
         """Return this model, or for coupled moments a decoupled one.
@@ -231,33 +237,22 @@ class MultiscaleSolver(Solver):
         return self._decoupled_model() if self.space == "moments" else self._model
 
     def _decoupled_model(self) -> Model:
-        """Return this model, or for a coupled one its twin, built when first needed."""
+        """Return the model whose plain Galerkin solutions lie in a decoupled space."""
         model = self._model
-        if not self.coupled:
-            return model
-        if self._twin is None:
-            is_moments = self.space == "moments" and self.layers is not None
-            layers = self.layers if is_moments else self._options.layers
-            twin = build_space(
-                model.fine,
-                self._problem.gamma,
-                replace(self._options, coupled=False, layers=layers),
-            )
-            self._twin = replace(model, space=twin.space, iteration=twin.iteration)
-        return self._twin
+        return self._twin or model
 
     def close(self) -> None:
-        """Release the factorizations and the space. Solutions stay valid."""
+        """Release the factorizations, the levels and the spaces. Solutions stay valid."""
         super().close()
         if self._twin is not None:
-            self._twin.space.close()
-        self._built = self._twin = None
+            self._twin.close()
+        self._spaces = self._twin = None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the problem and the space to one HDF5 file, atomically."""
         with self._model.working():
-            assert self._built is not None
-            save_space(self._problem, self._built, path)
+            assert self._spaces is not None
+            save_space(self._problem, self._spaces, path)
 
     @classmethod
     def load(

@@ -21,12 +21,14 @@ from lodocp.solvers.model import Model
 from lodocp.solvers.solve_options import SolveOptions
 
 MOST_STEPS = 100
-# The relative change of the control below which an active set has settled in the space.
+# The relative change of the control below which an active set has settled, whatever the tolerance.
 _SETTLED = 1e-11
 # A step has overshot if the line search keeps less of it than this.
 _OVERSHOT = 0.25
 # The share of the tolerance that each linear solve may take.
 _LINEAR_SHARE = 0.5
+# The tolerance of the solution without bounds, which only gives the first active set.
+_FIRST_RTOL = 0.02
 
 
 class Newton:
@@ -71,24 +73,20 @@ class Newton:
         return rise / np.where(rise != 0, end - start, 1)
 
     def solve(self, guess: Reals | None) -> Iterates:
-        """Find the active set in the space, and then on the fine mesh; `guess` is unclipped."""
-        rtol = self._options.rtol
+        """Find the active set, from that of an unclipped `guess` or of the unbounded solution."""
+        rtol = self._options.rtol if self._model.iteration.improves else math.inf
         if guess is None:
-            system = self._options.system(self._fine)
-            w = self._model.space.solve(
-                system, system.load(self._target, self._options.desired_values)
-            )
+            system, desired = self._options.system(self._fine), self._options.desired_values
+            loose = Tolerance(self._fine, max(rtol, _FIRST_RTOL))
+            found = self._model.optima(system, self._target, desired, loose)
+            w, self._iterations = found.w, int(found.steps[0])
         else:
             w = self._gamma * (guess - self._desired) + 0j
-        if rtol < math.inf and self._model.iteration.improves:
-            w = self._run(w, math.inf, rtol, MOST_STEPS // 5)[0]
-            w, failure = self._run(w, rtol, _SETTLED, MOST_STEPS)
-        else:
-            w, failure = self._run(w, math.inf, _SETTLED, MOST_STEPS)
+        w, failure = self._run(w, rtol, is_solution=guess is None)
         return Iterates(w, np.array([self._iterations]), failure)
 
     def _linear(
-        self, system: System, load: Complexes, near: Complexes, rtol: float, step: int
+        self, system: System, load: Complexes, near: Complexes | None, rtol: float, step: int
     ) -> Iterates:
         """Solve for one active set; in later steps more tightly, lest the errors make a cycle."""
         share = _LINEAR_SHARE * rtol
@@ -98,20 +96,20 @@ class Newton:
             return self._model.solve(system, load, self._tolerance(share), found.w)
         return found
 
-    def _run(self, w: Complexes, rtol: float, settled: float, most: int) -> tuple[Complexes, str]:
+    def _run(self, w: Complexes, rtol: float, is_solution: bool) -> tuple[Complexes, str]:
         """Iterate until the control is that of its own active set; return it and any failure.
 
         Args:
             w: The first iterate.
             rtol: The tolerance on the fine mesh; infinite to stay in the space.
-            settled: The relative mismatch of the control that is accepted in any case.
-            most: The most steps.
+            is_solution: Whether `w` solves some system, and so has the boundary values.
         """
         fine = self._fine
         chords: Reals | float = 0.0
-        for step in range(most):
+        for step in range(MOST_STEPS):
             system, load, held = self.linearized(w, chords)
-            found = self._linear(system, load, w, rtol, step)
+            near = w if rtol < math.inf and (step or is_solution) else None
+            found = self._linear(system, load, near, rtol, step)
             self.steps, self._iterations = self.steps + 1, self._iterations + int(found.steps[0])
 
             unclipped = self._unclipped(found.w)
@@ -119,7 +117,7 @@ class Newton:
             slopes = 1.0 if system.slopes is None else system.slopes[:, None]
             gap = control - (slopes * (unclipped - self._desired) + held)
             miss, size = np.sqrt(fine.controlled.squares(np.hstack([gap, control])))
-            if miss <= settled * size or (
+            if miss <= _SETTLED * size or (
                 miss <= rtol / 4 * size and rtol < math.inf and self._is_near(w, found.w, rtol)
             ):
                 return found.w, found.failure

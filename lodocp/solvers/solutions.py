@@ -8,6 +8,7 @@ from typing import NoReturn, overload
 import numpy as np
 
 from lodocp.arrays import Reals
+from lodocp.multigrid.loops import LANES
 from lodocp.solvers.coarse_costs import CoarseCosts
 from lodocp.solvers.model import Model
 from lodocp.solvers.online import find_optima
@@ -15,9 +16,6 @@ from lodocp.solvers.optima import Optima
 from lodocp.solvers.solution import Solution
 from lodocp.solvers.solve_options import SolveOptions
 from lodocp.solvers.targets import Targets
-
-# Targets that are solved together: enough for GEMM, few enough to keep the work arrays small.
-_CHUNK = 16
 
 
 class Solutions(Sequence[Solution]):
@@ -36,7 +34,7 @@ class Solutions(Sequence[Solution]):
             targets,
             shortcut,
         )
-        self._width = _CHUNK if options.is_linear else 1
+        self._width = LANES if options.is_linear else 1
         self._starts = range(0, targets.count, self._width)
         self._items: dict[int, Solution] = {}
         # The fields of coarse targets would take far more memory than they do, so they can wait.

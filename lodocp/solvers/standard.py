@@ -1,34 +1,83 @@
 """Standard finite elements on the fine and on the coarse mesh."""
 
+import math
+
 import numpy as np
 
 from lodocp.arrays import Reals
+from lodocp.multigrid.iteration import MultigridIteration
 from lodocp.multiscale.basis_space import BasisSpace
-from lodocp.multiscale.paper.gmres import KernelGmres
 from lodocp.multiscale.paper.hat_coordinates import coarse_basis
-from lodocp.parallel import numerical_work
+from lodocp.parallel import collective, numerical_work, require_same
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.fine_space import FineSpace
-from lodocp.problem.iteration import Iteration, NoIteration
-from lodocp.solvers.base import Solver
+from lodocp.problem.fine_space import FineSpace, factors_fit
+from lodocp.problem.space import InSpace
+from lodocp.solvers.base import Solver, checked_rtol
 from lodocp.solvers.model import Model
+
+# The tolerance at which the multigrid cycle stands in for a factorization.
+_EXACT = 1e-10
+# By dimension, the most fine nodes whose factorization takes no more than about a minute.
+_AFFORDABLE = {1: math.inf, 2: 2_000_000, 3: 125_000}
 
 
 class FineSolver(Solver):
-    """Standard FEM on the fine mesh, by a sparse direct factorization. Collective.
+    """Standard FEM on the fine mesh, with no multiscale space to build. Collective.
 
-    It uses SuperLU for the complex form in 1D and 2D, below about six million unknowns, on one
-    rank, or on up to four if each has room for all the factors. Otherwise, as in 3D and with
-    regions or bounds, it uses MUMPS.
+    With `rtol=0.01` it is the quickest way to a few answers. With neither keyword it is the
+    reference that the other solvers approximate: it factors where that fits and is affordable, and
+    otherwise iterates to 1e-10.
 
-    This is the reference that the other solvers approximate: its `error_estimate` is zero, and
-    `rtol` has nothing to do.
+    Args:
+        problem: The problem.
+        method: "multigrid" iterates, down to the tolerance. "direct" factors, by SuperLU or MUMPS;
+            its `error_estimate` is zero, and a tolerance has nothing to do.
+        rtol: The tolerance of solves that name none. Given alone, it selects "multigrid".
+
+    Raises:
+        MemoryError: If the method cannot fit.
     """
 
-    def __init__(self, problem: ControlProblem) -> None:
-        space = FineSpace(data_of(problem))
-        super().__init__(problem, Model(space, NoIteration(space)))
+    def __init__(
+        self, problem: ControlProblem, method: str | None = None, rtol: float | None = None
+    ) -> None:
+        fine = data_of(problem)
+        with collective(fine.comm):
+            if method not in (None, "direct", "multigrid"):
+                raise ValueError(f"method must be 'direct', 'multigrid' or None, not {method!r}.")
+            rtol = checked_rtol(rtol)
+        require_same(fine.comm, method=method, rtol=rtol)
+        rtol = None if rtol == math.inf else rtol
+        nodes = problem.function_space.dofmap.index_map.size_global
+        if method is None:
+            is_affordable = nodes <= _AFFORDABLE[fine.hierarchy.dimension] and factors_fit(fine)
+            method = "direct" if rtol is None and is_affordable else "multigrid"
+        self._method = method
+        size = fine.comm.allreduce(int((~fine.boundary.nodes[: fine.halo.owned]).sum()))
+        if method == "direct":
+            super().__init__(problem, Model(InSpace(FineSpace(fine))), size)
+        else:
+            super().__init__(problem, Model(MultigridIteration(fine)), size, rtol or _EXACT)
+
+    @property
+    def method(self) -> str:
+        """Which method it uses: "direct" or "multigrid"."""
+        return self._method
+
+    @property
+    def rtol(self) -> float | None:
+        """The tolerance of solves that name none; None for the direct method."""
+        return self._rtol
+
+    def _tolerance(self, named: float | None) -> float:
+        """Return the tolerance of a call. The Galerkin solution of this space is the exact one."""
+        if named == math.inf and self._rtol is not None:
+            return min(self._rtol, _EXACT)
+        return super()._tolerance(named)
+
+    def _details(self) -> list[str]:
+        return [self._method] + ([] if self._rtol is None else [f"rtol={self._rtol:g}"])
 
 
 class CoarseSolver(Solver):
@@ -40,10 +89,9 @@ class CoarseSolver(Solver):
             space = BasisSpace(coarse_basis(fine))
             if fine.boundary_values is not None:
                 space.offset = 1j * _continued(fine, fine.boundary_values)
-            iteration: Iteration = KernelGmres(space)
-            if fine.active is not None:  # The paper's kernel has no local problem for an island.
-                iteration = iteration.with_exact_patches()
-        super().__init__(problem, Model(space, iteration))
+        iteration = MultigridIteration(fine)
+        iteration.start = space
+        super().__init__(problem, Model(iteration, lambda: space), space.size)
 
 
 def _continued(fine: FineProblem, values: Reals) -> Reals:

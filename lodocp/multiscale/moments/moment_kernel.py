@@ -6,24 +6,21 @@ from typing import Self
 
 import numpy as np
 
-from lodocp.arrays import Complexes, Indices, Mask, Reals
+from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.linalg.blocks import fetch
 from lodocp.multiscale.basis_space import BasisSpace
-from lodocp.multiscale.condensation import CondensedSystem, Earlier
+from lodocp.multiscale.condensation import CondensedSystem
 from lodocp.multiscale.correctors import Accuracy, BasisPart, Tile
+from lodocp.multiscale.footprint import require_build_memory
 from lodocp.multiscale.kernel import Kernel
 from lodocp.multiscale.keys import Keys
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
 from lodocp.multiscale.moments.moment_footprint import MomentFootprint
 from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.multiscale.moments.moment_window import KernelCells, MomentCorrectors, MomentWindow
-from lodocp.multiscale.moments.skeleton_steps import SkeletonIteration
 from lodocp.multiscale.options import Options
-from lodocp.multiscale.schwarz import RestrictedSchwarz
-from lodocp.multiscale.two_level import TwoLevelIteration
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.iteration import Iteration, Tolerance
-from lodocp.problem.space import Space
 from lodocp.problem.system import System
 
 # About the factor by which the correctors fall from one layer of cells to the next.
@@ -43,6 +40,7 @@ class FixedTuning:
 
     def __init__(self, footprint: MomentFootprint, cells: KernelCells, options: Options) -> None:
         self._footprint, hierarchy = footprint, cells.fine.hierarchy
+        self._fine = cells.fine
         self._functions, self._dtype = len(cells.of_cell.values), cells.forms.dtype
         # A second layer is most of a build in 3D. It is kept for a space that was asked to be
         # decoupled, whose reduced matrices have no check to lean on.
@@ -59,7 +57,7 @@ class FixedTuning:
 
     def require_memory(self, layers: int) -> None:
         """Refuse to go on if a basis with these layers cannot fit."""
-        self._footprint.require_rest(self._functions, layers, self._dtype)
+        require_build_memory(self._fine, self._footprint.rest(self._functions, layers, self._dtype))
 
     def accepts(self, space: BasisSpace) -> bool:
         """Return True."""
@@ -71,47 +69,30 @@ class MomentKernel(Kernel[MomentWindow]):
 
     Args:
         coordinates: The condensed cells, with their moments.
-        changed: For an update, the `(cells,)` mask of those that differ from before.
     """
 
-    def __init__(self, coordinates: MomentCoordinates, changed: Mask | None = None) -> None:
+    def __init__(self, coordinates: MomentCoordinates) -> None:
         super().__init__(coordinates.operator)
         self._keys = Keys(self.fine, self.fine.hierarchy.lattice.boundary_size)
-        self.coordinates, self.points, self._changed = coordinates, coordinates.points, changed
+        self.coordinates, self.points = coordinates, coordinates.points
         self._cells: KernelCells | None = None
 
     @classmethod
     def of(cls, operator: System, degree: int, modes: Sequence[Reals] | None = None) -> Self:
         """Condense every cell and find its moments; its slow `modes` may be known already."""
-        MomentFootprint(operator).require_cells()
+        require_build_memory(operator.fine, MomentFootprint(operator).cells())
         return cls(MomentCoordinates(CondensedSystem(operator), degree, modes))
 
-    def updated(self, operator: System, changed: Mask) -> Self:
-        """Return the kernel of an operator that differs only in the cells of a mask."""
-        old, mine = self.coordinates, changed[self.coarse.owned]
-        condensed = CondensedSystem(operator, Earlier(old.condensed, mine))
-        return type(self)(
-            MomentCoordinates(condensed, old.degree, earlier=Earlier(old, mine)), changed
-        )
-
-    def tuning(
-        self, options: Options, needed: Mask | None = None, dtype: np.dtype | None = None
-    ) -> FixedTuning:
-        """Prepare the cells for the windows, and return how wide these are.
-
-        Args:
-            options: Those of the build.
-            needed: The `(cells,)` mask of those that the windows cover, if that is not all.
-            dtype: That of the correctors, if it is settled.
-        """
+    def tuning(self, options: Options) -> FixedTuning:
+        """Prepare the cells for the windows, and return how wide these are."""
         # Correctors of the energy take a third of the work. At degree 0 they are as good as those
-        # of the KKT form if the coupling is weak, and otherwise cost a solve one more step. In 3D,
+        # of the KKT form if the coupling is weak, and otherwise a little worse. In 3D,
         # where the correctors are most of the build, that is the better bargain.
         weak = self.operator.shift * self.fine.mass_over_stiffness < _WEAK_COUPLING
         cheap = weak or self.fine.hierarchy.dimension == 3
         is_real = cheap and options.degree == 0 and options.method != "ideal"
-        dtype = dtype or (np.dtype(float) if is_real else self.operator.dtype)
-        self._cells = KernelCells(self.coordinates, self._keys, dtype, needed)
+        dtype = np.dtype(float) if is_real else self.operator.dtype
+        self._cells = KernelCells(self.coordinates, self._keys, dtype)
         return FixedTuning(MomentFootprint(self.operator), self._cells, options)
 
     @property
@@ -145,20 +126,9 @@ class MomentKernel(Kernel[MomentWindow]):
         """Return the space whose basis is the sum of these parts."""
         return MomentSpace(self.coordinates, parts)
 
-    def iteration(self, space: Space, earlier: Iteration | None = None) -> Iteration:
-        """Return the iteration of restricted Schwarz steps over the space."""
-        reused = None
-        if isinstance(earlier, TwoLevelIteration) and self._changed is not None:
-            reused = Earlier(earlier.schwarz, self._changed)
-        schwarz = RestrictedSchwarz(self.coordinates.condensed, self._keys, reused)
-        if self.operator.shift and isinstance(space, MomentSpace):
-            return SkeletonIteration(space, schwarz)
-        return TwoLevelIteration(space, schwarz)
-
-    def offset(self, space: Space, iteration: Iteration) -> Complexes:
+    def offset(self, iteration: Iteration) -> Complexes:
         """Return the operator's own solution for no target, to nearly full accuracy."""
         operator = self.operator
         load = operator.solvable(operator.load(None))
-        return (
-            iteration.solve(operator, load, Tolerance(self.fine, _OFFSET_RTOL)).w / operator.scale
-        )
+        found = iteration.solve(operator, load, Tolerance(self.fine, _OFFSET_RTOL))
+        return found.w / operator.scale

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg import lapack
 
-from lodocp.arrays import Indices, Mask, Numbers, Reals
+from lodocp.arrays import Indices, Numbers, Reals
 from lodocp.linalg import loops
 from lodocp.linalg.blocks import BlockOperator, Blocks
 from lodocp.linalg.krylov import Stop, reduction
@@ -34,7 +34,6 @@ class KernelCells(Patches):
         keys: The names of their boundary nodes.
         dtype: That of the correctors. Complex ones solve with the KKT form K = A - i M / s, and
             real ones with the energy A + M / s in its place.
-        needed: The mask of the cells to prepare; None for all.
 
     Attributes:
         forms: `(b, b)`, that operator on the boundary values when the moments vanish.
@@ -44,9 +43,7 @@ class KernelCells(Patches):
             energy that has that moment alone, times the weights; then the weights themselves.
     """
 
-    def __init__(
-        self, coordinates: MomentCoordinates, keys: Keys, dtype: np.dtype, needed: Mask | None
-    ) -> None:
+    def __init__(self, coordinates: MomentCoordinates, keys: Keys, dtype: np.dtype) -> None:
         super().__init__(keys, np.ones(len(keys.coarse.points), dtype=bool))
         self.operator, self.of_cell = coordinates.operator, coordinates.of_cell
         count = len(self.coarse.cells)
@@ -58,9 +55,8 @@ class KernelCells(Patches):
         self.energies = self.forms if dtype.kind == "f" else Blocks(count)
         with collective(self.fine.comm):
             for position, cell in enumerate(self.coarse.owned):
-                if needed is None or needed[cell]:
-                    rows = coordinates.springs[position].form(coordinates.condensed.schur[cell])
-                    self._add(cell, rows, coordinates.weights[position])
+                rows = coordinates.springs[position].form(coordinates.condensed.schur[cell])
+                self._add(cell, rows, coordinates.weights[position])
 
     def _add(self, cell: int, rows: Numbers, weights: Reals) -> None:
         count, energy = rows.shape[1] - len(rows), self.operator.energy_of(rows)
@@ -88,7 +84,7 @@ class KernelCells(Patches):
 
     def _invert(self, centres: Indices) -> Iterator[tuple[Indices, Reals]]:
         blocks = principal_blocks(self.keys, self.energies, centres)
-        for vertex, (keys, _, matrix) in zip(centres, blocks, strict=True):
+        for vertex, (keys, matrix) in zip(centres, blocks, strict=True):
             yield keys, definite_inverse(matrix.real, self.fine, vertex)
 
 

@@ -58,11 +58,6 @@ class DomainKernel:
         """Roughly the most that shift * M can be, relative to A, on the kernel."""
         return self.operator.shift * self.fine.mass_over_stiffness
 
-    def suits(self, shift: float) -> bool:
-        """Return whether this preconditioner serves for the energy a + shift * m."""
-        built_for = sum(abs(term.weight) for term in self.cells.energy_terms[1:])
-        return shift == built_for or max(shift, built_for) * self.fine.mass_over_stiffness < 1
-
     @cached_property
     def smallest_eigenvalue(self) -> float:
         """An estimate of the smallest eigenvalue of S times the energy, at most 1."""

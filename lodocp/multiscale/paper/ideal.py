@@ -27,6 +27,10 @@ class IdealSpace(FineSpace):
     def _real_kernel(self) -> DomainKernel:
         return DomainKernel(CondensedCells(System(self.fine, 0)))
 
+    def serves(self, system: System) -> bool:
+        """Return False: a solve in this space costs more than the cycles that it would save."""
+        return False
+
     def correction(self, system: System, load: Complexes) -> Complexes:
         """Return the ideal solutions for an additive load."""
         values = super().correction(system, load)

@@ -16,13 +16,11 @@ from lodocp.multiscale.options import Options
 from lodocp.multiscale.paper.condensed_cells import CondensedCells, StiffnessCells
 from lodocp.multiscale.paper.condensed_window import CondensedWindow
 from lodocp.multiscale.paper.domain_kernel import DomainKernel
-from lodocp.multiscale.paper.gmres import KernelGmres
 from lodocp.multiscale.paper.hat_coordinates import HatCoordinates
 from lodocp.multiscale.paper.hat_correctors import HatCorrectors, WeaklyCoupledCorrectors
 from lodocp.multiscale.paper.nodal_window import NodalWindow
 from lodocp.multiscale.paper.probe_tuning import ProbeTuning, SingleHatTuning
 from lodocp.problem.iteration import Iteration
-from lodocp.problem.space import Space
 from lodocp.problem.system import System
 
 # Below this coupling, the real and the imaginary part of a corrector are best found in turn.
@@ -33,7 +31,7 @@ class ProjectionKernel[W: Window](Kernel[W]):
     """What the two ways of correcting the hats share.
 
     Attributes:
-        domain: The kernel over the whole domain, which serves the probe and the iteration.
+        domain: The kernel over the whole domain, which serves the probe.
     """
 
     def __init__(self, operator: System, kind: type[CondensedCells]) -> None:
@@ -72,11 +70,7 @@ class ProjectionKernel[W: Window](Kernel[W]):
         """Return the space of the hats with these corrections."""
         return BasisSpace(Basis(self.coordinates, parts))
 
-    def iteration(self, space: Space, earlier: Iteration | None = None) -> Iteration:
-        """Return GMRES, preconditioned by this kernel's Schwarz step and the space."""
-        return KernelGmres(space, self.domain)
-
-    def offset(self, space: Space, iteration: Iteration) -> Complexes:
+    def offset(self, iteration: Iteration) -> Complexes:
         """Return the boundary values plus one solve in the kernel, which takes the source too."""
         fine = self.fine
         values = np.zeros(fine.halo.size) if fine.boundary_values is None else fine.boundary_values

@@ -1,0 +1,90 @@
+"""Anderson acceleration of w <- w + f(w), and what its steps show of the error.
+
+The *step* f of an iterate is the cycle applied to its residual, so it is nearly the error itself.
+Among the affine combinations of the iterates so far, the acceleration finds the one with the
+smallest step, and takes that step. For a linear problem this is GMRES. Unlike a KSP it treats each
+lane by itself, and it needs only the steps' products with each other, so it keeps nothing else.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lodocp.arrays import Reals
+
+_TINY = np.finfo(float).tiny
+
+
+class Move(NamedTuple):
+    """The way to the next iterate.
+
+    Attributes:
+        weights: `(lanes, steps)`, the combination of the steps to add to the present one.
+        length: `(3, lanes)`, its three norms.
+        step: `(3, lanes)`, the three norms of the smallest step, with which the move ends.
+        remainder: `(lanes,)`, the error that the last step has left, over that step, as far as the
+            last two iterates show it; zero after the first.
+    """
+
+    weights: Reals
+    length: Reals
+    step: Reals
+    remainder: Reals
+
+
+class Acceleration:
+    """The history of one run of steps, in small arrays that are the same on every rank."""
+
+    def __init__(self, lanes: int) -> None:
+        # The products of the steps in the three norms.
+        self._gram = np.zeros((3, lanes, 0, 0))
+        # Row j is iterate j plus its step, less the present iterate, in terms of the steps.
+        self._goals = np.zeros((lanes, 0, 0))
+
+    def move(self, products: Reals, sizes: Reals) -> Move:
+        """Take in the step of the present iterate, and return where to go.
+
+        Args:
+            products: `(3, lanes, steps)`, that step's products with all so far, itself last.
+            sizes: `(3, lanes)`, the norms of the present iterate.
+        """
+        lanes, count = products.shape[1:]
+        gram, goals = np.zeros((3, lanes, count, count)), np.zeros((lanes, count, count))
+        gram[..., :-1, :-1], goals[:, :-1, :-1] = self._gram, self._goals
+        gram[..., -1, :] = gram[..., -1] = products
+        goals[:, -1, -1] = 1
+
+        # Each norm counts by the relative error in it, since any field may be tiny beside the rest.
+        scales = np.maximum(sizes**2 + abs(products[..., -1]), _TINY)
+        relative = (gram / scales[..., None, None]).sum(axis=0)
+        shares = _least_combination(relative)
+        weights = (shares[:, None] @ goals)[:, 0]
+        self._gram, self._goals = gram, goals - weights[:, None]
+        return Move(
+            weights, _norms(gram, weights), _norms(gram, shares), _remainder(relative, goals)
+        )
+
+
+def _norms(gram: Reals, combination: Reals) -> Reals:
+    """Return the norm of a `(lanes, steps)` combination, given `(..., lanes, steps, steps)`."""
+    return np.sqrt(abs(np.einsum("...ij,...i,...j", gram, combination, combination)))
+
+
+def _least_combination(gram: Reals) -> Reals:
+    """Return the `(lanes, steps)` shares, which sum to 1, of the shortest combination of steps."""
+    lengths = np.sqrt(np.maximum(abs(gram.diagonal(axis1=1, axis2=2)), 1e-200))
+    scales = lengths.min(axis=1, keepdims=True) / lengths
+    cosines = np.nan_to_num(gram / lengths[:, None] / lengths[..., None])
+    # The steps have single precision, so they are independent by no more than its square.
+    cosines += 1e-13 * np.eye(gram.shape[1])
+    shares = scales * np.linalg.solve(cosines, scales[..., None])[..., 0]
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
+def _remainder(gram: Reals, goals: Reals) -> Reals:
+    """Between the last two iterates, return the change of w + f over the change of f."""
+    if goals.shape[1] < 2:
+        return np.zeros(len(goals))
+    change = np.zeros(goals.shape[:2])
+    change[:, -2:] = -1, 1
+    return _norms(gram, goals[:, -1] - goals[:, -2]) / np.maximum(_norms(gram, change), _TINY)

@@ -1,0 +1,118 @@
+"""Choosing the nodes of the next level, and the interpolation from them, by Ruge and Stueben.
+
+PyAMG does the work on each rank's block of a *guide*: a stiffness matrix whose entries off the
+diagonal are mostly negative.
+"""
+
+import numpy as np
+from pyamg.classical.interpolate import classical_interpolation
+from pyamg.classical.split import RS
+from pyamg.strength import classical_strength_of_connection
+from scipy.sparse import csr_array
+
+from lodocp.arrays import Indices, Mask
+from lodocp.linalg.distributed import Nodes, first_rows
+from lodocp.multigrid.galerkin import galerkin_of
+
+# A link is strong if it is this share of the largest in its row: Ruge and Stueben's own choice.
+_STRONG = 0.25
+# Weights below this share of the largest in their row are dropped. That makes the coarse matrices
+# a third sparser; at 0.3 the cases of benchmarks/run.py take one more step to 1e-6.
+_SLIGHT = 0.2
+# A first coarsening that keeps more of the nodes than this is followed by a second at once. On Q1
+# that halves the work of a cycle, and costs less than one step in eight.
+_CROWDED = 0.35
+# Below this ratio of energy to weight, a function is too smooth for the fine sweeps. In a uniform
+# medium the ratio is between 1/3 and 3/4.
+_SLOW = 0.2
+
+
+def first_interpolation(guide: csr_array, nodes: Nodes) -> tuple[csr_array, Nodes]:
+    """Return the interpolation to the fine level, which may skip a level. Collective.
+
+    The arguments and the results are those of `interpolation`.
+    """
+    weights, middle = interpolation(guide, nodes)
+    if middle.total <= _CROWDED * nodes.total:
+        return weights, middle
+    whole = nodes.with_ghost_rows(weights, middle)
+    coarser = galerkin_of(guide, whole, middle)
+    # The fine sweeps must do the work of the skipped ones. They cannot for a function whose energy
+    # is small beside its weight in the diagonal, such as the constant on an inclusion, so it stays.
+    weight = np.zeros(middle.size)
+    weight[: weights.shape[1]] = guide.diagonal() @ weights.power(2)
+    middle.collect(weight)
+    further, coarse = interpolation(
+        coarser, middle, coarser.diagonal() < _SLOW * weight[: middle.owned]
+    )
+    further = middle.with_ghost_rows(further, coarse)
+    return _truncated(first_rows(weights, nodes.owned, middle.size) @ further), coarse
+
+
+def interpolation(
+    guide: csr_array, nodes: Nodes, kept: Mask | None = None
+) -> tuple[csr_array, Nodes]:
+    """Coarsen once. Collective.
+
+    Args:
+        guide: `(owned nodes, local nodes)`.
+        nodes: Those of this level.
+        kept: `(owned nodes,)`, the mask of any that must be coarse.
+
+    Returns:
+        The weights `(owned nodes, local coarse nodes)`, and the coarse nodes.
+    """
+    matrix = nodes.overlapping(guide)
+    strong = classical_strength_of_connection(matrix, theta=_STRONG, norm="min")
+    is_coarse = _split(strong, nodes, kept)
+
+    coarse = Nodes(nodes.comm, int(is_coarse[: nodes.owned].sum()))
+    keys = np.zeros(nodes.size, dtype=np.int64)
+    keys[np.flatnonzero(is_coarse[: nodes.owned])] = coarse.keys
+    ghosts = nodes.spread(keys)[nodes.owned :]
+    coarse.include(ghosts[is_coarse[nodes.owned :] == 1])
+    if not coarse.size:
+        return csr_array((nodes.owned, 0)), coarse
+    weights = first_rows(
+        classical_interpolation(matrix, strong, is_coarse), nodes.owned, coarse.size
+    )
+    weights.data[~np.isfinite(weights.data)] = 0  # An island's last node has a diagonal of zero.
+    return _truncated(weights), coarse
+
+
+def _split(strong: csr_array, nodes: Nodes, kept: Mask | None) -> Indices:
+    """Return 1 for each local node that is coarse, and 0 for the others. Collective.
+
+    Each rank splits its own block. Where two fine nodes on either side of a border then have no
+    coarse neighbour in common, one of them becomes coarse: that of the lower rank first.
+    """
+    is_coarse, owned = np.zeros(nodes.size, dtype=np.int32), nodes.owned
+    if owned:
+        block = strong if owned == nodes.size else strong[:owned, :owned]
+        is_coarse[:owned] = RS(block, second_pass=True) | (False if kept is None else kept)
+    if nodes.comm.size == 1:
+        return is_coarse
+    links = strong[:owned, owned:].tocoo()
+    ours, theirs = links.row, owned + links.col
+    is_higher = nodes.owners(nodes.keys[theirs]) > nodes.comm.rank
+    for side in (is_higher, ~is_higher):
+        nodes.spread(is_coarse)
+        both = side & (is_coarse[ours] == 0) & (is_coarse[theirs] == 0)
+        common = strong[ours[both]].multiply(strong[theirs[both]]) @ is_coarse
+        is_coarse[ours[both][common == 0]] = 1
+    return nodes.spread(is_coarse)
+
+
+def _truncated(weights: csr_array) -> csr_array:
+    """Drop the slight weights in place, and scale the others so that each row keeps its sum."""
+    lengths = np.diff(weights.indptr)
+    starts, lengths = weights.indptr[:-1][lengths > 0], lengths[lengths > 0]
+    if not len(starts):
+        return weights
+    values, sizes = weights.data, abs(weights.data)
+    before = np.add.reduceat(values, starts)
+    values[sizes < _SLIGHT * np.maximum.reduceat(sizes, starts).repeat(lengths)] = 0
+    after = np.add.reduceat(values, starts)
+    values *= np.divide(before, after, out=np.ones_like(after), where=after != 0).repeat(lengths)
+    weights.eliminate_zeros()
+    return weights

@@ -1,0 +1,146 @@
+"""The finest level: a problem's forms as distributed sparse matrices, and the coarsening's guide."""
+
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from lodocp.arrays import Indices, Mask, Numbers, Reals
+from lodocp.linalg.distributed import Nodes, diagonal_places, first_rows, values_in
+from lodocp.memory import require_memory
+from lodocp.problem.assembly import assemble_by_cell
+from lodocp.problem.cell_matrices import Assembler, CellMatrices
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.system import ADJOINT, STATE, System
+
+# The peak memory of all levels and of a batch's work: bytes for each entry of the fine pattern and
+# for each node. tests/test_resources.py compares them with a run.
+_BYTES_AN_ENTRY, _BYTES_A_NODE = 42, 800
+
+
+class Blocks(NamedTuple):
+    """A system on one level. Its entry is [[a, t o], [-t c, a]], with t the system's shift.
+
+    Attributes:
+        a: `(entries,)`, the stiffness, with any springs of the state equation.
+        o: `(entries,)`, the observed mass, with any springs of the optimality system.
+        c: `(entries,)`, the controlled mass, times the slopes.
+    """
+
+    a: Reals
+    o: Reals
+    c: Reals
+
+
+class Level:
+    """The nodes of one level, with the pattern of all its matrices.
+
+    Args:
+        nodes: This rank's.
+        mass: `(owned nodes, local nodes)`, whose entries hold those of every other form.
+
+    Attributes:
+        diagonal: `(owned nodes,)`, where the diagonal is among the entries.
+        fixed: `(local nodes,)`, the mask of those on the Dirichlet boundary; None if it has none.
+    """
+
+    def __init__(self, nodes: Nodes, mass: csr_array) -> None:
+        self.nodes, self.mass = nodes, first_rows(mass, nodes.owned, nodes.size)
+        self.diagonal: Indices = diagonal_places(self.mass)
+        self.fixed: Mask | None = None
+
+    def matrix(self, values: Reals) -> csr_array:
+        """Return the matrix with these `(entries,)` values, sharing their memory."""
+        return csr_array((values, self.mass.indices, self.mass.indptr), shape=self.mass.shape)
+
+
+def cycle_bytes(fine: FineProblem) -> float:
+    """Estimate the most memory, on all ranks, that the multigrid engine takes for a problem."""
+    hierarchy = fine.hierarchy
+    nodes, lattice = hierarchy.space.dofmap.index_map.size_global, hierarchy.lattice
+    neighbours = 2 ** (hierarchy.dimension + 1) - 1 if lattice.simplex else 3**hierarchy.dimension
+    return nodes * (_BYTES_AN_ENTRY * neighbours + _BYTES_A_NODE)
+
+
+class FineLevel(Level):
+    """The local dofs, fixed ones included, and then further ghosts. All is collective.
+
+    Raises:
+        MemoryError: If the multigrid engine cannot fit, before any work is done.
+    """
+
+    fixed: Mask
+
+    def __init__(self, fine: FineProblem) -> None:
+        index_map = fine.hierarchy.space.dofmap.index_map
+        what = f"The multigrid cycle on {index_map.size_global:,} fine nodes"
+        require_memory(fine.comm, cycle_bytes(fine), what, "Use a coarser fine mesh")
+        self.fine, self._assembler = fine, Assembler(fine.hierarchy)
+        nodes = Nodes(fine.comm, fine.halo.owned)
+        nodes.include(index_map.ghosts)
+        super().__init__(nodes, nodes.assemble(self._assembler(fine.mass)))
+        self.fixed = self.extended(fine.boundary.nodes)
+        self._known = WeakKeyDictionary[CellMatrices, Reals]({fine.mass: self.mass.data})
+
+    def extended(self, values: Numbers) -> Numbers:
+        """Return consistent `(local dofs, ...)` values on all local nodes."""
+        nodes = self.nodes
+        return (
+            values
+            if nodes.comm.size == 1
+            else nodes.spread(nodes.halo.padded(values[: nodes.owned]))
+        )
+
+    def values(self, matrices: CellMatrices) -> Reals:
+        """Return the `(entries,)` values of a form, which are kept for as long as it lives."""
+        if matrices not in self._known:
+            share = self._assembler(matrices)
+            self._known[matrices] = values_in(self.mass, self.nodes.assemble(share))
+        return self._known[matrices]
+
+    def blocks(self, system: System) -> Blocks:
+        """Return the blocks of a system. Those that it lacks are the mass, with a shift of zero."""
+        sums: dict[tuple[int, int], Reals] = {}
+        for block in system.softly_pinned.blocks:
+            place, values = (block.row, block.column), self.values(block.matrices)
+            if block.slopes is not None:
+                values = values * self.extended(block.slopes)[self.mass.indices]
+            if place != (STATE, STATE):
+                sums[place] = sums[place] + values if place in sums else values
+        places = ((ADJOINT, ADJOINT), (ADJOINT, STATE), (STATE, ADJOINT))
+        return Blocks(*(sums.get(place, self.mass.data) for place in places))
+
+    @cached_property
+    def guide(self) -> csr_array:
+        """The stiffness as the coarsening should see it, with no links to or from fixed nodes.
+
+        Q1 has positive entries on flat cells, and none between the nearest nodes of a cube. Vertex
+        quadrature turns it into the stencil of five or seven points, which has neither fault.
+        """
+        fine, values = self.fine, self.values(self.fine.stiffness)
+        if fine.reaction is not None or not self._guides_well(values):
+            values = self.values(assemble_by_cell(fine.forms.guide(), fine.hierarchy))
+        kept = np.flatnonzero(values)
+        lengths = np.diff(kept.searchsorted(self.mass.indptr))
+        rows, columns = (
+            np.arange(self.nodes.owned, dtype=np.int32).repeat(lengths),
+            self.mass.indices[kept],
+        )
+        is_link = abs(values[kept]) > 1e-14 * values[self.diagonal][rows]
+        is_kept = (rows == columns) | (is_link & ~self.fixed[rows] & ~self.fixed[columns])
+        starts = rows[is_kept].searchsorted(np.arange(self.nodes.owned + 1)).astype(np.int32)
+        return csr_array((values[kept[is_kept]], columns[is_kept], starts), shape=self.mass.shape)
+
+    def _guides_well(self, stiffness: Reals) -> bool:
+        """Return whether the mesh is of simplices, or in 2D gives no positive link."""
+        hierarchy = self.fine.hierarchy
+        if hierarchy.lattice.simplex or hierarchy.dimension == 3:
+            return hierarchy.lattice.simplex
+        return not self.fine.comm.allreduce(np.count_nonzero(stiffness > 0) - self.nodes.owned)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of this rank's matrices."""
+        return self.mass.indices.nbytes + sum(values.nbytes for values in self._known.values())

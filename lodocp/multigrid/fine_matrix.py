@@ -1,0 +1,89 @@
+"""The true system on the fine level, in double precision: its loads, residuals and norms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Reals
+from lodocp.multigrid.fine_level import Blocks, FineLevel
+from lodocp.multigrid.loops import loops, record
+from lodocp.parallel import summed
+from lodocp.problem.system import System
+
+
+class Measures(NamedTuple):
+    """What the pass that forms a residual finds on its way.
+
+    Attributes:
+        sizes: `(3, lanes)`, the norms of the iterate as `Tolerance` takes them.
+        residual: `(lanes,)`, the Euclidean norm of the scaled residual.
+    """
+
+    sizes: Reals
+    residual: Reals
+
+
+class FineMatrix:
+    """The passes over one system's matrices. Vectors are `(local nodes, lanes)`. Collective.
+
+    Args:
+        system: The system.
+        top: The fine level.
+        blocks: Its blocks on the fine level.
+    """
+
+    def __init__(self, system: System, top: FineLevel, blocks: Blocks) -> None:
+        self._system, self._fine, self._top = system, system.fine, top
+        self.nodes, pattern = top.nodes, top.mass
+        norms = (top.values(form) for form in (self._fine.controlled, self._fine.mass))
+        layout = (self.nodes.owned, pattern.indptr, pattern.indices)
+        self._record = record(*layout, *blocks, *norms, float(system.shift), top.fixed)
+
+    def load(self, targets: Reals, room: Reals, out: Complexes) -> None:
+        """Set the owned rows of `out` to `System.load` of some targets, and the others to zero.
+
+        Args:
+            targets: `(local dofs, columns)` on cells, with no more columns than there are lanes.
+            room: `(local nodes, lanes)`, for work.
+            out: The loads.
+        """
+        fine, call, count = self._fine, loops(out.shape[1]).call, targets.shape[1]
+        rows, forcing = np.ascontiguousarray(targets.T), None
+        call("transpose", self.nodes.owned, count, rows, rows.shape[1], float(fine.level), room)
+        if fine.forcing is not None:
+            forcing = fine.halo.collect(self._system.scale * fine.forcing)
+        observed = self._top.values(fine.observed)
+        call("form_load", self._record, observed, self.nodes.spread(room), forcing, count, out)
+        out[self.nodes.owned :] = 0
+
+    def residual(
+        self, load: Complexes, w: Complexes | None, scales: Reals, out: Complexes
+    ) -> Measures:
+        """Set `out`, in single precision, to `(lanes,)` scales times the residual of w or of zero."""
+        sums = np.empty((4, len(scales), 2))
+        loops(len(scales)).call("residual", self._record, load, w, scales.repeat(2), out, sums)
+        energy, norm, integral, residual = summed(self._fine.comm, sums)
+        squares = _three_norms(energy, norm)
+        squares[1] -= integral[:, 1] ** 2 / self._fine.volume
+        return Measures(np.sqrt(np.maximum(squares, 0)), np.sqrt(residual.sum(axis=1)))
+
+    def products(self, steps: list[Complexes]) -> Reals:
+        """Return `(3, lanes, steps)`, the last step's products with each, in the three norms."""
+        lanes = steps[0].shape[1]
+        sums = np.zeros((len(steps), 2, lanes, 2))
+        loops(lanes).call("measure", self._record, len(steps), _addresses(steps), sums)
+        return _three_norms(*summed(self._fine.comm, sums).transpose(1, 2, 0, 3))
+
+    def advance(self, w: Complexes, steps: list[Complexes], weights: Reals) -> None:
+        """Add the steps to w, with `(lanes, steps)` weights."""
+        pairs = np.ascontiguousarray(weights.T.repeat(2, axis=1))
+        loops(w.shape[1]).call("advance", len(w), len(steps), _addresses(steps), pairs, w)
+
+
+def _three_norms(energy: Reals, norm: Reals) -> Reals:
+    """Turn the sums `(..., 2)` of the two fields into those of energy, state and control."""
+    return np.array([energy.sum(axis=-1), norm[..., 1], norm[..., 0]])
+
+
+def _addresses(vectors: list[Complexes]) -> np.ndarray:
+    return np.array([vector.ctypes.data for vector in vectors], dtype=np.intp)

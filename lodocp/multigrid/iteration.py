@@ -1,0 +1,282 @@
+"""The iteration by which every solver reaches the fine solution."""
+
+import logging
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Reals
+from lodocp.multigrid.fine_level import FineLevel
+from lodocp.multigrid.loops import LANES, loops
+from lodocp.multigrid.run import PreparedSystem, Run, Workspace
+from lodocp.parallel import collective
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.fine_space import FineSpace, factors_fit
+from lodocp.problem.iteration import Iterates, Iteration, Tolerance, missed
+from lodocp.problem.space import InSpace, Space
+from lodocp.problem.system import Products, System
+
+logger = logging.getLogger("lodocp")
+
+# This many right-hand sides are faster side by side than one after another.
+_WORTH_LANES = 3
+# A residual is rounding error if it is below this, beside the diagonal times the iterate.
+_ROUNDING = 1e-13
+# The least that is assumed of the remainder of the first step from a start, whatever the build has
+# measured. benchmarks/accuracy.py checks it.
+_LEAST_FIRST_REMAINDER = 0.1
+
+
+class MultigridIteration(Iteration):
+    """Accelerated V-cycles, from zero or from a Galerkin solution. Collective.
+
+    The levels are made when they are first needed. Where the cycle stalls, the fine system is
+    factored instead, and the log says so.
+
+    Attributes:
+        start: The space whose Galerkin solutions are the first iterates, if any.
+    """
+
+    def __init__(self, fine: FineProblem) -> None:
+        super().__init__(fine)
+        self.start: Space | None = None
+        self._systems: list[PreparedSystem] = []
+        self._workspaces: dict[int, Workspace] = {}
+        self._measured: tuple[System, float] | None = None
+        self._factoring: InSpace | None = None
+        self._factored_kinds: set[tuple[float, bool, bool]] = set()
+
+    @cached_property
+    def _top(self) -> FineLevel:
+        with collective(self.fine.comm):
+            loops(1)
+        return FineLevel(self.fine)
+
+    def prepare(self, system: System) -> None:
+        """Coarsen, lay out a system's cycle, and factor its matrix in the start."""
+        if not self._is_factored(system):
+            self._prepared(system)
+            if self.start is not None and self.start.serves(system):
+                self.start.factored(system)
+
+    def _prepared(self, system: System) -> PreparedSystem:
+        """Return a system's cycle. That of the first system is kept, and the latest besides."""
+        for prepared in self._systems:
+            if prepared.system.same_as(system):
+                return prepared
+        known = [prepared.levels for prepared in self._systems]
+        del self._systems[1:]
+        self._systems.append(PreparedSystem(system, self._top, known))
+        return self._systems[-1]
+
+    def _groups(self, count: int) -> Iterator[tuple[slice, Workspace]]:
+        """Yield the columns that are solved together, with room for them."""
+        first = 0
+        while first < count:
+            lanes = LANES if count - first >= _WORTH_LANES else 1
+            if lanes not in self._workspaces:
+                with collective(self.fine.comm):
+                    loops(lanes)
+                self._workspaces[lanes] = Workspace(self._top.nodes.size, lanes)
+            yield slice(first, min(first + lanes, count)), self._workspaces[lanes]
+            first += lanes
+
+    def solve(self, system: System, load: Complexes, tolerance: Tolerance) -> Iterates:
+        """Start from the Galerkin solutions, or else from the boundary values."""
+        return self._solve(system, load.shape[1], self._copying(load), tolerance)
+
+    def optima(self, system: System, targets: Reals, tolerance: Tolerance) -> Iterates:
+        """Solve for `(rows, columns)` targets, forming their loads a group at a time."""
+        if self.fine.sensors or self._is_factored(system):
+            return super().optima(system, targets, tolerance)
+
+        def form_loads(columns: slice, work: Workspace) -> None:
+            self._prepared(system).matrix.load(targets[:, columns], work.targets, work.load)
+
+        return self._solve(system, targets.shape[1], form_loads, tolerance)
+
+    def improve(
+        self, system: System, load: Complexes, w: Complexes, tolerance: Tolerance
+    ) -> Iterates:
+        """Iterate on every column until it meets the tolerance."""
+        return self._solve(system, load.shape[1], self._copying(load), tolerance, w)
+
+    def _copying(self, load: Complexes) -> Callable[[slice, Workspace], None]:
+        """Return what puts some columns of an additive load into a workspace."""
+
+        def copy_loads(columns: slice, work: Workspace) -> None:
+            work.load.fill(0)
+            work.load[: len(load), : columns.stop - columns.start] = load[:, columns]
+            self.fine.halo.collect(work.load)
+
+        return copy_loads
+
+    def _solve(
+        self,
+        system: System,
+        count: int,
+        fill: Callable[[slice, Workspace], None],
+        tolerance: Tolerance,
+        near: Complexes | None = None,
+    ) -> Iterates:
+        """Solve for some columns, whose loads `fill` puts into a workspace, a group at a time."""
+        parts = []
+        for columns, work in self._groups(count):
+            fill(columns, work)
+            load = work.load[: self.fine.halo.size, : columns.stop - columns.start]
+            first = None if near is None else near[:, columns]
+            found = None
+            if not self._is_factored(system):
+                found = self._cycled(system, work, load, first, tolerance)
+            parts.append(found or self._factored(system, load, first, tolerance))
+        return Iterates.joined(parts)
+
+    def _cycled(
+        self,
+        system: System,
+        work: Workspace,
+        load: Complexes,
+        near: Complexes | None,
+        tolerance: Tolerance,
+    ) -> Iterates | None:
+        """Return what the cycle reaches, or None if it stalls and a factorization can take over."""
+        count, remainder = load.shape[1], None
+        if near is None and self._measured and self._measured[0].same_as(system):
+            remainder = self._measured[1]
+        w = self._first_iterates(system, work) if near is None else self._in_lanes(near, work)
+        run = Run(self._prepared(system), work, w, tolerance, remainder)
+        stalled = run.converge(tolerance.rtol, np.arange(work.lanes) < count)
+        w, steps = run.w[: len(load), :count], run.steps[:count]
+        if not stalled.any():
+            return Iterates(w, steps)
+
+        errors = self._final_errors(run, tolerance)[:count] * stalled[:count]
+        if (errors <= tolerance.rtol).all():
+            return Iterates(w, steps)
+        if not self._is_rounding(system, load, w) and factors_fit(self.fine):
+            self._give_up(system, f"stalls with a bound of {errors.max():.1e} on the error")
+            return None
+        worst = int(errors.argmax())
+        return Iterates(w, steps, missed(tolerance.rtol, steps[worst], errors[worst]))
+
+    def _first_iterates(self, system: System, work: Workspace) -> Complexes | None:
+        """Return the start's Galerkin solutions, or else the boundary values; None for zero."""
+        if self.start is not None and self.start.serves(system):
+            return self._in_lanes(
+                self.start.solve(system, work.load[: self.fine.halo.size]), work, True
+            )
+        lift = self.fine.lift
+        return (
+            None
+            if lift is None
+            else self._in_lanes((system.scale * lift).repeat(work.lanes, 1), work)
+        )
+
+    def _in_lanes(self, values: Complexes, work: Workspace, may_change: bool = False) -> Complexes:
+        """Return consistent `(local dofs, columns)` values as a vector that a run can change."""
+        fits = values.shape == work.load.shape and values.flags.c_contiguous
+        if not (may_change and fits):
+            values, given = work.fresh(), values
+            values[: len(given), : given.shape[1]] = given
+        return self._top.nodes.spread(values)
+
+    def _final_errors(self, run: Run, tolerance: Tolerance) -> Reals:
+        """Bound a stalled run's errors by one more step, in which a negligible field is met."""
+        size, before = self.fine.halo.size, run.w.copy()
+        run.step(np.ones(len(run.steps), dtype=bool))
+        w, step = run.w[:size], Products((run.w - before)[:size])
+        changes = tolerance.final_errors(tolerance.changes(w, step), tolerance.sizes(Products(w)))
+        strict = tolerance.errors(tolerance.changes(w, step), tolerance.sizes(Products(w)))
+        # A stalled run barely moves, so its own bound stands, unless a negligible field sets it.
+        share = np.where(strict > 0, changes / np.maximum(strict, np.finfo(float).tiny), 1)
+        return np.nan_to_num(np.maximum(share * run.bounds, changes), nan=np.inf)
+
+    def _is_rounding(self, system: System, load: Complexes, w: Complexes) -> bool:
+        """Return whether the residuals are as small as any method could make them."""
+        fine, w = self.fine, np.ascontiguousarray(w)
+        residual = fine.halo.collect(load - system.softly_pinned @ w)
+        residual[fine.boundary.nodes[: len(residual)]] = 0
+        largest = np.array([abs(x).max(axis=0, initial=0) for x in (residual, w)])
+        fine.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        return bool(
+            (largest[0] <= _ROUNDING * self._prepared(system).cycle.unit * largest[1]).all()
+        )
+
+    def _is_factored(self, system: System) -> bool:
+        """Return whether a factorization has taken over for systems of this kind."""
+        fine = self.fine
+        is_known = _kind(system) in self._factored_kinds
+        if not is_known and system.shift and fine.sensors and fine.control_boundary is not None:
+            if is_known := factors_fit(fine):
+                self._give_up(system, "diverges for sensors with the control on a wall")
+        return is_known
+
+    def _give_up(self, system: System, reason: str) -> None:
+        self._factored_kinds.add(_kind(system))
+        self._factoring = self._factoring or InSpace(FineSpace(self.fine))
+        if self.fine.comm.rank == 0:
+            logger.info("The multigrid cycle %s; factoring the fine system instead", reason)
+
+    def _factored(
+        self, system: System, load: Complexes, near: Complexes | None, tolerance: Tolerance
+    ) -> Iterates:
+        assert self._factoring is not None
+        if near is None:
+            return self._factoring.solve(system, load, tolerance)
+        return self._factoring.improve(system, load, np.ascontiguousarray(near), tolerance)
+
+    def estimate(self, system: System, load: Complexes, w: Complexes) -> float:
+        """Return how far `w` moves when the iteration goes on until little is left of its error."""
+        fine, ((columns, work),) = self.fine, self._groups(1)
+        if self._is_factored(system):
+            best = self._factored(system, load, w, Tolerance(fine, 0)).w
+        else:
+            self._copying(load)(columns, work)
+            run = Run(self._prepared(system), work, self._in_lanes(w, work), Tolerance(fine, 0))
+            run.step(everything := np.ones(1, dtype=bool))
+            run.converge(max(min(run.changes[0], 1) / 30, 1e-14), everything)
+            best = run.w[: len(w)]
+        size = fine.energy(best)
+        return fine.energy(best - w) / size if size else 0.0
+
+    def measure_start(self, system: System, load: Complexes) -> None:
+        """Learn what the first step from the start leaves, so that a solve may stop after it.
+
+        Args:
+            system: The one system for which this is learnt.
+            load: `(local dofs, LANES)`, additive loads like those to come.
+        """
+        ((columns, work),) = self._groups(LANES)
+        self._copying(load)(columns, work)
+        first, lanes = self._first_iterates(system, work), np.ones(LANES, dtype=bool)
+        run = Run(self._prepared(system), work, first, Tolerance(self.fine, 0))
+        run.step(lanes)
+        first_step = np.maximum(run.changes, np.finfo(float).tiny)
+        run.step(lanes)
+        # What the first step has left is the second move, and a little that this leaves in turn.
+        left = float(((run.moves + run.bounds / 2) / first_step).max())
+        logger.debug(
+            "The start's error is %.1e, of which a step leaves %.2f", first_step.max(), left
+        )
+        self._measured = system, max(_LEAST_FIRST_REMAINDER, left)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of this rank's levels and start."""
+        parts = {self.start, vars(self).get("_top"), *(known.levels for known in self._systems)}
+        return sum(part.nbytes for part in parts if part is not None)
+
+    def close(self) -> None:
+        """Release the factorizations, the levels and the workspaces. Any can be made again."""
+        for owner in (self.start, self._factoring):
+            if owner is not None:
+                owner.close()
+        self._systems, self._workspaces = [], {}
+        vars(self).pop("_top", None)
+
+
+def _kind(system: System) -> tuple[float, bool, bool]:
+    return system.shift, system.slopes is None, system.springs is None

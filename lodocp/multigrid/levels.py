@@ -1,0 +1,121 @@
+"""The levels below the finest, and a system's blocks on each of them.
+
+Where mass or a spring holds the solution at a node, that node should follow its neighbours less.
+Such a *hold* is added to the diagonal of the guide. Slight ones are left out, so that one set of
+levels serves the state equation, and all gammas and active sets at which the stiffness rules.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from lodocp.arrays import Indices, Reals
+from lodocp.linalg.distributed import GatheredNodes, diagonal_places, first_rows, values_in
+from lodocp.multigrid.coarsening import first_interpolation, interpolation
+from lodocp.multigrid.fine_level import Blocks, FineLevel, Level
+from lodocp.multigrid.galerkin import galerkin, galerkin_of
+from lodocp.multigrid.loops import LINK
+
+# A level of at most this many nodes is solved by a dense inverse.
+_COARSEST = 80
+# A level with fewer nodes than this, in all or on each rank, is gathered: every rank then does its
+# work, which is less than the messages that it would take.
+_GATHERED, _GATHERED_A_RANK = 2000, 50
+# A hold is slight up to this share of the stiffness. Without the others, inclusions of high contrast
+# take twice the steps at small gamma; with the slight ones, a uniform medium takes one more.
+_SLIGHT = 2e-3
+# The share of a mass that holds a node: the best on the fields of benchmarks/accuracy.py.
+_MASS_SHARE = 0.5
+# Levels are kept for another system whose holds are at most this many times weaker, or stronger.
+_WEAKER, _STRONGER = 3.0, 5.0
+
+
+def holds_of(top: FineLevel, blocks: Blocks, shift: float) -> Reals:
+    """Return `(owned nodes,)`, how firmly a system's masses and springs hold each node."""
+    a, o, c = (values[top.diagonal] for values in blocks)
+    springs = a - top.values(top.fine.stiffness)[top.diagonal]
+    lumping = top.fine.domain.weights[: len(a), 0] / top.mass.data[top.diagonal]
+    holds = _MASS_SHARE * shift * lumping * np.sqrt(o * c)
+    return (holds + springs) * ~top.fixed[: len(a)]
+
+
+class Levels:
+    """A coarsening of the fine level. Collective.
+
+    Args:
+        top: The fine level.
+        holds: Those of the system that it is made for.
+
+    Attributes:
+        all: The levels, the finest first.
+        links: For each but the last, the interpolation from the next, as the loops read it.
+    """
+
+    def __init__(self, top: FineLevel, holds: Reals) -> None:
+        self._top, stiffness = top, top.values(top.fine.stiffness)
+        self._slight = _SLIGHT * stiffness[top.diagonal]
+        self._holds = np.maximum(holds - self._slight, 0)
+        self.all: list[Level] = [top]
+        self._stiffness, self._weights = [stiffness], list[csr_array]()
+
+        guide, coarsen = top.guide.copy(), first_interpolation
+        guide.data[diagonal_places(guide)] += self._holds
+        guide.data /= top.fine.typical_stiffness
+        while len(self.all) == 1 or self.all[-1].nodes.total > _COARSEST:
+            level, comm = self.all[-1], self.all[-1].nodes.comm
+            weights, coarse = coarsen(guide, level.nodes)
+            if comm.size > 1 and coarse.total < max(_GATHERED, _GATHERED_A_RANK * comm.size):
+                parts = (
+                    weights.data,
+                    coarse.keys[weights.indices].astype(np.int32),
+                    weights.indptr,
+                )
+                weights = csr_array(parts, shape=(level.nodes.owned, coarse.total))
+                coarse = GatheredNodes(comm, coarse.total)
+            weights = level.nodes.with_ghost_rows(weights, coarse)
+            guide = galerkin_of(guide, weights, coarse)
+            both = galerkin(level.mass, self._stiffness[-1], weights, coarse)
+            mass = csr_array((both.data.real.copy(), both.indices, both.indptr), shape=both.shape)
+            self.all.append(Level(coarse, mass))
+            self._stiffness.append(both.data.imag.copy())
+            self._weights.append(weights)
+            del both
+            guide, coarsen = first_rows(guide, coarse.owned, coarse.size), interpolation
+        self.links = list(map(_links, self._weights))
+
+    def suit(self, holds: Reals) -> bool:
+        """Return whether these levels serve a system with other holds too."""
+        is_near = (self._holds <= _WEAKER * holds) & (
+            holds <= _STRONGER * (self._holds + self._slight)
+        )
+        return not self._top.fine.comm.allreduce(int(not is_near.all()))
+
+    def blocks(self, fine: Blocks) -> list[Blocks]:
+        """Return a system's blocks on every level, given those on the fine one."""
+        a = self._stiffness
+        o = c = [level.mass.data for level in self.all]
+        if fine.a is not a[0]:
+            a = self._projected(fine.a, fine.a)[0]
+        if not (fine.o is fine.c is o[0]):
+            o, c = self._projected(fine.o, fine.c)
+        return list(map(Blocks, a, o, c))
+
+    def _projected(self, first: Reals, second: Reals) -> tuple[list[Reals], list[Reals]]:
+        """Return the values of two fine matrices on every level."""
+        firsts, seconds = [first], [second]
+        for level, below, weights in zip(self.all, self.all[1:], self._weights, strict=False):
+            both = galerkin(level.matrix(firsts[-1]), seconds[-1], weights, below.nodes)
+            values = values_in(below.mass, both)
+            firsts.append(values.real.copy())
+            seconds.append(values.imag.copy())
+        return firsts, seconds
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of this rank's coarse matrices and interpolations."""
+        return 20 * sum(m.nnz for m in [*self._weights, *(level.mass for level in self.all[1:])])
+
+
+def _links(weights: csr_array) -> tuple[Indices, np.ndarray]:
+    links = np.empty(weights.nnz, LINK)
+    links["column"], links["value"] = weights.indices, weights.data
+    return weights.indptr.astype(np.int32), links

@@ -1,0 +1,142 @@
+/* The passes over the true fine matrices, in double precision: loads, residuals and norms. */
+#include "lanes.h"
+
+/* As fine_matrix.py lays it out. The system's entry is [[a, t o], [-t c, a]]. */
+typedef struct {
+    int64_t rows;
+    int32_t *starts, *columns;
+    double *a, *o, *c;
+    double *control_norm, *state_norm; /* The matrices of those two norms. */
+    double shift;                      /* t */
+    uint8_t *fixed;
+} Matrix;
+
+/* One row of some matrices times a vector. `norm` has each field times the matrix of its norm. */
+typedef struct { Double stiffness, norm; } Products;
+
+/* Define the products with a vector whose part i at node j is PART. Mostly one mass matrix serves
+ * both fields, which saves a third of the loads. */
+#define DEFINE_PRODUCTS(name, Node, PART)                                                      \
+    INLINE Products name(const Matrix *m, int64_t row, const Node *x, int is_one_mass) {       \
+        Products sums = {0};                                                                   \
+        for (int64_t e = m->starts[row]; e < m->starts[row + 1]; e++) {                        \
+            int32_t j = m->columns[e];                                                         \
+            double mass = m->state_norm[e];                                                    \
+            Doubles norms = DOUBLE_PAIRS(is_one_mass ? mass : m->control_norm[e], mass);       \
+            EACH(i, DOUBLE) {                                                                  \
+                Doubles value = PART;                                                          \
+                sums.stiffness.part[i] += m->a[e] * value, sums.norm.part[i] += norms * value; \
+            }                                                                                  \
+        }                                                                                      \
+        return sums;                                                                           \
+    }
+DEFINE_PRODUCTS(products_of_iterate, Double, x[j].part[i])
+DEFINE_PRODUCTS(products_of_step, Single, widened(x + j, i))
+
+/* Return (c p, o y) for one row. */
+INLINE Double couplings(const Matrix *m, int64_t row, const Double *w) {
+    Double sums = {0};
+    for (int64_t e = m->starts[row]; e < m->starts[row + 1]; e++)
+        EACH(i, DOUBLE) sums.part[i] += DOUBLE_PAIRS(m->c[e], m->o[e]) * w[m->columns[e]].part[i];
+    return sums;
+}
+
+/* Set `out` to the first `count` columns of some rows, which are `stride` apart, less a level. */
+void transpose(int64_t nodes, int64_t count, const double *rows, int64_t stride, double level,
+               double *out) {
+    for (int64_t node = 0; node < nodes; node++)
+        EACH(lane, LANES)
+            out[node * LANES + lane] = lane < count ? rows[lane * stride + node] - level : 0;
+}
+
+/* Set the load to (o targets, forcing) in the first `count` lanes. `forcing` may be null. */
+void form_load(const Matrix *given, const double *o, const Real *targets, const double *forcing,
+               int64_t count, double *load) {
+    Matrix m = *given;
+    for (int64_t row = 0; row < m.rows; row++) {
+        Real sums = {0};
+        for (int64_t e = m.starts[row]; e < m.starts[row + 1]; e++)
+            EACH(i, REAL) sums.part[i] += o[e] * targets[m.columns[e]].part[i];
+        double source = forcing ? forcing[row] : 0;
+        EACH(lane, LANES) {
+            load[2 * (row * LANES + lane)] = sums.part[lane / REALS][lane % REALS];
+            load[2 * (row * LANES + lane) + 1] = lane < count ? source : 0;
+        }
+    }
+}
+
+/* What a residual's pass sums over the rows, for each field of each lane. */
+typedef struct { Double energy, norm, integral, residual; } Sums;
+
+INLINE void residual_rows(const Matrix *m, const Double *load, const Double *w, Double scales,
+                          Single *out, Sums *total, int is_one_mass, int is_zero) {
+    Sums sums = {0};
+    Doubles shifts = DOUBLE_PAIRS(m->shift, -m->shift);
+    for (int64_t row = 0; row < m->rows; row++) {
+        Double rest = load[row];
+        if (!is_zero) {
+            Products images = products_of_iterate(m, row, w, is_one_mass);
+            Double crossed = is_one_mass ? images.norm : couplings(m, row, w);
+            EACH(i, DOUBLE) {
+                rest.part[i] -= images.stiffness.part[i];
+                rest.part[i] -= shifts * SWAPPED_DOUBLES(crossed.part[i]);
+                sums.energy.part[i] += images.stiffness.part[i] * w[row].part[i];
+                sums.norm.part[i] += images.norm.part[i] * w[row].part[i];
+                sums.integral.part[i] += images.norm.part[i];
+            }
+        }
+        double is_free = !m->fixed[row];
+        EACH(i, DOUBLE) {
+            Doubles scaled = is_free * scales.part[i] * rest.part[i];
+            sums.residual.part[i] += scaled * scaled;
+            ((Narrowed *)(out + row))[i] = __builtin_convertvector(scaled, Narrowed);
+        }
+    }
+    *total = sums;
+}
+
+/* Set `out` to the scaled residual of w, in single precision, and measure both. A null w is zero. */
+void residual(const Matrix *given, const Double *load, const Double *w, const Double *scales,
+              Single *out, Sums *sums) {
+    FLUSH_SUBNORMALS;
+    Matrix m = *given;
+    if (!w)
+        residual_rows(&m, load, w, *scales, out, sums, 1, 1);
+    else if (m.o == m.state_norm && m.c == m.state_norm && m.control_norm == m.state_norm)
+        residual_rows(&m, load, w, *scales, out, sums, 1, 0);
+    else
+        residual_rows(&m, load, w, *scales, out, sums, 0, 0);
+}
+
+INLINE void measure_rows(const Matrix *m, int64_t count, Single *const *steps, Products *sums,
+                         int is_one_mass) {
+    for (int64_t row = 0; row < m->rows; row++) {
+        Products images = products_of_step(m, row, steps[count - 1], is_one_mass);
+        for (int64_t k = 0; k < count; k++) EACH(i, DOUBLE) {
+            Doubles value = widened(steps[k] + row, i);
+            sums[k].stiffness.part[i] += images.stiffness.part[i] * value;
+            sums[k].norm.part[i] += images.norm.part[i] * value;
+        }
+    }
+}
+
+/* Add to `sums` the products of the last of some steps with each of them, in the three norms. */
+void measure(const Matrix *given, int64_t count, Single *const *steps, Products *sums) {
+    FLUSH_SUBNORMALS;
+    Matrix m = *given;
+    if (m.control_norm == m.state_norm)
+        measure_rows(&m, count, steps, sums, 1);
+    else
+        measure_rows(&m, count, steps, sums, 0);
+}
+
+/* Add a combination of some steps to w, with weights for each lane. */
+void advance(int64_t nodes, int64_t count, Single *const *steps, const Double *weights, Double *w) {
+    FLUSH_SUBNORMALS;
+    for (int64_t node = 0; node < nodes; node++) {
+        Double change = {0};
+        for (int64_t k = 0; k < count; k++)
+            EACH(i, DOUBLE) change.part[i] += weights[k].part[i] * widened(steps[k] + node, i);
+        EACH(i, DOUBLE) w[node].part[i] += change.part[i];
+    }
+}

@@ -1,0 +1,61 @@
+/* The values of LANES targets at one node: the pairs (p, s y), side by side in vector registers.
+ *
+ * A node is an array of registers, so that the compiler keeps sums out of memory on any processor.
+ * EACH(i, count) runs over those. With one lane, a node is one short register.
+ */
+#pragma once
+#include <stddef.h>
+#include <stdint.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define VECTOR(type, count) \
+    type __attribute__((vector_size((count) * sizeof(type)), aligned(sizeof(type)), may_alias))
+#define EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
+
+#if LANES == 1
+enum { FLOATS = 2, DOUBLES = 2, REALS = 1 };
+#define FLOAT_PAIRS(u, v) ((Floats){u, v})
+#define DOUBLE_PAIRS(u, v) ((Doubles){u, v})
+#define SWAPPED_FLOATS(x) ((Floats){x[1], x[0]})
+#define SWAPPED_DOUBLES(x) ((Doubles){x[1], x[0]})
+#define WIDENED(x) ((Doubles){(x)[0], (x)[1]})
+#else
+enum { FLOATS = 8, DOUBLES = 4, REALS = 4 };
+#define FLOAT_PAIRS(u, v) ((Floats){u, v, u, v, u, v, u, v})
+#define DOUBLE_PAIRS(u, v) ((Doubles){u, v, u, v})
+#define SWAPPED_FLOATS(x) ((Floats){x[1], x[0], x[3], x[2], x[5], x[4], x[7], x[6]})
+#define SWAPPED_DOUBLES(x) ((Doubles){x[1], x[0], x[3], x[2]})
+#define WIDENED(x) ((Doubles){(x)[0], (x)[1], (x)[2], (x)[3]})
+#endif
+
+/* The registers that a node takes: of pairs in single and in double precision, and of reals. */
+enum { SINGLE = 2 * LANES / FLOATS, DOUBLE = 2 * LANES / DOUBLES, REAL = LANES / REALS };
+
+typedef VECTOR(float, FLOATS) Floats;
+typedef VECTOR(double, DOUBLES) Doubles;
+typedef VECTOR(float, DOUBLES) Narrowed;
+typedef VECTOR(double, REALS) Reals;
+
+typedef struct { Floats part[SINGLE]; } Single;
+typedef struct { Doubles part[DOUBLE]; } Double;
+typedef struct { Reals part[REAL]; } Real;
+
+/* Part i of a node in single precision, as part i of one in double. */
+INLINE Doubles widened(const Single *node, int i) {
+    return WIDENED((const float *)node + i * DOUBLES);
+}
+
+/* At small gamma a solution decays to nothing, and sums of subnormal numbers are a hundred times
+ * slower. A function that starts with FLUSH_SUBNORMALS takes them for zero until it returns. */
+#ifdef __SSE__
+INLINE unsigned flush_subnormals(void) {
+    unsigned state = __builtin_ia32_stmxcsr();
+    __builtin_ia32_ldmxcsr(state | 0x8040);
+    return state;
+}
+INLINE void restore_subnormals(unsigned *state) { __builtin_ia32_ldmxcsr(*state); }
+#define FLUSH_SUBNORMALS \
+    unsigned state __attribute__((cleanup(restore_subnormals))) = flush_subnormals()
+#else
+#define FLUSH_SUBNORMALS
+#endif

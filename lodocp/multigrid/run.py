@@ -1,0 +1,166 @@
+"""The steps for one group of right-hand sides, side by side, and the rule by which they stop.
+
+A step that is nearly the error itself leaves only a small multiple of itself: its *remainder*. The
+error of an iterate is thus bounded by the step that led to it, times that remainder, in each of the
+three norms of `Tolerance`. The energy alone would not do, since either field can be a tiny part of
+the pair.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Mask, Reals
+from lodocp.linalg.c_library import aligned
+from lodocp.multigrid.acceleration import Acceleration
+from lodocp.multigrid.cycle import Cycle
+from lodocp.multigrid.fine_level import FineLevel
+from lodocp.multigrid.fine_matrix import FineMatrix
+from lodocp.multigrid.levels import Levels, holds_of
+from lodocp.problem.iteration import Tolerance
+from lodocp.problem.system import System
+
+MOST_STEPS = 200
+# A run has stalled if this many steps do not halve its bound.
+_PATIENCE = 12
+# The acceleration starts afresh after this many steps, each of which holds a fine vector.
+_MEMORY = 30
+# The least remainder that is assumed, whatever the steps show. With regions, walls, points or bounds
+# some errors fall slowly and hide behind the rest, so more is assumed. benchmarks/accuracy.py checks
+# both.
+_LEAST_REMAINDER, _LEAST_UNEVEN_REMAINDER = 0.25, 1.0
+# A first step shows nothing of its remainder, which is then taken to be this many times the least.
+_FIRST_DOUBT = 20
+
+
+class PreparedSystem:
+    """A system with its fine matrix and its cycle. Collective.
+
+    Args:
+        system: The system.
+        top: The fine level.
+        known: Coarsenings of it, of which one is used if it suits.
+    """
+
+    def __init__(self, system: System, top: FineLevel, known: list[Levels]) -> None:
+        blocks = top.blocks(system)
+        holds = holds_of(top, blocks, system.shift)
+        self.levels = next((levels for levels in known if levels.suit(holds)), None) or Levels(
+            top, holds
+        )
+        self.system, self.cycle = system, Cycle(self.levels, blocks, system.shift)
+        self.matrix = FineMatrix(system, top, blocks)
+        is_even = system.is_complex and system.springs is None
+        self.least_remainder = _LEAST_REMAINDER if is_even else _LEAST_UNEVEN_REMAINDER
+
+
+@dataclass
+class Workspace:
+    """The fine vectors `(nodes, lanes)` that runs reuse, since fresh memory is slow."""
+
+    nodes: int
+    lanes: int
+    _singles: list[Complexes] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.targets: Reals = aligned((self.nodes, self.lanes), np.float64)
+        self.load: Complexes = self.fresh()
+
+    def fresh(self) -> Complexes:
+        """Return a new vector of zeros, in double precision."""
+        return aligned((self.nodes, self.lanes), np.complex128)
+
+    def single(self, number: int) -> Complexes:
+        """Return a vector in single precision. The first few numbers always give the same one."""
+        if number < len(self._singles):
+            return self._singles[number]
+        vector = aligned((self.nodes, self.lanes), np.complex64)
+        if number == len(self._singles) < 5:
+            self._singles.append(vector)
+        return vector
+
+
+class Run:
+    """The iteration for the loads in a workspace, which are in its owned rows. Collective.
+
+    Args:
+        prepared: The system.
+        work: The workspace.
+        w: `(local nodes, lanes)`, the consistent first iterates, which are changed; None for zero.
+        tolerance: How errors are judged.
+        first_remainder: That of the first step, if it has been measured for such iterates.
+
+    Attributes:
+        w: The present iterates.
+        steps: `(lanes,)`, the steps that each has taken.
+        moves: `(lanes,)`, the largest relative norm of each one's last move.
+        changes: `(lanes,)`, that of the step with which the move ended.
+        bounds: `(lanes,)`, the bound on each one's largest relative error.
+    """
+
+    def __init__(
+        self,
+        prepared: PreparedSystem,
+        work: Workspace,
+        w: Complexes | None,
+        tolerance: Tolerance,
+        first_remainder: float | None = None,
+    ) -> None:
+        self._prepared, self._work, self._tolerance = prepared, work, tolerance
+        self.w, self._is_zero = work.fresh() if w is None else w, w is None
+        self.steps = np.zeros(work.lanes, dtype=int)
+        self.moves, self.changes, self.bounds = np.full((3, work.lanes), np.inf)
+        self._remainders = np.full(work.lanes, prepared.least_remainder)
+        self._first_remainder = first_remainder or _FIRST_DOUBT * prepared.least_remainder
+        self._history: list[Complexes] = []
+        self._acceleration, self._scales = Acceleration(work.lanes), np.ones(work.lanes)
+
+    def converge(self, rtol: float, wanted: Mask) -> Mask:
+        """Step the wanted lanes until each is within `rtol` or stalls; return those that stall."""
+        going, marks, waited = wanted & ~(self.bounds <= rtol), self.bounds, 0 * self.steps
+        while going.any():
+            self.step(going)
+            has_halved = self.bounds < marks / 2
+            marks, waited = np.where(has_halved, self.bounds, marks), (waited + 1) * ~has_halved
+            going &= (self.bounds > rtol) & (waited < _PATIENCE) & (self.steps < MOST_STEPS)
+        return wanted & ~(self.bounds <= rtol)
+
+    def step(self, going: Mask) -> None:
+        """Take one step in the lanes of a mask."""
+        matrix, cycle = self._prepared.matrix, self._prepared.cycle
+        if len(self._history) == _MEMORY:
+            self._history, self._acceleration = [], Acceleration(len(going))
+
+        # Form the residual in double precision, and apply the cycle to it in single.
+        residual, step = self._work.single(0), self._work.single(1 + len(self._history))
+        sizes = self._tolerance.with_true_control(self._form_residual(residual), self.w)
+        cycle(residual, step)
+        self._history.append(step)
+
+        # Measure the step, and combine it with the earlier ones.
+        units = 1 / (self._scales * cycle.unit)
+        move = self._acceleration.move(matrix.products(self._history), sizes / units)
+        weights = np.where(going[:, None], move.weights * units[:, None], 0)
+        matrix.advance(self.w, self._history, weights)
+        self._is_zero = False
+
+        # Bound what is left.
+        changes = self._tolerance.errors(move.step * units, sizes)
+        rates = np.minimum(changes / np.maximum(self.changes, np.finfo(float).tiny), 0.8)
+        self._remainders = np.maximum(self._remainders, move.remainder)
+        remainders = np.maximum(self._remainders, rates / (1 - rates))
+        remainders = np.where(self.steps == 0, self._first_remainder, remainders)
+        self.moves = self._tolerance.errors(move.length * units, sizes)
+        self.changes = np.where(going, changes, self.changes)
+        self.bounds = np.where(going, remainders * changes, self.bounds)
+        self.steps += going & (changes > 0)
+
+    def _form_residual(self, out: Complexes) -> Reals:
+        """Write the residual, scaled into the range of single precision; return the sizes of w."""
+        matrix, w = self._prepared.matrix, None if self._is_zero else self.w
+        sizes, norms = matrix.residual(self._work.load, w, self._scales, out)
+        is_far = (norms > 1e6) | ((norms > 0) & (norms < 1e-6))
+        if is_far.any() and not self._history:
+            self._scales = self._scales / np.where(is_far, norms, 1)
+            matrix.residual(self._work.load, w, self._scales, out)
+        return sizes

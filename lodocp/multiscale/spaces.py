@@ -1,0 +1,93 @@
+"""The spaces of one multiscale solver, and the iteration that starts from them."""
+
+import math
+from dataclasses import replace
+from typing import Self
+
+from lodocp.arrays import Reals
+from lodocp.multigrid.iteration import MultigridIteration
+from lodocp.multiscale.build import WholeSpace, build_space
+from lodocp.multiscale.moments.mesh_moments import number_moments
+from lodocp.multiscale.moments.moment_space import MomentSpace
+from lodocp.multiscale.options import Options
+from lodocp.multiscale.schedule import Localization
+from lodocp.multiscale.start.build import Start, build_start, start_from, updated_start
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.space import Space
+
+
+class Spaces:
+    """A compressed start, a whole space or both. All methods are collective.
+
+    Solves with a tolerance begin in the start, or in the whole space if there is no start. Plain
+    Galerkin answers come from a whole space, which has the start's moments and is built on demand.
+
+    Attributes:
+        fine: The problem.
+        options: What was asked for.
+        iteration: The way to the fine solutions.
+        start: The compressed start, if there is one.
+        whole: The whole space of the options, if it has been built.
+        points: `(dimension, d)`, where each function of that space sits.
+    """
+
+    def __init__(
+        self,
+        iteration: MultigridIteration,
+        gamma: float,
+        options: Options,
+        start: Start | None,
+        whole: WholeSpace | None,
+    ) -> None:
+        self.fine, self._gamma, self.options = iteration.fine, gamma, options
+        self.iteration, self.start, self.whole = iteration, start, whole
+        if start is not None:
+            start_from(start, self.fine, gamma, iteration)
+            self.points = number_moments(self.fine.hierarchy, options.degree or 0, start.modes)[1]
+        else:
+            assert whole is not None
+            iteration.start, self.points = whole.space, whole.points
+
+    @classmethod
+    def build(cls, fine: FineProblem, gamma: float, options: Options) -> Self:
+        """Build a start for the checked solves of the moment space, and else a whole space."""
+        iteration = MultigridIteration(fine)
+        if options.space == "moments" and options.method != "ideal" and options.rtol != math.inf:
+            return cls(
+                iteration, gamma, options, build_start(fine, gamma, options, iteration), None
+            )
+        return cls(iteration, gamma, options, None, build_space(fine, gamma, options, iteration))
+
+    def updated(self, fine: FineProblem, gamma: float) -> Self:
+        """Return the spaces of a problem on the same meshes, with this start if it still serves."""
+        start = self.start and updated_start(self.start, self.fine, fine, self.options.degree or 0)
+        if start is None:
+            return self.build(fine, gamma, self.options)
+        return type(self)(MultigridIteration(fine), gamma, self.options, start, None)
+
+    @property
+    def modes(self) -> list[Reals] | None:
+        """The slow modes of each owned cell; None for the paper's space. Not collective."""
+        if self.start is not None:
+            return self.start.modes
+        space = self.whole and self.whole.space
+        return space.coordinates.modes if isinstance(space, MomentSpace) else None
+
+    @property
+    def localization(self) -> Localization | None:
+        """What the correctors of the start took, or else those of the whole space."""
+        built = self.start or self.whole
+        return built.localization if built else None
+
+    def whole_space(self) -> Space:
+        """Return the whole space of the options, building it if need be."""
+        if self.whole is None:
+            self.whole = build_space(
+                self.fine, self._gamma, self.options, self.iteration, self.modes
+            )
+        return self.whole.space
+
+    def decoupled_space(self) -> Space:
+        """Build the whole space that a(., .) alone gives, for a solver whose own is coupled."""
+        options = replace(self.options, coupled=False)
+        return build_space(self.fine, self._gamma, options, self.iteration).space

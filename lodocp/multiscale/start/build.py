@@ -1,0 +1,138 @@
+"""Building the start of the default solver: its offline stage, from top to bottom."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Reals
+from lodocp.multigrid.iteration import MultigridIteration
+from lodocp.multiscale.condensation import CondensedSystem
+from lodocp.multiscale.moments.cell_moments import polynomials
+from lodocp.multiscale.moments.mesh_moments import MeshMoments
+from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
+from lodocp.multiscale.moments.moment_kernel import MomentKernel
+from lodocp.multiscale.moments.moment_space import MomentSpace
+from lodocp.multiscale.options import Options
+from lodocp.multiscale.schedule import Localization, compute_correctors
+from lodocp.multiscale.start.budget import Budget
+from lodocp.multiscale.start.compressed_space import CompressedBasis, CompressedSpace
+from lodocp.multiscale.start.compression import compress, wave_loads
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.iteration import Tolerance
+from lodocp.problem.system import System
+
+logger = logging.getLogger("lodocp")
+
+# The tolerance of the solutions that give the profiles, and of the answer to the problem's data.
+_SAMPLE_RTOL, _OFFSET_RTOL = 0.01, 1e-4
+# The batches of those solutions.
+_SAMPLE_BATCHES = 2
+# An update builds a new start once this share of the nodes has changed since the last build.
+_STALE = 0.05
+
+
+@dataclass(frozen=True)
+class Start:
+    """All that the build of a start leaves. The condensed cells are not among it.
+
+    Attributes:
+        modes: For each owned cell, all its slow modes; the basis may have left some out.
+        basis: The compressed basis; None if no space fits in the memory.
+        localization: What its correctors took.
+        stale: The share of the fine nodes at which a(., .) has changed since.
+    """
+
+    modes: list[Reals]
+    basis: CompressedBasis | None
+    localization: Localization | None
+    stale: float = 0.0
+
+
+def build_start(
+    fine: FineProblem, gamma: float, options: Options, iteration: MultigridIteration
+) -> Start:
+    """Build the decoupled moment space of one layer, within a budget, and compress it. Collective."""
+    operator, lattice, degree = System(fine, 0), fine.hierarchy.lattice, options.degree or 0
+    options = replace(
+        options, coupled=False, layers=1 if options.layers == "auto" else options.layers
+    )
+
+    # Coarsen for the cycle, which refuses a problem that is too large, and see what memory is left.
+    system = _sampled_system(fine, gamma)
+    iteration.prepare(system)
+    layers = options.layers if isinstance(options.layers, int) else len(fine.hierarchy.coarse.cells)
+    budget = Budget(operator, polynomials(lattice, degree).shape[1], layers)
+    if budget.needed(0) > budget.limit:
+        _log(fine, f"No space fits in {budget.limit / 1e9:.3g} GB, so the cycle starts from zero")
+        return Start([np.empty((0, lattice.boundary_size))] * len(fine.hierarchy.nodes), None, None)
+
+    # Condense every cell, find its moments, and keep as many slow modes as the budget allows.
+    coordinates = MomentCoordinates(CondensedSystem(operator), degree)
+    modes, counts = coordinates.modes, np.array(list(map(len, coordinates.modes)), dtype=int)
+    most = budget.most_modes(counts)
+    if fine.comm.allreduce(int((counts > most).any())):
+        _log(fine, f"The space keeps at most {most} slow modes a cell, so solves take more cycles")
+        coordinates = MomentCoordinates(coordinates.condensed, degree, [m[:most] for m in modes])
+
+    # Correct the lifts tile by tile, by MINRES with the Schwarz shell, and sum them into the basis.
+    kernel = MomentKernel(coordinates)
+    parts, localization = compute_correctors(kernel, kernel.tuning(options))
+    space = MomentSpace(coordinates, parts)
+
+    # Compress the basis to the profiles that the solutions for some smooth targets have.
+    loads = (system.solvable(_sample_loads(system, seed)) for seed in range(_SAMPLE_BATCHES))
+    tolerance = Tolerance(fine, _SAMPLE_RTOL)
+    samples = [iteration.improve(system, load, np.zeros_like(load), tolerance).w for load in loads]
+    return Start(modes, compress(space, system, samples), localization)
+
+
+def start_from(
+    start: Start, fine: FineProblem, gamma: float, iteration: MultigridIteration
+) -> None:
+    """Make a new, updated or loaded start that of an iteration. Collective."""
+    system = _sampled_system(fine, gamma)
+    iteration.prepare(system)
+    if start.basis is None:
+        return
+    space = CompressedSpace(fine, start.basis)
+    if not fine.is_homogeneous:
+        state = System(fine, 0)
+        load = state.solvable(state.load(None))
+        space.offset = iteration.solve(state, load, Tolerance(fine, _OFFSET_RTOL)).w.copy()
+    iteration.start = space
+    if fine.has_complex_form:
+        iteration.measure_start(system, system.load(None) + wave_loads(fine, _SAMPLE_BATCHES))
+
+
+def updated_start(old: Start, before: FineProblem, fine: FineProblem, degree: int) -> Start | None:
+    """Return the old start for a coefficient that differs in places, or None if too many do.
+
+    Its basis stays as it is, since the cycle mends what is wrong with it. The changed cells get
+    their own slow modes, which the whole space would need. Collective.
+    """
+    differs = before.stiffness.diagonal() != fine.stiffness.diagonal()
+    stale = old.stale + fine.comm.allreduce(int(differs.sum())) / fine.comm.allreduce(differs.size)
+    if stale > _STALE or old.basis is None:
+        return None
+    changed = (before.stiffness.entries != fine.stiffness.entries).any(axis=1)
+    fresh = iter(MeshMoments(CondensedSystem(System(fine, 0), changed), degree).modes)
+    modes = [next(fresh) if is_new else own for own, is_new in zip(old.modes, changed, strict=True)]
+    return replace(old, modes=modes, stale=stale)
+
+
+def _sampled_system(fine: FineProblem, gamma: float) -> System:
+    """Return the optimality system if control and observation cover the domain, else the state's."""
+    return System(fine, 1 / math.sqrt(gamma) if fine.has_complex_form else 0)
+
+
+def _sample_loads(system: System, seed: int) -> Complexes:
+    """Return smooth loads; the state equation takes another in its second copy."""
+    loads = wave_loads(system.fine, seed)
+    return loads if system.shift else loads + 1j * wave_loads(system.fine, 100 + seed)
+
+
+def _log(fine: FineProblem, message: str) -> None:
+    if fine.comm.rank == 0:
+        logger.info(message)

@@ -1,0 +1,91 @@
+"""Finding each cell's profiles from some solutions, and writing a basis in terms of them."""
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Indices, Reals
+from lodocp.linalg.blocks import real_view
+from lodocp.multigrid.loops import LANES
+from lodocp.multiscale.condensation import runs
+from lodocp.multiscale.moments.moment_space import MomentSpace
+from lodocp.multiscale.start.compressed_space import CompressedBasis
+from lodocp.parallel import collective, summed
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.system import System
+from lodocp.progress import shown
+
+# The profiles of a cell, by dimension; twice as many at a degree above 0. Fewer make a solve in the
+# space cheaper and its error larger; benchmarks/run.py shows both.
+_RANK = {1: 4, 2: 8, 3: 12}
+# The wave numbers of the sample targets, over the domain's size along each axis.
+_LONGEST_WAVE, _SHORTEST_WAVE = 1.5, 12.0
+
+
+def wave_loads(fine: FineProblem, seed: int) -> Complexes:
+    """Return the additive loads `(local dofs, LANES)` of smooth targets: plane waves and constants.
+
+    They are the same on any number of ranks.
+    """
+    hierarchy, random = fine.hierarchy, np.random.RandomState(seed)
+    corners = hierarchy.coarse.points
+    x = (hierarchy.points[: hierarchy.dimension].T - corners.min(axis=0)) / np.ptp(corners, axis=0)
+    waves = random.normal(size=(hierarchy.dimension, LANES))
+    waves *= np.geomspace(_LONGEST_WAVE, _SHORTEST_WAVE, LANES) / np.linalg.norm(waves, axis=0)
+    phases = (x @ waves + random.uniform(0, 2 * np.pi, LANES)).astype(np.float32)
+    targets = np.sin(phases) + random.uniform(-0.5, 0.5, LANES)
+    return fine.domain.weights * targets * (np.arange(len(x)) < fine.halo.owned)[:, None] + 0j
+
+
+def compress(space: MomentSpace, system: System, samples: list[Complexes]) -> CompressedBasis:
+    """Return a real space's basis, projected in each cell onto that cell's profiles. Collective.
+
+    Args:
+        space: The space.
+        system: The system that the samples solve. Errors are weighted by its diagonal, which
+            bounds their energy.
+        samples: Consistent `(local dofs, columns)` solutions, whose leading singular vectors in a
+            cell are its profiles.
+    """
+    fine, hierarchy = space.fine, space.fine.hierarchy
+    diagonal = fine.stiffness.diagonal() + system.shift * fine.mass.diagonal()
+    roots = np.sqrt(hierarchy.summed_at_nodes(diagonal) / fine.typical_stiffness)
+    weighted = np.hstack([real_view(np.ascontiguousarray(w)) for w in samples]) * roots[:, None]
+    owned = weighted[: fine.halo.owned]
+    sizes = summed(fine.comm, np.einsum("ij,ij->j", owned, owned))
+    weighted *= np.where(sizes > 0, sizes, np.inf) ** -0.5
+
+    rank = _RANK[hierarchy.dimension] * (2 if space.coordinates.degree else 1)
+    profiles, amplitudes = np.zeros((fine.halo.size, rank), np.float32), []
+    batches = runs(np.arange(len(hierarchy.nodes)), hierarchy.lattice.size * weighted.shape[1])
+    with collective(fine.comm):
+        for cells in shown(fine.comm, batches, "compressing"):
+            nodes = hierarchy.nodes[cells]
+            at_home = hierarchy.homes[cells] & ~fine.boundary.nodes[nodes]
+            vectors = _leading_vectors(weighted[nodes], at_home, rank)
+            profiles[nodes[at_home]] = vectors[at_home] / roots[nodes[at_home], None]
+            amplitudes += _tested(space, cells, vectors * roots[nodes, None])
+        stiffness = space.galerkin.of(fine.stiffness)
+    functions, constant = space.basis.details.functions, space.coordinates.constant
+    return CompressedBasis(hierarchy, profiles, functions, amplitudes, stiffness, constant)
+
+
+def _leading_vectors(samples: Reals, counted: np.ndarray, rank: int) -> Reals:
+    """Return `(cells, nodes, rank)` left singular vectors of `(cells, nodes, samples)`.
+
+    Only the nodes of a `(cells, nodes)` mask count. Vectors that these have no room for are zero.
+    """
+    samples = samples * counted[..., None]
+    directions = np.linalg.eigh(samples.swapaxes(1, 2) @ samples)[1][..., ::-1][..., :rank]
+    # The eigenvectors of the square are too rough at high contrast to give orthogonal vectors.
+    vectors = np.linalg.qr(samples @ directions)[0] * counted[..., None]
+    return np.pad(vectors, [(0, 0), (0, 0), (0, rank - vectors.shape[2])])
+
+
+def _tested(space: MomentSpace, cells: Indices, loads: Reals) -> list[Reals]:
+    """Return some cells' `(cells, nodes, n)` loads on each function there, as `(n, functions)`."""
+    coordinates, details = space.coordinates, space.basis.details
+    owned, results = space.fine.hierarchy.coarse.owned, []
+    for cell, load in zip(cells.tolist(), coordinates.from_nodes_of(cells, loads), strict=True):
+        own = details.functions[cell].searchsorted(coordinates.of_cell[owned[cell]])
+        results.append(load[len(own) :].T @ details.of(cell))
+        results[-1][:, own] += load[: len(own)].T
+    return results
