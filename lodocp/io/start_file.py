@@ -27,7 +27,7 @@ def cell_arrays(basis: CompressedBasis, position: int) -> Arrays:
     return {
         "cells/profiles": basis.profiles[nodes] * homes[:, None],
         "amplitudes/functions": basis.functions[position],
-        "amplitudes/values": basis.amplitudes[position].T,
+        "amplitudes/values": basis.amplitudes_of(position),
     }
 
 
@@ -39,7 +39,7 @@ def restore_basis(
     for nodes, homes, record in zip(hierarchy.nodes, hierarchy.homes, records, strict=True):
         profiles[nodes[homes]] = record["cells/profiles"][homes]
     functions = Ragged.of([record["amplitudes/functions"] for record in records])
-    amplitudes = [record["amplitudes/values"].T.copy() for record in records]
+    amplitudes = np.vstack([profiles[:0], *(record["amplitudes/values"] for record in records)])
 
     size = len(shared["constant"])
     whole = scipy.sparse.csr_array(tuple(shared[name] for name in _STIFFNESS), shape=(size, size))

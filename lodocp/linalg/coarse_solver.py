@@ -1,10 +1,14 @@
-"""The choice of a solver for the coarse problem: LAPACK, MUMPS, or GMRES with multigrid."""
+"""The choice of a solver for the coarse problem: LAPACK, MUMPS, GMRES with GAMG, or a band."""
 
 import math
 
 from mpi4py import MPI
 
+import numpy as np
+import scipy.sparse
+
 from lodocp.arrays import Reals
+from lodocp.linalg.band import BandInverse, band_order, block_entries
 from lodocp.linalg.direct import Dense, Factorization, ReplicatedMumps
 from lodocp.linalg.matrix import Matrix
 from lodocp.linalg.multigrid import PREFIX, Multigrid
@@ -16,6 +20,8 @@ from lodocp.memory import require_memory
 DENSE_LIMIT = 1200
 # A factorization pays until it costs this many iterative solves.
 _MOST_SOLVES = 20
+# The most entries in the blocks of a band. Beyond this, MUMPS factors several times faster.
+_BAND_LIMIT = 4e6
 
 
 def factor_coarse(comm: MPI.Comm, matrix: Matrix, constant: Reals, dimension: int) -> Factorization:
@@ -42,6 +48,24 @@ def factor_coarse(comm: MPI.Comm, matrix: Matrix, constant: Reals, dimension: in
     elif given or not _factoring_pays(size, entries, dimension):
         return Multigrid(comm, matrix, constant)
     return Dense(comm, matrix) if _is_dense(size, entries) else ReplicatedMumps(comm, matrix, size)
+
+
+def rough_inverse(comm: MPI.Comm, matrix: Matrix) -> BandInverse | None:
+    """Return a solver for first iterates, of which every rank has a copy. Collective.
+
+    There is none if the band is too wide, or if PETSc options ask for another solver.
+    """
+    if given_options(PREFIX) or comm.allreduce(matrix.entries.nnz) > _BAND_LIMIT:
+        return None
+    whole = Matrix(scipy.sparse.csr_array(comm.allreduce(matrix.entries)), matrix.symmetric)
+    pattern = whole.entries if whole.symmetric else whole.entries[::2, ::2]
+    order, starts = band_order(pattern)
+    if block_entries(starts) > _BAND_LIMIT:
+        return None
+    try:
+        return BandInverse(whole, order, starts)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def coarse_solver_bytes(size: int, entries: float, dimension: int) -> float:

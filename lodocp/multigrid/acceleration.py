@@ -21,14 +21,12 @@ class Move(NamedTuple):
     Attributes:
         weights: `(lanes, steps)`, the combination of the steps to add to the present one.
         length: `(3, lanes)`, its three norms.
-        step: `(3, lanes)`, the three norms of the smallest step, with which the move ends.
         remainder: `(lanes,)`, the error that the last step has left, over that step, as far as the
             last two iterates show it; zero after the first.
     """
 
     weights: Reals
     length: Reals
-    step: Reals
     remainder: Reals
 
 
@@ -60,9 +58,7 @@ class Acceleration:
         shares = _least_combination(relative)
         weights = (shares[:, None] @ goals)[:, 0]
         self._gram, self._goals = gram, goals - weights[:, None]
-        return Move(
-            weights, _norms(gram, weights), _norms(gram, shares), _remainder(relative, goals)
-        )
+        return Move(weights, _norms(gram, weights), _remainder(relative, goals))
 
 
 def _norms(gram: Reals, combination: Reals) -> Reals:

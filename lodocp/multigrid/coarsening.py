@@ -27,8 +27,8 @@ _CROWDED = 0.35
 _SLOW = 0.2
 
 
-def first_interpolation(guide: csr_array, nodes: Nodes) -> tuple[csr_array, Nodes]:
-    """Return the interpolation to the fine level, which may skip a level. Collective.
+def double_interpolation(guide: csr_array, nodes: Nodes) -> tuple[csr_array, Nodes]:
+    """Coarsen once, or twice in one go if once would keep too many nodes. Collective.
 
     The arguments and the results are those of `interpolation`.
     """

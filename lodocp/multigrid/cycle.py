@@ -15,6 +15,9 @@ from lodocp.multigrid.loops import COUPLING, LINK, loops, record
 # The sweeps add an entry to the diagonal if it is below this share of the diagonal at both of its
 # nodes. That leaves a third of the entries; at twice this, 1e-6 takes a step more in 3D.
 _NEGLIGIBLE = 0.005
+# The sweeps after a coarse correction. Where mass rules, the coarse levels can do little and a sweep
+# leaves 0.6 of an error, so more sweeps are cheaper than more steps.
+_SWEEPS_UP, _HELD_SWEEPS_UP = 1, 3
 
 
 class Cycle:
@@ -40,6 +43,7 @@ class Cycle:
         largest = (a + shift * np.sqrt(o * c)).max(initial=0)
         self.unit: float = top.nodes.comm.allreduce(float(largest), MPI.MAX)
         self._sweeps = list(map(self._thinned, self._levels, blocks, levels.links))
+        self._sweeps_up = _HELD_SWEEPS_UP if levels.is_held else _SWEEPS_UP
         self._inverse = self._inverted(self._levels[-1], blocks[-1])
         self._work: dict[int, list[Complexes]] = {}
 
@@ -99,7 +103,8 @@ class Cycle:
         below.collect(residual)
         self(residual, correction, depth + 1)
         call("add_correction", sweeps, correction, x)
-        call("sweep_backward", sweeps, b, nodes.spread(x))
+        for _ in range(self._sweeps_up):
+            call("sweep_backward", sweeps, b, nodes.spread(x))
         nodes.spread(x)
 
     def _vectors(self, lanes: int) -> list[Complexes]:

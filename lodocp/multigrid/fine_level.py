@@ -80,7 +80,9 @@ class FineLevel(Level):
         self.fine, self._assembler = fine, Assembler(fine.hierarchy)
         nodes = Nodes(fine.comm, fine.halo.owned)
         nodes.include(index_map.ghosts)
-        super().__init__(nodes, nodes.assemble(self._assembler(fine.mass)))
+        mass = nodes.assemble(self._assembler(fine.mass))
+        mass.sort_indices()
+        super().__init__(nodes, mass)
         self.fixed = self.extended(fine.boundary.nodes)
         self._known = WeakKeyDictionary[CellMatrices, Reals]({fine.mass: self.mass.data})
 

@@ -36,7 +36,7 @@ class FineMatrix:
         self._system, self._fine, self._top = system, system.fine, top
         self.nodes, pattern = top.nodes, top.mass
         norms = (top.values(form) for form in (self._fine.controlled, self._fine.mass))
-        layout = (self.nodes.owned, pattern.indptr, pattern.indices)
+        layout = (self.nodes.owned, pattern.indptr, pattern.indices, top.diagonal)
         self._record = record(*layout, *blocks, *norms, float(system.shift), top.fixed)
 
     def load(self, targets: Reals, room: Reals, out: Complexes) -> None:

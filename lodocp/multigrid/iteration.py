@@ -28,6 +28,8 @@ _ROUNDING = 1e-13
 # The least that is assumed of the remainder of the first step from a start, whatever the build has
 # measured. benchmarks/accuracy.py checks it.
 _LEAST_FIRST_REMAINDER = 0.1
+# The margin on the measured one, for what the second step leaves in turn.
+_MARGIN = 1.15
 
 
 class MultigridIteration(Iteration):
@@ -237,7 +239,7 @@ class MultigridIteration(Iteration):
             self._copying(load)(columns, work)
             run = Run(self._prepared(system), work, self._in_lanes(w, work), Tolerance(fine, 0))
             run.step(everything := np.ones(1, dtype=bool))
-            run.converge(max(min(run.changes[0], 1) / 30, 1e-14), everything)
+            run.converge(max(min(run.moves[0], 1) / 30, 1e-14), everything)
             best = run.w[: len(w)]
         size = fine.energy(best)
         return fine.energy(best - w) / size if size else 0.0
@@ -254,14 +256,14 @@ class MultigridIteration(Iteration):
         first, lanes = self._first_iterates(system, work), np.ones(LANES, dtype=bool)
         run = Run(self._prepared(system), work, first, Tolerance(self.fine, 0))
         run.step(lanes)
-        first_step = np.maximum(run.changes, np.finfo(float).tiny)
+        first_step = np.maximum(run.moves, np.finfo(float).tiny)
         run.step(lanes)
-        # What the first step has left is the second move, and a little that this leaves in turn.
-        left = float(((run.moves + run.bounds / 2) / first_step).max())
+        # What the first step has left is nearly the second move.
+        left = float((run.moves / first_step).max())
         logger.debug(
             "The start's error is %.1e, of which a step leaves %.2f", first_step.max(), left
         )
-        self._measured = system, max(_LEAST_FIRST_REMAINDER, left)
+        self._measured = system, max(_LEAST_FIRST_REMAINDER, _MARGIN * left)
 
     @property
     def nbytes(self) -> int:

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from lodocp.arrays import Indices, Reals
 from lodocp.linalg.distributed import GatheredNodes, diagonal_places, first_rows, values_in
-from lodocp.multigrid.coarsening import first_interpolation, interpolation
+from lodocp.multigrid.coarsening import double_interpolation, interpolation
 from lodocp.multigrid.fine_level import Blocks, FineLevel, Level
 from lodocp.multigrid.galerkin import galerkin, galerkin_of
 from lodocp.multigrid.loops import LINK
@@ -23,6 +23,8 @@ _GATHERED, _GATHERED_A_RANK = 2000, 50
 # A hold is slight up to this share of the stiffness. Without the others, inclusions of high contrast
 # take twice the steps at small gamma; with the slight ones, a uniform medium takes one more.
 _SLIGHT = 2e-3
+# Mass rules if this share of the nodes has holds above this share of the stiffness.
+_WIDELY, _FIRM = 0.1, 0.005
 # The share of a mass that holds a node: the best on the fields of benchmarks/accuracy.py.
 _MASS_SHARE = 0.5
 # Levels are kept for another system whose holds are at most this many times weaker, or stronger.
@@ -47,6 +49,7 @@ class Levels:
 
     Attributes:
         all: The levels, the finest first.
+        is_held: Whether mass rules in much of the domain.
         links: For each but the last, the interpolation from the next, as the loops read it.
     """
 
@@ -54,10 +57,16 @@ class Levels:
         self._top, stiffness = top, top.values(top.fine.stiffness)
         self._slight = _SLIGHT * stiffness[top.diagonal]
         self._holds = np.maximum(holds - self._slight, 0)
+        self.is_held = (
+            top.fine.comm.allreduce(int((holds > _FIRM * stiffness[top.diagonal]).sum()))
+            > _WIDELY * top.nodes.total
+        )
         self.all: list[Level] = [top]
         self._stiffness, self._weights = [stiffness], list[csr_array]()
 
-        guide, coarsen = top.guide.copy(), first_interpolation
+        # On simplices the fine matrix is so sparse that a skipped level would save too little.
+        coarsen = interpolation if top.fine.hierarchy.lattice.simplex else double_interpolation
+        guide = top.guide.copy()
         guide.data[diagonal_places(guide)] += self._holds
         guide.data /= top.fine.typical_stiffness
         while len(self.all) == 1 or self.all[-1].nodes.total > _COARSEST:

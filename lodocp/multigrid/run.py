@@ -1,7 +1,7 @@
 """The steps for one group of right-hand sides, side by side, and the rule by which they stop.
 
 A step that is nearly the error itself leaves only a small multiple of itself: its *remainder*. The
-error of an iterate is thus bounded by the step that led to it, times that remainder, in each of the
+error of an iterate is thus bounded by the move that led to it, times that remainder, in each of the
 three norms of `Tolerance`. The energy alone would not do, since either field can be a tiny part of
 the pair.
 """
@@ -28,9 +28,9 @@ _MEMORY = 30
 # The least remainder that is assumed, whatever the steps show. With regions, walls, points or bounds
 # some errors fall slowly and hide behind the rest, so more is assumed. benchmarks/accuracy.py checks
 # both.
-_LEAST_REMAINDER, _LEAST_UNEVEN_REMAINDER = 0.25, 1.0
+_LEAST_REMAINDER, _LEAST_UNEVEN_REMAINDER = 0.5, 1.0
 # A first step shows nothing of its remainder, which is then taken to be this many times the least.
-_FIRST_DOUBT = 20
+_FIRST_DOUBT = 10
 
 
 class PreparedSystem:
@@ -94,7 +94,6 @@ class Run:
         w: The present iterates.
         steps: `(lanes,)`, the steps that each has taken.
         moves: `(lanes,)`, the largest relative norm of each one's last move.
-        changes: `(lanes,)`, that of the step with which the move ended.
         bounds: `(lanes,)`, the bound on each one's largest relative error.
     """
 
@@ -109,7 +108,7 @@ class Run:
         self._prepared, self._work, self._tolerance = prepared, work, tolerance
         self.w, self._is_zero = work.fresh() if w is None else w, w is None
         self.steps = np.zeros(work.lanes, dtype=int)
-        self.moves, self.changes, self.bounds = np.full((3, work.lanes), np.inf)
+        self.moves, self.bounds = np.full((2, work.lanes), np.inf)
         self._remainders = np.full(work.lanes, prepared.least_remainder)
         self._first_remainder = first_remainder or _FIRST_DOUBT * prepared.least_remainder
         self._history: list[Complexes] = []
@@ -145,15 +144,14 @@ class Run:
         self._is_zero = False
 
         # Bound what is left.
-        changes = self._tolerance.errors(move.step * units, sizes)
-        rates = np.minimum(changes / np.maximum(self.changes, np.finfo(float).tiny), 0.8)
+        moves = self._tolerance.errors(move.length * units, sizes)
+        rates = np.minimum(moves / np.maximum(self.moves, np.finfo(float).tiny), 0.8)
         self._remainders = np.maximum(self._remainders, move.remainder)
         remainders = np.maximum(self._remainders, rates / (1 - rates))
         remainders = np.where(self.steps == 0, self._first_remainder, remainders)
-        self.moves = self._tolerance.errors(move.length * units, sizes)
-        self.changes = np.where(going, changes, self.changes)
-        self.bounds = np.where(going, remainders * changes, self.bounds)
-        self.steps += going & (changes > 0)
+        self.moves = np.where(going, moves, self.moves)
+        self.bounds = np.where(going, remainders * moves, self.bounds)
+        self.steps += going & (moves > 0)
 
     def _form_residual(self, out: Complexes) -> Reals:
         """Write the residual, scaled into the range of single precision; return the sizes of w."""

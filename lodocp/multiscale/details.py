@@ -1,11 +1,13 @@
 """The details of all basis functions: a sparse matrix in dense blocks, one for each cell."""
 
+import numba
 import numpy as np
 
-from lodocp.arrays import Numbers
+from lodocp.arrays import Indices, Numbers
 from lodocp.linalg import loops
 from lodocp.linalg.blocks import BlockOperator, Blocks
-from lodocp.linalg.ragged import Ragged, positions
+from lodocp.linalg.jit import compiled, pointer
+from lodocp.linalg.ragged import Ragged
 from lodocp.meshes.hierarchy import first_occurrences
 from lodocp.multiscale.correctors import BasisPart
 from lodocp.problem.fine import FineProblem
@@ -65,6 +67,7 @@ class Details:
             )
         for cell in blocks.missing(np.arange(len(owned))):
             blocks[cell] = np.zeros(shapes[cell])
+        self._addresses = blocks.addresses(np.arange(len(owned)), shapes.prod(axis=1))
 
     def operator(self, first_row: int) -> BlockOperator:
         """Return the map from coefficients to details, which start at this row of a vector."""
@@ -73,19 +76,44 @@ class Details:
 
     def of(self, cell: int, which: slice = slice(None)) -> Numbers:
         """Return the block `(details, functions)` of one cell, or some of its rows."""
-        slots, functions = self.slots[cell, which], self.functions[cell]
-        block = np.zeros((len(slots), len(functions)), dtype=self._blocks.dtype)
-        homes = self._starts.searchsorted(slots, side="right") - 1
-        for home in set(homes.tolist()) - {-1}:
-            rows = np.flatnonzero(homes == home)
-            theirs = self._blocks[home][slots[rows] - self._starts[home]]
-            if home == cell:
-                block[rows] = theirs
-            else:
-                loops.add_block(block, rows, positions(functions, self.functions[home]), theirs)
+        block = np.zeros((len(self.slots[cell, which]), len(self.functions[cell])), self.dtype)
+        layout = (self._addresses, self._starts, self.functions.starts, self.functions.values)
+        _gather_details(*layout, self.slots[cell, which], cell, block)
         return block
 
     @property
     def nbytes(self) -> int:
         """The memory that the blocks take."""
         return self._blocks.nbytes
+
+
+@compiled
+def _gather_details(
+    addresses: Indices,
+    first_slots: Indices,
+    starts: Indices,
+    functions: Indices,
+    slots: Indices,
+    cell: int,
+    block: Numbers,
+) -> None:
+    """Copy the details in some slots from their homes to a cell's `(slots, functions)` block."""
+    ours = functions[starts[cell] : starts[cell + 1]]
+    home, columns = -1, np.empty(len(ours), np.int64)
+    for row, slot in enumerate(slots):
+        if slot < 0:
+            continue
+        if home < 0 or not first_slots[home] <= slot < first_slots[home + 1]:
+            # Find where each of our functions is among those of the new home, or -1.
+            home = np.searchsorted(first_slots, slot, side="right") - 1
+            at = starts[home]
+            for column, function in enumerate(ours):
+                while at < starts[home + 1] and functions[at] < function:
+                    at += 1
+                is_there = at < starts[home + 1] and functions[at] == function
+                columns[column] = at - starts[home] if is_there else -1
+        shape = (first_slots[home + 1] - first_slots[home], starts[home + 1] - starts[home])
+        theirs = numba.carray(pointer(addresses[home], block), shape)[slot - first_slots[home]]
+        for column in range(len(ours)):
+            if columns[column] >= 0:
+                block[row, column] = theirs[columns[column]]

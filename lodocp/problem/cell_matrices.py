@@ -64,7 +64,7 @@ class CellMatrices:
 class Assembler:
     """Sums the cells' matrices into this rank's additive share on the local dofs.
 
-    All its results have one pattern.
+    All its results have one pattern, whose rows are sorted.
     """
 
     def __init__(self, hierarchy: Hierarchy) -> None:
@@ -104,8 +104,11 @@ def _list_neighbours(
             for entry in range(row_starts[row], row_starts[row + 1]):
                 neighbour = nodes[cell, columns[entry]]
                 if seen_by[neighbour] != dof:
-                    seen_by[neighbour], out[end] = dof, neighbour
-                    end += 1
+                    at, end, seen_by[neighbour] = end, end + 1, dof
+                    while at > ends[dof] and out[at - 1] > neighbour:
+                        out[at] = out[at - 1]
+                        at -= 1
+                    out[at] = neighbour
         ends[dof + 1] = end
     return ends
 

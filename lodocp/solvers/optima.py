@@ -11,6 +11,16 @@ from lodocp.solvers.model import Model
 from lodocp.solvers.solve_options import SolveOptions
 from lodocp.solvers.targets import SampledTargets
 
+# The rows that `_write_scaled` takes at a time: those of eight columns fit in the second cache.
+_ROWS = 2048
+
+
+def _write_scaled(values: Reals, factor: float, out: Reals) -> None:
+    """Set `out` to a multiple of `(rows, columns)` values, which may be laid out the other way."""
+    count = _ROWS if values.shape[1] > 1 else max(len(values), 1)
+    for first in range(0, len(values), count):
+        np.multiply(values[first : first + count].T, factor, out=out[first : first + count].T)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Optima(ABC):
@@ -56,14 +66,14 @@ class Optima(ABC):
     def controls(self, out: Reals) -> Reals:
         """Write the nodal values of u, which are zero off its site, to `out` and return that."""
         if self.options.bounds is None and self.options.desired is None:
-            np.multiply(self.w.real, 1 / self.options.gamma, out=out)
+            _write_scaled(self.w.real, 1 / self.options.gamma, out)
         else:
             out[:] = self.site_controls()
         return self.model.fine.control_site.as_field(out)
 
     def states(self, out: Reals) -> Reals:
         """Do the same for y."""
-        np.multiply(self.w.imag, self.options.gamma**-0.5, out=out)
+        _write_scaled(self.w.imag, self.options.gamma**-0.5, out)
         if self.model.fine.level:
             out += self.model.fine.level
         return self.model.fine.domain.as_field(out)

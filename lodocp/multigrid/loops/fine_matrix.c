@@ -4,7 +4,8 @@
 /* As fine_matrix.py lays it out. The system's entry is [[a, t o], [-t c, a]]. */
 typedef struct {
     int64_t rows;
-    int32_t *starts, *columns;
+    int32_t *starts, *columns; /* The rows are sorted. */
+    int64_t *diagonal;
     double *a, *o, *c;
     double *control_norm, *state_norm; /* The matrices of those two norms. */
     double shift;                      /* t */
@@ -14,24 +15,21 @@ typedef struct {
 /* One row of some matrices times a vector. `norm` has each field times the matrix of its norm. */
 typedef struct { Double stiffness, norm; } Products;
 
-/* Define the products with a vector whose part i at node j is PART. Mostly one mass matrix serves
- * both fields, which saves a third of the loads. */
-#define DEFINE_PRODUCTS(name, Node, PART)                                                      \
-    INLINE Products name(const Matrix *m, int64_t row, const Node *x, int is_one_mass) {       \
-        Products sums = {0};                                                                   \
-        for (int64_t e = m->starts[row]; e < m->starts[row + 1]; e++) {                        \
-            int32_t j = m->columns[e];                                                         \
-            double mass = m->state_norm[e];                                                    \
-            Doubles norms = DOUBLE_PAIRS(is_one_mass ? mass : m->control_norm[e], mass);       \
-            EACH(i, DOUBLE) {                                                                  \
-                Doubles value = PART;                                                          \
-                sums.stiffness.part[i] += m->a[e] * value, sums.norm.part[i] += norms * value; \
-            }                                                                                  \
-        }                                                                                      \
-        return sums;                                                                           \
+/* Define the addition of a share of entry e, times a vector whose part i at node j is PART. Mostly
+ * one mass matrix serves both fields, which saves loading a second. */
+#define DEFINE_ADDITION(name, Node, PART)                                                     \
+    INLINE void name(Products *sums, const Matrix *m, int64_t e, double share, const Node *x, \
+                     int is_one_mass) {                                                       \
+        int32_t j = m->columns[e];                                                            \
+        double a = share * m->a[e], mass = share * m->state_norm[e];                          \
+        Doubles norms = DOUBLE_PAIRS(is_one_mass ? mass : share * m->control_norm[e], mass);  \
+        EACH(i, DOUBLE) {                                                                     \
+            Doubles value = PART;                                                             \
+            sums->stiffness.part[i] += a * value, sums->norm.part[i] += norms * value;        \
+        }                                                                                     \
     }
-DEFINE_PRODUCTS(products_of_iterate, Double, x[j].part[i])
-DEFINE_PRODUCTS(products_of_step, Single, widened(x + j, i))
+DEFINE_ADDITION(add_of_iterate, Double, x[j].part[i])
+DEFINE_ADDITION(add_of_step, Single, widened(x + j, i))
 
 /* Return (c p, o y) for one row. */
 INLINE Double couplings(const Matrix *m, int64_t row, const Double *w) {
@@ -59,7 +57,7 @@ void form_load(const Matrix *given, const double *o, const Real *targets, const 
             EACH(i, REAL) sums.part[i] += o[e] * targets[m.columns[e]].part[i];
         double source = forcing ? forcing[row] : 0;
         EACH(lane, LANES) {
-            load[2 * (row * LANES + lane)] = sums.part[lane / REALS][lane % REALS];
+            load[2 * (row * LANES + lane)] = ((const double *)&sums)[lane];
             load[2 * (row * LANES + lane) + 1] = lane < count ? source : 0;
         }
     }
@@ -75,7 +73,9 @@ INLINE void residual_rows(const Matrix *m, const Double *load, const Double *w, 
     for (int64_t row = 0; row < m->rows; row++) {
         Double rest = load[row];
         if (!is_zero) {
-            Products images = products_of_iterate(m, row, w, is_one_mass);
+            Products images = {0};
+            for (int64_t e = m->starts[row]; e < m->starts[row + 1]; e++)
+                add_of_iterate(&images, m, e, 1, w, is_one_mass);
             Double crossed = is_one_mass ? images.norm : couplings(m, row, w);
             EACH(i, DOUBLE) {
                 rest.part[i] -= images.stiffness.part[i];
@@ -110,8 +110,11 @@ void residual(const Matrix *given, const Double *load, const Double *w, const Do
 
 INLINE void measure_rows(const Matrix *m, int64_t count, Single *const *steps, Products *sums,
                          int is_one_mass) {
+    const Single *last = steps[count - 1];
     for (int64_t row = 0; row < m->rows; row++) {
-        Products images = products_of_step(m, row, steps[count - 1], is_one_mass);
+        Products images = {0};
+        for (int64_t e = m->starts[row]; e < m->starts[row + 1]; e++)
+            add_of_step(&images, m, e, 1, last, is_one_mass);
         for (int64_t k = 0; k < count; k++) EACH(i, DOUBLE) {
             Doubles value = widened(steps[k] + row, i);
             sums[k].stiffness.part[i] += images.stiffness.part[i] * value;
@@ -120,11 +123,32 @@ INLINE void measure_rows(const Matrix *m, int64_t count, Single *const *steps, P
     }
 }
 
+/* Sum a step's squares from the upper triangle alone, for one mass matrix. A ghost's entry counts
+ * half, since the other rank has it too. */
+INLINE Products squares(const Matrix *m, const Single *x) {
+    Products sums = {0};
+    for (int64_t row = 0; row < m->rows; row++) {
+        Products half = {0};
+        int64_t end = m->starts[row + 1], e = m->diagonal[row];
+        while (m->columns[end - 1] >= m->rows) add_of_step(&half, m, --end, 0.5, x, 1);
+        add_of_step(&half, m, e, 0.5, x, 1);
+        while (++e < end) add_of_step(&half, m, e, 1, x, 1);
+        EACH(i, DOUBLE) {
+            Doubles twice = 2 * widened(x + row, i);
+            sums.stiffness.part[i] += half.stiffness.part[i] * twice;
+            sums.norm.part[i] += half.norm.part[i] * twice;
+        }
+    }
+    return sums;
+}
+
 /* Add to `sums` the products of the last of some steps with each of them, in the three norms. */
 void measure(const Matrix *given, int64_t count, Single *const *steps, Products *sums) {
     FLUSH_SUBNORMALS;
     Matrix m = *given;
-    if (m.control_norm == m.state_norm)
+    if (m.control_norm == m.state_norm && count == 1)
+        *sums = squares(&m, steps[0]);
+    else if (m.control_norm == m.state_norm)
         measure_rows(&m, count, steps, sums, 1);
     else
         measure_rows(&m, count, steps, sums, 0);

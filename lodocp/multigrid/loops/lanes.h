@@ -14,6 +14,7 @@
 
 #if LANES == 1
 enum { FLOATS = 2, DOUBLES = 2, REALS = 1 };
+typedef double Reals;
 #define FLOAT_PAIRS(u, v) ((Floats){u, v})
 #define DOUBLE_PAIRS(u, v) ((Doubles){u, v})
 #define SWAPPED_FLOATS(x) ((Floats){x[1], x[0]})
@@ -21,6 +22,7 @@ enum { FLOATS = 2, DOUBLES = 2, REALS = 1 };
 #define WIDENED(x) ((Doubles){(x)[0], (x)[1]})
 #else
 enum { FLOATS = 8, DOUBLES = 4, REALS = 4 };
+typedef VECTOR(double, REALS) Reals;
 #define FLOAT_PAIRS(u, v) ((Floats){u, v, u, v, u, v, u, v})
 #define DOUBLE_PAIRS(u, v) ((Doubles){u, v, u, v})
 #define SWAPPED_FLOATS(x) ((Floats){x[1], x[0], x[3], x[2], x[5], x[4], x[7], x[6]})
@@ -34,7 +36,6 @@ enum { SINGLE = 2 * LANES / FLOATS, DOUBLE = 2 * LANES / DOUBLES, REAL = LANES /
 typedef VECTOR(float, FLOATS) Floats;
 typedef VECTOR(double, DOUBLES) Doubles;
 typedef VECTOR(float, DOUBLES) Narrowed;
-typedef VECTOR(double, REALS) Reals;
 
 typedef struct { Floats part[SINGLE]; } Single;
 typedef struct { Doubles part[DOUBLE]; } Double;

@@ -1,31 +1,49 @@
-/* The two passes over a compressed basis, in which each node has a few profiles of one cell. */
+/* The passes over a compressed basis.
+ *
+ * Its two factors have the same form: a list of entries, each of which ties one row of a vector to
+ * one cell by `rank` numbers. The rows are nodes, with their profiles, or basis functions, with
+ * their amplitudes. A cell has `rank` rows of a vector of its own.
+ */
 #include "lanes.h"
 
-/* Add each node's load, times its profiles, to the `rank` sums of its cell. */
-void test_profiles(int64_t nodes, int64_t rank, const int32_t *cells, const float *profiles,
-                   const Double *load, Double *sums) {
-    for (int64_t node = 0; node < nodes; node++) {
-        Double value = load[node], *own = sums + rank * cells[node];
-        for (int64_t k = 0; k < rank; k++) {
-            double profile = profiles[node * rank + k];
-            EACH(i, DOUBLE) own[k].part[i] += profile * value.part[i];
+typedef struct {
+    int64_t entries, rank; /* The rank is a multiple of 4. */
+    int32_t *rows;         /* Null if each row has the one entry of its own number. */
+    int32_t *cells;
+    float *values;
+} Factor;
+
+typedef VECTOR(double, 4) Quad;
+
+INLINE Quad four_values(const Factor *f, int64_t e, int64_t k) {
+    const float *values = f->values + e * f->rank + k;
+    return (Quad){values[0], values[1], values[2], values[3]};
+}
+
+/* Add each entry's values, times its row of x, to the rows of its cell. */
+void to_cells(const Factor *given, const Double *x, Double *cells) {
+    Factor f = *given;
+    for (int64_t e = 0; e < f.entries; e++) {
+        Double source = x[f.rows ? f.rows[e] : e], *own = cells + f.rank * f.cells[e];
+        for (int64_t k = 0; k < f.rank; k += 4) {
+            Quad values = four_values(&f, e, k);
+            EACH(j, 4) EACH(i, DOUBLE) own[k + j].part[i] += values[j] * source.part[i];
         }
     }
 }
 
-/* Set each node's value to its profiles times the `rank` amplitudes of its cell; rank is even. */
-void sum_profiles(int64_t nodes, int64_t rank, const int32_t *cells, const float *profiles,
-                  const Double *amplitudes, Double *values) {
-    for (int64_t node = 0; node < nodes; node++) {
-        const Double *own = amplitudes + rank * cells[node];
-        Double even = {0}, odd = {0}; /* Two sums, so that one need not wait for the other. */
-        for (int64_t k = 0; k < rank; k += 2) {
-            double first = profiles[node * rank + k], second = profiles[node * rank + k + 1];
-            EACH(i, DOUBLE) {
-                even.part[i] += first * own[k].part[i];
-                odd.part[i] += second * own[k + 1].part[i];
-            }
+/* Add each entry's values, times the rows of its cell, to its row of x. Without `rows`, set that. */
+void from_cells(const Factor *given, const Double *cells, Double *x) {
+    Factor f = *given;
+    for (int64_t e = 0; e < f.entries; e++) {
+        const Double *own = cells + f.rank * f.cells[e];
+        Double *image = x + (f.rows ? f.rows[e] : e);
+        Double sums[2] = {0}; /* Two, so that one need not wait for the other. */
+        if (f.rows) sums[0] = *image;
+        for (int64_t k = 0; k < f.rank; k += 4) {
+            Quad values = four_values(&f, e, k);
+            EACH(j, 4) EACH(i, DOUBLE) sums[j % 2].part[i] += values[j] * own[k + j].part[i];
         }
-        EACH(i, DOUBLE) values[node].part[i] = even.part[i] + odd.part[i];
+        EACH(i, DOUBLE) image->part[i] = sums[0].part[i] + sums[1].part[i];
     }
 }

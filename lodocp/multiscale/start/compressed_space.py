@@ -6,6 +6,8 @@ A single basis function is not well described in that way, but their smooth comb
 stiffness matrix is therefore that of the true basis.
 """
 
+import ctypes
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -14,13 +16,12 @@ import numpy as np
 import scipy.sparse
 
 from lodocp.arrays import Complexes, Indices, Numbers, Reals
-from lodocp.linalg.blocks import BlockOperator
 from lodocp.linalg.c_library import aligned
-from lodocp.linalg.coarse_solver import factor_coarse
+from lodocp.linalg.coarse_solver import factor_coarse, rough_inverse
 from lodocp.linalg.direct import Factorization
 from lodocp.linalg.ragged import Ragged
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.multigrid.loops import loops
+from lodocp.multigrid.loops import loops, record
 from lodocp.multiscale.basis import summed_by_tile
 from lodocp.parallel import collective, summed
 from lodocp.problem.cell_matrices import CellMatrices
@@ -38,7 +39,7 @@ class CompressedBasis:
         profiles: `(local dofs, rank)` in single precision, those of the cell that is each node's
             home; zero if another rank owns that cell.
         functions: For each owned cell, the sorted basis functions that reach it.
-        amplitudes: For each, `(rank, functions)`.
+        amplitudes: `(functions of all owned cells, rank)` in single precision, cell after cell.
         stiffness: This rank's additive share of a(., .) on the true basis.
         constant: `(size,)`, the coefficients of the function 1.
     """
@@ -46,48 +47,50 @@ class CompressedBasis:
     hierarchy: Hierarchy
     profiles: Reals
     functions: Ragged
-    amplitudes: list[Reals]
+    amplitudes: Reals
     stiffness: scipy.sparse.csr_array
     constant: Reals
 
     @cached_property
-    def _cells(self) -> Indices:
-        """`(local dofs,)`, the place of each node's home among the owned cells, or else 0."""
-        cells, homes = np.zeros(len(self.profiles), np.int32), self.hierarchy.homes
+    def _factors(self) -> tuple[ctypes.Structure, ctypes.Structure]:
+        """The profiles and the amplitudes, as `Factor` in multigrid/loops/profiles.c."""
+        homes, (nodes, rank) = self.hierarchy.homes, self.profiles.shape
+        cells = np.zeros(nodes, np.int32)
         cells[self.hierarchy.nodes[homes]] = np.nonzero(homes)[0]
-        return cells
-
-    @cached_property
-    def _operator(self) -> BlockOperator:
-        """From coefficients to the amplitudes in all owned cells."""
-        rows = np.arange(len(self.amplitudes) * self.profiles.shape[1])
-        return BlockOperator.of(
-            self.amplitudes, rows.reshape(-1, self.profiles.shape[1]), self.functions
+        holders = np.arange(len(homes), dtype=np.int32).repeat(self.functions.lengths)
+        functions = self.functions.values.astype(np.int32)
+        return (
+            record(nodes, rank, None, cells, self.profiles),
+            record(len(functions), rank, functions, holders, self.amplitudes),
         )
 
-    def _run(self, loop: str, source: Complexes, image: Complexes) -> Complexes:
-        arguments = (*self.profiles.shape, self._cells, self.profiles, source, image)
-        loops(source.shape[1]).call(loop, *arguments)
+    def _through_cells(
+        self, factors: Sequence[ctypes.Structure], x: Complexes, rows: int
+    ) -> Complexes:
+        """Take x to the cells by one factor, and from there to this many rows by the other."""
+        lanes, cells = x.shape[1], max(len(self.functions), 1)
+        between = aligned((cells * self.profiles.shape[1], lanes), np.complex128)
+        image = aligned((rows, lanes), np.complex128)
+        loops(lanes).call("to_cells", factors[0], x, between)
+        loops(lanes).call("from_cells", factors[1], between, image)
         return image
-
-    def _room(self, lanes: int) -> Complexes:
-        return aligned((len(self.amplitudes) * self.profiles.shape[1], lanes), np.complex128)
 
     def restrict(self, load: Complexes) -> Complexes:
         """Test an additive `(local dofs, lanes)` load, and move it to the owners. Collective."""
-        halo, lanes = self.hierarchy.halo, load.shape[1]
+        halo = self.hierarchy.halo
         load = halo.assemble(np.ascontiguousarray(load))
-        sums = self._run("test_profiles", load, self._room(lanes))
+        tested = self._through_cells(self._factors, load, len(self.constant))
         load[halo.owned :] = 0
-        tested = np.zeros((len(self.constant), lanes), dtype=complex)
-        return summed(halo.comm, self._operator.add(sums, tested, transposed=True))
+        return summed(halo.comm, tested)
 
     def prolong(self, coefficients: Complexes) -> Complexes:
         """Return the consistent values of `(size, lanes)` coefficients. Collective."""
-        halo, lanes = self.hierarchy.halo, coefficients.shape[1]
-        amplitudes = self._operator.add(coefficients, self._room(lanes))
-        values = aligned((halo.size, lanes), np.complex128)
-        return halo.assemble(self._run("sum_profiles", amplitudes, values))
+        halo, coefficients = self.hierarchy.halo, np.ascontiguousarray(coefficients)
+        return halo.assemble(self._through_cells(self._factors[::-1], coefficients, halo.size))
+
+    def amplitudes_of(self, cell: int) -> Reals:
+        """Return the `(functions, rank)` amplitudes in one owned cell, given by position."""
+        return self.amplitudes[self.functions.starts[cell] : self.functions.starts[cell + 1]]
 
     def lumped(self, weights: Reals) -> scipy.sparse.csr_array:
         """Return this rank's share of a diagonal matrix on the basis, given `(local dofs,)` >= 0."""
@@ -98,9 +101,14 @@ class CompressedBasis:
             profiles = (
                 self.profiles[nodes] * np.sqrt(weights[nodes] * hierarchy.homes[cells])[..., None]
             )
+            functions = self.functions.take(cells)
+            entries = Ragged.ranges(self.functions.starts[cells], functions.lengths).values
+            at = (
+                np.arange(len(cells)).repeat(functions.lengths),
+                support.searchsorted(functions.values),
+            )
             amplitudes = np.zeros((len(cells), rank, len(support)))
-            for own, cell in zip(amplitudes, cells.tolist(), strict=True):
-                own[:, support.searchsorted(self.functions[cell])] = self.amplitudes[cell]
+            amplitudes[at[0], :, at[1]] = self.amplitudes[entries]
             images = profiles.swapaxes(1, 2) @ profiles @ amplitudes
             return amplitudes.reshape(-1, len(support)).T @ images.reshape(-1, len(support))
 
@@ -113,7 +121,7 @@ class CompressedBasis:
     @property
     def nbytes(self) -> int:
         """The memory of this rank's part."""
-        arrays = [self.profiles, self.stiffness.data, self.stiffness.indices, *self.amplitudes]
+        arrays = [self.profiles, self.stiffness.data, self.stiffness.indices, self.amplitudes]
         return sum(array.nbytes for array in arrays)
 
 
@@ -145,9 +153,9 @@ class CompressedSpace(Space):
 
     def factor(self, system: System) -> Factorization:
         """Assemble and factor the coarse matrix, in which every mass is lumped."""
-        matrix = system.assemble(self._block)
-        return factor_coarse(
-            self.fine.comm, matrix, self.basis.constant, self.fine.hierarchy.dimension
+        fine, matrix = self.fine, system.assemble(self._block)
+        return rough_inverse(fine.comm, matrix) or factor_coarse(
+            fine.comm, matrix, self.basis.constant, fine.hierarchy.dimension
         )
 
     def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:

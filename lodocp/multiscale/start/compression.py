@@ -30,9 +30,12 @@ def wave_loads(fine: FineProblem, seed: int) -> Complexes:
     x = (hierarchy.points[: hierarchy.dimension].T - corners.min(axis=0)) / np.ptp(corners, axis=0)
     waves = random.normal(size=(hierarchy.dimension, LANES))
     waves *= np.geomspace(_LONGEST_WAVE, _SHORTEST_WAVE, LANES) / np.linalg.norm(waves, axis=0)
-    phases = (x @ waves + random.uniform(0, 2 * np.pi, LANES)).astype(np.float32)
-    targets = np.sin(phases) + random.uniform(-0.5, 0.5, LANES)
-    return fine.domain.weights * targets * (np.arange(len(x)) < fine.halo.owned)[:, None] + 0j
+    phases = x.astype(np.float32) @ waves.astype(np.float32)
+    phases += random.uniform(0, 2 * np.pi, LANES).astype(np.float32)
+    targets = np.sin(phases, out=phases) + random.uniform(-0.5, 0.5, LANES).astype(np.float32)
+    loads, owned = np.zeros(targets.shape, complex), fine.halo.owned
+    np.multiply(fine.domain.weights[:owned], targets[:owned], out=loads.real[:owned])
+    return loads
 
 
 def compress(space: MomentSpace, system: System, samples: list[Complexes]) -> CompressedBasis:
@@ -54,7 +57,8 @@ def compress(space: MomentSpace, system: System, samples: list[Complexes]) -> Co
     weighted *= np.where(sizes > 0, sizes, np.inf) ** -0.5
 
     rank = _RANK[hierarchy.dimension] * (2 if space.coordinates.degree else 1)
-    profiles, amplitudes = np.zeros((fine.halo.size, rank), np.float32), []
+    profiles = np.zeros((fine.halo.size, rank), np.float32)
+    amplitudes: list[Reals] = [profiles[:0]]
     batches = runs(np.arange(len(hierarchy.nodes)), hierarchy.lattice.size * weighted.shape[1])
     with collective(fine.comm):
         for cells in shown(fine.comm, batches, "compressing"):
@@ -65,7 +69,9 @@ def compress(space: MomentSpace, system: System, samples: list[Complexes]) -> Co
             amplitudes += _tested(space, cells, vectors * roots[nodes, None])
         stiffness = space.galerkin.of(fine.stiffness)
     functions, constant = space.basis.details.functions, space.coordinates.constant
-    return CompressedBasis(hierarchy, profiles, functions, amplitudes, stiffness, constant)
+    return CompressedBasis(
+        hierarchy, profiles, functions, np.vstack(amplitudes, dtype=np.float32), stiffness, constant
+    )
 
 
 def _leading_vectors(samples: Reals, counted: np.ndarray, rank: int) -> Reals:
@@ -81,11 +87,11 @@ def _leading_vectors(samples: Reals, counted: np.ndarray, rank: int) -> Reals:
 
 
 def _tested(space: MomentSpace, cells: Indices, loads: Reals) -> list[Reals]:
-    """Return some cells' `(cells, nodes, n)` loads on each function there, as `(n, functions)`."""
+    """Return some cells' `(cells, nodes, n)` loads on each function there, as `(functions, n)`."""
     coordinates, details = space.coordinates, space.basis.details
     owned, results = space.fine.hierarchy.coarse.owned, []
     for cell, load in zip(cells.tolist(), coordinates.from_nodes_of(cells, loads), strict=True):
         own = details.functions[cell].searchsorted(coordinates.of_cell[owned[cell]])
-        results.append(load[len(own) :].T @ details.of(cell))
-        results[-1][:, own] += load[: len(own)].T
+        results.append(details.of(cell).T @ load[len(own) :])
+        results[-1][own] += load[: len(own)]
     return results
