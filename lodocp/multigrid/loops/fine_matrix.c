@@ -1,6 +1,9 @@
 /* The passes over the true fine matrices, in double precision: loads, residuals and norms. */
 #include "lanes.h"
 
+/* How many nodes ahead of its row a pass loads the vector that it multiplies. */
+enum { AHEAD = 320 };
+
 /* As fine_matrix.py lays it out. The system's entry is [[a, t o], [-t c, a]]. */
 typedef struct {
     int64_t rows;
@@ -31,6 +34,15 @@ typedef struct { Double stiffness, norm; } Products;
 DEFINE_ADDITION(add_of_iterate, Double, x[j].part[i])
 DEFINE_ADDITION(add_of_step, Single, widened(x + j, i))
 
+/* Start loading the entries of a later row. */
+INLINE void read_entries_ahead(const Matrix *m, const double *first, const double *second, int64_t row) {
+    for (int64_t e = m->starts[row]; e < m->starts[row + 1]; e += 8) {
+        READ_AHEAD(m->columns + e, 1024);
+        READ_AHEAD(first + e, 2048);
+        if (second) READ_AHEAD(second + e, 2048);
+    }
+}
+
 /* Return (c p, o y) for one row. */
 INLINE Double couplings(const Matrix *m, int64_t row, const Double *w) {
     Double sums = {0};
@@ -52,6 +64,8 @@ void form_load(const Matrix *given, const double *o, const Real *targets, const 
                int64_t count, double *load) {
     Matrix m = *given;
     for (int64_t row = 0; row < m.rows; row++) {
+        READ_AHEAD(targets + row, AHEAD * sizeof(*targets));
+        read_entries_ahead(&m, o, NULL, row);
         Real sums = {0};
         for (int64_t e = m.starts[row]; e < m.starts[row + 1]; e++)
             EACH(i, REAL) sums.part[i] += o[e] * targets[m.columns[e]].part[i];
@@ -72,7 +86,11 @@ INLINE void residual_rows(const Matrix *m, const Double *load, const Double *w, 
     Doubles shifts = DOUBLE_PAIRS(m->shift, -m->shift);
     for (int64_t row = 0; row < m->rows; row++) {
         Double rest = load[row];
+        READ_AHEAD(load + row, 2048);
+        READ_AHEAD(out + row, 1024);
         if (!is_zero) {
+            READ_AHEAD(w + row, AHEAD * sizeof(*w));
+            read_entries_ahead(m, m->a, m->state_norm, row);
             Products images = {0};
             for (int64_t e = m->starts[row]; e < m->starts[row + 1]; e++)
                 add_of_iterate(&images, m, e, 1, w, is_one_mass);
@@ -112,6 +130,8 @@ INLINE void measure_rows(const Matrix *m, int64_t count, Single *const *steps, P
                          int is_one_mass) {
     const Single *last = steps[count - 1];
     for (int64_t row = 0; row < m->rows; row++) {
+        READ_AHEAD(last + row, AHEAD * sizeof(*last));
+        read_entries_ahead(m, m->a, m->state_norm, row);
         Products images = {0};
         for (int64_t e = m->starts[row]; e < m->starts[row + 1]; e++)
             add_of_step(&images, m, e, 1, last, is_one_mass);
@@ -128,6 +148,8 @@ INLINE void measure_rows(const Matrix *m, int64_t count, Single *const *steps, P
 INLINE Products squares(const Matrix *m, const Single *x) {
     Products sums = {0};
     for (int64_t row = 0; row < m->rows; row++) {
+        READ_AHEAD(x + row, AHEAD * sizeof(*x));
+        read_entries_ahead(m, m->a, m->state_norm, row);
         Products half = {0};
         int64_t end = m->starts[row + 1], e = m->diagonal[row];
         while (m->columns[end - 1] >= m->rows) add_of_step(&half, m, --end, 0.5, x, 1);

@@ -6,6 +6,9 @@
 #pragma once
 #include <stddef.h>
 #include <stdint.h>
+#ifdef __AVX__
+#include <immintrin.h>
+#endif
 
 #define INLINE static inline __attribute__((always_inline))
 #define VECTOR(type, count) \
@@ -19,7 +22,6 @@ typedef double Reals;
 #define DOUBLE_PAIRS(u, v) ((Doubles){u, v})
 #define SWAPPED_FLOATS(x) ((Floats){x[1], x[0]})
 #define SWAPPED_DOUBLES(x) ((Doubles){x[1], x[0]})
-#define WIDENED(x) ((Doubles){(x)[0], (x)[1]})
 #else
 enum { FLOATS = 8, DOUBLES = 4, REALS = 4 };
 typedef VECTOR(double, REALS) Reals;
@@ -27,7 +29,6 @@ typedef VECTOR(double, REALS) Reals;
 #define DOUBLE_PAIRS(u, v) ((Doubles){u, v, u, v})
 #define SWAPPED_FLOATS(x) ((Floats){x[1], x[0], x[3], x[2], x[5], x[4], x[7], x[6]})
 #define SWAPPED_DOUBLES(x) ((Doubles){x[1], x[0], x[3], x[2]})
-#define WIDENED(x) ((Doubles){(x)[0], (x)[1], (x)[2], (x)[3]})
 #endif
 
 /* The registers that a node takes: of pairs in single and in double precision, and of reals. */
@@ -41,10 +42,33 @@ typedef struct { Floats part[SINGLE]; } Single;
 typedef struct { Doubles part[DOUBLE]; } Double;
 typedef struct { Reals part[REAL]; } Real;
 
+typedef VECTOR(double, 4) Quad;
+
+/* Four floats as doubles. Left to itself, GCC converts them one by one. */
+INLINE Quad four_widened(const float *x) {
+#ifdef __AVX__
+    return _mm256_cvtps_pd(_mm_loadu_ps(x));
+#else
+    return (Quad){x[0], x[1], x[2], x[3]};
+#endif
+}
+
 /* Part i of a node in single precision, as part i of one in double. */
 INLINE Doubles widened(const Single *node, int i) {
-    return WIDENED((const float *)node + i * DOUBLES);
+#if LANES > 1
+    return four_widened((const float *)node + i * DOUBLES);
+#elif defined(__AVX__)
+    return _mm_cvtps_pd(_mm_castsi128_ps(_mm_loadl_epi64((const __m128i *)node)));
+#else
+    return __builtin_convertvector(node->part[0], Doubles);
+#endif
 }
+
+/* Start loading what lies some bytes beyond the item at a pointer. A pass reads more streams than the
+ * processor follows by itself. */
+#define READ_AHEAD(pointer, bytes)                           \
+    EACH(line, (int)(sizeof(*(pointer)) + 63) / 64)          \
+        __builtin_prefetch((const char *)(pointer) + (bytes) + 64 * line)
 
 /* At small gamma a solution decays to nothing, and sums of subnormal numbers are a hundred times
  * slower. A function that starts with FLUSH_SUBNORMALS takes them for zero until it returns. */

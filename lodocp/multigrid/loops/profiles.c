@@ -13,20 +13,15 @@ typedef struct {
     float *values;
 } Factor;
 
-typedef VECTOR(double, 4) Quad;
-
-INLINE Quad four_values(const Factor *f, int64_t e, int64_t k) {
-    const float *values = f->values + e * f->rank + k;
-    return (Quad){values[0], values[1], values[2], values[3]};
-}
-
 /* Add each entry's values, times its row of x, to the rows of its cell. */
 void to_cells(const Factor *given, const Double *x, Double *cells) {
     Factor f = *given;
     for (int64_t e = 0; e < f.entries; e++) {
+        READ_AHEAD(f.values + e * f.rank, 1024);
+        if (!f.rows) READ_AHEAD(x + e, 2048);
         Double source = x[f.rows ? f.rows[e] : e], *own = cells + f.rank * f.cells[e];
         for (int64_t k = 0; k < f.rank; k += 4) {
-            Quad values = four_values(&f, e, k);
+            Quad values = four_widened(f.values + e * f.rank + k);
             EACH(j, 4) EACH(i, DOUBLE) own[k + j].part[i] += values[j] * source.part[i];
         }
     }
@@ -36,12 +31,13 @@ void to_cells(const Factor *given, const Double *x, Double *cells) {
 void from_cells(const Factor *given, const Double *cells, Double *x) {
     Factor f = *given;
     for (int64_t e = 0; e < f.entries; e++) {
+        READ_AHEAD(f.values + e * f.rank, 1024);
         const Double *own = cells + f.rank * f.cells[e];
         Double *image = x + (f.rows ? f.rows[e] : e);
         Double sums[2] = {0}; /* Two, so that one need not wait for the other. */
         if (f.rows) sums[0] = *image;
         for (int64_t k = 0; k < f.rank; k += 4) {
-            Quad values = four_values(&f, e, k);
+            Quad values = four_widened(f.values + e * f.rank + k);
             EACH(j, 4) EACH(i, DOUBLE) sums[j % 2].part[i] += values[j] * own[k + j].part[i];
         }
         EACH(i, DOUBLE) image->part[i] = sums[0].part[i] + sums[1].part[i];
