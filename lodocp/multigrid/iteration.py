@@ -92,7 +92,7 @@ class MultigridIteration(Iteration):
 
     def optima(self, system: System, targets: Reals, tolerance: Tolerance) -> Iterates:
         """Solve for `(rows, columns)` targets, forming their loads a group at a time."""
-        if self.fine.sensors or self._is_factored(system):
+        if self._is_factored(system):
             return super().optima(system, targets, tolerance)
 
         def form_loads(columns: slice, work: Workspace) -> None:
@@ -187,14 +187,14 @@ class MultigridIteration(Iteration):
 
     def _final_errors(self, run: Run, tolerance: Tolerance) -> Reals:
         """Bound a stalled run's errors by one more step, in which a negligible field is met."""
-        size, before = self.fine.halo.size, run.w.copy()
+        size, before, bounds = self.fine.halo.size, run.w.copy(), run.bounds
         run.step(np.ones(len(run.steps), dtype=bool))
         w, step = run.w[:size], Products((run.w - before)[:size])
         changes = tolerance.final_errors(tolerance.changes(w, step), tolerance.sizes(Products(w)))
         strict = tolerance.errors(tolerance.changes(w, step), tolerance.sizes(Products(w)))
         # A stalled run barely moves, so its own bound stands, unless a negligible field sets it.
         share = np.where(strict > 0, changes / np.maximum(strict, np.finfo(float).tiny), 1)
-        return np.nan_to_num(np.maximum(share * run.bounds, changes), nan=np.inf)
+        return np.nan_to_num(np.maximum(share * bounds, changes), nan=np.inf)
 
     def _is_rounding(self, system: System, load: Complexes, w: Complexes) -> bool:
         """Return whether the residuals are as small as any method could make them."""
@@ -208,13 +208,14 @@ class MultigridIteration(Iteration):
         )
 
     def _is_factored(self, system: System) -> bool:
-        """Return whether a factorization has taken over for systems of this kind."""
-        fine = self.fine
-        is_known = _kind(system) in self._factored_kinds
-        if not is_known and system.shift and fine.sensors and fine.control_boundary is not None:
-            if is_known := factors_fit(fine):
-                self._give_up(system, "diverges for sensors with the control on a wall")
-        return is_known
+        """Return whether a factorization has taken over for systems of this kind.
+
+        It always does for an optimality system with sensors. With a wall's control the cycle
+        diverges there, and at high contrast it can settle with errors of 50% that no step shows.
+        """
+        if system.shift and self.fine.sensors and _kind(system) not in self._factored_kinds:
+            self._give_up(system, "cannot be trusted with these sensors")
+        return _kind(system) in self._factored_kinds
 
     def _give_up(self, system: System, reason: str) -> None:
         self._factored_kinds.add(_kind(system))

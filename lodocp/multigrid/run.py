@@ -127,7 +127,7 @@ class Run:
     def step(self, going: Mask) -> None:
         """Take one step in the lanes of a mask."""
         matrix, cycle = self._prepared.matrix, self._prepared.cycle
-        if len(self._history) == _MEMORY:
+        if is_restart := len(self._history) == _MEMORY:
             self._history, self._acceleration = [], Acceleration(len(going))
 
         # Form the residual in double precision, and apply the cycle to it in single.
@@ -149,8 +149,9 @@ class Run:
         self._remainders = np.maximum(self._remainders, move.remainder)
         remainders = np.maximum(self._remainders, rates / (1 - rates))
         remainders = np.where(self.steps == 0, self._first_remainder, remainders)
-        self.moves = np.where(going, moves, self.moves)
-        self.bounds = np.where(going, remainders * moves, self.bounds)
+        if not is_restart:  # A bare step is short just where the acceleration was needed.
+            self.moves = np.where(going, moves, self.moves)
+            self.bounds = np.where(going, remainders * moves, self.bounds)
         self.steps += going & (moves > 0)
 
     def _form_residual(self, out: Complexes) -> Reals:

@@ -10,12 +10,13 @@ import numpy as np
 from lodocp.arrays import Complexes, Reals
 from lodocp.linalg.petsc_options import temporary_options
 from lodocp.parallel import numerical_work
+from lodocp.problem.fine_space import factors_fit
 from lodocp.problem.iteration import Iterates, Iteration, Tolerance
 from lodocp.problem.responses import Responses
 from lodocp.problem.space import InSpace, Space
 from lodocp.problem.system import System
 
-# Up to this many sensors, keeping a response for each pays.
+# Up to this many sensors, keeping a response for each is quicker than factoring the fine system.
 _FEW_SENSORS = 200
 
 
@@ -27,6 +28,9 @@ class Model:
         make_space: Returns the space of the plain Galerkin solutions, when one is first needed.
             None if the iteration serves every solve.
         petsc_options: The user's, without their prefix.
+
+    Attributes:
+        has_few_sensors: Whether the adjoints are kept as the responses to the sensors.
     """
 
     def __init__(
@@ -41,6 +45,10 @@ class Model:
             petsc_options or {},
         )
         self._make_space, self._is_closed = make_space, False
+        sensors = self.fine.sensors
+        self.has_few_sensors = sensors is not None and (
+            len(sensors) <= _FEW_SENSORS or not factors_fit(self.fine)
+        )
 
     @property
     def has_space(self) -> bool:
@@ -52,11 +60,6 @@ class Model:
         """Where those lie. Reading this may build a whole multiscale space."""
         assert self._make_space is not None
         return self._make_space()
-
-    @property
-    def has_few_sensors(self) -> bool:
-        """Whether the adjoints are kept as the responses to the sensors."""
-        return self.fine.sensors is not None and len(self.fine.sensors) <= _FEW_SENSORS
 
     @property
     def is_low_rank(self) -> bool:
