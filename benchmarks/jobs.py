@@ -2,38 +2,37 @@
 
 import json
 import signal
+import subprocess
 import sys
-import time
+import tempfile
 import warnings
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
-from unittest import mock
 
-from problems import COMM, Case, make_case, median, peak_memory, resident, seconds  # isort: skip
+from problems import COMM, Case, make_case, median, peak_memory, seconds  # isort: skip
 
 import numpy as np
 import peers
+from scipy.linalg import blas
 
 import lodocp
-from lodocp.memory import require_memory
-from lodocp.multiscale import footprint
 from lodocp.problem.control import data_of
 
 Figures = dict[str, Any]
-BATCH, COARSE_TARGETS = 64, 10_000
+COARSE_TARGETS = 10_000
+SOLVERS: dict[str, Callable[[lodocp.ControlProblem], Any]] = {
+    "multiscale": lodocp.MultiscaleSolver,
+    "multigrid": lambda problem: lodocp.FineSolver(problem, rtol=0.01),
+    "direct": lambda problem: lodocp.FineSolver(problem, "direct"),
+}
 
 
 def online(solve: Any, targets: np.ndarray) -> Figures:
     """Time one target and, per target, all of them: fine values in, state and control out."""
     first = seconds(lambda: solve(targets[:1]))
     figures = {"first": first, "one": median(lambda: solve(targets[:1]), 2)}
-    if len(targets) > 1:
-        figures["batch"] = median(lambda: solve(targets), 5) / len(targets)
-    return figures
-
-
-def nodes(problem: lodocp.ControlProblem) -> np.ndarray:
-    """Return the fine nodes `(n, 3)`."""
-    return problem.function_space.tabulate_dof_coordinates()
+    return figures | {"batch": median(lambda: solve(targets), 8) / len(targets)}
 
 
 def worst(solution: lodocp.Solution, reference: lodocp.Solution) -> float:
@@ -42,20 +41,7 @@ def worst(solution: lodocp.Solution, reference: lodocp.Solution) -> float:
     return max(error.energy, error.state, error.control)
 
 
-def solving_with(solver: Any) -> Any:
-    """Return the function that `online` times, for one of lodocp's solvers."""
-
-    def solve(targets: np.ndarray) -> object:
-        if len(targets) == 1:
-            solution = solver.solve(targets[0])
-            return solution.state, solution.control
-        solutions = solver.solve_many(targets)
-        return solutions.states, solutions.controls
-
-    return solve
-
-
-def peer(case: Case, kind: str, count: int = 1, limit: int = 0) -> Figures:
+def peer(case: Case, kind: str, count: int, limit: int = 0) -> Figures:
     """Measure a direct solver. The process ends if one factorization outlasts `limit` seconds."""
     system = peers.FineSystem(case)
     solver = getattr(peers, kind)(system)
@@ -68,115 +54,91 @@ def peer(case: Case, kind: str, count: int = 1, limit: int = 0) -> Figures:
     return figures | online(solver.solve, case.targets(system.points, count))
 
 
-class Built:
-    """Builds a solver again and again, keeping only the last."""
-
-    def __init__(
-        self, kind: Any, problem: lodocp.ControlProblem, budget: float, **options: Any
-    ) -> None:
-        self.solver: Any = None
-
-        def build() -> None:
-            if self.solver is not None:
-                self.solver.close()
-            self.solver = kind(problem, **options)
-
-        before, estimates = resident(), [0.0]
-
-        def note(comm: Any, needed: float, *words: str) -> None:
-            estimates.append(resident() + needed / 1e9 - before)
-            require_memory(comm, needed, *words)
-
-        with mock.patch.object(footprint, "require_memory", note):
-            first = seconds(build)
-        self.figures = {"estimated": max(estimates), "taken": peak_memory() - before}
-        self.solver.solve(1.0)
-        self.figures |= {"memory": peak_memory(), "offline": median(build, budget, [first])}
+def boomeramg(case: Case, python: str, errors: list[str]) -> Figures:
+    """Measure the multigrid peer, by an interpreter whose PETSc has hypre."""
+    system = peers.FineSystem(case)
+    with tempfile.TemporaryDirectory() as folder:
+        system.save(Path(folder), case.targets(system.points, 1)[0])
+        del system
+        command = [python, str(Path(__file__).with_name("boomeramg.py")), folder, *errors]
+        figures = json.loads(subprocess.check_output(command).splitlines()[-1])
+    return figures | {"control_norm": figures.pop("adjoint_norm") * case.gamma**-0.75}
 
 
-def fine(case: Case, count: int) -> Figures:
-    """Measure FineSolver; its offline time includes assembly."""
-    problem = case.problem()
-    built = Built(lodocp.FineSolver, problem, 5)
-    return built.figures | online(solving_with(built.solver), case.targets(nodes(problem), count))
+def quadratic_form(case: Case) -> Figures:
+    """Measure the costs of the coarse targets, given the form that a peer keeps."""
+    vertices, random = int(np.prod(np.add(case.coarse, 1))), np.random.RandomState(0)
+    form, targets = random.rand(vertices, vertices).T, random.rand(vertices, COARSE_TARGETS).T
+    time = seconds(lambda: np.einsum("ij,ij->i", blas.dtrmm(1.0, form, targets, side=1), targets))
+    return {"vertices": vertices, "products": time}
 
 
-def multiscale(case: Case, count: int = 1) -> Figures:
-    """Measure MultiscaleSolver with default options, and its errors."""
-    problem = case.problem()
-    built = Built(lodocp.MultiscaleSolver, problem, 8)
-    solver, figures, targets = built.solver, built.figures, case.targets(nodes(problem), count)
-    if COMM.size > 1:
+def ours(case: Case, kind: str, count: int, coarse: bool = False) -> Figures:
+    """Measure one of lodocp's solvers, and its errors. The offline time includes assembly."""
+    problem, solvers = case.problem(), []
+
+    def build() -> None:
+        if solvers:
+            solvers.pop().close()
+        solvers.append(SOLVERS[kind](problem))
+
+    def solve(targets: np.ndarray) -> object:
+        if len(targets) == 1:
+            solution = solvers[0].solve(targets[0])
+            return solution.state, solution.control
+        solutions = solvers[0].solve_many(targets)
+        return solutions.states, solutions.controls
+
+    nodes = problem.function_space.tabulate_dof_coordinates()
+    targets, first = case.targets(nodes, 1), seconds(build)
+    figures = {"first_answer": first + seconds(lambda: solve(targets))}
+    figures |= {"first_memory": peak_memory(), "offline": median(build, 8, [first])}
+    targets, solver = case.targets(nodes, count), solvers[0]
+    figures |= online(solve, targets) | {"memory": peak_memory()}
+    if COMM.size > 1 or kind == "direct":
         return figures
-    figures |= online(solving_with(solver), targets)
 
-    # The reference is the solution to 1e-9, and run.py compares its control with the peers'.
-    target, fine = targets[0], data_of(problem)
-    solution, reference = solver.solve(target), solver.solve(target, rtol=1e-9)
-    figures |= {"error": worst(solution, reference), "iterations": solution.iterations}
-    figures["control_norm"] = fine.mass.squares(reference.control.x.array[:, None])[0] ** 0.5
-    figures["tight"] = median(lambda: solver.solve(target, rtol=1e-6), 3)
-    figures["tight_error"] = worst(solver.solve(target, rtol=1e-6), reference)
-    if count > 1:
-        many = COARSE_TARGETS * count // BATCH
-        coarse = case.targets(problem.coarse_function_space.tabulate_dof_coordinates(), many)
-        figures["coarse"] = seconds(lambda: solver.solve_many(coarse, "coarse").costs) / many
+    # The reference is the solution to 1e-8, and run.py compares its control with the peers'.
+    targets = targets[:4]
+    references = [solver.solve(target, rtol=1e-8) for target in targets]
+    batch, control = solver.solve_many(targets), references[0].control.x.array[:, None]
+    figures["error"] = max(map(worst, batch, references))
+    figures["steps"] = max(solution.iterations for solution in batch)
+    figures["control_norm"] = data_of(problem).mass.squares(control)[0] ** 0.5
+    figures["tight"] = median(lambda: solver.solve(targets[0], rtol=1e-6).state, 2)
+    figures["tight_steps"] = solver.solve(targets[0], rtol=1e-6).iterations
+    if coarse:
+        vertices = problem.coarse_function_space.tabulate_dof_coordinates()
+        targets = case.targets(vertices, COARSE_TARGETS)
+        figures["coarse"] = seconds(lambda: solver.solve_many(targets, "coarse").costs)
     return figures
 
 
-def large(case: Case) -> Figures:
-    """Measure one build and one solve, or report that the build is refused."""
-    problem = case.problem()
-    started = time.perf_counter()
-    try:
-        solver = lodocp.MultiscaleSolver(problem)
-    except MemoryError as error:
-        return {"refused": str(error), "after": time.perf_counter() - started}
-    figures = {"offline": time.perf_counter() - started}
-    target = case.targets(nodes(problem), 1)[0]
-    figures["one"] = seconds(lambda: solver.solve(target).state)
-    figures["error"] = worst(solver.solve(target), solver.solve(target, rtol=1e-6))
-    return figures | {"memory": COMM.size * peak_memory()}
-
-
-def multigrid(case: Case, errors: dict[str, float]) -> Figures:
-    """Measure the Krylov method, stopped at the first step that is within each of some errors."""
-    system = peers.FineSystem(case)
-    solver, target = peers.Multigrid(system), case.targets(system.points, 1)
-    figures = {"setup": seconds(solver.factor)}
-    for name, error in errors.items():
-        solver.stop_at(target[0], error)
-        figures |= {f"{name}_steps": solver.steps, name: median(lambda: solver.solve(target), 2)}
-    return figures | {"residual": solver.residual}
-
-
 def constrained(case: Case) -> Figures:
-    """Measure the decoupled space: its build, a bounded solve, and a sweep in gamma."""
-    problem, gammas = case.problem(), np.geomspace(1e-4, 1, 30)
-    built = Built(lodocp.MultiscaleSolver, problem, 5, coupled=False)
-    figures, solutions = {"offline": built.figures["offline"]}, {}
-    for name, solver in (("multiscale", built.solver), ("fine", lodocp.FineSolver(problem))):
+    """Measure a bounded solve and a sweep in gamma, by default and by factoring."""
+    problem, figures, solutions = case.problem(), {}, {}
+    for kind in ("multiscale", "direct"):
+        figures[f"{kind}_offline"] = median(lambda kind=kind: SOLVERS[kind](problem).close(), 5)
+        solver = SOLVERS[kind](problem)
 
-        def bounded(name: str = name, solver: Any = solver) -> None:
-            solutions[name] = solver.solve(1.0, gamma=1e-4, bounds=(0.0, 40.0))
+        def bounded(kind: str = kind, solver: Any = solver) -> None:
+            solutions[kind] = solver.solve(1.0, gamma=1e-4, bounds=(0.0, 40.0))
 
         def sweep(solver: Any = solver) -> None:
-            for gamma in gammas:
+            for gamma in np.geomspace(1e-4, 1, 30):
                 solution = solver.solve(1.0, gamma=gamma)
                 _ = solution.state, solution.control
 
-        figures |= {f"{name}_bounded": median(bounded, 5), f"{name}_sweep": median(sweep, 3)}
-        figures[f"{name}_newton_steps"] = solutions[name].iterations
-    figures["active_share"] = float((solutions["fine"].active_set == 1).mean())
-    if not figures["active_share"]:
+        figures |= {f"{kind}_bounded": median(bounded, 5), f"{kind}_sweep": median(sweep, 3)}
+    if not (solutions["direct"].active_set == 1).any():
         raise SystemExit("The bound is nowhere active, so Newton's method was not measured.")
-    return figures | {"error": worst(solutions["multiscale"], solutions["fine"])}
+    return figures | {"error": worst(solutions["multiscale"], solutions["direct"])}
 
 
 if __name__ == "__main__":
-    job, name, settings, spe10, quick = json.loads(sys.argv[1])
+    job, name, settings, data, quick = json.loads(sys.argv[1])
     warnings.simplefilter("ignore", lodocp.AccuracyWarning)
-    case, measure = make_case(name, spe10), globals()[job]
+    case, measure = make_case(name, data), globals()[job]
     result = measure(case.shrunk(), **settings)
     result = result if quick else measure(case, **settings)
     if COMM.rank == 0:

@@ -1,4 +1,4 @@
-"""What one would use instead of lodocp, written on DOLFINx, PETSc, SciPy and MKL. One rank."""
+"""The direct solvers that one would use instead, on DOLFINx, PETSc, SciPy and MKL. One rank."""
 
 import ctypes
 import sys
@@ -40,12 +40,19 @@ class FineSystem:
             len(x),
             case.gamma**0.5,
         )
-        self.free = np.flatnonzero((abs(x - 0.5) < 0.5 - 1e-9).all(axis=1))
+        order = np.lexsort(x.round(9).T[::-1])  # Line by line, as the sweeps of multigrid like it.
+        self.free = order[(abs(x[order] - 0.5) < 0.5 - 1e-9).all(axis=1)]
         stiffness, self.load = (
             dolfinx.fem.assemble_matrix(dolfinx.fem.form(form)).to_scipy()[self.free]
             for form in (ufl.dot(flux, ufl.grad(v)) * dx, u * v * dx)
         )
         self.stiffness, self.mass = stiffness[:, self.free], self.load[:, self.free]
+
+    def save(self, path: Path, target: np.ndarray) -> None:
+        """Write A, M / s and the load of a target into a folder, for boomeramg.py."""
+        scipy.sparse.save_npz(path / "stiffness.npz", self.stiffness, compressed=False)
+        scipy.sparse.save_npz(path / "mass.npz", self.mass / self.scale, compressed=False)
+        np.save(path / "load.npy", self.load @ target)
 
     def complex_form(self) -> scipy.sparse.csr_array:
         """Return A - i M / s, for the unknown p + i s y."""
@@ -116,19 +123,20 @@ class MumpsLU(Mumps):
 
 
 class Pardiso:
-    """MKL's PARDISO: LDL^T of the complex symmetric form."""
+    """MKL's PARDISO: LDL^T of the complex symmetric form, or of a positive definite matrix."""
 
-    def __init__(self, system: FineSystem) -> None:
+    def __init__(self, system: FineSystem, matrix: Any = None) -> None:
         self._system, self._library = system, ctypes.CDLL(str(mkl_library()))
-        self._matrix = scipy.sparse.triu(system.complex_form(), format="csr")
+        self._kind = 6 if matrix is None else 2
+        self._matrix = scipy.sparse.triu(system.complex_form() if matrix is None else matrix).tocsr()
         self._matrix.sort_indices()
         self._handle, self._settings = np.zeros(64, np.int64), np.zeros(64, np.int32)
-        self._library.pardisoinit(*_pointers(self._handle, np.int32([6]), self._settings))
+        self._library.pardisoinit(*_pointers(self._handle, np.int32([self._kind]), self._settings))
         self._settings[[7, 34]] = 0, 1  # No iterative refinement, and indices from 0.
 
     def _call(self, phase: int, b: np.ndarray) -> np.ndarray:
         matrix, x, error = self._matrix, np.empty_like(b), np.int32([0])
-        first = np.int32([[1], [1], [6], [phase], [matrix.shape[0]]])
+        first = np.int32([[1], [1], [self._kind], [phase], [matrix.shape[0]]])
         arrays = (
             matrix.data,
             matrix.indptr.astype(np.int32, copy=False),
@@ -143,11 +151,15 @@ class Pardiso:
     def factor(self) -> None:
         """Analyse and factor."""
         for phase in (-1, 12) if self._handle.any() else (12,):
-            self._call(phase, np.zeros((1, self._matrix.shape[0]), complex))
+            self._call(phase, np.zeros((1, self._matrix.shape[0]), self._matrix.dtype))
+
+    def inverse(self, loads: np.ndarray) -> np.ndarray:
+        """Return the solutions for `(loads, interior nodes)`."""
+        return self._call(33, np.ascontiguousarray(loads))
 
     def solve(self, targets: np.ndarray) -> np.ndarray:
         """Return the fields for `(targets, nodes)` values."""
-        w = self._call(33, self._system.loads(targets))
+        w = self.inverse(self._system.loads(targets))
         return self._system.fields(w.real, w.imag)
 
 
@@ -177,76 +189,3 @@ class SuperLU:
         """Return the fields for `(targets, nodes)` values."""
         w = self._factors.solve(self._system.loads(targets).T).T
         return self._system.fields(w.real, w.imag)
-
-
-class Multigrid:
-    """PETSc's GMRES on the real KKT system, preconditioned by GAMG cycles for A + M / s.
-
-    With exact solves in place of the two cycles, its eigenvalues lie in [1/2, 1] for any gamma.
-    """
-
-    def __init__(self, system: FineSystem) -> None:
-        self._system, self._mass = system, system.mass / system.scale
-        self._block, self._cycle = petsc_matrix(system.stiffness + self._mass), PETSc.PC()
-        self._part, self._image = self._block.createVecs()
-        self._ksp = PETSc.KSP().create()
-        self._ksp.setOperators(matrix := system.kkt())
-        self._ksp.setType("fgmres")
-        self._ksp.setGMRESRestart(60)
-        self._ksp.getPC().setType("python")
-        self._ksp.getPC().setPythonContext(self)
-        self._x, self._b = matrix.createVecs()
-        self.steps, self.residual = 0, 1.0
-
-    def factor(self) -> None:
-        """Set up the hierarchy."""
-        self._cycle.destroy()
-        self._cycle.create()
-        self._cycle.setOperators(self._block)
-        self._cycle.setType("gamg")
-        self._cycle.setUp()
-
-    def _inverse(self, load: np.ndarray) -> np.ndarray:
-        self._part.array[:] = load
-        self._cycle.apply(self._part, self._image)
-        return self._image.array_r.copy()
-
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Solve A p + M q = f and M p - (A + 2 M) q = g, where M stands for M / s."""
-        f, g = x.array_r[::2], x.array_r[1::2]
-        difference = self._inverse(f + g)
-        state = self._inverse(self._mass @ difference - g)
-        y.array[::2], y.array[1::2] = difference + state, state
-
-    def _iterate(self, target: np.ndarray, steps: int, rtol: float = 0.0) -> np.ndarray:
-        self._b.array[::2] = self._system.load @ target
-        self._ksp.setTolerances(rtol=rtol, atol=0, max_it=steps)
-        self._ksp.solve(self._b, self._x)
-        return self._x.array.reshape(-1, 2).copy()
-
-    def solve(self, targets: np.ndarray) -> np.ndarray:
-        """Return the fields for `(targets, nodes)` values, after `steps` steps."""
-        x = np.array([self._iterate(target, self.steps) for target in targets])
-        return self._system.fields(x[:, :, 0], x[:, :, 1])
-
-    def stop_at(self, target: np.ndarray, error: float) -> None:
-        """Set `steps` to the first at which all three true errors are at most this.
-
-        They are taken from a longer run, whose relative residual is left in `residual`.
-        """
-        exact, errors = self._iterate(target, 200, 1e-9), []
-        self.residual = self._ksp.getResidualNorm() / self._b.norm()
-
-        def norms(x: np.ndarray) -> np.ndarray:
-            fields = np.einsum("ij,ij->j", x, self._system.mass @ x)
-            return np.sqrt([np.vdot(x, self._system.stiffness @ x), *fields])
-
-        def test(ksp: PETSc.KSP, step: int, _: float) -> bool:
-            iterate = ksp.buildSolution().array_r.reshape(-1, 2) if step else 0
-            errors.append((norms(iterate - exact) / norms(exact)).max())
-            return errors[-1] <= error
-
-        self._ksp.setConvergenceTest(test)
-        self._iterate(target, 200)
-        self._ksp.setConvergenceTest(lambda *_: False)
-        self.steps = len(errors) - 1

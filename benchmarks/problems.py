@@ -4,7 +4,8 @@ import resource
 import statistics
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -52,21 +53,46 @@ class Case:
         values = getattr(self.coefficient, "values", None)
         corner = (..., *[slice(12)] * len(self.coarse))
         coefficient = self.coefficient if values is None else lodocp.Raster(values[corner])
-        return Case((4,) * len(self.coarse), 4, coefficient, self.gamma, self.size)
+        return replace(self, coarse=(4,) * len(self.coarse), refinement=4, coefficient=coefficient)
 
 
-def make_case(name: str, spe10: str | None) -> Case:
-    """Return a case by its letter."""
-    if name in "DF":
-        model = np.load(str(spe10))
-        if name == "D":
-            return Case((30, 110), 8, lodocp.Raster(model["kx"][84]), 1e-4, (1.2, 2.2))
-        field = lodocp.Raster(np.array([model[key] for key in ("kx", "kx", "kz")], float))
-        return Case((12, 44, 17), 5, field, 1e-6, (1.2, 2.2, 0.17))
-    if name == "C":
-        noise = np.random.RandomState(2021).uniform(size=(3, 24, 24, 24))
-        return Case((8, 8, 8), 6, lodocp.Raster(1 + 1349 * noise), 1e-9)
-    return Case((20, 20) if name == "A" else (64, 64), 16, lodocp.examples.oscillatory(0.08), 1e-4)
+def _oscillatory(cells: int, size: tuple[float, float] = (1.0, 1.0)) -> Case:
+    field = lodocp.examples.oscillatory(0.08)
+    return Case((cells // 16,) * 2, 16, lambda x: field(x / np.c_[[*size, 1]]), 1e-4, size)
+
+
+def _random(cells: int) -> Case:
+    noise = np.random.RandomState(2021).uniform(size=(3, *[cells // 2] * 3))
+    return Case((cells // 6,) * 3, 6, lodocp.Raster(1 + 1349 * noise), 1e-9)
+
+
+def _spe10(name: str, data: Path) -> Case:
+    model = np.load(data / "spe10" / "model2.npz")
+    if name == "spe10-layer":
+        return Case((30, 110), 8, lodocp.Raster(model["kx"][84]), 1e-4, (1.2, 2.2))
+    values = np.array([model[key] for key in ("kx", "kx", "kz")], float)
+    if name == "spe10-block":
+        block = lodocp.Raster(values[:, 40:80, 40:80, 10:50])
+        return Case((8, 8, 8), 5, block, 1e-6, (0.8, 0.4, 0.08))
+    return Case((12, 44, 17), 5, lodocp.Raster(values), 1e-6, (1.2, 2.2, 0.17))
+
+
+def _electrode(data: Path) -> Case:
+    phases = lodocp.read_field(data / "fields" / "imagerep_seg_stack.tiff").values
+    field = lodocp.Raster(np.select([phases == 0, phases == 127], [1, 1e2], 1e4))
+    return Case((20, 20, 20), 5, field, 1e-8)
+
+
+def make_case(name: str, data: str | None) -> Case:
+    """Return a case by its name; `data` is the folder of the public fields."""
+    kind, _, cells = name.partition("-")
+    if kind == "spe10":
+        return _spe10(name, Path(str(data)))
+    if kind == "electrode":
+        return _electrode(Path(str(data)))
+    if kind == "stretched":
+        return _oscillatory(int(cells), (1000.0, 1.0))
+    return {"oscillatory": _oscillatory, "random": _random}[kind](int(cells))
 
 
 def seconds(function: Callable[[], object]) -> float:

@@ -1,6 +1,6 @@
 """Measure lodocp against its peers in one run, on one thread each; print a table and JSON.
 
-    ./run python benchmarks/run.py [--spe10 model2.npz] [GROUP...]
+    ./run python benchmarks/run.py [--data DIR] [--hypre PYTHON] [GROUP...]
 
 docs/performance.md describes the cases and the method.
 """
@@ -22,20 +22,31 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that is to be named)
 import threadpoolctl
 
 Row = tuple[str, float, str, float | None, str]
-GROUPS = ("A", "B", "C", "D", "F", "constrained")
+Figures = dict[str, Any]
+# The targets for the speed-up in a batch and for one target, and for the build over a factorization.
+SMALL = {
+    "oscillatory-320": (3, 2.5, 2),
+    "oscillatory-1024": (4, 3, 1.2),
+    "spe10-layer": (2.5, 1.5, 4),
+    "random-48": (2, 1.5, 0.7),
+}
+# The cases that no direct solver fits, with the target for the speed-up in a batch.
+LARGE = {"spe10": 8, "electrode-100": 4}
+GROUPS = (*SMALL, *LARGE, "growth", "constrained")
+NEED_DATA = {"spe10-layer", *LARGE}
 DIRECT = ("Pardiso", "MumpsLU", "Mumps", "SuperLU")
 HAS_MKL = any(Path(sys.prefix, "lib").glob("libmkl_rt.so*"))
-BATCH, COARSE_TARGETS = 64, 10_000
+COARSE_TARGETS = 10_000
 
 
 class Jobs:
     """Runs each job once, and keeps all figures."""
 
-    def __init__(self, spe10: str | None, quick: bool) -> None:
-        self._common = [spe10, quick]
-        self.figures: dict[str, dict[str, Any]] = {}
+    def __init__(self, data: str | None, hypre: str | None, quick: bool) -> None:
+        self._common, self._hypre = [data, quick], hypre
+        self.figures: dict[str, Figures] = {}
 
-    def job(self, job: str, case: str, ranks: int = 1, **settings: Any) -> dict[str, Any]:
+    def job(self, job: str, case: str, ranks: int = 1, **settings: Any) -> Figures:
         """Return a job's figures; none if it ran into its time limit."""
         key = " ".join([case, settings.get("kind", job), *[f"on {ranks} ranks"] * (ranks > 1)])
         if key not in self.figures:
@@ -54,23 +65,28 @@ class Jobs:
             print(key, json.dumps(self.figures[key]), file=sys.stderr, flush=True)
         return self.figures[key]
 
-    def direct(self, case: str) -> dict[str, dict[str, float]]:
-        """Return the figures of each direct solver. In 3D SuperLU is stopped once it has lost."""
-        found: dict[str, dict[str, float]] = {}
+    def direct(self, case: str) -> dict[str, Figures]:
+        """Return the figures of each direct solver. In 3D one is stopped once it has lost."""
+        found: dict[str, Figures] = {}
         for kind in DIRECT[not HAS_MKL :]:
             best = min((figures["offline"] for figures in found.values()), default=0)
-            limit = math.ceil(5 * best) if (case, kind) == ("C", "SuperLU") else 0
-            if figures := self.job("peer", case, kind=kind, count=self.batch(case), limit=limit):
+            limit = math.ceil(5 * best) if (case, kind) == ("random-48", "SuperLU") else 0
+            if figures := self.job("peer", case, kind=kind, count=64, limit=limit):
                 found[kind] = figures
         return found
 
-    def batch(self, case: str) -> int:
-        """Return how many targets a case solves together."""
-        return 1 if case == "C" else BATCH
+    def boomeramg(self, case: str) -> dict[str, Figures]:
+        """Return the figures of the multigrid peer under its name, if it is at hand."""
+        if self._hypre is None:
+            return {}
+        errors = ["one"] if case in LARGE else ["one", "tight"]
+        return {"BoomerAMG": self.job("boomeramg", case, python=self._hypre, errors=errors)}
 
-    def ours(self, case: str) -> dict[str, Any]:
-        """Return the default solver's figures."""
-        return self.job("multiscale", case, count=self.batch(case))
+    def ours(self, case: str, kind: str = "multiscale", ranks: int = 1) -> Figures:
+        """Return the figures of one of lodocp's solvers."""
+        coarse = kind == "multiscale" and case in SMALL and case != "random-48"
+        count = 64 if case in SMALL else 16
+        return self.job("ours", case, ranks, kind=kind, count=count, coarse=coarse)
 
 
 def ratio(
@@ -80,92 +96,104 @@ def ratio(
     return name, top / bottom, relation, target, f"{top:.3g} / {bottom:.3g} {unit}".strip()
 
 
-def case_rows(jobs: Jobs, case: str) -> Iterator[Row]:
+def error_row(name: str, ours: Figures, peers: dict[str, Figures]) -> Row:
+    """Return the row of a solver's error, after checking that its peers solve the same problem."""
+    for kind, figures in peers.items():
+        if not math.isclose(figures["control_norm"], ours["control_norm"], rel_tol=1e-4):
+            raise SystemExit(f"{name}: {kind} and lodocp solve different problems.")
+    steps = f"{ours['steps']} step(s); {ours['tight_steps']} to 1e-6"
+    return f"{name}: largest error", ours["error"], "<=", 0.015, steps
+
+
+def best(peers: dict[str, Figures], key: str) -> tuple[float, str]:
+    """Return the least figure that any peer has, and that peer."""
+    return min((figures[key], kind) for kind, figures in peers.items() if key in figures)
+
+
+def small_rows(jobs: Jobs, case: str) -> Iterator[Row]:
     """Yield the comparisons of one case with the best peer for each figure."""
-    direct, ours = jobs.direct(case), jobs.ours(case)
-    for kind, figures in direct.items():
-        if not math.isclose(figures["control_norm"], ours["control_norm"], rel_tol=1e-5):
-            raise SystemExit(f"Case {case}: {kind} and lodocp solve different problems.")
-    errors = {"one": ours["error"], "tight": ours["tight_error"]}
-    gamg = jobs.job("multigrid", case, errors=errors)
-    peers = direct | {"GAMG": {"one": gamg["one"], "batch": gamg["one"]}}
+    direct, ours, cycle = jobs.direct(case), jobs.ours(case), jobs.ours(case, "multigrid")
+    peers, (in_batch, alone, build) = direct | jobs.boomeramg(case), SMALL[case]
+    yield error_row(case, ours, peers)
+    time, kind = best(peers, "batch")
+    yield ratio(f"{case}: in a batch, speed-up over {kind}", time, ours["batch"], ">=", in_batch)
+    time, kind = best(peers, "one")
+    yield ratio(f"{case}: one target, speed-up over {kind}", time, ours["one"], ">=", alone)
+    time, kind = best(direct, "offline")
+    yield ratio(f"{case}: build / factorization by {kind}", ours["offline"], time, "<=", build)
+    size, kind = best(direct, "memory")
+    yield ratio(f"{case}: memory / that of {kind}", ours["first_memory"], size, "<=", None, "GB")
+    if "BoomerAMG" in peers:
+        name = f"{case}: rtol=1e-6, speed-up over BoomerAMG"
+        yield ratio(name, peers["BoomerAMG"]["tight"], ours["tight"], ">=", None)
+    if "coarse" in ours:
+        # A peer solves for each coarse function, and then needs one product for each target.
+        form = jobs.job("quadratic_form", case)
+        time, kind = min(
+            (figures["offline"] + form["vertices"] * figures["batch"] + form["products"], kind)
+            for kind, figures in peers.items()
+        )
+        name = f"{case}: {COARSE_TARGETS:,} coarse costs with the build, speed-up over {kind}"
+        yield ratio(name, time, ours["offline"] + ours["coarse"], ">=", None)
 
-    def best(key: str) -> tuple[float, str]:
-        return min((figures[key], kind) for kind, figures in peers.items() if key in figures)
-
-    yield f"{case}: largest error", ours["error"], "<=", 0.015, f"{ours['iterations']} step(s)"
-    (time, kind), most = best("offline"), {"A": 2, "B": 1.5, "C": 2, "D": 4}[case]
-    yield ratio(f"{case}: build / factorization by {kind}", ours["offline"], time, "<=", most)
-    (size, kind), most = best("memory"), 1.5 if case in "BC" else None
-    yield ratio(f"{case}: peak memory / that of {kind}", ours["memory"], size, "<=", most, "GB")
-    yield ratio(
-        f"{case}: memory of the build, estimated / taken",
-        ours["estimated"],
-        ours["taken"],
-        "<=",
-        None,
-        "GB",
-    )
-    (time, kind), least = best("one"), 1.5 if case == "C" else 3
-    yield ratio(f"{case}: one target, speed-up over {kind}", time, ours["one"], ">=", least)
-    yield ratio(f"{case}: the same, first call", time, ours["first"], ">=", None)
-    least = 5 if case in "BC" else None
-    yield ratio(f"{case}: rtol=1e-6, speed-up over GAMG", gamg["tight"], ours["tight"], ">=", least)
-    if case != "C":
-        time, kind = best("batch")
-        yield ratio(f"{case}: {BATCH} targets, speed-up over {kind}", time, ours["batch"], ">=", 4)
-        time, kind = min((f["offline"] + COARSE_TARGETS * f["batch"], k) for k, f in direct.items())
-        name = f"{case}: {COARSE_TARGETS:,} coarse targets with the build, speed-up over {kind}"
-        total = ours["offline"] + COARSE_TARGETS * ours["coarse"]
-        yield ratio(name, time, total, ">=", {"A": 5, "B": 20, "D": 10}[case])
+    name = f"{case}, FineSolver"
+    yield error_row(name, cycle, peers)
+    time, kind = min((figures["offline"] + figures["one"], kind) for kind, figures in peers.items())
+    yield ratio(f"{name}: first answer / that of {kind}", cycle["first_answer"], time, "<=", None)
+    time, kind = best(peers, "batch")
+    yield ratio(f"{name}: in a batch, speed-up over {kind}", time, cycle["batch"], ">=", None)
 
 
-def fine_rows(jobs: Jobs, case: str) -> Iterator[Row]:
-    """Yield the comparisons of FineSolver with MUMPS and SuperLU, and with itself on 2 ranks."""
-    own, two = (jobs.job("fine", case, ranks, count=BATCH) for ranks in (1, 2))
-    free = [figures for kind, figures in jobs.direct(case).items() if kind != "Pardiso"]
-    for key in ("offline", "one"):
-        name = f"{case}: FineSolver / the best of MUMPS and SuperLU, {key}"
-        yield ratio(name, own[key], min(figures[key] for figures in free), "<=", 1.3)
-    yield ratio(f"{case}: FineSolver's batch, 2 ranks / 1", two["batch"], own["batch"], "<=", 1)
+def large_rows(jobs: Jobs, case: str) -> Iterator[Row]:
+    """Yield the comparisons of both solvers with BoomerAMG, and with themselves on 2 ranks."""
+    peers = jobs.boomeramg(case)
+    for kind, solver, first, most, memory in (
+        ("multigrid", "FineSolver", "first_answer", 1.2, 4),
+        ("multiscale", "MultiscaleSolver", "offline", 20, 10),
+    ):
+        one, two, name = jobs.ours(case, kind), jobs.ours(case, kind, 2), f"{case}, {solver}"
+        yield error_row(name, one, peers)
+        for peer in peers.values():
+            what = f"{name}: {'build' if first == 'offline' else 'first answer'}"
+            what += " / BoomerAMG's first answer"
+            yield ratio(what, one[first], peer["first_answer"], "<=", most)
+            what = f"{name}: in a batch, speed-up over BoomerAMG"
+            yield ratio(what, peer["batch"], one["batch"], ">=", LARGE[case])
+        detail = f"{one['first_memory']:.3g} up to the first answer"
+        yield f"{name}: peak memory, GB", one["memory"], "<=", memory, detail
+        for key, what in (("offline", "set-up"), ("one", "one target"), ("batch", "in a batch")):
+            yield ratio(f"{name}: {what}, speed-up on 2 ranks", one[key], two[key], ">=", 1.5)
+        what = f"{name}: peak memory a rank, 2 ranks / 1"
+        yield ratio(what, two["memory"], one["memory"], "<=", 0.65, "GB")
 
 
-def large_rows(jobs: Jobs) -> Iterator[Row]:
-    """Yield the figures of case F on 2 ranks, and those of GAMG on one."""
-    ours, gamg = jobs.job("large", "F", ranks=2), jobs.job("multigrid", "F", errors={"one": 0.01})
-    if "refused" in ours:
-        yield "F: build, s", math.inf, "<=", 3600, ours["refused"]
-    else:
-        yield "F: build, s", ours["offline"], "<=", 3600, f"one target in {ours['one']:.3g} s"
-        yield "F: peak memory, GB", ours["memory"], "<=", 20, ""
-        yield "F: largest error", ours["error"], "<=", 0.01, ""
-    detail = f"{gamg['one_steps']} steps, after a set-up of {gamg['setup']:.3g} s"
-    detail += f"; judged against a run with the residual {gamg['residual']:.0e}"
-    yield "F: one target to 1% by GAMG, s", gamg["one"], "<=", None, detail
+def growth_rows(jobs: Jobs) -> Iterator[Row]:
+    """Yield how the costs grow with ten times the cells, and with cells of aspect 1000."""
+    for small, large in (("oscillatory-320", "oscillatory-1024"), ("random-48", "random-102")):
+        few, many, name = jobs.ours(small), jobs.ours(large), f"{large} / {small}"
+        for key, what in (("offline", "build"), ("one", "one target"), ("batch", "in a batch")):
+            yield ratio(f"{name}: {what}", many[key], few[key], "<=", 14)
+        yield ratio(f"{name}: memory", many["first_memory"], few["first_memory"], "<=", 14, "GB")
+    flat, square = jobs.ours("stretched-320"), jobs.ours("oscillatory-320")
+    yield error_row("stretched-320", flat, {})
+    yield ratio("stretched-320 / oscillatory-320: build", flat["offline"], square["offline"], "<=", 3)
+
+
+def constrained_rows(jobs: Jobs) -> Iterator[Row]:
+    """Yield the speed-ups over FineSolver's factorizations, for bounds and for a sweep in gamma."""
+    x = jobs.job("constrained", "oscillatory-320")
+    yield "a bounded solve: largest error", x["error"], "<=", 0.015, ""
+    name = "a bounded solve, speed-up over factoring"
+    yield ratio(name, x["direct_bounded"], x["multiscale_bounded"], ">=", 15)
+    name = "30 gammas with the build, speed-up over factoring"
+    yield ratio(name, x["direct_sweep"], x["multiscale_offline"] + x["multiscale_sweep"], ">=", 9)
 
 
 def rows(jobs: Jobs, group: str) -> Iterator[Row]:
-    """Yield the rows of one group."""
-    if group in "ABCD":
-        yield from case_rows(jobs, group)
-    if group in "AC":
-        yield from fine_rows(jobs, group)
-    if group == "F":
-        yield from large_rows(jobs)
-    if group == "B":
-        one, small, two = jobs.ours("B"), jobs.ours("A"), jobs.job("multiscale", "B", ranks=2)
-        yield ratio("B: build, speed-up on 2 ranks", one["offline"], two["offline"], ">=", 1.7)
-        name = "B: peak memory a rank, 2 ranks / 1"
-        yield ratio(name, two["memory"], one["memory"], "<=", 0.65, "GB")
-        yield ratio("B / A: build", one["offline"], small["offline"], "<=", 16)
-        yield ratio("B / A: peak memory", one["memory"], small["memory"], "<=", 16, "GB")
-    if group == "constrained":
-        x = jobs.job("constrained", "A")
-        yield "A: bounded solve, largest error", x["error"], "<=", 0.015, ""
-        name = "A: bounded solve, speed-up over FineSolver"
-        yield ratio(name, x["fine_bounded"], x["multiscale_bounded"], ">=", 10)
-        name = "A: 30 gammas with the build, speed-up over FineSolver"
-        yield ratio(name, x["fine_sweep"], x["offline"] + x["multiscale_sweep"], ">=", 10)
+    """Return the rows of one group."""
+    if group in ("growth", "constrained"):
+        return growth_rows(jobs) if group == "growth" else constrained_rows(jobs)
+    return small_rows(jobs, group) if group in SMALL else large_rows(jobs, group)
 
 
 def machine() -> dict[str, Any]:
@@ -186,14 +214,15 @@ def main() -> None:
     """Run the chosen groups."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=", ".join(GROUPS))
-    parser.add_argument("--spe10", metavar="FILE", help="SPE10 as kx and kz, for D and F")
+    parser.add_argument("--data", metavar="DIR", help="the folder of the public fields")
+    parser.add_argument("--hypre", metavar="PYTHON", help="an interpreter whose PETSc has hypre")
     parser.add_argument("--quick", action="store_true", help="tiny meshes, to try the benchmark")
     options = parser.parse_args()
-    groups = options.groups or [group for group in GROUPS if group not in "DF" or options.spe10]
-    if set(groups) - set(GROUPS) or ({"D", "F"} & set(groups) and not options.spe10):
-        parser.error(f"the groups are {', '.join(GROUPS)}, and D and F need --spe10")
+    groups = options.groups or [name for name in GROUPS if options.data or name not in NEED_DATA]
+    if set(groups) - set(GROUPS) or (NEED_DATA & set(groups) and not options.data):
+        parser.error(f"the groups are {', '.join(GROUPS)}; those of public fields need --data")
 
-    jobs = Jobs(options.spe10, options.quick)
+    jobs = Jobs(options.data, options.hypre, options.quick)
     table = [row for group in groups for row in rows(jobs, group)]
     print("| figure | measured | from | target |\n| --- | --- | --- | --- |")
     for name, value, relation, target, detail in table:
@@ -202,6 +231,8 @@ def main() -> None:
         print(f"| {name} | {float(f'{value:.3g}'):g} | {detail} | {goal} |")
     if not HAS_MKL:
         print("PARDISO is not among the peers: install the extra `benchmark` for it.")
+    if not options.hypre:
+        print("BoomerAMG is not among the peers: give --hypre for it.")
     ratios = {name: value for name, value, *_ in table}
     print(json.dumps({"machine": machine(), "ratios": ratios, "figures": jobs.figures}))
 
