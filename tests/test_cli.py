@@ -69,7 +69,7 @@ def test_build_then_solve(run):
     options = "--coefficient field.txt --coarse 5 3 --decoupled"
     run(f"build {options} --output space.h5")
     stored = run("inspect space.h5")
-    assert (stored["basis_functions"], stored["space"], stored["version"]) == (15, "moments", 2)
+    assert (stored["basis_functions"], stored["space"], stored["version"]) == (15, "moments", 3)
     saved, new = (
         run(f"solve {source} --gamma 0.01 --target 1") for source in ("--space space.h5", options)
     )

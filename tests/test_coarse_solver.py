@@ -11,13 +11,16 @@ from lodocp import memory
 from lodocp.linalg import coarse_solver
 from lodocp.linalg.direct import Dense
 from lodocp.linalg.multigrid import Multigrid
+from lodocp.multigrid import fine_level
 from lodocp.multiscale import footprint
 
 ITERATE = {"coarse_ksp_type": "gmres"}
 
 
 def coarse_solver_of(solver):
-    return solver._model.space._factored[0][1]
+    """That of the whole space if there is one, and else that of the start."""
+    spaces = solver._spaces
+    return (spaces.whole.space if spaces.whole else spaces.iteration.start)._factored[0][1]
 
 
 @pytest.mark.parametrize(
@@ -36,9 +39,9 @@ def test_it_gives_the_galerkin_solution(data, build, call):
         lodocp.MultiscaleSolver(problem, petsc_options=options, **build)
         for options in (ITERATE, None)
     )
+    ours, theirs = (solver.solve(1.0, rtol=math.inf, **call) for solver in (iterated, factored))
     assert isinstance(coarse_solver_of(iterated), Multigrid)
     assert isinstance(coarse_solver_of(factored), Dense)
-    ours, theirs = (solver.solve(1.0, rtol=math.inf, **call) for solver in (iterated, factored))
     assert difference(ours.control, theirs.control) < 1e-6
 
 
@@ -56,6 +59,7 @@ def test_its_steps_do_not_grow_with_the_size():
 def test_it_takes_over_where_factoring_does_not_pay(monkeypatch):
     problem = lodocp.ControlProblem(lodocp.NestedMeshes(box("hexahedron", [3] * 3), 2), 1.0)
     monkeypatch.setattr(coarse_solver, "_MOST_SOLVES", 0)
+    monkeypatch.setattr(coarse_solver, "_BAND_LIMIT", 0)
     solver = lodocp.MultiscaleSolver(problem)
     assert isinstance(coarse_solver_of(solver), Multigrid)
     assert solver.solve(1.0).relative_error(lodocp.FineSolver(problem).solve(1.0)).energy < 0.01
@@ -65,9 +69,10 @@ def test_it_takes_over_where_factoring_does_not_pay(monkeypatch):
 
 def test_a_coarse_problem_that_cannot_fit_is_refused(monkeypatch):
     """The build's earlier estimates pass, and the matrix itself shows that they fell short."""
-    monkeypatch.setattr(footprint, "require_memory", lambda *_: None)
+    for module in (footprint, fine_level):
+        monkeypatch.setattr(module, "require_memory", lambda *_: None)
     monkeypatch.setattr(coarse_solver, "DENSE_LIMIT", 0)
     problem = square_problem(6, 2)
     monkeypatch.setattr(memory, "available_memory", lambda: 1e3)
     with pytest.raises(MemoryError, match=r"coarse problem of \d+ unknowns .* fewer layers"):
-        lodocp.MultiscaleSolver(problem)
+        lodocp.MultiscaleSolver(problem, rtol=math.inf)

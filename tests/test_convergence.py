@@ -96,8 +96,8 @@ def test_units_do_not_matter(power, length, space):
 
     t = 10.0**power
     for scaled, plain in zip(solve(t, length), solve(1.0, 1.0), strict=True):
-        assert difference(scaled.state, plain.state) < 1e-8
+        assert difference(scaled.state, plain.state) < 1e-6  # The cycle has single precision.
         control = gathered(scaled.control)[1] * length**2 / t
-        np.testing.assert_allclose(control, gathered(plain.control)[1], atol=1e-7 * control.max())
+        np.testing.assert_allclose(control, gathered(plain.control)[1], atol=1e-6 * control.max())
         assert scaled.iterations == plain.iterations
         assert scaled.error_estimate == pytest.approx(plain.error_estimate, rel=1e-3)

@@ -118,5 +118,7 @@ def test_links_in_the_manual():
 
 
 def test_benchmark_agrees_with_its_peers():
-    done = launch(ROOT / "benchmarks" / "run.py", "--quick", "A")
-    assert json.loads(done.stdout.splitlines()[-1])["ratios"]["A: largest error"] < 0.015
+    done = launch(ROOT / "benchmarks" / "run.py", "--quick", "oscillatory-320")
+    ratios = json.loads(done.stdout.splitlines()[-1])["ratios"]
+    assert ratios["oscillatory-320: largest error"] < 0.015
+    assert "BoomerAMG is not among the peers" in done.stdout

@@ -90,9 +90,11 @@ def test_a_space_loads_on_any_number_of_ranks(name, shared_path, monkeypatch):
     expected = original.solve(rough)
     for solver in (alone, MultiscaleSolver.load(shared_path / "one.h5", COMM)):
         solution = solver.solve(rough)
-        assert difference(solution.state, expected.state) < 1e-10
-        assert difference(solution.control, expected.control) < 1e-10
-        assert solution.error_estimate == pytest.approx(expected.error_estimate, rel=1e-6)
+        # The cycle depends on the ranks, and a plain Galerkin solution does not.
+        is_cycled = original.rtol is not None and COMM.size > 1
+        assert difference(solution.state, expected.state) < (original.rtol if is_cycled else 1e-10)
+        assert difference(solution.control, expected.control) < (0.01 if is_cycled else 1e-10)
+        assert solution.iterations <= expected.iterations + is_cycled
         for attribute in ("method", "steps", "coupled", "space", "degree", "rtol", "dimension"):
             assert getattr(solver, attribute) == getattr(original, attribute)
 
@@ -118,7 +120,7 @@ def test_saved_on_two_ranks_and_solved_on_one_and_three(tmp_path):
         )
     one, three = (np.load(tmp_path / f"{ranks}.npz") for ranks in (1, 3))
     for name in one:
-        np.testing.assert_allclose(three[name], one[name], atol=1e-10 * abs(one[name]).max())
+        np.testing.assert_allclose(three[name], one[name], atol=1e-3 * abs(one[name]).max())
 
 
 def test_version_1_files_open():
@@ -144,6 +146,15 @@ def test_version_2_files_open():
     assert difference(solver.solve(302.0, rtol=1e-8).control, fine.control) < 1e-7
 
 
+def test_version_3_files_open():
+    """The file is kept for good. Its problem is `in_channels`, and it holds a start alone."""
+    solver = MultiscaleSolver.load(VERSION_1.with_name("space_version_3.h5"), COMM)
+    solution, exact = solver.solve(302.0), lodocp.FineSolver(in_channels(COMM)).solve(302.0)
+    assert difference(solution.control, exact.control) < 0.01
+    assert solution.iterations < lodocp.FineSolver(solver.problem, rtol=0.01).solve(302.0).iterations
+    assert solver.solve(302.0, rtol=np.inf).cost == pytest.approx(1.1250633882949794, rel=1e-6)
+
+
 @pytest.mark.serial
 def test_a_space_that_is_open_elsewhere_is_not_called_damaged(tmp_path):
     MultiscaleSolver(square_problem(3)).save(tmp_path / "space.h5")
@@ -166,7 +177,7 @@ def alter(name):
 
 def set_version(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 3
+        file.attrs["version"] = 4
 
 
 def drop_source(path):
@@ -181,7 +192,7 @@ def drop_source(path):
         (alter("basis/details"), ValueError, "checksum of cell 17"),
         (alter("space/points"), ValueError, "checksum of its mesh"),
         (drop_source, ValueError, "altered"),
-        (set_version, ValueError, "version 3, newer .* Upgrade"),
+        (set_version, ValueError, "version 4, newer .* Upgrade"),
         (lambda path: h5py.File(path, "w").close(), ValueError, "not a saved space"),
         (lambda path: path.unlink(), FileNotFoundError, "space.h5"),
     ],

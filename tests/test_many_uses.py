@@ -178,7 +178,7 @@ def with_inclusion(meshes, place, value=1e4, **data):
     ids=["coupled", "decoupled", "degree 1"],
 )
 @pytest.mark.slow
-def test_an_update_is_the_build_but_for_the_work(build, value, data, shared_path, monkeypatch):
+def test_an_update_computes_no_corrector(build, value, data, shared_path, monkeypatch):
     meshes = lodocp.NestedMeshes(box("quadrilateral", [24, 24]), 3)
     lodocp.MultiscaleSolver(with_inclusion(meshes, (3, 60), value, **data), **build).save(
         shared_path / "a.h5"
@@ -188,11 +188,11 @@ def test_an_update_is_the_build_but_for_the_work(build, value, data, shared_path
     tiles, correct = [], Kernel.correct
     monkeypatch.setattr(Kernel, "correct", lambda *a: (tiles.append(a), correct(*a)))
     new = old.updated(problem)
-    assert 0 < COMM.allreduce(len(tiles)) <= 12  # Of 36.
+    assert not tiles
     fresh = lodocp.MultiscaleSolver(problem, **build)
+    assert COMM.allreduce(len(tiles)) > 0
     assert new.dimension == fresh.dimension
-    for rtol in (math.inf, None):
-        assert worst(new.solve(wave, rtol=rtol), fresh.solve(wave, rtol=rtol)) < 1e-6
+    assert worst(new.solve(wave, rtol=math.inf), fresh.solve(wave, rtol=math.inf)) < 1e-6
     assert worst(new.solve(wave), lodocp.FineSolver(problem).solve(wave)) < 0.015
     assert worst(old.solve(wave), before) == 0
 

@@ -52,7 +52,7 @@ def test_hexahedra_in_any_orientation_share_their_faces():
         cell[:] = cell[turned.ravel()]
     solutions = [
         lodocp.MultiscaleSolver(lodocp.ControlProblem(lodocp.NestedMeshes(coarse, 4), 1.0)).solve(
-            1.0
+            1.0, rtol=np.inf
         )
         for coarse in (mesh_from("hexahedron", points, cells), box("hexahedron", [3, 2, 2]))
     ]

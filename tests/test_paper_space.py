@@ -167,7 +167,7 @@ def test_a_build_that_cannot_fit_is_refused(monkeypatch):
     problem = lodocp.ControlProblem(lodocp.NestedMeshes(box("hexahedron", [4] * 3), 6), 1.0)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=1e7))
     with pytest.raises(MemoryError, match=r"needs about 0\.[1-4]\d* GB.*0\.01 GB free.*refinement"):
-        lodocp.MultiscaleSolver(problem)
+        lodocp.MultiscaleSolver(problem, rtol=np.inf)
 
 
 @pytest.mark.skipif(COMM.size == 1, reason="one rank holds everything")

@@ -55,7 +55,6 @@ def test_without_a_norm_the_correctors_take_a_fixed_number_of_steps(problem):
     ("name", "value"),
     [
         ("pc_type", "ilu"),
-        ("refine_pc_type", "none"),
         ("direct_pc_type", "jacobi"),
         ("ksp_pc_side", "right"),
         ("ksp_norm_type", "none"),
@@ -81,7 +80,7 @@ def test_an_option_that_nothing_reads_draws_a_warning(problem, name):
 
 
 def test_options_that_are_read_draw_none(problem):
-    options = {"ksp_rtol": 1e-3, "refine_ksp_gmres_restart": 40, "direct_mat_mumps_icntl_14": 50}
+    options = {"ksp_rtol": 1e-3, "direct_mat_mumps_icntl_14": 50}
     with warnings.catch_warnings(record=True) as issued, temporary_options("lodocp_", options):
         warnings.simplefilter("always")
         MultiscaleSolver(problem).solve(1.0, rtol=1e-6)

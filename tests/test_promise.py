@@ -20,6 +20,7 @@ from lodocp.problem.system import Products
 def assert_kept(case, tolerances=sweep.TOLERANCES):
     most = 18 if case.problem.meshes.fine.topology.dim == 3 else 12
     for row in sweep.measure(case, tolerances):
+        assert not row["factored"] or "sensors, state bounds" in case.name, (case.name, row)
         assert row["error"] <= 1.5 * row["rtol"], (case.name, row)
         assert (row["iterations"] or 0) <= most, (case.name, row)
         if row["energy"] > 1e-6 and "bounds" not in case.call:
@@ -178,7 +179,8 @@ def test_a_poor_space_takes_more_steps_and_no_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         poor, good = (
-            MultiscaleSolver(problem, **o).solve(1.0) for o in ({"steps": 1, "layers": 1}, {})
+            MultiscaleSolver(problem, **options).solve(1.0, rtol=1e-3)
+            for options in ({"steps": 1}, {"degree": 1, "layers": 2})
         )
     assert worst(poor, FineSolver(problem).solve(1.0)) < 0.015
     assert poor.iterations > good.iterations

@@ -150,7 +150,7 @@ def test_a_watched_build_shows_each_stage_and_the_time_left(monkeypatch, capsys)
     monkeypatch.setattr(progress, "DELAY", 0)
     MultiscaleSolver(square_problem())
     shown = capsys.readouterr().err
-    for stage in ("condensing", "moments", "correctors", "patches", "coarse matrix"):
+    for stage in ("condensing", "moments", "correctors", "compressing"):
         assert re.search(rf"{stage}: +0%.*00:00<", shown)
 
 

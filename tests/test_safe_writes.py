@@ -150,7 +150,7 @@ def test_a_killed_write_can_be_repeated(solver, tmp_path, name, step, ranks):
         assert read_back(path) == 1.0
     else:
         old = MultiscaleSolver(ControlProblem(meshes, 1.0), steps=2).solve(1.0).state.x.array
-        assert np.sum(read_back(path)) == pytest.approx(old.sum())
+        assert np.sum(read_back(path)) == pytest.approx(old.sum(), rel=1e-3)
     write(solver, path)
     assert read_back(path)
 

@@ -19,6 +19,7 @@ from lodocp.multiscale.start import compressed_space, compression
 
 KINDS = {
     "fine": lodocp.FineSolver,
+    "multigrid": lambda problem: lodocp.FineSolver(problem, rtol=0.01),
     "coarse": lodocp.CoarseSolver,
     "default": lodocp.MultiscaleSolver,
     "decoupled": lambda problem: lodocp.MultiscaleSolver(problem, coupled=False),
@@ -52,7 +53,8 @@ def test_batches_equal_single_solves(kind, options):
     targets, coarse = (
         planes(V, count) for V in (problem.function_space, problem.coarse_function_space)
     )
-    last = solver.solve(targets[-1])
+    last, is_cycled = solver.solve(targets[-1]), kind in ("default", "decoupled", "multigrid")
+    rounding = 1e-5 if is_cycled else 1e-9  # The cycle has single precision.
     # The short coarse batch is solved for, and the long one pays for the quadratic form.
     for rows, on in [
         (targets, "fine"),
@@ -62,12 +64,12 @@ def test_batches_equal_single_solves(kind, options):
     ]:
         batch = solver.solve_many(rows, on)
         assert batch.states.shape == (len(rows), targets.shape[1])
-        np.testing.assert_allclose(batch.states[-1], last.state.x.array, atol=1e-10)
-        np.testing.assert_allclose(batch.controls[-1], last.control.x.array, atol=1e-9)
+        np.testing.assert_allclose(batch.states[-1], last.state.x.array, atol=rounding / 10)
+        np.testing.assert_allclose(batch.controls[-1], last.control.x.array, atol=rounding)
         # A checked solve goes beyond the space, in which the costs of coarse targets are taken.
         is_exact = on == "fine" or kind not in ("default", "decoupled")
-        assert batch.costs[-1] == pytest.approx(last.cost, rel=1e-10 if is_exact else 2e-3)
-        assert batch[-1].relative_error(last).energy < 1e-9
+        assert batch.costs[-1] == pytest.approx(last.cost, rel=rounding / 10 if is_exact else 2e-3)
+        assert batch[-1].relative_error(last).energy < rounding
 
 
 @given(a=st.floats(-1e3, 1e3), b=st.floats(-1e3, 1e3))
@@ -160,7 +162,7 @@ def test_solutions_outlive_their_solver_and_their_targets(limit, monkeypatch):
 
 
 def test_bad_calls_leave_the_solver_usable(solver):
-    before = solver.solve(1.0).cost
+    before, paper = solver.solve(1.0).cost, paper_solver(solver.problem)
     poisoned = planes(solver.problem.function_space, 3)
     poisoned[2, 0] = np.nan if COMM.rank == COMM.size - 1 else 0
     for call, kind, message in [
@@ -172,8 +174,8 @@ def test_bad_calls_leave_the_solver_usable(solver):
         (lambda: solver.solve(lambda x: x[:2]), ValueError, "must be scalar"),
         (lambda: solver.solve(None), TypeError, "target must be"),
         (lambda: solver.solve(1, rtol=0), ValueError, "rtol must be"),
-        (lambda: solver.solve(1, gamma=1), ValueError, "coupled=False"),
-        (lambda: solver.solve(1, bounds=(0, 1)), ValueError, "coupled=False"),
+        (lambda: paper.solve(1, gamma=1), ValueError, "coupled=False"),
+        (lambda: paper.solve(1, bounds=(0, 1)), ValueError, "coupled=False"),
         (lambda: solver.solve_many(poisoned), ValueError, r"targets\[2\] is not finite"),
         (lambda: solver.solve_many(poisoned, "coarse"), ValueError, "must be \\(count"),
         (lambda: solver.solve_many([1], "middle"), ValueError, "on must be"),

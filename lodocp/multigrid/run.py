@@ -146,7 +146,7 @@ class Run:
         # Bound what is left.
         moves = self._tolerance.errors(move.length * units, sizes)
         rates = np.minimum(moves / np.maximum(self.moves, np.finfo(float).tiny), 0.8)
-        self._remainders = np.maximum(self._remainders, move.remainder)
+        self._remainders = np.maximum(self._remainders, np.where(going, move.remainder, 0))
         remainders = np.maximum(self._remainders, rates / (1 - rates))
         remainders = np.where(self.steps == 0, self._first_remainder, remainders)
         if not is_restart:  # A bare step is short just where the acceleration was needed.

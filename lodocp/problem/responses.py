@@ -18,7 +18,7 @@ from lodocp.problem.system import System
 from lodocp.progress import shown
 
 # The tolerances that are tried in turn, since rounding may stop the first at high contrast.
-_TOLERANCES = (1e-10, 1e-8, 1e-6, 1e-4)
+_TOLERANCES = (1e-10, 1e-8, 1e-7, 1e-6, 1e-4)
 # The loads that are solved together, two to a complex column.
 _BATCH = 16
 
