@@ -1,5 +1,6 @@
 """Refusing work that cannot fit, before the memory is taken."""
 
+import ctypes
 import logging
 from collections.abc import Iterator
 from contextlib import suppress
@@ -52,6 +53,12 @@ def _control_groups(process: Path) -> Iterator[tuple[str, Path]]:
             # A container mounts only its own part of the tree.
             inside = own[kind].relative_to(root) if own[kind].is_relative_to(root) else Path()
             yield from ((kind, point / part) for part in (inside, *inside.parents))
+
+
+def release_freed_memory() -> None:
+    """Hand back what glibc keeps of many small arrays that are gone; elsewhere do nothing."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def memory_at_hand(comm: MPI.Comm) -> float:

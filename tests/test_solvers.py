@@ -197,7 +197,7 @@ def test_bad_calls_leave_the_solver_usable(solver):
     [
         ("moments", condensation.CondensedSystem, "_condense"),
         ("moments", moment_coordinates.MomentCoordinates, "_tie"),
-        ("moments", moment_window.KernelCells, "_add"),
+        ("moments", moment_window.KernelCells, "_least_energy"),
         ("moments", moment_window.KernelCells, "_invert"),
         ("moments", compression, "_leading_vectors"),
         ("moments", compressed_space.CompressedBasis, "lumped"),

@@ -73,9 +73,13 @@ class Blocks:
 
     def keep(self, numbers: Indices) -> None:
         """Drop all arrays but these. No operator may still refer to the others."""
-        for number in self._arrays.keys() - set(numbers.tolist()):
-            del self._arrays[number]
-            self._sizes[number] = -1
+        self.drop(np.array(list(self._arrays.keys() - set(numbers.tolist())), dtype=int))
+
+    def drop(self, numbers: Indices) -> None:
+        """Drop these arrays, if they are here. No operator may still refer to them."""
+        for number in numbers.tolist():
+            self._arrays.pop(number, None)
+        self._sizes[numbers] = -1
 
     def addresses(self, numbers: Indices, sizes: Indices | int) -> Indices:
         """Return the addresses of these arrays, which must be here and have these sizes."""

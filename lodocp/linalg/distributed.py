@@ -169,14 +169,13 @@ def diagonal_places(matrix: csr_array) -> Indices:
     return np.flatnonzero(matrix.indices == rows)
 
 
-def values_in(pattern: csr_array, matrix: csr_array) -> Numbers:
-    """Return a matrix's `(entries,)` values in the order of a pattern that holds all of them."""
-    if np.shares_memory(matrix.indices[:1], pattern.indices[:1]):
+def values_in(starts: Indices, columns: Indices, matrix: csr_array) -> Numbers:
+    """Return a matrix's `(entries,)` values in the order of a CSR pattern that holds all of them."""
+    if np.shares_memory(matrix.indices[:1], columns[:1]):
         return matrix.data
-    values = np.zeros(pattern.nnz, matrix.dtype)
-    places = np.zeros(max(pattern.shape[1], matrix.shape[1]), np.int32)
-    ours, theirs = (pattern.indptr, pattern.indices), (matrix.indptr, matrix.indices)
-    _place(*ours, *theirs, matrix.data, places, values)
+    values = np.zeros(len(columns), matrix.dtype)
+    places = np.zeros(max(columns.max(initial=0) + 1, matrix.shape[1]), np.int32)
+    _place(starts, columns, matrix.indptr, matrix.indices, matrix.data, places, values)
     return values
 
 

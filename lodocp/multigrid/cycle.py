@@ -33,12 +33,8 @@ class Cycle:
     """
 
     def __init__(self, levels: Levels, fine: Blocks, shift: float) -> None:
-        self._levels, self._shift, top, blocks = (
-            levels.all,
-            shift,
-            levels.all[0],
-            levels.blocks(fine),
-        )
+        self._levels, self._shift = levels.all, shift
+        top, blocks = levels.all[0], levels.blocks(fine)
         a, o, c = (values[top.diagonal] for values in fine)
         largest = (a + shift * np.sqrt(o * c)).max(initial=0)
         self.unit: float = top.nodes.comm.allreduce(float(largest), MPI.MAX)
@@ -51,7 +47,7 @@ class Cycle:
         self, level: Level, blocks: Blocks, links: tuple[np.ndarray, ...]
     ) -> ctypes.Structure:
         """Return a level as the sweeps read it; see `Level` in loops/cycle.h."""
-        rows, pattern = level.nodes.owned, level.mass
+        rows = level.nodes.owned
         a, o, c = (abs(values[level.diagonal]) for values in blocks)
         limits = np.zeros((level.nodes.size, 2))
         limits[:rows, 0], limits[:rows, 1] = a, np.maximum(a, self._shift * np.minimum(o, c))
@@ -60,11 +56,11 @@ class Cycle:
             limits[level.fixed] = -1
 
         # Most of this room is never touched, and so takes no memory.
-        room = pattern.nnz
+        room = len(level.columns)
         layout = [((rows + 1, 2), np.dtype(np.int32)), ((room,), LINK), ((room,), COUPLING)]
         triangles = [np.empty(*part) for part in 2 * layout]
         sweeps = record(rows, *triangles, np.zeros((rows, 3), np.float32), *links)
-        given = record(pattern.indptr, pattern.indices, *blocks, float(self._shift), self.unit)
+        given = record(level.starts, level.columns, *blocks, float(self._shift), self.unit)
         loops(1).call("thin", given, limits, sweeps)
         return sweeps
 

@@ -39,21 +39,29 @@ class Level:
 
     Args:
         nodes: This rank's.
-        mass: `(owned nodes, local nodes)`, whose entries hold those of every other form.
+        pattern: `(owned nodes, local nodes)`, a matrix whose entries hold those of every form.
 
     Attributes:
+        starts: `(owned nodes + 1,)`, where each row starts among the entries.
+        columns: `(entries,)`, their local nodes.
         diagonal: `(owned nodes,)`, where the diagonal is among the entries.
         fixed: `(local nodes,)`, the mask of those on the Dirichlet boundary; None if it has none.
     """
 
-    def __init__(self, nodes: Nodes, mass: csr_array) -> None:
-        self.nodes, self.mass = nodes, first_rows(mass, nodes.owned, nodes.size)
-        self.diagonal: Indices = diagonal_places(self.mass)
+    def __init__(self, nodes: Nodes, pattern: csr_array) -> None:
+        self.nodes, pattern = nodes, first_rows(pattern, nodes.owned, nodes.size)
+        self.starts, self.columns = pattern.indptr, pattern.indices
+        self.diagonal: Indices = diagonal_places(pattern)
         self.fixed: Mask | None = None
 
     def matrix(self, values: Reals) -> csr_array:
         """Return the matrix with these `(entries,)` values, sharing their memory."""
-        return csr_array((values, self.mass.indices, self.mass.indptr), shape=self.mass.shape)
+        shape = (self.nodes.owned, self.nodes.size)
+        return csr_array((values, self.columns, self.starts), shape=shape)
+
+    def values_of(self, matrix: csr_array) -> Numbers:
+        """Return the `(entries,)` values of a matrix whose entries are among this level's."""
+        return values_in(self.starts, self.columns, matrix)
 
 
 def cycle_bytes(fine: FineProblem) -> float:
@@ -66,6 +74,9 @@ def cycle_bytes(fine: FineProblem) -> float:
 
 class FineLevel(Level):
     """The local dofs, fixed ones included, and then further ghosts. All is collective.
+
+    Attributes:
+        mass: `(entries,)`, the values of the mass matrix.
 
     Raises:
         MemoryError: If the multigrid engine cannot fit, before any work is done.
@@ -84,7 +95,8 @@ class FineLevel(Level):
         mass.sort_indices()
         super().__init__(nodes, mass)
         self.fixed = self.extended(fine.boundary.nodes)
-        self._known = WeakKeyDictionary[CellMatrices, Reals]({fine.mass: self.mass.data})
+        self.mass: Reals = mass.data[: len(self.columns)]
+        self._known = WeakKeyDictionary[CellMatrices, Reals]({fine.mass: self.mass})
 
     def extended(self, values: Numbers) -> Numbers:
         """Return consistent `(local dofs, ...)` values on all local nodes."""
@@ -99,7 +111,7 @@ class FineLevel(Level):
         """Return the `(entries,)` values of a form, which are kept for as long as it lives."""
         if matrices not in self._known:
             share = self._assembler(matrices)
-            self._known[matrices] = values_in(self.mass, self.nodes.assemble(share))
+            self._known[matrices] = self.values_of(self.nodes.assemble(share))
         return self._known[matrices]
 
     def blocks(self, system: System) -> Blocks:
@@ -108,11 +120,11 @@ class FineLevel(Level):
         for block in system.softly_pinned.blocks:
             place, values = (block.row, block.column), self.values(block.matrices)
             if block.slopes is not None:
-                values = values * self.extended(block.slopes)[self.mass.indices]
+                values = values * self.extended(block.slopes)[self.columns]
             if place != (STATE, STATE):
                 sums[place] = sums[place] + values if place in sums else values
         places = ((ADJOINT, ADJOINT), (ADJOINT, STATE), (STATE, ADJOINT))
-        return Blocks(*(sums.get(place, self.mass.data) for place in places))
+        return Blocks(*(sums.get(place, self.mass) for place in places))
 
     @cached_property
     def guide(self) -> csr_array:
@@ -125,15 +137,16 @@ class FineLevel(Level):
         if fine.reaction is not None or not self._guides_well(values):
             values = self.values(assemble_by_cell(fine.forms.guide(), fine.hierarchy))
         kept = np.flatnonzero(values)
-        lengths = np.diff(kept.searchsorted(self.mass.indptr))
+        lengths = np.diff(kept.searchsorted(self.starts))
         rows, columns = (
             np.arange(self.nodes.owned, dtype=np.int32).repeat(lengths),
-            self.mass.indices[kept],
+            self.columns[kept],
         )
         is_link = abs(values[kept]) > 1e-14 * values[self.diagonal][rows]
         is_kept = (rows == columns) | (is_link & ~self.fixed[rows] & ~self.fixed[columns])
         starts = rows[is_kept].searchsorted(np.arange(self.nodes.owned + 1)).astype(np.int32)
-        return csr_array((values[kept[is_kept]], columns[is_kept], starts), shape=self.mass.shape)
+        shape = (self.nodes.owned, self.nodes.size)
+        return csr_array((values[kept[is_kept]], columns[is_kept], starts), shape=shape)
 
     def _guides_well(self, stiffness: Reals) -> bool:
         """Return whether the mesh is of simplices, or in 2D gives no positive link."""
@@ -145,4 +158,4 @@ class FineLevel(Level):
     @property
     def nbytes(self) -> int:
         """The memory of this rank's matrices."""
-        return self.mass.indices.nbytes + sum(values.nbytes for values in self._known.values())
+        return self.columns.nbytes + sum(values.nbytes for values in self._known.values())

@@ -34,9 +34,9 @@ class FineMatrix:
 
     def __init__(self, system: System, top: FineLevel, blocks: Blocks) -> None:
         self._system, self._fine, self._top = system, system.fine, top
-        self.nodes, pattern = top.nodes, top.mass
+        self.nodes = top.nodes
         norms = (top.values(form) for form in (self._fine.controlled, self._fine.mass))
-        layout = (self.nodes.owned, pattern.indptr, pattern.indices, top.diagonal)
+        layout = (self.nodes.owned, top.starts, top.columns, top.diagonal)
         self._record = record(*layout, *blocks, *norms, float(system.shift), top.fixed)
 
     def load(self, targets: Reals, room: Reals, out: Complexes) -> None:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
+from lodocp.memory import release_freed_memory
 from lodocp.multigrid.fine_level import FineLevel
 from lodocp.multigrid.loops import LANES, loops
 from lodocp.multigrid.run import PreparedSystem, Run, Workspace
@@ -72,6 +73,8 @@ class MultigridIteration(Iteration):
         known = [prepared.levels for prepared in self._systems]
         del self._systems[1:]
         self._systems.append(PreparedSystem(system, self._top, known))
+        if not known:
+            release_freed_memory()
         return self._systems[-1]
 
     def _groups(self, count: int) -> Iterator[tuple[slice, Workspace]]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lodocp.arrays import Indices, Reals
-from lodocp.linalg.distributed import GatheredNodes, diagonal_places, first_rows, values_in
+from lodocp.linalg.distributed import GatheredNodes, diagonal_places, first_rows
 from lodocp.multigrid.coarsening import double_interpolation, interpolation
 from lodocp.multigrid.fine_level import Blocks, FineLevel, Level
 from lodocp.multigrid.galerkin import galerkin, galerkin_of
@@ -35,7 +35,7 @@ def holds_of(top: FineLevel, blocks: Blocks, shift: float) -> Reals:
     """Return `(owned nodes,)`, how firmly a system's masses and springs hold each node."""
     a, o, c = (values[top.diagonal] for values in blocks)
     springs = a - top.values(top.fine.stiffness)[top.diagonal]
-    lumping = top.fine.domain.weights[: len(a), 0] / top.mass.data[top.diagonal]
+    lumping = top.fine.domain.weights[: len(a), 0] / top.mass[top.diagonal]
     holds = _MASS_SHARE * shift * lumping * np.sqrt(o * c)
     return (holds + springs) * ~top.fixed[: len(a)]
 
@@ -62,7 +62,7 @@ class Levels:
             > _WIDELY * top.nodes.total
         )
         self.all: list[Level] = [top]
-        self._stiffness, self._weights = [stiffness], list[csr_array]()
+        self._weights, masses, stiffnesses = list[csr_array](), [top.mass], [stiffness]
 
         # On simplices the fine matrix is so sparse that a skipped level would save too little.
         coarsen = interpolation if top.fine.hierarchy.lattice.simplex else double_interpolation
@@ -82,14 +82,16 @@ class Levels:
                 coarse = GatheredNodes(comm, coarse.total)
             weights = level.nodes.with_ghost_rows(weights, coarse)
             guide = galerkin_of(guide, weights, coarse)
-            both = galerkin(level.mass, self._stiffness[-1], weights, coarse)
-            mass = csr_array((both.data.real.copy(), both.indices, both.indptr), shape=both.shape)
-            self.all.append(Level(coarse, mass))
-            self._stiffness.append(both.data.imag.copy())
+            both = galerkin(level.matrix(masses[-1]), stiffnesses[-1], weights, coarse)
+            self.all.append(Level(coarse, both))
+            masses.append(both.data.real.copy())
+            stiffnesses.append(both.data.imag.copy())
             self._weights.append(weights)
             del both
             guide, coarsen = first_rows(guide, coarse.owned, coarse.size), interpolation
         self.links = list(map(_links, self._weights))
+        self._plain: tuple[list[Reals], list[Reals]] | None = masses, stiffnesses
+        self._is_reused = False
 
     def suit(self, holds: Reals) -> bool:
         """Return whether these levels serve a system with other holds too."""
@@ -99,9 +101,16 @@ class Levels:
         return not self._top.fine.comm.allreduce(int(not is_near.all()))
 
     def blocks(self, fine: Blocks) -> list[Blocks]:
-        """Return a system's blocks on every level, given those on the fine one."""
-        a = self._stiffness
-        o = c = [level.mass.data for level in self.all]
+        """Return a system's blocks on every level, given those on the fine one.
+
+        The coarse masses and stiffnesses take a third of the engine's memory. They are therefore
+        given up to the first system, and made again and kept only if a second one comes.
+        """
+        top = self._top
+        plain = self._plain or self._projected(top.mass, top.values(top.fine.stiffness))
+        self._plain, self._is_reused = plain if self._is_reused else None, True
+        o, a = plain
+        c = o
         if fine.a is not a[0]:
             a = self._projected(fine.a, fine.a)[0]
         if not (fine.o is fine.c is o[0]):
@@ -113,7 +122,7 @@ class Levels:
         firsts, seconds = [first], [second]
         for level, below, weights in zip(self.all, self.all[1:], self._weights, strict=False):
             both = galerkin(level.matrix(firsts[-1]), seconds[-1], weights, below.nodes)
-            values = values_in(below.mass, both)
+            values = below.values_of(both)
             firsts.append(values.real.copy())
             seconds.append(values.imag.copy())
         return firsts, seconds
@@ -121,7 +130,8 @@ class Levels:
     @property
     def nbytes(self) -> int:
         """The memory of this rank's coarse matrices and interpolations."""
-        return 20 * sum(m.nnz for m in [*self._weights, *(level.mass for level in self.all[1:])])
+        entries = sum(len(level.columns) for level in self.all[1:])
+        return 20 * sum(weights.nnz for weights in self._weights) + entries * (20 if self._plain else 4)
 
 
 def _links(weights: csr_array) -> tuple[Indices, np.ndarray]:

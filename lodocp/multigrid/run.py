@@ -63,7 +63,8 @@ class Workspace:
     _singles: list[Complexes] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.targets: Reals = aligned((self.nodes, self.lanes), np.float64)
+        # Targets are read before a run begins, so they can lie in its first vector.
+        self.targets: Reals = self.single(0).view(np.float64)
         self.load: Complexes = self.fresh()
 
     def fresh(self) -> Complexes:

@@ -60,6 +60,9 @@ class Kernel[W: Window](ABC):
     def lifts_on(self, number: int, cells: Indices) -> Indices:
         """Return the sorted basis functions whose lifts are corrected on one of the `tiles`."""
 
+    def expect(self, tiles: list[Tile]) -> None:  # noqa: B027
+        """Take note of the tiles that this rank is about to correct, with their present windows."""
+
     @abstractmethod
     def borrow(self, cells: Indices) -> None:
         """Fetch what windows need of these cells from the ranks that own them."""

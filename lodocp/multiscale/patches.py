@@ -51,7 +51,7 @@ class Patches(ABC):
             batch = missing[first : first + BATCH]
             for vertex, (keys, inverse) in zip(batch.tolist(), self._invert(batch), strict=True):
                 self._unknowns[vertex] = keys
-                self._inverses.store(vertex, inverse)
+                self._inverses[vertex] = inverse
         return Ragged.of([self._unknowns[vertex] for vertex in centres.tolist()])
 
     def solver(self, centres: Indices, rows: Ragged) -> BlockOperator:
@@ -63,6 +63,12 @@ class Patches(ABC):
         self._inverses.keep(centres)
         kept = self._unknowns.keys() & set(centres.tolist())
         self._unknowns = {vertex: self._unknowns[vertex] for vertex in kept}
+
+    def drop(self, centres: Indices) -> None:
+        """Drop these inverses."""
+        self._inverses.drop(centres)
+        for vertex in centres.tolist():
+            self._unknowns.pop(vertex, None)
 
     @property
     def nbytes(self) -> int:

@@ -68,6 +68,7 @@ def _finish(
     """Correct the tiles, in rounds, until every window is wide enough. Collective."""
     comm = kernel.fine.comm
     while comm.allreduce(len(queue := [tile for tile in reversed(tiles) if tile.part is None])):
+        kernel.expect(queue)
         if comm.size > 1:
             needed = np.zeros(len(kernel.coarse.cells), dtype=bool)
             for tile in queue:

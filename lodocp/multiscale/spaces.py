@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Self
 
 from lodocp.arrays import Reals
+from lodocp.memory import release_freed_memory
 from lodocp.multigrid.iteration import MultigridIteration
 from lodocp.multiscale.build import WholeSpace, build_space
 from lodocp.multiscale.moments.mesh_moments import number_moments
@@ -53,9 +54,9 @@ class Spaces:
         """Build a start for the checked solves of the moment space, and else a whole space."""
         iteration = MultigridIteration(fine)
         if options.space == "moments" and options.method != "ideal" and options.rtol != math.inf:
-            return cls(
-                iteration, gamma, options, build_start(fine, gamma, options, iteration), None
-            )
+            start = build_start(fine, gamma, options, iteration)
+            release_freed_memory()  # The condensed cells, which are gigabytes in 3D.
+            return cls(iteration, gamma, options, start, None)
         return cls(iteration, gamma, options, None, build_space(fine, gamma, options, iteration))
 
     def updated(self, fine: FineProblem, gamma: float) -> Self:

@@ -39,6 +39,13 @@ class CellMatrices:
     def __matmul__(self, x: Numbers) -> Numbers:
         return self._operator @ x
 
+    def shared(self) -> "CellMatrices":
+        """Return these matrices, with the memory of one if all are equal but for rounding."""
+        entries, first = self.entries, self.entries[:1]
+        if len(entries) < 2 or (np.ptp(entries, axis=0) > 1e-12 * abs(first)).any():
+            return self
+        return CellMatrices(np.broadcast_to(first.copy(), entries.shape), self.hierarchy)
+
     def on_cell(self, cell: int, values: Numbers) -> Numbers:
         """Return the product of an owned cell's matrix with `(nodes, columns)` values."""
         return stencil_product(self.hierarchy.lattice, self.blocks[cell], values)

@@ -41,7 +41,7 @@ class FineProblem(Statement):
     def __init__(self, hierarchy: Hierarchy, given: Arguments) -> None:
         super().__init__(hierarchy, given)
         self.forms = forms = Forms(self)
-        self._matrices: dict[int, CellMatrices] = {}
+        self._matrices = {id(forms.mass): assemble_by_cell(forms.mass, hierarchy).shared()}
         self.stiffness, self.mass, self.observed, self.controlled = map(
             self.matrices, (forms.stiffness, forms.mass, forms.observed, forms.controlled)
         )

@@ -1,7 +1,7 @@
 /* The Galerkin products R X P of two matrices X of one pattern, a coarse row at a time.
  *
  * Unlike two products of sparse matrices, this keeps no matrix between them and finds the pattern
- * on its way. It takes a fifth of the time of SciPy's or PETSc's on Q1 in 3D.
+ * on its way.
  */
 #include "lanes.h"
 

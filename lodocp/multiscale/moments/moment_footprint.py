@@ -34,4 +34,7 @@ class MomentFootprint:
         reach = layers + (TILE_WIDTH[self._fine.hierarchy.dimension] + 1) / 2
         basis = basis_bytes(self._fine, functions, 0, reach, dtype)
         forms = self._schur * (24 if dtype.kind == "c" else 8)
-        return max(forms + 8 * self._patches + basis.parts, basis.details + basis.coarse)
+        # Forms and patches are kept only along the front between the tiles done and the others.
+        across = len(self._fine.hierarchy.coarse.cells) ** (1 / self._fine.hierarchy.dimension)
+        front = min(1.0, 2 * reach / across) * (forms + 8 * self._patches)
+        return max(front + basis.parts, basis.details + basis.coarse)

@@ -19,6 +19,7 @@ from lodocp.multiscale.moments.moment_footprint import MomentFootprint
 from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.multiscale.moments.moment_window import KernelCells, MomentCorrectors, MomentWindow
 from lodocp.multiscale.options import Options
+from lodocp.parallel import collective
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.iteration import Iteration, Tolerance
 from lodocp.problem.system import System
@@ -76,6 +77,8 @@ class MomentKernel(Kernel[MomentWindow]):
         self._keys = Keys(self.fine, self.fine.hierarchy.lattice.boundary_size)
         self.coordinates, self.points = coordinates, coordinates.points
         self._cells: KernelCells | None = None
+        self._patch_readers = np.zeros(len(self.coarse.points), dtype=int)
+        self._cell_readers = np.zeros(len(self.coarse.cells), dtype=int)
 
     @classmethod
     def of(cls, operator: System, degree: int, modes: Sequence[Reals] | None = None) -> Self:
@@ -107,9 +110,37 @@ class MomentKernel(Kernel[MomentWindow]):
 
     def borrow(self, cells: Indices) -> None:
         """Fetch what windows need of these cells."""
-        fetch(self.fine.comm, self._prepared.stores, cells, self.coarse.owner)
+        comm, owners = self.fine.comm, self.coarse.owner(cells)
+        wanted = [cells[(owners == rank) & (rank != comm.rank)] for rank in range(comm.size)]
+        lent = np.unique(np.concatenate(comm.alltoall(wanted)))
+        with collective(comm):
+            self._prepared.require(lent)
+        fetch(comm, self._prepared.stores, cells[owners != comm.rank], self.coarse.owner)
+
+    def expect(self, tiles: list[Tile]) -> None:
+        """Count the windows that will read each cell and each patch."""
+        for tile in tiles:
+            centres, cells = self._read_by(tile)
+            self._patch_readers[centres] += 1
+            self._cell_readers[cells] += 1
+
+    def correct(self, tile: Tile, accuracy: Accuracy) -> None:
+        """Correct a tile, and drop what no later window reads. In 3D that is most of the memory."""
+        centres, cells = self._read_by(tile)
+        super().correct(tile, accuracy)
+        self._patch_readers[centres] -= 1
+        self._cell_readers[cells] -= 1
+        self._prepared.drop(centres[self._patch_readers[centres] == 0])
+        for store in self._prepared.stores:
+            store.drop(cells[self._cell_readers[cells] == 0])
+
+    def _read_by(self, tile: Tile) -> tuple[Indices, Indices]:
+        """Return the centres of the patches in a tile's window, and its cells."""
+        *_, inner, cells = tile.surroundings(self.coarse)
+        return np.unique(self.coarse.cells[inner]), cells
 
     def _window(self, centres: Indices, cells: Indices) -> MomentWindow:
+        self._prepared.require(cells)
         return MomentWindow(self._prepared, centres, cells)
 
     def _corrector_problem(

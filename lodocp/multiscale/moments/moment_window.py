@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg import lapack
 
-from lodocp.arrays import Indices, Numbers, Reals
+from lodocp.arrays import Indices, Mask, Numbers, Reals
 from lodocp.linalg import loops
 from lodocp.linalg.blocks import BlockOperator, Blocks
 from lodocp.linalg.krylov import Stop, reduction
@@ -20,14 +20,13 @@ from lodocp.multiscale.correctors import ROUNDING, Accuracy, BasisPart, Correcto
 from lodocp.multiscale.keys import Keys
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
 from lodocp.multiscale.patches import Patches, definite_inverse, principal_blocks, singular
-from lodocp.parallel import collective
 
 # About the most, relative to themselves, by which the energy's correctors miss the KKT form's.
 _REAL_ERROR = 0.1
 
 
 class KernelCells(Patches):
-    """What windows read of each cell, with the inverses of the energy on the patches. Collective.
+    """What windows read of each cell, with the inverses of the energy on the patches.
 
     Args:
         coordinates: The cells.
@@ -53,29 +52,33 @@ class KernelCells(Patches):
             Blocks(count),
         )
         self.energies = self.forms if dtype.kind == "f" else Blocks(count)
-        with collective(self.fine.comm):
-            for position, cell in enumerate(self.coarse.owned):
-                rows = coordinates.springs[position].form(coordinates.condensed.schur[cell])
-                self._add(cell, rows, coordinates.weights[position])
+        self._coordinates = coordinates
 
-    def _add(self, cell: int, rows: Numbers, weights: Reals) -> None:
-        count, energy = rows.shape[1] - len(rows), self.operator.energy_of(rows)
-        self.energies.store(cell, energy[:, count:])
-        if self.forms is self.energies:
-            self.couplings[cell] = energy[:, :count]
-        else:
-            self.couplings[cell] = rows[:, :count]
-            self.forms.store(cell, rows[:, count:])
-        free = self.keys.of(np.array([cell]))[0] >= 0
-        lifts = np.zeros((len(rows), count + 1))
+    def require(self, cells: Indices) -> None:
+        """Compute what is missing of these cells, which this rank must own."""
+        coordinates, missing = self._coordinates, self.lifts.missing(cells)
+        for cell, free in zip(missing.tolist(), self.keys.of(missing) >= 0, strict=True):
+            position = cell - self.coarse.owned[0]
+            rows = coordinates.springs[position].form(coordinates.condensed.schur[cell])
+            count, energy = rows.shape[1] - len(rows), self.operator.energy_of(rows)
+            self.energies[cell] = energy[:, count:]
+            if self.forms is self.energies:
+                self.couplings[cell] = energy[:, :count]
+            else:
+                self.couplings[cell], self.forms[cell] = rows[:, :count], rows[:, count:]
+            lifts = self._least_energy(cell, energy[:, :count], free)
+            self.lifts[cell] = coordinates.weights[position][:, None] * lifts
+
+    def _least_energy(self, cell: int, couplings: Reals, free: Mask) -> Reals:
+        """Return a cell's `lifts` without the weights, given the mask of its free boundary nodes."""
+        lifts, energy = np.zeros((len(free), couplings.shape[1] + 1)), self.energies[cell]
         if free.any():
-            _, lifts[free, :count], failed = lapack.dposv(
-                energy[free][:, count:][:, free], -energy[free, :count]
-            )
+            energy = energy if free.all() else energy[np.ix_(free, free)]
+            _, lifts[free, :-1], failed = lapack.dposv(energy.T, -couplings[free])
             if failed:
                 raise singular(self.fine, self.coarse.cells[cell, 0])
-        lifts[:, count] = 1
-        self.lifts[cell] = weights[:, None] * lifts
+        lifts[:, -1] = 1
+        return lifts
 
     @property
     def stores(self) -> list[Blocks]:

@@ -16,6 +16,8 @@ _SHARE, _BYTES_A_NODE, _ALWAYS = 0.7, 5500, 2e9
 # their number, and the coarse solve's with its square, until it costs more than the cycles that it
 # saves. benchmarks/run.py has the cases on either side: spe10-layer, and stretched and spe10.
 _MODES_A_CELL = {1: 3.0, 2: 3.0, 3: 1.0}
+# A space that keeps less than this share of its slow modes saves no more cycles than one with none.
+_LEAST_KEPT = 0.5
 
 
 class Budget:
@@ -48,8 +50,9 @@ class Budget:
         """Return how many slow modes a cell may keep, given how many each owned cell has."""
         comm, hierarchy = self._fine.comm, self._fine.hierarchy
         allowed = _MODES_A_CELL[hierarchy.dimension] * len(hierarchy.coarse.cells)
+        found = comm.allreduce(int(counts.sum()))
         for most in range(comm.allreduce(int(counts.max(initial=0)), MPI.MAX), 0, -1):
             modes = comm.allreduce(int(np.minimum(counts, most).sum()))
             if modes <= allowed and self.needed(modes) <= self.limit:
-                return most
+                return most if modes >= _LEAST_KEPT * found else 0
         return 0

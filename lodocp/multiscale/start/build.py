@@ -26,9 +26,12 @@ from lodocp.problem.system import System
 logger = logging.getLogger("lodocp")
 
 # The tolerance of the solutions that give the profiles, and of the answer to the problem's data.
-_SAMPLE_RTOL, _OFFSET_RTOL = 0.01, 1e-4
-# The batches of those solutions.
-_SAMPLE_BATCHES = 2
+_SAMPLE_RTOL, _OFFSET_RTOL = 0.1, 1e-4
+# The seed of the targets on which the start is tried. Those of the profiles count from 0.
+_TRIAL_SEED = 2
+# In 3D the correctors are half of a build, and their residual need fall no further than this. That
+# saves one MINRES step in three, and leaves the cycles of random-48 and spe10-block as they are.
+_RESIDUAL_IN_3D = 0.12
 # An update builds a new start once this share of the nodes has changed since the last build.
 _STALE = 0.05
 
@@ -78,11 +81,14 @@ def build_start(
 
     # Correct the lifts tile by tile, by MINRES with the Schwarz shell, and sum them into the basis.
     kernel = MomentKernel(coordinates)
-    parts, localization = compute_correctors(kernel, kernel.tuning(options))
+    tuning = kernel.tuning(options)
+    if lattice.dimension == 3 and layers == 1 and not degree:
+        tuning.accuracy = replace(tuning.accuracy, residual=_RESIDUAL_IN_3D)
+    parts, localization = compute_correctors(kernel, tuning)
     space = MomentSpace(coordinates, parts)
 
     # Compress the basis to the profiles that the solutions for some smooth targets have.
-    loads = (system.solvable(_sample_loads(system, seed)) for seed in range(_SAMPLE_BATCHES))
+    loads = (system.solvable(_sample_loads(system, seed)) for seed in range(2 if degree else 1))
     tolerance = Tolerance(fine, _SAMPLE_RTOL)
     samples = [iteration.improve(system, load, np.zeros_like(load), tolerance).w for load in loads]
     return Start(modes, compress(space, system, samples), localization)
@@ -103,7 +109,7 @@ def start_from(
         space.offset = iteration.solve(state, load, Tolerance(fine, _OFFSET_RTOL)).w.copy()
     iteration.start = space
     if fine.has_complex_form:
-        iteration.measure_start(system, system.load(None) + wave_loads(fine, _SAMPLE_BATCHES))
+        iteration.measure_start(system, system.load(None) + wave_loads(fine, _TRIAL_SEED))
 
 
 def updated_start(old: Start, before: FineProblem, fine: FineProblem, degree: int) -> Start | None:
