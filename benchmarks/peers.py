@@ -128,7 +128,9 @@ class Pardiso:
     def __init__(self, system: FineSystem, matrix: Any = None) -> None:
         self._system, self._library = system, ctypes.CDLL(str(mkl_library()))
         self._kind = 6 if matrix is None else 2
-        self._matrix = scipy.sparse.triu(system.complex_form() if matrix is None else matrix).tocsr()
+        self._matrix = scipy.sparse.triu(
+            system.complex_form() if matrix is None else matrix
+        ).tocsr()
         self._matrix.sort_indices()
         self._handle, self._settings = np.zeros(64, np.int64), np.zeros(64, np.int32)
         self._library.pardisoinit(*_pointers(self._handle, np.int32([self._kind]), self._settings))

@@ -176,7 +176,9 @@ def growth_rows(jobs: Jobs) -> Iterator[Row]:
         yield ratio(f"{name}: memory", many["first_memory"], few["first_memory"], "<=", 14, "GB")
     flat, square = jobs.ours("stretched-320"), jobs.ours("oscillatory-320")
     yield error_row("stretched-320", flat, {})
-    yield ratio("stretched-320 / oscillatory-320: build", flat["offline"], square["offline"], "<=", 3)
+    yield ratio(
+        "stretched-320 / oscillatory-320: build", flat["offline"], square["offline"], "<=", 3
+    )
 
 
 def constrained_rows(jobs: Jobs) -> Iterator[Row]:

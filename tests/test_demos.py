@@ -61,7 +61,10 @@ CHECKS = {
     "oscillatory_convergence": nearly_ideal,
     "permeability": keeps_the_promise,
     "reservoir": steers_alike,
-    "three_dimensions": keeps_the_promise,
+    "three_dimensions": lambda rows: (
+        max(float(row["largest_error"]) for row in rows) < 0.015
+        and int(rows[1]["cycles"]) < int(rows[0]["cycles"])
+    ),
     "unstructured": keeps_the_promise,
 }
 

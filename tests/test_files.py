@@ -151,7 +151,9 @@ def test_version_3_files_open():
     solver = MultiscaleSolver.load(VERSION_1.with_name("space_version_3.h5"), COMM)
     solution, exact = solver.solve(302.0), lodocp.FineSolver(in_channels(COMM)).solve(302.0)
     assert difference(solution.control, exact.control) < 0.01
-    assert solution.iterations < lodocp.FineSolver(solver.problem, rtol=0.01).solve(302.0).iterations
+    assert (
+        solution.iterations < lodocp.FineSolver(solver.problem, rtol=0.01).solve(302.0).iterations
+    )
     assert solver.solve(302.0, rtol=np.inf).cost == pytest.approx(1.1250633882949794, rel=1e-6)
 
 

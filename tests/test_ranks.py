@@ -37,10 +37,10 @@ def on_both(name, solve, **options):
     ]
 
 
-def assert_agree(many, one):
-    assert difference(many.state, one.state) < 1e-8
-    assert difference(many.control, one.control) < 1e-8
-    assert many.cost == pytest.approx(one.cost, rel=1e-10)
+def assert_agree(many, one, rtol=1e-8):
+    assert difference(many.state, one.state) < rtol
+    assert difference(many.control, one.control) < rtol
+    assert many.cost == pytest.approx(one.cost, rel=max(1e-10, rtol / 100))
 
 
 def target(x):
@@ -51,8 +51,21 @@ def target(x):
 @pytest.mark.parametrize(
     "kind", [lodocp.MultiscaleSolver, paper_solver, lodocp.FineSolver, lodocp.CoarseSolver]
 )
-def test_solvers(name, kind):
-    assert_agree(*on_both(name, lambda problem: kind(problem).solve(target)))
+def test_galerkin_solutions(name, kind):
+    assert_agree(*on_both(name, lambda problem: kind(problem).solve(target, rtol=np.inf)))
+
+
+@pytest.mark.parametrize("name", MESHES)
+@pytest.mark.parametrize("kind", [lodocp.MultiscaleSolver, lodocp.FineSolver])
+def test_the_cycle_agrees_within_its_tolerance_and_in_its_steps(name, kind):
+    def solve(problem):
+        solver = kind(problem, rtol=0.01)
+        return solver.solve(target), solver.solve(target, rtol=1e-9)
+
+    many, one = on_both(name, solve)
+    assert_agree(many[0], one[0], 0.01)
+    assert_agree(many[1], one[1])
+    assert many[1].iterations <= one[1].iterations + 2
 
 
 @pytest.mark.parametrize("name", ["fewer cells than ranks", "ghosted"])
@@ -70,7 +83,7 @@ def test_every_option_with_a_distributed_coarse_matrix(name, space, monkeypatch)
         )
         solver = lodocp.MultiscaleSolver(problem, space=space)
         x = problem.coarse_function_space.tabulate_dof_coordinates().T
-        bounded = solver.solve(target, bounds=(None, 2.0), gamma=1e-5)
+        bounded = solver.solve(target, bounds=(None, 2.0), gamma=1e-5, rtol=np.inf)
         return bounded, bounded.error_estimate, solver.solve_many(target(x)[None], "coarse")[0]
 
     many, one = on_both(
@@ -83,8 +96,8 @@ def test_every_option_with_a_distributed_coarse_matrix(name, space, monkeypatch)
         control_region=lambda x: x[0] < 0.8,
     )
     assert_agree(many[0], one[0])
-    assert many[1] == pytest.approx(one[1], rel=1e-6)
-    assert_agree(many[2], one[2])
+    assert many[1] == pytest.approx(one[1], rel=0.05)
+    assert_agree(many[2], one[2], 0.01)
 
 
 def test_slow_modes_and_complex_correctors():
@@ -92,10 +105,10 @@ def test_slow_modes_and_complex_correctors():
         meshes = lodocp.NestedMeshes(box("triangle", [7, 6], comm=comm), 5)
         problem = lodocp.ControlProblem(meshes, fractures(1e4, 0.04), 1e-6, source=1.0)
         solver = lodocp.MultiscaleSolver(problem, degree=1)
-        return solver.basis_points, solver.solve(target), solver.solve_state(target)
+        return solver.basis_points, solver.solve(target, rtol=np.inf), solver.solve_state(target)
 
     many, one = solve(COMM), solve(MPI.COMM_SELF)
     assert len(one[0]) > 3 * 84
     np.testing.assert_array_equal(many[0], one[0])
     assert_agree(many[1], one[1])
-    assert difference(many[2], one[2]) < 1e-8
+    assert difference(many[2], one[2]) < 0.01

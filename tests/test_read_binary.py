@@ -46,6 +46,11 @@ def test_npz(tmp_path):
     with pytest.raises(ValueError, match="kx, kz; choose"):
         read_field(path)
     np.testing.assert_array_equal(read_field(path, name="kz").values, 2 * MATRIX)
+    np.savez(path, kx=STACK, kz=2 * STACK)
+    tensor = read_field(path, name="kx, KX,kz").values
+    np.testing.assert_array_equal(tensor, [STACK, STACK, 2 * STACK])
+    with pytest.raises(ValueError, match="name='ky' is not in it; choose from kx, kz"):
+        read_field(path, name="kx,ky,kz")
     np.savez(path, permz=3 * STACK, permx=STACK, permy=2 * STACK)
     np.testing.assert_array_equal(read_field(path).values, [STACK, 2 * STACK, 3 * STACK])
 

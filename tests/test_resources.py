@@ -22,6 +22,7 @@ from lodocp import (
     progress,
 )
 from lodocp.linalg import direct
+from lodocp.linalg.c_library import CLibrary
 from lodocp.problem.compiling import compile_form
 
 SCRIPTS = Path(__file__).with_name("scripts")
@@ -63,6 +64,30 @@ def test_forms_compile_whatever_the_cache_holds(shared_path, monkeypatch, fault)
         ):
             (shared_path / "faulty" / "lodocp" / path.name).write_bytes(path.read_bytes()[:40])
     assert area(shared_path / "faulty") == pytest.approx(3)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("fault", ["damaged", "unwritable", "no compiler"])
+def test_c_compiles_whatever_the_cache_holds(tmp_path, monkeypatch, fault):
+    def tripled(cache):
+        monkeypatch.setattr(dolfinx.jit, "get_options", lambda: {"cache_dir": tmp_path / cache})
+        CLibrary(tmp_path, FACTOR=3).call("scale", x := np.array([2.0]))
+        return x[0]
+
+    (tmp_path / "scale.c").write_text("void scale(double *x) { *x *= FACTOR; }")
+    assert tripled("sound") == 6
+    if fault == "no compiler":
+        monkeypatch.setenv("CC", str(tmp_path / "absent"))
+        with pytest.raises(RuntimeError, match="Install GCC or Clang"):
+            tripled("faulty")
+        return
+    if fault == "unwritable":
+        (tmp_path / "faulty").write_text("a file in the folder's place")
+    else:
+        (tmp_path / "faulty" / "lodocp").mkdir(parents=True)
+        (path,) = (tmp_path / "sound" / "lodocp").iterdir()
+        (tmp_path / "faulty" / "lodocp" / path.name).write_bytes(path.read_bytes()[:4000])
+    assert tripled("faulty") == 6
 
 
 LOOP = """
@@ -156,7 +181,15 @@ def test_a_watched_build_shows_each_stage_and_the_time_left(monkeypatch, capsys)
 
 @pytest.mark.serial
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["quadrilateral 32 12", "hexahedron 5 6"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        "quadrilateral 32 12 whole",
+        "hexahedron 5 6 whole",
+        "quadrilateral 32 16 cycle",
+        "hexahedron 10 5 cycle",
+    ],
+)
 def test_the_memory_estimate_is_near_the_peak(case):
     estimate, peak = map(float, launch(SCRIPTS / "peak.py", *case.split()).stdout.split())
     assert estimate == pytest.approx(peak, rel=0.3)

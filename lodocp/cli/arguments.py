@@ -30,7 +30,7 @@ class _Parser(argparse.ArgumentParser):
 def _field_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     add = parser.add_argument_group("reading a field, in this order").add_argument
     return [
-        add("--name", help="the array or keyword, where the file holds several"),
+        add("--name", help="the array or keyword, where there are several; or KX,KY,KZ"),
         add("--shape", nargs="+", type=int, metavar="N", help="[NZ] NY NX of a flat column"),
         add("--dtype", metavar="TYPE", help="of a raw binary file, such as uint8 or '>f4'"),
         add("--phases", nargs="+", metavar="LABEL=VALUE", help="the value of each label"),
@@ -68,7 +68,9 @@ def _problem_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
         add("--sensors", metavar="CSV", help="columns x, y [, z], and perhaps reading"),
         add("--observation", nargs="+", metavar="REGION", help=region),
         add("--control-region", nargs="+", metavar="REGION", help=region),
-        add("--decoupled", action="store_true", default=None, help="for --bounds and any --gamma"),
+        add(
+            "--decoupled", action="store_true", default=None, help="plain Galerkin for any --gamma"
+        ),
         add("--space-kind", choices=("moments", "paper"), help="the multiscale space (moments)"),
         add("--degree", type=int, choices=(0, 1, 2), help="of a cell's moments (chosen)"),
     ]

@@ -131,7 +131,9 @@ class Levels:
     def nbytes(self) -> int:
         """The memory of this rank's coarse matrices and interpolations."""
         entries = sum(len(level.columns) for level in self.all[1:])
-        return 20 * sum(weights.nnz for weights in self._weights) + entries * (20 if self._plain else 4)
+        return 20 * sum(weights.nnz for weights in self._weights) + entries * (
+            20 if self._plain else 4
+        )
 
 
 def _links(weights: csr_array) -> tuple[Indices, np.ndarray]:

@@ -31,6 +31,11 @@ logger = logging.getLogger("lodocp")
 class MultiscaleSolver(Solver):
     """The localized orthogonal decomposition of a problem. Building it is the offline stage.
 
+    By default it builds a lean space and compresses it. A solve starts from the Galerkin solution
+    there, and takes multigrid cycles until it is within `rtol`: mostly one. Plain Galerkin answers
+    (`rtol=math.inf`, `reduced`, `basis_function` and the costs of coarse targets) come from a
+    richer *whole* space, which is built when the first is asked for.
+
     The constructor and the methods are collective, and the properties are not.
 
     Args:
@@ -42,9 +47,9 @@ class MultiscaleSolver(Solver):
             them to the solver, and None sets no limit.
         petsc_options: Options for the correctors' KSP, such as `{"ksp_monitor": None}`. On the
             command line they take the prefix `lodocp_`.
-        coupled: True builds a complex space, for the problem's gamma. False builds a real one from
-            a(., .) alone, which also serves other gammas and bounds. By default it is True unless
-            the control or the observation covers less than the whole domain.
+        coupled: True makes the whole space complex, for the problem's gamma. False makes it real,
+            from a(., .) alone. By default it is True unless the control or the observation covers
+            less than the whole domain. The moment space serves other gammas and bounds either way.
         space: "moments" or "paper". By default the first for the method "condensed", and the
             second for the others.
         degree: That of a cell's polynomial moments: 0, 1 or 2. By default the solver chooses.
@@ -52,7 +57,7 @@ class MultiscaleSolver(Solver):
             default 0.01 on the moment space, and none on the paper's.
 
     Raises:
-        MemoryError: If the build cannot fit.
+        MemoryError: If the multigrid cycle cannot fit, or a whole space that is built at once.
 
     Warns:
         AccuracyWarning: If the paper's space, with no tolerance, has an estimated error above 15%
@@ -179,8 +184,8 @@ class MultiscaleSolver(Solver):
     def updated(self, problem: ControlProblem) -> "MultiscaleSolver":
         """Return the solver of a problem whose coefficient differs in places. This one stays valid.
 
-        Only the cells, patches and windows that the change reaches are computed again; the paper's
-        space is built anew. The options are this solver's.
+        The old space goes on as the start of the cycle, until the changes have reached 5% of the
+        nodes. Then it is built anew, as the paper's space always is. The options are this solver's.
 
         Args:
             problem: On `self.problem.meshes`, with the same Dirichlet part. A coupled space also
@@ -198,11 +203,8 @@ class MultiscaleSolver(Solver):
         return solver
 
     def _require_alike(self, problem: ControlProblem) -> None:
-        ours, theirs, remedy = (
-            self._model.fine,
-            data_of(problem),
-            "or build a new MultiscaleSolver.",
-        )
+        ours, theirs = self._model.fine, data_of(problem)
+        remedy = "or build a new MultiscaleSolver."
         if theirs.hierarchy is not ours.hierarchy:
             raise ValueError(
                 f"problem is on other meshes. State it on solver.problem.meshes, {remedy}"
@@ -269,7 +271,7 @@ class MultiscaleSolver(Solver):
         parts = [kind, self.method, "coupled" if self.coupled else "decoupled"]
         parts += [f"{self.dimension:,} basis functions on {nodes:,} fine nodes"]
         parts += [f"up to {self.steps} steps"] * (self.steps is not None)
-        parts += [f"up to {self.layers} layers"] * (self.layers is not None)
+        parts += [f"{self.layers} layer{'s' * (self.layers != 1)}"] * (self.layers is not None)
         parts += [] if self.rtol is None else [f"rtol={self.rtol:g}"]
         size = [f"{self._bytes / 1e6:,.1f} MB"] * bool(self._bytes)
         return (

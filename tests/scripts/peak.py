@@ -1,5 +1,6 @@
-"""Print the estimate of a build's memory and what it took, given a cell type, n and refinement."""
+"""Print the estimate of a build's memory and what it took, given a cell type, n, refinement and job."""
 
+import math
 import re
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ import psutil
 from cases import box, rough
 
 import lodocp
+from lodocp.multigrid import fine_level
 from lodocp.multiscale import footprint
 
 
@@ -23,11 +25,20 @@ def resident():
     return psutil.Process().memory_info().rss
 
 
-lodocp.MultiscaleSolver(problem(3, 3))
-large, estimates = problem(*map(int, sys.argv[2:])), []
-footprint.require_memory = lambda comm, needed, *_: estimates.append(resident() + needed)
+def whole(problem):
+    lodocp.MultiscaleSolver(problem, rtol=math.inf)
+
+
+def cycle(problem):
+    lodocp.FineSolver(problem, rtol=0.01).solve_many([1.0] * 8)
+
+
+job, module = {"whole": (whole, footprint), "cycle": (cycle, fine_level)}[sys.argv[4]]
+job(problem(3, 3))
+large, estimates = problem(*map(int, sys.argv[2:4])), []
+module.require_memory = lambda comm, needed, *_: estimates.append(resident() + needed)
 before = resident()
-lodocp.MultiscaleSolver(large)
+job(large)
 # Unlike ru_maxrss, this does not start from the peak of the process that launched this one.
 peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
 print(max(estimates) - before, 1024 * int(peak) - before)

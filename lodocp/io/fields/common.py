@@ -82,6 +82,8 @@ def choose(path: Path, candidates: Collection[str], name: str | None) -> list[st
     if name is not None:
         matches = [c for c in candidates if c == name]
         matches = matches or [c for c in candidates if c.lower() == name.lower()]
+        if not matches and len(names := names_in(name)) == 3:
+            return [key for each in names for key in choose(path, candidates, each)]
         if len(matches) != 1:
             raise refusal(path, f"name={name!r} is not in it; choose from {listing(candidates)}")
         return matches
@@ -91,6 +93,11 @@ def choose(path: Path, candidates: Collection[str], name: str | None) -> list[st
     if all(key in spelling for key in PERMEABILITIES):
         return [spelling[key] for key in PERMEABILITIES]
     raise refusal(path, f"holds several fields: {listing(candidates)}; choose one with name")
+
+
+def names_in(name: str | None) -> list[str]:
+    """Return the variables that a `name` lists: one, or those along x, y and z, as `kx,kx,kz`."""
+    return [] if name is None else [each.strip() for each in name.split(",")]
 
 
 def reject_name(path: Path, name: str | None) -> None:

@@ -15,6 +15,7 @@ from lodocp.io.fields.common import (
     check_count,
     choose,
     combine,
+    names_in,
     refusal,
     settle_shape,
 )
@@ -48,7 +49,7 @@ def is_deck(path: Path, text: str) -> bool:
 
 def read_eclipse(path: Path, text: str, name: str | None, shape: Shape | None) -> Field:
     """Read the permeability, or a named array, as `[k, j, i]`, with NaN where ACTNUM is 0."""
-    wanted = None if name is None else name.upper()
+    wanted = name.upper() if name is not None and len(names_in(name)) == 1 else None
     steps, stated = _interpret(path, text, wanted)
     last = {step.target: step.record for step in steps}
     keys = choose(path, [key for key in last if key in (*_FIELDS, wanted)], name)

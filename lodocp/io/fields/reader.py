@@ -42,7 +42,8 @@ def read_field(
     Args:
         path: The file.
         name: The variable, keyword, sheet or column, where there are several. Without it PERMX,
-            PERMY and PERMZ, or three blocks of a flat list, give a diagonal tensor.
+            PERMY and PERMZ, or three blocks of a flat list, give a diagonal tensor. So do three
+            names, as in `"kx,kx,kz"`.
         shape: `(ny, nx)` or `(nz, ny, nx)` for a flat list in which x runs fastest.
         phases: The value of each label in the file. A label is a number or, for an image, a
             colour `(r, g, b)` or `"#rrggbb"`.

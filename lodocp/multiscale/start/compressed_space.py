@@ -23,6 +23,7 @@ from lodocp.linalg.ragged import Ragged
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.multigrid.loops import loops, record
 from lodocp.multiscale.basis import summed_by_tile
+from lodocp.multiscale.start.thinning import thinned
 from lodocp.parallel import collective, summed
 from lodocp.problem.cell_matrices import CellMatrices
 from lodocp.problem.fine import FineProblem
@@ -162,7 +163,8 @@ class CompressedSpace(Space):
         if block.matrices not in self._known:
             weights = self.fine.hierarchy.summed_at_nodes(block.matrices.row_sums())
             with collective(self.fine.comm):
-                self._known[block.matrices] = self.basis.lumped(weights)
+                mass = self.basis.lumped(weights)
+            self._known[block.matrices] = thinned(self.fine.comm, mass, self.basis.constant)
         return self._known[block.matrices]
 
     @property

@@ -8,6 +8,7 @@ from lodocp.multigrid.loops import LANES
 from lodocp.multiscale.condensation import runs
 from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.multiscale.start.compressed_space import CompressedBasis
+from lodocp.multiscale.start.thinning import thinned
 from lodocp.parallel import collective, summed
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.system import System
@@ -69,6 +70,7 @@ def compress(space: MomentSpace, system: System, samples: list[Complexes]) -> Co
             amplitudes += _tested(space, cells, vectors * roots[nodes, None])
         stiffness = space.galerkin.of(fine.stiffness)
     functions, constant = space.basis.details.functions, space.coordinates.constant
+    stiffness = thinned(fine.comm, stiffness, constant)
     return CompressedBasis(
         hierarchy, profiles, functions, np.vstack(amplitudes, dtype=np.float32), stiffness, constant
     )
