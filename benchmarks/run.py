@@ -23,14 +23,14 @@ import threadpoolctl
 
 Row = tuple[str, float, str, float | None, str]
 Figures = dict[str, Any]
-# The targets for the speed-up in a batch and for one target, and for the build over a factorization.
+# The goals: the speed-up in a batch and for one target, and the build over a factorization.
 SMALL = {
     "oscillatory-320": (3, 2.5, 2),
     "oscillatory-1024": (4, 3, 1.2),
     "spe10-layer": (2.5, 1.5, 4),
     "random-48": (2, 1.5, 0.7),
 }
-# The cases that no direct solver fits, with the target for the speed-up in a batch.
+# The cases that no direct solver fits, with the goal for the speed-up in a batch.
 LARGE = {"spe10": 8, "electrode-100": 4}
 GROUPS = (*SMALL, *LARGE, "growth", "constrained")
 NEED_DATA = {"spe10-layer", *LARGE}

@@ -20,6 +20,8 @@ _CGROUP_FILES = {
     "cgroup2": ("memory.max", ("anon", "shmem")),
     "cgroup": ("memory.limit_in_bytes", ("total_rss", "total_shmem")),
 }
+# Below this many bytes, freed memory is better kept: taking it again costs time.
+_LARGE_PROCESS = 1e9
 
 
 def available_memory(process: Path = Path("/proc/self")) -> float:
@@ -56,9 +58,10 @@ def _control_groups(process: Path) -> Iterator[tuple[str, Path]]:
 
 
 def release_freed_memory() -> None:
-    """Hand back what glibc keeps of many small arrays that are gone; elsewhere do nothing."""
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
+    """Hand back what glibc keeps of many small arrays that are gone, once the process is large."""
+    if psutil.Process().memory_info().rss > _LARGE_PROCESS:
+        with suppress(OSError, AttributeError):  # Other C libraries have no such function.
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def memory_at_hand(comm: MPI.Comm) -> float:

@@ -170,7 +170,7 @@ def diagonal_places(matrix: csr_array) -> Indices:
 
 
 def values_in(starts: Indices, columns: Indices, matrix: csr_array) -> Numbers:
-    """Return a matrix's `(entries,)` values in the order of a CSR pattern that holds all of them."""
+    """Return a matrix's `(entries,)` values in the order of a CSR pattern that holds them all."""
     if np.shares_memory(matrix.indices[:1], columns[:1]):
         return matrix.data
     values = np.zeros(len(columns), matrix.dtype)

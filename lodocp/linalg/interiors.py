@@ -17,7 +17,7 @@ from lodocp.linalg.loops import gather, scatter, vanishes
 
 
 class InteriorSolver:
-    """The factors of many matrices of one sparsity pattern, with their leading nodes held fixed.
+    """The factors of many symmetric matrices of one pattern, with their leading nodes held fixed.
 
     Args:
         rows: `(entries,)`, the pattern's rows.
@@ -59,7 +59,8 @@ class InteriorSolver:
         for k, (first, last) in enumerate(pairwise(self._offsets)):
             pivot = self.dense(entries, k, k)
             if inverse is not None:
-                pivot -= self.dense(entries, k, k - 1) @ inverse @ self.dense(entries, k - 1, k)
+                below = self.dense(entries, k, k - 1)
+                pivot -= below @ inverse @ below.swapaxes(1, 2)
             inverse = np.linalg.inv(pivot)
             factors[:, first:last] = inverse.reshape(len(cells), -1)
         self.factors.update(cells, factors)

@@ -15,8 +15,8 @@ from lodocp.multigrid.loops import COUPLING, LINK, loops, record
 # The sweeps add an entry to the diagonal if it is below this share of the diagonal at both of its
 # nodes. That leaves a third of the entries; at twice this, 1e-6 takes a step more in 3D.
 _NEGLIGIBLE = 0.005
-# The sweeps after a coarse correction. Where mass rules, the coarse levels can do little and a sweep
-# leaves 0.6 of an error, so more sweeps are cheaper than more steps.
+# The sweeps after a coarse correction. Where mass rules, the coarse levels can do little and a
+# sweep leaves 0.6 of an error, so more sweeps are cheaper than more steps.
 _SWEEPS_UP, _HELD_SWEEPS_UP = 1, 3
 
 

@@ -1,4 +1,4 @@
-"""The finest level: a problem's forms as distributed sparse matrices, and the coarsening's guide."""
+"""The finest level: a problem's forms as distributed matrices, and the coarsening's guide."""
 
 from functools import cached_property
 from typing import NamedTuple

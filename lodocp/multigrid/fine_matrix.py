@@ -59,7 +59,7 @@ class FineMatrix:
     def residual(
         self, load: Complexes, w: Complexes | None, scales: Reals, out: Complexes
     ) -> Measures:
-        """Set `out`, in single precision, to `(lanes,)` scales times the residual of w or of zero."""
+        """Set `out`, in single precision, to `(lanes,)` scales times the residual of w, or of 0."""
         sums = np.empty((4, len(scales), 2))
         loops(len(scales)).call("residual", self._record, load, w, scales.repeat(2), out, sums)
         energy, norm, integral, residual = summed(self._fine.comm, sums)

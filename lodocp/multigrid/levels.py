@@ -20,8 +20,9 @@ _COARSEST = 80
 # A level with fewer nodes than this, in all or on each rank, is gathered: every rank then does its
 # work, which is less than the messages that it would take.
 _GATHERED, _GATHERED_A_RANK = 2000, 50
-# A hold is slight up to this share of the stiffness. Without the others, inclusions of high contrast
-# take twice the steps at small gamma; with the slight ones, a uniform medium takes one more.
+# A hold is slight up to this share of the stiffness. Without the others, inclusions of high
+# contrast take twice the steps at small gamma; with the slight ones, a uniform medium takes
+# one more.
 _SLIGHT = 2e-3
 # Mass rules if this share of the nodes has holds above this share of the stiffness.
 _WIDELY, _FIRM = 0.1, 0.005

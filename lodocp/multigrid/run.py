@@ -25,9 +25,9 @@ MOST_STEPS = 200
 _PATIENCE = 12
 # The acceleration starts afresh after this many steps, each of which holds a fine vector.
 _MEMORY = 30
-# The least remainder that is assumed, whatever the steps show. With regions, walls, points or bounds
-# some errors fall slowly and hide behind the rest, so more is assumed. benchmarks/accuracy.py checks
-# both.
+# The least remainder that is assumed, whatever the steps show. With regions, walls, points or
+# bounds some errors fall slowly and hide behind the rest, so more is assumed.
+# benchmarks/accuracy.py checks both.
 _LEAST_REMAINDER, _LEAST_UNEVEN_REMAINDER = 0.5, 1.0
 # A first step shows nothing of its remainder, which is then taken to be this many times the least.
 _FIRST_DOUBT = 10

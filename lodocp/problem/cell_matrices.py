@@ -102,7 +102,7 @@ def _list_neighbours(
     columns: Indices,
     out: Indices,
 ) -> Indices:
-    """Write the dofs that share a fine cell with each dof to `out`; return where each list starts."""
+    """Write the dofs that share a fine cell with each dof to `out`; return the lists' starts."""
     ends, seen_by = np.zeros(len(starts), np.int32), np.full(len(starts), -1, np.int32)
     for dof in range(len(starts) - 1):
         end = ends[dof]

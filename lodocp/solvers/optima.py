@@ -11,15 +11,12 @@ from lodocp.solvers.model import Model
 from lodocp.solvers.solve_options import SolveOptions
 from lodocp.solvers.targets import SampledTargets
 
-# The rows that `_write_scaled` takes at a time: those of eight columns fit in the second cache.
-_ROWS = 2048
-
 
 def _write_scaled(values: Reals, factor: float, out: Reals) -> None:
-    """Set `out` to a multiple of `(rows, columns)` values, which may be laid out the other way."""
-    count = _ROWS if values.shape[1] > 1 else max(len(values), 1)
-    for first in range(0, len(values), count):
-        np.multiply(values[first : first + count].T, factor, out=out[first : first + count].T)
+    """Set `out` to a multiple of `(rows, columns)` values, read in the order in which they lie."""
+    np.multiply(
+        values, factor, out=out, order="C" if values.strides[0] > values.strides[1] else "K"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

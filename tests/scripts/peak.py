@@ -1,4 +1,4 @@
-"""Print the estimate of a build's memory and what it took, given a cell type, n, refinement and job."""
+"""Print a job's estimated and true memory, given a cell type, n, refinement and the job's name."""
 
 import math
 import re

@@ -36,5 +36,5 @@ class MomentFootprint:
         forms = self._schur * (24 if dtype.kind == "c" else 8)
         # Forms and patches are kept only along the front between the tiles done and the others.
         across = len(self._fine.hierarchy.coarse.cells) ** (1 / self._fine.hierarchy.dimension)
-        front = min(1.0, 2 * reach / across) * (forms + 8 * self._patches)
+        front = min(0.6, 2 * reach / across) * (forms + 8 * self._patches)
         return max(front + basis.parts, basis.details + basis.coarse)

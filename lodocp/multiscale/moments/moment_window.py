@@ -70,7 +70,7 @@ class KernelCells(Patches):
             self.lifts[cell] = coordinates.weights[position][:, None] * lifts
 
     def _least_energy(self, cell: int, couplings: Reals, free: Mask) -> Reals:
-        """Return a cell's `lifts` without the weights, given the mask of its free boundary nodes."""
+        """Return a cell's `lifts` without the weights, given its mask of free boundary nodes."""
         lifts, energy = np.zeros((len(free), couplings.shape[1] + 1)), self.energies[cell]
         if free.any():
             energy = energy if free.all() else energy[np.ix_(free, free)]

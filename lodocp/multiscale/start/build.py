@@ -56,7 +56,7 @@ class Start:
 def build_start(
     fine: FineProblem, gamma: float, options: Options, iteration: MultigridIteration
 ) -> Start:
-    """Build the decoupled moment space of one layer, within a budget, and compress it. Collective."""
+    """Build a decoupled moment space within a budget, and compress it. Collective."""
     operator, lattice, degree = System(fine, 0), fine.hierarchy.lattice, options.degree or 0
     options = replace(
         options, coupled=False, layers=1 if options.layers == "auto" else options.layers
@@ -129,7 +129,7 @@ def updated_start(old: Start, before: FineProblem, fine: FineProblem, degree: in
 
 
 def _sampled_system(fine: FineProblem, gamma: float) -> System:
-    """Return the optimality system if control and observation cover the domain, else the state's."""
+    """Return the optimality system if control and observation cover the domain, or the state's."""
     return System(fine, 1 / math.sqrt(gamma) if fine.has_complex_form else 0)
 
 

@@ -1,6 +1,6 @@
 """Galerkin solves in a compressed basis.
 
-In one coarse cell, the solutions for smooth targets are all nearly combinations of a few *profiles*.
+In one coarse cell, the solutions for smooth targets are nearly combinations of a few *profiles*.
 A basis function is kept as its *amplitudes* of those, so a solve reads a few numbers at each node.
 A single basis function is not well described in that way, but their smooth combinations are. The
 stiffness matrix is therefore that of the true basis.
@@ -94,7 +94,7 @@ class CompressedBasis:
         return self.amplitudes[self.functions.starts[cell] : self.functions.starts[cell + 1]]
 
     def lumped(self, weights: Reals) -> scipy.sparse.csr_array:
-        """Return this rank's share of a diagonal matrix on the basis, given `(local dofs,)` >= 0."""
+        """Return this rank's share of a diagonal matrix `(local dofs,)` >= 0 on the basis."""
         hierarchy, rank = self.hierarchy, self.profiles.shape[1]
 
         def block(cells: Indices, support: Indices) -> Numbers:
