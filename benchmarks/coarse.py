@@ -49,4 +49,4 @@ if __name__ == "__main__":
     for counts in MESHES:
         field = lodocp.Raster(1350 ** np.random.RandomState(0).rand(*counts), dimension=len(counts))
         with mock.patch.object(basis_space, "factor_coarse", measure), suppress(Measured):
-            lodocp.MultiscaleSolver(Case(counts, 2, field, 1e-6).problem())
+            lodocp.MultiscaleSolver(Case(counts, 2, field, 1e-6).problem(), rtol=np.inf)

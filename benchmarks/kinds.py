@@ -1,39 +1,66 @@
-"""Measure wells with sensors on case D, and the steps that state bounds and obstacles take.
+"""Measure wells with sensors on spe10-layer, and the steps of state bounds and obstacles.
 
-./run python benchmarks/kinds.py [--spe10 model2.npz]
+./run python benchmarks/kinds.py [--data DIR]
 """
 
 import argparse
 import logging
+from functools import partial
 
 from problems import Case, make_case, median, seconds  # isort: skip
 
 import numpy as np
+import peers
+import scipy.sparse.linalg
 
 import lodocp
 
+WELLS, SENSORS = 10, 20
 
-def low_rank(spe10: str) -> None:
-    """Time 1,000 sets of readings for 10 wells and 20 sensors, beside one fine solve."""
-    case, random = make_case("D", spe10), np.random.RandomState(0)
-    plain, made = case.problem(), []
-    points = random.uniform(0.05, 0.95, (30, 2)) * case.size
+
+def factored_rates(
+    system: peers.FineSystem, points: np.ndarray, readings: np.ndarray
+) -> np.ndarray:
+    """Return the rates as a peer finds them: it factors A, and solves once for each well."""
+    if peers.mkl_library():
+        solver = peers.Pardiso(system, system.stiffness)
+        solver.factor()
+        responses = solver.inverse(_units(system, points))
+    else:
+        factors = scipy.sparse.linalg.splu(system.stiffness.tocsc(), "MMD_AT_PLUS_A", 0)
+        responses = factors.solve(_units(system, points).T).T
+    seen = responses[:, points[WELLS:]]
+    return np.linalg.solve(seen @ seen.T + system.scale**2 * np.eye(WELLS), seen @ readings.T).T
+
+
+def _units(system: peers.FineSystem, points: np.ndarray) -> np.ndarray:
+    return 1.0 * (points[:WELLS, None] == np.arange(len(system.free)))
+
+
+def low_rank(data: str) -> None:
+    """Time the rates for 1,000 sets of readings, from the problem on, beside the peer's."""
+    case, random = make_case("spe10-layer", data), np.random.RandomState(0)
+    system, readings = peers.FineSystem(case), random.rand(1000, SENSORS)
+    nodes = random.choice(len(system.free), WELLS + SENSORS, replace=False)
+    wells, sensors = np.split(system.points[system.free[nodes], :2], [WELLS])
+    meshes = case.problem().meshes
     problem = lodocp.ControlProblem(
-        plain.meshes, case.coefficient, case.gamma, wells=points[:10], sensors=points[10:]
+        meshes, case.coefficient, case.gamma, wells=wells, sensors=sensors
     )
-    setup = seconds(lambda: made.append(lodocp.MultiscaleSolver(problem)))
-    readings = random.rand(1000, 20)
-
-    def solve(**options: object) -> object:
-        batch = made[0].solve_many(readings, **options)
-        return batch.rates, batch.costs
-
-    first, fine = seconds(solve), lodocp.FineSolver(plain)
-    one = median(lambda: fine.solve(1.0).state)
-    exact = lodocp.FineSolver(problem).solve_many(readings).rates
-    print(f"set-up {setup:.3g} s; one fine solve {one:.3g} s; 1,000 sets: first call {first:.3g} s")
-    print(f"with bounds {seconds(lambda: solve(bounds=(0, None))):.3g} s")
-    print(f"error of the rates {np.linalg.norm(solve()[0] - exact) / np.linalg.norm(exact):.1e}")
+    exact = factored_rates(system, nodes, readings)
+    peer = median(lambda: factored_rates(system, nodes, readings), 3)
+    print(f"the peer: {peer:.3g} s")
+    for name, kind in {
+        "MultiscaleSolver": lodocp.MultiscaleSolver,
+        "FineSolver(rtol=0.01)": partial(lodocp.FineSolver, rtol=0.01),
+        "FineSolver()": lodocp.FineSolver,
+    }.items():
+        solver = kind(problem)
+        total = seconds(lambda kind=kind: kind(problem).solve_many(readings).rates)
+        again = median(lambda solver=solver: solver.solve_many(readings).rates, 1)
+        error = np.linalg.norm(solver.solve_many(readings).rates - exact) / np.linalg.norm(exact)
+        print(f"{name}: {total:.3g} s, {total / peer:.2g} times the peer's", end="; ")
+        print(f"further sets {again:.2g} s; error {error:.0e}", flush=True)
 
 
 class Steps(logging.Handler):
@@ -58,7 +85,7 @@ def inequalities() -> None:
     for coarse, refinement in ((10, 4), (10, 8), (20, 8), (20, 16)):
         field = lodocp.examples.oscillatory(0.2)
         problem = Case((coarse, coarse), refinement, field, 1e-5).problem()
-        solver = lodocp.MultiscaleSolver(problem, coupled=False)
+        solver = lodocp.MultiscaleSolver(problem)
         for name, call in calls.items():
             logger.addHandler(steps := Steps())
             time = seconds(lambda call=call, solver=solver: call(solver))
@@ -72,7 +99,7 @@ def inequalities() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--spe10", metavar="FILE", help="SPE10 as kx and kz, for case D")
-    if spe10 := parser.parse_args().spe10:
-        low_rank(spe10)
+    parser.add_argument("--data", metavar="DIR", help="the folder of the public fields")
+    if data := parser.parse_args().data:
+        low_rank(data)
     inequalities()

@@ -169,22 +169,27 @@ def test_the_space_saves_cycles(cell, counts, refinement):
 
 
 @pytest.mark.parametrize(
-    ("limits", "words"),
-    [({"_MODES_A_CELL": {2: 0.01}}, "at most 0 slow modes"), ({"_SHARE": 0}, "No space fits")],
+    ("limits", "words", "size"),
+    [
+        ({"_MODES_A_CELL": {2: 0.01}}, "at most 0 slow modes", 64),
+        ({"_SHARE": 0}, "No space fits", None),
+    ],
 )
 def test_a_tight_budget_gives_a_leaner_space_and_the_same_answers(
-    limits, words, monkeypatch, shared_path
+    limits, words, size, monkeypatch, shared_path
 ):
     problem = square_problem(8, 8, lodocp.examples.channels(1e5), 1e-6)
-    usual = MultiscaleSolver(problem).solve(1.0)
+    usual = MultiscaleSolver(problem)
     for name, value in limits.items():
         monkeypatch.setattr(budget, name, value)
     with logged(words) as log:
         MultiscaleSolver(problem).save(shared_path / "lean.h5")
-    lean = MultiscaleSolver.load(shared_path / "lean.h5", COMM).solve(1.0)
+    lean = MultiscaleSolver.load(shared_path / "lean.h5", COMM)
+    start = lean._spaces.iteration.start
     assert len(log) == 1
-    assert lean.iterations > usual.iterations
-    assert difference(lean.control, usual.control) < 0.015
+    assert (start and start.size) == size
+    assert lean.dimension == usual.dimension > 64 or size is None
+    assert difference(lean.solve(1.0).control, usual.solve(1.0).control) < 0.015
 
 
 def test_thinning_a_coarse_matrix_keeps_the_constant_and_the_steps(monkeypatch):

@@ -1,9 +1,10 @@
 """A rough, quick inverse of a band matrix: block elimination, applied in single precision.
 
-A solve is three passes of BLAS over dense blocks, and five times faster than a sparse solver's on a
-coarse matrix of a few thousand unknowns. Its error of about 1e-6 suits a first iterate.
+A solve is three passes of BLAS over dense blocks, for all columns at once. Its error of about 1e-6
+suits a first iterate.
 """
 
+import warnings
 from itertools import pairwise
 
 import numpy as np
@@ -73,7 +74,9 @@ class BandInverse:
         update: Numbers | float = 0.0
         for block, after in pairwise([*self._blocks, slice(0, 0)]):
             rows = entries[block]
-            inverse = scipy.linalg.inv(rows[:, block].toarray() - update, check_finite=False)
+            # A poor inverse costs the iteration some steps, and never changes its answer.
+            with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
+                inverse = scipy.linalg.inv(rows[:, block].toarray() - update, check_finite=False)
             below, right = entries[after][:, block].toarray(), inverse @ rows[:, after].toarray()
             update = below @ right
             self._inverses.append(_narrowed(inverse, self._single))
@@ -93,9 +96,8 @@ class BandInverse:
         for (block, after), below in zip(pairwise(self._blocks), self._belows, strict=False):
             x[after] -= below @ x[block]
         later = x[:0]
-        for block, inverse, right in zip(
-            *map(reversed, (self._blocks, self._inverses, self._rights)), strict=True
-        ):
+        pivots = list(zip(self._blocks, self._inverses, self._rights, strict=True))
+        for block, inverse, right in reversed(pivots):
             later = x[block] = inverse @ x[block] - right @ later
         solution = np.empty(b.shape, complex if self._is_complex else float)
         solution[self._order] = self._scales * sizes * x
@@ -107,7 +109,7 @@ class BandInverse:
 
 def _narrowed(values: Numbers, single: type) -> Numbers:
     """Return values of size 1 in single precision, less those whose products would be subnormal."""
-    parts = np.array(values, dtype=single, order="C")
+    parts: Numbers = np.array(values, dtype=single, order="C")
     reals = parts.view(np.float32)
     reals[abs(reals) < 1e-15] = 0
     return parts

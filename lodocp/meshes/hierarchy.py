@@ -189,7 +189,7 @@ class Hierarchy:
         return is_first[:, self.lattice.entity_of]
 
     def summed_at_nodes(self, shares: Reals) -> Reals:
-        """Return the consistent `(local dofs,)` sums of `(owned cells, lattice nodes)`. Collective."""
+        """Return the consistent `(local dofs,)` sums of `(owned cells, nodes)`. Collective."""
         sums = np.bincount(self.nodes.ravel(), shares.ravel(), self.halo.size).astype(float)
         return self.halo.assemble(sums)
 

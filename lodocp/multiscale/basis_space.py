@@ -19,7 +19,7 @@ class BasisSpace(Space):
         self.galerkin = (CoupledGalerkin if self.operator.shift else DecoupledGalerkin)(basis)
 
     def serves(self, system: System) -> bool:
-        """Return whether to start from this space; a coupled one is good for its own system only."""
+        """Return whether to start from this space; a coupled one serves its own system only."""
         return super().serves(system) and (not self.operator.shift or system.same_as(self.operator))
 
     def restrict(self, load: Complexes, system: System) -> Complexes:

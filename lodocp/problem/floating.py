@@ -86,7 +86,7 @@ class FloatingPieces:
         )
 
     def _softness(self, diagonal: Reals, pieces: Indices) -> Reals:
-        """Return a stiffness for each piece, and one for no piece: below its cells', above rounding.
+        """Return a stiffness for each piece and for none: below its cells', above rounding.
 
         Args:
             diagonal: `(owned cells, nodes)`, that of a(., .).

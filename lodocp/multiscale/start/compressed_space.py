@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse
 
 from lodocp.arrays import Complexes, Indices, Numbers, Reals
+from lodocp.linalg.band import BandInverse
 from lodocp.linalg.c_library import aligned
 from lodocp.linalg.coarse_solver import factor_coarse, rough_inverse
 from lodocp.linalg.direct import Factorization
@@ -43,6 +44,8 @@ class CompressedBasis:
         amplitudes: `(functions of all owned cells, rank)` in single precision, cell after cell.
         stiffness: This rank's additive share of a(., .) on the true basis.
         constant: `(size,)`, the coefficients of the function 1.
+        band: The first optimality system's shift and inverse, if that is a band. It stays with
+            the basis, since an updated solver has the same coarse matrix.
     """
 
     hierarchy: Hierarchy
@@ -51,6 +54,7 @@ class CompressedBasis:
     amplitudes: Reals
     stiffness: scipy.sparse.csr_array
     constant: Reals
+    band: tuple[float, BandInverse] | None = None
 
     @cached_property
     def _factors(self) -> tuple[ctypes.Structure, ctypes.Structure]:
@@ -154,10 +158,14 @@ class CompressedSpace(Space):
 
     def factor(self, system: System) -> Factorization:
         """Assemble and factor the coarse matrix, in which every mass is lumped."""
-        fine, matrix = self.fine, system.assemble(self._block)
-        return rough_inverse(fine.comm, matrix) or factor_coarse(
-            fine.comm, matrix, self.basis.constant, fine.hierarchy.dimension
-        )
+        fine, basis, is_plain = self.fine, self.basis, system.shift and system.is_complex
+        if is_plain and basis.band and basis.band[0] == system.shift:
+            return basis.band[1]
+        matrix = system.assemble(self._block)
+        band = rough_inverse(fine.comm, matrix)
+        if is_plain and band and not basis.band:
+            basis.band = system.shift, band
+        return band or factor_coarse(fine.comm, matrix, basis.constant, fine.hierarchy.dimension)
 
     def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:
         if block.matrices not in self._known:

@@ -1,0 +1,101 @@
+"""Measure how near the passes of a batch run to the memory's bandwidth.
+
+    ./run python benchmarks/bandwidth.py [--data DIR] [CASE]
+
+A pass is charged with reading each of its arrays once, and with writing what it changes.
+"""
+
+import argparse
+import time
+from collections import Counter
+from typing import Any
+from unittest import mock
+
+from problems import make_case, median  # isort: skip
+
+import numpy as np
+
+import lodocp
+from lodocp.linalg.c_library import CLibrary
+
+# For each pass: its name in the table, and the argument that it both reads and writes.
+PASSES = {
+    "form_load": ("loads", None),
+    "to_cells": ("the start", None),
+    "from_cells": ("the start", None),
+    "residual": ("residual", None),
+    "sweep_forward": ("the cycle", None),
+    "restrict_residual": ("the cycle", 2),
+    "add_correction": ("the cycle", 2),
+    "sweep_backward": ("the cycle", 2),
+    "measure": ("the step's norms", None),
+    "advance": ("adding the step", 4),
+}
+
+
+def sweep_bytes(name: str, arrays: tuple[Any, ...]) -> int:
+    """Return what a part of the cycle reads of a level; see `Level` in multigrid/loops/cycle.h."""
+    lower, upper = (starts.nbytes + starts[-1] @ [8, 12] for starts in (arrays[1], arrays[4]))
+    inverses, weights = arrays[7].nbytes, arrays[8].nbytes + arrays[9].nbytes
+    return {
+        "sweep_forward": lower + inverses,
+        "restrict_residual": upper + weights,
+        "add_correction": weights,
+        "sweep_backward": lower + upper + inverses,
+    }[name]
+
+
+def traffic(name: str, arguments: tuple[Any, ...]) -> int:
+    """Return the least bytes that a call has to move."""
+    group, changed = PASSES[name]
+    moved = sum(a.nbytes for a in arguments if isinstance(a, np.ndarray))
+    moved += 0 if changed is None else arguments[changed].nbytes
+    if group == "the cycle":
+        return moved + sweep_bytes(name, arguments[0].arrays)
+    if name == "advance":  # The steps go by address, and each is half the size of the iterate.
+        return moved + arguments[1] * arguments[4].nbytes // 2
+    arrays = arguments[0].arrays
+    if name == "measure":
+        moved += arguments[1] * arrays[0] * 64
+    arrays = arrays[:3] if name == "form_load" else arrays
+    return moved + sum({id(a): a.nbytes for a in arrays if isinstance(a, np.ndarray)}.values())
+
+
+def main() -> None:
+    """Print a table of the passes, beside the rate at which NumPy adds two large arrays."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("case", nargs="?", default="oscillatory-1024")
+    parser.add_argument("--data", metavar="DIR", help="the folder of the public fields")
+    options = parser.parse_args()
+    case, times, sizes, call = (
+        make_case(options.case, options.data),
+        Counter(),
+        Counter(),
+        CLibrary.call,
+    )
+    solver = lodocp.MultiscaleSolver(case.problem())
+    targets = case.targets(solver.problem.function_space.tabulate_dof_coordinates(), 8)
+
+    def timed(library: CLibrary, name: str, *arguments: Any) -> None:
+        started = time.perf_counter()
+        call(library, name, *arguments)
+        if name in PASSES:
+            times[PASSES[name][0]] += time.perf_counter() - started
+            sizes[PASSES[name][0]] += traffic(name, arguments)
+
+    solver.solve_many(targets)
+    with mock.patch.object(CLibrary, "call", timed):
+        for _ in range(10):
+            solver.solve_many(targets)
+    a, b, c = np.ones((3, 2**24))
+    bandwidth = 3 * a.nbytes / median(lambda: np.add(a, b, out=c))
+    print(f"The memory's bandwidth is {bandwidth / 1e9:.3g} GB/s.")
+    print("| pass | ms a target | GB/s | of the bandwidth |\n| --- | --- | --- | --- |")
+    times["all"], sizes["all"] = times.total(), sizes.total()
+    for name, spent in times.items():
+        rate = sizes[name] / spent
+        print(f"| {name} | {spent / 0.08:.2g} | {rate / 1e9:.3g} | {rate / bandwidth:.0%} |")
+
+
+if __name__ == "__main__":
+    main()
