@@ -28,7 +28,7 @@ def target(x: np.ndarray) -> np.ndarray:
 
 
 # The space of a(., .) alone does not depend on gamma, so one build serves every value.
-solver, offline = timed(lodocp.MultiscaleSolver, problem, coupled=False)
+solver, offline = timed(lodocp.MultiscaleSolver, problem)
 with solver:
     solutions, online = timed(
         lambda: [solver.solve(target, gamma=g) for g in np.geomspace(1e-2, 1e-7, count)]

@@ -21,7 +21,7 @@ options = parser(__doc__).parse_args()
 meshes = unit_square(8, 32) if options.quick else unit_square(16, 64)
 problem = lodocp.ControlProblem(meshes, lodocp.examples.oscillatory(0.2), gamma=1e-5)
 solver, space, PENALTY = (
-    lodocp.MultiscaleSolver(problem, coupled=False),
+    lodocp.MultiscaleSolver(problem),
     problem.function_space,
     1e-3,
 )

@@ -113,8 +113,13 @@ def test_the_keywords_choose_the_method(monkeypatch):
 
 
 def test_a_stalled_cycle_hands_over_to_a_factorization_and_says_so(monkeypatch):
-    problem = square_problem(8, 8, gamma=1e-2)
-    monkeypatch.setattr(cycle.Cycle, "__call__", lambda _, b, x: np.copyto(x, 1e3 * b[::-1]))
+    problem = square_problem(8, 16, gamma=1e-2)
+
+    def without_levels(self, b, x):
+        x[:] = b
+        self._levels[0].nodes.spread(x)
+
+    monkeypatch.setattr(cycle.Cycle, "__call__", without_levels)
     with factorizations() as log:
         solution = FineSolver(problem, rtol=0.01).solve(1.0)
     assert len(log) == 1 and "stalls" in log[0]
