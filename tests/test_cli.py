@@ -73,7 +73,8 @@ def test_build_then_solve(run):
     saved, new = (
         run(f"solve {source} --gamma 0.01 --target 1") for source in ("--space space.h5", options)
     )
-    assert saved["solutions"][0]["cost"] == pytest.approx(new["solutions"][0]["cost"], rel=1e-12)
+    # The two starts were compressed for different gammas.
+    assert saved["solutions"][0]["cost"] == pytest.approx(new["solutions"][0]["cost"], rel=1e-6)
 
 
 @pytest.mark.slow

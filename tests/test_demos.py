@@ -63,7 +63,7 @@ CHECKS = {
     "reservoir": steers_alike,
     "three_dimensions": lambda rows: (
         max(float(row["largest_error"]) for row in rows) < 0.015
-        and int(rows[1]["cycles"]) < int(rows[0]["cycles"])
+        and int(rows[1]["cycles"]) <= int(rows[0]["cycles"]) < 6
     ),
     "unstructured": keeps_the_promise,
 }

@@ -166,7 +166,9 @@ def test_builds_use_one_blas_thread_and_restore_the_setting(monkeypatch):
 def test_a_build_that_cannot_fit_is_refused(monkeypatch):
     problem = lodocp.ControlProblem(lodocp.NestedMeshes(box("hexahedron", [4] * 3), 6), 1.0)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=1e7))
-    with pytest.raises(MemoryError, match=r"needs about 0\.[1-4]\d* GB.*0\.01 GB free.*refinement"):
+    with pytest.raises(
+        MemoryError, match=r"needs about 0\.(0[7-9]|1)\d* GB.*0\.01 GB free.*refinement"
+    ):
         lodocp.MultiscaleSolver(problem, rtol=np.inf)
 
 

@@ -83,7 +83,9 @@ class MomentKernel(Kernel[MomentWindow]):
     @classmethod
     def of(cls, operator: System, degree: int, modes: Sequence[Reals] | None = None) -> Self:
         """Condense every cell and find its moments; its slow `modes` may be known already."""
-        require_build_memory(operator.fine, MomentFootprint(operator).cells())
+        footprint, cells = MomentFootprint(operator), len(operator.fine.hierarchy.coarse.cells)
+        least = footprint.cells() + footprint.rest(cells, 1, np.dtype(float))
+        require_build_memory(operator.fine, least)
         return cls(MomentCoordinates(CondensedSystem(operator), degree, modes))
 
     def tuning(self, options: Options) -> FixedTuning:
