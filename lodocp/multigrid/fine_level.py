@@ -18,6 +18,12 @@ from lodocp.problem.system import ADJOINT, STATE, System
 # The peak memory of all levels and of a batch's work: bytes for each entry of the fine pattern and
 # for each node. tests/test_resources.py compares them with a run.
 _BYTES_AN_ENTRY, _BYTES_A_NODE = 42, 800
+# At a vertex most gradients are zero. These flags let the compiler unroll the guide's kernel and
+# drop those terms, which makes it nearly four times faster on hexahedra.
+_FOLD_ZEROS = (
+    *("-O3", "-ffinite-math-only", "-fno-signed-zeros", "-fno-trapping-math"),
+    "--param=max-completely-peeled-insns=20000",
+)
 
 
 class Blocks(NamedTuple):
@@ -135,7 +141,7 @@ class FineLevel(Level):
         """
         fine, values = self.fine, self.values(self.fine.stiffness)
         if fine.reaction is not None or not self._guides_well(values):
-            values = self.values(assemble_by_cell(fine.forms.guide(), fine.hierarchy))
+            values = self.values(assemble_by_cell(fine.forms.guide(), fine.hierarchy, _FOLD_ZEROS))
         kept = np.flatnonzero(values)
         lengths = np.diff(kept.searchsorted(self.starts))
         rows, columns = (

@@ -29,6 +29,8 @@ _MEMORY = 30
 # bounds some errors fall slowly and hide behind the rest, so more is assumed.
 # benchmarks/accuracy.py checks both.
 _LEAST_REMAINDER, _LEAST_UNEVEN_REMAINDER = 0.5, 1.0
+# A workspace keeps two vectors in single precision between runs, and more up to this size.
+_KEPT_BYTES = 1e8
 # A first step shows nothing of its remainder, which is then taken to be this many times the least.
 _FIRST_DOUBT = 10
 
@@ -76,7 +78,7 @@ class Workspace:
         if number < len(self._singles):
             return self._singles[number]
         vector = aligned((self.nodes, self.lanes), np.complex64)
-        if number == len(self._singles) < 5:
+        if number == len(self._singles) and (number < 2 or number * vector.nbytes < _KEPT_BYTES):
             self._singles.append(vector)
         return vector
 

@@ -1,7 +1,7 @@
 """A UFL form assembled separately on each coarse cell."""
 
 import ctypes
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import dolfinx
 import numpy as np
@@ -89,15 +89,23 @@ def _integrals(
             yield kernel, cells, facets, values
 
 
-def assemble_by_cell(form: ufl.Form, hierarchy: Hierarchy) -> CellMatrices:
-    """Give each owned cell its share of a symmetric form's `dx` and `ds` integrals. Collective."""
+def assemble_by_cell(
+    form: ufl.Form, hierarchy: Hierarchy, flags: Sequence[str] = ()
+) -> CellMatrices:
+    """Give each owned cell its share of a symmetric form's `dx` and `ds` integrals. Collective.
+
+    Args:
+        form: The form.
+        hierarchy: The meshes.
+        flags: Further ones for the compiler of its kernels.
+    """
     lattice = hierarchy.lattice
     if others := {term.integral_type() for term in form.integrals()} - set(_INTEGRALS):
         raise ValueError(
             f"The form has {' and '.join(sorted(others))} integrals, which do not belong to "
             "one coarse cell. Use only dx and ds."
         )
-    built, geometry = compile_form(form), hierarchy.fine_mesh.geometry
+    built, geometry = compile_form(form, flags), hierarchy.fine_mesh.geometry
     constants, places = dolfinx.fem.pack_constants(built), np.argsort(hierarchy.children, None)
     layout = (geometry.x, geometry.dofmaps[0], places, lattice.entry_of)
     entries = np.zeros((len(hierarchy.coarse.owned), len(lattice.columns)))

@@ -10,7 +10,7 @@ import functools
 import os
 import re
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -23,10 +23,16 @@ from lodocp.arrays import Reals
 from lodocp.parallel import collective
 
 
-def compile_form(form: ufl.Form) -> dolfinx.fem.Form:
-    """Return `dolfinx.fem.form(form)`, safe from a damaged or unwritable cache. Collective."""
-    comm = form.ufl_domain().ufl_cargo().comm
-    return _compile(comm, lambda options: dolfinx.fem.form(form, jit_options=options))
+def compile_form(form: ufl.Form, flags: Sequence[str] = ()) -> dolfinx.fem.Form:
+    """Return `dolfinx.fem.form(form)`, safe from a damaged or unwritable cache. Collective.
+
+    Args:
+        form: The form.
+        flags: For the C compiler, after those of DOLFINx's options.
+    """
+    comm, key = form.ufl_domain().ufl_cargo().comm, "cffi_extra_compile_args"
+    extra = {key: [*dolfinx.jit.get_options()[key], *flags]} if flags else {}
+    return _compile(comm, lambda options: dolfinx.fem.form(form, jit_options=options | extra))
 
 
 def compile_expression(

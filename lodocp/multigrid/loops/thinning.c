@@ -28,12 +28,11 @@ INLINE void add_coupling(Triangle *triangle, Starts *next, int32_t column, doubl
 }
 
 /* Append one entry to a triangle, but add what is negligible of it to the diagonal. */
-INLINE void place(const Blocks *blocks, const Limits *limits, int64_t rows, int64_t row, int64_t e,
-                  Triangle *triangle, Starts *next, Diagonal *diagonal) {
+INLINE void place(const Blocks *blocks, double scale, const Limits *limits, int64_t rows,
+                  int64_t row, int64_t e, Triangle *triangle, Starts *next, Diagonal *diagonal) {
     int32_t column = blocks->columns[e];
     if (limits[column].link < 0) return;
     double a = blocks->a[e], o = blocks->shift * blocks->o[e], c = blocks->shift * blocks->c[e];
-    double scale = 1 / blocks->unit;
     if (column != row && fabs(a) > least(limits[row].link, limits[column].link)) {
         add_link(triangle, next, column, scale * a);
         if (column >= rows) diagonal->abroad += fabs(a);
@@ -64,15 +63,16 @@ INLINE void put_nearest_last(Link *links, int32_t first, int32_t end, int32_t ro
 void thin(const Blocks *blocks, const Limits *limits, Level *level) {
     Starts lower = {0, 0}, upper = {0, 0};
     int64_t rows = level->rows;
+    double per_unit = 1 / blocks->unit;
     for (int64_t row = 0; row <= rows; row++) {
         level->lower.starts[row] = lower, level->upper.starts[row] = upper;
         if (row == rows || limits[row].link < 0) continue;
         Diagonal d = {0, 0, 0, 0};
         for (int64_t e = blocks->starts[row]; e < blocks->starts[row + 1]; e++) {
             if (blocks->columns[e] < row)
-                place(blocks, limits, rows, row, e, &level->lower, &lower, &d);
+                place(blocks, per_unit, limits, rows, row, e, &level->lower, &lower, &d);
             else
-                place(blocks, limits, rows, row, e, &level->upper, &upper, &d);
+                place(blocks, per_unit, limits, rows, row, e, &level->upper, &upper, &d);
         }
         put_nearest_last(level->lower.links, level->lower.starts[row].links, lower.links, row);
         put_nearest_last(level->upper.links, level->upper.starts[row].links, upper.links, row);
