@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pyamg
 import pytest
 import scipy.sparse
 from cases import COMM, box, difference, factorizations, logged, rough, square_problem
@@ -17,6 +18,7 @@ from lodocp.linalg.distributed import Nodes
 from lodocp.linalg.matrix import Matrix
 from lodocp.multigrid import cycle, levels
 from lodocp.multigrid.acceleration import Acceleration
+from lodocp.multigrid.coarsening import classical_weights
 from lodocp.multigrid.galerkin import galerkin
 from lodocp.multiscale.start import budget, thinning
 from lodocp.problem import fine_space
@@ -50,6 +52,22 @@ def test_galerkin_products_equal_dense_ones(seed, fine, coarse):
     np.testing.assert_allclose(
         found, exact[np.ix_(below.keys[: below.owned], below.keys)], atol=1e-12
     )
+
+
+@given(seed=SEEDS, size=st.integers(5, 60))
+def test_the_interpolation_is_pyamg_s(seed, size):
+    """The links span four decades, and some have the wrong sign."""
+    random = np.random.RandomState(seed)
+    sizes = 10 ** random.uniform(-4, 0, (size, size)) * random.choice(
+        [1, 1, 1, -0.05], (size, size)
+    )
+    links = np.triu(sizes * (random.rand(size, size) < 0.3), 1) + np.eye(size, k=1)
+    matrix = scipy.sparse.csr_array(np.diag((links + links.T).sum(axis=1) + 0.1) - links - links.T)
+    strong = pyamg.strength.classical_strength_of_connection(matrix, theta=0.25, norm="min")
+    is_coarse = pyamg.classical.split.RS(strong, second_pass=True)
+    theirs = pyamg.classical.interpolate.classical_interpolation(matrix, strong, is_coarse)
+    ours = classical_weights(matrix, strong, is_coarse, size)
+    np.testing.assert_allclose(ours.toarray(), theirs.toarray(), atol=1e-12)
 
 
 @given(seed=SEEDS, size=st.integers(2, 60), is_complex=st.booleans(), unit=st.integers(-60, 60))

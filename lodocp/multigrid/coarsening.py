@@ -1,11 +1,10 @@
 """Choosing the nodes of the next level, and the interpolation from them, by Ruge and Stueben.
 
-PyAMG does the work on each rank's block of a *guide*: a stiffness matrix whose entries off the
+PyAMG splits the nodes of each rank's block of a *guide*: a stiffness matrix whose entries off the
 diagonal are mostly negative.
 """
 
 import numpy as np
-from pyamg.classical.interpolate import classical_interpolation
 from pyamg.classical.split import RS
 from pyamg.strength import classical_strength_of_connection
 from scipy.sparse import csr_array
@@ -13,6 +12,7 @@ from scipy.sparse import csr_array
 from lodocp.arrays import Indices, Mask
 from lodocp.linalg.distributed import Nodes, first_rows
 from lodocp.multigrid.galerkin import galerkin_of
+from lodocp.multigrid.loops import csr_arrays, loops, record
 
 # A link is strong if it is this share of the largest in its row: Ruge and Stueben's own choice.
 _STRONG = 0.25
@@ -71,13 +71,28 @@ def interpolation(
     keys[np.flatnonzero(is_coarse[: nodes.owned])] = coarse.keys
     ghosts = nodes.spread(keys)[nodes.owned :]
     coarse.include(ghosts[is_coarse[nodes.owned :] == 1])
-    if not coarse.size:
-        return csr_array((nodes.owned, 0)), coarse
-    weights = first_rows(
-        classical_interpolation(matrix, strong, is_coarse), nodes.owned, coarse.size
-    )
-    weights.data[~np.isfinite(weights.data)] = 0  # An island's last node has a diagonal of zero.
-    return _truncated(weights), coarse
+    return _truncated(classical_weights(matrix, strong, is_coarse, nodes.owned)), coarse
+
+
+def classical_weights(
+    matrix: csr_array, strong: csr_array, is_coarse: Indices, rows: int
+) -> csr_array:
+    """Return the first rows of the interpolation from the coarse nodes, taken in their order.
+
+    Args:
+        matrix: `(nodes, nodes)`, the guide.
+        strong: Its strong links.
+        is_coarse: `(nodes,)`, 1 or 0.
+        rows: How many rows are wanted.
+    """
+    numbers = np.where(is_coarse, is_coarse.cumsum() - 1, -1).astype(np.int32)
+    links = (*csr_arrays(matrix), *csr_arrays(strong))
+    splitting = record(*links, numbers, matrix.diagonal(), np.zeros_like(numbers), rows)
+    starts, room = np.zeros(rows + 1, np.int32), strong.nnz + rows
+    columns, values = np.empty(room, np.int32), np.empty(room)
+    loops(1).call("interpolate", splitting, record(starts, columns, values))
+    parts = (values[: starts[-1]].copy(), columns[: starts[-1]].copy(), starts)
+    return csr_array(parts, shape=(rows, int(is_coarse.sum())))
 
 
 def _split(strong: csr_array, nodes: Nodes, kept: Mask | None) -> Indices:

@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from lodocp.arrays import Reals
 from lodocp.linalg.distributed import Nodes, first_rows
-from lodocp.multigrid.loops import loops, record
+from lodocp.multigrid.loops import csr_arrays, loops, record
 
 
 def galerkin(matrix: csr_array, second: Reals, weights: csr_array, coarse: Nodes) -> csr_array:
@@ -19,16 +19,13 @@ def galerkin(matrix: csr_array, second: Reals, weights: csr_array, coarse: Nodes
     """
     nodes, size = weights.shape[0], coarse.size
     restriction = first_rows(weights, matrix.shape[0], size).T.tocsr()
-    parts = [part for factor in (restriction, matrix, weights) for part in _arrays(factor)]
+    parts = [part for factor in (restriction, matrix, weights) for part in csr_arrays(factor)]
     work = (*np.zeros((2, nodes), np.int32), np.empty(nodes, complex), np.zeros(size, np.int32))
     factors, done = record(*parts, second, *work, size), np.zeros(1, np.int64)
 
     # Room that is never touched takes no memory, so the first guess is generous.
-    starts, columns, values = (
-        np.zeros(size + 1, np.int32),
-        np.empty(0, np.int32),
-        np.empty(0, complex),
-    )
+    starts = np.zeros(size + 1, np.int32)
+    columns, values = np.empty(0, np.int32), np.empty(0, complex)
     while done[0] < size:
         room, used = 2 * max(matrix.nnz, len(columns)) + size, starts[done[0]]
         columns, values = (_grown(array, used, room) for array in (columns, values))
@@ -36,13 +33,6 @@ def galerkin(matrix: csr_array, second: Reals, weights: csr_array, coarse: Nodes
     for array in (columns, values):
         array.resize(starts[-1], refcheck=False)
     return coarse.assemble(csr_array((values, columns, starts), shape=(size, size)))
-
-
-def _arrays(matrix: csr_array) -> tuple[np.ndarray, ...]:
-    starts, columns = (
-        part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices)
-    )
-    return starts, columns, np.ascontiguousarray(matrix.data, float)
 
 
 def _grown(array: np.ndarray, used: int, room: int) -> np.ndarray:

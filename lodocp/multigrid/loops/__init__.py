@@ -9,6 +9,7 @@ import functools
 from pathlib import Path
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from lodocp.linalg.c_library import CLibrary, address
 
@@ -24,6 +25,12 @@ COUPLING = np.dtype([("column", np.int32), ("weights", np.float32, 2)])
 def loops(lanes: int) -> CLibrary:
     """Return the loops for vectors of 1 or `LANES` columns, compiling them if need be."""
     return CLibrary(Path(__file__).parent, LANES=lanes)
+
+
+def csr_arrays(matrix: csr_array) -> tuple[np.ndarray, ...]:
+    """Return a matrix's fields of a `Sparse` in lanes.h: its starts, columns and values."""
+    indices = (part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices))
+    return *indices, np.ascontiguousarray(matrix.data, float)
 
 
 def record(*fields: np.ndarray | int | float | None) -> ctypes.Structure:

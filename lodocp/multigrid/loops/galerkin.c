@@ -6,7 +6,6 @@
 #include "lanes.h"
 
 typedef VECTOR(double, 2) Pair;
-typedef struct { int32_t *starts, *columns; double *values; } Sparse;
 
 /* A sparse row that is being summed: `places` has each column's place in it plus 1, or 0. */
 typedef struct { int32_t *places, *columns; Pair *sums; int32_t length; } Row;
