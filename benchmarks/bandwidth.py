@@ -62,7 +62,7 @@ def traffic(name: str, arguments: tuple[Any, ...]) -> int:
 
 
 def main() -> None:
-    """Print a table of the passes, beside the rate at which NumPy adds two large arrays."""
+    """Print a table of the passes, beside the rate at which NumPy adds one large array to another."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", nargs="?", default="oscillatory-1024")
     parser.add_argument("--data", metavar="DIR", help="the folder of the public fields")
@@ -87,8 +87,8 @@ def main() -> None:
     with mock.patch.object(CLibrary, "call", timed):
         for _ in range(10):
             solver.solve_many(targets)
-    a, b, c = np.ones((3, 2**24))
-    bandwidth = 3 * a.nbytes / median(lambda: np.add(a, b, out=c))
+    a, b = np.ones((2, 2**25))
+    bandwidth = 3 * a.nbytes / median(lambda: np.add(a, b, out=a))
     print(f"The memory's bandwidth is {bandwidth / 1e9:.3g} GB/s.")
     print("| pass | ms a target | GB/s | of the bandwidth |\n| --- | --- | --- | --- |")
     times["all"], sizes["all"] = times.total(), sizes.total()

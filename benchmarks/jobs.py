@@ -95,7 +95,7 @@ def ours(case: Case, kind: str, count: int, coarse: bool = False) -> Figures:
     figures |= {"first_memory": peak_memory(), "offline": median(build, 8, [first])}
     targets, solver = case.targets(nodes, count), solvers[0]
     figures |= online(solve, targets) | {"memory": peak_memory()}
-    if COMM.size > 1 or kind == "direct":
+    if COMM.size > 1:
         return figures
 
     # The reference is the solution to 1e-8, and run.py compares its control with the peers'.
