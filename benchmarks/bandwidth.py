@@ -62,7 +62,7 @@ def traffic(name: str, arguments: tuple[Any, ...]) -> int:
 
 
 def main() -> None:
-    """Print a table of the passes, beside the rate at which NumPy adds one large array to another."""
+    """Print the passes, beside the rate at which NumPy adds one large array to another."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", nargs="?", default="oscillatory-1024")
     parser.add_argument("--data", metavar="DIR", help="the folder of the public fields")
