@@ -9,7 +9,7 @@ never written.
 import numba
 import numpy as np
 
-from lodocp.arrays import Complexes, Indices, Numbers
+from lodocp.arrays import Indices, Numbers
 from lodocp.linalg.jit import compiled, compiled_in_order, pointer
 
 
@@ -52,16 +52,6 @@ def vanishes(x: Numbers) -> bool:
     while i < len(x) and x[i] == 0:
         i += 1
     return i == len(x)
-
-
-@compiled
-def column_products(x: Complexes, y: Complexes) -> Complexes:
-    """Return x^H y for each pair of columns."""
-    sums = np.zeros(x.shape[1], dtype=x.dtype)
-    for i in range(len(x)):
-        for j in range(len(sums)):
-            sums[j] += x[i, j].conjugate() * y[i, j]
-    return sums
 
 
 @compiled
