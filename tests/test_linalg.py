@@ -38,6 +38,8 @@ def test_interior_solves(seed, cell, refinement, columns, dtype):
     entries = normal(random, len(lattice.rows), dtype) + 30 * (lattice.rows == lattice.columns)
     layout = (entries, lattice.columns, lattice.row_starts)
     dense, b = scipy.sparse.csr_array(layout).toarray(), lattice.boundary_size
+    dense = (dense + dense.T) / 2
+    entries = dense[lattice.rows, lattice.columns]
     values, load = normal(random, (2, len(dense), columns), dtype)
     values[b:] = 0
     expected = np.linalg.solve(dense[b:, b:], load[b:] - dense[b:, :b] @ values[:b])
