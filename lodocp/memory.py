@@ -2,6 +2,8 @@
 
 import ctypes
 import logging
+import math
+import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -20,6 +22,7 @@ _CGROUP_FILES = {
     "cgroup2": ("memory.max", ("anon", "shmem")),
     "cgroup": ("memory.limit_in_bytes", ("total_rss", "total_shmem")),
 }
+_INHERITED = "hierarchical_memory_limit"
 # Below this many bytes, freed memory is better kept: taking it again costs time.
 _LARGE_PROCESS = 1e9
 
@@ -36,9 +39,20 @@ def available_memory(process: Path = Path("/proc/self")) -> float:
             limit, entries = _CGROUP_FILES[kind]
             with suppress(OSError, ValueError):  # This group sets no limit.
                 used = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
-                left = int((group / limit).read_text()) - sum(int(used.get(e, 0)) for e in entries)
-                available = min(available, max(left, 0))
-    return available
+                # Version 1 also tells the limit of ancestors that a container cannot see.
+                most = min(int((group / limit).read_text()), float(used.get(_INHERITED, "inf")))
+                available = min(available, most - sum(int(used.get(e, 0)) for e in entries))
+    return max(available, 0)
+
+
+def _within_ulimits() -> float:
+    """Return the bytes that `ulimit -v` and `ulimit -d` leave to this process."""
+    used = psutil.Process().memory_info()
+    pairs = ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, getattr(used, "data", 0)))
+    limits = ((resource.getrlimit(kind)[0], taken) for kind, taken in pairs)
+    return min(
+        (max(n - taken, 0) for n, taken in limits if n != resource.RLIM_INFINITY), default=math.inf
+    )
 
 
 def _control_groups(process: Path) -> Iterator[tuple[str, Path]]:
@@ -67,16 +81,18 @@ def release_freed_memory() -> None:
 def memory_at_hand(comm: MPI.Comm) -> float:
     """Return the bytes that all ranks together can take, if each takes as many. Collective."""
     hosts = comm.allgather(MPI.Get_processor_name())
-    return comm.size * comm.allreduce(available_memory() / hosts.count(hosts[comm.rank]), MPI.MIN)
+    share = min(available_memory() / hosts.count(hosts[comm.rank]), _within_ulimits())
+    return comm.size * comm.allreduce(share, MPI.MIN)
 
 
 def require_memory(comm: MPI.Comm, total: float, what: str, remedy: str) -> None:
     """Refuse to go on if `total` more bytes, shared evenly, exceed some machine. Collective."""
     hosts = comm.allgather(MPI.Get_processor_name())
-    needed = total * hosts.count(hosts[comm.rank]) / comm.size
+    neighbours = hosts.count(hosts[comm.rank])
+    needed = total * neighbours / comm.size
     logger.debug("%s needs about %.3g GB more on this machine", what, needed / 1e9)
     with collective(comm):
-        if needed > (available := available_memory()):
+        if needed > (available := min(available_memory(), neighbours * _within_ulimits())):
             raise MemoryError(
                 f"{what} needs about {needed / 1e9:.3g} GB on one machine, which has "
                 f"{available / 1e9:.3g} GB free. {remedy}, or spread the ranks over more machines."

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 import threadpoolctl
@@ -57,6 +58,14 @@ def require_same(comm: MPI.Comm, **arguments: object) -> None:
                 )
 
 
+def for_large_messages(comm: MPI.Comm) -> MPI.Comm:
+    """Return the same ranks, with a `gather` and its like that take Python objects of any size.
+
+    The plain ones stop at 2 GB, unless the MPI library has the large counts of MPI 4.
+    """
+    return pkl5.Intracomm(comm)
+
+
 def summed[T: np.generic](comm: MPI.Comm, values: NDArray[T]) -> NDArray[T]:
     """Return the elementwise sum over all ranks, reusing `values` if possible. Collective."""
     if comm.size > 1:
@@ -76,7 +85,7 @@ def numerical_work() -> Iterator[None]:
 
     The matrices here are too small to gain from threads, which would also compete with the other
     ranks. A `KeyboardInterrupt` cannot reach a rank that waits inside MPI, whereas the death of a
-    rank makes the launcher end them all.
+    rank makes the launcher end them all. A failed allocation is given a remedy.
     """
     take_signal = (
         MPI.COMM_WORLD.size > 1
@@ -88,6 +97,13 @@ def numerical_work() -> Iterator[None]:
     try:
         with _thread_pools().limit(limits=1):
             yield
+    except MemoryError as error:
+        if str(error).endswith("more machines."):  # It names its remedy already.
+            raise
+        raise MemoryError(
+            f"The memory ran out ({str(error) or 'an allocation failed'}). Use a smaller fine "
+            "mesh, FineSolver(problem, rtol=0.01), which needs the least, or more machines."
+        ) from error
     finally:
         if take_signal:
             signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -25,12 +25,15 @@ class Raster:
             it as a scalar.
         active: Booleans of the grid's shape, False where a cell has no data. In a coefficient such
             cells are outside the domain, as are cells of exactly zero. A masked array sets it too.
+        spacing: The widths of a cell along x, y and z, in any unit. Without an extent, they give
+            the proportions of the box that the command line makes for it.
 
     Attributes:
         values: A float64 copy of the data.
         extent: The bounds in x, y, z order, or None.
         dimension: The number of spatial axes, or None where it was not stated.
         active: A copy of the mask, or None. The values of inactive cells mean nothing.
+        spacing: As given, or None.
     """
 
     def __init__(
@@ -40,6 +43,7 @@ class Raster:
         *,
         dimension: int | None = None,
         active: ArrayLike | None = None,
+        spacing: Sequence[float] | None = None,
     ) -> None:
         self.values = _checked_values(values)
         self.extent = None if extent is None else _checked_extent(extent)
@@ -53,6 +57,7 @@ class Raster:
             present = ~np.ma.getmaskarray(values)
             present = present.all(axis=0) if self._is_tensor or present.ndim == 4 else present
             self.active = present if self.active is None else present & self.active
+        self.spacing = None if spacing is None else _checked_spacing(spacing, len(self._axes))
 
     def __repr__(self) -> str:
         cells = " x ".join(str(n) for n in reversed(self.values.shape[-len(self._axes) :]))
@@ -144,14 +149,21 @@ class Raster:
     def _changed(self, change: Change, extent: Sequence[tuple[float, float]] | None) -> "Raster":
         """Return the raster whose values and mask have both been through a change."""
         active = None if self.active is None else change(self.active)
-        return Raster(change(self.values), extent, dimension=self.dimension, active=active)
+        return Raster(
+            change(self.values),
+            extent,
+            dimension=self.dimension,
+            active=active,
+            spacing=self.spacing,
+        )
 
     def _with_axes(self, change: Change, axes: list[int]) -> "Raster":
         """Do the same for a change after which x, y, z are the given axes of this raster."""
         extent = None if self.extent is None else [self.extent[a] for a in axes]
         values = change(self.values)[axes] if self._is_tensor else change(self.values)
         active = None if self.active is None else change(self.active)
-        return Raster(values, extent, dimension=len(axes), active=active)
+        spacing = None if self.spacing is None else [self.spacing[a] for a in axes]
+        return Raster(values, extent, dimension=len(axes), active=active, spacing=spacing)
 
 
 def _checked_mask(active: ArrayLike, shape: tuple[int, ...], dimension: int | None) -> Mask:
@@ -168,6 +180,14 @@ def _checked_mask(active: ArrayLike, shape: tuple[int, ...], dimension: int | No
     if mask.shape not in grids:
         raise ValueError(f"active has shape {mask.shape}; pass one entry for each cell, {grids[0]}")
     return mask.astype(bool)
+
+
+def _checked_spacing(spacing: Sequence[float], axes: int) -> tuple[float, ...]:
+    widths = np.asarray(spacing)
+    is_numeric = widths.dtype.kind in "iuf" and widths.shape == (axes,)
+    if not (is_numeric and np.isfinite(widths).all() and (widths > 0).all()):
+        raise ValueError(f"spacing={spacing!r} is not a cell; pass {axes} positive widths, x first")
+    return tuple(widths.astype(float).tolist())
 
 
 def _checked_values(values: ArrayLike) -> Reals:

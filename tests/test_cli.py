@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import lodocp
 from lodocp.cli import main
 from lodocp.cli.fitting import fit_box
-from lodocp.io.point_tables import read_points
+from lodocp.io.points.places import read_points
 
 FIELD = np.random.RandomState(0).uniform(1, 50, (12, 20))
 

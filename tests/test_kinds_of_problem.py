@@ -9,7 +9,9 @@ from cases import (
     box,
     difference,
     error_against,
+    factorizations,
     gathered,
+    logged,
     rate,
     rough,
     square_problem,
@@ -335,8 +337,9 @@ def test_new_readings_take_no_fine_solve(monkeypatch):
 def test_very_many_sensors_go_through_the_optimality_system():
     sensors = np.random.RandomState(0).uniform(0.05, 0.95, (250, 3))
     problem, dense, _ = both("quadrilateral", {"sensors": sensors})
-    solution = lodocp.MultiscaleSolver(problem).solve(wave, rtol=1e-7)
-    assert solution.iterations > 0
+    with factorizations() as log, logged("answering each sensor") as responses:
+        solution = lodocp.MultiscaleSolver(problem).solve(wave, rtol=1e-7)
+    assert log and not responses
     assert (
         dense.error(solution, *dense.solve(wave(np.pad(sensors[:, :2], [(0, 0), (0, 1)]).T))) < 1e-5
     )

@@ -28,6 +28,11 @@ def _lines(report: dict[str, Any]) -> list[str]:
     return [line.replace("error_estimate", "error estimate") for line in lines]
 
 
+def _as_json(report: dict[str, Any]) -> str:
+    """Return JSON, with null for the numbers that it has no words for."""
+    return json.dumps(json.loads(json.dumps(report), parse_constant=lambda _: None), indent=2)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command; return 0, 1 if an iteration fails, or 2 for a mistake in its input."""
     with warnings.catch_warnings():
@@ -43,5 +48,5 @@ def main(argv: Sequence[str] | None = None) -> int:
             _complain("error", error)
             return 1
     if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(report, indent=2) if arguments.json else "\n".join(_lines(report)))
+        print(_as_json(report) if arguments.json else "\n".join(_lines(report)))
     return 0

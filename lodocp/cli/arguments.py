@@ -136,7 +136,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         solve.error("--target is required")
     if getattr(arguments, "space", None):
         for action in problem_actions:
-            if getattr(arguments, action.dest) is not None:
+            # The files of its own points may come again, for their names, limits and readings.
+            if getattr(arguments, action.dest) is not None and action.dest not in (
+                "wells",
+                "sensors",
+            ):
                 command.error(f"{action.option_strings[0]} cannot change a saved --space")
     elif arguments.command != "inspect":
         if arguments.coefficient is None:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 import lodocp
-from lodocp.cli.inputs import make_problem, point_table, read_coefficient_field
-from lodocp.cli.values import COMM, number_or_field, one_of, sets_of
-from lodocp.errors import positive
+from lodocp.cli.inputs import Inputs, read_coefficient_field, saved_inputs, stated_inputs
+from lodocp.cli.values import COMM
+from lodocp.errors import positive, warn_user
 from lodocp.io.atomic import writable
 from lodocp.io.hdf5 import space_path
 from lodocp.io.mesh import is_mesh_file
@@ -22,7 +22,6 @@ from lodocp.meshes.nested import hierarchy_of
 from lodocp.multiscale.options import Options
 from lodocp.parallel import collective
 from lodocp.problem.control import data_of
-from lodocp.problem.fine import FineProblem
 from lodocp.solvers.bounds import checked_control_bounds, checked_state_bounds
 
 Report = dict[str, Any]
@@ -60,6 +59,7 @@ def inspect(options: Namespace) -> Report:
     report = {"kind": "field", "shape": list(field.values.shape), "dimension": field.dimension}
     return report | {
         "extent": field.extent,
+        **({"spacing": field.spacing} if field.spacing else {}),
         "min": low,
         "max": high,
         "contrast": float(rock.max() / rock.min()) if rock.size and rock.min() > 0 else None,
@@ -139,8 +139,15 @@ def build(options: Namespace) -> Report:
     """Build a space and save it."""
     _check_outputs(options, [(options.output, ())])
     _check_rtol(options)
-    problem, started = make_problem(options), time.perf_counter()
-    with _built(problem, options, options.decoupled, options.rtol) as solver:
+    inputs, started = stated_inputs(options), time.perf_counter()
+    for kind, table in (("wells", inputs.wells), ("sensors", inputs.sensors)):
+        if table and table.extras:
+            path = getattr(options, kind)
+            warn_user(
+                f"A space keeps only the places of the {kind}, not the columns "
+                f"{' and '.join(table.extras)} of {path}. Pass --{kind} {path} to solve as well."
+            )
+    with _built(inputs.problem, options, options.decoupled, options.rtol) as solver:
         report = _summary(solver, options, started)
         solver.save(options.output)
     return report | {"output": options.output}
@@ -161,46 +168,46 @@ def _outputs(options: Namespace, count: int) -> list[tuple[Any, Any]]:
     return list(zip(outputs, plots, strict=True))
 
 
-def _loaded_or_stated(
-    options: Namespace,
-) -> tuple[lodocp.MultiscaleSolver | None, lodocp.ControlProblem]:
+def _loaded_or_stated(options: Namespace) -> tuple[lodocp.MultiscaleSolver | None, Inputs]:
     _check_rtol(options)
     solver = lodocp.MultiscaleSolver.load(options.space, COMM) if options.space else None
-    return solver, make_problem(options) if solver is None else solver.problem
+    return solver, stated_inputs(options) if solver is None else saved_inputs(
+        solver.problem, options
+    )
 
 
-def _targets(options: Namespace, fine: FineProblem) -> list[tuple[str, Any]]:
+def _targets(options: Namespace, inputs: Inputs) -> list[tuple[str, Any]]:
     """Return the checked targets, with their names."""
+    sensors = inputs.sensors
     if options.target:
-        targets = [
-            (text, target) for text in options.target for target in sets_of(text, fine.sensors)
-        ]
-    elif "reading" in (columns := point_table(options.sensors, fine.hierarchy.dimension)[1]):
-        targets = [(options.sensors, columns["reading"])]
+        sets = ((text, inputs.domain.sets_of(text, sensors, "sensors")) for text in options.target)
+        targets = [(text, target) for text, each in sets for target in each]
+    elif sensors and "reading" in sensors.extras:
+        targets = [(options.sensors, sensors.extras["reading"])]
     else:
         raise ValueError(
             f"{options.sensors} has no column called reading. Add one, or give --target."
         )
     for _, target in targets:
-        fine.observed_site.sample("--target", target)
+        data_of(inputs.problem).observed_site.sample("--target", target)
     return targets
 
 
-def _call(options: Namespace, fine: FineProblem) -> dict[str, Any]:
+def _call(options: Namespace, inputs: Inputs) -> dict[str, Any]:
     """Return the checked arguments of every solve."""
-    columns = point_table(options.wells, fine.hierarchy.dimension)[1]
-    bounds: Any = options.bounds and [one_of(text, fine.wells) for text in options.bounds]
-    if {"lower", "upper"} & set(columns):
+    fine, domain, wells = data_of(inputs.problem), inputs.domain, inputs.wells
+    bounds: Any = options.bounds and [domain.one_of(text, wells) for text in options.bounds]
+    if wells and wells.extras:
         if bounds:
             raise ValueError(
                 f"--bounds and the columns of {options.wells} both limit the rates. Keep one."
             )
-        bounds = [columns.get("lower"), columns.get("upper")]
+        bounds = [wells.extras.get("lower"), wells.extras.get("upper")]
     if bounds:
         checked_control_bounds(bounds, fine)
-    if on_state := options.state_bounds and list(map(number_or_field, options.state_bounds)):
+    if on_state := options.state_bounds and list(map(domain.number_or_field, options.state_bounds)):
         checked_state_bounds("--state-bounds", on_state, fine)
-    if (desired := one_of(options.desired_control, fine.wells)) is not None:
+    if (desired := domain.one_of(options.desired_control, wells)) is not None:
         fine.control_site.sample("--desired-control", desired)
     given = {"bounds": bounds, "state_bounds": on_state, "desired_control": desired}
     return given | {"gamma": options.gamma, "rtol": options.rtol}
@@ -210,8 +217,8 @@ def solve(options: Namespace) -> Report:
     """Solve for each target, in a new or a saved space."""
     _outputs(options, len(options.target or [None]))  # A file of readings may yet add more.
     started = time.perf_counter()
-    solver, problem = _loaded_or_stated(options)
-    targets, call = _targets(options, data_of(problem)), _call(options, data_of(problem))
+    solver, inputs = _loaded_or_stated(options)
+    problem, targets, call = inputs.problem, _targets(options, inputs), _call(options, inputs)
     outputs, is_bounded = _outputs(options, len(targets)), call["bounds"] or call["state_bounds"]
     # A single run does not repay a richer space, so the tolerance goes to the solves alone.
     with solver or _built(problem, options, options.decoupled or bool(is_bounded), None) as solver:
@@ -241,9 +248,9 @@ def solve(options: Namespace) -> Report:
 def state(options: Namespace) -> Report:
     """Solve the state equation for one control, perhaps above an obstacle."""
     started, ((output, plot),) = time.perf_counter(), _outputs(options, 1)
-    solver, problem = _loaded_or_stated(options)
-    fine = data_of(problem)
-    control, obstacle = one_of(options.control, fine.wells), number_or_field(options.obstacle)
+    solver, (problem, domain, wells, _) = _loaded_or_stated(options)
+    fine, control = data_of(problem), domain.one_of(options.control, wells)
+    obstacle = domain.number_or_field(options.obstacle)
     sampled = fine.control_site.sample("--control", control).values[:, None]
     checked_state_bounds("obstacle", (obstacle, None), fine)
     with solver or _built(problem, options, True, None) as solver:

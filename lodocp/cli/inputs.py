@@ -3,6 +3,7 @@
 import math
 from argparse import Namespace
 from pathlib import Path
+from typing import NamedTuple
 
 import dolfinx
 import numpy as np
@@ -12,20 +13,23 @@ from lodocp.arrays import Reals
 from lodocp.cli.fitting import fit_box
 from lodocp.cli.values import (
     COMM,
+    Domain,
     Names,
     number_of,
-    number_or_field,
     stretched,
     table_of,
     tag_of,
     without_flat_axes,
 )
 from lodocp.cli.walls import BoundaryParts
-from lodocp.errors import integer, positive
+from lodocp.errors import integer, positive, warn_user
 from lodocp.io.fields.phases import Label
-from lodocp.io.point_tables import read_points
+from lodocp.io.points.places import PointTable, read_points
+from lodocp.meshes.nested import hierarchy_of
 from lodocp.parallel import collective
+from lodocp.problem.control import data_of
 from lodocp.problem.data_types import Coefficient, Selection
+from lodocp.problem.points import Points
 
 _FIELD_OPTIONS = (
     "name",
@@ -38,6 +42,16 @@ _FIELD_OPTIONS = (
     "transpose",
     "flip",
 )
+_POINTS = ("wells", "sensors")
+
+
+class Inputs(NamedTuple):
+    """A problem, with what the files of a call's targets and bounds are read against."""
+
+    problem: lodocp.ControlProblem
+    domain: Domain
+    wells: PointTable | None
+    sensors: PointTable | None
 
 
 def _range(text: str) -> slice:
@@ -78,8 +92,14 @@ def _box_meshes(options: Namespace, field: lodocp.Raster | None) -> lodocp.Neste
         raise ValueError(
             f"--size and --coarse take one value, or one for each of {min(dimension, 3)} axes."
         )
+    if field is None and dimension == 1:
+        warn_user(
+            "The domain is an interval, since --size and --coarse have one value. For a square "
+            "give two, as in --coarse 4 4."
+        )
     pixels = None if field is None else list(field.values.shape[::-1][:dimension])
-    low, high = np.zeros(dimension), np.array(pixels or [1] * dimension) / max(pixels or [1])
+    sides = np.multiply(pixels or [1] * dimension, (field and field.spacing) or 1.0)
+    low, high = np.zeros(dimension), sides / sides.max()
     if options.size:
         high = np.broadcast_to([positive("--size", length) for length in options.size], dimension)
     elif field is not None and field.extent is not None:
@@ -115,7 +135,7 @@ def _file_meshes(
 
 def _region(option: str, items: list[str] | None, names: Names, dimension: int) -> Selection | None:
     if items is None or not any(":" in item for item in items):
-        return items and [tag_of(option, item, names) for item in items]
+        return items and [tag_of(option, item, names, dimension) for item in items]
     try:
         ranges = [[side.split(":") for side in item.split(",")] for item in items]
         boxes = np.array(ranges, dtype=float).reshape(len(items), dimension, 2, 1)
@@ -129,22 +149,47 @@ def _region(option: str, items: list[str] | None, names: Names, dimension: int) 
     )
 
 
-def point_table(path: str | None, dimension: int) -> tuple[Reals | None, dict[str, Reals]]:
-    """Return the wells or the sensors of a file, if one is named, and its other columns."""
+def _point_table(path: str | None, dimension: int, kind: str) -> PointTable | None:
     with collective(COMM):
-        return (None, {}) if path is None else read_points(Path(path), dimension)
+        return None if path is None else read_points(Path(path), dimension, kind)
 
 
 def _by_material(text: str | None) -> bool:
     return text is not None and "=" in text and not Path(text).exists()
 
 
-def _materials(option: str, text: str, names: Names) -> dict[int, float]:
-    return {tag_of(option, tag, names): value for tag, value in table_of(option, [text]).items()}
+def _materials(option: str, text: str, names: Names, dimension: int) -> dict[int, float]:
+    table = table_of(option, [text])
+    return {tag_of(option, tag, names, dimension): value for tag, value in table.items()}
 
 
-def make_problem(options: Namespace) -> lodocp.ControlProblem:
-    """Return the problem that the options describe."""
+def _box_of(meshes: lodocp.NestedMeshes) -> Reals:
+    points = hierarchy_of(meshes).coarse.points
+    return np.column_stack([points.min(axis=0), points.max(axis=0)])
+
+
+def saved_inputs(problem: lodocp.ControlProblem, options: Namespace) -> Inputs:
+    """Return the inputs of a saved space. Files of its own points give their names and limits."""
+    fine, box = data_of(problem), _box_of(problem.meshes)
+
+    def table(kind: str, points: Points | None) -> PointTable | None:
+        path = getattr(options, kind)
+        if (given := _point_table(path, len(box), kind)) is None:
+            return PointTable(points.x, [], {}) if points else None
+        if points is None or not np.array_equal(given.x, points.x):
+            raise ValueError(
+                f"--{kind} cannot change a saved --space, and {path} lists other {kind} than it "
+                "has. Pass the file that it was built with."
+            )
+        return given
+
+    is_unit_box = not box[:, 0].any() and box.max() == 1  # As a field without coordinates gets.
+    domain = Domain(box, None if is_unit_box else box)
+    return Inputs(problem, domain, table("wells", fine.wells), table("sensors", fine.sensors))
+
+
+def stated_inputs(options: Namespace) -> Inputs:
+    """Return the problem that the options describe, and what its further files refer to."""
     text, field, names = options.coefficient, None, Names()
     coefficient: Coefficient | None = number_of(text)
     if coefficient is None and not _by_material(text):
@@ -161,23 +206,27 @@ def make_problem(options: Namespace) -> lodocp.ControlProblem:
         meshes, names = _file_meshes(options, field)
     else:
         meshes = _box_meshes(options, field)
+    box = _box_of(meshes)
+    mapped = None if field is None or field.extent is None else np.array(field.extent)
+    dimension, domain = len(box), Domain(box, box if options.mesh else mapped)
     if _by_material(text):
-        coefficient = _materials("--coefficient", text, names)
+        coefficient = _materials("--coefficient", text, names, dimension)
     reaction: Coefficient | None = (
-        _materials("--reaction", options.reaction, names)
+        _materials("--reaction", options.reaction, names, dimension)
         if _by_material(options.reaction)
-        else number_or_field(options.reaction)
+        else domain.number_or_field(options.reaction)
     )
-    dimension = meshes.coarse.topology.dim
-    return lodocp.ControlProblem(
+    wells, sensors = (_point_table(getattr(options, kind), dimension, kind) for kind in _POINTS)
+    problem = lodocp.ControlProblem(
         meshes,
         coefficient,
         gamma,
-        **BoundaryParts(meshes, names).arguments(options),
+        **BoundaryParts(meshes, names, domain).arguments(options),
         reaction=reaction,
-        wells=point_table(options.wells, dimension)[0],
-        sensors=point_table(options.sensors, dimension)[0],
-        source=number_or_field(options.source),
+        wells=wells.x if wells else None,
+        sensors=sensors.x if sensors else None,
+        source=domain.number_or_field(options.source),
         observation=_region("--observation", options.observation, names, dimension),
         control_region=_region("--control-region", options.control_region, names, dimension),
     )
+    return Inputs(problem, domain, wells, sensors)

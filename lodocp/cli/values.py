@@ -1,17 +1,22 @@
 """Reading one option's value: a number, a field, a table or a tag. All is collective."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
+
 import lodocp
 from lodocp.arrays import Reals
-from lodocp.io.point_tables import read_values
+from lodocp.errors import warn_user
+from lodocp.io.points.places import PointTable
+from lodocp.io.points.values import read_values
 from lodocp.parallel import collective
-from lodocp.problem.points import Points
 
 COMM = MPI.COMM_WORLD
 Names = dict[str, tuple[int, int]]
+type Value = float | lodocp.Raster | Reals | None
 
 
 def number_of(text: str) -> float | None:
@@ -31,14 +36,18 @@ def table_of(option: str, items: list[str]) -> dict[str, float]:
     return {key: float(value) for key, _, value in pairs}
 
 
-def tag_of(option: str, text: str, names: Names) -> int:
-    """Return the tag that a number or a name stands for."""
-    if text in names:
+def tag_of(option: str, text: str, names: Names, dimension: int) -> int:
+    """Return the tag that a number or a name stands for, among the groups of one dimension."""
+    fitting = [name for name, (own, _) in names.items() if own == dimension]
+    known = f"one of {', '.join(fitting)}" if fitting else "what --help lists"
+    if text in fitting:
         return names[text][1]
-    if not text.removeprefix("-").isdigit():
-        known = f"one of {', '.join(names)}" if names else "what --help lists"
-        raise ValueError(f"{option} names {text!r}, which is not a tag. Use a number or {known}.")
-    return int(text)
+    if text.removeprefix("-").isdigit():
+        return int(text)
+    kind = (
+        f"a group of dimension {names[text][0]}, not {dimension}" if text in names else "not a tag"
+    )
+    raise ValueError(f"{option} names {text!r}, which is {kind}. Use a number or {known}.")
 
 
 def without_flat_axes(field: lodocp.Raster) -> lodocp.Raster:
@@ -51,27 +60,60 @@ def stretched(field: lodocp.Raster) -> lodocp.Raster:
     return lodocp.Raster(field.values, dimension=field.dimension, active=field.active)
 
 
-def number_or_field(text: str | None) -> float | lodocp.Raster | None:
-    """Return a number, None for nothing or "none", or the field in a file, fitted to the domain."""
-    if text is None or text.lower() == "none" or number_of(text) is not None:
-        return None if text is None else number_of(text)
-    with collective(COMM):
-        field = without_flat_axes(lodocp.read_field(text))
-    return stretched(field)
+@dataclass(frozen=True)
+class Domain:
+    """What the files of targets, sources and bounds are laid over.
 
+    Attributes:
+        box: `(dimension, 2)`, the bounds of the mesh.
+        mapped: `(dimension, 2)`, the same box in the coordinates of the user's maps; None if the
+            domain has no coordinates of its own.
+    """
 
-def sets_of(text: str | None, points: Points | None) -> list[float | lodocp.Raster | Reals | None]:
-    """Do the same, but for wells or sensors return each set of values that the file has."""
-    if points is None or text is None or text.lower() == "none" or number_of(text) is not None:
-        return [number_or_field(text)]
-    with collective(COMM):
-        return list(read_values(Path(text), len(points), points.name))
+    box: Reals
+    mapped: Reals | None
 
+    def number_or_field(self, text: str | None) -> float | lodocp.Raster | None:
+        """Return a number, None for nothing or "none", or the field in a file."""
+        if not _is_file(text):
+            return None if text is None else number_of(text)
+        with collective(COMM):
+            return self._placed(str(text), without_flat_axes(lodocp.read_field(str(text))))
 
-def one_of(text: str | None, points: Points | None) -> float | lodocp.Raster | Reals | None:
-    """Do the same for an option that takes only one set."""
-    if len(sets := sets_of(text, points)) > 1:
-        raise ValueError(
-            f"{text} has {len(sets)} sets of values, where one is needed. Keep one row."
+    def _placed(self, name: str, field: lodocp.Raster) -> lodocp.Raster:
+        """Put a field where its coordinates say, if they cover the domain; or else stretch it."""
+        if field.extent is None or len(field.extent) != len(self.box):
+            return stretched(field)
+        extent, frame = np.array(field.extent), self.box if self.mapped is None else self.mapped
+        shares = (extent - frame[:, :1]) / np.diff(frame)
+        if np.allclose(shares, [0, 1], rtol=0, atol=1e-6):
+            return stretched(field)
+        if self.mapped is not None and (shares * [1, -1] <= [1e-6, 1e-6 - 1]).all():
+            placed = (self.box[:, :1] + shares * np.diff(self.box)).tolist()
+            return lodocp.Raster(field.values, placed, active=field.active)
+        cause = "has no coordinates of its own" if self.mapped is None else "is not within those"
+        warn_user(
+            f"{name} is stretched over the domain, although it has the coordinates "
+            f"{extent.tolist()}, since the domain {frame.tolist()} {cause}. Give the coefficient "
+            "and this file the same coordinates."
         )
-    return sets[0]
+        return stretched(field)
+
+    def sets_of(self, text: str | None, points: PointTable | None, kind: str) -> list[Value]:
+        """Return a number or a field, or for wells or sensors each set of values in a file."""
+        if points is None or not _is_file(text):
+            return [self.number_or_field(text)]
+        with collective(COMM):
+            return list(read_values(Path(str(text)), len(points.x), kind, points.names))
+
+    def one_of(self, text: str | None, wells: PointTable | None) -> Value:
+        """Return a number or a field, or for wells the one set of rates in a file."""
+        if len(sets := self.sets_of(text, wells, "wells")) > 1:
+            raise ValueError(
+                f"{text} has {len(sets)} sets of values, where one is needed. Keep one row."
+            )
+        return sets[0]
+
+
+def _is_file(text: str | None) -> bool:
+    return text is not None and text.lower() != "none" and number_of(text) is None

@@ -7,7 +7,7 @@ import numpy as np
 
 import lodocp
 from lodocp.arrays import Mask, Reals
-from lodocp.cli.values import Names, number_or_field, table_of, tag_of
+from lodocp.cli.values import Domain, Names, table_of, tag_of
 from lodocp.meshes.nested import hierarchy_of
 from lodocp.problem.boundary import Boundary
 from lodocp.problem.data_types import BoundaryField, ScalarField, Selection
@@ -18,8 +18,8 @@ _SIDES = ("left", "right", "bottom", "top", "front", "back")
 class BoundaryParts:
     """The boundary of some meshes, as the command line names it. All is collective."""
 
-    def __init__(self, meshes: lodocp.NestedMeshes, names: Names) -> None:
-        self._hierarchy, self._names = hierarchy_of(meshes), names
+    def __init__(self, meshes: lodocp.NestedMeshes, names: Names, domain: Domain) -> None:
+        self._hierarchy, self._names, self._domain = hierarchy_of(meshes), names, domain
 
     def arguments(self, options: Namespace) -> dict[str, Any]:
         """Return the arguments of `ControlProblem` that concern the boundary."""
@@ -42,14 +42,17 @@ class BoundaryParts:
         along = self._hierarchy.coarse.points[:, axis]
         return abs(x[axis] - (along.max() if upper else along.min())) <= 1e-9 * np.ptp(along)
 
+    def _tag(self, option: str, part: str) -> int:
+        return tag_of(option, part, self._names, self._hierarchy.dimension - 1)
+
     def _selection(self, option: str, parts: list[str]) -> Selection:
         if self._are_sides(parts):
             return lambda x: np.any([self._on_side(part, x) for part in parts], axis=0)
-        return [tag_of(option, part, self._names) for part in parts]
+        return [self._tag(option, part) for part in parts]
 
     def _dirichlet(self, options: Namespace) -> tuple[Selection | None, ScalarField | None]:
         """Return the Dirichlet part and its values."""
-        values, hierarchy = number_or_field(options.boundary_values), self._hierarchy
+        values, hierarchy = self._domain.number_or_field(options.boundary_values), self._hierarchy
         if not options.dirichlet:
             return None, values
         if options.dirichlet == ["none"] and "none" not in self._names:
@@ -75,10 +78,10 @@ class BoundaryParts:
     ) -> BoundaryField | None:
         """Return one value for all walls, or PART=VALUE pairs."""
         if not items or (len(items) == 1 and "=" not in items[0]):
-            return items and number_or_field(items[0])
+            return items and self._domain.number_or_field(items[0])
         table = table_of(option, items)
         if not self._are_sides(list(table)):
-            return {tag_of(option, part, self._names): value for part, value in table.items()}
+            return {self._tag(option, part): value for part, value in table.items()}
         for side in set(table) & {item.partition("=")[0] for item in options.dirichlet or _SIDES}:
             raise ValueError(
                 f"{option} names {side}, which is on the Dirichlet boundary. List the other sides "

@@ -1,6 +1,5 @@
 """From the elements that a mesh file lists to a clean mesh in DOLFINx's vertex order."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -8,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lodocp.arrays import Indices, Reals
-from lodocp.io.fields.common import refusal
+from lodocp.io.fields.common import listing, refusal, remark
 
 UNTAGGED = np.iinfo(np.int32).min
 
@@ -104,23 +103,22 @@ def side_blocks(block: Block, rows: Indices, sides: Indices, tag: int) -> list[B
     return [Block(kind.facet, block.dimension - 1, nodes, np.full(len(rows), tag))]
 
 
-def mesh_arrays(path: Path, points: Reals, blocks: list[Block]) -> MeshArrays:
+def mesh_arrays(path: Path, points: Reals, blocks: list[Block], names: Names) -> MeshArrays:
     """Return the mesh formed by the elements of the highest dimension."""
     blocks = [block for block in blocks if len(block.nodes)]
     if any(b.nodes.min() < 0 or b.nodes.max() >= len(points) for b in blocks):
         raise refusal(path, "an element refers to a node that is not there; save the mesh again")
     key = cell_kind(path, blocks)
     kind = KINDS[key]
-    cells, cell_tags, overlap = _merged([block for block in blocks if block.kind == key])
-    if overlap:
-        cause = f"{overlap} cells are in several groups; each gets the tag of its smallest group"
-        warnings.warn(str(refusal(path, cause)), stacklevel=4)
+    cells, cell_tags = _merged(
+        path, [block for block in blocks if block.kind == key], names, "cells"
+    )
     used = np.unique(cells)
     renumbered = np.full(len(points), -1)
     renumbered[used] = np.arange(len(used))
     points, cells = _flattened(path, points[used], kind.dimension), renumbered[cells[:, kind.order]]
     _check_cells(path, points, cells)
-    facets, facet_tags, _ = _merged([block for block in blocks if block.kind == kind.facet])
+    facets, facet_tags = _merged(path, [b for b in blocks if b.kind == kind.facet], names, "facets")
     facets = renumbered[facets]
     kept = (facets >= 0).all(axis=1) & (facet_tags != UNTAGGED)
     return MeshArrays(kind.cell_type, points, cells, cell_tags, facets[kept], facet_tags[kept])
@@ -141,19 +139,30 @@ def cell_kind(path: Path, blocks: list[Block]) -> str:
     return kinds[0]
 
 
-def _merged(blocks: list[Block]) -> tuple[Indices, Indices, int]:
-    """Return each element once, the tag of its smallest group, and how many had a choice."""
+def _merged(path: Path, blocks: list[Block], names: Names, what: str) -> tuple[Indices, Indices]:
+    """Return each element once, with the tag of its smallest group; say which groups lose some."""
     if not blocks:
-        return np.empty((0, 1), np.int64), np.empty(0, np.int32), 0
+        return np.empty((0, 1), np.int64), np.empty(0, np.int32)
     nodes = np.concatenate([block.nodes for block in blocks]).astype(np.int64)
     tags = np.concatenate([block.tags for block in blocks]).astype(np.int32)
     _, first, element = np.unique(np.sort(nodes), axis=0, return_index=True, return_inverse=True)
     _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
     order = np.lexsort((tags, sizes[group], tags == UNTAGGED, element))
     chosen = tags[order[np.searchsorted(element[order], np.arange(len(first)))]]
-    overlap = len(np.unique(element[(tags != chosen[element]) & (tags != UNTAGGED)]))
+    if (loses := (tags != chosen[element]) & (tags != UNTAGGED)).any():
+        called = {tag: name for name, (at, tag) in names.items() if at == blocks[0].dimension}
+        pairs = np.unique([tags[loses], chosen[element][loses]], axis=1).T.tolist()
+        losses = listing([f"{called.get(a, a)} to {called.get(b, b)}" for a, b in pairs], 6)
+        cause = (
+            f"{len(np.unique(element[loses]))} {what} are in several groups; each gets the tag of"
+        )
+        remark(
+            path,
+            f"{cause} its smallest group. To select all of a group, name those too that it loses "
+            f"{what} to: {losses}",
+        )
     as_in_file = np.argsort(first)
-    return nodes[first[as_in_file]], chosen[as_in_file], overlap
+    return nodes[first[as_in_file]], chosen[as_in_file]
 
 
 def _flattened(path: Path, points: Reals, dimension: int) -> Reals:
@@ -196,4 +205,4 @@ def _check_cells(path: Path, points: Reals, cells: Indices) -> None:
     repeated = len(points) - len(np.unique(points, axis=0))
     if repeated:
         cause = f"{repeated} nodes coincide with others, so the mesh has a boundary there"
-        warnings.warn(str(refusal(path, f"{cause}; merge them unless it is a slit")), stacklevel=5)
+        remark(path, f"{cause}; merge them unless it is a slit")

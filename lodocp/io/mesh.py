@@ -19,7 +19,7 @@ from lodocp.io.fields.common import refusal
 from lodocp.io.mesh_formats import MESH_SUFFIXES as MESH_SUFFIXES
 from lodocp.io.mesh_formats import holds_a_mesh, read_mesh_file
 from lodocp.meshes.nested import NestedMeshes
-from lodocp.parallel import collective
+from lodocp.parallel import collective, for_large_messages
 
 
 class TaggedMesh(NamedTuple):
@@ -68,7 +68,7 @@ def read_mesh(
         if comm.rank == 0:
             second = None if facets is None else _checked_path("facets", facets)
             content = _read(_checked_path("path", path), second)
-    arrays, names = comm.bcast(content)
+    arrays, names = for_large_messages(comm).bcast(content)
     mesh = _distribute(arrays, comm)
     dimension = mesh.topology.dim
     cell_tags = arrays.cell_tags[mesh.topology.original_cell_index]
@@ -108,7 +108,7 @@ def _read(path: Path, facets: Path | None) -> tuple[MeshArrays, Names]:
         raise refusal(path, "holds no nodes; pass a file with a mesh, and one of tags as facets")
     if facets is not None:
         listed = with_facets(path, listed, facets, read_mesh_file(facets))
-    return mesh_arrays(path, listed.points, listed.blocks), listed.names
+    return mesh_arrays(path, listed.points, listed.blocks, listed.names), listed.names
 
 
 def _distribute(arrays: MeshArrays, comm: MPI.Comm) -> dolfinx.mesh.Mesh:

@@ -24,9 +24,14 @@ _MESHIO = {
 MESH_SUFFIXES = (*_READERS, *_EXODUS, *_MESHIO)
 
 
+def _suffix(path: Path) -> str:
+    """Return the suffix that tells the format. DOLFIN's meshes are mostly kept compressed."""
+    return ".xml" if path.name.lower().endswith(".xml.gz") else path.suffix.lower()
+
+
 def read_mesh_file(path: Path) -> MeshFile:
     """Return what a file lists."""
-    suffix = path.suffix.lower()
+    suffix = _suffix(path)
     if suffix in _READERS:
         return _READERS[suffix](path)
     if suffix in _VTK:
@@ -45,7 +50,7 @@ def read_mesh_file(path: Path) -> MeshFile:
 
 def holds_a_mesh(path: Path) -> bool:
     """Return whether a file is a mesh, by its content where its format may also hold a field."""
-    suffix = path.suffix.lower()
+    suffix = _suffix(path)
     if suffix in _VTK:
         return holds_mesh(path)
     if suffix == ".nc":

@@ -8,6 +8,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from lodocp.io.dolfin_xml import load_dolfin_xml
 from lodocp.io.elements import UNTAGGED, Block, MeshFile, Names
 from lodocp.io.fields.common import check_count, decoding, refusal
 from lodocp.io.fields.text import read_text
@@ -72,6 +73,8 @@ def read_with_meshio(path: Path, form: str) -> MeshFile:
 
 
 def _load(path: Path, form: str) -> meshio.Mesh:
+    if form == "dolfin":
+        return load_dolfin_xml(path)
     read = getattr(meshio, form).read  # meshio.read would end the process on a damaged file.
     if path.suffix.lower() == ".mesh":
         with tempfile.TemporaryDirectory() as folder:

@@ -11,7 +11,7 @@ from lodocp.arrays import Reals
 from lodocp.io import vtx_result, xdmf_result
 from lodocp.io.atomic import replacing, require_own, writable
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.parallel import collective, require_same
+from lodocp.parallel import collective, for_large_messages, require_same
 from lodocp.problem.fine import FineProblem
 
 RESULT_SUFFIXES = (".xdmf", ".npz", *[".bp"] * dolfinx.has_adios2)
@@ -97,7 +97,7 @@ def _write_npz(
         "cells": numbers[:, hierarchy.lattice.cells].reshape(-1, hierarchy.lattice.vertex_count),
         "coefficient": coefficient[hierarchy.children.ravel()],
     }
-    parts = hierarchy.comm.gather(mine | by_cell)
+    parts = for_large_messages(hierarchy.comm).gather(mine | by_cell)
     with collective(hierarchy.comm):
         if parts is not None:
             whole = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}

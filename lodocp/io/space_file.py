@@ -27,7 +27,7 @@ from lodocp.multiscale.options import Options
 from lodocp.multiscale.schedule import Localization
 from lodocp.multiscale.spaces import Spaces
 from lodocp.multiscale.start.build import Start
-from lodocp.parallel import collective, numerical_work
+from lodocp.parallel import collective, for_large_messages, numerical_work
 from lodocp.problem.coefficient import Samples
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.problem.regions import Stored
@@ -52,7 +52,7 @@ def save_space(problem: ControlProblem, spaces: Spaces, path: object) -> None:
             positions = np.flatnonzero((first <= coarse.owned) & (coarse.owned < first + _BATCH))
             with collective(comm):
                 records = [_record(spaces, walls, position) for position in positions.tolist()]
-            parts = comm.gather(records)
+            parts = for_large_messages(comm).gather(records)
             with collective(comm):
                 if parts is not None:
                     writer.add([record for part in parts for record in part])

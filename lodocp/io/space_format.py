@@ -51,7 +51,8 @@ class Writer:
 
     def __init__(self, file: h5py.File, header: Header, mesh: Arrays) -> None:
         self._file, self._next = file, 0
-        self._whole = mesh | {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)}
+        text = json.dumps(header).replace("Infinity", "1e999")  # JSON has no word for it.
+        self._whole = mesh | {"header": np.frombuffer(text.encode(), dtype=np.uint8)}
         self._whole["checksums"] = np.zeros((len(mesh["cells"]), 32), dtype=np.uint8)
         file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
 

@@ -5,7 +5,6 @@ wrote with tags. DOLFINx's must be told the names of the grids, and takes no mix
 which is what meshio writes for a Gmsh mesh with tagged facets.
 """
 
-import warnings
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -14,8 +13,9 @@ import numpy as np
 
 from lodocp.arrays import Indices
 from lodocp.io.elements import UNTAGGED, Block, MeshFile
-from lodocp.io.fields.common import Stored, decoding, listing, refusal
+from lodocp.io.fields.common import Stored, decoding, listing, refusal, remark
 from lodocp.io.fields.hdf5_file import read_dataset
+from lodocp.io.tag_arrays import are_whole
 
 # By XDMF's name: its code in a mixed topology, meshio's name, dimension, vertices.
 _TOPOLOGIES = {
@@ -55,7 +55,7 @@ def read_xdmf(path: Path) -> MeshFile:
             blocks += found_sets.popitem()[1]
         else:
             cause = f"has rival sets of tags, {listing(found_sets)}, so none is read; keep one"
-            warnings.warn(str(refusal(path, cause)), stacklevel=5)
+            remark(path, cause)
     return MeshFile(points, blocks, {})
 
 
@@ -122,13 +122,14 @@ def _walk_mixed(path: Path, data: list[int]) -> dict[str, list[tuple[int, int]]]
 
 
 def _tags(path: Path, grid: ElementTree.Element) -> dict[str, Stored]:
-    """Return the integer cell attributes of a grid; Gmsh's physical tags outrank the others."""
+    """Return a grid's whole cell attributes: Gmsh's physical tags, or else integers, or floats."""
     found = {}
     for attribute in grid.findall("Attribute[@Center='Cell']"):
         name, values = attribute.get("Name", ""), _data(path, attribute)
         if name == "gmsh:physical":
             return {name: np.where(values == 0, UNTAGGED, values.astype(np.int64))}
         scalar = attribute.get("AttributeType", "Scalar") == "Scalar"
-        if scalar and values.dtype.kind in "iu" and name != "gmsh:geometrical":
+        if scalar and are_whole(values) and name != "gmsh:geometrical":
             found[name] = values
-    return found
+    integers = {name: values for name, values in found.items() if values.dtype.kind in "iu"}
+    return integers or {name: values.astype(np.int64) for name, values in found.items()}

@@ -15,7 +15,7 @@ import h5py
 from lodocp.arrays import Indices, Reals
 from lodocp.io import atomic, hdf5
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.parallel import collective
+from lodocp.parallel import collective, for_large_messages
 
 NODAL_FIELDS = ("state", "control", "adjoint")
 _TOPOLOGY, _GEOMETRY = "Mesh/mesh/topology", "Mesh/mesh/geometry"
@@ -30,6 +30,12 @@ def require_free(path: Path) -> None:
     arrays = atomic.writable(path.with_suffix(".h5"))
     if ":" in path.name:
         raise ValueError(f"Cannot write {path}: XDMF allows no colon in a name. Choose another.")
+    # The index names its arrays in XML, whose readers also trim that name.
+    if not path.name.isprintable() or path.name != path.name.strip():
+        raise ValueError(
+            f"Cannot write {str(path)!a}: XDMF needs a name of printable UTF-8 characters that "
+            "does not start with a space. Choose another."
+        )
     if arrays.is_file() and hdf5.has_space_mark(arrays):
         raise FileExistsError(
             f"Cannot write {path}: its arrays would replace the saved space {arrays}. Choose "
@@ -71,7 +77,7 @@ def write(path: Path, hierarchy: Hierarchy, nodal: dict[str, Reals], coefficient
                     file.create_dataset(name, shapes[name], rows.dtype)
         starts = dict.fromkeys(mine, 0)
         for rank in range(comm.size):
-            parts = comm.gather(mine if rank == comm.rank > 0 else None)
+            parts = for_large_messages(comm).gather(mine if rank == comm.rank > 0 else None)
             with collective(comm):
                 for name, rows in (parts[rank] or mine).items() if parts else ():
                     file[name][starts[name] : starts[name] + len(rows)] = rows

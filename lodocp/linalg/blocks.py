@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Sequence
 
 from mpi4py import MPI
-from mpi4py.util import pkl5
 
 import numpy as np
 import numpy.typing as npt
@@ -17,6 +16,7 @@ from lodocp.linalg.block_products import (
     multiply_blocks_by_pair,
 )
 from lodocp.linalg.ragged import Ragged, Rows
+from lodocp.parallel import for_large_messages
 
 _LARGEST_SLAB = 2**25
 
@@ -102,7 +102,7 @@ def exchange[T](comm: MPI.Comm, outgoing: list[T]) -> list[T]:
     """Send one object, of any size, to each rank, and return one from each. Collective."""
     mine = outgoing[comm.rank]
     others = [None if rank == comm.rank else part for rank, part in enumerate(outgoing)]
-    incoming = pkl5.Intracomm(comm).alltoall(others)
+    incoming = for_large_messages(comm).alltoall(others)
     incoming[comm.rank] = mine
     return incoming
 

@@ -78,6 +78,13 @@ class Halo:
         self.collect(x)
         return self.spread(x)
 
+    def largest[T: np.generic](self, x: NDArray[T]) -> NDArray[T]:
+        """Give every copy of a row the largest of their values, NaN aside, in place."""
+        if self.comm.size > 1:
+            received = self._send(x[self._ghosts], self._ghost_counts, self._shared_counts)
+            np.fmax.at(x, self._shared, received)
+        return self.spread(x)
+
     def padded[T: np.generic](self, owned: NDArray[T]) -> NDArray[T]:
         """Return a copy of the owned rows followed by zero ghosts. Not collective."""
         x = np.empty((self.size, *owned.shape[1:]), dtype=owned.dtype)

@@ -4,6 +4,9 @@ import pickle
 import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from inspect import ismodule
+from pathlib import Path
+from types import CodeType, FunctionType
 
 import numba
 from llvmlite import ir
@@ -12,9 +15,8 @@ from numba.core.base import BaseContext
 from numba.core.compiler import CompileResult
 from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Signature
-from numba.extending import intrinsic
+from numba.extending import _Intrinsic, intrinsic
 
-# An array of any type and shape, in a loop that is compiled for several.
 # What a Numba intrinsic returns: its signature, and the function that emits its LLVM code.
 Intrinsic = tuple[Signature, Callable[..., ir.Value | None]]
 
@@ -33,10 +35,36 @@ class _Checksummed(caching.CompileResultCacheImpl):
         return super().rebuild(context, pickle.loads(content))
 
 
+def _stamp(function: FunctionType) -> int:
+    """Return a checksum of the constants that a loop names, and of its helpers' files."""
+    names = {name for code in _codes(function.__code__) for name in code.co_names}
+    scopes = [function.__globals__]
+    scopes += [vars(m) for name in sorted(names) if ismodule(m := scopes[0].get(name))]
+    stamp = zlib.crc32(Path(function.__code__.co_filename).read_bytes())
+    for value in (scope[name] for scope in scopes for name in sorted(names & scope.keys())):
+        if isinstance(value, Dispatcher | _Intrinsic) and value.__wrapped__ is not function:
+            stamp = zlib.crc32(str(_stamp(value.__wrapped__)).encode(), stamp)
+        elif isinstance(value, int | float | complex | str):
+            stamp = zlib.crc32(repr(value).encode(), stamp)
+    return stamp
+
+
+def _codes(code: CodeType) -> list[CodeType]:
+    """Return a function's code, and that of the functions and comprehensions inside it."""
+    return [
+        code,
+        *(c for part in code.co_consts if isinstance(part, CodeType) for c in _codes(part)),
+    ]
+
+
 class _ForgivingCache(caching.FunctionCache):
     """Numba's cache on disk, except that whatever goes wrong with it only costs a compilation."""
 
     _impl_class = _Checksummed
+
+    def _index_key(self, signature: Signature, codegen: object) -> tuple[object, ...]:
+        # Numba watches only the loop's own file, although it compiles the helpers into the loop.
+        return (*super()._index_key(signature, codegen), _stamp(self._py_func))
 
     def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
         try:

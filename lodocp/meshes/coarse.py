@@ -11,7 +11,7 @@ from lodocp.arrays import Indices, Reals
 from lodocp.linalg.ragged import Ragged
 from lodocp.meshes.lattice import Lattice, hat_weights
 from lodocp.meshes.tiles import make_tiles
-from lodocp.parallel import collective
+from lodocp.parallel import collective, for_large_messages
 
 
 class CoarseMesh:
@@ -43,7 +43,7 @@ class CoarseMesh:
         nodes = _corner_nodes(mesh, lattice.vertex_count)
         labels = mesh.geometry.index_map().local_to_global(nodes.ravel())
         mine = (labels, mesh.geometry.input_global_indices[nodes], mesh.geometry.x[nodes])
-        parts = list(zip(*self.comm.allgather(mine), strict=True))
+        parts = list(zip(*for_large_messages(self.comm).allgather(mine), strict=True))
         start = sum(len(part) for part in parts[1][: self.comm.rank])
         labels, inputs, x = (np.concatenate(part) for part in parts)
 

@@ -83,4 +83,5 @@ def _remainder(gram: Reals, goals: Reals) -> Reals:
         return np.zeros(len(goals))
     change = np.zeros(goals.shape[:2])
     change[:, -2:] = -1, 1
-    return _norms(gram, goals[:, -1] - goals[:, -2]) / np.maximum(_norms(gram, change), _TINY)
+    moved = _norms(gram, goals[:, -1] - goals[:, -2])
+    return moved / np.maximum(_norms(gram, change), np.maximum(1e-30 * moved, _TINY))

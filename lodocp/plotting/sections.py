@@ -9,6 +9,7 @@ import dolfinx
 import numpy as np
 
 from lodocp.arrays import Reals
+from lodocp.parallel import for_large_messages
 
 Plane = tuple[str, float] | None
 
@@ -59,7 +60,7 @@ def section(mesh: dolfinx.mesh.Mesh, values: Reals, plane: Plane) -> Section | N
     if dimension == 3:
         corners = np.delete(_cut(corners, axis, height), axis, axis=2)
         axes, note = axes.replace("xyz"[axis], ""), f" at {'xyz'[axis]} = {height:.3g}"
-    parts = mesh.comm.gather(corners)
+    parts = for_large_messages(mesh.comm).gather(corners)
     if parts is None:
         return None
     corners = np.concatenate(parts)

@@ -6,7 +6,7 @@ import scipy.sparse
 from lodocp.arrays import Indices, Numbers, Reals
 from lodocp.linalg import loops
 from lodocp.linalg.blocks import Blocks, StencilOperator, real_view
-from lodocp.linalg.jit import compiled
+from lodocp.linalg.jit import compiled, compiled_in_order
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.lattice import Lattice
 from lodocp.parallel import summed
@@ -39,6 +39,23 @@ class CellMatrices:
     def __matmul__(self, x: Numbers) -> Numbers:
         return self._operator @ x
 
+    def by_differences(self, x: Numbers) -> Numbers:
+        """Return `self @ x` for a stiffness matrix, with the rounding errors of the fluxes only.
+
+        The plain product has those of the values times the largest entries. On a conducting body
+        they act as sources, which the resistance around it magnifies by the contrast.
+        """
+        lattice, x = self.hierarchy.lattice, np.ascontiguousarray(x)
+        loads, pattern = np.zeros_like(x), (lattice.row_starts, lattice.columns)
+        layout = (self.hierarchy.nodes, *pattern, self.entries, self.absorption())
+        _add_differences(*layout, real_view(x), real_view(loads))
+        return loads
+
+    def absorption(self) -> Reals:
+        """Return the sums `(owned cells, nodes)` of the rows; zero where they are only rounding."""
+        sums = self.row_sums()
+        return np.where(abs(sums) > 1e-13 * self.diagonal(), sums, 0)
+
     def shared(self) -> "CellMatrices":
         """Return these matrices, with the memory of one if all are equal but for rounding."""
         entries, first = self.entries, self.entries[:1]
@@ -66,6 +83,28 @@ class CellMatrices:
     def row_sums(self) -> Reals:
         """Return the sums of the rows, likewise."""
         return np.add.reduceat(self.entries, self.hierarchy.lattice.row_starts[:-1], axis=1)
+
+
+@compiled_in_order
+def _add_differences(
+    nodes: Indices,
+    row_starts: Indices,
+    columns: Indices,
+    entries: Reals,
+    absorption: Reals,
+    x: Reals,
+    out: Reals,
+) -> None:
+    """Add the sum of a_ij (x_j - x_i), and the absorption times x_i, to each row i of `out`."""
+    for cell in range(len(nodes)):
+        for row in range(nodes.shape[1]):
+            own, image = x[nodes[cell, row]], out[nodes[cell, row]]
+            for k in range(len(own)):
+                image[k] += absorption[cell, row] * own[k]
+            for entry in range(row_starts[row], row_starts[row + 1]):
+                weight, other = entries[cell, entry], x[nodes[cell, columns[entry]]]
+                for k in range(len(own)):
+                    image[k] += weight * (other[k] - own[k])
 
 
 class Assembler:

@@ -27,6 +27,8 @@ _KINDS = "a number, a Raster, a callable of x, a UFL expression, a Function or a
 _HIGHEST_DEGREE = 3
 # The relative error from rounding, as estimated, that draws a warning.
 _ROUNDING_LIMIT = 1e-3
+# A zero on the diagonal of a Raster's tensor, such as PERMZ, becomes this share of the largest.
+_SEALED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ def sample(coefficient: Coefficient | Samples, hierarchy: Hierarchy, base_degree
     samples = _sample("coefficient", coefficient, hierarchy, base_degree)
     if isinstance(coefficient, Raster):
         samples = _without_inactive(samples.values, coefficient, hierarchy)
+        if (values := samples.values).ndim == 3:
+            values[:] = np.where(values == 0, _SEALED * values.max(axis=2, keepdims=True), values)
     with collective(hierarchy.comm):
         smallest = _checked_minimum(samples.values, hierarchy.midpoints(), hierarchy.dimension)
     _warn_of_rounding(samples.values, smallest, hierarchy)
@@ -83,7 +87,7 @@ def _without_inactive(values: Reals, raster: Raster, hierarchy: Hierarchy) -> Sa
     if not comm.allreduce(int(active.any())):
         raise ValueError("coefficient has no active cell: all are masked or zero. Check the file.")
     values[~active] = comm.allreduce(
-        values[active & (values > 0).all(axis=tuple(range(1, values.ndim)))].min(initial=1e300),
+        values[active][values[active] > 0].min(initial=1e300),
         MPI.MIN,
     )
     return Samples(values, active=active)
@@ -252,6 +256,9 @@ def _warn_of_rounding(values: Reals, smallest: Reals, hierarchy: Hierarchy) -> N
     holds its neighbours by its best direction, so its worst counts only against that one.
     """
     best = values.max(axis=tuple(range(2, values.ndim)))
+    smallest = np.where(
+        smallest == _SEALED * best, best, smallest
+    )  # That direction is meant to go.
     extremes = [best.max(initial=0), (1 / best).max(initial=0), (best / smallest).max(initial=0)]
     largest, inverse, anisotropy = np.max(hierarchy.comm.allgather(extremes), axis=0)
     contrast = max(largest * inverse, anisotropy)

@@ -20,6 +20,9 @@ from lodocp.meshes.pieces import unheld_pieces
 from lodocp.parallel import summed
 from lodocp.problem.cell_matrices import CellMatrices, NodalWeights
 
+# A net inflow below this share of the gross flows is taken for rounding.
+IMBALANCE = 1e-6
+
 
 class FloatingPieces:
     """The floating pieces, of which there are mostly none. All methods are collective.
@@ -47,7 +50,7 @@ class FloatingPieces:
     ) -> None:
         hierarchy, diagonal = stiffness.hierarchy, stiffness.diagonal()
         self._comm, nodes, size = hierarchy.comm, hierarchy.nodes, hierarchy.halo.size
-        absorbs = abs(stiffness.row_sums()) > 1e-13 * diagonal
+        absorbs = stiffness.absorption() != 0
         self.sees_constants = bool(self._comm.allreduce(int(absorbs.any())))
         held = fixed.copy()
         held[nodes[absorbs]] = True
@@ -131,15 +134,17 @@ class FloatingPieces:
     def _means(self, values: Numbers) -> Numbers:
         return self.totals(self._lumped * values) / self._volumes
 
-    def require_balance(self, what: str, least: Reals, most: Reals, sizes: Reals) -> None:
+    def require_balance(
+        self, what: str, least: Reals, most: Reals, gross: Reals | float = 0
+    ) -> None:
         """Refuse data whose net inflow, between two `(count, 1)` limits, cannot be zero.
 
-        An imbalance below a millionth of the gross flows `sizes` is taken for rounding.
+        An imbalance of `IMBALANCE` times the gross flows is allowed.
         """
-        for piece in np.flatnonzero(np.maximum(least, -most) > 1e-6 * sizes).tolist():
+        for piece in np.flatnonzero(np.maximum(least, -most) > IMBALANCE * gross).tolist():
             net = least[piece, 0] if least[piece, 0] > 0 else most[piece, 0]
             raise ValueError(
-                f"{what} cannot balance the source and the flux: a net {abs(net):.6g} flows "
+                f"{what} cannot balance the source and the flux: a net {abs(net):.5g} flows "
                 f"{'into' if net > 0 else 'out of'} {self.name(piece)}, which has no Dirichlet "
                 "part, Robin wall or reaction. Make the total zero, or add one of those."
             )

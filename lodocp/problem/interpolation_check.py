@@ -85,6 +85,33 @@ def warn_if_missed(
         )
 
 
+def warn_if_stricter_inside(
+    name: str, bound: PointFunction, values: Reals, sign: int, hierarchy: Hierarchy
+) -> None:
+    """Warn of a bound that is much stricter in the middle of a cell than at its nodes. Collective.
+
+    Args:
+        name: The argument's name.
+        bound: A callable of x.
+        values: `(local dofs,)`, its nodal values.
+        sign: 1 for an upper bound, and -1 for a lower one.
+        hierarchy: The meshes.
+    """
+    corners, cells = sign * values[hierarchy.cell_dofs], np.arange(hierarchy.children.size)
+    strictest, points = corners.min(axis=1, keepdims=True), expressions.midpoint(hierarchy)
+    middle = sign * _inside(bound, cells, points, sign * strictest, hierarchy)
+    # A smooth bound dips inside a cell by far less than it varies over the domain.
+    finite = corners[np.isfinite(corners)]
+    ends = np.max(hierarchy.comm.allgather([(s * finite).max(initial=-np.inf) for s in (1, -1)]), 0)
+    dips = middle + _TOLERANCE * max(ends.sum(), 0) + 1e-9 * abs(middle) < strictest
+    mine = hierarchy.midpoints()[: hierarchy.dimension, dips[:, 0]].T[:1]
+    for place in np.concatenate(hierarchy.comm.allgather(mine))[:1]:
+        warn_inaccurate(
+            f"{name} is stricter between the fine nodes than at them, as at {format_point(place)}, "
+            "but it holds only at the nodes. Raise the refinement, or pass it as a Raster."
+        )
+
+
 def _inside(
     field: PointFunction | Expr,
     cells: Indices,

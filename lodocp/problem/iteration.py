@@ -18,6 +18,11 @@ _NEGLIGIBLE = 1e-9
 MISSED = "rtol="
 
 
+def negligible_share(rtol: float) -> float:
+    """Return the share of the whole below which a field is held to an absolute error instead."""
+    return _NEGLIGIBLE / min(rtol, 1e-2)
+
+
 def dots(x: Numbers, y: Numbers) -> Reals:
     """Return this rank's share `(parts, columns)` of the products of the columns' real parts.
 
@@ -85,12 +90,14 @@ class Tolerance:
         """Return the largest relative error of each column, from the results of those two."""
         scales = np.maximum(sizes[:3], np.finfo(float).tiny)
         if floor:
-            scales[1:] = np.maximum(scales[1:], floor * sizes[3])
+            # A constant has no energy, so it is given that of a wave as long as the domain.
+            per_norm = np.sqrt(self._fine.typical_stiffness / self._fine.volume)
+            scales = np.maximum(scales, floor * np.outer([per_norm, 1, 1], sizes[3]))
         return (changes / np.maximum(scales, 1e-30 * changes)).max(axis=0)
 
     def final_errors(self, changes: Reals, sizes: Reals) -> Reals:
         """Do the same when no progress is left to make: a negligible field counts as met."""
-        return self.errors(changes, sizes, _NEGLIGIBLE / min(self.rtol, 1e-2))
+        return self.errors(changes, sizes, negligible_share(self.rtol))
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from lodocp.arrays import Mask, Reals
 from lodocp.errors import ConvergenceError
@@ -35,10 +36,12 @@ class Sampled(NamedTuple):
     Attributes:
         values: `(local dofs,)`, the consistent nodal values of v.
         remainder: The integral of (f - v)^2 over the region for data on cells; otherwise 0.
+        on_cells: The field f itself, if it is data on cells.
     """
 
     values: Reals
     remainder: float
+    on_cells: Raster | Expr | None = None
 
 
 class Region(NamedTuple):
@@ -75,21 +78,31 @@ def sample_load(
     """
     require_agreement(name, field, hierarchy, nodal=True)
     if isinstance(field, Raster):
-        return _project(name, quadrature.sample_raster(name, field, hierarchy), hierarchy, region)
+        parts = quadrature.sample_raster(name, field, hierarchy)
+        return _project(name, parts, hierarchy, region)._replace(on_cells=field)
     if (inherited := expressions.from_coarse_cells(field, hierarchy)) is not None:
         field = inherited
     elif is_ufl(field) and expressions.lives_on_cells(field):
         field = on_fine_mesh(name, field, hierarchy)
     if is_ufl(field) and expressions.lives_on_cells(field):
-        return _project(
-            name, quadrature.sample_expression(name, field, hierarchy), hierarchy, region
-        )
+        parts = quadrature.sample_expression(name, field, hierarchy)
+        return _project(name, parts, hierarchy, region)._replace(on_cells=field)
     values = interpolate(name, field, hierarchy, finite=False)
     with collective(hierarchy.comm):
         values = filled(name, values, region.nodes, level, hierarchy.points[: hierarchy.dimension])
     if callable(field) and not is_foreign(field, hierarchy):
         warn_if_missed(name, field, values, hierarchy, region.cells, level, thorough)
     return Sampled(values, 0.0)
+
+
+def remainder_between(
+    name: str, first: Sampled, second: Sampled, hierarchy: Hierarchy, region: Region
+) -> float:
+    """Return the `remainder` of the difference of two fields. Collective."""
+    if first.on_cells is None or second.on_cells is None:
+        return first.remainder + second.remainder
+    parts = quadrature.sample_difference(name, first.on_cells, second.on_cells, hierarchy)
+    return _project(name, parts, hierarchy, region).remainder
 
 
 def filled(name: str, values: Reals, needed: Mask, filler: float, x: Reals) -> Reals:

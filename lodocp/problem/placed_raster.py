@@ -61,12 +61,8 @@ class PlacedRaster:
         return self._active[tuple(self._pixels(x, 1)[::-1])]
 
     def around(self, x: Reals) -> Reals:
-        """Return the mean of the active pixels that meet at each point."""
-        sides = np.array([self.at(x, side) for side in product((-1, 1), repeat=len(self._low))])
-        if self._active is None:
-            return sides.mean(axis=0)
-        counts = (~np.isnan(sides)).sum(axis=0)
-        return np.where(counts, np.nansum(sides, axis=0), np.nan) / np.maximum(counts, 1)
+        """Return the `(2^dimension, n)` values of the pixels that meet at some points, or NaN."""
+        return np.array([self.at(x, side) for side in product((-1, 1), repeat=len(self._low))])
 
     def varying_cells(self) -> Mask:
         """Return the mask of the owned fine cells in which a scalar raster may change its value."""

@@ -1,10 +1,13 @@
 """Wells and sensors: the values of fine functions at some points, which need not be nodes."""
 
+from functools import cached_property
+
 from mpi4py import MPI
 
 import basix
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 from numpy.typing import ArrayLike
 
 from lodocp.arrays import Mask, Reals
@@ -16,6 +19,8 @@ from lodocp.problem.data_types import real_array
 
 # A point this far outside a fine cell, in units of its size, still counts as inside.
 _SLACK = 1e-6
+# A combination of unit sources whose load is below this has none: it is the rounding of the hats.
+_NO_LOAD = 1e-12
 
 
 class Points:
@@ -53,6 +58,8 @@ class Points:
         nodes = hierarchy.cell_dofs[hierarchy.children[self._parents, self._children]]
         entries = (self._hats.ravel(), (nodes.ravel(), mine.repeat(nodes.shape[1])))
         self.loads = scipy.sparse.csc_array(entries, shape=(hierarchy.halo.size, len(self.x)))
+        self.loads.eliminate_zeros()  # A field may be infinite at a node that a point does not see.
+        self._fixed = fixed
         remedy = "The state is given there: move the point inside."
         self._refuse(self.values(1.0 * ~fixed) < _SLACK, "on the Dirichlet boundary", remedy)
 
@@ -95,6 +102,29 @@ class Points:
     def values(self, functions: Reals) -> Reals:
         """Return the values `(n, ...)`, on every rank, of consistent `(local dofs, ...)` ones."""
         return summed(self._hierarchy.comm, self.loads.T @ functions)
+
+    @cached_property
+    def combinations(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
+        """Orthonormal combinations `(n, ...)` of the points: those with a load, and the others.
+
+        The others exist where points coincide, or where more lie in some cells than those have
+        nodes. Only points that share nodes are combined. Collective when first read.
+        """
+        own, hierarchy = self.loads.tocoo(), self._hierarchy
+        acts = ~self._fixed[own.row]
+        numbers = hierarchy.space.dofmap.index_map.local_to_global(own.row[acts].astype(np.int32))
+        parts = hierarchy.comm.allgather((own.data[acts], own.col[acts], numbers))
+        hats, points, nodes = map(np.concatenate, zip(*parts, strict=True))
+        loads = scipy.sparse.csr_array((hats, (points, np.unique(nodes, return_inverse=True)[1])))
+        count, groups = scipy.sparse.csgraph.connected_components(loads @ loads.T)
+        order, blocks, has_load = np.argsort(groups, kind="stable"), [], []
+        for members in np.split(order, np.bincount(groups).cumsum()[: count - 1]):
+            group = loads[members]
+            vectors, sizes, _ = np.linalg.svd(group[:, np.unique(group.indices)].toarray())
+            blocks.append(scipy.sparse.coo_array(vectors))
+            has_load += list(np.arange(len(members)) < (sizes > _NO_LOAD).sum())
+        whole = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))[np.argsort(order)]
+        return whole[:, np.flatnonzero(has_load)], whole[:, np.flatnonzero(~np.array(has_load))]
 
     def matrices(self) -> CellMatrices:
         """Return the block, by coarse cell."""

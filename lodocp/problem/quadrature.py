@@ -77,6 +77,21 @@ def _gauss_rule(hierarchy: Hierarchy, degree: int) -> Rule:
     return np.asarray(points), np.asarray(weights)
 
 
+def _parts_of_an_edge(hierarchy: Hierarchy, cells: int) -> int:
+    """Return how finely to sample this many of each rank's cells, which pixels cut. Collective."""
+    each = min(_RASTER_POINTS / max(1, hierarchy.comm.allreduce(cells)), _CELL_POINTS)
+    return max(2, int(each ** (1 / hierarchy.dimension) + 1e-9))
+
+
+def _raster_values(
+    placed: PlacedRaster, hierarchy: Hierarchy, cells: Indices, points: Reals
+) -> Reals:
+    """Return `(cells, points)` values. A cell's midpoint stands in for any gap at its edge."""
+    x, shape = mapped_points(hierarchy, cells, points), (len(cells), len(points))
+    middle = placed.at(hierarchy.midpoints()[:, cells])[:, None]
+    return np.where(placed.active_at(x).reshape(shape), placed.at(x).reshape(shape), middle)
+
+
 def sample_raster(name: str, raster: Raster, hierarchy: Hierarchy) -> list[CellValues]:
     """Sample a scalar raster: once where it is constant in a cell, else densely. Collective."""
     dimension, x = hierarchy.dimension, hierarchy.midpoints()
@@ -87,18 +102,14 @@ def sample_raster(name: str, raster: Raster, hierarchy: Hierarchy) -> list[CellV
                 f"{name} is a Raster of tensors, but it must be scalar. Pass one entry."
             )
         middle, varying = placed.at(x), placed.varying_cells()
-    each = min(_RASTER_POINTS / max(1, hierarchy.comm.allreduce(int(varying.sum()))), _CELL_POINTS)
-    parts = max(2, int(each ** (1 / dimension) + 1e-9))
+    parts = _parts_of_an_edge(hierarchy, int(varying.sum()))
     whole, cut = np.flatnonzero(~varying), np.flatnonzero(varying)
     samples = [_cell_values(hierarchy, whole, middle[whole, None], _gauss_rule(hierarchy, 0))]
     with collective(hierarchy.comm):
         placed.warn_if_unresolved(parts)
         if len(cut):
             rule = even_rule(hierarchy.fine_mesh.basix_cell(), parts)
-            x = mapped_points(hierarchy, cut, rule[0])
-            # Where a cell's midpoint has data, that stands in for any gap at its edge.
-            values = placed.at(x).reshape(len(cut), -1)
-            values = np.where(placed.active_at(x).reshape(values.shape), values, middle[cut, None])
+            values = _raster_values(placed, hierarchy, cut, rule[0])
             samples.append(_cell_values(hierarchy, cut, values, rule))
     return samples
 
@@ -116,3 +127,28 @@ def sample_expression(name: str, expression: Expr, hierarchy: Hierarchy) -> list
         rule = rule if len(points) > 1 else _gauss_rule(hierarchy, 0)
     values = expressions.evaluate_ufl(expression, points, hierarchy)
     return [_cell_values(hierarchy, np.arange(len(values)), values, rule)]
+
+
+def sample_difference(
+    name: str, first: Raster | Expr, second: Raster | Expr, hierarchy: Hierarchy
+) -> list[CellValues]:
+    """Sample the difference of two fields that have each been sampled alone. Collective."""
+    if not isinstance(first, Raster) and not isinstance(second, Raster):
+        return sample_expression(name, first - second, hierarchy)
+    rasters = [PlacedRaster(name, f, hierarchy) for f in (first, second) if isinstance(f, Raster)]
+    other = next((f for f in (first, second) if not isinstance(f, Raster)), None)
+    cells = np.arange(hierarchy.children.size)
+    is_cut = np.any([placed.varying_cells() for placed in rasters], axis=0)
+
+    # The other field's own rule decides, or else that for the pixels, or else the field's degree.
+    own = None if other is None else expressions.own_rule(name, other)
+    rule = _gauss_rule(hierarchy, 0 if other is None else expressions.degree_of(other))
+    if own is not None and len(own[1]) > 1:
+        rule = own
+    elif hierarchy.comm.allreduce(int(is_cut.any())):
+        rule = even_rule(hierarchy.fine_mesh.basix_cell(), _parts_of_an_edge(hierarchy, len(cells)))
+    terms = [_raster_values(placed, hierarchy, cells, rule[0]) for placed in rasters]
+    if other is not None:
+        terms.append(expressions.evaluate_ufl(other, (own or rule)[0], hierarchy))
+    sign = 1 if isinstance(first, Raster) else -1
+    return [_cell_values(hierarchy, cells, sign * (terms[0] - terms[1]), rule)]

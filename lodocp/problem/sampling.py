@@ -1,5 +1,7 @@
 """Interpolating what users pass (numbers, rasters, callables, UFL) at the fine nodes."""
 
+from enum import Enum, auto
+
 import numpy as np
 from ufl.core.expr import Expr
 
@@ -16,25 +18,48 @@ from lodocp.raster import Raster
 __all__ = ["interpolate", "is_ufl", "nodal_values", "real_array", "require_finite"]
 
 
-def nodal_values(name: str, field: ScalarField, hierarchy: Hierarchy, finite: bool = True) -> Reals:
-    """Return a scalar field's consistent values `(local dofs,)` at the fine nodes. Collective.
+class AtJumps(Enum):
+    """What a node takes where a Raster or a UFL expression has several values there."""
 
-    Where a Raster or a UFL expression jumps at a node, the node takes the mean of the sides.
+    MEAN = auto()
+    LEAST = auto()
+    MOST = auto()
+
+
+def nodal_values(
+    name: str,
+    field: ScalarField,
+    hierarchy: Hierarchy,
+    finite: bool = True,
+    jumps: AtJumps = AtJumps.MEAN,
+) -> Reals:
+    """Return a scalar field's consistent values `(local dofs,)` at the fine nodes. Collective.
 
     Args:
         name: The argument's name, for messages.
         field: What the user passed.
         hierarchy: The meshes.
         finite: Whether to refuse values that are not finite.
+        jumps: What a node takes where the field jumps.
     """
     require_agreement(name, field, hierarchy, nodal=True)
-    return interpolate(name, field, hierarchy, finite)
+    return interpolate(name, field, hierarchy, finite, jumps)
 
 
-def interpolate(name: str, field: ScalarField, hierarchy: Hierarchy, finite: bool = True) -> Reals:
-    """Do the same for a field on which the ranks are known to agree. Collective."""
-    values = _from_ufl(name, field, hierarchy) if is_ufl(field) else None
+def interpolate(
+    name: str,
+    field: ScalarField,
+    hierarchy: Hierarchy,
+    finite: bool = True,
+    jumps: AtJumps = AtJumps.MEAN,
+) -> Reals:
+    """Return `nodal_values` of a field on which the ranks are known to agree. Collective."""
+    values = _from_ufl(name, field, hierarchy, jumps) if is_ufl(field) else None
     with collective(hierarchy.comm):
+        if isinstance(field, Raster):
+            placed = PlacedRaster(name, field, hierarchy)
+            placed.warn_if_unresolved()
+            field = of_sides(placed.around(hierarchy.points), jumps)
         if values is None:
             values = _evaluate(name, field, hierarchy)
         if finite:
@@ -43,15 +68,19 @@ def interpolate(name: str, field: ScalarField, hierarchy: Hierarchy, finite: boo
     return hierarchy.halo.spread(values)
 
 
+def of_sides(sides: Reals, jumps: AtJumps) -> Reals:
+    """Return one value for each column of `(sides, ...)`, leaving out those that are NaN."""
+    if jumps is not AtJumps.MEAN:
+        return (np.fmin if jumps is AtJumps.LEAST else np.fmax).reduce(sides)
+    counts = (~np.isnan(sides)).sum(axis=0)
+    return np.where(counts, np.nansum(sides, axis=0), np.nan) / np.maximum(counts, 1)
+
+
 def _evaluate(name: str, field: ScalarField, hierarchy: Hierarchy) -> Reals:
-    """Evaluate anything but UFL at the nodes, into a new array."""
+    """Evaluate a number, a callable or nodal values at the nodes, into a new array."""
     x, halo = hierarchy.points, hierarchy.halo
     kinds = "a number, a callable of x, a Function, a UFL expression, a Raster or nodal values"
-    if isinstance(field, Raster):
-        placed = PlacedRaster(name, field, hierarchy)
-        placed.warn_if_unresolved()
-        values = placed.around(x)
-    elif callable(field):
+    if callable(field):
         values = real_array(
             f"What {name} returns", field(x.copy()) if x.size else 0, "real numbers"
         )
@@ -67,7 +96,7 @@ def _evaluate(name: str, field: ScalarField, hierarchy: Hierarchy) -> Reals:
     return np.broadcast_to(values, (1, halo.size))[0].copy()
 
 
-def _from_ufl(name: str, expression: Expr, hierarchy: Hierarchy) -> Reals:
+def _from_ufl(name: str, expression: Expr, hierarchy: Hierarchy, jumps: AtJumps) -> Reals:
     """Evaluate a UFL expression or a Function at the nodes, into a new array. Collective."""
     if (values := expressions.values_in(hierarchy.space, expression)) is not None:
         return values
@@ -87,6 +116,11 @@ def _from_ufl(name: str, expression: Expr, hierarchy: Hierarchy) -> Reals:
     corners = expressions.evaluate_ufl(expression, points if rule is None else rule[0], hierarchy)
     corners = np.broadcast_to(corners, hierarchy.cell_dofs.shape)
     dofs, size = hierarchy.cell_dofs.ravel(), hierarchy.halo.size
+    if jumps is not AtJumps.MEAN:
+        sign = 1 if jumps is AtJumps.MOST else -1
+        most = np.full(size, np.nan)
+        np.fmax.at(most, dofs, sign * corners.ravel())
+        return sign * hierarchy.halo.largest(most)
     sums = [np.bincount(dofs, corners.ravel(), size), np.bincount(dofs, minlength=size)]
     total, count = hierarchy.halo.assemble(np.column_stack(sums).astype(float)).T
     return total / count

@@ -8,9 +8,11 @@ import zlib
 from abc import ABC, abstractmethod
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from lodocp.arrays import Mask, Reals
+from lodocp.linalg.orthogonal import tall_qr
 from lodocp.meshes.coarse import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective, require_same, summed
@@ -18,7 +20,7 @@ from lodocp.problem.cell_matrices import CellMatrices
 from lodocp.problem.data_types import ScalarField, is_ufl, real_array
 from lodocp.problem.loads import Region, Sampled, filled, sample_load
 from lodocp.problem.points import Points
-from lodocp.problem.sampling import nodal_values
+from lodocp.problem.sampling import AtJumps, nodal_values
 from lodocp.raster import Raster
 
 
@@ -38,7 +40,7 @@ class Site(ABC):
         """Return a target or a control; `level` is a constant that does not count as its size."""
 
     @abstractmethod
-    def limits(self, name: str, field: ScalarField) -> Reals:
+    def limits(self, name: str, field: ScalarField, jumps: AtJumps) -> Reals:
         """Return the `(rows,)` values of a bound, which need not be finite."""
 
     @abstractmethod
@@ -62,6 +64,14 @@ class Site(ABC):
         """Return the squared norm of each column."""
 
     @abstractmethod
+    def orthonormalised(self, values: Reals) -> tuple[Reals, Reals]:
+        """Return Q and a triangular R with `values = Q R` on the site, where Q is orthonormal.
+
+        Args:
+            values: `(rows, columns)`, the traces of functions that vanish on the Dirichlet part.
+        """
+
+    @abstractmethod
     def as_field(self, values: Reals) -> Reals:
         """Return a control as nodal values that vanish off the site, perhaps in place."""
 
@@ -76,14 +86,14 @@ class OnFacets(Site):
 
     def sample(self, name: str, field: ScalarField, level: float = 0.0) -> Sampled:
         """Interpolate at the nodes."""
-        values, hierarchy = self.limits(name, field), self._hierarchy
+        values, hierarchy = self.limits(name, field, AtJumps.MEAN), self._hierarchy
         with collective(hierarchy.comm):
             x = hierarchy.points[: hierarchy.dimension]
             return Sampled(filled(name, values, self.rows, level, x), 0.0)
 
-    def limits(self, name: str, field: ScalarField) -> Reals:
+    def limits(self, name: str, field: ScalarField, jumps: AtJumps) -> Reals:
         """Interpolate at the nodes."""
-        return nodal_values(name, field, self._hierarchy, finite=False)
+        return nodal_values(name, field, self._hierarchy, False, jumps)
 
     def place(self, row: int) -> str:
         """Return the node's coordinates."""
@@ -104,6 +114,18 @@ class OnFacets(Site):
     def squares(self, values: Reals) -> Reals:
         """Return the squared norms in L2."""
         return self.matrices.squares(values)
+
+    def orthonormalised(self, values: Reals) -> tuple[Reals, Reals]:
+        """Factor in the lumped mass first, after which the true Gram matrix is well conditioned."""
+        halo = self._hierarchy.halo
+        own = np.flatnonzero(self.rows[: halo.owned])
+        roots = np.sqrt(self.weights[own])
+        lumped, r = tall_qr(halo.comm, np.multiply(values[own], roots, order="F"))
+        q = np.zeros((halo.size, len(r)))
+        q[own] = np.divide(lumped, roots, out=lumped)
+        del lumped
+        rest = scipy.linalg.cholesky(self.products(halo.spread(q), q))
+        return q @ np.linalg.inv(rest), rest @ r
 
     def as_field(self, values: Reals) -> Reals:
         """Zero the nodes off the site."""
@@ -139,12 +161,13 @@ class AtPoints(Site):
 
     def sample(self, name: str, field: ScalarField, level: float = 0.0) -> Sampled:
         """Return one finite value for each point."""
-        return Sampled(self.checked(name, self.limits(name, field)[None])[0], 0.0)
+        return Sampled(self.checked(name, self.limits(name, field, AtJumps.MEAN)[None])[0], 0.0)
 
-    def limits(self, name: str, field: ScalarField) -> Reals:
+    def limits(self, name: str, field: ScalarField, jumps: AtJumps) -> Reals:
         """Take one value for each point, one for all, or a field to be read at the points."""
         if is_ufl(field) or isinstance(field, Raster):
-            return self.points.values(nodal_values(name, field, self._hierarchy, finite=False))
+            nodal = nodal_values(name, field, self._hierarchy, False, jumps)
+            return self.points.values(nodal)
         x = np.pad(self.points.x.T, [(0, 3 - self._hierarchy.dimension), (0, 0)])
         with collective(self._hierarchy.comm):
             given = field(x) if callable(field) else field
@@ -191,6 +214,12 @@ class AtPoints(Site):
     def squares(self, values: Reals) -> Reals:
         """Return the sums of squares."""
         return (values**2).sum(axis=0)
+
+    def orthonormalised(self, values: Reals) -> tuple[Reals, Reals]:
+        """Factor among the combinations of points that can see a function at all."""
+        seeing = self.points.combinations[0]
+        q, r = np.linalg.qr(seeing.T @ values)
+        return seeing @ q, r
 
     def as_field(self, values: Reals) -> Reals:
         """Spread each rate over the nodes around its point, as a density with that integral."""

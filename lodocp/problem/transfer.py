@@ -1,6 +1,8 @@
 """Carrying Functions between meshes that are not nested."""
 
-from mpi4py import MPI
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import dolfinx
 import numpy as np
@@ -8,6 +10,8 @@ import ufl
 from ufl.algorithms.analysis import has_type
 
 from lodocp.arrays import Reals
+from lodocp.errors import warn_inaccurate
+from lodocp.linalg.blocks import exchange
 from lodocp.meshes.coarse import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective
@@ -15,6 +19,13 @@ from lodocp.problem import expressions
 
 # A point this far from a mesh, relative to the mesh's size, still counts as on it.
 _SLACK = 1e-7
+# The size at which a mesh is searched. DOLFINx's own tolerance, 5e-8, is then far below the slack.
+_SIZE = 1e4
+# A midpoint may lie on a facet of the other mesh. It is moved off that by this part of its cell,
+# along no diagonal, so that the side which it takes does not depend on the ranks.
+_NUDGE = 1e-5 * np.array([[1], [2**-0.5], [3**-1.5]])
+# The share of the fine cells inside which a field of another mesh may change without a warning.
+_MISSED = 0.25
 
 
 def values_at(functions: list[dolfinx.fem.Function], points: Reals) -> Reals:
@@ -24,27 +35,45 @@ def values_at(functions: list[dolfinx.fem.Function], points: Reals) -> Reals:
     interpolates between meshes.
     """
     mesh = functions[0].function_space.mesh
-    comm, x = mesh.comm, mesh.geometry.x
-    size = comm.allreduce(float(np.ptp(x, axis=0).max()) if len(x) else 0.0, MPI.MAX)
-    slack = _SLACK * size + 4 * np.finfo(x.dtype).eps * comm.allreduce(
-        float(abs(x).max(initial=0)), MPI.MAX
-    )
-    found = dolfinx.geometry.determine_point_ownership(
-        mesh, np.array(points, x.dtype, order="C"), float(slack)
-    )
-    received, cells = np.reshape(found.dest_points, (-1, 3)), found.dest_cells
+    comm = mesh.comm
+    with _enlarged(mesh) as (factor, slack):
+        wanted = np.array(factor * points, mesh.geometry.x.dtype, order="C")
+        found = dolfinx.geometry.determine_point_ownership(mesh, wanted, slack)
+        received, cells = np.reshape(found.dest_points, (-1, 3)), found.dest_cells
+        is_off = np.zeros(len(cells), dtype=bool)
+        if len(
+            cells
+        ):  # DOLFINx takes the nearest cell for a point that is only in that cell's box.
+            distances = dolfinx.geometry.squared_distance(mesh, mesh.topology.dim, cells, received)
+            is_off = distances > slack**2
     values = np.empty((len(functions), len(cells), int(np.prod(functions[0].ufl_shape))))
     for function, own in zip(functions, values, strict=True):
         function.x.scatter_forward()
-        own[:] = function.eval(received, cells).reshape(own.shape) if len(cells) else 0
-    if len(cells):  # DOLFINx takes the nearest cell for a point that is only in that cell's box.
-        distances = dolfinx.geometry.squared_distance(mesh, mesh.topology.dim, cells, received)
-        values[:, distances > slack**2] = np.nan
+        own[:] = function.eval(received / factor, cells).reshape(own.shape) if len(cells) else 0
+    values[:, is_off] = np.nan
     result = np.full((len(functions), len(points), values.shape[2]), np.nan)
-    answers = comm.alltoall([values[:, found.dest_owner == rank] for rank in range(comm.size)])
+    answers = exchange(comm, [values[:, found.dest_owner == rank] for rank in range(comm.size)])
     for rank, answer in enumerate(answers):
         result[:, found.src_owner == rank] = answer
     return result
+
+
+@contextmanager
+def _enlarged(mesh: dolfinx.mesh.Mesh) -> Iterator[tuple[float, float]]:
+    """Scale a mesh to a fixed size for the block; yield the factor and the slack there. Collective.
+
+    DOLFINx takes a point within a fixed distance of a cell to be inside it, whatever the units. The
+    factor is a power of 2, so that the coordinates come back exactly.
+    """
+    comm, x = mesh.comm, mesh.geometry.x
+    ends = np.max(comm.allgather([(s * x).max(axis=0, initial=-np.inf) for s in (1, -1)]), axis=0)
+    size, reach = float(ends.sum(axis=0).max()), float(abs(ends).max())
+    factor = 2.0 ** round(math.log2(_SIZE / size))
+    x *= factor
+    try:
+        yield factor, factor * (_SLACK * size + 4 * float(np.finfo(x.dtype).eps) * reach)
+    finally:
+        x /= factor
 
 
 def is_foreign(field: object, hierarchy: Hierarchy) -> bool:
@@ -92,7 +121,10 @@ def _moved(
             )
     by_cell = by_cell or bool(function.ufl_shape) or expressions.lives_on_cells(function)
     x = hierarchy.midpoints() if by_cell else hierarchy.points
-    values = values_at([function], x.T)[0]
+    if expressions.lives_on_cells(function):
+        values = _at_midpoints(name, function, hierarchy)
+    else:
+        values = values_at([function], x.T)[0]
     with collective(hierarchy.comm):
         for at in np.flatnonzero(np.isnan(values).any(axis=1)):
             raise ValueError(
@@ -103,3 +135,27 @@ def _moved(
     if by_cell:
         return hierarchy.cell_function(function.name, values.reshape(-1, 1, *function.ufl_shape))
     return hierarchy.function(function.name, values[:, 0])
+
+
+def _at_midpoints(name: str, function: dolfinx.fem.Function, hierarchy: Hierarchy) -> Reals:
+    """Return a discontinuous Function's `(fine cells, components)` values. Collective.
+
+    If its mesh is finer, and it changes inside a good share of the fine cells, there is a warning.
+    """
+    mesh, x, comm = function.function_space.mesh, hierarchy.midpoints(), hierarchy.comm
+    corners = hierarchy.points[:, hierarchy.cell_dofs]
+    # Single precision would round the usual nudge away.
+    nudge = _NUDGE * np.ptp(corners, axis=2) * (1 if mesh.geometry.x.dtype == np.float64 else 1e3)
+    values = values_at([function], (x + nudge).T)[0]
+    count = comm.allreduce(len(values))
+    if mesh.topology.index_map(hierarchy.dimension).size_global > count:
+        # Halfway to two corners, each a little to one side of the diagonal.
+        others = ((x + corners[..., corner]) / 2 - nudge for corner in (0, -1))
+        gaps = [abs(values_at([function], at.T)[0] - values) > 0.1 * abs(values) for at in others]
+        if (share := comm.allreduce(int(np.any(gaps, axis=(0, 2)).sum())) / count) > _MISSED:
+            warn_inaccurate(
+                f"{name} is on a mesh that is finer than the fine mesh, and changes inside "
+                f"{share:.0%} of the fine cells, which see it at their midpoints only. Raise the "
+                "refinement."
+            )
+    return values

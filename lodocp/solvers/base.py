@@ -11,6 +11,8 @@ from lodocp.errors import positive
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import ControlProblem
 from lodocp.problem.data_types import ScalarField
+from lodocp.problem.loads import remainder_between
+from lodocp.problem.sites import OnCells
 from lodocp.solvers.bounds import checked_control_bounds, checked_state_bounds, is_absent
 from lodocp.solvers.coarse_costs import CoarseCosts, coarse_costs
 from lodocp.solvers.gradient import CostFunction
@@ -261,8 +263,11 @@ class Solver:
                 SampledTargets.of("target", target, fine),
             )
             found = CostFunction(self._state_model(), options, u.values[:, None], y_d).evaluate()
-        # Data on cells has a part that the nodal values leave out.
-        rest = u.remainder + (options.desired.remainder if options.desired else 0)
+            # Data on cells has a part that the nodal values leave out.
+            rest, site = u.remainder, fine.control_site
+            if options.desired is not None and isinstance(site, OnCells):
+                name = "control - desired_control"
+                rest = remainder_between(name, u, options.desired, fine.hierarchy, site.region)
         gradient: dolfinx.fem.Function | Reals = found.gradient[:, 0]
         if fine.wells is None:
             gradient = fine.hierarchy.function(

@@ -12,12 +12,14 @@ from lodocp.linalg.petsc_options import temporary_options
 from lodocp.parallel import numerical_work
 from lodocp.problem.fine_space import factors_fit
 from lodocp.problem.iteration import Iterates, Iteration, Tolerance
-from lodocp.problem.responses import Responses
 from lodocp.problem.space import InSpace, Space
 from lodocp.problem.system import System
+from lodocp.solvers.low_rank.responses import MEASURED, PLAIN, Responses
 
 # Up to this many sensors, keeping a response for each is quicker than factoring the fine system.
 _FEW_SENSORS = 200
+# A direct solver has no tolerance, but where rounding may spoil its answer, it is held to this.
+_DIRECT_RTOL = 0.01
 
 
 class Model:
@@ -69,13 +71,17 @@ class Model:
     def _is_galerkin(self, rtol: float) -> bool:
         return rtol == math.inf and self.has_space
 
+    def checked_rtol(self, rtol: float) -> float:
+        """Return what to check an answer against; infinite for a plain Galerkin solution."""
+        return rtol if self.has_space or self.iteration.improves else _DIRECT_RTOL
+
     @cached_property
     def _responses(self) -> Responses:
-        return Responses(self.iteration)
+        return Responses(self.iteration, MEASURED)
 
     @cached_property
     def _galerkin_responses(self) -> Responses:
-        return Responses(self._galerkin)
+        return Responses(self._galerkin, PLAIN)
 
     @cached_property
     def _galerkin(self) -> Iteration:
@@ -90,13 +96,12 @@ class Model:
 
     def prepare(self, gamma: float, rtol: float) -> None:
         """Do the work that all solves with this gamma and tolerance share."""
-        responses = self.responses(rtol)
         if not self.is_low_rank:
             self._way(rtol).prepare(System(self.fine, 1 / math.sqrt(gamma)))
-        elif self.fine.wells is None:
-            _ = responses.uncontrolled, responses.sensors_controlled
-        else:
-            _ = responses.wells_observed, self.has_few_sensors and responses.of_sensors
+            return
+        self.responses(rtol).prepare()
+        if self.has_few_sensors:
+            _ = self.responses(rtol).of_sensors
 
     @contextmanager
     def working(self) -> Iterator[None]:

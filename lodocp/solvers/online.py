@@ -1,21 +1,23 @@
 """Solving for targets: the online stage, from top to bottom."""
 
+import logging
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from lodocp.arrays import Reals
+from lodocp.arrays import Complexes, Reals
 from lodocp.problem.iteration import Iterates, Tolerance
-from lodocp.problem.system import System
+from lodocp.problem.system import Products, System
 from lodocp.solvers.interior_point import InteriorPoint
-from lodocp.solvers.low_rank.sensors import SensorProblem
-from lodocp.solvers.low_rank.wells import WellProblem
+from lodocp.solvers.low_rank.checked import low_rank_optima
 from lodocp.solvers.model import Model
 from lodocp.solvers.newton import Newton
 from lodocp.solvers.optima import FieldOptima, Optima
 from lodocp.solvers.solve_options import SolveOptions
 from lodocp.solvers.targets import SampledTargets
+
+logger = logging.getLogger("lodocp")
 
 # A method's own bound below this stands for the estimate: a tighter solve would show no more.
 _ROUNDING = 1e-6
@@ -33,15 +35,15 @@ def find_optima(
         guess: `(local dofs, 1)`, values of u_d + p / gamma whose active set to start from.
     """
     fine, newton_steps, bound = model.fine, None, None
-    if fine.wells:
-        return WellProblem(model, options).solve(targets)
-    if model.is_low_rank and options.state_bounds is None:
-        return SensorProblem(model, options).solve(targets)
+    if _is_low_rank(model, options):
+        return low_rank_optima(model, options, targets)
 
     if options.is_linear:
         # Form the loads. Solve in the space, then check and refine on the fine mesh.
         system, tolerance = options.system(fine), options.tolerance(fine, options.rtol)
         found = model.optima(system, targets.values, options.desired_values, tolerance)
+        if fine.sensors and not _is_sound(model, options, targets, found.w):
+            return low_rank_optima(model, options, targets)
     elif _suits_newton(model, options):
         # These two methods take the steps above for one linear system after another.
         newton = Newton(model, options, targets.values)
@@ -62,6 +64,36 @@ def find_optima(
         newton_steps=newton_steps,
         bound=bound,
     )
+
+
+def _is_low_rank(model: Model, options: SolveOptions) -> bool:
+    """Return whether the optima are made of responses.
+
+    With bounds on the control, even many sensors' responses cost less than a factorization a step.
+    """
+    if model.fine.wells:
+        return True
+    is_cheaper = model.has_few_sensors or options.bounds is not None
+    return bool(model.fine.sensors) and options.state_bounds is None and is_cheaper
+
+
+def _is_sound(model: Model, options: SolveOptions, targets: SampledTargets, w: Complexes) -> bool:
+    """Return whether the factored optimality system of many sensors has met the tolerance.
+
+    Its block for the sensors is a product of their matrix with itself, so at a small gamma it loses
+    twice the digits that their responses do. One step of refinement shows whether that matters.
+    """
+    fine, rtol = model.fine, model.checked_rtol(options.rtol)
+    if rtol == math.inf:
+        return True
+    system, tolerance = options.system(fine), options.tolerance(fine, rtol)
+    load = system.load(targets.values, options.desired_values)
+    step = Products(model.solve(system, load, tolerance, w).w - w)
+    errors = tolerance.errors(tolerance.changes(w, step), tolerance.sizes(Products(w)))
+    is_sound = bool((errors <= rtol / 10).all())
+    if not is_sound and fine.comm.rank == 0:
+        logger.info("Rounding spoils the factored system; answering each sensor instead")
+    return is_sound
 
 
 def _suits_newton(model: Model, options: SolveOptions) -> bool:
@@ -93,12 +125,13 @@ def estimate_error(optimum: Optima) -> float:
         optimum.targets,
         optimum.model.fine,
     )
-    if not model.iteration.improves:
+    if not model.iteration.improves and not optimum.failure:
         return 0.0
-    if optimum.bound is not None and optimum.bound < _ROUNDING:
+    is_of_responses = not isinstance(optimum, FieldOptima)
+    if optimum.bound is not None and (is_of_responses or optimum.bound < _ROUNDING):
         return optimum.bound
     with model.working():
-        if model.is_low_rank or not (options.is_linear or _suits_newton(model, options)):
+        if is_of_responses or not (options.is_linear or _suits_newton(model, options)):
             tighter = replace(options, rtol=min(optimum.bound or 1, 0.03) / 30)
             checked = find_optima(model, tighter, targets).w
             return fine.energy(optimum.w - checked) / (fine.energy(checked) or math.inf)

@@ -79,16 +79,20 @@ class Optima(ABC):
         """Return y - level on the observed site. Collective."""
         return self.model.fine.observed_site.trace(self.w.imag * self.options.gamma**-0.5)
 
+    def _misfits(self) -> Reals:
+        """Return |y - y_d|^2 for each column, with y_d as sampled. Collective."""
+        fine = self.model.fine
+        return fine.observed_site.squares(self.observed() - (self.targets.values - fine.level))
+
     def _efforts(self) -> Reals:
         """Return |u - u_d|^2 for each column. Collective."""
         return self.model.fine.control_site.squares(self.site_controls() - self.options.origin)
 
     def costs(self) -> Reals:
         """Return |y - y_d|^2 / 2 + gamma |u - u_d|^2 / 2 for each column. Collective."""
-        fine, options = self.model.fine, self.options
-        misfits = fine.observed_site.squares(self.observed() - (self.targets.values - fine.level))
+        options = self.options
         efforts = self._efforts() + (options.desired.remainder if options.desired else 0)
-        return (misfits + self.targets.remainders + options.gamma * efforts) / 2
+        return (self._misfits() + self.targets.remainders + options.gamma * efforts) / 2
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,8 @@
 """The matrices of a decoupled space, for Galerkin methods of the user's own."""
 
+from functools import reduce
+from operator import add
+
 import dolfinx
 import numpy as np
 import scipy.sparse
@@ -7,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from lodocp.arrays import Reals
 from lodocp.multiscale.basis_space import BasisSpace
-from lodocp.parallel import collective
+from lodocp.parallel import collective, for_large_messages
 from lodocp.problem.data_types import ScalarField, real_array
 from lodocp.problem.system import System
 from lodocp.solvers.model import Model
@@ -28,10 +31,8 @@ class Reduced:
         self._model, self._space, fine = model, space, model.fine
         with model.working():
             shares = [space.galerkin.of(matrices) for matrices in (fine.stiffness, fine.mass)]
-        self.stiffness, self.mass = (
-            scipy.sparse.csr_array((whole + whole.T) / 2)
-            for whole in map(fine.comm.allreduce, shares)
-        )
+        wholes = (reduce(add, for_large_messages(fine.comm).allgather(share)) for share in shares)
+        self.stiffness, self.mass = (scipy.sparse.csr_array((x + x.T) / 2) for x in wholes)
         self._uncontrolled = (
             np.zeros((fine.halo.size, 1)) if space.offset is None else space.offset.imag
         )

@@ -34,7 +34,7 @@ class SampledTargets(NamedTuple):
     @classmethod
     def of(cls, name: str, target: ScalarField, fine: FineProblem) -> "SampledTargets":
         """Sample one target. Collective."""
-        values, remainder = fine.observed_site.sample(name, target, fine.level)
+        values, remainder, _ = fine.observed_site.sample(name, target, fine.level)
         return cls(values[:, None], np.array([remainder]))
 
     def column(self, index: int) -> "SampledTargets":

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lodocp.errors import warn_user
 from lodocp.raster import Extent
 
 MAX_VALUES = 2**28
@@ -30,6 +31,8 @@ class Field:
         extent: The bounds, where the file states them.
         colours: Whether the values are colours, packed as 0xRRGGBB.
         no_data: The values that, as the file states, mark a cell without data. NaN always does.
+        doubtful: A value that may mark such cells, or may be a label.
+        spacing: The widths of a cell along x, y and z, where the file gives those but no place.
     """
 
     values: Stored
@@ -37,6 +40,8 @@ class Field:
     extent: Extent | None = None
     colours: bool = False
     no_data: tuple[float, ...] = ()
+    doubtful: float | None = None
+    spacing: tuple[float, ...] | None = None
 
 
 class FileContentError(ValueError):
@@ -49,12 +54,17 @@ def refusal(path: Path, cause: str, line: int | None = None) -> FileContentError
     return FileContentError(f"{place}: {' '.join(cause.split())}")
 
 
+def remark(path: Path, cause: str, line: int | None = None) -> None:
+    """Warn of something in a file that is left out or guessed, in the form of a refusal."""
+    warn_user(str(refusal(path, cause, line)))
+
+
 @contextmanager
 def decoding(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into a refusal."""
     try:
         yield
-    except FileContentError:
+    except (FileContentError, Warning):  # A warning is raised where the user asks for that.
         raise
     except Exception as error:
         detail = str(error)[:160] or type(error).__name__
@@ -92,7 +102,11 @@ def choose(path: Path, candidates: Collection[str], name: str | None) -> list[st
     spelling = {candidate.upper(): candidate for candidate in candidates}
     if all(key in spelling for key in PERMEABILITIES):
         return [spelling[key] for key in PERMEABILITIES]
-    raise refusal(path, f"holds several fields: {listing(candidates)}; choose one with name")
+    if "PERMX" in spelling and "PERMZ" in spelling:
+        remark(path, "has no PERMY, so PERMX stands for it")
+        return [spelling[key] for key in ("PERMX", "PERMX", "PERMZ")]
+    cause = f"holds several fields: {listing(candidates)}; choose one with name"
+    raise refusal(path, f"{cause}, or three for a tensor, as in 'kx,kx,kz'")
 
 
 def names_in(name: str | None) -> list[str]:
@@ -133,7 +147,9 @@ def combine_fields(path: Path, parts: list[Field]) -> Field:
     """Return the only field, or the diagonal tensor of three."""
     if len(parts) == 1:
         return parts[0]
-    return combine(path, [part.values for part in parts], parts[0].extent)
+    field = combine(path, [part.values for part in parts], parts[0].extent)
+    marks = tuple(mark for part in parts for mark in part.no_data)
+    return replace(field, no_data=marks, doubtful=parts[0].doubtful, spacing=parts[0].spacing)
 
 
 def diagonal(path: Path, blocks: Stored, name: str | None) -> Field:

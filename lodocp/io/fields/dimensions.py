@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lodocp.io.fields.common import Field, Shape, Stored, refusal
+from lodocp.io.fields.common import Field, Shape, Stored, refusal, remark
 from lodocp.io.fields.geometry import Axis, axis_through, placed
 
 _NAMES = (
@@ -16,15 +16,35 @@ _NAMES = (
     r"n?z|depth|height|altitude|elevation|lev(el)?|n?lay(er)?s?|bottom_top",
 )
 _AFFIXED = r"((projection|grid|dim|cell|coord)_)?({})(_?(c|m|km|coord\w*|cent\w+|dim|index))?"
-_NOT_SPACE = re.compile(r"t|.*time.*|.* since .*|band|channel|member|ensemble|reali[sz]ation")
+_NOT_SPACE = re.compile(
+    r"""t | .*time.* | .*[ ]since[ ].* | (band|channel|member|ensemble|reali[sz]ation|scenario|case
+      |quantile|percentile|estimate|statistic|sample|run|year|month|season|variable|phase)s?""",
+    re.X,
+)
+# The names of a dimension that holds a tensor's diagonal, and the labels of its entries.
+_COMPONENTS = re.compile(r"n?_?(comp(onent)?|dir(ection)?|ax[ie]s|diag(onal)?|tensor|dim)s?|xyz|i")
+_ENTRY = re.compile(r"(?:k|perm|a)?_?([xyz])\1?")
 
 
 class Dimension(NamedTuple):
-    """A dimension's name, its axis (0 to 2 for x to z, -1 for none in space) and its centres."""
+    """One dimension of an array.
+
+    Attributes:
+        name: Its name.
+        axis: 0 to 2 for x to z, -1 for none in space, or None if the file does not say.
+        centres: Its coordinates, if they are numbers.
+        labels: Its coordinates, if they are words.
+    """
 
     name: str
     axis: int | None = None
     centres: Stored | None = None
+    labels: list[str] | None = None
+
+    @property
+    def is_described(self) -> bool:
+        """Whether the file says anything of it that bears on the field."""
+        return self.axis is not None or self.centres is not None or self.labels is not None
 
 
 def axis_called(name: str) -> int | None:
@@ -44,6 +64,22 @@ def axis_of(name: str, attributes: Mapping[str, object]) -> int | None:
     return 2 if "positive" in attributes else None
 
 
+def _diagonal_order(path: Path, dimension: Dimension, size: int, axes: int) -> list[int] | None:
+    """Return where a dimension has the entries of a tensor for x, y and z; None if it has not."""
+    if size != axes:
+        return None
+    if dimension.labels is not None:
+        entries = [_ENTRY.fullmatch(label.strip().lower()) for label in dimension.labels]
+        letters = "".join(entry[1] for entry in entries if entry)
+        return np.argsort(list(letters)).tolist() if sorted(letters) == list("xyz"[:axes]) else None
+    if not _COMPONENTS.fullmatch(dimension.name.lower()):
+        if dimension.centres is not None and np.diff(dimension.centres).tolist() != [1, 1]:
+            return None
+        cause = f"its dimension {dimension.name!r} is taken as the entries kx, ky, kz of a tensor"
+        remark(path, f"{cause}; if it is not, save one slice, and if it is, call it 'component'")
+    return list(range(size))
+
+
 def oriented(path: Path, values: Stored, dimensions: list[Dimension], shape: Shape | None) -> Field:
     """Return the field of an array, without dimensions of one cell other than x and y."""
     kept = [i for i, d in enumerate(dimensions) if values.shape[i] > 1 or d.axis in (0, 1)]
@@ -51,9 +87,21 @@ def oriented(path: Path, values: Stored, dimensions: list[Dimension], shape: Sha
     values = values.reshape([values.shape[i] for i in kept])
     dimensions = [dimensions[i] for i in kept]
     unknown = [i for i, d in enumerate(dimensions) if d.axis is None]
-    if len(dimensions) == 4 and len(unknown) == 1 and values.shape[unknown[0]] == 3:
-        values = np.moveaxis(values, unknown[0], 0)  # the entries of a diagonal tensor
-        del dimensions[unknown[0]]
+    labelled = [i for i in unknown if dimensions[i].labels is not None]
+    if labelled or (len(dimensions) == 4 and len(unknown) == 1):
+        at = (labelled or unknown)[0]
+        if entries := _diagonal_order(path, dimensions[at], values.shape[at], values.ndim - 1):
+            values = np.moveaxis(values, at, 0)[entries]
+            del dimensions[at]
+    dimensions = [
+        d if d.labels is None or d.axis is not None else d._replace(axis=-1) for d in dimensions
+    ]
+    if len(dimensions) == 3 and sorted(d.axis for d in dimensions if d.axis is not None) == [0, 1]:
+        other = next(d.name for d in dimensions if d.axis is None)
+        if shape is None and other.lower() not in ("k", "nk", "slice"):
+            remark(
+                path, f"its dimension {other!r} is taken as z; if it is no place, save one slice"
+            )
     known = [d.axis for d in dimensions if d.axis is not None]
     if -1 in known or len(set(known)) < len(known) or len(dimensions) > 3:
         names = ", ".join(d.name for d in dimensions)

@@ -2,12 +2,11 @@
 
 import math
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from lodocp.arrays import Reals
+from lodocp.arrays import Mask, Reals
 from lodocp.io.fields.common import (
     PERMEABILITIES,
     Field,
@@ -17,20 +16,23 @@ from lodocp.io.fields.common import (
     combine,
     names_in,
     refusal,
+    remark,
     settle_shape,
 )
 from lodocp.io.fields.deck import Deck, Record
-from lodocp.io.fields.eclipse_grid import GEOMETRY, box_extent
+from lodocp.io.fields.eclipse_grid import GEOMETRY, Box, find_box
 from lodocp.io.fields.eclipse_steps import OPERATIONS, WHOLE, Step, evaluate, operation_steps
 
 SUFFIXES = (".grdecl", ".inc", ".ecl")
 
 _FIELDS = (*PERMEABILITIES, "PORO", "NTG")
+# A cell in which one of these is zero is inactive.
+_PORE_VOLUME = ("PORO", "NTG", "PORV", "MULTPV")
 _REFUSED = (
     *("CARFIN", "RADFIN", "RADFIN4", "REFINE", "COARSEN", "RADIAL", "SPIDER", "DUALPORO"),
     *("DUALPERM", "GDFILE", "IMPORT", "PERMXY", "PERMYZ", "PERMZX"),
 )
-_FLOW_ONLY = re.compile(r"MULT([XYZ]-?|FLT|REGT)|TRAN[XYZ]|MINPVV?|MINPORV|NNC")
+_FLOW_ONLY = re.compile(r"MULT([XYZ]-?|FLT|REGT)|TRAN[XYZ]|MINPVV?|MINPORV|(EDIT)?NNCR?|PINCH")
 _LATER_SECTIONS = ("PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE")
 _SIGNATURE = re.compile(
     r"^[ \t]*(PERM[XYZ]|PORO|NTG|DIMENS|SPECGRID|INCLUDE|RUNSPEC)(?=\s|--|$)", re.I | re.M
@@ -60,18 +62,39 @@ def read_eclipse(path: Path, text: str, name: str | None, shape: Shape | None) -
     masked = "ACTNUM" in last and wanted != "ACTNUM"
     arrays = evaluate(steps, [*keys, *["ACTNUM"] * masked], stated or grid)
     active = arrays["ACTNUM"] != 0 if masked else np.True_
+    if set(keys) <= set(PERMEABILITIES):
+        active, net = _with_pore_volume(path, steps, stated or grid, active)
+        if net is not None and name is None and len(keys) == 3:
+            arrays |= {key: net * arrays[key] for key in keys[:2]}
+        elif net is not None and ((net != 1) & active).any() and keys != ["PERMZ"]:
+            remark(path, "NTG scales the horizontal flow, and is not applied to a named array")
     for key in keys:
         if unset := int((np.isnan(arrays[key]) & active).sum()):
             raise last[key].refusal(f"leaves {unset} active cells without {key}; give them a value")
-    extent = None
+    box = Box(None)
     try:
         if len(grid) == 3 and stated in (None, grid):
-            extent = box_extent(_geometry(steps, grid), grid)
+            box = find_box(_geometry(steps, grid), grid)
     except ValueError as error:
         if shape is None:
             raise ValueError(f"{error}, or give shape={grid} to ignore the geometry") from None
     parts = [np.where(active, arrays[key], np.nan).reshape(grid) for key in keys]
-    return combine(path, parts, extent)
+    return combine(path, [np.flip(part, box.reversed_axes) for part in parts], box.extent)
+
+
+def _with_pore_volume(
+    path: Path, steps: list[Step], grid: Shape, active: Mask | np.bool_
+) -> tuple[Mask | np.bool_, Reals | None]:
+    """Return the active cells that have some pore volume, and NTG if it is set."""
+    found = {}
+    for key in sorted({step.target for step in steps} & set(_PORE_VOLUME)):
+        try:
+            found[key] = np.nan_to_num(evaluate(steps, [key], grid)[key], nan=1)
+        except ValueError as error:
+            remark(path, f"{key} is not applied, since it cannot be read ({error})")
+        else:
+            active = active & (found[key] != 0)
+    return active, found.get("NTG")
 
 
 def _geometry(steps: list[Step], grid: Shape) -> dict[str, tuple[Record, Reals]]:
@@ -90,7 +113,7 @@ def _geometry(steps: list[Step], grid: Shape) -> dict[str, tuple[Record, Reals]]
 
 def _interpret(path: Path, text: str, wanted: str | None) -> tuple[list[Step], Shape | None]:
     """Return the steps that build a deck's arrays, and its shape `(nz, ny, nx)` if it has one."""
-    known = {*_FIELDS, *GEOMETRY, "ACTNUM", wanted or ""}
+    known = {*_FIELDS, *_PORE_VOLUME, *GEOMETRY, "ACTNUM", wanted or ""}
     deck = Deck(path, {*known, "DIMENS", "SPECGRID", "BOX"}, OPERATIONS)
     steps: list[Step] = []
     seen: set[str] = set()
@@ -115,7 +138,9 @@ def _interpret(path: Path, text: str, wanted: str | None) -> tuple[list[Step], S
         seen.add(keyword)
     if ignored := sorted(key for key in seen - known if _FLOW_ONLY.fullmatch(key)):
         cause = f"{', '.join(ignored)} act on a simulator's flow and are not applied"
-        warnings.warn(str(refusal(path, cause)), stacklevel=6)
+        remark(path, cause)
+    if "MAPAXES" in seen:
+        remark(path, "MAPAXES places the grid on a map, and is not applied")
     if not seen & {*_FIELDS, wanted}:
         raise refusal(path, f"has none of {', '.join(_FIELDS)}; give the keyword to read as name")
     return steps, shape

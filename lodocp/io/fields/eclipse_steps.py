@@ -44,12 +44,16 @@ class Step:
 
 
 def operation_steps(records: list[Record], limits: Limits) -> list[Step]:
-    """Return the steps of an operation. A limit that is left out carries over to the next."""
+    """Return the steps of an operation, with defaults as OPM reads them.
+
+    A record without limits keeps the box before it. One with some takes the grid's ends for the
+    rest.
+    """
     steps = []
     for record in records:
         first, second, *given = record.expanded() + [""] * 7
-        if record.keyword not in _UNSUPPORTED:
-            limits = tuple(new or old for new, old in zip(given, limits, strict=False))
+        if record.keyword not in _UNSUPPORTED and any(given[:6]):
+            limits = tuple(given[:6])
         if record.keyword in ("COPY", "COPYREG"):
             first, second = second, first
         steps.append(Step(record, first.upper(), limits, second))

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lodocp.arrays import Mask
-from lodocp.io.fields.common import Field, Stored, refusal
+from lodocp.arrays import Mask, Reals
+from lodocp.io.fields.common import Field, Stored, refusal, remark
 
 # What geostatistical and GIS programs write for "no data", besides huge magnitudes.
 _NO_DATA = (-999, -999.25, -9999, -99999, -999999, -997799, -9966699, -1e21)
@@ -26,7 +26,17 @@ def absent_values(path: Path, field: Field, labels: Collection[float]) -> Mask:
             raise refusal(path, cause)
         absent |= ~(np.abs(values, dtype=float) < _HUGE)
     absent &= ~is_among(values, list(labels))
+    if field.doubtful not in (None, *labels) and (count := (values == field.doubtful).sum()):
+        cause = (
+            f"{count} cells hold {field.doubtful:g}, which is read as a value but may mark no data"
+        )
+        remark(path, f"{cause}; give the variable a _FillValue, or that label a value with phases")
     return absent
+
+
+def is_no_data(values: Reals) -> Mask:
+    """Return where numbers are one of the usual marks for no data."""
+    return np.isin(values, _NO_DATA) | (abs(values) >= _HUGE)
 
 
 def is_among(values: Stored, marks: ArrayLike) -> Mask:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -121,6 +122,13 @@ def placed(path: Path, values: Stored, axes: Sequence[Axis], shape: Shape | None
     extent = tuple((lo, hi) for lo, hi in ends.tolist()) if np.isfinite(ends).all() else None
     values = values[kept].reshape(-1, *grid) if values.ndim > count else values.reshape(grid)
     return Field(values, len(grid), extent)
+
+
+def with_spacing(field: Field, widths: Sequence[float]) -> Field:
+    """Return a field with the widths of its cells along x, y and z, unless it has an extent."""
+    own = tuple(map(float, widths[: field.dimension]))
+    is_usable = len(own) == field.dimension and all(0 < width < math.inf for width in own)
+    return replace(field, spacing=own) if is_usable and field.extent is None else field
 
 
 def placed_along(

@@ -3,12 +3,14 @@
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 from lodocp.io import hdf5
 from lodocp.io.fields.array_files import selected, shaped
 from lodocp.io.fields.common import Field, Shape, Stored, check_count, decoding, refusal
 from lodocp.io.fields.dimensions import Dimension, axis_of, oriented
 from lodocp.io.fields.gaps import unpacked
+from lodocp.io.fields.geometry import with_spacing
 
 
 def is_netcdf(path: Path) -> bool:
@@ -41,9 +43,11 @@ def read_hdf5(path: Path, name: str | None, shape: Shape | None, *, matlab: bool
             raise refusal(path, f"{key} is a link to a missing file or dataset; put that in place")
         values = unpacked(read_dataset(path, dataset), dataset.attrs)
         dimensions = [_dimension(path, dataset, axis) for axis in range(dataset.ndim)]
-        if values.ndim > 1 and any(d.axis is not None or d.centres is not None for d in dimensions):
+        if values.ndim > 1 and any(d.is_described for d in dimensions):
             return oriented(path, values, dimensions, shape)
-        return shaped(path, values.T if matlab else values, shape)
+        field = shaped(path, values.T if matlab else values, shape)
+        voxel = np.ravel(dataset.attrs.get("element_size_um", []))[::-1]  # As Fiji writes it.
+        return with_spacing(field, voxel.tolist())
 
     with decoding(path, "MATLAB" if matlab else "HDF5"), h5py.File(path, "r") as file:
         for key, item in hdf5.members(file).items():
@@ -69,4 +73,5 @@ def _dimension(path: Path, dataset: h5py.Dataset, axis: int) -> Dimension:
     scale = stated[0]
     name = stated.label or scale.name.rpartition("/")[2]
     centres = read_dataset(path, scale) if scale.dtype.kind in "iuf" else None
-    return Dimension(name, axis_of(name, scale.attrs), centres)
+    labels = list(scale.asstr()[...]) if h5py.check_string_dtype(scale.dtype) else None
+    return Dimension(name, axis_of(name, scale.attrs), centres, labels)

@@ -5,6 +5,7 @@ import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -18,14 +19,19 @@ from lodocp.io.fields.common import (
     check_count,
     decoding,
     refusal,
+    remark,
     settle_shape,
 )
+from lodocp.io.fields.geometry import with_spacing
 
 _PICTURES: dict[str, Callable[[Path], Image.Image]] = {
     "PNG": PngImagePlugin.PngImageFile,
     "JPEG": JpegImagePlugin.JpegImageFile,
     "BMP": BmpImagePlugin.BmpImageFile,
 }
+# ImageJ shows at most this many channels together.
+_MOST_CHANNELS = 7
+_MICRONS = {"nm": 1e-3, "um": 1.0, "µm": 1.0, "micron": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
 
 
 def read_picture(path: Path, form: str, shape: Shape | None, by_colour: bool) -> Field:
@@ -68,6 +74,7 @@ def read_tiff(path: Path, shape: Shape | None, by_colour: bool) -> Field:
         page = first.keyframe
         check_count(path, sum(math.prod(s.shape) for s in series) // page.samplesperpixel)
         _check_tiff(path, file, series)
+        _check_is_space(path, first, shape)
         pixels = np.stack([s.asarray() for s in series])
         if "S" in first.axes:
             pixels = np.moveaxis(pixels, 1 + first.axes.index("S"), -1)
@@ -78,7 +85,43 @@ def read_tiff(path: Path, shape: Shape | None, by_colour: bool) -> Field:
         values, colours = _flattened(path, pixels[0] if len(pixels) == 1 else pixels, by_colour)
         for mask in (s for s in whole if s.keyframe.is_mask and s.shape == values.shape[-2:]):
             values = np.where(mask.asarray(), values, np.nan)
-        return geotiff.georeferenced(path, values, colours, geotiff.read_tags(page), shape)
+        field = geotiff.georeferenced(path, values, colours, geotiff.read_tags(page), shape)
+        return with_spacing(field, _voxel(path, file, field.dimension))
+
+
+def _voxel(path: Path, file: tifffile.TiffFile, dimension: int) -> list[float]:
+    """Return the widths of a voxel, if OME, ImageJ or the TIFF tags calibrate it."""
+    if file.ome_metadata:
+        pixels = ElementTree.fromstring(file.ome_metadata).find(".//{*}Pixels")
+        stated = {} if pixels is None else pixels.attrib
+        keys = [f"PhysicalSize{axis}" for axis in "XYZ"[:dimension]]
+        if all(key in stated for key in keys):
+            return [float(stated[k]) * _MICRONS.get(stated.get(f"{k}Unit", ""), 1) for k in keys]
+    widths = [1 / count if count else 1.0 for count in file.pages.first.resolution]
+    imagej = file.imagej_metadata or {}
+    if "spacing" in imagej:
+        unit, depth_unit = (_MICRONS.get(imagej.get(key, "")) for key in ("unit", "zunit"))
+        return [*widths, abs(imagej["spacing"]) * (depth_unit / unit if unit and depth_unit else 1)]
+    if dimension == 3 and imagej.get("unit", "pixel") != "pixel" and widths[0] != 1:
+        remark(
+            path, "gives the size of its pixels but not the spacing of its pages; taken as equal"
+        )
+    return [] if widths[0] == widths[1] else [*widths, widths[0]]
+
+
+def _check_is_space(path: Path, series: tifffile.TiffPageSeries, shape: Shape | None) -> None:
+    """Refuse pages that are a few channels, and report others that are not called slices.
+
+    Writers often call a stack's pages channels or frames by mistake, so `shape` overrules that.
+    """
+    for axis, count in zip(series.axes, series.shape, strict=True):
+        if shape is None and count > 1 and axis in "CT":
+            kind = "channels" if axis == "C" else "frames in time"
+            if axis == "C" and count <= _MOST_CHANNELS:
+                raise refusal(
+                    path, f"has {count} {kind}; save one, or give shape if they are slices"
+                )
+            remark(path, f"its {count} {kind} are taken as slices in z; if they are not, save one")
 
 
 @contextmanager

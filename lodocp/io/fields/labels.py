@@ -1,13 +1,12 @@
 """Removing the row and column labels that spreadsheets and data frames put around a matrix."""
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from lodocp.io.fields.cells import Cells
-from lodocp.io.fields.common import refusal
+from lodocp.io.fields.common import refusal, remark
 from lodocp.io.fields.geometry import Axis, axis_through
 from lodocp.io.fields.text import is_missing, to_number
 
@@ -72,7 +71,7 @@ def _drop_column_numbers(path: Path, cells: Cells) -> None:
         del cells.lines[0], cells.widths[0]
     elif numbered and width > 3 and not _counts_up(cells.words[: 2 * width]):
         cause = "read as data, though it may number the columns; if so, start it with #"
-        warnings.warn(str(refusal(path, cause, cells.lines[0])), stacklevel=7)
+        remark(path, cause, cells.lines[0])
 
 
 def _has_row_labels(path: Path, cells: Cells) -> bool:

@@ -18,9 +18,10 @@ _CONTROL = re.compile(
           | (?: internal (?=[ \t,]+(?:factor|iprn|[-+.\d]) | [ \t]*$)
               | \d+ (?=[ \t]+{_NUMBER}[ \t]*\((?:free|\d+[efgip])) )
             (?:[ \t,]+factor)? (?:[ \t,]+(?P<factor>{_NUMBER}))? (?:[ \t,'"]*{_FORMAT})?
-        ).*""",
+        )(?P<remark>.*)""",
     re.I | re.M | re.X,
 )
+_ONE_ARRAY = "save the conductivity alone, or load the model with FloPy and pass a Raster of it"
 
 
 def is_array(text: str) -> bool:
@@ -34,6 +35,7 @@ def read_array(path: Path, text: str, name: str | None, shape: Shape | None) -> 
     records = list(_CONTROL.finditer(text))
     if shape is not None:
         check_count(path, math.prod(shape))
+    _require_one_quantity(path, text, records)
     parts: list[Reals] = []
     line, position = 1, 0
     for record, end in zip(records, [*(r.start() for r in records[1:]), len(text)], strict=True):
@@ -58,4 +60,20 @@ def read_array(path: Path, text: str, name: str | None, shape: Shape | None) -> 
             reject_name(path, name)
             return Field(values.reshape(-1, width), 2)
         parts.append(values)
-    return unflatten(path, np.concatenate(parts), shape or (), name)
+    values, shape = np.concatenate(parts), shape or ()
+    if name is None and values.size == 3 * math.prod(shape):
+        cause = f"holds three times the values of shape={shape}, which need not be kx, ky and kz"
+        raise refusal(path, f"{cause}; {_ONE_ARRAY}")
+    return unflatten(path, values, shape, name)
+
+
+def _require_one_quantity(path: Path, text: str, records: list[re.Match[str]]) -> None:
+    """Refuse a whole package, whose arrays are of several quantities, layer after layer."""
+    remarks = {re.sub(r"[\W\d_]+", " ", record["remark"]).strip().lower() for record in records}
+    remarks = {words.replace("iprn", "").strip() for words in remarks} - {""}
+    has_settings = re.search(
+        r"^[ \t]*-?\d+[ \t,]+-?\d[-+\d. \t,eE]*$", text[: records[0].start()], re.M
+    )
+    if len(records) > 1 and (len(remarks) > 1 or has_settings):
+        cause = "is a MODFLOW package with arrays of several quantities"
+        raise refusal(path, f"{cause}; {_ONE_ARRAY}")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import netCDF4
@@ -94,16 +95,35 @@ def _is_coordinate(variable: netCDF4.Variable) -> bool:
     return named or (variable.ndim == 1 and axis_of(variable.name, variable.__dict__) is not None)
 
 
+def _default_fill(variable: netCDF4.Variable) -> float:
+    """Return what a variable holds where it was masked or never written, unless it says so."""
+    return netCDF4.default_fillvals[variable.dtype.str[1:]]
+
+
+def _is_packed(variable: netCDF4.Variable) -> bool:
+    return bool({"scale_factor", "add_offset"} & set(variable.ncattrs()))
+
+
 def _values(path: Path, variable: netCDF4.Variable) -> Stored:
     check_count(path, _size(variable))
     attributes = dict(variable.__dict__)
-    # What was never written holds a default. In other types that is a likely label, such as 255.
-    if variable.dtype.kind == "i" and variable.dtype.itemsize > 1:
-        attributes.setdefault("_FillValue", netCDF4.default_fillvals[variable.dtype.str[1:]])
+    is_signed = variable.dtype.kind == "i" and variable.dtype.itemsize > 1
+    if is_signed or _is_packed(variable):
+        attributes.setdefault("_FillValue", _default_fill(variable))
     return unpacked(np.asarray(variable[...]), attributes)
 
 
 def _field(path: Path, variable: netCDF4.Variable, shape: Shape | None) -> Field:
+    """Return a variable's field. In bytes the default fill value is as likely a label, like 255."""
+    field = _placed_field(path, variable, shape)
+    if _is_packed(variable) or "_FillValue" in variable.ncattrs():
+        return field
+    if variable.dtype.itemsize == 1:
+        return replace(field, doubtful=_default_fill(variable))
+    return replace(field, no_data=(_default_fill(variable),))
+
+
+def _placed_field(path: Path, variable: netCDF4.Variable, shape: Shape | None) -> Field:
     values = _values(path, variable)
     dimensions = [_dimension(path, d) for d in variable.get_dims()]
     for key in _references(variable):
@@ -111,7 +131,7 @@ def _field(path: Path, variable: netCDF4.Variable, shape: Shape | None) -> Field
         if helper is not None and helper.ndim > 1 and _size(helper) > 1:
             _follow_map(path, helper, dimensions, shape)
     flat = shape is not None and values.ndim == 1 < len(shape)
-    if flat or values.size == 0 or all(d.axis is None and d.centres is None for d in dimensions):
+    if flat or values.size == 0 or not any(d.is_described for d in dimensions):
         return shaped(path, values, shape)
     return oriented(path, values, dimensions, shape)
 
@@ -122,9 +142,18 @@ def _dimension(path: Path, dimension: netCDF4.Dimension) -> Dimension:
     along = [v for _, v in _variables(dimension.group()) if v.dimensions == (name,)]
     found = [v for v in along if v.name == name] or [v for v in along if _is_coordinate(v)]
     if len(found) != 1:
-        return Dimension(name, axis_of(name, {}))
+        return Dimension(name, axis_of(name, {}), labels=_labels(dimension))
     axis = axis_of(found[0].name, found[0].__dict__)
     return Dimension(name, axis_of(name, {}) if axis is None else axis, _values(path, found[0]))
+
+
+def _labels(dimension: netCDF4.Dimension) -> list[str] | None:
+    """Return the words that label a dimension's entries, if a variable of its name has any."""
+    variable = dimension.group().variables.get(dimension.name)
+    if variable is None or variable.dimensions[:1] != (dimension.name,):
+        return None
+    words = np.asarray(variable[...])
+    return [str(word) for word in (netCDF4.chartostring(words) if words.ndim > 1 else words)]
 
 
 def _follow_map(

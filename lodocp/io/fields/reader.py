@@ -10,7 +10,17 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lodocp.io.fields import array_files, eclipse, esri, foreign, gslib, hdf5_file, modflow, vtk
+from lodocp.io.fields import (
+    array_files,
+    eclipse,
+    esri,
+    foreign,
+    gslib,
+    hdf5_file,
+    modflow,
+    modflow6,
+    vtk,
+)
 from lodocp.io.fields.common import Field, Shape, refusal, reject_name
 from lodocp.io.fields.gaps import absent_values
 from lodocp.io.fields.phases import Label, checked_phases, map_phases
@@ -132,6 +142,8 @@ def _read_text_format(path: Path, text: str, name: str | None, shape: Shape | No
         return esri.read_grid(path, text, shape)
     if eclipse.is_deck(path, text):
         return eclipse.read_eclipse(path, text, name, shape)
+    if modflow6.is_package(text):
+        return modflow6.read_package(path, name, shape)
     if modflow.is_array(text):
         return modflow.read_array(path, text, name, shape)
     header = gslib.find_header(text)
@@ -156,7 +168,9 @@ def _raster(path: Path, field: Field, table: dict[float, float], by_colour: bool
         values[..., ~inactive] = map_phases(path, present, table, by_colour)
     active = ~inactive if inactive.any() else None
     try:
-        raster = Raster(values, field.extent, dimension=field.dimension, active=active)
+        raster = Raster(
+            values, field.extent, dimension=field.dimension, active=active, spacing=field.spacing
+        )
     except (TypeError, ValueError) as error:
         raise refusal(path, str(error)) from None
     if active is not None:

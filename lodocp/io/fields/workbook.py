@@ -17,6 +17,7 @@ from lodocp.io.fields.common import (
     combine_fields,
     decoding,
     refusal,
+    remark,
 )
 from lodocp.io.fields.headers import bare
 from lodocp.io.fields.table import read_table
@@ -34,18 +35,38 @@ def read_workbook(path: Path, name: str | None, shape: Shape | None) -> Field:
                 raise refusal(path, f"unpacks to more than the limit of {limit}; save it as .npy")
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         sheets = {sheet.title: sheet for sheet in book.worksheets}
+        formulas = openpyxl.load_workbook(file, read_only=True, keep_links=False)
         title, _, column = (name or "").partition("/")
         if title.lower() in map(str.lower, sheets):
             (title,) = choose(path, sheets, title)
-            chosen = [_as_text(path, sheets[title])[0]]
+            chosen, keys = [_as_text(path, sheets[title])[0]], [title]
             name = column or (title if _has_column(path, chosen[0], title) else None)
         else:
             contents = {key: _as_text(path, sheet) for key, sheet in sheets.items()}
             filled = {key: content for key, (content, numbers) in contents.items() if numbers}
             filled = filled or {key: content for key, (content, _) in contents.items() if content}
+            for key in sheets.keys() - filled.keys():  # It may only seem to be empty.
+                _require_results(path, formulas[key], sheets[key])
             keys = choose(path, filled, name if len(filled) > 1 else None)
             chosen = [filled[key] for key in keys]
+        for key in keys:
+            _require_results(path, formulas[key], sheets[key])
     return combine_fields(path, [read_table(path, content, name, shape) for content in chosen])
+
+
+def _require_results(path: Path, formulas: ReadOnlyWorksheet, results: ReadOnlyWorksheet) -> None:
+    """Refuse formulas that no spreadsheet program has computed, as scripts write them."""
+    formulas.reset_dimensions()
+    rows = zip(formulas.iter_rows(), results.iter_rows(), strict=False)
+    cells = [(a, b) for row in rows for a, b in zip(*row, strict=False) if a.data_type == "f"]
+    remedy = "open and save the workbook in a spreadsheet program, or write the values"
+    for formula, result in cells:
+        if result.value is None and result.data_type != "str":  # That type is an empty text.
+            place = f"{formulas.title}!{formula.coordinate}"
+            raise refusal(path, f"the formula in {place} has no saved result; {remedy}")
+    if cells and all(result.value == 0 for _, result in cells):
+        cause = f"all formulas in {formulas.title} have the saved result 0, as if never computed"
+        remark(path, f"{cause}; if so, {remedy}")
 
 
 def _has_column(path: Path, content: str, name: str) -> bool:

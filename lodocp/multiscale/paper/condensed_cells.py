@@ -13,7 +13,7 @@ from lodocp.meshes.lattice import Lattice
 from lodocp.multiscale.condensation import batches, factor_interiors, interior_solver
 from lodocp.multiscale.paper.hat_coordinates import HatCoordinates, NodalCoordinates
 from lodocp.multiscale.patches import singular
-from lodocp.parallel import collective
+from lodocp.parallel import collective, for_large_messages
 from lodocp.problem.system import KKTBlock, System
 
 
@@ -49,7 +49,11 @@ class CondensedCells(HatCoordinates):
         self.hat_forms = []
         for form in self.forms:
             mine = np.array([form[cell][:vertices, :vertices] for cell in coarse.owned])
-            everyone = [block for part in hierarchy.comm.allgather(mine) for block in part]
+            everyone = [
+                block
+                for part in for_large_messages(hierarchy.comm).allgather(mine)
+                for block in part
+            ]
             self.hat_forms.append(Blocks.of(count, range(count), everyone))
 
     @classmethod

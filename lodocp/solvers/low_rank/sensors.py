@@ -1,13 +1,13 @@
 """The optimal control on a region or a boundary, observed by a few sensors.
 
-The adjoint is P x, where P holds the sensors' responses and then 1 on each floating piece. The
-first entries of x are the misfits y_d - y at the sensors. With u = clip(u_d + P x / gamma), x
-solves
+The control is u = clip(u_d + Q z), where Q holds the constants of the floating pieces and the
+shapes of the sensors' `Gains`. With e = gamma / gain^2 for a shape and 0 for a constant, z solves
 
-    misfits + (u, P) = y_d - y_0,
+    e z + (Q, u) = b.
 
-which says on each floating piece that the control balances it. This is the gradient of a convex
-function of x, and without bounds it is linear.
+For a shape, b is the readings along its direction, over its gain. For a constant, the equation says
+that the control balances the piece. This is the gradient of a convex function of z, and without
+bounds it is linear and diagonal.
 """
 
 import math
@@ -18,7 +18,8 @@ from typing import Self
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
-from lodocp.linalg.least_distance import solutions_of
+from lodocp.solvers.low_rank.responses import Responses
+from lodocp.solvers.low_rank.sensitivity import Sensitivity, Solved
 from lodocp.solvers.model import Model
 from lodocp.solvers.newton import line_search
 from lodocp.solvers.optima import Optima
@@ -31,91 +32,104 @@ _SETTLED = 1e-10
 
 
 class SensorProblem:
-    """The problem in x for one gamma. Collective."""
+    """The problem in z for one gamma. Collective."""
 
-    def __init__(self, model: Model, options: SolveOptions) -> None:
-        fine = self._fine = model.fine
-        self._model, self._options, self._responses = model, options, model.responses(options.rtol)
-        self._basis, self._count = self._responses.of_sensors, len(fine.observed_site.rows)
-        self._misfits = np.diag(1.0 * (np.arange(self._basis.shape[1]) < self._count))
-        # The adjoint exists only if the misfits sum to zero on each floating piece.
-        self._pieces = fine.observed_site.trace(self._basis[:, self._count :])
-        balance = np.pad(self._pieces.T, [(0, 0), (0, fine.floating.count)])
-        self._free = solutions_of(balance, np.zeros((len(balance), 1)))[1]
-
-    def _step(self, gram: Reals, residual: Reals) -> Reals:
-        """Return the change of x for a residual, given P's Gram matrix where u is free."""
-        matrix = self._free.T @ (self._misfits + gram / self._options.gamma) @ self._free
-        scales = abs(matrix.diagonal())[:, None] ** -0.5
-        step = np.linalg.lstsq(
-            matrix * scales * scales.T, scales * (self._free.T @ residual), 1e-15
-        )
-        return self._free @ (scales * step[0])
+    def __init__(self, model: Model, options: SolveOptions, responses: Responses) -> None:
+        self._model, self._fine, self._options = model, model.fine, options
+        self._responses, self._gains = responses, responses.gains
+        self._site, self._basis = model.fine.control_site, responses.gains.basis
+        self._pieces = model.fine.floating.count
+        self._prices = np.pad(options.gamma / self._gains.values**2, (self._pieces, 0))[:, None]
 
     def solve(self, targets: SampledTargets) -> "SensorOptima":
         """Return the optima; with bounds, for one target."""
-        fine, options, responses, site = (
-            self._fine,
-            self._options,
-            self._responses,
-            self._fine.control_site,
-        )
-        wanted = targets.values - fine.level - fine.observed_site.trace(responses.uncontrolled)
-        if fine.floating.count:
-            wanted = np.vstack([wanted, -fine.inflows()[0].repeat(wanted.shape[1], axis=1)])
-        given = options.desired_values
-        lack = wanted if given is None else wanted - site.products(self._basis, given)
-        x, steps, failure = self._step(responses.sensors_controlled[1], lack), None, ""
+        fine, options, responses, gains = self._fine, self._options, self._responses, self._gains
+        values, count = gains.values[:, None], len(gains.values)
+
+        # Take the readings along the directions, less what the balancing control gives them.
+        balance = np.linalg.solve(gains.constants.T, -fine.inflows()[0])
+        wanted = targets.values - fine.level - responses.uncontrolled_seen
+        along = gains.directions.T @ (wanted - gains.means.T @ balance)
+        goal = np.vstack([balance.repeat(along.shape[1], axis=1), along[:count] / values])
+
+        # Solve for z, and for the part of the state that is not linear in it.
+        given, steps, failure = options.desired_values, None, ""
+        z = goal if given is None else goal - self._site.products(self._basis, given)
+        z = z / (1 + self._prices)
         if options.bounds is not None:
-            x, steps, failure = self._newton(x, wanted)
-            given = options.clip(options.unclipped(self._basis @ x))
-        fixed = responses.uncontrolled + (0 if given is None else responses.to(site.load(given)))
+            z, steps, failure = self._newton(z, goal)
+            given = options.clip(options.origin + self._basis @ z)
+        fixed = responses.uncontrolled
+        if given is not None:
+            own = responses.to(self._site.load(given))
+            fixed = Solved(fixed.values + own.values, fixed.error + own.error)
+
+        # The misfits follow from z. As a difference, a small one would be lost.
+        along[:count] = options.gamma * z[self._pieces :] / values
         optima = SensorOptima(
             model=self._model,
             options=options,
             targets=targets,
-            iterations=np.zeros(x.shape[1], dtype=int),
-            failure=failure or responses.failure(options.rtol),
+            iterations=np.zeros(z.shape[1], dtype=int),
+            failure=failure,
             newton_steps=steps,
-            bound=None if options.rtol == math.inf else responses.accuracy,
-            x=x,
-            fixed=fixed,
-            levels=np.zeros((fine.floating.count, x.shape[1])),
+            responses=responses,
+            z=z,
+            misfits=gains.directions @ along,
+            fixed=fixed.values,
+            levels=np.zeros((self._pieces, z.shape[1])),
         )
-        if not fine.floating.count:
-            return optima
-        lack = optima.observed() - fine.observed_site.trace(optima.w.imag) * options.gamma**-0.5
-        return replace(optima, levels=np.linalg.lstsq(self._pieces, lack)[0])
+        if self._pieces:
+            lack = optima.observed() - fine.observed_site.trace(optima.w.imag) * options.gamma**-0.5
+            optima = replace(optima, levels=np.linalg.lstsq(gains.pieces, lack)[0])
+        return replace(optima, bound=self._bound(optima, given, fixed))
 
-    def _newton(self, x: Reals, wanted: Reals) -> tuple[Reals, int, str]:
-        """Return x for the bounds, from that without them, with the steps taken and any failure."""
-        options, site, basis = self._options, self._fine.control_site, self._basis
+    def _bound(self, optima: "SensorOptima", given: Reals | None, fixed: Solved) -> float:
+        """Return the quick bound on the errors, for a control that is `given` but for Q z."""
+        fine, responses = self._fine, self._responses
+        assert fine.sensors is not None
+        z = optima.z if self._options.bounds is None else 0 * optima.z
+        squares = (
+            (z**2).sum(axis=0) if given is None else self._site.squares(optima.site_controls())
+        )
+        sensitivity = Sensitivity(
+            self._gains.values,
+            self._options.gamma,
+            responses.of_sensors.error * math.sqrt(self._gains.measure),
+            responses.uncontrolled.error * math.sqrt(len(fine.sensors)),
+            np.sqrt(squares),
+            np.linalg.norm(fine.sensors.combinations[0].T @ optima.misfits, axis=0),
+        )
+        sizes = responses.state_sizes(z, None if given is None else fixed.values)
+        gain, root = responses.state_sizes.gain, math.sqrt(fine.volume)
+        return float(sensitivity.bounds(responses.of_controls, fixed, gain, sizes, root).max())
+
+    def _newton(self, z: Reals, goal: Reals) -> tuple[Reals, int, str]:
+        """Return z for the bounds, from that without them, with the steps taken and any failure."""
+        options, site, basis = self._options, self._site, self._basis
         for steps in range(1, _MOST_STEPS + 1):
-            unclipped = options.unclipped(basis @ x)
+            unclipped = options.origin + basis @ z
             control = options.clip(unclipped)
-            residual = wanted - self._misfits @ x - site.products(basis, control)
-            # A trace of slope keeps the matrix regular where the bounds hold everywhere.
-            slopes = np.where(control == unclipped, 1.0, 1e-10)
-            step = self._step(site.products(basis, slopes * basis), residual)
-            change = basis @ step / options.gamma
+            residual = goal - self._prices * z - site.products(basis, control)
+            # A trace of slope keeps the matrix regular where the bounds hold on a whole piece.
+            matrix = site.products(basis, (control == unclipped) * basis)
+            matrix += np.diag(np.where(self._prices[:, 0] > 0, self._prices[:, 0], 1e-10))
+            scales = abs(matrix.diagonal())[:, None] ** -0.5
+            step = scales * np.linalg.solve(matrix * scales * scales.T, scales * residual)
+            change = basis @ step
             moved = np.hstack([options.clip(unclipped + change) - control, control])
             miss, size = np.sqrt(site.squares(moved))
-            if miss <= _SETTLED * size and np.linalg.norm(
-                step[: self._count]
-            ) <= 1e-8 * np.linalg.norm(wanted):
-                return x + step, steps, ""
-            x = x + self._length(unclipped, change, step, residual) * step
-        return (
-            x,
-            steps,
-            f"Newton's method for the bounds did not settle in {steps} steps. Raise gamma.",
-        )
+            if miss <= _SETTLED * size and np.linalg.norm(step) <= 1e-6 * np.linalg.norm(z):
+                return z + step, steps, ""
+            z = z + self._length(unclipped, change, step, residual) * step
+        failure = f"Newton's method for the bounds did not settle in {steps} steps. Raise gamma."
+        return z, steps, failure
 
     def _length(self, start: Reals, change: Reals, step: Reals, residual: Reals) -> float:
         """Return the part of a step at which the convex function stops falling."""
-        options, site = self._options, self._fine.control_site
-        weights, control = options.gamma * site.load(change), options.clip(start)
-        curvature, fall = np.vdot(step, self._misfits @ step), np.vdot(step, residual)
+        options = self._options
+        weights, control = self._site.load(change), options.clip(start)
+        curvature, fall = np.vdot(step, self._prices * step), np.vdot(step, residual)
 
         def slope(t: float) -> float:
             mine = np.vdot(weights, options.clip(start + t * change) - control)
@@ -126,38 +140,57 @@ class SensorProblem:
 
 @dataclass(frozen=True, kw_only=True)
 class SensorOptima(Optima):
-    """Optimal misfits, whose fine fields are made when they are read.
+    """Optima for sensors, whose fine fields are made when they are read.
 
     Attributes:
-        x: `(sensors + floating pieces, columns)`.
-        fixed: `(local dofs, 1)`, the part of y - level that is not linear in x.
+        responses: What they are made of.
+        z: `(floating pieces + gains, columns)`, the coefficients of the unclipped u - u_d.
+        misfits: `(sensors, columns)`, y_d - y.
+        fixed: `(local dofs, 1)`, the part of y - level that is not linear in z.
         levels: `(floating pieces, columns)`, the constants that the state has besides.
     """
 
-    x: Reals
+    responses: Responses
+    z: Reals
+    misfits: Reals
     fixed: Reals
     levels: Reals
 
     @cached_property
     def w(self) -> Complexes:
-        """The fine fields."""
-        options, responses = self.options, self.model.responses(self.options.rtol)
-        states = self.fixed + self.model.fine.floating.indicators @ self.levels
-        if options.bounds is None:
-            states += responses.sensors_controlled[0] @ (self.x / options.gamma)
-        return responses.of_sensors @ self.x + 1j * math.sqrt(options.gamma) * states
+        """`(local dofs, columns)`, the consistent values of p + i s (y - level)."""
+        fine, gamma, responses = self.model.fine, self.options.gamma, self.responses
+        assert fine.sensors is not None
+        gains, indicators = responses.gains, fine.floating.indicators
+        states = self.fixed + indicators @ self.levels
+        if self.options.bounds is None:
+            states += responses.of_controls.values @ self.z
+        # On a floating piece, p = gamma (u - u_d) fixes the adjoint's constant.
+        lack = gamma * self.z[: fine.floating.count] - gains.means @ self.misfits
+        adjoints = responses.of_sensors.values @ (fine.sensors.combinations[0].T @ self.misfits)
+        adjoints += indicators @ np.linalg.solve(gains.constants, lack)
+        return adjoints + 1j * math.sqrt(gamma) * states
 
     def column(self, index: int) -> Self:
-        """Return one of them."""
-        return replace(super().column(index), x=self.x[:, [index]], levels=self.levels[:, [index]])
+        """Return the optimum for one target."""
+        own = {name: getattr(self, name)[:, [index]] for name in ("z", "misfits", "levels")}
+        return replace(super().column(index), **own)
+
+    def unclipped(self) -> Reals:
+        """Return u_d + p / gamma from z, since on the site the terms of p may cancel."""
+        return self.options.origin + self.responses.gains.basis @ self.z
+
+    def controls(self, out: Reals) -> Reals:
+        """Write the nodal values of u, which are zero off its site, to `out` and return that."""
+        out[:] = self.site_controls()
+        return self.model.fine.control_site.as_field(out)
 
     def observed(self) -> Reals:
         """Return y - level at the sensors."""
-        targets = self.targets.values
-        return targets - self.model.fine.level - self.x[: len(targets)]
+        return self.targets.values - self.model.fine.level - self.misfits
+
+    def _misfits(self) -> Reals:
+        return (self.misfits**2).sum(axis=0)
 
     def _efforts(self) -> Reals:
-        if self.options.bounds is not None:
-            return super()._efforts()
-        gram = self.model.responses(self.options.rtol).sensors_controlled[1]
-        return (self.x * (gram @ self.x)).sum(axis=0) / self.options.gamma**2
+        return (self.z**2).sum(axis=0) if self.options.bounds is None else super()._efforts()

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
-from lodocp.problem.responses import Responses
+from lodocp.solvers.low_rank.responses import Responses
 from lodocp.solvers.optima import Optima
 
 
@@ -17,38 +17,27 @@ class WellOptima(Optima):
     """Optimal rates, whose fine fields are made when they are read.
 
     Attributes:
+        responses: What they are made of.
         x: `(wells + floating pieces, columns)`.
         pushes: `(wells, columns)`, the forces by which bounds hold the rates down.
         forces: `(local dofs, 1)`, the additive ones by which bounds hold the state down, if any.
     """
 
+    responses: Responses
     x: Reals
     pushes: Reals
     forces: Reals | None = None
 
-    @property
-    def _responses(self) -> Responses:
-        return self.model.responses(self.options.rtol)
-
-    @property
-    def _adjoint_is_known(self) -> bool:
-        return self.model.has_few_sensors and self.forces is None
-
     @cached_property
     def _adjoint_parts(self) -> tuple[Reals | None, Reals]:
-        """The adjoint as coefficients of the sensors' responses, or else as a field. Collective."""
-        fine, responses = self.model.fine, self._responses
+        """The sensors' responses and the adjoint's coefficients; or None and the adjoint itself."""
+        fine, responses = self.model.fine, self.responses
         misfit = self.targets.values - fine.level - self.observed()
-        if self._adjoint_is_known:
-            basis, parts = responses.of_sensors[:, : len(misfit)], misfit
-        else:
+        with self.model.working():
+            if fine.sensors and self.model.has_few_sensors and self.forces is None:
+                return responses.of_sensors.values, fine.sensors.combinations[0].T @ misfit
             load = fine.observed_site.load(misfit)
-            with self.model.working():
-                basis, parts = (
-                    None,
-                    responses.to(load if self.forces is None else load - self.forces),
-                )
-        return basis, parts
+            return None, responses.to(load if self.forces is None else load - self.forces).values
 
     @cached_property
     def _adjoint(self) -> Reals:
@@ -57,11 +46,10 @@ class WellOptima(Optima):
         if not fine.floating.count:
             return adjoint
         # On a floating piece, the condition at the wells fixes the constant.
-        lack = self.options.gamma * (
-            self.unclipped() - self.options.origin
-        ) - fine.control_site.trace(adjoint)
-        constants = self._responses.of_wells[:, len(lack) :]
-        return adjoint + constants @ np.linalg.lstsq(fine.control_site.trace(constants), lack)[0]
+        at_wells = self.options.gamma * (self.unclipped() - self.options.origin)
+        lack = at_wells - fine.control_site.trace(adjoint)
+        levels = np.linalg.lstsq(self.responses.gains.pieces, lack)[0]
+        return adjoint + fine.floating.indicators @ levels
 
     def settle(self) -> None:
         """Solve for the adjoint, unless the sensors' responses give it."""
@@ -90,7 +78,7 @@ class WellOptima(Optima):
         return out
 
     def _states(self) -> Reals:
-        values = self._responses.uncontrolled + self._responses.of_wells @ self.x
+        values = self.responses.well_states(self.x)
         bounds = self.options.state_bounds
         return values if bounds is None else bounds.project(values)
 
@@ -101,5 +89,9 @@ class WellOptima(Optima):
 
     def observed(self) -> Reals:
         """Return y - level on the observed site."""
-        uncontrolled, seen, _ = self._responses.wells_observed
-        return uncontrolled + seen @ self.x
+        responses, fine = self.responses, self.model.fine
+        seen = responses.wells_seen @ responses.combined(self.site_controls())
+        seen += responses.uncontrolled_seen
+        if fine.floating.count:
+            seen += responses.pieces_seen @ self.x[len(self.pushes) :]
+        return seen

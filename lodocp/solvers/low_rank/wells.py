@@ -1,22 +1,25 @@
 """The optimal rates of a few wells.
 
 The state is y_0 + Y x, where x holds the rates and then the level of each floating piece. The cost
-is thus a small least-squares problem in x, and every bound on a rate or on the state at a node is a
-linear inequality. Of the nodes, only those that turn out to be violated are taken in.
+is thus a small least-squares problem in x, which the wells' `Gains` make diagonal. Every bound on a
+rate or on the state at a node is a linear inequality. Of the nodes, only those that turn out to be
+violated are taken in.
 """
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 
 from lodocp.arrays import Indices, Reals
-from lodocp.linalg.least_distance import least_distance, root_of, solutions_of
+from lodocp.linalg.least_distance import least_distance
 from lodocp.solvers.bounds import Bounds
+from lodocp.solvers.low_rank.responses import Responses
+from lodocp.solvers.low_rank.sensitivity import Sensitivity
 from lodocp.solvers.low_rank.well_optima import WellOptima
 from lodocp.solvers.model import Model
 from lodocp.solvers.solve_options import SolveOptions
@@ -42,13 +45,13 @@ class Inequalities(NamedTuple):
     def of(
         cls, bounds: Bounds, matrix: Reals, offset: Reals, rank: int, places: Indices
     ) -> "Inequalities":
-        """Return the finite bounds on some rows of `offset + matrix @ x`."""
+        """Return the finite bounds on `offset[places] + matrix @ x`."""
         limits = np.hstack(
             [offset[places] - bounds.lower[places], bounds.upper[places] - offset[places]]
         )
         at, side = np.nonzero(np.isfinite(limits))
         signs = 2.0 * side - 1
-        rows = signs[:, None] * matrix[places[at]]
+        rows = signs[:, None] * matrix[at]
         return cls(rows, limits[at, side], signs, np.full(len(at), rank), places[at])
 
     @classmethod
@@ -65,42 +68,70 @@ class Inequalities(NamedTuple):
 class WellProblem:
     """The problem in x for one gamma. Collective."""
 
-    def __init__(self, model: Model, options: SolveOptions) -> None:
+    def __init__(self, model: Model, options: SolveOptions, responses: Responses) -> None:
         fine = self._fine = model.fine
-        self._model, self._options, self._responses = model, options, model.responses(options.rtol)
-        self._count = count = len(fine.control_site.rows)
-        self._uncontrolled, self._seen, gram = self._responses.wells_observed
-        # Up to a constant, the cost is half of |stacked x - goal|^2.
-        root, self._whitening = root_of(gram)
-        self._stacked = np.vstack([root, math.sqrt(options.gamma) * np.eye(count, len(gram))])
-        # The rates must balance each floating piece, which leaves x = balancing + free z. The
-        # columns of `stacked @ free` are then made orthonormal.
-        balance = np.zeros((fine.floating.count, len(gram)))
-        if fine.floating.count:
-            balance[:, :count] = fine.control_site.trace(self._responses.of_wells[:, count:]).T
-        self._balancing, free = solutions_of(balance, -fine.inflows()[0])
-        self._q, r = np.linalg.qr(self._stacked @ free)
-        self._free = scipy.linalg.solve_triangular(r, free.T, trans="T").T
+        self._model, self._options, self._responses = model, options, responses
+        gains = self._gains = responses.gains
+        self._count = len(fine.control_site.rows)
+        # The least rates that balance each floating piece. The directions keep that balance.
+        self._balancing = -gains.pieces @ (fine.inflows()[0] / gains.pieces.sum(axis=0)[:, None])
+
+    @cached_property
+    def _whitened(self) -> Reals:
+        """`(unknowns, n)`, the changes of x from the optimum that are orthonormal in the cost."""
+        gains, levels = self._gains, np.linalg.inv(self._gains.constants)
+        rates = gains.directions / np.sqrt(gains.padded.T**2 + self._options.gamma)
+        none = np.zeros((self._count, len(levels)))
+        return np.block([[rates, none], [-levels @ gains.means @ rates, levels]])
 
     def solve(self, targets: SampledTargets) -> WellOptima:
         """Return the optima; with inequalities, for one target."""
-        fine, options = self._fine, self._options
-        wanted = targets.values - fine.level - self._uncontrolled
-        pushes = np.zeros((self._count, wanted.shape[1]))
-        observed = self._whitening @ fine.observed_site.products(self._seen, wanted)
-        goal = np.vstack([observed, math.sqrt(options.gamma) * (options.origin + pushes)])
-        z = self._q.T @ (goal - self._stacked @ self._balancing)
+        fine, options, responses, gains = self._fine, self._options, self._responses, self._gains
+        site, pieces = fine.observed_site, fine.floating.count
+
+        # Expand what the wells have to add to the state, in the constants and the shapes.
+        wanted = targets.values - fine.level - responses.uncontrolled_seen
+        if pieces:
+            wanted = wanted - responses.wells_seen @ responses.combined(self._balancing)
+        parts = site.products(gains.basis, wanted)
+        along = np.pad(parts[pieces:], [(0, len(gains.padded) - len(gains.values)), (0, 0)])
+
+        # Weigh that against the price, direction by direction. The levels are free of it.
+        desired = gains.directions.T @ (options.origin + np.zeros((self._count, 1)))
+        amounts = gains.padded * along + options.gamma * desired
+        rates = gains.directions @ (amounts / (gains.padded**2 + options.gamma))
+        levels = np.linalg.solve(gains.constants, parts[:pieces] - gains.means @ rates)
         optima = WellOptima(
             model=self._model,
             options=options,
             targets=targets,
-            iterations=np.zeros(z.shape[1], dtype=int),
-            failure=self._responses.failure(options.rtol),
-            bound=None if options.rtol == math.inf else self._responses.accuracy,
-            x=self._balancing + self._free @ z,
-            pushes=pushes,
+            iterations=np.zeros(rates.shape[1], dtype=int),
+            responses=responses,
+            x=np.vstack([self._balancing + rates, levels]),
+            pushes=np.zeros_like(rates),
         )
-        return optima if options.is_linear else self._constrained(optima)
+        optima = optima if options.is_linear else self._constrained(optima)
+
+        # The misfit is what no shape can give, and what is left of those that can.
+        given = gains.padded * (gains.directions.T @ optima.site_controls())
+        beyond = np.maximum(site.squares(wanted) - (parts**2).sum(axis=0), 0)
+        misfits = np.sqrt(beyond + ((along - given) ** 2).sum(axis=0))
+        return replace(optima, bound=self._bound(optima.site_controls(), misfits))
+
+    def _bound(self, rates: Reals, misfits: Reals) -> float:
+        """Return the quick bound on the errors of some optima, given the norms of their misfits."""
+        responses, root = self._responses, math.sqrt(self._gains.measure)
+        states, offset, sizes = responses.of_wells, responses.uncontrolled, responses.state_sizes
+        sensitivity = Sensitivity(
+            self._gains.values,
+            self._options.gamma,
+            root * states.error,
+            root * offset.error,
+            np.linalg.norm(rates, axis=0),
+            misfits,
+        )
+        norms, root = sizes(responses.combined(rates)), math.sqrt(self._fine.volume)
+        return float(sensitivity.bounds(states, offset, sizes.gain, norms, root).max())
 
     def _constrained(self, optima: WellOptima) -> WellOptima:
         """Move the optimum for one target to the nearest x, in the cost's norm, that is allowed."""
@@ -128,8 +159,10 @@ class WellProblem:
 
     def _nearest(self, start: Reals, known: Inequalities) -> tuple[Reals, Reals]:
         """Return the `(n, 1)` nearest point that obeys some inequalities, and their multipliers."""
-        z, multipliers = least_distance(known.rows @ self._free, known.limits - known.rows @ start)
-        x = start + self._free @ z
+        z, multipliers = least_distance(
+            known.rows @ self._whitened, known.limits - known.rows @ start
+        )
+        x = start + self._whitened @ z
         sizes = abs(x) + 1e-6 * abs(start)
         sizes[: self._count] = sizes[: self._count].max()
         if (known.rows @ x - known.limits > 1e-6 * (abs(known.rows) @ sizes)).any():
@@ -142,14 +175,13 @@ class WellProblem:
     def _violated(self, x: Reals, bounds: Bounds) -> Inequalities:
         """Return the state bounds at some of the nodes that violate them, the worst among these."""
         comm, owned = self._fine.comm, self._fine.halo.owned
-        offset, states = self._responses.uncontrolled, self._responses.of_wells
-        state = offset + states @ x
+        responses = self._responses
+        offset, state = responses.uncontrolled.values, responses.well_states(x)
         excess = abs(state - bounds.project(state))[:owned, 0]
         size = comm.allreduce(float((abs(state) + abs(offset)).max(initial=0)), MPI.MAX)
         nodes = np.flatnonzero(excess > _ROUNDING * size)
         if len(nodes):  # The very worst lie side by side, so others are drawn from further down.
             picks = np.unique(np.geomspace(1, len(nodes), 2 * len(x) + 8).astype(int) - 1)
             nodes = nodes[np.argsort(-excess[nodes])[picks]]
-        return Inequalities.joined(
-            comm.allgather(Inequalities.of(bounds, states, offset, comm.rank, nodes))
-        )
+        mine = Inequalities.of(bounds, responses.well_rows(nodes), offset, comm.rank, nodes)
+        return Inequalities.joined(comm.allgather(mine))

@@ -1,0 +1,205 @@
+"""Tables of readings or rates: sets of one value for each point.
+
+A *wide* table has a set in each row, as a logger writes it. A *long* one has a point in each row,
+and a set in each column. Values go to the points by name where the table has their names, and
+otherwise in order.
+"""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from lodocp.arrays import Reals
+from lodocp.io.fields.common import listing, refusal, remark
+from lodocp.io.fields.headers import are_units, bare, coordinate_axis, is_row_number
+from lodocp.io.fields.text import is_missing
+from lodocp.io.points.places import column_name, require_data
+from lodocp.io.points.rows import Row, Table, is_number, read_rows
+
+_TIME = re.compile(r"(date|time|stamp|day|hour|step|record|case|set|run|[ _/-])+|t")
+
+
+def read_values(path: Path, count: int, kind: str, names: Sequence[str] = ()) -> Reals:
+    """Return the `(sets, count)` values of a file.
+
+    Args:
+        path: The file.
+        count: The number of points.
+        kind: "wells" or "sensors".
+        names: Those of the points, if they have any.
+    """
+    table, keys = read_rows(path), [_key(name) for name in names]
+    rows = [row for row in table.rows if not row.mark]
+    has_names = bool(keys) and all(keys) and len(set(keys)) == count
+    if has_names and (header := _named_header(table, keys, kind)):
+        rows, columns = _below(table, header, keys)
+        is_wide = True
+    elif has_names and (found := _named_rows(table, keys, kind)):
+        (rows, columns), is_wide = found, False
+    else:
+        rows, columns, is_wide = _in_order(table, rows, count, kind)
+    values = table.numbers(rows, columns)
+    if kind == "sensors":
+        require_data(path, values, rows)
+    return values if is_wide else values.T
+
+
+def _key(name: str) -> str:
+    """Return a name as it is compared: without case, unit, a leading # or leading zeros."""
+    return re.sub(r"^0+(?=\d+$)|(?<=\d)\.0$", "", bare(name).removeprefix("#").casefold())
+
+
+def _named_header(table: Table, keys: list[str], kind: str) -> Row | None:
+    """Return the row that heads a wide table with the points' names, if there is one."""
+    for at, row in enumerate(table.rows):
+        cells = [_key(cell) for cell in row.cells]
+        found, later = [key for key in keys if key in cells], table.rows[at + 1 :]
+        if len(found) == len(keys) and later and (len(keys) > 1 or not row.numbers):
+            if all(map(is_number, keys)) and row.numbers == len(row.cells):
+                cause = f"this row is taken as the header, since it has the names of the {kind}"
+                if all(cell.isdigit() for cell in later[0].cells):
+                    remark(table.path, cause, row.line)
+            return row
+        if (
+            row.numbers
+            and not row.mark
+            and row.numbers >= min(len(keys), len(row.cells) - 1, 2) > 0
+        ):
+            return None
+        if not row.mark and (len(found) > 1 or (found and len(cells) >= len(keys) > 2)):
+            lacking = listing([key for key in keys if key not in found])
+            if not any(map(is_number, found)) and not row.numbers:
+                cause = f"has no column for the {kind} {lacking}; add them, or correct the names"
+                raise refusal(table.path, cause, row.line)
+    return None
+
+
+def _below(table: Table, header: Row, keys: list[str]) -> tuple[list[Row], list[int]]:
+    """Return the rows of values under a header of names, and the column of each point."""
+    cells = [_key(cell) for cell in header.cells]
+    for key in keys:
+        if cells.count(key) > 1:
+            raise refusal(table.path, f"has two columns for {key}; remove one", header.line)
+    columns = [cells.index(key) for key in keys]
+    rows = [row for row in table.rows if row.line > header.line and row.cells != header.cells]
+    _report_remarks(table.path, rows, columns)
+    rows = [row for row in rows if not row.mark]
+    while rows and all(_is_word(rows[0][at]) for at in columns):  # Units, or a logger's settings.
+        del rows[0]
+    if not rows:
+        raise refusal(table.path, "holds no values below its header; add a row of them")
+    for row in rows:
+        if len(row.cells) > len(cells):
+            cause = f"this row has {len(row.cells)} cells for {len(cells)} names; name every column"
+            raise refusal(table.path, cause, row.line)
+    _refuse_summaries(table.path, rows)
+    others = [at for at in range(len(cells)) if at not in columns and is_number(rows[0][at])]
+    if skipped := [header[at] for at in others if not _is_label(header[at])]:
+        remark(table.path, f"the columns {listing(skipped)} name no point, and are skipped")
+    return rows, columns
+
+
+def _named_rows(table: Table, keys: list[str], kind: str) -> tuple[list[Row], list[int]] | None:
+    """Return the row of each point in a long table with their names, and its columns of values."""
+    rows = [row for row in table.rows if row.numbers and not (row.mark and row.mark != "#")]
+    rows = [row for row in rows if not row.mark or _key(row[0]) in keys]
+    width = max((len(row.cells) for row in rows), default=0)
+    for label in range(width if width > 1 else 0):
+        named = [row for row in rows if _key(row[label]) in keys]
+        own = [_key(row[label]) for row in named]
+        above = [row for row in table.rows if named and row.line < named[0].line]
+        header = above[-1] if above and len(above[-1].cells) == width else Row(0, [])
+        is_plain = not all(map(is_number, own)) or (bool(header.cells) and _is_label(header[label]))
+        if not named or not (is_plain or (sorted(own) == sorted(keys) and width != len(keys))):
+            continue
+        if sorted(own) != sorted(keys):
+            odd = listing([key for key in keys if own.count(key) != 1])
+            raise refusal(
+                table.path, f"has no row, or several, for the {kind} {odd}; give each one"
+            )
+        if strays := [row.line for row in rows if row not in named and row.line > named[0].line]:
+            remark(
+                table.path, f"the lines {listing(strays)} name none of the {kind}, and are skipped"
+            )
+        titles = [column_name(header[at]) for at in range(width)]
+        columns = [at for at in range(width) if at != label and coordinate_axis(titles[at]) is None]
+        columns = [at for at in columns if not all(_is_word(row[at]) for row in named)]
+        columns = [at for at in columns if not (titles[at] and _is_label(titles[at]))]
+        if not columns:
+            raise refusal(table.path, "has no column of values beside the names; add one")
+        return [named[own.index(key)] for key in keys], columns
+    return None
+
+
+def _in_order(
+    table: Table, rows: list[Row], count: int, kind: str
+) -> tuple[list[Row], list[int], bool]:
+    """Return the rows and columns of values that have no names, and whether the table is wide."""
+    path, first = table.path, next((at for at, row in enumerate(rows) if _has_values(row)), None)
+    if first is None:
+        raise refusal(path, "holds no rows of numbers; check that it is the right file")
+    above, rows = [row for row in table.rows if row.line < rows[first].line], rows[first:]
+    _refuse_summaries(path, rows)
+    width = max(len(row.cells) for row in rows)
+    headers = [row for row in above if len(row.cells) == width and not are_units(row.cells)]
+    header = headers[-1] if headers else Row(0, [])
+    columns = [
+        at for at in range(width) if not all(_is_word(row[at]) or not row[at] for row in rows)
+    ]
+    if len(columns) != count and header.cells:
+        columns = [at for at in columns if len(columns) == 1 or not _is_label(header[at])]
+    _report_remarks(path, table.rows, columns)
+    if len(columns) == count:
+        titles = [header[at] for at in columns if header[at] and count > 1]
+        if titles:
+            cause = f"its columns {listing(titles)} are not the names of the {kind}, and are taken"
+            remark(path, f"{cause} in order; name the {kind} so in their own file", header.line)
+        elif _may_be_numbers_of_points(rows, columns):
+            cause = f"this row is taken as values, but it may number the {kind}; if so, give those"
+            remark(path, f"{cause} numbers as names in their own file", rows[0].line)
+        return rows, columns, True
+    if len(columns) == 1 and len(rows) == count:
+        if labels := [row[0] for row in rows if width > 1 and re.match(r"[^\W\d]", row[0])]:
+            remark(
+                path, f"{listing(labels)} are not the names of the {kind}; they are taken in order"
+            )
+        return rows, columns, False
+    cause = f"has {len(rows)} rows of {len(columns)}, but there are {count} {kind}"
+    raise refusal(path, f"{cause}; give one value for each, in a row or in a column")
+
+
+def _has_values(row: Row) -> bool:
+    """Return whether a row is past the title and the header: at least half of it is values."""
+    values = row.numbers + sum(is_missing(cell) for cell in row.cells if cell != "-")
+    dates = sum(bool(re.match(r"\d+[-/.:]\d+[-/.:]?\d", cell)) for cell in row.cells)
+    return values > 0 and 2 * values >= len(row.cells) - dates
+
+
+def _may_be_numbers_of_points(rows: list[Row], columns: list[int]) -> bool:
+    """Return whether the first row has distinct whole numbers, and the next has none."""
+    first = {rows[0][at] for at in columns}
+    is_numbering = len(first) == len(columns) > 1 and all(cell.isdigit() for cell in first)
+    return is_numbering and len(rows) > 1 and not all(rows[1][at].isdigit() for at in columns)
+
+
+def _is_word(cell: str) -> bool:
+    """Return whether a cell is text or a date: no number, and no mark for a missing one."""
+    return bool(cell) and not is_number(cell) and (cell == "-" or not is_missing(cell))
+
+
+def _is_label(title: str) -> bool:
+    """Return whether a column's title says that it dates, numbers or names the rows."""
+    name = column_name(title)
+    return is_row_number(name) or bool(_TIME.fullmatch(name)) or name in ("name", "sensor", "well")
+
+
+def _report_remarks(path: Path, rows: list[Row], columns: list[int]) -> None:
+    lines = [r.line for r in rows if r.mark and columns and all(is_number(r[at]) for at in columns)]
+    if lines:
+        remark(path, f"the values in the lines {listing(lines)} are left out, as comments")
+
+
+def _refuse_summaries(path: Path, rows: list[Row]) -> None:
+    for row in rows:
+        if row[0].lower() in ("total", "sum", "mean", "average"):
+            raise refusal(path, f"the row {row[0]!r} is not a set of values; remove it", row.line)

@@ -1,0 +1,46 @@
+"""Orthogonal factors of dense matrices whose columns are nearly dependent, or differ in size.
+
+Nothing here forms a Gram matrix of such columns, which would lose half of their digits.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+
+from lodocp.arrays import Reals
+from lodocp.parallel import for_large_messages
+
+
+def tall_qr(comm: MPI.Comm, rows: Reals) -> tuple[Reals, Reals]:
+    """Return this rank's rows of Q, and all of R, for a matrix that is split by rows. Collective.
+
+    Args:
+        comm: The ranks.
+        rows: `(own rows, columns)`, which are overwritten.
+
+    Returns:
+        `(own rows, k)` and `(k, columns)`, where k is the lesser of all rows and the columns.
+    """
+    q, r = np.empty((len(rows), 0)), np.empty((0, rows.shape[1]))
+    if rows.size:
+        q, r = scipy.linalg.qr(rows, mode="economic", overwrite_a=True, check_finite=False)
+    if comm.size == 1:
+        return q, r
+    triangles = for_large_messages(comm).allgather(r)
+    first = sum(map(len, triangles[: comm.rank]))
+    joint, whole = np.linalg.qr(np.vstack(triangles))
+    return q @ joint[first : first + len(r)], whole
+
+
+def graded_svd(matrix: Reals) -> tuple[Reals, Reals, Reals]:
+    """Return U, s and a square V with `matrix = U diag(s) V[:, : len(s)].T`.
+
+    A QR with pivoting comes first, so that a small column is not lost in the rounding errors of a
+    large one.
+    """
+    if not matrix.size:
+        return np.empty((len(matrix), 0)), np.empty(0), np.eye(matrix.shape[1])
+    q, r, order = scipy.linalg.qr(matrix, mode="economic", pivoting=True)
+    right, values, left = scipy.linalg.svd(r.T, lapack_driver="gesvd")
+    return q @ left.T, values, right[np.argsort(order)]
