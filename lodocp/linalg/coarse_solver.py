@@ -22,6 +22,8 @@ DENSE_LIMIT = 1200
 _MOST_SOLVES = 20
 # The most entries in the blocks of a band. Beyond this, MUMPS factors several times faster.
 _BAND_LIMIT = 4e6
+# For each entry of the matrix, the bytes of GAMG's levels and their incomplete factors.
+_ITERATIVE_BYTES = 140
 
 
 def factor_coarse(comm: MPI.Comm, matrix: Matrix, constant: Reals, dimension: int) -> Factorization:
@@ -38,16 +40,24 @@ def factor_coarse(comm: MPI.Comm, matrix: Matrix, constant: Reals, dimension: in
     """
     size, given = len(constant), given_options(PREFIX)
     entries = comm.allreduce(matrix.entries.nnz) / (1 if matrix.symmetric else 4)
-    if not _is_dense(size, entries):
+
+    def require(needed: float) -> None:
         # A build's own estimate guesses the entries, and may fall short where slow modes crowd.
         what = f"A coarse problem of {size:,} unknowns and {entries:.2g} entries"
-        needed = coarse_solver_bytes(size, entries, dimension)
         require_memory(comm, needed, what, "Use fewer layers, or coarse cells nearer to cubes")
+
+    def factor() -> Factorization:
+        if _is_dense(size, entries):
+            return Dense(comm, matrix)
+        require(_factor_bytes(size, entries, dimension))
+        return ReplicatedMumps(comm, matrix, size)
+
     if given.get("ksp_type") == "preonly":
         mark_read(f"{PREFIX}ksp_type")
     elif given or not _factoring_pays(size, entries, dimension):
-        return Multigrid(comm, matrix, constant)
-    return Dense(comm, matrix) if _is_dense(size, entries) else ReplicatedMumps(comm, matrix, size)
+        require(_ITERATIVE_BYTES * entries)
+        return Multigrid(comm, matrix, constant, factor)
+    return factor()
 
 
 def rough_inverse(comm: MPI.Comm, matrix: Matrix) -> BandInverse | None:
@@ -71,7 +81,11 @@ def rough_inverse(comm: MPI.Comm, matrix: Matrix) -> BandInverse | None:
 def coarse_solver_bytes(size: int, entries: float, dimension: int) -> float:
     """Estimate the most memory, on all ranks, that the solver takes beside its matrix."""
     if not _factoring_pays(size, entries, dimension):
-        return 100 * entries
+        return _ITERATIVE_BYTES * entries
+    return _factor_bytes(size, entries, dimension)
+
+
+def _factor_bytes(size: int, entries: float, dimension: int) -> float:
     if _is_dense(size, entries):
         return 32 * size**2
     levels = math.log2(2 + size**2 / entries)  # Those of nested dissection.

@@ -6,6 +6,9 @@ A + B and one with A + C, for which multigrid cycles stand in. With exact solves
 eigenvalues lie between 1/2 and 1 for any gamma (Axelsson's PRESB).
 """
 
+import logging
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import numpy as np
@@ -14,21 +17,27 @@ from petsc4py import PETSc
 
 from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.errors import ConvergenceError
+from lodocp.linalg.direct import Factorization
 from lodocp.linalg.krylov import Krylov, reduction
 from lodocp.linalg.matrix import Matrix, owned_rows, share_of
 from lodocp.linalg.petsc_options import temporary_options
 from lodocp.parallel import summed
 
+logger = logging.getLogger("lodocp")
+
 PREFIX = "lodocp_coarse_"
-_RTOL, _MOST_STEPS = 1e-10, 1000
+_RTOL, _MOST_STEPS = 1e-10, 500
 _GMRES = {"ksp_gmres_restart": 100}
 # A basis function meets hundreds of others, so aggregates must follow the strong entries alone.
+# At high contrast the slow modes of neighbouring cells are tied to each other. Smoothing by single
+# unknowns then takes hundreds of steps, and by an incomplete factorization some fifteen.
 _GAMG = {
     "amg_pc_gamg_threshold": 0.03,
     "amg_pc_gamg_aggressive_coarsening": 0,
     "amg_mg_levels_ksp_type": "richardson",
     "amg_mg_levels_ksp_max_it": 1,
-    "amg_mg_levels_pc_type": "sor",
+    "amg_mg_levels_pc_type": "asm",
+    "amg_mg_levels_sub_pc_type": "ilu",
 }
 
 
@@ -39,13 +48,18 @@ class Multigrid:
         comm: The ranks.
         matrix: This rank's share.
         constant: `(unknowns,)`, the coefficients of the function 1, which GAMG's aggregates keep.
+        factor: Returns the factorization that takes over if GMRES fails.
 
     Attributes:
         steps: Those of the last solve.
     """
 
-    def __init__(self, comm: MPI.Comm, matrix: Matrix, constant: Reals) -> None:
+    def __init__(
+        self, comm: MPI.Comm, matrix: Matrix, constant: Reals, factor: Callable[[], Factorization]
+    ) -> None:
         self._comm, self._mine, self.steps = comm, share_of(comm, len(constant)), 0
+        self._factor = factor
+        self._factored: Factorization | None = None
         self._owned: list[PETSc.Object] = []
         count = self._mine.stop - self._mine.start
         rows = owned_rows(comm, matrix, np.arange(len(constant)), count)
@@ -104,20 +118,29 @@ class Multigrid:
 
     def solve(self, rhs: Numbers) -> Complexes:
         """Solve for each column."""
+        if self._factored is None:
+            try:
+                return self._iterated(rhs)
+            except ConvergenceError:
+                if self._comm.rank == 0:
+                    logger.info("GMRES stalls; factoring the coarse system instead")
+                self._factored = self._factor()
+        return self._factored.solve(rhs)
+
+    def _iterated(self, rhs: Numbers) -> Complexes:
         solution, mine = np.zeros(rhs.shape, dtype=complex), rhs[self._mine].astype(complex)
         actions = (self._multiply, "coarse matrix"), (self._precondition, "two cycles of GAMG")
         with Krylov(self._comm, "gmres", PREFIX, mine[:, :1], *actions, _GMRES) as solver:
             for column in range(rhs.shape[1]):
                 x, converged = solver.solve(mine[:, [column]], reduction(_RTOL), _MOST_STEPS)
                 if not converged:
-                    raise ConvergenceError(
-                        f"The coarse problem did not converge in {_MOST_STEPS} steps of GMRES. "
-                        f"Factor it instead, with the PETSc option -{PREFIX}ksp_type preonly."
-                    )
+                    raise ConvergenceError(f"GMRES did not converge in {_MOST_STEPS} steps.")
                 solution[self._mine, column], self.steps = x[:, 0], solver.steps
         return summed(self._comm, solution)
 
     def close(self) -> None:
         """Destroy the PETSc objects."""
+        if self._factored is not None:
+            self._factored.close()
         while self._owned:
             self._owned.pop().destroy()

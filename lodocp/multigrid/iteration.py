@@ -158,7 +158,7 @@ class MultigridIteration(Iteration):
         if not stalled.any():
             return Iterates(w, steps)
 
-        errors = self._final_errors(run, tolerance)[:count] * stalled[:count]
+        errors = np.where(stalled, self._final_errors(run, tolerance), 0)[:count]
         if (errors <= tolerance.rtol).all():
             return Iterates(w, steps)
         if not self._is_rounding(system, load, w) and factors_fit(self.fine):
@@ -189,15 +189,9 @@ class MultigridIteration(Iteration):
         return self._top.nodes.spread(values)
 
     def _final_errors(self, run: Run, tolerance: Tolerance) -> Reals:
-        """Bound a stalled run's errors by one more step, in which a negligible field is met."""
-        size, before, bounds = self.fine.halo.size, run.w.copy(), run.bounds
-        run.step(np.ones(len(run.steps), dtype=bool))
-        w, step = run.w[:size], Products((run.w - before)[:size])
-        changes = tolerance.final_errors(tolerance.changes(w, step), tolerance.sizes(Products(w)))
-        strict = tolerance.errors(tolerance.changes(w, step), tolerance.sizes(Products(w)))
-        # A stalled run barely moves, so its own bound stands, unless a negligible field sets it.
-        share = np.where(strict > 0, changes / np.maximum(strict, np.finfo(float).tiny), 1)
-        return np.nan_to_num(np.maximum(share * bounds, changes), nan=np.inf)
+        """Bound the errors of a stalled run, in which a negligible field is met."""
+        sizes = tolerance.sizes(Products(run.w[: self.fine.halo.size]))
+        return np.nan_to_num(tolerance.final_errors(run.distances, sizes), nan=np.inf)
 
     def _is_rounding(self, system: System, load: Complexes, w: Complexes) -> bool:
         """Return whether the residuals are as small as any method could make them."""

@@ -98,6 +98,7 @@ class Run:
         steps: `(lanes,)`, the steps that each has taken.
         moves: `(lanes,)`, the largest relative norm of each one's last move.
         bounds: `(lanes,)`, the bound on each one's largest relative error.
+        distances: `(3, lanes)`, the least bound so far on the three norms of each one's error.
     """
 
     def __init__(
@@ -112,6 +113,7 @@ class Run:
         self.w, self._is_zero = work.fresh() if w is None else w, w is None
         self.steps = np.zeros(work.lanes, dtype=int)
         self.moves, self.bounds = np.full((2, work.lanes), np.inf)
+        self.distances = np.full((3, work.lanes), np.inf)
         self._remainders = np.full(work.lanes, prepared.least_remainder)
         self._first_remainder = first_remainder or _FIRST_DOUBT * prepared.least_remainder
         self._history: list[Complexes] = []
@@ -152,9 +154,12 @@ class Run:
         self._remainders = np.maximum(self._remainders, np.where(going, move.remainder, 0))
         remainders = np.maximum(self._remainders, rates / (1 - rates))
         remainders = np.where(self.steps == 0, self._first_remainder, remainders)
+        lengths = move.length * units * going
+        self.distances = self.distances + lengths
         if not is_restart:  # A bare step is short just where the acceleration was needed.
             self.moves = np.where(going, moves, self.moves)
             self.bounds = np.where(going, remainders * moves, self.bounds)
+            self.distances = np.fmin(self.distances, np.where(going, remainders * lengths, np.inf))
         self.steps += going & (moves > 0)
 
     def _form_residual(self, out: Complexes) -> Reals:

@@ -139,6 +139,12 @@ class FineProblem(Statement):
         return self.comm.allreduce(float(self.mass.entries.sum()))
 
     @cached_property
+    def site_measures(self) -> tuple[float, float]:
+        """The measures of the observed site and of the control's; a point has 1. Collective."""
+        observed, controlled = (block.entries.sum() for block in (self.observed, self.controlled))
+        return self.comm.allreduce(float(observed)), self.comm.allreduce(float(controlled))
+
+    @cached_property
     def mass_over_stiffness(self) -> float:
         """Roughly the most that a mass block is to A on a function in one patch. Collective."""
         blocks, stiffness = {self.mass, self.observed, self.controlled}, self.stiffness.diagonal()

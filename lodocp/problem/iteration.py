@@ -23,6 +23,12 @@ def negligible_share(rtol: float) -> float:
     return _NEGLIGIBLE / min(rtol, 1e-2)
 
 
+def relative(errors: Reals, sizes: Reals) -> Reals:
+    """Return errors over sizes: zero where there is no error, and huge where there is no size."""
+    errors = np.minimum(errors, np.finfo(float).max)
+    return errors / np.maximum(sizes, np.maximum(1e-30 * errors, np.finfo(float).tiny))
+
+
 def dots(x: Numbers, y: Numbers) -> Reals:
     """Return this rank's share `(parts, columns)` of the products of the columns' real parts.
 
@@ -62,15 +68,23 @@ class Tolerance:
             same = fine.controlled is fine.mass
             controlled = adjoint if same else dots(values, w[fine.controlled])[0]
         energy = dots(values, w[fine.stiffness]).sum(axis=0)
-        return np.array([energy, state, controlled, adjoint + state])
+        return np.array([energy, state, controlled, adjoint])
 
     def sizes(self, w: Products) -> Reals:
-        """Return `(4, columns)`: the three norms of an iterate, and the L2 norm of all of it."""
-        control = None if self._clip is None else self._clip(w.values.real)
-        integral = w[self._fine.mass].imag.sum(axis=0)
-        sums = summed(self._fine.comm, np.vstack([self._squares(w, control), integral]))
-        sums[1] -= sums[4] ** 2 / self._fine.volume
-        return np.sqrt(np.maximum(sums[:4], 0))
+        """Return `(6, columns)`: the three norms of an iterate, and the *whole* beside each.
+
+        That is what the norm would be if the field were as large as the pair, in its own units.
+        """
+        fine, control = self._fine, None if self._clip is None else self._clip(w.values.real)
+        integral = w[fine.mass].imag.sum(axis=0)
+        sums = summed(fine.comm, np.vstack([self._squares(w, control), integral]))
+        energy, state, controlled, adjoint, integral = sums
+        observed_share, controlled_share = np.array(fine.site_measures) / fine.volume
+        whole = controlled_share * adjoint + observed_share * state
+        # A constant has no energy, so it is given that of a wave as long as the domain.
+        wave = fine.typical_stiffness / fine.volume * (adjoint + state)
+        norms = [energy, state - integral**2 / fine.volume, controlled]
+        return np.sqrt(np.maximum([*norms, wave, whole / observed_share, whole], 0))
 
     def with_true_control(self, sizes: Reals, w: Complexes) -> Reals:
         """Return the `(3, columns)` norms of w, with that of gamma u in the place of that of p."""
@@ -86,18 +100,17 @@ class Tolerance:
             control = self._clip(w.real) - self._clip(w.real - step.values.real)
         return np.sqrt(abs(summed(self._fine.comm, self._squares(step, control)[:3])))
 
-    def errors(self, changes: Reals, sizes: Reals, floor: float = 0) -> Reals:
-        """Return the largest relative error of each column, from the results of those two."""
-        scales = np.maximum(sizes[:3], np.finfo(float).tiny)
-        if floor:
-            # A constant has no energy, so it is given that of a wave as long as the domain.
-            per_norm = np.sqrt(self._fine.typical_stiffness / self._fine.volume)
-            scales = np.maximum(scales, floor * np.outer([per_norm, 1, 1], sizes[3]))
-        return (changes / np.maximum(scales, 1e-30 * changes)).max(axis=0)
+    def errors(self, changes: Reals, sizes: Reals) -> Reals:
+        """Return the largest relative error of each column, from `changes` and `sizes`."""
+        return relative(changes, sizes[:3]).max(axis=0)
 
     def final_errors(self, changes: Reals, sizes: Reals) -> Reals:
-        """Do the same when no progress is left to make: a negligible field counts as met."""
-        return self.errors(changes, sizes, negligible_share(self.rtol))
+        """Return the `errors` when no progress is left to make: a negligible field is met."""
+        return self.errors(changes, self.floored(sizes))
+
+    def floored(self, sizes: Reals) -> Reals:
+        """Return the three norms in `sizes`, raised to what is negligible beside their wholes."""
+        return np.maximum(sizes[:3], negligible_share(self.rtol) * sizes[3:])
 
 
 @dataclass(frozen=True)

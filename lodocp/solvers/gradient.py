@@ -22,6 +22,8 @@ from lodocp.solvers.targets import SampledTargets
 _TIGHTENING, _TIGHTEST = 30, 1e-13
 # Once rounding stops the solves, a gradient this small beside p counts as zero.
 _NEGLIGIBLE = 1e-3
+# A target that is missed by less than this share of itself is met, and the adjoint is rounding.
+_MET = 1e-11
 
 
 class Evaluation(NamedTuple):
@@ -31,6 +33,7 @@ class Evaluation(NamedTuple):
     gradient: Reals
     state: Complexes
     adjoint: Complexes
+    is_met: bool
     failure: str
 
 
@@ -64,6 +67,8 @@ class CostFunction:
             size = max(size, _NEGLIGIBLE * adjoint) if is_last else size
             if change <= rtol * size and abs(found.cost - earlier.cost) <= rtol * found.cost:
                 return found._replace(failure="")
+            if is_last and found.is_met:
+                return found._replace(failure="")
             if is_last:
                 return found._replace(failure=missed(rtol, 0, change / max(size, 1e-300)))
 
@@ -84,10 +89,10 @@ class CostFunction:
         gradient = self._without_constants(
             site, options.gamma * effort - site.trace(adjoint.w.imag)
         )
-        cost = seen.squares(misfit) + self._target.remainders + options.gamma * site.squares(effort)
-        return Evaluation(
-            float(cost[0]) / 2, gradient, state.w, adjoint.w, state.failure or adjoint.failure
-        )
+        missing, wanted = seen.squares(np.hstack([misfit, self._target.values - fine.level]))
+        cost = missing + self._target.remainders + options.gamma * site.squares(effort)
+        is_met, failure = bool(missing <= _MET**2 * wanted), state.failure or adjoint.failure
+        return Evaluation(float(cost[0]) / 2, gradient, state.w, adjoint.w, is_met, failure)
 
     def _without_constants(self, site: Site, values: Reals) -> Reals:
         """Return values on a site less their mean on each floating piece.

@@ -36,6 +36,8 @@ _LINEAR_RTOL = 1e-5
 _DAMPING = 0.99
 # The method has stalled if this many steps bring it no nearer.
 _PATIENCE = 12
+# Bounds may hold the whole solution at zero. It is then judged beside this share of the free one.
+_AT_REST = 1e-3
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,7 @@ class InteriorPoint:
         )
         # What the control adds to u_d. Until the end it is not quite p / gamma.
         self._control = self._w.real * system.shift**2
+        self._least_wholes = _AT_REST * tolerance.sizes(Products(self._w))[3:]
         if not self._start():
             return replace(found, w=self._w)
         w, distance = self._follow()
@@ -237,16 +240,19 @@ class InteriorPoint:
         fine, w = self._fine, self._w + predicted.w
         tolerance = self._options.tolerance(fine, self._rtol)
         sizes = tolerance.sizes(Products(w))
+        sizes[3:] = np.maximum(sizes[3:], self._least_wholes)
+        sizes = tolerance.floored(sizes)
         clipped = self._admissible(self._w + min(1.0, predicted.reach()) * predicted.w)
         changes = 3 * np.maximum(
             *(tolerance.changes(w, Products(x)) for x in (predicted.w, w - clipped))
         )
-        cost = (
-            (sizes[1:3] ** 2).sum() / self._options.gamma
-            if self._system.shift
-            else sizes[0, 0] ** 2
-        )
-        errors = tolerance.final_errors(changes, sizes)
+        cost = sizes[0, 0] ** 2
+        if self._system.shift:
+            observed_share = fine.site_measures[0] / fine.volume
+            cost = (observed_share * sizes[1, 0] ** 2 + sizes[2, 0] ** 2) / self._options.gamma
+        rest = self._least_wholes[2, 0] ** 2 / self._options.gamma
+        cost = max(cost, 0.01 * (rest if self._system.shift else self._least_wholes[0, 0] ** 2))
+        errors = tolerance.errors(changes, sizes)
         return max(float(errors[0]), gap / max(float(cost), 1e-300))
 
     def _failure(self, distance: float) -> str:

@@ -86,8 +86,8 @@ class MultiscaleSolver(Solver):
         with numerical_work(), temporary_options("lodocp_", petsc_options or {}):
             options = replace(options, steps=fixed_steps() or options.steps)
             spaces = Spaces.build(fine, problem.gamma, options)
+            self._adopt(problem, spaces, dict(petsc_options or {}))
             warn_unread(fine.comm)
-        self._adopt(problem, spaces, dict(petsc_options or {}))
         try:
             warn_if_inaccurate(self._model, problem.gamma, options)
         except BaseException:

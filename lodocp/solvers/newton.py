@@ -23,6 +23,8 @@ from lodocp.solvers.solve_options import SolveOptions
 MOST_STEPS = 100
 # The relative change of the control below which an active set has settled, whatever the tolerance.
 _SETTLED = 1e-11
+# A change of gamma u below this share of the whole solution is rounding.
+_ROUNDING = 1e-13
 # A step has overshot if the line search keeps less of it than this.
 _OVERSHOT = 0.25
 # The share of the tolerance that each linear solve may take.
@@ -117,7 +119,11 @@ class Newton:
             slopes = 1.0 if system.slopes is None else system.slopes[:, None]
             gap = control - (slopes * (unclipped - self._desired) + held)
             miss, size = np.sqrt(fine.controlled.squares(np.hstack([gap, control])))
-            if miss <= _SETTLED * size or (
+            # At rest, the control and its active set are nothing but rounding errors.
+            rounding = (
+                _ROUNDING * self._tolerance(rtol).sizes(Products(found.w))[5, 0] / self._gamma
+            )
+            if miss <= max(_SETTLED * size, rounding) or (
                 miss <= rtol / 4 * size and rtol < math.inf and self._is_near(w, found.w, rtol)
             ):
                 return found.w, found.failure
@@ -154,12 +160,12 @@ class Newton:
         return line_search(slope)
 
 
-def line_search(slope: Callable[[float], float]) -> float:
+def line_search(slope: Callable[[float], float], precision: float = 0.01) -> float:
     """Return where in (0, 1] a convex function stops falling, or 1 if that is nearly as good."""
     if slope(1.0) <= 0.05 * -slope(0.0) or slope(0.0) >= 0:
         return 1.0
     low, high = 0.0, 1.0
-    while high - low > 0.01 * high:
+    while high - low > precision * high:
         middle = (low + high) / 2
         low, high = (low, middle) if slope(middle) > 0 else (middle, high)
     return high

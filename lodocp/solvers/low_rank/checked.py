@@ -11,10 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lodocp.problem.iteration import MISSED, Tolerance, negligible_share
+from lodocp.problem.iteration import MISSED, Tolerance, negligible_share, relative
 from lodocp.problem.system import Products
 from lodocp.solvers.low_rank.responses import Responses
-from lodocp.solvers.low_rank.sensitivity import relative
 from lodocp.solvers.low_rank.sensors import SensorProblem
 from lodocp.solvers.low_rank.wells import WellProblem
 from lodocp.solvers.model import Model

@@ -11,6 +11,7 @@ import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.problem.fine import FineProblem
+from lodocp.problem.iteration import relative
 
 
 class Solved(NamedTuple):
@@ -98,8 +99,3 @@ class Sensitivity(NamedTuple):
             (of_misfit, self.misfits + self.gamma**0.5 * self.controls),
         )
         return np.array([relative(error, size) for error, size in pairs]).max(axis=0)
-
-
-def relative(errors: Reals, sizes: Reals) -> Reals:
-    """Return errors over sizes: zero where there is no error, and huge where there is no size."""
-    return errors / np.maximum(sizes, np.maximum(1e-30 * errors, np.finfo(float).tiny))

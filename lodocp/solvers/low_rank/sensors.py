@@ -26,7 +26,8 @@ from lodocp.solvers.optima import Optima
 from lodocp.solvers.solve_options import SolveOptions
 from lodocp.solvers.targets import SampledTargets
 
-_MOST_STEPS = 300
+# Newton's steps before gamma is lowered in stages, those of a stage, and the factor between two.
+_DIRECT_STEPS, _MOST_STEPS, _STAGE = 30, 100, 10.0
 # The relative change of the control below which Newton's method has settled.
 _SETTLED = 1e-10
 
@@ -57,7 +58,7 @@ class SensorProblem:
         z = goal if given is None else goal - self._site.products(self._basis, given)
         z = z / (1 + self._prices)
         if options.bounds is not None:
-            z, steps, failure = self._newton(z, goal)
+            z, steps, failure = self._bounded(z, goal)
             given = options.clip(options.origin + self._basis @ z)
         fixed = responses.uncontrolled
         if given is not None:
@@ -104,38 +105,56 @@ class SensorProblem:
         gain, root = responses.state_sizes.gain, math.sqrt(fine.volume)
         return float(sensitivity.bounds(responses.of_controls, fixed, gain, sizes, root).max())
 
-    def _newton(self, z: Reals, goal: Reals) -> tuple[Reals, int, str]:
-        """Return z for the bounds, from that without them, with the steps taken and any failure."""
+    def _bounded(self, free: Reals, goal: Reals) -> tuple[Reals, int, str]:
+        """Return z for the bounds, from that without them, with the steps taken and any failure.
+
+        At a small gamma the control is at a bound nearly everywhere, and Newton's method finds its
+        way only from nearby. It then starts at a gamma above all gains, and lowers that in stages.
+        """
+        z, steps, has_settled = self._newton(free, goal, self._prices, _DIRECT_STEPS)
+        if has_settled:
+            return z, steps, ""
+        highest = max(self._gains.values, default=0) ** 2 / self._options.gamma
+        stages = math.ceil(math.log(max(highest, 1), _STAGE))
+        z = free * (1 + self._prices) / (1 + _STAGE**stages * self._prices)
+        for stage in range(stages, -1, -1):
+            z, more, has_settled = self._newton(z, goal, _STAGE**stage * self._prices, _MOST_STEPS)
+            steps += more
+        failure = f"Newton's method for the bounds did not settle in {steps} steps. Raise gamma."
+        return z, steps, "" if has_settled else failure
+
+    def _newton(self, z: Reals, goal: Reals, prices: Reals, most: int) -> tuple[Reals, int, bool]:
+        """Take at most so many steps for the e of some gamma; say how many, and if z has settled."""
         options, site, basis = self._options, self._site, self._basis
-        for steps in range(1, _MOST_STEPS + 1):
+        for steps in range(1, most + 1):
             unclipped = options.origin + basis @ z
             control = options.clip(unclipped)
-            residual = goal - self._prices * z - site.products(basis, control)
+            residual = goal - prices * z - site.products(basis, control)
             # A trace of slope keeps the matrix regular where the bounds hold on a whole piece.
             matrix = site.products(basis, (control == unclipped) * basis)
-            matrix += np.diag(np.where(self._prices[:, 0] > 0, self._prices[:, 0], 1e-10))
+            matrix += np.diag(np.where(prices[:, 0] > 0, prices[:, 0], 1e-10))
             scales = abs(matrix.diagonal())[:, None] ** -0.5
             step = scales * np.linalg.solve(matrix * scales * scales.T, scales * residual)
             change = basis @ step
             moved = np.hstack([options.clip(unclipped + change) - control, control])
             miss, size = np.sqrt(site.squares(moved))
             if miss <= _SETTLED * size and np.linalg.norm(step) <= 1e-6 * np.linalg.norm(z):
-                return z + step, steps, ""
-            z = z + self._length(unclipped, change, step, residual) * step
-        failure = f"Newton's method for the bounds did not settle in {steps} steps. Raise gamma."
-        return z, steps, failure
+                return z + step, steps, True
+            curvature, fall = np.vdot(step, prices * step), np.vdot(step, residual)
+            z = z + self._length(unclipped, change, float(curvature), float(fall)) * step
+        return z, most, False
 
-    def _length(self, start: Reals, change: Reals, step: Reals, residual: Reals) -> float:
+    def _length(self, start: Reals, change: Reals, curvature: float, fall: float) -> float:
         """Return the part of a step at which the convex function stops falling."""
         options = self._options
         weights, control = self._site.load(change), options.clip(start)
-        curvature, fall = np.vdot(step, self._prices * step), np.vdot(step, residual)
 
         def slope(t: float) -> float:
             mine = np.vdot(weights, options.clip(start + t * change) - control)
             return self._fine.comm.allreduce(mine) + t * curvature - fall
 
-        return line_search(slope)
+        # Where the bounds hold nearly everywhere, only an exact search stops with a node between.
+        return line_search(slope, 1e-13)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -28,6 +28,8 @@ from lodocp.solvers.targets import SampledTargets
 _MOST_ROUNDS = 200
 # A violation below this, relative to the state, is rounding.
 _ROUNDING = 1e-9
+# Bounds may hold the state at zero. It is then judged beside this share of the free one.
+_AT_REST = 1e-3
 # The rank under which the bounds on the rates are listed.
 _NO_RANK = -1
 
@@ -141,7 +143,8 @@ class WellProblem:
         known = Inequalities.of(bounds, rates, np.zeros((count, 1)), _NO_RANK, np.arange(count))
         rounds, failure = 1, optima.failure
         x, multipliers = self._nearest(start, known)
-        while options.state_bounds and len((new := self._violated(x, options.state_bounds)).rows):
+        free = abs(self._responses.well_states(optima.x)).max(initial=0)
+        while options.state_bounds and len((new := self._violated(x, _AT_REST * free)).rows):
             if rounds == _MOST_ROUNDS:
                 failure = f"The state still violates its bounds after {rounds} rounds."
                 break
@@ -172,13 +175,14 @@ class WellProblem:
             )
         return x[:, None], multipliers
 
-    def _violated(self, x: Reals, bounds: Bounds) -> Inequalities:
+    def _violated(self, x: Reals, least_size: float) -> Inequalities:
         """Return the state bounds at some of the nodes that violate them, the worst among these."""
-        comm, owned = self._fine.comm, self._fine.halo.owned
+        comm, owned, bounds = self._fine.comm, self._fine.halo.owned, self._options.state_bounds
+        assert bounds is not None
         responses = self._responses
         offset, state = responses.uncontrolled.values, responses.well_states(x)
         excess = abs(state - bounds.project(state))[:owned, 0]
-        size = comm.allreduce(float((abs(state) + abs(offset)).max(initial=0)), MPI.MAX)
+        size = comm.allreduce(float((abs(state) + abs(offset)).max(initial=least_size)), MPI.MAX)
         nodes = np.flatnonzero(excess > _ROUNDING * size)
         if len(nodes):  # The very worst lie side by side, so others are drawn from further down.
             picks = np.unique(np.geomspace(1, len(nodes), 2 * len(x) + 8).astype(int) - 1)
