@@ -1,5 +1,6 @@
 """Every test not marked `serial` also runs under mpirun; see test_mpi.py."""
 
+import logging
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,9 +19,28 @@ if MPI.COMM_WORLD.size > 1:
     threadpoolctl.threadpool_limits(1)
 
 
-def pytest_configure(config):
-    # Test meshes are too coarse on purpose. Tests of the warning ask for it themselves.
-    config.addinivalue_line("filterwarnings", "ignore::lodocp.AccuracyWarning")
+class _Fallbacks(logging.Handler):
+    def __init__(self):
+        super().__init__()
+        self.messages = []
+
+    def emit(self, record):
+        if record.getMessage().endswith(" instead"):
+            self.messages.append(record.getMessage())
+
+
+@pytest.fixture(autouse=True)
+def no_hidden_fallback(request):
+    """Fail a test in which another method took over, unless it is marked `falls_back`."""
+    logger, handler = logging.getLogger("lodocp"), _Fallbacks()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    yield
+    logger.removeHandler(handler)
+    logger.setLevel(level)
+    allowed = [mark.args[0] for mark in request.node.iter_markers("falls_back")]
+    assert not [text for text in handler.messages if not any(words in text for words in allowed)]
 
 
 @pytest.fixture

@@ -225,4 +225,8 @@ def measure(case, tolerances=TOLERANCES):
                     "iterations": None
                     if {"bounds", "state_bounds"} & set(case.call)
                     else solution.iterations,
+                    "outer steps": solution.iterations
+                    if {"bounds", "state_bounds"} & set(case.call)
+                    else None,
+                    "cycles": solution.krylov_iterations,
                 }

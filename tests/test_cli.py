@@ -1,10 +1,12 @@
 """The `lodocp` command."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from cases import COMM, box, data_file, launch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -24,12 +26,14 @@ def run(capsys, shared_path, monkeypatch):
     COMM.barrier()
     monkeypatch.chdir(shared_path)
 
-    def call(line, status=0):
-        assert main([*line.split(), "--json"]) == status
+    def call(line, status=0, told=None):
+        with warnings.catch_warnings(action="always"):
+            assert main([*line.split(), "--json"]) == status
         output = capsys.readouterr()
         assert COMM.rank == 0 or output.out == output.err == ""
         out, err = COMM.bcast(tuple(output))
-        return err if status else json.loads(out)
+        assert status or (told in err if told else not err)
+        return err if status else json.loads(out, parse_constant=pytest.fail)
 
     return call
 
@@ -179,10 +183,9 @@ def test_wells_and_sensors_from_files(run):
     expected = fine.solve([1, 0.5, -1], bounds=([0, -np.inf], [2.5, 0]))
     assert report["solutions"][0]["rates"] == pytest.approx(expected.rates)
     assert report["solutions"][0]["readings"] == pytest.approx(expected.readings)
-    run("build --output space.h5 " + line)
-    costs = [
-        entry["cost"] for entry in run("solve --space space.h5 --target sets.csv")["solutions"]
-    ]
+    run("build --output space.h5 " + line, told="A space keeps only the places")
+    report = run("solve --space space.h5 --target sets.csv", told="are taken in order")
+    costs = [entry["cost"] for entry in report["solutions"]]
     assert costs == pytest.approx(fine.solve_many(np.array([[0, 0, 1], [1, 0.5, -1]])).costs)
     assert "there are 3 sensors" in run("solve --space space.h5 --target field.txt", 2)
 
@@ -249,3 +252,71 @@ def test_bad_tables_of_points(text, message, tmp_path):
     (tmp_path / "points.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_points(tmp_path / "points.csv", 2)
+
+
+def esri(name, values, corner):
+    head = f"ncols {values.shape[1]}\nnrows {len(values)}\nxllcorner {corner}\nyllcorner 0\ncellsize 2\n"
+    write(name, head + "\n".join(" ".join(map(str, row)) for row in values[::-1]))
+
+
+@pytest.mark.parametrize("size", ["", "--size 1 3"])
+def test_a_map_lies_where_its_coordinates_say(run, size):
+    heads = np.random.RandomState(0).rand(8, 16)
+    (
+        esri("k.asc", np.ones((8, 8)), 100),
+        esri("wide.asc", heads, 94),
+        esri("cut.asc", heads[:, 3:11], 100),
+    )
+    line = f"solve --coefficient k.asc --coarse 2 --refinement 4 {size} --target "
+    wide, cut = (entry["cost"] for entry in run(line + "wide.asc cut.asc")["solutions"])
+    assert wide == pytest.approx(cut, rel=1e-9)
+    esri("aside.asc", heads, 110)
+    run(line + "aside.asc", told="aside.asc is stretched over the domain")
+
+
+def test_readings_and_limits_reach_a_saved_space_by_name(run):
+    write("wells.csv", "name,x,y,upper\nI,0.5,0.5,2\nJ,1.5,0.5,3\n")
+    write("gauges.csv", "id,x,y\n7,0.3,0.3\n9,1.6,0.8\n")
+    write("log.csv", "date,9,7\n2031-05-01,50.5,-0.01\n")
+    points = "--wells wells.csv --sensors gauges.csv "
+    run(
+        f"build --output s.h5 --gamma 1e-9 {points}{BOX}", told="not the columns upper of wells.csv"
+    )
+    (found,) = run(f"solve --space s.h5 {points}--target log.csv")["solutions"]
+    assert found["rates"][1] == 3 and found["readings"][1] > found["readings"][0]
+    assert "lists other wells" in run("solve --space s.h5 --target 1 --wells gauges.csv", 2)
+
+
+def test_groups_of_a_mesh_that_overlap_or_share_a_number(run):
+    names = '3\n1 1 "rim"\n1 2 "inlet"\n2 1 "steel"'
+    nodes = "4\n1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 1 0"
+    parts = ["1 2 1 1 1 2", "1 2 1 1 2 3", "1 2 2 1 2 3", "2 2 1 1 1 2 3", "2 2 1 1 1 3 4"]
+    elements = "5\n" + "\n".join(f"{number} {part}" for number, part in enumerate(parts, 1))
+    sections = {
+        "MeshFormat": "2.2 0 8",
+        "PhysicalNames": names,
+        "Nodes": nodes,
+        "Elements": elements,
+    }
+    write("m.msh", "".join(f"${key}\n{text}\n$End{key}\n" for key, text in sections.items()))
+    line = "state --mesh m.msh --subdivide 2 --control 1 --coefficient "
+    run(line + "steel=1 --dirichlet rim", told="loses facets to: rim to inlet")
+    assert "'steel', which is a group of dimension 2" in run(line + "1 --dirichlet steel", 2)
+    assert "'rim', which is a group of dimension 1" in run(line + "rim=1", 2)
+
+
+def test_an_interval_is_announced_and_json_has_no_infinity(run):
+    line = "solve --coefficient 1 --coarse 4 --target 1 --rtol inf"
+    assert run(line, told="The domain is an interval")["rtol"] is None
+
+
+def test_a_calibrated_scan_keeps_its_proportions(run):
+    if COMM.rank == 0:
+        details = {"axes": "ZYX", "spacing": 4.0, "unit": "um"}
+        tifffile.imwrite("s.tif", np.ones((2, 4, 4), "u1"), imagej=True, metadata=details)
+    COMM.barrier()
+    assert run("state --coefficient s.tif --coarse 2 --refinement 2 --control 1")["size"] == [
+        0.5,
+        0.5,
+        1,
+    ]

@@ -2,13 +2,14 @@
 
 import math
 
+import numpy as np
 import pytest
-from cases import box, difference, square_problem
+from cases import box, difference, logged, square_problem
 from sweep import blobs
 
 import lodocp
 from lodocp import memory
-from lodocp.linalg import coarse_solver
+from lodocp.linalg import coarse_solver, multigrid
 from lodocp.linalg.direct import Dense
 from lodocp.linalg.multigrid import Multigrid
 from lodocp.multigrid import fine_level
@@ -54,7 +55,6 @@ def test_its_steps_do_not_grow_with_the_size():
     assert 3 < steps[1] <= min(2.5 * steps[0], 30)
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.slow
 def test_it_takes_over_where_factoring_does_not_pay(monkeypatch):
     problem = lodocp.ControlProblem(lodocp.NestedMeshes(box("hexahedron", [3] * 3), 2), 1.0)
@@ -76,3 +76,24 @@ def test_a_coarse_problem_that_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setattr(memory, "available_memory", lambda: 1e3)
     with pytest.raises(MemoryError, match=r"coarse problem of \d+ unknowns .* fewer layers"):
         lodocp.MultiscaleSolver(problem, rtol=math.inf)
+
+
+@pytest.mark.parametrize("rtol", [None, math.inf])
+def test_its_steps_stay_few_at_high_contrast(rtol):
+    phases = lodocp.Raster(1e8 ** (np.random.RandomState(0).rand(48, 48) < 0.35))
+    problem = square_problem(16, 3, phases, 1e-9)
+    solver = lodocp.MultiscaleSolver(problem, petsc_options=ITERATE, rtol=rtol)
+    assert solver.solve(1.0).relative_error(lodocp.FineSolver(problem).solve(1.0)).energy < 0.03
+    assert coarse_solver_of(solver).steps <= 30
+
+
+@pytest.mark.falls_back("factoring the coarse system")
+def test_a_factorization_takes_over_where_it_stalls(monkeypatch):
+    monkeypatch.setattr(multigrid, "_MOST_STEPS", 1)
+    problem = square_problem(9, 3, gamma=1e-4)
+    with logged("factoring the coarse system") as log:
+        ours, theirs = (
+            lodocp.MultiscaleSolver(problem, petsc_options=options, rtol=math.inf).solve(1.0)
+            for options in (ITERATE, None)
+        )
+    assert len(log) == 1 and difference(ours.control, theirs.control) < 1e-9

@@ -1,8 +1,10 @@
 """Communicators, caches of compiled code, memory limits and the limits of libraries."""
 
+import gc
 import os
 import pickle
 import re
+import weakref
 from pathlib import Path
 
 import dolfinx
@@ -13,6 +15,7 @@ import ufl
 from cases import COMM, box, difference, launch, square_problem
 
 from lodocp import (
+    CoarseSolver,
     ControlProblem,
     ConvergenceError,
     FineSolver,
@@ -23,7 +26,9 @@ from lodocp import (
 )
 from lodocp.linalg import direct
 from lodocp.linalg.c_library import CLibrary
+from lodocp.multigrid import fine_level
 from lodocp.problem.compiling import compile_form
+from lodocp.problem.control import data_of
 
 SCRIPTS = Path(__file__).with_name("scripts")
 
@@ -184,10 +189,17 @@ def test_a_watched_build_shows_each_stage_and_the_time_left(monkeypatch, capsys)
 @pytest.mark.parametrize(
     "case",
     [
-        "quadrilateral 32 12 whole",
-        "hexahedron 5 6 whole",
-        "quadrilateral 32 16 cycle",
-        "hexahedron 10 5 cycle",
+        "quadrilateral 32 12 rough whole",
+        "hexahedron 5 6 rough whole",
+        "quadrilateral 32 16 rough cycle",
+        "hexahedron 10 5 rough cycle",
+        "quadrilateral 24 10 phases whole",
+        "triangle 32 16 phases cycle",
+        "hexahedron 10 5 phases cycle",
+        "tetrahedron 10 5 flat cycle",
+        "quadrilateral 32 12 phases start",
+        "hexahedron 7 5 flat start",
+        "quadrilateral 16 12 rough wells",
     ],
 )
 def test_the_memory_estimate_is_near_the_peak(case):
@@ -199,3 +211,56 @@ def test_the_memory_estimate_is_near_the_peak(case):
 @pytest.mark.slow
 def test_an_error_that_drops_meshes_does_not_hang():
     assert launch(SCRIPTS / "unwinding.py", timeout=120).stdout == "1.0\n"
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_a_cached_loop_sees_a_change_in_its_helper(tmp_path):
+    def run(factor):
+        helper = f"from jit import compiled\n@compiled\ndef scaled(x): return {factor} * x\n"
+        (tmp_path / "helper.py").write_text(helper)
+        return launch("-B", tmp_path / "loop.py").stdout
+
+    (tmp_path / "jit.py").write_text(Path(direct.__file__).with_name("jit.py").read_text())
+    loop = "import helper, jit\n@jit.compiled\ndef loop(x): return helper.scaled(x)\n"
+    (tmp_path / "loop.py").write_text(loop + "print(loop(7), len(loop.stats.cache_hits))")
+    assert [run(2), run(2), run(3)] == ["14 0\n", "14 1\n", "21 0\n"]
+
+
+def test_the_memory_limit_of_a_parent_that_a_container_cannot_see(tmp_path):
+    (tmp_path / "cgroup").write_text("4:memory:/task/box\n")
+    mount = f"30 25 0:26 /task/box {tmp_path} ro - cgroup cgroup rw,memory\n"
+    (tmp_path / "mountinfo").write_text(mount)
+    (tmp_path / "memory.limit_in_bytes").write_text(f"{2**63 - 4096}\n")
+    (tmp_path / "memory.stat").write_text("hierarchical_memory_limit 9000\ntotal_rss 2000\n")
+    assert memory.available_memory(tmp_path) == 7000
+
+
+def test_a_ulimit_counts_and_a_failed_allocation_names_a_remedy(monkeypatch):
+    problem = square_problem(8, 8)
+    with monkeypatch.context() as patch, pytest.raises(MemoryError, match="has 0 GB free"):
+        patch.setattr(memory.resource, "getrlimit", lambda _: (10**6, 10**6))
+        FineSolver(problem, rtol=0.01)
+    monkeypatch.setattr(fine_level.FineLevel, "__init__", lambda *_: np.empty(2**57))
+    for kind in (FineSolver, MultiscaleSolver):
+        with pytest.raises(MemoryError, match=r"ran out \(Unable to allocate.*smaller fine mesh"):
+            kind(problem, rtol=0.01)
+
+
+@pytest.mark.parametrize("data", [{}, {"wells": [[0.4, 0.5]]}, {"sensors": [[0.4, 0.5]]}], ids=str)
+@pytest.mark.parametrize("kind", [MultiscaleSolver, FineSolver, CoarseSolver])
+def test_a_closed_solver_frees_its_problem_without_the_cycle_collector(kind, data):
+    gc.collect(), gc.disable()
+    try:
+        solver = kind(square_problem(4, 4, gamma=1e-4, **data))
+        solver.solve(1.0, bounds=(None, 3.0)), solver.solve(1.0, state_bounds=(None, 9.0))
+        fine = weakref.ref(data_of(solver.problem))
+        if kind is MultiscaleSolver:
+            solver.solve(1.0, rtol=np.inf)
+            solver = solver.updated(ControlProblem(solver.problem.meshes, 2.0, 1e-4, **data))
+        else:
+            solver.close()
+            del solver
+        assert fine() is None
+    finally:
+        gc.enable()

@@ -124,7 +124,7 @@ class Newton:
                 _ROUNDING * self._tolerance(rtol).sizes(Products(found.w))[5, 0] / self._gamma
             )
             if miss <= max(_SETTLED * size, rounding) or (
-                miss <= rtol / 4 * size and rtol < math.inf and self._is_near(w, found.w, rtol)
+                rtol < math.inf and miss <= rtol / 4 * size and self._is_near(w, found.w, rtol)
             ):
                 return found.w, found.failure
             # The line search needs the adjoint equation at both ends, which a guess need not meet.

@@ -1,4 +1,4 @@
-"""Print a job's estimated and true memory, given a cell type, n, refinement and the job's name."""
+"""Print a job's estimated and true memory, given a cell type, n, refinement, field and job."""
 
 import math
 import re
@@ -6,39 +6,58 @@ import sys
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+import numpy as np
 import psutil
 from cases import box, rough
+from sweep import DIMENSION
 
 import lodocp
 from lodocp.multigrid import fine_level
 from lodocp.multiscale import footprint
+from lodocp.multiscale.start.budget import Budget
+from lodocp.solvers.low_rank import responses
+
+cell, *sizes, field, job = sys.argv[1:]
+dimension, estimates = DIMENSION[cell], []
 
 
 def problem(n, refinement):
-    counts = [n] * (3 if sys.argv[1] == "hexahedron" else 2)
-    return lodocp.ControlProblem(
-        lodocp.NestedMeshes(box(sys.argv[1], counts), refinement), rough, 1e-4
-    )
+    """Two phases give many slow modes and dense coarse levels, and so do flat cells."""
+    random = np.random.RandomState(0)
+    phases = lodocp.Raster(1e6 ** (random.rand(*[n * refinement] * dimension) < 0.3))
+    size = [1.0] * (dimension - 1) + [0.05 if field == "flat" else 1.0]
+    meshes = lodocp.NestedMeshes(box(cell, [n] * dimension, size), refinement)
+    wells = random.uniform(0.1, 0.9, (10 * n, dimension)) * size if job == "wells" else None
+    return lodocp.ControlProblem(meshes, phases if field == "phases" else rough, 1e-4, wells=wells)
 
 
 def resident():
     return psutil.Process().memory_info().rss
 
 
-def whole(problem):
-    lodocp.MultiscaleSolver(problem, rtol=math.inf)
+def run(problem):
+    if job in ("cycle", "wells"):
+        lodocp.FineSolver(problem, rtol=0.01).solve_many([1.0] * 8)
+    else:
+        lodocp.MultiscaleSolver(problem, rtol=math.inf if job == "whole" else None)
 
 
-def cycle(problem):
-    lodocp.FineSolver(problem, rtol=0.01).solve_many([1.0] * 8)
+def budgeted(budget, modes, needed=Budget.needed):
+    """The first call comes before the build takes anything, and the last is the one that holds."""
+    budget.before = getattr(budget, "before", resident())
+    estimates[:] = [budget.before + needed(budget, modes)]
+    return needed(budget, modes)
 
 
-job, module = {"whole": (whole, footprint), "cycle": (cycle, fine_level)}[sys.argv[4]]
-job(problem(3, 3))
-large, estimates = problem(*map(int, sys.argv[2:4])), []
-module.require_memory = lambda comm, needed, *_: estimates.append(resident() + needed)
+run(problem(3, 3))
+large = problem(*map(int, sizes))
+if job == "start":
+    Budget.needed = budgeted
+else:
+    module = {"whole": footprint, "cycle": fine_level, "wells": responses}[job]
+    module.require_memory = lambda comm, needed, *_: estimates.append(resident() + needed)
 before = resident()
-job(large)
+run(large)
 # Unlike ru_maxrss, this does not start from the peak of the process that launched this one.
 peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
 print(max(estimates) - before, 1024 * int(peak) - before)

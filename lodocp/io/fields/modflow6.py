@@ -47,6 +47,7 @@ def read_package(path: Path, name: str | None, shape: Shape | None) -> Field:
     with decoding(path, "MODFLOW 6 NPF"):
         model = mf6.ModflowGwf(mf6.MFSimulation(sim_ws=path.parent, verbosity_level=0))
         if has_grid := grid_file.is_file():
+            model.name_file.packages.set_data([("DIS6", grid_file.name, "dis")])
             grid = model.load_package("dis", grid_file.name, "dis", True, None)
         else:
             sizes = (1, 1, *(shape or ()))[-3:]

@@ -10,7 +10,7 @@ from lodocp.arrays import Reals
 from lodocp.io.fields.cells import Cells, with_decimal_points
 from lodocp.io.fields.text import read_text, to_numbers
 
-_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,'\s]*([eEdD][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?[.,]?\d([\d.,'\s]*[\d.])?([eEdD][-+]?\d+)?")
 _REMARK = re.compile(r'\s*"?(#(?!N/?A\b)|//|%|!)+\s*', re.I)
 _TRAILING_REMARK = re.compile(r"(?<=\d)\s+(#|//|!)\s.*")
 # Spreadsheets save such a line to name their separator.
@@ -77,19 +77,22 @@ def read_rows(path: Path) -> Table:
 
 
 def _separator(lines: list[str]) -> str:
-    """Return the first mark that most lines with digits have outside quotes, or else a space."""
-    lines = [re.sub(r'"[^"]*"', "0", line) for line in lines if re.search(r"\d", line)]
-    lines = [line for line in lines if not _REMARK.match(line)] or lines
+    """Return the first mark that the lines with digits have outside quotes, or else a space."""
+    lines = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines]
+    data = [line for line in lines if re.search(r"\d", line)]
+    data = [line for line in data if not _REMARK.match(line)] or data or [""]
     for mark in ";|\t,":
-        having = sum(mark in line.strip(" ") for line in lines)
-        # Between numbers that blanks keep apart, a comma marks decimals.
-        is_decimal = mark == "," and all(
-            re.search(r"\d,\d+ +[-+]?\d", line) and not re.search(r"[^\d],|,[^\d]|\d:\d", line)
-            for line in lines[-1:]
-        )
-        if having and (2 * having > len(lines) or mark in lines[-1]) and not is_decimal:
+        is_common = mark in data[-1] or 2 * sum(mark in line for line in data) > len(data)
+        if is_common and not (mark == "," and _has_decimal_commas(lines)):
             return mark
     return " "
+
+
+def _has_decimal_commas(lines: list[str]) -> bool:
+    """Return whether blanks separate the cells, and commas stand only in numbers or in prose."""
+    words = [word for line in lines for word in line.split() if "," in word.rstrip(",")]
+    is_spaced = len(lines[-1].split()) > 1 and ", " not in lines[-1]
+    return is_spaced and all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", word) for word in words)
 
 
 def _split(line: str, separator: str) -> list[str]:

@@ -103,10 +103,10 @@ def _named_rows(table: Table, keys: list[str], kind: str) -> tuple[list[Row], li
     """Return the row of each point in a long table with their names, and its columns of values."""
     rows = [row for row in table.rows if row.numbers and not (row.mark and row.mark != "#")]
     rows = [row for row in rows if not row.mark or _key(row[0]) in keys]
-    width = max((len(row.cells) for row in rows), default=0)
-    for label in range(width if width > 1 else 0):
-        named = [row for row in rows if _key(row[label]) in keys]
+    for label in range(max((len(row.cells) for row in rows), default=0)):
+        named = [row for row in rows if _key(row[label]) in keys and len(row.cells) > 1]
         own = [_key(row[label]) for row in named]
+        width = max((len(row.cells) for row in named), default=0)
         above = [row for row in table.rows if named and row.line < named[0].line]
         header = above[-1] if above and len(above[-1].cells) == width else Row(0, [])
         is_plain = not all(map(is_number, own)) or (bool(header.cells) and _is_label(header[label]))
@@ -141,8 +141,8 @@ def _in_order(
     above, rows = [row for row in table.rows if row.line < rows[first].line], rows[first:]
     _refuse_summaries(path, rows)
     width = max(len(row.cells) for row in rows)
-    headers = [row for row in above if len(row.cells) == width and not are_units(row.cells)]
-    header = headers[-1] if headers else Row(0, [])
+    headers = [row for row in above if len(row.cells) == len(set(row.cells)) == width]
+    header = max(headers, key=lambda row: (not are_units(row.cells), row.line), default=Row(0, []))
     columns = [
         at for at in range(width) if not all(_is_word(row[at]) or not row[at] for row in rows)
     ]
