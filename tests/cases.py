@@ -27,6 +27,16 @@ DATA = ROOT.parent / "shared" / "data"
 REFERENCE = json.loads(Path(__file__).with_name("reference_values.json").read_text())
 TARGETS = {"1": 1.0, "-1": -1.0, "wave": lambda x: np.sin(np.pi * x[0]) * np.cos(3 * x[1]) + x[0]}
 
+# For tests whose meshes are too coarse on purpose. Any other warning still fails them.
+poor_paper_space = pytest.mark.filterwarnings(
+    "ignore:The multiscale space has an estimated", "ignore:After . attempts the space is still"
+)
+unresolved_data = pytest.mark.filterwarnings(
+    "ignore:(target|source) changes between the fine nodes",
+    "ignore:coefficient is a Raster finer than",
+)
+factors_for_sensors = pytest.mark.falls_back("cannot be trusted with these sensors")
+
 
 def data_file(name):
     if not (DATA / name).exists():

@@ -4,7 +4,15 @@ import warnings
 
 import numpy as np
 import pytest
-from cases import box, coefficient, difference, noise, paper_solver, square_problem
+from cases import (
+    box,
+    coefficient,
+    difference,
+    noise,
+    paper_solver,
+    poor_paper_space,
+    square_problem,
+)
 from sweep import worst
 
 import lodocp
@@ -40,6 +48,7 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
+@poor_paper_space
 def test_estimate_and_tolerance_hold(name):
     make, kind = CASES[name]
     problem = make()
@@ -55,6 +64,7 @@ def test_estimate_and_tolerance_hold(name):
 @pytest.mark.parametrize(("n", "refinement"), [(5, 16), (10, 4), (20, 4)])
 @pytest.mark.parametrize("field", [examples.oscillatory(0.08), examples.heterogeneous()])
 @pytest.mark.slow
+@poor_paper_space
 def test_iterations_do_not_depend_on_the_meshes(field, n, refinement):
     solutions = paper_solver(square_problem(n, refinement, field)).solve_many([1.0], rtol=1e-6)
     assert solutions[0].iterations <= 20

@@ -90,7 +90,9 @@ def test_the_space_is_chosen_and_reported(run):
         "--degree 2 --rtol 1e-5": ("moments", 2, 1e-5, 90),
         "--space-kind paper": ("paper", None, None, 8),
     }.items():
-        report = run(f"build {options} {choice}")
+        report = run(
+            f"build {options} {choice}", told="estimated energy error" * ("paper" in choice)
+        )
         assert tuple(report[key] for key in keys) == expected
     plain = run("solve --coefficient field.txt --coarse 5 3 --target 1 --rtol inf")
     assert plain["solutions"][0]["iterations"] == 0

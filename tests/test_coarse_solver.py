@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from cases import box, difference, logged, square_problem
+from cases import box, difference, logged, poor_paper_space, square_problem
 from sweep import blobs
 
 import lodocp
@@ -34,6 +34,7 @@ def coarse_solver_of(solver):
     ],
     ids=["coupled", "paper", "regions", "bounds"],
 )
+@poor_paper_space
 def test_it_gives_the_galerkin_solution(data, build, call):
     problem = square_problem(9, 3, blobs(2, 1e4, 0, 27), 1e-5, **data)
     iterated, factored = (

@@ -10,6 +10,7 @@ from cases import (
     gathered,
     l_shape,
     paper_solver,
+    poor_paper_space,
     rate,
     rough,
 )
@@ -35,6 +36,7 @@ def errors_of(coarse_meshes, fine, coefficient):
     ids=["quadrilaterals", "triangles", "L-shape"],
 )
 @pytest.mark.slow
+@poor_paper_space
 def test_rates_of_the_paper(make):
     energy, l2 = errors_of({n: make(n) for n in (4, 8, 16)}, 80, lodocp.examples.oscillatory(0.1))
     assert energy >= 1
@@ -43,6 +45,7 @@ def test_rates_of_the_paper(make):
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
 @pytest.mark.slow
+@poor_paper_space
 def test_convergence_in_three_dimensions(cell):
     energy, l2 = errors_of({n: box(cell, [n] * 3) for n in (2, 4)}, 16, rough)
     assert energy >= 0.9
@@ -85,6 +88,7 @@ def test_exact_solution_with_a_full_tensor(cell):
     length=st.sampled_from([1e-4, 1.0, 1e3]),
     space=st.sampled_from(["moments", "paper"]),
 )
+@poor_paper_space
 def test_units_do_not_matter(power, length, space):
     def solve(t, size):
         meshes = lodocp.NestedMeshes(box("quadrilateral", [6, 5], [size, size]), 4)

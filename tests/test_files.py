@@ -20,9 +20,11 @@ from cases import (
     distorted,
     gathered,
     launch,
+    poor_paper_space,
     rough,
     square_problem,
     tagged_square,
+    unresolved_data,
 )
 
 import lodocp
@@ -78,6 +80,8 @@ SPACES = {
 
 
 @pytest.mark.parametrize("name", SPACES)
+@poor_paper_space
+@unresolved_data
 def test_a_space_loads_on_any_number_of_ranks(name, shared_path, monkeypatch):
     make, options = SPACES[name]
     original = MultiscaleSolver(make(COMM), **options)
@@ -231,6 +235,7 @@ def test_unwritable_paths_are_refused(shared_path):
 
 
 @pytest.mark.parametrize("suffix", [".xdmf", ".npz"])
+@unresolved_data
 def test_results_open_in_another_reader(suffix, shared_path):
     solution, path = (
         MultiscaleSolver(square_problem(4, gamma=0.1)).solve(rough),

@@ -10,8 +10,10 @@ from cases import (
     difference,
     error_against,
     factorizations,
+    factors_for_sensors,
     gathered,
     logged,
+    poor_paper_space,
     rate,
     rough,
     square_problem,
@@ -119,6 +121,7 @@ def both(cell, data, gamma=1e-3):
 @pytest.mark.parametrize(
     "cell", [pytest.param(c, marks=[pytest.mark.slow] * (c != "quadrilateral")) for c in MESHES]
 )
+@poor_paper_space
 def test_against_a_dense_optimum(name, cell):
     (data, call), kinds = (
         LINEAR[name],
@@ -136,6 +139,7 @@ def test_against_a_dense_optimum(name, cell):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STATE_BOUNDS)
 @pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
+@factors_for_sensors
 def test_state_bounds_against_a_dense_optimum(name, cell):
     data, call = STATE_BOUNDS[name]
     problem, dense, target = both(cell, data)
@@ -143,8 +147,16 @@ def test_state_bounds_against_a_dense_optimum(name, cell):
     exact = lodocp.FineSolver(problem).solve(target, **call)
     assert dense.error(exact, *expected) < 1e-5
     assert dense.error(lodocp.FineSolver(problem).solve(target), *expected) > 0.03
-    solution = lodocp.MultiscaleSolver(problem).solve(target, **call)
+    with factorizations() as log:
+        solution = lodocp.MultiscaleSolver(problem).solve(target, **call)
     assert dense.error(solution, *expected) < 0.01
+    if name == "sensors":
+        assert log and solution.iterations <= 25
+    else:
+        assert (
+            not log
+            and solution.iterations <= 16 < solution.krylov_iterations <= 40 * solution.iterations
+        )
     assert (error := solution.relative_error(exact).energy) < 0.01
     if cell == "quadrilateral":
         assert solution.error_estimate == pytest.approx(error, rel=0.4)
@@ -153,6 +165,7 @@ def test_state_bounds_against_a_dense_optimum(name, cell):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["paper", "coarse"])
+@poor_paper_space
 def test_state_bounds_on_the_hats(kind):
     problem, dense, target = both("quadrilateral", {})
     expected, solver = dense.solve(target, state_bounds=(None, 0.5)), SOLVERS[kind](problem)
@@ -334,6 +347,7 @@ def test_new_readings_take_no_fine_solve(monkeypatch):
     assert solution.rates.min() == 0 and gathered(solution.adjoint)[1].any()
 
 
+@factors_for_sensors
 def test_very_many_sensors_go_through_the_optimality_system():
     sensors = np.random.RandomState(0).uniform(0.05, 0.95, (250, 3))
     problem, dense, _ = both("quadrilateral", {"sensors": sensors})

@@ -10,7 +10,16 @@ import pytest
 import scipy.linalg
 import sweep
 import ufl
-from cases import box, data_file, gathered, rate, rough, square_problem
+from cases import (
+    box,
+    data_file,
+    gathered,
+    poor_paper_space,
+    rate,
+    rough,
+    square_problem,
+    unresolved_data,
+)
 from dolfinx import fem
 
 import lodocp
@@ -119,6 +128,7 @@ def test_slow_modes_carry_separate_channels(options, limit):
 
 @pytest.mark.parametrize("cell", sweep.DIMENSION)
 @pytest.mark.parametrize("refinement", [2, 3])
+@unresolved_data
 def test_more_moments_than_nodes(cell, refinement):
     counts = [3 if sweep.DIMENSION[cell] < 3 else 2] * sweep.DIMENSION[cell]
     problem = ControlProblem(lodocp.NestedMeshes(box(cell, counts), refinement), 1.0, 1e-3)
@@ -135,6 +145,7 @@ def test_a_basis_function_is_local():
     assert not values[points[:, 0] > 0.4].any()
 
 
+@poor_paper_space
 def test_the_solver_tells_what_was_built():
     problem = square_problem(4)
     for options, expected in [

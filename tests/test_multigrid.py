@@ -6,7 +6,17 @@ import numpy as np
 import pyamg
 import pytest
 import scipy.sparse
-from cases import COMM, box, difference, factorizations, logged, rough, square_problem
+from cases import (
+    COMM,
+    box,
+    difference,
+    factorizations,
+    factors_for_sensors,
+    logged,
+    rough,
+    square_problem,
+    unresolved_data,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from sweep import blobs, worst
@@ -102,6 +112,7 @@ def test_the_acceleration_solves_n_unknowns_in_n_steps_more(seed):
     [("interval", [50], 50), ("quadrilateral", [16, 16], 8), ("tetrahedron", [4, 4, 4], 5)],
 )
 @pytest.mark.parametrize("gamma", [1e-2, 1e-8, 1e-14])
+@unresolved_data
 def test_the_steps_stay_few_on_levels_that_span_the_ranks(cell, counts, refinement, gamma):
     field = blobs(len(counts), 1e4, 0, 20)
     problem = ControlProblem(NestedMeshes(box(cell, counts), refinement), field, gamma)
@@ -130,6 +141,7 @@ def test_the_keywords_choose_the_method(monkeypatch):
     assert worst(large.solve(1.0), solver.solve(1.0)) < 1e-9
 
 
+@pytest.mark.falls_back("stalls")
 def test_a_stalled_cycle_hands_over_to_a_factorization_and_says_so(monkeypatch):
     problem = square_problem(8, 16, gamma=1e-2)
 
@@ -149,6 +161,7 @@ def test_a_stalled_cycle_hands_over_to_a_factorization_and_says_so(monkeypatch):
 
 @pytest.mark.parametrize("kind", [MultiscaleSolver, FineSolver])
 @pytest.mark.parametrize("contrast", [1.0, 1e7])
+@factors_for_sensors
 def test_many_noisy_sensors_are_left_to_a_factorization(kind, contrast):
     """At the higher contrast the cycle would settle on a state that is tens of percent off."""
     random = np.random.RandomState(3)

@@ -13,6 +13,7 @@ from cases import (
     error_against,
     gathered,
     paper_solver,
+    poor_paper_space,
     rate,
     rough,
     square_problem,
@@ -135,6 +136,7 @@ ROUGH = {
 
 @pytest.mark.parametrize("name", ROUGH)
 @pytest.mark.slow
+@poor_paper_space
 def test_the_error_of_the_paper_s_space_falls_like_h_and_can_be_removed(name):
     (options, call), errors = ROUGH[name], []
     for n in (4, 8, 16):

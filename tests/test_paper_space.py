@@ -20,6 +20,7 @@ from cases import (
     gathered,
     launch,
     paper_solver,
+    poor_paper_space,
     rough,
     square_problem,
 )
@@ -84,6 +85,7 @@ def dense_ideal_basis(cell, counts, refinement, gamma):
     ],
 )
 @pytest.mark.slow
+@poor_paper_space
 def test_every_method_tends_to_the_ideal_basis(cell, counts, refinement):
     gamma, meshes = 0.1, lodocp.NestedMeshes(distorted(cell, counts), refinement)
     expected = dense_ideal_basis(cell, counts, refinement, gamma)[:, -1]

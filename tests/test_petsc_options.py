@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from cases import COMM, ROOT, difference, launch, square_problem
+from cases import COMM, ROOT, difference, launch, poor_paper_space, square_problem
 from petsc4py import PETSc
 
 from lodocp import ConvergenceError, FineSolver, MultiscaleSolver
@@ -74,6 +74,7 @@ def test_what_cannot_work_is_refused_by_name(problem, name, value):
 
 
 @pytest.mark.parametrize("name", ["ksp_max_its", "kernel_ksp_atoll", "refin_ksp_rtol"])
+@poor_paper_space
 def test_an_option_that_nothing_reads_draws_a_warning(problem, name):
     with pytest.warns(UserWarning, match=f"Nothing read the PETSc options -lodocp_{name}"):
         MultiscaleSolver(problem, petsc_options={name: 1}, space=space_of(name))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import COMM, box, distorted, square_problem
+from cases import COMM, box, distorted, poor_paper_space, square_problem
 from dolfinx import fem
 
 import lodocp
@@ -36,6 +36,7 @@ def test_compared_fields_share_a_scale():
 
 @pytest.mark.parametrize("cell", ["interval", "triangle", "hexahedron"])
 @pytest.mark.slow
+@poor_paper_space
 def test_every_picture_in_every_dimension(cell, shared_path):
     counts = [2] * {"interval": 1, "triangle": 2, "hexahedron": 3}[cell]
     problem = lodocp.ControlProblem(

@@ -5,7 +5,15 @@ import warnings
 import numpy as np
 import pytest
 import sweep
-from cases import box, difference, gathered, noise, square_problem
+from cases import (
+    box,
+    difference,
+    factors_for_sensors,
+    gathered,
+    noise,
+    square_problem,
+    unresolved_data,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sweep import worst
@@ -17,12 +25,16 @@ from lodocp.problem.iteration import Tolerance
 from lodocp.problem.system import Products
 
 
-def assert_kept(case, tolerances=sweep.TOLERANCES):
+def assert_kept(case, tolerances=sweep.TOLERANCES, most_outer=25):
     most = 18 if case.problem.meshes.fine.topology.dim == 3 else 12
     for row in sweep.measure(case, tolerances):
         assert not row["factored"] or "sensors, state bounds" in case.name, (case.name, row)
         assert row["error"] <= 1.5 * row["rtol"], (case.name, row)
-        assert (row["iterations"] or 0) <= most, (case.name, row)
+        if row["outer steps"] is None:
+            assert row["iterations"] <= most, (case.name, row)
+        else:
+            assert row["outer steps"] <= most_outer, (case.name, row)
+            assert row["cycles"] <= 3 * most * max(row["outer steps"], 1), (case.name, row)
         if row["energy"] > 1e-6 and "bounds" not in case.call:
             assert 1 / 1.5 < row["estimate"] / row["energy"] < 1.5, (case.name, row)
 
@@ -42,6 +54,7 @@ def assert_kept(case, tolerances=sweep.TOLERANCES):
         ("hexahedron", [4, 3, 3], 4, "bodies 1e+08", True),
     ],
 )
+@unresolved_data
 def test_from_a_weak_control_to_one_that_follows_the_target(
     cell, counts, refinement, name, coupled
 ):
@@ -60,6 +73,7 @@ def test_from_a_weak_control_to_one_that_follows_the_target(
     unit=st.sampled_from([2.0**-40, 2.0**20]),
     length=st.sampled_from([2.0**-10, 2.0**9]),
 )
+@unresolved_data
 def test_any_problem_in_any_units_and_with_any_offset(seed, offset, unit, length):
     plain, other = sweep.drawn(seed), sweep.drawn(seed, offset=offset, unit=unit, length=length)
     solutions = []
@@ -188,6 +202,7 @@ def test_a_poor_space_takes_more_steps_and_no_warning():
 
 @pytest.mark.parametrize("seed", [4, 7, 18, 24, 31, 49])
 @pytest.mark.slow
+@factors_for_sensors
 def test_walls_wells_and_sensors_at_high_contrast(seed):
     assert_kept(sweep.drawn_kind(seed))
 

@@ -65,7 +65,7 @@ def test_deck_with_includes_operations_and_irrelevant_keywords(folder):
         ("COPY\nPERMY PERMX /\n/", "COPY uses PERMY"),
         ("CARFIN\nLGR 1 1 1 1 1 1 2 2 2 /", "CARFIN"),
         ("DZ\n2*1 2*5 /", "DZ .* give shape"),
-        ("PERMZ\n4*1 /", "PERMX, PERMZ"),
+        ("PERMY\n4*1 /", "PERMX, PERMY"),
         ("PERMX\n1 2 3 /", "PERMX has 3 values"),
         ("PERMX\n1 2\n2* /", "line 7"),
         ("PERMX\n1 2\n3 x /", "line 7: 'x'"),

@@ -73,7 +73,9 @@ def test_netcdf_refusals(tmp_path):
     for name, words in (("series", "time, lat, lon"), ("huge", "limit")):
         with pytest.raises(ValueError, match=words):
             read_field(path, name=name)
-    check(read_field(path, name="labels"), np.full((3, 4), 255), None)
+    with pytest.warns(UserWarning, match="12 cells hold 255"):
+        check(read_field(path, name="labels"), np.full((3, 4), 255), None)
+    check(read_field(path, name="labels", phases={255: 2}), np.full((3, 4), 2), None)
 
 
 def test_hdf5_with_scales_and_packing(tmp_path):

@@ -185,5 +185,5 @@ def test_workbooks(tmp_path):
         assert read_field(path, name=name).values.tolist() == K.tolist()
     sheet["D4"] = "=1+1"  # never evaluated
     book.save(path)
-    with pytest.raises(ValueError, match="line 4: a cell is empty"):
+    with pytest.raises(ValueError, match="formula in perm!D4 has no saved result"):
         read_field(path, name="perm")

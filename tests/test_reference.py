@@ -1,7 +1,7 @@
 """Agreement with an independent implementation of the paper."""
 
 import pytest
-from cases import REFERENCE, TARGETS, case_name, norm, reference_problem
+from cases import REFERENCE, TARGETS, case_name, norm, poor_paper_space, reference_problem
 
 import lodocp
 
@@ -42,6 +42,7 @@ def test_coarse(small):
 
 
 @pytest.mark.parametrize("coupled", [True, False])
+@poor_paper_space
 def test_ideal(small, coupled):
     case, problem, fine = small
     solver = lodocp.MultiscaleSolver(problem, "ideal", coupled=coupled)
@@ -49,6 +50,7 @@ def test_ideal(small, coupled):
 
 
 @pytest.mark.slow
+@poor_paper_space
 def test_paper_iterates_and_spectrum(small):
     case, problem, fine = small
     for steps, expected in case.get("schwarz", {}).items():
@@ -70,6 +72,7 @@ def test_paper_iterates_and_spectrum(small):
     ids=case_name,
 )
 @pytest.mark.slow
+@poor_paper_space
 def test_localized_space_is_nearly_ideal_and_knows_its_error(case):
     problem, target = reference_problem(case), TARGETS[case["target"]]
     solution = lodocp.MultiscaleSolver(problem, space="paper").solve(target)

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from cases import COMM, difference, norm, paper_solver, square_problem
+from cases import COMM, difference, norm, paper_solver, poor_paper_space, square_problem
 from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
@@ -47,6 +47,7 @@ def planes(space, count):
 
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.parametrize("kind", KINDS)
+@poor_paper_space
 def test_batches_equal_single_solves(kind, options):
     problem = square_problem(4, 5, gamma=1e-2, **OPTIONS[options])
     solver, count = KINDS[kind](problem), 2 if kind == "ideal" else 67

@@ -61,10 +61,8 @@ def test_points_that_coincide_or_crowd_a_cell(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.falls_back("factoring the fine system")
 @pytest.mark.parametrize("seed", [1, 2, 7, 10, 17, 19, 27])
 def test_drawn_cases(seed):
-    """On a floating piece of the highest contrast the cycle may hand over to a factorization."""
     assert_exact(drawn_points(seed, cells=[12, 16]), ["multigrid", "direct"])
 
 

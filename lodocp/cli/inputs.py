@@ -92,11 +92,6 @@ def _box_meshes(options: Namespace, field: lodocp.Raster | None) -> lodocp.Neste
         raise ValueError(
             f"--size and --coarse take one value, or one for each of {min(dimension, 3)} axes."
         )
-    if field is None and dimension == 1:
-        warn_user(
-            "The domain is an interval, since --size and --coarse have one value. For a square "
-            "give two, as in --coarse 4 4."
-        )
     pixels = None if field is None else list(field.values.shape[::-1][:dimension])
     sides = np.multiply(pixels or [1] * dimension, (field and field.spacing) or 1.0)
     low, high = np.zeros(dimension), sides / sides.max()
@@ -107,6 +102,11 @@ def _box_meshes(options: Namespace, field: lodocp.Raster | None) -> lodocp.Neste
     coarse = options.coarse and [integer("--coarse", count, 1) for count in options.coarse]
     coarse = coarse and coarse * (dimension // len(coarse))
     cells, refinement = fit_box((high - low).tolist(), pixels, coarse, options.refinement)
+    if field is None and dimension == 1:
+        warn_user(
+            "The domain is an interval, since --size and --coarse have one value. For a square "
+            "give two, as in --coarse 4 4."
+        )
     if dimension == 1:
         mesh = dolfinx.mesh.create_interval(COMM, cells[0], [low[0], high[0]])
     elif dimension == 2:

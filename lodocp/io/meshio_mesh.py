@@ -81,8 +81,8 @@ def _load(path: Path, form: str) -> meshio.Mesh:
             (plain := Path(folder) / "plain.mesh").write_text(_plain_medit(path))
             return read(plain)
     if form in _FROM_TEXT + _FROM_BYTES:
-        with _Ending(io.FileIO(path)) as file:
-            return read(file if form in _FROM_BYTES else io.TextIOWrapper(file, "latin-1"))
+        with _Ending(io.FileIO(path)) as file, io.TextIOWrapper(file, "latin-1") as decoded:
+            return read(file if form in _FROM_BYTES else decoded)
     if form == "nastran":  # Gmsh writes the bulk data alone.
         text = read_text(path)
         text = ("" if "BEGIN BULK" in text else "BEGIN BULK\n") + text

@@ -121,7 +121,10 @@ class FineLevel(Level):
         return self._known[matrices]
 
     def blocks(self, system: System) -> Blocks:
-        """Return the blocks of a system. Those that it lacks are the mass, with a shift of zero."""
+        """Return the blocks of a system. Those that it lacks are the mass, with a shift of zero.
+
+        The state equation has soft pins here, on any floating pieces.
+        """
         sums: dict[tuple[int, int], Reals] = {}
         for block in system.softly_pinned.blocks:
             place, values = (block.row, block.column), self.values(block.matrices)

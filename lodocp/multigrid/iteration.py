@@ -196,7 +196,7 @@ class MultigridIteration(Iteration):
     def _is_rounding(self, system: System, load: Complexes, w: Complexes) -> bool:
         """Return whether the residuals are as small as any method could make them."""
         fine, w = self.fine, np.ascontiguousarray(w)
-        residual = fine.halo.collect(load - system.softly_pinned @ w)
+        residual = fine.halo.collect(load - (fine.stiffness if system.is_singular else system) @ w)
         residual[fine.boundary.nodes[: len(residual)]] = 0
         largest = np.array([abs(x).max(axis=0, initial=0) for x in (residual, w)])
         fine.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)

@@ -51,6 +51,8 @@ class PreparedSystem:
             top, holds
         )
         self.system, self.cycle = system, Cycle(self.levels, blocks, system.shift)
+        if system.is_singular:  # Only the cycle needs the pins.
+            blocks = blocks._replace(a=top.values(system.fine.stiffness))
         self.matrix = FineMatrix(system, top, blocks)
         is_even = system.is_complex and system.springs is None
         self.least_remainder = _LEAST_REMAINDER if is_even else _LEAST_UNEVEN_REMAINDER
@@ -139,6 +141,11 @@ class Run:
         residual, step = self._work.single(0), self._work.single(1 + len(self._history))
         sizes = self._tolerance.with_true_control(self._form_residual(residual), self.w)
         cycle(residual, step)
+        if (system := self._prepared.system).is_singular:
+            # The soft pins turn the residual's rounding into constants, which may dwarf the step.
+            rows = slice(system.fine.halo.size)
+            step[rows] = system.fine.floating.centred(step[rows])
+            matrix.nodes.spread(step)
         self._history.append(step)
 
         # Measure the step, and combine it with the earlier ones.

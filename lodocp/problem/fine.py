@@ -36,6 +36,7 @@ class FineProblem(Statement):
         forcing: `(local dofs, 1)`, the additive load of the source and the flux; None if zero.
         level: The middle of the boundary values, or 0 if a(., .) sees constants. Solvers compute
             y - level, so that a large constant in the data costs no digits.
+        rests_at_level: Whether a zero control gives y = level.
     """
 
     def __init__(self, hierarchy: Hierarchy, given: Arguments) -> None:
@@ -56,6 +57,8 @@ class FineProblem(Statement):
         self.source = self._source(given.source)
         self.forcing = self._forcing()
         self.level = 0.0 if self.floating.sees_constants else self._middle_boundary_value()
+        varies = self.lift is not None and self.comm.allreduce(int(self.lift.any()))
+        self.rests_at_level = self.forcing is None and not varies
 
     def matrices(self, form: Bilinear) -> CellMatrices:
         """Return one of `forms`, assembled by coarse cell. Collective the first time."""

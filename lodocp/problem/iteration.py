@@ -110,7 +110,9 @@ class Tolerance:
 
     def floored(self, sizes: Reals) -> Reals:
         """Return the three norms in `sizes`, raised to what is negligible beside their wholes."""
-        return np.maximum(sizes[:3], negligible_share(self.rtol) * sizes[3:])
+        floors = negligible_share(self.rtol) * sizes[3:]
+        floors[0] *= sizes[0] <= negligible_share(1) * sizes[3]  # Energy has one only if constant.
+        return np.maximum(sizes[:3], floors)
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ class Space(ABC):
 
     def solve(self, system: System, load: Complexes) -> Complexes:
         """Do the same with the problem's boundary values."""
-        if self.offset is None:
+        if self.offset is None or self.fine.rests_at_level:
             return self.correction(system, load)
         offset = system.scale * self.offset
         return offset + self.correction(system, load - system @ offset)

@@ -21,6 +21,9 @@ _ARITHMETIC = {
 _UNSUPPORTED = ("COPYBOX", "OPERATE", "COPYREG", "MULTIREG", "EQUALREG", "ADDREG", "OPERATER")
 OPERATIONS = ("COPY", "EQUALS", *_ARITHMETIC, *_UNSUPPORTED)
 
+# The arrays that need not be set before they are changed. Of PORV, only its zeros are used.
+_ONES = ("ACTNUM", "NTG", "MULTPV", "PORV")
+
 # The first and last i, j and k, counted from 1; "" stands for the end of the grid.
 Limits = tuple[str, ...]
 WHOLE: Limits = ("",) * 6
@@ -105,10 +108,10 @@ def _apply(step: Step, arrays: dict[str, Reals], grid: Shape) -> None:
         cause = f"changes {target}, which is not supported; export the final array in full"
         raise record.refusal(cause)
     source = step.operand.upper() if keyword == "COPY" else target
-    if source not in arrays and source != "ACTNUM" and keyword not in ("EQUALS", target):
+    if source not in arrays and source not in _ONES and keyword not in ("EQUALS", target):
         raise record.refusal(f"uses {source}, which has no values there; define it first")
     for key in {source, target} - arrays.keys():
-        arrays[key] = np.full(grid, 1.0 if key == "ACTNUM" else np.nan)
+        arrays[key] = np.full(grid, 1.0 if key in _ONES else np.nan)
     box = _box(step, grid)
     part = arrays[target][box]
     if keyword == target:

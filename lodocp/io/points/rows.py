@@ -80,7 +80,7 @@ def _separator(lines: list[str]) -> str:
     """Return the first mark that the lines with digits have outside quotes, or else a space."""
     lines = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines]
     data = [line for line in lines if re.search(r"\d", line)]
-    data = [line for line in data if not _REMARK.match(line)] or data or [""]
+    data = [line for line in data if not _REMARK.match(line)] or data or lines or [""]
     for mark in ";|\t,":
         is_common = mark in data[-1] or 2 * sum(mark in line for line in data) > len(data)
         if is_common and not (mark == "," and _has_decimal_commas(lines)):

@@ -134,7 +134,7 @@ class Responses:
     def uncontrolled(self) -> Solved:
         """One column: y - level for a control of zero."""
         fine, system = self._fine, self._system
-        if fine.is_homogeneous:
+        if fine.rests_at_level:
             return Solved(np.zeros((fine.halo.size, 1)), 0.0)
         load = system.solvable(system.load(None))
         if self._known.uncontrolled is None:
