@@ -43,7 +43,13 @@ CASES = {
 
 
 @pytest.mark.parametrize("kind", SOLVERS)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",  # The last steps of this one solve for little but rounding errors.
+    [
+        pytest.param(n, marks=[pytest.mark.falls_back("stalls")] * (n == "held, insulated"))
+        for n in CASES
+    ],
+)
 def test_a_constant_optimum(name, kind):
     data, target, call, state = CASES[name]
     solution = kind(square_problem(4, 4, gamma=1e-6, **data)).solve(target, **call)

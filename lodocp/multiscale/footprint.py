@@ -44,12 +44,14 @@ class BasisBytes(NamedTuple):
     Attributes:
         parts: What the tiles compute, which is freed as it is summed.
         details: The sum.
-        coarse: The coarse matrix and its solver.
+        matrix: The coarse matrix.
+        solver: Its solver.
     """
 
     parts: float
     details: float
-    coarse: float
+    matrix: float
+    solver: float
 
 
 def basis_bytes(
@@ -70,7 +72,7 @@ def basis_bytes(
     alive, met = functions * _shares_within(coarse, [reach, 2 * reach - 1])
     details, entries = dtype.itemsize * rows * alive, functions * met
     solver = coarse_solver_bytes(functions, entries, hierarchy.dimension)
-    return BasisBytes(1.25**hierarchy.dimension * details, details, 20 * entries + solver)
+    return BasisBytes(1.25**hierarchy.dimension * details, details, 20 * entries, solver)
 
 
 def _shares_within(coarse: CoarseMesh, distances: list[float]) -> Reals:

@@ -84,7 +84,9 @@ class ProbeTuning:
         basis = basis_bytes(
             self._fine, coordinates.functions, own, reach, coordinates.operator.dtype
         )
-        require_build_memory(self._fine, max(basis.parts, basis.details + basis.coarse))
+        require_build_memory(
+            self._fine, max(basis.parts, basis.details + basis.matrix + basis.solver)
+        )
 
     def accepts(self, space: BasisSpace) -> bool:
         """Return whether the probe finds the space nearly ideal; if not, tighten `accuracy`."""

@@ -43,8 +43,7 @@ class Budget:
 
     def needed(self, modes: int) -> float:
         """Estimate the peak memory of a build with this many slow modes in all."""
-        rest = self._footprint.rest(self._least + modes, self._layers, np.dtype(float))
-        return self._footprint.cells() + rest
+        return self._footprint.start(self._least + modes, self._layers)
 
     def most_modes(self, counts: Indices) -> int:
         """Return how many slow modes a cell may keep, given how many each owned cell has."""
