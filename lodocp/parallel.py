@@ -14,6 +14,8 @@ import numpy as np
 import threadpoolctl
 from numpy.typing import NDArray
 
+from lodocp.errors import explained_allocations
+
 
 @contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
@@ -95,15 +97,8 @@ def numerical_work() -> Iterator[None]:
     if take_signal:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     try:
-        with _thread_pools().limit(limits=1):
+        with _thread_pools().limit(limits=1), explained_allocations():
             yield
-    except MemoryError as error:
-        if str(error).endswith("more machines."):  # It names its remedy already.
-            raise
-        raise MemoryError(
-            f"The memory ran out ({str(error) or 'an allocation failed'}). Use a smaller fine "
-            "mesh, FineSolver(problem, rtol=0.01), which needs the least, or more machines."
-        ) from error
     finally:
         if take_signal:
             signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -257,7 +257,8 @@ def test_bad_tables_of_points(text, message, tmp_path):
 
 
 def esri(name, values, corner):
-    head = f"ncols {values.shape[1]}\nnrows {len(values)}\nxllcorner {corner}\nyllcorner 0\ncellsize 2\n"
+    head = f"ncols {values.shape[1]}\nnrows {len(values)}\n"
+    head += f"xllcorner {corner}\nyllcorner 0\ncellsize 2\n"
     write(name, head + "\n".join(" ".join(map(str, row)) for row in values[::-1]))
 
 

@@ -113,6 +113,7 @@ def test_points_that_are_refused(saved, text, message):
         ("id,a,b\n2,2.5,5.25\n1,1.5,4\n3,-3.5,6", ["1", "2", "3"], None),
         ("TOA5,CR1000,7\nTIMESTAMP,RECORD,b,a,c\nTS,RN,m,m,m\n2031-01-01 00:00,0,2.5,1.5,-3.5\n"
          "2031-01-01 01:00,1,5.25,4,6", "abc", None),
+        ("id,x,age,value,reading\nb,0,1,2.5,5.25\na,0,1,1.5,4\nc,0,1,-3.5,6", "abc", "age are skip"),
         ("# c b a\n-3.5 2.5 1.5\n6 5.25 4", "abc", None),
         ("a,b,volts,c\n1.5,2.5,12,-3.5\n4,5.25,12,6", "abc", "volts name no point"),
         ("s1,s2,s3\n1.5,2.5,-3.5\n4,5.25,6", NAMES, "s1, s2, s3 are not the names"),
@@ -148,6 +149,8 @@ def test_one_set_in_a_column_goes_by_name_in_any_order(saved):
         ("a,b,c\nNaN,NaN,NaN\n1,2,3", "line 2: 'NaN' marks a missing"),
         ("a,b,c\n1,2,3\n1,-999.25,3", "line 3: -999.25 marks a missing reading"),
         ("1,2,1e30", "marks a missing reading"),
+        ("a,1\nb,\nc,3", "line 2: a cell is empty"),
+        ("a,b,c", "no values below its header"),
         ("a,1\nb,2\nb,3", "no row, or several, for the sensors b, c"),
         ("day,a,b,c\nmon,1,2,3\nMean,1,2,3", "line 3: the row 'Mean' is not a set"),
         ("1,2\n3,4", "2 rows of 2, but there are 3 sensors"),

@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 import dolfinx
 import numpy as np
 
-from lodocp.errors import integer
+from lodocp.errors import explained_allocations, integer
 from lodocp.memory import require_memory
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.tags import fine_facet_tags, gather_tags, make_tags
@@ -74,7 +74,8 @@ class NestedMeshes:
         cells = coarse.topology.index_map(dimension).size_global * self.refinement**dimension
         remedy = f"Lower the refinement from {self.refinement}"
         require_memory(coarse.comm, 150 * dimension * cells, f"A mesh of {cells:,} cells", remedy)
-        self._hierarchy = hierarchy = Hierarchy(coarse, self.refinement, bool(ghost_cells))
+        with explained_allocations():
+            self._hierarchy = hierarchy = Hierarchy(coarse, self.refinement, bool(ghost_cells))
         if cell_tags is not None:
             hierarchy.cell_tags = gather_tags("cell_tags", cell_tags, 0, hierarchy)
         if facet_tags is not None:

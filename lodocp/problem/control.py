@@ -3,7 +3,7 @@
 import dolfinx
 from numpy.typing import ArrayLike
 
-from lodocp.errors import positive
+from lodocp.errors import explained_allocations, positive
 from lodocp.meshes.nested import NestedMeshes, hierarchy_of
 from lodocp.parallel import collective, require_same
 from lodocp.problem.data_types import BoundaryField, Coefficient, ScalarField, Selection
@@ -85,7 +85,8 @@ class ControlProblem:
             wells=wells,
             sensors=sensors,
         )
-        self._data = FineProblem(hierarchy, given)
+        with explained_allocations():
+            self._data = FineProblem(hierarchy, given)
 
     @property
     def meshes(self) -> NestedMeshes:

@@ -14,7 +14,7 @@ from lodocp.problem.fine_space import factors_fit
 from lodocp.problem.iteration import Iterates, Iteration, Tolerance
 from lodocp.problem.space import InSpace, Space
 from lodocp.problem.system import System
-from lodocp.solvers.low_rank.responses import MEASURED, PLAIN, Responses
+from lodocp.solvers.responses.responses import MEASURED, PLAIN, Responses
 
 # Up to this many sensors, keeping a response for each is quicker than factoring the fine system.
 _FEW_SENSORS = 200

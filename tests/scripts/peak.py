@@ -15,7 +15,7 @@ import lodocp
 from lodocp.multigrid import fine_level
 from lodocp.multiscale import footprint
 from lodocp.multiscale.start.budget import Budget
-from lodocp.solvers.low_rank import responses
+from lodocp.solvers.responses import responses
 
 cell, *sizes, field, job = sys.argv[1:]
 dimension, estimates = DIMENSION[cell], []

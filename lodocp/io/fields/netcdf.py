@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import netCDF4
 import numpy as np
@@ -97,7 +98,7 @@ def _is_coordinate(variable: netCDF4.Variable) -> bool:
 
 def _default_fill(variable: netCDF4.Variable) -> float:
     """Return what a variable holds where it was masked or never written, unless it says so."""
-    return netCDF4.default_fillvals[variable.dtype.str[1:]]
+    return cast(float, netCDF4.default_fillvals[variable.dtype.str[1:]])
 
 
 def _is_packed(variable: netCDF4.Variable) -> bool:

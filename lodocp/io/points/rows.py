@@ -13,8 +13,8 @@ from lodocp.io.fields.text import read_text, to_numbers
 _NUMBER = re.compile(r"[-+]?[.,]?\d([\d.,'\s]*[\d.])?([eEdD][-+]?\d+)?")
 _REMARK = re.compile(r'\s*"?(#(?!N/?A\b)|//|%|!)+\s*', re.I)
 _TRAILING_REMARK = re.compile(r"(?<=\d)\s+(#|//|!)\s.*")
-# Spreadsheets save such a line to name their separator.
-_SEPARATOR_LINE = re.compile(r'"?sep=."?\s*', re.I)
+# The line in which a spreadsheet names its separator, and a fence of Markdown.
+_NO_ROW = re.compile(r'("?sep=."?|```\w*)\s*', re.I)
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def read_rows(path: Path) -> Table:
     lines = [
         (number, _TRAILING_REMARK.sub("", line))
         for number, line in enumerate(read_text(path).split("\n"), 1)
-        if line.strip(' \t,;|"\xa0') and not _SEPARATOR_LINE.fullmatch(line)
+        if line.strip(' \t,;|"\xa0') and not _NO_ROW.fullmatch(line)
     ]
     separator = _separator([line for _, line in lines])
     rows = []

@@ -54,7 +54,7 @@ def _named_header(table: Table, keys: list[str], kind: str) -> Row | None:
     for at, row in enumerate(table.rows):
         cells = [_key(cell) for cell in row.cells]
         found, later = [key for key in keys if key in cells], table.rows[at + 1 :]
-        if len(found) == len(keys) and later and (len(keys) > 1 or not row.numbers):
+        if len(found) == len(keys) and (not row.numbers or (later and len(keys) > 1)):
             if all(map(is_number, keys)) and row.numbers == len(row.cells):
                 cause = f"this row is taken as the header, since it has the names of the {kind}"
                 if all(cell.isdigit() for cell in later[0].cells):
@@ -101,23 +101,23 @@ def _below(table: Table, header: Row, keys: list[str]) -> tuple[list[Row], list[
 
 def _named_rows(table: Table, keys: list[str], kind: str) -> tuple[list[Row], list[int]] | None:
     """Return the row of each point in a long table with their names, and its columns of values."""
-    rows = [row for row in table.rows if row.numbers and not (row.mark and row.mark != "#")]
-    rows = [row for row in rows if not row.mark or _key(row[0]) in keys]
+    rows = [row for row in table.rows if not row.mark or (row.mark == "#" and _key(row[0]) in keys)]
     for label in range(max((len(row.cells) for row in rows), default=0)):
-        named = [row for row in rows if _key(row[label]) in keys and len(row.cells) > 1]
+        named = [row for row in rows if _key(row[label]) in keys]
         own = [_key(row[label]) for row in named]
         width = max((len(row.cells) for row in named), default=0)
         above = [row for row in table.rows if named and row.line < named[0].line]
-        header = above[-1] if above and len(above[-1].cells) == width else Row(0, [])
+        header = _header_among(above, width)
         is_plain = not all(map(is_number, own)) or (bool(header.cells) and _is_label(header[label]))
-        if not named or not (is_plain or (sorted(own) == sorted(keys) and width != len(keys))):
+        if width < 2 or not (is_plain or (sorted(own) == sorted(keys) and width != len(keys))):
             continue
         if sorted(own) != sorted(keys):
             odd = listing([key for key in keys if own.count(key) != 1])
             raise refusal(
                 table.path, f"has no row, or several, for the {kind} {odd}; give each one"
             )
-        if strays := [row.line for row in rows if row not in named and row.line > named[0].line]:
+        later = [row for row in rows if row.numbers and row.line > named[0].line]
+        if strays := [row.line for row in later if row not in named]:
             remark(
                 table.path, f"the lines {listing(strays)} name none of the {kind}, and are skipped"
             )
@@ -125,6 +125,10 @@ def _named_rows(table: Table, keys: list[str], kind: str) -> tuple[list[Row], li
         columns = [at for at in range(width) if at != label and coordinate_axis(titles[at]) is None]
         columns = [at for at in columns if not all(_is_word(row[at]) for row in named)]
         columns = [at for at in columns if not (titles[at] and _is_label(titles[at]))]
+        if meant := [at for at in columns if titles[at] in ("reading", "rate")]:
+            if skipped := [header[at] for at in columns if at not in meant]:
+                remark(table.path, f"the columns {listing(skipped)} are skipped")
+            columns = meant
         if not columns:
             raise refusal(table.path, "has no column of values beside the names; add one")
         return [named[own.index(key)] for key in keys], columns
@@ -141,8 +145,7 @@ def _in_order(
     above, rows = [row for row in table.rows if row.line < rows[first].line], rows[first:]
     _refuse_summaries(path, rows)
     width = max(len(row.cells) for row in rows)
-    headers = [row for row in above if len(row.cells) == len(set(row.cells)) == width]
-    header = max(headers, key=lambda row: (not are_units(row.cells), row.line), default=Row(0, []))
+    header = _header_among(above, width)
     columns = [
         at for at in range(width) if not all(_is_word(row[at]) or not row[at] for row in rows)
     ]
@@ -166,6 +169,12 @@ def _in_order(
         return rows, columns, False
     cause = f"has {len(rows)} rows of {len(columns)}, but there are {count} {kind}"
     raise refusal(path, f"{cause}; give one value for each, in a row or in a column")
+
+
+def _header_among(rows: list[Row], width: int) -> Row:
+    """Return the last row of this many distinct cells, rather not of units; or an empty one."""
+    fitting = [row for row in rows if len(row.cells) == len(set(row.cells)) == width]
+    return max(fitting, key=lambda row: (not are_units(row.cells), row.line), default=Row(0, []))
 
 
 def _has_values(row: Row) -> bool:

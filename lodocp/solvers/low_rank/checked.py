@@ -13,11 +13,11 @@ import numpy as np
 
 from lodocp.problem.iteration import MISSED, Tolerance, negligible_share, relative
 from lodocp.problem.system import Products
-from lodocp.solvers.low_rank.responses import Responses
 from lodocp.solvers.low_rank.sensors import SensorProblem
 from lodocp.solvers.low_rank.wells import WellProblem
 from lodocp.solvers.model import Model
 from lodocp.solvers.optima import Optima
+from lodocp.solvers.responses.responses import Responses
 from lodocp.solvers.solve_options import SolveOptions
 from lodocp.solvers.targets import SampledTargets
 

@@ -18,11 +18,11 @@ from typing import Self
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
-from lodocp.solvers.low_rank.responses import Responses
-from lodocp.solvers.low_rank.sensitivity import Sensitivity, Solved
 from lodocp.solvers.model import Model
 from lodocp.solvers.newton import line_search
 from lodocp.solvers.optima import Optima
+from lodocp.solvers.responses.responses import Responses
+from lodocp.solvers.responses.sensitivity import Sensitivity, Solved
 from lodocp.solvers.solve_options import SolveOptions
 from lodocp.solvers.targets import SampledTargets
 
@@ -124,7 +124,7 @@ class SensorProblem:
         return z, steps, "" if has_settled else failure
 
     def _newton(self, z: Reals, goal: Reals, prices: Reals, most: int) -> tuple[Reals, int, bool]:
-        """Take at most so many steps for the e of some gamma; say how many, and if z has settled."""
+        """Take at most so many steps for some e; return z, their number, and if it settled."""
         options, site, basis = self._options, self._site, self._basis
         for steps in range(1, most + 1):
             unclipped = options.origin + basis @ z

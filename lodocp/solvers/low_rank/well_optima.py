@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
-from lodocp.solvers.low_rank.responses import Responses
 from lodocp.solvers.optima import Optima
+from lodocp.solvers.responses.responses import Responses
 
 
 @dataclass(frozen=True, kw_only=True)

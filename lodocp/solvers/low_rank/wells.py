@@ -18,10 +18,10 @@ import numpy as np
 from lodocp.arrays import Indices, Reals
 from lodocp.linalg.least_distance import least_distance
 from lodocp.solvers.bounds import Bounds
-from lodocp.solvers.low_rank.responses import Responses
-from lodocp.solvers.low_rank.sensitivity import Sensitivity
 from lodocp.solvers.low_rank.well_optima import WellOptima
 from lodocp.solvers.model import Model
+from lodocp.solvers.responses.responses import Responses
+from lodocp.solvers.responses.sensitivity import Sensitivity
 from lodocp.solvers.solve_options import SolveOptions
 from lodocp.solvers.targets import SampledTargets
 
@@ -143,7 +143,7 @@ class WellProblem:
         known = Inequalities.of(bounds, rates, np.zeros((count, 1)), _NO_RANK, np.arange(count))
         rounds, failure = 1, optima.failure
         x, multipliers = self._nearest(start, known)
-        free = abs(self._responses.well_states(optima.x)).max(initial=0)
+        free = float(abs(self._responses.well_states(optima.x)).max(initial=0))
         while options.state_bounds and len((new := self._violated(x, _AT_REST * free)).rows):
             if rounds == _MOST_ROUNDS:
                 failure = f"The state still violates its bounds after {rounds} rounds."

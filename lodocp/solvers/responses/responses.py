@@ -18,8 +18,8 @@ from lodocp.problem.iteration import Iterates, Iteration, Tolerance
 from lodocp.problem.points import Points
 from lodocp.problem.system import System
 from lodocp.progress import shown
-from lodocp.solvers.low_rank.gains import Gains
-from lodocp.solvers.low_rank.sensitivity import Solved, StateSizes
+from lodocp.solvers.responses.gains import Gains
+from lodocp.solvers.responses.sensitivity import Solved, StateSizes
 
 # The tolerance of a solve, before its corrections.
 _RTOL = 1e-9

@@ -1,0 +1,1 @@
+"""The answers of the state equation to each well or sensor, their gains and their errors."""
