@@ -72,6 +72,8 @@ def test_readings_in_any_layout(saved, text):
         ("id,lat,lon\n-,deg,deg\n1,.5,.25\n2,.75,1.5\n3,-1,2", None),
         ("name,x,y\na,.25,.5\nname,x,y\nb,1.5,.75\nNAME,X,Y\nc,2,-1", None),
         ("# x y\n.25 .5\n1.5 .75 # spare\n2 -1", None),
+        ("Well,UTM_Y,X coordinate\nI1 # a,.5,.25\nb,.75,1.5\nc,-1,2", None),
+        ("in\nid,x,y\na,.25,.5\nout\nid,x,y\nb,1.5,.75\nc,2,-1", "'out' is taken as the title"),
         ("a .25 .5\nb 1.5 .75\nc 2 -1", None),
         ("well,x,y\n#1,.25,.5\n#2,1.5,.75\n#3,2,-1", None),
         ("well,x,y\n#1,.25,.5\nb,1.5,.75\nc,2,-1", "#1 are taken as names"),
@@ -95,6 +97,7 @@ def test_points_are_read_or_reported(saved, text, told):
         ("name,x,y\na,1,2\nname,y,x\nb,3,4", "line 3: this second header differs"),
         ("name,x,y\nplanned,,\nb,3,4", "line 2: a cell is empty"),
         ("name,x,y\nplanned,-,-\nb,3,4", "line 2: '-' marks a missing"),
+        ("well,across,along\na,1,2", "line 1: this header does not name the coordinates"),
         ("easting,lon,y\n1,2,3", "easting, lon may each be x"),
         ("x,y,reading\n1,2,0.5\n3,4,-9999", "line 3: -9999 marks a missing reading"),
     ],
@@ -113,7 +116,7 @@ def test_points_that_are_refused(saved, text, message):
         ("id,a,b\n2,2.5,5.25\n1,1.5,4\n3,-3.5,6", ["1", "2", "3"], None),
         ("TOA5,CR1000,7\nTIMESTAMP,RECORD,b,a,c\nTS,RN,m,m,m\n2031-01-01 00:00,0,2.5,1.5,-3.5\n"
          "2031-01-01 01:00,1,5.25,4,6", "abc", None),
-        ("id,x,age,value,reading\nb,0,1,2.5,5.25\na,0,1,1.5,4\nc,0,1,-3.5,6", "abc", "age are skip"),
+        ("id,x,age,value,reading\nb,0,1,2.5,5.25\na,0,1,1.5,4\nc,0,1,-3.5,6", "abc", "age are"),
         ("# c b a\n-3.5 2.5 1.5\n6 5.25 4", "abc", None),
         ("a,b,volts,c\n1.5,2.5,12,-3.5\n4,5.25,12,6", "abc", "volts name no point"),
         ("s1,s2,s3\n1.5,2.5,-3.5\n4,5.25,6", NAMES, "s1, s2, s3 are not the names"),
@@ -128,9 +131,10 @@ def test_readings_are_read_or_reported(saved, text, names, told):
     assert [told in str(warning.message) for warning in caught] == [True] * bool(told)
 
 
-def test_a_row_that_may_number_unnamed_sensors_is_reported(saved):
+@pytest.mark.parametrize("text", ["7,3,9\n1.5,2.5,3.5", "11,12,13\n4,4,9", "507,311,920\n1,2,3"])
+def test_a_row_that_may_number_unnamed_sensors_is_reported(saved, text):
     with pytest.warns(UserWarning, match="line 1: .* may number the sensors"):
-        assert len(read_values(saved("101,102,103\n1.5,2.5,3.5"), 3, "sensors")) == 2
+        assert len(read_values(saved(text), 3, "sensors")) == 2
 
 
 def test_one_set_in_a_column_goes_by_name_in_any_order(saved):

@@ -100,6 +100,10 @@ def test_a_modflow_6_package_without_its_grid():
         "BEGIN GRIDDATA\nICELLTYPE\nCONSTANT 0\nK LAYERED\nCONSTANT 3\nCONSTANT 4\nEND GRIDDATA\n"
     )
     assert read_field(saved("f.npf", text), shape=(2, 2, 3)).values[:, 0, 0].tolist() == [3, 4]
+    saved("g.npf", text.replace("CONSTANT 3", f"INTERNAL\n{words(K[0])}"))
+    for shape in ((2, 2, 2), (2, 3)):
+        with pytest.raises(ValueError, match="array K does not fit"):
+            read_field("g.npf", shape=shape)
     with pytest.raises(ValueError, match=r"has no f\.dis beside it"):
         read_field("f.npf")
 

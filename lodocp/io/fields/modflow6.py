@@ -20,8 +20,18 @@ from lodocp.io.fields.common import (
     settle_shape,
 )
 from lodocp.io.fields.geometry import Axis, axis_through, placed, require_shape
+from lodocp.io.fields.text import read_text
 
 _GRID_DATA = re.compile(r"^[ \t]*begin[ \t]+griddata\b", re.I | re.M)
+# A control record, with the file that it names and the values that follow it; and a whole array.
+_RECORD = re.compile(
+    r"^[ \t]*(?:constant|internal|open/close[ \t]+(\S+)).*\n((?:[ \t]*(?:[-+.\d].*)?\n)*)",
+    re.I | re.M,
+)
+_ARRAY = re.compile(
+    rf"^[ \t]*(?P<name>k\d*)(?P<layered>[ \t]+layered)?\s*\n(?P<records>(?:{_RECORD.pattern})+)",
+    re.I | re.M,
+)
 _CONDUCTIVITIES = ("k", "k22", "k33")
 
 
@@ -30,7 +40,7 @@ def is_package(text: str) -> bool:
     return _GRID_DATA.search(text[:65536]) is not None
 
 
-def read_package(path: Path, name: str | None, shape: Shape | None) -> Field:
+def read_package(path: Path, text: str, name: str | None, shape: Shape | None) -> Field:
     """Read an NPF file, north up and top layer first. A DIS file beside it gives the grid."""
     try:
         from flopy import mf6
@@ -52,6 +62,7 @@ def read_package(path: Path, name: str | None, shape: Shape | None) -> Field:
         else:
             sizes = (1, 1, *(shape or ()))[-3:]
             check_count(path, math.prod(sizes))
+            _require_fit(path, text, sizes)
             grid = mf6.ModflowGwfdis(
                 model, **dict(zip(("nlay", "nrow", "ncol"), sizes, strict=True))
             )
@@ -63,6 +74,22 @@ def read_package(path: Path, name: str | None, shape: Shape | None) -> Field:
     shape = settle_shape(path, cells, shape or (cells[1:] if cells[0] == 1 else None))
     field = placed(path, values, axes, shape)
     return field if has_grid else replace(field, extent=None)
+
+
+def _require_fit(path: Path, text: str, sizes: Shape) -> None:
+    """Refuse a shape that an array has too many values for, since FloPy would drop the rest."""
+    for array in _ARRAY.finditer(re.sub(r"[#!].*", "", text)):
+        records = _RECORD.findall(array["records"])
+        cells = math.prod(sizes[1:] if array["layered"] else sizes)
+        counts = [len(values.replace(",", " ").split()) for _, values in records]
+        for at, (name, _) in enumerate(records):
+            if (file := path.parent / name.strip("'\"")).is_file() and "binary" not in array[
+                0
+            ].lower():
+                counts[at] = len(read_text(file).replace(",", " ").split())
+        if max(counts) > cells or (array["layered"] and len(records) != sizes[0]):
+            cause = f"its array {array['name'].upper()} does not fit a grid of shape {sizes}"
+            raise refusal(path, f"{cause}; correct shape")
 
 
 def _conductivity(path: Path, package: Any, name: str | None) -> Reals:

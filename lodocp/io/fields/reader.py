@@ -143,7 +143,7 @@ def _read_text_format(path: Path, text: str, name: str | None, shape: Shape | No
     if eclipse.is_deck(path, text):
         return eclipse.read_eclipse(path, text, name, shape)
     if modflow6.is_package(text):
-        return modflow6.read_package(path, name, shape)
+        return modflow6.read_package(path, text, name, shape)
     if modflow.is_array(text):
         return modflow.read_array(path, text, name, shape)
     header = gslib.find_header(text)

@@ -20,6 +20,7 @@ _EXTRAS: dict[str, dict[str, float | None]] = {
 }
 _LABEL = re.compile(r"((well|sensor|station|gauge|site|point)[ _]?)?(name|id|label|no\.?)?|#")
 _SYNONYMS = {"min": "lower", "max": "upper", "value": "reading", "target": "reading"}
+_PLACE_WORDS = {"utm", "coord", "coordinate", "pos", "position", "loc", "location", "point", "m"}
 _SUMMARIES = ("total", "sum", "mean", "average")
 
 
@@ -79,8 +80,16 @@ def column_name(cell: str) -> str:
     return _SYNONYMS.get(word, word)
 
 
+def _axis(name: str) -> int | None:
+    """Return the axis of a column with a name such as x, easting, x_utm or "x coordinate"."""
+    words = re.split(r"[ _.-]+", name)
+    axes = {coordinate_axis(word) for word in words} - {None}
+    is_plain = len(axes) == 1 and (len(words) == 1 or set(words) & _PLACE_WORDS)
+    return axes.pop() if is_plain else coordinate_axis(name)
+
+
 def _is_header(row: Row) -> bool:
-    return not row.numbers and 0 in map(coordinate_axis, map(column_name, row.cells))
+    return not row.numbers and 0 in map(_axis, map(column_name, row.cells))
 
 
 def _header(table: Table, dimension: int) -> Row | None:
@@ -98,7 +107,7 @@ def _column_names(path: Path, header: Row, axes: list[str]) -> list[str]:
     """Return the names in a header, with x, y and z for the columns that give the coordinates."""
     names = [column_name(cell) for cell in header.cells]
     for number, axis in enumerate(axes):
-        others = [at for at, name in enumerate(names) if coordinate_axis(name) == number]
+        others = [at for at, name in enumerate(names) if _axis(name) == number]
         if axis not in names and others:
             if len(others) > 1:
                 rivals = listing([header.cells[at] for at in others])
@@ -119,7 +128,7 @@ def _assumed_names(table: Table, axes: list[str]) -> list[str]:
 def _point_rows(table: Table, header: Row | None, names: list[str], axes: list[int]) -> list[Row]:
     """Return the rows that are points. Any other that could be one is refused, or reported."""
     path, rows, remarks = table.path, list[Row](), list[Row]()
-    for row in table.rows:
+    for row, following in zip(table.rows, [*table.rows[1:], None], strict=True):
         is_point = all(is_number(row[at]) for at in axes)
         if row is header or (row.mark and not is_point):
             continue
@@ -135,6 +144,8 @@ def _point_rows(table: Table, header: Row | None, names: list[str], axes: list[i
             rows.append(replace(row, cells=[f"#{row[0]}", *row.cells[1:]]))
         elif row.mark:
             remarks.append(row)
+        elif following and _is_header(following) and not row.numbers:
+            remark(path, f"{row[0]!r} is taken as the title of a further list", row.line)
         elif rows or not _is_preamble(path, row, header, axes):
             rows.append(row)
     _report_marks(path, rows, remarks)
@@ -156,6 +167,9 @@ def _is_preamble(path: Path, row: Row, header: Row | None, axes: list[int]) -> b
         return True
     if row.numbers or not all(places) or any(map(is_missing, places)):
         return False  # It is a point, and what it lacks will be reported.
+    if header is None and len(row.cells) == axes[-1] + 1:
+        cause = "this header does not name the coordinates; call their columns x, y and in 3D z"
+        raise refusal(path, cause, row.line)
     if not (header and are_units(places)):
         remark(path, "this row has no coordinates, and is skipped", row.line)
     return True

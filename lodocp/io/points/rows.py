@@ -12,7 +12,7 @@ from lodocp.io.fields.text import read_text, to_numbers
 
 _NUMBER = re.compile(r"[-+]?[.,]?\d([\d.,'\s]*[\d.])?([eEdD][-+]?\d+)?")
 _REMARK = re.compile(r'\s*"?(#(?!N/?A\b)|//|%|!)+\s*', re.I)
-_TRAILING_REMARK = re.compile(r"(?<=\d)\s+(#|//|!)\s.*")
+_TRAILING_REMARK = re.compile(r"(?<=\d)\s+(#|//|!)\s(?!.*[,;|\t]\s*[-+.]?\d).*")
 # The line in which a spreadsheet names its separator, and a fence of Markdown.
 _NO_ROW = re.compile(r'("?sep=."?|```\w*)\s*', re.I)
 

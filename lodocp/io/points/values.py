@@ -185,10 +185,15 @@ def _has_values(row: Row) -> bool:
 
 
 def _may_be_numbers_of_points(rows: list[Row], columns: list[int]) -> bool:
-    """Return whether the first row has distinct whole numbers, and the next has none."""
-    first = {rows[0][at] for at in columns}
-    is_numbering = len(first) == len(columns) > 1 and all(cell.isdigit() for cell in first)
-    return is_numbering and len(rows) > 1 and not all(rows[1][at].isdigit() for at in columns)
+    """Return whether the first row has distinct whole numbers that are unlike the next row."""
+    first, second = ([row[at] for at in columns] for row in (rows[0], rows[min(1, len(rows) - 1)]))
+    if len(rows) < 2 or len(set(first)) < max(len(first), 2) or not "".join(first).isdecimal():
+        return False
+    if not all(cell.isdecimal() for cell in first + second):
+        return True
+    numbers = sorted(map(int, first))
+    is_a_run = len(numbers) > 2 and numbers[-1] - numbers[0] == len(numbers) - 1
+    return is_a_run or numbers[0] > 10 * max(map(int, second))
 
 
 def _is_word(cell: str) -> bool:
