@@ -123,13 +123,18 @@ class Run:
 
     def converge(self, rtol: float, wanted: Mask) -> Mask:
         """Step the wanted lanes until each is within `rtol` or stalls; return those that stall."""
-        going, marks, waited = wanted & ~(self.bounds <= rtol), self.bounds, 0 * self.steps
+        going, marks, waited = wanted & ~(self.bounds <= rtol), self._progress(), 0 * self.steps
         while going.any():
             self.step(going)
-            has_halved = self.bounds < marks / 2
-            marks, waited = np.where(has_halved, self.bounds, marks), (waited + 1) * ~has_halved
+            has_halved = self._progress() < marks / 2
+            marks = np.where(has_halved, self._progress(), marks)
+            waited = (waited + 1) * ~has_halved.any(axis=0)
             going &= (self.bounds > rtol) & (waited < _PATIENCE) & (self.steps < MOST_STEPS)
         return wanted & ~(self.bounds <= rtol)
+
+    def _progress(self) -> Reals:
+        """Return `(2, lanes)` measures of the error. If a field is zero, only the second falls."""
+        return np.array([self.bounds, self.distances[0]])
 
     def step(self, going: Mask) -> None:
         """Take one step in the lanes of a mask."""

@@ -36,6 +36,8 @@ _LINEAR_RTOL = 1e-5
 _DAMPING = 0.99
 # The method has stalled if this many steps bring it no nearer.
 _PATIENCE = 12
+# A state that passes its bound by less than this share of itself only touches it.
+_ROUNDING = 1e-11
 # Bounds may hold the whole solution at zero. It is then judged beside this share of the free one.
 _AT_REST = 1e-3
 
@@ -91,7 +93,7 @@ class InteriorPoint:
         self._control = self._w.real * system.shift**2
         self._least_wholes = _AT_REST * tolerance.sizes(Products(self._w))[3:]
         if not self._start():
-            return replace(found, w=self._w)
+            return replace(found, w=self._admissible(self._w))
         w, distance = self._follow()
         self.bound = distance if self._is_checked else None
         return Iterates(self._admissible(w), np.array([self._iterations]), self._failure(distance))
@@ -120,6 +122,7 @@ class InteriorPoint:
         if options.state_bounds is not None:
             state = self._state(self._w)
             excess = state - options.state_bounds.project(state)
+            excess[abs(excess) <= _ROUNDING * self._largest(state)] = 0
             room = self._largest(excess) + 0.1 * self._largest(fine.floating.centred(state)) or 1.0
             barrier = Barrier(fine, options.state_bounds, fine.domain.weights, state, room)
             self._on_state = barrier if barrier.measure else None
