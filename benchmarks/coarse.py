@@ -7,6 +7,7 @@ The coefficient is random with contrast 1350, and the refinement is 2, so that t
 
 import warnings
 from contextlib import suppress
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -31,8 +32,9 @@ def measure(comm: Any, matrix: Matrix, constant: np.ndarray, dimension: int) -> 
     """Print one row of the table."""
     size, made, times = len(constant), [], []
     rhs = np.random.RandomState(0).rand(size, 1) * constant[:, None] + 0j
-    for kind, argument in ((ReplicatedMumps, size), (Multigrid, constant)):
-        times.append(seconds(lambda k=kind, a=argument: made.append(k(comm, matrix, a))))
+    factor = partial(ReplicatedMumps, comm, matrix, size)
+    for make in (factor, partial(Multigrid, comm, matrix, constant, factor)):
+        times.append(seconds(lambda make=make: made.append(make())))
         times.append(median(lambda: made[-1].solve(rhs), 1))
         made[-1].close()
     even = (times[0] - times[2]) / (times[3] - times[1])
