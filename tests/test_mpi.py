@@ -43,7 +43,7 @@ def test_every_feature_on_eight_ranks():
 def test_long_runs_leak_nothing():
     growth = [float(word) for word in launch(SCRIPTS / "soak.py", ranks=2).stdout.split()]
     assert len(growth) == 2
-    assert max(growth) < 6  # MB; one solution is 0.03 MB, and one solver 2 MB.
+    assert max(growth) < 2.4  # MB; one solution is 0.03 MB, and one solver 2 MB.
 
 
 def test_ctrl_c_ends_a_run():

@@ -31,7 +31,7 @@ def test_jumps_of_the_flux_match_those_on_one_rank(cell, counts):
     def solve(comm):
         meshes = NestedMeshes(distorted(cell, counts, comm), 2, ghost_cells=True)
         data = {"boundary_values": lambda x: x[0], "control_region": lambda x: x[0] < 0.7}
-        solver = lodocp.MultiscaleSolver(ControlProblem(meshes, rough, 1e-2, **data))
+        solver = lodocp.MultiscaleSolver(ControlProblem(meshes, rough, 1e-2, **data), rtol=1e-9)
         target = lodocp.Raster(np.arange(2.0 ** len(counts)).reshape([2] * len(counts)))
         solution, batch = solver.solve(target), solver.solve_many([target])
         row = solution.state.copy()

@@ -4,14 +4,28 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from cases import COMM, box, difference, distorted, l_shape, paper_solver, rough
+from cases import (
+    COMM,
+    box,
+    difference,
+    distorted,
+    l_shape,
+    paper_solver,
+    poor_paper_space,
+    rough,
+    unresolved_data,
+)
 from dolfinx import mesh
 from sweep import fractures
 
 import lodocp
 from lodocp.linalg import coarse_solver
 
-pytestmark = pytest.mark.skipif(COMM.size == 1, reason="compares several ranks with one")
+pytestmark = [
+    pytest.mark.skipif(COMM.size == 1, reason="compares several ranks with one"),
+    poor_paper_space,
+    unresolved_data,
+]
 
 MESHES = {
     "fewer cells than ranks": (lambda comm: box("interval", [2], comm=comm), 8),

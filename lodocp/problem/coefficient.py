@@ -256,9 +256,8 @@ def _warn_of_rounding(values: Reals, smallest: Reals, hierarchy: Hierarchy) -> N
     holds its neighbours by its best direction, so its worst counts only against that one.
     """
     best = values.max(axis=tuple(range(2, values.ndim)))
-    smallest = np.where(
-        smallest == _SEALED * best, best, smallest
-    )  # That direction is meant to go.
+    # A sealed direction is meant to vanish, so rounding cannot harm it.
+    smallest = np.where(smallest == _SEALED * best, best, smallest)
     extremes = [best.max(initial=0), (1 / best).max(initial=0), (best / smallest).max(initial=0)]
     largest, inverse, anisotropy = np.max(hierarchy.comm.allgather(extremes), axis=0)
     contrast = max(largest * inverse, anisotropy)

@@ -41,9 +41,8 @@ def values_at(functions: list[dolfinx.fem.Function], points: Reals) -> Reals:
         found = dolfinx.geometry.determine_point_ownership(mesh, wanted, slack)
         received, cells = np.reshape(found.dest_points, (-1, 3)), found.dest_cells
         is_off = np.zeros(len(cells), dtype=bool)
-        if len(
-            cells
-        ):  # DOLFINx takes the nearest cell for a point that is only in that cell's box.
+        # DOLFINx takes the nearest cell for a point that is only in that cell's box.
+        if len(cells):
             distances = dolfinx.geometry.squared_distance(mesh, mesh.topology.dim, cells, received)
             is_off = distances > slack**2
     values = np.empty((len(functions), len(cells), int(np.prod(functions[0].ufl_shape))))

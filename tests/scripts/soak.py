@@ -1,4 +1,4 @@
-"""Print the growth in MB over 5,000 solves, and over 300 cycles of building and closing."""
+"""Print the growth in MB over 2,000 solves, and over 120 cycles of building and closing."""
 
 import sys
 import warnings
@@ -39,7 +39,7 @@ def growth(action, count):
     return max(COMM.allgather(psutil.Process().memory_info().rss - before)) / 1e6
 
 
-figures = growth(solve, 5000), growth(cycle, 300)
+figures = growth(solve, 2000), growth(cycle, 120)
 # MPICH has 2,048 communicators, so this fails if a Function holds one of its own.
 states = [solution.state for solution in solver.solve_many([1.0] * 2100)]
 if COMM.rank == 0:
