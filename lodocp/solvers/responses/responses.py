@@ -100,7 +100,9 @@ class Responses:
         fine, system = self._fine, self._system
         w, step, has_stalled = found.w, np.zeros_like(load), bool(found.failure)
         for rtol in self._polish.corrections:
-            residual = system.solvable(load - fine.stiffness.by_differences(w))
+            residual = load - fine.stiffness.by_differences(w)
+            fine.halo.collect(residual)  # The ranks' shares must cancel before it is balanced.
+            residual = system.solvable(residual)
             found = self._iteration.improve(system, residual, 0 * load, Tolerance(fine, rtol))
             step = fine.floating.centred(found.w)
             w, has_stalled = w + step, has_stalled or bool(found.failure)
