@@ -1,4 +1,4 @@
-"""Every test not marked `serial` also runs under mpirun; see test_mpi.py."""
+"""Tests that are not marked `serial` also run under mpirun; see test_mpi.py."""
 
 import logging
 from pathlib import Path

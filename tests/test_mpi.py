@@ -1,4 +1,4 @@
-"""Runs under mpirun: the whole suite again, and what needs a launcher of its own."""
+"""Runs under mpirun: the suite again, and what needs a launcher of its own."""
 
 import re
 import signal
@@ -23,7 +23,12 @@ def assert_passes(ranks, *selection, marks="not serial"):
 
 
 def test_the_suite_on_two_ranks():
-    assert_passes(2)
+    """Sweeps that only vary the mesh are left to one rank; test_ranks.py compares it with two."""
+    sweeps = ["test_reference", "test_convergence", "test_accuracy"]
+    other_cells = "a_dense_optimum and (hexahedron or tetrahedron or interval)"
+    assert_passes(
+        2, *(f"--ignore=tests/{name}.py" for name in sweeps), "-k", f"not ({other_cells})"
+    )
 
 
 def test_the_kinds_of_problem_on_three_ranks():
