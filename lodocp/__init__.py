@@ -7,6 +7,7 @@ from lodocp import examples
 from lodocp.errors import AccuracyWarning, ConvergenceError
 from lodocp.io.fields import read_field
 from lodocp.io.mesh import read_mesh
+from lodocp.meshes.field_mesh import mesh_of
 from lodocp.meshes.nested import NestedMeshes
 from lodocp.multiscale.paper.domain_kernel import schwarz_spectrum
 from lodocp.problem.control import ControlProblem
@@ -29,6 +30,7 @@ __all__ = [
     "Solution",
     "Solutions",
     "examples",
+    "mesh_of",
     "read_field",
     "read_mesh",
     "schwarz_spectrum",

@@ -1,5 +1,6 @@
-"""Cell data on a regular grid."""
+"""Cell data on a rectilinear grid."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from numbers import Integral
 
@@ -9,31 +10,34 @@ from numpy.typing import ArrayLike, NDArray
 from lodocp.arrays import Mask, Reals
 
 Extent = tuple[tuple[float, float], ...]
+# For each axis, the width of all cells or that of each.
+Spacing = tuple[float | tuple[float, ...], ...]
 # Cuts or turns an array whose last axes are those of the grid.
 Change = Callable[[NDArray], NDArray]
 
 
 class Raster:
-    """Cell data on a regular grid.
+    """Cell data on a rectilinear grid.
 
     Args:
         values: Indexed `[x]`, `[y, x]` or `[z, y, x]`, with index 0 at the lowest coordinate. One
             more leading axis holds the diagonal entries of a tensor in x, y, z order.
-        extent: `[(x0, x1), ...]`; by default the bounding box of the mesh it is used on.
+        extent: `[(x0, x1), ...]`; by default the bounding box of the mesh it is used on, or on
+            a mesh from `mesh_of` that of its field.
         dimension: The number of spatial axes. Without it or `extent`, the mesh decides whether an
             array `(2, ny, nx)` is a tensor in 2D or a scalar in 3D; the methods of this class take
             it as a scalar.
         active: Booleans of the grid's shape, False where a cell has no data. In a coefficient such
             cells are outside the domain, as are cells of exactly zero. A masked array sets it too.
-        spacing: The widths of a cell along x, y and z, in any unit. Without an extent, they give
-            the proportions of the box that the command line makes for it.
+        spacing: For x, y and z, the width of all cells or a sequence with that of each. Where the
+            raster has an extent or is laid over a mesh, only their proportions count.
 
     Attributes:
         values: A float64 copy of the data.
         extent: The bounds in x, y, z order, or None.
         dimension: The number of spatial axes, or None where it was not stated.
         active: A copy of the mask, or None. The values of inactive cells mean nothing.
-        spacing: As given, or None.
+        spacing: A number for each even axis and a tuple for each uneven one, or None.
     """
 
     def __init__(
@@ -43,7 +47,7 @@ class Raster:
         *,
         dimension: int | None = None,
         active: ArrayLike | None = None,
-        spacing: Sequence[float] | None = None,
+        spacing: Sequence[ArrayLike] | None = None,
     ) -> None:
         self.values = _checked_values(values)
         self.extent = None if extent is None else _checked_extent(extent)
@@ -57,7 +61,7 @@ class Raster:
             present = ~np.ma.getmaskarray(values)
             present = present.all(axis=0) if self._is_tensor or present.ndim == 4 else present
             self.active = present if self.active is None else present & self.active
-        self.spacing = None if spacing is None else _checked_spacing(spacing, len(self._axes))
+        self.spacing = None if spacing is None else _checked_spacing(spacing, self._counts)
 
     def __repr__(self) -> str:
         cells = " x ".join(str(n) for n in reversed(self.values.shape[-len(self._axes) :]))
@@ -69,9 +73,27 @@ class Raster:
             parts.append(f"values {values.min():.6g} to {values.max():.6g}")
         if self.active is not None:
             parts.append(f"{np.count_nonzero(~self.active)} inactive")
+        if uneven := [a for a, h in zip("xyz", self.spacing or (), strict=False) if np.ndim(h)]:
+            parts.append(f"uneven along {', '.join(uneven)}")
         if self.extent is not None:
             parts.append("on " + " x ".join(f"[{lo:g}, {hi:g}]" for lo, hi in self.extent))
         return f"<Raster: {'; '.join(parts)}>"
+
+    def present(self) -> Mask:
+        """Return the mask of the cells in the domain: those that are active and not zero."""
+        filled = self.values.any(axis=0) if self._is_tensor else self.values != 0
+        return filled if self.active is None else filled & self.active
+
+    def faces(self) -> list[Reals]:
+        """Return the `(cells + 1,)` coordinates of the cells' faces along x, y and z.
+
+        Without an extent they start at zero, and without a spacing too the longest side is 1.
+        """
+        counts, widths = self._counts, self.spacing or [1.0] * len(self._counts)
+        lengths = [np.sum(h) / np.size(h) * n for h, n in zip(widths, counts, strict=True)]
+        unit = 1 if self.spacing else max(counts)
+        extent = self.extent or [(0.0, length / unit) for length in lengths]
+        return list(map(faces_between, extent, widths, counts))
 
     def layer(self, index: int, axis: str = "z") -> "Raster":
         """Return the cells with one index along an axis, as a raster of one dimension less.
@@ -99,7 +121,8 @@ class Raster:
 
     def flip(self, axis: str) -> "Raster":
         """Return the mirror image along `"x"`, `"y"` or `"z"`, on the same extent."""
-        return self._changed(lambda array: np.flip(array, -1 - self._axis(axis)), self.extent)
+        index = [slice(None, None, -1 if a == self._axis(axis) else 1) for a in range(3)]
+        return self._indexed(index[: len(self._axes)], self.extent)
 
     def block(
         self, x: slice | None = None, y: slice | None = None, z: slice | None = None
@@ -113,27 +136,28 @@ class Raster:
             axis = self._axis(name)
             count = self.values.shape[-1 - axis]
             start, stop = _checked_range(name, cells, count)
-            index[-1 - axis] = slice(start, stop)
+            index[axis] = slice(start, stop)
             if extent:
-                edges = np.linspace(*extent[axis], count + 1)
+                edges = self.faces()[axis]
                 extent[axis] = (edges[start], edges[stop])
-        return self._changed(
-            lambda array: array[(slice(None),) * (array.ndim - len(index)) + tuple(index)],
-            extent or None,
-        )
+        return self._indexed(index, extent or None)
 
     def squeeze(self) -> "Raster":
         """Return the raster without its spatial axes of one cell; a single cell keeps x."""
         axes = range(len(self._axes))
         kept = [a for a in axes if self.values.shape[-1 - a] > 1] or [0]
         if len(kept) == len(axes):
-            return self._changed(np.asarray, self.extent)
+            return self._indexed([slice(None)] * len(kept), self.extent)
         dropped = tuple(-1 - a for a in axes if a not in kept)
         return self._with_axes(lambda array: array.squeeze(dropped), kept)
 
     @property
     def _axes(self) -> str:
         return "xyz"[: self.dimension or self.values.ndim]
+
+    @property
+    def _counts(self) -> tuple[int, ...]:
+        return self.values.shape[::-1][: len(self._axes)]
 
     @property
     def _is_tensor(self) -> bool:
@@ -146,24 +170,42 @@ class Raster:
             raise ValueError(f"axis {name!r} is not an axis of this raster; choose from {choices}")
         return self._axes.index(name.lower())
 
-    def _changed(self, change: Change, extent: Sequence[tuple[float, float]] | None) -> "Raster":
-        """Return the raster whose values and mask have both been through a change."""
-        active = None if self.active is None else change(self.active)
+    def _indexed(
+        self, index: list[slice], extent: Sequence[tuple[float, float]] | None
+    ) -> "Raster":
+        """Return the cells that one slice along each of x, y and z selects, on a new extent."""
+        cells = (..., *reversed(index))
+        active = None if self.active is None else self.active[cells]
+        spacing = self.spacing and tuple(
+            h[at] if isinstance(h, tuple) else h for h, at in zip(self.spacing, index, strict=True)
+        )
         return Raster(
-            change(self.values),
-            extent,
-            dimension=self.dimension,
-            active=active,
-            spacing=self.spacing,
+            self.values[cells], extent, dimension=self.dimension, active=active, spacing=spacing
         )
 
     def _with_axes(self, change: Change, axes: list[int]) -> "Raster":
-        """Do the same for a change after which x, y, z are the given axes of this raster."""
+        """Change the values and the mask so that x, y, z become the given axes of this raster."""
         extent = None if self.extent is None else [self.extent[a] for a in axes]
         values = change(self.values)[axes] if self._is_tensor else change(self.values)
         active = None if self.active is None else change(self.active)
         spacing = None if self.spacing is None else [self.spacing[a] for a in axes]
         return Raster(values, extent, dimension=len(axes), active=active, spacing=spacing)
+
+
+def faces_between(ends: Sequence[float], widths: ArrayLike, count: int) -> Reals:
+    """Return the `(count + 1,)` faces of cells that fill a range, given their relative widths."""
+    if not np.ndim(widths):
+        return np.linspace(ends[0], ends[1], count + 1)
+    sums = np.append(0, np.cumsum(widths))
+    return np.interp(sums, sums[[0, -1]], ends)
+
+
+def checksum_of(raster: Raster) -> str:
+    """Return a checksum of all that a raster holds, by which ranks compare theirs."""
+    checksum = zlib.crc32(repr((raster.values.shape, raster.extent, raster.spacing)).encode())
+    for array in (raster.values, raster.active):
+        checksum = checksum if array is None else zlib.crc32(array.tobytes(), checksum)
+    return f"{checksum:08x}"
 
 
 def _checked_mask(active: ArrayLike, shape: tuple[int, ...], dimension: int | None) -> Mask:
@@ -182,12 +224,17 @@ def _checked_mask(active: ArrayLike, shape: tuple[int, ...], dimension: int | No
     return mask.astype(bool)
 
 
-def _checked_spacing(spacing: Sequence[float], axes: int) -> tuple[float, ...]:
-    widths = np.asarray(spacing)
-    is_numeric = widths.dtype.kind in "iuf" and widths.shape == (axes,)
-    if not (is_numeric and np.isfinite(widths).all() and (widths > 0).all()):
-        raise ValueError(f"spacing={spacing!r} is not a cell; pass {axes} positive widths, x first")
-    return tuple(widths.astype(float).tolist())
+def _checked_spacing(spacing: Sequence[ArrayLike], counts: tuple[int, ...]) -> Spacing:
+    axes = [np.asarray(widths) for widths in spacing] if np.iterable(spacing) else []
+    if len(axes) != len(counts) or not all(
+        h.dtype.kind in "iuf" and h.shape in ((), (count,)) and (np.isfinite(h) & (h > 0)).all()
+        for h, count in zip(axes, counts, strict=True)
+    ):
+        raise ValueError(
+            f"spacing={spacing!r:.60} is not a cell; pass {len(counts)} positive widths, x first, "
+            f"or for an uneven axis one for each of its cells, {counts}"
+        )
+    return tuple(tuple(h.astype(float).tolist()) if np.ptp(h) else float(h.flat[0]) for h in axes)
 
 
 def _checked_values(values: ArrayLike) -> Reals:

@@ -8,11 +8,8 @@ import numpy as np
 
 from lodocp.arrays import Indices, Reals
 from lodocp.io.fields.common import listing, refusal, remark
-
-UNTAGGED = np.iinfo(np.int32).min
-
-# The dimension and the tag of each named group.
-Names = dict[str, tuple[int, int]]
+from lodocp.meshes.hierarchy import Names
+from lodocp.meshes.tags import UNTAGGED
 
 
 class _Kind(NamedTuple):

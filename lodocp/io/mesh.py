@@ -1,4 +1,4 @@
-"""Reading a coarse mesh and its tags."""
+"""Reading a mesh and its tags."""
 
 import os
 from pathlib import Path

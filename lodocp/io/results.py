@@ -88,21 +88,19 @@ def _write_npz(
     scalars: dict[str, float],
 ) -> None:
     """Gather on rank 0, in an order that does not depend on the number of ranks."""
-    numbers = hierarchy.node_numbers(hierarchy.coarse.owned)
-    of_dof = np.empty(hierarchy.halo.size, dtype=np.int64)
-    of_dof[hierarchy.nodes] = numbers
+    numbers = hierarchy.node_numbers
     nodal = {"points": hierarchy.points[: hierarchy.dimension].T} | nodal
-    mine = {key: x[: hierarchy.halo.owned] for key, x in (nodal | {"numbers": of_dof}).items()}
-    by_cell = {
-        "cells": numbers[:, hierarchy.lattice.cells].reshape(-1, hierarchy.lattice.vertex_count),
-        "coefficient": coefficient[hierarchy.children.ravel()],
-    }
+    mine = {key: x[: hierarchy.halo.owned] for key, x in (nodal | {"numbers": numbers}).items()}
+    by_cell = {"cells": numbers[hierarchy.cell_dofs], "coefficient": coefficient}
+    mine["cell_numbers"] = hierarchy.cell_numbers()
     parts = for_large_messages(hierarchy.comm).gather(mine | by_cell)
     with collective(hierarchy.comm):
         if parts is not None:
             whole = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-            order = np.argsort(whole.pop("numbers"))
-            whole |= {key: whole[key][order] for key in nodal}
+            numbers, places = whole.pop("numbers"), np.argsort(whole.pop("cell_numbers"))
+            whole |= {key: whole[key][np.argsort(numbers)] for key in nodal}
+            whole |= {key: whole[key][places] for key in by_cell}
+            whole["cells"] = np.sort(numbers).searchsorted(whole["cells"])
             whole |= {key: np.array(value) for key, value in scalars.items()}
             with replacing(path) as temporary, temporary.open("wb") as file:
                 np.savez(file, **whole)  # type: ignore[arg-type]

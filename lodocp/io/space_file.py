@@ -1,24 +1,24 @@
 """Saving a multiscale solver, and loading it on any number of ranks.
 
-Everything of fine size is stored by coarse cell, in the lattice's order, so a rank reads only the
-cells that it owns. The multigrid levels and the coarse factors are cheap, and are computed again.
+Everything of fine size is stored by coarse cell, so a rank reads only the cells that it owns. The
+multigrid levels and the coarse factors are cheap, and are computed again.
 """
 
 import os
 from contextlib import ExitStack
 from dataclasses import asdict
+from functools import partial
 
 from mpi4py import MPI
 
-import basix.ufl
-import dolfinx
 import numpy as np
 
-from lodocp.arrays import Indices, Numbers
+from lodocp.arrays import Numbers
 from lodocp.io import start_file
 from lodocp.io.hdf5 import creating_space
 from lodocp.io.space_format import Arrays, Header, Writer, reading
-from lodocp.meshes.nested import NestedMeshes, hierarchy_of
+from lodocp.io.stored_meshes import Field, StoredMeshes, gathered, mesh_data
+from lodocp.meshes.field_mesh import FieldMesh
 from lodocp.multigrid.iteration import MultigridIteration
 from lodocp.multiscale.basis_space import BasisSpace
 from lodocp.multiscale.build import make_kernel, restore_space
@@ -30,6 +30,7 @@ from lodocp.multiscale.start.build import Start
 from lodocp.parallel import collective, for_large_messages, numerical_work
 from lodocp.problem.coefficient import Samples
 from lodocp.problem.control import ControlProblem, data_of
+from lodocp.problem.own_form import OwnForm
 from lodocp.problem.regions import Stored
 
 # Cells travel to the writing rank this many at a time.
@@ -39,19 +40,18 @@ _ON_WALLS = ("flux", "robin", "control_boundary")
 
 def save_space(problem: ControlProblem, spaces: Spaces, path: object) -> None:
     """Write the file from rank 0, to which the others send their cells in turn. Collective."""
-    fine, comm = spaces.fine, spaces.fine.comm
-    coarse, mesh = fine.hierarchy.coarse, _mesh_arrays(spaces)
-    fields = {name: getattr(fine, name) for name in _ON_WALLS}
-    walls = {name: fine.walls.by_cell(x) for name, x in fields.items() if x is not None}
+    comm, graph = spaces.fine.comm, spaces.cells.graph
+    whole, fields, blocks = mesh_data(spaces.fine, spaces.cells)
+    whole, fields = whole | _shared_arrays(spaces), fields | _problem_fields(spaces, blocks)
     with ExitStack() as stack:
         with collective(comm):
             if comm.rank == 0:
                 file = stack.enter_context(creating_space(path))
-                writer = Writer(file, _header(problem, spaces), mesh)
-        for first in range(0, len(coarse.cells), _BATCH):
-            positions = np.flatnonzero((first <= coarse.owned) & (coarse.owned < first + _BATCH))
+                writer = Writer(file, _header(problem, spaces), whole, graph.count)
+        for first in range(0, graph.count, _BATCH):
+            positions = np.flatnonzero((first <= graph.owned) & (graph.owned < first + _BATCH))
             with collective(comm):
-                records = [_record(spaces, walls, position) for position in positions.tolist()]
+                records = [_record(spaces, fields, position) for position in positions.tolist()]
             parts = for_large_messages(comm).gather(records)
             with collective(comm):
                 if parts is not None:
@@ -63,72 +63,79 @@ def save_space(problem: ControlProblem, spaces: Spaces, path: object) -> None:
 
 
 def _header(problem: ControlProblem, spaces: Spaces) -> Header:
-    effort = spaces.localization
+    effort, hierarchy = spaces.localization, spaces.fine.hierarchy
     return {
-        "cell_type": problem.meshes.coarse.topology.cell_name(),
-        "refinement": problem.meshes.refinement,
+        "cell_type": problem.mesh.topology.cell_name(),
+        "refinement": hierarchy.lattice.refinement,
+        "names": hierarchy.names,
+        "frame": hierarchy.frame.tolist() if isinstance(hierarchy.given, FieldMesh) else None,
         "gamma": problem.gamma,
         "quadrature_degree": spaces.fine.samples.degree,
         "reaction_degree": (reaction := spaces.fine.reaction) and reaction.degree,
         "basis_functions": len(spaces.points),
-        "fine_nodes": problem.function_space.dofmap.index_map.size_global,
+        "fine_nodes": hierarchy.node_count,
         "options": asdict(spaces.options),
         "effort": effort and asdict(effort),
         "start": spaces.start and {"stale": spaces.start.stale},
     }
 
 
-def _mesh_arrays(spaces: Spaces) -> Arrays:
+def _shared_arrays(spaces: Spaces) -> Arrays:
+    """Return the arrays of the problem and its spaces that every rank will read. Collective."""
     fine, space = spaces.fine, spaces.whole.space if spaces.whole else None
-    hierarchy, coarse = fine.hierarchy, fine.hierarchy.coarse
-    counts = 0 * coarse.owned
+
+    def starts(counts: Numbers) -> Numbers:
+        return np.cumsum(np.concatenate([[0], *fine.comm.allgather(counts)]))
+
+    arrays: Arrays = {"starts": np.zeros(spaces.cells.graph.count + 1, dtype=np.int64)}
     if isinstance(space, BasisSpace):
-        counts = space.basis.details.functions.lengths
-    modes = None
+        arrays["starts"] = starts(space.basis.details.functions.lengths)
+    arrays |= {points.name: points.x for points in (fine.wells, fine.sensors) if points}
     if spaces.modes is not None:
-        mine = np.array([len(rows) for rows in spaces.modes], dtype=np.int64)
-        modes = np.cumsum(np.concatenate([[0], *hierarchy.comm.allgather(mine)]))
-    arrays = {
-        "mode_starts": modes,
-        "points": coarse.points,
-        "cells": coarse.cells.astype(np.int64),
-        "dirichlet": fine.boundary.facets,
-        "wells": fine.wells and fine.wells.x,
-        "sensors": fine.sensors and fine.sensors.x,
-        "cell_tags": hierarchy.cell_tags,
-        "facet_tags": hierarchy.facet_tags,
-        "starts": np.cumsum(np.concatenate([[0], *hierarchy.comm.allgather(counts)])),
-    }
+        arrays["mode_starts"] = starts(np.array(list(map(len, spaces.modes)), dtype=np.int64))
     if spaces.start and spaces.start.basis:
         arrays |= start_file.shared_arrays(spaces.start.basis)
-    return {name: array for name, array in arrays.items() if array is not None}
+    return arrays
 
 
-def _record(spaces: Spaces, walls: Arrays, position: int) -> Arrays:
-    """Return the arrays of one owned cell, given the fields on the walls of all of them."""
-    fine, space = spaces.fine, spaces.whole.space if spaces.whole else None
-    children, nodes = fine.hierarchy.children[position], fine.hierarchy.nodes[position]
-    fields = {
+def _problem_fields(spaces: Spaces, blocks: Numbers) -> dict[str, Field]:
+    """Return the data that is stored by cell, given each cell's rows in an array on the blocks."""
+    fine, children, nodes = spaces.fine, spaces.cells.children, spaces.cells.nodes
+    offset = spaces.whole.space.offset if spaces.whole else None
+    walls = {name: getattr(fine, name) for name in _ON_WALLS}
+    return {
         "coefficient": (fine.samples.values, children),
         "reaction": (fine.reaction.values if fine.reaction else None, children),
+        "form": (fine.own_form.entries if fine.own_form else None, blocks),
+        "form_on_walls": (fine.own_form.wall_weights if fine.own_form else None, blocks),
         "active": (fine.active, children),
         "observation": (fine.observation, children),
         "control_region": (fine.control_region, children),
         "boundary_values": (fine.boundary_values, nodes),
         "source": (fine.source, nodes),
-    }
-    fields |= {name: (table, position) for name, table in walls.items()}
-    record = {f"cells/{name}": x[at] for name, (x, at) in fields.items() if x is not None}
-    if space is not None and space.offset is not None:
-        record["cells/lift"] = space.offset[nodes] + 1j * fine.level
+        "lift": (None if offset is None else offset + 1j * fine.level, nodes),
+    } | {name: (fine.walls.by_cell(x), blocks) for name, x in walls.items() if x is not None}
+
+
+def _record(spaces: Spaces, fields: dict[str, Field], position: int) -> Arrays:
+    """Return the arrays of one owned cell. Rows on its boundary nodes are filled up with zeros."""
+    record = {f"cells/{k}": x[rows[position]] for k, (x, rows) in fields.items() if x is not None}
+    space = spaces.whole.space if spaces.whole else None
     if spaces.modes is not None:
-        record["modes/functionals"] = spaces.modes[position]
+        record["modes/functionals"] = _widened(
+            spaces.modes[position], spaces.cells.skeleton.shape[1]
+        )
     if spaces.start and spaces.start.basis:
         record |= start_file.cell_arrays(spaces.start.basis, position)
     if isinstance(space, BasisSpace):
-        record["basis/functions"] = space.basis.details.functions[position]
-        record["basis/details"] = space.basis.details.of(position).T
+        details, width = space.basis.details, space.basis.coordinates.detail_nodes.shape[1]
+        record["basis/functions"] = details.functions[position]
+        record["basis/details"] = _widened(details.of(position).T, width)
     return record
+
+
+def _widened(rows: Numbers, width: int) -> Numbers:
+    return np.pad(rows, [(0, 0), (0, width - rows.shape[1])])
 
 
 def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlProblem, Spaces]:
@@ -136,84 +143,69 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, not {comm!r}. Pass MPI.COMM_WORLD.")
     with collective(comm), reading(path) as reader:
-        header, mesh, blank = reader.header, reader.mesh, reader.cell(0)
-    meshes, stored = _restore_meshes(header, mesh, comm)
-    hierarchy = hierarchy_of(meshes)
-    owned = hierarchy.coarse.owned
+        header, whole, blank = reader.header, reader.mesh, reader.cell(0)
+    stored = StoredMeshes.of(reader)(header, whole, comm)
     with collective(comm), reading(path) as reader:
-        records = [reader.cell(number) for number in stored[owned]]
-        if not np.array_equal(reader.mesh["checksums"], mesh["checksums"]):
+        records = [reader.cell(number) for number in stored.wanted]
+        if not np.array_equal(reader.mesh["checksums"], whole["checksums"]):
             raise ValueError("it changed while it was being read")
+    stored.restore(records, blank)
 
-    def field(name: str, layout: Indices) -> Numbers | None:
-        example = blank.get(f"cells/{name}")
-        if example is None:
-            return None
-        shape = example.shape[layout.ndim - 1 :]
-        values = np.empty((layout.max(initial=-1) + 1, *shape), example.dtype)
-        for at, record in zip(layout, records, strict=True):
-            values[at] = record.pop(f"cells/{name}")
-        return values
-
-    masks = {name: field(name, hierarchy.children) for name in ("observation", "control_region")}
-    masks |= {name: field(name, np.arange(len(owned))) for name in _ON_WALLS}
-    reaction = field("reaction", hierarchy.children)
-    problem = ControlProblem(
-        meshes,
-        Samples(
-            np.asarray(field("coefficient", hierarchy.children)),
-            header["quadrature_degree"],
-            field("active", hierarchy.children),
-        ),
-        header["gamma"],
-        dirichlet=Stored(mesh["dirichlet"][stored]),
-        reaction=None if reaction is None else Samples(reaction, header["reaction_degree"]),
-        wells=mesh.get("wells"),
-        sensors=mesh.get("sensors"),
-        **{name: field(name, hierarchy.nodes) for name in ("boundary_values", "source")},
-        **{name: Stored(mask) for name, mask in masks.items() if mask is not None},
-    )
+    problem = _problem(header, whole, stored, records, blank)
     fine, options = data_of(problem), Options(**header["options"])
-    lift, effort = (
-        field("lift", hierarchy.nodes),
+    cells, effort = (
+        stored.decomposition(fine),
         header["effort"] and Localization(**header["effort"]),
     )
-    modes = [record["modes/functionals"] for record in records if "modes/functionals" in record]
-    start = whole = None
+    modes = [
+        record["modes/functionals"][:, :width]
+        for record, width in zip(records, cells.widths[cells.graph.owned], strict=True)
+        if "modes/functionals" in record
+    ]
+    start = built = None
     if header.get("start"):
         basis = None
         if (profiles := blank.get("cells/profiles")) is not None:
-            basis = start_file.restore_basis(hierarchy, mesh, records, profiles.shape[1])
+            basis = start_file.restore_basis(cells, whole, records, profiles.shape[1])
         start = Start(modes, basis, effort, header["start"]["stale"])
     with numerical_work():
         if start is None or "basis/details" in blank:
-            kernel = make_kernel(fine, problem.gamma, options, modes)
-            parts = [_part(cell, records.pop()) for cell in owned[::-1] if "basis/details" in blank]
+            lift = gathered(records, blank, "lift", stored.nodes)
+            kernel = make_kernel(fine, cells, problem.gamma, options, modes)
+            owned = cells.graph.owned[::-1] if "basis/details" in blank else ()
+            parts = [_part(cell, records.pop()) for cell in owned]
             offset = None if lift is None else lift - 1j * fine.level
-            whole = restore_space(kernel, options, parts, offset, effort)
-        return problem, Spaces(MultigridIteration(fine), problem.gamma, options, start, whole)
+            built = restore_space(kernel, options, parts, offset, effort)
+        iteration = MultigridIteration(fine)
+        return problem, Spaces(iteration, cells, problem.gamma, options, start, built)
+
+
+def _problem(
+    header: Header, whole: Arrays, stored: StoredMeshes, records: list[Arrays], blank: Arrays
+) -> ControlProblem:
+    """State the problem again, from the fields in the owned cells' records. Collective."""
+    field = partial(gathered, records, blank)
+    masks = {name: field(name, stored.children) for name in ("observation", "control_region")}
+    masks |= {name: field(name, stored.blocks) for name in _ON_WALLS}
+    values, active, reaction = (
+        field(name, stored.children) for name in ("coefficient", "active", "reaction")
+    )
+    samples = Samples(np.asarray(values), header["quadrature_degree"], active)
+    form, on_walls = (field(name, stored.blocks) for name in ("form", "form_on_walls"))
+    return ControlProblem(
+        stored.meshes,
+        samples if form is None or on_walls is None else OwnForm(form, on_walls, samples),
+        header["gamma"],
+        dirichlet=stored.boundary,
+        reaction=None if reaction is None else Samples(reaction, header["reaction_degree"]),
+        wells=whole.get("wells"),
+        sensors=whole.get("sensors"),
+        **{name: field(name, stored.nodes) for name in ("boundary_values", "source")},
+        **{name: Stored(mask) for name, mask in masks.items() if mask is not None},
+    )
 
 
 def _part(cell: int, record: Arrays) -> BasisPart:
     values = np.ascontiguousarray(record["basis/details"].T)
     rows = np.arange(len(values), dtype=np.int32)[None]
     return BasisPart(np.array([cell]), record["basis/functions"], rows, values)
-
-
-def _restore_meshes(header: Header, mesh: Arrays, comm: MPI.Comm) -> tuple[NestedMeshes, Indices]:
-    """Return the meshes, and the number in the file of each of their coarse cells."""
-    points, cells, mine = mesh["points"], mesh["cells"], slice(None if comm.rank == 0 else 0)
-    element = basix.ufl.element("Lagrange", header["cell_type"], 1, shape=points.shape[1:])
-    coarse = dolfinx.mesh.create_mesh(comm, cells[mine], element, points[mine])
-    meshes = NestedMeshes(coarse, header["refinement"])
-    hierarchy = hierarchy_of(meshes)
-    stored = np.empty(len(cells), dtype=np.int64)
-    pairs = (hierarchy.coarse.cell_of, coarse.topology.original_cell_index)
-    for here, there in comm.allgather(pairs):
-        stored[here] = there[: len(here)]
-    if not np.array_equal(hierarchy.coarse.cells, cells[stored]):
-        raise RuntimeError("This DOLFINx renumbers the saved mesh. Load it with DOLFINx 0.11.")
-    hierarchy.cell_tags, hierarchy.facet_tags = (
-        mesh[name][stored] if name in mesh else None for name in ("cell_tags", "facet_tags")
-    )
-    return meshes, stored

@@ -13,7 +13,7 @@ import numpy as np
 
 from lodocp.arrays import Indices, Numbers
 
-FORMAT, VERSION = b"lodocp space", 3
+FORMAT, VERSION = b"lodocp space", 4
 Arrays = dict[str, Numbers]
 Header = dict[str, Any]
 # The groups in which cells have different numbers of rows, with the array of where each begins.
@@ -47,13 +47,14 @@ class Writer:
         header: What is not an array.
         mesh: The arrays that every rank reads whole. Its "starts" say where each cell's functions
             begin.
+        count: The number of cells.
     """
 
-    def __init__(self, file: h5py.File, header: Header, mesh: Arrays) -> None:
+    def __init__(self, file: h5py.File, header: Header, mesh: Arrays, count: int) -> None:
         self._file, self._next = file, 0
         text = json.dumps(header).replace("Infinity", "1e999")  # JSON has no word for it.
         self._whole = mesh | {"header": np.frombuffer(text.encode(), dtype=np.uint8)}
-        self._whole["checksums"] = np.zeros((len(mesh["cells"]), 32), dtype=np.uint8)
+        self._whole["checksums"] = np.zeros((count, 32), dtype=np.uint8)
         file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
 
     def add(self, records: list[Arrays]) -> None:
@@ -62,7 +63,7 @@ class Writer:
         for name in records[0] if records else ():
             rows, starts = [record[name] for record in records], _starts(name, self._whole)
             block = np.stack(rows) if starts is None else np.concatenate(rows)
-            starts = np.arange(len(self._whole["cells"]) + 1) if starts is None else starts
+            starts = np.arange(len(self._whole["checksums"]) + 1) if starts is None else starts
             dataset = self._file.require_dataset(name, (starts[-1], *block.shape[1:]), block.dtype)
             dataset[starts[first] : starts[last]] = block
         self._whole["checksums"][first:last] = np.reshape([digest(r) for r in records], (-1, 32))

@@ -39,7 +39,7 @@ def write(path: Path, hierarchy: Hierarchy, nodal: dict[str, Reals], coefficient
     fields.append(hierarchy.cell_function("coefficient", coefficient[:, None]))
     # A node has three coordinates, a number and a flag; a cell its size, its nodes and a flag.
     numbers = 5 * hierarchy.halo.size + sum(field.x.array.size for field in fields)
-    numbers += (hierarchy.lattice.vertex_count + 2) * len(hierarchy.parents)
+    numbers += (hierarchy.lattice.vertex_count + 2) * len(hierarchy.space.dofmap.list)
     size = comm.allreduce(8 * numbers + _OVERHEAD)
     with ExitStack() as stack:
         folder = None

@@ -67,6 +67,10 @@ class Blocks:
         for number, array in zip(numbers, arrays, strict=True):
             self[number] = array
 
+    def stacked(self, numbers: Indices, size: int) -> Numbers:
+        """Return a copy `(len(numbers), size)` of some flat arrays of that size."""
+        return np.array([self[n] for n in numbers.tolist()], self.dtype).reshape(-1, size)
+
     def missing(self, numbers: Indices) -> Indices:
         """Return those of the numbers that have no array here."""
         return numbers[self._sizes[numbers] < 0]
@@ -87,10 +91,11 @@ class Blocks:
             raise RuntimeError("A block is missing or has the wrong size; this is a bug in lodocp.")
         return self._addresses[numbers]
 
-    def add_to(self, target: Numbers, numbers: Indices, rows: Indices, columns: Indices) -> None:
+    def add_to(self, target: Numbers, numbers: Indices, rows: Rows, columns: Rows) -> None:
         """Add each `self[numbers[b]]` to `target[rows[b], columns[b]]`."""
-        addresses = self.addresses(numbers, rows.shape[1] * columns.shape[1])
-        loops.sum_blocks(addresses, *map(np.ascontiguousarray, (rows, columns)), target)
+        outs, ins = Ragged.of(rows), Ragged.of(columns)
+        addresses = self.addresses(numbers, outs.lengths * ins.lengths)
+        loops.sum_blocks(addresses, (outs.starts, outs.values), (ins.starts, ins.values), target)
 
     @property
     def nbytes(self) -> int:
@@ -192,13 +197,20 @@ class BlockOperator:
 
 
 class StencilOperator:
-    """The sum of real sparse matrices that share one CSR pattern, each on its own nodes."""
+    """The sum of real sparse matrices that share one CSR pattern, each on its own nodes.
 
-    def __init__(
-        self, entries: Blocks, numbers: Indices, pattern: tuple[Indices, Indices], nodes: Indices
-    ) -> None:
+    Args:
+        entries: `(matrices, entries)`, whose rows are contiguous and may all be the same one.
+        pattern: The starts of the rows, and the columns.
+        nodes: `(matrices, nodes)`, their rows in a vector.
+    """
+
+    def __init__(self, entries: Reals, pattern: tuple[Indices, Indices], nodes: Indices) -> None:
+        fits = entries.shape == (len(nodes), len(pattern[1])) and entries.dtype == float
+        if not fits or not entries[:1].flags.c_contiguous:
+            raise RuntimeError("A block is missing or has the wrong size; this is a bug in lodocp.")
         self._entries = entries
-        self._addresses = entries.addresses(numbers, len(pattern[1]))
+        self._addresses = entries.ctypes.data + entries.strides[0] * np.arange(len(entries))
         self._layout = (*pattern, nodes)
         self._size = 1 + nodes.max(initial=-1)
 

@@ -107,11 +107,14 @@ def add_block(target: Numbers, rows: Indices, columns: Indices, block: Numbers) 
 
 
 @compiled
-def sum_blocks(addresses: Indices, rows: Indices, columns: Indices, target: Numbers) -> None:
-    """Add every block `b` to `target[rows[b], columns[b]]`."""
+def sum_blocks(
+    addresses: Indices, outs: tuple[Indices, Indices], ins: tuple[Indices, Indices], target: Numbers
+) -> None:
+    """Add every block to its rows and columns, given as the starts and values of a `Ragged`."""
     for b in range(len(addresses)):
-        block = numba.carray(pointer(addresses[b], target), (rows.shape[1], columns.shape[1]))
-        add_block(target, rows[b], columns[b], block)
+        rows, columns = outs[1][outs[0][b] : outs[0][b + 1]], ins[1][ins[0][b] : ins[0][b + 1]]
+        block = numba.carray(pointer(addresses[b], target), (len(rows), len(columns)))
+        add_block(target, rows, columns, block)
 
 
 @compiled

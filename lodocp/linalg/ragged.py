@@ -33,6 +33,20 @@ class Ragged:
         starts = np.concatenate([[0], np.cumsum(lengths)])
         return cls(starts, np.repeat(firsts - starts[:-1], lengths) + np.arange(starts[-1]))
 
+    @classmethod
+    def trimmed(cls, rows: Indices, lengths: Indices) -> "Ragged":
+        """Return the first entries of each row of a 2D array."""
+        return cls(
+            np.append(0, lengths.cumsum()), rows[np.arange(rows.shape[1]) < lengths[:, None]]
+        )
+
+    def padded(self, width: int, filler: Indices | int) -> Indices:
+        """Return the rows as a 2D array, filled up with one value or with `(rows, 1)` values."""
+        rows = np.empty((len(self), width), dtype=np.int64)
+        rows[:] = filler
+        rows[np.arange(width) < self.lengths[:, None]] = self.values
+        return rows
+
     def __len__(self) -> int:
         return len(self.starts) - 1
 

@@ -1,1 +1,1 @@
-"""The coarse mesh, the lattice that cuts its cells, and the fine mesh that results."""
+"""The fine mesh, as the user gives it or as it is cut from a coarse mesh or made from a field."""

@@ -1,15 +1,13 @@
 """Creating the fine DOLFINx mesh by cutting each coarse cell with the lattice."""
 
-import basix.ufl
 import dolfinx
 import numpy as np
-import ufl
 
 from lodocp.arrays import Indices
 from lodocp.linalg.halo import Halo
 from lodocp.meshes.coarse import CoarseMesh
+from lodocp.meshes.creation import mesh_in_place
 from lodocp.meshes.lattice import Lattice
-from lodocp.meshes.wrappers import cpp_object
 
 
 def node_numbers(coarse: CoarseMesh, lattice: Lattice, cells: Indices) -> Indices:
@@ -28,10 +26,9 @@ def cut(
 
     A cell's `original_cell_index` is its parent times the lattice's cells, plus its place there.
 
-    `create_mesh` would reorder the cells and scatter a coarse cell's dofs over the vectors.
-    Building from the parts keeps them together, which the online stage's speed depends on.
+    A coarse cell's dofs stay together, which the online stage's speed depends on.
     """
-    comm, count, cpp = coarse.comm, len(lattice.cells), dolfinx.cpp.mesh
+    comm, count = coarse.comm, len(lattice.cells)
     ghosts = _ghosts(coarse, lattice) if ghost_cells else np.zeros(0, dtype=np.int64)
     neighbours, neighbour_of = np.unique(ghosts // count, return_inverse=True)
     parents, owned = np.concatenate([coarse.owned, neighbours]), len(coarse.owned)
@@ -51,17 +48,9 @@ def cut(
     cells = np.concatenate([cells, borrowed])
     start = count * int(coarse.rank_starts[comm.rank])
     indices = np.concatenate([np.arange(start, start + owned * count), ghosts])
-    owners = coarse.owner(ghosts // count).tolist()
     maybe_shared = np.unique(numbers[:owned, : lattice.boundary_size])
-    topology = cpp.create_topology(
-        comm, [cell_type], [cells.data], [indices.data], [owners], maybe_shared.data, 1
-    )
-    element = basix.ufl.element("Lagrange", cell_type.name, 1, shape=(lattice.dimension,))
-    mapping = cpp_object(dolfinx.fem.coordinate_element(element.basix_element))
-    geometry = cpp.create_geometry(
-        topology, [mapping], nodes, cells, points.ravel(), lattice.dimension
-    )
-    return dolfinx.mesh.Mesh(cpp.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
+    owners = coarse.owner(ghosts // count)
+    return mesh_in_place(comm, cell_type, cells, indices, points, maybe_shared, owners)
 
 
 def _ghosts(coarse: CoarseMesh, lattice: Lattice) -> Indices:

@@ -1,111 +1,170 @@
-"""The fine mesh, and how its cells and nodes lie in the coarse cells."""
+"""The fine mesh with its space, whether it was cut from a coarse mesh or is the user's own."""
 
+import copy
 import weakref
 import zlib
+from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Self
 
 from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
 import numpy as np
-import scipy.sparse
 import ufl
 from numpy.typing import NDArray
 
 from lodocp.arrays import Indices, Mask, Reals
 from lodocp.linalg.halo import Halo
-from lodocp.meshes.coarse import CoarseMesh
-from lodocp.meshes.cutting import cut, node_numbers
+from lodocp.meshes.geometry import bounding_box
 from lodocp.meshes.lattice import Lattice
-from lodocp.parallel import summed
 
+# The dimension and the tag of each named group.
+Names = dict[str, tuple[int, int]]
 # The meshes of hierarchies that are gone, kept until the next is made. If a mesh frees its
 # communicator while an exception is on its way up, mpi4py 4.1 keeps a lock, and hangs at the next.
 _retired: list[dolfinx.mesh.Mesh] = []
 
 
-class Hierarchy:
-    """Both meshes and the maps between them. Collective.
+class Hierarchy(ABC):
+    """The fine mesh, in *blocks* that are all cut by one lattice. Collective.
 
-    A rank's fine cells are the children of the coarse cells that it owns. With ghost cells, those
-    of other ranks that share a facet with them follow. Their further dofs are in `space` and in
-    `halo` but not in `nodes`: a load is zero there, and `completed` fills in a function's values.
+    A block is a cell of the mesh that the user gave: a coarse cell, or a single fine cell. Each
+    rank has the matrices and the tags of the blocks that it owns.
+
+    Ghost cells follow a rank's own. Their further dofs are in `space` and in `halo` but not in
+    `nodes`: a load is zero there, and `completed` fills in a function's values.
 
     Args:
-        mesh: The coarse mesh.
-        refinement: The number of parts of each edge.
-        ghost_cells: Whether the fine mesh is to have them. In 1D it always does, since DOLFINx
-            would take the points between ranks for boundary.
+        given: The mesh of the blocks.
+        space: The P1 or Q1 space on the fine mesh.
+        lattice: How each block is cut.
+        children: `(owned blocks, lattice cells)`, the fine cells of each block.
 
     Attributes:
-        lattice: How each coarse cell is cut.
-        coarse: The replicated coarse mesh, which says what cells this rank owns.
-        space: The P1 or Q1 space on the fine mesh.
-        children: `(owned cells, lattice cells)`, the fine cells of each coarse cell.
-        parents: `(owned and ghost fine cells,)`, the coarse cell of each.
         cell_dofs: `(owned fine cells, vertices)`, their dofs in `space`.
-        nodes: `(owned cells, lattice nodes)`, a coarse cell's dofs in `space`.
+        nodes: `(owned blocks, lattice nodes)`, a block's dofs in `space`.
         halo: The exchange between the local dofs of `space`.
-        has_ghost_cells: Whether the fine mesh has them; the same on every rank.
-        cell_tags: `(cells,)` or None.
-        facet_tags: `(cells, facets of a cell)` or None.
+        node_count: The number of fine nodes on all ranks.
+        has_ghost_cells: Whether any rank has some.
+        box: `(dimension, 2)`, the bounds of the domain.
+        resolution: The rounding error of the coordinates, as they were given.
+        cell_tags: `(owned blocks,)` or None.
+        facet_tags: `(owned blocks, facets of a cell)` or None.
+        names: Those of the tags.
+        block_numbers: `(owned blocks,)`, their numbers among the `block_count` of all ranks.
+        on_boundary: `(owned blocks, facets of a cell)`, whether a facet lies on the boundary.
+        is_affine: Whether all cells are simplices or parallelepipeds.
+        cell_volumes: `(owned fine cells,)`; only estimates where the cells are not affine.
+        probes: `(n, vertices, dimension)`, blocks from all over the domain, the same on each rank.
+        finer: The advice for a fine mesh that is too coarse.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, refinement: int, ghost_cells: bool = False) -> None:
+    on_boundary: Mask
+    is_affine: bool
+    cell_volumes: Reals
+    probes: Reals
+    finer: str
+
+    def __init__(
+        self,
+        given: dolfinx.mesh.Mesh,
+        space: dolfinx.fem.FunctionSpace,
+        lattice: Lattice,
+        children: Indices,
+    ) -> None:
         _retired.clear()
-        self.coarse_mesh = mesh
-        self.comm: MPI.Comm = mesh.comm
-        self.dimension: int = mesh.topology.dim
-        self.lattice = Lattice(mesh.basix_cell(), refinement)
-        self.coarse = CoarseMesh(mesh, self.lattice)
+        self.given, self.space, self.lattice, self.children = given, space, lattice, children
+        self.fine_mesh = space.mesh
+        self._original: Hierarchy | None = None
+        self.comm: MPI.Comm = given.comm
+        self.dimension: int = given.topology.dim
+        self.cell_dofs = space.dofmap.list[: children.size]
+        self.nodes = np.empty((len(children), lattice.size), dtype=np.int64)
+        self.nodes[:, lattice.cells] = self.cell_dofs[children]
+        self.halo = Halo.from_index_map(self.comm, space.dofmap.index_map)
+        self.node_count: int = space.dofmap.index_map.size_global
+        self.has_ghost_cells = bool(self.comm.allreduce(len(space.dofmap.list) - children.size))
+        counts = self.comm.allgather(len(children))
+        self.block_count = sum(counts)
+        self.block_numbers = sum(counts[: self.comm.rank]) + np.arange(len(children))
+
+        self.box = bounding_box(given)
+        self.resolution = float(np.finfo(given.geometry.x.dtype).eps * abs(self.box).max())
         self.cell_tags: Indices | None = None
         self.facet_tags: Indices | None = None
-        self.has_ghost_cells = self.comm.size > 1 and (ghost_cells or self.dimension == 1)
-
-        self.fine_mesh = cut(
-            self.coarse, self.lattice, mesh.topology.cell_type, self.has_ghost_cells
-        )
-        self.space = dolfinx.fem.functionspace(self.fine_mesh, ("Lagrange", 1))
-        self.coarse_space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
-        self.coarse_halo = Halo.from_index_map(self.comm, self.coarse_space.dofmap.index_map)
-        self._dof_vertices = self._vertices_of_dofs()
-        shape = (len(self.coarse.owned), len(self.lattice.cells))
-        numbers = self.fine_mesh.topology.original_cell_index
-        self.parents = (numbers // shape[1]).astype(np.int32)
-        self.children = np.argsort(numbers[: shape[0] * shape[1]]).reshape(shape)
-        self.cell_dofs = self.space.dofmap.list[: self.children.size]
-        self.nodes = np.empty((shape[0], self.lattice.size), dtype=np.int64)
-        self.nodes[:, self.lattice.cells] = self.cell_dofs[self.children]
-        self.halo = Halo.from_index_map(self.comm, self.space.dofmap.index_map)
+        self.names: Names = {}
         # A new space or Function takes some of MPI's few communicators; a copy takes none.
-        self._blank = dolfinx.fem.Function(self.space)
+        self._blank = dolfinx.fem.Function(space)
         self._cell_blanks: dict[tuple[str, tuple[int, ...]], dolfinx.fem.Function] = {}
         self._checksums = self._geometry_checksums()
-        weakref.finalize(self, _retired.extend, [mesh, self.fine_mesh])
+        weakref.finalize(self, _retired.extend, [given, self.fine_mesh])
+
+    @abstractmethod
+    def tags_by_block(self, tags: dolfinx.mesh.MeshTags) -> Indices:
+        """Return tags of the given mesh in the layout of `cell_tags` or `facet_tags`."""
+
+    def fits(self, space: dolfinx.fem.FunctionSpace) -> bool:
+        """Return whether a P1 or Q1 space of the fine mesh numbers its dofs alike. Collective."""
+        is_alike = np.array_equal(space.dofmap.list, self.space.dofmap.list)
+        return self.comm.allreduce(is_alike, MPI.LAND)
+
+    def with_space(self, space: dolfinx.fem.FunctionSpace) -> Self:
+        """Return a copy whose Functions belong to a space that `fits`. Collective."""
+        twin = copy.copy(self)
+        twin._original = self
+        if space is not self.space:
+            twin.space, twin._blank = space, dolfinx.fem.Function(space)
+        return twin
+
+    def same_as(self, other: "Hierarchy") -> bool:
+        """Return whether two are copies of one, and so have the same cells and dofs."""
+        return (self._original or self) is (other._original or other)
 
     def _geometry_checksums(self) -> list[int]:
-        return [zlib.crc32(mesh.geometry.x.data) for mesh in (self.coarse_mesh, self.fine_mesh)]
+        return [zlib.crc32(mesh.geometry.x.data) for mesh in (self.given, self.fine_mesh)]
 
+    def has_moved(self) -> bool:
+        """Return whether any coordinate has changed since this was made. Collective."""
+        return bool(self.comm.allreduce(int(self._geometry_checksums() != self._checksums)))
+
+    @abstractmethod
     def require_unmoved(self) -> None:
-        """Refuse meshes whose coordinates were changed after nesting. Collective."""
-        if self.comm.allreduce(int(self._geometry_checksums() != self._checksums)):
-            raise ValueError(
-                "The coordinates of meshes.coarse or meshes.fine were changed after nesting. Move "
-                "or scale the coarse mesh first, and then make new NestedMeshes from it."
-            )
+        """Refuse meshes whose coordinates have been changed. Collective."""
 
-    def node_numbers(self, cells: Indices) -> Indices:
-        """Return `(cells, lattice nodes)` global numbers, the same on any number of ranks."""
-        return node_numbers(self.coarse, self.lattice, cells)
+    @property
+    def frame(self) -> Reals:
+        """`(dimension, 2)`, the box that a Raster without an extent covers.
+
+        That is the domain's, unless the mesh is that of a field whose outer cells are inactive.
+        """
+        return self.box + getattr(self.given, "margins", 0.0) * np.diff(self.box)
+
+    @cached_property
+    def _geometry_nodes(self) -> Indices:
+        nodes = np.empty(self.halo.size, dtype=np.int32)
+        corners = self.fine_mesh.geometry.dofmaps[0][:, : self.lattice.vertex_count]
+        nodes[self.space.dofmap.list] = corners
+        return nodes
 
     @cached_property
     def points(self) -> Reals:
         """The coordinates `(3, local dofs)` of the fine nodes."""
-        geometry = self.fine_mesh.geometry
-        nodes = np.empty(self.halo.size, dtype=np.int32)
-        nodes[self.space.dofmap.list] = geometry.dofmaps[0]
-        return np.ascontiguousarray(geometry.x[nodes].T)
+        return np.ascontiguousarray(self.fine_mesh.geometry.x[self._geometry_nodes].T)
+
+    @property
+    def node_numbers(self) -> Indices:
+        """`(local dofs,)`, a number for each node that is the same on any number of ranks."""
+        return np.asarray(self.fine_mesh.geometry.input_global_indices)[self._geometry_nodes]
+
+    def cell_numbers(self) -> Indices:
+        """Return where each owned fine cell stood in the input of its mesh. Collective."""
+        count, known = self.children.size, self.fine_mesh.topology.original_cell_index
+        if self.comm.allreduce(len(known) >= count, MPI.LAND):
+            return np.array(known[:count])
+        first = sum(self.comm.allgather(count)[: self.comm.rank])  # A submesh had no input.
+        return first + np.arange(count)
 
     def function(self, name: str, values: Reals | None = None) -> dolfinx.fem.Function:
         """Return a Function of `space` with these consistent values, or zero. Not collective."""
@@ -173,51 +232,27 @@ class Hierarchy:
         return np.array([axis[self.cell_dofs].mean(axis=1) for axis in self.points])
 
     def inherit[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:
-        """Return, for each owned fine cell, its parent's entry of a `(coarse cells,)` array."""
-        return values[self.parents[: self.children.size]]
+        """Return, for each owned fine cell, its block's entry of an `(owned blocks,)` array."""
+        result = np.empty(self.children.size, values.dtype)
+        result[self.children] = values[:, None]
+        return result
 
-    @cached_property
-    def home_nodes(self) -> Indices:
-        """`nodes` with each dof only once, for writing values: later repeats are -1."""
-        return first_occurrences(self.nodes)
+    def nodes_on(self, facets: Mask) -> Mask:
+        """Return the `(local dofs,)` mask of some `(owned blocks, facets)`' nodes. Collective."""
+        touches = np.zeros(self.halo.size)
+        for facet, chosen in enumerate(facets.T):
+            touches[self.nodes[np.ix_(chosen, self.lattice.on_facet(facet))]] = 1
+        return self.halo.assemble(touches) > 0
 
-    @cached_property
-    def homes(self) -> Mask:
-        """`(owned cells, lattice nodes)`, whether a cell is the first of all that have a node."""
-        owned = self.coarse.owned
-        is_first = self.coarse.first_cell[self.coarse.entities[owned]] == owned[:, None]
-        return is_first[:, self.lattice.entity_of]
+    def facets_within(self, nodes: Mask) -> Mask:
+        """Return the `(owned blocks, facets)` all of whose nodes are in a `(local dofs,)` mask."""
+        marked, sides = nodes[self.nodes], range(len(self.lattice.facets))
+        return np.column_stack([marked[:, self.lattice.on_facet(f)].all(axis=1) for f in sides])
 
     def summed_at_nodes(self, shares: Reals) -> Reals:
-        """Return the consistent `(local dofs,)` sums of `(owned cells, nodes)`. Collective."""
+        """Return the consistent `(local dofs,)` sums of `(owned blocks, nodes)`. Collective."""
         sums = np.bincount(self.nodes.ravel(), shares.ravel(), self.halo.size).astype(float)
         return self.halo.assemble(sums)
-
-    @cached_property
-    def prolongation(self) -> scipy.sparse.csr_array:
-        """The `(local dofs, coarse vertices)` matrix of the coarse hat functions."""
-        hats = self.lattice.hats
-        cell, node, vertex = np.nonzero((self.home_nodes >= 0)[:, :, None] & (hats > 0))
-        at = (self.nodes[cell, node], self.coarse.cells[self.coarse.owned[cell], vertex])
-        shape = (self.halo.size, len(self.coarse.points))
-        return scipy.sparse.csr_array((hats[node, vertex], at), shape=shape)
-
-    def _vertices_of_dofs(self) -> Indices:
-        """Return the coarse vertex of each owned dof of `coarse_space`. Collective."""
-        cells = len(self.coarse.cell_of)
-        nodes = self.coarse_mesh.geometry.dofmaps[0][:cells, : self.lattice.vertex_count]
-        dofs = self.coarse_space.dofmap.list[:cells]
-        # A rank may own a dof through a ghost cell only, so all that know its vertex are polled.
-        votes = np.zeros((self.coarse_halo.size, 2), dtype=np.int64)
-        votes[dofs, 0], votes[dofs, 1] = self.coarse.vertex_of[nodes], 1
-        total, count = self.coarse_halo.collect(votes).T
-        return total // count
-
-    def vertex_values(self, values: Reals) -> Reals:
-        """Turn `(coarse dofs, columns)` into replicated `(vertices, columns)`. Collective."""
-        result = np.zeros((len(self.coarse.points), values.shape[1]))
-        result[self._dof_vertices] = values[: len(self._dof_vertices)]
-        return summed(self.comm, result)
 
 
 def first_occurrences(indices: Indices) -> Indices:

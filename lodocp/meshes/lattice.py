@@ -1,11 +1,24 @@
 """The reference lattice by which every coarse cell is cut."""
 
 import itertools
+from typing import Protocol
 
 import basix
 import numpy as np
 
 from lodocp.arrays import Indices, Mask, Reals
+
+
+class Pattern(Protocol):
+    """Where a sparse matrix on the nodes of a cell has its entries, in CSR form."""
+
+    @property
+    def row_starts(self) -> Indices:
+        """`(nodes + 1,)`, where each row starts among the entries."""
+
+    @property
+    def columns(self) -> Indices:
+        """`(entries,)`, the column of each."""
 
 
 def hat_weights(cell_type: basix.CellType, points: Reals, length: int = 1) -> Reals:
@@ -80,8 +93,9 @@ class Lattice:
         pairs = self.cells[:, :, None] * self.size + self.cells[:, None, :]
         entries, entry_of = np.unique(pairs, return_inverse=True)
         self.entry_of = entry_of.reshape(len(self.cells), -1)
-        self.rows, self.columns = np.divmod(entries, self.size)
-        self.row_starts = np.searchsorted(self.rows, np.arange(self.size + 1))
+        self.rows: Indices = entries // self.size
+        self.columns: Indices = entries % self.size
+        self.row_starts: Indices = np.searchsorted(self.rows, np.arange(self.size + 1))
 
     def on_facet(self, facet: int) -> Mask:
         """Return the `(nodes,)` mask of a facet of the reference cell, its edges included."""

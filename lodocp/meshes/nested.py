@@ -1,35 +1,16 @@
 """A coarse mesh together with the fine mesh cut from it."""
 
 from functools import cached_property
-from typing import Protocol, runtime_checkable
 
 import dolfinx
 import numpy as np
 
 from lodocp.errors import explained_allocations, integer
 from lodocp.memory import require_memory
-from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.meshes.tags import fine_facet_tags, gather_tags, make_tags
+from lodocp.meshes.geometry import require_plain_cells
+from lodocp.meshes.nested_hierarchy import NestedHierarchy
+from lodocp.meshes.tags import MeshWithTags, attach_tags, make_tags, names_of
 from lodocp.parallel import collective, require_same
-
-_CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
-
-
-@runtime_checkable
-class MeshWithTags(Protocol):
-    """What `read_mesh` returns, and DOLFINx's reader of Gmsh files too."""
-
-    @property
-    def mesh(self) -> dolfinx.mesh.Mesh:
-        """The mesh."""
-
-    @property
-    def cell_tags(self) -> dolfinx.mesh.MeshTags | None:
-        """The tags of its cells."""
-
-    @property
-    def facet_tags(self) -> dolfinx.mesh.MeshTags | None:
-        """The tags of its facets."""
 
 
 class NestedMeshes:
@@ -37,7 +18,7 @@ class NestedMeshes:
 
     Args:
         coarse: A DOLFINx mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra,
-            or what `read_mesh` returns, whose tags are then taken along.
+            or what `read_mesh` returns, whose tags and names are then taken along.
         refinement: The number of parts, from 2.
         cell_tags: Tags on the coarse cells, to name materials and regions by.
         facet_tags: Tags on the coarse facets, to name the Dirichlet boundary by.
@@ -59,6 +40,7 @@ class NestedMeshes:
         *,
         ghost_cells: bool = False,
     ) -> None:
+        names = names_of(coarse)
         if isinstance(coarse, MeshWithTags):
             cell_tags = coarse.cell_tags if cell_tags is None else cell_tags
             facet_tags = coarse.facet_tags if facet_tags is None else facet_tags
@@ -66,37 +48,34 @@ class NestedMeshes:
         _check_mesh(coarse)
         with collective(coarse.comm):
             self.refinement = integer("refinement", refinement, 2)
-        given = {"cell_tags": type(cell_tags).__name__, "facet_tags": type(facet_tags).__name__}
-        require_same(
-            coarse.comm, refinement=self.refinement, ghost_cells=bool(ghost_cells), **given
-        )
+        require_same(coarse.comm, refinement=self.refinement, ghost_cells=bool(ghost_cells))
         dimension = coarse.topology.dim
         cells = coarse.topology.index_map(dimension).size_global * self.refinement**dimension
         remedy = f"Lower the refinement from {self.refinement}"
         require_memory(coarse.comm, 150 * dimension * cells, f"A mesh of {cells:,} cells", remedy)
         with explained_allocations():
-            self._hierarchy = hierarchy = Hierarchy(coarse, self.refinement, bool(ghost_cells))
-        if cell_tags is not None:
-            hierarchy.cell_tags = gather_tags("cell_tags", cell_tags, 0, hierarchy)
-        if facet_tags is not None:
-            hierarchy.facet_tags = gather_tags("facet_tags", facet_tags, 1, hierarchy)
+            self._hierarchy = NestedHierarchy(coarse, self.refinement, bool(ghost_cells))
+        attach_tags(self._hierarchy, cell_tags, facet_tags, names)
+        # Ghost cells need the tags of other ranks too.
+        mine = self._hierarchy.cell_tags
+        self._cell_tags = None if mine is None else np.concatenate(coarse.comm.allgather(mine))
         self.coarse: dolfinx.mesh.Mesh = coarse
-        self.fine: dolfinx.mesh.Mesh = hierarchy.fine_mesh
+        self.fine: dolfinx.mesh.Mesh = self._hierarchy.fine_mesh
 
     @cached_property
     def fine_cell_tags(self) -> dolfinx.mesh.MeshTags | None:
         """The cell tags on the fine mesh, or None if none were given."""
         hierarchy = self._hierarchy
-        if hierarchy.cell_tags is None:
+        if self._cell_tags is None:
             return None
-        values = hierarchy.cell_tags[hierarchy.parents]
+        values = self._cell_tags[hierarchy.parents]
         return make_tags(self.fine, hierarchy.dimension, np.arange(len(values)), values)
 
     @cached_property
     def fine_facet_tags(self) -> dolfinx.mesh.MeshTags | None:
         """The facet tags on the fine mesh, or None if none were given. Collective at first."""
         tags = self._hierarchy.facet_tags
-        return None if tags is None else fine_facet_tags(tags, self._hierarchy)
+        return None if tags is None else self._hierarchy.fine_facet_tags(tags)
 
     def __repr__(self) -> str:
         cells, children = len(self._hierarchy.coarse.cells), len(self._hierarchy.lattice.cells)
@@ -106,13 +85,8 @@ class NestedMeshes:
         )
 
 
-def hierarchy_of(meshes: object) -> Hierarchy:
-    """Return the maps between the two meshes of an argument that must be `NestedMeshes`."""
-    if not isinstance(meshes, NestedMeshes):
-        raise TypeError(
-            f"meshes must be NestedMeshes, not {type(meshes).__name__}. Wrap a coarse mesh: "
-            "lodocp.NestedMeshes(mesh, refinement)."
-        )
+def hierarchy_of(meshes: NestedMeshes) -> NestedHierarchy:
+    """Return the maps between the two meshes."""
     return meshes._hierarchy
 
 
@@ -123,13 +97,4 @@ def _check_mesh(mesh: object) -> None:
             f"coarse must be a DOLFINx mesh, not {type(mesh).__name__}. Make one with "
             "dolfinx.mesh.create_unit_square, for example, or with lodocp.read_mesh."
         )
-    if mesh.topology.cell_name() not in _CELL_TYPES:
-        raise ValueError(
-            f"coarse has cells of type {mesh.topology.cell_name()}. "
-            f"Use one of: {', '.join(_CELL_TYPES)}."
-        )
-    if mesh.geometry.dim != mesh.topology.dim:
-        raise ValueError(
-            f"coarse has {mesh.topology.dim}D cells in {mesh.geometry.dim}D space. Surfaces and "
-            f"curves are not supported; create a flat mesh with gdim={mesh.topology.dim}."
-        )
+    require_plain_cells("coarse", mesh)

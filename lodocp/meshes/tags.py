@@ -1,48 +1,73 @@
-"""Cell and facet tags of the coarse mesh, replicated, and handed down to the fine mesh."""
+"""The tags of cells and facets, and their names."""
+
+from typing import Protocol, runtime_checkable
 
 import dolfinx
 import numpy as np
 
 from lodocp.arrays import Indices, Reals
-from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.meshes.hierarchy import Hierarchy, Names
 from lodocp.meshes.wrappers import cpp_object
-from lodocp.parallel import collective
+from lodocp.parallel import collective, require_same
 
 UNTAGGED = np.iinfo(np.int32).min
+
+
+@runtime_checkable
+class MeshWithTags(Protocol):
+    """What `read_mesh` returns, and DOLFINx's reader of Gmsh files too."""
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The mesh."""
+
+    @property
+    def cell_tags(self) -> dolfinx.mesh.MeshTags | None:
+        """The tags of its cells."""
+
+    @property
+    def facet_tags(self) -> dolfinx.mesh.MeshTags | None:
+        """The tags of its facets."""
+
+
+def names_of(tagged: object) -> Names:
+    """Return the names of a mesh's groups; DOLFINx's reader calls them `physical_groups`."""
+    groups = getattr(tagged, "names", None) or getattr(tagged, "physical_groups", None) or {}
+    return {name: (int(dimension), int(tag)) for name, (dimension, tag) in groups.items()}
+
+
+def attach_tags(
+    hierarchy: Hierarchy,
+    cell_tags: dolfinx.mesh.MeshTags | None,
+    facet_tags: dolfinx.mesh.MeshTags | None,
+    names: Names,
+) -> None:
+    """Give a hierarchy the tags of its given mesh, with their names. Collective."""
+    kinds = {"cell_tags": type(cell_tags).__name__, "facet_tags": type(facet_tags).__name__}
+    require_same(hierarchy.comm, names=names, **kinds)
+    hierarchy.names = names
+    hierarchy.cell_tags, hierarchy.facet_tags = (
+        None if tags is None else gather_tags(name, tags, codimension, hierarchy)
+        for name, tags, codimension in (("cell_tags", cell_tags, 0), ("facet_tags", facet_tags, 1))
+    )
 
 
 def gather_tags(
     name: str, tags: dolfinx.mesh.MeshTags, codimension: int, hierarchy: Hierarchy
 ) -> Indices:
-    """Return the tags of all cells `(cells,)` or facets `(cells, facets of a cell)`. Collective."""
-    mesh, coarse, lattice = hierarchy.coarse_mesh, hierarchy.coarse, hierarchy.lattice
-    dimension = lattice.dimension - codimension
-    with collective(mesh.comm):
+    """Return checked tags as `(owned blocks,)` or `(owned blocks, facets)`. Collective."""
+    dimension = hierarchy.dimension - codimension
+    mesh = "mesh" if hierarchy.given is hierarchy.fine_mesh else "coarse mesh"
+    with collective(hierarchy.comm):
         if not isinstance(tags, dolfinx.mesh.MeshTags):
             raise TypeError(f"{name} must be DOLFINx MeshTags, not {type(tags).__name__}.")
-        if not tags_belong_to(tags, mesh) or tags.dim != dimension:
+        if not tags_belong_to(tags, hierarchy.given) or tags.dim != dimension:
             raise ValueError(
-                f"{name} must tag entities of dimension {dimension} of the coarse mesh, but "
+                f"{name} must tag entities of dimension {dimension} of the {mesh}, but "
                 f"these are of dimension {tags.dim} or of another mesh."
             )
         require_whole(name, tags.values)
-    if codimension == 0:
-        owned = tags.indices < len(coarse.cell_of)
-        result = np.full(len(coarse.cells), UNTAGGED, dtype=np.int32)
-        mine = (coarse.cell_of[tags.indices[owned]], tags.values[owned])
-        for cells, values in mesh.comm.allgather(mine):
-            result[cells] = values
-        return result
-
-    mesh.topology.create_connectivity(dimension, lattice.dimension)
-    mesh.topology.create_connectivity(lattice.dimension, dimension)
-    nodes = dolfinx.mesh.entities_to_geometry(mesh, dimension, tags.indices)
-    corners = lattice.facet_vertices
-    vertices = np.sort(coarse.vertex_of[nodes[:, : corners.shape[1]]], axis=1)
-    here = dict(zip(map(tuple, vertices.tolist()), tags.values.tolist(), strict=True))
-    known = {facet: tag for part in mesh.comm.allgather(here) for facet, tag in part.items()}
-    facets = np.sort(coarse.cells[:, corners], axis=2).tolist()
-    return np.array([[known.get(tuple(f), UNTAGGED) for f in cell] for cell in facets], np.int32)
+    return hierarchy.tags_by_block(tags)
 
 
 def require_whole(name: str, values: Indices | Reals) -> None:
@@ -67,19 +92,3 @@ def make_tags(
     tagged = values != UNTAGGED
     entities, first = np.unique(entities[tagged], return_index=True)
     return dolfinx.mesh.meshtags(mesh, dimension, entities.astype(np.int32), values[tagged][first])
-
-
-def fine_facet_tags(tags: Indices, hierarchy: Hierarchy) -> dolfinx.mesh.MeshTags:
-    """Return `(coarse cells, facets of a cell)` tags as MeshTags of the fine mesh. Collective."""
-    topology, dimension = hierarchy.fine_mesh.topology, hierarchy.dimension
-    topology.create_entities(dimension - 1)
-    topology.create_connectivity(dimension, dimension - 1)
-    facets = topology.connectivity(dimension, dimension - 1).array.reshape(-1, tags.shape[1])
-    entities, values = [], []
-    for facet, coarse_tags in enumerate(tags[hierarchy.coarse.owned].T):
-        cells, sides = hierarchy.lattice.along_facet(facet)
-        entities.append(facets[hierarchy.children[:, cells], sides].ravel())
-        values.append(coarse_tags.repeat(len(cells)))
-    return make_tags(
-        hierarchy.fine_mesh, dimension - 1, np.concatenate(entities), np.concatenate(values)
-    )

@@ -1,4 +1,4 @@
-"""Grouping coarse cells into compact tiles, from the geometry alone."""
+"""Grouping cells into compact tiles, from the geometry alone."""
 
 import numpy as np
 
@@ -43,3 +43,21 @@ def _bisect(centres: Reals, width: Reals) -> Mask | None:
     gaps = 1 + np.flatnonzero(np.diff(positions) > 1e-6 * width[axis])
     cut = gaps[np.argmin(abs(gaps - len(positions) * (parts // 2) / parts))]
     return centres[:, axis] < positions[cut]
+
+
+def even_groups(points: Reals | Indices, count: int) -> list[Indices]:
+    """Cut `(n, dimension)` points into compact groups of equal size, by recursive bisection.
+
+    Returns:
+        The sorted members of each group. Consecutive groups are neighbours.
+    """
+
+    def groups_of(members: Indices, count: int) -> list[Indices]:
+        if count == 1 or not len(members):
+            return [np.sort(members)] * count
+        own, lower = points[members], count // 2
+        members = members[np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")]
+        low, high = np.split(members, [len(members) * lower // count])
+        return groups_of(low, lower) + groups_of(high, count - lower)
+
+    return groups_of(np.arange(len(points)), count)

@@ -11,7 +11,7 @@ from lodocp.arrays import Indices, Mask, Numbers, Reals
 from lodocp.linalg.distributed import Nodes, diagonal_places, first_rows, values_in
 from lodocp.memory import require_memory
 from lodocp.problem.assembly import assemble_by_cell
-from lodocp.problem.cell_matrices import Assembler, CellMatrices
+from lodocp.problem.cell_matrices import Assembler, CellMatrices, NodalWeights
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.system import ADJOINT, STATE, System
 
@@ -73,7 +73,7 @@ class Level:
 def cycle_bytes(fine: FineProblem) -> float:
     """Estimate the most memory, on all ranks, that the multigrid engine takes for a problem."""
     hierarchy = fine.hierarchy
-    nodes, lattice = hierarchy.space.dofmap.index_map.size_global, hierarchy.lattice
+    nodes, lattice = hierarchy.node_count, hierarchy.lattice
     neighbours = 2 ** (hierarchy.dimension + 1) - 1 if lattice.simplex else 3**hierarchy.dimension
     return nodes * (_BYTES_AN_ENTRY * neighbours + _BYTES_A_NODE)
 
@@ -94,7 +94,7 @@ class FineLevel(Level):
         index_map = fine.hierarchy.space.dofmap.index_map
         what = f"The multigrid cycle on {index_map.size_global:,} fine nodes"
         require_memory(fine.comm, cycle_bytes(fine), what, "Use a coarser fine mesh")
-        self.fine, self._assembler = fine, Assembler(fine.hierarchy)
+        self.fine, self._assembler = fine, Assembler.of(fine.hierarchy)
         nodes = Nodes(fine.comm, fine.halo.owned)
         nodes.include(index_map.ghosts)
         mass = nodes.assemble(self._assembler(fine.mass))
@@ -143,8 +143,10 @@ class FineLevel(Level):
         quadrature turns it into the stencil of five or seven points, which has neither fault.
         """
         fine, values = self.fine, self.values(self.fine.stiffness)
-        if fine.reaction is not None or not self._guides_well(values):
+        if fine.reaction or fine.own_form or not self._guides_well(values):
             values = self.values(assemble_by_cell(fine.forms.guide(), fine.hierarchy, _FOLD_ZEROS))
+        if fine.own_form:
+            values = values + self.values(NodalWeights(fine.own_form.wall_weights, fine.hierarchy))
         kept = np.flatnonzero(values)
         lengths = np.diff(kept.searchsorted(self.starts))
         rows, columns = (

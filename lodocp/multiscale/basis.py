@@ -11,7 +11,7 @@ from lodocp.arrays import Complexes, Indices, Mask, Numbers
 from lodocp.linalg import loops
 from lodocp.linalg.blocks import BlockOperator, real_view
 from lodocp.linalg.ragged import Ragged
-from lodocp.meshes.coarse import CoarseMesh
+from lodocp.meshes.cell_graph import CellGraph
 from lodocp.multiscale.coordinates import Coordinates
 from lodocp.multiscale.correctors import BasisPart
 from lodocp.multiscale.details import Details
@@ -33,15 +33,15 @@ class Basis:
         size: The number of functions.
         details: Their details.
         rows: The length of a vector of coordinates.
-        detail_slots: `(owned cells, details of a cell)`, where the details stand in it.
         extension: From a vector of coordinates, the leading ones first, to fine values.
     """
 
     def __init__(self, coordinates: Coordinates, parts: list[BasisPart]) -> None:
         self.coordinates, self.size = coordinates, coordinates.functions
         self.fine = coordinates.operator.fine
-        self._coarse = self.fine.hierarchy.coarse
-        self.details = details = Details(self.fine, coordinates.details, self.size, parts)
+        self._graph = coordinates.decomposition.graph
+        named = (coordinates.detail_nodes, coordinates.detail_counts)
+        self.details = details = Details(coordinates.decomposition, *named, self.size, parts)
         self._leading, self._leading_slots = coordinates.leading(details)
 
         count = self._leading.shape[0]
@@ -49,8 +49,11 @@ class Basis:
         self._is_selection = ones and (np.diff(self._leading.indptr) == 1).all()
         self.rows = count + details.count
         self._parts = [BlockOperator.from_sparse(self._leading), details.operator(count)]
-        self.detail_slots = slots = np.where(details.slots < 0, -1, count + details.slots)
-        by_cell = [np.append(self._leading_slots[at], own) for at, own in enumerate(slots)]
+        slots = (details.slots[at] for at in range(len(details.slots)))
+        by_cell = [
+            np.append(self._leading_slots[at], np.where(own < 0, -1, count + own))
+            for at, own in enumerate(slots)
+        ]
         self.extension = coordinates.extension(Ragged.of(by_cell))
 
     def combine(self, coefficients: Complexes) -> Complexes:
@@ -84,8 +87,8 @@ class Basis:
         widths, details = self._leading_slots.lengths, self.details
         leading = [load[:, :width] for load, width in zip(loads, widths, strict=True)]
         others = [load[:, widths[at] :] @ details.of(at) for at, load in enumerate(loads)]
-        first = sum_at_vertices(self._coarse, leading, self._leading_slots, self._leading.shape[0])
-        second = sum_at_vertices(self._coarse, others, details.functions, self.size)
+        first = sum_at_vertices(self._graph, leading, self._leading_slots, self._leading.shape[0])
+        second = sum_at_vertices(self._graph, others, details.functions, self.size)
         return first @ self._leading + second
 
     def galerkin(
@@ -103,10 +106,10 @@ class Basis:
             test: What is done to the test functions, such as `np.conj`.
             where: The mask of the owned cells on which the form is not zero.
         """
-        where = np.ones(len(self._coarse.owned), dtype=bool) if where is None else where
+        where = np.ones(len(self._graph.owned), dtype=bool) if where is None else where
         dtype = np.result_type(dtype, self.details.dtype)
         block = partial(self._group_matrix, image, dtype, test)
-        return summed_by_tile(self._coarse, where, self._support, block, self.size, dtype)
+        return summed_by_tile(self._graph, where, self._support, block, self.size, dtype)
 
     def _support(self, group: Indices) -> Indices:
         """Return the functions that do not vanish on some owned cells, given by position."""
@@ -133,7 +136,7 @@ class Basis:
             alike.setdefault(self.details.functions[position].tobytes(), []).append(position)
         for positions in alike.values():
             own, x = self._stacked(positions)
-            cells = self._coarse.owned[positions].tolist()
+            cells = self._graph.owned[positions].tolist()
             loads = np.vstack(list(map(image, cells, x))).astype(dtype, copy=False)
             functions = self.details.functions[positions[0]]
             at = np.concatenate([slots.searchsorted(own), count + support.searchsorted(functions)])
@@ -169,7 +172,7 @@ class Basis:
 
 
 def summed_by_tile(
-    coarse: CoarseMesh,
+    graph: CellGraph,
     where: Mask,
     support: Callable[[Indices], Indices],
     block: Callable[[Indices, Indices], Numbers],
@@ -179,7 +182,7 @@ def summed_by_tile(
     """Sum a coarse matrix from one dense block for each tile.
 
     Args:
-        coarse: The mesh.
+        graph: The cells.
         where: The mask of the owned cells that count.
         support: Takes some of those, by position, to the sorted functions that reach them.
         block: Takes such cells and their functions to the matrix on these.
@@ -187,14 +190,14 @@ def summed_by_tile(
         dtype: The type of the entries.
     """
     local = np.flatnonzero(where)
-    tiles = np.searchsorted(coarse.tile_starts, coarse.owned[local], side="right")
+    tiles = np.searchsorted(graph.tile_starts, graph.owned[local], side="right")
     groups = np.split(local, 1 + np.flatnonzero(np.diff(tiles))) if len(local) else []
     work = [(group, support(group)) for group in groups]
     members = Ragged.of([functions for _, functions in work]).incidence(size)
     matrix = (members.T.tocsr() @ members).astype(dtype)
     matrix.sort_indices()
     matrix.data[:] = 0
-    for group, functions in shown(coarse.comm, work, "coarse matrix"):
+    for group, functions in shown(graph.comm, work, "coarse matrix"):
         entries = block(group, functions)
         loops.add_to_sparse(matrix.indptr, matrix.indices, matrix.data, functions, entries)
     matrix.eliminate_zeros()
@@ -209,12 +212,14 @@ def _times(left: Numbers, right: Numbers) -> Numbers:
 
 
 def sum_at_vertices(
-    coarse: CoarseMesh, shares: list[Numbers], columns: Ragged, width: int
+    graph: CellGraph, shares: list[Numbers], columns: Ragged, width: int
 ) -> scipy.sparse.csr_array:
     """Sum one `(corners, columns)` block for each owned cell into `(vertices, width)`."""
-    corners = coarse.cells[coarse.owned]
-    columns = columns.take(np.arange(len(corners)).repeat(corners.shape[1]))
+    corners = graph.corners.take(graph.owned)
+    columns = columns.take(np.arange(len(corners)).repeat(corners.lengths))
     entries = np.concatenate([np.empty(0), *(share.ravel() for share in shares)])
     by_corner = (entries, columns.values, columns.starts)
-    vertices = Ragged.of(corners.reshape(-1, 1)).incidence(len(coarse.points))
-    return vertices.T.tocsr() @ scipy.sparse.csr_array(by_corner, shape=(corners.size, width))
+    vertices = Ragged.of(corners.values[:, None]).incidence(len(graph.points))
+    return vertices.T.tocsr() @ scipy.sparse.csr_array(
+        by_corner, shape=(len(corners.values), width)
+    )

@@ -17,6 +17,7 @@ from lodocp.multiscale.moments.moment_kernel import MomentKernel
 from lodocp.multiscale.options import Options
 from lodocp.multiscale.paper.ideal import IdealSpace
 from lodocp.multiscale.paper.projection_kernel import CondensedKernel, NodalKernel
+from lodocp.multiscale.parts.decomposition import Decomposition
 from lodocp.multiscale.schedule import Localization, compute_correctors
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.iteration import Iteration
@@ -40,7 +41,7 @@ class WholeSpace:
 
 
 def build_space(
-    fine: FineProblem,
+    cells: Decomposition,
     gamma: float,
     options: Options,
     iteration: Iteration,
@@ -48,7 +49,7 @@ def build_space(
 ) -> WholeSpace:
     """Build the whole space of a problem, with these slow modes if they are known. Collective."""
     # Condense every cell, and find the constraints that define the kernel.
-    kernel = make_kernel(fine, gamma, options, modes)
+    kernel = make_kernel(iteration.fine, cells, gamma, options, modes)
 
     # Correct the lifts tile by tile, and sum the tiles' parts into the basis.
     ideal = _ideal_space(kernel, options)
@@ -57,7 +58,7 @@ def build_space(
     # Answer the boundary values and the source.
     with ExitStack() as cleanup:
         cleanup.callback(space.close)
-        if not fine.is_homogeneous:
+        if not iteration.fine.is_homogeneous:
             space.offset = kernel.offset(iteration)
         cleanup.pop_all()
     return WholeSpace(space, kernel.points, localization)
@@ -77,12 +78,16 @@ def restore_space(
 
 
 def make_kernel(
-    fine: FineProblem, gamma: float, options: Options, modes: Sequence[Reals] | None = None
+    fine: FineProblem,
+    cells: Decomposition,
+    gamma: float,
+    options: Options,
+    modes: Sequence[Reals] | None = None,
 ) -> Kernel:
     """Return the kernel that the options name, with these slow modes if given. Collective."""
     operator = System(fine, 1 / math.sqrt(gamma) if options.coupled else 0)
     if options.space == "moments":
-        return MomentKernel.of(operator, options.degree or 0, modes)
+        return MomentKernel.of(operator, cells, options.degree or 0, modes)
     return NodalKernel(operator) if options.method == "schwarz" else CondensedKernel(operator)
 
 

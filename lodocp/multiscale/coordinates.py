@@ -5,10 +5,10 @@ from typing import Protocol
 
 import scipy.sparse
 
-from lodocp.arrays import Complexes, Numbers, Reals
+from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.linalg.ragged import Ragged
 from lodocp.multiscale.details import Details
-from lodocp.problem.cell_matrices import stencil_product
+from lodocp.multiscale.parts.decomposition import Decomposition
 from lodocp.problem.system import System
 
 
@@ -32,13 +32,18 @@ class Coordinates(ABC):
         operator: The system that the space is built for.
         functions: The number of basis functions.
         constant: `(functions,)`, the coefficients of the function 1.
-        details: The lattice nodes after which the details are named.
+        decomposition: The cells.
+        detail_nodes: `(owned cells, most details)`, the dofs after which the details are named;
+            -1 for one that is zero or not there.
+        detail_counts: `(owned cells,)`, how many details each has.
     """
 
     operator: System
     functions: int
     constant: Reals
-    details: slice
+    decomposition: Decomposition
+    detail_nodes: Indices
+    detail_counts: Indices
 
     @abstractmethod
     def to_nodes(self, cell: int, x: Numbers) -> Numbers:
@@ -56,12 +61,6 @@ class Coordinates(ABC):
     def extension(self, slots: Ragged) -> Extension:
         """Return the way to fine values, given where each owned cell's coordinates stand."""
 
-    def product(self, entries: Reals, values: Numbers) -> Numbers:
-        """Return the product of a cell's sparse matrix with `(nodes, columns)` values."""
-        return stencil_product(self.operator.fine.hierarchy.lattice, entries, values)
-
+    @abstractmethod
     def image(self, cell: int, x: Numbers) -> Numbers:
         """Return the operator of an owned cell, in its coordinates, times `x`."""
-        values, terms = self.to_nodes(cell, x), self.operator.terms
-        parts = (abs(t.weight) * self.product(t.matrices.blocks[cell], values) for t in terms)
-        return self.from_nodes(cell, self.operator.combine(parts))

@@ -20,7 +20,7 @@ import numpy as np
 from lodocp.arrays import Indices, Mask, Numbers
 from lodocp.errors import ConvergenceError
 from lodocp.linalg.krylov import Krylov, Stop
-from lodocp.meshes.coarse import CoarseMesh
+from lodocp.meshes.cell_graph import CellGraph
 
 # No solve in the kernel with a usable preconditioner comes near this.
 MOST_STEPS = 5000
@@ -108,13 +108,13 @@ class Tile:
     part: BasisPart | None = None
     guess: tuple[Indices, Numbers] | None = None
 
-    def surroundings(self, coarse: CoarseMesh, extra: int = 0) -> list[Indices]:
+    def surroundings(self, graph: CellGraph, extra: int = 0) -> list[Indices]:
         """Return the cells within 0, 1, ... layers, up to the window's and `extra` more."""
         grown = [self.cells]
         while len(grown) <= self.layers + extra and (
             len(grown) < 2 or len(grown[-1]) > len(grown[-2])
         ):
-            grown.append(coarse.around(coarse.cells[grown[-1]]))
+            grown.append(graph.grown(grown[-1]))
         return grown
 
 

@@ -10,7 +10,7 @@ from lodocp.linalg.jit import compiled, pointer
 from lodocp.linalg.ragged import Ragged
 from lodocp.meshes.hierarchy import first_occurrences
 from lodocp.multiscale.correctors import BasisPart
-from lodocp.problem.fine import FineProblem
+from lodocp.multiscale.parts.decomposition import Decomposition
 
 
 class Details:
@@ -20,29 +20,35 @@ class Details:
     their position among the owned ones.
 
     Args:
-        fine: The problem.
-        named: The lattice nodes after which a cell's details are named.
+        decomposition: The cells.
+        nodes: `(owned cells, most details)`, the dofs after which they are named; -1 for zero.
+        counts: `(owned cells,)`, how many details each cell has.
         size: The number of basis functions.
         parts: What to sum. The list is emptied, so that its memory is freed on the way.
 
     Attributes:
         dtype: Complex if any part is.
         count: The number of details on this rank.
-        slots: `(owned cells, details of a cell)`, their numbers; -1 on the Dirichlet boundary.
+        slots: For each owned cell, the numbers of its details; -1 on the Dirichlet boundary.
         functions: For each cell, the sorted functions that have details in it.
     """
 
-    def __init__(self, fine: FineProblem, named: slice, size: int, parts: list[BasisPart]) -> None:
-        complex_parts = fine.comm.allreduce(sum(np.iscomplexobj(part.values) for part in parts))
+    def __init__(
+        self,
+        decomposition: Decomposition,
+        nodes: Indices,
+        counts: Indices,
+        size: int,
+        parts: list[BasisPart],
+    ) -> None:
+        halo, owned = decomposition.hierarchy.halo, decomposition.graph.owned
+        complex_parts = halo.comm.allreduce(sum(np.iscomplexobj(part.values) for part in parts))
         self.size, self.dtype = size, np.dtype(complex if complex_parts else float)
-        hierarchy, owned = fine.hierarchy, fine.hierarchy.coarse.owned
-        nodes = hierarchy.nodes[:, named]
-        nodes = np.where(fine.boundary.nodes[nodes], -1, nodes)
         at_home = first_occurrences(nodes) >= 0
         self.count = int(at_home.sum())
-        numbers = np.full(fine.halo.size + 1, -1)
+        numbers = np.full(halo.size + 1, -1)
         numbers[nodes[at_home]] = np.arange(self.count)
-        self.slots = numbers[nodes]
+        self.slots = Ragged.trimmed(numbers[nodes], counts)
         self._starts = np.cumsum([0, *at_home.sum(axis=1)])
 
         first = owned[0] if len(owned) else 0
@@ -54,7 +60,7 @@ class Details:
 
         self._blocks = blocks = Blocks(len(owned), self.dtype)
         shapes = np.column_stack([np.diff(self._starts), functions.lengths])
-        places = np.where(at_home, self.slots - self._starts[:-1, None], -1)
+        places = np.where(at_home, numbers[nodes] - self._starts[:-1, None], -1)
         while parts:
             part = parts.pop()
             cells = part.cells - first
@@ -76,9 +82,9 @@ class Details:
 
     def of(self, cell: int, which: slice = slice(None)) -> Numbers:
         """Return the block `(details, functions)` of one cell, or some of its rows."""
-        block = np.zeros((len(self.slots[cell, which]), len(self.functions[cell])), self.dtype)
+        block = np.zeros((len(self.slots[cell][which]), len(self.functions[cell])), self.dtype)
         layout = (self._addresses, self._starts, self.functions.starts, self.functions.values)
-        _gather_details(*layout, self.slots[cell, which], cell, block)
+        _gather_details(*layout, self.slots[cell][which], cell, block)
         return block
 
     @property

@@ -7,12 +7,15 @@ import numpy as np
 from lodocp.arrays import Indices, Reals
 from lodocp.linalg.coarse_solver import coarse_solver_bytes
 from lodocp.memory import require_memory
-from lodocp.meshes.coarse import CoarseMesh
+from lodocp.meshes.cell_graph import CellGraph
 from lodocp.multiscale.correctors import Tile
-from lodocp.multiscale.keys import Keys
+from lodocp.multiscale.parts.decomposition import CellKeys, Decomposition
 from lodocp.problem.fine import FineProblem
 
-_REMEDY = "Lower the refinement, use method='condensed' with fewer layers and coupled=False"
+_REMEDY = (
+    "Lower the refinement or change the parts, use method='condensed' with fewer layers and "
+    "coupled=False"
+)
 
 
 def require_build_memory(fine: FineProblem, needed: float) -> None:
@@ -20,22 +23,25 @@ def require_build_memory(fine: FineProblem, needed: float) -> None:
     require_memory(fine.comm, needed, "This build", _REMEDY)
 
 
-def interior_entries(fine: FineProblem) -> float:
-    """Return the number of entries in the factors of all cells' interiors."""
-    lattice = fine.hierarchy.lattice
-    interior = lattice.size - lattice.boundary_size
-    couplings = len(lattice.rows) * (1 - lattice.boundary_size / lattice.size)
-    return len(fine.hierarchy.coarse.cells) * (interior ** (2 - 1 / lattice.dimension) + couplings)
+def interior_sizes(decomposition: Decomposition) -> tuple[float, float]:
+    """Return how many nodes all cells' interiors have, and entries their factors. Collective."""
+    sums = np.zeros(2)
+    for group in decomposition.alike(decomposition.positions):
+        shape = decomposition.shape(group[0])
+        planes = np.diff(shape.planes)
+        couplings = len(shape.columns) * planes.sum() / shape.size
+        sums += len(group) * np.array([planes.sum(), planes @ planes + couplings])
+    nodes, entries = decomposition.graph.comm.allreduce(sums)
+    return float(nodes), float(entries)
 
 
-def patch_entries(keys: Keys) -> float:
+def patch_entries(keys: CellKeys) -> float:
     """Return the number of entries in the matrices of all patches, from a sample of them."""
-    coarse, squares = keys.coarse, []
-    for vertex in _sample(len(coarse.points), 48):
-        cells = coarse.stars[vertex]
-        inside = keys.of(cells)[keys.around[(coarse.cells[cells] == vertex).argmax(axis=1)]]
+    graph, squares = keys.graph, []
+    for vertex in _sample(len(graph.points), 48):
+        inside = keys.in_patches(graph.stars[vertex], np.full(len(graph.stars[vertex]), vertex))
         squares.append(len(np.unique(inside[inside >= 0])) ** 2)
-    return len(coarse.points) * float(np.mean(squares))
+    return len(graph.points) * float(np.mean(squares))
 
 
 class BasisBytes(NamedTuple):
@@ -55,34 +61,33 @@ class BasisBytes(NamedTuple):
 
 
 def basis_bytes(
-    fine: FineProblem, functions: int, own: int, reach: float, dtype: np.dtype
+    decomposition: Decomposition, functions: int, own: int, reach: float, dtype: np.dtype
 ) -> BasisBytes:
-    """Estimate the memory of a basis.
+    """Estimate the memory of a basis. Collective.
 
     Args:
-        fine: The problem.
+        decomposition: The cells.
         functions: The number of its functions.
         own: The details of a cell beside those of its boundary.
         reach: How many layers of cells a function covers.
         dtype: The type of the details.
     """
-    hierarchy, coarse = fine.hierarchy, fine.hierarchy.coarse
-    interior = hierarchy.lattice.size - hierarchy.lattice.boundary_size
-    rows = hierarchy.space.dofmap.index_map.size_global + len(coarse.cells) * (own - interior)
-    alive, met = functions * _shares_within(coarse, [reach, 2 * reach - 1])
+    hierarchy, graph = decomposition.hierarchy, decomposition.graph
+    rows = hierarchy.node_count - interior_sizes(decomposition)[0] + graph.count * own
+    alive, met = functions * _shares_within(graph, [reach, 2 * reach - 1])
     details, entries = dtype.itemsize * rows * alive, functions * met
     solver = coarse_solver_bytes(functions, entries, hierarchy.dimension)
     return BasisBytes(1.25**hierarchy.dimension * details, details, 20 * entries, solver)
 
 
-def _shares_within(coarse: CoarseMesh, distances: list[float]) -> Reals:
+def _shares_within(graph: CellGraph, distances: list[float]) -> Reals:
     """Return the mean share of all cells that lie within each of some numbers of layers of one."""
     counts = []
-    for cell in _sample(len(coarse.cells), 12):
+    for cell in _sample(graph.count, 12):
         tile = Tile(np.array([cell]), np.empty(0, int), int(max(distances)) + 1)
-        sizes = [len(cells) for cells in tile.surroundings(coarse)]
+        sizes = [len(cells) for cells in tile.surroundings(graph)]
         counts.append(np.interp(distances, range(len(sizes)), sizes))
-    return np.mean(counts, axis=0) / len(coarse.cells)
+    return np.mean(counts, axis=0) / graph.count
 
 
 def _sample(count: int, size: int) -> Indices:

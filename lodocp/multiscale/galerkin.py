@@ -22,6 +22,7 @@ class Galerkin(ABC):
 
     def __init__(self, basis: Basis) -> None:
         self._basis, self._coordinates, self.fine = basis, basis.coordinates, basis.fine
+        self._cells = basis.coordinates.decomposition
         self._known = WeakKeyDictionary[CellMatrices, scipy.sparse.csr_array]()
 
     @abstractmethod
@@ -37,16 +38,19 @@ class Galerkin(ABC):
         """Phi^T K Phi, for the system that the basis is built for."""
         return self._basis.galerkin(self._coordinates.image, self._coordinates.operator.dtype)
 
+    def _product(self, matrices: CellMatrices, cell: int, values: Numbers) -> Numbers:
+        return self._cells.product(matrices, cell - self._cells.graph.owned[0], values)
+
     def hermitian(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
         """Return Phi^H matrices Phi, for coordinates whose extension is real."""
         coordinates = self._coordinates
 
         def image(cell: int, x: Numbers) -> Numbers:
             values = coordinates.to_nodes(cell, x)
-            return coordinates.from_nodes(cell, matrices.on_cell(cell, values))
+            return coordinates.from_nodes(cell, self._product(matrices, cell, values))
 
         if matrices not in self._known:
-            acts = matrices.entries.any(axis=1)
+            acts = self._cells.having(matrices.entries.any(axis=1))
             self._known[matrices] = self._basis.galerkin(image, _REAL, np.conj, acts)
         return self._known[matrices]
 
@@ -56,11 +60,11 @@ class Galerkin(ABC):
 
     def coarse_loads(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
         """Return P^T M_o Phi and P^T M_o P, where P holds the hats of all coarse vertices."""
-        hierarchy, coordinates = self.fine.hierarchy, self._coordinates
+        hierarchy, coordinates = self.fine.nested, self._coordinates
         hats, coarse = hierarchy.lattice.hats, hierarchy.coarse
         loads, masses = [], np.empty((len(coarse.owned), hats.shape[1], hats.shape[1]))
         for cell, mass in zip(coarse.owned, masses, strict=True):
-            load = coordinates.product(self.fine.observed.blocks[cell], hats)
+            load = self._product(self.fine.observed, cell, hats)
             loads.append(coordinates.from_nodes(cell, load).T)
             mass[:] = hats.T @ load
         return self._basis.against_hats(loads), on_vertices(self._basis, masses)
@@ -112,31 +116,26 @@ class DecoupledGalerkin(Galerkin):
 
     def _with_slopes(self, matrices: CellMatrices, slopes: Reals) -> scipy.sparse.csr_array:
         """Return Phi^T matrices diag(slopes) Phi, by updating the nearest such matrix at hand."""
-        hierarchy, coordinates, whole = (
-            self.fine.hierarchy,
-            self._coordinates,
-            self.hermitian(matrices),
-        )
-        nodes, nothing = hierarchy.nodes, scipy.sparse.csr_array(whole.shape)
+        cells, coordinates, whole = self._cells, self._coordinates, self.hermitian(matrices)
+        nodes, nothing = cells.nodes, scipy.sparse.csr_array(whole.shape)
         known = [(np.zeros_like(slopes), nothing), (np.ones_like(slopes), whole)]
         known += [self._sloped] if self._sloped else []
         nearest, matrix = min(known, key=lambda pair: (pair[0] != slopes)[nodes].any(axis=1).sum())
         changes = (slopes - nearest)[nodes]
 
         def image(cell: int, x: Numbers) -> Numbers:
-            values = changes[cell - hierarchy.coarse.owned[0], :, None] * coordinates.to_nodes(
-                cell, x
-            )
-            return coordinates.from_nodes(cell, matrices.on_cell(cell, values))
+            values = coordinates.to_nodes(cell, x)
+            values = changes[cell - cells.graph.owned[0], : len(values), None] * values
+            return coordinates.from_nodes(cell, self._product(matrices, cell, values))
 
-        where = changes.any(axis=1) & matrices.entries.any(axis=1)
+        where = changes.any(axis=1) & cells.having(matrices.entries.any(axis=1))
         self._sloped = slopes, matrix + self._basis.galerkin(image, _REAL, where=where)
         return self._sloped[1]
 
 
 def on_vertices(basis: Basis, blocks: Numbers) -> scipy.sparse.csr_array:
     """Sum `(owned cells, corners, corners)` blocks into a matrix on all coarse vertices."""
-    coarse = basis.fine.hierarchy.coarse
+    coarse = basis.fine.nested.coarse
     corners = coarse.cells[coarse.owned]
     at = [index.ravel() for index in np.broadcast_arrays(corners[:, :, None], corners[:, None])]
     return scipy.sparse.csr_array((blocks.ravel(), at), shape=(len(coarse.points),) * 2)

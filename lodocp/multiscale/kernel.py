@@ -12,6 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Reals
+from lodocp.meshes.cell_graph import CellGraph
 from lodocp.multiscale.basis_space import BasisSpace
 from lodocp.multiscale.correctors import Accuracy, BasisPart, CorrectorProblem, Tile, Window
 from lodocp.multiscale.options import Options
@@ -36,6 +37,7 @@ class Kernel[W: Window](ABC):
 
     Attributes:
         operator: The system that the space is built for.
+        graph: The coarse cells.
         points: `(basis functions, dimension)`, where each function sits.
         margin: The layers of cells beyond its patches that a window reads.
     """
@@ -43,9 +45,8 @@ class Kernel[W: Window](ABC):
     points: Reals
     margin = 0
 
-    def __init__(self, operator: System) -> None:
-        self.operator, self.fine = operator, operator.fine
-        self.coarse = self.fine.hierarchy.coarse
+    def __init__(self, operator: System, graph: CellGraph) -> None:
+        self.operator, self.fine, self.graph = operator, operator.fine, graph
         self._last: tuple[Indices, W] | None = None
 
     @abstractmethod
@@ -54,7 +55,7 @@ class Kernel[W: Window](ABC):
 
     def tiles(self) -> list[Indices]:
         """Return the cells of every tile, on all ranks."""
-        return self.coarse.tiles()
+        return self.graph.tiles()
 
     @abstractmethod
     def lifts_on(self, number: int, cells: Indices) -> Indices:
@@ -77,10 +78,10 @@ class Kernel[W: Window](ABC):
 
     def correct(self, tile: Tile, accuracy: Accuracy) -> None:
         """Solve on a tile's present window; then either set its `part` or widen the window."""
-        grown = tile.surroundings(self.coarse)
+        grown = tile.surroundings(self.graph)
         # The last window is kept, since all those that span the domain coincide.
         if self._last is None or not np.array_equal(self._last[0], grown[-2]):
-            self._last = grown[-2], self._window(np.unique(self.coarse.cells[grown[-2]]), grown[-1])
+            self._last = grown[-2], self._window(self.graph.vertices_of(grown[-2]), grown[-1])
         tile.layers = len(grown) - 1
         self._corrector_problem(self._last[1], tile, accuracy).solve(grown)
 

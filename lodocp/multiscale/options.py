@@ -17,3 +17,4 @@ class Options:
     space: str = "paper"
     degree: int | None = None
     rtol: float | None = None
+    parts: int | None = None

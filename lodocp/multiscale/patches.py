@@ -13,15 +13,14 @@ from scipy.linalg import lapack
 from lodocp.arrays import Indices, Mask, Numbers, Reals
 from lodocp.linalg.blocks import BlockOperator, Blocks
 from lodocp.linalg.ragged import Ragged
-from lodocp.meshes.coarse import format_point
-from lodocp.multiscale.keys import Keys
-from lodocp.problem.fine import FineProblem
+from lodocp.meshes.geometry import format_point
+from lodocp.multiscale.parts.decomposition import CellKeys
 
 # The patches whose unknowns are sorted out together.
 BATCH = 256
 
 
-class Patches(ABC):
+class Patches[K: CellKeys](ABC):
     """The inverses of an operator on the patches, each computed when it is first needed.
 
     Args:
@@ -30,19 +29,14 @@ class Patches(ABC):
         dtype: The type of the inverses.
     """
 
-    def __init__(self, keys: Keys, centres: Mask, dtype: npt.DTypeLike = float) -> None:
-        self.keys, self.centres, self.fine, self.coarse = keys, centres, keys.fine, keys.coarse
+    def __init__(self, keys: K, centres: Mask, dtype: npt.DTypeLike = float) -> None:
+        self.keys, self.centres, self.graph = keys, centres, keys.graph
         self._inverses = Blocks(len(centres), dtype)
         self._unknowns: dict[int, Indices] = {}
 
     @abstractmethod
     def _invert(self, centres: Indices) -> Iterator[tuple[Indices, Numbers]]:
         """Yield the sorted keys inside each of these patches, with the inverse on them."""
-
-    def owned(self) -> Indices:
-        """Return the centres of the patches that this rank applies in global solves."""
-        owners = self.coarse.owner(self.coarse.first_cell[self.coarse.vertex_entities])
-        return np.flatnonzero(self.centres & (owners == self.coarse.comm.rank))
 
     def unknowns(self, centres: Indices) -> Ragged:
         """Return the sorted keys inside each of these patches, inverting those that are new."""
@@ -77,53 +71,52 @@ class Patches(ABC):
 
 
 def principal_blocks(
-    keys: Keys, matrices: Blocks, centres: Indices
+    keys: CellKeys, widths: Indices, matrices: Blocks, centres: Indices
 ) -> Iterator[tuple[Indices, Numbers]]:
     """Assemble a skeleton matrix inside some patches.
 
     Args:
         keys: The names of the cells' boundary nodes.
+        widths: `(cells,)`, how many of those each cell has.
         matrices: Each cell's matrix on those nodes.
         centres: The patches.
 
     Yields:
         For each patch the sorted keys and the matrix.
     """
-    coarse, stars = keys.coarse, keys.coarse.stars.take(centres)
+    stars, span = keys.graph.stars.take(centres), keys.span
     patch = np.arange(len(centres)).repeat(stars.lengths)
-    corner = (coarse.cells[stars.values] == centres[patch, None]).argmax(axis=1)
-    names = keys.of(stars.values)
-    inside = keys.around[corner] & (names >= 0)
-    span = len(coarse.first_cell) * keys.stride
+    names = keys.in_patches(stars.values, centres[patch])
+    inside = names >= 0
     codes, rows = np.unique((patch[:, None] * span + names)[inside], return_inverse=True)
     starts = codes.searchsorted(np.arange(len(centres) + 1) * span)
     slots = np.full(names.shape, -1)
     slots[inside] = rows
-    slots = np.where(inside, slots - starts[patch, None], -1)
+    places = Ragged.trimmed(np.where(inside, slots - starts[patch, None], -1), widths[stars.values])
     for number in range(len(centres)):
         cells, mine = slice(*stars.starts[number : number + 2]), slice(*starts[number : number + 2])
         matrix = np.zeros((mine.stop - mine.start,) * 2, matrices.dtype)
-        matrices.add_to(matrix, stars.values[cells], slots[cells], slots[cells])
+        own = Ragged(places.starts[cells.start : cells.stop + 1], places.values)
+        matrices.add_to(matrix, stars.values[cells], own, own)
         yield codes[mine] % span, matrix
 
 
-def definite_inverse(matrix: Reals, fine: FineProblem, vertex: int) -> Reals:
-    """Return the inverse of a symmetric positive definite matrix, which is overwritten."""
+def definite_inverse(matrix: Reals, point: Reals) -> Reals:
+    """Invert, and overwrite, the positive definite matrix of a local problem at some point."""
     if not len(matrix):
         return matrix
     factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
     if failed:
-        raise singular(fine, vertex)
+        raise singular(point)
     triangle = lapack.dpotri(factor, overwrite_c=True)[0]
     inverse = triangle + triangle.T
     inverse.flat[:: len(matrix) + 1] = triangle.diagonal()
     return inverse
 
 
-def singular(fine: FineProblem, vertex: int) -> ValueError:
-    """Return the error for a local problem near this vertex that cannot be factored."""
+def singular(point: Reals) -> ValueError:
+    """Return the error for a local problem near this point that cannot be factored."""
     return ValueError(
-        f"The local problem near {format_point(fine.hierarchy.coarse.points[vertex])} is singular "
-        "to working precision. Limit the contrast and the anisotropy of the coefficient to about "
-        "1e12."
+        f"The local problem near {format_point(point)} is singular to working precision. Limit "
+        "the contrast and the anisotropy of the coefficient to about 1e12."
     )

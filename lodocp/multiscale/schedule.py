@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lodocp.linalg.blocks import exchange
-from lodocp.meshes.coarse import CoarseMesh
+from lodocp.meshes.cell_graph import CellGraph
 from lodocp.multiscale.correctors import Accuracy, BasisPart, Tile
 from lodocp.multiscale.kernel import Kernel, Tuning
 from lodocp.parallel import collective
@@ -48,14 +48,14 @@ def compute_correctors(kernel: Kernel, tuning: Tuning) -> tuple[list[BasisPart],
     most = np.max([(0, 0), *((tile.steps, tile.layers) for tile in tiles.values())], axis=0)
     localization = Localization(*(comm.allreduce(int(value), op=MPI.MAX) for value in most))
     parts = [tile.part for tile in tiles.values() if tile.part]
-    return _deliver(parts, kernel.coarse), localization
+    return _deliver(parts, kernel.graph), localization
 
 
 def _own_tiles(kernel: Kernel, layers: int) -> dict[int, Tile]:
     """Return this rank's tiles by their global numbers."""
-    coarse, tiles = kernel.coarse, {}
+    graph, tiles = kernel.graph, {}
     for number, cells in enumerate(kernel.tiles()):
-        if coarse.owner(cells[len(cells) // 2]) == coarse.comm.rank:
+        if graph.owner(cells[len(cells) // 2]) == graph.comm.rank:
             functions = kernel.lifts_on(number, cells)
             if len(functions):
                 tiles[number] = Tile(cells, functions, layers)
@@ -70,9 +70,9 @@ def _finish(
     while comm.allreduce(len(queue := [tile for tile in reversed(tiles) if tile.part is None])):
         kernel.expect(queue)
         if comm.size > 1:
-            needed = np.zeros(len(kernel.coarse.cells), dtype=bool)
+            needed = np.zeros(kernel.graph.count, dtype=bool)
             for tile in queue:
-                needed[tile.surroundings(kernel.coarse, kernel.margin)[-1]] = True
+                needed[tile.surroundings(kernel.graph, kernel.margin)[-1]] = True
             kernel.borrow(np.flatnonzero(needed))
         while comm.allreduce(len(queue)):
             done, until = 0, time.monotonic() + _MEETING_INTERVAL
@@ -84,12 +84,12 @@ def _finish(
             report(comm.allreduce(done))
 
 
-def _deliver(parts: list[BasisPart], coarse: CoarseMesh) -> list[BasisPart]:
+def _deliver(parts: list[BasisPart], graph: CellGraph) -> list[BasisPart]:
     """Send each rank what the parts add in its cells. Collective."""
-    outgoing: list[list[BasisPart]] = [[] for _ in range(coarse.comm.size)]
+    outgoing: list[list[BasisPart]] = [[] for _ in range(graph.comm.size)]
     for part in parts:
-        owners = coarse.owner(part.cells)
+        owners = graph.owner(part.cells)
         ranks = np.unique(owners)
         for rank in ranks:
             outgoing[rank].append(part if len(ranks) == 1 else part.select(owners == rank))
-    return [part for received in exchange(coarse.comm, outgoing) for part in received]
+    return [part for received in exchange(graph.comm, outgoing) for part in received]

@@ -11,6 +11,8 @@ from lodocp.multiscale.build import WholeSpace, build_space
 from lodocp.multiscale.moments.mesh_moments import number_moments
 from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.multiscale.options import Options
+from lodocp.multiscale.parts.choice import decompose
+from lodocp.multiscale.parts.decomposition import Decomposition
 from lodocp.multiscale.schedule import Localization
 from lodocp.multiscale.start.build import Start, build_start, start_from, updated_start
 from lodocp.problem.fine import FineProblem
@@ -25,6 +27,7 @@ class Spaces:
 
     Attributes:
         fine: The problem.
+        cells: The parts that both are built on.
         options: What was asked for.
         iteration: The way to the fine solutions.
         start: The compressed start, if there is one.
@@ -35,16 +38,17 @@ class Spaces:
     def __init__(
         self,
         iteration: MultigridIteration,
+        cells: Decomposition,
         gamma: float,
         options: Options,
         start: Start | None,
         whole: WholeSpace | None,
     ) -> None:
         self.fine, self._gamma, self.options = iteration.fine, gamma, options
-        self.iteration, self.start, self.whole = iteration, start, whole
+        self.iteration, self.cells, self.start, self.whole = iteration, cells, start, whole
         if start is not None:
             start_from(start, self.fine, gamma, iteration)
-            self.points = number_moments(self.fine.hierarchy, options.degree or 0, start.modes)[1]
+            self.points = number_moments(cells, options.degree or 0, start.modes)[1]
         else:
             assert whole is not None
             iteration.start, self.points = whole.space, whole.points
@@ -52,19 +56,20 @@ class Spaces:
     @classmethod
     def build(cls, fine: FineProblem, gamma: float, options: Options) -> Self:
         """Build a start for the checked solves of the moment space, and else a whole space."""
-        iteration = MultigridIteration(fine)
+        iteration, cells = MultigridIteration(fine), decompose(fine, options.parts)
         if options.space == "moments" and options.method != "ideal" and options.rtol != math.inf:
-            start = build_start(fine, gamma, options, iteration)
+            start = build_start(cells, gamma, options, iteration)
             release_freed_memory()  # The condensed cells, which are gigabytes in 3D.
-            return cls(iteration, gamma, options, start, None)
-        return cls(iteration, gamma, options, None, build_space(fine, gamma, options, iteration))
+            return cls(iteration, cells, gamma, options, start, None)
+        whole = build_space(cells, gamma, options, iteration)
+        return cls(iteration, cells, gamma, options, None, whole)
 
     def updated(self, fine: FineProblem, gamma: float) -> Self:
         """Return the spaces of a problem on the same meshes, with this start if it still serves."""
         start = self.start and updated_start(self.start, self.fine, fine, self.options.degree or 0)
         if start is None:
             return self.build(fine, gamma, self.options)
-        return type(self)(MultigridIteration(fine), gamma, self.options, start, None)
+        return type(self)(MultigridIteration(fine), self.cells, gamma, self.options, start, None)
 
     @property
     def modes(self) -> list[Reals] | None:
@@ -84,11 +89,11 @@ class Spaces:
         """Return the whole space of the options, building it if need be."""
         if self.whole is None:
             self.whole = build_space(
-                self.fine, self._gamma, self.options, self.iteration, self.modes
+                self.cells, self._gamma, self.options, self.iteration, self.modes
             )
         return self.whole.space
 
     def decoupled_space(self) -> Space:
         """Build the whole space that a(., .) alone gives, for a solver whose own is coupled."""
         options = replace(self.options, coupled=False)
-        return build_space(self.fine, self._gamma, options, self.iteration).space
+        return build_space(self.cells, self._gamma, options, self.iteration).space

@@ -123,19 +123,20 @@ def plot_basis_function(
 ) -> Figure | None:
     """Draw both components of basis function `i` around its point, and on the paper's its hat."""
     data, (first, second) = data_of(solver.problem), solver.basis_function(i)
-    coarse, centre = data.hierarchy.coarse, solver.basis_points[i]
+    centre, box = solver.basis_points[i], data.hierarchy.box
     plane, panels = plane or ("z", centre[-1]), {"first component": first}
-    vertex = int(np.linalg.norm(coarse.points - centre, axis=1).argmin())
     if solver.space == "paper":
-        hat = data.hierarchy.prolongation[:, [vertex]].toarray()[:, 0]
+        vertex = np.linalg.norm(data.nested.coarse.points - centre, axis=1).argmin()
+        hat = data.nested.prolongation[:, [vertex]].toarray()[:, 0]
         panels = {"hat function": data.hierarchy.function("hat", hat)} | panels
     groups = [
         _Group("value", {title: _field(f, plane, data.active) for title, f in panels.items()}),
         _Group("value", {"second component": _field(second, plane, data.active)}),
     ]
-    star = coarse.points[coarse.cells[coarse.stars[vertex]]] - coarse.points[vertex] + centre
-    reach = 4 * abs(star - centre).max() * np.array([[-1], [1]])
-    view = np.clip(centre + reach, coarse.points.min(axis=0), coarse.points.max(axis=0))
+    # The cells around it show how large they are there, in a graded mesh too.
+    distances = np.sort(abs(np.unique(solver.basis_points, axis=0) - centre).max(axis=1))
+    width = distances[min(2 * len(centre), len(distances) - 1)] or np.inf
+    view = np.clip(centre + 4 * width * np.array([[-1], [1]]), *box.T)
     return _draw(data.comm, groups, path, dict(zip("xyz", view.T, strict=False)))
 
 

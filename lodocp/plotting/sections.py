@@ -47,7 +47,8 @@ class Section:
 def section(mesh: dolfinx.mesh.Mesh, values: Reals, plane: Plane) -> Section | None:
     """Gather `(owned cells, vertices or 1)` values on rank 0, leaving out NaN. Collective."""
     dimension = mesh.topology.dim
-    points = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(values)], :dimension]
+    vertices = dolfinx.cpp.mesh.cell_num_vertices(mesh.topology.cell_type)
+    points = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(values), :vertices], :dimension]
     corners = np.dstack([points, np.broadcast_to(values, points.shape[:2])])
     corners = corners[~np.isnan(values).any(axis=1)]
     axes, note = "xyz"[:dimension], ""

@@ -1,6 +1,5 @@
 """Checking that every rank was given the same data, as an unseeded random field is not."""
 
-import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from numbers import Real
@@ -12,13 +11,13 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from lodocp.arrays import Reals
 from lodocp.errors import warn_inaccurate
-from lodocp.meshes.coarse import format_point
+from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import require_same
 from lodocp.problem.data_types import PointFunction, is_ufl, real_array
-from lodocp.raster import Raster
+from lodocp.raster import Raster, checksum_of
 
-# At most this many coarse cells serve to compare functions of x.
+# At most this many cells serve to compare functions of x.
 _PROBES = 256
 
 
@@ -47,8 +46,7 @@ def require_agreement(name: str, value: object, hierarchy: Hierarchy, nodal: boo
 def _summary(value: object, nodal: bool) -> str:
     """Describe all that must be the same on every rank, in words fit for a message."""
     if isinstance(value, Raster):
-        grid = repr((value.values.shape, value.extent)).encode()
-        return f"a Raster with checksum {zlib.crc32(value.values.tobytes(), zlib.crc32(grid)):08x}"
+        return f"a Raster with checksum {checksum_of(value)}"
     if is_ufl(value):
         return f"UFL with the constants {_constants(value)}"
     if callable(value):
@@ -64,6 +62,8 @@ def _summary(value: object, nodal: bool) -> str:
         return f"[{', '.join(sorted(parts) if isinstance(value, set) else parts)}]"
     if isinstance(value, Real):
         return repr(float(value))
+    if isinstance(value, str):
+        return repr(value)
     return "None" if value is None else f"a {type(value).__name__}"
 
 
@@ -75,8 +75,7 @@ def _constants(expression: ufl.core.expr.Expr) -> list[str]:
 
 
 def _compare_function(name: str, function: PointFunction, hierarchy: Hierarchy) -> None:
-    coarse = hierarchy.coarse
-    corners = coarse.points[coarse.cells[:: len(coarse.cells) // _PROBES + 1]]
+    corners = hierarchy.probes[:: len(hierarchy.probes) // _PROBES + 1]
     points = np.concatenate([corners[:, 0], corners[:, -1], corners.mean(axis=1)])
     x = np.pad(points.T, [(0, 3 - hierarchy.dimension), (0, 0)])
     mine: Reals | None = None

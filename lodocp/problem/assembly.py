@@ -1,4 +1,4 @@
-"""A UFL form assembled separately on each coarse cell."""
+"""A UFL form assembled separately on each block of the mesh."""
 
 import ctypes
 from collections.abc import Callable, Iterator, Sequence
@@ -33,7 +33,7 @@ def _assemble(
     entry_of: Indices,
     entries: Reals,
 ) -> None:
-    """Add the matrices of one integral to the CSR entries of the coarse cells.
+    """Add the matrices of one integral to the CSR entries of the blocks.
 
     Args:
         kernel: FFCx's function for the integral.
@@ -45,7 +45,7 @@ def _assemble(
         corners: `(fine cells, vertices)`, their geometry nodes.
         places: `(fine cells,)`, where each is in the flattened `Hierarchy.children`.
         entry_of: As in `Lattice`.
-        entries: `(owned coarse cells, entries)`, the result.
+        entries: `(owned blocks, entries)`, the result.
     """
     matrix, coordinates = np.empty(entry_of.shape[1]), np.empty((corners.shape[1], 3))
     zero = np.zeros(1, dtype=np.int64)
@@ -92,23 +92,51 @@ def _integrals(
 def assemble_by_cell(
     form: ufl.Form, hierarchy: Hierarchy, flags: Sequence[str] = ()
 ) -> CellMatrices:
-    """Give each owned cell its share of a symmetric form's `dx` and `ds` integrals. Collective.
+    """Give each owned block its share of a symmetric form's `dx` and `ds` integrals. Collective.
 
     Args:
         form: The form.
         hierarchy: The meshes.
         flags: Further ones for the compiler of its kernels.
     """
-    lattice = hierarchy.lattice
+    lattice, places = hierarchy.lattice, np.argsort(hierarchy.children, None)
+    entries = np.zeros((len(hierarchy.nodes), len(lattice.columns)))
+    _add_integrals(form, hierarchy, flags, places, lattice.entry_of, entries)
+    return CellMatrices(entries, hierarchy)
+
+
+def assemble_by_fine_cell(form: ufl.Form, hierarchy: Hierarchy) -> Reals:
+    """Return a form's matrices `(owned fine cells, vertices, vertices)`. Collective."""
+    count, size = hierarchy.cell_dofs.shape
+    entries = np.zeros((count, size**2))
+    _add_integrals(form, hierarchy, (), np.arange(count), np.arange(size**2)[None], entries)
+    return entries.reshape(count, size, size)
+
+
+def summed_into_blocks(matrices: Reals, hierarchy: Hierarchy) -> Reals:
+    """Return the `(owned blocks, entries)` sums of what `assemble_by_fine_cell` gives."""
+    lattice, count = hierarchy.lattice, len(hierarchy.nodes)
+    size = len(lattice.columns)
+    places = size * np.arange(count)[:, None, None] + lattice.entry_of
+    sums = np.bincount(places.ravel(), matrices[hierarchy.children].ravel(), count * size)
+    return sums.astype(float).reshape(count, size)
+
+
+def _add_integrals(
+    form: ufl.Form,
+    hierarchy: Hierarchy,
+    flags: Sequence[str],
+    places: Indices,
+    entry_of: Indices,
+    entries: Reals,
+) -> None:
+    """Compile a form, and run `_assemble` for each of its integrals. Collective."""
     if others := {term.integral_type() for term in form.integrals()} - set(_INTEGRALS):
         raise ValueError(
             f"The form has {' and '.join(sorted(others))} integrals, which do not belong to "
-            "one coarse cell. Use only dx and ds."
+            "one cell. Use only dx and ds."
         )
     built, geometry = compile_form(form, flags), hierarchy.fine_mesh.geometry
-    constants, places = dolfinx.fem.pack_constants(built), np.argsort(hierarchy.children, None)
-    layout = (geometry.x, geometry.dofmaps[0], places, lattice.entry_of)
-    entries = np.zeros((len(hierarchy.coarse.owned), len(lattice.columns)))
+    constants = dolfinx.fem.pack_constants(built)
     for integral in _integrals(built):
-        _assemble(*integral, constants, *layout, entries)
-    return CellMatrices(entries, hierarchy)
+        _assemble(*integral, constants, geometry.x, geometry.dofmaps[0], places, entry_of, entries)

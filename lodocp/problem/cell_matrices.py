@@ -1,4 +1,6 @@
-"""A symmetric matrix on the fine space, kept as one sparse matrix for each coarse cell."""
+"""A symmetric matrix on the fine space, kept as one sparse matrix for each block."""
+
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -8,33 +10,35 @@ from lodocp.linalg import loops
 from lodocp.linalg.blocks import Blocks, StencilOperator, real_view
 from lodocp.linalg.jit import compiled, compiled_in_order
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.meshes.lattice import Lattice
+from lodocp.meshes.lattice import Lattice, Pattern
 from lodocp.parallel import summed
 
 
-def stencil_product(lattice: Lattice, entries: Reals, values: Numbers) -> Numbers:
+def stencil_product(pattern: Pattern, entries: Reals, values: Numbers) -> Numbers:
     """Return the product of one cell's matrix with `(nodes, columns)` values."""
     loads, source = np.empty(values.shape, values.dtype), real_view(np.ascontiguousarray(values))
-    loops.multiply_stencil(lattice.row_starts, lattice.columns, entries, source, real_view(loads))
+    loops.multiply_stencil(pattern.row_starts, pattern.columns, entries, source, real_view(loads))
     return loads
 
 
 class CellMatrices:
-    """The matrices of the owned cells.
+    """The matrices of the owned blocks.
 
     `matrices @ x` takes consistent `(local dofs, columns)` values to an additive load.
 
     Attributes:
-        entries: `(owned cells, entries)`, in the lattice's pattern.
-        blocks: The same, by cell number.
+        entries: `(owned blocks, entries)`, in the lattice's pattern.
     """
 
     def __init__(self, entries: Reals, hierarchy: Hierarchy) -> None:
         self.entries, self.hierarchy = entries, hierarchy
-        lattice, coarse = hierarchy.lattice, hierarchy.coarse
-        self.blocks = Blocks.of(len(coarse.cells), coarse.owned, entries)
-        pattern = (lattice.row_starts, lattice.columns)
-        self._operator = StencilOperator(self.blocks, coarse.owned, pattern, hierarchy.nodes)
+        pattern = (hierarchy.lattice.row_starts, hierarchy.lattice.columns)
+        self._operator = StencilOperator(entries, pattern, hierarchy.nodes)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The entries by the blocks' numbers on all ranks, so that ranks can lend them."""
+        return Blocks.of(self.hierarchy.block_count, self.hierarchy.block_numbers, self.entries)
 
     def __matmul__(self, x: Numbers) -> Numbers:
         return self._operator @ x
@@ -52,9 +56,11 @@ class CellMatrices:
         return loads
 
     def absorption(self) -> Reals:
-        """Return the sums `(owned cells, nodes)` of the rows; zero where they are only rounding."""
-        sums = self.row_sums()
-        return np.where(abs(sums) > 1e-13 * self.diagonal(), sums, 0)
+        """Return the sums `(owned blocks, nodes)` of the rows; zero if they are only rounding."""
+        sums, sizes = self.row_sums(), self.diagonal()
+        if self.hierarchy.lattice.refinement == 1:  # On a sliver, one row may be far the least.
+            sizes = sizes.max(axis=1, keepdims=True)
+        return np.where(abs(sums) > 1e-13 * sizes, sums, 0)
 
     def shared(self) -> "CellMatrices":
         """Return these matrices, with the memory of one if all are equal but for rounding."""
@@ -62,10 +68,6 @@ class CellMatrices:
         if len(entries) < 2 or (np.ptp(entries, axis=0) > 1e-12 * abs(first)).any():
             return self
         return CellMatrices(np.broadcast_to(first.copy(), entries.shape), self.hierarchy)
-
-    def on_cell(self, cell: int, values: Numbers) -> Numbers:
-        """Return the product of an owned cell's matrix with `(nodes, columns)` values."""
-        return stencil_product(self.hierarchy.lattice, self.blocks[cell], values)
 
     def squares(self, x: Numbers) -> Reals:
         """Return the squared norm of each consistent column. Collective."""
@@ -76,7 +78,7 @@ class CellMatrices:
         )
 
     def diagonal(self) -> Reals:
-        """Return the diagonals `(owned cells, nodes)`."""
+        """Return the diagonals `(owned blocks, nodes)`."""
         lattice = self.hierarchy.lattice
         return self.entries[:, lattice.rows == lattice.columns]
 
@@ -108,28 +110,36 @@ def _add_differences(
 
 
 class Assembler:
-    """Sums the cells' matrices into this rank's additive share on the local dofs.
+    """Sums the blocks' matrices into one sparse matrix, always of one pattern with sorted rows.
 
-    All its results have one pattern, whose rows are sorted.
+    Args:
+        lattice: How each block is cut.
+        nodes: `(blocks, lattice nodes)`, their rows in the sum. With the hierarchy's own, that is
+            this rank's additive share on the local dofs.
+        size: The number of rows.
     """
 
-    def __init__(self, hierarchy: Hierarchy) -> None:
-        lattice, nodes, size = hierarchy.lattice, hierarchy.nodes, hierarchy.halo.size
+    def __init__(self, lattice: Lattice, nodes: Indices, size: int) -> None:
         # Each dof's places in the flattened `nodes`.
         starts = np.concatenate([[0], np.bincount(nodes.ravel(), minlength=size).cumsum()])
         places = np.argsort(nodes, axis=None, kind="stable")
         self._layout = (starts, places, nodes, lattice.row_starts, lattice.columns)
         room = np.empty(len(nodes) * len(lattice.columns), np.int32)
-        self._starts = _list_neighbours(*self._layout, room)
-        room.resize(self._starts[-1], refcheck=False)
-        self._columns = room
+        self.starts: Indices = _list_neighbours(*self._layout, room)
+        room.resize(self.starts[-1], refcheck=False)
+        self.columns = room
+
+    @classmethod
+    def of(cls, hierarchy: Hierarchy) -> "Assembler":
+        """Return the assembler of this rank's additive shares on the local dofs."""
+        return cls(hierarchy.lattice, hierarchy.nodes, hierarchy.halo.size)
 
     def __call__(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
-        """Return the share of one form."""
-        values = np.zeros(len(self._columns))
-        _sum_rows(*self._layout, matrices.entries, self._starts, self._columns, values)
-        shape = (len(self._starts) - 1,) * 2
-        return scipy.sparse.csr_array((values, self._columns, self._starts), shape=shape)
+        """Return the sum for one form."""
+        values = np.zeros(len(self.columns))
+        _sum_rows(*self._layout, matrices.entries, self.starts, self.columns, values)
+        shape = (len(self.starts) - 1,) * 2
+        return scipy.sparse.csr_array((values, self.columns, self.starts), shape=shape)
 
 
 @compiled
@@ -183,7 +193,7 @@ def _sum_rows(
 
 
 class NodalWeights(CellMatrices):
-    """A diagonal matrix, given as `(owned cells, nodes)`: a spring on each node."""
+    """A diagonal matrix, given as `(owned blocks, nodes)`: a spring on each node."""
 
     def __init__(self, weights: Reals, hierarchy: Hierarchy) -> None:
         lattice = hierarchy.lattice

@@ -11,18 +11,19 @@ import ufl
 
 from lodocp.arrays import Mask, Reals
 from lodocp.errors import warn_inaccurate
-from lodocp.meshes.coarse import format_point
+from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.tags import UNTAGGED
 from lodocp.parallel import collective
 from lodocp.problem import expressions
 from lodocp.problem.agreement import require_agreement
-from lodocp.problem.data_types import Coefficient, is_ufl, real_array, require_finite
+from lodocp.problem.data_types import Coefficient, Tag, is_ufl, real_array, require_finite
 from lodocp.problem.placed_raster import PlacedRaster
+from lodocp.problem.regions import by_tag, present_tags
 from lodocp.problem.transfer import on_fine_mesh
 from lodocp.raster import Raster
 
-_KINDS = "a number, a Raster, a callable of x, a UFL expression, a Function or a dict of cell tags"
+_KINDS = "a number, a Raster, a callable of x, UFL, a Function or a dict of cell tags"
 # The most that a UFL coefficient adds to the degree of quadrature.
 _HIGHEST_DEGREE = 3
 # The relative error from rounding, as estimated, that draws a warning.
@@ -126,9 +127,10 @@ def _sample(name: str, given: Coefficient | Samples, hierarchy: Hierarchy, degre
         return _sample_ufl(
             name, on_fine_mesh(name, given, hierarchy, by_cell=True), hierarchy, degree
         )
+    present = _present_tags(name, hierarchy) if isinstance(given, Mapping) else []
     with collective(hierarchy.comm):
         if isinstance(given, Mapping):
-            values = _by_material(name, given, hierarchy.midpoints(), hierarchy)
+            values = _by_material(name, given, present, hierarchy)
         else:
             values = _at_points(name, given, hierarchy.midpoints(), hierarchy)
     order = hierarchy.comm.allreduce(values.ndim - 1, op=MPI.MAX)
@@ -191,20 +193,33 @@ def _at_points(name: str, value: object, x: Reals, hierarchy: Hierarchy) -> Real
     return np.broadcast_to(values, (count, *values.shape))
 
 
-def _by_material(name: str, table: Mapping[int, object], x: Reals, hierarchy: Hierarchy) -> Reals:
-    """Return `(points, *tensor shape)` values from a table of cell tags."""
+def _present_tags(name: str, hierarchy: Hierarchy) -> list[int]:
+    """Return the tags that the cells have, if all have one. Collective."""
     if hierarchy.cell_tags is None:
         raise ValueError(
             f"{name} is a dict of cell tags, but the meshes have none. Pass "
             "NestedMeshes(coarse, refinement, cell_tags=...), or what read_mesh returns."
         )
-    present = np.unique(hierarchy.cell_tags).tolist()
+    present = present_tags(hierarchy.cell_tags, hierarchy).tolist()
     if UNTAGGED in present:
         raise ValueError(f"{name} is a dict of cell tags, but some cells have none. Tag all.")
+    return present
+
+
+def _by_material(
+    name: str, given: Mapping[Tag, object], present: list[int], hierarchy: Hierarchy
+) -> Reals:
+    """Return `(owned fine cells, *tensor shape)` values from a table of cell tags or names."""
+    table, x = by_tag(name, given, hierarchy.dimension, hierarchy), hierarchy.midpoints()
     if missing := [tag for tag in present if tag not in table]:
+        called = {
+            tag: text for text, (at, tag) in hierarchy.names.items() if at == hierarchy.dimension
+        }
+        lacking, known = ([called.get(tag, tag) for tag in some] for some in (missing, present))
         raise ValueError(
-            f"{name} has no value for the cell tags {missing}. Give one for each of {present}."
+            f"{name} has no value for the cell tags {lacking}. Give one for each of {known}."
         )
+    assert hierarchy.cell_tags is not None
     tags = hierarchy.inherit(hierarchy.cell_tags)
     parts = [_at_points(f"{name}[{t}]", table[t], x[:, tags == t], hierarchy) for t in present]
     order = max(part.ndim - 1 for part in parts)
@@ -261,7 +276,7 @@ def _warn_of_rounding(values: Reals, smallest: Reals, hierarchy: Hierarchy) -> N
     extremes = [best.max(initial=0), (1 / best).max(initial=0), (best / smallest).max(initial=0)]
     largest, inverse, anisotropy = np.max(hierarchy.comm.allgather(extremes), axis=0)
     contrast = max(largest * inverse, anisotropy)
-    noise = np.finfo(float).eps * np.sqrt(hierarchy.space.dofmap.index_map.size_global)
+    noise = np.finfo(float).eps * np.sqrt(hierarchy.node_count)
     if contrast * noise > _ROUNDING_LIMIT:
         warn_inaccurate(
             f"coefficient has a contrast of {contrast:.1e}, at which rounding may decide the "

@@ -1,14 +1,22 @@
 """The optimal control problem as users state it."""
 
 import dolfinx
+import ufl
 from numpy.typing import ArrayLike
 
 from lodocp.errors import explained_allocations, positive
+from lodocp.meshes.given import given_mesh
+from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.nested import NestedMeshes, hierarchy_of
+from lodocp.meshes.nested_hierarchy import nested
+from lodocp.meshes.tags import MeshWithTags, attach_tags, names_of
 from lodocp.parallel import collective, require_same
-from lodocp.problem.data_types import BoundaryField, Coefficient, ScalarField, Selection
+from lodocp.problem.data_types import BoundaryField, Coefficient, Dirichlet, ScalarField, Selection
 from lodocp.problem.fine import FineProblem
+from lodocp.problem.own_form import space_of
 from lodocp.problem.statement import Arguments
+
+type Meshes = NestedMeshes | dolfinx.mesh.Mesh | MeshWithTags
 
 
 class ControlProblem:
@@ -20,18 +28,22 @@ class ControlProblem:
     All data are sampled here, once; changing them afterwards does not change the problem. A
     *field* is anything that can be a target: a number, a callable of x, a Function, a UFL
     expression or a Raster. A Function may be on any mesh that covers the domain. *Tags* are one tag
-    of the meshes, a list of them, MeshTags on the coarse mesh, or a pair (MeshTags, tags).
+    of the mesh or its name, a list of those, MeshTags, or a pair (MeshTags, tags). *Facets* are
+    tags, or a NumPy array of this rank's facet indices. For `NestedMeshes`, MeshTags and indices
+    are those of the coarse mesh.
 
     Args:
-        meshes: The coarse and the fine mesh.
+        meshes: A DOLFINx mesh with straight sides, which is used as it is distributed; what
+            `read_mesh` returns, with its tags and names; or `NestedMeshes`.
         coefficient: A. A number; a Raster; a callable of `(3, n)` points that returns `(n,)`,
             `(d, n)` for a diagonal or `(d, d, n)`; a UFL expression or a Function;
-            or a dict from cell tag to value. Rasters and callables are sampled at the midpoints
-            of the fine cells.
+            or a dict from cell tag or name to value. Rasters and callables are sampled at the
+            midpoints of the fine cells. Or, in the place of `-div(A grad y)`, your own symmetric
+            bilinear UFL form on the P1 or Q1 space of the fine mesh, with any `dx` and `ds` terms.
         gamma: The price of the control.
-        dirichlet: Where y is prescribed, as a marker function of x or as facet tags. By default the
-            whole boundary, and False for none of it. A marker may also pick out coarse facets
-            inside the domain.
+        dirichlet: Where y is prescribed: a marker function of x, facets, or a list of
+            `DirichletBC`, which gives the values too. By default the whole boundary, and False for
+            none of it. A marker may also pick out facets inside the domain.
         boundary_values: y on that part, as a field. By default zero.
         source: f, as a field. By default zero. A Raster or a DG Function keeps its full value
             in every cell; a function of x is interpolated at the fine nodes.
@@ -40,9 +52,9 @@ class ControlProblem:
         control_region: Where u acts, likewise.
         reaction: c >= 0, in any form that a scalar coefficient takes. By default zero.
         flux: g, what flows in through the walls: a number or a function of x for all of them, or a
-            dict from facet tag to either. By default zero.
+            dict from facet tag or name to either. By default zero.
         robin: beta >= 0, likewise. For a loss to surroundings at T, add `beta * T` to the flux.
-        control_boundary: Walls, as a marker function of x or as facet tags. The control is then a
+        control_boundary: Walls, as a marker function of x or as facets. The control is then a
             flux through these, added to g, and its norm is that of L2 there.
         wells: Points `(n, d)`. The control is then their n rates, and its norm the Euclidean one.
         sensors: Points `(n, d)`. A target is then n values, and the misfit half the sum of squares.
@@ -50,11 +62,11 @@ class ControlProblem:
 
     def __init__(
         self,
-        meshes: NestedMeshes,
-        coefficient: Coefficient,
+        meshes: Meshes,
+        coefficient: Coefficient | ufl.Form,
         gamma: float = 1.0,
         *,
-        dirichlet: Selection | None = None,
+        dirichlet: Dirichlet | None = None,
         boundary_values: ScalarField | None = None,
         source: ScalarField | None = None,
         observation: Selection | None = None,
@@ -66,7 +78,7 @@ class ControlProblem:
         wells: ArrayLike | None = None,
         sensors: ArrayLike | None = None,
     ) -> None:
-        hierarchy = hierarchy_of(meshes)
+        hierarchy = hierarchy_for(meshes, coefficient)
         with collective(hierarchy.comm):
             self._gamma = positive("gamma", gamma)
         require_same(hierarchy.comm, gamma=self._gamma)
@@ -89,9 +101,14 @@ class ControlProblem:
             self._data = FineProblem(hierarchy, given)
 
     @property
-    def meshes(self) -> NestedMeshes:
-        """The coarse and the fine mesh."""
+    def meshes(self) -> Meshes:
+        """The first argument, on which further problems can be stated."""
         return self._meshes
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The fine mesh, on which results are Functions; for a mesh that was given, that one."""
+        return self._data.hierarchy.fine_mesh
 
     @property
     def gamma(self) -> float:
@@ -100,17 +117,50 @@ class ControlProblem:
 
     @property
     def function_space(self) -> dolfinx.fem.FunctionSpace:
-        """The P1 or Q1 space on the fine mesh."""
+        """The P1 or Q1 space on the fine mesh; with a form of your own, that of the form."""
         return self._data.hierarchy.space
 
     @property
     def coarse_function_space(self) -> dolfinx.fem.FunctionSpace:
-        """The P1 or Q1 space on the coarse mesh."""
-        return self._data.hierarchy.coarse_space
+        """The P1 or Q1 space on the coarse mesh of `NestedMeshes`."""
+        return nested(self._data.hierarchy, "coarse_function_space").coarse_space
 
     def __repr__(self) -> str:
-        kind = ("scalar", "diagonal", "full")[self._data.samples.values.ndim - 2]
-        return f"ControlProblem({self._meshes!r}, {kind} coefficient, gamma={self._gamma:g})"
+        kind = ("scalar", "diagonal", "full")[self._data.samples.values.ndim - 2] + " coefficient"
+        topology, where = self.mesh.topology, repr(self._meshes)
+        if not isinstance(self._meshes, NestedMeshes):
+            count = topology.index_map(topology.dim).size_global
+            where = f"mesh of {count:,} {topology.cell_name()} cells"
+        operator = kind if self._data.own_form is None else "own form"
+        return f"ControlProblem({where}, {operator}, gamma={self._gamma:g})"
+
+
+def hierarchy_for(meshes: Meshes, coefficient: object = None) -> Hierarchy:
+    """Return the meshes of a problem, on the space of its form if it has one. Collective."""
+    tagged = meshes if isinstance(meshes, MeshWithTags) else None
+    mesh = meshes.fine if isinstance(meshes, NestedMeshes) else tagged.mesh if tagged else meshes
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise TypeError(
+            "meshes must be a DOLFINx mesh, what read_mesh returns, or NestedMeshes, not "
+            f"{type(mesh).__name__}. For a Raster's own cells, pass lodocp.mesh_of(field)."
+        )
+    if isinstance(coefficient, dolfinx.fem.Form):
+        raise TypeError("coefficient is a compiled form. Pass the UFL form, without fem.form().")
+    with collective(mesh.comm):
+        space = space_of(coefficient, mesh) if isinstance(coefficient, ufl.Form) else None
+
+    if not isinstance(meshes, NestedMeshes):
+        given = given_mesh(mesh, space)
+        if tagged is not None:
+            attach_tags(given, tagged.cell_tags, tagged.facet_tags, names_of(tagged))
+        return given
+    hierarchy = hierarchy_of(meshes)
+    if space is not None and not hierarchy.fits(space):
+        raise ValueError(
+            "The form's space numbers its dofs in a way of its own, as a collapsed one does. "
+            "Define the form on functionspace(meshes.fine, ('Lagrange', 1))."
+        )
+    return hierarchy if space is None else hierarchy.with_space(space)
 
 
 def data_of(problem: object) -> FineProblem:

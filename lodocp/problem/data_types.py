@@ -1,6 +1,6 @@
 """The forms in which users give a problem's data, and the checks that all of them pass."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import dolfinx
 import numpy as np
@@ -8,19 +8,22 @@ import ufl
 from numpy.typing import ArrayLike
 
 from lodocp.arrays import Reals
-from lodocp.meshes.coarse import format_point
+from lodocp.meshes.geometry import format_point
 from lodocp.raster import Raster
 
 # Takes `(3, n)` points to their values.
 type PointFunction = Callable[[Reals], ArrayLike]
 # A target, a source, a bound or boundary values. Functions and Constants are UFL expressions.
 type ScalarField = ArrayLike | PointFunction | Raster | ufl.core.expr.Expr
-type Coefficient = ScalarField | Mapping[int, ScalarField]
+# A tag of cells or of facets, or its name in the mesh's file.
+type Tag = int | str
+type Coefficient = ScalarField | Mapping[Tag, ScalarField]
 # A flux or a Robin value: one for all walls, or one for each of some facet tags.
-type BoundaryField = ScalarField | Mapping[int, ScalarField]
-type Tags = int | Collection[int]
+type BoundaryField = ScalarField | Mapping[Tag, ScalarField]
+type Tags = Tag | Collection[Tag]
 # A part of the boundary or of the domain.
 type Selection = PointFunction | Tags | dolfinx.mesh.MeshTags | tuple[dolfinx.mesh.MeshTags, Tags]
+type Dirichlet = Selection | dolfinx.fem.DirichletBC | Sequence[dolfinx.fem.DirichletBC]
 
 
 def real_array(name: str, value: object, kinds: str) -> Reals:

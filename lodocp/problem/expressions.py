@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 
 from lodocp.arrays import Reals
 from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.meshes.nested_hierarchy import NestedHierarchy
 from lodocp.parallel import collective, summed
 from lodocp.problem.compiling import compile_expression
 
@@ -21,7 +22,8 @@ def check_ufl(name: str, expression: Expr, hierarchy: Hierarchy, scalar: bool = 
         if any(other != domain for other in ufl.domain.extract_domains(expression)):
             raise ValueError(
                 f"{name} has coordinates, constants or gradients of another mesh. Define it on "
-                "meshes.fine, or interpolate it into a Function first."
+                "problem.mesh, which for NestedMeshes is meshes.fine, or interpolate it into a "
+                "Function first."
             )
         if ufl.algorithms.extract_arguments(expression) or expression.ufl_free_indices:
             raise ValueError(f"{name} holds a test or trial function or a free index. Remove it.")
@@ -124,14 +126,12 @@ def from_coarse_cells(field: object, hierarchy: Hierarchy) -> dolfinx.fem.Functi
     """
     if not isinstance(field, dolfinx.fem.Function) or field.x.array.dtype.kind != "f":
         return None
+    if not isinstance(hierarchy, NestedHierarchy):
+        return None
     space, coarse = field.function_space, hierarchy.coarse
-    if (
-        space.mesh is not hierarchy.coarse_mesh
-        or field.ufl_shape
-        or space.element.space_dimension > 1
-    ):
+    if space.mesh is not hierarchy.given or field.ufl_shape or space.element.space_dimension > 1:
         return None
     values = np.zeros(len(coarse.cells))
     values[coarse.cell_of] = field.x.array[space.dofmap.list[: len(coarse.cell_of), 0]]
-    inherited = hierarchy.inherit(summed(hierarchy.comm, values))
+    inherited = hierarchy.inherit(summed(hierarchy.comm, values)[coarse.owned])
     return hierarchy.cell_function(field.name, inherited[:, None])

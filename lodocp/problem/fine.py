@@ -6,10 +6,14 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import ufl
 
 from lodocp.arrays import Complexes, Mask, Numbers, Reals
+from lodocp.errors import warn_user
+from lodocp.meshes.given import GivenMesh
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.problem.assembly import assemble_by_cell
+from lodocp.problem.boundary import StoredBoundary, names_no_part
 from lodocp.problem.cell_matrices import CellMatrices
 from lodocp.problem.compiling import compile_form
 from lodocp.problem.data_types import ScalarField
@@ -17,7 +21,6 @@ from lodocp.problem.floating import FloatingPieces
 from lodocp.problem.forms import Bilinear, Forms
 from lodocp.problem.loads import sample_load
 from lodocp.problem.points import Points
-from lodocp.problem.regions import Stored
 from lodocp.problem.sites import AtPoints, OnCells, OnFacets, Site
 from lodocp.problem.statement import Arguments, Statement
 
@@ -31,6 +34,7 @@ class FineProblem(Statement):
         observed_site: Where the state is observed.
         control_site: Where the control acts.
         floating: The pieces on which a(., .) does not fix a constant.
+        closed: `(local dofs,)`, the mask of the nodes in closed pores, which `boundary` fixes at 0.
         source: `(local dofs,)`, nodal values whose product with `mass` is the source's load; None
             if all zero.
         forcing: `(local dofs, 1)`, the additive load of the source and the flux; None if zero.
@@ -51,22 +55,27 @@ class FineProblem(Statement):
         self.control_site = self._site(forms.controlled, self.control_region)
         if self.control_boundary is not None:
             self.control_site = OnFacets(self.controlled, hierarchy)
-        self.floating = FloatingPieces(self.stiffness, self.mass, self.boundary.nodes, self.active)
-        may_float = given.dirichlet is False or isinstance(given.dirichlet, Stored)
-        self._require_determined(may_float or self.active is not None)
         self.source = self._source(given.source)
         self.forcing = self._forcing()
+
+        self.floating = FloatingPieces(self.stiffness, self.mass, self.boundary.nodes, self.active)
         self.level = 0.0 if self.floating.sees_constants else self._middle_boundary_value()
+        self.closed = np.zeros(self.halo.size, dtype=bool)
+        may_float = names_no_part(given.dirichlet) or isinstance(given.dirichlet, StoredBoundary)
+        if isinstance(hierarchy, GivenMesh) and self.floating.count:
+            may_float |= not self.boundary.is_empty
+            self._fix_closed_pores()
+        self._require_determined(may_float or self.active is not None)
         varies = self.lift is not None and self.comm.allreduce(int(self.lift.any()))
         self.rests_at_level = self.forcing is None and not varies
 
     def matrices(self, form: Bilinear) -> CellMatrices:
-        """Return one of `forms`, assembled by coarse cell. Collective the first time."""
+        """Return one of `forms`, assembled by block. Collective the first time."""
         if id(form) not in self._matrices:
             self._matrices[id(form)] = (
-                form.matrices()
-                if isinstance(form, Points)
-                else assemble_by_cell(form, self.hierarchy)
+                assemble_by_cell(form, self.hierarchy)
+                if isinstance(form, ufl.Form)
+                else form.matrices()
             )
         return self._matrices[id(form)]
 
@@ -75,13 +84,40 @@ class FineProblem(Statement):
             return AtPoints(form, self.matrices(form), self.domain)
         return self.domain if cells is None else OnCells(self.matrices(form), self.hierarchy, cells)
 
+    def _fix_closed_pores(self) -> None:
+        """Give the state 0 to the floating pieces whose optimum nothing determines, and warn.
+
+        They lack the control or the observation. One with a source, a flux or a well is left to be
+        refused, since what flows in there has no way out.
+        """
+        floating, ones = self.floating, np.ones((self.halo.size, 1))
+        observed, controlled, volumes = (
+            floating.totals(matrices @ ones)[:, 0]
+            for matrices in (self.observed, self.controlled, self.mass)
+        )
+        is_fed = (self.inflows()[1][:, 0] > 0) | ((controlled > 0) & bool(self.wells))
+        is_closed = ((observed == 0) | (controlled == 0)) & ~is_fed
+        closed = floating.indicators @ (1.0 * is_closed) > 0
+        is_left = not (closed | self.boundary.nodes).all()
+        if not is_closed.any() or not self.comm.allreduce(int(is_left)):
+            return
+        largest = floating.name(int((volumes * is_closed).argmax()))
+        warn_user(
+            f"{is_closed.sum():,} closed pore(s), {volumes[is_closed].sum() / self.volume:.2%} of "
+            "the domain, have no Dirichlet part, and the control does not reach them or nothing "
+            f"observes them. Their state is 0. The largest is {largest}."
+        )
+        self.closed = closed
+        self.boundary.nodes |= closed  # In place, since wells and sensors refer to it.
+        self.floating = FloatingPieces(self.stiffness, self.mass, self.boundary.nodes, self.active)
+
     def _require_determined(self, may_float: bool) -> None:
         """Refuse a floating piece that is not meant, or whose level the cost does not fix."""
         floating = self.floating
         if floating.count and not may_float:
             raise ValueError(
                 f"dirichlet marks no boundary facet of {floating.name(0)}, so the state is not "
-                "determined. Mark at least one whole coarse facet; a marker must hold at all of "
+                "determined. Mark at least one whole facet; a marker must hold at all of "
                 "its nodes. If there is to be no Dirichlet part, pass dirichlet=False."
             )
         faults = {"is not observed": self.observed, "has no control": self.controlled}
@@ -132,9 +168,9 @@ class FineProblem(Statement):
 
     @cached_property
     def typical_stiffness(self) -> float:
-        """The mean diagonal entry of the cell matrices: the scale of the units. Collective."""
-        nodes = len(self.hierarchy.coarse.cells) * self.hierarchy.lattice.size
-        return self.comm.allreduce(float(self.stiffness.diagonal().sum())) / nodes
+        """The mean diagonal entry of a(., .): the scale of the units. Collective."""
+        total = self.comm.allreduce(float(self.stiffness.diagonal().sum()))
+        return total / self.hierarchy.node_count
 
     @cached_property
     def volume(self) -> float:
@@ -149,10 +185,10 @@ class FineProblem(Statement):
 
     @cached_property
     def mass_over_stiffness(self) -> float:
-        """Roughly the most that a mass block is to A on a function in one patch. Collective."""
+        """Roughly the most that a mass block is to A on the hat of a fine node. Collective."""
         blocks, stiffness = {self.mass, self.observed, self.controlled}, self.stiffness.diagonal()
         ratio = max((block.diagonal() / stiffness).max(initial=0) for block in blocks)
-        return self.comm.allreduce(ratio * self.hierarchy.lattice.refinement**2, MPI.MAX)
+        return self.comm.allreduce(ratio, MPI.MAX)
 
     def energy(self, w: Numbers) -> float:
         """Return the norm of a consistent vector in a(., .). Collective."""

@@ -22,7 +22,7 @@ _FEW_RANKS, _SUPERLU_BYTES = 4, 4000
 
 def _least_bytes(fine: FineProblem) -> float:
     """Return the fill-in of nested dissection, taken low, since thin domains have less of it."""
-    nodes = fine.hierarchy.space.dofmap.index_map.size_global
+    nodes = fine.hierarchy.node_count
     return (200, 1500, 300 * nodes ** (1 / 3))[fine.hierarchy.dimension - 1] * nodes
 
 
@@ -60,7 +60,7 @@ class FineSpace(Space):
             matrix = scipy.sparse.csr_array(share.to_scipy(ghosted=True), copy=True)
             matrix.resize(size, size)
         else:
-            matrix = Assembler(self.fine.hierarchy)(block.matrices)
+            matrix = Assembler.of(self.fine.hierarchy)(block.matrices)
             matrix.eliminate_zeros()
         matrix.data[fixed[matrix.indices] | fixed.repeat(np.diff(matrix.indptr))] = 0
         if block.slopes is not None:
@@ -85,7 +85,7 @@ class FineSpace(Space):
     def _suits_superlu(self, entries: int) -> bool:
         """Return whether SuperLU beats MUMPS, given this rank's entries. Collective."""
         comm, hierarchy = self.fine.comm, self.fine.hierarchy
-        rows = hierarchy.space.dofmap.index_map.size_global
+        rows = hierarchy.node_count
         if hierarchy.dimension == 3 or not SuperLU.takes(rows, comm.allreduce(entries)):
             return False
         fits = comm.size * rows * _SUPERLU_BYTES < comm.allreduce(available_memory(), MPI.MIN) / 2

@@ -14,8 +14,9 @@ import scipy.sparse
 
 from lodocp.arrays import Indices, Mask, Numbers, Reals
 from lodocp.linalg.blocks import real_view
-from lodocp.meshes.coarse import format_point
+from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.meshes.nested_hierarchy import NestedHierarchy
 from lodocp.meshes.pieces import unheld_pieces
 from lodocp.parallel import summed
 from lodocp.problem.cell_matrices import CellMatrices, NodalWeights
@@ -67,7 +68,7 @@ class FloatingPieces:
         self._volumes = self.totals(self._lumped)
 
         # A piece's pin is at its first node, in an order that is the same on any number of ranks.
-        numbers, pieces = hierarchy.node_numbers(hierarchy.coarse.owned), labels[nodes]
+        numbers, pieces = hierarchy.node_numbers[nodes], labels[nodes]
         firsts = np.full(self.count + 1, np.iinfo(np.int64).max)
         np.minimum.at(firsts, pieces, numbers)
         self._comm.Allreduce(MPI.IN_PLACE, firsts, MPI.MIN)
@@ -80,7 +81,7 @@ class FloatingPieces:
         self.soft_pins = NodalWeights(
             is_pin * self._softness(whole[nodes], pieces)[pieces], hierarchy
         )
-        is_small = self._lie_in_a_patch(hierarchy)[pieces]
+        is_small = self._lie_in_a_patch(hierarchy, active)[pieces]
         self.small_pins, self.large_pins = (
             NodalWeights(diagonal * pins, hierarchy)
             if self._comm.allreduce(int(pins.any()))
@@ -92,7 +93,7 @@ class FloatingPieces:
         """Return a stiffness for each piece and for none: below its cells', above rounding.
 
         Args:
-            diagonal: `(owned cells, nodes)`, that of a(., .).
+            diagonal: `(owned blocks, nodes)`, that of a(., .).
             pieces: Likewise, the piece of each node, or -1.
         """
         totals = np.zeros(self.count + 1)
@@ -102,8 +103,14 @@ class FloatingPieces:
         self._comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
         return np.maximum(0.01 * np.nan_to_num(least, posinf=0), 1e-13 * summed(self._comm, totals))
 
-    def _lie_in_a_patch(self, hierarchy: Hierarchy) -> Mask:
-        """Return the `(count,)` mask of the pieces on all of whose nodes one hat is positive."""
+    def _lie_in_a_patch(self, hierarchy: Hierarchy, active: Mask | None) -> Mask:
+        """Return the `(count,)` mask of the pieces on all of whose nodes one hat is positive.
+
+        A partition has no hats. Its parts are connected, so their means hold every constant,
+        unless inactive cells join them. Then any piece but the largest may be inside a patch.
+        """
+        if not isinstance(hierarchy, NestedHierarchy):
+            return (np.arange(self.count) != self._volumes.argmax()) & (active is not None)
         owned = self.indicators[: hierarchy.halo.owned].T
         covered = self._comm.allreduce(owned @ (hierarchy.prolongation[: hierarchy.halo.owned] > 0))
         return covered.max(axis=1).toarray().ravel() == summed(self._comm, owned.sum(axis=1))

@@ -1,20 +1,42 @@
 """The problem's UFL forms. Every matrix in the package comes from these."""
 
+from dataclasses import dataclass
+
 import basix
 import numpy as np
 import ufl
 
-from lodocp.arrays import Mask
+from lodocp.arrays import Mask, Reals
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.problem.assembly import assemble_by_cell
+from lodocp.problem.cell_matrices import CellMatrices
 from lodocp.problem.coefficient import Samples
 from lodocp.problem.points import Points
 from lodocp.problem.statement import Statement, quadrature_degrees
 
 # UFL has no measure for points, so wells and sensors stand for their own block.
-type Bilinear = ufl.Form | Points
+type Bilinear = ufl.Form | Points | Assembled
 
-# Inactive cells stay in the mesh, so that every coarse cell has the same lattice. They keep this
-# share of their mass, and of the least coefficient in the domain, which no answer can show.
+# A raster's inactive cells stay in a mesh that has them. They keep this share of their mass, and of
+# the least coefficient in the domain, which no answer can show.
 INACTIVE = 1e-12
+
+
+@dataclass(frozen=True)
+class Assembled:
+    """The user's own form by its `(owned blocks, entries)`, plus some further terms.
+
+    It is never assembled again, so changing its Functions afterwards changes nothing.
+    """
+
+    entries: Reals
+    terms: list[ufl.Form]
+    hierarchy: Hierarchy
+
+    def matrices(self) -> CellMatrices:
+        """Return the sum. Collective."""
+        further = (assemble_by_cell(term, self.hierarchy).entries for term in self.terms)
+        return CellMatrices(sum(further, self.entries), self.hierarchy)
 
 
 class Forms:
@@ -22,6 +44,7 @@ class Forms:
 
     Attributes:
         stiffness: a(y, z), the integral of A grad y . grad z + c y z, and of beta y z on the walls.
+            The user's own form takes the place of the first term.
         mass: (y, z) over the domain.
         observed: (y, z) over the region of observation, or at the sensors.
         controlled: (u, z) over the region or the boundary of control, or at the wells.
@@ -41,16 +64,23 @@ class Forms:
             return hierarchy.cell_function("weight", np.where(cells, 1.0, elsewhere)[:, None])
 
         present = weight(data.active, INACTIVE)
-        flow = present * data.samples.as_ufl(hierarchy) * ufl.grad(trial)
-        degree = data.samples.degree or stiffness_degree
-        self.stiffness = ufl.dot(flow, ufl.grad(test)) * dx(degree=degree)
+        terms = []
+        if data.own_form is None:
+            flow = present * data.samples.as_ufl(hierarchy) * ufl.grad(trial)
+            degree = data.samples.degree or stiffness_degree
+            terms.append(ufl.dot(flow, ufl.grad(test)) * dx(degree=degree))
         if data.reaction is not None:
             degree = data.reaction.degree or mass_degree
-            self.stiffness += data.reaction.as_ufl(hierarchy) * trial * test * dx(degree=degree)
+            terms.append(data.reaction.as_ufl(hierarchy) * trial * test * dx(degree=degree))
         self._robin = None
         if data.robin is not None:
             self._robin = walls.integral("robin", data.robin, trial * test)
-            self.stiffness += self._robin
+            terms.append(self._robin)
+        self.stiffness: Bilinear = (
+            sum(terms[1:], terms[0])
+            if data.own_form is None
+            else Assembled(data.own_form.entries, terms, hierarchy)
+        )
         self.inflow = None if data.flux is None else walls.integral("flux", data.flux, test)
         self.mass = present * trial * test * dx(degree=mass_degree)
 

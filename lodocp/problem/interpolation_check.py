@@ -8,7 +8,7 @@ from ufl.core.expr import Expr
 
 from lodocp.arrays import Indices, Mask, Reals
 from lodocp.errors import warn_inaccurate
-from lodocp.meshes.coarse import format_point
+from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.lattice import hat_weights
 from lodocp.problem import expressions
@@ -65,7 +65,7 @@ def warn_if_missed(
     )
     exact = _inside(field, cells, points, interpolated, hierarchy)
 
-    weights = hierarchy.coarse.volumes[hierarchy.parents[cells]] * (count / max(1, len(cells)))
+    weights = hierarchy.cell_volumes[cells] * (count / max(1, len(cells)))
     gaps = abs(exact - interpolated).sum(axis=1)
     sizes = np.maximum(abs(exact - level), abs(interpolated - level)).sum(axis=1)
     where = mapped_points(hierarchy, cells[[gaps.argmax()]], points).mean(axis=1) if count else None
@@ -80,7 +80,7 @@ def warn_if_missed(
         worst = max(everyone, key=lambda part: part[0])[2][: hierarchy.dimension]
         warn_inaccurate(
             f"{name} changes between the fine nodes, as near {format_point(worst)}: its nodal "
-            f"values miss about {gap / size:.0%} of it. Raise the refinement, or pass it cell by "
+            f"values miss about {gap / size:.0%} of it. {hierarchy.finer}, or pass it cell by "
             "cell, as a Raster or a DG0 Function, which keep their full value."
         )
 
@@ -108,7 +108,7 @@ def warn_if_stricter_inside(
     for place in np.concatenate(hierarchy.comm.allgather(mine))[:1]:
         warn_inaccurate(
             f"{name} is stricter between the fine nodes than at them, as at {format_point(place)}, "
-            "but it holds only at the nodes. Raise the refinement, or pass it as a Raster."
+            f"but it holds only at the nodes. {hierarchy.finer}, or pass it as a Raster."
         )
 
 

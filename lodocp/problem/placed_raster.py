@@ -7,7 +7,7 @@ import numpy as np
 from lodocp.arrays import Indices, Mask, Reals
 from lodocp.errors import warn_inaccurate
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.raster import Raster
+from lodocp.raster import Raster, faces_between
 
 # In pixels: closer than this to the edge of a pixel counts as on it.
 _ON_EDGE = 1e-7
@@ -21,21 +21,30 @@ class PlacedRaster:
         self._active = raster.active
         if raster.active is not None:
             self._values = np.where(raster.active, raster.values, np.nan)
-        dimension, points = hierarchy.dimension, hierarchy.coarse.points
-        shape = raster.values.shape
+        dimension, box, shape = hierarchy.dimension, hierarchy.box, raster.values.shape
         fits = shape[:-dimension] in ((), (dimension,)) and len(shape) >= dimension
-        if not fits or raster.dimension not in (None, dimension):
+        widths = raster.spacing or (1.0,) * dimension
+        if (
+            not fits
+            or raster.dimension not in (None, dimension)
+            or (len(widths) != dimension and any(map(np.ndim, widths)))
+        ):
             axes = ", ".join("zyx"[-dimension:])
             raise ValueError(
                 f"{name} is a Raster of shape {shape} that does not fit a {dimension}D mesh. Index "
                 f"it [{axes}], with a leading axis of length {dimension} for a diagonal tensor; "
                 "Raster.layer takes a 2D layer from a 3D field."
             )
-        box = np.column_stack([points.min(axis=0), points.max(axis=0)])
-        self._low, high = (box if raster.extent is None else np.array(raster.extent)).T
+        extent = hierarchy.frame if raster.extent is None else np.array(raster.extent)
+        self._low, high = extent.T
         self._counts = np.array(shape[::-1][:dimension])
         self._pixel = (high - self._low) / self._counts
-        rounding = 4 * hierarchy.coarse.resolution
+        self._uneven = {
+            axis: faces_between(extent[axis], own, self._counts[axis])
+            for axis, own in enumerate(widths)
+            if np.ndim(own)
+        }
+        rounding = 4 * hierarchy.resolution
         self._on_edge = np.clip(rounding / self._pixel, _ON_EDGE, 0.01)
         slack = 1e-6 * (high - self._low) + rounding
         if (box[:, 0] < self._low - slack).any() or (box[:, 1] > high + slack).any():
@@ -44,10 +53,16 @@ class PlacedRaster:
                 f"{box.tolist()}. Widen the extent, or leave it out to fit the mesh."
             )
 
+    def _positions(self, x: Reals) -> Reals:
+        """Return `(dimension, n)`, how many pixels from the lowest corner some points lie."""
+        positions = (x[: len(self._low)] - self._low[:, None]) / self._pixel[:, None]
+        for axis, faces in self._uneven.items():
+            positions[axis] = np.interp(x[axis], faces, np.arange(len(faces)))
+        return positions
+
     def _pixels(self, x: Reals, side: int | tuple[int, ...]) -> Indices:
         """Return the `(dimension, n)` indices along x, y and z of the pixels at some points."""
-        position = (x[: len(self._low)] - self._low[:, None]) / self._pixel[:, None]
-        position += (self._on_edge * side)[:, None]
+        position = self._positions(x) + (self._on_edge * side)[:, None]
         return np.clip(position, 0, self._counts[:, None] - 1).astype(int)
 
     def at(self, x: Reals, side: int | tuple[int, ...] = 1) -> Reals:
@@ -76,13 +91,17 @@ class PlacedRaster:
 
     def warn_if_unresolved(self, samples: int = 1) -> None:
         """Warn if `samples` points across a fine cell skip pixels between which values change."""
-        coarse, refinement = self._hierarchy.coarse, self._hierarchy.lattice.refinement
-        ratios = np.ptp(coarse.points[coarse.cells], axis=1).mean(axis=0) / refinement / self._pixel
+        probes, refinement = self._hierarchy.probes, self._hierarchy.lattice.refinement
+        positions = self._positions(probes.reshape(-1, probes.shape[2]).T).T.reshape(probes.shape)
+        ratios = np.ptp(positions, axis=1).mean(axis=0) / refinement
         varies = [np.diff(self._values, axis=-1 - axis).any() for axis in range(len(ratios))]
         ratio = (ratios * varies).max()
         if ratio > 1.01 * samples:
+            remedy = "Refine the mesh, or use mesh_of"
+            if refinement > 1:
+                needed = int(np.ceil(refinement * ratio - 1e-6))
+                remedy = f"Raise the refinement from {refinement} to {needed}"
             warn_inaccurate(
                 f"{self._name} is a Raster finer than the fine mesh: a fine cell spans {ratio:.3g} "
-                f"pixels and sees {samples if samples > 1 else 'one'} of them. Raise the "
-                f"refinement from {refinement} to {int(np.ceil(refinement * ratio - 1e-6))}."
+                f"pixels and sees {samples if samples > 1 else 'one'} of them. {remedy}."
             )

@@ -11,7 +11,7 @@ import scipy.sparse.csgraph
 from numpy.typing import ArrayLike
 
 from lodocp.arrays import Mask, Reals
-from lodocp.meshes.coarse import format_point
+from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective, require_same, summed
 from lodocp.problem.cell_matrices import CellMatrices
@@ -48,7 +48,13 @@ class Points:
         with collective(comm):
             self.x = checked_points(name, points, hierarchy.dimension)
         require_same(comm, **{name: self.x.tolist()})
-        parents, children, hats = map(np.array, zip(*map(self._locate, self.x), strict=True))
+        corners = hierarchy.points[
+            : hierarchy.dimension, hierarchy.nodes[:, : hierarchy.lattice.vertex_count].T
+        ]
+        boxes = np.array([corners.min(axis=1), corners.max(axis=1)])
+        slack = self._slack(boxes.transpose(2, 0, 1)).T
+        found = (self._locate(point, boxes[0] - slack, boxes[1] + slack) for point in self.x)
+        parents, children, hats = map(np.array, zip(*found, strict=True))
         holders = np.where(parents >= 0, comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, holders, MPI.MIN)
         fault = "outside the domain" + " or in an inactive cell" * (active is not None)
@@ -72,12 +78,17 @@ class Points:
                 f"{self.name}[{index}], {format_point(self.x[index])}, is {fault}. {remedy}"
             )
 
-    def _locate(self, point: Reals) -> tuple[int, int, Reals]:
-        """Return an owned cell's position and child around a point, or -1, with the hats there."""
-        hierarchy, coarse = self._hierarchy, self._hierarchy.coarse
-        for parent in np.flatnonzero(
-            self._may_hold(coarse.points[coarse.cells[coarse.owned]], point)
-        ):
+    def _locate(self, point: Reals, low: Reals, high: Reals) -> tuple[int, int, Reals]:
+        """Return an owned block and its child around a point, or -1, with the hats there.
+
+        Args:
+            point: `(dimension,)`.
+            low: With `high`, the `(dimension, owned blocks)` bounds of the blocks.
+            high: See `low`.
+        """
+        hierarchy, x = self._hierarchy, point[:, None]
+        slab = np.flatnonzero((low[0] <= point[0]) & (point[0] <= high[0]))
+        for parent in slab[((low[:, slab] <= x) & (x <= high[:, slab])).all(axis=0)]:
             nodes = hierarchy.cell_dofs[hierarchy.children[parent]]
             corners = hierarchy.points[: len(point)].T[nodes]
             near = self._may_hold(corners, point) & self._active[hierarchy.children[parent]]
@@ -92,7 +103,7 @@ class Points:
         return -1, -1, np.zeros(hierarchy.lattice.vertex_count)
 
     def _slack(self, corners: Reals) -> Reals:
-        return _SLACK * np.ptp(corners, axis=1) + 4 * self._hierarchy.coarse.resolution
+        return _SLACK * np.ptp(corners, axis=1) + 4 * self._hierarchy.resolution
 
     def _may_hold(self, corners: Reals, point: Reals) -> Mask:
         """Return the mask of the `(cells, vertices, dimension)` whose boxes hold a point."""
@@ -127,9 +138,9 @@ class Points:
         return whole[:, np.flatnonzero(has_load)], whole[:, np.flatnonzero(~np.array(has_load))]
 
     def matrices(self) -> CellMatrices:
-        """Return the block, by coarse cell."""
+        """Return their block of the optimality system, as matrices."""
         hierarchy, lattice = self._hierarchy, self._hierarchy.lattice
-        entries = np.zeros((len(hierarchy.coarse.owned), len(lattice.columns)))
+        entries = np.zeros((len(hierarchy.nodes), len(lattice.columns)))
         products = self._hats[:, :, None] * self._hats[:, None]
         at = (self._parents[:, None], lattice.entry_of[self._children])
         np.add.at(entries, at, products.reshape(at[1].shape))

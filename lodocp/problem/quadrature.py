@@ -58,9 +58,8 @@ def mapped_points(hierarchy: Hierarchy, cells: Indices, points: Reals) -> Reals:
 
 def _cell_values(hierarchy: Hierarchy, cells: Indices, values: Reals, rule: Rule) -> CellValues:
     (points, weights), cell_type = rule, hierarchy.fine_mesh.basix_cell()
-    if hierarchy.coarse.is_affine:
-        volumes = hierarchy.coarse.volumes[hierarchy.parents[cells], None]
-        scales = volumes / (len(hierarchy.lattice.cells) * basix.cell.volume(cell_type))
+    if hierarchy.is_affine:
+        scales = hierarchy.cell_volumes[cells, None] / basix.cell.volume(cell_type)
     else:
         element = basix.create_element(basix.ElementFamily.P, cell_type, 1)
         gradients = np.asarray(element.tabulate(1, points))[1:, :, :, 0]
@@ -72,7 +71,7 @@ def _cell_values(hierarchy: Hierarchy, cells: Indices, values: Reals, rule: Rule
 
 def _gauss_rule(hierarchy: Hierarchy, degree: int) -> Rule:
     """Return a rule for a field of this degree, squared or times a basis function."""
-    exact = min(max(2 * degree, 1), _HIGHEST_DEGREE) + 2 * (not hierarchy.coarse.is_affine)
+    exact = min(max(2 * degree, 1), _HIGHEST_DEGREE) + 2 * (not hierarchy.is_affine)
     points, weights = basix.make_quadrature(hierarchy.fine_mesh.basix_cell(), exact)
     return np.asarray(points), np.asarray(weights)
 

@@ -7,6 +7,7 @@ from ufl.core.expr import Expr
 
 from lodocp.arrays import Reals
 from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.meshes.nested_hierarchy import NestedHierarchy
 from lodocp.parallel import collective
 from lodocp.problem import expressions
 from lodocp.problem.agreement import require_agreement
@@ -59,7 +60,7 @@ def interpolate(
         if isinstance(field, Raster):
             placed = PlacedRaster(name, field, hierarchy)
             placed.warn_if_unresolved()
-            field = of_sides(placed.around(hierarchy.points), jumps)
+            field = _of_sides(placed.around(hierarchy.points), jumps)
         if values is None:
             values = _evaluate(name, field, hierarchy)
         if finite:
@@ -68,7 +69,7 @@ def interpolate(
     return hierarchy.halo.spread(values)
 
 
-def of_sides(sides: Reals, jumps: AtJumps) -> Reals:
+def _of_sides(sides: Reals, jumps: AtJumps) -> Reals:
     """Return one value for each column of `(sides, ...)`, leaving out those that are NaN."""
     if jumps is not AtJumps.MEAN:
         return (np.fmin if jumps is AtJumps.LEAST else np.fmax).reduce(sides)
@@ -100,7 +101,10 @@ def _from_ufl(name: str, expression: Expr, hierarchy: Hierarchy, jumps: AtJumps)
     """Evaluate a UFL expression or a Function at the nodes, into a new array. Collective."""
     if (values := expressions.values_in(hierarchy.space, expression)) is not None:
         return values
-    if (values := expressions.values_in(hierarchy.coarse_space, expression)) is not None:
+    if (
+        isinstance(hierarchy, NestedHierarchy)
+        and (values := expressions.values_in(hierarchy.coarse_space, expression)) is not None
+    ):
         return hierarchy.prolongation @ hierarchy.vertex_values(values[:, None])[:, 0]
     expression = on_fine_mesh(name, expression, hierarchy)
     expressions.check_ufl(name, expression, hierarchy)

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from lodocp.arrays import Mask, Reals
 from lodocp.linalg.orthogonal import tall_qr
-from lodocp.meshes.coarse import format_point
+from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective, require_same, summed
 from lodocp.problem.cell_matrices import CellMatrices

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 
+import ufl
 from numpy.typing import ArrayLike
 
 from lodocp.arrays import Reals
 from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.meshes.nested_hierarchy import NestedHierarchy, nested
 from lodocp.parallel import collective, require_same
-from lodocp.problem.boundary import Boundary
+from lodocp.problem.boundary import Boundary, CoarseBoundary, StoredBoundary
 from lodocp.problem.coefficient import Samples, sample, sample_reaction
-from lodocp.problem.data_types import BoundaryField, Coefficient, ScalarField, Selection
+from lodocp.problem.data_types import BoundaryField, Coefficient, Dirichlet, ScalarField, Selection
+from lodocp.problem.own_form import OwnForm, assembled
 from lodocp.problem.points import Points
 from lodocp.problem.regions import Stored, region_mask
 from lodocp.problem.sampling import nodal_values, require_finite
@@ -26,15 +29,15 @@ def quadrature_degrees(hierarchy: Hierarchy) -> tuple[int, int]:
     """Return the degrees for the stiffness form with a constant coefficient, and for the mass."""
     if hierarchy.lattice.simplex:
         return 0, 2
-    return (2, 2) if hierarchy.coarse.is_affine else (4, 4)
+    return (2, 2) if hierarchy.is_affine else (4, 4)
 
 
 @dataclass(frozen=True)
 class Arguments:
     """Those of `ControlProblem`, as given or as a saved space holds them."""
 
-    coefficient: Coefficient | Samples
-    dirichlet: Selection | Stored | None
+    coefficient: Coefficient | ufl.Form | Samples | OwnForm
+    dirichlet: Dirichlet | StoredBoundary | None
     boundary_values: ScalarField | None
     source: ScalarField | None
     observation: Selection | Stored | None
@@ -51,7 +54,8 @@ class Statement:
     """The data that the forms are made of. What is absent or zero is None. Collective.
 
     Attributes:
-        samples: The coefficient A.
+        own_form: The user's, in the place of a coefficient.
+        samples: The coefficient A, or the one that the user's form has.
         active: The mask of the fine cells that are in the domain.
         reaction: The coefficient c.
         boundary: The Dirichlet part.
@@ -72,7 +76,21 @@ class Statement:
         self._require_one_of_each(given)
         stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
         self.boundary = Boundary(given.dirichlet, hierarchy)
-        self.samples = sample(given.coefficient, hierarchy, stiffness_degree)
+        self._coarse_boundary = None
+        if isinstance(hierarchy, NestedHierarchy):
+            self._coarse_boundary = CoarseBoundary(self.boundary, hierarchy)
+        elif not self.comm.allreduce(int(not self.boundary.nodes.all())):
+            raise ValueError(
+                "Every node of the mesh is on the Dirichlet boundary, so nothing is left to solve "
+                "for. Refine the mesh, or name a smaller part with dirichlet=..."
+            )
+        coefficient = given.coefficient
+        if isinstance(coefficient, ufl.Form):
+            coefficient = assembled(coefficient, hierarchy)
+        self.own_form = coefficient if isinstance(coefficient, OwnForm) else None
+        if isinstance(coefficient, OwnForm):
+            coefficient = coefficient.samples
+        self.samples = sample(coefficient, hierarchy, stiffness_degree)
         self.active = self.samples.active
         self.reaction = sample_reaction(given.reaction, hierarchy, mass_degree, self.active)
         self.boundary_values = self._boundary_values(given.boundary_values)
@@ -93,6 +111,17 @@ class Statement:
             for name, x in (("wells", given.wells), ("sensors", given.sensors))
         )
 
+    @property
+    def nested(self) -> NestedHierarchy:
+        """The hierarchy, for the methods that need a coarse mesh."""
+        return nested(self.hierarchy)
+
+    @property
+    def coarse_boundary(self) -> CoarseBoundary:
+        """The Dirichlet part of the coarse mesh, for the methods that need one."""
+        assert self._coarse_boundary is not None
+        return self._coarse_boundary
+
     def _require_one_of_each(self, given: Arguments) -> None:
         present = {name: "left out" if x is None else "given" for name, x in vars(given).items()}
         require_same(self.comm, **present)
@@ -105,8 +134,15 @@ class Statement:
 
     def _boundary_values(self, field: ScalarField | None) -> Reals | None:
         name, hierarchy = "boundary_values", self.hierarchy
-        values = nodal_values(name, 0.0 if field is None else field, hierarchy, finite=False)
-        if not self.boundary.facets.any() and self.comm.allreduce(int(values.any())):
+        if (values := self.boundary.values) is None:
+            values = nodal_values(name, 0.0 if field is None else field, hierarchy, finite=False)
+        elif field is None:
+            name = "The value of a DirichletBC"
+        else:
+            raise ValueError(
+                "boundary_values and the DirichletBCs both give the values. Pass only one of them."
+            )
+        if self.boundary.is_empty and self.comm.allreduce(int(values.any())):
             raise ValueError(
                 "boundary_values has nowhere to act: there is no Dirichlet part. Name one with "
                 "dirichlet=..., or for an ambient value T pass robin=beta and flux=beta * T."

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from lodocp.arrays import Complexes, Indices, Numbers, Reals
+from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.linalg.matrix import Matrix
 from lodocp.problem.cell_matrices import CellMatrices, NodalWeights
 from lodocp.problem.fine import FineProblem
@@ -34,7 +34,7 @@ class KKTBlock(NamedTuple):
         column: The unknown that it acts on.
         weight: The factor on the form.
         form: The form; None for springs.
-        matrices: The form, assembled by coarse cell.
+        matrices: The form, assembled by block.
         slopes: `(local dofs,)`, the factor on each node's value before the form; None for 1.
     """
 
@@ -204,10 +204,6 @@ class System:
         if self.springs is not None:
             weighted[1] = weighted[1] + weighted.pop()
         return Matrix.of_blocks([weighted[:2], weighted[2:]])
-
-    def cell_entries(self, cells: slice | Indices) -> Numbers:
-        """Return the matrices `(cells, entries)` of a complex system in some owned cells."""
-        return self.combine(abs(term.weight) * term.matrices.entries[cells] for term in self.terms)
 
 
 def _part(w: Complexes, which: int) -> Reals:

@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import has_type
 from lodocp.arrays import Reals
 from lodocp.errors import warn_inaccurate
 from lodocp.linalg.blocks import exchange
-from lodocp.meshes.coarse import format_point
+from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective
 from lodocp.problem import expressions
@@ -154,7 +154,7 @@ def _at_midpoints(name: str, function: dolfinx.fem.Function, hierarchy: Hierarch
         if (share := comm.allreduce(int(np.any(gaps, axis=(0, 2)).sum())) / count) > _MISSED:
             warn_inaccurate(
                 f"{name} is on a mesh that is finer than the fine mesh, and changes inside "
-                f"{share:.0%} of the fine cells, which see it at their midpoints only. Raise the "
-                "refinement."
+                f"{share:.0%} of the fine cells, which see it at their midpoints only. "
+                f"{hierarchy.finer}."
             )
     return values

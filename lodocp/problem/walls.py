@@ -9,12 +9,12 @@ import ufl
 from numpy.typing import NDArray
 
 from lodocp.arrays import Indices, Mask, Reals
-from lodocp.meshes.coarse import format_point
+from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.lattice import hat_weights
 from lodocp.parallel import collective
 from lodocp.problem.agreement import require_agreement
-from lodocp.problem.boundary import Boundary, tagged_facets
+from lodocp.problem.boundary import Boundary
 from lodocp.problem.data_types import (
     BoundaryField,
     ScalarField,
@@ -23,7 +23,7 @@ from lodocp.problem.data_types import (
     real_array,
     require_finite,
 )
-from lodocp.problem.regions import Stored, call_marker
+from lodocp.problem.regions import Stored, by_tag, call_marker, chosen_facets
 from lodocp.problem.sampling import nodal_values
 from lodocp.raster import Raster
 
@@ -41,8 +41,7 @@ class Walls:
     """
 
     def __init__(self, hierarchy: Hierarchy, boundary: Boundary, active: Mask | None) -> None:
-        self._hierarchy, lattice, coarse = hierarchy, hierarchy.lattice, hierarchy.coarse
-        self._boundary, self._outer = boundary, coarse.on_boundary[coarse.owned]
+        self._hierarchy, lattice, self._outer = hierarchy, hierarchy.lattice, hierarchy.on_boundary
         parents, facets = np.nonzero(self._outer)
         along = np.array([lattice.along_facet(facet) for facet in range(len(lattice.facets))])
         children, sides = along[facets].swapaxes(0, 1)
@@ -57,11 +56,11 @@ class Walls:
         self._is_active = np.ones(len(self._cells), bool) if active is None else active[self._cells]
 
     def _inherit(self, facets: Mask) -> Mask:
-        """Return the mask of the parts of some `(coarse cells, facets of a cell)`."""
-        return facets[self._hierarchy.coarse.owned][self._outer].repeat(self._parts)
+        """Return the mask of the parts of some `(owned blocks, facets of a cell)`."""
+        return facets[self._outer].repeat(self._parts)
 
     def by_cell[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:
-        """Return values as `(owned coarse cells, their facets, fine facets of one, ...)`."""
+        """Return values as `(owned blocks, their facets, fine facets of one, ...)`."""
         table = np.zeros((*self._outer.shape, self._parts, *values.shape[1:]), values.dtype)
         table[self._outer] = values.reshape(-1, *table.shape[2:])
         return table
@@ -70,16 +69,17 @@ class Walls:
         return stored.values[self._outer].reshape(-1, *stored.values.shape[3:])
 
     def select(self, name: str, selection: Selection | Stored) -> Mask:
-        """Return the mask of the facets that a marker or some tags pick, none of them fixed."""
+        """Return the mask of the facets that a marker, tags or indices pick, none of them fixed."""
         hierarchy = self._hierarchy
-        require_agreement(name, selection, hierarchy)
+        if not isinstance(selection, np.ndarray):
+            require_agreement(name, selection, hierarchy)
         if isinstance(selection, Stored):
             return self._from_cells(selection).astype(bool)
         if callable(selection):
             with collective(hierarchy.comm):
                 chosen = call_marker(name, selection, hierarchy.points)[self.nodes].all(axis=1)
         else:
-            chosen = self._inherit(tagged_facets(name, selection, hierarchy))
+            chosen = self._inherit(chosen_facets(name, selection, hierarchy))
         chosen = chosen & self._is_active
         if not hierarchy.comm.allreduce(int(chosen.any())):
             raise ValueError(
@@ -110,11 +110,12 @@ class Walls:
         hierarchy, values = self._hierarchy, np.zeros(self.nodes.shape)
         require_agreement(name, field, hierarchy)
         if isinstance(field, Mapping):
+            by_tag(name, field, hierarchy.dimension - 1, hierarchy)  # No group may come twice.
             parts = [
                 (f"{name}[{tag}]", field[tag], self.select(f"{name}[{tag}]", tag))
                 for tag in sorted(field, key=str)
             ]
-        elif (hierarchy.coarse.on_boundary & ~self._boundary.facets).any():
+        elif hierarchy.comm.allreduce(int(not self._is_fixed.all())):
             parts = [(name, field, self._is_active & ~self._is_fixed)]
         else:
             raise ValueError(

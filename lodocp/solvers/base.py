@@ -221,9 +221,10 @@ class Solver:
                     options, state_bounds=checked_state_bounds("obstacle", (obstacle, None), fine)
                 )
                 found = find_state(self._decoupled_model(), options, values)
-        state = fine.hierarchy.function(
-            "state", (found.w.imag[:, 0] + fine.level) * fine.domain.rows
-        )
+        # Without an obstacle, a floating piece has the mean zero and not the level.
+        floats = fine.floating.indicators.sum(axis=1) * (obstacle is None)
+        values = found.w.imag[:, 0] + fine.level * (1 - floats)
+        state = fine.hierarchy.function("state", values * fine.domain.rows)
         options.report(found.failure, state)
         return state
 
@@ -302,6 +303,6 @@ def _unclipped_control(initial: object, model: Model) -> Reals | None:
     if not isinstance(initial, Solution):
         raise TypeError(f"initial must be an earlier Solution, not {type(initial).__name__}.")
     optimum = optimum_of(initial)
-    if optimum.model.fine.hierarchy is not model.fine.hierarchy:
+    if not optimum.model.fine.hierarchy.same_as(model.fine.hierarchy):
         raise ValueError("initial belongs to other meshes. Pass a solution on the same ones.")
     return optimum.unclipped() if optimum.model.fine.wells is None else None

@@ -65,7 +65,7 @@ def checked_state_bounds(name: str, pair: object, fine: FineProblem) -> Bounds:
     violated = given < bounds.lower - _rounding(given, bounds.lower, fine)
     violated |= given > bounds.upper + _rounding(given, bounds.upper, fine)
     with collective(fine.comm):
-        for row in np.flatnonzero(fixed & violated).tolist():
+        for row in np.flatnonzero(fixed & violated & ~fine.closed[:, None]).tolist():
             raise ValueError(
                 f"The boundary values violate {name} at {fine.domain.place(row)}: the state is "
                 f"{given[row, 0]:g} there, and the bound is {nearest[row, 0]:g}. Relax the bound "

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lodocp.errors import integer
+from lodocp.meshes.nested_hierarchy import NestedHierarchy, nested
 from lodocp.multiscale.moments.moment_kernel import default_degree
 from lodocp.multiscale.options import Options
 from lodocp.problem.fine import FineProblem
@@ -21,6 +22,7 @@ def checked_options(
     space: object,
     degree: object,
     rtol: object,
+    parts: object,
 ) -> Options:
     """Return the options, or say what is wrong with an argument."""
     method = _one_of("method", method, METHODS)
@@ -36,7 +38,9 @@ def checked_options(
     usual = "moments" if method == "condensed" else "paper"
     space = usual if space is None else _one_of("space", space, SPACES)
     fixed, tolerance = (method, steps, layers, _coupled(coupled, fine), space), checked_rtol(rtol)
+    count = _parts(parts, fine)
     if space == "paper":
+        nested(fine.hierarchy, "The paper's space" + f" of method={method!r}" * (usual == "paper"))
         if fine.active is not None:
             raise ValueError(
                 "The paper's space cannot leave out inactive cells. Use space='moments', or give "
@@ -53,10 +57,26 @@ def checked_options(
         )
     tolerance = tolerance or DEFAULT_RTOL
     if degree is None:
-        return Options(*fixed, default_degree(tolerance, fine), tolerance)
+        return Options(*fixed, default_degree(tolerance, fine), tolerance, count)
     if (degree := integer("degree", degree, 0, " or None")) > 2:
         raise ValueError(f"degree must be 0, 1, 2 or None, not {degree}.")
-    return Options(*fixed, degree, tolerance)
+    return Options(*fixed, degree, tolerance, count)
+
+
+def _parts(parts: object, fine: FineProblem) -> int | None:
+    if parts is None:
+        return None
+    if isinstance(fine.hierarchy, NestedHierarchy):
+        raise ValueError(
+            "The parts of NestedMeshes are their coarse cells. Leave out parts, or state the "
+            "problem on a mesh as it is, such as meshes.fine."
+        )
+    if (count := integer("parts", parts, 1, " or None")) > fine.hierarchy.block_count:
+        raise ValueError(
+            f"parts is {count}, but the mesh has only {fine.hierarchy.block_count} cells. Ask for "
+            "fewer, or leave it out."
+        )
+    return count
 
 
 def _one_of(name: str, value: object, choices: tuple[str, ...]) -> str:

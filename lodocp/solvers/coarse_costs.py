@@ -14,8 +14,8 @@ from scipy.linalg import blas
 from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.linalg.blocks import BlockOperator
 from lodocp.multiscale.basis_space import BasisSpace
-from lodocp.multiscale.keys import noise
 from lodocp.multiscale.moments.moment_space import MomentSpace
+from lodocp.multiscale.parts.entity_keys import noise
 from lodocp.parallel import summed
 from lodocp.problem.iteration import Tolerance
 from lodocp.solvers.model import Model
@@ -73,7 +73,7 @@ class CoarseCosts:
         fine, system = self._space.fine, self._system
         targets = noise(np.arange(vertices * (_CHECKS + 1)).reshape(vertices, -1))
         targets[:, 0] = 1
-        load = system.load(fine.hierarchy.prolongation @ targets)
+        load = system.load(fine.nested.prolongation @ targets)
         w = self._model.solve(system, load, Tolerance(fine, 1e-5)).w
         squares = self._squares(targets)
         exact = (squares - system.shift * summed(self._comm, _dots(load.real, w.imag))) / 2

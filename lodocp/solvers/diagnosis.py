@@ -33,7 +33,7 @@ def warn_if_inaccurate(model: Model, gamma: float, options: Options) -> None:
 
 
 def _causes(fine: FineProblem, scale: float, options: Options) -> list[str]:
-    coarse, values = fine.hierarchy.coarse, fine.samples.values
+    coarse, values = fine.nested.coarse, fine.samples.values
     values = np.linalg.eigvalsh(values) if values.ndim == 4 else values
     smallest = fine.comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
     contrast = fine.comm.allreduce(values.max(initial=0), op=MPI.MAX) / smallest

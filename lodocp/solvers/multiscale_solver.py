@@ -9,7 +9,6 @@ from dataclasses import asdict, replace
 from mpi4py import MPI
 
 import dolfinx
-import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.errors import integer
@@ -55,6 +54,8 @@ class MultiscaleSolver(Solver):
         degree: That of a cell's polynomial moments: 0, 1 or 2. By default the solver chooses.
         rtol: The tolerance of solves that name none. It also guides the choice of degree. By
             default 0.01 on the moment space, and none on the paper's.
+        parts: For a mesh that is used as it is, about how many coarse parts to cut it into. By
+            default each has some 250 nodes. Those of `NestedMeshes` are the coarse cells.
 
     Raises:
         MemoryError: If the multigrid cycle cannot fit, or a whole space that is built at once.
@@ -76,10 +77,13 @@ class MultiscaleSolver(Solver):
         space: str | None = None,
         degree: int | None = None,
         rtol: float | None = None,
+        parts: int | None = None,
     ) -> None:
         fine, started = data_of(problem), time.perf_counter()
         with collective(fine.comm):
-            options = checked_options(fine, method, steps, layers, coupled, space, degree, rtol)
+            options = checked_options(
+                fine, method, steps, layers, coupled, space, degree, rtol, parts
+            )
             if not isinstance(petsc_options, Mapping | None):
                 raise TypeError(f"petsc_options must be a dict, not {petsc_options!r:.60}.")
         require_same(fine.comm, **vars(options))
@@ -102,7 +106,7 @@ class MultiscaleSolver(Solver):
         """Take over spaces that were just built, updated or loaded."""
         self._spaces: Spaces | None = spaces
         self._options, self._points = spaces.options, spaces.points
-        self._localization = spaces.localization
+        self._localization, self._parts = spaces.localization, spaces.cells.graph.count
         model = Model(spaces.iteration, spaces.whole_space, petsc_options)
         self._twin: Model | None = None
         if self.coupled:
@@ -131,6 +135,11 @@ class MultiscaleSolver(Solver):
         return self._options.rtol
 
     @property
+    def parts(self) -> int:
+        """The number of coarse cells or parts. No part spans two ranks or pieces of the domain."""
+        return self._parts
+
+    @property
     def coupled(self) -> bool:
         """Whether this is the complex space of one gamma."""
         return self._options.coupled
@@ -150,7 +159,7 @@ class MultiscaleSolver(Solver):
     def basis_points(self) -> Reals:
         """Where each basis function sits, `(dimension, d)`, sorted by z, y, x.
 
-        That is the centre of a moment's cell, or the vertex of one of the paper's hats.
+        That is the centre of a moment's cell or part, or the vertex of one of the paper's hats.
         """
         return self._points.copy()
 
@@ -205,11 +214,11 @@ class MultiscaleSolver(Solver):
     def _require_alike(self, problem: ControlProblem) -> None:
         ours, theirs = self._model.fine, data_of(problem)
         remedy = "or build a new MultiscaleSolver."
-        if theirs.hierarchy is not ours.hierarchy:
+        if not theirs.hierarchy.same_as(ours.hierarchy):
             raise ValueError(
                 f"problem is on other meshes. State it on solver.problem.meshes, {remedy}"
             )
-        if not np.array_equal(theirs.boundary.facets, ours.boundary.facets):
+        if ours.comm.allreduce(int((theirs.boundary.nodes != ours.boundary.nodes).any())):
             raise ValueError(
                 f"problem has another Dirichlet part, which changes the unknowns. Keep it, {remedy}"
             )

@@ -12,7 +12,7 @@ import numpy.typing as npt
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.io.results import Result, write_result
-from lodocp.meshes.coarse import format_point
+from lodocp.meshes.geometry import format_point
 from lodocp.parallel import collective, numerical_work
 from lodocp.problem.points import checked_points
 from lodocp.problem.transfer import values_at
@@ -212,9 +212,9 @@ class Solution:
                 "FineSolver(problem).solve(target)."
             )
         fine, ours, theirs = self._fine, self._optimum, optimum_of(reference)
-        if theirs.model.fine.hierarchy is not fine.hierarchy:
+        if not theirs.model.fine.hierarchy.same_as(fine.hierarchy):
             raise ValueError(
-                "reference belongs to other meshes. Solve both on one NestedMeshes, for example "
+                "reference belongs to other meshes. Solve both on the same ones, for example "
                 "with FineSolver(solver.problem)."
             )
         w = theirs.w.real + 1j * math.sqrt(self.gamma / reference.gamma) * theirs.w.imag

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from lodocp.arrays import Reals
+from lodocp.meshes.nested_hierarchy import nested
 from lodocp.multigrid.iteration import MultigridIteration
 from lodocp.multiscale.basis_space import BasisSpace
 from lodocp.multiscale.paper.hat_coordinates import coarse_basis
@@ -85,6 +86,7 @@ class CoarseSolver(Solver):
 
     def __init__(self, problem: ControlProblem) -> None:
         fine = data_of(problem)
+        nested(fine.hierarchy, "CoarseSolver")
         with numerical_work():
             space = BasisSpace(coarse_basis(fine))
             if fine.boundary_values is not None:
@@ -97,7 +99,7 @@ class CoarseSolver(Solver):
 def _continued(fine: FineProblem, values: Reals) -> Reals:
     """Return boundary values, less their level, continued by the fixed hats. Collective."""
     values = np.where(fine.boundary.nodes, values - fine.level, 0)
-    hierarchy, coarse = fine.hierarchy, fine.hierarchy.coarse
+    hierarchy, coarse = fine.nested, fine.nested.coarse
     corners = coarse.cells[coarse.owned]
     known = (corners, values[hierarchy.nodes[:, : corners.shape[1]]])
     at_vertices = np.zeros(len(coarse.points))

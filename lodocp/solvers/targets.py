@@ -9,6 +9,7 @@ import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.linalg.halo import Halo
+from lodocp.meshes.nested_hierarchy import nested
 from lodocp.parallel import collective, require_same
 from lodocp.problem.data_types import ScalarField
 from lodocp.problem.expressions import values_in
@@ -59,6 +60,8 @@ class Targets:
         with collective(fine.comm):
             if on not in ("fine", "coarse"):
                 raise ValueError(f"on must be 'fine' or 'coarse', not {on!r}.")
+            if on == "coarse":
+                nested(fine.hierarchy, "on='coarse'")
             if on == "coarse" and fine.sensors:
                 raise ValueError("With sensors a target is their readings. Leave out on='coarse'.")
             if is_ufl(targets) or isinstance(targets, str) or not isinstance(targets, Iterable):
@@ -96,7 +99,7 @@ class Targets:
         elif self.coarse is None:
             values = np.array([self._fine[index] for index in indices]).T
         else:
-            values = self._hierarchy.prolongation @ self.coarse[:, indices]
+            values = nested(self._hierarchy).prolongation @ self.coarse[:, indices]
         return SampledTargets(values, self._remainders[list(indices)])
 
     def _from_fine(self, rows: Reals) -> Reals:
@@ -110,7 +113,7 @@ class Targets:
         return halo.spread(copies.T).T
 
     def _from_coarse(self, rows: Reals) -> Reals:
-        hierarchy = self._hierarchy
+        hierarchy = nested(self._hierarchy)
         with collective(hierarchy.comm):
             rows = _checked(rows, "coarse", hierarchy.coarse_halo)
         values = hierarchy.vertex_values(rows.T)
@@ -121,7 +124,8 @@ class Targets:
 
     def _coarse_rows(self, targets: Iterable[ScalarField]) -> Reals:
         """Return the owned coarse nodal values of numbers, callables, Functions or rows."""
-        space, halo = self._hierarchy.coarse_space, self._hierarchy.coarse_halo
+        hierarchy = nested(self._hierarchy)
+        space, halo = hierarchy.coarse_space, hierarchy.coarse_halo
         rows, x = [], space.tabulate_dof_coordinates().T
         kinds = "a number, a callable, a Function of coarse_function_space or its values"
         for name, target in _in_step(targets, halo.comm):

@@ -18,34 +18,20 @@ moments are z^T D v, imposed through springs too.
 """
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
 from lodocp.arrays import Mask, Numbers, Reals
-from lodocp.meshes.lattice import Lattice
+from lodocp.multiscale.parts.decomposition import CellShape
 
-# A mode is slow if its energy over its weight is below this, divided by the refinement. That is a
-# quarter of the least such ratio in a box, or in a simplex, with a constant coefficient.
-_SLOW_IN_BOX, _SLOW_IN_SIMPLEX = 0.25, 0.12
-# The springs' stiffness, in the same units. Soft springs make the correctors decay faster, but
-# those of the energy are only near those of the KKT form if the polynomials' springs are stiff.
+# The springs' stiffness over the weights, times the cells across. Soft springs make the correctors
+# decay faster, but those of the energy are near the KKT form's only if the polynomials' are stiff.
 _POLYNOMIAL_STIFFNESS, _MODE_STIFFNESS = 60.0, 4.0
 # The part of the springs' energy that the coarse matrix keeps. It makes the matrix regular where
 # the fine mesh has too few nodes for the basis functions to be independent.
 _KEPT_SPRING = 1e-5
-
-
-def polynomials(lattice: Lattice, degree: int) -> Reals:
-    """Return orthogonal polynomials `(nodes, count)` of the reference cell, up to a degree."""
-    corners = np.eye(lattice.vertex_count, lattice.dimension, -1, dtype=int)
-    if not lattice.simplex:
-        corners = np.arange(lattice.vertex_count)[:, None] >> np.arange(lattice.dimension) & 1
-    x = lattice.hats @ corners
-    powers = [p for p in product(range(degree + 1), repeat=lattice.dimension) if sum(p) <= degree]
-    return np.linalg.qr(np.column_stack([(x**p).prod(axis=1) for p in sorted(powers, key=sum)]))[0]
 
 
 @dataclass(frozen=True)
@@ -67,18 +53,18 @@ class Springs:
 
     @classmethod
     def of_polynomials(
-        cls, P: Numbers, G: Numbers, diagonal: Numbers, lattice: Lattice
+        cls, P: Numbers, G: Numbers, diagonal: Numbers, shape: CellShape
     ) -> "Springs":
         """Return the springs of the polynomial moments, given the diagonal of K_BB."""
         compliance = (P.real / diagonal) @ P.real.T + (P.imag / diagonal) @ P.imag.T
-        compliance *= lattice.refinement / _POLYNOMIAL_STIFFNESS
+        compliance *= shape.across / _POLYNOMIAL_STIFFNESS
         size = abs((G + compliance).diagonal()) ** -0.5
         inverse = size[:, None] * np.linalg.inv((G + compliance) * np.outer(size, size)) * size
         kept = inverse @ (G + _KEPT_SPRING * compliance) @ inverse
         # Moments are counted in units that give each an energy of about 1.
         return cls(np.hstack([np.diag(1 / size), -P]), inverse, kept)
 
-    def with_modes(self, functionals: Reals, phases: Numbers, lattice: Lattice) -> "Springs":
+    def with_modes(self, functionals: Reals, phases: Numbers, shape: CellShape) -> "Springs":
         """Return these springs with those of some slow modes, given as `(modes, b)` rows z^T D.
 
         The new ones take the `phases` of the diagonal of K_BB, so that they act like K.
@@ -89,7 +75,7 @@ class Springs:
         mismatch = np.zeros((old + new, new + self.mismatch.shape[1]), dtype=self.mismatch.dtype)
         mismatch[:old, :old], mismatch[:old, old + new :] = np.hsplit(self.mismatch, [old])
         mismatch[old:, old : old + new] = np.eye(new)
-        mismatch[old:, old + new :] = -np.sqrt(_MODE_STIFFNESS / lattice.refinement) * functionals
+        mismatch[old:, old + new :] = -np.sqrt(_MODE_STIFFNESS / shape.across) * functionals
         shares = functionals**2 / (functionals**2).sum(axis=1, keepdims=True)
         stiffness = np.diag(np.append(np.zeros(old), shares @ phases))
         kept = _KEPT_SPRING * stiffness
@@ -109,16 +95,16 @@ class Springs:
         return rows
 
 
-def slow_modes(energy: Reals, weights: Reals, free: Mask, lattice: Lattice) -> Reals:
+def slow_modes(energy: Reals, weights: Reals, free: Mask, shape: CellShape) -> Reals:
     """Return the `(modes, b)` functionals z^T D of a cell's slow modes, with z^T D z = 1.
 
     Args:
         energy: `(b, b)`, the energy of boundary values whose polynomial moments vanish.
         weights: `(b,)`, the diagonal of D.
         free: `(b,)`, the mask of the nodes off the Dirichlet boundary.
-        lattice: How the cell is cut.
+        shape: That of the cell.
     """
-    threshold = (_SLOW_IN_SIMPLEX if lattice.simplex else _SLOW_IN_BOX) / lattice.refinement
+    threshold = shape.slow / shape.across
     roots = np.sqrt(weights)
     scale = free / roots
     shifted = energy * np.outer(scale, scale)

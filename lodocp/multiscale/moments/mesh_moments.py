@@ -6,12 +6,11 @@ import numpy as np
 
 from lodocp.arrays import Indices, Reals
 from lodocp.linalg.ragged import Ragged
-from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.multiscale.condensation import CondensedSystem, runs
-from lodocp.multiscale.moments.cell_moments import Springs, polynomials, slow_modes
+from lodocp.multiscale.condensation import CondensedSystem
+from lodocp.multiscale.moments.cell_moments import Springs, slow_modes
+from lodocp.multiscale.parts.decomposition import Decomposition
 from lodocp.multiscale.patches import singular
 from lodocp.parallel import collective
-from lodocp.problem.cell_matrices import stencil_product
 from lodocp.progress import shown
 
 
@@ -24,8 +23,8 @@ class MeshMoments:
         modes: The slow modes of each owned cell, if they are known already.
 
     Attributes:
-        functionals: `(cells, polynomials, nodes)`, the matrix L of each cell.
-        weights: `(cells, boundary nodes)`, the diagonal of its energy.
+        functionals: For each of those cells, the `(polynomials, nodes)` matrix L.
+        weights: The `(boundary nodes,)` diagonal of its energy.
         modes: The `(modes, boundary nodes)` functionals of its slow modes, the slowest first.
         springs: How its moments are tied to its boundary values.
     """
@@ -34,56 +33,59 @@ class MeshMoments:
         self, condensed: CondensedSystem, degree: int, modes: Sequence[Reals] | None = None
     ) -> None:
         self.condensed, self.operator, self.fine = condensed, condensed.system, condensed.fine
-        self._lattice = lattice = self.fine.hierarchy.lattice
-        self._positions, self.details = condensed.positions, slice(0, lattice.boundary_size)
-        self.degree, basis = degree, polynomials(lattice, degree)
-        self.functionals = np.empty((len(self._positions), *basis.T.shape))
-        for functionals, position in zip(self.functionals, self._positions, strict=True):
-            functionals[:] = stencil_product(lattice, self.fine.mass.entries[position], basis).T
-        at = np.ix_(self._positions, np.flatnonzero(lattice.rows == lattice.columns)[self.details])
-        terms = [abs(term.weight) * term.matrices.entries[at] for term in self.operator.terms]
-        self.weights: Reals = np.sum(terms, axis=0)
-        self._diagonals = self.operator.combine(terms)
-        batches = runs(np.arange(len(self._positions)), basis.size)
+        self.decomposition, self.degree = condensed.decomposition, degree
+        self.functionals: list[Reals] = []
+        self.weights: list[Reals] = []
         tied: list[tuple[Reals, Springs]] = []
+        runs = self.decomposition.runs(condensed.positions, 1 + 3 * degree)
         with collective(self.fine.comm):
-            for batch in shown(self.fine.comm, batches, "moments"):
-                tied += self._tie(batch, modes)
+            for run in shown(self.fine.comm, runs, "moments"):
+                tied += self._tie(run, modes)
         self.modes: list[Reals] = [modes for modes, _ in tied]
         self.springs: list[Springs] = [springs for _, springs in tied]
 
-    def _tie(
-        self, batch: Indices, known: Sequence[Reals] | None
-    ) -> Iterator[tuple[Reals, Springs]]:
-        """Yield the slow modes and the springs of some cells."""
-        hierarchy, positions = self.fine.hierarchy, self._positions[batch]
-        cells, lattice, functionals = (
-            hierarchy.coarse.owned[positions],
-            self._lattice,
-            self.functionals[batch],
-        )
-        load = np.ascontiguousarray(functionals.swapaxes(1, 2), dtype=self.operator.dtype)
+    def _tie(self, run: Indices, known: Sequence[Reals] | None) -> Iterator[tuple[Reals, Springs]]:
+        """Yield the slow modes and the springs of some cells of one shape."""
+        cells, operator = self.decomposition, self.operator
+        shape, basis = cells.shape(run[0]), cells.polynomials(run[0], self.degree)
+        outer = slice(shape.boundary_size)
+        functionals = np.array([cells.product(self.fine.mass, at, basis).T for at in run])
+        terms = [
+            abs(term.weight) * cells.entries(term.matrices, run)[:, shape.diagonal[outer]]
+            for term in operator.terms
+        ]
+        all_weights, diagonals = np.sum(terms, axis=0), operator.combine(terms)
+        self.functionals += list(functionals)
+        self.weights += list(all_weights)
+
+        load = np.ascontiguousarray(functionals.swapaxes(1, 2), dtype=operator.dtype)
         bubbles = np.zeros_like(load)
-        reactions = self.condensed.interiors.solve_stacked(cells, bubbles, load)
-        harmonic, gram = (load[:, self.details] + reactions).swapaxes(1, 2), functionals @ bubbles
-        fixed = self.fine.boundary.nodes[hierarchy.nodes[positions, self.details]]
-        for at, cell in enumerate(cells):
-            weights, diagonal = self.weights[batch[at]], self._diagonals[batch[at]]
+        reactions = self.condensed.solve_stacked(run, bubbles, load)
+        harmonic, gram = (load[:, outer] + reactions).swapaxes(1, 2), functionals @ bubbles
+        for at, (position, cell) in enumerate(zip(run, cells.graph.owned[run], strict=True)):
+            weights, diagonal = all_weights[at], diagonals[at]
             try:
-                springs = Springs.of_polynomials(harmonic[at], gram[at], diagonal, lattice)
+                springs = Springs.of_polynomials(harmonic[at], gram[at], diagonal, shape)
                 if known is None:
                     form = springs.form(self.condensed.schur[cell])[:, len(gram[at]) :]
-                    modes = slow_modes(self.operator.energy_of(form), weights, ~fixed[at], lattice)
+                    free = cells.skeleton[position, outer] >= 0
+                    modes = slow_modes(operator.energy_of(form), weights, free, shape)
                 else:  # They may have been found, and scaled, with the diagonal of A alone.
-                    modes = known[positions[at]]
+                    modes = known[position]
                     modes = modes / np.sqrt(modes**2 @ (1 / weights))[:, None]
             except np.linalg.LinAlgError:
-                raise singular(self.fine, hierarchy.coarse.cells[cell, 0]) from None
-            yield modes, springs.with_modes(modes, diagonal / weights, lattice)
+                raise singular(cells.graph.centres[cell]) from None
+            yield modes, springs.with_modes(modes, diagonal / weights, shape)
+
+
+def polynomial_counts(decomposition: Decomposition, degree: int) -> Indices:
+    """Return how many polynomial moments each owned cell has."""
+    counts = [decomposition.polynomials(at, degree).shape[1] for at in decomposition.positions]
+    return np.array(counts, dtype=int)
 
 
 def number_moments(
-    hierarchy: Hierarchy, degree: int, modes: Sequence[Reals]
+    decomposition: Decomposition, degree: int, modes: Sequence[Reals]
 ) -> tuple[Ragged, Reals]:
     """Number the basis functions by z, y, x, given each owned cell's slow modes. Collective.
 
@@ -91,12 +93,10 @@ def number_moments(
         For every cell of the mesh the functions of its moments, and `(functions, dimension)`, the
         centre of each function's cell.
     """
-    coarse, least = hierarchy.coarse, polynomials(hierarchy.lattice, degree).shape[1]
-    mine = np.array([least + len(own) for own in modes], dtype=int)
-    counts = np.concatenate(hierarchy.comm.allgather(mine))
-    centres = coarse.points[coarse.cells].mean(axis=1)
-    scaled = (centres - coarse.points.min(axis=0)) / np.ptp(coarse.points, axis=0)
-    order = np.lexsort(np.round(scaled, 9).T)
+    graph, box = decomposition.graph, decomposition.hierarchy.box
+    mine = polynomial_counts(decomposition, degree) + np.array(list(map(len, modes)), dtype=int)
+    counts = np.concatenate(graph.comm.allgather(mine))
+    order = np.lexsort(np.round((graph.centres.T - box[:, :1]) / np.diff(box), 9))
     firsts = np.empty_like(counts)
     firsts[order] = np.cumsum(counts[order]) - counts[order]
-    return Ragged.ranges(firsts, counts), centres[order].repeat(counts[order], axis=0)
+    return Ragged.ranges(firsts, counts), graph.centres[order].repeat(counts[order], axis=0)

@@ -29,8 +29,10 @@ class MomentCoordinates(MeshMoments, Coordinates):
         self, condensed: CondensedSystem, degree: int, modes: Sequence[Reals] | None = None
     ) -> None:
         super().__init__(condensed, degree, modes)
-        self._owned = self.fine.hierarchy.coarse.owned
-        self.of_cell, self.points = number_moments(self.fine.hierarchy, degree, self.modes)
+        cells = self.decomposition
+        self._owned = cells.graph.owned
+        self.detail_nodes, self.detail_counts = cells.skeleton, cells.widths[self._owned]
+        self.of_cell, self.points = number_moments(cells, degree, self.modes)
         self.functions = len(self.points)
         self.constant = np.zeros(self.functions)
         for cell, springs in zip(self._owned, self.springs, strict=True):
@@ -40,15 +42,15 @@ class MomentCoordinates(MeshMoments, Coordinates):
     def multipliers(self, position: int) -> Numbers:
         """Return the matrix that takes an owned cell's coordinates to its multipliers."""
         springs = self.springs[position]
-        return springs.stiffness[: self.functionals.shape[1]] @ springs.mismatch
+        return springs.stiffness[: len(self.functionals[position])] @ springs.mismatch
 
     def to_nodes(self, cell: int, x: Numbers) -> Numbers:
         """Return the `(nodes, columns)` values of `(coordinates, columns)` in an owned cell."""
         position = cell - self._owned[0]
         load = self.functionals[position].T @ (self.multipliers(position) @ x)
         values = np.zeros_like(load)
-        values[self.details] = x[len(self.springs[position].mismatch) :]
-        self.condensed.interiors.solve_stacked(np.array([cell]), values[None], load[None])
+        values[: self.detail_counts[position]] = x[len(self.springs[position].mismatch) :]
+        self.condensed.solve_stacked(np.array([position]), values[None], load[None])
         return values
 
     def from_nodes(self, cell: int, load: Numbers) -> Numbers:
@@ -56,13 +58,13 @@ class MomentCoordinates(MeshMoments, Coordinates):
         return next(self.from_nodes_of(np.array([cell - self._owned[0]]), load[None]))
 
     def from_nodes_of(self, positions: Indices, loads: Numbers) -> Iterator[Numbers]:
-        """Yield the actions `(coordinates, columns)` of `(cells, nodes, columns)` loads."""
+        """Yield the actions `(coordinates, columns)` of `(alike cells, nodes, columns)` loads."""
         loads = np.ascontiguousarray(loads, dtype=np.result_type(loads, self.operator.dtype))
         bubbles = np.zeros_like(loads)
-        reactions = self.condensed.interiors.solve_stacked(self._owned[positions], bubbles, loads)
-        moments, rests = self.functionals[positions] @ bubbles, loads[:, self.details] + reactions
-        for position, own, rest in zip(positions.tolist(), moments, rests, strict=True):
-            action = self.multipliers(position).T @ own
+        reactions = self.condensed.solve_stacked(positions, bubbles, loads)
+        rests = loads[:, : reactions.shape[1]] + reactions
+        for position, bubble, rest in zip(positions.tolist(), bubbles, rests, strict=True):
+            action = self.multipliers(position).T @ (self.functionals[position] @ bubble)
             action[-len(rest) :] += rest
             yield action
 
@@ -70,8 +72,8 @@ class MomentCoordinates(MeshMoments, Coordinates):
         """Return `(nodes, n)` loads tested with their `(n,)` responses that have no coordinates."""
         source = load.astype(self.operator.dtype)
         bubble, springs = np.zeros_like(source), self.springs[position]
-        self.condensed.interiors.solve_stacked(self._owned[[position]], bubble[None], source[None])
-        moments, count = self.functionals[position] @ bubble, self.functionals.shape[1]
+        self.condensed.solve_stacked(np.array([position]), bubble[None], source[None])
+        moments, count = self.functionals[position] @ bubble, len(self.functionals[position])
         tested = springs.stiffness[:count, :count] @ moments
         return load.T @ bubble - tested.T @ np.linalg.solve(springs.kept[:count, :count], tested)
 
@@ -100,18 +102,18 @@ class MomentExtension:
     """The map from a vector of moments and skeleton values to fine values, and its transpose."""
 
     def __init__(self, coordinates: MomentCoordinates, slots: Ragged) -> None:
-        self._condensed, hierarchy = coordinates.condensed, coordinates.fine.hierarchy
-        boundary = hierarchy.lattice.boundary_size
-        cells, count, _ = coordinates.functionals.shape
-        rows = slots.values[slots.starts[1:, None] - boundary + np.arange(boundary)]
+        self._condensed, cells = coordinates.condensed, coordinates.decomposition
+        widths, functionals = coordinates.detail_counts, coordinates.functionals
+        rows = slots.values[Ragged.ranges(slots.starts[1:] - widths, widths).values]
         self._rows, first = np.unique(rows[rows >= 0], return_index=True)
-        self._nodes: Indices = hierarchy.nodes[:, :boundary][rows >= 0][first]
-
-        own, self._count = np.arange(cells * count).reshape(cells, count), cells * count
-        multipliers = [coordinates.multipliers(position) for position in range(cells)]
+        self._nodes: Indices = Ragged.trimmed(cells.nodes, widths).values[rows >= 0][first]
+        starts = np.cumsum([0, *map(len, functionals)])
+        own, self._count = Ragged(starts, np.arange(starts[-1])), starts[-1]
+        multipliers = [coordinates.multipliers(position) for position in range(len(own))]
         self._multipliers = BlockOperator.of(multipliers, own, slots, coordinates.operator.dtype)
-        interior = list(coordinates.functionals[:, :, boundary:])
-        self._moments = BlockOperator.of(interior, own, hierarchy.nodes[:, boundary:])
+        interior = [matrix[:, width:] for matrix, width in zip(functionals, widths, strict=True)]
+        nodes = [cells.nodes[at, widths[at] : L.shape[1]] for at, L in enumerate(functionals)]
+        self._moments = BlockOperator.of(interior, own, nodes)
 
     def values(self, x: Complexes, rows: int) -> Complexes:
         """Return the fine values of the coordinates `x`, in an array of this many rows."""

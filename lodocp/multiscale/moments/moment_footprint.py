@@ -6,10 +6,10 @@ from lodocp.meshes.tiles import TILE_WIDTH
 from lodocp.multiscale.footprint import (
     BasisBytes,
     basis_bytes,
-    interior_entries,
+    interior_sizes,
     patch_entries,
 )
-from lodocp.multiscale.keys import Keys
+from lodocp.multiscale.parts.decomposition import Decomposition
 from lodocp.problem.system import System
 
 # For each fine node, the vectors of the sample solutions that a start is compressed to.
@@ -23,11 +23,11 @@ class MomentFootprint:
     slow modes, so the two stages are apart.
     """
 
-    def __init__(self, operator: System) -> None:
-        self._fine, self._operator = operator.fine, operator
-        keys = Keys(self._fine, self._fine.hierarchy.lattice.boundary_size)
-        self._interiors, self._patches = interior_entries(self._fine), patch_entries(keys)
-        self._schur = len(keys.coarse.cells) * keys.stride**2
+    def __init__(self, operator: System, decomposition: Decomposition) -> None:
+        self._fine, self._operator, self._cells = operator.fine, operator, decomposition
+        self._interiors = interior_sizes(decomposition)[1]
+        self._patches = patch_entries(decomposition.keys)
+        self._schur = float(decomposition.widths @ decomposition.widths)
 
     def cells(self) -> float:
         """Return the bytes of the condensed cells."""
@@ -41,16 +41,16 @@ class MomentFootprint:
     def start(self, functions: int, layers: int) -> float:
         """Return the peak of a start's whole build. Its coarse solver comes after the cells go."""
         correcting, basis = self._stages(functions, layers, np.dtype(float))
-        nodes = self._fine.hierarchy.space.dofmap.index_map.size_global
+        nodes = self._fine.hierarchy.node_count
         compressing = basis.details + basis.matrix + _SAMPLE_BYTES * nodes
         return max(self.cells() + max(correcting, compressing), basis.matrix + basis.solver)
 
     def _stages(self, functions: int, layers: int, dtype: np.dtype) -> tuple[float, BasisBytes]:
         """Return the bytes that the correctors take at their peak, and those of the basis."""
         reach = layers + (TILE_WIDTH[self._fine.hierarchy.dimension] + 1) / 2
-        basis = basis_bytes(self._fine, functions, 0, reach, dtype)
+        basis = basis_bytes(self._cells, functions, 0, reach, dtype)
         forms = self._schur * (24 if dtype.kind == "c" else 8)
         # Forms and patches are kept only along the front between the tiles done and the others.
-        across = len(self._fine.hierarchy.coarse.cells) ** (1 / self._fine.hierarchy.dimension)
+        across = self._cells.graph.count ** (1 / self._fine.hierarchy.dimension)
         front = min(0.6, 2 * reach / across) * (forms + 8 * self._patches)
         return front + basis.parts, basis

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Self
 
+from mpi4py import MPI
+
 import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Reals
@@ -13,12 +15,12 @@ from lodocp.multiscale.condensation import CondensedSystem
 from lodocp.multiscale.correctors import Accuracy, BasisPart, Tile
 from lodocp.multiscale.footprint import require_build_memory
 from lodocp.multiscale.kernel import Kernel
-from lodocp.multiscale.keys import Keys
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
 from lodocp.multiscale.moments.moment_footprint import MomentFootprint
 from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.multiscale.moments.moment_window import KernelCells, MomentCorrectors, MomentWindow
 from lodocp.multiscale.options import Options
+from lodocp.multiscale.parts.decomposition import Decomposition
 from lodocp.parallel import collective
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.iteration import Iteration, Tolerance
@@ -40,18 +42,17 @@ class FixedTuning:
     """The `Tuning` of the moment space. Every solve checks itself, so the build need not."""
 
     def __init__(self, footprint: MomentFootprint, cells: KernelCells, options: Options) -> None:
-        self._footprint, hierarchy = footprint, cells.fine.hierarchy
-        self._fine = cells.fine
+        self._footprint, self._fine = footprint, cells.operator.fine
         self._functions, self._dtype = len(cells.of_cell.values), cells.forms.dtype
         # A second layer is most of a build in 3D. It is kept for a space that was asked to be
         # decoupled, whose reduced matrices have no check to lean on.
-        is_asked = not options.coupled and cells.fine.has_complex_form
-        usual = 1 if hierarchy.dimension == 3 and not is_asked else 2
+        is_asked = not options.coupled and self._fine.has_complex_form
+        usual = 1 if self._fine.hierarchy.dimension == 3 and not is_asked else 2
         if options.method == "ideal":
-            self.accuracy = Accuracy(len(hierarchy.coarse.cells), None, 1e-11)
+            self.accuracy = Accuracy(cells.graph.count, None, 1e-11)
         elif options.layers is None:
             residual = min(0.3 * _DECAY**3, options.rtol or math.inf)
-            self.accuracy = Accuracy(len(hierarchy.coarse.cells), options.steps, residual)
+            self.accuracy = Accuracy(cells.graph.count, options.steps, residual)
         else:
             layers = options.layers if isinstance(options.layers, int) else usual
             self.accuracy = Accuracy(layers, options.steps, max(0.3 * _DECAY**layers, 1e-11))
@@ -73,32 +74,40 @@ class MomentKernel(Kernel[MomentWindow]):
     """
 
     def __init__(self, coordinates: MomentCoordinates) -> None:
-        super().__init__(coordinates.operator)
-        self._keys = Keys(self.fine, self.fine.hierarchy.lattice.boundary_size)
+        super().__init__(coordinates.operator, coordinates.decomposition.graph)
         self.coordinates, self.points = coordinates, coordinates.points
         self._cells: KernelCells | None = None
-        self._patch_readers = np.zeros(len(self.coarse.points), dtype=int)
-        self._cell_readers = np.zeros(len(self.coarse.cells), dtype=int)
+        self._patch_readers = np.zeros(len(self.graph.points), dtype=int)
+        self._cell_readers = np.zeros(self.graph.count, dtype=int)
 
     @classmethod
-    def of(cls, operator: System, degree: int, modes: Sequence[Reals] | None = None) -> Self:
+    def of(
+        cls,
+        operator: System,
+        decomposition: Decomposition,
+        degree: int,
+        modes: Sequence[Reals] | None = None,
+    ) -> Self:
         """Condense every cell and find its moments; its slow `modes` may be known already."""
-        footprint, cells = MomentFootprint(operator), len(operator.fine.hierarchy.coarse.cells)
-        least = footprint.cells() + footprint.rest(cells, 1, np.dtype(float))
+        footprint = MomentFootprint(operator, decomposition)
+        least = footprint.cells() + footprint.rest(decomposition.graph.count, 1, np.dtype(float))
         require_build_memory(operator.fine, least)
-        return cls(MomentCoordinates(CondensedSystem(operator), degree, modes))
+        return cls(MomentCoordinates(CondensedSystem(operator, decomposition), degree, modes))
 
     def tuning(self, options: Options) -> FixedTuning:
         """Prepare the cells for the windows, and return how wide these are."""
         # Correctors of the energy take a third of the work. At degree 0 they are as good as those
         # of the KKT form if the coupling is weak, and otherwise a little worse. In 3D,
         # where the correctors are most of the build, that is the better bargain.
-        weak = self.operator.shift * self.fine.mass_over_stiffness < _WEAK_COUPLING
+        cells, shift = self.coordinates.decomposition, self.operator.shift
+        widest = max((cells.shape(at).across for at in cells.positions), default=0)
+        coupling = shift and shift * self.fine.mass_over_stiffness * widest**2
+        weak = self.fine.comm.allreduce(coupling, MPI.MAX) < _WEAK_COUPLING
         cheap = weak or self.fine.hierarchy.dimension == 3
         is_real = cheap and options.degree == 0 and options.method != "ideal"
         dtype = np.dtype(float) if is_real else self.operator.dtype
-        self._cells = KernelCells(self.coordinates, self._keys, dtype)
-        return FixedTuning(MomentFootprint(self.operator), self._cells, options)
+        self._cells = KernelCells(self.coordinates, dtype)
+        return FixedTuning(MomentFootprint(self.operator, cells), self._cells, options)
 
     @property
     def _prepared(self) -> KernelCells:
@@ -107,17 +116,16 @@ class MomentKernel(Kernel[MomentWindow]):
 
     def lifts_on(self, number: int, cells: Indices) -> Indices:
         """Return the moments of a tile's cells and of the ring around them."""
-        ring = self.coarse.around(self.coarse.cells[cells])
-        return np.sort(self.coordinates.of_cell.take(ring).values)
+        return np.sort(self.coordinates.of_cell.take(self.graph.grown(cells)).values)
 
     def borrow(self, cells: Indices) -> None:
         """Fetch what windows need of these cells."""
-        comm, owners = self.fine.comm, self.coarse.owner(cells)
+        comm, owners = self.fine.comm, self.graph.owner(cells)
         wanted = [cells[(owners == rank) & (rank != comm.rank)] for rank in range(comm.size)]
         lent = np.unique(np.concatenate(comm.alltoall(wanted)))
         with collective(comm):
             self._prepared.require(lent)
-        fetch(comm, self._prepared.stores, cells[owners != comm.rank], self.coarse.owner)
+        fetch(comm, self._prepared.stores, cells[owners != comm.rank], self.graph.owner)
 
     def expect(self, tiles: list[Tile]) -> None:
         """Count the windows that will read each cell and each patch."""
@@ -138,8 +146,8 @@ class MomentKernel(Kernel[MomentWindow]):
 
     def _read_by(self, tile: Tile) -> tuple[Indices, Indices]:
         """Return the centres of the patches in a tile's window, and its cells."""
-        *_, inner, cells = tile.surroundings(self.coarse)
-        return np.unique(self.coarse.cells[inner]), cells
+        *_, inner, cells = tile.surroundings(self.graph)
+        return self.graph.vertices_of(inner), cells
 
     def _window(self, centres: Indices, cells: Indices) -> MomentWindow:
         self._prepared.require(cells)

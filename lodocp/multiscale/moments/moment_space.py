@@ -33,9 +33,8 @@ class MomentSpace(BasisSpace):
         Its entry is the load of one coarse hat, tested with the response to that of another among
         the functions that vanish on the skeleton and have no moments.
         """
-        hierarchy, coordinates = self.fine.hierarchy, self.coordinates
-        hats, blocks = hierarchy.lattice.hats, []
-        for position, cell in enumerate(hierarchy.coarse.owned):
-            load = coordinates.product(self.fine.observed.blocks[cell], hats)
+        coordinates, hats, blocks = self.coordinates, self.fine.hierarchy.lattice.hats, []
+        for position in coordinates.decomposition.positions:
+            load = coordinates.decomposition.product(self.fine.observed, position, hats)
             blocks.append(coordinates.own_response(position, load))
         return on_vertices(self.basis, np.array(blocks))

@@ -17,24 +17,24 @@ from lodocp.linalg.blocks import BlockOperator, Blocks
 from lodocp.linalg.krylov import Stop, reduction
 from lodocp.linalg.ragged import Ragged, positions
 from lodocp.multiscale.correctors import ROUNDING, Accuracy, BasisPart, CorrectorProblem, Tile
-from lodocp.multiscale.keys import Keys
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
+from lodocp.multiscale.parts.decomposition import CellKeys
 from lodocp.multiscale.patches import Patches, definite_inverse, principal_blocks, singular
 
 # About the most, relative to themselves, by which the energy's correctors miss the KKT form's.
 _REAL_ERROR = 0.1
 
 
-class KernelCells(Patches):
+class KernelCells(Patches[CellKeys]):
     """What windows read of each cell, with the inverses of the energy on the patches.
 
     Args:
         coordinates: The cells.
-        keys: The names of their boundary nodes.
         dtype: That of the correctors. Complex ones solve with the KKT form K = A - i M / s, and
             real ones with the energy A + M / s in its place.
 
     Attributes:
+        widths: `(cells,)`, the number b of each one's boundary nodes.
         forms: `(b, b)`, that operator on the boundary values when the moments vanish.
         energies: The same for the energy.
         couplings: `(b, moments)`, the operator between the boundary values and the moments.
@@ -42,10 +42,11 @@ class KernelCells(Patches):
             energy that has that moment alone, times the weights; then the weights themselves.
     """
 
-    def __init__(self, coordinates: MomentCoordinates, keys: Keys, dtype: np.dtype) -> None:
-        super().__init__(keys, np.ones(len(keys.coarse.points), dtype=bool))
+    def __init__(self, coordinates: MomentCoordinates, dtype: np.dtype) -> None:
+        keys, self.widths = coordinates.decomposition.keys, coordinates.decomposition.widths
+        super().__init__(keys, np.ones(len(keys.graph.points), dtype=bool))
         self.operator, self.of_cell = coordinates.operator, coordinates.of_cell
-        count = len(self.coarse.cells)
+        count = self.graph.count
         self.forms, self.couplings, self.lifts = (
             Blocks(count, dtype),
             Blocks(count, dtype),
@@ -58,7 +59,7 @@ class KernelCells(Patches):
         """Compute what is missing of these cells, which this rank must own."""
         coordinates, missing = self._coordinates, self.lifts.missing(cells)
         for cell, free in zip(missing.tolist(), self.keys.of(missing) >= 0, strict=True):
-            position = cell - self.coarse.owned[0]
+            position = cell - self.graph.owned[0]
             rows = coordinates.springs[position].form(coordinates.condensed.schur[cell])
             count, energy = rows.shape[1] - len(rows), self.operator.energy_of(rows)
             self.energies[cell] = energy[:, count:]
@@ -66,7 +67,7 @@ class KernelCells(Patches):
                 self.couplings[cell] = energy[:, :count]
             else:
                 self.couplings[cell], self.forms[cell] = rows[:, :count], rows[:, count:]
-            lifts = self._least_energy(cell, energy[:, :count], free)
+            lifts = self._least_energy(cell, energy[:, :count], free[: len(rows)])
             self.lifts[cell] = coordinates.weights[position][:, None] * lifts
 
     def _least_energy(self, cell: int, couplings: Reals, free: Mask) -> Reals:
@@ -76,7 +77,7 @@ class KernelCells(Patches):
             energy = energy if free.all() else energy[np.ix_(free, free)]
             _, lifts[free, :-1], failed = lapack.dposv(energy.T, -couplings[free])
             if failed:
-                raise singular(self.fine, self.coarse.cells[cell, 0])
+                raise singular(self.graph.centres[cell])
         lifts[:, -1] = 1
         return lifts
 
@@ -86,9 +87,9 @@ class KernelCells(Patches):
         return [self.forms, self.energies, self.couplings, self.lifts]
 
     def _invert(self, centres: Indices) -> Iterator[tuple[Indices, Reals]]:
-        blocks = principal_blocks(self.keys, self.energies, centres)
+        blocks = principal_blocks(self.keys, self.widths, self.energies, centres)
         for vertex, (keys, matrix) in zip(centres, blocks, strict=True):
-            yield keys, definite_inverse(matrix.real, self.fine, vertex)
+            yield keys, definite_inverse(matrix.real, self.graph.points[vertex])
 
 
 class MomentWindow:
@@ -96,7 +97,7 @@ class MomentWindow:
 
     Attributes:
         keys: The skeleton nodes in a vector, sorted.
-        slots: `(cells, boundary nodes)`, where each cell's stand in it; -1 for those held at zero.
+        slots: `(cells, most boundary nodes)`, where each cell's stand in it; -1 for zero.
     """
 
     comm: MPI.Comm = MPI.COMM_SELF
@@ -106,10 +107,15 @@ class MomentWindow:
         self.description = f"additive Schwarz over {len(centres)} vertex patches, condensed"
         unknowns = kernel.unknowns(centres)
         self.keys, rows = np.unique(unknowns.values, return_inverse=True)
-        self.slots = slots = positions(self.keys, kernel.keys.of(cells))
+        self.slots = positions(self.keys, kernel.keys.of(cells))
+        slots = self.slots_of(cells)
         self._schwarz = kernel.solver(centres, Ragged(unknowns.starts, rows))
         self._form = BlockOperator(kernel.forms, cells, slots, slots)
         self._energy = BlockOperator(kernel.energies, cells, slots, slots)
+
+    def slots_of(self, cells: Indices) -> Ragged:
+        """Return where the boundary nodes of some of its cells stand in a vector."""
+        return Ragged.trimmed(self.slots[self.cells.searchsorted(cells)], self.kernel.widths[cells])
 
     def operator(self, x: Numbers, y: Numbers) -> None:
         """Write the conjugate of K x to `y`. For real vectors, K is the energy."""
@@ -150,9 +156,10 @@ class MomentCorrectors(CorrectorProblem[MomentWindow]):
         """Sum the cells' `(b, moments + extra)` blocks into `(rows, lifts + extra)`."""
         window, functions = self.window, self.tile.functions
         total = np.zeros((len(window.keys), width + extra), dtype=blocks.dtype)
-        for cell, rows in zip(cells, window.slots[window.cells.searchsorted(cells)], strict=True):
+        slots = window.slots_of(cells)
+        for at, cell in enumerate(cells):
             columns = np.append(functions.searchsorted(self._kernel.of_cell[cell]), [width] * extra)
-            loops.add_block(total, rows, columns.astype(int), blocks[cell])
+            loops.add_block(total, slots[at], columns.astype(int), blocks[cell])
         return total
 
     def _lifts(self, ring: Indices) -> Reals:
@@ -164,7 +171,7 @@ class MomentCorrectors(CorrectorProblem[MomentWindow]):
         """Return K lift, integrated over the tile."""
         window, cells = self.window, self.tile.cells
         loads = self._placed(self._kernel.couplings, cells, 0, lifts.shape[1])
-        slots = window.slots[window.cells.searchsorted(cells)]
+        slots = window.slots_of(cells)
         return BlockOperator(self._kernel.forms, cells, slots, slots).add(lifts, loads)
 
     def _correctors(self, loads: Numbers) -> Numbers:

@@ -10,8 +10,10 @@ import numpy as np
 from lodocp.arrays import Indices, Numbers, Reals
 from lodocp.linalg.blocks import Blocks, real_view
 from lodocp.meshes.lattice import Lattice
-from lodocp.multiscale.condensation import batches, factor_interiors, interior_solver
+from lodocp.multiscale.condensation import factor_interiors, interior_solver
 from lodocp.multiscale.paper.hat_coordinates import HatCoordinates, NodalCoordinates
+from lodocp.multiscale.parts.coarse_cells import lattice_shape
+from lodocp.multiscale.parts.decomposition import batches
 from lodocp.multiscale.patches import singular
 from lodocp.parallel import collective, for_large_messages
 from lodocp.problem.system import KKTBlock, System
@@ -33,7 +35,7 @@ class CondensedCells(HatCoordinates):
     moments_per_vertex = 1
 
     def __init__(self, operator: System) -> None:
-        hierarchy = operator.fine.hierarchy
+        hierarchy = operator.fine.nested
         lattice, coarse = hierarchy.lattice, hierarchy.coarse
         vertices, count = lattice.vertex_count, len(coarse.cells)
         kept, self.moments = self.sizes(lattice)
@@ -42,7 +44,7 @@ class CondensedCells(HatCoordinates):
         super().__init__(operator, kept + self.moments, kept, averaged)
         self.projection, self.gram = Blocks(count), Blocks(count)
         self.forms = [Blocks(count) for _ in operator.terms]
-        self.interiors = interior_solver(hierarchy, float)
+        self.interiors = interior_solver(lattice_shape(lattice), Blocks(count))
         with collective(hierarchy.comm):
             for batch in batches(len(coarse.owned), lattice.size * self.size):
                 self._condense(coarse.owned[batch], batch)
@@ -75,10 +77,10 @@ class CondensedCells(HatCoordinates):
 
     def _condense(self, cells: Indices, batch: slice) -> None:
         fine, hats, kept = self.fine, self.lattice.hats, self.kept
-        coarse, vertices = fine.hierarchy.coarse, hats.shape[1]
+        coarse, vertices = fine.nested.coarse, hats.shape[1]
         energies = np.sum([abs(t.weight) * t.matrices.entries[batch] for t in self.energy_terms], 0)
         if self.moments:
-            factor_interiors(self.interiors, fine, cells, energies)
+            factor_interiors(self.interiors, coarse, cells, energies)
         functions = np.eye(self.lattice.size, self.size)
         functions[:kept, :vertices] = hats[:kept]
         for cell, energy in zip(cells, energies, strict=True):
@@ -112,7 +114,7 @@ class CondensedCells(HatCoordinates):
         try:
             multiples = values[:, kept:] @ np.linalg.solve(self.gram[cell], missing)
         except np.linalg.LinAlgError:
-            raise singular(self.fine, self.fine.hierarchy.coarse.cells[cell, 0]) from None
+            raise singular(self.fine.nested.coarse.centres[cell]) from None
         values[:, kept:] = 0
         values += multiples
         values[:, : hats.shape[1]] = values @ np.vstack([hats[:kept], moments @ hats])

@@ -10,12 +10,13 @@ from lodocp.arrays import Numbers
 from lodocp.errors import ConvergenceError
 from lodocp.linalg.blocks import fetch
 from lodocp.linalg.krylov import Action, Krylov, Stop, reduction
+from lodocp.meshes.nested_hierarchy import nested
 from lodocp.multiscale.correctors import MOST_STEPS, Window, minres
-from lodocp.multiscale.keys import noise
 from lodocp.multiscale.paper.condensed_cells import CondensedCells, StiffnessCells
 from lodocp.multiscale.paper.condensed_window import CondensedDomain
 from lodocp.multiscale.paper.hat_patches import HatPatches
 from lodocp.multiscale.paper.nodal_window import NodalDomain
+from lodocp.multiscale.parts.entity_keys import noise
 from lodocp.parallel import collective, numerical_work, summed
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.problem.system import System
@@ -56,7 +57,9 @@ class DomainKernel:
     @property
     def coupling(self) -> float:
         """Roughly the most that shift * M can be, relative to A, on the kernel."""
-        return self.operator.shift * self.fine.mass_over_stiffness
+        return (
+            self.operator.shift * self.fine.mass_over_stiffness * self.cells.lattice.refinement**2
+        )
 
     @cached_property
     def smallest_eigenvalue(self) -> float:
@@ -73,7 +76,7 @@ class DomainKernel:
         diagonal = window.halo.collect(diagonal[:-1])
         keys = window.keys[: len(diagonal)]
         load = (noise(keys) * np.sqrt(diagonal))[:, None]
-        load[np.isin(keys, self.patches.hat_keys(self.fine.boundary.free_vertices))] = 0
+        load[np.isin(keys, self.patches.hat_keys(self.fine.coarse_boundary.free_vertices))] = 0
         if not self.fine.comm.allreduce(int(load.any())):
             return 1.0
         # Each slow mode makes up about 0.3 of this load's norm, so none can hide below 0.003.
@@ -89,12 +92,13 @@ def schwarz_spectrum(problem: ControlProblem) -> tuple[float, float]:
     governs how many MINRES steps a corrector takes.
     """
     fine = data_of(problem)
-    hierarchy, coarse = fine.hierarchy, fine.hierarchy.coarse
+    hierarchy = nested(fine.hierarchy, "schwarz_spectrum")
+    coarse = hierarchy.coarse
     with numerical_work():
         kernel = DomainKernel(StiffnessCells(System(fine, 0)))
         overlaps = kernel.patches.centres[coarse.cells[coarse.owned]].sum(axis=1)
         window, values = NodalDomain(kernel.window, overlaps), np.zeros((fine.halo.size, 1))
-        values[hierarchy.nodes, 0] = noise(hierarchy.node_numbers(coarse.owned))
+        values[hierarchy.nodes, 0] = noise(hierarchy.lattice_numbers(coarse.owned))
         values[fine.boundary.nodes] = 0
         load = window.restrict(window.loads(values, np.arange(len(window.cells)))[0])
         return _lanczos(fine.comm, window.operator, window.precondition, load, reduction(1e-12))

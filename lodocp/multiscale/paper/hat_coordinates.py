@@ -5,13 +5,15 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse
 
-from lodocp.arrays import Indices, Numbers
+from lodocp.arrays import Indices, Numbers, Reals
 from lodocp.linalg.blocks import BlockOperator, Blocks, exchange, real_view
 from lodocp.linalg.ragged import Ragged, positions
 from lodocp.meshes.lattice import Lattice
 from lodocp.multiscale.basis import Basis, sum_at_vertices
 from lodocp.multiscale.coordinates import Coordinates
 from lodocp.multiscale.details import Details
+from lodocp.multiscale.parts.coarse_cells import CoarseCells
+from lodocp.problem.cell_matrices import stencil_product
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.system import System
 
@@ -37,12 +39,15 @@ class HatCoordinates(Coordinates):
 
     def __init__(self, operator: System, size: int, kept: int, averaged: slice) -> None:
         self.operator, self.size, self.kept, self.averaged = operator, size, kept, averaged
-        self.fine, hierarchy = operator.fine, operator.fine.hierarchy
+        self.fine, hierarchy = operator.fine, operator.fine.nested
         self.lattice, count = hierarchy.lattice, len(hierarchy.coarse.cells)
-        self.functions = len(self.fine.boundary.free_vertices)
+        self.functions = len(self.fine.coarse_boundary.free_vertices)
         self.constant = np.ones(self.functions)
         # A cell's moments borrow the names of its first interior nodes.
-        self.details = slice(self.lattice.vertex_count, size)
+        named = hierarchy.nodes[:, self.lattice.vertex_count : size]
+        self.detail_nodes = np.where(self.fine.boundary.nodes[named], -1, named)
+        self.detail_counts = np.full(len(named), named.shape[1])
+        self.decomposition = CoarseCells(self.fine)
         self.extensions, self.averaging = Blocks(count), Blocks(count)
 
     def to_nodes(self, cell: int, x: Numbers) -> Numbers:
@@ -65,9 +70,19 @@ class HatCoordinates(Coordinates):
             real_view(loads)[:] += self.extensions[cell].T @ real_view(load[kept:])
         return loads
 
+    def product(self, entries: Reals, values: Numbers) -> Numbers:
+        """Return the product of a cell's sparse matrix with `(nodes, columns)` values."""
+        return stencil_product(self.lattice, entries, values)
+
+    def image(self, cell: int, x: Numbers) -> Numbers:
+        """Return the operator of an owned cell, in its coordinates, times `x`."""
+        values, terms = self.to_nodes(cell, x), self.operator.terms
+        parts = (abs(t.weight) * self.product(t.matrices.blocks[cell], values) for t in terms)
+        return self.from_nodes(cell, self.operator.combine(parts))
+
     def leading(self, details: Details) -> tuple[scipy.sparse.csr_array, Ragged]:
         """Return the identity less Pi_H of the details, on the vertices of the owned cells."""
-        coarse, function_of = self.fine.hierarchy.coarse, self.fine.boundary.function_of
+        coarse, function_of = self.fine.nested.coarse, self.fine.coarse_boundary.function_of
         averaged, width = self.averaged, self.lattice.vertex_count
         rows = slice(averaged.start - width, averaged.stop and averaged.stop - width)
         shares = [
@@ -88,7 +103,7 @@ class HatCoordinates(Coordinates):
 
     def extension(self, slots: Ragged) -> "HatExtension":
         """Return the way to the fine values of all owned cells."""
-        hierarchy = self.fine.hierarchy
+        hierarchy = self.fine.nested
         cells = hierarchy.coarse.owned
         rows = slots.values.reshape(len(cells), self.size)
         return HatExtension(self, cells, rows, hierarchy.home_nodes)
@@ -149,7 +164,7 @@ class HatExtension:
 
 def coarse_basis(fine: FineProblem) -> Basis:
     """Return the hat functions themselves. Collective."""
-    lattice, owned = fine.hierarchy.lattice, fine.hierarchy.coarse.owned
+    lattice, owned = fine.hierarchy.lattice, fine.nested.coarse.owned
     width = lattice.vertex_count
     coordinates = HatCoordinates(System(fine, 0), width, width, slice(width, None))
     coordinates.extensions.update(owned, [lattice.hats[width:]] * len(owned))

@@ -20,8 +20,8 @@ class HatCorrectors[W: CondensedWindow | NodalWindow](CorrectorProblem[W]):
 
     def __init__(self, window: W, tile: Tile, accuracy: Accuracy, operator: System) -> None:
         super().__init__(window, tile, accuracy)
-        self._operator, self._coarse = operator, operator.fine.hierarchy.coarse
-        self._vertices = operator.fine.boundary.free_vertices[tile.functions]
+        self._operator, self._coarse = operator, operator.fine.nested.coarse
+        self._vertices = operator.fine.coarse_boundary.free_vertices[tile.functions]
         self._part = np.searchsorted(window.cells, tile.cells)
         hats = window.hats(self._vertices)
         loads = window.loads(hats, self._part)

@@ -6,17 +6,18 @@ import numpy as np
 
 from lodocp.arrays import Indices, Reals
 from lodocp.linalg.ragged import positions
-from lodocp.multiscale.keys import Keys
 from lodocp.multiscale.paper.condensed_cells import CondensedCells
+from lodocp.multiscale.parts.entity_keys import EntityKeys
 from lodocp.multiscale.patches import Patches, definite_inverse
 
 
-class HatPatches(Patches):
+class HatPatches(Patches[EntityKeys]):
     """The inverse of Q^T A Q on the details inside each patch, where Q = I - P Pi_H."""
 
     def __init__(self, cells: CondensedCells) -> None:
         self.cells, self._vertices = cells, cells.lattice.vertex_count
-        keys, boundary = Keys(cells.fine, cells.size), cells.fine.boundary
+        self.fine, self.coarse = cells.fine, cells.fine.nested.coarse
+        keys, boundary = EntityKeys(cells.fine, cells.size), cells.fine.coarse_boundary
         self._inside = keys.around.copy()
         self._inside[:, : self._vertices] = False
 
@@ -29,15 +30,20 @@ class HatPatches(Patches):
             centres[corners[~fixed & ~free[corners].any(axis=1)]] = True
         super().__init__(keys, centres)
 
+    def owned(self) -> Indices:
+        """Return the centres of the patches that this rank applies in global solves."""
+        owners = self.coarse.owner(self.coarse.first_cell[self.coarse.vertex_entities])
+        return np.flatnonzero(self.centres & (owners == self.coarse.comm.rank))
+
     def hat_keys(self, vertices: Indices) -> Indices:
         """Return the keys of these vertices' hats."""
-        free = self.fine.boundary.function_of[vertices] >= 0
+        free = self.fine.coarse_boundary.function_of[vertices] >= 0
         return np.where(free, self.coarse.vertex_entities[vertices] * self.keys.stride, -1)
 
     def _invert(self, centres: Indices) -> Iterator[tuple[Indices, Reals]]:
         for vertex in centres.tolist():
             details, matrix = self._matrix(vertex)
-            yield details, definite_inverse(matrix, self.fine, vertex)
+            yield details, definite_inverse(matrix, self.coarse.points[vertex])
 
     def _matrix(self, vertex: int) -> tuple[Indices, Reals]:
         cells, star = self.cells, self.coarse.stars[vertex]
@@ -48,7 +54,7 @@ class HatPatches(Patches):
 
         # The energy on the details, followed by the hats that Pi_H of a detail can reach.
         hats = np.unique(corners)
-        hats = hats[self.fine.boundary.function_of[hats] >= 0]
+        hats = hats[self.fine.coarse_boundary.function_of[hats] >= 0]
         slots = np.full(keys.shape, -1)
         slots[inside] = place
         hat_slots = positions(hats, corners)

@@ -21,7 +21,7 @@ class IdealSpace(FineSpace):
     def __init__(self, kernel: DomainKernel) -> None:
         super().__init__(kernel.fine)
         self._kernel = kernel
-        self.size = len(kernel.fine.boundary.free_vertices)
+        self.size = len(kernel.fine.coarse_boundary.free_vertices)
 
     @cached_property
     def _real_kernel(self) -> DomainKernel:
@@ -44,6 +44,6 @@ class IdealSpace(FineSpace):
 
     def basis_function(self, index: int) -> Complexes:
         """Return the values `(local dofs, 1)` of one hat less its corrector."""
-        vertex = self.fine.boundary.free_vertices[index]
-        hat = self.fine.hierarchy.prolongation[:, [vertex]].toarray().astype(complex)
+        vertex = self.fine.coarse_boundary.free_vertices[index]
+        hat = self.fine.nested.prolongation[:, [vertex]].toarray().astype(complex)
         return hat - self._kernel.solve(self._kernel.operator @ hat, _RTOL)

@@ -32,7 +32,7 @@ class NodalWindow:
         self.description = f"additive Schwarz over {len(window.centres)} vertex patches"
         self._condensed = condensed = window.patches.cells
         self._fine, self._lattice = condensed.fine, condensed.lattice
-        boundary, coarse = self._fine.boundary, window.patches.coarse
+        boundary, coarse = self._fine.coarse_boundary, window.patches.coarse
         fixed = boundary.entities[coarse.entities[self.cells]][:, self._lattice.entity_of]
         self.keys, nodes, self._vertices = self._number()
         self.slots = np.where(fixed, -1, nodes.reshape(fixed.shape))
@@ -52,14 +52,18 @@ class NodalWindow:
 
     def _number(self) -> tuple[Indices, Indices, Indices]:
         """Return the nodes in a vector, each cell's rows, and the vertices of the hats."""
-        hierarchy = self._fine.hierarchy
-        keys, nodes = np.unique(hierarchy.node_numbers(self.cells), return_inverse=True)
+        hierarchy = self._fine.nested
+        keys, nodes = np.unique(hierarchy.lattice_numbers(self.cells), return_inverse=True)
         return keys, nodes, np.unique(hierarchy.coarse.cells[self.cells])
 
     def _matrices(self, cells: Indices, nodes: Indices) -> list[tuple[float, StencilOperator]]:
         pattern = (self._lattice.row_starts, self._lattice.columns)
+        width = len(self._lattice.columns)
         return [
-            (abs(term.weight), StencilOperator(term.matrices.blocks, cells, pattern, nodes))
+            (
+                abs(term.weight),
+                StencilOperator(term.matrices.blocks.stacked(cells, width), pattern, nodes),
+            )
             for term in self._condensed.operator.terms
         ]
 
@@ -150,7 +154,7 @@ class NodalDomain(NodalWindow):
     """The same for a `CondensedDomain`. Its rows are the local dofs of the fine space."""
 
     def _number(self) -> tuple[Indices, Indices, Indices]:
-        hierarchy = self._fine.hierarchy
+        hierarchy = self._fine.nested
         return (
             np.arange(hierarchy.halo.size),
             hierarchy.nodes,

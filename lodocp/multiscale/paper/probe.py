@@ -52,7 +52,11 @@ class Probe:
 
     def _coarse_solution(self, loads: Numbers) -> Numbers:
         """Return the condensed coordinates of the Galerkin solution on the hats."""
-        kernel, boundary, coarse = self._kernel, self._fine.boundary, self._fine.hierarchy.coarse
+        kernel, boundary, coarse = (
+            self._kernel,
+            self._fine.coarse_boundary,
+            self._fine.nested.coarse,
+        )
         cells, size = kernel.cells, len(boundary.free_vertices)
         forms = cells.hat_forms[: len(cells.energy_terms)]
         entries = np.array([sum(form[cell] for form in forms) for cell in coarse.owned]).ravel()

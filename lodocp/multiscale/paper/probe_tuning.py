@@ -56,7 +56,7 @@ class ProbeTuning:
 
     @property
     def _unlimited_layers(self) -> int:
-        return len(self._fine.hierarchy.coarse.cells)
+        return len(self._fine.nested.coarse.cells)
 
     def _first_layers(self, cutoff: float) -> int:
         """Return the window to start from: as given, or the least that any coefficient needs."""
@@ -82,7 +82,7 @@ class ProbeTuning:
         coordinates, reach = self._coordinates, layers + self._tile_reach
         own = coordinates.size - coordinates.lattice.boundary_size
         basis = basis_bytes(
-            self._fine, coordinates.functions, own, reach, coordinates.operator.dtype
+            coordinates.decomposition, coordinates.functions, own, reach, coordinates.operator.dtype
         )
         require_build_memory(
             self._fine, max(basis.parts, basis.details + basis.matrix + basis.solver)

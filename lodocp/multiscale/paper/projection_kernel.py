@@ -9,9 +9,8 @@ from lodocp.linalg.blocks import Blocks, fetch
 from lodocp.multiscale.basis import Basis
 from lodocp.multiscale.basis_space import BasisSpace
 from lodocp.multiscale.correctors import Accuracy, BasisPart, CorrectorProblem, Tile, Window
-from lodocp.multiscale.footprint import interior_entries, patch_entries, require_build_memory
+from lodocp.multiscale.footprint import interior_sizes, patch_entries, require_build_memory
 from lodocp.multiscale.kernel import Kernel
-from lodocp.multiscale.keys import Keys
 from lodocp.multiscale.options import Options
 from lodocp.multiscale.paper.condensed_cells import CondensedCells, StiffnessCells
 from lodocp.multiscale.paper.condensed_window import CondensedWindow
@@ -20,6 +19,8 @@ from lodocp.multiscale.paper.hat_coordinates import HatCoordinates
 from lodocp.multiscale.paper.hat_correctors import HatCorrectors, WeaklyCoupledCorrectors
 from lodocp.multiscale.paper.nodal_window import NodalWindow
 from lodocp.multiscale.paper.probe_tuning import ProbeTuning, SingleHatTuning
+from lodocp.multiscale.parts.coarse_cells import CoarseCells
+from lodocp.multiscale.parts.entity_keys import EntityKeys
 from lodocp.problem.iteration import Iteration
 from lodocp.problem.system import System
 
@@ -35,15 +36,17 @@ class ProjectionKernel[W: Window](Kernel[W]):
     """
 
     def __init__(self, operator: System, kind: type[CondensedCells]) -> None:
-        super().__init__(operator)
+        self.coarse = operator.fine.nested.coarse
+        super().__init__(operator, self.coarse)
         lattice = self.fine.hierarchy.lattice
         size, interior = sum(kind.sizes(lattice)), lattice.size - lattice.boundary_size
         cells = len(self.coarse.cells) * size * (8 * interior + operator.dtype.itemsize * size)
-        factors = interior_entries(self.fine) + patch_entries(Keys(self.fine, size))
+        factors = interior_sizes(CoarseCells(self.fine))[1]
+        factors += patch_entries(EntityKeys(self.fine, size))
         require_build_memory(self.fine, cells + 8 * factors)
         self.cells = kind(operator)
         self.domain = DomainKernel(self.cells)
-        self.points = self.coarse.points[self.fine.boundary.free_vertices]
+        self.points = self.coarse.points[self.fine.coarse_boundary.free_vertices]
         self._coupling = self.domain.coupling
 
     @property
@@ -98,7 +101,7 @@ class CondensedKernel(ProjectionKernel[CondensedWindow]):
 
     def lifts_on(self, number: int, cells: Indices) -> Indices:
         """Return the hats of a tile's free vertices."""
-        functions = self.fine.boundary.function_of[np.unique(self.coarse.cells[cells])]
+        functions = self.fine.coarse_boundary.function_of[np.unique(self.coarse.cells[cells])]
         return functions[functions >= 0]
 
     def _window(self, centres: Indices, cells: Indices) -> CondensedWindow:
@@ -132,7 +135,9 @@ class NodalKernel(ProjectionKernel[NodalWindow]):
 
     def tiles(self) -> list[Indices]:
         """Return the support of each hat."""
-        return [self.coarse.stars[vertex] for vertex in self.fine.boundary.free_vertices.tolist()]
+        return [
+            self.coarse.stars[vertex] for vertex in self.fine.coarse_boundary.free_vertices.tolist()
+        ]
 
     def lifts_on(self, number: int, cells: Indices) -> Indices:
         """Return the tile's one hat."""

@@ -6,7 +6,9 @@ import numpy as np
 
 from lodocp.arrays import Indices
 from lodocp.memory import memory_at_hand
+from lodocp.multiscale.moments.mesh_moments import polynomial_counts
 from lodocp.multiscale.moments.moment_footprint import MomentFootprint
+from lodocp.multiscale.parts.decomposition import Decomposition
 from lodocp.problem.system import System
 
 # A build may take this share of the free memory, but no more than these bytes for each fine node
@@ -25,18 +27,21 @@ class Budget:
 
     Args:
         operator: The state equation.
-        polynomials: The polynomial moments of a cell.
+        decomposition: The cells.
+        degree: That of their polynomial moments.
         layers: Those of the correctors' windows.
 
     Attributes:
         limit: The bytes, on all ranks together.
     """
 
-    def __init__(self, operator: System, polynomials: int, layers: int) -> None:
-        self._fine, self._layers = operator.fine, layers
-        self._footprint = MomentFootprint(operator)
-        self._least = polynomials * len(self._fine.hierarchy.coarse.cells)
-        nodes = self._fine.hierarchy.space.dofmap.index_map.size_global
+    def __init__(
+        self, operator: System, decomposition: Decomposition, degree: int, layers: int
+    ) -> None:
+        self._fine, self._layers, self._cells = operator.fine, layers, decomposition.graph.count
+        self._footprint = MomentFootprint(operator, decomposition)
+        self._least = self._fine.comm.allreduce(int(polynomial_counts(decomposition, degree).sum()))
+        nodes = self._fine.hierarchy.node_count
         self.limit = min(
             _SHARE * memory_at_hand(self._fine.comm), max(_BYTES_A_NODE * nodes, _ALWAYS)
         )
@@ -48,7 +53,7 @@ class Budget:
     def most_modes(self, counts: Indices) -> int:
         """Return how many slow modes a cell may keep, given how many each owned cell has."""
         comm, hierarchy = self._fine.comm, self._fine.hierarchy
-        allowed = _MODES_A_CELL[hierarchy.dimension] * len(hierarchy.coarse.cells)
+        allowed = _MODES_A_CELL[hierarchy.dimension] * self._cells
         found = comm.allreduce(int(counts.sum()))
         for most in range(comm.allreduce(int(counts.max(initial=0)), MPI.MAX), 0, -1):
             modes = comm.allreduce(int(np.minimum(counts, most).sum()))

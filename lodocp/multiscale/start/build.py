@@ -9,12 +9,12 @@ import numpy as np
 from lodocp.arrays import Complexes, Reals
 from lodocp.multigrid.iteration import MultigridIteration
 from lodocp.multiscale.condensation import CondensedSystem
-from lodocp.multiscale.moments.cell_moments import polynomials
 from lodocp.multiscale.moments.mesh_moments import MeshMoments
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
 from lodocp.multiscale.moments.moment_kernel import MomentKernel
 from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.multiscale.options import Options
+from lodocp.multiscale.parts.decomposition import Decomposition
 from lodocp.multiscale.schedule import Localization, compute_correctors
 from lodocp.multiscale.start.budget import Budget
 from lodocp.multiscale.start.compressed_space import CompressedBasis, CompressedSpace
@@ -54,10 +54,11 @@ class Start:
 
 
 def build_start(
-    fine: FineProblem, gamma: float, options: Options, iteration: MultigridIteration
+    cells: Decomposition, gamma: float, options: Options, iteration: MultigridIteration
 ) -> Start:
     """Build a decoupled moment space within a budget, and compress it. Collective."""
-    operator, lattice, degree = System(fine, 0), fine.hierarchy.lattice, options.degree or 0
+    fine, degree = iteration.fine, options.degree or 0
+    operator = System(fine, 0)
     options = replace(
         options, coupled=False, layers=1 if options.layers == "auto" else options.layers
     )
@@ -65,14 +66,14 @@ def build_start(
     # Coarsen for the cycle, which refuses a problem that is too large, and see what memory is left.
     system = _sampled_system(fine, gamma)
     iteration.prepare(system)
-    layers = options.layers if isinstance(options.layers, int) else len(fine.hierarchy.coarse.cells)
-    budget = Budget(operator, polynomials(lattice, degree).shape[1], layers)
+    layers = options.layers if isinstance(options.layers, int) else cells.graph.count
+    budget = Budget(operator, cells, degree, layers)
     if budget.needed(0) > budget.limit:
         _log(fine, f"No space fits in {budget.limit / 1e9:.3g} GB, so the cycle starts from zero")
-        return Start([np.empty((0, lattice.boundary_size))] * len(fine.hierarchy.nodes), None, None)
+        return Start([np.empty((0, b)) for b in cells.widths[cells.graph.owned]], None, None)
 
     # Condense every cell, find its moments, and keep as many slow modes as the budget allows.
-    coordinates = MomentCoordinates(CondensedSystem(operator), degree)
+    coordinates = MomentCoordinates(CondensedSystem(operator, cells), degree)
     modes, counts = coordinates.modes, np.array(list(map(len, coordinates.modes)), dtype=int)
     most = budget.most_modes(counts)
     if fine.comm.allreduce(int((counts > most).any())):
@@ -82,7 +83,7 @@ def build_start(
     # Correct the lifts tile by tile, by MINRES with the Schwarz shell, and sum them into the basis.
     kernel = MomentKernel(coordinates)
     tuning = kernel.tuning(options)
-    if lattice.dimension == 3 and layers == 1 and not degree:
+    if fine.hierarchy.dimension == 3 and layers == 1 and not degree:
         tuning.accuracy = replace(tuning.accuracy, residual=_RESIDUAL_IN_3D)
     parts, localization = compute_correctors(kernel, tuning)
     space = MomentSpace(coordinates, parts)
@@ -122,8 +123,9 @@ def updated_start(old: Start, before: FineProblem, fine: FineProblem, degree: in
     stale = old.stale + fine.comm.allreduce(int(differs.sum())) / fine.comm.allreduce(differs.size)
     if stale > _STALE or old.basis is None:
         return None
-    changed = (before.stiffness.entries != fine.stiffness.entries).any(axis=1)
-    fresh = iter(MeshMoments(CondensedSystem(System(fine, 0), changed), degree).modes)
+    cells = old.basis.decomposition
+    changed = cells.having((before.stiffness.entries != fine.stiffness.entries).any(axis=1))
+    fresh = iter(MeshMoments(CondensedSystem(System(fine, 0), cells, changed), degree).modes)
     modes = [next(fresh) if is_new else own for own, is_new in zip(old.modes, changed, strict=True)]
     return replace(old, modes=modes, stale=stale)
 

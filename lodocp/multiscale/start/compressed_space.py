@@ -21,9 +21,9 @@ from lodocp.linalg.c_library import aligned
 from lodocp.linalg.coarse_solver import factor_coarse, rough_inverse
 from lodocp.linalg.direct import Factorization
 from lodocp.linalg.ragged import Ragged
-from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.multigrid.loops import loops, record
 from lodocp.multiscale.basis import summed_by_tile
+from lodocp.multiscale.parts.decomposition import Decomposition
 from lodocp.multiscale.start.thinning import thinned
 from lodocp.parallel import collective, summed
 from lodocp.problem.cell_matrices import CellMatrices
@@ -37,7 +37,7 @@ class CompressedBasis:
     """A real basis in this rank's cells. It belongs to meshes, and holds nothing of a problem.
 
     Attributes:
-        hierarchy: The meshes.
+        decomposition: The cells.
         profiles: `(local dofs, rank)` in single precision, those of the cell that is each node's
             home; zero if another rank owns that cell.
         functions: For each owned cell, the sorted basis functions that reach it.
@@ -48,7 +48,7 @@ class CompressedBasis:
             the basis, since an updated solver has the same coarse matrix.
     """
 
-    hierarchy: Hierarchy
+    decomposition: Decomposition
     profiles: Reals
     functions: Ragged
     amplitudes: Reals
@@ -59,9 +59,9 @@ class CompressedBasis:
     @cached_property
     def _factors(self) -> tuple[ctypes.Structure, ctypes.Structure]:
         """The profiles and the amplitudes, as `Factor` in multigrid/loops/profiles.c."""
-        homes, (nodes, rank) = self.hierarchy.homes, self.profiles.shape
+        homes, (nodes, rank) = self.decomposition.homes, self.profiles.shape
         cells = np.zeros(nodes, np.int32)
-        cells[self.hierarchy.nodes[homes]] = np.nonzero(homes)[0]
+        cells[self.decomposition.nodes[homes]] = np.nonzero(homes)[0]
         holders = np.arange(len(homes), dtype=np.int32).repeat(self.functions.lengths)
         functions = self.functions.values.astype(np.int32)
         return (
@@ -82,7 +82,7 @@ class CompressedBasis:
 
     def restrict(self, load: Complexes) -> Complexes:
         """Test an additive `(local dofs, lanes)` load, and move it to the owners. Collective."""
-        halo = self.hierarchy.halo
+        halo = self.decomposition.hierarchy.halo
         load = halo.assemble(np.ascontiguousarray(load))
         tested = self._through_cells(self._factors, load, len(self.constant))
         load[halo.owned :] = 0
@@ -90,7 +90,7 @@ class CompressedBasis:
 
     def prolong(self, coefficients: Complexes) -> Complexes:
         """Return the consistent values of `(size, lanes)` coefficients. Collective."""
-        halo, coefficients = self.hierarchy.halo, np.ascontiguousarray(coefficients)
+        halo, coefficients = self.decomposition.hierarchy.halo, np.ascontiguousarray(coefficients)
         return halo.assemble(self._through_cells(self._factors[::-1], coefficients, halo.size))
 
     def amplitudes_of(self, cell: int) -> Reals:
@@ -99,12 +99,13 @@ class CompressedBasis:
 
     def lumped(self, weights: Reals) -> scipy.sparse.csr_array:
         """Return this rank's share of a diagonal matrix `(local dofs,)` >= 0 on the basis."""
-        hierarchy, rank = self.hierarchy, self.profiles.shape[1]
+        decomposition, rank = self.decomposition, self.profiles.shape[1]
 
         def block(cells: Indices, support: Indices) -> Numbers:
-            nodes = hierarchy.nodes[cells]
+            nodes = decomposition.nodes[cells]
             profiles = (
-                self.profiles[nodes] * np.sqrt(weights[nodes] * hierarchy.homes[cells])[..., None]
+                self.profiles[nodes]
+                * np.sqrt(weights[nodes] * decomposition.homes[cells])[..., None]
             )
             functions = self.functions.take(cells)
             entries = Ragged.ranges(self.functions.starts[cells], functions.lengths).values
@@ -120,8 +121,8 @@ class CompressedBasis:
         def support(cells: Indices) -> Indices:
             return np.unique(self.functions.take(cells).values)
 
-        where = (weights[hierarchy.nodes] * hierarchy.homes).any(axis=1)
-        return summed_by_tile(hierarchy.coarse, where, support, block, len(self.constant), float)
+        where = (weights[decomposition.nodes] * decomposition.homes).any(axis=1)
+        return summed_by_tile(decomposition.graph, where, support, block, len(self.constant), float)
 
     @property
     def nbytes(self) -> int:

@@ -5,7 +5,6 @@ import numpy as np
 from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.linalg.blocks import real_view
 from lodocp.multigrid.loops import LANES
-from lodocp.multiscale.condensation import runs
 from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.multiscale.start.compressed_space import CompressedBasis
 from lodocp.multiscale.start.thinning import thinned
@@ -27,8 +26,9 @@ def wave_loads(fine: FineProblem, seed: int) -> Complexes:
     They are the same on any number of ranks.
     """
     hierarchy, random = fine.hierarchy, np.random.RandomState(seed)
-    corners = hierarchy.coarse.points
-    x = (hierarchy.points[: hierarchy.dimension].T - corners.min(axis=0)) / np.ptp(corners, axis=0)
+    x = (
+        (hierarchy.points[: hierarchy.dimension] - hierarchy.box[:, :1]) / np.diff(hierarchy.box)
+    ).T
     waves = random.normal(size=(hierarchy.dimension, LANES))
     waves *= np.geomspace(_LONGEST_WAVE, _SHORTEST_WAVE, LANES) / np.linalg.norm(waves, axis=0)
     phases = x.astype(np.float32) @ waves.astype(np.float32)
@@ -49,7 +49,7 @@ def compress(space: MomentSpace, system: System, samples: list[Complexes]) -> Co
         samples: Consistent `(local dofs, columns)` solutions, whose leading singular vectors in a
             cell are its profiles.
     """
-    fine, hierarchy = space.fine, space.fine.hierarchy
+    fine, hierarchy, cells = space.fine, space.fine.hierarchy, space.coordinates.decomposition
     diagonal = fine.stiffness.diagonal() + system.shift * fine.mass.diagonal()
     roots = np.sqrt(hierarchy.summed_at_nodes(diagonal) / fine.typical_stiffness)
     weighted = np.hstack([real_view(np.ascontiguousarray(w)) for w in samples]) * roots[:, None]
@@ -60,19 +60,18 @@ def compress(space: MomentSpace, system: System, samples: list[Complexes]) -> Co
     rank = _RANK[hierarchy.dimension] * (2 if space.coordinates.degree else 1)
     profiles = np.zeros((fine.halo.size, rank), np.float32)
     amplitudes: list[Reals] = [profiles[:0]]
-    batches = runs(np.arange(len(hierarchy.nodes)), hierarchy.lattice.size * weighted.shape[1])
     with collective(fine.comm):
-        for cells in shown(fine.comm, batches, "compressing"):
-            nodes = hierarchy.nodes[cells]
-            at_home = hierarchy.homes[cells] & ~fine.boundary.nodes[nodes]
+        for run in shown(fine.comm, cells.runs(cells.positions, weighted.shape[1]), "compressing"):
+            nodes = cells.nodes[run, : cells.shape(run[0]).size]
+            at_home = cells.homes[run, : nodes.shape[1]] & ~fine.boundary.nodes[nodes]
             vectors = _leading_vectors(weighted[nodes], at_home, rank)
             profiles[nodes[at_home]] = vectors[at_home] / roots[nodes[at_home], None]
-            amplitudes += _tested(space, cells, vectors * roots[nodes, None])
+            amplitudes += _tested(space, run, vectors * roots[nodes, None])
         stiffness = space.galerkin.of(fine.stiffness)
     functions, constant = space.basis.details.functions, space.coordinates.constant
     stiffness = thinned(fine.comm, stiffness, constant)
     return CompressedBasis(
-        hierarchy, profiles, functions, np.vstack(amplitudes, dtype=np.float32), stiffness, constant
+        cells, profiles, functions, np.vstack(amplitudes, dtype=np.float32), stiffness, constant
     )
 
 
@@ -91,7 +90,7 @@ def _leading_vectors(samples: Reals, counted: np.ndarray, rank: int) -> Reals:
 def _tested(space: MomentSpace, cells: Indices, loads: Reals) -> list[Reals]:
     """Return some cells' `(cells, nodes, n)` loads on each function there, as `(functions, n)`."""
     coordinates, details = space.coordinates, space.basis.details
-    owned, results = space.fine.hierarchy.coarse.owned, []
+    owned, results = coordinates.decomposition.graph.owned, []
     for cell, load in zip(cells.tolist(), coordinates.from_nodes_of(cells, loads), strict=True):
         own = details.functions[cell].searchsorted(coordinates.of_cell[owned[cell]])
         results.append(details.of(cell).T @ load[len(own) :])

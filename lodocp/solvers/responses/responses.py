@@ -160,7 +160,7 @@ class Responses:
         """Return the solution for each combination of the points that has a load."""
         assert points is not None
         fine = self._fine
-        size = 8 * _VECTORS * len(points) * fine.hierarchy.space.dofmap.index_map.size_global
+        size = 8 * _VECTORS * len(points) * fine.hierarchy.node_count
         require_memory(fine.comm, size, f"Answering {len(points)} {points.name}", "Use fewer")
         return self.to((points.loads @ points.combinations[0]).tocsc(), known)
 

@@ -4,13 +4,14 @@ import numpy as np
 
 from lodocp.arrays import Indices, Mask, Reals
 from lodocp.linalg.halo import Halo
+from lodocp.meshes.cell_graph import CellGraph
 from lodocp.problem.fine import FineProblem
 
 
-class Keys:
-    """The key of an unknown is `entity * stride + its place in the entity`.
+class EntityKeys:
+    """The `CellKeys` of a coarse mesh: `entity * stride + the unknown's place in the entity`.
 
-    Any rank can work a key out from the coarse mesh. Unknowns on the Dirichlet boundary have -1.
+    Unknowns on the Dirichlet boundary have -1.
 
     Args:
         fine: The problem.
@@ -22,8 +23,10 @@ class Keys:
     """
 
     def __init__(self, fine: FineProblem, stride: int) -> None:
-        lattice, coarse = fine.hierarchy.lattice, fine.hierarchy.coarse
-        self.fine, self.coarse, self.stride = fine, coarse, stride
+        lattice, coarse = fine.hierarchy.lattice, fine.nested.coarse
+        self.coarse, self.stride, self._fixed = coarse, stride, fine.coarse_boundary.entities
+        self.graph: CellGraph = coarse
+        self.span = len(coarse.first_cell) * stride
         inner = stride - lattice.boundary_size
         entity_of = lattice.entity_of[: lattice.boundary_size]
         self.entity_of = np.append(entity_of, np.full(inner, len(lattice.entities) - 1))
@@ -40,8 +43,13 @@ class Keys:
     def of(self, cells: Indices) -> Indices:
         """Return the keys `(cells, stride)` of some cells."""
         entities = self.coarse.entities[cells]
-        starts = np.where(self.fine.boundary.entities[entities], -1, entities) * self.stride
+        starts = np.where(self._fixed[entities], -1, entities) * self.stride
         return np.maximum(starts[:, self.entity_of] + self._places[self._order_of[cells]], -1)
+
+    def in_patches(self, cells: Indices, vertices: Indices) -> Indices:
+        """Return the keys of some cells, with -1 outside the patch at one vertex of each."""
+        corners = (self.coarse.cells[cells] == vertices[:, None]).argmax(axis=1)
+        return np.where(self.around[corners], self.of(cells), -1)
 
     def first_cell(self, keys: Indices) -> Indices:
         """Return the lowest cell that has each key."""
@@ -53,11 +61,11 @@ class Keys:
 
     def owned_first(self, keys: Indices) -> Indices:
         """Return the order that puts this rank's keys before the others, as a `Halo` needs."""
-        return np.argsort(self.owner(keys) != self.fine.comm.rank, kind="stable")
+        return np.argsort(self.owner(keys) != self.coarse.comm.rank, kind="stable")
 
     def halo(self, keys: Indices, rows: Indices | None = None) -> Halo:
         """Return the exchange between vectors with these keys, or some of their rows."""
-        return Halo(self.fine.comm, keys, self.owner(keys), rows)
+        return Halo(self.coarse.comm, keys, self.owner(keys), rows)
 
 
 def noise(keys: Indices) -> Reals:

@@ -1,0 +1,119 @@
+"""The mesh of a field's active cells."""
+
+import functools
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import scipy.sparse.csgraph
+
+from lodocp.arrays import Indices, Mask, Reals
+from lodocp.errors import explained_allocations, integer
+from lodocp.memory import require_memory
+from lodocp.meshes.creation import mesh_in_place
+from lodocp.meshes.geometry import bounding_box
+from lodocp.meshes.tiles import even_groups
+from lodocp.meshes.wrappers import cpp_object
+from lodocp.parallel import collective, require_same
+from lodocp.raster import Raster, checksum_of
+
+_CELL_TYPES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
+
+
+class FieldMesh(dolfinx.mesh.Mesh):
+    """A mesh that knows the box of its field, which inactive cells may make larger than its own.
+
+    Attributes:
+        margins: `(dimension, 2)`, the field's bounds less the mesh's, over the mesh's lengths.
+            They stay true when the mesh is moved or scaled.
+    """
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, frame: Reals) -> None:
+        super().__init__(cpp_object(mesh), mesh.ufl_domain())
+        box = bounding_box(mesh)
+        self.margins: Reals = (frame - box) / np.diff(box)
+
+
+def mesh_of(
+    field: Raster, refinement: int = 1, comm: MPI.Comm = MPI.COMM_WORLD
+) -> dolfinx.mesh.Mesh:
+    """Return a mesh of a field's active cells, in its coordinates and spacing. Collective.
+
+    Cells that are masked or exactly zero are left out. Two cells that touch only at a corner or
+    along an edge get nodes of their own there, so that nothing flows between them.
+
+    A field without an extent starts at the origin. Its cells have the widths of its `spacing`, or
+    else are cubes whose longest row has the length 1. On this mesh, any Raster without an extent
+    covers the box of the whole field.
+
+    Args:
+        field: The same on every rank.
+        refinement: Cut each edge of a cell into this many parts.
+        comm: The ranks over which to distribute the mesh.
+    """
+    if not isinstance(comm, MPI.Comm):
+        raise TypeError(f"comm={comm!r} is not an MPI communicator; pass MPI.COMM_WORLD")
+    with collective(comm):
+        if not isinstance(field, Raster):
+            raise TypeError(
+                f"field must be a Raster, not {type(field).__name__}. Wrap an array in "
+                "lodocp.Raster, or read a file with lodocp.read_field."
+            )
+        refinement = integer("refinement", refinement, 1)
+    require_same(comm, refinement=refinement, **{"The checksum of field": checksum_of(field)})
+    present, faces = field.present(), field.faces()
+    if not (count := int(present.sum()) * refinement**present.ndim):
+        raise ValueError("field has no active cell: all are masked or zero. Check the file.")
+    remedy = "Lower the refinement, or take a block of the field"
+    require_memory(comm, 150 * present.ndim * count, f"A mesh of {count:,} cells", remedy)
+
+    with explained_allocations():
+        for axis, coordinates in enumerate(faces):
+            present = present.repeat(refinement, axis=-1 - axis)
+            places = np.arange((len(coordinates) - 1) * refinement + 1) / refinement
+            faces[axis] = np.interp(places, np.arange(len(coordinates)), coordinates)
+        return FieldMesh(
+            _mesh_of_cells(present, faces, comm), np.array([x[[0, -1]] for x in faces])
+        )
+
+
+def _mesh_of_cells(present: Mask, faces: list[Reals], comm: MPI.Comm) -> dolfinx.mesh.Mesh:
+    """Mesh the cells of a `[z, y, x]` mask, given the coordinates of their faces along x, y, z."""
+    dimension, corner_count = present.ndim, 2**present.ndim
+    # Corner c of a cell lies one step further along each axis whose bit is set in c, x lowest.
+    steps = (np.arange(corner_count)[:, None] >> np.arange(dimension) & 1)[:, ::-1]
+    shape, padded = np.add(present.shape, 1), np.pad(present, 1)
+    patterns = np.zeros(shape, np.uint8)
+    for corner, step in enumerate(steps):
+        having_it = tuple(slice(1 - s, 1 - s + n) for s, n in zip(step, shape, strict=True))
+        patterns |= padded[having_it].astype(np.uint8) << corner
+
+    # A grid point gets one node for each group of the cells around it that share faces.
+    groups, everyone = _groups_by_pattern(dimension), np.argwhere(present)
+    copies = (groups.max(axis=1) + 1)[patterns.ravel()]
+    firsts, mine = copies.cumsum() - copies, even_groups(everyone, comm.size)[comm.rank]
+    places = np.ravel_multi_index((everyone[mine, None] + steps).transpose(2, 0, 1), shape)
+    cells = firsts[places] + groups[patterns.ravel()[places], np.arange(corner_count)]
+
+    nodes, first, uses = np.unique(cells, return_index=True, return_counts=True)
+    indices = np.unravel_index(places.ravel()[first], shape)[::-1]
+    points = np.column_stack([x[index] for x, index in zip(faces, indices, strict=True)])
+    cell_type = dolfinx.mesh.CellType[_CELL_TYPES[dimension]]
+    return mesh_in_place(comm, cell_type, cells, mine, points, nodes[uses < corner_count])
+
+
+@functools.cache
+def _groups_by_pattern(dimension: int) -> Indices:
+    """Return `(patterns, corners)`: the group of each cell around a point, or -1 if it is absent.
+
+    Bit c of a pattern says whether the cell that has the point as its corner c is active.
+    """
+    corners = np.arange(2**dimension)
+    share_a_face = np.bitwise_count(corners[:, None] ^ corners) == 1
+    groups = np.full((2 ** len(corners), len(corners)), -1)
+    for pattern in range(1, len(groups)):
+        active = np.flatnonzero(pattern >> corners & 1)
+        links = share_a_face[np.ix_(active, active)]
+        groups[pattern, active] = scipy.sparse.csgraph.connected_components(links)[1]
+    return groups

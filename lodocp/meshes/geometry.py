@@ -1,0 +1,90 @@
+"""The corners and volumes of cells, and the checks that every mesh passes."""
+
+import basix
+import dolfinx
+import numpy as np
+
+from lodocp.arrays import Indices, Reals
+from lodocp.meshes.lattice import hat_weights
+from lodocp.parallel import collective
+
+_CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+
+def require_plain_cells(name: str, mesh: dolfinx.mesh.Mesh) -> None:
+    """Refuse prisms and pyramids, and curves or surfaces in a space of higher dimension."""
+    if mesh.topology.cell_name() not in _CELL_TYPES:
+        raise ValueError(
+            f"{name} has cells of type {mesh.topology.cell_name()}. "
+            f"Use one of: {', '.join(_CELL_TYPES)}."
+        )
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise ValueError(
+            f"{name} has {mesh.topology.dim}D cells in {mesh.geometry.dim}D space. Surfaces and "
+            f"curves are not supported; create a flat mesh with gdim={mesh.topology.dim}."
+        )
+
+
+def corner_nodes(name: str, mesh: dolfinx.mesh.Mesh) -> Indices:
+    """Return the geometry nodes `(owned cells, vertices)`, if no cell is curved. Collective."""
+    geometry, cell_type = mesh.geometry, mesh.basix_cell()
+    vertex_count = len(basix.geometry(cell_type))
+    nodes = geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+    with collective(mesh.comm):
+        if nodes.shape[1] > vertex_count:
+            cmap = geometry.cmaps[0]
+            element = basix.create_element(
+                basix.ElementFamily.P, cell_type, cmap.degree, basix.LagrangeVariant(cmap.variant)
+            )
+            x = geometry.x[nodes]
+            straight = hat_weights(cell_type, np.asarray(element.points)) @ x[:, :vertex_count]
+            curved = abs(x - straight).max(axis=(1, 2)) > 1e-6 * np.ptp(x, axis=1).max(axis=1)
+            if curved.any():
+                raise ValueError(
+                    f"{name} has curved cells (geometry of degree {cmap.degree}), one near "
+                    f"{format_point(x[curved][0].mean(axis=0)[: geometry.dim])}. Only straight "
+                    "sides are supported: generate the mesh with first-order cells."
+                )
+    return np.ascontiguousarray(nodes[:, :vertex_count])
+
+
+def are_affine(corners: Reals) -> bool:
+    """Return whether `(cells, vertices, dimension)` are all simplices or parallelepipeds."""
+    if corners.shape[1] == corners.shape[2] + 1:
+        return True
+    edges, axes = corners - corners[:, :1], 2 ** np.arange(corners.shape[2])
+    steps = np.arange(corners.shape[1])[:, None] // axes % 2
+    gaps = abs(edges - steps @ edges[:, axes]).max(axis=1)
+    return bool((gaps <= 1e-10 * np.ptp(corners, axis=1)).all())
+
+
+def checked_volumes(name: str, corners: Reals, cell_type: basix.CellType) -> Reals:
+    """Return the cells' volumes, refusing any whose Jacobian vanishes or changes its sign.
+
+    Where a cell is not affine, its volume is estimated from the Jacobians at its corners.
+    """
+    element = basix.create_element(basix.ElementFamily.P, cell_type, 1)
+    points = np.asarray(basix.geometry(cell_type))[: 1 if are_affine(corners) else None]
+    gradients = np.asarray(element.tabulate(1, points))[1:, :, :, 0].swapaxes(0, 1)
+    determinants = np.linalg.det(gradients @ (corners - corners[:, :1])[:, None])
+    tiny = 1e-12 * np.ptp(corners, axis=1).prod(axis=1, keepdims=True)
+    valid = (determinants > tiny).all(axis=1) | (determinants < -tiny).all(axis=1)
+    if not valid.all():
+        raise ValueError(
+            f"{name} has a flat, twisted or non-convex cell near "
+            f"{format_point(corners[~valid][0].mean(axis=0))}. Repair the mesh, and check that "
+            "its vertices are in DOLFINx's order."
+        )
+    return abs(determinants).mean(axis=1) * basix.cell.volume(cell_type)
+
+
+def bounding_box(mesh: dolfinx.mesh.Mesh) -> Reals:
+    """Return the `(dimension, 2)` least and greatest coordinates of all ranks. Collective."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim].astype(float)
+    mine = [(sign * x).max(axis=0, initial=-np.inf) for sign in (-1, 1)]
+    return np.max(mesh.comm.allgather(mine), axis=0).T * [-1, 1] + 0.0
+
+
+def format_point(point: Reals) -> str:
+    """Return coordinates as they appear in messages."""
+    return f"x = ({', '.join(f'{value:.6g}' for value in point)})"

@@ -1,0 +1,107 @@
+"""Reading the user's `DirichletBC`s."""
+
+from collections.abc import Sequence
+from typing import TypeGuard
+
+import dolfinx
+import numpy as np
+
+from lodocp.arrays import Mask, Reals
+from lodocp.meshes.geometry import format_point
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.meshes.nested_hierarchy import NestedHierarchy
+from lodocp.meshes.wrappers import cpp_object
+from lodocp.parallel import collective, require_same
+
+type Conditions = dolfinx.fem.DirichletBC | Sequence[dolfinx.fem.DirichletBC]
+
+
+def _listed(value: object) -> list[object]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def are_conditions(dirichlet: object, hierarchy: Hierarchy) -> TypeGuard[Conditions]:
+    """Return whether the argument is a `DirichletBC` or a list of them. Collective."""
+    found = [isinstance(item, dolfinx.fem.DirichletBC) for item in _listed(dirichlet)]
+    require_same(hierarchy.comm, **{"The number of DirichletBCs": sum(found)})
+    if any(found) and not all(found):
+        raise TypeError(
+            "dirichlet mixes DirichletBCs with tags or markers. Make a DirichletBC for each part."
+        )
+    return any(found)
+
+
+def prescribed_by(conditions: Conditions, hierarchy: Hierarchy) -> tuple[Mask, Mask, Reals]:
+    """Return the `facets`, `nodes` and `values` of a `Boundary`. Collective.
+
+    Where conditions overlap, the last one holds, as in DOLFINx.
+    """
+    facets, values = np.zeros_like(hierarchy.on_boundary), np.zeros(hierarchy.halo.size)
+    nodes = np.zeros(hierarchy.halo.size, dtype=bool)
+    for number, condition in enumerate(_listed(conditions)):
+        own_facets, own_nodes, own_values = _prescribed(
+            f"dirichlet[{number}]", condition, hierarchy
+        )
+        facets, nodes = facets | own_facets, nodes | own_nodes
+        values[own_nodes] = own_values[own_nodes]
+    return facets, nodes, values
+
+
+def _prescribed(
+    name: str, condition: dolfinx.fem.DirichletBC, hierarchy: Hierarchy
+) -> tuple[Mask, Mask, Reals]:
+    is_nested = isinstance(hierarchy, NestedHierarchy)
+    if isinstance(hierarchy, NestedHierarchy) and (
+        cpp_object(condition.function_space).mesh is cpp_object(hierarchy.given)
+    ):
+        # The hats carry a condition of the coarse mesh to the fine nodes.
+        shares = _marks_and_values(name, condition, hierarchy.coarse_space)
+        shares = hierarchy.coarse_halo.assemble(shares)
+        at_vertices = hierarchy.vertex_values(shares / np.maximum(shares[:, :1], 1))
+        marks, values = hierarchy.completed(hierarchy.prolongation @ at_vertices).T
+        facets = hierarchy.facets_within(marks > 1 - 1e-9) & hierarchy.on_boundary
+        corners, wanted = hierarchy.nodes[:, : hierarchy.lattice.vertex_count], marks < 0
+        wanted[corners] = marks[corners] > 0.5
+    else:
+        shares = _marks_and_values(name, condition, hierarchy.space)
+        counts, sums = hierarchy.halo.assemble(shares).T
+        wanted, values = counts > 0, sums / np.maximum(counts, 1)
+        facets = hierarchy.facets_within(wanted)
+
+    nodes = hierarchy.nodes_on(facets) if is_nested else wanted
+    with collective(hierarchy.comm):
+        for point in hierarchy.points[: hierarchy.dimension, wanted & ~nodes].T:
+            raise ValueError(
+                f"{name} fixes the node at {format_point(point)}, but no whole coarse facet "
+                "around it. Let it end at coarse vertices, or state the problem on meshes.fine "
+                "alone, where any nodes can be fixed."
+            )
+    if not hierarchy.comm.allreduce(int(nodes.any())):
+        raise ValueError(
+            f"{name} fixes no node. Check the facets or the marker that its dofs were located by."
+        )
+    return facets, nodes, values
+
+
+def _marks_and_values(
+    name: str, condition: dolfinx.fem.DirichletBC, space: dolfinx.fem.FunctionSpace
+) -> Reals:
+    """Return `(local dofs of space, 2)`: 1 and the value where this rank's condition holds."""
+    theirs = cpp_object(condition.function_space)
+    with collective(space.mesh.comm):
+        if theirs.mesh is not cpp_object(space.mesh):
+            raise ValueError(f"{name} is on another mesh. Define it on the problem's own.")
+        if theirs.element.signature != space.element.signature or len(theirs.component()):
+            raise ValueError(
+                f"{name} is not on the scalar Lagrange space of degree 1, but on a space of "
+                "another element or a part of one. Use functionspace(mesh, ('Lagrange', 1))."
+            )
+        if not type(cpp_object(condition)).__name__.endswith("float64"):
+            raise TypeError(f"{name} has complex or single-precision values. Use float64.")
+    index_map = space.dofmap.index_map
+    marks, values = np.zeros((2, index_map.size_local + index_map.num_ghosts))
+    marks[condition.dof_indices()[0]] = 1
+    condition.set(values)
+    shares = np.empty((len(marks), 2))
+    shares[space.dofmap.list] = np.column_stack([marks, values])[theirs.dofmap.map()]
+    return shares
