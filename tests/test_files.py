@@ -26,19 +26,22 @@ from cases import (
     tagged_square,
     unresolved_data,
 )
+from plain import heat_loss, holed
 
 import lodocp
 from lodocp import MultiscaleSolver
+from lodocp.io.mesh import TaggedMesh
 from lodocp.multiscale.kernel import Kernel
 
 VERSION_1 = Path(__file__).with_name("data") / "space_version_1.h5"
 
 
-def full_problem(comm):
+def full_problem(comm, meshes=None):
     """Everything that a file can hold."""
-    coarse, cell_tags, facet_tags = tagged_square(3, comm)
-    meshes = lodocp.NestedMeshes(coarse, 5, cell_tags, facet_tags)
-    x = ufl.SpatialCoordinate(meshes.fine)
+    if meshes is None:
+        coarse, cell_tags, facet_tags = tagged_square(3, comm)
+        meshes = lodocp.NestedMeshes(coarse, 5, cell_tags, facet_tags)
+    x = ufl.SpatialCoordinate(getattr(meshes, "fine", None) or meshes.mesh)
     return lodocp.ControlProblem(
         meshes,
         ufl.as_matrix([[2 + x[0], 0.5], [0.5, 1 + x[1]]]),
@@ -49,6 +52,16 @@ def full_problem(comm):
         observation=2,
         control_region=lambda x: x[1] < 0.8,
     )
+
+
+def on_a_given_mesh(comm):
+    return full_problem(comm, TaggedMesh(*tagged_square(14, comm), {"far": (1, 8)}))
+
+
+def from_a_form(comm):
+    domain = holed("tetrahedron", 5, comm)
+    form, conditions = heat_loss(dolfinx.fem.functionspace(domain, ("Lagrange", 1)))
+    return lodocp.ControlProblem(domain, form, 1e-3, dirichlet=conditions)
 
 
 def in_hexahedra(comm):
@@ -67,6 +80,8 @@ SPACES = {
     "everything": (full_problem, {}),
     "slow modes": (in_channels, {"degree": 1, "rtol": 1e-3}),
     "paper": (full_problem, {"space": "paper"}),
+    "given mesh": (on_a_given_mesh, {"parts": 7}),
+    "own form": (from_a_form, {}),
     "hexahedra": (in_hexahedra, {}),
     "schwarz": (lambda comm: square_problem(4, 5, comm=comm), {"method": "schwarz", "steps": 2}),
     "ideal": (lambda comm: square_problem(4, comm=comm, source=1.0), {"method": "ideal"}),

@@ -106,10 +106,11 @@ def meshes_of(cell):
 
 
 def both(cell, data, gamma=1e-3):
-    """A problem, its dense twin, and a target."""
-    counts, refinement = MESHES[cell]
+    """A problem, its dense twin, and a target. "given triangle" has the fine mesh alone."""
+    is_given, cell = cell.startswith("given"), cell.removeprefix("given ")
+    (counts, refinement), meshes = MESHES[cell], meshes_of(cell)
     data = data | {key: data[key][:, : len(counts)] for key in ("wells", "sensors") if key in data}
-    problem = lodocp.ControlProblem(meshes_of(cell), rough, gamma, **data)
+    problem = lodocp.ControlProblem(meshes.fine if is_given else meshes, rough, gamma, **data)
     return (
         problem,
         Dense(cell, counts, refinement, rough, gamma, **data),
@@ -119,7 +120,11 @@ def both(cell, data, gamma=1e-3):
 
 @pytest.mark.parametrize("name", LINEAR)
 @pytest.mark.parametrize(
-    "cell", [pytest.param(c, marks=[pytest.mark.slow] * (c != "quadrilateral")) for c in MESHES]
+    "cell",
+    [
+        pytest.param(cell, marks=[pytest.mark.slow] * (cell != "quadrilateral"))
+        for cell in (*MESHES, "given triangle", "given hexahedron")
+    ],
 )
 @poor_paper_space
 def test_against_a_dense_optimum(name, cell):
@@ -138,7 +143,7 @@ def test_against_a_dense_optimum(name, cell):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STATE_BOUNDS)
-@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
+@pytest.mark.parametrize("cell", ["quadrilateral", "given tetrahedron"])
 @factors_for_sensors
 def test_state_bounds_against_a_dense_optimum(name, cell):
     data, call = STATE_BOUNDS[name]
@@ -228,7 +233,7 @@ def test_the_adjoint_of_wells_gives_their_rates(name):
     )
 
 
-@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
+@pytest.mark.parametrize("cell", ["quadrilateral", "given tetrahedron"])
 @pytest.mark.parametrize(
     "data", [{}, LOSSY, OPEN | {"wells": WELLS}], ids=["fixed", "robin", "wells"]
 )
@@ -321,11 +326,12 @@ def test_tags_and_functions_give_the_same_walls():
 
 
 @pytest.mark.parametrize("name", ["wells and sensors", "sealed sensors", "wells"])
+@pytest.mark.parametrize("cell", ["triangle", "given triangle"])
 @pytest.mark.slow
-def test_batches_other_gammas_and_saved_spaces(name, shared_path):
+def test_batches_other_gammas_and_saved_spaces(name, cell, shared_path):
     data = LINEAR[name][0] | {"reaction": None if "sealed" in name else slope}
-    problem, _, target = both("triangle", {key: x for key, x in data.items() if x is not None})
-    dense = both("triangle", {key: x for key, x in data.items() if x is not None}, 1e-5)[1]
+    problem, _, target = both(cell, {key: x for key, x in data.items() if x is not None})
+    dense = both(cell, {key: x for key, x in data.items() if x is not None}, 1e-5)[1]
     lodocp.MultiscaleSolver(problem).save(shared_path / "space.h5")
     solver = lodocp.MultiscaleSolver.load(shared_path / "space.h5", COMM)
     targets = np.outer(np.arange(1, 21), target) if "sensors" in data else [1.0] * 19 + [target]

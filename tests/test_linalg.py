@@ -1,7 +1,5 @@
 """The compiled operators equal dense ones."""
 
-from types import SimpleNamespace
-
 import basix
 import numpy as np
 import pytest
@@ -9,11 +7,12 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lodocp.linalg.blocks import BlockOperator
+from lodocp.linalg.blocks import BlockOperator, Blocks
 from lodocp.linalg.direct import SuperLU
 from lodocp.linalg.matrix import Matrix
 from lodocp.meshes.lattice import Lattice
 from lodocp.multiscale.condensation import interior_solver
+from lodocp.multiscale.parts.coarse_cells import lattice_shape
 
 pytestmark = pytest.mark.serial
 SEEDS, TYPES = st.integers(0, 2**31), st.sampled_from([float, complex])
@@ -33,8 +32,7 @@ def normal(random, shape, dtype):
 )
 def test_interior_solves(seed, cell, refinement, columns, dtype):
     random, lattice = np.random.RandomState(seed), Lattice(basix.CellType[cell], refinement)
-    hierarchy = SimpleNamespace(lattice=lattice, coarse=SimpleNamespace(cells=[0]))
-    solver, cells = interior_solver(hierarchy, dtype), np.array([0])
+    solver, cells = interior_solver(lattice_shape(lattice), Blocks(1, dtype)), np.array([0])
     entries = normal(random, len(lattice.rows), dtype) + 30 * (lattice.rows == lattice.columns)
     layout = (entries, lattice.columns, lattice.row_starts)
     dense, b = scipy.sparse.csr_array(layout).toarray(), lattice.boundary_size

@@ -73,7 +73,7 @@ def test_the_gradient_matches_a_dense_one_even_near_the_optimum(name, gamma):
 
 @pytest.mark.parametrize("data", [*KINDS.values(), SEALED], ids=[*KINDS, "sealed"])
 def test_taylor(data):
-    problem, dense, target = both("triangle", data)
+    problem, dense, target = both("given triangle", data)
     solver, start = (
         lodocp.MultiscaleSolver(problem),
         0.5 * dense.solve(wave if "sensors" not in data else target)[1],

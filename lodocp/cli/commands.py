@@ -11,6 +11,7 @@ import numpy as np
 
 import lodocp
 from lodocp.cli.inputs import Inputs, read_coefficient_field, saved_inputs, stated_inputs
+from lodocp.cli.meshes import Meshing
 from lodocp.cli.values import COMM
 from lodocp.errors import positive, warn_user
 from lodocp.io.atomic import writable
@@ -18,7 +19,6 @@ from lodocp.io.hdf5 import space_path
 from lodocp.io.mesh import is_mesh_file
 from lodocp.io.results import RESULT_SUFFIXES, Result, result_path, write_result
 from lodocp.io.space_format import is_space_file, reading
-from lodocp.meshes.nested import hierarchy_of
 from lodocp.multiscale.options import Options
 from lodocp.parallel import collective
 from lodocp.problem.control import data_of
@@ -34,13 +34,13 @@ def inspect(options: Namespace) -> Report:
         return _describe_mesh(path)
     if is_space_file(path):
         with collective(COMM), reading(path) as reader:
-            cells = map(reader.cell, range(COMM.rank, len(reader.mesh["cells"]), COMM.size))
+            cells = map(reader.cell, range(COMM.rank, len(reader.mesh["checksums"]), COMM.size))
             inactive = sum(int(np.sum(cell.get("cells/active", 1) == 0)) for cell in cells)
         header = reader.header
         summary = {
             "kind": "space",
             "version": reader.version,
-            "coarse_cells": len(reader.mesh["cells"]),
+            "coarse_cells": len(reader.mesh["checksums"]),
             "inactive_fine_cells": COMM.allreduce(inactive),
         }
         keys = ("cell_type", "refinement", "fine_nodes", "basis_functions", "gamma")
@@ -85,14 +85,14 @@ def _describe_mesh(path: Path) -> Report:
     return report | {"names": {name: int(tag) for name, (_, tag) in tagged.names.items()}}
 
 
-def _summary(solver: lodocp.MultiscaleSolver, options: Namespace, started: float) -> Report:
-    meshes = solver.problem.meshes
-    coarse = hierarchy_of(meshes).coarse
-    report: Report = {"size": np.ptp(coarse.points, axis=0).tolist()}
-    report |= {"coarse": options.coarse} if options.coarse else {}
+def _summary(
+    solver: lodocp.MultiscaleSolver, meshing: Meshing, options: Namespace, started: float
+) -> Report:
+    report: Report = {"size": np.ptp(data_of(solver.problem).hierarchy.frame, axis=1).tolist()}
+    report |= {"coarse": meshing.coarse} if meshing.coarse else {}
     return report | {
-        "coarse_cells": len(coarse.cells),
-        "refinement": meshes.refinement,
+        "coarse_cells": solver.parts,
+        "refinement": meshing.refinement,
         "fine_nodes": solver.problem.function_space.dofmap.index_map.size_global,
         "space": solver.space,
         "degree": solver.degree,
@@ -129,10 +129,11 @@ def _check_rtol(options: Namespace) -> None:
 
 
 def _built(
-    problem: lodocp.ControlProblem, options: Namespace, decoupled: bool, rtol: float | None
+    inputs: Inputs, options: Namespace, decoupled: bool, rtol: float | None
 ) -> lodocp.MultiscaleSolver:
-    kind = {"space": options.space_kind, "degree": options.degree}
-    return lodocp.MultiscaleSolver(problem, coupled=False if decoupled else None, rtol=rtol, **kind)
+    kind = {"space": options.space_kind, "degree": options.degree, "parts": inputs.meshing.parts}
+    coupled = False if decoupled else None
+    return lodocp.MultiscaleSolver(inputs.problem, coupled=coupled, rtol=rtol, **kind)
 
 
 def build(options: Namespace) -> Report:
@@ -147,8 +148,8 @@ def build(options: Namespace) -> Report:
                 f"A space keeps only the places of the {kind}, not the columns "
                 f"{' and '.join(table.extras)} of {path}. Pass --{kind} {path} to solve as well."
             )
-    with _built(inputs.problem, options, options.decoupled, options.rtol) as solver:
-        report = _summary(solver, options, started)
+    with _built(inputs, options, options.decoupled, options.rtol) as solver:
+        report = _summary(solver, inputs.meshing, options, started)
         solver.save(options.output)
     return report | {"output": options.output}
 
@@ -221,11 +222,11 @@ def solve(options: Namespace) -> Report:
     problem, targets, call = inputs.problem, _targets(options, inputs), _call(options, inputs)
     outputs, is_bounded = _outputs(options, len(targets)), call["bounds"] or call["state_bounds"]
     # A single run does not repay a richer space, so the tolerance goes to the solves alone.
-    with solver or _built(problem, options, options.decoupled or bool(is_bounded), None) as solver:
+    with solver or _built(inputs, options, options.decoupled or bool(is_bounded), None) as solver:
         is_other = call["bounds"] or options.gamma not in (None, problem.gamma)
         if solver.space == "paper" and solver.coupled and is_other and not call["state_bounds"]:
             raise ValueError("For --bounds or another --gamma, build the space with --decoupled.")
-        report: Report = _summary(solver, options, started) | {"solutions": []}
+        report: Report = _summary(solver, inputs.meshing, options, started) | {"solutions": []}
         for (text, target), (output, plot) in zip(targets, outputs, strict=True):
             solution = solver.solve(target, **call)
             entry = {"target": text, "cost": solution.cost}
@@ -248,13 +249,14 @@ def solve(options: Namespace) -> Report:
 def state(options: Namespace) -> Report:
     """Solve the state equation for one control, perhaps above an obstacle."""
     started, ((output, plot),) = time.perf_counter(), _outputs(options, 1)
-    solver, (problem, domain, wells, _) = _loaded_or_stated(options)
-    fine, control = data_of(problem), domain.one_of(options.control, wells)
+    solver, inputs = _loaded_or_stated(options)
+    problem, domain = inputs.problem, inputs.domain
+    fine, control = data_of(problem), domain.one_of(options.control, inputs.wells)
     obstacle = domain.number_or_field(options.obstacle)
     sampled = fine.control_site.sample("--control", control).values[:, None]
     checked_state_bounds("obstacle", (obstacle, None), fine)
-    with solver or _built(problem, options, True, None) as solver:
-        report = _summary(solver, options, started)
+    with solver or _built(inputs, options, True, None) as solver:
+        report = _summary(solver, inputs.meshing, options, started)
         y = solver.solve_state(control, rtol=options.rtol, obstacle=obstacle)
     values, inside = y.x.array, y.x.array[fine.domain.rows]
     report["min"] = min(COMM.allgather(inside.min(initial=math.inf).item()))

@@ -1,20 +1,16 @@
-"""Turning the command's options into fields, meshes and a problem. All is collective."""
+"""Turning the command's options into fields and a problem. All is collective."""
 
-import math
 from argparse import Namespace
 from pathlib import Path
 from typing import NamedTuple
 
-import dolfinx
 import numpy as np
 
 import lodocp
-from lodocp.arrays import Reals
-from lodocp.cli.fitting import fit_box
+from lodocp.cli.meshes import Meshing, meshing
 from lodocp.cli.values import (
     COMM,
     Domain,
-    Names,
     number_of,
     stretched,
     table_of,
@@ -22,12 +18,12 @@ from lodocp.cli.values import (
     without_flat_axes,
 )
 from lodocp.cli.walls import BoundaryParts
-from lodocp.errors import integer, positive, warn_user
+from lodocp.errors import positive
 from lodocp.io.fields.phases import Label
 from lodocp.io.points.places import PointTable, read_points
-from lodocp.meshes.nested import hierarchy_of
+from lodocp.meshes.hierarchy import Names
 from lodocp.parallel import collective
-from lodocp.problem.control import data_of
+from lodocp.problem.control import data_of, hierarchy_for
 from lodocp.problem.data_types import Coefficient, Selection
 from lodocp.problem.points import Points
 
@@ -52,6 +48,7 @@ class Inputs(NamedTuple):
     domain: Domain
     wells: PointTable | None
     sensors: PointTable | None
+    meshing: Meshing
 
 
 def _range(text: str) -> slice:
@@ -85,54 +82,6 @@ def read_coefficient_field(path: str, options: Namespace) -> lodocp.Raster:
     return field
 
 
-def _box_meshes(options: Namespace, field: lodocp.Raster | None) -> lodocp.NestedMeshes:
-    given = [len(values) for values in (options.size, options.coarse) if values]
-    dimension = field.dimension or 2 if field is not None else max(given, default=2)
-    if dimension > 3 or any(count not in (1, dimension) for count in given):
-        raise ValueError(
-            f"--size and --coarse take one value, or one for each of {min(dimension, 3)} axes."
-        )
-    pixels = None if field is None else list(field.values.shape[::-1][:dimension])
-    sides = np.multiply(pixels or [1] * dimension, (field and field.spacing) or 1.0)
-    low, high = np.zeros(dimension), sides / sides.max()
-    if options.size:
-        high = np.broadcast_to([positive("--size", length) for length in options.size], dimension)
-    elif field is not None and field.extent is not None:
-        low, high = np.array(field.extent).T
-    coarse = options.coarse and [integer("--coarse", count, 1) for count in options.coarse]
-    coarse = coarse and coarse * (dimension // len(coarse))
-    cells, refinement = fit_box((high - low).tolist(), pixels, coarse, options.refinement)
-    if field is None and dimension == 1:
-        warn_user(
-            "The domain is an interval, since --size and --coarse have one value. For a square "
-            "give two, as in --coarse 4 4."
-        )
-    if dimension == 1:
-        mesh = dolfinx.mesh.create_interval(COMM, cells[0], [low[0], high[0]])
-    elif dimension == 2:
-        mesh = dolfinx.mesh.create_rectangle(
-            COMM, [low, high], cells, dolfinx.mesh.CellType.quadrilateral
-        )
-    else:
-        mesh = dolfinx.mesh.create_box(COMM, [low, high], cells, dolfinx.mesh.CellType.hexahedron)
-    options.coarse = cells
-    return lodocp.NestedMeshes(mesh, refinement)
-
-
-def _file_meshes(
-    options: Namespace, field: lodocp.Raster | None
-) -> tuple[lodocp.NestedMeshes, Names]:
-    subdivide = 1 if options.subdivide is None else options.subdivide
-    tagged = lodocp.read_mesh(options.mesh, COMM, subdivide=subdivide, facets=options.facets)
-    dimension = tagged.mesh.topology.dim
-    cells = tagged.mesh.topology.index_map(dimension).size_global
-    pixels = 0 if field is None else math.prod(field.values.shape[-dimension:])
-    refinement = max(
-        3 if dimension == 3 else 4, math.ceil(1.5 * (pixels / cells) ** (1 / dimension))
-    )
-    return lodocp.NestedMeshes(tagged, options.refinement or refinement), tagged.names
-
-
 def _region(option: str, items: list[str] | None, names: Names, dimension: int) -> Selection | None:
     if items is None or not any(":" in item for item in items):
         return items and [tag_of(option, item, names, dimension) for item in items]
@@ -163,14 +112,10 @@ def _materials(option: str, text: str, names: Names, dimension: int) -> dict[int
     return {tag_of(option, tag, names, dimension): value for tag, value in table.items()}
 
 
-def _box_of(meshes: lodocp.NestedMeshes) -> Reals:
-    points = hierarchy_of(meshes).coarse.points
-    return np.column_stack([points.min(axis=0), points.max(axis=0)])
-
-
 def saved_inputs(problem: lodocp.ControlProblem, options: Namespace) -> Inputs:
     """Return the inputs of a saved space. Files of its own points give their names and limits."""
-    fine, box = data_of(problem), _box_of(problem.meshes)
+    fine = data_of(problem)
+    box = fine.hierarchy.frame
 
     def table(kind: str, points: Points | None) -> PointTable | None:
         path = getattr(options, kind)
@@ -183,14 +128,17 @@ def saved_inputs(problem: lodocp.ControlProblem, options: Namespace) -> Inputs:
             )
         return given
 
-    is_unit_box = not box[:, 0].any() and box.max() == 1  # As a field without coordinates gets.
+    # A field without coordinates gets such a box.
+    is_unit_box = np.allclose([abs(box[:, 0]).max(), box.max()], [0, 1], rtol=0, atol=1e-12)
     domain = Domain(box, None if is_unit_box else box)
-    return Inputs(problem, domain, table("wells", fine.wells), table("sensors", fine.sensors))
+    meshes = Meshing(problem.meshes, {}, fine.hierarchy.lattice.refinement)
+    tables = table("wells", fine.wells), table("sensors", fine.sensors)
+    return Inputs(problem, domain, *tables, meshes)
 
 
 def stated_inputs(options: Namespace) -> Inputs:
     """Return the problem that the options describe, and what its further files refer to."""
-    text, field, names = options.coefficient, None, Names()
+    text, field = options.coefficient, None
     coefficient: Coefficient | None = number_of(text)
     if coefficient is None and not _by_material(text):
         coefficient = field = without_flat_axes(read_coefficient_field(text, options))
@@ -199,14 +147,10 @@ def stated_inputs(options: Namespace) -> Inputs:
     elif given := [name for name in _FIELD_OPTIONS if getattr(options, name) is not None]:
         raise ValueError(f"--{given[0].replace('_', '-')} needs a --coefficient that is a file.")
     gamma = 1.0 if options.gamma is None else positive("--gamma", options.gamma)
-    if options.refinement is not None:
-        integer("--refinement", options.refinement, 2)
 
-    if options.mesh:
-        meshes, names = _file_meshes(options, field)
-    else:
-        meshes = _box_meshes(options, field)
-    box = _box_of(meshes)
+    meshes = meshing(options, field)
+    hierarchy, names = hierarchy_for(meshes.meshes), meshes.names
+    box = hierarchy.frame
     mapped = None if field is None or field.extent is None else np.array(field.extent)
     dimension, domain = len(box), Domain(box, box if options.mesh else mapped)
     if _by_material(text):
@@ -218,10 +162,10 @@ def stated_inputs(options: Namespace) -> Inputs:
     )
     wells, sensors = (_point_table(getattr(options, kind), dimension, kind) for kind in _POINTS)
     problem = lodocp.ControlProblem(
-        meshes,
+        meshes.meshes,
         coefficient,
         gamma,
-        **BoundaryParts(meshes, names, domain).arguments(options),
+        **BoundaryParts(hierarchy, domain, meshes.has_holes).arguments(options),
         reaction=reaction,
         wells=wells.x if wells else None,
         sensors=sensors.x if sensors else None,
@@ -229,4 +173,4 @@ def stated_inputs(options: Namespace) -> Inputs:
         observation=_region("--observation", options.observation, names, dimension),
         control_region=_region("--control-region", options.control_region, names, dimension),
     )
-    return Inputs(problem, domain, wells, sensors)
+    return Inputs(problem, domain, wells, sensors, meshes)

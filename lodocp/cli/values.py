@@ -12,10 +12,10 @@ from lodocp.arrays import Reals
 from lodocp.errors import warn_user
 from lodocp.io.points.places import PointTable
 from lodocp.io.points.values import read_values
+from lodocp.meshes.hierarchy import Names
 from lodocp.parallel import collective
 
 COMM = MPI.COMM_WORLD
-Names = dict[str, tuple[int, int]]
 type Value = float | lodocp.Raster | Reals | None
 
 
@@ -57,7 +57,9 @@ def without_flat_axes(field: lodocp.Raster) -> lodocp.Raster:
 
 def stretched(field: lodocp.Raster) -> lodocp.Raster:
     """Return a field without its extent, so that it fits the domain."""
-    return lodocp.Raster(field.values, dimension=field.dimension, active=field.active)
+    return lodocp.Raster(
+        field.values, dimension=field.dimension, active=field.active, spacing=field.spacing
+    )
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ class Domain:
             return stretched(field)
         if self.mapped is not None and (shares * [1, -1] <= [1e-6, 1e-6 - 1]).all():
             placed = (self.box[:, :1] + shares * np.diff(self.box)).tolist()
-            return lodocp.Raster(field.values, placed, active=field.active)
+            return lodocp.Raster(field.values, placed, active=field.active, spacing=field.spacing)
         cause = "has no coordinates of its own" if self.mapped is None else "is not within those"
         warn_user(
             f"{name} is stretched over the domain, although it has the coordinates "

@@ -1,25 +1,56 @@
 """The options that name parts of the boundary: sides of a box, facet tags or their names."""
 
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
+import dolfinx
 import numpy as np
 
-import lodocp
 from lodocp.arrays import Mask, Reals
-from lodocp.cli.values import Domain, Names, table_of, tag_of
-from lodocp.meshes.nested import hierarchy_of
+from lodocp.cli.values import COMM, Domain, table_of, tag_of
+from lodocp.io.mesh import TaggedMesh
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.meshes.tags import make_tags
 from lodocp.problem.boundary import Boundary
 from lodocp.problem.data_types import BoundaryField, ScalarField, Selection
 
 _SIDES = ("left", "right", "bottom", "top", "front", "back")
 
 
-class BoundaryParts:
-    """The boundary of some meshes, as the command line names it. All is collective."""
+def _on_side(side: str, box: Reals, x: Reals) -> Mask:
+    """Return the mask of those of `(3, n)` points that lie on a side of a `(dimension, 2)` box."""
+    axis, end = divmod(_SIDES.index(side), 2)
+    return abs(x[axis] - box[axis, end]) <= 1e-9 * np.ptp(box[axis])
 
-    def __init__(self, meshes: lodocp.NestedMeshes, names: Names, domain: Domain) -> None:
-        self._hierarchy, self._names, self._domain = hierarchy_of(meshes), names, domain
+
+def with_sides(mesh: dolfinx.mesh.Mesh, box: Reals) -> TaggedMesh:
+    """Tag the facets on the sides of a box with 1, 2, ..., in the order left, right, bottom, ..."""
+    dimension = mesh.topology.dim - 1
+    facets = [
+        dolfinx.mesh.locate_entities(mesh, dimension, partial(_on_side, side, box))
+        for side in _SIDES[: 2 * len(box)]
+    ]
+    tags = np.arange(1, len(facets) + 1, dtype=np.int32).repeat([len(f) for f in facets])
+    return TaggedMesh(mesh, None, make_tags(mesh, dimension, np.concatenate(facets), tags), {})
+
+
+class BoundaryParts:
+    """The boundary of some meshes, as the command line names it. All is collective.
+
+    Args:
+        hierarchy: The meshes.
+        domain: What files are laid over.
+        has_holes: Whether the mesh comes from `with_sides`. Only the sides are then walls or
+            Dirichlet parts, and nothing flows through the faces of inactive cells.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, domain: Domain, has_holes: bool) -> None:
+        self._hierarchy, self._names, self._domain = hierarchy, hierarchy.names, domain
+        self._side_tags: dict[str, int] | None = None
+        if has_holes:
+            tags = np.concatenate(COMM.allgather(np.unique(np.asarray(hierarchy.facet_tags))))
+            self._side_tags = {side: tag for tag, side in enumerate(_SIDES, 1) if tag in tags}
 
     def arguments(self, options: Namespace) -> dict[str, Any]:
         """Return the arguments of `ControlProblem` that concern the boundary."""
@@ -38,9 +69,7 @@ class BoundaryParts:
         return all(part in sides and part not in self._names for part in parts)
 
     def _on_side(self, side: str, x: Reals) -> Mask:
-        axis, upper = divmod(_SIDES.index(side), 2)
-        along = self._hierarchy.coarse.points[:, axis]
-        return abs(x[axis] - (along.max() if upper else along.min())) <= 1e-9 * np.ptp(along)
+        return _on_side(side, self._domain.box, x)
 
     def _tag(self, option: str, part: str) -> int:
         return tag_of(option, part, self._names, self._hierarchy.dimension - 1)
@@ -54,7 +83,7 @@ class BoundaryParts:
         """Return the Dirichlet part and its values."""
         values, hierarchy = self._domain.number_or_field(options.boundary_values), self._hierarchy
         if not options.dirichlet:
-            return None, values
+            return None if self._side_tags is None else list(self._side_tags.values()), values
         if options.dirichlet == ["none"] and "none" not in self._names:
             return False, values
         parts = [item.partition("=")[0] for item in options.dirichlet]
@@ -77,12 +106,23 @@ class BoundaryParts:
         self, option: str, items: list[str] | None, options: Namespace
     ) -> BoundaryField | None:
         """Return one value for all walls, or PART=VALUE pairs."""
-        if not items or (len(items) == 1 and "=" not in items[0]):
-            return items and self._domain.number_or_field(items[0])
+        if not items:
+            return None
+        fixed = {item.partition("=")[0] for item in options.dirichlet or _SIDES}
+        if len(items) == 1 and "=" not in items[0]:
+            value = self._domain.number_or_field(items[0])
+            if value is None or self._side_tags is None:
+                return value
+            if free := {tag: value for side, tag in self._side_tags.items() if side not in fixed}:
+                return free
+            raise ValueError(
+                f"{option} has nowhere to act: all sides are Dirichlet. List fewer with "
+                "--dirichlet, or give --dirichlet none."
+            )
         table = table_of(option, items)
         if not self._are_sides(list(table)):
             return {self._tag(option, part): value for part, value in table.items()}
-        for side in set(table) & {item.partition("=")[0] for item in options.dirichlet or _SIDES}:
+        for side in set(table) & fixed:
             raise ValueError(
                 f"{option} names {side}, which is on the Dirichlet boundary. List the other sides "
                 "with --dirichlet, or give --dirichlet none."

@@ -48,6 +48,7 @@ class Hierarchy(ABC):
         halo: The exchange between the local dofs of `space`.
         node_count: The number of fine nodes on all ranks.
         has_ghost_cells: Whether any rank has some.
+        points: `(3, local dofs)`, the coordinates of the fine nodes.
         box: `(dimension, 2)`, the bounds of the domain.
         resolution: The rounding error of the coordinates, as they were given.
         cell_tags: `(owned blocks,)` or None.
@@ -90,6 +91,7 @@ class Hierarchy(ABC):
         self.block_count = sum(counts)
         self.block_numbers = sum(counts[: self.comm.rank]) + np.arange(len(children))
 
+        self.points = np.ascontiguousarray(self.fine_mesh.geometry.x[self._geometry_nodes].T)
         self.box = bounding_box(given)
         self.resolution = float(np.finfo(given.geometry.x.dtype).eps * abs(self.box).max())
         self.cell_tags: Indices | None = None
@@ -148,11 +150,6 @@ class Hierarchy(ABC):
         nodes[self.space.dofmap.list] = corners
         return nodes
 
-    @cached_property
-    def points(self) -> Reals:
-        """The coordinates `(3, local dofs)` of the fine nodes."""
-        return np.ascontiguousarray(self.fine_mesh.geometry.x[self._geometry_nodes].T)
-
     @property
     def node_numbers(self) -> Indices:
         """`(local dofs,)`, a number for each node that is the same on any number of ranks."""
@@ -160,11 +157,12 @@ class Hierarchy(ABC):
 
     def cell_numbers(self) -> Indices:
         """Return where each owned fine cell stood in the input of its mesh. Collective."""
-        count, known = self.children.size, self.fine_mesh.topology.original_cell_index
-        if self.comm.allreduce(len(known) >= count, MPI.LAND):
-            return np.array(known[:count])
-        first = sum(self.comm.allgather(count)[: self.comm.rank])  # A submesh had no input.
-        return first + np.arange(count)
+        count = self.children.size
+        first = sum(self.comm.allgather(count)[: self.comm.rank])
+        try:
+            return np.array(self.fine_mesh.topology.original_cell_index[:count])
+        except RuntimeError:  # A submesh had no input.
+            return first + np.arange(count)
 
     def function(self, name: str, values: Reals | None = None) -> dolfinx.fem.Function:
         """Return a Function of `space` with these consistent values, or zero. Not collective."""

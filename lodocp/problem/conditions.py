@@ -1,7 +1,7 @@
 """Reading the user's `DirichletBC`s."""
 
 from collections.abc import Sequence
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import dolfinx
 import numpy as np
@@ -91,7 +91,8 @@ def _marks_and_values(
     with collective(space.mesh.comm):
         if theirs.mesh is not cpp_object(space.mesh):
             raise ValueError(f"{name} is on another mesh. Define it on the problem's own.")
-        if theirs.element.signature != space.element.signature or len(theirs.component()):
+        is_part = len(theirs.component()) or theirs.element.num_sub_elements
+        if is_part or not _is_linear(theirs):
             raise ValueError(
                 f"{name} is not on the scalar Lagrange space of degree 1, but on a space of "
                 "another element or a part of one. Use functionspace(mesh, ('Lagrange', 1))."
@@ -105,3 +106,10 @@ def _marks_and_values(
     shares = np.empty((len(marks), 2))
     shares[space.dofmap.list] = np.column_stack([marks, values])[theirs.dofmap.map()]
     return shares
+
+
+def _is_linear(space: Any) -> bool:
+    """Return whether the compiled object of a scalar space has one dof at each vertex, no more."""
+    layout, vertices = space.dofmap.dof_layout, space.mesh.topology.cell_type
+    count = dolfinx.cpp.mesh.cell_num_vertices(vertices)
+    return layout.num_dofs == count and len(layout.entity_dofs(0, 0)) == 1

@@ -95,7 +95,9 @@ class FineProblem(Statement):
             floating.totals(matrices @ ones)[:, 0]
             for matrices in (self.observed, self.controlled, self.mass)
         )
-        is_fed = (self.inflows()[1][:, 0] > 0) | ((controlled > 0) & bool(self.wells))
+        total = 0.0 if self.forcing is None else self.comm.allreduce(abs(self.forcing).sum())
+        is_fed = self.inflows()[1][:, 0] > 1e-12 * total  # Less is left by projecting a source.
+        is_fed |= (controlled > 0) & bool(self.wells)
         is_closed = ((observed == 0) | (controlled == 0)) & ~is_fed
         closed = floating.indicators @ (1.0 * is_closed) > 0
         is_left = not (closed | self.boundary.nodes).all()

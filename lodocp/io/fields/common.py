@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lodocp.errors import warn_user
-from lodocp.raster import Extent
+from lodocp.raster import Extent, Spacing
 
 MAX_VALUES = 2**28
 PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
@@ -32,7 +32,7 @@ class Field:
         colours: Whether the values are colours, packed as 0xRRGGBB.
         no_data: The values that, as the file states, mark a cell without data. NaN always does.
         doubtful: A value that may mark such cells, or may be a label.
-        spacing: The widths of a cell along x, y and z, where the file gives those but no place.
+        spacing: The widths of the cells along x, y and z, where they are uneven or have no place.
     """
 
     values: Stored
@@ -41,7 +41,7 @@ class Field:
     colours: bool = False
     no_data: tuple[float, ...] = ()
     doubtful: float | None = None
-    spacing: tuple[float, ...] | None = None
+    spacing: Spacing | None = None
 
 
 class FileContentError(ValueError):

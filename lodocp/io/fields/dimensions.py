@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lodocp.io.fields.common import Field, Shape, Stored, refusal, remark
-from lodocp.io.fields.geometry import Axis, axis_through, placed
+from lodocp.io.fields.geometry import Axis, axis_through, is_even, placed
 
 _NAMES = (
     r"n?x|n?lon(gitude)?|rlon|east(ing)?|west_east|degrees?_?e(ast)?",
@@ -34,17 +34,27 @@ class Dimension(NamedTuple):
         axis: 0 to 2 for x to z, -1 for none in space, or None if the file does not say.
         centres: Its coordinates, if they are numbers.
         labels: Its coordinates, if they are words.
+        faces: `(cells + 1,)`, the bounds of its cells, if the file gives them.
     """
 
     name: str
     axis: int | None = None
     centres: Stored | None = None
     labels: list[str] | None = None
+    faces: Stored | None = None
 
     @property
     def is_described(self) -> bool:
         """Whether the file says anything of it that bears on the field."""
         return self.axis is not None or self.centres is not None or self.labels is not None
+
+    def cells(self, path: Path, shape: Shape | None) -> Axis:
+        """Return where its cells lie. The faces count only where the centres are uneven."""
+        if self.centres is None:
+            return Axis()
+        if self.faces is None or is_even(self.centres):
+            return axis_through(path, self.name, self.centres, shape)
+        return axis_through(path, self.name, self.faces, shape, faces=True)
 
 
 def axis_called(name: str) -> int | None:
@@ -110,8 +120,5 @@ def oriented(path: Path, values: Stored, dimensions: list[Dimension], shape: Sha
     free = iter(axis for axis in range(3) if axis not in known)
     dimensions = dimensions[::-1]
     order = np.argsort([next(free) if d.axis is None else d.axis for d in dimensions])
-    axes = [
-        Axis() if d.centres is None else axis_through(path, d.name, d.centres, shape)
-        for d in (dimensions[i] for i in order)
-    ]
+    axes = [dimensions[i].cells(path, shape) for i in order]
     return placed(path, np.moveaxis(values, -1 - order, -1 - np.arange(len(order))), axes, shape)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -78,8 +79,12 @@ def read_eclipse(path: Path, text: str, name: str | None, shape: Shape | None) -
     except ValueError as error:
         if shape is None:
             raise ValueError(f"{error}, or give shape={grid} to ignore the geometry") from None
+    if box.spacing and shape is not None:
+        # Where `shape` is not needed, it asks for the values alone; else only the place is left.
+        box = Box(None) if stated else box._replace(extent=None)
     parts = [np.where(active, arrays[key], np.nan).reshape(grid) for key in keys]
-    return combine(path, [np.flip(part, box.reversed_axes) for part in parts], box.extent)
+    field = combine(path, [np.flip(part, box.reversed_axes) for part in parts], box.extent)
+    return replace(field, spacing=box.spacing)
 
 
 def _with_pore_volume(
@@ -102,8 +107,7 @@ def _geometry(steps: list[Step], grid: Shape) -> dict[str, tuple[Record, Reals]]
     geometry = {}
     for key, record in {s.target: s.record for s in steps if s.target in GEOMETRY}.items():
         if key in ("DX", "DY", "DZ", "TOPS"):
-            values = evaluate(steps, [key], grid)[key]
-            geometry[key] = record, values[~np.isnan(values)]
+            geometry[key] = record, evaluate(steps, [key], grid)[key]
         elif record.keyword == key:
             geometry[key] = record, record.numbers()
         else:

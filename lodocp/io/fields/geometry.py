@@ -9,14 +9,36 @@ from typing import NamedTuple
 import numpy as np
 
 from lodocp.arrays import Indices, Reals
-from lodocp.io.fields.common import Field, Shape, Stored, check_count, refusal, settle_shape
+from lodocp.io.fields.common import (
+    Field,
+    Shape,
+    Stored,
+    check_count,
+    refusal,
+    remark,
+    settle_shape,
+)
 
 
 class Axis(NamedTuple):
-    """The outer face of the first cell and the signed width of a cell; NaN where unknown."""
+    """The cells along one axis, in the file's order.
+
+    Attributes:
+        start: The outer face of the first cell; NaN if unknown.
+        step: The signed mean width of a cell; NaN if unknown.
+        widths: `(cells,)`, the width of each, where they differ.
+    """
 
     start: float = math.nan
     step: float = math.nan
+    widths: Reals | None = None
+
+    @property
+    def spacing(self) -> float | tuple[float, ...]:
+        """The width of all cells, or that of each from the lowest coordinate up."""
+        if self.widths is None:
+            return abs(self.step)
+        return tuple(self.widths[:: 1 if self.step > 0 else -1].tolist())
 
 
 class Lattice(NamedTuple):
@@ -79,27 +101,38 @@ def find_lattice(points: Reals, widths: Reals | None = None) -> Lattice | None:
     return Lattice(places, shape, axes) if len(np.unique(places)) == len(places) else None
 
 
+def is_even(coordinates: Stored) -> bool:
+    """Return whether some coordinates are evenly spaced, but for the rounding in a file."""
+    if len(coordinates) < 2:
+        return True
+    rounding = np.spacing(np.abs(coordinates).max()) if coordinates.dtype.kind == "f" else 0
+    even = np.linspace(float(coordinates[0]), float(coordinates[-1]), len(coordinates))
+    return np.abs(coordinates - even).max() <= max(0.02 * abs(even[1] - even[0]), 2 * rounding)
+
+
 def axis_through(
     path: Path, label: str, coordinates: Stored, shape: Shape | None, *, faces: bool = False
 ) -> Axis:
-    """Return the axis with these cell centres or faces. With `shape` they may be uneven."""
+    """Return the axis with these cell centres or faces. `shape` leaves uneven ones unplaced."""
     if len(coordinates) < 2:
         return Axis()
-    rounding = np.spacing(np.abs(coordinates).max()) if coordinates.dtype.kind == "f" else 0
     exact = coordinates.astype(float)
     step = (exact[-1] - exact[0]) / (len(exact) - 1)
     if not (np.diff(exact) * step > 0).all():
         raise refusal(path, f"the coordinates along {label} are not in order; sort them")
-    if np.abs(exact - np.linspace(exact[0], exact[-1], len(exact))).max() > max(
-        0.02 * abs(step), 2 * rounding
-    ):
-        require_shape(path, f"its cells are of unequal size along {label}", shape)
+    if is_even(coordinates):
+        return Axis(exact[0] - (0 if faces else step / 2), step)
+    if shape is not None:
         return Axis(step=step)
-    return Axis(exact[0] - (0 if faces else step / 2), step)
+    if not faces:
+        remark(path, f"has uneven points along {label}; their cells meet halfway between them")
+        middles = (exact[1:] + exact[:-1]) / 2
+        exact = np.hstack([2 * exact[0] - middles[0], middles, 2 * exact[-1] - middles[-1]])
+    return Axis(exact[0], np.diff(exact).mean(), np.abs(np.diff(exact)))
 
 
 def require_shape(path: Path, cause: str, shape: Shape | None) -> None:
-    """Refuse a geometry that is no box of equal cells, unless `shape` asks for the values alone."""
+    """Refuse a geometry that is no rectilinear box, unless `shape` asks for the values alone."""
     if shape is None:
         raise refusal(path, f"{cause}; resample the field, or give shape to ignore the geometry")
 
@@ -121,14 +154,20 @@ def placed(path: Path, values: Stored, axes: Sequence[Axis], shape: Shape | None
     ends = np.sort([(axes[a].start, axes[a].start + stated[-1 - a] * axes[a].step) for a in kept])
     extent = tuple((lo, hi) for lo, hi in ends.tolist()) if np.isfinite(ends).all() else None
     values = values[kept].reshape(-1, *grid) if values.ndim > count else values.reshape(grid)
-    return Field(values, len(grid), extent)
+    spacing = None
+    if any(axes[a].widths is not None for a in kept):
+        # An axis of unknown width gets cells as wide as the others' are on average.
+        usual = np.nanmean([abs(axes[a].step) for a in kept]).item()
+        spacing = tuple(usual if math.isnan(axes[a].step) else axes[a].spacing for a in kept)
+    return Field(values, len(grid), extent, spacing=spacing)
 
 
 def with_spacing(field: Field, widths: Sequence[float]) -> Field:
-    """Return a field with the widths of its cells along x, y and z, unless it has an extent."""
+    """Return a field with the widths of its cells along x, y and z, unless it is placed already."""
     own = tuple(map(float, widths[: field.dimension]))
     is_usable = len(own) == field.dimension and all(0 < width < math.inf for width in own)
-    return replace(field, spacing=own) if is_usable and field.extent is None else field
+    is_placed = field.extent is not None or field.spacing is not None
+    return replace(field, spacing=own) if is_usable and not is_placed else field
 
 
 def placed_along(

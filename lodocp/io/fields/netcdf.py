@@ -145,7 +145,18 @@ def _dimension(path: Path, dimension: netCDF4.Dimension) -> Dimension:
     if len(found) != 1:
         return Dimension(name, axis_of(name, {}), labels=_labels(dimension))
     axis = axis_of(found[0].name, found[0].__dict__)
-    return Dimension(name, axis_of(name, {}) if axis is None else axis, _values(path, found[0]))
+    axis, centres = axis_of(name, {}) if axis is None else axis, _values(path, found[0])
+    return Dimension(name, axis, centres, faces=_faces(path, found[0], centres))
+
+
+def _faces(path: Path, coordinate: netCDF4.Variable, centres: Stored) -> Stored | None:
+    """Return the `(cells + 1,)` faces that a coordinate's `bounds` give, if its cells adjoin."""
+    variable = coordinate.group().variables.get(str(coordinate.__dict__.get("bounds")))
+    if variable is None or variable.shape != (len(centres), 2) or len(centres) < 2:
+        return None
+    first, last = np.sort(_values(path, variable)).T[:: 1 if centres[1] > centres[0] else -1]
+    adjoin = (abs(first[1:] - last[:-1]) <= 0.01 * abs(last - first).min()).all()
+    return np.append(first, last[-1]) if adjoin else None
 
 
 def _labels(dimension: netCDF4.Dimension) -> list[str] | None:

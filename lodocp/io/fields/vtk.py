@@ -97,20 +97,27 @@ def _field(path: Path, data: Dataset, key: str, shape: Shape | None) -> Field:
         cause = f"{key} has {values.shape[1]} values on a grid of {math.prod(cells)}"
         raise refusal(path, f"{cause}; save it again")
     values = diagonal_entries(path, values.reshape(-1, *cells), len(kept))
-    if data.coordinates:
-        axes = [
-            axis_through(path, "xyz"[a], data.coordinates[a], shape, faces=on_cells) for a in kept
-        ]
-        return placed(path, _in_plane(values, len(cells), np.array(kept)), axes, shape)
-    origin, steps = data.origin, data.steps[kept]
-    if len(data.points):
+    origin, steps, lines = data.origin, data.steps[kept], data.coordinates
+    if not lines and len(data.points):
         points = data.points.astype(float).reshape(*data.sizes[::-1], 3)
         origin, steps = _affine(points, kept)
-        if not np.isfinite(steps).all():
-            require_shape(path, "its grid is curved or its cells are of unequal size", shape)
-            values = _in_plane(values, len(cells), np.array(kept))
-            return placed(path, values, [Axis()] * len(kept), shape)
-    return placed_along(path, values, origin - (not on_cells) * steps.sum(0) / 2, steps, shape)
+        lines = [] if np.isfinite(steps).all() or shape else _grid_lines(points)
+    if not lines and np.isfinite(steps).all():
+        return placed_along(path, values, origin - (not on_cells) * steps.sum(0) / 2, steps, shape)
+    if lines:
+        axes = [axis_through(path, "xyz"[a], lines[a], shape, faces=on_cells) for a in kept]
+    else:
+        require_shape(path, "its grid is curved, or uneven and turned", shape)
+        axes = [Axis()] * len(kept)
+    return placed(path, _in_plane(values, len(cells), np.array(kept)), axes, shape)
+
+
+def _grid_lines(points: Reals) -> list[Reals]:
+    """Return x, y and z of points `(nk, nj, ni, 3)` whose i, j and k run along them, or nothing."""
+    lines = [points[0, 0, :, 0], points[0, :, 0, 1], points[:, 0, 0, 2]]
+    grid = np.stack(np.meshgrid(*lines[::-1], indexing="ij")[::-1], axis=-1)
+    narrowest = np.abs(np.concatenate([np.diff(line) for line in lines])).min()
+    return lines if np.abs(points - grid).max() <= 0.01 * narrowest else []
 
 
 def _affine(points: Reals, kept: list[int]) -> tuple[Reals, Reals]:
