@@ -11,9 +11,10 @@ from collections import Counter
 from typing import Any
 from unittest import mock
 
-from problems import make_case, median  # isort: skip
+from timing import median  # isort: skip
 
 import numpy as np
+from problems import make_case
 
 import lodocp
 from lodocp.linalg.c_library import CLibrary

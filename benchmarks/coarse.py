@@ -11,9 +11,10 @@ from functools import partial
 from typing import Any
 from unittest import mock
 
-from problems import COMM, Case, median, seconds  # isort: skip
+from timing import COMM, median, seconds  # isort: skip
 
 import numpy as np
+from problems import BoxCase
 
 import lodocp
 from lodocp.linalg.direct import ReplicatedMumps
@@ -51,4 +52,4 @@ if __name__ == "__main__":
     for counts in MESHES:
         field = lodocp.Raster(1350 ** np.random.RandomState(0).rand(*counts), dimension=len(counts))
         with mock.patch.object(basis_space, "factor_coarse", measure), suppress(Measured):
-            lodocp.MultiscaleSolver(Case(counts, 2, field, 1e-6).problem(), rtol=np.inf)
+            lodocp.MultiscaleSolver(BoxCase(counts, 2, field, 1e-6).problem(), rtol=np.inf)

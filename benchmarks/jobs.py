@@ -10,10 +10,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from problems import COMM, Case, make_case, median, peak_memory, seconds  # isort: skip
+from timing import COMM, median, peak_memory, seconds  # isort: skip
 
 import numpy as np
 import peers
+from problems import BoxCase, Case, DeckCase, make_case
 from scipy.linalg import blas
 
 import lodocp
@@ -65,7 +66,7 @@ def boomeramg(case: Case, python: str, errors: list[str]) -> Figures:
     return figures | {"control_norm": figures.pop("adjoint_norm") * case.gamma**-0.75}
 
 
-def quadratic_form(case: Case) -> Figures:
+def quadratic_form(case: BoxCase) -> Figures:
     """Measure the costs of the coarse targets, given the form that a peer keeps."""
     vertices, random = int(np.prod(np.add(case.coarse, 1))), np.random.RandomState(0)
     form, targets = random.rand(vertices, vertices).T, random.rand(vertices, COARSE_TARGETS).T
@@ -91,7 +92,7 @@ def ours(case: Case, kind: str, count: int, coarse: bool = False) -> Figures:
 
     nodes = problem.function_space.tabulate_dof_coordinates()
     targets, first = case.targets(nodes, 1), seconds(build)
-    figures = {"first_answer": first + seconds(lambda: solve(targets))}
+    figures = {"nodes": len(nodes), "first_answer": first + seconds(lambda: solve(targets))}
     figures |= {"first_memory": peak_memory(), "offline": median(build, 8, [first])}
     targets, solver = case.targets(nodes, count), solvers[0]
     figures |= online(solve, targets) | {"memory": peak_memory()}
@@ -112,6 +113,19 @@ def ours(case: Case, kind: str, count: int, coarse: bool = False) -> Figures:
         targets = case.targets(vertices, COARSE_TARGETS)
         figures["coarse"] = seconds(lambda: solver.solve_many(targets, "coarse").costs)
     return figures
+
+
+def from_file(case: DeckCase, kind: str) -> Figures:
+    """Measure all that lies between a deck and the file of its result."""
+    with tempfile.TemporaryDirectory() as folder:
+        case.write(deck := Path(folder, "case.grdecl"))
+
+        def run() -> None:
+            field = lodocp.read_field(deck)
+            problem = lodocp.ControlProblem(lodocp.mesh_of(field), field, case.gamma)
+            SOLVERS[kind](problem).solve(1.0).write(Path(folder, "result.xdmf"))
+
+        return {"whole": median(run)}
 
 
 def constrained(case: Case) -> Figures:

@@ -7,11 +7,12 @@ import argparse
 import logging
 from functools import partial
 
-from problems import Case, make_case, median, seconds  # isort: skip
+from timing import median, seconds  # isort: skip
 
 import numpy as np
 import peers
 import scipy.sparse.linalg
+from problems import BoxCase, make_case
 
 import lodocp
 
@@ -84,7 +85,7 @@ def inequalities() -> None:
     }
     for coarse, refinement in ((10, 4), (10, 8), (20, 8), (20, 16)):
         field = lodocp.examples.oscillatory(0.2)
-        problem = Case((coarse, coarse), refinement, field, 1e-5).problem()
+        problem = BoxCase((coarse, coarse), refinement, field, 1e-5).problem()
         solver = lodocp.MultiscaleSolver(problem)
         for name, call in calls.items():
             logger.addHandler(steps := Steps())

@@ -11,14 +11,14 @@ import scipy.sparse
 import scipy.sparse.linalg
 import ufl
 from petsc4py import PETSc
-from problems import Case
+from problems import Case, GmshCase
 
 
 class FineSystem:
     """The stiffness and the mass matrix on the interior nodes of a case's fine mesh."""
 
     def __init__(self, case: Case) -> None:
-        mesh, dimension = case.box(case.refinement), len(case.coarse)
+        mesh, dimension = case.fine_mesh(), case.dimension
         cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
         x = dolfinx.mesh.compute_midpoints(mesh, dimension, cells).T
         if callable(case.coefficient):
@@ -34,14 +34,16 @@ class FineSystem:
         space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
         u, v, dx = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.dx(degree=2)
         flux = (ufl.diag(field) if values.ndim > 1 else field) * ufl.grad(u)
-        x = space.tabulate_dof_coordinates()[:, :dimension] / case.size[:dimension]
-        self.points, self.size, self.scale = (
-            space.tabulate_dof_coordinates(),
-            len(x),
-            case.gamma**0.5,
-        )
-        order = np.lexsort(x.round(9).T[::-1])  # Line by line, as the sweeps of multigrid like it.
-        self.free = order[(abs(x[order] - 0.5) < 0.5 - 1e-9).all(axis=1)]
+        self.points, self.scale = space.tabulate_dof_coordinates(), case.gamma**0.5
+        self.size, order = len(self.points), np.arange(len(self.points))
+        if not isinstance(case, GmshCase):  # Line by line, as the sweeps of multigrid like it.
+            order = np.lexsort(
+                (self.points[:, :dimension] / case.size[:dimension]).round(9).T[::-1]
+            )
+        mesh.topology.create_connectivity(dimension - 1, dimension)
+        outside = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+        fixed = dolfinx.fem.locate_dofs_topological(space, dimension - 1, outside)
+        self.free = order[~np.isin(order, fixed)]
         stiffness, self.load = (
             dolfinx.fem.assemble_matrix(dolfinx.fem.form(form)).to_scipy()[self.free]
             for form in (ufl.dot(flux, ufl.grad(v)) * dx, u * v * dx)

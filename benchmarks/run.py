@@ -8,6 +8,7 @@ docs/performance.md describes the cases and the method.
 import argparse
 import json
 import math
+import operator
 import os
 import platform
 import signal
@@ -29,14 +30,17 @@ SMALL = {
     "oscillatory-1024": (4, 3, 1.2),
     "spe10-layer": (2.5, 1.5, 4),
     "random-48": (2, 1.5, 0.7),
+    "triangles-100k": (1.5, None, 4),
+    "tetrahedra-100k": (2, None, 2),
 }
 # The cases that no direct solver fits, with the goal for the speed-up in a batch.
 LARGE = {"spe10": 8, "electrode-100": 4}
-GROUPS = (*SMALL, *LARGE, "growth", "constrained")
+GROUPS = (*SMALL, *LARGE, "egg", "growth", "gmsh-growth", "constrained")
 NEED_DATA = {"spe10-layer", *LARGE}
+RELATIONS = {"<=": operator.le, ">=": operator.ge, ">": operator.gt}
 DIRECT = ("Pardiso", "MumpsLU", "Mumps", "SuperLU")
 HAS_MKL = any(Path(sys.prefix, "lib").glob("libmkl_rt.so*"))
-COARSE_TARGETS = 10_000
+COARSE_TARGETS, WITH_COARSE_TARGETS = 10_000, {"oscillatory-320", "oscillatory-1024", "spe10-layer"}
 
 
 class Jobs:
@@ -48,7 +52,8 @@ class Jobs:
 
     def job(self, job: str, case: str, ranks: int = 1, **settings: Any) -> Figures:
         """Return a job's figures; none if it ran into its time limit."""
-        key = " ".join([case, settings.get("kind", job), *[f"on {ranks} ranks"] * (ranks > 1)])
+        words = [case, job, settings.get("kind"), ranks > 1 and f"on {ranks} ranks"]
+        key = " ".join(filter(None, words))
         if key not in self.figures:
             command = ["mpirun", "-n", str(ranks)] * (ranks > 1) + [sys.executable]
             command += [
@@ -66,11 +71,11 @@ class Jobs:
         return self.figures[key]
 
     def direct(self, case: str) -> dict[str, Figures]:
-        """Return the figures of each direct solver. In 3D one is stopped once it has lost."""
+        """Return the figures of each direct solver. A long SuperLU is stopped once it has lost."""
         found: dict[str, Figures] = {}
         for kind in DIRECT[not HAS_MKL :]:
             best = min((figures["offline"] for figures in found.values()), default=0)
-            limit = math.ceil(5 * best) if (case, kind) == ("random-48", "SuperLU") else 0
+            limit = math.ceil(5 * best) if kind == "SuperLU" and best > 3 else 0
             if figures := self.job("peer", case, kind=kind, count=64, limit=limit):
                 found[kind] = figures
         return found
@@ -84,7 +89,7 @@ class Jobs:
 
     def ours(self, case: str, kind: str = "multiscale", ranks: int = 1) -> Figures:
         """Return the figures of one of lodocp's solvers."""
-        coarse = kind == "multiscale" and case in SMALL and case != "random-48"
+        coarse = kind == "multiscale" and case in WITH_COARSE_TARGETS
         count = 64 if case in SMALL else 16
         return self.job("ours", case, ranks, kind=kind, count=count, coarse=coarse)
 
@@ -138,6 +143,7 @@ def small_rows(jobs: Jobs, case: str) -> Iterator[Row]:
 
     name = f"{case}, FineSolver"
     yield error_row(name, cycle, peers)
+    yield ratio(f"{name}: cycles / those from the space", cycle["steps"], ours["steps"], ">", 1, "")
     time, kind = min((figures["offline"] + figures["one"], kind) for kind, figures in peers.items())
     yield ratio(f"{name}: first answer / that of {kind}", cycle["first_answer"], time, "<=", None)
     time, kind = best(peers, "batch")
@@ -167,13 +173,37 @@ def large_rows(jobs: Jobs, case: str) -> Iterator[Row]:
         yield ratio(what, two["memory"], one["memory"], "<=", 0.65, "GB")
 
 
+def deck_rows(jobs: Jobs) -> Iterator[Row]:
+    """Yield the time from a deck to its result, over that of the best factorization alone."""
+    direct = jobs.direct("egg")
+    time, peer = best(direct, "offline")
+    for kind, solver in (("multiscale", "MultiscaleSolver"), ("multigrid", "FineSolver")):
+        yield error_row(f"egg, {solver}", jobs.ours("egg", kind), direct)
+        whole = jobs.job("from_file", "egg", kind=kind)["whole"]
+        yield ratio(
+            f"egg, {solver}: file to result / factorization by {peer}", whole, time, "<=", 10
+        )
+
+
+def tenfold_rows(jobs: Jobs, small: str, large: str) -> Iterator[Row]:
+    """Yield how the costs grow with ten times the cells."""
+    few, many, name = jobs.ours(small), jobs.ours(large), f"{large} / {small}"
+    yield ratio(f"{name}: nodes", many["nodes"], few["nodes"], "<=", None, "")
+    for key, what in (("offline", "build"), ("one", "one target"), ("batch", "in a batch")):
+        yield ratio(f"{name}: {what}", many[key], few[key], "<=", 14)
+    yield ratio(f"{name}: memory", many["first_memory"], few["first_memory"], "<=", 14, "GB")
+
+
+def gmsh_growth_rows(jobs: Jobs) -> Iterator[Row]:
+    """Yield the growth on unstructured meshes."""
+    for cells in ("triangles", "tetrahedra"):
+        yield from tenfold_rows(jobs, f"{cells}-100k", f"{cells}-1000k")
+
+
 def growth_rows(jobs: Jobs) -> Iterator[Row]:
-    """Yield how the costs grow with ten times the cells, and with cells of aspect 1000."""
-    for small, large in (("oscillatory-320", "oscillatory-1024"), ("random-48", "random-102")):
-        few, many, name = jobs.ours(small), jobs.ours(large), f"{large} / {small}"
-        for key, what in (("offline", "build"), ("one", "one target"), ("batch", "in a batch")):
-            yield ratio(f"{name}: {what}", many[key], few[key], "<=", 14)
-        yield ratio(f"{name}: memory", many["first_memory"], few["first_memory"], "<=", 14, "GB")
+    """Yield the growth on boxes, and that of the build with cells of aspect 1000."""
+    yield from tenfold_rows(jobs, "oscillatory-320", "oscillatory-1024")
+    yield from tenfold_rows(jobs, "random-48", "random-102")
     flat, square = jobs.ours("stretched-320"), jobs.ours("oscillatory-320")
     yield error_row("stretched-320", flat, {})
     yield ratio(
@@ -193,8 +223,9 @@ def constrained_rows(jobs: Jobs) -> Iterator[Row]:
 
 def rows(jobs: Jobs, group: str) -> Iterator[Row]:
     """Return the rows of one group."""
-    if group in ("growth", "constrained"):
-        return growth_rows(jobs) if group == "growth" else constrained_rows(jobs)
+    if group not in SMALL | LARGE:
+        growth = {"growth": growth_rows, "gmsh-growth": gmsh_growth_rows}
+        return (growth | {"egg": deck_rows, "constrained": constrained_rows})[group](jobs)
     return small_rows(jobs, group) if group in SMALL else large_rows(jobs, group)
 
 
@@ -228,7 +259,7 @@ def main() -> None:
     table = [row for group in groups for row in rows(jobs, group)]
     print("| figure | measured | from | target |\n| --- | --- | --- | --- |")
     for name, value, relation, target, detail in table:
-        met = target is None or (value <= target if relation == "<=" else value >= target)
+        met = target is None or RELATIONS[relation](value, target)
         goal = "" if target is None else f"{relation} {target:g}{'' if met else ', **missed**'}"
         print(f"| {name} | {float(f'{value:.3g}'):g} | {detail} | {goal} |")
     if not HAS_MKL:

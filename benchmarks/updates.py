@@ -3,13 +3,14 @@
 ./run python benchmarks/updates.py
 """
 
-from problems import COMM, Case, median, resident, seconds  # isort: skip
+from timing import COMM, median, resident, seconds  # isort: skip
 
 import numpy as np
+from problems import BoxCase
 
 import lodocp
 
-CASE = Case((40, 40), 8, lodocp.examples.heterogeneous(), 1e-8)
+CASE = BoxCase((40, 40), 8, lodocp.examples.heterogeneous(), 1e-8)
 RANDOM, UPDATES = np.random.RandomState(0), 30
 # Squares that cut coarse cells and do not overlap: factors would pile up to a contrast of 1e17.
 CORNERS = iter(RANDOM.permutation(12 + 32 * np.argwhere(np.ones((9, 9)))))

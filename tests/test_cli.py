@@ -4,12 +4,14 @@ import json
 import warnings
 from pathlib import Path
 
+import meshio
 import numpy as np
 import pytest
 import tifffile
 from cases import COMM, box, data_file, launch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from plain import holed, holed_arrays
 
 import lodocp
 from lodocp.cli import main
@@ -69,11 +71,59 @@ def test_solve_gives_the_library_s_answer(run, shared_path):
     assert (shared_path / "u_0.png").read_bytes().startswith(b"\x89PNG")
 
 
+def write_deck(path, active, thickness):
+    """Write a deck of random permeabilities on cells of 2 by 3, and return it as a field."""
+    values = np.random.RandomState(0).randint(1, 99, active.shape)
+    arrays = {"DIMENS": active.shape[::-1], "DZV": thickness, "PERMX": values, "ACTNUM": active}
+    arrays |= {"DXV": [2] * active.shape[2], "DYV": [3] * active.shape[1]}
+    if COMM.rank == 0:
+        lines = (f"{key}\n{' '.join(map(str, np.ravel(x)))} /\n" for key, x in arrays.items())
+        path.write_text("".join(lines))
+    COMM.barrier()
+    return lodocp.Raster(values, active=active > 0, spacing=[2, 3, thickness])
+
+
+@pytest.mark.parametrize("refinement", [1, 2])
+def test_a_deck_is_solved_on_its_own_cells(run, shared_path, refinement):
+    active = np.ones((3, 6, 8), int)
+    active[:, 2:4, 3:5] = 0
+    field = write_deck(shared_path / "case.grdecl", active, [1, 4, 2])
+    report = run(
+        f"solve --coefficient case.grdecl --refinement {refinement} --gamma 1e-2 --rtol 1e-8 "
+        "--dirichlet left --flux 0.5 --target 1 --output u.xdmf"
+    )
+
+    def sides(x):
+        return (abs(x.T - [8, 9, 3.5]) > np.array([8, 9, 3.5]) - 1e-6).any(axis=1)
+
+    domain = lodocp.mesh_of(field, refinement)
+    walls = {"dirichlet": lambda x: x[0] < 1e-6, "flux": lambda x: 0.5 * sides(x)}
+    expected = lodocp.FineSolver(lodocp.ControlProblem(domain, field, 1e-2, **walls)).solve(1.0)
+    assert report["solutions"][0]["cost"] == pytest.approx(expected.cost, rel=1e-6)
+
+
+def test_a_mesh_file_is_refined_aloud_or_used_as_it_is(run, shared_path):
+    points, cells = holed_arrays("triangle", 10)
+    if COMM.rank == 0:
+        meshio.write(
+            shared_path / "plate.vtu",
+            meshio.Mesh(np.pad(points, [(0, 0), (0, 1)]), {"triangle": cells}),
+        )
+    COMM.barrier()
+    line = "solve --mesh plate.vtu --coefficient 2 --gamma 1e-4 --target 1 --rtol 1e-8"
+    assert run(line, told="--refinement 1")["refinement"] == 4
+    expected = lodocp.FineSolver(lodocp.ControlProblem(holed("triangle", 10), 2, 1e-4)).solve(1.0)
+    assert run(f"{line} --refinement 1")["solutions"][0]["cost"] == pytest.approx(expected.cost)
+    run("build --mesh plate.vtu --coefficient 2 --gamma 1e-4 --refinement 1 --output space.h5")
+    report = run("solve --space space.h5 --target 1 --rtol 1e-8 --plot u.png")
+    assert report["solutions"][0]["cost"] == pytest.approx(expected.cost)
+
+
 def test_build_then_solve(run):
     options = "--coefficient field.txt --coarse 5 3 --decoupled"
     run(f"build {options} --output space.h5")
     stored = run("inspect space.h5")
-    assert (stored["basis_functions"], stored["space"], stored["version"]) == (15, "moments", 3)
+    assert (stored["basis_functions"], stored["space"], stored["version"]) == (15, "moments", 4)
     saved, new = (
         run(f"solve {source} --gamma 0.01 --target 1") for source in ("--space space.h5", options)
     )

@@ -109,8 +109,9 @@ def test_a_space_loads_on_any_number_of_ranks(name, shared_path, monkeypatch):
     expected = original.solve(rough)
     for solver in (alone, MultiscaleSolver.load(shared_path / "one.h5", COMM)):
         solution = solver.solve(rough)
-        # The cycle depends on the ranks, and a plain Galerkin solution does not.
-        is_cycled = original.rtol is not None and COMM.size > 1
+        # The cycle depends on the order of the nodes, and a plain Galerkin solution does not.
+        is_renumbered = COMM.size > 1 or name in ("given mesh", "own form")
+        is_cycled = original.rtol is not None and is_renumbered
         assert difference(solution.state, expected.state) < (original.rtol if is_cycled else 1e-10)
         assert difference(solution.control, expected.control) < (0.01 if is_cycled else 1e-10)
         assert solution.iterations <= expected.iterations + is_cycled
@@ -176,6 +177,15 @@ def test_version_3_files_open():
     assert solver.solve(302.0, rtol=np.inf).cost == pytest.approx(1.1250633882949794, rel=1e-6)
 
 
+def test_version_4_files_open():
+    """The file is kept for good. Its problem is `on_a_given_mesh`, in 7 parts."""
+    solver = MultiscaleSolver.load(VERSION_1.with_name("space_version_4.h5"), COMM)
+    exact = lodocp.FineSolver(on_a_given_mesh(COMM)).solve(1.0)
+    assert difference(solver.solve(1.0).control, exact.control) < 0.01
+    assert difference(solver.solve(1.0, rtol=1e-9).control, exact.control) < 1e-7
+    assert (solver.parts, solver.problem.meshes.names) == (7, {"far": (1, 8)})
+
+
 @pytest.mark.serial
 def test_a_space_that_is_open_elsewhere_is_not_called_damaged(tmp_path):
     MultiscaleSolver(square_problem(3)).save(tmp_path / "space.h5")
@@ -198,7 +208,7 @@ def alter(name):
 
 def set_version(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 4
+        file.attrs["version"] = 5
 
 
 def drop_source(path):
@@ -213,7 +223,7 @@ def drop_source(path):
         (alter("basis/details"), ValueError, "checksum of cell 17"),
         (alter("space/points"), ValueError, "checksum of its mesh"),
         (drop_source, ValueError, "altered"),
-        (set_version, ValueError, "version 4, newer .* Upgrade"),
+        (set_version, ValueError, "version 5, newer .* Upgrade"),
         (lambda path: h5py.File(path, "w").close(), ValueError, "not a saved space"),
         (lambda path: path.unlink(), FileNotFoundError, "space.h5"),
     ],

@@ -97,9 +97,24 @@ def test_corner_point_grids(folder):
     pillars = " ".join(f"{x} {y} 0 {x} {y} 9" for y in (0, 3) for x in (0, 2, 4))
     content = f"{BASE}COORD\n{pillars} /\nZCORN\n8*10 16*11 8*{{}} /\n"
     assert read(folder, content.format(12)).extent == ((0, 4), (0, 3), (0, 2))
-    with pytest.raises(ValueError, match="ZCORN"):
-        read(folder, content.format(15))
-    assert read(folder, content.format(15), shape=(2, 1, 2)).extent is None
+    assert read(folder, content.format(15)).faces()[2].tolist() == [0, 1, 5]
+    tilted = content.replace("8*{}", "4*12 4*15")
+    with pytest.raises(ValueError, match="ZCORN does not describe a box of flat layers"):
+        read(folder, tilted)
+    assert read(folder, tilted, shape=(2, 1, 2)).extent is None
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        "DX\n1 3 1 3 /\nDY\n4*2 /\nDZ\n2*0.5 2*6 /",
+        "DXV\n1 3 /\nDYV\n2 /\nDZV\n0.5 6 /",
+        "DXV\n1 3 /\nEQUALS\nDY 2 /\nDZ 0.5 /\nDZ 6 1 2 1 1 2 2 /\n/",
+    ],
+)
+def test_uneven_cells_keep_their_widths(folder, geometry):
+    faces = read(folder, BASE + geometry).faces()
+    assert [x.tolist() for x in faces] == [[0, 1, 4], [0, 2], [0, 0.5, 6.5]]
 
 
 def test_flow_multipliers_are_reported(folder):

@@ -54,12 +54,45 @@ def test_netcdf(tmp_path, form, order):
     assert not is_mesh_file(tmp_path / "k.nc")
 
 
+def test_netcdf_with_uneven_cells(tmp_path):
+    path = tmp_path / "k.nc"
+    write_netcdf(path, centres=CENTRES | {"y": [1, 2, 6]})
+    with pytest.warns(UserWarning, match="uneven points along y"):
+        assert read_field(path).faces()[1].tolist() == [0.5, 1.5, 4, 8]
+    check(read_field(path, shape=K.shape), GAPPY, None)
+    with netCDF4.Dataset(path, "a") as file:
+        file.createDimension("ends", 2)
+        file.createVariable("y_bounds", "f8", ("y", "ends"))[:] = [[9, 3], [3, 1.25], [1.25, 0]]
+        file["y"].bounds = "y_bounds"
+    check(field := read_field(path), GAPPY, (EXTENT[0], (0, 9), EXTENT[2]))
+    assert field.faces()[1].tolist() == [0, 1.25, 3, 9]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "kind"), [("vtr", "RectilinearGrid"), ("vts", "StructuredGrid")]
+)
+def test_vtk_with_uneven_cells(tmp_path, suffix, kind):
+    def array(values, attributes=""):
+        text = " ".join(map(str, np.ravel(values)))
+        return f'<DataArray type="Float64" format="ascii" {attributes}>{text}</DataArray>'
+
+    faces = [[0, 1, 3, 4, 9], [5, 2, 1, 0], [0, 0.5, 2]]
+    points = np.stack(np.meshgrid(*faces[::-1], indexing="ij")[::-1], axis=-1)
+    places = {
+        "vtr": f"<Coordinates>{''.join(map(array, faces))}</Coordinates>",
+        "vts": f"<Points>{array(points, 'NumberOfComponents="3"')}</Points>",
+    }
+    (path := tmp_path / f"k.{suffix}").write_text(
+        f'<VTKFile type="{kind}"><{kind} WholeExtent="0 4 0 3 0 2"><Piece Extent="0 4 0 3 0 2">'
+        f"<CellData>{array(K, 'Name="k"')}</CellData>{places[suffix]}</Piece></{kind}></VTKFile>"
+    )
+    check(field := read_field(path), K[:, ::-1], ((0, 9), (0, 5), (0, 2)))
+    for found, given in zip(field.faces(), faces, strict=True):
+        np.testing.assert_allclose(found, sorted(given))
+
+
 def test_netcdf_refusals(tmp_path):
     path = tmp_path / "k.nc"
-    write_netcdf(path, centres=CENTRES | {"x": [1, 2, 4, 8]})
-    with pytest.raises(ValueError, match=r"unequal size along x.* shape"):
-        read_field(path)
-    check(read_field(path, shape=K.shape), GAPPY, None)
     write_netcdf(path, form="NETCDF3_CLASSIC")
     path.write_bytes(path.read_bytes()[:-8])
     with pytest.raises(ValueError, match="cut short"):

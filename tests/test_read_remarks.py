@@ -90,6 +90,10 @@ def test_a_modflow_6_model(monkeypatch):
     np.testing.assert_allclose(field.values, [north_up, north_up, 0.1 * north_up])
     assert field.extent == ((100, 130), (0, 10), (-30, -10))
     np.testing.assert_array_equal(read_field("model/m.npf", name="K").values, north_up)
+    dis.delc, dis.botm = [1, 4], [28, 10]
+    dis.write()
+    faces = read_field("model/m.npf").faces()
+    np.testing.assert_allclose(faces[1:], [[0, 4, 5], [-30, -28, -10]])
     monkeypatch.setitem(sys.modules, "flopy", None)
     with pytest.raises(ValueError, match=r"needs FloPy.*\[modflow\]"):
         read_field("model/m.npf")

@@ -43,8 +43,8 @@ def meshing(options: Namespace, field: lodocp.Raster | None) -> Meshing:
         integer("--refinement", options.refinement, 1)
     if options.mesh:
         return _from_file(options, field)
-    box = _box(options, field)
     coarse = options.coarse and [integer("--coarse", count, 1) for count in options.coarse]
+    box = _box(options, field)
     coarse = coarse and coarse * (len(box) // len(coarse))
     if field is not None and (options.refinement == 1 or any(map(np.ndim, field.spacing or ()))):
         placed = lodocp.Raster(
