@@ -49,6 +49,6 @@ def generated(name: str, script: str) -> Path:
 
 def unit_box(dimension: int, nodes: int) -> Path:
     """Return the file of a square or a cube with about so many nodes."""
-    width = (1.17 / nodes) ** (1 / 2) if dimension == 2 else 1 / (1.118 * nodes ** (1 / 3) - 2)
+    width = (1.155 / nodes) ** (1 / 2) if dimension == 2 else 1 / (1.128 * nodes ** (1 / 3) - 2)
     script = f"{_PLATE if dimension == 2 else _CUBE} Mesh.MeshSizeMax = {width:.6g};"
     return generated(f"box-{dimension}-{nodes}", script)
