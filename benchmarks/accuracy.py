@@ -40,6 +40,7 @@ def over_gamma(
 ) -> Iterator[Case]:
     """Yield a field for gammas from 1 to 1e-14, and for two that its solver is not built for."""
     plain, targets = lodocp.ControlProblem(meshes, field), sweep.targets(size)
+    targets["arch"] = lambda x: np.sin(np.pi * x[: len(size)] / np.c_[size]).prod(axis=0)
     gammas = np.geomspace(1, sweep.least_gamma(plain), count).tolist()
     for gamma in [*gammas, 1e-14]:
         yield Case(

@@ -50,14 +50,17 @@ def errors(path: Path) -> Iterator[tuple[float, str, str]]:
     """Yield the error of each solve on a mesh, with its solver and its case."""
     shared, whole = (lodocp.read_mesh(path, comm).mesh for comm in (COMM, MPI.COMM_SELF))
     low, length = whole.geometry.x.min(axis=0), np.ptp(whole.geometry.x, axis=0).max()
-    targets = [lambda x: 1 + 0 * x[0], lambda x: np.sin([7, 4, 5] @ (x.T - low).T / length)]
+    waves = [lambda x: 1 + 0 * x[0], lambda x: np.sin([7, 4, 5] @ (x.T - low).T / length)]
     for name, field in fields(low, length):
         plain = Plain(whole, diffusion(field))
+        state = lodocp.FineSolver(lodocp.ControlProblem(shared, field)).solve_state(1.0)
+        nodal = plain.unsorted(state)  # A target that a control can reach.
+        targets = [*zip(waves, waves, strict=True), (state, lambda _, values=nodal: values)]
         for gamma in GAMMAS:
             problem = lodocp.ControlProblem(shared, field, gamma)
             solvers = {kind: make(problem) for kind, make in SOLVERS.items()}
-            for target in targets:
-                exact = COMM.bcast(plain.solve(target, gamma) if COMM.rank == 0 else None)
+            for target, same in targets:
+                exact = COMM.bcast(plain.solve(same, gamma) if COMM.rank == 0 else None)
                 for kind, solver in solvers.items():
                     error = plain.error(solver.solve(target), *exact)
                     yield error, kind, f"{name}, gamma={gamma:g}"

@@ -108,6 +108,16 @@ def test_the_control_is_right_where_it_is_a_small_part_of_the_pair():
     assert np.linalg.norm(control - exact) < 0.015 * np.linalg.norm(exact)
 
 
+@pytest.mark.parametrize("gamma", [1e-7, 1e-9, 1e-12])
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_targets_that_the_state_can_follow(cell, gamma):
+    """They meet the boundary values, so one cycle settles the state long before the control."""
+    problem = ControlProblem(lodocp.NestedMeshes(box(cell, [10, 10]), 7), 1.0, gamma)
+    targets = [lambda x, k=k: np.sin(k * np.pi * x[0]) * np.sin(k * np.pi * x[1]) for k in (1, 2)]
+    exact = FineSolver(problem, "direct").solve_many(targets)
+    assert max(map(worst, MultiscaleSolver(problem).solve_many(targets), exact)) < 0.015
+
+
 def test_the_paper_s_space_meets_its_tolerance_in_the_control_too():
     problem = ControlProblem(lodocp.NestedMeshes(box("triangle", [8, 8]), 6), 1.0, 1e-7)
     target = sweep.targets([1.0, 1.0])["smooth"]

@@ -28,7 +28,7 @@ _WORTH_LANES = 3
 _ROUNDING = 1e-13
 # The least that is assumed of the remainder of the first step from a start, whatever the build has
 # measured. benchmarks/accuracy.py checks it.
-_LEAST_FIRST_REMAINDER = 0.1
+_LEAST_FIRST_REMAINDER = 0.04
 # The margin on the measured one, for what the second step leaves in turn.
 _MARGIN = 1.15
 

@@ -118,6 +118,7 @@ class Run:
         self.distances = np.full((3, work.lanes), np.inf)
         self._remainders = np.full(work.lanes, prepared.least_remainder)
         self._first_remainder = first_remainder or _FIRST_DOUBT * prepared.least_remainder
+        self._is_measured = first_remainder is not None
         self._history: list[Complexes] = []
         self._acceleration, self._scales = Acceleration(work.lanes), np.ones(work.lanes)
 
@@ -167,10 +168,15 @@ class Run:
         remainders = np.maximum(self._remainders, rates / (1 - rates))
         remainders = np.where(self.steps == 0, self._first_remainder, remainders)
         lengths = move.length * units * going
+        judged = moves
+        if self._is_measured and not self.steps.any():
+            # The step in s y leaves an error in p too. If the state can follow the target, p is so
+            # much smaller than s y that this is most of it, although the trial targets hid it.
+            judged = self._tolerance.errors(np.maximum(lengths, lengths[[0, 1, 1]]), sizes)
         self.distances = self.distances + lengths
         if not is_restart:  # A bare step is short just where the acceleration was needed.
             self.moves = np.where(going, moves, self.moves)
-            self.bounds = np.where(going, remainders * moves, self.bounds)
+            self.bounds = np.where(going, remainders * judged, self.bounds)
             self.distances = np.fmin(self.distances, np.where(going, remainders * lengths, np.inf))
         self.steps += going & (moves > 0)
 
