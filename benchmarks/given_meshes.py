@@ -48,7 +48,9 @@ def fields(low: np.ndarray, length: float) -> Iterator[tuple[str, Field]]:
 
 def errors(path: Path) -> Iterator[tuple[float, str, str]]:
     """Yield the error of each solve on a mesh, with its solver and its case."""
-    shared, whole = (lodocp.read_mesh(path, comm).mesh for comm in (COMM, MPI.COMM_SELF))
+    as_it_is = Plain(lodocp.read_mesh(path, MPI.COMM_SELF).mesh, diffusion(lambda x: 1 + x[0]))
+    cuts = 1 if as_it_is.free.any() else 4  # Without an inner node there is nothing to solve for.
+    shared, whole = (lodocp.read_mesh(path, c, subdivide=cuts).mesh for c in (COMM, MPI.COMM_SELF))
     low, length = whole.geometry.x.min(axis=0), np.ptp(whole.geometry.x, axis=0).max()
     waves = [lambda x: 1 + 0 * x[0], lambda x: np.sin([7, 4, 5] @ (x.T - low).T / length)]
     for name, field in fields(low, length):

@@ -59,6 +59,9 @@ CHECKS = {
     "many_targets": lambda rows: 0 < float(rows[-1]["worst_energy_error"]) < 0.015,
     "oscillatory": lambda rows: error(rows, "multiscale") == pytest.approx(0.0798, rel=0.1),
     "oscillatory_convergence": nearly_ideal,
+    "own_mesh": lambda rows: (
+        float(rows[0]["largest_error"]) < 0.015 and 30 < float(rows[0]["foam"]) < 45
+    ),
     "permeability": keeps_the_promise,
     "reservoir": steers_alike,
     "three_dimensions": lambda rows: (

@@ -78,10 +78,11 @@ def read_mesh(
         _mesh_tags(mesh, dimension - 1, _local_facet_tags(mesh, arrays), "facet_tags"),
         names,
     )
-    if subdivide == 1:
-        return tagged
-    cut = NestedMeshes(tagged, subdivide)
-    return TaggedMesh(cut.fine, cut.fine_cell_tags, cut.fine_facet_tags, names)
+    if subdivide > 1:
+        cut = NestedMeshes(tagged, subdivide)
+        tagged = TaggedMesh(cut.fine, cut.fine_cell_tags, cut.fine_facet_tags, names)
+    tagged.mesh.topology.create_connectivity(dimension - 1, dimension)  # For DirichletBCs.
+    return tagged
 
 
 def is_mesh_file(path: str | os.PathLike[str]) -> bool:
