@@ -16,6 +16,7 @@ from cases import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from plain import holed
 from sweep import worst
 
 import lodocp
@@ -116,6 +117,27 @@ def test_targets_that_the_state_can_follow(cell, gamma):
     targets = [lambda x, k=k: np.sin(k * np.pi * x[0]) * np.sin(k * np.pi * x[1]) for k in (1, 2)]
     exact = FineSolver(problem, "direct").solve_many(targets)
     assert max(map(worst, MultiscaleSolver(problem).solve_many(targets), exact)) < 0.015
+
+
+@pytest.mark.parametrize(("seed", "gamma"), [(8, 1e-3), (36, 1e-6), (24, 1e-10), (30, 1e-10)])
+def test_a_reachable_target_behind_barriers(seed, gamma):
+    """The adjoint is a ten-millionth of the state, and the acceleration must not lose it."""
+    field = lodocp.Raster(np.where(np.random.RandomState(seed).rand(12, 12) > 0.6, 1e-8, 1.0))
+    direct = FineSolver(ControlProblem(holed("quadrilateral", 40), field, gamma))
+    target = direct.solve_state(1.0)
+    assert worst(FineSolver(direct.problem, rtol=0.01).solve(target), direct.solve(target)) < 0.01
+
+
+def test_a_control_that_jumps_between_its_bounds_is_not_taken_for_rounding():
+    """Here p / gamma is 1e15 times the bounds. A Newton method that stops must have its answer."""
+    field = lodocp.Raster(np.where(np.random.RandomState(3).rand(12, 12) > 0.6, 1e-8, 1.0))
+    solver = FineSolver(ControlProblem(holed("quadrilateral", 24), field, 1e-6))
+    try:
+        solution = solver.solve(solver.solve_state(1.0), bounds=(0, 1.1))
+    except lodocp.ConvergenceError as error:
+        assert "did not settle" in str(error)
+    else:
+        assert difference(solution.state, solver.solve_state(solution.control)) < 1e-3
 
 
 def test_the_paper_s_space_meets_its_tolerance_in_the_control_too():

@@ -21,12 +21,14 @@ class Move(NamedTuple):
     Attributes:
         weights: `(lanes, steps)`, the combination of the steps to add to the present one.
         length: `(3, lanes)`, its three norms.
+        step: `(3, lanes)`, those of the last step by itself.
         remainder: `(lanes,)`, the error that the last step has left, over that step, as far as the
             last two iterates show it; zero after the first.
     """
 
     weights: Reals
     length: Reals
+    step: Reals
     remainder: Reals
 
 
@@ -58,7 +60,8 @@ class Acceleration:
         shares = _least_combination(relative)
         weights = (shares[:, None] @ goals)[:, 0]
         self._gram, self._goals = gram, goals - weights[:, None]
-        return Move(weights, _norms(gram, weights), _remainder(relative, goals))
+        step = np.sqrt(abs(products[..., -1]))
+        return Move(weights, _norms(gram, weights), step, _remainder(relative, goals))
 
 
 def _norms(gram: Reals, combination: Reals) -> Reals:

@@ -33,6 +33,10 @@ _LEAST_REMAINDER, _LEAST_UNEVEN_REMAINDER = 0.5, 1.0
 _KEPT_BYTES = 1e8
 # A first step shows nothing of its remainder, which is then taken to be this many times the least.
 _FIRST_DOUBT = 10
+# A step in s y leaves an error in p too. Where the state can follow the target, p may be millions
+# of times smaller, so s y is judged as if it were at most this many times p. For a first step from
+# the start it is once, since the trial targets that measured its remainder show nothing of this.
+_STATE_OVER_ADJOINT = 10
 
 
 class PreparedSystem:
@@ -145,7 +149,7 @@ class Run:
 
         # Form the residual in double precision, and apply the cycle to it in single.
         residual, step = self._work.single(0), self._work.single(1 + len(self._history))
-        sizes = self._tolerance.with_true_control(self._form_residual(residual), self.w)
+        sizes = self._judging_sizes(self._form_residual(residual))
         cycle(residual, step)
         if (system := self._prepared.system).is_singular:
             # The soft pins turn the residual's rounding into constants, which may dwarf the step.
@@ -168,17 +172,23 @@ class Run:
         remainders = np.maximum(self._remainders, rates / (1 - rates))
         remainders = np.where(self.steps == 0, self._first_remainder, remainders)
         lengths = move.length * units * going
-        judged = moves
-        if self._is_measured and not self.steps.any():
-            # The step in s y leaves an error in p too. If the state can follow the target, p is so
-            # much smaller than s y that this is most of it, although the trial targets hid it.
-            judged = self._tolerance.errors(np.maximum(lengths, lengths[[0, 1, 1]]), sizes)
+        # Where the acceleration stagnates, its move is short, but the step still shows the error.
+        bounds = remainders * self._tolerance.errors(np.fmax(move.length, move.step) * units, sizes)
         self.distances = self.distances + lengths
         if not is_restart:  # A bare step is short just where the acceleration was needed.
             self.moves = np.where(going, moves, self.moves)
-            self.bounds = np.where(going, remainders * judged, self.bounds)
+            self.bounds = np.where(going, bounds, self.bounds)
             self.distances = np.fmin(self.distances, np.where(going, remainders * lengths, np.inf))
         self.steps += going & (moves > 0)
+
+    def _judging_sizes(self, norms: Reals) -> Reals:
+        """Return the `(3, lanes)` sizes that errors are relative to, given the norms of w."""
+        sizes = self._tolerance.with_true_control(norms, self.w).copy()
+        if self._prepared.system.shift and self._prepared.system.fine.has_complex_form:
+            is_first = self._is_measured and not self.steps.any()
+            limit = (1 if is_first else _STATE_OVER_ADJOINT) * norms[2]
+            sizes[1] = np.minimum(sizes[1], limit)
+        return sizes
 
     def _form_residual(self, out: Complexes) -> Reals:
         """Write the residual, scaled into the range of single precision; return the sizes of w."""

@@ -119,12 +119,11 @@ class Newton:
             slopes = 1.0 if system.slopes is None else system.slopes[:, None]
             gap = control - (slopes * (unclipped - self._desired) + held)
             miss, size = np.sqrt(fine.controlled.squares(np.hstack([gap, control])))
-            # At rest, the control and its active set are nothing but rounding errors.
-            rounding = (
-                _ROUNDING * self._tolerance(rtol).sizes(Products(found.w))[5, 0] / self._gamma
-            )
-            if miss <= max(_SETTLED * size, rounding) or (
-                rtol < math.inf and miss <= rtol / 4 * size and self._is_near(w, found.w, rtol)
+            is_near = rtol < math.inf and miss <= rtol / 4 * size
+            if (
+                miss <= _SETTLED * size
+                or self._is_rounding(found.w, gap, unclipped - control)
+                or (is_near and self._is_near(w, found.w, rtol))
             ):
                 return found.w, found.failure
             # The line search needs the adjoint equation at both ends, which a guess need not meet.
@@ -134,6 +133,21 @@ class Newton:
         return w, (
             f"Newton's method for the bounds did not settle in {self.steps} steps. Solve for a "
             "larger gamma first, and pass that solution as initial=."
+        )
+
+    def _is_rounding(self, w: Complexes, gap: Reals, beyond: Reals) -> bool:
+        """Return whether rounding errors in p explain all of a gap, as they do at rest.
+
+        Args:
+            w: The iterate.
+            gap: Its control, less the one that its linear system assumed.
+            beyond: How far u_d + p / gamma lies outside the bounds. A node that has jumped from one
+                bound to the other has a small gap, but p would have to change by this too.
+        """
+        change = np.where(gap != 0, abs(gap) + abs(beyond), 0)
+        whole = self._tolerance(1.0).sizes(Products(w))[5, 0]
+        return (
+            math.sqrt(self._fine.controlled.squares(change)[0]) <= _ROUNDING * whole / self._gamma
         )
 
     def _is_near(self, old: Complexes, new: Complexes, rtol: float) -> bool:
