@@ -12,6 +12,7 @@ from lodocp.meshes.nested import NestedMeshes
 from lodocp.multiscale.paper.domain_kernel import schwarz_spectrum
 from lodocp.problem.control import ControlProblem
 from lodocp.raster import Raster
+from lodocp.solvers.first_answer import best_solver, solve
 from lodocp.solvers.multiscale_solver import MultiscaleSolver
 from lodocp.solvers.solution import Solution
 from lodocp.solvers.solutions import Solutions
@@ -29,11 +30,13 @@ __all__ = [
     "Raster",
     "Solution",
     "Solutions",
+    "best_solver",
     "examples",
     "mesh_of",
     "read_field",
     "read_mesh",
     "schwarz_spectrum",
+    "solve",
 ]
 
 

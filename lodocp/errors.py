@@ -8,6 +8,9 @@ from collections.abc import Iterator
 from numbers import Integral, Real
 from typing import Any, Self
 
+# How the message of a `ConvergenceError` ends if it holds an answer.
+BEST_ITERATE = " The best iterate is in .solution."
+
 
 class ConvergenceError(RuntimeError):
     """An iteration stopped short of its tolerance.

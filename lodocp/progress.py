@@ -1,7 +1,8 @@
-"""A progress bar for long builds: on one rank, in a terminal or a notebook, never in a pipe."""
+"""Signs of life during long waits, from one rank. Bars show in a terminal or a notebook only."""
 
 import functools
 import importlib
+import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -50,3 +51,13 @@ def shown[T](comm: MPI.Comm, items: Sequence[T], description: str) -> Iterator[T
         for item in items:
             yield item
             bar.update()
+
+
+@functools.cache
+def announce_compiling() -> None:
+    """Say, once in a process, that a wait for the compilers begins; by default on stderr."""
+    if MPI.COMM_WORLD.rank == 0:
+        logging.getLogger("lodocp").warning(
+            "lodocp: compiling kernels, which later runs reuse. That takes about 5 s for a first "
+            "solve, and 10 s more for a first multiscale build."
+        )

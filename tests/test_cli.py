@@ -1,6 +1,7 @@
 """The `lodocp` command."""
 
 import json
+import os
 import warnings
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import meshio
 import numpy as np
 import pytest
 import tifffile
-from cases import COMM, box, data_file, launch
+from cases import COMM, ROOT, box, data_file, launch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from plain import holed, holed_arrays
@@ -30,6 +31,7 @@ def run(capsys, shared_path, monkeypatch):
 
     def call(line, status=0, told=None):
         with warnings.catch_warnings(action="always"):
+            warnings.filterwarnings("always" if told else "ignore", "At the default gamma")
             assert main([*line.split(), "--json"]) == status
         output = capsys.readouterr()
         assert COMM.rank == 0 or output.out == output.err == ""
@@ -373,3 +375,65 @@ def test_a_calibrated_scan_keeps_its_proportions(run):
         0.5,
         1,
     ]
+
+
+def test_the_solver_and_gamma_are_chosen(run):
+    line = "solve --coefficient field.txt --target 1"
+    auto, built = run(f"{line} --misfit 0.5"), run(f"{line} --misfit 0.5 --solver multiscale")
+    assert (auto["solver"], built["solver"], auto.keys()) == ("fine", "multiscale", built.keys())
+    (found,) = auto["solutions"]
+    assert found["misfit"] == pytest.approx(0.5, rel=0.02)
+    (again,) = run(f"{line} --gamma {found['gamma']} --degree 0")["solutions"]
+    assert [again["misfit"], again["effort"]] == pytest.approx([0.5, found["effort"]], rel=0.02)
+    assert run(line, told="--misfit 0.5")["solutions"][0]["misfit"] > 0.99
+    assert "The nearest is 0." in run(f"{line} --misfit 1e-3", 1)
+    assert "--degree concerns the multiscale" in run(f"{line} --solver fine --degree 1", 2)
+    assert "leave out --gamma" in run(f"{line} --misfit 0.5 --gamma 1", 2)
+
+
+def test_points_are_printed_by_name(run, shared_path, capsys):
+    if COMM.rank == 0:
+        (shared_path / "w.csv").write_text("name,x,y\nnorth,0.5,0.7\npump,0.2,0.3\npump,0.8,0.3\n")
+    COMM.barrier()
+    run("build --coefficient 1 --coarse 4 4 --gamma 1e-3 --wells w.csv --output space.h5")
+    (entry,) = run("solve --space space.h5 --target 1")["solutions"]
+    assert entry["wells"] == dict(zip(["north", "pump", "pump (2)"], entry["rates"], strict=True))
+    assert main(["solve", "--space", "space.h5", "--target", "1"]) == 0
+    assert COMM.rank > 0 or f"  north     {entry['rates'][0]:.10g}\n" in capsys.readouterr().out
+
+
+def test_inspect_lists_labels_and_forecasts_the_solve(run, shared_path):
+    if COMM.rank == 0:
+        np.save(shared_path / "scan.npy", np.where(FIELD > 20, 127, 3))
+    COMM.barrier()
+    report = run("inspect scan.npy")
+    assert report["labels"] == {"3": (FIELD <= 20).sum(), "127": (FIELD > 20).sum()}
+    for key, option in (("forecast", ""), ("forecast_with_refinement_1", "--refinement 1")):
+        done = run(f"solve --coefficient scan.npy --target 1 {option}")
+        assert all(report[key][name] == done[name] for name in ("fine_nodes", "solver", "method"))
+    bracket = run(f"inspect {ROOT / 'demos' / 'bracket.msh'}")
+    assert sorted(bracket["facet_names"]) == ["air", "bolt"]
+    assert sorted(bracket["cell_names"]) == ["copper", "foam", "steel"]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("command", ["", "inspect", "build", "solve", "state"])
+def test_the_examples_in_each_help_run(command, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(SystemExit):
+        main([*command.split(), "--help"])
+    lines = capsys.readouterr().out.split("examples:\n")[1].replace("\\\n", "").splitlines()
+    for line in lines:
+        program, *words = line.split()
+        assert (main(words) if program == "lodocp" else os.system(line)) == 0
+    assert len(lines) > 1 and not capsys.readouterr().err
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+def test_only_a_run_that_compiles_says_so(tmp_path):
+    line = ["-m", "lodocp", "solve", "--coefficient", "1", "--target", "1", "--gamma", "1e-3"]
+    caches = os.environ | dict.fromkeys(("XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path))
+    first, second = (launch(*line, env=caches).stderr for _ in range(2))
+    assert (first.count("compiling"), second) == (1, "")
+    assert not list(tmp_path.rglob("interiors.*"))  # Those loops serve the multiscale space.

@@ -75,7 +75,7 @@ def test_a_coarse_problem_that_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setattr(coarse_solver, "DENSE_LIMIT", 0)
     problem = square_problem(6, 2)
     monkeypatch.setattr(memory, "available_memory", lambda: 1e3)
-    with pytest.raises(MemoryError, match=r"coarse problem of \d+ unknowns .* fewer layers"):
+    with pytest.raises(MemoryError, match=r"coarse problem of \d+ unknowns .* Use FineSolver"):
         lodocp.MultiscaleSolver(problem, rtol=math.inf)
 
 

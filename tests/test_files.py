@@ -291,3 +291,34 @@ def test_vtx_holds_the_values(shared_path):
     stored = b"".join(part.read_bytes() for part in (shared_path / "u.bp").glob("data.*"))
     assert solution.state.x.array.tobytes() in stored
     assert b"coefficient" in stored
+
+
+@pytest.mark.parametrize("cell", ["interval", "quadrilateral", "tetrahedron", "hexahedron"])
+def test_a_vtu_file_has_what_the_xdmf_file_has(cell, shared_path):
+    dimension = {"interval": 1, "quadrilateral": 2}.get(cell, 3)
+    problem = lodocp.ControlProblem(box(cell, [4] * dimension), 1 + np.eye(dimension), 1e-3)
+    solution = lodocp.solve(problem, lambda x: x[0])
+    for name in ("u.vtu", "u.vtu", "u.xdmf"):
+        solution.write(shared_path / name)
+
+    def corners(name):
+        mesh = meshio.read(shared_path / name)
+        rows = np.c_[mesh.points[:, :dimension], mesh.point_data["control"]][mesh.cells[0].data]
+        return sorted(rows.tolist()), mesh.cell_data["coefficient"][0].sum()
+
+    assert corners("u.vtu") == corners("u.xdmf")
+
+
+def test_a_batch_is_written_as_one_series(shared_path):
+    solver = MultiscaleSolver(square_problem(3, 3, gamma=1e-3))
+    solver.solve(1.0).write(shared_path / "batch.xdmf")
+    for count in (2, 11):
+        (batch := solver.solve_many(1.0 + np.arange(count))).write(shared_path / "batch.xdmf")
+    with meshio.xdmf.TimeSeriesReader(shared_path / "batch.xdmf") as reader:
+        points, _ = reader.read_points_cells()
+        steps = [reader.read_data(step) for step in range(reader.num_steps)]
+    assert [time for time, *_ in steps] == list(range(11))
+    for solution, (_, nodal, _) in zip(batch, steps, strict=True):
+        np.testing.assert_allclose(nodal["state"][:, 0], solution.at(points).state, atol=1e-12)
+    with pytest.raises(ValueError, match=r"must end in \.xdmf"):
+        batch.write(shared_path / "batch.npz")

@@ -27,6 +27,7 @@ from cases import (
 from dolfinx import fem
 
 import lodocp
+from lodocp.holdings import held_bytes
 from lodocp.multiscale.kernel import Kernel
 from lodocp.multiscale.paper import probe_tuning
 
@@ -169,7 +170,7 @@ def test_a_build_that_cannot_fit_is_refused(monkeypatch):
     problem = lodocp.ControlProblem(lodocp.NestedMeshes(box("hexahedron", [4] * 3), 6), 1.0)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=1e7))
     with pytest.raises(
-        MemoryError, match=r"needs about 0\.(0[7-9]|1)\d* GB.*0\.01 GB free.*refinement"
+        MemoryError, match=r"needs about 0\.(0[7-9]|1)\d* GB.*0\.01 GB free.*FineSolver"
     ):
         lodocp.MultiscaleSolver(problem, rtol=np.inf)
 
@@ -178,7 +179,11 @@ def test_a_build_that_cannot_fit_is_refused(monkeypatch):
 @pytest.mark.parametrize("space", ["moments", "paper"])
 def test_ranks_keep_only_their_own_cells(space):
     shared, whole = (
-        lodocp.MultiscaleSolver(square_problem(24, 4, comm=comm), space=space)._model.space.nbytes
+        stored_bytes(lodocp.MultiscaleSolver(square_problem(24, 4, comm=comm), space=space))
         for comm in (COMM, MPI.COMM_SELF)
     )
     assert shared < 1.3 * whole / COMM.size
+
+
+def stored_bytes(solver):
+    return held_bytes(solver._model.space.basis.details, [solver.problem, solver._spaces.cells])

@@ -54,9 +54,22 @@ def test_every_picture_in_every_dimension(cell, shared_path):
     if COMM.rank == 0:
         assert [sum(bool(a.get_title()) for a in figure.axes) for figure in figures] == [
             1,
-            3,
+            9 if cell == "hexahedron" else 3,
             3,
             0,
             2,
         ]
         assert len(figures[3].axes[0].lines) == 3
+
+
+def test_a_solution_in_3d_has_three_slices_without_its_inactive_cells():
+    active = np.ones((4, 6, 8), bool)
+    active[:, :, :2] = False
+    field = lodocp.Raster(np.ones(active.shape), [(0, 8), (0, 6), (0, 4)], active=active)
+    problem = lodocp.ControlProblem(box("hexahedron", [8, 6, 4], [8, 6, 4]), field, 1e-2)
+    if figure := lodocp.plotting.plot_solution(lodocp.solve(problem, 1.0)):
+        states = figure.axes[1:9:3]
+        titles = [f"state at {plane}" for plane in ("z = 2", "y = 3", "x = 4")]
+        assert [axes.get_title() for axes in states] == titles
+        assert [axes.dataLim.x0 for axes in states] == [2, 2, 0]
+        assert [bar.get_ylabel() for bar in figure.axes[9:]] == ["coefficient", "state", "control"]

@@ -1,6 +1,7 @@
 """The command's options."""
 
 import argparse
+import math
 import re
 import sys
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from typing import IO, Any, NoReturn
 from mpi4py import MPI
 
 import lodocp
+from lodocp.cli.examples import epilog
 from lodocp.linalg.petsc_options import split_command_line
 
 
@@ -16,7 +18,8 @@ class _Parser(argparse.ArgumentParser):
     """Raises its errors, speaks on one rank, and takes -1e-3 or -1:1 for a value."""
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, **options)
+        layout = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=layout, **options)
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
 
     def error(self, message: str) -> NoReturn:
@@ -95,9 +98,12 @@ def _problem_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Return the options, having refused those that contradict each other."""
-    parser = _Parser(prog="lodocp", description=lodocp.__doc__)
+    parser = _Parser(prog="lodocp", description=lodocp.__doc__, epilog=epilog("lodocp"))
     parser.add_argument("--version", action="version", version=lodocp.__version__)
-    add_command = parser.add_subparsers(dest="command", required=True).add_parser
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def add_command(name: str, help: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=help, epilog=epilog(name))
 
     inspect = add_command("inspect", help="describe a field, a mesh or a saved space")
     inspect.add_argument("file")
@@ -111,6 +117,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     solve = add_command("solve", help="solve for some targets")
     add = solve.add_argument
     add("--target", nargs="+", action="extend", metavar="NUMBER|FILE")
+    add(
+        "--misfit",
+        type=float,
+        metavar="M",
+        help="choose gamma so that this share of the distance is left",
+    )
     add("--bounds", nargs=2, metavar=("LOWER", "UPPER"), help="each NUMBER, FILE or none")
     add("--state-bounds", nargs=2, metavar=("LOWER", "UPPER"), help="likewise, for the state")
     add("--desired-control", metavar="NUMBER|FILE", help="from which its price is counted (0)")
@@ -121,24 +133,37 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     for command in (solve, state):
         add = command.add_argument
+        add(
+            "--solver",
+            choices=("auto", "fine", "multiscale"),
+            help="auto, the default without an option of the space, takes the quickest",
+        )
         add("--space", metavar="FILE", help="a saved space, in place of the problem and the meshes")
         add(
-            "--rtol", type=float, metavar="R", help="the relative error allowed (the space's: 0.01)"
+            "--rtol",
+            type=float,
+            metavar="R",
+            help="the relative error allowed (0.01, or the space's)",
         )
         add(
             "--output",
             metavar="FILE",
-            help=".xdmf, .bp or .npz; numbered if there are many targets",
+            help=".xdmf, .vtu, .bp or .npz; numbered if there are many targets",
         )
         add("--plot", metavar="PNG", help="a picture, numbered likewise")
         problem_actions = _problem_options(command)
     for command in (inspect, build, solve, state):
         command.add_argument("--json", action="store_true", help="print JSON")
 
-    arguments = parser.parse_args(split_command_line(sys.argv[1:] if argv is None else argv)[1])
+    for_petsc, words = split_command_line(sys.argv[1:] if argv is None else argv)
+    arguments = parser.parse_args(words)
     command = {"solve": solve, "state": state}.get(arguments.command, build)
     if command is solve and not (arguments.target or arguments.sensors):
         solve.error("--target is required")
+    if command is solve and None not in (arguments.misfit, arguments.gamma):
+        solve.error("--misfit chooses gamma; leave out --gamma")
+    if command is not build:
+        _settle_solver(command, arguments, list(for_petsc))
     if getattr(arguments, "space", None):
         for action in problem_actions:
             # The files of its own points may come again, for their names, limits and readings.
@@ -157,3 +182,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         if arguments.subdivide is not None and not arguments.mesh:
             command.error("--subdivide needs --mesh; for a box, raise --coarse")
     return arguments
+
+
+def _settle_solver(
+    command: argparse.ArgumentParser, arguments: argparse.Namespace, for_petsc: list[str]
+) -> None:
+    """Make --solver multiscale if an option concerns the space, and else auto unless given."""
+    names = ("space", "space_kind", "degree", "decoupled")
+    given = [f"--{key.replace('_', '-')}" for key in names if getattr(arguments, key) is not None]
+    given += ["--rtol inf"] * (arguments.rtol == math.inf)
+    given += [key for key in for_petsc if not re.match("-lodocp_(direct|projection)_", key)]
+    if given and arguments.solver in ("auto", "fine"):
+        command.error(f"{given[0]} concerns the multiscale space; leave it out, or --solver")
+    arguments.solver = "multiscale" if given else arguments.solver or "auto"

@@ -1,106 +1,59 @@
-"""The subcommands. Each returns what is to be printed. All is collective."""
+"""The subcommands that build and solve. Each returns what is to be printed. All is collective."""
 
 import math
 import time
 from argparse import Namespace
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import lodocp
-from lodocp.cli.inputs import Inputs, read_coefficient_field, saved_inputs, stated_inputs
+from lodocp.arrays import Reals
+from lodocp.cli.inputs import Inputs, saved_inputs, stated_inputs
 from lodocp.cli.meshes import Meshing
+from lodocp.cli.reports import Report
 from lodocp.cli.values import COMM
 from lodocp.errors import positive, warn_user
 from lodocp.io.atomic import writable
 from lodocp.io.hdf5 import space_path
-from lodocp.io.mesh import is_mesh_file
 from lodocp.io.results import RESULT_SUFFIXES, Result, result_path, write_result
-from lodocp.io.space_format import is_space_file, reading
-from lodocp.multiscale.options import Options
+from lodocp.meshes.nested_hierarchy import NestedHierarchy
 from lodocp.parallel import collective
 from lodocp.problem.control import data_of
 from lodocp.solvers.bounds import checked_control_bounds, checked_state_bounds
+from lodocp.solvers.first_answer import job_of, solver_for
+from lodocp.solvers.forecast import Job
 
-Report = dict[str, Any]
+# The entries of a report that only a multiscale space has, with its attribute for each.
+_OF_THE_SPACE = {
+    "space": "space",
+    "degree": "degree",
+    "layers": "layers",
+    "basis_functions": "dimension",
+    "coupled": "coupled",
+}
 
-
-def inspect(options: Namespace) -> Report:
-    """Describe a field, a mesh or a saved space."""
-    path = Path(options.file)
-    if is_mesh_file(path):
-        return _describe_mesh(path)
-    if is_space_file(path):
-        with collective(COMM), reading(path) as reader:
-            cells = map(reader.cell, range(COMM.rank, len(reader.mesh["checksums"]), COMM.size))
-            inactive = sum(int(np.sum(cell.get("cells/active", 1) == 0)) for cell in cells)
-        header = reader.header
-        summary = {
-            "kind": "space",
-            "version": reader.version,
-            "coarse_cells": len(reader.mesh["checksums"]),
-            "inactive_fine_cells": COMM.allreduce(inactive),
-        }
-        keys = ("cell_type", "refinement", "fine_nodes", "basis_functions", "gamma")
-        return (
-            summary
-            | {key: header[key] for key in keys}
-            | asdict(Options(**header["options"]))
-            | (header["effort"] or {})
-        )
-    field = read_coefficient_field(options.file, options)
-    grid = field.values.shape[-(field.dimension or 3) :]
-    present = np.ones(grid, bool) if field.active is None else field.active
-    active = present & field.values.reshape(-1, *grid).any(axis=0)
-    values, rock = field.values[..., present], field.values[..., active]
-    low, high = (float(values.min()), float(values.max())) if values.size else (None, None)
-    report = {"kind": "field", "shape": list(field.values.shape), "dimension": field.dimension}
-    return report | {
-        "extent": field.extent,
-        **({"spacing": field.spacing} if field.spacing else {}),
-        "min": low,
-        "max": high,
-        "contrast": float(rock.max() / rock.min()) if rock.size and rock.min() > 0 else None,
-        "inactive_cells": int((~active).sum()),
-    }
+type AnySolver = lodocp.FineSolver | lodocp.MultiscaleSolver
 
 
-def _describe_mesh(path: Path) -> Report:
-    tagged = lodocp.read_mesh(path, COMM)
-    topology = tagged.mesh.topology
-    x = np.concatenate(COMM.allgather(tagged.mesh.geometry.x[:, : topology.dim]))
-    report = {
-        "kind": "mesh",
-        "cell_type": topology.cell_name(),
-        "cells": topology.index_map(topology.dim).size_global,
-        "vertices": topology.index_map(0).size_global,
-        "extent": np.column_stack([x.min(axis=0), x.max(axis=0)]).tolist(),
-    }
-    for name, tags in (("cell_tags", tagged.cell_tags), ("facet_tags", tagged.facet_tags)):
-        report[name] = (
-            [] if tags is None else np.unique(np.concatenate(COMM.allgather(tags.values))).tolist()
-        )
-    return report | {"names": {name: int(tag) for name, (_, tag) in tagged.names.items()}}
-
-
-def _summary(
-    solver: lodocp.MultiscaleSolver, meshing: Meshing, options: Namespace, started: float
-) -> Report:
-    report: Report = {"size": np.ptp(data_of(solver.problem).hierarchy.frame, axis=1).tolist()}
+def _summary(solver: AnySolver, meshing: Meshing, options: Namespace, started: float) -> Report:
+    hierarchy = data_of(solver.problem).hierarchy
+    report: Report = {"size": np.ptp(hierarchy.frame, axis=1).tolist()}
     report |= {"coarse": meshing.coarse} if meshing.coarse else {}
+    has_space = isinstance(solver, lodocp.MultiscaleSolver)
+    coarse_cells = hierarchy.block_count if isinstance(hierarchy, NestedHierarchy) else None
     return report | {
-        "coarse_cells": solver.parts,
+        "coarse_cells": getattr(solver, "parts", coarse_cells),
         "refinement": meshing.refinement,
-        "fine_nodes": solver.problem.function_space.dofmap.index_map.size_global,
-        "space": solver.space,
-        "degree": solver.degree,
-        "layers": solver.layers,
-        "rtol": options.rtol or solver.rtol,
-        "basis_functions": solver.dimension,
-        "coupled": solver.coupled,
-        "gamma": options.gamma or solver.problem.gamma,
+        "fine_nodes": hierarchy.node_count,
+        "solver": "multiscale" if has_space else "fine",
+        "method": solver.method,
+        **{
+            key: getattr(solver, name) if has_space else None for key, name in _OF_THE_SPACE.items()
+        },
+        "rtol": options.rtol or (solver.rtol if has_space else 0.01),
+        "gamma": None if vars(options).get("misfit") else options.gamma or solver.problem.gamma,
         "offline_seconds": round(time.perf_counter() - started, 2),
     }
 
@@ -134,6 +87,14 @@ def _built(
     kind = {"space": options.space_kind, "degree": options.degree, "parts": inputs.meshing.parts}
     coupled = False if decoupled else None
     return lodocp.MultiscaleSolver(inputs.problem, coupled=coupled, rtol=rtol, **kind)
+
+
+def _chosen(inputs: Inputs, options: Namespace, job: Job, decoupled: bool) -> AnySolver:
+    """Set up the solver that --solver names."""
+    if options.solver == "multiscale":
+        # A single run does not repay a richer space, so the tolerance goes to the solves alone.
+        return _built(inputs, options, decoupled, None)
+    return solver_for(inputs.problem, job._replace(may_build=options.solver == "auto"))
 
 
 def build(options: Namespace) -> Report:
@@ -211,29 +172,50 @@ def _call(options: Namespace, inputs: Inputs) -> dict[str, Any]:
     if (desired := domain.one_of(options.desired_control, wells)) is not None:
         fine.control_site.sample("--desired-control", desired)
     given = {"bounds": bounds, "state_bounds": on_state, "desired_control": desired}
-    return given | {"gamma": options.gamma, "rtol": options.rtol}
+    return given | {"gamma": options.gamma, "misfit": options.misfit, "rtol": options.rtol}
+
+
+def _entry(solution: lodocp.Solution, inputs: Inputs) -> Report:
+    """Return what is printed of one solution."""
+    entry: Report = {"cost": solution.cost, "gamma": solution.gamma}
+    entry |= {"misfit": solution.misfit, "effort": solution.effort}
+    entry["error_estimate"] = float(f"{solution.error_estimate:.3g}")
+    entry["iterations"] = solution.iterations
+    return entry | _at_points(inputs, solution.rates, solution.readings)
+
+
+def _at_points(inputs: Inputs, rates: Reals | None, readings: Reals | None) -> Report:
+    """Return any rates and readings, each as a list and by the points' names."""
+    report: Report = {}
+    if inputs.wells and rates is not None:
+        report |= {"rates": rates.tolist(), "wells": inputs.wells.by_name(rates.tolist())}
+    if inputs.sensors and readings is not None:
+        values = readings.tolist()
+        report |= {"readings": values, "sensors": inputs.sensors.by_name(values)}
+    return report
 
 
 def solve(options: Namespace) -> Report:
     """Solve for each target, in a new or a saved space."""
     _outputs(options, len(options.target or [None]))  # A file of readings may yet add more.
+    if options.misfit is not None:
+        positive("--misfit", options.misfit, below=1)
     started = time.perf_counter()
-    solver, inputs = _loaded_or_stated(options)
+    loaded, inputs = _loaded_or_stated(options)
     problem, targets, call = inputs.problem, _targets(options, inputs), _call(options, inputs)
     outputs, is_bounded = _outputs(options, len(targets)), call["bounds"] or call["state_bounds"]
-    # A single run does not repay a richer space, so the tolerance goes to the solves alone.
-    with solver or _built(inputs, options, options.decoupled or bool(is_bounded), None) as solver:
-        is_other = call["bounds"] or options.gamma not in (None, problem.gamma)
-        if solver.space == "paper" and solver.coupled and is_other and not call["state_bounds"]:
-            raise ValueError("For --bounds or another --gamma, build the space with --decoupled.")
+    decoupled = bool(options.decoupled or is_bounded or options.misfit)
+    with loaded or _chosen(inputs, options, job_of(len(targets), call), decoupled) as solver:
+        is_other = call["bounds"] or options.misfit or options.gamma not in (None, problem.gamma)
+        is_tied = loaded is not None and loaded.space == "paper" and loaded.coupled
+        if is_tied and is_other and not call["state_bounds"]:
+            raise ValueError(
+                "For --bounds, --misfit or another --gamma, build the space with --decoupled."
+            )
         report: Report = _summary(solver, inputs.meshing, options, started) | {"solutions": []}
         for (text, target), (output, plot) in zip(targets, outputs, strict=True):
             solution = solver.solve(target, **call)
-            entry = {"target": text, "cost": solution.cost}
-            entry["error_estimate"] = float(f"{solution.error_estimate:.3g}")
-            entry["iterations"] = solution.iterations
-            at_points = {"rates": solution.rates, "readings": solution.readings}
-            entry |= {name: x.tolist() for name, x in at_points.items() if x is not None}
+            entry = {"target": text} | _entry(solution, inputs)
             if output:
                 solution.write(output)
                 entry["output"] = output
@@ -249,25 +231,25 @@ def solve(options: Namespace) -> Report:
 def state(options: Namespace) -> Report:
     """Solve the state equation for one control, perhaps above an obstacle."""
     started, ((output, plot),) = time.perf_counter(), _outputs(options, 1)
-    solver, inputs = _loaded_or_stated(options)
+    loaded, inputs = _loaded_or_stated(options)
     problem, domain = inputs.problem, inputs.domain
     fine, control = data_of(problem), domain.one_of(options.control, inputs.wells)
     obstacle = domain.number_or_field(options.obstacle)
     sampled = fine.control_site.sample("--control", control).values[:, None]
     checked_state_bounds("obstacle", (obstacle, None), fine)
-    with solver or _built(inputs, options, True, None) as solver:
+    job = job_of(1, {"rtol": options.rtol, "state_bounds": (obstacle, None)})
+    with loaded or _chosen(inputs, options, job, decoupled=True) as solver:
         report = _summary(solver, inputs.meshing, options, started)
         y = solver.solve_state(control, rtol=options.rtol, obstacle=obstacle)
     values, inside = y.x.array, y.x.array[fine.domain.rows]
     report["min"] = min(COMM.allgather(inside.min(initial=math.inf).item()))
     report["max"] = max(COMM.allgather(inside.max(initial=-math.inf).item()))
-    if fine.sensors:
-        report["readings"] = fine.sensors.values(values).tolist()
+    report |= _at_points(inputs, None, fine.sensors.values(values) if fine.sensors else None)
     if output:
         u = fine.control_site.as_field(sampled)[:, 0]
         write_result(Result(fine, values, u, 0 * u, math.nan, problem.gamma), output)
     if plot:
         from lodocp.plotting import plot_fields
 
-        plot_fields({"state": y}, plot, label="y", coefficient=problem)
+        plot_fields({"state": y}, plot, label="state", coefficient=problem)
     return report | {key: name for key, name in (("output", output), ("plot", plot)) if name}

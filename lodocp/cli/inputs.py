@@ -25,7 +25,7 @@ from lodocp.meshes.hierarchy import Names
 from lodocp.parallel import collective
 from lodocp.problem.control import data_of, hierarchy_for
 from lodocp.problem.data_types import Coefficient, Selection
-from lodocp.problem.points import Points
+from lodocp.problem.points import Points, PointSet
 
 _FIELD_OPTIONS = (
     "name",
@@ -112,6 +112,13 @@ def _materials(option: str, text: str, names: Names, dimension: int) -> dict[int
     return {tag_of(option, tag, names, dimension): value for tag, value in table.items()}
 
 
+def _places(table: PointTable | None) -> PointSet | None:
+    """Return a file's points as a problem takes them: by name, if they have names."""
+    if table is None:
+        return None
+    return table.by_name(table.x) if table.names else table.x
+
+
 def saved_inputs(problem: lodocp.ControlProblem, options: Namespace) -> Inputs:
     """Return the inputs of a saved space. Files of its own points give their names and limits."""
     fine = data_of(problem)
@@ -120,7 +127,7 @@ def saved_inputs(problem: lodocp.ControlProblem, options: Namespace) -> Inputs:
     def table(kind: str, points: Points | None) -> PointTable | None:
         path = getattr(options, kind)
         if (given := _point_table(path, len(box), kind)) is None:
-            return PointTable(points.x, [], {}) if points else None
+            return PointTable(points.x, points.names, {}) if points else None
         if points is None or not np.array_equal(given.x, points.x):
             raise ValueError(
                 f"--{kind} cannot change a saved --space, and {path} lists other {kind} than it "
@@ -146,7 +153,7 @@ def stated_inputs(options: Namespace) -> Inputs:
             coefficient = stretched(field)
     elif given := [name for name in _FIELD_OPTIONS if getattr(options, name) is not None]:
         raise ValueError(f"--{given[0].replace('_', '-')} needs a --coefficient that is a file.")
-    gamma = 1.0 if options.gamma is None else positive("--gamma", options.gamma)
+    gamma = None if options.gamma is None else positive("--gamma", options.gamma)
 
     meshes = meshing(options, field)
     hierarchy, names = hierarchy_for(meshes.meshes), meshes.names
@@ -167,8 +174,8 @@ def stated_inputs(options: Namespace) -> Inputs:
         gamma,
         **BoundaryParts(hierarchy, domain, meshes.has_holes).arguments(options),
         reaction=reaction,
-        wells=wells.x if wells else None,
-        sensors=sensors.x if sensors else None,
+        wells=_places(wells),
+        sensors=_places(sensors),
         source=domain.number_or_field(options.source),
         observation=_region("--observation", options.observation, names, dimension),
         control_region=_region("--control-region", options.control_region, names, dimension),

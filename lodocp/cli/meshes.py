@@ -46,7 +46,7 @@ def meshing(options: Namespace, field: lodocp.Raster | None) -> Meshing:
     coarse = options.coarse and [integer("--coarse", count, 1) for count in options.coarse]
     box = _box(options, field)
     coarse = coarse and coarse * (len(box) // len(coarse))
-    if field is not None and (options.refinement == 1 or any(map(np.ndim, field.spacing or ()))):
+    if field is not None and (options.refinement == 1 or _is_uneven(field)):
         placed = lodocp.Raster(
             field.values, box.tolist(), active=field.active, spacing=field.spacing
         )
@@ -62,6 +62,25 @@ def meshing(options: Namespace, field: lodocp.Raster | None) -> Meshing:
     return Meshing(meshes, {}, refinement, cells)
 
 
+def _is_uneven(field: lodocp.Raster) -> bool:
+    return any(map(np.ndim, field.spacing or ()))
+
+
+def default_cells(field: lodocp.Raster) -> list[int]:
+    """Return the fine cells along x, y, z that a field gets without any option for the meshes."""
+    box = _box(Namespace(size=None, coarse=None), field)
+    pixels = list(field.values.shape[::-1][: len(box)])
+    if _is_uneven(field):
+        return pixels
+    cells, refinement = fit_box(np.diff(box)[:, 0].tolist(), pixels, None, None)
+    return [count * refinement for count in cells]
+
+
+def least_refinement(dimension: int) -> int:
+    """Return how often a mesh file's edges are cut by default, unless pixels need more."""
+    return 3 if dimension == 3 else 4
+
+
 def _from_file(options: Namespace, field: lodocp.Raster | None) -> Meshing:
     subdivide = 1 if options.subdivide is None else options.subdivide
     tagged = lodocp.read_mesh(options.mesh, COMM, subdivide=subdivide, facets=options.facets)
@@ -71,7 +90,7 @@ def _from_file(options: Namespace, field: lodocp.Raster | None) -> Meshing:
     cells = tagged.mesh.topology.index_map(dimension).size_global
     pixels = 0 if field is None else math.prod(field.values.shape[-dimension:])
     fitting = math.ceil(1.5 * (pixels / cells) ** (1 / dimension))
-    refinement = options.refinement or max(3 if dimension == 3 else 4, fitting)
+    refinement = options.refinement or max(least_refinement(dimension), fitting)
     if options.refinement is None:
         warn_user(
             f"Each edge of {options.mesh} is cut into {refinement} parts, which makes "

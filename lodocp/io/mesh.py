@@ -37,6 +37,12 @@ class TaggedMesh(NamedTuple):
     facet_tags: dolfinx.mesh.MeshTags | None
     names: dict[str, tuple[int, int]]
 
+    def __repr__(self) -> str:
+        topology = self.mesh.topology
+        parts = [f"{topology.index_map(topology.dim).size_global:,} {topology.cell_name()} cells"]
+        parts += [key for key in ("cell_tags", "facet_tags") if getattr(self, key) is not None]
+        return f"TaggedMesh({', '.join(parts)}, names={list(self.names)})"
+
 
 def read_mesh(
     path: str | os.PathLike[str],

@@ -29,8 +29,9 @@ from lodocp.multiscale.spaces import Spaces
 from lodocp.multiscale.start.build import Start
 from lodocp.parallel import collective, for_large_messages, numerical_work
 from lodocp.problem.coefficient import Samples
-from lodocp.problem.control import ControlProblem, data_of
+from lodocp.problem.control import ControlProblem, data_of, has_default_gamma
 from lodocp.problem.own_form import OwnForm
+from lodocp.problem.points import PointSet
 from lodocp.problem.regions import Stored
 
 # Cells travel to the writing rank this many at a time.
@@ -70,6 +71,8 @@ def _header(problem: ControlProblem, spaces: Spaces) -> Header:
         "names": hierarchy.names,
         "frame": hierarchy.frame.tolist() if isinstance(hierarchy.given, FieldMesh) else None,
         "gamma": problem.gamma,
+        "default_gamma": has_default_gamma(problem),
+        "point_names": {x.name: x.names for x in (spaces.fine.wells, spaces.fine.sensors) if x},
         "quadrature_degree": spaces.fine.samples.degree,
         "reaction_degree": (reaction := spaces.fine.reaction) and reaction.degree,
         "basis_functions": len(spaces.points),
@@ -192,14 +195,19 @@ def _problem(
     )
     samples = Samples(np.asarray(values), header["quadrature_degree"], active)
     form, on_walls = (field(name, stored.blocks) for name in ("form", "form_on_walls"))
+
+    def points(kind: str) -> PointSet | None:
+        names = header.get("point_names", {}).get(kind)
+        return dict(zip(names, whole[kind], strict=True)) if names else whole.get(kind)
+
     return ControlProblem(
         stored.meshes,
         samples if form is None or on_walls is None else OwnForm(form, on_walls, samples),
-        header["gamma"],
+        None if header.get("default_gamma") else header["gamma"],
         dirichlet=stored.boundary,
         reaction=None if reaction is None else Samples(reaction, header["reaction_degree"]),
-        wells=whole.get("wells"),
-        sensors=whole.get("sensors"),
+        wells=points("wells"),
+        sensors=points("sensors"),
         **{name: field(name, stored.nodes) for name in ("boundary_values", "source")},
         **{name: Stored(mask) for name, mask in masks.items() if mask is not None},
     )

@@ -33,7 +33,7 @@ def is_own(path: Path) -> bool:
 
 
 def write(path: Path, hierarchy: Hierarchy, nodal: dict[str, Reals], coefficient: Reals) -> None:
-    """Write the folder; the arguments are those of `xdmf_result.write`. Collective."""
+    """Write `(local dofs,)` fields by name, and the coefficient of each owned cell. Collective."""
     comm = hierarchy.comm
     fields = [hierarchy.function(name, values) for name, values in nodal.items()]
     fields.append(hierarchy.cell_function("coefficient", coefficient[:, None]))

@@ -4,9 +4,13 @@ The layout is that of DOLFINx's `XDMFFile`, with all fields on the mesh's grid. 
 used: it empties the HDF5 file before it writes, and a failure on one rank ends or hangs the run.
 """
 
+import json
 import os
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 import dolfinx
@@ -19,10 +23,29 @@ from lodocp.parallel import collective, for_large_messages
 
 NODAL_FIELDS = ("state", "control", "adjoint")
 _TOPOLOGY, _GEOMETRY = "Mesh/mesh/topology", "Mesh/mesh/geometry"
-_FIELDS = {name: f"Function/{name}/0" for name in (*NODAL_FIELDS, "coefficient")}
+_COEFFICIENT = "Function/coefficient/0"
 _KINDS = {1: "Scalar", 3: "Vector", 9: "Tensor"}
 
 Shapes = dict[str, tuple[int, int]]
+
+
+class Step(NamedTuple):
+    """One solution in a file.
+
+    Attributes:
+        nodal: The `(local dofs,)` values of `NODAL_FIELDS`.
+        notes: Numbers by name, which the index carries in a comment, as JSON.
+    """
+
+    nodal: dict[str, Reals]
+    notes: dict[str, float]
+
+
+def _datasets(step: int) -> dict[str, str]:
+    """Return where the fields of one step are in the HDF5 file, by their names."""
+    return {name: f"Function/{name}/{step}" for name in NODAL_FIELDS} | {
+        "coefficient": _COEFFICIENT
+    }
 
 
 def require_free(path: Path) -> None:
@@ -46,64 +69,79 @@ def require_free(path: Path) -> None:
 
 
 def _is_own_index(path: Path) -> bool:
-    return {item.get("Name") for item in ElementTree.parse(path).iter("Attribute")} == set(_FIELDS)
+    return {item.get("Name") for item in ElementTree.parse(path).iter("Attribute")} == {
+        *_datasets(0)
+    }
 
 
 def _is_own_arrays(path: Path) -> bool:
     # Through a Python file, HDF5 neither takes a lock nor minds that a reader has it open.
     with path.open("rb") as raw, h5py.File(raw, "r") as file:
-        return set(hdf5.members(file)) == {_TOPOLOGY, _GEOMETRY, *_FIELDS.values()}
+        found, steps = set(hdf5.members(file)), range(len(file["Function/state"]))
+    return found == {_TOPOLOGY, _GEOMETRY, *(x for k in steps for x in _datasets(k).values())}
 
 
-def write(path: Path, hierarchy: Hierarchy, nodal: dict[str, Reals], coefficient: Reals) -> None:
+def write(
+    path: Path, hierarchy: Hierarchy, steps: Iterable[Step], coefficient: Reals, is_series: bool
+) -> None:
     """Write both files from rank 0, to which the others send their rows in turn. Collective.
 
     Args:
         path: The index.
         hierarchy: The meshes.
-        nodal: The `(local dofs,)` values of `NODAL_FIELDS`.
+        steps: The solutions. Drawing the next may be collective.
         coefficient: `(owned fine cells,)`, `(owned fine cells, 3)` or `(owned fine cells, 3, 3)`.
+        is_series: Whether they are to be time steps. If not, there is one.
     """
-    comm, mine = hierarchy.comm, _own_rows(hierarchy, nodal, coefficient)
-    shapes = {name: (comm.allreduce(len(rows)), rows.shape[1]) for name, rows in mine.items()}
-    arrays = path.with_suffix(".h5")
+    comm, owned, file, notes = hierarchy.comm, hierarchy.halo.owned, None, []
     with ExitStack() as cleanup, ExitStack() as opened:
         with collective(comm), atomic.explaining(path):
             if comm.rank == 0:
-                temporary = atomic.partial_name(arrays.resolve())
+                temporary = atomic.partial_name(path.with_suffix(".h5").resolve())
                 cleanup.callback(atomic.remove, temporary)
                 file = opened.enter_context(hdf5.creating(temporary))
-                for name, rows in mine.items():
-                    file.create_dataset(name, shapes[name], rows.dtype)
-        starts = dict.fromkeys(mine, 0)
-        for rank in range(comm.size):
-            parts = for_large_messages(comm).gather(mine if rank == comm.rank > 0 else None)
-            with collective(comm):
-                for name, rows in (parts[rank] or mine).items() if parts else ():
-                    file[name][starts[name] : starts[name] + len(rows)] = rows
-                    starts[name] += len(rows)
+        shapes = _add_datasets(path, file, hierarchy, _mesh_rows(hierarchy, coefficient))
+        for number, step in enumerate(steps):
+            mine = {_datasets(number)[name]: x[:owned, None] for name, x in step.nodal.items()}
+            shapes |= _add_datasets(path, file, hierarchy, mine)
+            notes.append(step.notes)
         with collective(comm), atomic.explaining(path):
             if comm.rank == 0:
                 opened.close()
-                _install(path, temporary, hierarchy.fine_mesh.topology.cell_name(), shapes)
+                cell = hierarchy.fine_mesh.topology.cell_name()
+                _install(path, temporary, partial(_index, cell, shapes, notes, is_series))
 
 
-def _own_rows(
-    hierarchy: Hierarchy, nodal: dict[str, Reals], coefficient: Reals
-) -> dict[str, Reals | Indices]:
-    """Return this rank's rows of each dataset."""
+def _add_datasets(
+    path: Path, file: h5py.File | None, hierarchy: Hierarchy, mine: Mapping[str, Reals | Indices]
+) -> Shapes:
+    """Write every rank's rows of some datasets to rank 0's file, and return their shapes."""
+    comm, starts = hierarchy.comm, dict.fromkeys(mine, 0)
+    shapes = {name: (comm.allreduce(len(rows)), rows.shape[1]) for name, rows in mine.items()}
+    for rank in range(comm.size):
+        parts = for_large_messages(comm).gather(mine if rank == comm.rank > 0 else None)
+        with collective(comm), atomic.explaining(path):
+            if file is not None and parts is not None:
+                for name, rows in (parts[rank] or mine).items():
+                    dataset = file.require_dataset(name, shapes[name], rows.dtype)
+                    dataset[starts[name] : starts[name] + len(rows)] = rows
+                    starts[name] += len(rows)
+    return shapes
+
+
+def _mesh_rows(hierarchy: Hierarchy, coefficient: Reals) -> dict[str, Reals | Indices]:
+    """Return this rank's rows of the datasets that all steps share."""
     owned, cells = hierarchy.halo.owned, hierarchy.cell_dofs
     order = dolfinx.cpp.io.perm_vtk(hierarchy.fine_mesh.topology.cell_type, cells.shape[1])
     numbers = hierarchy.space.dofmap.index_map.local_to_global(cells[:, order].ravel())
     return {
         _TOPOLOGY: numbers.reshape(cells.shape),
         _GEOMETRY: hierarchy.points[: max(2, hierarchy.dimension), :owned].T,
-        _FIELDS["coefficient"]: coefficient.reshape(len(cells), 3 ** (coefficient.ndim - 1)),
-        **{_FIELDS[name]: values[:owned, None] for name, values in nodal.items()},
+        _COEFFICIENT: coefficient.reshape(len(cells), 3 ** (coefficient.ndim - 1)),
     }
 
 
-def _install(path: Path, temporary: Path, cell: str, shapes: Shapes) -> None:
+def _install(path: Path, temporary: Path, index_for: Callable[[str], bytes]) -> None:
     """Put the index and the arrays in place, so that at every moment the index has its arrays.
 
     Two files cannot be renamed at once. So the new arrays get a second, hidden name, and an index
@@ -113,12 +151,12 @@ def _install(path: Path, temporary: Path, cell: str, shapes: Shapes) -> None:
     hidden = atomic.partial_name(arrays)
     atomic.synchronize(temporary)
     with atomic.replacing(path) as index:
-        index.write_bytes(_index(arrays.name, cell, shapes))
+        index.write_bytes(index_for(arrays.name))
         atomic.synchronize(index)
         if path.exists() and _link(temporary, hidden):
             try:
                 with atomic.replacing(path) as stand_in:
-                    stand_in.write_bytes(_index(hidden.name, cell, shapes))
+                    stand_in.write_bytes(index_for(hidden.name))
             except OSError:
                 atomic.remove(hidden)
                 raise
@@ -135,11 +173,28 @@ def _link(path: Path, name: Path) -> bool:
     return True
 
 
-def _index(arrays: str, cell: str, shapes: Shapes) -> bytes:
-    """Return the XML that describes the datasets of the file named `arrays`."""
+def _index(
+    cell: str, shapes: Shapes, notes: list[dict[str, float]], is_series: bool, arrays: str
+) -> bytes:
+    """Return the XML that describes the file named `arrays`, given the notes of each step."""
     root = ElementTree.Element("Xdmf", Version="3.0")
-    domain = ElementTree.SubElement(root, "Domain")
-    grid = ElementTree.SubElement(domain, "Grid", Name="mesh", GridType="Uniform")
+    parent = ElementTree.SubElement(root, "Domain")
+    if is_series:
+        kind = {"GridType": "Collection", "CollectionType": "Temporal"}
+        parent = ElementTree.SubElement(parent, "Grid", kind, Name="solutions")
+    for step, numbers in enumerate(notes):
+        grid = ElementTree.SubElement(parent, "Grid", Name="mesh", GridType="Uniform")
+        _describe(grid, cell, shapes, step, arrays)
+        if is_series:
+            ElementTree.SubElement(grid, "Time", Value=str(step))
+        # As a comment, since meshio refuses the format's own element for information.
+        grid.append(ElementTree.Comment(json.dumps(numbers).replace("--", r"-\u002d")))
+    ElementTree.indent(root)
+    return ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)
+
+
+def _describe(grid: ElementTree.Element, cell: str, shapes: Shapes, step: int, arrays: str) -> None:
+    """Give a grid the mesh, and the fields of one step."""
 
     def add(tag: str, dataset: str, **attributes: str) -> None:
         item = ElementTree.SubElement(
@@ -156,10 +211,8 @@ def _index(arrays: str, cell: str, shapes: Shapes) -> bytes:
     count, corners = map(str, shapes[_TOPOLOGY])
     add("Topology", _TOPOLOGY, TopologyType=kind, NumberOfElements=count, NodesPerElement=corners)
     add("Geometry", _GEOMETRY, GeometryType="XYZ"[: shapes[_GEOMETRY][1]])
-    for name, dataset in _FIELDS.items():
+    for name, dataset in _datasets(step).items():
         centre = "Node" if name in NODAL_FIELDS else "Cell"
         add(
             "Attribute", dataset, Name=name, AttributeType=_KINDS[shapes[dataset][1]], Center=centre
         )
-    ElementTree.indent(root)
-    return ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)

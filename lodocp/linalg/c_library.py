@@ -14,6 +14,8 @@ import dolfinx
 import llvmlite.binding
 import numpy as np
 
+from lodocp.progress import announce_compiling
+
 # The loops use vector types of their own, which the compiler's vectorizer would only get in the way
 # of. Not every compiler knows the flag for the processor, so that is tried first and then left out.
 _FLAGS, _NATIVE = (
@@ -52,6 +54,7 @@ class CLibrary:
                 self._library = self._compile(Path(own), name)
 
     def _compile(self, cache: Path, name: str) -> ctypes.CDLL:
+        announce_compiling()
         with tempfile.TemporaryDirectory(dir=cache) as scratch:
             output, complaint = Path(scratch, "loops.so"), ""
             for extra in ([_NATIVE], []):

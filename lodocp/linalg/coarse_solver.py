@@ -44,7 +44,7 @@ def factor_coarse(comm: MPI.Comm, matrix: Matrix, constant: Reals, dimension: in
     def require(needed: float) -> None:
         # A build's own estimate guesses the entries, and may fall short where slow modes crowd.
         what = f"A coarse problem of {size:,} unknowns and {entries:.2g} entries"
-        require_memory(comm, needed, what, "Use fewer layers, or coarse cells nearer to cubes")
+        require_memory(comm, needed, what, "Use FineSolver(problem, rtol=0.01), which has none")
 
     def factor() -> Factorization:
         if _is_dense(size, entries):

@@ -95,6 +95,7 @@ class SuperLU:
             )
         except RuntimeError as error:
             raise _failure(error) from error
+        self.library_bytes = 20 * self._factors.nnz
 
     def solve(self, rhs: Numbers) -> Complexes:
         """Solve for each column. Many share one pass over the factors, unlike in SuperLU."""
@@ -180,6 +181,9 @@ class Mumps:
             if comm.allreduce(int(pc.getFailedReason() != 0)):
                 raise _failure(f"MUMPS error {self._factor.getMumpsInfog(1)}")
             warn_unread(comm, _PREFIX)
+            stored = self._factor.getMumpsInfo(9)  # In millions if it is negative.
+            entries = operator.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+            self.library_bytes = int(8 * max(stored, -1e6 * stored) + 12 * entries)
         except Exception:
             self.close()
             raise

@@ -17,6 +17,8 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Signature
 from numba.extending import _Intrinsic, intrinsic
 
+from lodocp.progress import announce_compiling
+
 # What a Numba intrinsic returns: its signature, and the function that emits its LLVM code.
 Intrinsic = tuple[Signature, Callable[..., ir.Value | None]]
 
@@ -67,12 +69,15 @@ class _ForgivingCache(caching.FunctionCache):
         return (*super()._index_key(signature, codegen), _stamp(self._py_func))
 
     def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
+        result = None
         try:
-            return super().load_overload(signature, context)
+            result = super().load_overload(signature, context)
         except Exception:
             with suppress(OSError):
                 self.flush()
-            return None
+        if result is None:
+            announce_compiling()
+        return result
 
     def save_overload(self, signature: Signature, result: CompileResult) -> None:
         with suppress(Exception):

@@ -55,14 +55,16 @@ class Cycle:
         if level.fixed is not None:
             limits[level.fixed] = -1
 
-        # Most of this room is never touched, and so takes no memory.
         room = len(level.columns)
         layout = [((rows + 1, 2), np.dtype(np.int32)), ((room,), LINK), ((room,), COUPLING)]
         triangles = [np.empty(*part) for part in 2 * layout]
-        sweeps = record(rows, *triangles, np.zeros((rows, 3), np.float32), *links)
+        rest = (np.zeros((rows, 3), np.float32), *links)
         given = record(level.starts, level.columns, *blocks, float(self._shift), self.unit)
-        loops(1).call("thin", given, limits, sweeps)
-        return sweeps
+        loops(1).call("thin", given, limits, record(rows, *triangles, *rest))
+        for starts, *parts in (triangles[:3], triangles[3:]):  # Give back the room that is left.
+            for part, used in zip(parts, starts[-1], strict=True):
+                part.resize(used + 1, refcheck=False)
+        return record(rows, *triangles, *rest)
 
     def _inverted(self, level: Level, blocks: Blocks) -> Reals:
         """Return the inverse on the coarsest level, with the two unknowns of a node in turn."""

@@ -70,11 +70,9 @@ class Level:
         return values_in(self.starts, self.columns, matrix)
 
 
-def cycle_bytes(fine: FineProblem) -> float:
-    """Estimate the most memory, on all ranks, that the multigrid engine takes for a problem."""
-    hierarchy = fine.hierarchy
-    nodes, lattice = hierarchy.node_count, hierarchy.lattice
-    neighbours = 2 ** (hierarchy.dimension + 1) - 1 if lattice.simplex else 3**hierarchy.dimension
+def cycle_bytes(dimension: int, nodes: int, simplex: bool) -> float:
+    """Estimate the most memory, on all ranks, that the multigrid engine takes on a mesh."""
+    neighbours = 2 ** (dimension + 1) - 1 if simplex else 3**dimension
     return nodes * (_BYTES_AN_ENTRY * neighbours + _BYTES_A_NODE)
 
 
@@ -93,7 +91,9 @@ class FineLevel(Level):
     def __init__(self, fine: FineProblem) -> None:
         index_map = fine.hierarchy.space.dofmap.index_map
         what = f"The multigrid cycle on {index_map.size_global:,} fine nodes"
-        require_memory(fine.comm, cycle_bytes(fine), what, "Use a coarser fine mesh")
+        mesh = fine.hierarchy
+        needed = cycle_bytes(mesh.dimension, mesh.node_count, mesh.lattice.simplex)
+        require_memory(fine.comm, needed, what, "Use a coarser fine mesh")
         self.fine, self._assembler = fine, Assembler.of(fine.hierarchy)
         nodes = Nodes(fine.comm, fine.halo.owned)
         nodes.include(index_map.ghosts)
@@ -165,8 +165,3 @@ class FineLevel(Level):
         if hierarchy.lattice.simplex or hierarchy.dimension == 3:
             return hierarchy.lattice.simplex
         return not self.fine.comm.allreduce(np.count_nonzero(stiffness > 0) - self.nodes.owned)
-
-    @property
-    def nbytes(self) -> int:
-        """The memory of this rank's matrices."""
-        return self.columns.nbytes + sum(values.nbytes for values in self._known.values())

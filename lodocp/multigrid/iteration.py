@@ -263,12 +263,6 @@ class MultigridIteration(Iteration):
         )
         self._measured = system, max(_LEAST_FIRST_REMAINDER, _MARGIN * left)
 
-    @property
-    def nbytes(self) -> int:
-        """The memory of this rank's levels and start."""
-        parts = {self.start, vars(self).get("_top"), *(known.levels for known in self._systems)}
-        return sum(part.nbytes for part in parts if part is not None)
-
     def close(self) -> None:
         """Release the factorizations, the levels and the workspaces. Any can be made again."""
         for owner in (self.start, self._factoring):

@@ -128,14 +128,6 @@ class Levels:
             seconds.append(values.imag.copy())
         return firsts, seconds
 
-    @property
-    def nbytes(self) -> int:
-        """The memory of this rank's coarse matrices and interpolations."""
-        entries = sum(len(level.columns) for level in self.all[1:])
-        return 20 * sum(weights.nnz for weights in self._weights) + entries * (
-            20 if self._plain else 4
-        )
-
 
 def _links(weights: csr_array) -> tuple[Indices, np.ndarray]:
     links = np.empty(weights.nnz, LINK)

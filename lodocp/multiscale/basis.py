@@ -165,11 +165,6 @@ class Basis:
             matrices.append(x)
         return own, matrices
 
-    @property
-    def nbytes(self) -> int:
-        """The memory of this rank's part."""
-        return self.details.nbytes + self._leading.data.nbytes
-
 
 def summed_by_tile(
     graph: CellGraph,

@@ -36,8 +36,3 @@ class BasisSpace(Space):
             matrix = self.galerkin.matrix(system)
         constant = self.basis.coordinates.constant
         return factor_coarse(self.fine.comm, matrix, constant, self.fine.hierarchy.dimension)
-
-    @property
-    def nbytes(self) -> int:
-        """The memory of this rank's part of the basis."""
-        return self.basis.nbytes

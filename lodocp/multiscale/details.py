@@ -87,11 +87,6 @@ class Details:
         _gather_details(*layout, self.slots[cell][which], cell, block)
         return block
 
-    @property
-    def nbytes(self) -> int:
-        """The memory that the blocks take."""
-        return self._blocks.nbytes
-
 
 @compiled
 def _gather_details(

@@ -12,15 +12,12 @@ from lodocp.multiscale.correctors import Tile
 from lodocp.multiscale.parts.decomposition import CellKeys, Decomposition
 from lodocp.problem.fine import FineProblem
 
-_REMEDY = (
-    "Lower the refinement or change the parts, use method='condensed' with fewer layers and "
-    "coupled=False"
-)
 
-
-def require_build_memory(fine: FineProblem, needed: float) -> None:
-    """Refuse to go on if a build needs more than is free. Collective."""
-    require_memory(fine.comm, needed, "This build", _REMEDY)
+def require_build_memory(fine: FineProblem, needed: float, layers: int = 1) -> None:
+    """Refuse to go on if a build with so many layers needs more than is free. Collective."""
+    remedy = "Use FineSolver(problem, rtol=0.01) or --solver fine, which builds no space"
+    remedy += f", or layers={min(layers - 1, 2)}" * (layers > 1)
+    require_memory(fine.comm, needed, "This build", f"{remedy}, or fewer fine cells")
 
 
 def interior_sizes(decomposition: Decomposition) -> tuple[float, float]:

@@ -2,7 +2,7 @@
 
 Every function is collective and needs no display. It returns the `Figure` on rank 0 and None on
 the others, and writes it to `path` if that is given. A 3D field is shown in a `plane` such as
-`("z", 0.5)`, by default the one through the middle in z.
+`("z", 0.5)`, by default the one through the middle in z; a solution is shown in three.
 """
 
 from lodocp.plotting.figures import (

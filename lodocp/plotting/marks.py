@@ -5,20 +5,40 @@ from matplotlib.axes import Axes
 from lodocp.arrays import Reals
 from lodocp.problem.fine import FineProblem
 
+# More labels than this would hide the picture.
+_MOST_LABELS = 30
 
-def mark_points(axes: Axes, names: str, fine: FineProblem, rates: Reals | None) -> None:
-    """Draw the sensors as triangles and the wells as discs, each with its rate if that is given.
 
-    In 3D all are drawn, as seen across the plane whose axes have these names.
+def mark_points(
+    axes: Axes, names: str, fine: FineProblem, rates: Reals | None, is_labelled: bool
+) -> None:
+    """Draw the sensors as triangles and the wells as discs. In 3D all are seen across the plane.
+
+    Args:
+        axes: The panel.
+        names: Those of its two coordinates.
+        fine: The problem.
+        rates: Those of its wells.
+        is_labelled: Whether to write the points' names, and the rates, beside them.
     """
     shown = ["xyz".index(name) for name in names]
+    box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
     for points, marker in ((fine.sensors, "^"), (fine.wells, "o")):
-        if points is not None:
-            axes.plot(
-                *points.x[:, shown].T, marker, color="white", mec="black", ms=5, clip_on=False
-            )
-    if fine.wells is not None and rates is not None:
-        box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
-        for point, rate in zip(fine.wells.x[:, shown], rates, strict=True):
-            place = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
-            axes.annotate(f"{rate:+.3g}", tuple(point), fontsize="x-small", bbox=box, **place)  # type: ignore[arg-type]
+        if points is None:
+            continue
+        axes.plot(*points.x[:, shown].T, marker, color="white", mec="black", ms=5, clip_on=False)
+        labels = points.names or [""] * len(points)
+        if points is fine.wells and rates is not None:
+            labels = [f"{name} {x:+.3g}".strip() for name, x in zip(labels, rates, strict=True)]
+        for point, label in zip(points.x[:, shown], labels, strict=True):
+            if label and is_labelled and len(points) <= _MOST_LABELS:
+                axes.annotate(
+                    label,
+                    tuple(point),
+                    xytext=(0, 6),
+                    textcoords="offset points",
+                    ha="center",
+                    fontsize="x-small",
+                    bbox=box,
+                    parse_math=False,
+                )

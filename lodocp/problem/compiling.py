@@ -21,6 +21,7 @@ import ufl
 
 from lodocp.arrays import Reals
 from lodocp.parallel import collective
+from lodocp.progress import announce_compiling
 
 
 def compile_form(form: ufl.Form, flags: Sequence[str] = ()) -> dolfinx.fem.Form:
@@ -52,6 +53,8 @@ def _compile[Compiled](comm: MPI.Comm, make: Callable[[dict[str, Path]], Compile
         with collective(comm):
             if comm.rank == 0:
                 folder = stack.enter_context(_cache_folder())
+                if not any(folder.glob("libffcx_*")):
+                    announce_compiling()
         folder = comm.bcast(folder)
         try:
             return make({"cache_dir": folder})

@@ -1,8 +1,9 @@
 """The optimal control problem as users state it."""
 
+import copy
+
 import dolfinx
 import ufl
-from numpy.typing import ArrayLike
 
 from lodocp.errors import explained_allocations, positive
 from lodocp.meshes.given import given_mesh
@@ -14,6 +15,7 @@ from lodocp.parallel import collective, require_same
 from lodocp.problem.data_types import BoundaryField, Coefficient, Dirichlet, ScalarField, Selection
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.own_form import space_of
+from lodocp.problem.points import PointSet
 from lodocp.problem.statement import Arguments
 
 type Meshes = NestedMeshes | dolfinx.mesh.Mesh | MeshWithTags
@@ -40,7 +42,8 @@ class ControlProblem:
             or a dict from cell tag or name to value. Rasters and callables are sampled at the
             midpoints of the fine cells. Or, in the place of `-div(A grad y)`, your own symmetric
             bilinear UFL form on the P1 or Q1 space of the fine mesh, with any `dx` and `ds` terms.
-        gamma: The price of the control.
+        gamma: The price of the control. By default 1, at which it mostly does nothing; a solve can
+            choose it from a `misfit`.
         dirichlet: Where y is prescribed: a marker function of x, facets, or a list of
             `DirichletBC`, which gives the values too. By default the whole boundary, and False for
             none of it. A marker may also pick out facets inside the domain.
@@ -56,15 +59,17 @@ class ControlProblem:
         robin: beta >= 0, likewise. For a loss to surroundings at T, add `beta * T` to the flux.
         control_boundary: Walls, as a marker function of x or as facets. The control is then a
             flux through these, added to g, and its norm is that of L2 there.
-        wells: Points `(n, d)`. The control is then their n rates, and its norm the Euclidean one.
-        sensors: Points `(n, d)`. A target is then n values, and the misfit half the sum of squares.
+        wells: Points `(n, d)`, or a dict from name to point. The control is then their n rates, and
+            its norm the Euclidean one.
+        sensors: Points in the same forms. A target is then n values, in their order or as a dict by
+            name, and the distance from it is the Euclidean one.
     """
 
     def __init__(
         self,
         meshes: Meshes,
         coefficient: Coefficient | ufl.Form,
-        gamma: float = 1.0,
+        gamma: float | None = None,
         *,
         dirichlet: Dirichlet | None = None,
         boundary_values: ScalarField | None = None,
@@ -75,12 +80,12 @@ class ControlProblem:
         flux: BoundaryField | None = None,
         robin: BoundaryField | None = None,
         control_boundary: Selection | None = None,
-        wells: ArrayLike | None = None,
-        sensors: ArrayLike | None = None,
+        wells: PointSet | None = None,
+        sensors: PointSet | None = None,
     ) -> None:
         hierarchy = hierarchy_for(meshes, coefficient)
         with collective(hierarchy.comm):
-            self._gamma = positive("gamma", gamma)
+            self._gamma = None if gamma is None else positive("gamma", gamma)
         require_same(hierarchy.comm, gamma=self._gamma)
         self._meshes = meshes
         given = Arguments(
@@ -113,7 +118,7 @@ class ControlProblem:
     @property
     def gamma(self) -> float:
         """The price of the control."""
-        return self._gamma
+        return self._gamma or 1.0
 
     @property
     def function_space(self) -> dolfinx.fem.FunctionSpace:
@@ -132,7 +137,8 @@ class ControlProblem:
             count = topology.index_map(topology.dim).size_global
             where = f"mesh of {count:,} {topology.cell_name()} cells"
         operator = kind if self._data.own_form is None else "own form"
-        return f"ControlProblem({where}, {operator}, gamma={self._gamma:g})"
+        points = [f"{len(x):,} {x.name}" for x in (self._data.wells, self._data.sensors) if x]
+        return f"ControlProblem({', '.join([where, operator, *points])}, gamma={self.gamma:g})"
 
 
 def hierarchy_for(meshes: Meshes, coefficient: object = None) -> Hierarchy:
@@ -171,3 +177,15 @@ def data_of(problem: object) -> FineProblem:
             "lodocp.ControlProblem(meshes, coefficient)."
         )
     return problem._data
+
+
+def has_default_gamma(problem: ControlProblem) -> bool:
+    """Return whether a problem was stated without a gamma."""
+    return problem._gamma is None
+
+
+def with_gamma(problem: ControlProblem, gamma: float) -> ControlProblem:
+    """Return a problem with another gamma, which shares all its data."""
+    other = copy.copy(problem)
+    other._gamma = gamma
+    return other

@@ -20,10 +20,13 @@ from lodocp.problem.system import KKTBlock, System
 _FEW_RANKS, _SUPERLU_BYTES = 4, 4000
 
 
-def _least_bytes(fine: FineProblem) -> float:
+def least_factor_bytes(dimension: int, nodes: int) -> float:
     """Return the fill-in of nested dissection, taken low, since thin domains have less of it."""
-    nodes = fine.hierarchy.node_count
-    return (200, 1500, 300 * nodes ** (1 / 3))[fine.hierarchy.dimension - 1] * nodes
+    return (200, 1500, 300 * nodes ** (1 / 3))[dimension - 1] * nodes
+
+
+def _least_bytes(fine: FineProblem) -> float:
+    return least_factor_bytes(fine.hierarchy.dimension, fine.hierarchy.node_count)
 
 
 def factors_fit(fine: FineProblem) -> bool:
@@ -39,7 +42,7 @@ class FineSpace(Space):
         self._fixed = np.flatnonzero(fine.boundary.nodes[: fine.halo.owned])
         self.size = fine.comm.allreduce(fine.halo.owned - len(self._fixed))
         self._least_bytes = _least_bytes(fine)
-        remedy = "Use FineSolver(problem, method='multigrid') or the default MultiscaleSolver"
+        remedy = "Use FineSolver(problem, method='multigrid'), which needs far less"
         require_memory(fine.comm, self._least_bytes, "The fine factorization", remedy)
 
     def restrict(self, load: Complexes, system: System) -> Complexes:

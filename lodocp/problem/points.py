@@ -1,6 +1,8 @@
 """Wells and sensors: the values of fine functions at some points, which need not be nodes."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -17,6 +19,8 @@ from lodocp.parallel import collective, require_same, summed
 from lodocp.problem.cell_matrices import CellMatrices
 from lodocp.problem.data_types import real_array
 
+type PointSet = ArrayLike | Mapping[str, ArrayLike]
+
 # A point this far outside a fine cell, in units of its size, still counts as inside.
 _SLACK = 1e-6
 # A combination of unit sources whose load is below this has none: it is the rounding of the hats.
@@ -30,24 +34,29 @@ class Points:
 
     Args:
         name: The argument's name, for messages.
-        points: `(n, dimension)`, the same on every rank.
+        points: `(n, dimension)` or a dict from name to point, the same on every rank.
         hierarchy: The meshes.
         fixed: `(local dofs,)`, the mask of the nodes on the Dirichlet boundary.
         active: The mask of the owned fine cells in the domain; None for all.
 
     Attributes:
         x: `(n, dimension)`, the coordinates.
+        names: Those that were given; empty if none were.
         loads: `(local dofs, n)`, the additive load of a unit source at each point.
     """
 
     def __init__(
-        self, name: str, points: ArrayLike, hierarchy: Hierarchy, fixed: Mask, active: Mask | None
+        self, name: str, points: PointSet, hierarchy: Hierarchy, fixed: Mask, active: Mask | None
     ) -> None:
         self.name, self._hierarchy, comm = name, hierarchy, hierarchy.comm
         self._active = np.ones(hierarchy.children.size, bool) if active is None else active
         with collective(comm):
-            self.x = checked_points(name, points, hierarchy.dimension)
-        require_same(comm, **{name: self.x.tolist()})
+            self.names = list(map(str, points)) if isinstance(points, Mapping) else []
+            places: Any = list(points.values()) if isinstance(points, Mapping) else points
+            self.x = checked_points(name, places, hierarchy.dimension)
+            if len({*self.names}) not in (0, len(self.x)):
+                raise ValueError(f"{name} must have one whole point under each distinct name.")
+        require_same(comm, **{name: self.x.tolist(), f"The names of {name}": self.names})
         corners = hierarchy.points[
             : hierarchy.dimension, hierarchy.nodes[:, : hierarchy.lattice.vertex_count].T
         ]
@@ -72,10 +81,24 @@ class Points:
     def __len__(self) -> int:
         return len(self.x)
 
-    def _refuse(self, faulty: Mask, fault: str, remedy: str) -> None:
-        for index in np.flatnonzero(faulty):
+    def label(self, index: int) -> str:
+        """Return what to call one of them in messages."""
+        return f"{self.name}[{self.names[index] if self.names else int(index)!r}]"
+
+    def in_order(self, name: str, values: Mapping[str, object]) -> list[object]:
+        """Return the values of the argument `name`, a dict by the points' names, in their order."""
+        given = {str(key): value for key, value in values.items()}
+        if differing := sorted(given.keys() ^ self.names):
             raise ValueError(
-                f"{self.name}[{index}], {format_point(self.x[index])}, is {fault}. {remedy}"
+                f"{name} and {self.name} do not both have {differing[0]!r}. Give one value for "
+                f"each name, or an array in the order of the {self.name}."
+            )
+        return [given[key] for key in self.names]
+
+    def _refuse(self, faulty: Mask, fault: str, remedy: str) -> None:
+        for index in np.flatnonzero(faulty).tolist():
+            raise ValueError(
+                f"{self.label(index)}, {format_point(self.x[index])}, is {fault}. {remedy}"
             )
 
     def _locate(self, point: Reals, low: Reals, high: Reals) -> tuple[int, int, Reals]:
@@ -145,6 +168,13 @@ class Points:
         at = (self._parents[:, None], lattice.entry_of[self._children])
         np.add.at(entries, at, products.reshape(at[1].shape))
         return CellMatrices(entries, hierarchy)
+
+
+def by_name(points: Points | None, values: Reals | None) -> dict[str, float]:
+    """Return one value for each point by its name, or by its number from 0 if they have none."""
+    if points is None or values is None:
+        return {}
+    return dict(zip(points.names or map(str, range(len(points))), values.tolist(), strict=True))
 
 
 def checked_points(name: str, points: ArrayLike, dimension: int) -> Reals:

@@ -6,6 +6,7 @@ the local dofs, with consistent values. At points they are the points, the same 
 
 import zlib
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 
 import numpy as np
 import scipy.linalg
@@ -171,6 +172,8 @@ class AtPoints(Site):
         x = np.pad(self.points.x.T, [(0, 3 - self._hierarchy.dimension), (0, 0)])
         with collective(self._hierarchy.comm):
             given = field(x) if callable(field) else field
+            if isinstance(given, Mapping):
+                given = self.points.in_order(name, given)
             values = real_array(name, given, f"a number for each of the {self.points.name}")
         rows = values[None] if values.ndim else np.full((1, len(self.points)), values)
         return self.checked(name, rows, finite=False)[0]
@@ -196,8 +199,8 @@ class AtPoints(Site):
         return rows
 
     def place(self, row: int) -> str:
-        """Return the point's number."""
-        return f"{self.points.name}[{row}]"
+        """Return the point's name or number."""
+        return self.points.label(row)
 
     def trace(self, functions: Reals) -> Reals:
         """Return the values at the points."""

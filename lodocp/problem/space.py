@@ -71,11 +71,6 @@ class Space(ABC):
         """Return the consistent values `(local dofs, 1)` of one basis function."""
         return self.prolong(np.eye(self.size, 1, -index, dtype=complex))
 
-    @property
-    def nbytes(self) -> int:
-        """The memory of this rank's part of the basis, if one is stored."""
-        return 0
-
     def close(self) -> None:
         """Release the factorizations. They are made again if they are needed again."""
         while self._factored:

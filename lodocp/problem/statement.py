@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import ufl
-from numpy.typing import ArrayLike
 
 from lodocp.arrays import Reals
 from lodocp.meshes.hierarchy import Hierarchy
@@ -13,7 +12,7 @@ from lodocp.problem.boundary import Boundary, CoarseBoundary, StoredBoundary
 from lodocp.problem.coefficient import Samples, sample, sample_reaction
 from lodocp.problem.data_types import BoundaryField, Coefficient, Dirichlet, ScalarField, Selection
 from lodocp.problem.own_form import OwnForm, assembled
-from lodocp.problem.points import Points
+from lodocp.problem.points import Points, PointSet
 from lodocp.problem.regions import Stored, region_mask
 from lodocp.problem.sampling import nodal_values, require_finite
 from lodocp.problem.walls import Walls
@@ -46,8 +45,8 @@ class Arguments:
     flux: BoundaryField | Stored | None
     robin: BoundaryField | Stored | None
     control_boundary: Selection | Stored | None
-    wells: ArrayLike | None
-    sensors: ArrayLike | None
+    wells: PointSet | None
+    sensors: PointSet | None
 
 
 class Statement:

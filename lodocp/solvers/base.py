@@ -8,16 +8,20 @@ import dolfinx
 
 from lodocp.arrays import Reals
 from lodocp.errors import positive
+from lodocp.holdings import format_bytes, held_bytes
 from lodocp.parallel import collective, require_same
-from lodocp.problem.control import ControlProblem
+from lodocp.problem.control import ControlProblem, has_default_gamma
 from lodocp.problem.data_types import ScalarField
 from lodocp.problem.loads import remainder_between
 from lodocp.problem.sites import OnCells
 from lodocp.solvers.bounds import checked_control_bounds, checked_state_bounds, is_absent
 from lodocp.solvers.coarse_costs import CoarseCosts, coarse_costs
+from lodocp.solvers.gamma_search import find_gamma
 from lodocp.solvers.gradient import CostFunction
+from lodocp.solvers.misfit import warn_if_idle
 from lodocp.solvers.model import Model
 from lodocp.solvers.online import find_optima, find_state
+from lodocp.solvers.optima import Optima
 from lodocp.solvers.solution import Solution, optimum_of
 from lodocp.solvers.solutions import Solutions
 from lodocp.solvers.solve_options import SolveOptions
@@ -76,8 +80,8 @@ class Solver:
         """Return the model that serves bounds on the state."""
         return self._model
 
-    def _model_for(self, gamma: float, bounded: bool) -> Model:
-        """Return the model that serves a gamma and bounds on the control, or refuse them."""
+    def _model_for(self, gamma: float | None, bounded: bool) -> Model:
+        """Return the model for bounds on the control and a gamma, None for any; or refuse them."""
         return self._model
 
     def _tolerance(self, named: float | None) -> float:
@@ -113,6 +117,7 @@ class Solver:
             checked_control_bounds(bounds, fine) if given["bounds"] else None,
             None if desired is None else fine.control_site.sample("desired_control", desired),
             checked_state_bounds("state_bounds", on_state, fine) if given["state_bounds"] else None,
+            gamma is None and has_default_gamma(self._problem),
         )
         return model, options
 
@@ -126,6 +131,7 @@ class Solver:
         initial: Solution | None = None,
         desired_control: ScalarField | None = None,
         state_bounds: Pair | None = None,
+        misfit: float | None = None,
     ) -> Solution:
         """Return the optimal state and control for one target.
 
@@ -140,23 +146,33 @@ class Solver:
             initial: A solution for nearby data, whose active set Newton's method starts from.
             desired_control: u_d, in the forms of a bound. The cost then has `|u - u_d|^2`.
             state_bounds: `(lower, upper)` for the state at the fine nodes, each a field or None.
+            misfit: In the place of `gamma`, choose it so that `Solution.misfit` is within 2% of
+                this number between 0 and 1.
 
         Raises:
-            ConvergenceError: If the bounds, or an `rtol` given here, cannot be met. It holds the
-                best iterate.
+            ConvergenceError: If the bounds, the misfit or an `rtol` given here cannot be met. It
+                holds the nearest answer.
 
         Warns:
             AccuracyWarning: If the solver's own tolerance cannot be met.
+            UserWarning: If gamma was left at its default, and the control then does nothing.
         """
         with self._model.working():
-            model, options = self._solve_options(gamma, rtol, bounds, desired_control, state_bounds)
-            with collective(model.fine.comm):
-                guess = None if initial is None else _unclipped_control(initial, model)
-            optimum = find_optima(
-                model, options, SampledTargets.of("target", target, model.fine), guess
-            )
+            fine, given = self._model.fine, (gamma, rtol, bounds, desired_control, state_bounds)
+            with collective(fine.comm):
+                goal = _checked_misfit(misfit, gamma)
+                guess = None if initial is None else _checked_initial(initial, self._model)
+            require_same(fine.comm, misfit=goal)
+            model, options = self._solve_options(*given)
+            sampled = SampledTargets.of("target", target, fine)
+            if goal is None:
+                optimum = find_optima(model, options, sampled, guess)
+            else:
+                optimum = find_gamma(self._model_for(None, False), options, sampled, goal, guess)
             solution = Solution(optimum)
         options.report(optimum.failure, solution)
+        if options.has_default_gamma and goal is None:
+            warn_if_idle(optimum)
         return solution
 
     def solve_many(
@@ -291,18 +307,25 @@ class Solver:
         self.close()
 
     def _details(self) -> list[str]:
-        """Return what `repr` says beside the size."""
-        return []
+        """Return what `repr` says before the memory."""
+        return [f"{self._size:,} unknowns a field"]
 
     def __repr__(self) -> str:
-        parts = [f"{self._size:,} unknowns a field", *self._details()]
-        return f"{type(self).__name__}({', '.join(parts + ['closed'] * (self._open is None))})"
+        memory = format_bytes(held_bytes(self, [self._problem]), self._problem.mesh.comm.size)
+        parts = [*self._details(), "closed" if self._open is None else memory]
+        return f"{type(self).__name__}({', '.join(parts)})"
 
 
-def _unclipped_control(initial: object, model: Model) -> Reals | None:
+def _checked_misfit(misfit: object, gamma: object) -> float | None:
+    if misfit is not None and gamma is not None:
+        raise ValueError("misfit chooses gamma. Give only one of the two.")
+    return None if misfit is None else positive("misfit", misfit, below=1)
+
+
+def _checked_initial(initial: object, model: Model) -> Optima:
     if not isinstance(initial, Solution):
         raise TypeError(f"initial must be an earlier Solution, not {type(initial).__name__}.")
     optimum = optimum_of(initial)
     if not optimum.model.fine.hierarchy.same_as(model.fine.hierarchy):
         raise ValueError("initial belongs to other meshes. Pass a solution on the same ones.")
-    return optimum.unclipped() if optimum.model.fine.wells is None else None
+    return optimum

@@ -20,6 +20,8 @@ from lodocp.solvers.responses.responses import MEASURED, PLAIN, Responses
 _FEW_SENSORS = 200
 # A direct solver has no tolerance, but where rounding may spoil its answer, it is held to this.
 _DIRECT_RTOL = 0.01
+# The tolerance of the state that misfits are measured against, which a target may be very near.
+_UNCONTROLLED_RTOL = 1e-6
 
 
 class Model:
@@ -94,6 +96,16 @@ class Model:
         """Return those in the space for an infinite tolerance, and else the fine ones."""
         return self._galerkin_responses if self._is_galerkin(rtol) else self._responses
 
+    @cached_property
+    def uncontrolled_seen(self) -> Reals:
+        """`(rows, 1)`, y - level on the observed site for u = 0; where it floats, of mean zero."""
+        with self.working():
+            if self.is_low_rank:
+                return self._responses.uncontrolled_seen
+            system, tolerance = System(self.fine, 0), Tolerance(self.fine, _UNCONTROLLED_RTOL)
+            found = self.iteration.solve(system, system.solvable(system.load(None)), tolerance)
+        return self.fine.observed_site.trace(self.fine.floating.centred(found.w).imag)
+
     def prepare(self, gamma: float, rtol: float) -> None:
         """Do the work that all solves with this gamma and tolerance share."""
         if not self.is_low_rank:
@@ -132,11 +144,16 @@ class Model:
         return self.solve(system, load, tolerance, np.zeros_like(load) if near is None else near)
 
     def optima(
-        self, system: System, targets: Reals, desired: Reals | None, tolerance: Tolerance
+        self,
+        system: System,
+        targets: Reals,
+        desired: Reals | None,
+        tolerance: Tolerance,
+        near: Complexes | None = None,
     ) -> Iterates:
         """Solve down to the tolerance for the loads of some targets and any desired control."""
-        if desired is not None:
-            return self.solve(system, system.load(targets, desired), tolerance)
+        if desired is not None or near is not None:
+            return self.solve(system, system.load(targets, desired), tolerance, near)
         return self._completed(self._way(tolerance.rtol).optima(system, targets, tolerance))
 
     def _completed(self, found: Iterates) -> Iterates:

@@ -98,7 +98,7 @@ class MultiscaleSolver(Solver):
             self.close()
             raise
         if fine.comm.rank == 0:
-            logger.info("Built %s in %.3g s", repr(self), time.perf_counter() - started)
+            logger.info("Built %r in %.3g s", self, time.perf_counter() - started)
 
     def _adopt(
         self, problem: ControlProblem, spaces: Spaces, petsc_options: Mapping[str, object]
@@ -112,7 +112,6 @@ class MultiscaleSolver(Solver):
         if self.coupled:
             self._twin = Model(spaces.iteration, spaces.decoupled_space, petsc_options)
         super().__init__(problem, model, len(spaces.points), self._options.rtol)
-        self._bytes = spaces.fine.comm.allreduce(spaces.iteration.nbytes)
 
     @property
     def method(self) -> str:
@@ -228,12 +227,12 @@ class MultiscaleSolver(Solver):
                 f"of a coupled space. Start from one with coupled=False, {remedy}"
             )
 
-    def _model_for(self, gamma: float, bounded: bool) -> Model:
+    def _model_for(self, gamma: float | None, bounded: bool) -> Model:
         """Return this model, or the decoupled one if this is coupled for another system."""
         if not self.coupled or not (bounded or gamma != self._problem.gamma):
             return self._model
         if self.space == "paper":
-            asked = "bounds" if bounded else f"gamma={gamma:g}"
+            asked = "bounds" if bounded else "a misfit" if gamma is None else f"gamma={gamma:g}"
             raise ValueError(
                 f"The paper's coupled space serves only the unbounded problem with gamma="
                 f"{self._problem.gamma:g}. For {asked}, build it with coupled=False."
@@ -274,15 +273,11 @@ class MultiscaleSolver(Solver):
         cls._adopt(solver, *load_space(path, comm), {})
         return solver
 
-    def __repr__(self) -> str:
+    def _details(self) -> list[str]:
         nodes = self._problem.function_space.dofmap.index_map.size_global
         kind = "the paper's space" if self.degree is None else f"moments of degree {self.degree}"
         parts = [kind, self.method, "coupled" if self.coupled else "decoupled"]
         parts += [f"{self.dimension:,} basis functions on {nodes:,} fine nodes"]
         parts += [f"up to {self.steps} steps"] * (self.steps is not None)
         parts += [f"{self.layers} layer{'s' * (self.layers != 1)}"] * (self.layers is not None)
-        parts += [] if self.rtol is None else [f"rtol={self.rtol:g}"]
-        size = [f"{self._bytes / 1e6:,.1f} MB"] * bool(self._bytes)
-        return (
-            f"MultiscaleSolver({', '.join(parts + (['closed'] if self._open is None else size))})"
-        )
+        return parts + ([] if self.rtol is None else [f"rtol={self.rtol:g}"])

@@ -24,7 +24,11 @@ _ROUNDING = 1e-6
 
 
 def find_optima(
-    model: Model, options: SolveOptions, targets: SampledTargets, guess: Reals | None = None
+    model: Model,
+    options: SolveOptions,
+    targets: SampledTargets,
+    guess: Optima | None = None,
+    near: Optima | None = None,
 ) -> Optima:
     """Solve the optimality system for some targets, or with inequalities for one. Collective.
 
@@ -32,7 +36,8 @@ def find_optima(
         model: The space and its iteration.
         options: Those of the call.
         targets: The y_d.
-        guess: `(local dofs, 1)`, values of u_d + p / gamma whose active set to start from.
+        guess: An earlier solution on these meshes, whose active set to start from.
+        near: The solution of this problem and target for a nearby gamma, to iterate from.
     """
     fine, newton_steps, bound = model.fine, None, None
     if _is_low_rank(model, options):
@@ -41,13 +46,15 @@ def find_optima(
     if options.is_linear:
         # Form the loads. Solve in the space, then check and refine on the fine mesh.
         system, tolerance = options.system(fine), options.tolerance(fine, options.rtol)
-        found = model.optima(system, targets.values, options.desired_values, tolerance)
+        first = None if near is None else _rescaled(near, options.gamma)
+        found = model.optima(system, targets.values, options.desired_values, tolerance, first)
         if fine.sensors and not _is_sound(model, options, targets, found.w):
             return low_rank_optima(model, options, targets)
     elif _suits_newton(model, options):
         # These two methods take the steps above for one linear system after another.
         newton = Newton(model, options, targets.values)
-        found, newton_steps = newton.solve(guess), newton.steps
+        control = None if guess is None or guess.model.fine.wells else guess.unclipped()
+        found, newton_steps = newton.solve(control), newton.steps
     else:
         system = options.system(fine)
         path = InteriorPoint(
@@ -64,6 +71,11 @@ def find_optima(
         newton_steps=newton_steps,
         bound=bound,
     )
+
+
+def _rescaled(optima: Optima, gamma: float) -> Complexes:
+    """Return p + i s y for another gamma, with the same y, and p / s."""
+    return optima.w * math.sqrt(gamma / optima.options.gamma)
 
 
 def _is_low_rank(model: Model, options: SolveOptions) -> bool:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -85,14 +86,22 @@ class Optima(ABC):
         return fine.observed_site.squares(self.observed() - (self.targets.values - fine.level))
 
     def _efforts(self) -> Reals:
-        """Return |u - u_d|^2 for each column. Collective."""
+        """Return |u - u_d|^2 for each column, with u_d as sampled. Collective."""
         return self.model.fine.control_site.squares(self.site_controls() - self.options.origin)
+
+    @cached_property
+    def squared_distances(self) -> Reals:
+        """`(columns,)`, |y - y_d|^2. Collective when first read."""
+        return self._misfits() + self.targets.remainders
+
+    @cached_property
+    def squared_efforts(self) -> Reals:
+        """`(columns,)`, |u - u_d|^2. Collective when first read."""
+        return self._efforts() + (self.options.desired.remainder if self.options.desired else 0)
 
     def costs(self) -> Reals:
         """Return |y - y_d|^2 / 2 + gamma |u - u_d|^2 / 2 for each column. Collective."""
-        options = self.options
-        efforts = self._efforts() + (options.desired.remainder if options.desired else 0)
-        return (self._misfits() + self.targets.remainders + options.gamma * efforts) / 2
+        return (self.squared_distances + self.options.gamma * self.squared_efforts) / 2
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -38,6 +38,9 @@ class Reduced:
         )
         self._rest = System(fine, 0).load(None).imag - fine.stiffness @ self._uncontrolled
 
+    def __repr__(self) -> str:
+        return f"Reduced({self._space.size:,} basis functions, {self.stiffness.nnz:,} entries)"
+
     def load(self, f: ScalarField) -> Reals:
         """Return the right-hand side `(dimension,)` of a source f on the whole domain.
 

@@ -14,8 +14,9 @@ from lodocp.arrays import Complexes, Reals
 from lodocp.io.results import Result, write_result
 from lodocp.meshes.geometry import format_point
 from lodocp.parallel import collective, numerical_work
-from lodocp.problem.points import checked_points
+from lodocp.problem.points import by_name, checked_points
 from lodocp.problem.transfer import values_at
+from lodocp.solvers.misfit import misfits
 from lodocp.solvers.online import estimate_error
 from lodocp.solvers.optima import Optima
 
@@ -66,13 +67,13 @@ class Solution:
     """The optimal state and control for one target. Solvers make these.
 
     Its fields are zero at the nodes that only inactive cells have. It stays valid after later
-    solves and after its solver is closed. Reading its fields and its cost needs no communication.
+    solves and after its solver is closed. Its fields and numbers are read without communication.
     """
 
     def __init__(self, optimum: Optima) -> None:
         self._optimum, self._fine = optimum, optimum.model.fine
         if self._fine.comm.size > 1:  # Take the sum now, so that one rank alone may print it.
-            _ = self.cost, self.readings
+            _ = self.cost, self.readings, self.misfit
             optimum.settle()
 
     def _blank(self) -> Reals:
@@ -106,6 +107,16 @@ class Solution:
         """The state at each sensor; None without sensors."""
         return self._optimum.observed()[:, 0] + self._fine.level if self._fine.sensors else None
 
+    @property
+    def wells(self) -> dict[str, float]:
+        """The `rates` by the wells' names; empty without wells."""
+        return by_name(self._fine.wells, self.rates)
+
+    @property
+    def sensors(self) -> dict[str, float]:
+        """The `readings` by the sensors' names; empty without sensors."""
+        return by_name(self._fine.sensors, self.readings)
+
     @cached_property
     def adjoint(self) -> dolfinx.fem.Function:
         """The adjoint state p."""
@@ -117,6 +128,19 @@ class Solution:
     def cost(self) -> float:
         """The cost of this state and control."""
         return float(self._optimum.costs()[0])
+
+    @cached_property
+    def misfit(self) -> float:
+        """The distance of y from the target, over that of the state of u = 0.
+
+        It is 1 where the control does nothing, and 0 on the target.
+        """
+        return float(misfits(self._optimum)[0])
+
+    @property
+    def effort(self) -> float:
+        """The norm of u - u_d that the cost uses."""
+        return math.sqrt(self._optimum.squared_efforts[0])
 
     @property
     def gamma(self) -> float:
@@ -237,7 +261,7 @@ class Solution:
         """Write state, control, adjoint and coefficient to a file. Collective.
 
         Args:
-            path: Ends in `.xdmf` or `.bp` (VTX) for ParaView, or in `.npz` for NumPy.
+            path: Ends in `.xdmf`, `.vtu` or `.bp` (VTX) for ParaView, or in `.npz` for NumPy.
         """
         write_result(result_of(self), path)
 
@@ -260,4 +284,5 @@ def optimum_of(solution: Solution) -> Optima:
 def result_of(solution: Solution) -> Result:
     """Return the record from which a solution is written or drawn."""
     y, u, p = (field.x.array for field in (solution.state, solution.control, solution.adjoint))
-    return Result(optimum_of(solution).model.fine, y, u, p, solution.cost, solution.gamma)
+    numbers = solution.cost, solution.gamma, solution.wells, solution.sensors
+    return Result(optimum_of(solution).model.fine, y, u, p, *numbers)

@@ -1,6 +1,7 @@
 """The solutions for many targets."""
 
 import operator
+import os
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NoReturn, overload
@@ -8,12 +9,14 @@ from typing import NoReturn, overload
 import numpy as np
 
 from lodocp.arrays import Reals
+from lodocp.io.results import Result, write_series
 from lodocp.multigrid.loops import LANES
 from lodocp.solvers.coarse_costs import CoarseCosts
+from lodocp.solvers.misfit import warn_if_idle
 from lodocp.solvers.model import Model
 from lodocp.solvers.online import find_optima
 from lodocp.solvers.optima import Optima
-from lodocp.solvers.solution import Solution
+from lodocp.solvers.solution import Solution, result_of
 from lodocp.solvers.solve_options import SolveOptions
 from lodocp.solvers.targets import Targets
 
@@ -42,6 +45,8 @@ class Solutions(Sequence[Solution]):
         self._chunks = (
             {} if waits else {start: self._solve(self._run(start)) for start in self._starts}
         )
+        if options.has_default_gamma and self._chunks:
+            warn_if_idle(self._chunks[0])
         if model.fine.comm.size > 1:  # Take the sums now, so that one rank alone may print them.
             _ = self.costs, self.rates, self.readings
 
@@ -135,6 +140,19 @@ class Solutions(Sequence[Solution]):
     def error_estimates(self) -> Reals:
         """Each solution's `error_estimate`, `(count,)`."""
         return np.array([solution.error_estimate for solution in self])
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write all to one series, which ParaView steps through as times 0, 1, ... Collective.
+
+        Args:
+            path: Ends in `.xdmf`. The arrays go to a `.h5` file of the same name.
+        """
+
+        def result(index: int) -> Result:  # It is not kept, so that only one is in memory.
+            column = index % self._width
+            return result_of(Solution(self._chunk(index - column).column(column)))
+
+        write_series(self._model.fine, map(result, range(len(self))), len(self), path)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from lodocp.arrays import Reals
-from lodocp.errors import ConvergenceError, warn_inaccurate
+from lodocp.errors import BEST_ITERATE, ConvergenceError, warn_inaccurate
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.iteration import MISSED, Tolerance
 from lodocp.problem.loads import Sampled
@@ -23,6 +23,7 @@ class SolveOptions:
         bounds: Those on the control, if any.
         desired: The control u_d from which its price is counted, if that is not zero.
         state_bounds: Those on y - level, if any.
+        has_default_gamma: Whether neither the problem nor the call named gamma.
     """
 
     gamma: float
@@ -31,6 +32,7 @@ class SolveOptions:
     bounds: Bounds | None = None
     desired: Sampled | None = None
     state_bounds: Bounds | None = None
+    has_default_gamma: bool = False
 
     @property
     def is_linear(self) -> bool:
@@ -71,5 +73,5 @@ class SolveOptions:
         if not failure:
             return
         if self.named or not failure.startswith(MISSED):
-            raise ConvergenceError(f"{failure} The best iterate is in .solution.", best)
+            raise ConvergenceError(failure + BEST_ITERATE, best)
         warn_inaccurate(failure)

@@ -78,7 +78,8 @@ class FineSolver(Solver):
         return super()._tolerance(named)
 
     def _details(self) -> list[str]:
-        return [self._method] + ([] if self._rtol is None else [f"rtol={self._rtol:g}"])
+        tolerance = [] if self._rtol is None else [f"rtol={self._rtol:g}"]
+        return [*super()._details(), self._method, *tolerance]
 
 
 class CoarseSolver(Solver):

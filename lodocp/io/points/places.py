@@ -1,6 +1,7 @@
 """Tables of wells or sensors: a row for each, with its coordinates and perhaps its name."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -37,6 +38,19 @@ class PointTable:
     x: Reals
     names: list[str]
     extras: dict[str, Reals]
+
+    def by_name[T](self, values: Iterable[T]) -> dict[str, T]:
+        """Return a value for each point under its name, or else its number from 0.
+
+        A name that an earlier point has gets that number too, as in "pump (3)".
+        """
+        named: dict[str, T] = {}
+        for number, value in enumerate(values):
+            name = (self.names and self.names[number]) or str(number)
+            while name in named:
+                name += f" ({number})"
+            named[name] = value
+        return named
 
 
 def read_points(path: Path, dimension: int, kind: str = "wells") -> PointTable:

@@ -59,7 +59,8 @@ class FixedTuning:
 
     def require_memory(self, layers: int) -> None:
         """Refuse to go on if a basis with these layers cannot fit."""
-        require_build_memory(self._fine, self._footprint.rest(self._functions, layers, self._dtype))
+        needed = self._footprint.rest(self._functions, layers, self._dtype)
+        require_build_memory(self._fine, needed, layers)
 
     def accepts(self, space: BasisSpace) -> bool:
         """Return True."""

@@ -85,7 +85,7 @@ class ProbeTuning:
             coordinates.decomposition, coordinates.functions, own, reach, coordinates.operator.dtype
         )
         require_build_memory(
-            self._fine, max(basis.parts, basis.details + basis.matrix + basis.solver)
+            self._fine, max(basis.parts, basis.details + basis.matrix + basis.solver), layers
         )
 
     def accepts(self, space: BasisSpace) -> bool:

@@ -124,12 +124,6 @@ class CompressedBasis:
         where = (weights[decomposition.nodes] * decomposition.homes).any(axis=1)
         return summed_by_tile(decomposition.graph, where, support, block, len(self.constant), float)
 
-    @property
-    def nbytes(self) -> int:
-        """The memory of this rank's part."""
-        arrays = [self.profiles, self.stiffness.data, self.stiffness.indices, self.amplitudes]
-        return sum(array.nbytes for array in arrays)
-
 
 class CompressedSpace(Space):
     """The span of a compressed basis, for vectors of 1 or `LANES` columns. Collective.
@@ -175,8 +169,3 @@ class CompressedSpace(Space):
                 mass = self.basis.lumped(weights)
             self._known[block.matrices] = thinned(self.fine.comm, mass, self.basis.constant)
         return self._known[block.matrices]
-
-    @property
-    def nbytes(self) -> int:
-        """The memory of this rank's part of the basis."""
-        return self.basis.nbytes

@@ -1,0 +1,134 @@
+"""`lodocp inspect`: what a file holds, and what solving on it would take. All is collective."""
+
+import math
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+
+import dolfinx
+import numpy as np
+
+import lodocp
+from lodocp.arrays import Mask, Reals
+from lodocp.cli.inputs import read_coefficient_field
+from lodocp.cli.meshes import default_cells, least_refinement
+from lodocp.cli.reports import Report
+from lodocp.cli.values import COMM, without_flat_axes
+from lodocp.io.mesh import is_mesh_file
+from lodocp.io.space_format import is_space_file, reading
+from lodocp.memory import memory_at_hand
+from lodocp.multiscale.options import Options
+from lodocp.parallel import collective
+from lodocp.solvers.forecast import Job, Size, forecasts
+
+# A field with more distinct values than this is not one of labels.
+_MOST_LABELS = 32
+# What a run holds beside its solver: Python and the libraries on each rank, and for each fine node
+# the mesh and the problem.
+_BYTES_A_RANK, _BYTES_A_NODE = 0.3e9, 700
+
+
+def inspect(options: Namespace) -> Report:
+    """Describe a field, a mesh or a saved space."""
+    path = Path(options.file)
+    if is_mesh_file(path):
+        return _describe_mesh(path)
+    if is_space_file(path):
+        with collective(COMM), reading(path) as reader:
+            cells = map(reader.cell, range(COMM.rank, len(reader.mesh["checksums"]), COMM.size))
+            inactive = sum(int(np.sum(cell.get("cells/active", 1) == 0)) for cell in cells)
+        header = reader.header
+        summary = {
+            "kind": "space",
+            "version": reader.version,
+            "coarse_cells": len(reader.mesh["checksums"]),
+            "inactive_fine_cells": COMM.allreduce(inactive),
+        }
+        keys = ("cell_type", "refinement", "fine_nodes", "basis_functions", "gamma")
+        return (
+            summary
+            | {key: header[key] for key in keys}
+            | asdict(Options(**header["options"]))
+            | (header["effort"] or {})
+            | {kind: names for kind, names in header.get("point_names", {}).items() if names}
+        )
+    field = read_coefficient_field(options.file, options)
+    grid = field.values.shape[-(field.dimension or 3) :]
+    present = np.ones(grid, bool) if field.active is None else field.active
+    active = present & field.values.reshape(-1, *grid).any(axis=0)
+    values, rock = field.values[..., present], field.values[..., active]
+    low, high = (float(values.min()), float(values.max())) if values.size else (None, None)
+    contrast = float(rock.max() / rock.min()) if rock.size and rock.min() > 0 else None
+    report = {"kind": "field", "shape": list(field.values.shape), "dimension": field.dimension}
+    return (
+        report
+        | {
+            "extent": field.extent,
+            **({"spacing": field.spacing} if field.spacing else {}),
+            "min": low,
+            "max": high,
+            "contrast": contrast,
+            "inactive_cells": int((~active).sum()),
+            "labels": _labels(values) if field.values.shape == grid else None,
+        }
+        | _field_forecasts(field, active, contrast)
+    )
+
+
+def _describe_mesh(path: Path) -> Report:
+    tagged = lodocp.read_mesh(path, COMM)
+    topology = tagged.mesh.topology
+    x = np.concatenate(COMM.allgather(tagged.mesh.geometry.x[:, : topology.dim]))
+    report: Report = {
+        "kind": "mesh",
+        "cell_type": topology.cell_name(),
+        "cells": topology.index_map(topology.dim).size_global,
+        "vertices": topology.index_map(0).size_global,
+        "extent": np.column_stack([x.min(axis=0), x.max(axis=0)]).tolist(),
+    }
+    for name, tags in (("cell_tags", tagged.cell_tags), ("facet_tags", tagged.facet_tags)):
+        report[name] = (
+            [] if tags is None else np.unique(np.concatenate(COMM.allgather(tags.values))).tolist()
+        )
+    report["names"] = {name: int(tag) for name, (_, tag) in tagged.names.items()}
+    for key, dimension in (("cell_names", topology.dim), ("facet_names", topology.dim - 1)):
+        report[key] = [name for name, (own, _) in tagged.names.items() if own == dimension]
+    nodes, dimension = topology.index_map(0).size_global, topology.dim
+    simplex = dolfinx.cpp.mesh.is_simplex(topology.cell_type)
+    cubes = topology.index_map(dimension).size_global / math.factorial(dimension if simplex else 1)
+    refined = nodes + round(cubes * (least_refinement(dimension) ** dimension - 1))
+    return report | _forecasts(dimension, simplex, 1.0, refined, nodes)
+
+
+def _labels(values: Reals) -> dict[str, int] | None:
+    """Return how many cells have each distinct value; None if there are many."""
+    labels, counts = np.unique(values, return_counts=True)
+    if len(labels) > _MOST_LABELS:
+        return None
+    return {f"{label:.15g}": int(count) for label, count in zip(labels, counts, strict=True)}
+
+
+def _field_forecasts(field: lodocp.Raster, active: Mask, contrast: float | None) -> Report:
+    if not active.any():
+        return {}
+    cells = default_cells(flat := without_flat_axes(field))
+    own = flat.values.shape[-len(cells) :]
+    nodes = (round(math.prod(n + 1 for n in counts) * active.mean()) for counts in (cells, own))
+    return _forecasts(len(cells), False, contrast or 1.0, *nodes)
+
+
+def _forecasts(dimension: int, simplex: bool, contrast: float, by_default: int, own: int) -> Report:
+    """Return what `solve` would use for one target, given its fine nodes in two cases."""
+    report = {}
+    for key, nodes in (("forecast", by_default), ("forecast_with_refinement_1", own)):
+        free = memory_at_hand(COMM) - _BYTES_A_NODE * nodes
+        best = forecasts(Size(dimension, nodes, simplex, free, contrast), Job())[0]
+        total = best.bytes + _BYTES_A_NODE * nodes + _BYTES_A_RANK * COMM.size
+        report[key] = {
+            "fine_nodes": nodes,
+            "solver": "multiscale" if best.method == "multiscale" else "fine",
+            "method": best.method,
+            "memory_gb": float(f"{total / 1e9:.2g}"),
+            "fits": bool(best.fits),
+        }
+    return report

@@ -1,0 +1,51 @@
+"""What a subcommand has found, as lines of text or as JSON."""
+
+import json
+from typing import Any
+
+Report = dict[str, Any]
+
+# Each kind of points, with the list that repeats its values, and the heading of its table.
+_POINTS = {"wells": ("rates", "well", "rate"), "sensors": ("readings", "sensor", "reading")}
+
+
+def as_json(report: Report) -> str:
+    """Return JSON, with null for the numbers that it has no words for."""
+    return json.dumps(json.loads(json.dumps(report), parse_constant=lambda _: None), indent=2)
+
+
+def as_text(report: Report) -> str:
+    """Return a line for each entry that has a value and for each solution, and tables of points."""
+    entries = {key: value for key, value in report.items() if key != "solutions"}
+    lines = _entries(entries) + _tables(entries)
+    for solution in report.get("solutions", ()):
+        lines += [", ".join(_entries(solution)), *_tables(solution)]
+    return "\n".join(lines)
+
+
+def _points_in(report: Report) -> list[str]:
+    return [kind for kind in _POINTS if isinstance(report.get(kind), dict)]
+
+
+def _entries(report: Report) -> list[str]:
+    in_tables = {key for kind in _points_in(report) for key in (kind, _POINTS[kind][0])}
+    return [
+        f"{key.replace('error_estimate', 'error estimate')}: {_text(value)}"
+        for key, value in report.items()
+        if value is not None and key not in in_tables
+    ]
+
+
+def _tables(report: Report) -> list[str]:
+    lines = []
+    for kind in _points_in(report):
+        rows = [_POINTS[kind][1:], *report[kind].items()]
+        width = max(len(name) for name, _ in rows)
+        lines += [f"  {name:<{width}}  {_text(value)}" for name, value in rows]
+    return lines
+
+
+def _text(value: object) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key}={_text(each)}" for key, each in value.items())
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,87 @@
+"""One call to an answer: thin layers that choose a solver, and use it."""
+
+import logging
+from typing import Any
+
+from lodocp.errors import integer, positive
+from lodocp.parallel import collective, require_same
+from lodocp.problem.control import ControlProblem, data_of, with_gamma
+from lodocp.problem.data_types import ScalarField
+from lodocp.solvers.base import checked_rtol
+from lodocp.solvers.bounds import is_absent
+from lodocp.solvers.forecast import Forecast, Job, forecasts, size_of
+from lodocp.solvers.multiscale_solver import MultiscaleSolver
+from lodocp.solvers.solution import Solution
+from lodocp.solvers.standard import FineSolver
+
+logger = logging.getLogger("lodocp")
+
+# About how many different systems a target takes with inequalities, or in a search for gamma.
+_SYSTEMS = 6
+
+
+def best_solver(
+    problem: ControlProblem, targets: int = 1, rtol: float = 0.01
+) -> FineSolver | MultiscaleSolver:
+    """Return the solver that is expected to finish some targets first, with its set-up. Collective.
+
+    It chooses among the multigrid cycle, a factorization and the multiscale space, as far as they
+    fit in the memory. The logger `lodocp` gives the reason, at the level INFO.
+
+    Args:
+        problem: The problem.
+        targets: How many you will solve for, by `solve_many`.
+        rtol: The tolerance of its solves.
+    """
+    comm = data_of(problem).comm
+    with collective(comm):
+        job = Job(integer("targets", targets, 1), positive("rtol", rtol, below=1))
+    require_same(comm, targets=job.targets, rtol=job.rtol)
+    return solver_for(problem, job)
+
+
+def solve(problem: ControlProblem, target: ScalarField, **options: Any) -> Solution:
+    """Return the optimal state and control for one target, by the quickest solver. Collective.
+
+    Args:
+        problem: The problem.
+        target: y_d, in any form that `MultiscaleSolver.solve` takes.
+        options: Its keywords: `misfit` or `gamma`, `bounds`, `rtol` (by default 0.01), `initial`,
+            `desired_control` and `state_bounds`.
+    """
+    comm = data_of(problem).comm
+    with collective(comm):
+        job = job_of(1, options)
+        if options.get("gamma") is not None:  # So that the set-up serves the solve.
+            problem = with_gamma(problem, positive("gamma", options["gamma"]))
+    require_same(comm, gamma=problem.gamma, **{"The kind of options": job})
+    with solver_for(problem, job) as solver:
+        return solver.solve(target, **options)
+
+
+def job_of(targets: int, options: dict[str, Any]) -> Job:
+    """Return the work of solving for some targets, one by one, with these keywords of `solve`."""
+    known = ("gamma", "misfit", "bounds", "rtol", "initial", "desired_control", "state_bounds")
+    for name in sorted(options.keys() - known):
+        raise TypeError(f"solve has no keyword {name!r}. It takes {', '.join(known)}.")
+    rtol = checked_rtol(options.get("rtol")) or 0.01
+    is_bounded = not all(is_absent(options.get(name)) for name in ("bounds", "state_bounds"))
+    systems = _SYSTEMS ** (is_bounded + (options.get("misfit") is not None))
+    return Job(targets, rtol if rtol < 1 else 1e-10, systems, in_batches=False)
+
+
+def solver_for(problem: ControlProblem, job: Job) -> FineSolver | MultiscaleSolver:
+    """Set up the solver with the best forecast for a job. Collective."""
+    fine = data_of(problem)
+    best, *others = forecasts(size_of(fine), job)
+    if fine.comm.rank == 0:
+        rivals = "; ".join(map(_described, others))
+        logger.info("For %d target(s), choosing %s, over %s", job.targets, _described(best), rivals)
+    if best.method == "multiscale":
+        return MultiscaleSolver(problem, degree=0, rtol=job.rtol)
+    return FineSolver(problem, best.method, job.rtol)
+
+
+def _described(forecast: Forecast) -> str:
+    need = f"{forecast.bytes / 1e9:.2g} GB{'' if forecast.fits else ', which do not fit'}"
+    return f"{forecast.method} (about {forecast.seconds:.2g} s and {need})"

@@ -1,0 +1,174 @@
+"""What each solver is expected to take for a job, in time and in memory.
+
+The laws are those of the cost model in docs/performance.md. Only the ratios of the times matter.
+benchmarks/choice.py measures the constants' cases, and how good the resulting choice is.
+"""
+
+import math
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lodocp.memory import memory_at_hand
+from lodocp.multigrid.fine_level import cycle_bytes
+from lodocp.multigrid.loops import LANES
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.fine_space import least_factor_bytes
+
+
+class _Rates(NamedTuple):
+    """Microseconds for each fine node, in one dimension.
+
+    Attributes:
+        coarsening: The set-up of the cycle.
+        step: A step for one target by itself.
+        lane: A step for one target in a batch.
+        build: The multiscale space, at moderate contrast.
+        saved: The steps that a solve saves by starting there; not a time.
+        factor: A factorization at 100,000 nodes.
+        growth: The power of the nodes by which that grows, for each node.
+        solve: A solve with the factors for one target by itself, at 100,000 nodes.
+        column: The same for one target in a batch.
+    """
+
+    coarsening: float
+    step: float
+    lane: float
+    build: float
+    saved: float
+    factor: float
+    growth: float
+    solve: float
+    column: float
+
+
+_RATES = {
+    1: _Rates(1.5, 0.06, 0.016, 8.0, 2.5, 1.5, 0.0, 0.05, 0.05),
+    2: _Rates(1.6, 0.06, 0.016, 7.0, 2.7, 7.0, 0.3, 0.25, 0.13),
+    3: _Rates(8.0, 0.25, 0.07, 50.0, 1.7, 250.0, 1.0, 2.2, 0.35),
+}
+# Above this contrast the cells of a 3D space have slow modes. These double the time of its build,
+# and it saves only half as many steps.
+_HIGH_CONTRAST = 5e3
+# The peak memory of a build, beside that of the cycle: bytes for each fine node, by dimension.
+_BUILD_BYTES = {1: 1000, 2: 1500, 3: 4500}
+
+
+class Size(NamedTuple):
+    """What the costs of a problem depend on.
+
+    Attributes:
+        dimension: That of the domain.
+        nodes: Those of the fine mesh.
+        simplex: Whether its cells are triangles or tetrahedra.
+        memory: The bytes that all ranks together can still take.
+        contrast: The largest diagonal entry of a(., .) over the least.
+        responses: The solves of the state equation that serve all targets, with wells or sensors.
+        is_even: Whether the control and the observation both cover the domain.
+        has_start: Whether a multiscale space can start its solves.
+    """
+
+    dimension: int
+    nodes: int
+    simplex: bool
+    memory: float
+    contrast: float = 1.0
+    responses: int = 0
+    is_even: bool = True
+    has_start: bool = True
+
+
+class Job(NamedTuple):
+    """The solves to come.
+
+    Attributes:
+        targets: Their number.
+        rtol: Their tolerance.
+        systems: How many different linear systems each takes.
+        in_batches: Whether they go to `solve_many`.
+        may_build: Whether a multiscale space is among the choices.
+    """
+
+    targets: int = 1
+    rtol: float = 0.01
+    systems: int = 1
+    in_batches: bool = True
+    may_build: bool = True
+
+
+class Forecast(NamedTuple):
+    """The time and the memory of one method: "multigrid", "direct" or "multiscale"."""
+
+    method: str
+    seconds: float
+    bytes: float
+    fits: bool
+
+
+def size_of(fine: FineProblem) -> Size:
+    """Return what the forecasts need to know of a problem. Collective."""
+    hierarchy, comm = fine.hierarchy, fine.comm
+    diagonal = hierarchy.summed_at_nodes(fine.stiffness.diagonal())[fine.domain.rows]
+    least = comm.allreduce(diagonal.min(initial=np.inf), MPI.MIN)
+    largest = comm.allreduce(diagonal.max(initial=0), MPI.MAX)
+    # Without wells, each sensor takes two: its adjoint, and the state of that as a control.
+    responses = len(fine.wells or ()) + len(fine.sensors or ()) * (1 if fine.wells else 2)
+    return Size(
+        hierarchy.dimension,
+        hierarchy.node_count,
+        hierarchy.lattice.simplex,
+        memory_at_hand(comm),
+        largest / least if least > 0 else math.inf,
+        responses,
+        fine.has_complex_form,
+        not responses and fine.control_boundary is None,
+    )
+
+
+def forecasts(size: Size, job: Job) -> list[Forecast]:
+    """Return one for each method: those that fit by their time, and then the rest by memory."""
+    cycle = cycle_bytes(size.dimension, size.nodes, size.simplex)
+    needs = {
+        "multigrid": cycle,
+        "direct": 4 * least_factor_bytes(size.dimension, size.nodes),
+        "multiscale": cycle + _BUILD_BYTES[size.dimension] * size.nodes,
+    }
+    found = [
+        Forecast(method, 1e-6 * size.nodes * time, needs[method], needs[method] < size.memory)
+        for method, time in _microseconds(size, job).items()
+    ]
+    return sorted(found, key=lambda each: (0, each.seconds) if each.fits else (1, each.bytes))
+
+
+def _microseconds(size: Size, job: Job) -> dict[str, float]:
+    """Return each method's time for a fine node."""
+    rates, scale = _RATES[size.dimension], size.nodes / 1e5
+    factor, growth = rates.factor * scale**rates.growth, scale ** (rates.growth / 3)
+    if size.responses:  # Two share a complex column, which is solved to 1e-9 and then checked.
+        columns = size.responses / 2
+        cycles = (_steps(1e-9) + 2) * min(rates.step * columns, rates.lane * (columns + LANES / 2))
+        return {
+            "multigrid": rates.coarsening + cycles,
+            "direct": factor + 2 * growth * rates.column * columns,
+        }
+
+    in_lanes = job.in_batches and job.systems == 1 and job.targets > 2
+    step, solve = (rates.lane, rates.column) if in_lanes else (rates.step, rates.solve)
+    solves, steps = job.targets * job.systems, _steps(job.rtol)
+    set_ups = 1 if job.systems == 1 else solves
+    if not size.is_even:  # The system is real, of twice the size, and the cycle is slower on it.
+        factor, steps = 2 * factor, steps + 1
+    multigrid = rates.coarsening * (1 + set_ups) / 2 + solves * step * (steps + 0.7)
+    times = {"multigrid": multigrid, "direct": set_ups * factor + solves * growth * solve}
+    if size.has_start and job.may_build:
+        slowed = 2 if size.dimension == 3 and size.contrast > _HIGH_CONTRAST else 1
+        saved = rates.saved / slowed * (1 if size.is_even else 0.5)
+        times["multiscale"] = multigrid + slowed * rates.build - job.targets * step * saved
+    return times
+
+
+def _steps(rtol: float) -> float:
+    """Return about how many steps the cycle takes from zero."""
+    return 1 - 1.5 * math.log10(rtol)
