@@ -45,13 +45,15 @@ class _Rates(NamedTuple):
 
 
 _RATES = {
-    1: _Rates(1.5, 0.06, 0.016, 8.0, 2.5, 1.5, 0.0, 0.05, 0.05),
-    2: _Rates(1.6, 0.06, 0.016, 7.0, 2.7, 7.0, 0.3, 0.25, 0.13),
-    3: _Rates(8.0, 0.25, 0.07, 50.0, 1.7, 250.0, 1.0, 2.2, 0.35),
+    1: _Rates(1.2, 0.046, 0.016, 5.0, 2.5, 1.5, 0.0, 0.05, 0.05),
+    2: _Rates(1.3, 0.046, 0.016, 6.0, 2.7, 6.5, 0.3, 0.22, 0.19),
+    3: _Rates(6.0, 0.14, 0.042, 40.0, 2.0, 320.0, 1.0, 2.8, 0.55),
 }
 # Above this contrast the cells of a 3D space have slow modes. These double the time of its build,
 # and it saves only half as many steps.
 _HIGH_CONTRAST = 5e3
+# With more than this share of its nodes fixed, a domain is so thin that the cycle needs no start.
+_THIN = 0.2
 # The peak memory of a build, beside that of the cycle: bytes for each fine node, by dimension.
 _BUILD_BYTES = {1: 1000, 2: 1500, 3: 4500}
 
@@ -67,7 +69,7 @@ class Size(NamedTuple):
         contrast: The largest diagonal entry of a(., .) over the least.
         responses: The solves of the state equation that serve all targets, with wells or sensors.
         is_even: Whether the control and the observation both cover the domain.
-        has_start: Whether a multiscale space can start its solves.
+        has_start: Whether a multiscale space would save its solves some steps.
     """
 
     dimension: int
@@ -115,6 +117,7 @@ def size_of(fine: FineProblem) -> Size:
     largest = comm.allreduce(diagonal.max(initial=0), MPI.MAX)
     # Without wells, each sensor takes two: its adjoint, and the state of that as a control.
     responses = len(fine.wells or ()) + len(fine.sensors or ()) * (1 if fine.wells else 2)
+    fixed = comm.allreduce(int(fine.boundary.nodes[: fine.halo.owned].sum())) / hierarchy.node_count
     return Size(
         hierarchy.dimension,
         hierarchy.node_count,
@@ -123,7 +126,7 @@ def size_of(fine: FineProblem) -> Size:
         largest / least if least > 0 else math.inf,
         responses,
         fine.has_complex_form,
-        not responses and fine.control_boundary is None,
+        not responses and fine.control_boundary is None and fixed < _THIN,
     )
 
 

@@ -112,8 +112,11 @@ def _next_place(trials: list[_Trial], last: Optima, goal: float) -> float:
         least = abs(now.excess) * (1 if len(trials) == 1 else 2)
         return now.place + direction * max(direction * alone, least)
     run = now.place - trials[-2].place
+    longest = max(_LONGEST_STEP, 2 * abs(run))
+    if not last.options.is_linear and direction < 0 and now.excess < trials[-2].excess - 0.01:
+        longest = math.log(_NEARBY)  # Active sets are hard to find from far away.
     slope = max((now.excess - trials[-2].excess) / run, 1e-9)
-    return now.place + direction * min(abs(now.excess) / slope, max(_LONGEST_STEP, 2 * abs(run)))
+    return now.place + direction * min(abs(now.excess) / slope, longest)
 
 
 def _between(trials: list[_Trial], other: _Trial) -> float:
@@ -141,20 +144,23 @@ def _squared_gain(optimum: Optima) -> float:
 
 
 def _is_least(optimum: Optima) -> bool:
-    """Return whether bounds leave no control with a misfit lower by 0.5%. Collective.
+    """Return whether the bounds leave no control with a misfit lower by 1%. Collective.
 
-    No control has a lower cost than this optimum, and none within the bounds a higher price than
-    the one that is everywhere at the farther bound.
+    The squared distance is convex, with the gradient -2 p. So no control gains more than the
+    tangent does, which is most for the one that is at the bound on the side of p.
     """
-    options, site = optimum.options, optimum.model.fine.control_site
+    options, fine = optimum.options, optimum.model.fine
     if options.bounds is None:
         return False
-    sides = np.hstack([options.bounds.lower, options.bounds.upper]) - options.origin
-    farther = np.where(site.rows, abs(sides).max(axis=1), 0)[:, None]
-    if optimum.model.fine.comm.allreduce(int((farther > 1e100).any())):
+    adjoint = options.gamma * (optimum.unclipped() - options.origin)
+    extreme = np.where(adjoint > 0, options.bounds.upper, options.bounds.lower)
+    room = np.where(
+        fine.control_site.rows[:, None] & (adjoint != 0), extreme - optimum.site_controls(), 0
+    )
+    if fine.comm.allreduce(int((abs(room) > 1e100).any())):
         return False
-    room = options.gamma * (site.squares(farther)[0] - optimum.squared_efforts[0])
-    return bool(room <= 0.01 * optimum.squared_distances[0])
+    gain = 2 * fine.control_site.products(abs(adjoint), abs(room))[0, 0]
+    return bool(gain <= 0.02 * optimum.squared_distances[0])
 
 
 def _useful_range(fine: FineProblem) -> tuple[float, float]:
