@@ -118,5 +118,7 @@ def compare_solvers(
         rows.append(row | {"offline_s": offline, "online_s": online})
     report(rows, stem.with_suffix(".csv"))
     states = {f"{name} state": solution.state for name, solution in solutions.items()}
-    lodocp.plotting.plot_fields(states, stem.with_suffix(".png"), label="y", coefficient=problem)
+    lodocp.plotting.plot_fields(
+        states, stem.with_suffix(".png"), label="state", coefficient=problem
+    )
     say(f"Wrote {stem}.csv and {stem}.png")

@@ -38,7 +38,8 @@ def best_rock(near_x: float, near_y: float) -> tuple[float, float]:
 
 
 # Nothing crosses the boundary, so the producers must take out what the injector puts in.
-WELLS = [best_rock(*at) for at in [(0.6, 1.1), (0.2, 0.2), (1.0, 0.2), (0.2, 2.0), (1.0, 2.0)]]
+places = {"I": (0.6, 1.1), "P1": (0.2, 0.2), "P2": (1.0, 0.2), "P3": (0.2, 2.0), "P4": (1.0, 2.0)}
+WELLS = {name: best_rock(*place) for name, place in places.items()}
 meshes = lodocp.NestedMeshes(coarse, 5 if options.quick else 10)
 problem = lodocp.ControlProblem(meshes, field, gamma=1e-8, dirichlet=False, wells=WELLS)
 
@@ -54,7 +55,7 @@ exact = lodocp.FineSolver(problem).solve(dome, bounds=(lower, upper))
 
 rows = zip(WELLS, solution.rates, exact.rates, solution.active_set, strict=True)
 report(
-    [{"x": x, "y": y, "rate": u, "fine_rate": v, "at_bound": at} for (x, y), u, v, at in rows],
+    [{"well": name, "rate": u, "fine_rate": v, "at_bound": at} for name, u, v, at in rows],
     options.output / "five_spot.csv",
 )
 lodocp.plotting.plot_solution(solution, options.output / "five_spot.png")

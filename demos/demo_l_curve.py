@@ -10,9 +10,7 @@ Choosing gamma: the trade between misfit and effort, from one space.
 # sphinx_gallery_thumbnail_path = "images/l_curve.png"
 
 import numpy as np
-import ufl
 from common import COMM, parser, report, say, timed, unit_square
-from dolfinx import fem
 from matplotlib.figure import Figure
 
 import lodocp
@@ -35,14 +33,7 @@ with solver:
     )
 say(f"{offline:.2f} s to build, {online:.2f} s for {count} values of gamma")
 
-# The fields are DOLFINx Functions, so any UFL functional can be taken of them.
-control, rows = fem.Function(problem.function_space), []
-square = fem.form(control**2 * ufl.dx)
-for solution in solutions:
-    control.x.array[:] = solution.control.x.array
-    effort = COMM.allreduce(fem.assemble_scalar(square))
-    misfit = 2 * solution.cost - solution.gamma * effort
-    rows.append({"gamma": solution.gamma, "misfit": misfit**0.5, "effort": effort**0.5})
+rows = [{"gamma": each.gamma, "misfit": each.misfit, "effort": each.effort} for each in solutions]
 report(rows, options.output / "l_curve.csv")
 
 if COMM.rank == 0:
@@ -56,6 +47,6 @@ if COMM.rank == 0:
             (5, 5),
             textcoords="offset points",
         )
-    axes.set(xlabel=r"misfit $\|y - y_d\|$", ylabel=r"effort $\|u\|$")
+    axes.set(xlabel="misfit", ylabel=r"effort $\|u\|$")
     axes.margins(x=0.25, y=0.1)
     figure.savefig(options.output / "l_curve.png", dpi=110)

@@ -5,6 +5,7 @@ A source from noisy sensors
 Finding where something leaks into a channelised aquifer, from 49 gauges with 2% of noise.
 
 .. image:: /images/source_from_sensors.png
+.. image:: /images/misfit_and_effort.png
 """
 
 # sphinx_gallery_thumbnail_path = "images/source_from_sensors.png"
@@ -13,6 +14,7 @@ import numpy as np
 import ufl
 from common import COMM, parser, report, unit_square
 from dolfinx import fem
+from matplotlib.figure import Figure
 
 import lodocp
 
@@ -34,20 +36,32 @@ truth = solver.solve(0.0, bounds=(leak, leak))
 noise = 0.02 * truth.readings.max()
 readings = truth.readings + noise * random.randn(len(sensors))
 
-# A source cannot be negative. Lower gamma until the misfit is as small as the noise, and no more.
-for gamma in np.geomspace(1e-3, 1e-8, 16):
-    found = solver.solve(readings, gamma=gamma, bounds=(0, None))
-    if (misfit := np.std(found.readings - readings)) < noise:
-        break
+# The discrepancy principle: fit the readings down to their noise, and no further. A misfit is
+# relative to that of no source at all. A source cannot be negative.
+noise_level = noise * len(sensors) ** 0.5 / np.linalg.norm(readings)
+found = solver.solve(readings, misfit=noise_level, bounds=(0, None))
 
 x = ufl.SpatialCoordinate(meshes.fine)
 total, *moments = (
     COMM.allreduce(fem.assemble_scalar(fem.form(found.control * weight * ufl.dx)))
     for weight in (1, x[0], x[1])
 )
-row = {"gamma": gamma, "misfit": misfit, "noise": noise, "total": total}
+row = {"gamma": found.gamma, "misfit": found.misfit, "noise": noise_level, "total": total}
 row |= {"centre_x": moments[0] / total, "centre_y": moments[1] / total}
 report([row], options.output / "source_from_sensors.csv")
 sources = {"the leak": truth.control, "as found": found.control}
 path = options.output / "source_from_sensors.png"
-lodocp.plotting.plot_fields(sources, path, label="u", coefficient=problem)
+lodocp.plotting.plot_fields(sources, path, label="source", coefficient=problem)
+
+# Below the noise, a closer fit takes ever more effort, which goes into the noise itself.
+gammas = found.gamma * np.geomspace(1e3, 1e-4, 8 if options.quick else 29)
+curve = [solver.solve(readings, gamma=gamma, bounds=(0, None)) for gamma in gammas]
+if COMM.rank == 0:
+    figure = Figure(figsize=(5.5, 3.8), layout="constrained")
+    axes = figure.subplots()
+    axes.plot([each.effort for each in curve], [each.misfit for each in curve], ".-")
+    axes.axhline(noise_level, color="gray", linestyle="--", label="the noise")
+    axes.plot(found.effort, found.misfit, "o", label=f"chosen: $\\gamma$ = {found.gamma:.1e}")
+    axes.set(xlabel="effort", ylabel="misfit")
+    axes.legend()
+    figure.savefig(options.output / "misfit_and_effort.png", dpi=110)

@@ -143,5 +143,5 @@ def test_resolved_functions_draw_none():
     with warnings.catch_warnings(record=True) as issued:
         warnings.simplefilter("always")
         for field in fields:
-            FineSolver(ControlProblem(problem.meshes, 1.0, source=field)).solve(field)
+            FineSolver(ControlProblem(problem.meshes, 1.0, 1.0, source=field)).solve(field)
     assert not issued

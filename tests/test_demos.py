@@ -49,6 +49,7 @@ CHECKS = {
     ),
     "source_from_sensors": lambda rows: (
         np.hypot(float(rows[0]["centre_x"]) - 0.68, float(rows[0]["centre_y"]) - 0.4) < 0.03
+        and float(rows[0]["misfit"]) == pytest.approx(float(rows[0]["noise"]), rel=0.02)
     ),
     "heat_equation": lambda rows: float(rows[0]["largest_error"]) < 0.015,
     "moving_inclusion": lambda rows: float(rows[-1]["cost"]) < float(rows[0]["cost"]),

@@ -115,7 +115,7 @@ def test_bad_coefficients(meshes, coefficient, kind, message):
         (lambda m: NestedMeshes(m.coarse, 2.5), TypeError, "refinement"),
         (lambda m: NestedMeshes("mesh.msh", 2), TypeError, "read_mesh"),
         (lambda m: NestedMeshes(m.coarse, 2, m.fine_cell_tags), ValueError, "another mesh"),
-        (lambda m: ControlProblem(m.coarse, 1), TypeError, "NestedMeshes"),
+        (lambda m: ControlProblem(m.coarse.topology, 1), TypeError, "NestedMeshes"),
         (lambda m: ControlProblem(m, 1, 0), ValueError, "gamma must be .* not 0"),
         (lambda m: ControlProblem(m, 1, np.nan), ValueError, "gamma"),
         (lambda m: square_problem(1), ValueError, "no interior vertex.*subdivide"),

@@ -42,12 +42,14 @@ def test_arrays_that_are_no_field(tmp_path, array, words):
 
 def test_npz(tmp_path):
     path = tmp_path / "k.npz"
-    np.savez(path, kx=MATRIX, kz=2 * MATRIX, spacing=1.0, note="mD")
-    with pytest.raises(ValueError, match="kx, kz; choose"):
+    np.savez(path, kx=MATRIX, poro=2 * MATRIX, spacing=1.0, note="mD")
+    with pytest.raises(ValueError, match="kx, poro; choose"):
         read_field(path)
-    np.testing.assert_array_equal(read_field(path, name="kz").values, 2 * MATRIX)
+    np.testing.assert_array_equal(read_field(path, name="poro").values, 2 * MATRIX)
     np.savez(path, kx=STACK, kz=2 * STACK)
     tensor = read_field(path, name="kx, KX,kz").values
+    with pytest.warns(UserWarning, match="no KY, so KX stands for it"):
+        np.testing.assert_array_equal(read_field(path).values, tensor)
     np.testing.assert_array_equal(tensor, [STACK, STACK, 2 * STACK])
     with pytest.raises(ValueError, match="name='ky' is not in it; choose from kx, kz"):
         read_field(path, name="kx,ky,kz")

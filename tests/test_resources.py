@@ -206,7 +206,7 @@ def test_a_watched_build_shows_each_stage_and_the_time_left(monkeypatch, capsys)
 def test_the_memory_estimate_is_near_the_peak(case):
     estimate, peak = map(float, launch(SCRIPTS / "peak.py", *case.split()).stdout.split())
     # With many slow modes the coarse solver is guessed from their mean, and on the safe side.
-    assert 0.7 < estimate / peak < (1.7 if "phases start" in case else 1.3)
+    assert 0.7 < estimate / peak < (1.7 if re.search("(phases|flat) start", case) else 1.3)
 
 
 @pytest.mark.serial

@@ -106,7 +106,7 @@ def build(options: Namespace) -> Report:
         if table and table.extras:
             path = getattr(options, kind)
             warn_user(
-                f"A space keeps only the places of the {kind}, not the columns "
+                f"A space keeps only the places and names of the {kind}, not the columns "
                 f"{' and '.join(table.extras)} of {path}. Pass --{kind} {path} to solve as well."
             )
     with _built(inputs, options, options.decoupled, options.rtol) as solver:

@@ -113,7 +113,11 @@ def _field_forecasts(field: lodocp.Raster, active: Mask, contrast: float | None)
         return {}
     cells = default_cells(flat := without_flat_axes(field))
     own = flat.values.shape[-len(cells) :]
-    nodes = (round(math.prod(n + 1 for n in counts) * active.mean()) for counts in (cells, own))
+    around = np.lib.stride_tricks.sliding_window_view(
+        np.pad(active.reshape(own), 1), [2] * len(own)
+    )
+    share = around.any(axis=tuple(range(-len(own), 0))).mean()  # That of the grid's nodes in use.
+    nodes = (round(math.prod(n + 1 for n in counts) * share) for counts in (cells, own))
     return _forecasts(len(cells), False, contrast or 1.0, *nodes)
 
 

@@ -172,8 +172,10 @@ class Run:
         remainders = np.maximum(self._remainders, rates / (1 - rates))
         remainders = np.where(self.steps == 0, self._first_remainder, remainders)
         lengths = move.length * units * going
-        # Where the acceleration stagnates, its move is short, but the step still shows the error.
-        bounds = remainders * self._tolerance.errors(np.fmax(move.length, move.step) * units, sizes)
+        # On the optimality system the acceleration can stagnate. Its move is then short, but the
+        # step still shows the error.
+        judged = np.fmax(move.length, move.step) if system.shift else move.length
+        bounds = remainders * self._tolerance.errors(judged * units, sizes)
         self.distances = self.distances + lengths
         if not is_restart:  # A bare step is short just where the acceleration was needed.
             self.moves = np.where(going, moves, self.moves)

@@ -97,8 +97,8 @@ class MultiscaleSolver(Solver):
         except BaseException:
             self.close()
             raise
-        if fine.comm.rank == 0:
-            logger.info("Built %r in %.3g s", self, time.perf_counter() - started)
+        if fine.comm.rank == 0 and logger.isEnabledFor(logging.INFO):
+            logger.info("Built %s in %.3g s", repr(self), time.perf_counter() - started)
 
     def _adopt(
         self, problem: ControlProblem, spaces: Spaces, petsc_options: Mapping[str, object]

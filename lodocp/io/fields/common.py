@@ -100,11 +100,11 @@ def choose(path: Path, candidates: Collection[str], name: str | None) -> list[st
     if len(candidates) == 1:
         return list(candidates)
     spelling = {candidate.upper(): candidate for candidate in candidates}
-    if all(key in spelling for key in PERMEABILITIES):
-        return [spelling[key] for key in PERMEABILITIES]
-    if "PERMX" in spelling and "PERMZ" in spelling:
-        remark(path, "has no PERMY, so PERMX stands for it")
-        return [spelling[key] for key in ("PERMX", "PERMX", "PERMZ")]
+    for x, y, z in (PERMEABILITIES, ("KX", "KY", "KZ")):
+        if x in spelling and z in spelling:
+            if y not in spelling:
+                remark(path, f"has no {y}, so {x} stands for it")
+            return [spelling[x], spelling.get(y, spelling[x]), spelling[z]]
     cause = f"holds several fields: {listing(candidates)}; choose one with name"
     raise refusal(path, f"{cause}, or three for a tensor, as in 'kx,kx,kz'")
 
