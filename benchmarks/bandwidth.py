@@ -17,7 +17,7 @@ import numpy as np
 from problems import make_case
 
 import lodocp
-from lodocp.linalg.c_library import CLibrary
+from lodocp.compilers.c_library import CLibrary
 
 # For each pass: its name in the table, and the argument that it both reads and writes.
 PASSES = {

@@ -20,7 +20,7 @@ import lodocp
 from lodocp.linalg.direct import ReplicatedMumps
 from lodocp.linalg.matrix import Matrix
 from lodocp.linalg.multigrid import Multigrid
-from lodocp.multiscale import basis_space
+from lodocp.multiscale.lod import basis_space
 
 MESHES = [(64, 64), (128, 128), (256, 256), (12, 12, 12), (18, 18, 18)]
 

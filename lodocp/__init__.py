@@ -6,7 +6,7 @@ from lodocp import _environment  # noqa: F401  # isort: skip
 from lodocp import examples
 from lodocp.errors import AccuracyWarning, ConvergenceError
 from lodocp.io.fields import read_field
-from lodocp.io.mesh import read_mesh
+from lodocp.io.meshes.reader import read_mesh
 from lodocp.meshes.field_mesh import mesh_of
 from lodocp.meshes.nested import NestedMeshes
 from lodocp.multiscale.paper.domain_kernel import schwarz_spectrum

@@ -27,13 +27,16 @@ def test_the_suite_on_two_ranks():
     sweeps = ["test_reference", "test_convergence", "test_accuracy"]
     other_cells = "a_dense_optimum and (hexahedron or tetrahedron or interval)"
     assert_passes(
-        2, *(f"--ignore=tests/{name}.py" for name in sweeps), "-k", f"not ({other_cells})"
+        2,
+        *(f"--ignore=tests/multiscale/{name}.py" for name in sweeps),
+        "-k",
+        f"not ({other_cells})",
     )
 
 
 def test_the_kinds_of_problem_on_three_ranks():
     """On two cores, all of the suite would take too long with three ranks."""
-    files = ("tests/test_kinds_of_problem.py", "tests/test_many_uses.py")
+    files = ("tests/optimization/test_kinds_of_problem.py", "tests/optimization/test_many_uses.py")
     assert_passes(3, *files, marks="not serial and not slow")
 
 

@@ -24,10 +24,11 @@ from lodocp import (
     memory,
     progress,
 )
+from lodocp.compilers import jit
+from lodocp.compilers.c_library import CLibrary
+from lodocp.compilers.ffcx_cache import compile_form
 from lodocp.linalg import direct
-from lodocp.linalg.c_library import CLibrary
 from lodocp.multigrid import fine_level
-from lodocp.problem.compiling import compile_form
 from lodocp.problem.control import data_of
 
 SCRIPTS = Path(__file__).with_name("scripts")
@@ -112,9 +113,7 @@ print(triple(14), sum(triple.stats.cache_hits.values()))
 def test_loops_compile_whatever_the_cache_holds(tmp_path):
     def run():
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        return launch(
-            tmp_path / "loop.py", direct.__file__.replace("direct", "jit"), env=environment
-        ).stdout
+        return launch(tmp_path / "loop.py", jit.__file__, env=environment).stdout
 
     (tmp_path / "loop.py").write_text(LOOP)
     assert run() == "42 0\n"
@@ -223,7 +222,7 @@ def test_a_cached_loop_sees_a_change_in_its_helper(tmp_path):
         (tmp_path / "helper.py").write_text(helper)
         return launch("-B", tmp_path / "loop.py").stdout
 
-    (tmp_path / "jit.py").write_text(Path(direct.__file__).with_name("jit.py").read_text())
+    (tmp_path / "jit.py").write_text(Path(jit.__file__).read_text())
     loop = "import helper, jit\n@jit.compiled\ndef loop(x): return helper.scaled(x)\n"
     (tmp_path / "loop.py").write_text(loop + "print(loop(7), len(loop.stats.cache_hits))")
     assert [run(2), run(2), run(3)] == ["14 0\n", "14 1\n", "21 0\n"]

@@ -1,4 +1,8 @@
-"""The `lodocp` command."""
+"""The `lodocp` command.
+
+`arguments` parses, `inputs` and `meshes` state the problem, `commands` and `inspection` do the
+work, and `reports` prints it. It may import every other folder.
+"""
 
 import sys
 import warnings

@@ -82,7 +82,7 @@ def _problem_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     return [
         *actions,
         add("--size", nargs="+", type=float, metavar="L", help="of the box, along x [y [z]]"),
-        add("--coarse", nargs="+", type=int, metavar="N", help="its coarse cells, likewise"),
+        add("--coarse", nargs="+", type=int, metavar="N", help="the box's coarse cells along each"),
         add(
             "--refinement",
             type=int,
@@ -124,7 +124,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="choose gamma so that this share of the distance is left",
     )
     add("--bounds", nargs=2, metavar=("LOWER", "UPPER"), help="each NUMBER, FILE or none")
-    add("--state-bounds", nargs=2, metavar=("LOWER", "UPPER"), help="likewise, for the state")
+    add("--state-bounds", nargs=2, metavar=("LOWER", "UPPER"), help="the same for the state")
     add("--desired-control", metavar="NUMBER|FILE", help="from which its price is counted (0)")
 
     state = add_command("state", help="solve for the state of a given control")
@@ -150,7 +150,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             metavar="FILE",
             help=".xdmf, .vtu, .bp or .npz; numbered if there are many targets",
         )
-        add("--plot", metavar="PNG", help="a picture, numbered likewise")
+        add("--plot", metavar="PNG", help="a picture; numbered if there are many targets")
         problem_actions = _problem_options(command)
     for command in (inspect, build, solve, state):
         command.add_argument("--json", action="store_true", help="print JSON")

@@ -17,11 +17,11 @@ from lodocp.cli.values import COMM
 from lodocp.errors import positive, warn_user
 from lodocp.io.atomic import writable
 from lodocp.io.hdf5 import space_path
-from lodocp.io.results import RESULT_SUFFIXES, Result, result_path, write_result
+from lodocp.io.results.writer import RESULT_SUFFIXES, Result, result_path, write_result
 from lodocp.meshes.nested_hierarchy import NestedHierarchy
+from lodocp.optimization.bounds import checked_control_bounds, checked_state_bounds
 from lodocp.parallel import collective
 from lodocp.problem.control import data_of
-from lodocp.solvers.bounds import checked_control_bounds, checked_state_bounds
 from lodocp.solvers.first_answer import job_of, solver_for
 from lodocp.solvers.forecast import Job
 

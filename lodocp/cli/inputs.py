@@ -18,14 +18,14 @@ from lodocp.cli.values import (
     without_flat_axes,
 )
 from lodocp.cli.walls import BoundaryParts
+from lodocp.data.data_types import Coefficient, Selection
+from lodocp.data.points import Points, PointSet
 from lodocp.errors import positive
 from lodocp.io.fields.phases import Label
 from lodocp.io.points.places import PointTable, read_points
 from lodocp.meshes.hierarchy import Names
 from lodocp.parallel import collective
 from lodocp.problem.control import data_of, hierarchy_for
-from lodocp.problem.data_types import Coefficient, Selection
-from lodocp.problem.points import Points, PointSet
 
 _FIELD_OPTIONS = (
     "name",

@@ -14,10 +14,10 @@ from lodocp.cli.inputs import read_coefficient_field
 from lodocp.cli.meshes import default_cells, least_refinement
 from lodocp.cli.reports import Report
 from lodocp.cli.values import COMM, without_flat_axes
-from lodocp.io.mesh import is_mesh_file
-from lodocp.io.space_format import is_space_file, reading
+from lodocp.io.meshes.reader import is_mesh_file
+from lodocp.io.saved.space_format import is_space_file, reading
 from lodocp.memory import memory_at_hand
-from lodocp.multiscale.options import Options
+from lodocp.multiscale.lod.options import Options
 from lodocp.parallel import collective
 from lodocp.solvers.forecast import Job, Size, forecasts
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from lodocp.arrays import Mask, Reals
 from lodocp.cli.values import COMM, Domain, table_of, tag_of
-from lodocp.io.mesh import TaggedMesh
+from lodocp.data.boundary import Boundary
+from lodocp.data.data_types import BoundaryField, ScalarField, Selection
+from lodocp.io.meshes.reader import TaggedMesh
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.tags import make_tags
-from lodocp.problem.boundary import Boundary
-from lodocp.problem.data_types import BoundaryField, ScalarField, Selection
 
 _SIDES = ("left", "right", "bottom", "top", "front", "back")
 

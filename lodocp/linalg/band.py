@@ -47,8 +47,8 @@ class BandInverse:
 
     Args:
         matrix: The matrix, in which no block on the diagonal is singular.
-        order: With `starts`, what `band_order` returns for its complex unknowns.
-        starts: See `order`.
+        order: Its complex unknowns in the order of the band, from `band_order`.
+        starts: Where each block of the band starts in that order.
 
     Raises:
         LinAlgError: If a block is singular after all.

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Numbers, Reals
-from lodocp.linalg.jit import compiled, pointer, prefetch
+from lodocp.compilers.jit import compiled, pointer, prefetch
 from lodocp.linalg.loops import gather, scatter, vanishes
 
 _READ_AHEAD = 4096  # bytes
@@ -80,7 +80,7 @@ def multiply_blocks_by_pair(
     x: Reals,
     y: Reals,
 ) -> None:
-    """Do the same for one or two real columns, where GEMM would mostly be repacking the block."""
+    """Add the real blocks times one or two columns of x to y. GEMM would mostly repack them."""
     last = x.shape[1] - 1
     us, vs = np.empty(longest), np.empty(longest)
     first, second = np.empty(longest), np.empty(longest)
@@ -111,7 +111,7 @@ def multiply_blocks_by_complex(
     x: Complexes,
     y: Complexes,
 ) -> None:
-    """Do the same for complex blocks and one column, as the product of real blocks with a pair."""
+    """Add the complex blocks times one column of x to y, as real blocks times a pair."""
     us, vs = np.empty(2 * longest), np.empty(2 * longest)
     first, second = np.empty(2 * longest), np.empty(2 * longest)
     for b in range(len(addresses)):

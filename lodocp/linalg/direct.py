@@ -115,7 +115,7 @@ class SuperLU:
 
 
 class SharedSuperLU:
-    """The same on a few ranks, which each factor all of it and share out the columns. Collective.
+    """SuperLU on a few ranks, which each factor all rows and share the columns. Collective.
 
     In 2D this takes more memory than MUMPS but less time, above all for many columns. The
     arguments and the vectors are those of `Mumps`.
@@ -207,7 +207,7 @@ class Mumps:
 
 
 class MumpsLU(Mumps):
-    """The same by LU always. In 3D that is faster, for twice the memory."""
+    """MUMPS's LU, even of a symmetric matrix. In 3D that is faster, for twice the memory."""
 
     _uses_symmetry = False
 

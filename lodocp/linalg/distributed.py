@@ -13,9 +13,9 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from lodocp.arrays import Indices, Numbers, Reals
+from lodocp.compilers.jit import compiled
 from lodocp.linalg.blocks import exchange
 from lodocp.linalg.halo import Halo
-from lodocp.linalg.jit import compiled
 from lodocp.linalg.ragged import positions
 from lodocp.parallel import summed
 

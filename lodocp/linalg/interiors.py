@@ -11,8 +11,8 @@ import numba
 import numpy as np
 
 from lodocp.arrays import Indices, Numbers
+from lodocp.compilers.jit import compiled, compiled_in_order, pointer, prefetch
 from lodocp.linalg.blocks import Blocks, common_type
-from lodocp.linalg.jit import compiled, compiled_in_order, pointer, prefetch
 from lodocp.linalg.loops import gather, scatter, vanishes
 
 
@@ -106,7 +106,7 @@ class InteriorSolver:
         _solve_cells(addresses, *layout, *common_type(self.factors.dtype, vectors))
 
     def solve_stacked(self, cells: Indices, values: Numbers, load: Numbers) -> Numbers:
-        """Do the same for arrays `(cells, nodes, columns)`, and return the reactions."""
+        """Solve for the interior of `(cells, nodes, columns)` values; return the reactions."""
         nodes = np.arange(len(cells) * self.size).reshape(len(cells), self.size)
         reactions = np.zeros_like(values)
         flat = [x.reshape(nodes.size, x.shape[2]) for x in (values, load, reactions)]

@@ -60,8 +60,8 @@ class Krylov:
         method: PETSc's name of the KSP type.
         prefix: The options prefix. Options set there override what is set here.
         like: `(owned rows, columns)`, an array like the vectors; all columns form one vector.
-        operator: Its action and a description.
-        preconditioner: Likewise.
+        operator: The matrix's action and a description.
+        preconditioner: The preconditioner's action and a description.
         options: Defaults for PETSc options under the prefix.
 
     Raises:

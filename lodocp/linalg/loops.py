@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from lodocp.arrays import Indices, Numbers
-from lodocp.linalg.jit import compiled, compiled_in_order, pointer
+from lodocp.compilers.jit import compiled, compiled_in_order, pointer
 
 
 @compiled

@@ -28,7 +28,7 @@ class NestedMeshes:
     Attributes:
         coarse: The distributed coarse mesh.
         fine: The distributed fine mesh.
-        refinement: As given.
+        refinement: The parts into which each coarse edge is cut.
     """
 
     def __init__(

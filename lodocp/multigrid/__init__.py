@@ -3,5 +3,5 @@
 `levels` coarsens a problem once, by `coarsening`. `cycle` is the V-cycle of one system on those
 levels, in single precision, and `fine_matrix` has its residuals and norms in double. `acceleration`
 combines the steps and bounds their error, and `iteration` puts it all together. The inner loops are
-C, in `loops/`. This package imports from `problem` and `linalg`, and knows of no multiscale space.
+C, in `loops/`. It may import `systems` and the folders below that, and knows of no LOD space.
 """

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
-from lodocp.linalg.c_library import aligned
+from lodocp.compilers.c_library import aligned
 from lodocp.multigrid.fine_level import Blocks, Level
 from lodocp.multigrid.levels import Levels
 from lodocp.multigrid.loops import COUPLING, LINK, loops, record
@@ -83,7 +83,7 @@ class Cycle:
 
         Args:
             b: `(local nodes, lanes)`, in single precision.
-            x: Likewise.
+            x: `(local nodes, lanes)`, in single precision, overwritten.
             depth: The level that they are on; 0 is the finest.
         """
         lanes = b.shape[1]

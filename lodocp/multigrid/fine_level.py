@@ -8,17 +8,17 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lodocp.arrays import Indices, Mask, Numbers, Reals
+from lodocp.assembly.by_block import assemble_by_cell
+from lodocp.assembly.cell_matrices import Assembler, CellMatrices, NodalWeights
 from lodocp.linalg.distributed import Nodes, diagonal_places, first_rows, values_in
 from lodocp.memory import require_memory
-from lodocp.problem.assembly import assemble_by_cell
-from lodocp.problem.cell_matrices import Assembler, CellMatrices, NodalWeights
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.system import ADJOINT, STATE, System
+from lodocp.systems.system import ADJOINT, STATE, System
 
 # The peak memory of all levels and of a batch's work: bytes for each entry of the fine pattern and
 # for each node. tests/test_resources.py compares them with a run.
 _BYTES_AN_ENTRY, _BYTES_A_NODE = 42, 800
-# At a vertex most gradients are zero. These flags let the compiler unroll the guide's kernel and
+# At a vertex most gradients are zero. These flags let the compiler unroll the guide's loop and
 # drop those terms, which makes it nearly four times faster on hexahedra.
 _FOLD_ZEROS = (
     *("-O3", "-ffinite-math-only", "-fno-signed-zeros", "-fno-trapping-math"),

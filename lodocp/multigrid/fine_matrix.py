@@ -8,7 +8,7 @@ from lodocp.arrays import Complexes, Reals
 from lodocp.multigrid.fine_level import Blocks, FineLevel
 from lodocp.multigrid.loops import loops, record
 from lodocp.parallel import summed
-from lodocp.problem.system import System
+from lodocp.systems.system import System
 
 
 class Measures(NamedTuple):

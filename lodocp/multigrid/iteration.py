@@ -15,10 +15,10 @@ from lodocp.multigrid.loops import LANES, loops
 from lodocp.multigrid.run import PreparedSystem, Run, Workspace
 from lodocp.parallel import collective
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.fine_space import FineSpace, factors_fit
-from lodocp.problem.iteration import Iterates, Iteration, Tolerance, missed
-from lodocp.problem.space import InSpace, Space
-from lodocp.problem.system import Products, System
+from lodocp.systems.fine_space import FineSpace, factors_fit
+from lodocp.systems.iteration import Iterates, Iteration, Tolerance, missed
+from lodocp.systems.space import InSpace, Space
+from lodocp.systems.system import Products, System
 
 logger = logging.getLogger("lodocp")
 

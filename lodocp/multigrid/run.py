@@ -11,14 +11,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lodocp.arrays import Complexes, Mask, Reals
-from lodocp.linalg.c_library import aligned
+from lodocp.compilers.c_library import aligned
 from lodocp.multigrid.acceleration import Acceleration
 from lodocp.multigrid.cycle import Cycle
 from lodocp.multigrid.fine_level import FineLevel
 from lodocp.multigrid.fine_matrix import FineMatrix
 from lodocp.multigrid.levels import Levels, holds_of
-from lodocp.problem.iteration import Tolerance
-from lodocp.problem.system import System
+from lodocp.systems.iteration import Tolerance
+from lodocp.systems.system import System
 
 MOST_STEPS = 200
 # A run has stalled if this many steps do not halve its bound.

@@ -7,16 +7,16 @@ from typing import Self
 from lodocp.arrays import Reals
 from lodocp.memory import release_freed_memory
 from lodocp.multigrid.iteration import MultigridIteration
-from lodocp.multiscale.build import WholeSpace, build_space
+from lodocp.multiscale.lod.options import Options
+from lodocp.multiscale.lod.schedule import Localization
 from lodocp.multiscale.moments.mesh_moments import number_moments
 from lodocp.multiscale.moments.moment_space import MomentSpace
-from lodocp.multiscale.options import Options
-from lodocp.multiscale.parts.choice import decompose
-from lodocp.multiscale.parts.decomposition import Decomposition
-from lodocp.multiscale.schedule import Localization
 from lodocp.multiscale.start.build import Start, build_start, start_from, updated_start
+from lodocp.multiscale.whole_space import WholeSpace, build_space
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.space import Space
+from lodocp.substructure.choice import decompose
+from lodocp.substructure.decomposition import Decomposition
+from lodocp.systems.space import Space
 
 
 class Spaces:

@@ -5,6 +5,9 @@ import copy
 import dolfinx
 import ufl
 
+from lodocp.data.data_types import BoundaryField, Coefficient, Dirichlet, ScalarField, Selection
+from lodocp.data.own_form import space_of
+from lodocp.data.points import PointSet
 from lodocp.errors import explained_allocations, positive
 from lodocp.meshes.given import given_mesh
 from lodocp.meshes.hierarchy import Hierarchy
@@ -12,10 +15,7 @@ from lodocp.meshes.nested import NestedMeshes, hierarchy_of
 from lodocp.meshes.nested_hierarchy import nested
 from lodocp.meshes.tags import MeshWithTags, attach_tags, names_of
 from lodocp.parallel import collective, require_same
-from lodocp.problem.data_types import BoundaryField, Coefficient, Dirichlet, ScalarField, Selection
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.own_form import space_of
-from lodocp.problem.points import PointSet
 from lodocp.problem.statement import Arguments
 
 type Meshes = NestedMeshes | dolfinx.mesh.Mesh | MeshWithTags
@@ -52,11 +52,12 @@ class ControlProblem:
             in every cell; a function of x is interpolated at the fine nodes.
         observation: Where y is compared with y_d, as a marker of fine-cell midpoints or as cell
             tags. By default everywhere.
-        control_region: Where u acts, likewise.
+        control_region: Where u acts, as such a marker or as cell tags. By default everywhere.
         reaction: c >= 0, in any form that a scalar coefficient takes. By default zero.
         flux: g, what flows in through the walls: a number or a function of x for all of them, or a
             dict from facet tag or name to either. By default zero.
-        robin: beta >= 0, likewise. For a loss to surroundings at T, add `beta * T` to the flux.
+        robin: beta >= 0, in any form that the flux takes. For a loss to surroundings at T, add
+            `beta * T` to the flux.
         control_boundary: Walls, as a marker function of x or as facets. The control is then a
             flux through these, added to g, and its norm is that of L2 there.
         wells: Points `(n, d)`, or a dict from name to point. The control is then their n rates, and

@@ -9,18 +9,18 @@ import numpy as np
 import ufl
 
 from lodocp.arrays import Complexes, Mask, Numbers, Reals
+from lodocp.assembly.by_block import assemble_by_cell
+from lodocp.assembly.cell_matrices import CellMatrices
+from lodocp.compilers.ffcx_cache import compile_form
+from lodocp.data.boundary import StoredBoundary, names_no_part
+from lodocp.data.data_types import ScalarField
+from lodocp.data.loads import sample_load
+from lodocp.data.points import Points
 from lodocp.errors import warn_user
 from lodocp.meshes.given import GivenMesh
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.problem.assembly import assemble_by_cell
-from lodocp.problem.boundary import StoredBoundary, names_no_part
-from lodocp.problem.cell_matrices import CellMatrices
-from lodocp.problem.compiling import compile_form
-from lodocp.problem.data_types import ScalarField
 from lodocp.problem.floating import FloatingPieces
 from lodocp.problem.forms import Bilinear, Forms
-from lodocp.problem.loads import sample_load
-from lodocp.problem.points import Points
 from lodocp.problem.sites import AtPoints, OnCells, OnFacets, Site
 from lodocp.problem.statement import Arguments, Statement
 

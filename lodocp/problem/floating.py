@@ -13,13 +13,13 @@ import numpy as np
 import scipy.sparse
 
 from lodocp.arrays import Indices, Mask, Numbers, Reals
+from lodocp.assembly.cell_matrices import CellMatrices, NodalWeights
 from lodocp.linalg.blocks import real_view
 from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.nested_hierarchy import NestedHierarchy
 from lodocp.meshes.pieces import unheld_pieces
 from lodocp.parallel import summed
-from lodocp.problem.cell_matrices import CellMatrices, NodalWeights
 
 # A net inflow below this share of the gross flows is taken for rounding.
 IMBALANCE = 1e-6
@@ -94,7 +94,7 @@ class FloatingPieces:
 
         Args:
             diagonal: `(owned blocks, nodes)`, that of a(., .).
-            pieces: Likewise, the piece of each node, or -1.
+            pieces: `(owned blocks, nodes)`, the piece of each node, or -1.
         """
         totals = np.zeros(self.count + 1)
         np.add.at(totals, pieces, diagonal)

@@ -7,11 +7,11 @@ import numpy as np
 import ufl
 
 from lodocp.arrays import Mask, Reals
+from lodocp.assembly.by_block import assemble_by_cell
+from lodocp.assembly.cell_matrices import CellMatrices
+from lodocp.data.coefficient import Samples
+from lodocp.data.points import Points
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.problem.assembly import assemble_by_cell
-from lodocp.problem.cell_matrices import CellMatrices
-from lodocp.problem.coefficient import Samples
-from lodocp.problem.points import Points
 from lodocp.problem.statement import Statement, quadrature_degrees
 
 # UFL has no measure for points, so wells and sensors stand for their own block.

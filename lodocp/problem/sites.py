@@ -13,15 +13,15 @@ import scipy.linalg
 import scipy.sparse
 
 from lodocp.arrays import Mask, Reals
+from lodocp.assembly.cell_matrices import CellMatrices
+from lodocp.data.data_types import ScalarField, is_ufl, real_array
+from lodocp.data.loads import Region, Sampled, filled, sample_load
+from lodocp.data.points import Points
+from lodocp.data.sampling import AtJumps, nodal_values
 from lodocp.linalg.orthogonal import tall_qr
 from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective, require_same, summed
-from lodocp.problem.cell_matrices import CellMatrices
-from lodocp.problem.data_types import ScalarField, is_ufl, real_array
-from lodocp.problem.loads import Region, Sampled, filled, sample_load
-from lodocp.problem.points import Points
-from lodocp.problem.sampling import AtJumps, nodal_values
 from lodocp.raster import Raster
 
 

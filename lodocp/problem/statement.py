@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import ufl
 
 from lodocp.arrays import Reals
+from lodocp.data.boundary import Boundary, CoarseBoundary, StoredBoundary
+from lodocp.data.coefficient import Samples, sample, sample_reaction
+from lodocp.data.data_types import BoundaryField, Coefficient, Dirichlet, ScalarField, Selection
+from lodocp.data.own_form import OwnForm, assembled
+from lodocp.data.points import Points, PointSet
+from lodocp.data.regions import Stored, region_mask
+from lodocp.data.sampling import nodal_values, require_finite
+from lodocp.data.walls import Walls
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.nested_hierarchy import NestedHierarchy, nested
 from lodocp.parallel import collective, require_same
-from lodocp.problem.boundary import Boundary, CoarseBoundary, StoredBoundary
-from lodocp.problem.coefficient import Samples, sample, sample_reaction
-from lodocp.problem.data_types import BoundaryField, Coefficient, Dirichlet, ScalarField, Selection
-from lodocp.problem.own_form import OwnForm, assembled
-from lodocp.problem.points import Points, PointSet
-from lodocp.problem.regions import Stored, region_mask
-from lodocp.problem.sampling import nodal_values, require_finite
-from lodocp.problem.walls import Walls
 
 # The arguments of which a problem takes at most one each.
 _ALTERNATIVES = {
@@ -33,7 +33,7 @@ def quadrature_degrees(hierarchy: Hierarchy) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class Arguments:
-    """Those of `ControlProblem`, as given or as a saved space holds them."""
+    """The arguments of `ControlProblem`, as given or as a saved space holds them."""
 
     coefficient: Coefficient | ufl.Form | Samples | OwnForm
     dirichlet: Dirichlet | StoredBoundary | None
@@ -63,7 +63,7 @@ class Statement:
         flux: The field g on those.
         robin: The field beta on those.
         observation: The mask of the observed fine cells.
-        control_region: Likewise for the control.
+        control_region: The mask of the fine cells in which the control acts.
         control_boundary: The mask of the walls on which the control acts.
         wells: The points at which it acts.
         sensors: The points at which the state is observed.

@@ -7,25 +7,25 @@ from typing import Self
 import dolfinx
 
 from lodocp.arrays import Reals
+from lodocp.data.data_types import ScalarField
+from lodocp.data.loads import remainder_between
 from lodocp.errors import positive
 from lodocp.holdings import format_bytes, held_bytes
+from lodocp.optimization.bounds import checked_control_bounds, checked_state_bounds, is_absent
+from lodocp.optimization.coarse_costs import CoarseCosts, coarse_costs
+from lodocp.optimization.gamma_search import find_gamma
+from lodocp.optimization.gradient import CostFunction
+from lodocp.optimization.misfit import warn_if_idle
+from lodocp.optimization.model import Model
+from lodocp.optimization.online import find_optima, find_state
+from lodocp.optimization.optima import Optima
+from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.targets import SampledTargets, Targets
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import ControlProblem, has_default_gamma
-from lodocp.problem.data_types import ScalarField
-from lodocp.problem.loads import remainder_between
 from lodocp.problem.sites import OnCells
-from lodocp.solvers.bounds import checked_control_bounds, checked_state_bounds, is_absent
-from lodocp.solvers.coarse_costs import CoarseCosts, coarse_costs
-from lodocp.solvers.gamma_search import find_gamma
-from lodocp.solvers.gradient import CostFunction
-from lodocp.solvers.misfit import warn_if_idle
-from lodocp.solvers.model import Model
-from lodocp.solvers.online import find_optima, find_state
-from lodocp.solvers.optima import Optima
 from lodocp.solvers.solution import Solution, optimum_of
 from lodocp.solvers.solutions import Solutions
-from lodocp.solvers.solve_options import SolveOptions
-from lodocp.solvers.targets import SampledTargets, Targets
 
 type Pair = tuple[ScalarField | None, ScalarField | None]
 
@@ -193,11 +193,11 @@ class Solver:
                 With sensors, an array `(count, sensors)`.
             on: The space of those values, "fine" or "coarse". The costs of coarse targets take
                 no work of fine size.
-            gamma: As in `solve`.
-            bounds: As in `solve`; the targets are then solved one by one.
-            rtol: As in `solve`.
-            desired_control: As in `solve`, for all targets.
-            state_bounds: Likewise; the targets are then solved one by one.
+            gamma: Solve for this gamma, not the problem's.
+            bounds: `(lower, upper)` for the control. The targets are then solved one by one.
+            rtol: The relative error allowed in each solution. By default the solver's.
+            desired_control: One u_d for all targets.
+            state_bounds: `(lower, upper)` for the state. The targets are then solved one by one.
         """
         with self._model.working():
             model, options = self._solve_options(gamma, rtol, bounds, desired_control, state_bounds)
@@ -222,7 +222,8 @@ class Solver:
         Args:
             control: u, in any form that a target takes. It acts only where the problem's
                 control does. With wells, their rates.
-            rtol: As in `solve`. A `ConvergenceError` then holds the best state, as a Function.
+            rtol: The relative error allowed. If it is missed, a `ConvergenceError` holds the best
+                state, as a Function.
             obstacle: A field that the state must stay above, at the fine nodes.
         """
         fine = self._model.fine
@@ -261,11 +262,11 @@ class Solver:
         data, and the gradient is that among such controls.
 
         Args:
-            control: u, as in `solve_state`.
-            target: y_d, as in `solve`.
-            gamma: As in `solve`; any solver serves any gamma here.
+            control: u, in any form that a target takes. With wells, their rates.
+            target: y_d, in any form that `solve` takes.
+            gamma: The price of the control, if not the problem's. Any solver serves any here.
             rtol: The relative error allowed in the cost and in the gradient.
-            desired_control: As in `solve`.
+            desired_control: u_d, from which that price is counted.
         """
         fine = self._model.fine
         with self._model.working():

@@ -4,8 +4,8 @@ import numpy as np
 
 from lodocp.errors import integer
 from lodocp.meshes.nested_hierarchy import NestedHierarchy, nested
+from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.moments.moment_kernel import default_degree
-from lodocp.multiscale.options import Options
 from lodocp.problem.fine import FineProblem
 from lodocp.solvers.base import checked_rtol
 

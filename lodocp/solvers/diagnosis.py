@@ -7,10 +7,10 @@ from mpi4py import MPI
 import numpy as np
 
 from lodocp.errors import warn_inaccurate
-from lodocp.multiscale.options import Options
+from lodocp.multiscale.lod.options import Options
+from lodocp.optimization.model import Model
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.system import System
-from lodocp.solvers.model import Model
+from lodocp.systems.system import System
 
 THRESHOLD = 0.15
 

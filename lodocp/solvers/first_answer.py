@@ -3,12 +3,12 @@
 import logging
 from typing import Any
 
+from lodocp.data.data_types import ScalarField
 from lodocp.errors import integer, positive
+from lodocp.optimization.bounds import is_absent
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import ControlProblem, data_of, with_gamma
-from lodocp.problem.data_types import ScalarField
 from lodocp.solvers.base import checked_rtol
-from lodocp.solvers.bounds import is_absent
 from lodocp.solvers.forecast import Forecast, Job, forecasts, size_of
 from lodocp.solvers.multiscale_solver import MultiscaleSolver
 from lodocp.solvers.solution import Solution

@@ -15,7 +15,7 @@ from lodocp.memory import memory_at_hand
 from lodocp.multigrid.fine_level import cycle_bytes
 from lodocp.multigrid.loops import LANES
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.fine_space import least_factor_bytes
+from lodocp.systems.fine_space import least_factor_bytes
 
 
 class _Rates(NamedTuple):
@@ -30,7 +30,7 @@ class _Rates(NamedTuple):
         factor: A factorization at 100,000 nodes.
         growth: The power of the nodes by which that grows, for each node.
         solve: A solve with the factors for one target by itself, at 100,000 nodes.
-        column: The same for one target in a batch.
+        column: A solve with the factors for one target in a batch, at 100,000 nodes.
     """
 
     coarsening: float

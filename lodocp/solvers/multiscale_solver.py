@@ -12,16 +12,16 @@ import dolfinx
 
 from lodocp.arrays import Reals
 from lodocp.errors import integer
-from lodocp.io.space_file import load_space, save_space
+from lodocp.io.saved.space_file import load_space, save_space
 from lodocp.linalg.petsc_options import fixed_steps, temporary_options, warn_unread
-from lodocp.multiscale.basis_space import BasisSpace
+from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.spaces import Spaces
+from lodocp.optimization.model import Model
 from lodocp.parallel import collective, numerical_work, require_same
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.solvers.base import Solver
 from lodocp.solvers.build_options import checked_options
 from lodocp.solvers.diagnosis import warn_if_inaccurate
-from lodocp.solvers.model import Model
 from lodocp.solvers.reduced import Reduced
 
 logger = logging.getLogger("lodocp")

@@ -9,11 +9,11 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from lodocp.arrays import Reals
-from lodocp.multiscale.basis_space import BasisSpace
+from lodocp.data.data_types import ScalarField, real_array
+from lodocp.multiscale.lod.basis_space import BasisSpace
+from lodocp.optimization.model import Model
 from lodocp.parallel import collective, for_large_messages
-from lodocp.problem.data_types import ScalarField, real_array
-from lodocp.problem.system import System
-from lodocp.solvers.model import Model
+from lodocp.systems.system import System
 
 
 class Reduced:
@@ -24,7 +24,7 @@ class Reduced:
 
     Attributes:
         stiffness: a(., .) on the basis, with any reaction and Robin terms; a SciPy sparse array.
-        mass: The L2 product on the basis, likewise.
+        mass: The L2 product on the basis; a SciPy sparse array.
     """
 
     def __init__(self, model: Model, space: BasisSpace) -> None:

@@ -11,14 +11,14 @@ import numpy as np
 import numpy.typing as npt
 
 from lodocp.arrays import Complexes, Reals
-from lodocp.io.results import Result, write_result
+from lodocp.data.points import by_name, checked_points
+from lodocp.data.transfer import values_at
+from lodocp.io.results.writer import Result, write_result
 from lodocp.meshes.geometry import format_point
+from lodocp.optimization.misfit import misfits
+from lodocp.optimization.online import estimate_error
+from lodocp.optimization.optima import Optima
 from lodocp.parallel import collective, numerical_work
-from lodocp.problem.points import by_name, checked_points
-from lodocp.problem.transfer import values_at
-from lodocp.solvers.misfit import misfits
-from lodocp.solvers.online import estimate_error
-from lodocp.solvers.optima import Optima
 
 
 class Norms(NamedTuple):

@@ -9,16 +9,16 @@ from typing import NoReturn, overload
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.io.results import Result, write_series
+from lodocp.io.results.writer import Result, write_series
 from lodocp.multigrid.loops import LANES
-from lodocp.solvers.coarse_costs import CoarseCosts
-from lodocp.solvers.misfit import warn_if_idle
-from lodocp.solvers.model import Model
-from lodocp.solvers.online import find_optima
-from lodocp.solvers.optima import Optima
+from lodocp.optimization.coarse_costs import CoarseCosts
+from lodocp.optimization.misfit import warn_if_idle
+from lodocp.optimization.model import Model
+from lodocp.optimization.online import find_optima
+from lodocp.optimization.optima import Optima
+from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.targets import Targets
 from lodocp.solvers.solution import Solution, result_of
-from lodocp.solvers.solve_options import SolveOptions
-from lodocp.solvers.targets import Targets
 
 
 class Solutions(Sequence[Solution]):

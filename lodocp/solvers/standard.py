@@ -7,15 +7,15 @@ import numpy as np
 from lodocp.arrays import Reals
 from lodocp.meshes.nested_hierarchy import nested
 from lodocp.multigrid.iteration import MultigridIteration
-from lodocp.multiscale.basis_space import BasisSpace
+from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.paper.hat_coordinates import coarse_basis
+from lodocp.optimization.model import Model
 from lodocp.parallel import collective, numerical_work, require_same
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.fine_space import FineSpace, factors_fit
-from lodocp.problem.space import InSpace
 from lodocp.solvers.base import Solver, checked_rtol
-from lodocp.solvers.model import Model
+from lodocp.systems.fine_space import FineSpace, factors_fit
+from lodocp.systems.space import InSpace
 
 # The tolerance at which the multigrid cycle stands in for a factorization.
 _EXACT = 1e-10

@@ -13,9 +13,9 @@ from sweep import DIMENSION
 
 import lodocp
 from lodocp.multigrid import fine_level
-from lodocp.multiscale import footprint
+from lodocp.multiscale.lod import footprint
 from lodocp.multiscale.start.budget import Budget
-from lodocp.solvers.responses import responses
+from lodocp.optimization.responses import responses
 
 cell, *sizes, field, job = sys.argv[1:]
 dimension, estimates = DIMENSION[cell], []

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from scipy.sparse import csr_array
 
-from lodocp.linalg.c_library import CLibrary, address
+from lodocp.compilers.c_library import CLibrary, address
 
 # The targets that are solved side by side. Their values at a node fill one cache line.
 LANES = 8

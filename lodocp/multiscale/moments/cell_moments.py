@@ -9,12 +9,12 @@ where v are its boundary values and lambda are multipliers. Its moments are then
 its form is v^T S v + lambda^T G lambda, with S the Schur complement.
 
 A cell may have fewer interior nodes than moments, so that G is singular. The moments m are
-therefore imposed through a spring of compliance R: lambda = (G + R)^-1 (m - P v). This leaves the
+therefore imposed through a penalty of compliance R: lambda = (G + R)^-1 (m - P v). This leaves the
 span of the ideal basis as it is, and lets any refinement carry any degree.
 
 The *slow modes* z are the boundary values that cost little energy beside their weight
 D = diag(A + M / s) although their moments vanish: about one for each separate channel. Their
-moments are z^T D v, imposed through springs too.
+moments are z^T D v, imposed through penalties too.
 """
 
 from dataclasses import dataclass
@@ -24,22 +24,22 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from lodocp.arrays import Mask, Numbers, Reals
-from lodocp.multiscale.parts.decomposition import CellShape
+from lodocp.substructure.decomposition import CellShape
 
-# The springs' stiffness over the weights, times the cells across. Soft springs make the correctors
+# The penalties' stiffness over the weights, times the cells across. Soft ones make the correctors
 # decay faster, but those of the energy are near the KKT form's only if the polynomials' are stiff.
 _POLYNOMIAL_STIFFNESS, _MODE_STIFFNESS = 60.0, 4.0
-# The part of the springs' energy that the coarse matrix keeps. It makes the matrix regular where
+# The part of the penalties' energy that the coarse matrix keeps. It makes the matrix regular where
 # the fine mesh has too few nodes for the basis functions to be independent.
-_KEPT_SPRING = 1e-5
+_KEPT_PENALTY = 1e-5
 
 
 @dataclass(frozen=True)
-class Springs:
+class Penalties:
     """How the moments of one cell are tied to its boundary values.
 
     A cell's coordinates x are its n moments followed by its b boundary values. Its form with the
-    springs is S + B^T W B, where B x is the moments' excess over those of the boundary values.
+    penalties is S + B^T W B, where B x is the moments' excess over those of the boundary values.
 
     Attributes:
         mismatch: `(n, n + b)`, the matrix B.
@@ -54,18 +54,18 @@ class Springs:
     @classmethod
     def of_polynomials(
         cls, P: Numbers, G: Numbers, diagonal: Numbers, shape: CellShape
-    ) -> "Springs":
-        """Return the springs of the polynomial moments, given the diagonal of K_BB."""
+    ) -> "Penalties":
+        """Return the penalties of the polynomial moments, given the diagonal of K_BB."""
         compliance = (P.real / diagonal) @ P.real.T + (P.imag / diagonal) @ P.imag.T
         compliance *= shape.across / _POLYNOMIAL_STIFFNESS
         size = abs((G + compliance).diagonal()) ** -0.5
         inverse = size[:, None] * np.linalg.inv((G + compliance) * np.outer(size, size)) * size
-        kept = inverse @ (G + _KEPT_SPRING * compliance) @ inverse
+        kept = inverse @ (G + _KEPT_PENALTY * compliance) @ inverse
         # Moments are counted in units that give each an energy of about 1.
         return cls(np.hstack([np.diag(1 / size), -P]), inverse, kept)
 
-    def with_modes(self, functionals: Reals, phases: Numbers, shape: CellShape) -> "Springs":
-        """Return these springs with those of some slow modes, given as `(modes, b)` rows z^T D.
+    def with_modes(self, functionals: Reals, phases: Numbers, shape: CellShape) -> "Penalties":
+        """Return these penalties with those of some slow modes, given as `(modes, b)` rows z^T D.
 
         The new ones take the `phases` of the diagonal of K_BB, so that they act like K.
         """
@@ -78,12 +78,12 @@ class Springs:
         mismatch[old:, old + new :] = -np.sqrt(_MODE_STIFFNESS / shape.across) * functionals
         shares = functionals**2 / (functionals**2).sum(axis=1, keepdims=True)
         stiffness = np.diag(np.append(np.zeros(old), shares @ phases))
-        kept = _KEPT_SPRING * stiffness
+        kept = _KEPT_PENALTY * stiffness
         stiffness[:old, :old], kept[:old, :old] = self.stiffness, self.kept
-        return Springs(mismatch, stiffness, kept)
+        return Penalties(mismatch, stiffness, kept)
 
     def moments_of_one(self) -> Reals:
-        """Return the moments at which boundary values of 1 leave the springs slack."""
+        """Return the moments at which boundary values of 1 leave the penalties slack."""
         count = len(self.mismatch)
         return -(self.mismatch[:, count:].sum(axis=1) / self.mismatch.diagonal()).real
 

@@ -1,4 +1,4 @@
-"""The moments of many cells: finding their slow modes and springs, and numbering them."""
+"""The moments of many cells: finding their slow modes and penalties, and numbering them."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,16 +6,16 @@ import numpy as np
 
 from lodocp.arrays import Indices, Reals
 from lodocp.linalg.ragged import Ragged
-from lodocp.multiscale.condensation import CondensedSystem
-from lodocp.multiscale.moments.cell_moments import Springs, slow_modes
-from lodocp.multiscale.parts.decomposition import Decomposition
-from lodocp.multiscale.patches import singular
+from lodocp.multiscale.moments.cell_moments import Penalties, slow_modes
 from lodocp.parallel import collective
 from lodocp.progress import shown
+from lodocp.substructure.condensation import CondensedSystem
+from lodocp.substructure.decomposition import Decomposition
+from lodocp.substructure.patches import singular
 
 
 class MeshMoments:
-    """The moments of the cells that have been condensed, and their springs. Collective.
+    """The moments of the cells that have been condensed, and their penalties. Collective.
 
     Args:
         condensed: The operator, with the cells' interiors eliminated.
@@ -26,7 +26,7 @@ class MeshMoments:
         functionals: For each of those cells, the `(polynomials, nodes)` matrix L.
         weights: The `(boundary nodes,)` diagonal of its energy.
         modes: The `(modes, boundary nodes)` functionals of its slow modes, the slowest first.
-        springs: How its moments are tied to its boundary values.
+        penalties: How its moments are tied to its boundary values.
     """
 
     def __init__(
@@ -36,16 +36,18 @@ class MeshMoments:
         self.decomposition, self.degree = condensed.decomposition, degree
         self.functionals: list[Reals] = []
         self.weights: list[Reals] = []
-        tied: list[tuple[Reals, Springs]] = []
+        tied: list[tuple[Reals, Penalties]] = []
         runs = self.decomposition.runs(condensed.positions, 1 + 3 * degree)
         with collective(self.fine.comm):
             for run in shown(self.fine.comm, runs, "moments"):
                 tied += self._tie(run, modes)
         self.modes: list[Reals] = [modes for modes, _ in tied]
-        self.springs: list[Springs] = [springs for _, springs in tied]
+        self.penalties: list[Penalties] = [penalties for _, penalties in tied]
 
-    def _tie(self, run: Indices, known: Sequence[Reals] | None) -> Iterator[tuple[Reals, Springs]]:
-        """Yield the slow modes and the springs of some cells of one shape."""
+    def _tie(
+        self, run: Indices, known: Sequence[Reals] | None
+    ) -> Iterator[tuple[Reals, Penalties]]:
+        """Yield the slow modes and the penalties of some cells of one shape."""
         cells, operator = self.decomposition, self.operator
         shape, basis = cells.shape(run[0]), cells.polynomials(run[0], self.degree)
         outer = slice(shape.boundary_size)
@@ -65,9 +67,9 @@ class MeshMoments:
         for at, (position, cell) in enumerate(zip(run, cells.graph.owned[run], strict=True)):
             weights, diagonal = all_weights[at], diagonals[at]
             try:
-                springs = Springs.of_polynomials(harmonic[at], gram[at], diagonal, shape)
+                penalties = Penalties.of_polynomials(harmonic[at], gram[at], diagonal, shape)
                 if known is None:
-                    form = springs.form(self.condensed.schur[cell])[:, len(gram[at]) :]
+                    form = penalties.form(self.condensed.schur[cell])[:, len(gram[at]) :]
                     free = cells.skeleton[position, outer] >= 0
                     modes = slow_modes(operator.energy_of(form), weights, free, shape)
                 else:  # They may have been found, and scaled, with the diagonal of A alone.
@@ -75,7 +77,7 @@ class MeshMoments:
                     modes = modes / np.sqrt(modes**2 @ (1 / weights))[:, None]
             except np.linalg.LinAlgError:
                 raise singular(cells.graph.centres[cell]) from None
-            yield modes, springs.with_modes(modes, diagonal / weights, shape)
+            yield modes, penalties.with_modes(modes, diagonal / weights, shape)
 
 
 def polynomial_counts(decomposition: Decomposition, degree: int) -> Indices:

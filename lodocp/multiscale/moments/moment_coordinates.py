@@ -8,11 +8,11 @@ import scipy.sparse
 from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.linalg.blocks import BlockOperator
 from lodocp.linalg.ragged import Ragged
-from lodocp.multiscale.condensation import CondensedSystem
-from lodocp.multiscale.coordinates import Coordinates
-from lodocp.multiscale.details import Details
+from lodocp.multiscale.lod.coordinates import Coordinates
+from lodocp.multiscale.lod.details import Details
 from lodocp.multiscale.moments.mesh_moments import MeshMoments, number_moments
 from lodocp.parallel import summed
+from lodocp.substructure.condensation import CondensedSystem
 
 
 class MomentCoordinates(MeshMoments, Coordinates):
@@ -35,21 +35,21 @@ class MomentCoordinates(MeshMoments, Coordinates):
         self.of_cell, self.points = number_moments(cells, degree, self.modes)
         self.functions = len(self.points)
         self.constant = np.zeros(self.functions)
-        for cell, springs in zip(self._owned, self.springs, strict=True):
-            self.constant[self.of_cell[cell]] = springs.moments_of_one()
+        for cell, penalties in zip(self._owned, self.penalties, strict=True):
+            self.constant[self.of_cell[cell]] = penalties.moments_of_one()
         self.constant = summed(self.fine.comm, self.constant)
 
     def multipliers(self, position: int) -> Numbers:
         """Return the matrix that takes an owned cell's coordinates to its multipliers."""
-        springs = self.springs[position]
-        return springs.stiffness[: len(self.functionals[position])] @ springs.mismatch
+        penalties = self.penalties[position]
+        return penalties.stiffness[: len(self.functionals[position])] @ penalties.mismatch
 
     def to_nodes(self, cell: int, x: Numbers) -> Numbers:
         """Return the `(nodes, columns)` values of `(coordinates, columns)` in an owned cell."""
         position = cell - self._owned[0]
         load = self.functionals[position].T @ (self.multipliers(position) @ x)
         values = np.zeros_like(load)
-        values[: self.detail_counts[position]] = x[len(self.springs[position].mismatch) :]
+        values[: self.detail_counts[position]] = x[len(self.penalties[position].mismatch) :]
         self.condensed.solve_stacked(np.array([position]), values[None], load[None])
         return values
 
@@ -71,16 +71,19 @@ class MomentCoordinates(MeshMoments, Coordinates):
     def own_response(self, position: int, load: Reals) -> Numbers:
         """Return `(nodes, n)` loads tested with their `(n,)` responses that have no coordinates."""
         source = load.astype(self.operator.dtype)
-        bubble, springs = np.zeros_like(source), self.springs[position]
+        bubble, penalties = np.zeros_like(source), self.penalties[position]
         self.condensed.solve_stacked(np.array([position]), bubble[None], source[None])
         moments, count = self.functionals[position] @ bubble, len(self.functionals[position])
-        tested = springs.stiffness[:count, :count] @ moments
-        return load.T @ bubble - tested.T @ np.linalg.solve(springs.kept[:count, :count], tested)
+        tested = penalties.stiffness[:count, :count] @ moments
+        return load.T @ bubble - tested.T @ np.linalg.solve(penalties.kept[:count, :count], tested)
 
     def image(self, cell: int, x: Numbers) -> Numbers:
-        """Return the form of an owned cell, with a trace of its springs, times `x`."""
-        springs = self.springs[cell - self._owned[0]]
-        form, count = springs.mismatch.T @ springs.kept @ springs.mismatch, len(springs.mismatch)
+        """Return the form of an owned cell, with a trace of its penalties, times `x`."""
+        penalties = self.penalties[cell - self._owned[0]]
+        form, count = (
+            penalties.mismatch.T @ penalties.kept @ penalties.mismatch,
+            len(penalties.mismatch),
+        )
         form[count:, count:] += self.condensed.schur[cell]
         return form @ x
 

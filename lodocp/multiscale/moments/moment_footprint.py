@@ -3,14 +3,14 @@
 import numpy as np
 
 from lodocp.meshes.tiles import TILE_WIDTH
-from lodocp.multiscale.footprint import (
+from lodocp.multiscale.lod.footprint import (
     BasisBytes,
     basis_bytes,
     interior_sizes,
     patch_entries,
 )
-from lodocp.multiscale.parts.decomposition import Decomposition
-from lodocp.problem.system import System
+from lodocp.substructure.decomposition import Decomposition
+from lodocp.systems.system import System
 
 # For each fine node, the vectors of the sample solutions that a start is compressed to.
 _SAMPLE_BYTES = 750

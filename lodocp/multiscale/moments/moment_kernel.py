@@ -10,21 +10,21 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.linalg.blocks import fetch
-from lodocp.multiscale.basis_space import BasisSpace
-from lodocp.multiscale.condensation import CondensedSystem
-from lodocp.multiscale.correctors import Accuracy, BasisPart, Tile
-from lodocp.multiscale.footprint import require_build_memory
-from lodocp.multiscale.kernel import Kernel
+from lodocp.multiscale.lod.basis_space import BasisSpace
+from lodocp.multiscale.lod.correctors import Accuracy, BasisPart, Tile
+from lodocp.multiscale.lod.footprint import require_build_memory
+from lodocp.multiscale.lod.kernel import Kernel
+from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
 from lodocp.multiscale.moments.moment_footprint import MomentFootprint
 from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.multiscale.moments.moment_window import KernelCells, MomentCorrectors, MomentWindow
-from lodocp.multiscale.options import Options
-from lodocp.multiscale.parts.decomposition import Decomposition
 from lodocp.parallel import collective
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.iteration import Iteration, Tolerance
-from lodocp.problem.system import System
+from lodocp.substructure.condensation import CondensedSystem
+from lodocp.substructure.decomposition import Decomposition
+from lodocp.systems.iteration import Iteration, Tolerance
+from lodocp.systems.system import System
 
 # About the factor by which the correctors fall from one layer of cells to the next.
 _DECAY = 0.15

@@ -4,12 +4,12 @@ import numpy as np
 import scipy.sparse
 
 from lodocp.arrays import Complexes
-from lodocp.multiscale.basis import Basis
-from lodocp.multiscale.basis_space import BasisSpace
-from lodocp.multiscale.correctors import BasisPart
-from lodocp.multiscale.galerkin import on_vertices
+from lodocp.multiscale.lod.basis import Basis
+from lodocp.multiscale.lod.basis_space import BasisSpace
+from lodocp.multiscale.lod.correctors import BasisPart
+from lodocp.multiscale.lod.galerkin import on_vertices
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates, MomentExtension
-from lodocp.problem.system import System
+from lodocp.systems.system import System
 
 
 class MomentSpace(BasisSpace):

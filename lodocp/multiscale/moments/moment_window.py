@@ -16,10 +16,10 @@ from lodocp.linalg import loops
 from lodocp.linalg.blocks import BlockOperator, Blocks
 from lodocp.linalg.krylov import Stop, reduction
 from lodocp.linalg.ragged import Ragged, positions
-from lodocp.multiscale.correctors import ROUNDING, Accuracy, BasisPart, CorrectorProblem, Tile
+from lodocp.multiscale.lod.correctors import ROUNDING, Accuracy, BasisPart, CorrectorProblem, Tile
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
-from lodocp.multiscale.parts.decomposition import CellKeys
-from lodocp.multiscale.patches import Patches, definite_inverse, principal_blocks, singular
+from lodocp.substructure.decomposition import CellKeys
+from lodocp.substructure.patches import Patches, definite_inverse, principal_blocks, singular
 
 # About the most, relative to themselves, by which the energy's correctors miss the KKT form's.
 _REAL_ERROR = 0.1
@@ -36,7 +36,7 @@ class KernelCells(Patches[CellKeys]):
     Attributes:
         widths: `(cells,)`, the number b of each one's boundary nodes.
         forms: `(b, b)`, that operator on the boundary values when the moments vanish.
-        energies: The same for the energy.
+        energies: `(b, b)`, the real energy on the boundary values when the moments vanish.
         couplings: `(b, moments)`, the operator between the boundary values and the moments.
         lifts: `(b, moments + 1)`. For each moment, the boundary values of the function of least
             energy that has that moment alone, times the weights; then the weights themselves.
@@ -60,7 +60,7 @@ class KernelCells(Patches[CellKeys]):
         coordinates, missing = self._coordinates, self.lifts.missing(cells)
         for cell, free in zip(missing.tolist(), self.keys.of(missing) >= 0, strict=True):
             position = cell - self.graph.owned[0]
-            rows = coordinates.springs[position].form(coordinates.condensed.schur[cell])
+            rows = coordinates.penalties[position].form(coordinates.condensed.schur[cell])
             count, energy = rows.shape[1] - len(rows), self.operator.energy_of(rows)
             self.energies[cell] = energy[:, count:]
             if self.forms is self.energies:

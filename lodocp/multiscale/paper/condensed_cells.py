@@ -10,13 +10,13 @@ import numpy as np
 from lodocp.arrays import Indices, Numbers, Reals
 from lodocp.linalg.blocks import Blocks, real_view
 from lodocp.meshes.lattice import Lattice
-from lodocp.multiscale.condensation import factor_interiors, interior_solver
 from lodocp.multiscale.paper.hat_coordinates import HatCoordinates, NodalCoordinates
-from lodocp.multiscale.parts.coarse_cells import lattice_shape
-from lodocp.multiscale.parts.decomposition import batches
-from lodocp.multiscale.patches import singular
 from lodocp.parallel import collective, for_large_messages
-from lodocp.problem.system import KKTBlock, System
+from lodocp.substructure.coarse_cells import lattice_shape
+from lodocp.substructure.condensation import factor_interiors, interior_solver
+from lodocp.substructure.decomposition import batches
+from lodocp.substructure.patches import singular
+from lodocp.systems.system import KKTBlock, System
 
 
 class CondensedCells(HatCoordinates):

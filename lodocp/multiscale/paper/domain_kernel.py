@@ -11,15 +11,15 @@ from lodocp.errors import ConvergenceError
 from lodocp.linalg.blocks import fetch
 from lodocp.linalg.krylov import Action, Krylov, Stop, reduction
 from lodocp.meshes.nested_hierarchy import nested
-from lodocp.multiscale.correctors import MOST_STEPS, Window, minres
+from lodocp.multiscale.lod.correctors import MOST_STEPS, Window, minres
 from lodocp.multiscale.paper.condensed_cells import CondensedCells, StiffnessCells
 from lodocp.multiscale.paper.condensed_window import CondensedDomain
 from lodocp.multiscale.paper.hat_patches import HatPatches
 from lodocp.multiscale.paper.nodal_window import NodalDomain
-from lodocp.multiscale.parts.entity_keys import noise
 from lodocp.parallel import collective, numerical_work, summed
 from lodocp.problem.control import ControlProblem, data_of
-from lodocp.problem.system import System
+from lodocp.substructure.entity_keys import noise
+from lodocp.systems.system import System
 
 
 class DomainKernel:
@@ -27,7 +27,7 @@ class DomainKernel:
 
     Attributes:
         window: That window, in condensed coordinates.
-        nodal: The same on fine values.
+        nodal: That window, on the values at the fine nodes.
     """
 
     def __init__(self, cells: CondensedCells) -> None:
@@ -46,7 +46,7 @@ class DomainKernel:
         return self.nodal.function(_solve(self.nodal, self.nodal.restrict(load), rtol))
 
     def correction(self, loads: Numbers, rtol: float) -> Numbers:
-        """Do the same in condensed coordinates. With weak coupling only real parts count."""
+        """Solve in the kernel for condensed loads. With weak coupling only real parts count."""
         rhs = loads.astype(complex) if self.coupling > 0.3 else loads.real.copy()
         return self.window.function(_solve(self.window, self.window.restrict(rhs), rtol))
 

@@ -6,16 +6,16 @@ import numpy as np
 import scipy.sparse
 
 from lodocp.arrays import Indices, Numbers, Reals
+from lodocp.assembly.cell_matrices import stencil_product
 from lodocp.linalg.blocks import BlockOperator, Blocks, exchange, real_view
 from lodocp.linalg.ragged import Ragged, positions
 from lodocp.meshes.lattice import Lattice
-from lodocp.multiscale.basis import Basis, sum_at_vertices
-from lodocp.multiscale.coordinates import Coordinates
-from lodocp.multiscale.details import Details
-from lodocp.multiscale.parts.coarse_cells import CoarseCells
-from lodocp.problem.cell_matrices import stencil_product
+from lodocp.multiscale.lod.basis import Basis, sum_at_vertices
+from lodocp.multiscale.lod.coordinates import Coordinates
+from lodocp.multiscale.lod.details import Details
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.system import System
+from lodocp.substructure.coarse_cells import CoarseCells
+from lodocp.systems.system import System
 
 
 class HatCoordinates(Coordinates):

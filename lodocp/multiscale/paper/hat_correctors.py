@@ -6,10 +6,10 @@ import numpy as np
 
 from lodocp.arrays import Indices, Numbers, Reals
 from lodocp.linalg.ragged import positions
-from lodocp.multiscale.correctors import ROUNDING, Accuracy, BasisPart, CorrectorProblem, Tile
+from lodocp.multiscale.lod.correctors import ROUNDING, Accuracy, BasisPart, CorrectorProblem, Tile
 from lodocp.multiscale.paper.condensed_window import CondensedWindow
 from lodocp.multiscale.paper.nodal_window import NodalWindow
-from lodocp.problem.system import System
+from lodocp.systems.system import System
 
 
 class HatCorrectors[W: CondensedWindow | NodalWindow](CorrectorProblem[W]):
@@ -109,7 +109,7 @@ class HatCorrectors[W: CondensedWindow | NodalWindow](CorrectorProblem[W]):
 
 
 class WeaklyCoupledCorrectors(HatCorrectors[CondensedWindow]):
-    """The same correctors, found part by part where the mass is small beside the stiffness.
+    """The hats' correctors, real part first, where the mass is small beside the stiffness.
 
     The real part is then nearly the corrector of A alone. MINRES finds that in half the steps, each
     at a third of the cost, since the spectrum is on one side of zero and the vectors are real.

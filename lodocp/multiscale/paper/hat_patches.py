@@ -7,8 +7,8 @@ import numpy as np
 from lodocp.arrays import Indices, Reals
 from lodocp.linalg.ragged import positions
 from lodocp.multiscale.paper.condensed_cells import CondensedCells
-from lodocp.multiscale.parts.entity_keys import EntityKeys
-from lodocp.multiscale.patches import Patches, definite_inverse
+from lodocp.substructure.entity_keys import EntityKeys
+from lodocp.substructure.patches import Patches, definite_inverse
 
 
 class HatPatches(Patches[EntityKeys]):

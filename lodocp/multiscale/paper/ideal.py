@@ -5,8 +5,8 @@ from functools import cached_property
 from lodocp.arrays import Complexes
 from lodocp.multiscale.paper.condensed_cells import CondensedCells
 from lodocp.multiscale.paper.domain_kernel import DomainKernel
-from lodocp.problem.fine_space import FineSpace
-from lodocp.problem.system import System
+from lodocp.systems.fine_space import FineSpace
+from lodocp.systems.system import System
 
 _RTOL = 1e-11
 

@@ -151,7 +151,7 @@ class NodalWindow:
 
 
 class NodalDomain(NodalWindow):
-    """The same for a `CondensedDomain`. Its rows are the local dofs of the fine space."""
+    """A `CondensedDomain` with the bubbles put back. Its rows are the fine space's local dofs."""
 
     def _number(self) -> tuple[Indices, Indices, Indices]:
         hierarchy = self._fine.nested

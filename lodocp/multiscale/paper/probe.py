@@ -13,7 +13,7 @@ import scipy.sparse
 from lodocp.arrays import Numbers
 from lodocp.linalg.coarse_solver import factor_coarse
 from lodocp.linalg.matrix import Matrix
-from lodocp.multiscale.basis_space import BasisSpace
+from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.paper.domain_kernel import DomainKernel
 from lodocp.parallel import summed
 

@@ -8,10 +8,10 @@ import math
 
 from lodocp.errors import warn_inaccurate
 from lodocp.meshes.tiles import TILE_WIDTH
-from lodocp.multiscale.basis_space import BasisSpace
-from lodocp.multiscale.correctors import Accuracy
-from lodocp.multiscale.footprint import basis_bytes, require_build_memory
-from lodocp.multiscale.options import Options
+from lodocp.multiscale.lod.basis_space import BasisSpace
+from lodocp.multiscale.lod.correctors import Accuracy
+from lodocp.multiscale.lod.footprint import basis_bytes, require_build_memory
+from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.paper.domain_kernel import DomainKernel
 from lodocp.multiscale.paper.hat_coordinates import HatCoordinates
 from lodocp.multiscale.paper.probe import Probe
@@ -107,7 +107,7 @@ class ProbeTuning:
 
 
 class SingleHatTuning(ProbeTuning):
-    """The same for hats that are corrected one by one."""
+    """The `Tuning` of hats that are corrected one by one."""
 
     @property
     def _share(self) -> float:

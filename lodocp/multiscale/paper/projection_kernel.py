@@ -6,12 +6,12 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Indices
 from lodocp.linalg.blocks import Blocks, fetch
-from lodocp.multiscale.basis import Basis
-from lodocp.multiscale.basis_space import BasisSpace
-from lodocp.multiscale.correctors import Accuracy, BasisPart, CorrectorProblem, Tile, Window
-from lodocp.multiscale.footprint import interior_sizes, patch_entries, require_build_memory
-from lodocp.multiscale.kernel import Kernel
-from lodocp.multiscale.options import Options
+from lodocp.multiscale.lod.basis import Basis
+from lodocp.multiscale.lod.basis_space import BasisSpace
+from lodocp.multiscale.lod.correctors import Accuracy, BasisPart, CorrectorProblem, Tile, Window
+from lodocp.multiscale.lod.footprint import interior_sizes, patch_entries, require_build_memory
+from lodocp.multiscale.lod.kernel import Kernel
+from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.paper.condensed_cells import CondensedCells, StiffnessCells
 from lodocp.multiscale.paper.condensed_window import CondensedWindow
 from lodocp.multiscale.paper.domain_kernel import DomainKernel
@@ -19,10 +19,10 @@ from lodocp.multiscale.paper.hat_coordinates import HatCoordinates
 from lodocp.multiscale.paper.hat_correctors import HatCorrectors, WeaklyCoupledCorrectors
 from lodocp.multiscale.paper.nodal_window import NodalWindow
 from lodocp.multiscale.paper.probe_tuning import ProbeTuning, SingleHatTuning
-from lodocp.multiscale.parts.coarse_cells import CoarseCells
-from lodocp.multiscale.parts.entity_keys import EntityKeys
-from lodocp.problem.iteration import Iteration
-from lodocp.problem.system import System
+from lodocp.substructure.coarse_cells import CoarseCells
+from lodocp.substructure.entity_keys import EntityKeys
+from lodocp.systems.iteration import Iteration
+from lodocp.systems.system import System
 
 # Below this coupling, the real and the imaginary part of a corrector are best found in turn.
 _WEAK_COUPLING = 30

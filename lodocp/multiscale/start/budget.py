@@ -8,8 +8,8 @@ from lodocp.arrays import Indices
 from lodocp.memory import memory_at_hand
 from lodocp.multiscale.moments.mesh_moments import polynomial_counts
 from lodocp.multiscale.moments.moment_footprint import MomentFootprint
-from lodocp.multiscale.parts.decomposition import Decomposition
-from lodocp.problem.system import System
+from lodocp.substructure.decomposition import Decomposition
+from lodocp.systems.system import System
 
 # A build may take this share of the free memory, but no more than these bytes for each fine node
 # unless that is less than the last figure in all.

@@ -8,20 +8,20 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.multigrid.iteration import MultigridIteration
-from lodocp.multiscale.condensation import CondensedSystem
+from lodocp.multiscale.lod.options import Options
+from lodocp.multiscale.lod.schedule import Localization, compute_correctors
 from lodocp.multiscale.moments.mesh_moments import MeshMoments
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
 from lodocp.multiscale.moments.moment_kernel import MomentKernel
 from lodocp.multiscale.moments.moment_space import MomentSpace
-from lodocp.multiscale.options import Options
-from lodocp.multiscale.parts.decomposition import Decomposition
-from lodocp.multiscale.schedule import Localization, compute_correctors
 from lodocp.multiscale.start.budget import Budget
 from lodocp.multiscale.start.compressed_space import CompressedBasis, CompressedSpace
 from lodocp.multiscale.start.compression import compress, wave_loads
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.iteration import Tolerance
-from lodocp.problem.system import System
+from lodocp.substructure.condensation import CondensedSystem
+from lodocp.substructure.decomposition import Decomposition
+from lodocp.systems.iteration import Tolerance
+from lodocp.systems.system import System
 
 logger = logging.getLogger("lodocp")
 

@@ -16,20 +16,20 @@ import numpy as np
 import scipy.sparse
 
 from lodocp.arrays import Complexes, Indices, Numbers, Reals
+from lodocp.assembly.cell_matrices import CellMatrices
+from lodocp.compilers.c_library import aligned
 from lodocp.linalg.band import BandInverse
-from lodocp.linalg.c_library import aligned
 from lodocp.linalg.coarse_solver import factor_coarse, rough_inverse
 from lodocp.linalg.direct import Factorization
 from lodocp.linalg.ragged import Ragged
 from lodocp.multigrid.loops import loops, record
-from lodocp.multiscale.basis import summed_by_tile
-from lodocp.multiscale.parts.decomposition import Decomposition
+from lodocp.multiscale.lod.basis import summed_by_tile
 from lodocp.multiscale.start.thinning import thinned
 from lodocp.parallel import collective, summed
-from lodocp.problem.cell_matrices import CellMatrices
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.space import Space
-from lodocp.problem.system import KKTBlock, System
+from lodocp.substructure.decomposition import Decomposition
+from lodocp.systems.space import Space
+from lodocp.systems.system import KKTBlock, System
 
 
 @dataclass(eq=False)

@@ -10,8 +10,8 @@ from lodocp.multiscale.start.compressed_space import CompressedBasis
 from lodocp.multiscale.start.thinning import thinned
 from lodocp.parallel import collective, summed
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.system import System
 from lodocp.progress import shown
+from lodocp.systems.system import System
 
 # The profiles of a cell, by dimension; twice as many at a degree above 0. Fewer make a solve in the
 # space cheaper and its error larger; benchmarks/run.py shows both.

@@ -1,0 +1,219 @@
+"""Saving a multiscale solver, and loading it on any number of ranks.
+
+Everything of fine size is stored by coarse cell, so a rank reads only the cells that it owns. The
+multigrid levels and the coarse factors are cheap, and are computed again.
+"""
+
+import os
+from contextlib import ExitStack
+from dataclasses import asdict
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lodocp.arrays import Numbers
+from lodocp.data.coefficient import Samples
+from lodocp.data.own_form import OwnForm
+from lodocp.data.points import PointSet
+from lodocp.data.regions import Stored
+from lodocp.io.hdf5 import creating_space
+from lodocp.io.saved import start_file
+from lodocp.io.saved.space_format import Arrays, Header, Writer, reading
+from lodocp.io.saved.stored_meshes import Field, StoredMeshes, gathered, mesh_data
+from lodocp.meshes.field_mesh import FieldMesh
+from lodocp.multigrid.iteration import MultigridIteration
+from lodocp.multiscale.lod.basis_space import BasisSpace
+from lodocp.multiscale.lod.correctors import BasisPart
+from lodocp.multiscale.lod.options import Options
+from lodocp.multiscale.lod.schedule import Localization
+from lodocp.multiscale.spaces import Spaces
+from lodocp.multiscale.start.build import Start
+from lodocp.multiscale.whole_space import make_kernel, restore_space
+from lodocp.parallel import collective, for_large_messages, numerical_work
+from lodocp.problem.control import ControlProblem, data_of, has_default_gamma
+
+# Cells travel to the writing rank this many at a time.
+_BATCH = 32
+_ON_WALLS = ("flux", "robin", "control_boundary")
+
+
+def save_space(problem: ControlProblem, spaces: Spaces, path: object) -> None:
+    """Write the file from rank 0, to which the others send their cells in turn. Collective."""
+    comm, graph = spaces.fine.comm, spaces.cells.graph
+    whole, fields, blocks = mesh_data(spaces.fine, spaces.cells)
+    whole, fields = whole | _shared_arrays(spaces), fields | _problem_fields(spaces, blocks)
+    with ExitStack() as stack:
+        with collective(comm):
+            if comm.rank == 0:
+                file = stack.enter_context(creating_space(path))
+                writer = Writer(file, _header(problem, spaces), whole, graph.count)
+        for first in range(0, graph.count, _BATCH):
+            positions = np.flatnonzero((first <= graph.owned) & (graph.owned < first + _BATCH))
+            with collective(comm):
+                records = [_record(spaces, fields, position) for position in positions.tolist()]
+            parts = for_large_messages(comm).gather(records)
+            with collective(comm):
+                if parts is not None:
+                    writer.add([record for part in parts for record in part])
+        with collective(comm):
+            if comm.rank == 0:
+                writer.finish()
+                stack.close()
+
+
+def _header(problem: ControlProblem, spaces: Spaces) -> Header:
+    effort, hierarchy = spaces.localization, spaces.fine.hierarchy
+    return {
+        "cell_type": problem.mesh.topology.cell_name(),
+        "refinement": hierarchy.lattice.refinement,
+        "names": hierarchy.names,
+        "frame": hierarchy.frame.tolist() if isinstance(hierarchy.given, FieldMesh) else None,
+        "gamma": problem.gamma,
+        "default_gamma": has_default_gamma(problem),
+        "point_names": {x.name: x.names for x in (spaces.fine.wells, spaces.fine.sensors) if x},
+        "quadrature_degree": spaces.fine.samples.degree,
+        "reaction_degree": (reaction := spaces.fine.reaction) and reaction.degree,
+        "basis_functions": len(spaces.points),
+        "fine_nodes": hierarchy.node_count,
+        "options": asdict(spaces.options),
+        "effort": effort and asdict(effort),
+        "start": spaces.start and {"stale": spaces.start.stale},
+    }
+
+
+def _shared_arrays(spaces: Spaces) -> Arrays:
+    """Return the arrays of the problem and its spaces that every rank will read. Collective."""
+    fine, space = spaces.fine, spaces.whole.space if spaces.whole else None
+
+    def starts(counts: Numbers) -> Numbers:
+        return np.cumsum(np.concatenate([[0], *fine.comm.allgather(counts)]))
+
+    arrays: Arrays = {"starts": np.zeros(spaces.cells.graph.count + 1, dtype=np.int64)}
+    if isinstance(space, BasisSpace):
+        arrays["starts"] = starts(space.basis.details.functions.lengths)
+    arrays |= {points.name: points.x for points in (fine.wells, fine.sensors) if points}
+    if spaces.modes is not None:
+        arrays["mode_starts"] = starts(np.array(list(map(len, spaces.modes)), dtype=np.int64))
+    if spaces.start and spaces.start.basis:
+        arrays |= start_file.shared_arrays(spaces.start.basis)
+    return arrays
+
+
+def _problem_fields(spaces: Spaces, blocks: Numbers) -> dict[str, Field]:
+    """Return the data that is stored by cell, given each cell's rows in an array on the blocks."""
+    fine, children, nodes = spaces.fine, spaces.cells.children, spaces.cells.nodes
+    offset = spaces.whole.space.offset if spaces.whole else None
+    walls = {name: getattr(fine, name) for name in _ON_WALLS}
+    return {
+        "coefficient": (fine.samples.values, children),
+        "reaction": (fine.reaction.values if fine.reaction else None, children),
+        "form": (fine.own_form.entries if fine.own_form else None, blocks),
+        "form_on_walls": (fine.own_form.wall_weights if fine.own_form else None, blocks),
+        "active": (fine.active, children),
+        "observation": (fine.observation, children),
+        "control_region": (fine.control_region, children),
+        "boundary_values": (fine.boundary_values, nodes),
+        "source": (fine.source, nodes),
+        "lift": (None if offset is None else offset + 1j * fine.level, nodes),
+    } | {name: (fine.walls.by_cell(x), blocks) for name, x in walls.items() if x is not None}
+
+
+def _record(spaces: Spaces, fields: dict[str, Field], position: int) -> Arrays:
+    """Return the arrays of one owned cell. Rows on its boundary nodes are filled up with zeros."""
+    record = {f"cells/{k}": x[rows[position]] for k, (x, rows) in fields.items() if x is not None}
+    space = spaces.whole.space if spaces.whole else None
+    if spaces.modes is not None:
+        record["modes/functionals"] = _widened(
+            spaces.modes[position], spaces.cells.skeleton.shape[1]
+        )
+    if spaces.start and spaces.start.basis:
+        record |= start_file.cell_arrays(spaces.start.basis, position)
+    if isinstance(space, BasisSpace):
+        details, width = space.basis.details, space.basis.coordinates.detail_nodes.shape[1]
+        record["basis/functions"] = details.functions[position]
+        record["basis/details"] = _widened(details.of(position).T, width)
+    return record
+
+
+def _widened(rows: Numbers, width: int) -> Numbers:
+    return np.pad(rows, [(0, 0), (0, width - rows.shape[1])])
+
+
+def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlProblem, Spaces]:
+    """Read a problem and its space. Collective."""
+    if not isinstance(comm, MPI.Comm):
+        raise TypeError(f"comm must be an MPI communicator, not {comm!r}. Pass MPI.COMM_WORLD.")
+    with collective(comm), reading(path) as reader:
+        header, whole, blank = reader.header, reader.mesh, reader.cell(0)
+    stored = StoredMeshes.of(reader)(header, whole, comm)
+    with collective(comm), reading(path) as reader:
+        records = [reader.cell(number) for number in stored.wanted]
+        if not np.array_equal(reader.mesh["checksums"], whole["checksums"]):
+            raise ValueError("it changed while it was being read")
+    stored.restore(records, blank)
+
+    problem = _problem(header, whole, stored, records, blank)
+    fine, options = data_of(problem), Options(**header["options"])
+    cells, effort = (
+        stored.decomposition(fine),
+        header["effort"] and Localization(**header["effort"]),
+    )
+    modes = [
+        record["modes/functionals"][:, :width]
+        for record, width in zip(records, cells.widths[cells.graph.owned], strict=True)
+        if "modes/functionals" in record
+    ]
+    start = built = None
+    if header.get("start"):
+        basis = None
+        if (profiles := blank.get("cells/profiles")) is not None:
+            basis = start_file.restore_basis(cells, whole, records, profiles.shape[1])
+        start = Start(modes, basis, effort, header["start"]["stale"])
+    with numerical_work():
+        if start is None or "basis/details" in blank:
+            lift = gathered(records, blank, "lift", stored.nodes)
+            kernel = make_kernel(fine, cells, problem.gamma, options, modes)
+            owned = cells.graph.owned[::-1] if "basis/details" in blank else ()
+            parts = [_part(cell, records.pop()) for cell in owned]
+            offset = None if lift is None else lift - 1j * fine.level
+            built = restore_space(kernel, options, parts, offset, effort)
+        iteration = MultigridIteration(fine)
+        return problem, Spaces(iteration, cells, problem.gamma, options, start, built)
+
+
+def _problem(
+    header: Header, whole: Arrays, stored: StoredMeshes, records: list[Arrays], blank: Arrays
+) -> ControlProblem:
+    """State the problem again, from the fields in the owned cells' records. Collective."""
+    field = partial(gathered, records, blank)
+    masks = {name: field(name, stored.children) for name in ("observation", "control_region")}
+    masks |= {name: field(name, stored.blocks) for name in _ON_WALLS}
+    values, active, reaction = (
+        field(name, stored.children) for name in ("coefficient", "active", "reaction")
+    )
+    samples = Samples(np.asarray(values), header["quadrature_degree"], active)
+    form, on_walls = (field(name, stored.blocks) for name in ("form", "form_on_walls"))
+
+    def points(kind: str) -> PointSet | None:
+        names = header.get("point_names", {}).get(kind)
+        return dict(zip(names, whole[kind], strict=True)) if names else whole.get(kind)
+
+    return ControlProblem(
+        stored.meshes,
+        samples if form is None or on_walls is None else OwnForm(form, on_walls, samples),
+        None if header.get("default_gamma") else header["gamma"],
+        dirichlet=stored.boundary,
+        reaction=None if reaction is None else Samples(reaction, header["reaction_degree"]),
+        wells=points("wells"),
+        sensors=points("sensors"),
+        **{name: field(name, stored.nodes) for name in ("boundary_values", "source")},
+        **{name: Stored(mask) for name, mask in masks.items() if mask is not None},
+    )
+
+
+def _part(cell: int, record: Arrays) -> BasisPart:
+    values = np.ascontiguousarray(record["basis/details"].T)
+    rows = np.arange(len(values), dtype=np.int32)[None]
+    return BasisPart(np.array([cell]), record["basis/functions"], rows, values)

@@ -1,0 +1,92 @@
+"""What a build will take in memory, in bytes on all ranks together."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lodocp.arrays import Indices, Reals
+from lodocp.linalg.coarse_solver import coarse_solver_bytes
+from lodocp.memory import require_memory
+from lodocp.meshes.cell_graph import CellGraph
+from lodocp.multiscale.lod.correctors import Tile
+from lodocp.problem.fine import FineProblem
+from lodocp.substructure.decomposition import CellKeys, Decomposition
+
+
+def require_build_memory(fine: FineProblem, needed: float, layers: int = 1) -> None:
+    """Refuse to go on if a build with so many layers needs more than is free. Collective."""
+    remedy = "Use FineSolver(problem, rtol=0.01) or --solver fine, which builds no space"
+    remedy += f", or layers={min(layers - 1, 2)}" * (layers > 1)
+    require_memory(fine.comm, needed, "This build", f"{remedy}, or fewer fine cells")
+
+
+def interior_sizes(decomposition: Decomposition) -> tuple[float, float]:
+    """Return how many nodes all cells' interiors have, and entries their factors. Collective."""
+    sums = np.zeros(2)
+    for group in decomposition.alike(decomposition.positions):
+        shape = decomposition.shape(group[0])
+        planes = np.diff(shape.planes)
+        couplings = len(shape.columns) * planes.sum() / shape.size
+        sums += len(group) * np.array([planes.sum(), planes @ planes + couplings])
+    nodes, entries = decomposition.graph.comm.allreduce(sums)
+    return float(nodes), float(entries)
+
+
+def patch_entries(keys: CellKeys) -> float:
+    """Return the number of entries in the matrices of all patches, from a sample of them."""
+    graph, squares = keys.graph, []
+    for vertex in _sample(len(graph.points), 48):
+        inside = keys.in_patches(graph.stars[vertex], np.full(len(graph.stars[vertex]), vertex))
+        squares.append(len(np.unique(inside[inside >= 0])) ** 2)
+    return len(graph.points) * float(np.mean(squares))
+
+
+class BasisBytes(NamedTuple):
+    """The memory of a basis, in the order in which it is taken.
+
+    Attributes:
+        parts: What the tiles compute, which is freed as it is summed.
+        details: The sum.
+        matrix: The coarse matrix.
+        solver: Its solver.
+    """
+
+    parts: float
+    details: float
+    matrix: float
+    solver: float
+
+
+def basis_bytes(
+    decomposition: Decomposition, functions: int, own: int, reach: float, dtype: np.dtype
+) -> BasisBytes:
+    """Estimate the memory of a basis. Collective.
+
+    Args:
+        decomposition: The cells.
+        functions: The number of its functions.
+        own: The details of a cell beside those of its boundary.
+        reach: How many layers of cells a function covers.
+        dtype: The type of the details.
+    """
+    hierarchy, graph = decomposition.hierarchy, decomposition.graph
+    rows = hierarchy.node_count - interior_sizes(decomposition)[0] + graph.count * own
+    alive, met = functions * _shares_within(graph, [reach, 2 * reach - 1])
+    details, entries = dtype.itemsize * rows * alive, functions * met
+    solver = coarse_solver_bytes(functions, entries, hierarchy.dimension)
+    return BasisBytes(1.25**hierarchy.dimension * details, details, 20 * entries, solver)
+
+
+def _shares_within(graph: CellGraph, distances: list[float]) -> Reals:
+    """Return the mean share of all cells that lie within each of some numbers of layers of one."""
+    counts = []
+    for cell in _sample(graph.count, 12):
+        tile = Tile(np.array([cell]), np.empty(0, int), int(max(distances)) + 1)
+        sizes = [len(cells) for cells in tile.surroundings(graph)]
+        counts.append(np.interp(distances, range(len(sizes)), sizes))
+    return np.mean(counts, axis=0) / graph.count
+
+
+def _sample(count: int, size: int) -> Indices:
+    """Return numbers below `count` that are spread evenly, and in step with no grid."""
+    return (np.arange(1, size + 1) * (5**0.5 - 1) / 2 % 1 * count).astype(int)

@@ -1,0 +1,141 @@
+"""The Galerkin matrices of the problem's systems on a basis."""
+
+import operator
+from abc import ABC, abstractmethod
+from functools import cached_property, reduce
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy.sparse
+
+from lodocp.arrays import Complexes, Numbers, Reals
+from lodocp.assembly.cell_matrices import CellMatrices
+from lodocp.linalg.matrix import Matrix
+from lodocp.multiscale.lod.basis import Basis
+from lodocp.systems.system import KKTBlock, System
+
+_REAL = np.dtype(float)
+
+
+class Galerkin(ABC):
+    """This rank's additive shares of the coarse matrices, each assembled when first needed."""
+
+    def __init__(self, basis: Basis) -> None:
+        self._basis, self._coordinates, self.fine = basis, basis.coordinates, basis.fine
+        self._cells = basis.coordinates.decomposition
+        self._known = WeakKeyDictionary[CellMatrices, scipy.sparse.csr_array]()
+
+    @abstractmethod
+    def matrix(self, system: System) -> Matrix:
+        """Return the matrix of a system on the basis."""
+
+    def restrict(self, load: Complexes, system: System) -> Complexes:
+        """Return the right-hand sides that go with that matrix. Collective."""
+        return self._basis.restrict(load)
+
+    @cached_property
+    def _operator(self) -> scipy.sparse.csr_array:
+        """Phi^T K Phi, for the system that the basis is built for."""
+        return self._basis.galerkin(self._coordinates.image, self._coordinates.operator.dtype)
+
+    def _product(self, matrices: CellMatrices, cell: int, values: Numbers) -> Numbers:
+        return self._cells.product(matrices, cell - self._cells.graph.owned[0], values)
+
+    def hermitian(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
+        """Return Phi^H matrices Phi, for coordinates whose extension is real."""
+        coordinates = self._coordinates
+
+        def image(cell: int, x: Numbers) -> Numbers:
+            values = coordinates.to_nodes(cell, x)
+            return coordinates.from_nodes(cell, self._product(matrices, cell, values))
+
+        if matrices not in self._known:
+            acts = self._cells.having(matrices.entries.any(axis=1))
+            self._known[matrices] = self._basis.galerkin(image, _REAL, np.conj, acts)
+        return self._known[matrices]
+
+    def of(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
+        """Return the matrix of one of the problem's forms, by the cheapest way."""
+        return self.hermitian(matrices)
+
+    def coarse_loads(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
+        """Return P^T M_o Phi and P^T M_o P, where P holds the hats of all coarse vertices."""
+        hierarchy, coordinates = self.fine.nested, self._coordinates
+        hats, coarse = hierarchy.lattice.hats, hierarchy.coarse
+        loads, masses = [], np.empty((len(coarse.owned), hats.shape[1], hats.shape[1]))
+        for cell, mass in zip(coarse.owned, masses, strict=True):
+            load = self._product(self.fine.observed, cell, hats)
+            loads.append(coordinates.from_nodes(cell, load).T)
+            mass[:] = hats.T @ load
+        return self._basis.against_hats(loads), on_vertices(self._basis, masses)
+
+
+class CoupledGalerkin(Galerkin):
+    """For a basis of the complex optimality system with one gamma.
+
+    It serves that system, and the state equation if tested with the conjugate basis.
+    """
+
+    def matrix(self, system: System) -> Matrix:
+        """Return the matrix of either system."""
+        if system.same_as(self._coordinates.operator):
+            return Matrix(self._operator, symmetric=True)
+        stiffness = sum(self.hermitian(term.matrices) for term in system.terms)
+        real, imaginary = stiffness.real, stiffness.imag
+        return Matrix.of_blocks([[real, -imaginary], [imaginary, real]])
+
+    def restrict(self, load: Complexes, system: System) -> Complexes:
+        """Test a load with the basis or with its conjugate."""
+        if system.same_as(self._coordinates.operator):
+            return self._basis.restrict(load)
+        return self._basis.restrict(load.conj()).conj()
+
+
+class DecoupledGalerkin(Galerkin):
+    """For a real basis of a(., .) alone, which serves every system block by block."""
+
+    def __init__(self, basis: Basis) -> None:
+        super().__init__(basis)
+        self._sloped: tuple[Reals, scipy.sparse.csr_array] | None = None
+
+    def matrix(self, system: System) -> Matrix:
+        """Return the matrix of any system."""
+        return system.assemble(self._block)
+
+    def of(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
+        """Return the matrix of a form. That of a(., .) is the operator's, less any pins."""
+        if matrices is not self.fine.stiffness:
+            return self.hermitian(matrices)
+        pins = [self.hermitian(term.matrices) for term in self._coordinates.operator.terms[1:]]
+        return reduce(operator.sub, pins, self._operator)
+
+    def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:
+        if block.slopes is None:
+            return self.of(block.matrices)
+        return self._with_slopes(block.matrices, block.slopes)
+
+    def _with_slopes(self, matrices: CellMatrices, slopes: Reals) -> scipy.sparse.csr_array:
+        """Return Phi^T matrices diag(slopes) Phi, by updating the nearest such matrix at hand."""
+        cells, coordinates, whole = self._cells, self._coordinates, self.hermitian(matrices)
+        nodes, nothing = cells.nodes, scipy.sparse.csr_array(whole.shape)
+        known = [(np.zeros_like(slopes), nothing), (np.ones_like(slopes), whole)]
+        known += [self._sloped] if self._sloped else []
+        nearest, matrix = min(known, key=lambda pair: (pair[0] != slopes)[nodes].any(axis=1).sum())
+        changes = (slopes - nearest)[nodes]
+
+        def image(cell: int, x: Numbers) -> Numbers:
+            values = coordinates.to_nodes(cell, x)
+            values = changes[cell - cells.graph.owned[0], : len(values), None] * values
+            return coordinates.from_nodes(cell, self._product(matrices, cell, values))
+
+        where = changes.any(axis=1) & cells.having(matrices.entries.any(axis=1))
+        self._sloped = slopes, matrix + self._basis.galerkin(image, _REAL, where=where)
+        return self._sloped[1]
+
+
+def on_vertices(basis: Basis, blocks: Numbers) -> scipy.sparse.csr_array:
+    """Sum `(owned cells, corners, corners)` blocks into a matrix on all coarse vertices."""
+    coarse = basis.fine.nested.coarse
+    corners = coarse.cells[coarse.owned]
+    at = [index.ravel() for index in np.broadcast_arrays(corners[:, :, None], corners[:, None])]
+    return scipy.sparse.csr_array((blocks.ravel(), at), shape=(len(coarse.points),) * 2)

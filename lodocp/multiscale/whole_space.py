@@ -1,0 +1,112 @@
+"""Building a whole multiscale space, with every basis function at all fine nodes.
+
+The paper's methods need one, and so do the plain Galerkin answers of the moment space. The default
+solver builds a lean `start` instead, and a whole space only when such an answer is asked for.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from lodocp.arrays import Complexes, Reals
+from lodocp.multiscale.lod.basis_space import BasisSpace
+from lodocp.multiscale.lod.correctors import BasisPart
+from lodocp.multiscale.lod.kernel import Kernel
+from lodocp.multiscale.lod.options import Options
+from lodocp.multiscale.lod.schedule import Localization, compute_correctors
+from lodocp.multiscale.moments.moment_kernel import MomentKernel
+from lodocp.multiscale.paper.ideal import IdealSpace
+from lodocp.multiscale.paper.projection_kernel import CondensedKernel, NodalKernel
+from lodocp.problem.fine import FineProblem
+from lodocp.substructure.decomposition import Decomposition
+from lodocp.systems.iteration import Iteration
+from lodocp.systems.space import Space
+from lodocp.systems.system import System
+
+
+@dataclass(frozen=True)
+class WholeSpace:
+    """All that the build of a whole space leaves.
+
+    Attributes:
+        space: The space.
+        points: `(basis functions, dimension)`, where each function sits.
+        localization: What the correctors took; None if there are none.
+    """
+
+    space: Space
+    points: Reals
+    localization: Localization | None
+
+
+def build_space(
+    cells: Decomposition,
+    gamma: float,
+    options: Options,
+    iteration: Iteration,
+    modes: Sequence[Reals] | None = None,
+) -> WholeSpace:
+    """Build the whole space of a problem, with these slow modes if they are known. Collective."""
+    # Condense every cell, and find the constraints that define the kernel.
+    kernel = make_kernel(iteration.fine, cells, gamma, options, modes)
+
+    # Correct the lifts tile by tile, and sum the tiles' parts into the basis.
+    ideal = _ideal_space(kernel, options)
+    space, localization = (ideal, None) if ideal else _correct(kernel, options)
+
+    # Answer the boundary values and the source.
+    with ExitStack() as cleanup:
+        cleanup.callback(space.close)
+        if not iteration.fine.is_homogeneous:
+            space.offset = kernel.offset(iteration)
+        cleanup.pop_all()
+    return WholeSpace(space, kernel.points, localization)
+
+
+def restore_space(
+    kernel: Kernel,
+    options: Options,
+    parts: list[BasisPart],
+    offset: Complexes | None,
+    localization: Localization | None,
+) -> WholeSpace:
+    """Put a space together again from its stored basis and offset. Collective."""
+    space = _ideal_space(kernel, options) or kernel.span(parts)
+    space.offset = offset
+    return WholeSpace(space, kernel.points, localization)
+
+
+def make_kernel(
+    fine: FineProblem,
+    cells: Decomposition,
+    gamma: float,
+    options: Options,
+    modes: Sequence[Reals] | None = None,
+) -> Kernel:
+    """Return the kernel that the options name, with these slow modes if given. Collective."""
+    operator = System(fine, 1 / math.sqrt(gamma) if options.coupled else 0)
+    if options.space == "moments":
+        return MomentKernel.of(operator, cells, options.degree or 0, modes)
+    return NodalKernel(operator) if options.method == "schwarz" else CondensedKernel(operator)
+
+
+def _ideal_space(kernel: Kernel, options: Options) -> IdealSpace | None:
+    """Return the paper's coupled ideal space, which needs no basis, if that is asked for."""
+    if isinstance(kernel, CondensedKernel) and options.method == "ideal" and options.coupled:
+        return IdealSpace(kernel.domain)
+    return None
+
+
+def _correct(kernel: Kernel, options: Options) -> tuple[BasisSpace, Localization]:
+    """Compute the correctors, and again more tightly for as long as the space falls short."""
+    tuning = kernel.tuning(options)
+    while True:
+        parts, localization = compute_correctors(kernel, tuning)
+        with ExitStack() as cleanup:
+            space = kernel.span(parts)
+            cleanup.callback(space.close)
+            if tuning.accepts(space):
+                cleanup.pop_all()
+                return space, localization
+        del space  # Free its memory before the next is built.

@@ -1,0 +1,104 @@
+"""The slacks and multipliers by which an interior point method keeps a field within its bounds."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lodocp.arrays import Reals
+from lodocp.optimization.bounds import Bounds
+from lodocp.problem.fine import FineProblem
+
+# The two sides are stacked, and each reads sign * field <= limit.
+_SIGNS = np.array([-1.0, 1.0])[:, None, None]
+
+
+class BarrierStep(NamedTuple):
+    """A change of the slacks and of the multipliers, `(2, local dofs, 1)` each."""
+
+    slacks: Reals
+    multipliers: Reals
+
+
+class Barrier:
+    """The bounds on one field. All methods are collective.
+
+    A bound has a slack t > 0, which ends as the field's distance from it, and a multiplier m > 0,
+    the density of its force. Newton's method aims at values of t m that are lowered to zero. For a
+    change d of the field, the force after a step is `force(aims) + stiffness * d`.
+
+    Args:
+        fine: The problem.
+        bounds: The bounds.
+        weights: `(local dofs, 1)`, the measure of each node.
+        field: `(local dofs, 1)`, its first values, which need not obey the bounds.
+        room: The least slack to start from.
+
+    Attributes:
+        measure: That of all bounds together.
+    """
+
+    def __init__(
+        self, fine: FineProblem, bounds: Bounds, weights: Reals, field: Reals, room: float
+    ) -> None:
+        self._comm, limits = fine.comm, _SIGNS * np.stack([bounds.lower, bounds.upper])
+        self._holds = np.isfinite(limits)
+        distances = np.where(self._holds, limits, 0) - _SIGNS * field
+        self._slacks = np.where(self._holds, np.maximum(distances, 0) + room, 1.0)
+        self._lacks = np.where(self._holds, distances - self._slacks, 0.0)
+        self._multipliers = np.zeros_like(self._slacks)
+        self._weights = self._holds * weights
+        self._weights[:, fine.halo.owned :] = 0
+        self.measure = self._comm.allreduce(float(self._weights.sum()))
+
+    def start(self, gap: float) -> None:
+        """Set the multipliers so that the gap is this, spread evenly."""
+        self._multipliers = self._holds * (gap / self.measure) / self._slacks
+
+    @property
+    def stiffness(self) -> Reals:
+        """`(local dofs, 1)`, the sum of m / t."""
+        return (self._multipliers / self._slacks).sum(axis=0)
+
+    def aims(self, gap: float, predicted: BarrierStep | None) -> Reals:
+        """Return the t m to aim at for a gap, less what a predicted step adds to second order."""
+        second = 0 if predicted is None else predicted.slacks * predicted.multipliers
+        return self._holds * (gap / self.measure - second)
+
+    def _pushes(self, aims: Reals) -> Reals:
+        return (aims - self._multipliers * self._lacks) / self._slacks
+
+    def force(self, aims: Reals) -> Reals:
+        """Return the downward force after a step that leaves the field as it is."""
+        return (_SIGNS * self._pushes(aims)).sum(axis=0)
+
+    def step(self, aims: Reals, change: Reals) -> BarrierStep:
+        """Return the step that goes with a change of the field."""
+        towards = self._holds * _SIGNS * change
+        after = self._pushes(aims) + self._multipliers / self._slacks * towards
+        return BarrierStep(self._lacks - towards, after - self._multipliers)
+
+    def reach(self, step: BarrierStep) -> float:
+        """Return the multiple of a step at which a slack or a multiplier becomes zero."""
+        rates = [
+            -step.slacks / self._slacks,
+            -step.multipliers / (self._multipliers + ~self._holds),
+        ]
+        return 1 / self._comm.allreduce(float(np.max(rates, initial=1e-300)), MPI.MAX)
+
+    def gap(self, step: BarrierStep | None = None, length: float = 0) -> float:
+        """Return the integral of t m, which bounds the excess cost; perhaps after a step."""
+        slacks, multipliers = self._slacks, self._multipliers
+        if step is not None:
+            slacks, multipliers = (
+                slacks + length * step.slacks,
+                multipliers + length * step.multipliers,
+            )
+        return self._comm.allreduce(float((self._weights * slacks * multipliers).sum()))
+
+    def advance(self, step: BarrierStep, length: float) -> None:
+        """Take a part of a step."""
+        self._slacks = self._slacks + length * step.slacks
+        self._multipliers = self._multipliers + length * step.multipliers
+        self._lacks = (1 - length) * self._lacks

@@ -1,0 +1,198 @@
+"""Choosing gamma so that the misfit has a given value: Morozov's discrepancy principle.
+
+The misfit m rises with gamma. If the control had a single gain sigma, m would be
+gamma / (gamma + sigma^2), so that log(m / (1 - m)), its *odds*, would be a straight line in
+log gamma. With many gains it bends gently, and the secant method needs few solves.
+"""
+
+import logging
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lodocp.optimization.misfit import misfits, uncontrolled_distances
+from lodocp.optimization.model import Model
+from lodocp.optimization.online import find_optima
+from lodocp.optimization.optima import Optima
+from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.targets import SampledTargets
+from lodocp.problem.fine import FineProblem
+
+logger = logging.getLogger("lodocp")
+
+# The promise is 2%. The search stops within this, which leaves the rest to the solves' own errors.
+_WITHIN = 0.015
+# Those errors are relative to the whole state, so a small misfit needs a tolerance this much less.
+_RTOL_SHARE = 1 / 30
+_MOST_SOLVES = 40
+# The longest step in log gamma that is taken on the word of two solves on one side of the goal.
+_LONGEST_STEP = math.log(1e5)
+# A solve starts from the last one if their gammas are within this factor. Further off, the start
+# in the multiscale space or from zero is the better one.
+_NEARBY = 30.0
+
+
+class _Trial(NamedTuple):
+    """One solve of the search: log gamma, its misfit, and the odds of that less the goal's."""
+
+    place: float
+    misfit: float
+    excess: float
+
+
+def find_gamma(
+    model: Model, options: SolveOptions, target: SampledTargets, goal: float, guess: Optima | None
+) -> Optima:
+    """Return the optimum whose misfit is the goal, or else the nearest, as a failure. Collective.
+
+    Args:
+        model: The solver's linear solves.
+        options: Those of the call; their gamma is tried first.
+        target: One y_d.
+        goal: The misfit, between 0 and 1.
+        guess: An earlier solution whose active set to start from.
+    """
+    if options.rtol < math.inf:
+        options = replace(options, rtol=min(options.rtol, _RTOL_SHARE * goal))
+    lowest, highest = _useful_range(model.fine)
+    place = min(max(math.log(options.gamma), lowest + _LONGEST_STEP), highest)
+    trials: list[_Trial] = []
+    last = nearest = None
+    for _ in range(_MOST_SOLVES):
+        same = math.isclose(math.exp(place), options.gamma)  # The solver is set up for that one.
+        own = options if same else replace(options, gamma=math.exp(place))
+        is_nearby = bool(trials) and abs(place - trials[-1].place) < math.log(_NEARBY)
+        last = find_optima(model, own, target, last or guess, last if is_nearby else None)
+        if last.failure and nearest is None:
+            return last
+        if last.failure:
+            break
+        misfit = float(misfits(last)[0])
+        if model.fine.comm.rank == 0:
+            logger.debug("gamma=%.3g gives the misfit %.4g", own.gamma, misfit)
+        if abs(misfit - goal) <= _WITHIN * goal:
+            return last
+        # Of two that are about as near, the larger gamma has the tamer control.
+        if nearest is None or abs(misfit - goal) < abs(nearest[1] - goal) - 1e-4 * misfit:
+            nearest = last, misfit
+        trials.append(_Trial(place, misfit, _odds(misfit) - _odds(goal)))
+        if not uncontrolled_distances(last)[0] or (misfit > goal and _is_least(last)):
+            break
+        place = min(max(_next_place(trials, last, goal), lowest), highest)
+        if any(math.isclose(place, trial.place, abs_tol=1e-9) for trial in trials):
+            break
+    assert nearest is not None and last is not None
+    if abs(nearest[1] - goal) <= 0.02 * goal:
+        return nearest[0]
+    return replace(nearest[0], failure=_out_of_reach(goal, *nearest, last.failure))
+
+
+def _odds(misfit: float) -> float:
+    """Return log(m / (1 - m)), continued so that it still rises where bounds make m exceed 1."""
+    misfit = max(misfit, 1e-300)
+    return math.log(misfit / (1 - misfit)) if misfit < 0.999 else math.log(999 * misfit / 0.999)
+
+
+def _next_place(trials: list[_Trial], last: Optima, goal: float) -> float:
+    """Return the log gamma to try next, given the trials so far and the optimum of the last."""
+    now = trials[-1]
+    others = [trial for trial in trials if trial.excess * now.excess < 0]
+    if others:
+        return _between(trials, min(others, key=lambda trial: abs(trial.place - now.place)))
+
+    # A single gain is the steepest case, so this step does not go too far.
+    direction = -math.copysign(1, now.excess)
+    if len(trials) == 1 or trials[-2].misfit > 0.999:
+        gain = _squared_gain(last)
+        alone = math.log(gain) + _odds(goal) - now.place if gain else 0.0
+        least = abs(now.excess) * (1 if len(trials) == 1 else 2)
+        return now.place + direction * max(direction * alone, least)
+    run = now.place - trials[-2].place
+    longest = max(_LONGEST_STEP, 2 * abs(run))
+    if not last.options.is_linear and direction < 0 and now.excess < trials[-2].excess - 0.01:
+        longest = math.log(_NEARBY)  # Active sets are hard to find from far away.
+    slope = max((now.excess - trials[-2].excess) / run, 1e-9)
+    return now.place + direction * min(abs(now.excess) / slope, longest)
+
+
+def _between(trials: list[_Trial], other: _Trial) -> float:
+    """Interpolate between the last trial and the nearest one on the other side of the goal."""
+    now, before = trials[-1], trials[-2]
+    low, high = sorted([now.place, other.place])
+    if before.excess * now.excess > 0 and abs(now.excess) > abs(before.excess) / 2:
+        return (low + high) / 2  # The last secant gained little, as on a plateau.
+    nearest = min(trials[:-1], key=lambda trial: abs(trial.place - now.place))
+    for second in (nearest, other):
+        if second.excess != now.excess:
+            share = now.excess / (now.excess - second.excess)
+            if low < (place := now.place + share * (second.place - now.place)) < high:
+                return place
+    return (low + high) / 2
+
+
+def _squared_gain(optimum: Optima) -> float:
+    """Return sigma^2 for a single gain that would give this effort and misfit; 0 if none would.
+
+    A gain sigma answers the distance d with the effort sigma d / gamma. Collective.
+    """
+    efforts, distances = optimum.squared_efforts[0], optimum.squared_distances[0]
+    return float(optimum.options.gamma**2 * efforts / distances) if distances else 0.0
+
+
+def _is_least(optimum: Optima) -> bool:
+    """Return whether the bounds leave no control with a misfit lower by 1%. Collective.
+
+    The squared distance is convex, with the gradient -2 p. So no control gains more than the
+    tangent does, which is most for the one that is at the bound on the side of p.
+    """
+    options, fine = optimum.options, optimum.model.fine
+    if options.bounds is None:
+        return False
+    adjoint = options.gamma * (optimum.unclipped() - options.origin)
+    extreme = np.where(adjoint > 0, options.bounds.upper, options.bounds.lower)
+    room = np.where(
+        fine.control_site.rows[:, None] & (adjoint != 0), extreme - optimum.site_controls(), 0
+    )
+    if fine.comm.allreduce(int((abs(room) > 1e100).any())):
+        return False
+    gain = 2 * fine.control_site.products(abs(adjoint), abs(room))[0, 0]
+    return bool(gain <= 0.02 * optimum.squared_distances[0])
+
+
+def _useful_range(fine: FineProblem) -> tuple[float, float]:
+    """Return the log gammas beyond which the misfit stays as it is. Collective.
+
+    The weakest gain is that of a hat in the stiffest cell. The strongest is at most that of a hat
+    in the softest, times the square of the number of nodes, as if they all lay in one row.
+    """
+
+    def largest(values: np.ndarray) -> float:
+        return float(fine.comm.allreduce(values.max(initial=-np.inf), MPI.MAX))
+
+    mass = fine.mass.diagonal()
+    gains = np.log(mass / np.maximum(fine.stiffness.diagonal(), 1e-100 * fine.typical_stiffness))
+    sites = (
+        largest(block.diagonal()) / largest(mass) for block in (fine.observed, fine.controlled)
+    )
+    units = sum(map(math.log, sites))
+    lowest = units - 2 * largest(-gains) + math.log(1e-5)
+    return lowest, units + 2 * largest(gains) + 4 * math.log(fine.hierarchy.node_count + 10)
+
+
+def _out_of_reach(goal: float, nearest: Optima, misfit: float, failure: str) -> str:
+    """Return the message for a goal that no gamma meets; `failure` is that of the last solve."""
+    remedy = "Ask for that, or give the control more freedom: more places, or wider bounds."
+    if misfit < goal:
+        remedy = "The bounds or the desired control alone bring the state that near."
+    if misfit == 1:
+        remedy = "The control cannot bring the state any nearer than it is without one."
+    if failure:
+        remedy = f"Further on, this failed: {failure}"
+    return (
+        f"misfit={goal:g} is out of reach. The nearest is {misfit:.3g}, at gamma="
+        f"{nearest.options.gamma:.3g}. {remedy}"
+    )

@@ -1,0 +1,82 @@
+"""Optima that are made of responses, each checked against its tolerance.
+
+Mostly the quick bound of `sensitivity` shows that an answer is good. If it does not, the responses
+are sharpened against their residuals on the fine mesh, and the answer is found again. Its change
+then measures its error.
+"""
+
+import logging
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from lodocp.optimization.low_rank.sensors import SensorProblem
+from lodocp.optimization.low_rank.wells import WellProblem
+from lodocp.optimization.model import Model
+from lodocp.optimization.optima import Optima
+from lodocp.optimization.responses.responses import Responses
+from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.targets import SampledTargets
+from lodocp.systems.iteration import MISSED, Tolerance, negligible_share, relative
+from lodocp.systems.system import Products
+
+logger = logging.getLogger("lodocp")
+
+# The first round takes the responses to rounding level, and the second shows what that leaves.
+_ROUNDS = 2
+# The error over the change between two rounds, which is one draw of a random number.
+_MARGIN = 2
+
+
+def low_rank_optima(model: Model, options: SolveOptions, targets: SampledTargets) -> Optima:
+    """Return the optima for wells or sensors; with inequalities, for one target. Collective."""
+    problem = WellProblem if model.fine.wells else SensorProblem
+    responses, rtol = model.responses(options.rtol), model.checked_rtol(options.rtol)
+    responses.prepare()
+    found: Optima = problem(model, options, responses).solve(targets)
+    if rtol == math.inf:
+        return replace(found, bound=None)
+    for _ in range(_ROUNDS):
+        if found.failure or _bound(found) <= rtol:
+            return found
+        if model.fine.comm.rank == 0:
+            logger.debug("The bound on the error is %.1e: sharpening the responses", found.bound)
+        earlier, responses = found, responses.sharpened
+        responses.prepare()
+        found = problem(model, options, responses).solve(targets)
+        if _bound(found) > rtol:
+            change = _change(earlier, found, responses, rtol)
+            found = replace(found, bound=min(_bound(found), _MARGIN * change))
+    if found.failure or _bound(found) <= rtol:
+        return found
+    return replace(found, failure=_failure(found, rtol))
+
+
+def _bound(optima: Optima) -> float:
+    return math.inf if optima.bound is None or math.isnan(optima.bound) else optima.bound
+
+
+def _change(old: Optima, new: Optima, responses: Responses, rtol: float) -> float:
+    """Return the largest relative change of any column, in energy, state and control."""
+    fine, w = new.model.fine, new.w
+    tolerance = Tolerance(fine, rtol)
+    changes = tolerance.changes(w, Products(w - old.w))
+    changes[2] = 0  # The control is taken from the optima, and not from p.
+    of_fields = tolerance.final_errors(changes, tolerance.sizes(Products(w)))
+
+    # A control is negligible if, at the highest gain, its effect is negligible beside the data.
+    site, control = fine.control_site, new.site_controls()
+    data = np.sqrt(fine.observed_site.squares(new.targets.values - fine.level))
+    least = negligible_share(rtol) * data / max(responses.gains.values, default=math.inf)
+    change, size = np.sqrt([site.squares(control - old.site_controls()), site.squares(control)])
+    return float(np.max([of_fields, relative(change, np.maximum(size, least))]))
+
+
+def _failure(optima: Optima, rtol: float) -> str:
+    points = "wells" if optima.model.fine.wells else "sensors"
+    return (
+        f"{MISSED}{rtol:g} was not reached: rounding changes the answer by {_bound(optima):.1e}. "
+        f"Some combinations of the {points} have almost no effect, and gamma="
+        f"{optima.options.gamma:g} is too small to settle them. Raise gamma, or use fewer {points}."
+    )

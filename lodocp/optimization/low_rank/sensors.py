@@ -1,0 +1,215 @@
+"""The optimal control on a region or a boundary, observed by a few sensors.
+
+The control is u = clip(u_d + Q z), where Q holds the constants of the floating pieces and the
+shapes of the sensors' `Gains`. With e = gamma / gain^2 for a shape and 0 for a constant, z solves
+
+    e z + (Q, u) = b.
+
+For a shape, b is the readings along its direction, over its gain. For a constant, the equation says
+that the control balances the piece. This is the gradient of a convex function of z, and without
+bounds it is linear and diagonal.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Reals
+from lodocp.optimization.model import Model
+from lodocp.optimization.newton import line_search
+from lodocp.optimization.optima import Optima
+from lodocp.optimization.responses.responses import Responses
+from lodocp.optimization.responses.sensitivity import Sensitivity, Solved
+from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.targets import SampledTargets
+
+# Newton's steps before gamma is lowered in stages, those of a stage, and the factor between two.
+_DIRECT_STEPS, _MOST_STEPS, _STAGE = 30, 100, 10.0
+# The relative change of the control below which Newton's method has settled.
+_SETTLED = 1e-10
+
+
+class SensorProblem:
+    """The problem in z for one gamma. Collective."""
+
+    def __init__(self, model: Model, options: SolveOptions, responses: Responses) -> None:
+        self._model, self._fine, self._options = model, model.fine, options
+        self._responses, self._gains = responses, responses.gains
+        self._site, self._basis = model.fine.control_site, responses.gains.basis
+        self._pieces = model.fine.floating.count
+        self._prices = np.pad(options.gamma / self._gains.values**2, (self._pieces, 0))[:, None]
+
+    def solve(self, targets: SampledTargets) -> "SensorOptima":
+        """Return the optima; with bounds, for one target."""
+        fine, options, responses, gains = self._fine, self._options, self._responses, self._gains
+        values, count = gains.values[:, None], len(gains.values)
+
+        # Take the readings along the directions, less what the balancing control gives them.
+        balance = np.linalg.solve(gains.constants.T, -fine.inflows()[0])
+        wanted = targets.values - fine.level - responses.uncontrolled_seen
+        along = gains.directions.T @ (wanted - gains.means.T @ balance)
+        goal = np.vstack([balance.repeat(along.shape[1], axis=1), along[:count] / values])
+
+        # Solve for z, and for the part of the state that is not linear in it.
+        given, steps, failure = options.desired_values, None, ""
+        z = goal if given is None else goal - self._site.products(self._basis, given)
+        z = z / (1 + self._prices)
+        if options.bounds is not None:
+            z, steps, failure = self._bounded(z, goal)
+            given = options.clip(options.origin + self._basis @ z)
+        fixed = responses.uncontrolled
+        if given is not None:
+            own = responses.to(self._site.load(given))
+            fixed = Solved(fixed.values + own.values, fixed.error + own.error)
+
+        # The misfits follow from z. As a difference, a small one would be lost.
+        along[:count] = options.gamma * z[self._pieces :] / values
+        optima = SensorOptima(
+            model=self._model,
+            options=options,
+            targets=targets,
+            iterations=np.zeros(z.shape[1], dtype=int),
+            failure=failure,
+            newton_steps=steps,
+            responses=responses,
+            z=z,
+            misfits=gains.directions @ along,
+            fixed=fixed.values,
+            levels=np.zeros((self._pieces, z.shape[1])),
+        )
+        if self._pieces:
+            lack = optima.observed() - fine.observed_site.trace(optima.w.imag) * options.gamma**-0.5
+            optima = replace(optima, levels=np.linalg.lstsq(gains.pieces, lack)[0])
+        return replace(optima, bound=self._bound(optima, given, fixed))
+
+    def _bound(self, optima: "SensorOptima", given: Reals | None, fixed: Solved) -> float:
+        """Return the quick bound on the errors, for a control that is `given` but for Q z."""
+        fine, responses = self._fine, self._responses
+        assert fine.sensors is not None
+        z = optima.z if self._options.bounds is None else 0 * optima.z
+        squares = (
+            (z**2).sum(axis=0) if given is None else self._site.squares(optima.site_controls())
+        )
+        sensitivity = Sensitivity(
+            self._gains.values,
+            self._options.gamma,
+            responses.of_sensors.error * math.sqrt(self._gains.measure),
+            responses.uncontrolled.error * math.sqrt(len(fine.sensors)),
+            np.sqrt(squares),
+            np.linalg.norm(fine.sensors.combinations[0].T @ optima.misfits, axis=0),
+        )
+        sizes = responses.state_sizes(z, None if given is None else fixed.values)
+        gain, root = responses.state_sizes.gain, math.sqrt(fine.volume)
+        return float(sensitivity.bounds(responses.of_controls, fixed, gain, sizes, root).max())
+
+    def _bounded(self, free: Reals, goal: Reals) -> tuple[Reals, int, str]:
+        """Return z for the bounds, from that without them, with the steps taken and any failure.
+
+        At a small gamma the control is at a bound nearly everywhere, and Newton's method finds its
+        way only from nearby. It then starts at a gamma above all gains, and lowers that in stages.
+        """
+        z, steps, has_settled = self._newton(free, goal, self._prices, _DIRECT_STEPS)
+        if has_settled:
+            return z, steps, ""
+        highest = max(self._gains.values, default=0) ** 2 / self._options.gamma
+        stages = math.ceil(math.log(max(highest, 1), _STAGE))
+        z = free * (1 + self._prices) / (1 + _STAGE**stages * self._prices)
+        for stage in range(stages, -1, -1):
+            z, more, has_settled = self._newton(z, goal, _STAGE**stage * self._prices, _MOST_STEPS)
+            steps += more
+        failure = f"Newton's method for the bounds did not settle in {steps} steps. Raise gamma."
+        return z, steps, "" if has_settled else failure
+
+    def _newton(self, z: Reals, goal: Reals, prices: Reals, most: int) -> tuple[Reals, int, bool]:
+        """Take at most so many steps for some e; return z, their number, and if it settled."""
+        options, site, basis = self._options, self._site, self._basis
+        for steps in range(1, most + 1):
+            unclipped = options.origin + basis @ z
+            control = options.clip(unclipped)
+            residual = goal - prices * z - site.products(basis, control)
+            # A trace of slope keeps the matrix regular where the bounds hold on a whole piece.
+            matrix = site.products(basis, (control == unclipped) * basis)
+            matrix += np.diag(np.where(prices[:, 0] > 0, prices[:, 0], 1e-10))
+            scales = abs(matrix.diagonal())[:, None] ** -0.5
+            step = scales * np.linalg.solve(matrix * scales * scales.T, scales * residual)
+            change = basis @ step
+            moved = np.hstack([options.clip(unclipped + change) - control, control])
+            miss, size = np.sqrt(site.squares(moved))
+            if miss <= _SETTLED * size and np.linalg.norm(step) <= 1e-6 * np.linalg.norm(z):
+                return z + step, steps, True
+            curvature, fall = np.vdot(step, prices * step), np.vdot(step, residual)
+            z = z + self._length(unclipped, change, float(curvature), float(fall)) * step
+        return z, most, False
+
+    def _length(self, start: Reals, change: Reals, curvature: float, fall: float) -> float:
+        """Return the part of a step at which the convex function stops falling."""
+        options = self._options
+        weights, control = self._site.load(change), options.clip(start)
+
+        def slope(t: float) -> float:
+            mine = np.vdot(weights, options.clip(start + t * change) - control)
+            return self._fine.comm.allreduce(mine) + t * curvature - fall
+
+        # Where the bounds hold nearly everywhere, only an exact search stops with a node between.
+        return line_search(slope, 1e-13)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SensorOptima(Optima):
+    """Optima for sensors, whose fine fields are made when they are read.
+
+    Attributes:
+        responses: What they are made of.
+        z: `(floating pieces + gains, columns)`, the coefficients of the unclipped u - u_d.
+        misfits: `(sensors, columns)`, y_d - y.
+        fixed: `(local dofs, 1)`, the part of y - level that is not linear in z.
+        levels: `(floating pieces, columns)`, the constants that the state has besides.
+    """
+
+    responses: Responses
+    z: Reals
+    misfits: Reals
+    fixed: Reals
+    levels: Reals
+
+    @cached_property
+    def w(self) -> Complexes:
+        """`(local dofs, columns)`, the consistent values of p + i s (y - level)."""
+        fine, gamma, responses = self.model.fine, self.options.gamma, self.responses
+        assert fine.sensors is not None
+        gains, indicators = responses.gains, fine.floating.indicators
+        states = self.fixed + indicators @ self.levels
+        if self.options.bounds is None:
+            states += responses.of_controls.values @ self.z
+        # On a floating piece, p = gamma (u - u_d) fixes the adjoint's constant.
+        lack = gamma * self.z[: fine.floating.count] - gains.means @ self.misfits
+        adjoints = responses.of_sensors.values @ (fine.sensors.combinations[0].T @ self.misfits)
+        adjoints += indicators @ np.linalg.solve(gains.constants, lack)
+        return adjoints + 1j * math.sqrt(gamma) * states
+
+    def column(self, index: int) -> Self:
+        """Return the optimum for one target."""
+        own = {name: getattr(self, name)[:, [index]] for name in ("z", "misfits", "levels")}
+        return replace(super().column(index), **own)
+
+    def unclipped(self) -> Reals:
+        """Return u_d + p / gamma from z, since on the site the terms of p may cancel."""
+        return self.options.origin + self.responses.gains.basis @ self.z
+
+    def controls(self, out: Reals) -> Reals:
+        """Write the nodal values of u, which are zero off its site, to `out` and return that."""
+        out[:] = self.site_controls()
+        return self.model.fine.control_site.as_field(out)
+
+    def observed(self) -> Reals:
+        """Return y - level at the sensors."""
+        return self.targets.values - self.model.fine.level - self.misfits
+
+    def _misfits(self) -> Reals:
+        return (self.misfits**2).sum(axis=0)
+
+    def _efforts(self) -> Reals:
+        return (self.z**2).sum(axis=0) if self.options.bounds is None else super()._efforts()

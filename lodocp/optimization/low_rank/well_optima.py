@@ -1,0 +1,97 @@
+"""The solutions of a problem with wells."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Reals
+from lodocp.optimization.optima import Optima
+from lodocp.optimization.responses.responses import Responses
+
+
+@dataclass(frozen=True, kw_only=True)
+class WellOptima(Optima):
+    """Optimal rates, whose fine fields are made when they are read.
+
+    Attributes:
+        responses: What they are made of.
+        x: `(wells + floating pieces, columns)`.
+        pushes: `(wells, columns)`, the forces by which bounds hold the rates down.
+        forces: `(local dofs, 1)`, the additive ones by which bounds hold the state down, if any.
+    """
+
+    responses: Responses
+    x: Reals
+    pushes: Reals
+    forces: Reals | None = None
+
+    @cached_property
+    def _adjoint_parts(self) -> tuple[Reals | None, Reals]:
+        """The sensors' responses and the adjoint's coefficients; or None and the adjoint itself."""
+        fine, responses = self.model.fine, self.responses
+        misfit = self.targets.values - fine.level - self.observed()
+        with self.model.working():
+            if fine.sensors and self.model.has_few_sensors and self.forces is None:
+                return responses.of_sensors.values, fine.sensors.combinations[0].T @ misfit
+            load = fine.observed_site.load(misfit)
+            return None, responses.to(load if self.forces is None else load - self.forces).values
+
+    @cached_property
+    def _adjoint(self) -> Reals:
+        fine, (basis, parts) = self.model.fine, self._adjoint_parts
+        adjoint = parts if basis is None else basis @ parts
+        if not fine.floating.count:
+            return adjoint
+        # On a floating piece, the condition at the wells fixes the constant.
+        at_wells = self.options.gamma * (self.unclipped() - self.options.origin)
+        lack = at_wells - fine.control_site.trace(adjoint)
+        levels = np.linalg.lstsq(self.responses.gains.pieces, lack)[0]
+        return adjoint + fine.floating.indicators @ levels
+
+    def settle(self) -> None:
+        """Solve for the adjoint, unless the sensors' responses give it."""
+        _ = self._adjoint if self.model.fine.floating.count else self._adjoint_parts
+
+    @property
+    def w(self) -> Complexes:
+        """The fine fields."""
+        return self._adjoint + 1j * math.sqrt(self.options.gamma) * self._states()
+
+    def column(self, index: int) -> Self:
+        """Return the optimum for one target."""
+        return replace(super().column(index), x=self.x[:, [index]], pushes=self.pushes[:, [index]])
+
+    def unclipped(self) -> Reals:
+        """Return u_d + p / gamma at the wells."""
+        return self.site_controls() + self.pushes / self.options.gamma
+
+    def site_controls(self) -> Reals:
+        """Return the rates."""
+        return self.x[: len(self.pushes)]
+
+    def controls(self, out: Reals) -> Reals:
+        """Write the rates, spread over the nodes around the wells, to `out`."""
+        out[:] = self.model.fine.control_site.as_field(self.site_controls())
+        return out
+
+    def _states(self) -> Reals:
+        values = self.responses.well_states(self.x)
+        bounds = self.options.state_bounds
+        return values if bounds is None else bounds.project(values)
+
+    def states(self, out: Reals) -> Reals:
+        """Write y to `out`."""
+        fine = self.model.fine
+        return fine.domain.as_field(np.add(self._states(), fine.level, out=out))
+
+    def observed(self) -> Reals:
+        """Return y - level on the observed site."""
+        responses, fine = self.responses, self.model.fine
+        seen = responses.wells_seen @ responses.combined(self.site_controls())
+        seen += responses.uncontrolled_seen
+        if fine.floating.count:
+            seen += responses.pieces_seen @ self.x[len(self.pushes) :]
+        return seen

@@ -1,0 +1,191 @@
+"""The optimal rates of a few wells.
+
+The state is y_0 + Y x, where x holds the rates and then the level of each floating piece. The cost
+is thus a small least-squares problem in x, which the wells' `Gains` make diagonal. Every bound on a
+rate or on the state at a node is a linear inequality. Of the nodes, only those that turn out to be
+violated are taken in.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lodocp.arrays import Indices, Reals
+from lodocp.linalg.least_distance import least_distance
+from lodocp.optimization.bounds import Bounds
+from lodocp.optimization.low_rank.well_optima import WellOptima
+from lodocp.optimization.model import Model
+from lodocp.optimization.responses.responses import Responses
+from lodocp.optimization.responses.sensitivity import Sensitivity
+from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.targets import SampledTargets
+
+_MOST_ROUNDS = 200
+# A violation below this, relative to the state, is rounding.
+_ROUNDING = 1e-9
+# Bounds may hold the state at zero. It is then judged beside this share of the free one.
+_AT_REST = 1e-3
+# The rank under which the bounds on the rates are listed.
+_NO_RANK = -1
+
+
+class Inequalities(NamedTuple):
+    """`rows @ x <= limits`, with each row's sign (1 for an upper bound), rank, and well or node."""
+
+    rows: Reals
+    limits: Reals
+    signs: Reals
+    ranks: Indices
+    places: Indices
+
+    @classmethod
+    def of(
+        cls, bounds: Bounds, matrix: Reals, offset: Reals, rank: int, places: Indices
+    ) -> "Inequalities":
+        """Return the finite bounds on `offset[places] + matrix @ x`."""
+        limits = np.hstack(
+            [offset[places] - bounds.lower[places], bounds.upper[places] - offset[places]]
+        )
+        at, side = np.nonzero(np.isfinite(limits))
+        signs = 2.0 * side - 1
+        rows = signs[:, None] * matrix[at]
+        return cls(rows, limits[at, side], signs, np.full(len(at), rank), places[at])
+
+    @classmethod
+    def joined(cls, parts: list["Inequalities"]) -> "Inequalities":
+        """Return all of several."""
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+
+    def forces(self, multipliers: Reals, rank: int, size: int) -> Reals:
+        """Return the `(size, 1)` downward forces of the rows of one rank."""
+        mine = self.ranks == rank
+        return 1.0 * np.bincount(self.places[mine], (self.signs * multipliers)[mine], size)[:, None]
+
+
+class WellProblem:
+    """The problem in x for one gamma. Collective."""
+
+    def __init__(self, model: Model, options: SolveOptions, responses: Responses) -> None:
+        fine = self._fine = model.fine
+        self._model, self._options, self._responses = model, options, responses
+        gains = self._gains = responses.gains
+        self._count = len(fine.control_site.rows)
+        # The least rates that balance each floating piece. The directions keep that balance.
+        self._balancing = -gains.pieces @ (fine.inflows()[0] / gains.pieces.sum(axis=0)[:, None])
+
+    @cached_property
+    def _whitened(self) -> Reals:
+        """`(unknowns, n)`, the changes of x from the optimum that are orthonormal in the cost."""
+        gains, levels = self._gains, np.linalg.inv(self._gains.constants)
+        rates = gains.directions / np.sqrt(gains.padded.T**2 + self._options.gamma)
+        none = np.zeros((self._count, len(levels)))
+        return np.block([[rates, none], [-levels @ gains.means @ rates, levels]])
+
+    def solve(self, targets: SampledTargets) -> WellOptima:
+        """Return the optima; with inequalities, for one target."""
+        fine, options, responses, gains = self._fine, self._options, self._responses, self._gains
+        site, pieces = fine.observed_site, fine.floating.count
+
+        # Expand what the wells have to add to the state, in the constants and the shapes.
+        wanted = targets.values - fine.level - responses.uncontrolled_seen
+        if pieces:
+            wanted = wanted - responses.wells_seen @ responses.combined(self._balancing)
+        parts = site.products(gains.basis, wanted)
+        along = np.pad(parts[pieces:], [(0, len(gains.padded) - len(gains.values)), (0, 0)])
+
+        # Weigh that against the price, direction by direction. The levels are free of it.
+        desired = gains.directions.T @ (options.origin + np.zeros((self._count, 1)))
+        amounts = gains.padded * along + options.gamma * desired
+        rates = gains.directions @ (amounts / (gains.padded**2 + options.gamma))
+        levels = np.linalg.solve(gains.constants, parts[:pieces] - gains.means @ rates)
+        optima = WellOptima(
+            model=self._model,
+            options=options,
+            targets=targets,
+            iterations=np.zeros(rates.shape[1], dtype=int),
+            responses=responses,
+            x=np.vstack([self._balancing + rates, levels]),
+            pushes=np.zeros_like(rates),
+        )
+        optima = optima if options.is_linear else self._constrained(optima)
+
+        # The misfit is what no shape can give, and what is left of those that can.
+        given = gains.padded * (gains.directions.T @ optima.site_controls())
+        beyond = np.maximum(site.squares(wanted) - (parts**2).sum(axis=0), 0)
+        misfits = np.sqrt(beyond + ((along - given) ** 2).sum(axis=0))
+        return replace(optima, bound=self._bound(optima.site_controls(), misfits))
+
+    def _bound(self, rates: Reals, misfits: Reals) -> float:
+        """Return the quick bound on the errors of some optima, given the norms of their misfits."""
+        responses, root = self._responses, math.sqrt(self._gains.measure)
+        states, offset, sizes = responses.of_wells, responses.uncontrolled, responses.state_sizes
+        sensitivity = Sensitivity(
+            self._gains.values,
+            self._options.gamma,
+            root * states.error,
+            root * offset.error,
+            np.linalg.norm(rates, axis=0),
+            misfits,
+        )
+        norms, root = sizes(responses.combined(rates)), math.sqrt(self._fine.volume)
+        return float(sensitivity.bounds(states, offset, sizes.gain, norms, root).max())
+
+    def _constrained(self, optima: WellOptima) -> WellOptima:
+        """Move the optimum for one target to the nearest x, in the cost's norm, that is allowed."""
+        fine, options, count, start = self._fine, self._options, self._count, optima.x[:, 0]
+        unlimited = np.full((count, 1), np.inf)
+        bounds, rates = options.bounds or Bounds(-unlimited, unlimited), np.eye(count, len(start))
+        known = Inequalities.of(bounds, rates, np.zeros((count, 1)), _NO_RANK, np.arange(count))
+        rounds, failure = 1, optima.failure
+        x, multipliers = self._nearest(start, known)
+        free = float(abs(self._responses.well_states(optima.x)).max(initial=0))
+        while options.state_bounds and len((new := self._violated(x, _AT_REST * free)).rows):
+            if rounds == _MOST_ROUNDS:
+                failure = f"The state still violates its bounds after {rounds} rounds."
+                break
+            known, rounds = Inequalities.joined([known, new]), rounds + 1
+            x, multipliers = self._nearest(start, known)
+        pushes = known.forces(multipliers, _NO_RANK, count)
+        held = np.where(pushes > 0, bounds.upper, bounds.lower)
+        x[:count] = np.where(pushes == 0, bounds.project(x[:count]), held)
+        forces = None
+        if options.state_bounds:
+            forces = known.forces(multipliers, fine.comm.rank, fine.halo.size)
+        return replace(
+            optima, x=x, pushes=pushes, forces=forces, newton_steps=rounds, failure=failure
+        )
+
+    def _nearest(self, start: Reals, known: Inequalities) -> tuple[Reals, Reals]:
+        """Return the `(n, 1)` nearest point that obeys some inequalities, and their multipliers."""
+        z, multipliers = least_distance(
+            known.rows @ self._whitened, known.limits - known.rows @ start
+        )
+        x = start + self._whitened @ z
+        sizes = abs(x) + 1e-6 * abs(start)
+        sizes[: self._count] = sizes[: self._count].max()
+        if (known.rows @ x - known.limits > 1e-6 * (abs(known.rows) @ sizes)).any():
+            raise ValueError(
+                "No rates of the wells keep the state within state_bounds. Widen those or the "
+                "bounds on the rates, or add wells."
+            )
+        return x[:, None], multipliers
+
+    def _violated(self, x: Reals, least_size: float) -> Inequalities:
+        """Return the state bounds at some of the nodes that violate them, the worst among these."""
+        comm, owned, bounds = self._fine.comm, self._fine.halo.owned, self._options.state_bounds
+        assert bounds is not None
+        responses = self._responses
+        offset, state = responses.uncontrolled.values, responses.well_states(x)
+        excess = abs(state - bounds.project(state))[:owned, 0]
+        size = comm.allreduce(float((abs(state) + abs(offset)).max(initial=least_size)), MPI.MAX)
+        nodes = np.flatnonzero(excess > _ROUNDING * size)
+        if len(nodes):  # The very worst lie side by side, so others are drawn from further down.
+            picks = np.unique(np.geomspace(1, len(nodes), 2 * len(x) + 8).astype(int) - 1)
+            nodes = nodes[np.argsort(-excess[nodes])[picks]]
+        mine = Inequalities.of(bounds, responses.well_rows(nodes), offset, comm.rank, nodes)
+        return Inequalities.joined(comm.allgather(mine))

@@ -1,0 +1,58 @@
+"""How far a state is from its target, beside how far it would be without any control."""
+
+import numpy as np
+
+from lodocp.arrays import Reals
+from lodocp.errors import warn_user
+from lodocp.optimization.optima import Optima
+
+# Below this share of the target's own size, the uncontrolled state counts as being on the target.
+_ON_TARGET = 1e-9
+# Above this misfit the control does nothing worth the name.
+_IDLE = 0.99
+
+
+def uncontrolled_distances(optima: Optima) -> Reals:
+    """Return `(columns,)`, the distance of each target from the state of u = 0. Collective.
+
+    On a floating piece that state is free up to a constant, and takes the one nearest to the
+    target. A distance that is only rounding is returned as zero.
+    """
+    fine, targets = optima.model.fine, optima.targets
+    site, wanted = fine.observed_site, targets.values - fine.level
+    lack = wanted if fine.rests_at_level else wanted - optima.model.uncontrolled_seen
+    if fine.floating.count:
+        lack = lack - site.trace(fine.floating.indicators @ _nearest_levels(optima, lack))
+    squares = site.squares(lack) + targets.remainders
+    whole = squares if lack is wanted else site.squares(wanted)
+    return np.sqrt(squares * (squares > _ON_TARGET**2 * whole))
+
+
+def _nearest_levels(optima: Optima, values: Reals) -> Reals:
+    """Return the `(floating pieces, columns)` means of values on the observed site."""
+    fine = optima.model.fine
+    ones = np.ones((len(values), 1))
+    totals = fine.floating.totals(fine.observed_site.load(np.hstack([values, ones])))
+    return totals[:, :-1] / totals[:, -1:]
+
+
+def misfits(optima: Optima) -> Reals:
+    """Return `(columns,)`, each state's distance from its target over the uncontrolled one's.
+
+    Where the uncontrolled state is on the target, the control has nothing to do, and that is 1.
+    Collective.
+    """
+    before = uncontrolled_distances(optima)
+    after = np.sqrt(optima.squared_distances)
+    return np.divide(after, before, out=np.ones_like(after), where=before > 0)
+
+
+def warn_if_idle(optima: Optima) -> None:
+    """Warn if the control does nothing for any of some targets at the default gamma. Collective."""
+    values = misfits(optima)
+    if values.min() > _IDLE and values.max() < 1 / _IDLE and uncontrolled_distances(optima).all():
+        warn_user(
+            "At the default gamma of 1 the control does nothing: the state stays as far from the "
+            "target as it is without one. Pass misfit=0.5 (--misfit 0.5) to solve, which chooses "
+            "the gamma that halves the distance, or give gamma yourself."
+        )

@@ -1,0 +1,185 @@
+"""Bounds on the control, by semismooth Newton with a line search on the dual problem.
+
+At every node u = clip(u_d + p / gamma). Each step fixes the nodes where a bound holds and solves
+the linear system that is left, which is the primal-dual active set method. Where a step overshoots
+so far that the line search keeps little of it, the next one takes the slope of clip from that
+step's chord. Without this the active set zigzags when gamma A^2 is small.
+"""
+
+import math
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Reals
+from lodocp.optimization.model import Model
+from lodocp.optimization.solve_options import SolveOptions
+from lodocp.parallel import summed
+from lodocp.systems.iteration import Iterates, Tolerance
+from lodocp.systems.system import Products, System
+
+MOST_STEPS = 100
+# The relative change of the control below which an active set has settled, whatever the tolerance.
+_SETTLED = 1e-11
+# A change of gamma u below this share of the whole solution is rounding.
+_ROUNDING = 1e-13
+# A step has overshot if the line search keeps less of it than this.
+_OVERSHOT = 0.25
+# The share of the tolerance that each linear solve may take.
+_LINEAR_SHARE = 0.5
+# The tolerance of the solution without bounds, which only gives the first active set.
+_FIRST_RTOL = 0.02
+
+
+class Newton:
+    """The iteration for one target `(local dofs, 1)`. Collective.
+
+    Attributes:
+        steps: The number of linear solves so far.
+    """
+
+    def __init__(self, model: Model, options: SolveOptions, target: Reals) -> None:
+        assert options.bounds is not None
+        self._model, self._fine, self._options = model, model.fine, options
+        self._gamma, self._bounds, self._target = options.gamma, options.bounds, target
+        self._desired = options.origin
+        self.steps, self._iterations = 0, 0
+
+    def _unclipped(self, w: Complexes) -> Reals:
+        """Return u_d + p / gamma, with ghosts that match their owners to the last bit."""
+        return self._fine.halo.spread(self._options.unclipped(w.real))
+
+    def _tolerance(self, rtol: float) -> Tolerance:
+        return self._options.tolerance(self._fine, rtol)
+
+    def linearized(
+        self, w: Complexes, chords: Reals | float = 0.0
+    ) -> tuple[System, Complexes, Reals]:
+        """Return the system and the load for u = slope p / gamma + held near `w`, and that `held`.
+
+        The slope is 1 on the inactive set, and `chords` on the rest.
+        """
+        unclipped = self._unclipped(w)
+        slopes = np.where(self._bounds.active_set(unclipped) == 0, 1.0, chords)
+        held = self._bounds.project(unclipped) - slopes * (unclipped - self._desired)
+        unbounded = self._fine.comm.allreduce(bool((slopes == 1).all()), op=MPI.LAND)
+        system = self._options.system(self._fine, None if unbounded else slopes[:, 0])
+        return system, system.load(self._target, held), held
+
+    def _chords(self, old: Complexes, new: Complexes) -> Reals:
+        """Return the slope of clip between two iterates, at each node."""
+        start, end = self._unclipped(old), self._unclipped(new)
+        rise = self._bounds.project(end) - self._bounds.project(start)
+        return rise / np.where(rise != 0, end - start, 1)
+
+    def solve(self, guess: Reals | None) -> Iterates:
+        """Find the active set, from that of an unclipped `guess` or of the unbounded solution."""
+        rtol = self._options.rtol if self._model.iteration.improves else math.inf
+        if guess is None:
+            system, desired = self._options.system(self._fine), self._options.desired_values
+            loose = Tolerance(self._fine, max(rtol, _FIRST_RTOL))
+            found = self._model.optima(system, self._target, desired, loose)
+            w, self._iterations = found.w, int(found.steps[0])
+        else:
+            w = self._gamma * (guess - self._desired) + 0j
+        w, failure = self._run(w, rtol, is_solution=guess is None)
+        return Iterates(w, np.array([self._iterations]), failure)
+
+    def _linear(
+        self, system: System, load: Complexes, near: Complexes | None, rtol: float, step: int
+    ) -> Iterates:
+        """Solve for one active set; in later steps more tightly, lest the errors make a cycle."""
+        share = _LINEAR_SHARE * rtol
+        tighter = min(share, max(share * 0.3 ** (step - 2), _SETTLED))
+        found = self._model.solve(system, load, self._tolerance(tighter), near)
+        if found.failure and tighter < share:
+            return self._model.solve(system, load, self._tolerance(share), found.w)
+        return found
+
+    def _run(self, w: Complexes, rtol: float, is_solution: bool) -> tuple[Complexes, str]:
+        """Iterate until the control is that of its own active set; return it and any failure.
+
+        Args:
+            w: The first iterate.
+            rtol: The tolerance on the fine mesh; infinite to stay in the space.
+            is_solution: Whether `w` solves some system, and so has the boundary values.
+        """
+        fine = self._fine
+        chords: Reals | float = 0.0
+        for step in range(MOST_STEPS):
+            system, load, held = self.linearized(w, chords)
+            near = w if rtol < math.inf and (step or is_solution) else None
+            found = self._linear(system, load, near, rtol, step)
+            self.steps, self._iterations = self.steps + 1, self._iterations + int(found.steps[0])
+
+            unclipped = self._unclipped(found.w)
+            control = self._bounds.project(unclipped)
+            slopes = 1.0 if system.slopes is None else system.slopes[:, None]
+            gap = control - (slopes * (unclipped - self._desired) + held)
+            miss, size = np.sqrt(fine.controlled.squares(np.hstack([gap, control])))
+            is_near = rtol < math.inf and miss <= rtol / 4 * size
+            if (
+                miss <= _SETTLED * size
+                or self._is_rounding(found.w, gap, unclipped - control)
+                or (is_near and self._is_near(w, found.w, rtol))
+            ):
+                return found.w, found.failure
+            # The line search needs the adjoint equation at both ends, which a guess need not meet.
+            length = self._step_length(w, found.w, gap) if step else 1.0
+            chords = np.maximum(self._chords(w, found.w), chords / 4) if length < _OVERSHOT else 0.0
+            w = found.w if length == 1 else w + length * (found.w - w)
+        return w, (
+            f"Newton's method for the bounds did not settle in {self.steps} steps. Solve for a "
+            "larger gamma first, and pass that solution as initial=."
+        )
+
+    def _is_rounding(self, w: Complexes, gap: Reals, beyond: Reals) -> bool:
+        """Return whether rounding errors in p explain all of a gap, as they do at rest.
+
+        Args:
+            w: The iterate.
+            gap: Its control, less the one that its linear system assumed.
+            beyond: How far u_d + p / gamma lies outside the bounds. A node that has jumped from one
+                bound to the other has a small gap, but p would have to change by this too.
+        """
+        change = np.where(gap != 0, abs(gap) + abs(beyond), 0)
+        whole = self._tolerance(1.0).sizes(Products(w))[5, 0]
+        return (
+            math.sqrt(self._fine.controlled.squares(change)[0]) <= _ROUNDING * whole / self._gamma
+        )
+
+    def _is_near(self, old: Complexes, new: Complexes, rtol: float) -> bool:
+        """Return whether a whole Newton step is within the tolerance, which bounds what is left."""
+        tolerance = self._tolerance(rtol)
+        changes = tolerance.changes(new, Products(new - old))
+        return bool(tolerance.final_errors(changes, tolerance.sizes(Products(new)))[0] <= rtol)
+
+    def _step_length(self, old: Complexes, new: Complexes, gap: Reals) -> float:
+        """Return where, on the way to `new`, the convex dual function stops falling.
+
+        Its slope is the residual of the state equation, tested with the change in p.
+        """
+        fine, change = self._fine, new - old
+        start, step = self._unclipped(old), fine.halo.spread(change.real / self._gamma)
+        weights = fine.controlled @ step
+        curvature = fine.observed.squares(change.imag)[0] / self._gamma**2
+        linear_control = self._bounds.project(start + step) - gap
+
+        def slope(t: float) -> float:
+            mine = np.vdot(weights, self._bounds.project(start + t * step) - linear_control)
+            return summed(fine.comm, np.array([mine]))[0] + (t - 1) * curvature
+
+        return line_search(slope)
+
+
+def line_search(slope: Callable[[float], float], precision: float = 0.01) -> float:
+    """Return where in (0, 1] a convex function stops falling, or 1 if that is nearly as good."""
+    if slope(1.0) <= 0.05 * -slope(0.0) or slope(0.0) >= 0:
+        return 1.0
+    low, high = 0.0, 1.0
+    while high - low > precision * high:
+        middle = (low + high) / 2
+        low, high = (low, middle) if slope(middle) > 0 else (middle, high)
+    return high

@@ -1,0 +1,120 @@
+"""The arrays behind the solutions for some targets."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Indices, Reals
+from lodocp.optimization.model import Model
+from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.targets import SampledTargets
+
+
+def _write_scaled(values: Reals, factor: float, out: Reals) -> None:
+    """Set `out` to a multiple of `(rows, columns)` values, read in the order in which they lie."""
+    np.multiply(
+        values, factor, out=out, order="C" if values.strides[0] > values.strides[1] else "K"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optima(ABC):
+    """The solutions for some targets, column by column.
+
+    Attributes:
+        iterations: `(columns,)`, the steps on the fine problem that each took.
+        failure: Why the solve fell short; empty if it did not.
+        newton_steps: With inequalities, the steps of the method that meets them.
+        bound: That on the relative errors which the method ended with, if it has one of its own.
+    """
+
+    model: Model
+    options: SolveOptions
+    targets: SampledTargets
+    iterations: Indices
+    failure: str = ""
+    newton_steps: int | None = None
+    bound: float | None = None
+
+    @property
+    @abstractmethod
+    def w(self) -> Complexes:
+        """`(local dofs, columns)`, the consistent values of p + i s (y - level)."""
+
+    def settle(self) -> None:  # noqa: B027
+        """Do now whatever of `w` would communicate later. Collective."""
+
+    def column(self, index: int) -> Self:
+        """Return the optimum for one target."""
+        return replace(
+            self, targets=self.targets.column(index), iterations=self.iterations[[index]]
+        )
+
+    def unclipped(self) -> Reals:
+        """Return u_d + p / gamma on the control's site."""
+        return self.options.unclipped(self.w.real)
+
+    def site_controls(self) -> Reals:
+        """Return u on its site."""
+        return self.options.clip(self.unclipped())
+
+    def controls(self, out: Reals) -> Reals:
+        """Write the nodal values of u, which are zero off its site, to `out` and return that."""
+        if self.options.bounds is None and self.options.desired is None:
+            _write_scaled(self.w.real, 1 / self.options.gamma, out)
+        else:
+            out[:] = self.site_controls()
+        return self.model.fine.control_site.as_field(out)
+
+    def states(self, out: Reals) -> Reals:
+        """Write the nodal values of y, zero outside the domain, to `out` and return that."""
+        _write_scaled(self.w.imag, self.options.gamma**-0.5, out)
+        if self.model.fine.level:
+            out += self.model.fine.level
+        return self.model.fine.domain.as_field(out)
+
+    def observed(self) -> Reals:
+        """Return y - level on the observed site. Collective."""
+        return self.model.fine.observed_site.trace(self.w.imag * self.options.gamma**-0.5)
+
+    def _misfits(self) -> Reals:
+        """Return |y - y_d|^2 for each column, with y_d as sampled. Collective."""
+        fine = self.model.fine
+        return fine.observed_site.squares(self.observed() - (self.targets.values - fine.level))
+
+    def _efforts(self) -> Reals:
+        """Return |u - u_d|^2 for each column, with u_d as sampled. Collective."""
+        return self.model.fine.control_site.squares(self.site_controls() - self.options.origin)
+
+    @cached_property
+    def squared_distances(self) -> Reals:
+        """`(columns,)`, |y - y_d|^2. Collective when first read."""
+        return self._misfits() + self.targets.remainders
+
+    @cached_property
+    def squared_efforts(self) -> Reals:
+        """`(columns,)`, |u - u_d|^2. Collective when first read."""
+        return self._efforts() + (self.options.desired.remainder if self.options.desired else 0)
+
+    def costs(self) -> Reals:
+        """Return |y - y_d|^2 / 2 + gamma |u - u_d|^2 / 2 for each column. Collective."""
+        return (self.squared_distances + self.options.gamma * self.squared_efforts) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class FieldOptima(Optima):
+    """Solutions that were found as fine fields."""
+
+    values: Complexes
+
+    @property
+    def w(self) -> Complexes:
+        """`(local dofs, columns)`, the consistent values of p + i s (y - level)."""
+        return self.values
+
+    def column(self, index: int) -> Self:
+        """Return the optimum for one target."""
+        return replace(super().column(index), values=self.values[:, [index]])

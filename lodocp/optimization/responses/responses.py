@@ -1,0 +1,224 @@
+"""The states that answer each well, and the adjoints that answer each sensor.
+
+With a few wells or sensors, every optimum is a combination of these. They do not depend on gamma,
+and are computed once, far more tightly than any solve asks for.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+
+from lodocp.arrays import Complexes, Indices, Reals
+from lodocp.data.points import Points
+from lodocp.memory import require_memory
+from lodocp.optimization.responses.gains import Gains
+from lodocp.optimization.responses.sensitivity import Solved, StateSizes
+from lodocp.progress import shown
+from lodocp.systems.iteration import Iterates, Iteration, Tolerance
+from lodocp.systems.system import System
+
+# The tolerance of a solve, before its corrections.
+_RTOL = 1e-9
+# An error is taken to be this many times the last correction, and more after a stall.
+_MARGIN, _STALLED_MARGIN = 3, 30
+# The loads that are solved together, two to a complex column.
+_BATCH = 16
+# The fine vectors that a point takes at the peak: its response, its shape, and copies of those.
+_VECTORS = 4
+
+type Loads = Reals | scipy.sparse.sparray
+
+
+class Polish(NamedTuple):
+    """What is done to a solution to lower its error, and to learn it.
+
+    Attributes:
+        corrections: The tolerance of each solve for the residual. The last shows the error.
+        jitter: The relative size of the noise that is then added. It stands for rounding, which
+            would otherwise repeat itself unseen.
+    """
+
+    corrections: tuple[float, ...]
+    jitter: float = 0.0
+
+
+# For a Galerkin solution; one cycle more; and as far as double precision goes.
+PLAIN, MEASURED = Polish(()), Polish((1e100,))
+_SHARP = Polish((1e-5, 1e-2), jitter=float(np.finfo(float).eps))
+
+
+class _Known(NamedTuple):
+    """The values that sharpened responses go on from; None for those to be solved from zero."""
+
+    uncontrolled: Reals | None = None
+    of_wells: Reals | None = None
+    of_sensors: Reals | None = None
+
+
+class Responses:
+    """Solutions of the state equation, each found when first read. All is collective.
+
+    On a floating piece they answer the balanced part of their load, and have mean zero.
+
+    Args:
+        iteration: The way to the solutions.
+        polish: What follows each solve.
+        known: Earlier values, which stand in for the solves.
+        seed: That of the polish's noise.
+    """
+
+    def __init__(
+        self, iteration: Iteration, polish: Polish, known: _Known | None = None, seed: int = 0
+    ) -> None:
+        self._iteration, self._fine, self._known = iteration, iteration.fine, known or _Known()
+        self._system, self._polish, self._seed = System(iteration.fine, 0), polish, seed
+
+    @cached_property
+    def sharpened(self) -> "Responses":
+        """These responses, corrected until no error is left but new rounding."""
+        found = (vars(self).get(name) for name in _Known._fields)
+        known = _Known(*(each and each.values for each in found))
+        return Responses(self._iteration, _SHARP, known, self._seed + 1)
+
+    def prepare(self) -> None:
+        """Find all that the optima for any target and gamma are made of."""
+        _ = self.uncontrolled_seen, self.pieces_seen, self.state_sizes, self.gains
+        if self._fine.wells:
+            _ = self.wells_seen
+
+    def _polished(self, load: Complexes, found: Iterates) -> tuple[Reals, Reals]:
+        """Return the real and imaginary parts of some solutions, and the largest error of each.
+
+        Args:
+            load: `(local dofs, columns)`, additive and solvable.
+            found: The solutions so far.
+        """
+        fine, system = self._fine, self._system
+        w, step, has_stalled = found.w, np.zeros_like(load), bool(found.failure)
+        for rtol in self._polish.corrections:
+            residual = load - fine.stiffness.by_differences(w)
+            fine.halo.collect(residual)  # The ranks' shares must cancel before it is balanced.
+            residual = system.solvable(residual)
+            found = self._iteration.improve(system, residual, 0 * load, Tolerance(fine, rtol))
+            step = fine.floating.centred(found.w)
+            w, has_stalled = w + step, has_stalled or bool(found.failure)
+        values = np.ascontiguousarray(fine.floating.centred(w)).view(float)
+        if self._polish.jitter:
+            random = np.random.default_rng([self._seed, fine.comm.rank])
+            noise = random.normal(0, self._polish.jitter, values.shape)
+            values = fine.halo.spread(values + noise * values * ~fine.boundary.nodes[:, None])
+        values = fine.hierarchy.completed(values)
+        errors = abs(np.ascontiguousarray(step).view(float)) + np.finfo(float).eps * abs(values)
+        errors = errors[fine.domain.rows].max(axis=0, initial=0)
+        fine.comm.Allreduce(MPI.IN_PLACE, errors, MPI.MAX)
+        return values, errors * (_STALLED_MARGIN if has_stalled else _MARGIN)
+
+    def to(self, loads: Loads, known: Reals | None = None) -> Solved:
+        """Return the solutions, zero on the Dirichlet part, for additive loads."""
+        values, errors = np.empty(loads.shape), np.empty(loads.shape[1])
+        system, tolerance = self._system, Tolerance(self._fine, _RTOL)
+        for first in shown(self._fine.comm, range(0, loads.shape[1], _BATCH), "responses"):
+            part = slice(first, min(first + _BATCH, loads.shape[1]))
+            load, count = system.solvable(_in_pairs(loads[:, part])), part.stop - first
+            if known is None:
+                found = self._iteration.improve(system, load, 0 * load, tolerance)
+            else:
+                found = Iterates.unimproved(_in_pairs(known[:, part]))
+            solved = self._polished(load, found)
+            values[:, part], errors[part] = solved[0][:, :count], solved[1][:count]
+        return Solved(values, float(np.linalg.norm(errors)))
+
+    @cached_property
+    def uncontrolled(self) -> Solved:
+        """One column: y - level for a control of zero."""
+        fine, system = self._fine, self._system
+        if fine.rests_at_level:
+            return Solved(np.zeros((fine.halo.size, 1)), 0.0)
+        load = system.solvable(system.load(None))
+        if self._known.uncontrolled is None:
+            found = self._iteration.solve(system, load, Tolerance(fine, _RTOL))
+        else:
+            found = Iterates.unimproved(1j * self._known.uncontrolled)
+        values, errors = self._polished(load, found)
+        return Solved(values[:, [1]], float(errors[1]))
+
+    @cached_property
+    def uncontrolled_seen(self) -> Reals:
+        """`(rows, 1)`, the uncontrolled y - level on the observed site."""
+        return self._fine.observed_site.trace(self.uncontrolled.values)
+
+    @cached_property
+    def pieces_seen(self) -> Reals:
+        """`(rows, floating pieces)`, the function 1 of each piece on the observed site."""
+        return self._fine.observed_site.trace(self._fine.floating.indicators.toarray())
+
+    def _at(self, points: Points | None, known: Reals | None) -> Solved:
+        """Return the solution for each combination of the points that has a load."""
+        assert points is not None
+        fine = self._fine
+        size = 8 * _VECTORS * len(points) * fine.hierarchy.node_count
+        require_memory(fine.comm, size, f"Answering {len(points)} {points.name}", "Use fewer")
+        return self.to((points.loads @ points.combinations[0]).tocsc(), known)
+
+    @cached_property
+    def of_wells(self) -> Solved:
+        """The states of the wells' combinations."""
+        return self._at(self._fine.wells, self._known.of_wells)
+
+    @cached_property
+    def wells_seen(self) -> Reals:
+        """`(rows, combinations)`, the states of the wells' combinations on the observed site."""
+        return self._fine.observed_site.trace(self.of_wells.values)
+
+    def combined(self, rates: Reals) -> Reals:
+        """Return `(wells, columns)` rates in terms of the combinations. Not collective."""
+        assert self._fine.wells is not None
+        return self._fine.wells.combinations[0].T @ rates
+
+    def well_states(self, x: Reals) -> Reals:
+        """Return y - level for columns of rates and then floating levels. Not collective."""
+        floating = self._fine.floating
+        rates, levels = np.split(x, [len(x) - floating.count])
+        states = self.of_wells.values @ self.combined(rates) + self.uncontrolled.values
+        return states + floating.indicators @ levels if floating.count else states
+
+    def well_rows(self, nodes: Indices) -> Reals:
+        """Return the derivatives of `well_states` by x at some local dofs. Not collective."""
+        assert self._fine.wells is not None
+        by_rates = self.of_wells.values[nodes] @ self._fine.wells.combinations[0].T
+        return np.hstack([by_rates, self._fine.floating.indicators[nodes].toarray()])
+
+    @cached_property
+    def of_sensors(self) -> Solved:
+        """The adjoints of the sensors' combinations."""
+        return self._at(self._fine.sensors, self._known.of_sensors)
+
+    @cached_property
+    def gains(self) -> Gains:
+        """How the wells act where the state is observed, or else the sensors on the control."""
+        fine = self._fine
+        if fine.wells:
+            return Gains(fine.wells, self.of_wells.values, fine.observed_site, fine.floating)
+        assert fine.sensors is not None
+        return Gains(fine.sensors, self.of_sensors.values, fine.control_site, fine.floating)
+
+    @cached_property
+    def of_controls(self) -> Solved:
+        """The states that span the optima: those of the wells, or of the sensors' shapes."""
+        fine = self._fine
+        return self.of_wells if fine.wells else self.to(fine.control_site.load(self.gains.basis))
+
+    @cached_property
+    def state_sizes(self) -> StateSizes:
+        """The norms of the uncontrolled state plus combinations of `of_controls`."""
+        return StateSizes(self._fine, self.of_controls.values, self.uncontrolled.values)
+
+
+def _in_pairs(columns: Loads) -> Complexes:
+    """Return real columns as the real and imaginary parts of half as many."""
+    columns = columns if isinstance(columns, np.ndarray) else columns.toarray()
+    return np.ascontiguousarray(np.pad(columns, [(0, 0), (0, columns.shape[1] % 2)])).view(complex)

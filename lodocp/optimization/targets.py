@@ -1,0 +1,175 @@
+"""The targets of a call, checked and copied."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lodocp.arrays import Reals
+from lodocp.data.data_types import ScalarField
+from lodocp.data.expressions import values_in
+from lodocp.data.loads import filled
+from lodocp.data.sampling import is_ufl, real_array, require_finite
+from lodocp.linalg.halo import Halo
+from lodocp.meshes.nested_hierarchy import nested
+from lodocp.parallel import collective, require_same
+from lodocp.problem.fine import FineProblem
+from lodocp.problem.sites import AtPoints
+
+_END = object()
+
+
+class SampledTargets(NamedTuple):
+    """Some targets on the observed site.
+
+    Attributes:
+        values: `(rows, columns)`.
+        remainders: `(columns,)`, each target's squared distance from them where it is observed.
+    """
+
+    values: Reals
+    remainders: Reals
+
+    @classmethod
+    def of(cls, name: str, target: ScalarField, fine: FineProblem) -> "SampledTargets":
+        """Sample one target. Collective."""
+        values, remainder, _ = fine.observed_site.sample(name, target, fine.level)
+        return cls(values[:, None], np.array([remainder]))
+
+    def column(self, index: int) -> "SampledTargets":
+        """Return one of the targets."""
+        return SampledTargets(self.values[:, [index]], self.remainders[[index]])
+
+
+class Targets:
+    """The targets of one call. Collective.
+
+    Attributes:
+        count: Their number.
+        coarse: Their values `(coarse vertices, count)` on every rank, if they are coarse.
+    """
+
+    def __init__(self, targets: object, on: str, fine: FineProblem) -> None:
+        self._hierarchy, self._needed, self._level = (
+            fine.hierarchy,
+            fine.observed_site.rows,
+            fine.level,
+        )
+        with collective(fine.comm):
+            if on not in ("fine", "coarse"):
+                raise ValueError(f"on must be 'fine' or 'coarse', not {on!r}.")
+            if on == "coarse":
+                nested(fine.hierarchy, "on='coarse'")
+            if on == "coarse" and fine.sensors:
+                raise ValueError("With sensors a target is their readings. Leave out on='coarse'.")
+            if is_ufl(targets) or isinstance(targets, str) or not isinstance(targets, Iterable):
+                raise TypeError(
+                    "targets must be a sequence of targets or an array (count, local dofs), not "
+                    f"{type(targets).__name__}. For a single target use solve."
+                )
+        stacked = targets if isinstance(targets, np.ndarray) and targets.ndim != 1 else None
+        count = None if stacked is None or not stacked.ndim else len(stacked)
+        require_same(fine.comm, on=on, **{"The number of targets": count})
+        self.coarse: Reals | None = None
+        self._fine: Sequence[Reals] | Reals = []
+        remainders = []
+        if on == "coarse":
+            self.coarse = self._from_coarse(
+                self._coarse_rows(targets) if stacked is None else stacked
+            )
+        elif stacked is not None and isinstance(fine.observed_site, AtPoints):
+            self._fine = fine.observed_site.checked("targets", stacked)
+        elif stacked is not None:
+            self._fine = self._from_fine(stacked)
+        else:
+            each = [
+                SampledTargets.of(name, target, fine)
+                for name, target in _in_step(targets, fine.comm)
+            ]
+            self._fine, remainders = [t.values[:, 0] for t in each], [t.remainders[0] for t in each]
+        self.count = len(self._fine) if self.coarse is None else self.coarse.shape[1]
+        self._remainders = np.array(remainders) if remainders else np.zeros(self.count)
+
+    def take(self, indices: Sequence[int]) -> SampledTargets:
+        """Return some of the targets on the observed site."""
+        if isinstance(self._fine, np.ndarray) and isinstance(indices, range):
+            values = self._fine[indices.start : indices.stop].T
+        elif self.coarse is None:
+            values = np.array([self._fine[index] for index in indices]).T
+        else:
+            values = nested(self._hierarchy).prolongation @ self.coarse[:, indices]
+        return SampledTargets(values, self._remainders[list(indices)])
+
+    def _from_fine(self, rows: Reals) -> Reals:
+        hierarchy, halo = self._hierarchy, self._hierarchy.halo
+        with collective(hierarchy.comm):
+            rows = _checked(rows, "fine", halo)
+            copies, needed = np.empty((len(rows), halo.size)), self._needed[: halo.owned]
+            x = hierarchy.points[: hierarchy.dimension, : halo.owned]
+            for index, (copy, row) in enumerate(zip(copies, rows[:, : halo.owned], strict=True)):
+                copy[: halo.owned] = filled(f"targets[{index}]", row, needed, self._level, x)
+        return halo.spread(copies.T).T
+
+    def _from_coarse(self, rows: Reals) -> Reals:
+        hierarchy = nested(self._hierarchy)
+        with collective(hierarchy.comm):
+            rows = _checked(rows, "coarse", hierarchy.coarse_halo)
+        values = hierarchy.vertex_values(rows.T)
+        for index in np.flatnonzero(~np.isfinite(values).all(axis=0)):
+            points = hierarchy.coarse.points.T
+            require_finite(f"targets[{index}]", values[:, index], points, hierarchy.dimension)
+        return values
+
+    def _coarse_rows(self, targets: Iterable[ScalarField]) -> Reals:
+        """Return the owned coarse nodal values of numbers, callables, Functions or rows."""
+        hierarchy = nested(self._hierarchy)
+        space, halo = hierarchy.coarse_space, hierarchy.coarse_halo
+        rows, x = [], space.tabulate_dof_coordinates().T
+        kinds = "a number, a callable, a Function of coarse_function_space or its values"
+        for name, target in _in_step(targets, halo.comm):
+            with collective(halo.comm):
+                if (own := values_in(space, target)) is not None:
+                    target = own
+                elif callable(target) and not is_ufl(target):
+                    target = target(x.copy()) if x.size else 0
+                values = real_array(f"With on='coarse', {name}", target, kinds)
+                row = (
+                    _checked(values[None], "coarse", halo)[0, : halo.owned]
+                    if values.ndim
+                    else values
+                )
+                rows.append(np.broadcast_to(row, halo.owned).copy())
+        return np.reshape(rows, (len(rows), halo.owned))
+
+
+def _in_step(targets: Iterable[ScalarField], comm: MPI.Comm) -> Iterator[tuple[str, ScalarField]]:
+    """Yield each target with its name, on all ranks together. Collective.
+
+    The next is drawn only when the last has been used, since a generator may refill one array.
+    """
+    source, index = iter(targets), 0
+    while True:
+        with collective(comm):
+            target = next(source, _END)
+        ended = comm.allreduce(int(target is _END))
+        if ended == comm.size:
+            return
+        if ended:
+            raise ValueError(
+                f"The number of targets is {index} on some ranks and more on others. Pass the same "
+                "on every rank."
+            )
+        yield f"targets[{index}]", target
+        index += 1
+
+
+def _checked(rows: Reals, on: str, halo: Halo) -> Reals:
+    rows = real_array("targets", rows, "an array of real numbers")
+    if rows.ndim != 2 or rows.shape[1] not in (halo.size, halo.owned):
+        raise ValueError(
+            f"targets has shape {rows.shape}, but with on={on!r} it must be (count, {halo.size}): "
+            f"one row for each target, with this rank's nodal values on the {on} space."
+        )
+    return rows

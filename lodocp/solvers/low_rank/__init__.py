@@ -1,1 +1,0 @@
-"""Problems with a few wells or a few sensors, whose optimum takes only a small dense solve."""

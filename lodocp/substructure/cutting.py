@@ -1,0 +1,140 @@
+"""Cutting each rank's fine cells into connected parts, by METIS, and ordering their nodes."""
+
+import numpy as np
+import pymetis
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from lodocp.arrays import Indices, Mask, Reals
+from lodocp.linalg.ragged import Ragged
+from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.meshes.tiles import TILE_WIDTH, even_groups
+from lodocp.parallel import collective
+from lodocp.substructure.partition import Layout
+
+# The fine nodes of a part, by dimension. Smaller parts give a better start, for a costlier coarse
+# solve; the Gmsh cases of benchmarks/run.py show both.
+_NODES_A_PART = {1: 256, 2: 256, 3: 216}
+# A small mesh still gets this many parts, as long as each has the nodes of the second figure.
+_FEWEST_PARTS, _FEWEST_NODES = 64, {1: 8, 2: 16, 3: 32}
+
+
+def usual_parts(hierarchy: Hierarchy) -> int:
+    """Return the number of parts that suits a mesh."""
+    nodes, dimension = hierarchy.node_count, hierarchy.dimension
+    fewest = min(_FEWEST_PARTS, nodes // _FEWEST_NODES[dimension])
+    return max(round(nodes / _NODES_A_PART[dimension]), fewest, 1)
+
+
+def cut_into_parts(hierarchy: Hierarchy, fixed: Mask, count: int) -> Layout:
+    """Return this rank's share of about `count` parts. Collective.
+
+    No part spans two ranks or two pieces of the domain, so there may be more than were asked for.
+
+    Args:
+        hierarchy: A mesh whose blocks are single fine cells.
+        fixed: `(local dofs,)`, the mask of the nodes on the Dirichlet boundary.
+        count: The parts on all ranks together.
+    """
+    comm, cells = hierarchy.comm, hierarchy.cell_dofs
+    ends = np.rint(count * np.cumsum([0, *comm.allgather(len(cells))]) / hierarchy.block_count)
+    with collective(comm):
+        labels = _connected(cells, _labels(cells, int(np.diff(ends)[comm.rank])))
+    children = _members(labels, np.arange(len(cells)), len(cells))
+
+    # Count lengths in cell widths, so that flat cells mislead neither the tiles nor the bands.
+    x = hierarchy.points[: hierarchy.dimension].T
+    averaging = children.incidence(len(cells)) / children.lengths[:, None]
+    widths = averaging @ abs(x[cells[:, 0]] - x[cells[:, -1]]) + np.finfo(float).tiny
+    centres = averaging @ x[cells[:, 0]] / (widths.mean(axis=0) if len(cells) else 1)
+    tile_count = max(round(len(children) / TILE_WIDTH[x.shape[1]] ** x.shape[1]), 1)
+    tiles = even_groups(centres, tile_count)
+    order = np.concatenate(tiles)
+    sizes = comm.allreduce([len(tile) for tile in tiles if len(tile)])
+
+    nodes = _members(labels.repeat(cells.shape[1]), cells.ravel(), len(x)).take(order)
+    nodes, outer = _ordered(nodes, widths[order], fixed, hierarchy)
+    return Layout(children.take(order), nodes, outer, np.cumsum([0, *sizes]))
+
+
+def _labels(cells: Indices, count: int) -> Indices:
+    """Return a part for each of `(cells, vertices)`.
+
+    METIS cuts the graph of the nodes, which is far smaller than that of the cells. A cell joins
+    the lowest part among its nodes, so that two parts share one layer of nodes.
+    """
+    if count <= 1 or not len(cells):
+        return np.zeros(len(cells), dtype=int)
+    used = np.bincount(cells.ravel()) > 0
+    if count > used.sum() // 2:  # Nodes are too few to be dealt out.
+        return np.arange(len(cells)) * count // len(cells)
+    nodes = (used.cumsum() - 1)[cells]
+    incidence = Ragged.of(nodes).incidence(int(used.sum()))
+    links = incidence.T.tocsr() @ incidence
+    links.setdiag(False)
+    links.eliminate_zeros()
+    graph = pymetis.CSRAdjacency(links.indptr, links.indices)
+    found = pymetis.part_graph(count, graph, recursive=count <= 8, options=pymetis.Options(seed=0))
+    return np.asarray(found.vertex_part)[nodes].min(axis=1)
+
+
+def _connected(cells: Indices, labels: Indices) -> Indices:
+    """Return labels 0, 1, ... of connected parts.
+
+    A part keeps its largest component, and the others join a neighbour. An island that has no
+    neighbour becomes a part of its own.
+    """
+    if not len(cells):
+        return labels
+    components = _components(cells, labels)
+    sizes, owners = np.bincount(components), np.empty(components.max() + 1, dtype=int)
+    owners[components] = labels
+    by_size = np.lexsort([-sizes, owners])
+    is_kept = np.zeros(len(sizes), dtype=bool)
+    is_kept[by_size[np.diff(owners[by_size], prepend=-1) != 0]] = True
+
+    result = np.where(is_kept[components], components, -1)
+    at_nodes, loose = np.full(cells.max() + 1, -1), np.flatnonzero(result < 0)
+    at_nodes[cells[result >= 0]] = result[result >= 0, None]
+    while (joins := (nearest := at_nodes[cells[loose]].max(axis=1)) >= 0).any():
+        result[loose[joins]] = nearest[joins]
+        at_nodes[cells[loose[joins]]] = nearest[joins, None]
+        loose = loose[~joins]
+    if len(loose):
+        result[loose] = len(sizes) + _components(cells[loose], 0 * loose)
+    return (np.cumsum(np.bincount(result) > 0) - 1)[result]
+
+
+def _components(cells: Indices, labels: Indices) -> Indices:
+    """Number the groups of cells that have one label, and hang together through their nodes."""
+    pairs = labels[:, None].astype(np.int64) * (int(cells.max()) + 1) + cells
+    copies, nodes = np.unique(pairs, return_inverse=True)
+    ends = (nodes[:, 0].repeat(cells.shape[1] - 1), nodes[:, 1:].ravel())
+    links = scipy.sparse.coo_array((np.ones(len(ends[0]), bool), ends), shape=(len(copies),) * 2)
+    return connected_components(links, directed=False)[1][nodes[:, 0]]
+
+
+def _members(labels: Indices, items: Indices, size: int) -> Ragged:
+    """Return the sorted, distinct items, which lie below `size`, that each label has."""
+    shape = (labels.max(initial=-1) + 1, size)
+    table = scipy.sparse.csr_array((np.ones(len(items), bool), (labels, items)), shape=shape)
+    return Ragged(table.indptr, table.indices)
+
+
+def _ordered(
+    nodes: Ragged, cell_widths: Reals, fixed: Mask, hierarchy: Hierarchy
+) -> tuple[Ragged, Indices]:
+    """Sort each part's nodes as a `Layout` has them, and count its boundary nodes. Collective."""
+    sharers = hierarchy.halo.assemble(np.bincount(nodes.values, minlength=len(fixed)))
+    if not len(nodes):
+        return nodes, np.zeros(0, dtype=int)
+    firsts, part = nodes.starts[:-1], np.arange(len(nodes)).repeat(nodes.lengths)
+    is_outer = ((sharers > 1) | fixed)[nodes.values]
+    # Without a boundary node, the interior matrix of a floating island would be singular.
+    is_outer[firsts[~np.logical_or.reduceat(is_outer, firsts)]] = True
+
+    x = hierarchy.points[: hierarchy.dimension, nodes.values].T
+    lengths = np.maximum.reduceat(x, firsts) - np.minimum.reduceat(x, firsts)
+    longest = (np.log(lengths) - np.log(cell_widths)).argmax(axis=1)
+    order = np.lexsort([x[np.arange(len(x)), longest[part]], ~is_outer, part])
+    return Ragged(nodes.starts, nodes.values[order]), np.bincount(part[is_outer])

@@ -1,0 +1,95 @@
+"""The whole fine space, with the system's UFL blocks assembled by DOLFINx and factored."""
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+import ufl
+
+from lodocp.arrays import Complexes
+from lodocp.assembly.cell_matrices import Assembler
+from lodocp.compilers.ffcx_cache import compile_form
+from lodocp.linalg.direct import Factorization, Mumps, MumpsLU, SharedSuperLU, SuperLU
+from lodocp.memory import available_memory, memory_at_hand, require_memory
+from lodocp.problem.fine import FineProblem
+from lodocp.systems.space import Space
+from lodocp.systems.system import KKTBlock, System
+
+# Up to this many ranks each keep all of SuperLU's factors, at about this many bytes an unknown.
+_FEW_RANKS, _SUPERLU_BYTES = 4, 4000
+
+
+def least_factor_bytes(dimension: int, nodes: int) -> float:
+    """Return the fill-in of nested dissection, taken low, since thin domains have less of it."""
+    return (200, 1500, 300 * nodes ** (1 / 3))[dimension - 1] * nodes
+
+
+def _least_bytes(fine: FineProblem) -> float:
+    return least_factor_bytes(fine.hierarchy.dimension, fine.hierarchy.node_count)
+
+
+def factors_fit(fine: FineProblem) -> bool:
+    """Return whether the factors of a fine system fit in the memory, with a margin. Collective."""
+    return 2 * _least_bytes(fine) < memory_at_hand(fine.comm)
+
+
+class FineSpace(Space):
+    """All of V_h. Coefficients are the values at the owned dofs, fixed ones included."""
+
+    def __init__(self, fine: FineProblem) -> None:
+        super().__init__(fine)
+        self._fixed = np.flatnonzero(fine.boundary.nodes[: fine.halo.owned])
+        self.size = fine.comm.allreduce(fine.halo.owned - len(self._fixed))
+        self._least_bytes = _least_bytes(fine)
+        remedy = "Use FineSolver(problem, method='multigrid'), which needs far less"
+        require_memory(fine.comm, self._least_bytes, "The fine factorization", remedy)
+
+    def restrict(self, load: Complexes, system: System) -> Complexes:
+        """Assemble an additive load."""
+        rhs = self.fine.halo.collect(load.astype(complex))
+        rhs[self._fixed] = 0
+        return rhs
+
+    def prolong(self, coefficients: Complexes) -> Complexes:
+        """Fill in the ghosts."""
+        return self.fine.halo.spread(self.fine.halo.padded(coefficients))
+
+    def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:
+        """Return this rank's additive share of a block, without its fixed rows and columns."""
+        fixed, size = self.fine.boundary.nodes, self.fine.halo.size
+        if isinstance(block.form, ufl.Form):
+            share = dolfinx.fem.assemble_matrix(compile_form(block.form))
+            matrix = scipy.sparse.csr_array(share.to_scipy(ghosted=True), copy=True)
+            matrix.resize(size, size)
+        else:
+            matrix = Assembler.of(self.fine.hierarchy)(block.matrices)
+            matrix.eliminate_zeros()
+        matrix.data[fixed[matrix.indices] | fixed.repeat(np.diff(matrix.indptr))] = 0
+        if block.slopes is not None:
+            matrix.data *= block.slopes[matrix.indices]
+        if block.row == block.column:
+            ones = np.full(len(self._fixed), self.fine.typical_stiffness)
+            matrix += scipy.sparse.csr_array((ones, (self._fixed,) * 2), shape=matrix.shape)
+        return matrix
+
+    def factor(self, system: System) -> Factorization:
+        """Assemble the system's blocks and factor them."""
+        self.fine.hierarchy.require_unmoved()
+        fine, matrix = self.fine, system.assemble(self._block)
+        index_map = fine.hierarchy.space.dofmap.index_map
+        indices = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        layout = (fine.comm, matrix, indices, fine.halo.owned)
+        if matrix.symmetric and self._suits_superlu(matrix.entries.nnz):
+            return SuperLU(matrix) if fine.comm.size == 1 else SharedSuperLU(*layout)
+        has_room = 8 * self._least_bytes < fine.comm.allreduce(available_memory(), MPI.MIN)
+        return (MumpsLU if fine.hierarchy.dimension == 3 and has_room else Mumps)(*layout)
+
+    def _suits_superlu(self, entries: int) -> bool:
+        """Return whether SuperLU beats MUMPS, given this rank's entries. Collective."""
+        comm, hierarchy = self.fine.comm, self.fine.hierarchy
+        rows = hierarchy.node_count
+        if hierarchy.dimension == 3 or not SuperLU.takes(rows, comm.allreduce(entries)):
+            return False
+        fits = comm.size * rows * _SUPERLU_BYTES < comm.allreduce(available_memory(), MPI.MIN) / 2
+        return comm.size == 1 or (comm.size <= _FEW_RANKS and fits)

@@ -1,0 +1,191 @@
+"""What a solver needs of an iteration on the fine problem, and how its errors are judged."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Indices, Numbers, Reals
+from lodocp.linalg.blocks import real_view
+from lodocp.parallel import summed
+from lodocp.problem.fine import FineProblem
+from lodocp.systems.system import Products, System
+
+# A field this small beside the other is rounding error, so it has no relative accuracy.
+_NEGLIGIBLE = 1e-9
+# How the `failure` of a missed tolerance begins.
+MISSED = "rtol="
+
+
+def negligible_share(rtol: float) -> float:
+    """Return the share of the whole below which a field is held to an absolute error instead."""
+    return _NEGLIGIBLE / min(rtol, 1e-2)
+
+
+def relative(errors: Reals, sizes: Reals) -> Reals:
+    """Return errors over sizes: zero where there is no error, and huge where there is no size."""
+    errors = np.minimum(errors, np.finfo(float).max)
+    return errors / np.maximum(sizes, np.maximum(1e-30 * errors, np.finfo(float).tiny))
+
+
+def dots(x: Numbers, y: Numbers) -> Reals:
+    """Return this rank's share `(parts, columns)` of the products of the columns' real parts.
+
+    Complex columns have two parts, the real and the imaginary one.
+    """
+    x, y = np.ascontiguousarray(x), np.ascontiguousarray(y)
+    if x.shape[1] == 1:  # BLAS takes strided columns faster than einsum does.
+        sums = np.array([u @ v for u, v in zip(real_view(x).T, real_view(y).T, strict=True)])
+    else:
+        sums = np.einsum("ij,ij->j", real_view(x), real_view(y))
+    return sums.reshape(x.shape[1], -1).T
+
+
+class Tolerance:
+    """A bound on three relative errors of w = p + i s y: in energy, of y, and of the control.
+
+    The last two are taken in L2. The state's is relative to its variation about its mean, so that
+    a constant added to the data changes nothing. All methods are collective.
+
+    Args:
+        fine: The problem.
+        rtol: The bound.
+        clip: Takes `(local dofs, columns)` values of p to those of gamma u, if there are bounds.
+    """
+
+    def __init__(
+        self, fine: FineProblem, rtol: float, clip: Callable[[Reals], Reals] | None = None
+    ) -> None:
+        self._fine, self.rtol, self._clip = fine, rtol, clip
+
+    def _squares(self, w: Products, control: Reals | None) -> Reals:
+        fine, values = self._fine, w.values
+        adjoint, state = dots(values, w[fine.mass])
+        if control is not None:
+            controlled = dots(control, fine.controlled @ control)[0]
+        else:
+            same = fine.controlled is fine.mass
+            controlled = adjoint if same else dots(values, w[fine.controlled])[0]
+        energy = dots(values, w[fine.stiffness]).sum(axis=0)
+        return np.array([energy, state, controlled, adjoint])
+
+    def sizes(self, w: Products) -> Reals:
+        """Return `(6, columns)`: the three norms of an iterate, and the *whole* beside each.
+
+        That is what the norm would be if the field were as large as the pair, in its own units.
+        """
+        fine, control = self._fine, None if self._clip is None else self._clip(w.values.real)
+        integral = w[fine.mass].imag.sum(axis=0)
+        sums = summed(fine.comm, np.vstack([self._squares(w, control), integral]))
+        energy, state, controlled, adjoint, integral = sums
+        observed_share, controlled_share = np.array(fine.site_measures) / fine.volume
+        whole = controlled_share * adjoint + observed_share * state
+        # A constant has no energy, so it is given that of a wave as long as the domain.
+        wave = fine.typical_stiffness / fine.volume * (adjoint + state)
+        norms = [energy, state - integral**2 / fine.volume, controlled]
+        return np.sqrt(np.maximum([*norms, wave, whole / observed_share, whole], 0))
+
+    def with_true_control(self, sizes: Reals, w: Complexes) -> Reals:
+        """Return the `(3, columns)` norms of w, with that of gamma u in the place of that of p."""
+        if self._clip is None:
+            return sizes
+        control = self._clip(w.real[: self._fine.halo.size])
+        return np.array([*sizes[:2], np.sqrt(self._fine.controlled.squares(control))])
+
+    def changes(self, w: Complexes, step: Products) -> Reals:
+        """Return `(3, columns)`: the three norms of the step that led to `w`."""
+        control = None
+        if self._clip is not None:
+            control = self._clip(w.real) - self._clip(w.real - step.values.real)
+        return np.sqrt(abs(summed(self._fine.comm, self._squares(step, control)[:3])))
+
+    def errors(self, changes: Reals, sizes: Reals) -> Reals:
+        """Return the largest relative error of each column, from `changes` and `sizes`."""
+        return relative(changes, sizes[:3]).max(axis=0)
+
+    def final_errors(self, changes: Reals, sizes: Reals) -> Reals:
+        """Return the `errors` when no progress is left to make: a negligible field is met."""
+        return self.errors(changes, self.floored(sizes))
+
+    def floored(self, sizes: Reals) -> Reals:
+        """Return the three norms in `sizes`, raised to what is negligible beside their wholes."""
+        floors = negligible_share(self.rtol) * sizes[3:]
+        floors[0] *= sizes[0] <= negligible_share(1) * sizes[3]  # Energy has one only if constant.
+        return np.maximum(sizes[:3], floors)
+
+
+@dataclass(frozen=True)
+class Iterates:
+    """What an iteration reached for some right-hand sides.
+
+    Attributes:
+        w: `(local dofs, columns)`, consistent values of p + i s (y - level).
+        steps: `(columns,)`, the steps that each took.
+        failure: Why the tolerance was missed; empty if it was met.
+    """
+
+    w: Complexes
+    steps: Indices
+    failure: str = ""
+
+    @classmethod
+    def unimproved(cls, w: Complexes) -> "Iterates":
+        """Return values as they are."""
+        return cls(w, np.zeros(w.shape[1], dtype=int))
+
+    @classmethod
+    def joined(cls, parts: list["Iterates"]) -> "Iterates":
+        """Return the columns of several, with the first failure among them."""
+        if len(parts) == 1:
+            return parts[0]
+        failure = next((part.failure for part in parts if part.failure), "")
+        return cls(np.hstack([p.w for p in parts]), np.hstack([p.steps for p in parts]), failure)
+
+
+def missed(rtol: float, steps: int, error: float) -> str:
+    """Return the `failure` of an iteration that stopped with this bound on its error."""
+    return (
+        f"{MISSED}{rtol:g} was not reached: after {steps} iterations the bound on the error is "
+        f"{error:.1e}. Rounding sets a limit that grows with the contrast: ask for less."
+    )
+
+
+class Iteration(ABC):
+    """A way to the fine solution of `system @ w = load`. All methods are collective.
+
+    Attributes:
+        fine: The problem.
+        improves: Whether its answers depend on the tolerance.
+    """
+
+    improves = True
+
+    def __init__(self, fine: FineProblem) -> None:
+        self.fine = fine
+
+    @abstractmethod
+    def prepare(self, system: System) -> None:
+        """Do the work that all solves with a system share."""
+
+    @abstractmethod
+    def solve(self, system: System, load: Complexes, tolerance: Tolerance) -> Iterates:
+        """Solve for an additive `(local dofs, columns)` load, with the boundary values."""
+
+    def optima(self, system: System, targets: Reals, tolerance: Tolerance) -> Iterates:
+        """Solve for the loads of `(rows, columns)` targets on the observed site."""
+        return self.solve(system, system.load(targets), tolerance)
+
+    @abstractmethod
+    def improve(
+        self, system: System, load: Complexes, w: Complexes, tolerance: Tolerance
+    ) -> Iterates:
+        """Go on from consistent iterates, which keep their boundary values and are not changed."""
+
+    @abstractmethod
+    def estimate(self, system: System, load: Complexes, w: Complexes) -> float:
+        """Return the energy error of one column, relative to the fine solution."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release what can be made again."""
