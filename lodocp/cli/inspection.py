@@ -71,7 +71,7 @@ def inspect(options: Namespace) -> Report:
             "inactive_cells": int((~active).sum()),
             "labels": _labels(values) if field.values.shape == grid else None,
         }
-        | _field_forecasts(field, active, contrast)
+        | _field_forecasts(field, active)
     )
 
 
@@ -97,7 +97,7 @@ def _describe_mesh(path: Path) -> Report:
     simplex = dolfinx.cpp.mesh.is_simplex(topology.cell_type)
     cubes = topology.index_map(dimension).size_global / math.factorial(dimension if simplex else 1)
     refined = nodes + round(cubes * (least_refinement(dimension) ** dimension - 1))
-    return report | _forecasts(dimension, simplex, 1.0, refined, nodes)
+    return report | _forecasts(dimension, simplex, refined, nodes)
 
 
 def _labels(values: Reals) -> dict[str, int] | None:
@@ -108,7 +108,7 @@ def _labels(values: Reals) -> dict[str, int] | None:
     return {f"{label:.15g}": int(count) for label, count in zip(labels, counts, strict=True)}
 
 
-def _field_forecasts(field: lodocp.Raster, active: Mask, contrast: float | None) -> Report:
+def _field_forecasts(field: lodocp.Raster, active: Mask) -> Report:
     if not active.any():
         return {}
     cells = default_cells(flat := without_flat_axes(field))
@@ -118,15 +118,15 @@ def _field_forecasts(field: lodocp.Raster, active: Mask, contrast: float | None)
     )
     share = around.any(axis=tuple(range(-len(own), 0))).mean()  # That of the grid's nodes in use.
     nodes = (round(math.prod(n + 1 for n in counts) * share) for counts in (cells, own))
-    return _forecasts(len(cells), False, contrast or 1.0, *nodes)
+    return _forecasts(len(cells), False, *nodes)
 
 
-def _forecasts(dimension: int, simplex: bool, contrast: float, by_default: int, own: int) -> Report:
+def _forecasts(dimension: int, simplex: bool, by_default: int, own: int) -> Report:
     """Return what `solve` would use for one target, given its fine nodes in two cases."""
     report = {}
     for key, nodes in (("forecast", by_default), ("forecast_with_refinement_1", own)):
         free = memory_at_hand(COMM) - _BYTES_A_NODE * nodes
-        best = forecasts(Size(dimension, nodes, simplex, free, contrast), Job())[0]
+        best = forecasts(Size(dimension, nodes, simplex, free), Job())[0]
         total = best.bytes + _BYTES_A_NODE * nodes + _BYTES_A_RANK * COMM.size
         report[key] = {
             "fine_nodes": nodes,

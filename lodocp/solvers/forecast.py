@@ -7,8 +7,6 @@ benchmarks/choice.py measures the constants' cases, and how good the resulting c
 import math
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from lodocp.memory import memory_at_hand
@@ -49,9 +47,9 @@ _RATES = {
     2: _Rates(1.3, 0.046, 0.016, 6.0, 2.7, 6.5, 0.3, 0.22, 0.19),
     3: _Rates(6.0, 0.14, 0.042, 40.0, 2.0, 320.0, 1.0, 2.8, 0.55),
 }
-# Above this contrast the cells of a 3D space have slow modes. These double the time of its build,
-# and it saves only half as many steps.
-_HIGH_CONTRAST = 5e3
+# In 3D, a space has many slow modes if the stiffness jumps by this factor across this share of the
+# fine cells. They make its build this many times as long, and it saves so many times fewer steps.
+_JUMP, _JUMPING_SHARE, _SLOWED = 30, 0.1, 2
 # With more than this share of its nodes fixed, a domain is so thin that the cycle needs no start.
 _THIN = 0.2
 # The peak memory of a build, beside that of the cycle: bytes for each fine node, by dimension.
@@ -66,7 +64,7 @@ class Size(NamedTuple):
         nodes: Those of the fine mesh.
         simplex: Whether its cells are triangles or tetrahedra.
         memory: The bytes that all ranks together can still take.
-        contrast: The largest diagonal entry of a(., .) over the least.
+        has_slow_modes: Whether a multiscale space would keep many.
         responses: The solves of the state equation that serve all targets, with wells or sensors.
         is_even: Whether the control and the observation both cover the domain.
         has_start: Whether a multiscale space would save its solves some steps.
@@ -76,7 +74,7 @@ class Size(NamedTuple):
     nodes: int
     simplex: bool
     memory: float
-    contrast: float = 1.0
+    has_slow_modes: bool = False
     responses: int = 0
     is_even: bool = True
     has_start: bool = True
@@ -112,9 +110,6 @@ class Forecast(NamedTuple):
 def size_of(fine: FineProblem) -> Size:
     """Return what the forecasts need to know of a problem. Collective."""
     hierarchy, comm = fine.hierarchy, fine.comm
-    diagonal = hierarchy.summed_at_nodes(fine.stiffness.diagonal())[fine.domain.rows]
-    least = comm.allreduce(diagonal.min(initial=np.inf), MPI.MIN)
-    largest = comm.allreduce(diagonal.max(initial=0), MPI.MAX)
     # Without wells, each sensor takes two: its adjoint, and the state of that as a control.
     responses = len(fine.wells or ()) + len(fine.sensors or ()) * (1 if fine.wells else 2)
     fixed = comm.allreduce(int(fine.boundary.nodes[: fine.halo.owned].sum())) / hierarchy.node_count
@@ -123,11 +118,26 @@ def size_of(fine: FineProblem) -> Size:
         hierarchy.node_count,
         hierarchy.lattice.simplex,
         memory_at_hand(comm),
-        largest / least if least > 0 else math.inf,
+        hierarchy.dimension == 3 and _has_slow_modes(fine),
         responses,
         fine.has_complex_form,
         not responses and fine.control_boundary is None and fixed < _THIN,
     )
+
+
+def _has_slow_modes(fine: FineProblem) -> bool:
+    """Guess from a sample of the cells whether a start would keep many slow modes. Collective.
+
+    Flat cells, which show as large positive links, have so many that the budget keeps none.
+    """
+    hierarchy, lattice = fine.hierarchy, fine.hierarchy.lattice
+    at_corners = hierarchy.summed_at_nodes(fine.stiffness.diagonal())[hierarchy.cell_dofs[::37]]
+    jumps = at_corners.max(axis=1) > _JUMP * at_corners.min(axis=1)
+    entries, is_link = fine.stiffness.entries[::37], lattice.rows != lattice.columns
+    flat = np.maximum(entries[:, is_link], 0).sum(axis=1) > entries[:, ~is_link].sum(axis=1) / 2
+    counts = fine.comm.allreduce(np.array([[x.sum(), x.size] for x in (jumps, flat)]))
+    jumping, flattened = counts[:, 0] / counts[:, 1]
+    return bool(jumping > _JUMPING_SHARE and flattened < 0.5)
 
 
 def forecasts(size: Size, job: Job) -> list[Forecast]:
@@ -166,7 +176,7 @@ def _microseconds(size: Size, job: Job) -> dict[str, float]:
     multigrid = rates.coarsening * (1 + set_ups) / 2 + solves * step * (steps + 0.7)
     times = {"multigrid": multigrid, "direct": set_ups * factor + solves * growth * solve}
     if size.has_start and job.may_build:
-        slowed = 2 if size.dimension == 3 and size.contrast > _HIGH_CONTRAST else 1
+        slowed = _SLOWED if size.has_slow_modes else 1
         saved = rates.saved / slowed * (1 if size.is_even else 0.5)
         times["multiscale"] = multigrid + slowed * rates.build - job.targets * step * saved
     return times

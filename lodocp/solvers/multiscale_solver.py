@@ -55,7 +55,8 @@ class MultiscaleSolver(Solver):
         rtol: The tolerance of solves that name none. It also guides the choice of degree. By
             default 0.01 on the moment space, and none on the paper's.
         parts: For a mesh that is used as it is, about how many coarse parts to cut it into. By
-            default each has some 250 nodes. Those of `NestedMeshes` are the coarse cells.
+            default each has some 250 nodes, or 64 on tetrahedra. Those of `NestedMeshes` are the
+            coarse cells.
 
     Raises:
         MemoryError: If the multigrid cycle cannot fit, or a whole space that is built at once.

@@ -15,6 +15,8 @@ from lodocp.substructure.partition import Layout
 # The fine nodes of a part, by dimension. Smaller parts give a better start, for a costlier coarse
 # solve; the Gmsh cases of benchmarks/run.py show both.
 _NODES_A_PART = {1: 256, 2: 256, 3: 216}
+# On tetrahedra a cycle costs more, so it pays to have parts with which one cycle is enough.
+_NODES_A_PART_OF_TETRAHEDRA = 64
 # A small mesh still gets this many parts, as long as each has the nodes of the second figure.
 _FEWEST_PARTS, _FEWEST_NODES = 64, {1: 8, 2: 16, 3: 32}
 
@@ -23,7 +25,9 @@ def usual_parts(hierarchy: Hierarchy) -> int:
     """Return the number of parts that suits a mesh."""
     nodes, dimension = hierarchy.node_count, hierarchy.dimension
     fewest = min(_FEWEST_PARTS, nodes // _FEWEST_NODES[dimension])
-    return max(round(nodes / _NODES_A_PART[dimension]), fewest, 1)
+    are_tetrahedra = dimension == 3 and hierarchy.lattice.simplex
+    each = _NODES_A_PART_OF_TETRAHEDRA if are_tetrahedra else _NODES_A_PART[dimension]
+    return max(round(nodes / each), fewest, 1)
 
 
 def cut_into_parts(hierarchy: Hierarchy, fixed: Mask, count: int) -> Layout:

@@ -29,9 +29,9 @@ logger = logging.getLogger("lodocp")
 _SAMPLE_RTOL, _OFFSET_RTOL = 0.1, 1e-4
 # The seed of the targets on which the start is tried. Those of the profiles count from 0.
 _TRIAL_SEED = 2
-# In 3D the correctors are half of a build, and their residual need fall no further than this. That
-# saves one MINRES step in three, and leaves the cycles of random-48 and spe10-block as they are.
-_RESIDUAL_IN_3D = 0.12
+# On hexahedra the correctors are half of a build, and their residual need only fall by this.
+# That saves one MINRES step in three, and leaves the cycles of random-48 as they are.
+_RESIDUAL_ON_HEXAHEDRA = 0.12
 # An update builds a new start once this share of the nodes has changed since the last build.
 _STALE = 0.05
 
@@ -83,8 +83,8 @@ def build_start(
     # Correct the lifts tile by tile, by MINRES with the Schwarz shell, and sum them into the basis.
     kernel = MomentKernel(coordinates)
     tuning = kernel.tuning(options)
-    if fine.hierarchy.dimension == 3 and layers == 1 and not degree:
-        tuning.accuracy = replace(tuning.accuracy, residual=_RESIDUAL_IN_3D)
+    if fine.hierarchy.lattice.vertex_count == 8 and layers == 1 and not degree:
+        tuning.accuracy = replace(tuning.accuracy, residual=_RESIDUAL_ON_HEXAHEDRA)
     parts, localization = compute_correctors(kernel, tuning)
     space = MomentSpace(coordinates, parts)
 
