@@ -82,7 +82,7 @@ problems = {
     "default gamma": lodocp.ControlProblem(boxes, 0.01),
 }
 for name, problem in problems.items():
-    with lodocp.MultiscaleSolver(problem=problem) as solver:
+    with lodocp.MultiscaleSolver(problem=problem, coupled=False) as solver:
         first = solver.solve(target=wave)
         call = {
             "gamma": 2 * problem.gamma,
