@@ -55,7 +55,7 @@ class MultiscaleSolver(Solver):
         rtol: The tolerance of solves that name none. It also guides the choice of degree. By
             default 0.01 on the moment space, and none on the paper's.
         parts: For a mesh that is used as it is, about how many coarse parts to cut it into. By
-            default each has some 250 nodes, or 64 on tetrahedra. Those of `NestedMeshes` are the
+            default each has some 250 nodes, or fewer on tetrahedra. Those of `NestedMeshes` are the
             coarse cells.
 
     Raises:

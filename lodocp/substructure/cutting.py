@@ -16,7 +16,8 @@ from lodocp.substructure.partition import Layout
 # solve; the Gmsh cases of benchmarks/run.py show both.
 _NODES_A_PART = {1: 256, 2: 256, 3: 216}
 # On tetrahedra a cycle costs more, so it pays to have parts with which one cycle is enough.
-_NODES_A_PART_OF_TETRAHEDRA = 64
+# Beyond the second figure of such parts, their coarse solve would cost more than a second cycle.
+_NODES_A_PART_OF_TETRAHEDRA, _MOST_SMALL_PARTS = 64, 2000
 # A small mesh still gets this many parts, as long as each has the nodes of the second figure.
 _FEWEST_PARTS, _FEWEST_NODES = 64, {1: 8, 2: 16, 3: 32}
 
@@ -25,9 +26,9 @@ def usual_parts(hierarchy: Hierarchy) -> int:
     """Return the number of parts that suits a mesh."""
     nodes, dimension = hierarchy.node_count, hierarchy.dimension
     fewest = min(_FEWEST_PARTS, nodes // _FEWEST_NODES[dimension])
-    are_tetrahedra = dimension == 3 and hierarchy.lattice.simplex
-    each = _NODES_A_PART_OF_TETRAHEDRA if are_tetrahedra else _NODES_A_PART[dimension]
-    return max(round(nodes / each), fewest, 1)
+    if dimension == 3 and hierarchy.lattice.simplex:
+        fewest = max(fewest, min(nodes // _NODES_A_PART_OF_TETRAHEDRA, _MOST_SMALL_PARTS))
+    return max(round(nodes / _NODES_A_PART[dimension]), fewest, 1)
 
 
 def cut_into_parts(hierarchy: Hierarchy, fixed: Mask, count: int) -> Layout:
