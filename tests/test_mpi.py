@@ -1,9 +1,11 @@
 """Runs under mpirun: the suite again, and what needs a launcher of its own."""
 
+import os
 import re
 import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -11,12 +13,16 @@ from cases import ROOT, launch
 
 pytestmark = [pytest.mark.serial, pytest.mark.slow]
 SCRIPTS = Path(__file__).with_name("scripts")
-PYTEST = ("-m", "pytest", "-q", "-rs", "-p", "no:cacheprovider")
+PYTEST = ("-m", "pytest", "-q", "-rs", "-p", "no:cacheprovider", "-otmp_path_retention_count=99")
 
 
 def assert_passes(ranks, *selection, marks="not serial"):
     """Run tests under mpirun. None may be skipped, unless for want of data or of ADIOS2."""
-    output = launch(*PYTEST, "-m", marks, *selection, ranks=ranks, cwd=ROOT, timeout=1500).stdout
+    with tempfile.TemporaryDirectory() as folder:  # Or the ranks race to clear old ones away.
+        options = {"cwd": ROOT, "env": os.environ | {"PYTEST_DEBUG_TEMPROOT": folder}}
+        output = launch(
+            *PYTEST, "-m", marks, *selection, ranks=ranks, timeout=1500, **options
+        ).stdout
     assert output.count(" passed") == ranks
     skips = re.findall(r"SKIPPED .*", output)
     assert not [skip for skip in skips if not re.search("public data|ADIOS2", skip)]
