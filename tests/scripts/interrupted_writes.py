@@ -89,6 +89,7 @@ def starve(name):
         else:
             failure = None
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        COMM.barrier()  # Rank 0 removes its partial file after the others have the error.
         assert name in str(failure), (name, limit, failure)
         assert contents(path.parent) == before, (name, limit)
         COMM.barrier()
