@@ -27,7 +27,6 @@ from cases import (
 from dolfinx import fem
 
 import lodocp
-from lodocp.holdings import held_bytes
 from lodocp.multiscale.lod.kernel import Kernel
 from lodocp.multiscale.paper import probe_tuning
 
@@ -186,4 +185,4 @@ def test_ranks_keep_only_their_own_cells(space):
 
 
 def stored_bytes(solver):
-    return held_bytes(solver._model.space.basis.details, [solver.problem, solver._spaces.cells])
+    return solver._model.space.basis.details._blocks.nbytes
