@@ -172,9 +172,10 @@ class Run:
         remainders = np.maximum(self._remainders, rates / (1 - rates))
         remainders = np.where(self.steps == 0, self._first_remainder, remainders)
         lengths = move.length * units * going
-        # On the optimality system the acceleration can stagnate. Its move is then short, but the
-        # step still shows the error.
-        judged = np.fmax(move.length, move.step) if system.shift else move.length
+        # The acceleration can stagnate. Its move is then short, but the step still shows the error.
+        # That is not seen on the state equation, and with bounds Newton's next step would show it.
+        trusts_move = not system.shift or system.slopes is not None
+        judged = move.length if trusts_move else np.fmax(move.length, move.step)
         bounds = remainders * self._tolerance.errors(judged * units, sizes)
         self.distances = self.distances + lengths
         if not is_restart:  # A bare step is short just where the acceleration was needed.
