@@ -26,7 +26,7 @@ PASSES = {
     "from_cells": ("the start", None),
     "residual": ("residual", None),
     "sweep_forward": ("the cycle", None),
-    "restrict_residual": ("the cycle", 2),
+    "restrict_residual": ("the cycle", 3),
     "add_correction": ("the cycle", 2),
     "sweep_backward": ("the cycle", 2),
     "measure": ("the step's norms", None),
@@ -34,16 +34,15 @@ PASSES = {
 }
 
 
-def sweep_bytes(name: str, arrays: tuple[Any, ...]) -> int:
-    """Return what a part of the cycle reads of a level; see `Level` in multigrid/loops/cycle.h."""
+def sweep_bytes(name: str, arguments: tuple[Any, ...]) -> int:
+    """Return what a part of the cycle reads of a level; see multigrid/loops/cycle.h."""
+    arrays = arguments[0].arrays
+    if name == "add_correction":
+        return arrays[1].nbytes + arrays[2].nbytes
     lower, upper = (starts.nbytes + starts[-1] @ [8, 12] for starts in (arrays[1], arrays[4]))
-    inverses, weights = arrays[7].nbytes, arrays[8].nbytes + arrays[9].nbytes
-    return {
-        "sweep_forward": lower + inverses,
-        "restrict_residual": upper + weights,
-        "add_correction": weights,
-        "sweep_backward": lower + upper + inverses,
-    }[name]
+    if name == "restrict_residual":
+        return upper + sweep_bytes("add_correction", arguments[1:])
+    return lower + upper * (name == "sweep_backward") + arrays[7].nbytes
 
 
 def traffic(name: str, arguments: tuple[Any, ...]) -> int:
@@ -52,7 +51,7 @@ def traffic(name: str, arguments: tuple[Any, ...]) -> int:
     moved = sum(a.nbytes for a in arguments if isinstance(a, np.ndarray))
     moved += 0 if changed is None else arguments[changed].nbytes
     if group == "the cycle":
-        return moved + sweep_bytes(name, arguments[0].arrays)
+        return moved + sweep_bytes(name, arguments)
     if name == "advance":  # The steps go by address, and each is half the size of the iterate.
         return moved + arguments[1] * arguments[4].nbytes // 2
     arrays = arguments[0].arrays

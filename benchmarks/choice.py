@@ -133,7 +133,7 @@ def main() -> None:
     for name in options.cases or names:
         base, _, kind = name.partition("+")
         case = make_case(base, options.data)
-        for make in SOLVERS.values():  # Compile the kernels.
+        for make in SOLVERS.values():  # Compile the loops.
             small = problem_of(case.shrunk(), kind)
             _ = make(small).solve_many(targets_of(case, small, 8)).costs
         print(f"| `{name}` | {' | '.join(cells(case, kind))} |", flush=True)

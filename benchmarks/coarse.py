@@ -18,8 +18,8 @@ from problems import BoxCase
 
 import lodocp
 from lodocp.linalg.direct import ReplicatedMumps
+from lodocp.linalg.gmres import Gmres
 from lodocp.linalg.matrix import Matrix
-from lodocp.linalg.multigrid import Multigrid
 from lodocp.multiscale.lod import basis_space
 
 MESHES = [(64, 64), (128, 128), (256, 256), (12, 12, 12), (18, 18, 18)]
@@ -34,7 +34,7 @@ def measure(comm: Any, matrix: Matrix, constant: np.ndarray, dimension: int) -> 
     size, made, times = len(constant), [], []
     rhs = np.random.RandomState(0).rand(size, 1) * constant[:, None] + 0j
     factor = partial(ReplicatedMumps, comm, matrix, size)
-    for make in (factor, partial(Multigrid, comm, matrix, constant, factor)):
+    for make in (factor, partial(Gmres, comm, matrix, constant, factor)):
         times.append(seconds(lambda make=make: made.append(make())))
         times.append(median(lambda: made[-1].solve(rhs), 1))
         made[-1].close()

@@ -29,7 +29,7 @@ class Case(ABC):
 
     @abstractmethod
     def shrunk(self) -> "Case":
-        """Return a small case of the same kind, which compiles the same forms and kernels."""
+        """Return a small case of the same kind, which compiles the same forms and loops."""
 
     def problem(self) -> lodocp.ControlProblem:
         """Return the problem."""

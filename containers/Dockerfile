@@ -27,7 +27,7 @@ COPY --chmod=755 containers/lab /usr/local/bin/lab
 COPY --chown=lodocp:lodocp demos /home/lodocp/demos
 USER lodocp
 WORKDIR /home/lodocp
-# Compile the kernels and the common forms now, not in every new container.
+# Compile the loops and the common forms now, not in every new container.
 RUN mkdir output work && python demos/demo_heterogeneous.py --quick --output /tmp/first && rm -r /tmp/first
 
 EXPOSE 8888

@@ -65,8 +65,8 @@ def unit_square(coarse: int, fine: int) -> lodocp.NestedMeshes:
 
 
 def warm_up() -> None:
-    """Solve a tiny problem, so that compiling the kernels is not timed as part of a real one."""
-    problem = lodocp.ControlProblem(unit_square(8, 32), 1.0)
+    """Solve a tiny problem, so that compiling the loops is not timed as part of a real one."""
+    problem = lodocp.ControlProblem(unit_square(8, 32), 1.0, gamma=1.0)
     for kind in (
         lodocp.FineSolver,
         lodocp.MultiscaleSolver,

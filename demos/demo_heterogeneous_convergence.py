@@ -22,7 +22,9 @@ fine, levels = (40, [(5, 2), (10, 2)]) if options.quick else (320, [(10, 2), (20
 
 rows = []
 for coarse, j in levels:
-    problem = lodocp.ControlProblem(unit_square(coarse, fine), lodocp.examples.heterogeneous())
+    problem = lodocp.ControlProblem(
+        unit_square(coarse, fine), lodocp.examples.heterogeneous(), gamma=1.0
+    )
     with lodocp.FineSolver(problem) as solver:
         reference = solver.solve(1.0)
 

@@ -17,7 +17,7 @@ import lodocp
 
 options = parser(__doc__).parse_args()
 meshes, k = (unit_square(10, 40), 6) if options.quick else (unit_square(20, 320), 9)
-problem = lodocp.ControlProblem(meshes, lodocp.examples.heterogeneous())
+problem = lodocp.ControlProblem(meshes, lodocp.examples.heterogeneous(), gamma=1.0)
 warm_up()
 
 # The targets are waves in random directions, as one array with a row of nodal values for each.

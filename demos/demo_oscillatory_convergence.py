@@ -36,7 +36,7 @@ rows = []
 for epsilon, (fine, levels) in table.items():
     for coarse, j in levels:
         problem = lodocp.ControlProblem(
-            unit_square(coarse, fine), lodocp.examples.oscillatory(epsilon)
+            unit_square(coarse, fine), lodocp.examples.oscillatory(epsilon), gamma=1.0
         )
         with lodocp.FineSolver(problem) as solver:
             reference = solver.solve(-1.0)

@@ -18,7 +18,7 @@ from lodocp.solvers.solution import Solution
 from lodocp.solvers.solutions import Solutions
 from lodocp.solvers.standard import CoarseSolver, FineSolver
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "AccuracyWarning",
     "CoarseSolver",

@@ -4,7 +4,6 @@ import contextlib
 import math
 import os
 import warnings
-from collections.abc import Iterator
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -31,20 +30,6 @@ class ConvergenceError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """The meshes or options are likely to give a poor answer."""
-
-
-@contextlib.contextmanager
-def explained_allocations() -> Iterator[None]:
-    """Give a remedy to a `MemoryError` that a library raises in the block."""
-    try:
-        yield
-    except MemoryError as error:
-        if str(error).endswith("more machines."):  # It is one of ours.
-            raise
-        raise MemoryError(
-            f"The memory ran out ({str(error) or 'an allocation failed'}). Use a smaller fine "
-            "mesh, FineSolver(problem, rtol=0.01), which needs the least, or more machines."
-        ) from error
 
 
 def integer(name: str, value: object, minimum: int, otherwise: str = "") -> int:

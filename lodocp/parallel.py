@@ -14,8 +14,6 @@ import numpy as np
 import threadpoolctl
 from numpy.typing import NDArray
 
-from lodocp.errors import explained_allocations
-
 
 @contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
@@ -74,6 +72,20 @@ def summed[T: np.generic](comm: MPI.Comm, values: NDArray[T]) -> NDArray[T]:
         values = np.ascontiguousarray(values)
         comm.Allreduce(MPI.IN_PLACE, values)
     return values
+
+
+@contextmanager
+def explained_allocations() -> Iterator[None]:
+    """Give a remedy to a `MemoryError` that a library raises in the block."""
+    try:
+        yield
+    except MemoryError as error:
+        if str(error).endswith("more machines."):  # It is one of ours.
+            raise
+        raise MemoryError(
+            f"The memory ran out ({str(error) or 'an allocation failed'}). Use a smaller fine "
+            "mesh, FineSolver(problem, rtol=0.01), which needs the least, or more machines."
+        ) from error
 
 
 @functools.cache

@@ -1,9 +1,11 @@
 """Communicators, caches of compiled code, memory limits and the limits of libraries."""
 
 import gc
+import math
 import os
 import pickle
 import re
+import tracemalloc
 import weakref
 from pathlib import Path
 
@@ -12,7 +14,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import ufl
-from cases import COMM, box, difference, launch, square_problem
+from cases import COMM, box, difference, launch, poor_paper_space, square_problem
 
 from lodocp import (
     CoarseSolver,
@@ -29,6 +31,7 @@ from lodocp.compilers.c_library import CLibrary
 from lodocp.compilers.ffcx_cache import compile_form
 from lodocp.linalg import direct
 from lodocp.multigrid import fine_level
+from lodocp.multiscale.lod import footprint
 from lodocp.problem.control import data_of
 
 SCRIPTS = Path(__file__).with_name("scripts")
@@ -265,3 +268,32 @@ def test_a_closed_solver_frees_its_problem_without_the_cycle_collector(kind, dat
         assert fine() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    "build", [{"layers": 4, "rtol": math.inf}, {"space": "paper", "layers": 4}]
+)
+@poor_paper_space
+def test_each_remedy_for_a_refused_build_takes_less_memory(build, monkeypatch):
+    def peak(solver, problem, **options):
+        solver(square_problem(3, 3), **options).close()  # What is loaded once does not count.
+        tracemalloc.start()
+        solver(problem, **options).close()
+        _, most = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        return most
+
+    def refuse_wide_windows(comm, needed, what, remedy):
+        memory.require_memory(comm, 1e18 * ("layers" in remedy), what, remedy)
+
+    problem = square_problem(14, 4)
+    with monkeypatch.context() as patch, pytest.raises(MemoryError) as refusal:
+        patch.setattr(footprint, "require_memory", refuse_wide_windows)
+        MultiscaleSolver(problem, **build)
+    advice = r"FineSolver\(problem, rtol=(\S+)\) .* or layers=(\d), or fewer fine cells"
+    rtol, layers = re.search(advice, str(refusal.value)).groups()
+    limit = 0.9 * peak(MultiscaleSolver, problem, **build)
+    assert peak(FineSolver, problem, rtol=float(rtol)) < limit
+    assert peak(MultiscaleSolver, problem, **build | {"layers": int(layers)}) < limit
+    assert peak(MultiscaleSolver, square_problem(14, 2), **build) < limit

@@ -19,11 +19,12 @@ from lodocp.io.atomic import writable
 from lodocp.io.hdf5 import space_path
 from lodocp.io.results.writer import RESULT_SUFFIXES, Result, result_path, write_result
 from lodocp.meshes.nested_hierarchy import NestedHierarchy
-from lodocp.optimization.bounds import checked_control_bounds, checked_state_bounds
+from lodocp.optimization.solve_options import checked_control_bounds, checked_state_bounds
 from lodocp.parallel import collective
 from lodocp.problem.control import data_of
 from lodocp.solvers.first_answer import job_of, solver_for
 from lodocp.solvers.forecast import Job
+from lodocp.systems.iteration import DEFAULT_RTOL
 
 # The entries of a report that only a multiscale space has, with its attribute for each.
 _OF_THE_SPACE = {
@@ -52,7 +53,7 @@ def _summary(solver: AnySolver, meshing: Meshing, options: Namespace, started: f
         **{
             key: getattr(solver, name) if has_space else None for key, name in _OF_THE_SPACE.items()
         },
-        "rtol": options.rtol or (solver.rtol if has_space else 0.01),
+        "rtol": options.rtol or (solver.rtol if has_space else DEFAULT_RTOL),
         "gamma": None if vars(options).get("misfit") else options.gamma or solver.problem.gamma,
         "offline_seconds": round(time.perf_counter() - started, 2),
     }

@@ -4,9 +4,12 @@ import math
 
 import numpy as np
 
-# By dimension: the coarse cells wanted in all, and the refinements worth having.
+# By dimension, the coarse cells wanted in all, and the refinements worth having. More cells make
+# the coarse problem costly, and a larger refinement each cell; the cases of benchmarks/run.py lie
+# between.
 _CELLS = {1: 32, 2: 500, 3: 400}
 _REFINEMENTS = {1: range(4, 257), 2: range(4, 33), 3: range(3, 9)}
+# The refinement where no pixels ask for another.
 _PLAIN_REFINEMENT = {1: 16, 2: 8, 3: 4}
 
 

@@ -19,6 +19,7 @@ from lodocp.raster import Raster
 Rule = tuple[Reals, Reals]
 # The points that all the cells cut by a raster's pixels may share, and the most for one of them.
 _RASTER_POINTS, _CELL_POINTS = 2**20, 2**12
+# The highest degree for which a rule on an affine cell is exact.
 _HIGHEST_DEGREE = 6
 
 

@@ -48,11 +48,7 @@ def nodal_values(
 
 
 def interpolate(
-    name: str,
-    field: ScalarField,
-    hierarchy: Hierarchy,
-    finite: bool = True,
-    jumps: AtJumps = AtJumps.MEAN,
+    name: str, field: ScalarField, hierarchy: Hierarchy, finite: bool, jumps: AtJumps = AtJumps.MEAN
 ) -> Reals:
     """Return `nodal_values` of a field on which the ranks are known to agree. Collective."""
     values = _from_ufl(name, field, hierarchy, jumps) if is_ufl(field) else None

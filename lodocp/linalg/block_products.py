@@ -11,6 +11,8 @@ from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.compilers.jit import compiled, pointer, prefetch
 from lodocp.linalg.loops import gather, scatter, vanishes
 
+# How far ahead a block is fetched. Too near, a product waits for memory; too far, the cache drops
+# it again. The builds of benchmarks/run.py show it.
 _READ_AHEAD = 4096  # bytes
 
 

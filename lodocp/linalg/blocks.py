@@ -18,6 +18,8 @@ from lodocp.linalg.block_products import (
 from lodocp.linalg.ragged import Ragged, Rows
 from lodocp.parallel import for_large_messages
 
+# Blocks are cut from slabs of at most this size: larger ones take fewer allocations, but are freed
+# later. The peak memory of benchmarks/run.py shows it.
 _LARGEST_SLAB = 2**25
 
 
@@ -223,5 +225,8 @@ class StencilOperator:
             self._entries.dtype, [np.require(x, requirements=["C", "W"]), y]
         )
         _check_sizes(source, image, self._size, self._size)
-        loops.multiply_stencils(self._addresses, *self._layout, source, image)
+        multiply = (
+            loops.multiply_stencils if source.shape[1] > 2 else loops.multiply_stencils_by_pair
+        )
+        multiply(self._addresses, *self._layout, source, image)
         return y

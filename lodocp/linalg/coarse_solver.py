@@ -1,4 +1,8 @@
-"""The choice of a solver for the coarse problem: LAPACK, MUMPS, GMRES with GAMG, or a band."""
+"""The solver of a coarse problem.
+
+MUMPS factors it, and GMRES with GAMG takes over at sizes where that would not pay. A first iterate
+needs less: if its matrix is a narrow band, every rank keeps a rough inverse of its own.
+"""
 
 import math
 
@@ -9,18 +13,17 @@ import scipy.sparse
 
 from lodocp.arrays import Reals
 from lodocp.linalg.band import BandInverse, band_order, block_entries
-from lodocp.linalg.direct import Dense, Factorization, ReplicatedMumps
+from lodocp.linalg.direct import Factorization, ReplicatedMumps
+from lodocp.linalg.gmres import PREFIX, Gmres
 from lodocp.linalg.matrix import Matrix
-from lodocp.linalg.multigrid import PREFIX, Multigrid
 from lodocp.linalg.petsc_options import given_options, mark_read
 from lodocp.memory import require_memory
 
-# Up to this many unknowns every rank factors a coarse system for itself, as a dense matrix.
-# A matrix that is mostly full gains nothing from MUMPS, so it may be some times larger.
-DENSE_LIMIT = 1200
-# A factorization pays until it costs this many iterative solves.
+# A factorization pays until it costs this many iterative solves. Fewer make the build shorter and
+# every solve longer; benchmarks/coarse.py times both.
 _MOST_SOLVES = 20
-# The most entries in the blocks of a band. Beyond this, MUMPS factors several times faster.
+# The most entries in the blocks of a band. Its solves are quicker than MUMPS's, but beyond this its
+# factorization takes several times as long. Of benchmarks/run.py, oscillatory-320 has a band.
 _BAND_LIMIT = 4e6
 # For each entry of the matrix, the bytes of GAMG's levels and their incomplete factors.
 _ITERATIVE_BYTES = 140
@@ -47,8 +50,6 @@ def factor_coarse(comm: MPI.Comm, matrix: Matrix, constant: Reals, dimension: in
         require_memory(comm, needed, what, "Use FineSolver(problem, rtol=0.01), which has none")
 
     def factor() -> Factorization:
-        if _is_dense(size, entries):
-            return Dense(comm, matrix)
         require(_factor_bytes(size, entries, dimension))
         return ReplicatedMumps(comm, matrix, size)
 
@@ -56,7 +57,7 @@ def factor_coarse(comm: MPI.Comm, matrix: Matrix, constant: Reals, dimension: in
         mark_read(f"{PREFIX}ksp_type")
     elif given or not _factoring_pays(size, entries, dimension):
         require(_ITERATIVE_BYTES * entries)
-        return Multigrid(comm, matrix, constant, factor)
+        return Gmres(comm, matrix, constant, factor)
     return factor()
 
 
@@ -86,14 +87,8 @@ def coarse_solver_bytes(size: int, entries: float, dimension: int) -> float:
 
 
 def _factor_bytes(size: int, entries: float, dimension: int) -> float:
-    if _is_dense(size, entries):
-        return 32 * size**2
     levels = math.log2(2 + size**2 / entries)  # Those of nested dissection.
     return 70 * entries + 55 * levels * _separator(size, entries, dimension) ** 2
-
-
-def _is_dense(size: int, entries: float) -> bool:
-    return size <= DENSE_LIMIT * (2.5 if entries > size**2 / 5 else 1)
 
 
 def _separator(size: int, entries: float, dimension: int) -> float:

@@ -1,11 +1,14 @@
-"""Direct solvers for complex unknowns: LAPACK, SuperLU, and MUMPS through PETSc."""
+"""Direct solvers for complex unknowns.
+
+MUMPS, through PETSc, factors any system on any number of ranks. SuperLU takes the one case in which
+it is about twice as fast: the complex form of a fine system in 1D or 2D, on one rank.
+"""
 
 from typing import Protocol
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 from petsc4py import PETSc
@@ -13,11 +16,12 @@ from petsc4py import PETSc
 from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.errors import ConvergenceError
 from lodocp.linalg import loops
-from lodocp.linalg.blocks import exchange
 from lodocp.linalg.matrix import Matrix, owned_rows, share_of
 from lodocp.linalg.petsc_options import check_options, warn_unread
-from lodocp.parallel import collective, summed
+from lodocp.parallel import summed
 
+# From this many right-hand sides on, one pass over the factors for all is faster than SuperLU's own
+# solve. The direct method's batches in benchmarks/choice.py show it.
 _MANY_COLUMNS = 4
 _PREFIX = "lodocp_direct_"
 # SuperLU holds two sizes in 32-bit integers: the bytes of a work array with 21 complex numbers for
@@ -50,31 +54,6 @@ def _real_rows(z: Numbers) -> Reals:
 def _complex_rows(x: Reals) -> Complexes:
     """Undo `_real_rows`."""
     return np.ascontiguousarray(np.ascontiguousarray(x.T).view(complex).T)
-
-
-class Dense:
-    """LAPACK's LU of a small matrix, on every rank. Vectors are replicated. Collective."""
-
-    def __init__(self, comm: MPI.Comm, matrix: Matrix) -> None:
-        self._is_complex = matrix.symmetric
-        entries = summed(
-            comm, matrix.entries.toarray().astype(complex if matrix.symmetric else float)
-        )
-        with collective(comm):
-            self._factors = scipy.linalg.lu_factor(entries, overwrite_a=True, check_finite=False)
-            pivots = self._factors[0].diagonal()
-            if not (np.isfinite(pivots).all() and pivots.all()):
-                raise _failure("a pivot is zero or not finite")
-
-    def solve(self, rhs: Numbers) -> Complexes:
-        """Solve for each column."""
-        if self._is_complex:
-            return scipy.linalg.lu_solve(self._factors, rhs, check_finite=False)
-        parts = scipy.linalg.lu_solve(self._factors, _real_rows(rhs), check_finite=False)
-        return _complex_rows(parts)
-
-    def close(self) -> None:
-        """Do nothing: PETSc is not involved."""
 
 
 class SuperLU:
@@ -114,30 +93,6 @@ class SuperLU:
         """Do nothing: PETSc is not involved."""
 
 
-class SharedSuperLU:
-    """SuperLU on a few ranks, which each factor all rows and share the columns. Collective.
-
-    In 2D this takes more memory than MUMPS but less time, above all for many columns. The
-    arguments and the vectors are those of `Mumps`.
-    """
-
-    def __init__(self, comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int) -> None:
-        self._comm, self._ends = comm, np.cumsum(comm.allgather(owned))
-        rows = exchange(comm, [owned_rows(comm, matrix, indices, owned)] * comm.size)
-        with collective(comm):
-            self._whole = SuperLU(Matrix(scipy.sparse.vstack(rows, format="csr"), symmetric=True))
-
-    def solve(self, rhs: Numbers) -> Complexes:
-        """Solve for each column."""
-        comm = self._comm
-        shares = [part.copy() for part in np.array_split(rhs, comm.size, axis=1)]
-        solutions = self._whole.solve(np.vstack(exchange(comm, shares)))
-        return np.hstack(exchange(comm, np.split(solutions, self._ends[:-1])))
-
-    def close(self) -> None:
-        """Do nothing: PETSc is not involved."""
-
-
 class Mumps:
     """MUMPS's LDL^T or LU of a distributed PETSc matrix. Vectors are owned rows. Collective.
 
@@ -148,16 +103,13 @@ class Mumps:
         owned: How many unknowns this rank owns; they are numbered rank by rank.
     """
 
-    _uses_symmetry = True
-
     def __init__(self, comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int) -> None:
         check_options()
-        triangular = matrix.symmetric and self._uses_symmetry
         self._comm, self._symmetric = comm, matrix.symmetric
-        rows = _real_form(comm, matrix, indices, owned, triangular)
+        rows = _real_form(comm, matrix, indices, owned)
         self._sizes = rows.shape
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-        if triangular:
+        if matrix.symmetric:
             operator = PETSc.Mat().createSBAIJ((self._sizes,) * 2, 1, csr=csr, comm=comm)
         else:
             operator = PETSc.Mat().createAIJ((self._sizes,) * 2, csr=csr, comm=comm)
@@ -167,7 +119,7 @@ class Mumps:
         self._owned = [pc, operator]
         pc.setOptionsPrefix(_PREFIX)
         pc.setOperators(operator)
-        pc.setType(PETSc.PC.Type.CHOLESKY if triangular else PETSc.PC.Type.LU)
+        pc.setType(PETSc.PC.Type.CHOLESKY if matrix.symmetric else PETSc.PC.Type.LU)
         pc.setFactorSolverType(PETSc.Mat.SolverType.MUMPS)
         pc.setFromOptions()
         pc.setFactorSetUpSolverType()
@@ -206,17 +158,14 @@ class Mumps:
             self._owned.pop(0).destroy()
 
 
-class MumpsLU(Mumps):
-    """MUMPS's LU, even of a symmetric matrix. In 3D that is faster, for twice the memory."""
-
-    _uses_symmetry = False
-
-
 def _real_form(
-    comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int, upper: bool
+    comm: MPI.Comm,
+    matrix: Matrix,
+    indices: Indices,
+    owned: int,
 ) -> scipy.sparse.csr_array:
-    """Return this rank's rows of the real matrix, or of its upper triangle. Collective."""
-    rows = owned_rows(comm, matrix, indices, owned, upper)
+    """Return this rank's rows of the real matrix, or if symmetric of its upper half. Collective."""
+    rows = owned_rows(comm, matrix, indices, owned, upper=matrix.symmetric)
     if not matrix.symmetric:
         return rows
     real, imaginary = rows.data.real, rows.data.imag
@@ -224,11 +173,11 @@ def _real_form(
     shape = (2 * owned, 2 * rows.shape[1])
     doubled = scipy.sparse.bsr_array((blocks, rows.indices, rows.indptr), shape=shape)
     first = sum(comm.allgather(owned)[: comm.rank])
-    return scipy.sparse.triu(doubled, k=2 * first, format="csr") if upper else doubled.tocsr()
+    return scipy.sparse.triu(doubled, k=2 * first, format="csr")
 
 
 class ReplicatedMumps:
-    """MUMPS on a coarse matrix too large to replicate. Vectors are replicated. Collective."""
+    """MUMPS on a coarse matrix. Its rows are distributed; vectors are replicated. Collective."""
 
     def __init__(self, comm: MPI.Comm, matrix: Matrix, size: int) -> None:
         self._comm, self._mine = comm, share_of(comm, size)

@@ -18,6 +18,7 @@ __all__ = ["Action", "Krylov", "Stop", "reduction", "temporary_options"]
 
 # `action(x, y)` writes the image of x to y. Both are `(owned rows, columns)`, real or complex.
 Action = Callable[..., None]
+# A limit on the steps that shows that the user's options have set none.
 _UNSET = 2**30
 
 

@@ -68,20 +68,32 @@ def multiply_stencil(
                 y[i, j] += entry * x[column, j]
 
 
-@compiled_in_order
+@compiled
 def multiply_stencils(
     addresses: Indices, starts: Indices, columns: Indices, nodes: Indices, x: Numbers, y: Numbers
 ) -> None:
     """Add `matrix @ x[nodes[c]]` to `y[nodes[c]]` for CSR matrices `c` of one pattern."""
     size, width = nodes.shape[1], x.shape[1]
-    sources, image = np.empty(size * max(width, 2)), np.empty((size, width))
+    sources, image = np.empty(size * width), np.empty((size, width))
+    for c in range(len(addresses)):
+        entries = numba.carray(pointer(addresses[c], x), len(columns))
+        multiply_stencil(starts, columns, entries, gather(x, nodes[c], sources), image)
+        scatter(image, nodes[c], y)
+
+
+@compiled_in_order
+def multiply_stencils_by_pair(
+    addresses: Indices, starts: Indices, columns: Indices, nodes: Indices, x: Numbers, y: Numbers
+) -> None:
+    """Add the products of CSR matrices with one or two columns, keeping the sums in registers.
+
+    The arguments are those of `multiply_stencils`, which a single solve thus need not compile.
+    """
+    size, width = nodes.shape[1], x.shape[1]
+    sources = np.empty(2 * size)
     doubled, ends = (2 * columns).astype(np.uint32), starts.astype(np.uint32)
     for c in range(len(addresses)):
         entries, at = numba.carray(pointer(addresses[c], x), len(columns)), nodes[c]
-        if width > 2:
-            multiply_stencil(starts, columns, entries, gather(x, at, sources), image)
-            scatter(image, at, y)
-            continue
         for i in range(size):
             pair = (x[at[i], 0], x[at[i], width - 1]) if at[i] >= 0 else (0.0, 0.0)
             sources[2 * i], sources[2 * i + 1] = pair

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from lodocp.arrays import Indices, Mask, Reals
-from lodocp.errors import explained_allocations, integer
+from lodocp.errors import integer
 from lodocp.memory import require_memory
 from lodocp.meshes.creation import mesh_in_place
 from lodocp.meshes.geometry import bounding_box
 from lodocp.meshes.tiles import even_groups
 from lodocp.meshes.wrappers import cpp_object
-from lodocp.parallel import collective, require_same
+from lodocp.parallel import collective, explained_allocations, require_same
 from lodocp.raster import Raster, checksum_of
 
 _CELL_TYPES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}

@@ -16,6 +16,7 @@ from lodocp.meshes.lattice import Lattice
 from lodocp.meshes.tags import UNTAGGED
 from lodocp.parallel import collective
 
+# About the most cells at which the ranks compare a function of x.
 _PROBES = 512
 
 

@@ -5,12 +5,12 @@ from functools import cached_property
 import dolfinx
 import numpy as np
 
-from lodocp.errors import explained_allocations, integer
+from lodocp.errors import integer
 from lodocp.memory import require_memory
 from lodocp.meshes.geometry import require_plain_cells
 from lodocp.meshes.nested_hierarchy import NestedHierarchy
 from lodocp.meshes.tags import MeshWithTags, attach_tags, make_tags, names_of
-from lodocp.parallel import collective, require_same
+from lodocp.parallel import collective, explained_allocations, require_same
 
 
 class NestedMeshes:

@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 import scipy.sparse
 
-from lodocp.arrays import Indices, Mask, Reals
+from lodocp.arrays import Indices, Reals
 from lodocp.linalg.halo import Halo
 from lodocp.meshes.coarse import CoarseMesh
 from lodocp.meshes.cutting import cut, node_numbers
@@ -103,13 +103,6 @@ class NestedHierarchy(Hierarchy):
     def home_nodes(self) -> Indices:
         """`nodes` with each dof only once, for writing values: later repeats are -1."""
         return first_occurrences(self.nodes)
-
-    @cached_property
-    def homes(self) -> Mask:
-        """`(owned cells, lattice nodes)`, whether a cell is the first of all that have a node."""
-        owned = self.coarse.owned
-        is_first = self.coarse.first_cell[self.coarse.entities[owned]] == owned[:, None]
-        return is_first[:, self.lattice.entity_of]
 
     @cached_property
     def prolongation(self) -> scipy.sparse.csr_array:

@@ -4,7 +4,8 @@ import numpy as np
 
 from lodocp.arrays import Indices, Mask, Reals
 
-# Cells across a tile. Wider tiles batch more correctors, but make every window wider too.
+# Cells across a tile. Wider tiles batch more correctors, but make every window wider too; the
+# builds of benchmarks/run.py show both.
 TILE_WIDTH = {1: 16, 2: 4, 3: 2}
 
 

@@ -1,4 +1,4 @@
-"""Choosing the nodes of the next level, and the interpolation from them, by Ruge and Stueben.
+"""The next level, by Ruge and Stueben: its nodes, the interpolation P from them, and P^T X P.
 
 PyAMG splits the nodes of each rank's block of a *guide*: a stiffness matrix whose entries off the
 diagonal are mostly negative.
@@ -9,9 +9,8 @@ from pyamg.classical.split import RS
 from pyamg.strength import classical_strength_of_connection
 from scipy.sparse import csr_array
 
-from lodocp.arrays import Indices, Mask
+from lodocp.arrays import Indices, Mask, Reals
 from lodocp.linalg.distributed import Nodes, first_rows
-from lodocp.multigrid.galerkin import galerkin_of
 from lodocp.multigrid.loops import csr_arrays, loops, record
 
 # A link is strong if it is this share of the largest in its row: Ruge and Stueben's own choice.
@@ -19,11 +18,13 @@ _STRONG = 0.25
 # Weights below this share of the largest in their row are dropped. That makes the coarse matrices
 # a third sparser; at 0.3 the cases of benchmarks/run.py take one more step to 1e-6.
 _SLIGHT = 0.2
-# A first coarsening that keeps more of the nodes than this is followed by a second at once. On Q1
-# that halves the work of a cycle, and costs less than one step in eight.
+# A first coarsening that keeps more of the nodes than this is followed by a second at once. On the
+# Q1 cases of benchmarks/run.py that halves the work of a cycle, and costs less than one step in
+# eight.
 _CROWDED = 0.35
 # Below this ratio of energy to weight, a function is too smooth for the fine sweeps. In a uniform
-# medium the ratio is between 1/3 and 3/4.
+# medium the ratio is between 1/3 and 3/4. More keeps more nodes, and less costs steps on the
+# inclusions of benchmarks/accuracy.py.
 _SLOW = 0.2
 
 
@@ -131,3 +132,42 @@ def _truncated(weights: csr_array) -> csr_array:
     values *= np.divide(before, after, out=np.ones_like(after), where=after != 0).repeat(lengths)
     weights.eliminate_zeros()
     return weights
+
+
+def galerkin(matrix: csr_array, second: Reals, weights: csr_array, coarse: Nodes) -> csr_array:
+    """Return the owned rows of P^T X P for two X, as one complex matrix. Collective.
+
+    Args:
+        matrix: `(owned nodes, local nodes)`, the first X, which gives the real part.
+        second: The values of the other, in the same pattern.
+        weights: P, with the rows of all local nodes.
+        coarse: The nodes of its columns.
+    """
+    nodes, size = weights.shape[0], coarse.size
+    restriction = first_rows(weights, matrix.shape[0], size).T.tocsr()
+    parts = [part for factor in (restriction, matrix, weights) for part in csr_arrays(factor)]
+    work = (*np.zeros((2, nodes), np.int32), np.empty(nodes, complex), np.zeros(size, np.int32))
+    factors, done = record(*parts, second, *work, size), np.zeros(1, np.int64)
+
+    # Room that is never touched takes no memory, so the first guess is generous.
+    starts = np.zeros(size + 1, np.int32)
+    columns, values = np.empty(0, np.int32), np.empty(0, complex)
+    while done[0] < size:
+        room, used = 2 * max(matrix.nnz, len(columns)) + size, starts[done[0]]
+        columns, values = (_grown(array, used, room) for array in (columns, values))
+        loops(1).call("galerkin", factors, done, room, starts, columns, values)
+    for array in (columns, values):
+        array.resize(starts[-1], refcheck=False)
+    return coarse.assemble(csr_array((values, columns, starts), shape=(size, size)))
+
+
+def _grown(array: np.ndarray, used: int, room: int) -> np.ndarray:
+    larger = np.empty(room, array.dtype)
+    larger[:used] = array[:used]
+    return larger
+
+
+def galerkin_of(matrix: csr_array, weights: csr_array, coarse: Nodes) -> csr_array:
+    """Return the owned rows of P^T X P for one X, with the arguments of `galerkin`. Collective."""
+    both = galerkin(matrix, matrix.data, weights, coarse)
+    return csr_array((both.data.real.copy(), both.indices, both.indptr), shape=both.shape)

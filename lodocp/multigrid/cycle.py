@@ -1,6 +1,10 @@
-"""The V-cycle of one system: a sweep down, the level below, and a sweep up, in single precision."""
+"""The V-cycle of one system: smoothing, the level below, and smoothing again.
 
-import ctypes
+On each level the matrix K has the entry [[a, t o], [-t c, a]] / unit, with the `Blocks` a, o and c,
+and the system's shift t. It acts on the real and the imaginary part of a vector, p and s y.
+"""
+
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -9,15 +13,32 @@ import numpy as np
 from lodocp.arrays import Complexes, Reals
 from lodocp.compilers.c_library import aligned
 from lodocp.multigrid.fine_level import Blocks, Level
-from lodocp.multigrid.levels import Levels
-from lodocp.multigrid.loops import COUPLING, LINK, loops, record
+from lodocp.multigrid.gauss_seidel import GaussSeidel
+from lodocp.multigrid.levels import Interpolation, Levels
 
-# The sweeps add an entry to the diagonal if it is below this share of the diagonal at both of its
-# nodes. That leaves a third of the entries; at twice this, 1e-6 takes a step more in 3D.
-_NEGLIGIBLE = 0.005
 # The sweeps after a coarse correction. Where mass rules, the coarse levels can do little and a
-# sweep leaves 0.6 of an error, so more sweeps are cheaper than more steps.
+# sweep leaves 0.6 of an error, so more sweeps are cheaper than more steps. The small gammas of
+# benchmarks/accuracy.py show that.
 _SWEEPS_UP, _HELD_SWEEPS_UP = 1, 3
+
+
+class Smoother(Protocol):
+    """A cheap iteration for K x = b on one level, made from `(level, blocks, shift, unit)`.
+
+    Vectors are `(local nodes, lanes)` in single precision, and only their owned rows are written.
+    The nodes in `level.fixed` stay zero, whatever b is there. The cycle exchanges the ghosts.
+    """
+
+    def presmooth(self, b: Complexes, x: Complexes) -> None:
+        """Overwrite x with a first approximation, as if from zero."""
+
+    def restrict_residual(
+        self, b: Complexes, x: Complexes, interpolation: Interpolation, coarse: Complexes
+    ) -> None:
+        """Add P^T (b - K x) to `coarse`, for the x of `presmooth`, in one pass if possible."""
+
+    def postsmooth(self, b: Complexes, x: Complexes) -> None:
+        """Improve x in place."""
 
 
 class Cycle:
@@ -38,33 +59,14 @@ class Cycle:
         a, o, c = (values[top.diagonal] for values in fine)
         largest = (a + shift * np.sqrt(o * c)).max(initial=0)
         self.unit: float = top.nodes.comm.allreduce(float(largest), MPI.MAX)
-        self._sweeps = list(map(self._thinned, self._levels, blocks, levels.links))
+        self._interpolations = levels.interpolations
+        self._smoothers: list[Smoother] = [
+            GaussSeidel(level, own, shift, self.unit)
+            for level, own in zip(self._levels[:-1], blocks[:-1], strict=True)
+        ]
         self._sweeps_up = _HELD_SWEEPS_UP if levels.is_held else _SWEEPS_UP
         self._inverse = self._inverted(self._levels[-1], blocks[-1])
         self._work: dict[int, list[Complexes]] = {}
-
-    def _thinned(
-        self, level: Level, blocks: Blocks, links: tuple[np.ndarray, ...]
-    ) -> ctypes.Structure:
-        """Return a level as the sweeps read it; see `Level` in loops/cycle.h."""
-        rows = level.nodes.owned
-        a, o, c = (abs(values[level.diagonal]) for values in blocks)
-        limits = np.zeros((level.nodes.size, 2))
-        limits[:rows, 0], limits[:rows, 1] = a, np.maximum(a, self._shift * np.minimum(o, c))
-        limits = _NEGLIGIBLE * level.nodes.spread(limits)
-        if level.fixed is not None:
-            limits[level.fixed] = -1
-
-        room = len(level.columns)
-        layout = [((rows + 1, 2), np.dtype(np.int32)), ((room,), LINK), ((room,), COUPLING)]
-        triangles = [np.empty(*part) for part in 2 * layout]
-        rest = (np.zeros((rows, 3), np.float32), *links)
-        given = record(level.starts, level.columns, *blocks, float(self._shift), self.unit)
-        loops(1).call("thin", given, limits, record(rows, *triangles, *rest))
-        for starts, *parts in (triangles[:3], triangles[3:]):  # Give back the room that is left.
-            for part, used in zip(parts, starts[-1], strict=True):
-                part.resize(used + 1, refcheck=False)
-        return record(rows, *triangles, *rest)
 
     def _inverted(self, level: Level, blocks: Blocks) -> Reals:
         """Return the inverse on the coarsest level, with the two unknowns of a node in turn."""
@@ -87,22 +89,22 @@ class Cycle:
             depth: The level that they are on; 0 is the finest.
         """
         lanes = b.shape[1]
-        if depth == len(self._sweeps):
+        if depth == len(self._smoothers):
             solution = self._inverse @ np.stack([b.real, b.imag], axis=1).reshape(-1, lanes)
             x.real, x.imag = solution[::2], solution[1::2]
             return
-        call, sweeps = loops(lanes).call, self._sweeps[depth]
+        smoother, interpolation = self._smoothers[depth], self._interpolations[depth]
         nodes, below = self._levels[depth].nodes, self._levels[depth + 1].nodes
         residual, correction = self._vectors(lanes)[depth]
 
-        call("sweep_forward", sweeps, b, x)
+        smoother.presmooth(b, x)
         residual.fill(0)
-        call("restrict_residual", sweeps, nodes.spread(x), residual)
+        smoother.restrict_residual(b, nodes.spread(x), interpolation, residual)
         below.collect(residual)
         self(residual, correction, depth + 1)
-        call("add_correction", sweeps, correction, x)
+        interpolation.add(correction, x)
         for _ in range(self._sweeps_up):
-            call("sweep_backward", sweeps, b, nodes.spread(x))
+            smoother.postsmooth(b, nodes.spread(x))
         nodes.spread(x)
 
     def _vectors(self, lanes: int) -> list[Complexes]:

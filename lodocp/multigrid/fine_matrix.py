@@ -33,8 +33,9 @@ class FineMatrix:
     """
 
     def __init__(self, system: System, top: FineLevel, blocks: Blocks) -> None:
-        self._system, self._fine, self._top = system, system.fine, top
-        self.nodes = top.nodes
+        self._system, self._fine, self.nodes = system, system.fine, top.nodes
+        # Unlike `blocks.o` this has no springs. The state equation has no targets.
+        self._observed = top.values(self._fine.observed) if system.shift else None
         norms = (top.values(form) for form in (self._fine.controlled, self._fine.mass))
         layout = (self.nodes.owned, top.starts, top.columns, top.diagonal)
         self._record = record(*layout, *blocks, *norms, float(system.shift), top.fixed)
@@ -52,8 +53,8 @@ class FineMatrix:
         call("transpose", self.nodes.owned, count, rows, rows.shape[1], float(fine.level), room)
         if fine.forcing is not None:
             forcing = fine.halo.collect(self._system.scale * fine.forcing)
-        observed = self._top.values(fine.observed)
-        call("form_load", self._record, observed, self.nodes.spread(room), forcing, count, out)
+        self.nodes.spread(room)
+        call("form_load", self._record, self._observed, room, forcing, count, out)
         out[self.nodes.owned :] = 0
 
     def residual(

@@ -22,14 +22,16 @@ from lodocp.systems.system import Products, System
 
 logger = logging.getLogger("lodocp")
 
-# This many right-hand sides are faster side by side than one after another.
+# This many right-hand sides are faster side by side than one after another: in benchmarks/run.py a
+# step for all lanes takes about as long as three single ones.
 _WORTH_LANES = 3
 # A residual is rounding error if it is below this, beside the diagonal times the iterate.
 _ROUNDING = 1e-13
 # The least that is assumed of the remainder of the first step from a start, whatever the build has
 # measured. benchmarks/accuracy.py checks it.
 _LEAST_FIRST_REMAINDER = 0.04
-# The margin on the measured one, for what the second step leaves in turn.
+# The margin on the measured one, for what the second step leaves in turn. More would cost
+# spe10-layer of benchmarks/run.py a second cycle.
 _MARGIN = 1.15
 
 

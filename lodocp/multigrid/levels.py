@@ -8,27 +8,29 @@ levels serves the state equation, and all gammas and active sets at which the st
 import numpy as np
 from scipy.sparse import csr_array
 
-from lodocp.arrays import Indices, Reals
+from lodocp.arrays import Complexes, Reals
 from lodocp.linalg.distributed import GatheredNodes, diagonal_places, first_rows
-from lodocp.multigrid.coarsening import double_interpolation, interpolation
+from lodocp.multigrid.coarsening import double_interpolation, galerkin, galerkin_of, interpolation
 from lodocp.multigrid.fine_level import Blocks, FineLevel, Level
-from lodocp.multigrid.galerkin import galerkin, galerkin_of
-from lodocp.multigrid.loops import LINK
+from lodocp.multigrid.loops import LINK, loops, record
 
-# A level of at most this many nodes is solved by a dense inverse.
+# A level of at most this many nodes is solved by a dense inverse, which saves the calls of further
+# levels and costs the square of its size.
 _COARSEST = 80
 # A level with fewer nodes than this, in all or on each rank, is gathered: every rank then does its
 # work, which is less than the messages that it would take.
 _GATHERED, _GATHERED_A_RANK = 2000, 50
-# A hold is slight up to this share of the stiffness. Without the others, inclusions of high
-# contrast take twice the steps at small gamma; with the slight ones, a uniform medium takes
-# one more.
+# A hold is slight up to this share of the stiffness. Without the others, the inclusions of
+# benchmarks/accuracy.py take twice the steps at small gamma; with the slight ones, a uniform medium
+# takes one more.
 _SLIGHT = 2e-3
-# Mass rules if this share of the nodes has holds above this share of the stiffness.
+# Mass rules if this share of the nodes has holds above this share of the stiffness. The cycle then
+# takes more sweeps, for fewer steps at the small gammas of benchmarks/accuracy.py.
 _WIDELY, _FIRM = 0.1, 0.005
 # The share of a mass that holds a node: the best on the fields of benchmarks/accuracy.py.
 _MASS_SHARE = 0.5
 # Levels are kept for another system whose holds are at most this many times weaker, or stronger.
+# That saves a coarsening and may cost steps; the sweep over gamma in benchmarks/run.py has both.
 _WEAKER, _STRONGER = 3.0, 5.0
 
 
@@ -41,6 +43,32 @@ def holds_of(top: FineLevel, blocks: Blocks, shift: float) -> Reals:
     return (holds + springs) * ~top.fixed[: len(a)]
 
 
+class Interpolation:
+    """The matrix P that takes a vector of the level below to one of this level.
+
+    Args:
+        matrix: `(local nodes, local coarse nodes)`, with the ghosts' rows.
+        rows: The number of owned nodes.
+
+    Attributes:
+        record: Its owned rows in single precision, as `Interpolation` in loops/cycle.h.
+    """
+
+    def __init__(self, matrix: csr_array, rows: int) -> None:
+        self.matrix, links = matrix, np.empty(matrix.nnz, LINK)
+        links["column"], links["value"] = matrix.indices, matrix.data
+        self.record = record(rows, matrix.indptr.astype(np.int32), links)
+
+    def add(self, coarse: Complexes, x: Complexes) -> None:
+        """Add P times `coarse` to the owned rows of x, for all lanes at once.
+
+        Args:
+            coarse: `(local coarse nodes, lanes)`, the solution on the level below.
+            x: `(local nodes, lanes)`, changed in place. Both have single precision.
+        """
+        loops(x.shape[1]).call("add_correction", self.record, coarse, x)
+
+
 class Levels:
     """A coarsening of the fine level. Collective.
 
@@ -51,7 +79,7 @@ class Levels:
     Attributes:
         all: The levels, the finest first.
         is_held: Whether mass rules in much of the domain.
-        links: For each but the last, the interpolation from the next, as the loops read it.
+        interpolations: For each but the last, that from the next.
     """
 
     def __init__(self, top: FineLevel, holds: Reals) -> None:
@@ -63,7 +91,8 @@ class Levels:
             > _WIDELY * top.nodes.total
         )
         self.all: list[Level] = [top]
-        self._weights, masses, stiffnesses = list[csr_array](), [top.mass], [stiffness]
+        self.interpolations: list[Interpolation] = []
+        masses, stiffnesses = [top.mass], [stiffness]
 
         # On simplices the fine matrix is so sparse that a skipped level would save too little.
         coarsen = interpolation if top.fine.hierarchy.lattice.simplex else double_interpolation
@@ -87,10 +116,9 @@ class Levels:
             self.all.append(Level(coarse, both))
             masses.append(both.data.real.copy())
             stiffnesses.append(both.data.imag.copy())
-            self._weights.append(weights)
+            self.interpolations.append(Interpolation(weights, level.nodes.owned))
             del both
             guide, coarsen = first_rows(guide, coarse.owned, coarse.size), interpolation
-        self.links = list(map(_links, self._weights))
         self._plain: tuple[list[Reals], list[Reals]] | None = masses, stiffnesses
         self._is_reused = False
 
@@ -121,15 +149,9 @@ class Levels:
     def _projected(self, first: Reals, second: Reals) -> tuple[list[Reals], list[Reals]]:
         """Return the values of two fine matrices on every level."""
         firsts, seconds = [first], [second]
-        for level, below, weights in zip(self.all, self.all[1:], self._weights, strict=False):
-            both = galerkin(level.matrix(firsts[-1]), seconds[-1], weights, below.nodes)
+        for level, below, P in zip(self.all, self.all[1:], self.interpolations, strict=False):
+            both = galerkin(level.matrix(firsts[-1]), seconds[-1], P.matrix, below.nodes)
             values = below.values_of(both)
             firsts.append(values.real.copy())
             seconds.append(values.imag.copy())
         return firsts, seconds
-
-
-def _links(weights: csr_array) -> tuple[Indices, np.ndarray]:
-    links = np.empty(weights.nnz, LINK)
-    links["column"], links["value"] = weights.indices, weights.data
-    return weights.indptr.astype(np.int32), links

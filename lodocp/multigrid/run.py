@@ -12,7 +12,7 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Mask, Reals
 from lodocp.compilers.c_library import aligned
-from lodocp.multigrid.acceleration import Acceleration
+from lodocp.multigrid.acceleration import Acceleration, Move
 from lodocp.multigrid.cycle import Cycle
 from lodocp.multigrid.fine_level import FineLevel
 from lodocp.multigrid.fine_matrix import FineMatrix
@@ -20,18 +20,23 @@ from lodocp.multigrid.levels import Levels, holds_of
 from lodocp.systems.iteration import Tolerance
 from lodocp.systems.system import System
 
+# The most steps of a run, however steadily they gain.
 MOST_STEPS = 200
-# A run has stalled if this many steps do not halve its bound.
+# A run has stalled if this many steps do not halve its bound. With fewer, more cases of
+# benchmarks/accuracy.py fall back on a factorization.
 _PATIENCE = 12
-# The acceleration starts afresh after this many steps, each of which holds a fine vector.
+# The acceleration starts afresh after this many steps, each of which holds a fine vector. Without
+# inequalities, the cases of benchmarks/accuracy.py end well before.
 _MEMORY = 30
 # The least remainder that is assumed, whatever the steps show. With regions, walls, points or
 # bounds some errors fall slowly and hide behind the rest, so more is assumed.
 # benchmarks/accuracy.py checks both.
 _LEAST_REMAINDER, _LEAST_UNEVEN_REMAINDER = 0.5, 1.0
-# A workspace keeps two vectors in single precision between runs, and more up to this size.
+# A workspace keeps two vectors in single precision between runs, and more up to this size. That
+# trades memory for the time of fresh pages, which benchmarks/bandwidth.py shows.
 _KEPT_BYTES = 1e8
 # A first step shows nothing of its remainder, which is then taken to be this many times the least.
+# Less would save a step where the start is good, at the risk that benchmarks/accuracy.py measures.
 _FIRST_DOUBT = 10
 # A step in s y leaves an error in p too. Where the state can follow the target, p may be millions
 # of times smaller, so s y is judged as if it were at most this many times p. For a first step from
@@ -46,6 +51,12 @@ class PreparedSystem:
         system: The system.
         top: The fine level.
         known: Coarsenings of it, of which one is used if it suits.
+
+    Attributes:
+        least_remainder: The least that a step on this system is assumed to leave.
+        may_stagnate: Whether the acceleration can make a short move while the error is large. That
+            is not seen on the state equation, and with bounds Newton's next step would show it.
+        has_small_adjoint: Whether the state can follow the target, which leaves p tiny beside s y.
     """
 
     def __init__(self, system: System, top: FineLevel, known: list[Levels]) -> None:
@@ -60,6 +71,17 @@ class PreparedSystem:
         self.matrix = FineMatrix(system, top, blocks)
         is_even = system.is_complex and system.springs is None
         self.least_remainder = _LEAST_REMAINDER if is_even else _LEAST_UNEVEN_REMAINDER
+        self.may_stagnate = bool(system.shift) and system.slopes is None
+        self.has_small_adjoint = bool(system.shift) and system.fine.has_complex_form
+
+    def apply_cycle(self, residual: Complexes, step: Complexes) -> None:
+        """Set `step` to the cycle applied to a residual; both are `(local nodes, lanes)`."""
+        self.cycle(residual, step)
+        if self.system.is_singular:
+            # The soft pins turn the residual's rounding into constants, which may dwarf the step.
+            rows = slice(self.system.fine.halo.size)
+            step[rows] = self.system.fine.floating.centred(step[rows])
+            self.matrix.nodes.spread(step)
 
 
 @dataclass
@@ -150,12 +172,7 @@ class Run:
         # Form the residual in double precision, and apply the cycle to it in single.
         residual, step = self._work.single(0), self._work.single(1 + len(self._history))
         sizes = self._judging_sizes(self._form_residual(residual))
-        cycle(residual, step)
-        if (system := self._prepared.system).is_singular:
-            # The soft pins turn the residual's rounding into constants, which may dwarf the step.
-            rows = slice(system.fine.halo.size)
-            step[rows] = system.fine.floating.centred(step[rows])
-            matrix.nodes.spread(step)
+        self._prepared.apply_cycle(residual, step)
         self._history.append(step)
 
         # Measure the step, and combine it with the earlier ones.
@@ -166,16 +183,28 @@ class Run:
         self._is_zero = False
 
         # Bound what is left.
+        self._bound_errors(move, units, sizes, going, is_restart)
+
+    def _bound_errors(
+        self, move: Move, units: Reals, sizes: Reals, going: Mask, is_restart: bool
+    ) -> None:
+        """Update the bounds after a move, by the remainder that the steps have shown.
+
+        Args:
+            move: The move that was just made.
+            units: `(lanes,)`, what turns its norms into the user's.
+            sizes: `(3, lanes)`, what errors are relative to.
+            going: The lanes that made it.
+            is_restart: Whether it is the first since the acceleration started afresh.
+        """
         moves = self._tolerance.errors(move.length * units, sizes)
         rates = np.minimum(moves / np.maximum(self.moves, np.finfo(float).tiny), 0.8)
         self._remainders = np.maximum(self._remainders, np.where(going, move.remainder, 0))
         remainders = np.maximum(self._remainders, rates / (1 - rates))
         remainders = np.where(self.steps == 0, self._first_remainder, remainders)
         lengths = move.length * units * going
-        # The acceleration can stagnate. Its move is then short, but the step still shows the error.
-        # That is not seen on the state equation, and with bounds Newton's next step would show it.
-        trusts_move = not system.shift or system.slopes is not None
-        judged = move.length if trusts_move else np.fmax(move.length, move.step)
+        # Where the acceleration stagnates its move is short, but the step still shows the error.
+        judged = np.fmax(move.length, move.step) if self._prepared.may_stagnate else move.length
         bounds = remainders * self._tolerance.errors(judged * units, sizes)
         self.distances = self.distances + lengths
         if not is_restart:  # A bare step is short just where the acceleration was needed.
@@ -187,7 +216,7 @@ class Run:
     def _judging_sizes(self, norms: Reals) -> Reals:
         """Return the `(3, lanes)` sizes that errors are relative to, given the norms of w."""
         sizes = self._tolerance.with_true_control(norms, self.w).copy()
-        if self._prepared.system.shift and self._prepared.system.fine.has_complex_form:
+        if self._prepared.has_small_adjoint:
             is_first = self._is_measured and not self.steps.any()
             limit = (1 if is_first else _STATE_OVER_ADJOINT) * norms[2]
             sizes[1] = np.minimum(sizes[1], limit)

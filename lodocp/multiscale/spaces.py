@@ -5,17 +5,19 @@ from dataclasses import replace
 from typing import Self
 
 from lodocp.arrays import Reals
-from lodocp.memory import release_freed_memory
+from lodocp.meshes.nested_hierarchy import NestedHierarchy
 from lodocp.multigrid.iteration import MultigridIteration
+from lodocp.multiscale.lod.kernel import Localization
 from lodocp.multiscale.lod.options import Options
-from lodocp.multiscale.lod.schedule import Localization
-from lodocp.multiscale.moments.mesh_moments import number_moments
+from lodocp.multiscale.moments.cell_moments import number_moments
 from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.multiscale.start.build import Start, build_start, start_from, updated_start
 from lodocp.multiscale.whole_space import WholeSpace, build_space
 from lodocp.problem.fine import FineProblem
-from lodocp.substructure.choice import decompose
+from lodocp.substructure.coarse_cells import CoarseCells
+from lodocp.substructure.cutting import cut_into_parts, usual_parts
 from lodocp.substructure.decomposition import Decomposition
+from lodocp.substructure.partition import Partition
 from lodocp.systems.space import Space
 
 
@@ -47,7 +49,6 @@ class Spaces:
         self.fine, self._gamma, self.options = iteration.fine, gamma, options
         self.iteration, self.cells, self.start, self.whole = iteration, cells, start, whole
         if start is not None:
-            start_from(start, self.fine, gamma, iteration)
             self.points = number_moments(cells, options.degree or 0, start.modes)[1]
         else:
             assert whole is not None
@@ -56,10 +57,9 @@ class Spaces:
     @classmethod
     def build(cls, fine: FineProblem, gamma: float, options: Options) -> Self:
         """Build a start for the checked solves of the moment space, and else a whole space."""
-        iteration, cells = MultigridIteration(fine), decompose(fine, options.parts)
+        iteration, cells = MultigridIteration(fine), _decompose(fine, options.parts)
         if options.space == "moments" and options.method != "ideal" and options.rtol != math.inf:
             start = build_start(cells, gamma, options, iteration)
-            release_freed_memory()  # The condensed cells, which are gigabytes in 3D.
             return cls(iteration, cells, gamma, options, start, None)
         whole = build_space(cells, gamma, options, iteration)
         return cls(iteration, cells, gamma, options, None, whole)
@@ -69,7 +69,9 @@ class Spaces:
         start = self.start and updated_start(self.start, self.fine, fine, self.options.degree or 0)
         if start is None:
             return self.build(fine, gamma, self.options)
-        return type(self)(MultigridIteration(fine), self.cells, gamma, self.options, start, None)
+        iteration = MultigridIteration(fine)
+        start_from(start, gamma, iteration)
+        return type(self)(iteration, self.cells, gamma, self.options, start, None)
 
     @property
     def modes(self) -> list[Reals] | None:
@@ -97,3 +99,17 @@ class Spaces:
         """Build the whole space that a(., .) alone gives, for a solver whose own is coupled."""
         options = replace(self.options, coupled=False)
         return build_space(self.cells, self._gamma, options, self.iteration).space
+
+
+def _decompose(fine: FineProblem, parts: int | None) -> Decomposition:
+    """Return the coarse cells of nested meshes, or else a partition. Collective.
+
+    Args:
+        fine: The problem.
+        parts: How many a partition should have; None for the usual number.
+    """
+    hierarchy, fixed = fine.hierarchy, fine.boundary.nodes
+    if isinstance(hierarchy, NestedHierarchy):
+        return CoarseCells(fine)
+    layout = cut_into_parts(hierarchy, fixed, parts or usual_parts(hierarchy))
+    return Partition(hierarchy, fixed, layout)

@@ -12,9 +12,8 @@ from dataclasses import dataclass
 from lodocp.arrays import Complexes, Reals
 from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.lod.correctors import BasisPart
-from lodocp.multiscale.lod.kernel import Kernel
+from lodocp.multiscale.lod.kernel import Kernel, Localization, compute_correctors
 from lodocp.multiscale.lod.options import Options
-from lodocp.multiscale.lod.schedule import Localization, compute_correctors
 from lodocp.multiscale.moments.moment_kernel import MomentKernel
 from lodocp.multiscale.paper.ideal import IdealSpace
 from lodocp.multiscale.paper.projection_kernel import CondensedKernel, NodalKernel
@@ -106,6 +105,8 @@ def _correct(kernel: Kernel, options: Options) -> tuple[BasisSpace, Localization
         with ExitStack() as cleanup:
             space = kernel.span(parts)
             cleanup.callback(space.close)
+            if tuning.is_on_trial:
+                space.factored(kernel.operator)  # The solves keep this, if the space is accepted.
             if tuning.accepts(space):
                 cleanup.pop_all()
                 return space, localization

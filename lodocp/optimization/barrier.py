@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.optimization.bounds import Bounds
+from lodocp.optimization.solve_options import Bounds
 from lodocp.problem.fine import FineProblem
 
 # The two sides are stacked, and each reads sign * field <= limit.

@@ -18,11 +18,12 @@ from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.parallel import summed
-from lodocp.substructure.entity_keys import noise
+from lodocp.substructure.coarse_cells import noise
 from lodocp.systems.iteration import Tolerance
 
 # The most coarse vertices for which the cost is kept as a dense quadratic form (512 MB).
 _FORM_LIMIT = 8000
+# The coarse functions that are solved for at once; more are quicker, and take more memory.
 _COLUMNS = 256
 # The random targets on which the costs are checked, and the margin on their errors.
 _CHECKS, _MARGIN = 3, 2.0

@@ -28,11 +28,14 @@ logger = logging.getLogger("lodocp")
 _WITHIN = 0.015
 # Those errors are relative to the whole state, so a small misfit needs a tolerance this much less.
 _RTOL_SHARE = 1 / 30
+# The search gives up after this many solves; none in benchmarks/choice.py comes near.
 _MOST_SOLVES = 40
 # The longest step in log gamma that is taken on the word of two solves on one side of the goal.
+# Longer ones cross a plateau sooner, but overshoot into costly gammas; benchmarks/choice.py has
+# both.
 _LONGEST_STEP = math.log(1e5)
-# A solve starts from the last one if their gammas are within this factor. Further off, the start
-# in the multiscale space or from zero is the better one.
+# A solve starts from the last one if their gammas are within this factor. Further off, the start in
+# the multiscale space or from zero is the better one. benchmarks/choice.py times the search.
 _NEARBY = 30.0
 
 
@@ -80,7 +83,8 @@ def find_gamma(
         if nearest is None or abs(misfit - goal) < abs(nearest[1] - goal) - 1e-4 * misfit:
             nearest = last, misfit
         trials.append(_Trial(place, misfit, _odds(misfit) - _odds(goal)))
-        if not uncontrolled_distances(last)[0] or (misfit > goal and _is_least(last)):
+        is_on_target = misfit == 1 and not uncontrolled_distances(last)[0]
+        if is_on_target or (misfit > goal and _is_least(last)):
             break
         place = min(max(_next_place(trials, last, goal), lowest), highest)
         if any(math.isclose(place, trial.place, abs_tol=1e-9) for trial in trials):

@@ -19,18 +19,19 @@ import numpy as np
 from lodocp.arrays import Complexes, Reals
 from lodocp.assembly.cell_matrices import NodalWeights
 from lodocp.optimization.barrier import Barrier, BarrierStep
-from lodocp.optimization.bounds import Bounds
 from lodocp.optimization.model import Model
-from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.solve_options import Bounds, SolveOptions
 from lodocp.systems.iteration import Iterates, Tolerance, missed
 from lodocp.systems.system import Products, System
 
 logger = logging.getLogger("lodocp")
 
+# The method gives up after this many steps; benchmarks/kinds.py counts the usual number.
 MOST_STEPS = 100
 # A solver that does not check its solves goes for the first tolerance, and accepts the second.
 _EXACT, _EXACT_ENOUGH = 1e-7, 1e-4
-# The tolerance of a linear solve, relative to the step that it yields.
+# The tolerance of a linear solve, relative to the step that it yields. A looser one takes fewer
+# cycles and more steps; benchmarks/kinds.py gives the steps and the time.
 _LINEAR_RTOL = 1e-5
 # The part of the way to the nearest bound that a step takes.
 _DAMPING = 0.99

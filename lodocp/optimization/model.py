@@ -12,14 +12,13 @@ from lodocp.linalg.petsc_options import temporary_options
 from lodocp.optimization.responses.responses import MEASURED, PLAIN, Responses
 from lodocp.parallel import numerical_work
 from lodocp.systems.fine_space import factors_fit
-from lodocp.systems.iteration import Iterates, Iteration, Tolerance
+from lodocp.systems.iteration import DEFAULT_RTOL, Iterates, Iteration, Tolerance
 from lodocp.systems.space import InSpace, Space
 from lodocp.systems.system import System
 
 # Up to this many sensors, keeping a response for each is quicker than factoring the fine system.
+# benchmarks/points.py has cases on both sides.
 _FEW_SENSORS = 200
-# A direct solver has no tolerance, but where rounding may spoil its answer, it is held to this.
-_DIRECT_RTOL = 0.01
 # The tolerance of the state that misfits are measured against, which a target may be very near.
 _UNCONTROLLED_RTOL = 1e-6
 
@@ -74,8 +73,12 @@ class Model:
         return rtol == math.inf and self.has_space
 
     def checked_rtol(self, rtol: float) -> float:
-        """Return what to check an answer against; infinite for a plain Galerkin solution."""
-        return rtol if self.has_space or self.iteration.improves else _DIRECT_RTOL
+        """Return what to check an answer against; infinite for a plain Galerkin solution.
+
+        A direct solver has no tolerance, but where rounding may spoil its answer it is held to the
+        default one.
+        """
+        return rtol if self.has_space or self.iteration.improves else DEFAULT_RTOL
 
     @cached_property
     def _responses(self) -> Responses:

@@ -20,6 +20,7 @@ from lodocp.parallel import summed
 from lodocp.systems.iteration import Iterates, Tolerance
 from lodocp.systems.system import Products, System
 
+# The method gives up after this many active sets.
 MOST_STEPS = 100
 # The relative change of the control below which an active set has settled, whatever the tolerance.
 _SETTLED = 1e-11
@@ -27,7 +28,8 @@ _SETTLED = 1e-11
 _ROUNDING = 1e-13
 # A step has overshot if the line search keeps less of it than this.
 _OVERSHOT = 0.25
-# The share of the tolerance that each linear solve may take.
+# The share of the tolerance that each linear solve may take. Less costs cycles in the bounded solve
+# of benchmarks/run.py, and more uses up the margin that benchmarks/accuracy.py measures.
 _LINEAR_SHARE = 0.5
 # The tolerance of the solution without bounds, which only gives the first active set.
 _FIRST_RTOL = 0.02

@@ -80,7 +80,7 @@ class Optima(ABC):
         """Return y - level on the observed site. Collective."""
         return self.model.fine.observed_site.trace(self.w.imag * self.options.gamma**-0.5)
 
-    def _misfits(self) -> Reals:
+    def _distances(self) -> Reals:
         """Return |y - y_d|^2 for each column, with y_d as sampled. Collective."""
         fine = self.model.fine
         return fine.observed_site.squares(self.observed() - (self.targets.values - fine.level))
@@ -92,7 +92,7 @@ class Optima(ABC):
     @cached_property
     def squared_distances(self) -> Reals:
         """`(columns,)`, |y - y_d|^2. Collective when first read."""
-        return self._misfits() + self.targets.remainders
+        return self._distances() + self.targets.remainders
 
     @cached_property
     def squared_efforts(self) -> Reals:

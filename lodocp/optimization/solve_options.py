@@ -1,15 +1,41 @@
-"""The options of one call, and the control that they make of an adjoint."""
+"""The options of one call, with its bounds, and the control that they make of an adjoint."""
 
 import math
 from dataclasses import dataclass
 
+import numpy as np
+import numpy.typing as npt
+
 from lodocp.arrays import Reals
+from lodocp.data.data_types import is_ufl
+from lodocp.data.interpolation_check import warn_if_stricter_inside
 from lodocp.data.loads import Sampled
+from lodocp.data.sampling import AtJumps
 from lodocp.errors import BEST_ITERATE, ConvergenceError, warn_inaccurate
-from lodocp.optimization.bounds import Bounds
+from lodocp.parallel import collective
 from lodocp.problem.fine import FineProblem
+from lodocp.problem.floating import IMBALANCE
+from lodocp.problem.sites import Site
 from lodocp.systems.iteration import MISSED, Tolerance
 from lodocp.systems.system import System
+
+# A bound on the state beyond this stands for none, so it says nothing of the size of rounding.
+_HUGE = 1e12
+
+
+class Bounds:
+    """A lower and an upper bound `(rows, 1)` on a site, infinite where there is none."""
+
+    def __init__(self, lower: Reals, upper: Reals) -> None:
+        self.lower, self.upper = lower, upper
+
+    def project(self, values: Reals) -> Reals:
+        """Return the admissible values nearest to `(rows, columns)`."""
+        return np.clip(values, self.lower, self.upper)
+
+    def active_set(self, values: Reals) -> npt.NDArray[np.int8]:
+        """Return -1 below the lower bound, 1 above the upper one, and 0 between."""
+        return (values > self.upper).astype(np.int8) - (values < self.lower)
 
 
 @dataclass(frozen=True)
@@ -75,3 +101,98 @@ class SolveOptions:
         if self.named or not failure.startswith(MISSED):
             raise ConvergenceError(failure + BEST_ITERATE, best)
         warn_inaccurate(failure)
+
+
+def is_absent(pair: object) -> bool:
+    """Return whether an argument is None or `(None, None)`."""
+    sides = pair if isinstance(pair, tuple | list) else [pair, pair]
+    return [side is None for side in sides] == [True, True]
+
+
+def checked_control_bounds(pair: object, fine: FineProblem) -> Bounds:
+    """Return the argument `bounds`, checked. Collective."""
+    bounds = _sampled("bounds", "control", pair, fine.control_site, fine)
+    if fine.floating.count:
+        limits = []
+        for side, sign in ((bounds.lower, -1), (bounds.upper, 1)):
+            is_open = np.isinf(side)
+            net, gross = fine.inflows(fine.control_site.load(np.where(is_open, 0, side)))
+            opening = fine.floating.totals(
+                fine.control_site.load(1.0 * is_open * fine.control_site.rows[:, None])
+            )
+            # Each side has its own rounding, since the other may be 1e20 for "none".
+            limits.append(np.where(opening > 0, sign * np.inf, net + sign * IMBALANCE * gross))
+        fine.floating.require_balance("A control within these bounds", limits[0], limits[1])
+    return bounds
+
+
+def checked_state_bounds(name: str, pair: object, fine: FineProblem) -> Bounds:
+    """Return bounds on y - level at the free nodes; the fixed ones must obey them. Collective."""
+    bounds, fixed = _sampled(name, "state", pair, fine.domain, fine), fine.boundary.nodes[:, None]
+    given = (np.zeros(len(fixed)) if fine.boundary_values is None else fine.boundary_values)[
+        :, None
+    ]
+    nearest = bounds.project(given)
+    violated = given < bounds.lower - _rounding(given, bounds.lower, fine)
+    violated |= given > bounds.upper + _rounding(given, bounds.upper, fine)
+    with collective(fine.comm):
+        for row in np.flatnonzero(fixed & violated & ~fine.closed[:, None]).tolist():
+            raise ValueError(
+                f"The boundary values violate {name} at {fine.domain.place(row)}: the state is "
+                f"{given[row, 0]:g} there, and the bound is {nearest[row, 0]:g}. Relax the bound "
+                "near the Dirichlet boundary."
+            )
+    lower, upper = bounds.lower - fine.level, bounds.upper - fine.level
+    return Bounds(np.where(fixed, -np.inf, lower), np.where(fixed, np.inf, upper))
+
+
+def _rounding(given: Reals, side: Reals, fine: FineProblem) -> float:
+    """Return by how much the boundary values may miss one side of the bounds. Collective.
+
+    A bound such as sin(pi x) vanishes only to the rounding of its other values.
+    """
+    sizes = [abs(given).max(initial=0), abs(side[abs(side) < _HUGE]).max(initial=0)]
+    level, size = np.max(fine.comm.allgather(sizes), axis=0)
+    return float(1e-12 * level + 1e-14 * size)
+
+
+def _sampled(name: str, bounded: str, pair: object, site: Site, fine: FineProblem) -> Bounds:
+    with collective(fine.comm):
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(
+                f"{name} must be a pair (lower, upper), each a number, a field or None, not "
+                f"{pair!r:.60}."
+            )
+    labels = [name if name == "obstacle" else f"The {word} bound" for word in ("lower", "upper")]
+
+    def on_site(*jumps: AtJumps) -> list[Reals]:
+        return [
+            np.where(site.rows, site.limits(label, none if side is None else side, jump), none)
+            for label, side, none, jump in zip(labels, pair, (-np.inf, np.inf), jumps, strict=True)
+        ]
+
+    # A bound on cells holds in all of each, so a node takes the strictest of those around it.
+    lower, upper = on_site(AtJumps.MOST, AtJumps.LEAST)
+    if fine.comm.allreduce(int((clash := lower > upper).any())):
+        loosest = on_site(AtJumps.LEAST, AtJumps.MOST)
+        clash &= (loosest[0] <= loosest[1]) & np.isfinite(lower) & np.isfinite(upper)
+        lower[clash] = upper[clash] = (lower[clash] + upper[clash]) / 2
+        mine = [site.place(row) for row in np.flatnonzero(clash)[:1]]
+        for place in fine.comm.allreduce(mine)[:1]:
+            warn_inaccurate(
+                f"{name} jump so far, as at {place}, that no continuous {bounded} obeys both "
+                "sides. There it is fixed midway. Let the ranges of neighbouring cells overlap."
+            )
+    for label, side, values, sign in zip(labels, pair, (lower, upper), (-1, 1), strict=True):
+        if site is fine.domain and callable(side) and not is_ufl(side):
+            warn_if_stricter_inside(label, side, values, sign, fine.hierarchy)
+    with collective(fine.comm):
+        for row in np.flatnonzero(
+            ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
+        ).tolist():
+            raise ValueError(
+                f"{name} admit{'s' * (name == 'obstacle')} no {bounded} at {site.place(row)}: "
+                f"lower is {lower[row]:g} and upper is {upper[row]:g}. Pass (lower, upper), with "
+                "lower <= upper."
+            )
+    return Bounds(lower[:, None], upper[:, None])

@@ -8,13 +8,13 @@ import ufl
 from lodocp.data.data_types import BoundaryField, Coefficient, Dirichlet, ScalarField, Selection
 from lodocp.data.own_form import space_of
 from lodocp.data.points import PointSet
-from lodocp.errors import explained_allocations, positive
+from lodocp.errors import positive
 from lodocp.meshes.given import given_mesh
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.nested import NestedMeshes, hierarchy_of
 from lodocp.meshes.nested_hierarchy import nested
 from lodocp.meshes.tags import MeshWithTags, attach_tags, names_of
-from lodocp.parallel import collective, require_same
+from lodocp.parallel import collective, explained_allocations, require_same
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.statement import Arguments
 

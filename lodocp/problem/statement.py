@@ -58,6 +58,7 @@ class Statement:
         active: The mask of the fine cells that are in the domain.
         reaction: The coefficient c.
         boundary: The Dirichlet part.
+        coarse_boundary: That of the coarse mesh. Only a problem on nested meshes has one.
         boundary_values: `(local dofs,)`, zero off that part.
         walls: The fine facets on the boundary.
         flux: The field g on those.
@@ -75,9 +76,8 @@ class Statement:
         self._require_one_of_each(given)
         stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
         self.boundary = Boundary(given.dirichlet, hierarchy)
-        self._coarse_boundary = None
         if isinstance(hierarchy, NestedHierarchy):
-            self._coarse_boundary = CoarseBoundary(self.boundary, hierarchy)
+            self.coarse_boundary = CoarseBoundary(self.boundary, hierarchy)
         elif not self.comm.allreduce(int(not self.boundary.nodes.all())):
             raise ValueError(
                 "Every node of the mesh is on the Dirichlet boundary, so nothing is left to solve "
@@ -114,12 +114,6 @@ class Statement:
     def nested(self) -> NestedHierarchy:
         """The hierarchy, for the methods that need a coarse mesh."""
         return nested(self.hierarchy)
-
-    @property
-    def coarse_boundary(self) -> CoarseBoundary:
-        """The Dirichlet part of the coarse mesh, for the methods that need one."""
-        assert self._coarse_boundary is not None
-        return self._coarse_boundary
 
     def _require_one_of_each(self, given: Arguments) -> None:
         present = {name: "left out" if x is None else "given" for name, x in vars(given).items()}

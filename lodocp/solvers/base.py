@@ -11,7 +11,6 @@ from lodocp.data.data_types import ScalarField
 from lodocp.data.loads import remainder_between
 from lodocp.errors import positive
 from lodocp.holdings import format_bytes, held_bytes
-from lodocp.optimization.bounds import checked_control_bounds, checked_state_bounds, is_absent
 from lodocp.optimization.coarse_costs import CoarseCosts, coarse_costs
 from lodocp.optimization.gamma_search import find_gamma
 from lodocp.optimization.gradient import CostFunction
@@ -19,7 +18,12 @@ from lodocp.optimization.misfit import warn_if_idle
 from lodocp.optimization.model import Model
 from lodocp.optimization.online import find_optima, find_state
 from lodocp.optimization.optima import Optima
-from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.solve_options import (
+    SolveOptions,
+    checked_control_bounds,
+    checked_state_bounds,
+    is_absent,
+)
 from lodocp.optimization.targets import SampledTargets, Targets
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import ControlProblem, has_default_gamma

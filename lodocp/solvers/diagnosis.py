@@ -12,12 +12,13 @@ from lodocp.optimization.model import Model
 from lodocp.problem.fine import FineProblem
 from lodocp.systems.system import System
 
+# The energy error that draws the warning. The paper's own examples stay below it.
 THRESHOLD = 0.15
 
 
 def warn_if_inaccurate(model: Model, gamma: float, options: Options) -> None:
-    """Warn if solves go unchecked and the error for a constant target is large. Collective."""
-    if options.rtol is not None or model.is_low_rank:
+    """Warn if the plain Galerkin solution for a constant target is far off. Collective."""
+    if model.is_low_rank:
         return
     fine, scale = model.fine, math.sqrt(gamma)
     system = System(fine, 1 / scale)

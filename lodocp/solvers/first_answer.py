@@ -5,7 +5,7 @@ from typing import Any
 
 from lodocp.data.data_types import ScalarField
 from lodocp.errors import integer, positive
-from lodocp.optimization.bounds import is_absent
+from lodocp.optimization.solve_options import is_absent
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import ControlProblem, data_of, with_gamma
 from lodocp.solvers.base import checked_rtol
@@ -13,6 +13,7 @@ from lodocp.solvers.forecast import Forecast, Job, forecasts, size_of
 from lodocp.solvers.multiscale_solver import MultiscaleSolver
 from lodocp.solvers.solution import Solution
 from lodocp.solvers.standard import FineSolver
+from lodocp.systems.iteration import DEFAULT_RTOL
 
 logger = logging.getLogger("lodocp")
 
@@ -21,7 +22,7 @@ _SYSTEMS = 6
 
 
 def best_solver(
-    problem: ControlProblem, targets: int = 1, rtol: float = 0.01
+    problem: ControlProblem, targets: int = 1, rtol: float = DEFAULT_RTOL
 ) -> FineSolver | MultiscaleSolver:
     """Return the solver that is expected to finish some targets first, with its set-up. Collective.
 
@@ -64,7 +65,7 @@ def job_of(targets: int, options: dict[str, Any]) -> Job:
     known = ("gamma", "misfit", "bounds", "rtol", "initial", "desired_control", "state_bounds")
     for name in sorted(options.keys() - known):
         raise TypeError(f"solve has no keyword {name!r}. It takes {', '.join(known)}.")
-    rtol = checked_rtol(options.get("rtol")) or 0.01
+    rtol = checked_rtol(options.get("rtol")) or DEFAULT_RTOL
     is_bounded = not all(is_absent(options.get(name)) for name in ("bounds", "state_bounds"))
     systems = _SYSTEMS ** (is_bounded + (options.get("misfit") is not None))
     return Job(targets, rtol if rtol < 1 else 1e-10, systems, in_batches=False)

@@ -14,6 +14,7 @@ from lodocp.multigrid.fine_level import cycle_bytes
 from lodocp.multigrid.loops import LANES
 from lodocp.problem.fine import FineProblem
 from lodocp.systems.fine_space import least_factor_bytes
+from lodocp.systems.iteration import DEFAULT_RTOL
 
 
 class _Rates(NamedTuple):
@@ -42,6 +43,7 @@ class _Rates(NamedTuple):
     column: float
 
 
+# By dimension, fitted to the times that benchmarks/choice.py prints on one rank.
 _RATES = {
     1: _Rates(1.2, 0.046, 0.016, 5.0, 2.5, 1.5, 0.0, 0.05, 0.05),
     2: _Rates(1.3, 0.046, 0.016, 6.0, 2.7, 6.5, 0.3, 0.22, 0.19),
@@ -49,8 +51,10 @@ _RATES = {
 }
 # In 3D, a space has many slow modes if the stiffness jumps by this factor across this share of the
 # fine cells. They make its build this many times as long, and it saves so many times fewer steps.
+# Of benchmarks/choice.py, electrode-100 is such a case.
 _JUMP, _JUMPING_SHARE, _SLOWED = 30, 0.1, 2
-# With more than this share of its nodes fixed, a domain is so thin that the cycle needs no start.
+# With more than this share of its nodes fixed, a domain is so thin that the cycle needs no start,
+# as the egg of benchmarks/choice.py shows.
 _THIN = 0.2
 # The peak memory of a build, beside that of the cycle: bytes for each fine node, by dimension.
 _BUILD_BYTES = {1: 1000, 2: 1500, 3: 4500}
@@ -92,7 +96,7 @@ class Job(NamedTuple):
     """
 
     targets: int = 1
-    rtol: float = 0.01
+    rtol: float = DEFAULT_RTOL
     systems: int = 1
     in_batches: bool = True
     may_build: bool = True

@@ -94,7 +94,8 @@ class MultiscaleSolver(Solver):
             self._adopt(problem, spaces, dict(petsc_options or {}))
             warn_unread(fine.comm)
         try:
-            warn_if_inaccurate(self._model, problem.gamma, options)
+            if options.rtol is None:  # No solve will check itself.
+                warn_if_inaccurate(self._model, problem.gamma, options)
         except BaseException:
             self.close()
             raise

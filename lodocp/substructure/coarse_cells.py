@@ -2,17 +2,22 @@
 
 import numpy as np
 
-from lodocp.arrays import Indices, Reals
+from lodocp.arrays import Indices, Mask, Reals
 from lodocp.assembly.cell_matrices import CellMatrices
+from lodocp.data.boundary import CoarseBoundary
+from lodocp.linalg.halo import Halo
+from lodocp.meshes.cell_graph import CellGraph
 from lodocp.meshes.lattice import Lattice
+from lodocp.meshes.nested_hierarchy import NestedHierarchy
 from lodocp.problem.fine import FineProblem
 from lodocp.substructure.decomposition import CellShape, Decomposition, monomials
-from lodocp.substructure.entity_keys import EntityKeys
 
 # A quarter of the least ratio of energy to weight, times the refinement, that a box or a simplex
-# has with a constant coefficient.
+# has with a constant coefficient. More finds more slow modes, for a larger space that saves more
+# cycles in benchmarks/accuracy.py.
 _SLOW_IN_BOX, _SLOW_IN_SIMPLEX = 0.25, 0.12
-# Thinner planes are merged, since their products would be too small for BLAS.
+# Thinner planes are merged, since their products would be too small for BLAS. Thicker ones take
+# more memory; the builds of benchmarks/run.py show both.
 _THINNEST_PLANE = 8
 
 
@@ -30,14 +35,84 @@ def lattice_shape(lattice: Lattice) -> CellShape:
     )
 
 
+class EntityKeys:
+    """The `CellKeys` of a coarse mesh: `entity * stride + the unknown's place in the entity`.
+
+    Unknowns on the Dirichlet boundary have -1.
+
+    Args:
+        hierarchy: The nested meshes.
+        boundary: The Dirichlet part of the coarse one.
+        stride: The unknowns of a cell. The first are the nodes of its boundary, and any others
+            belong to the cell alone.
+
+    Attributes:
+        around: `(vertices of a cell, stride)`, whether an unknown's entity has that vertex.
+    """
+
+    def __init__(self, hierarchy: NestedHierarchy, boundary: CoarseBoundary, stride: int) -> None:
+        lattice, coarse = hierarchy.lattice, hierarchy.coarse
+        self.coarse, self.stride, self._fixed = coarse, stride, boundary.entities
+        self.graph: CellGraph = coarse
+        self.span = len(coarse.first_cell) * stride
+        inner = stride - lattice.boundary_size
+        entity_of = lattice.entity_of[: lattice.boundary_size]
+        self.entity_of = np.append(entity_of, np.full(inner, len(lattice.entities) - 1))
+        orders, order_of = np.unique(
+            coarse.cells.argsort(axis=1).argsort(axis=1), axis=0, return_inverse=True
+        )
+        self._order_of = order_of.ravel()
+        places = np.broadcast_to(np.arange(inner), (len(orders), inner))
+        self._places = np.hstack([lattice.boundary_ranks(orders), places])
+        corners = np.arange(lattice.vertex_count)
+        touches = np.array([np.isin(corners, entity) for entity in lattice.entities])
+        self.around: Mask = touches[self.entity_of].T
+
+    def of(self, cells: Indices) -> Indices:
+        """Return the keys `(cells, stride)` of some cells."""
+        entities = self.coarse.entities[cells]
+        starts = np.where(self._fixed[entities], -1, entities) * self.stride
+        return np.maximum(starts[:, self.entity_of] + self._places[self._order_of[cells]], -1)
+
+    def in_patches(self, cells: Indices, vertices: Indices) -> Indices:
+        """Return the keys of some cells, with -1 outside the patch at one vertex of each."""
+        corners = (self.coarse.cells[cells] == vertices[:, None]).argmax(axis=1)
+        return np.where(self.around[corners], self.of(cells), -1)
+
+    def first_cell(self, keys: Indices) -> Indices:
+        """Return the lowest cell that has each key."""
+        return self.coarse.first_cell[keys // self.stride]
+
+    def owner(self, keys: Indices) -> Indices:
+        """Return the rank that owns each key."""
+        return self.coarse.owner(self.first_cell(keys))
+
+    def owned_first(self, keys: Indices) -> Indices:
+        """Return the order that puts this rank's keys before the others, as a `Halo` needs."""
+        return np.argsort(self.owner(keys) != self.coarse.comm.rank, kind="stable")
+
+    def halo(self, keys: Indices, rows: Indices | None = None) -> Halo:
+        """Return the exchange between vectors with these keys, or some of their rows."""
+        return Halo(self.coarse.comm, keys, self.owner(keys), rows)
+
+
+def noise(keys: Indices) -> Reals:
+    """Return numbers in (-1/2, 1/2) that look random but depend on the keys alone."""
+    return (np.sin(keys + 0.5) * 1e5) % 1 - 0.5
+
+
 class CoarseCells(Decomposition):
     """The coarse cells of a problem on `NestedMeshes`. Each is one block of the hierarchy."""
 
     def __init__(self, fine: FineProblem) -> None:
-        self.hierarchy = hierarchy = fine.nested
+        assert isinstance(fine.hierarchy, NestedHierarchy)
+        self.hierarchy = hierarchy = fine.hierarchy
         self.graph, width = hierarchy.coarse, hierarchy.lattice.boundary_size
-        self.keys, self.widths = EntityKeys(fine, width), np.full(self.graph.count, width)
-        self.nodes, self.homes, self.children = hierarchy.nodes, hierarchy.homes, hierarchy.children
+        self.keys = EntityKeys(hierarchy, fine.coarse_boundary, width)
+        self.widths, owned = np.full(self.graph.count, width), hierarchy.coarse.owned
+        firsts = hierarchy.coarse.first_cell[hierarchy.coarse.entities[owned]]
+        self.homes = (firsts == owned[:, None])[:, hierarchy.lattice.entity_of]
+        self.nodes, self.children = hierarchy.nodes, hierarchy.children
         self.blocks, outer = self.positions[:, None], self.nodes[:, :width]
         self.skeleton = np.where(fine.boundary.nodes[outer], -1, outer)
         self._shape = lattice_shape(hierarchy.lattice)

@@ -15,8 +15,9 @@ from lodocp.substructure.partition import Layout
 # The fine nodes of a part, by dimension. Smaller parts give a better start, for a costlier coarse
 # solve; the Gmsh cases of benchmarks/run.py show both.
 _NODES_A_PART = {1: 256, 2: 256, 3: 216}
-# On tetrahedra a cycle costs more, so it pays to have parts with which one cycle is enough.
-# Beyond the second figure of such parts, their coarse solve would cost more than a second cycle.
+# On tetrahedra a cycle costs more, so it pays to have parts with which one cycle is enough. Beyond
+# the second figure of such parts, their coarse solve would cost more than a second cycle. The
+# gmsh-growth cases of benchmarks/run.py lie on either side.
 _NODES_A_PART_OF_TETRAHEDRA, _MOST_SMALL_PARTS = 84, 2000
 # A small mesh still gets this many parts, as long as each has the nodes of the second figure.
 _FEWEST_PARTS, _FEWEST_NODES = 64, {1: 8, 2: 16, 3: 32}

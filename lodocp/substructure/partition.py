@@ -15,9 +15,11 @@ from lodocp.substructure.decomposition import CellShape, Decomposition, monomial
 from lodocp.substructure.skeleton import Skeleton
 
 # About a quarter of the least ratio of energy to weight, times the cells across, that a part has
-# with a constant coefficient.
+# with a constant coefficient. More finds more slow modes, for a larger space that saves more cycles
+# in benchmarks/given_meshes.py.
 _SLOW = 0.15
-# Each plane costs some calls for every part, so they are thicker than the lattice's.
+# Each plane costs some calls for every part, so they are thicker than the lattice's, which takes
+# more memory. The Gmsh cases of benchmarks/run.py show both.
 _THINNEST_PLANE = 48
 # A monomial is left out if less than this share of it is new on the nodes of a small part.
 _DEPENDENT = 1e-8

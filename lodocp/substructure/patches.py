@@ -64,11 +64,6 @@ class Patches[K: CellKeys](ABC):
         for vertex in centres.tolist():
             self._unknowns.pop(vertex, None)
 
-    @property
-    def nbytes(self) -> int:
-        """The memory that the inverses take."""
-        return self._inverses.nbytes
-
 
 def principal_blocks(
     keys: CellKeys, widths: Indices, matrices: Blocks, centres: Indices

@@ -12,6 +12,8 @@ from lodocp.parallel import summed
 from lodocp.problem.fine import FineProblem
 from lodocp.systems.system import Products, System
 
+# The promise: the relative error within which every answer lies, unless the user names another.
+DEFAULT_RTOL = 0.01
 # A field this small beside the other is rounding error, so it has no relative accuracy.
 _NEGLIGIBLE = 1e-9
 # How the `failure` of a missed tolerance begins.

@@ -9,9 +9,9 @@ from sweep import blobs
 
 import lodocp
 from lodocp import memory
-from lodocp.linalg import coarse_solver, multigrid
-from lodocp.linalg.direct import Dense
-from lodocp.linalg.multigrid import Multigrid
+from lodocp.linalg import coarse_solver, gmres
+from lodocp.linalg.direct import ReplicatedMumps
+from lodocp.linalg.gmres import Gmres
 from lodocp.multigrid import fine_level
 from lodocp.multiscale.lod import footprint
 
@@ -42,8 +42,8 @@ def test_it_gives_the_galerkin_solution(data, build, call):
         for options in (ITERATE, None)
     )
     ours, theirs = (solver.solve(1.0, rtol=math.inf, **call) for solver in (iterated, factored))
-    assert isinstance(coarse_solver_of(iterated), Multigrid)
-    assert isinstance(coarse_solver_of(factored), Dense)
+    assert isinstance(coarse_solver_of(iterated), Gmres)
+    assert isinstance(coarse_solver_of(factored), ReplicatedMumps)
     assert difference(ours.control, theirs.control) < 1e-6
 
 
@@ -62,17 +62,16 @@ def test_it_takes_over_where_factoring_does_not_pay(monkeypatch):
     monkeypatch.setattr(coarse_solver, "_MOST_SOLVES", 0)
     monkeypatch.setattr(coarse_solver, "_BAND_LIMIT", 0)
     solver = lodocp.MultiscaleSolver(problem)
-    assert isinstance(coarse_solver_of(solver), Multigrid)
+    assert isinstance(coarse_solver_of(solver), Gmres)
     assert solver.solve(1.0).relative_error(lodocp.FineSolver(problem).solve(1.0)).energy < 0.01
     solver = lodocp.MultiscaleSolver(problem, petsc_options={"coarse_ksp_type": "preonly"})
-    assert isinstance(coarse_solver_of(solver), Dense)
+    assert isinstance(coarse_solver_of(solver), ReplicatedMumps)
 
 
 def test_a_coarse_problem_that_cannot_fit_is_refused(monkeypatch):
     """The build's earlier estimates pass, and the matrix itself shows that they fell short."""
     for module in (footprint, fine_level):
         monkeypatch.setattr(module, "require_memory", lambda *_: None)
-    monkeypatch.setattr(coarse_solver, "DENSE_LIMIT", 0)
     problem = square_problem(6, 2)
     monkeypatch.setattr(memory, "available_memory", lambda: 1e3)
     with pytest.raises(MemoryError, match=r"coarse problem of \d+ unknowns .* Use FineSolver"):
@@ -90,7 +89,7 @@ def test_its_steps_stay_few_at_high_contrast(rtol):
 
 @pytest.mark.falls_back("factoring the coarse system")
 def test_a_factorization_takes_over_where_it_stalls(monkeypatch):
-    monkeypatch.setattr(multigrid, "_MOST_STEPS", 1)
+    monkeypatch.setattr(gmres, "_MOST_STEPS", 1)
     problem = square_problem(9, 3, gamma=1e-4)
     with logged("factoring the coarse system") as log:
         ours, theirs = (

@@ -28,9 +28,8 @@ from lodocp.linalg.distributed import Nodes
 from lodocp.linalg.matrix import Matrix
 from lodocp.multigrid import cycle, levels
 from lodocp.multigrid.acceleration import Acceleration
-from lodocp.multigrid.coarsening import classical_weights
-from lodocp.multigrid.galerkin import galerkin
-from lodocp.multiscale.start import budget, thinning
+from lodocp.multigrid.coarsening import classical_weights, galerkin
+from lodocp.multiscale.start import build, compressed_space
 from lodocp.solvers import standard
 from lodocp.systems import fine_space
 
@@ -217,7 +216,7 @@ def test_a_tight_budget_gives_a_leaner_space_and_the_same_answers(
     problem = square_problem(8, 8, lodocp.examples.channels(1e5), 1e-6)
     usual = MultiscaleSolver(problem)
     for name, value in limits.items():
-        monkeypatch.setattr(budget, name, value)
+        monkeypatch.setattr(build, name, value)
     with logged(words) as log:
         MultiscaleSolver(problem).save(shared_path / "lean.h5")
     lean = MultiscaleSolver.load(shared_path / "lean.h5", COMM)
@@ -231,7 +230,7 @@ def test_a_tight_budget_gives_a_leaner_space_and_the_same_answers(
 def test_thinning_a_coarse_matrix_keeps_the_constant_and_the_steps(monkeypatch):
     problem = square_problem(16, 4, gamma=1e-4)
     whole = MultiscaleSolver(problem)
-    monkeypatch.setattr(thinning, "_LARGE", 0)
+    monkeypatch.setattr(compressed_space, "_LARGE", 0)
     thin = MultiscaleSolver(problem)
     before, after = (COMM.allreduce(s._spaces.start.basis.stiffness) for s in (whole, thin))
     constant = whole._spaces.start.basis.constant

@@ -14,7 +14,7 @@ from sweep import DIMENSION
 import lodocp
 from lodocp.multigrid import fine_level
 from lodocp.multiscale.lod import footprint
-from lodocp.multiscale.start.budget import Budget
+from lodocp.multiscale.start.build import Budget
 from lodocp.optimization.responses import responses
 
 cell, *sizes, field, job = sys.argv[1:]

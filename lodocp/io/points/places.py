@@ -22,7 +22,7 @@ _EXTRAS: dict[str, dict[str, float | None]] = {
 _LABEL = re.compile(r"((well|sensor|station|gauge|site|point)[ _]?)?(name|id|label|no\.?)?|#")
 _SYNONYMS = {"min": "lower", "max": "upper", "value": "reading", "target": "reading"}
 _PLACE_WORDS = {"utm", "coord", "coordinate", "pos", "position", "loc", "location", "point", "m"}
-_SUMMARIES = ("total", "sum", "mean", "average")
+SUMMARIES = ("total", "sum", "mean", "average")
 
 
 @dataclass(frozen=True)
@@ -166,7 +166,7 @@ def _point_rows(table: Table, header: Row | None, names: list[str], axes: list[i
     if not rows:
         raise refusal(path, "holds no points; give a row with the coordinates of each")
     for row in rows:
-        if row[0].lower() in _SUMMARIES:
+        if row[0].lower() in SUMMARIES:
             raise refusal(path, f"the row {row[0]!r} is not a point; remove it", row.line)
         if len(row.cells) > len(names):
             cause = f"this row has {len(row.cells)} cells for the columns {', '.join(names)}"

@@ -13,7 +13,7 @@ from lodocp.arrays import Reals
 from lodocp.io.fields.common import listing, refusal, remark
 from lodocp.io.fields.headers import are_units, bare, coordinate_axis, is_row_number
 from lodocp.io.fields.text import is_missing
-from lodocp.io.points.places import column_name, require_data
+from lodocp.io.points.places import SUMMARIES, column_name, require_data
 from lodocp.io.points.rows import Row, Table, is_number, read_rows
 
 _TIME = re.compile(r"(date|time|stamp|day|hour|step|record|case|set|run|[ _/-])+|t")
@@ -215,5 +215,5 @@ def _report_remarks(path: Path, rows: list[Row], columns: list[int]) -> None:
 
 def _refuse_summaries(path: Path, rows: list[Row]) -> None:
     for row in rows:
-        if row[0].lower() in ("total", "sum", "mean", "average"):
+        if row[0].lower() in SUMMARIES:
             raise refusal(path, f"the row {row[0]!r} is not a set of values; remove it", row.line)

@@ -26,10 +26,10 @@ from lodocp.meshes.field_mesh import FieldMesh
 from lodocp.multigrid.iteration import MultigridIteration
 from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.lod.correctors import BasisPart
+from lodocp.multiscale.lod.kernel import Localization
 from lodocp.multiscale.lod.options import Options
-from lodocp.multiscale.lod.schedule import Localization
 from lodocp.multiscale.spaces import Spaces
-from lodocp.multiscale.start.build import Start
+from lodocp.multiscale.start.build import Start, start_from
 from lodocp.multiscale.whole_space import make_kernel, restore_space
 from lodocp.parallel import collective, for_large_messages, numerical_work
 from lodocp.problem.control import ControlProblem, data_of, has_default_gamma
@@ -180,6 +180,8 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
             offset = None if lift is None else lift - 1j * fine.level
             built = restore_space(kernel, options, parts, offset, effort)
         iteration = MultigridIteration(fine)
+        if start is not None:
+            start_from(start, problem.gamma, iteration)
         return problem, Spaces(iteration, cells, problem.gamma, options, start, built)
 
 

@@ -27,34 +27,36 @@ INLINE void solve_node(const Inverse *inverse, Single rest, Single *x) {
 }
 
 /* Set x to a forward sweep from zero. */
-void sweep_forward(const Level *given, const Single *b, Single *x) {
+void sweep_forward(const Sweeps *given, const Single *b, Single *x) {
     FLUSH_SUBNORMALS;
-    Level level = *given;
+    Sweeps level = *given;
     for (int64_t row = 0; row < level.rows; row++)
         solve_node(level.inverses + row, less_row(b[row], &level.lower, row, x), x + row);
 }
 
 /* Add the restricted residual of that sweep to `coarse`. Only the upper triangle leaves one. */
-void restrict_residual(const Level *given, const Single *x, Single *coarse) {
+void restrict_residual(const Sweeps *given, const Interpolation *weights, const Single *x,
+                       Single *coarse) {
     FLUSH_SUBNORMALS;
-    Level level = *given;
+    Sweeps level = *given;
+    Interpolation P = *weights;
     for (int64_t row = 0; row < level.rows; row++) {
         Single residual = less_row((Single){0}, &level.upper, row, x);
-        for (int64_t e = level.weight_starts[row], end = level.weight_starts[row + 1]; e < end; e++) {
-            Link weight = level.weights[e];
+        for (int64_t e = P.starts[row], end = P.starts[row + 1]; e < end; e++) {
+            Link weight = P.links[e];
             EACH(i, SINGLE) coarse[weight.column].part[i] += weight.value * residual.part[i];
         }
     }
 }
 
 /* Add the interpolated solution of the level below to x. */
-void add_correction(const Level *given, const Single *coarse, Single *x) {
+void add_correction(const Interpolation *weights, const Single *coarse, Single *x) {
     FLUSH_SUBNORMALS;
-    Level level = *given;
-    for (int64_t row = 0; row < level.rows; row++) {
+    Interpolation P = *weights;
+    for (int64_t row = 0; row < P.rows; row++) {
         Single sum = x[row];
-        for (int64_t e = level.weight_starts[row]; e < level.weight_starts[row + 1]; e++) {
-            Link weight = level.weights[e];
+        for (int64_t e = P.starts[row]; e < P.starts[row + 1]; e++) {
+            Link weight = P.links[e];
             EACH(i, SINGLE) sum.part[i] += weight.value * coarse[weight.column].part[i];
         }
         EACH(i, SINGLE) x[row].part[i] = sum.part[i];
@@ -62,9 +64,9 @@ void add_correction(const Level *given, const Single *coarse, Single *x) {
 }
 
 /* Improve x by a backward sweep. */
-void sweep_backward(const Level *given, const Single *b, Single *x) {
+void sweep_backward(const Sweeps *given, const Single *b, Single *x) {
     FLUSH_SUBNORMALS;
-    Level level = *given;
+    Sweeps level = *given;
     for (int64_t row = level.rows - 1; row >= 0; row--) {
         Single rest = less_row(b[row], &level.lower, row, x);
         solve_node(level.inverses + row, less_row(rest, &level.upper, row, x), x + row);

@@ -1,4 +1,4 @@
-/* One level of the cycle, as cycle.py lays it out. An entry of its matrix is [[a, o], [-c, a]]. */
+/* One level of the cycle, as gauss_seidel.py has it. An entry of its matrix is [[a, o], [-c, a]]. */
 #pragma once
 #include "lanes.h"
 
@@ -21,6 +21,7 @@ typedef struct {
     int64_t rows;
     Triangle lower, upper; /* The ghosts' columns are in the upper one. */
     Inverse *inverses;
-    int32_t *weight_starts; /* With `weights`, the interpolation from the level below. */
-    Link *weights;
-} Level;
+} Sweeps;
+
+/* The rows of the interpolation from the level below, as levels.py lays them out. */
+typedef struct { int64_t rows; int32_t *starts; Link *links; } Interpolation;

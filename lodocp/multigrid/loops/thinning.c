@@ -60,7 +60,7 @@ INLINE void put_nearest_last(Link *links, int32_t first, int32_t end, int32_t ro
 
 /* Fill in the triangles and the inverses of a level, which have room for all entries.
  * A fixed node gets no entries and an inverse of zero. */
-void thin(const Blocks *blocks, const Limits *limits, Level *level) {
+void thin(const Blocks *blocks, const Limits *limits, Sweeps *level) {
     Starts lower = {0, 0}, upper = {0, 0};
     int64_t rows = level->rows;
     double per_unit = 1 / blocks->unit;

@@ -1,29 +1,56 @@
-"""What the construction of a multiscale space needs to know about that space.
+"""The kernel that defines a multiscale space, and the walk over its tiles on all ranks.
 
 A multiscale space is the set of functions that are orthogonal, in the operator's form, to a
 *kernel* of fine functions. Spaces differ in the kernel's constraints, in the lifts that are
-corrected, and in the local problem of a patch. Tiles, the schedule, the basis and the coarse matrix
-serve all of them through this interface.
+corrected, and in the local problem of a patch. `compute_correctors` serves all of them.
 """
 
+import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
+
+from mpi4py import MPI
 
 import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Reals
+from lodocp.linalg.blocks import exchange
 from lodocp.meshes.cell_graph import CellGraph
 from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.lod.correctors import Accuracy, BasisPart, CorrectorProblem, Tile, Window
 from lodocp.multiscale.lod.options import Options
+from lodocp.parallel import collective
+from lodocp.progress import progress_bar
 from lodocp.systems.iteration import Iteration
 from lodocp.systems.system import System
 
+# The ranks meet this often, in seconds, to share progress and failures.
+_MEETING_INTERVAL = 2.0
+# One tile in this many goes first, and tells the others what window to start from. More pilots
+# guess better, but each may have to widen its window; the paper's demos show the time.
+_PILOT_SPACING = 13
+
+
+@dataclass(frozen=True)
+class Localization:
+    """The most MINRES steps and the most layers that any tile needed."""
+
+    steps: int
+    layers: int
+
 
 class Tuning(Protocol):
-    """The choice of the correctors' accuracy. Its methods are collective."""
+    """The choice of the correctors' accuracy. Its methods are collective.
+
+    Attributes:
+        accuracy: That for the next attempt.
+        is_on_trial: Whether `accepts` solves in the space, which must then be factored.
+    """
 
     accuracy: Accuracy
+    is_on_trial: bool
 
     def require_memory(self, layers: int) -> None:
         """Refuse to go on if a basis with these layers cannot fit."""
@@ -96,3 +123,69 @@ class Kernel[W: Window](ABC):
     @abstractmethod
     def offset(self, iteration: Iteration) -> Complexes:
         """Return the space's `offset`, which answers the boundary values and the source."""
+
+
+def compute_correctors(kernel: Kernel, tuning: Tuning) -> tuple[list[BasisPart], Localization]:
+    """Return what all tiles add to the basis in this rank's cells. Collective."""
+    comm, accuracy = kernel.fine.comm, tuning.accuracy
+    tuning.require_memory(accuracy.layers)
+    tiles = _own_tiles(kernel, accuracy.layers)
+    with progress_bar(comm, comm.allreduce(len(tiles)), "correctors") as bar:
+        if accuracy.cutoff is not None:
+            pilots = [t for n, t in tiles.items() if n % _PILOT_SPACING == _PILOT_SPACING // 2]
+            _finish(pilots, kernel, accuracy, bar.update)
+            found = sorted(n for part in comm.allgather([t.layers for t in pilots]) for n in part)
+            layers = max(accuracy.layers, found[(len(found) - 1) // 2] if found else 0)
+            tuning.require_memory(layers)
+            for tile in tiles.values():
+                tile.layers = tile.layers if tile.part else layers
+        _finish(list(tiles.values()), kernel, accuracy, bar.update)
+    kernel.give_back()
+    most = np.max([(0, 0), *((tile.steps, tile.layers) for tile in tiles.values())], axis=0)
+    localization = Localization(*(comm.allreduce(int(value), op=MPI.MAX) for value in most))
+    parts = [tile.part for tile in tiles.values() if tile.part]
+    return _deliver(parts, kernel.graph), localization
+
+
+def _own_tiles(kernel: Kernel, layers: int) -> dict[int, Tile]:
+    """Return this rank's tiles by their global numbers."""
+    graph, tiles = kernel.graph, {}
+    for number, cells in enumerate(kernel.tiles()):
+        if graph.owner(cells[len(cells) // 2]) == graph.comm.rank:
+            functions = kernel.lifts_on(number, cells)
+            if len(functions):
+                tiles[number] = Tile(cells, functions, layers)
+    return tiles
+
+
+def _finish(
+    tiles: list[Tile], kernel: Kernel, accuracy: Accuracy, report: Callable[[int], object]
+) -> None:
+    """Correct the tiles, in rounds, until every window is wide enough. Collective."""
+    comm = kernel.fine.comm
+    while comm.allreduce(len(queue := [tile for tile in reversed(tiles) if tile.part is None])):
+        kernel.expect(queue)
+        if comm.size > 1:
+            needed = np.zeros(kernel.graph.count, dtype=bool)
+            for tile in queue:
+                needed[tile.surroundings(kernel.graph, kernel.margin)[-1]] = True
+            kernel.borrow(np.flatnonzero(needed))
+        while comm.allreduce(len(queue)):
+            done, until = 0, time.monotonic() + _MEETING_INTERVAL
+            with collective(comm):
+                while queue and time.monotonic() < until:
+                    tile = queue.pop()
+                    kernel.correct(tile, accuracy)
+                    done += tile.part is not None
+            report(comm.allreduce(done))
+
+
+def _deliver(parts: list[BasisPart], graph: CellGraph) -> list[BasisPart]:
+    """Send each rank what the parts add in its cells. Collective."""
+    outgoing: list[list[BasisPart]] = [[] for _ in range(graph.comm.size)]
+    for part in parts:
+        owners = graph.owner(part.cells)
+        ranks = np.unique(owners)
+        for rank in ranks:
+            outgoing[rank].append(part if len(ranks) == 1 else part.select(owners == rank))
+    return [part for received in exchange(graph.comm, outgoing) for part in received]

@@ -10,7 +10,7 @@ from lodocp.linalg.blocks import BlockOperator
 from lodocp.linalg.ragged import Ragged
 from lodocp.multiscale.lod.coordinates import Coordinates
 from lodocp.multiscale.lod.details import Details
-from lodocp.multiscale.moments.mesh_moments import MeshMoments, number_moments
+from lodocp.multiscale.moments.cell_moments import MeshMoments, number_moments
 from lodocp.parallel import summed
 from lodocp.substructure.condensation import CondensedSystem
 

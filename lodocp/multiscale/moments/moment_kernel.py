@@ -12,11 +12,10 @@ from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.linalg.blocks import fetch
 from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.lod.correctors import Accuracy, BasisPart, Tile
-from lodocp.multiscale.lod.footprint import require_build_memory
+from lodocp.multiscale.lod.footprint import Footprint, require_build_memory
 from lodocp.multiscale.lod.kernel import Kernel
 from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
-from lodocp.multiscale.moments.moment_footprint import MomentFootprint
 from lodocp.multiscale.moments.moment_space import MomentSpace
 from lodocp.multiscale.moments.moment_window import KernelCells, MomentCorrectors, MomentWindow
 from lodocp.parallel import collective
@@ -28,6 +27,8 @@ from lodocp.systems.system import System
 
 # About the factor by which the correctors fall from one layer of cells to the next.
 _DECAY = 0.15
+# Below this weight of mass beside stiffness in a cell, the correctors are real: a third of the
+# work, for a space that gets worse above it. The coarse targets of benchmarks/run.py show both.
 _WEAK_COUPLING = 1.0
 # How well the boundary values and the source are answered, once for all solves.
 _OFFSET_RTOL = 1e-10
@@ -41,7 +42,9 @@ def default_degree(rtol: float, fine: FineProblem) -> int:
 class FixedTuning:
     """The `Tuning` of the moment space. Every solve checks itself, so the build need not."""
 
-    def __init__(self, footprint: MomentFootprint, cells: KernelCells, options: Options) -> None:
+    is_on_trial = False
+
+    def __init__(self, footprint: Footprint, cells: KernelCells, options: Options) -> None:
         self._footprint, self._fine = footprint, cells.operator.fine
         self._functions, self._dtype = len(cells.of_cell.values), cells.forms.dtype
         # A second layer is most of a build in 3D. It is kept for a space that was asked to be
@@ -63,7 +66,7 @@ class FixedTuning:
         require_build_memory(self._fine, needed, layers)
 
     def accepts(self, space: BasisSpace) -> bool:
-        """Return True."""
+        """Accept any space, since the cycle mends what it lacks."""
         return True
 
 
@@ -90,7 +93,7 @@ class MomentKernel(Kernel[MomentWindow]):
         modes: Sequence[Reals] | None = None,
     ) -> Self:
         """Condense every cell and find its moments; its slow `modes` may be known already."""
-        footprint = MomentFootprint(operator, decomposition)
+        footprint = Footprint(operator, decomposition)
         least = footprint.cells() + footprint.rest(decomposition.graph.count, 1, np.dtype(float))
         require_build_memory(operator.fine, least)
         return cls(MomentCoordinates(CondensedSystem(operator, decomposition), degree, modes))
@@ -108,7 +111,7 @@ class MomentKernel(Kernel[MomentWindow]):
         is_real = cheap and options.degree == 0 and options.method != "ideal"
         dtype = np.dtype(float) if is_real else self.operator.dtype
         self._cells = KernelCells(self.coordinates, dtype)
-        return FixedTuning(MomentFootprint(self.operator, cells), self._cells, options)
+        return FixedTuning(Footprint(self.operator, cells), self._cells, options)
 
     @property
     def _prepared(self) -> KernelCells:

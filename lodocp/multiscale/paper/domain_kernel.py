@@ -18,7 +18,7 @@ from lodocp.multiscale.paper.hat_patches import HatPatches
 from lodocp.multiscale.paper.nodal_window import NodalDomain
 from lodocp.parallel import collective, numerical_work, summed
 from lodocp.problem.control import ControlProblem, data_of
-from lodocp.substructure.entity_keys import noise
+from lodocp.substructure.coarse_cells import noise
 from lodocp.systems.system import System
 
 

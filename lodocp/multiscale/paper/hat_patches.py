@@ -7,7 +7,7 @@ import numpy as np
 from lodocp.arrays import Indices, Reals
 from lodocp.linalg.ragged import positions
 from lodocp.multiscale.paper.condensed_cells import CondensedCells
-from lodocp.substructure.entity_keys import EntityKeys
+from lodocp.substructure.coarse_cells import EntityKeys
 from lodocp.substructure.patches import Patches, definite_inverse
 
 
@@ -17,7 +17,8 @@ class HatPatches(Patches[EntityKeys]):
     def __init__(self, cells: CondensedCells) -> None:
         self.cells, self._vertices = cells, cells.lattice.vertex_count
         self.fine, self.coarse = cells.fine, cells.fine.nested.coarse
-        keys, boundary = EntityKeys(cells.fine, cells.size), cells.fine.coarse_boundary
+        boundary = cells.fine.coarse_boundary
+        keys = EntityKeys(cells.fine.nested, boundary, cells.size)
         self._inside = keys.around.copy()
         self._inside[:, : self._vertices] = False
 

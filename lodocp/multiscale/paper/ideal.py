@@ -8,6 +8,7 @@ from lodocp.multiscale.paper.domain_kernel import DomainKernel
 from lodocp.systems.fine_space import FineSpace
 from lodocp.systems.system import System
 
+# The ideal space is a reference, so its solves in the kernel go to near rounding.
 _RTOL = 1e-11
 
 

@@ -19,7 +19,8 @@ from lodocp.parallel import summed
 
 logger = logging.getLogger("lodocp")
 
-# What localization may do to the probe's error: add this much, and raise its two norms so far.
+# What localization may do to the probe's error: add this much, and raise its two norms so far. Less
+# means more steps and layers; the two convergence demos compare the result with the ideal space.
 _ADDED, _ENERGY_GROWTH, _L2_GROWTH = 0.4, 1.065, 1.17
 
 

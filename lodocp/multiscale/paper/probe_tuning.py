@@ -18,10 +18,12 @@ from lodocp.multiscale.paper.probe import Probe
 
 logger = logging.getLogger("lodocp")
 
-# The tolerances of a tile, as multiples of the ideal method's relative error.
+# The tolerances of a tile, as multiples of the ideal method's relative error. Smaller ones lengthen
+# every build, and larger ones make more builds fail the probe; see the convergence demos.
 _RESIDUAL, _CUTOFF = 0.3, 0.7
 # Ideal errors above this are taken as this: other targets may be far easier than the probe.
 _LARGEST_ERROR = 0.15
+# After this many builds the last one stands, with a warning.
 _ATTEMPTS = 4
 
 
@@ -43,6 +45,7 @@ class ProbeTuning:
             adapts = options.steps is None and not isinstance(options.layers, int)
             self._probe = probe if adapts else None
             self._aim_at(tolerance if adapts else tolerance / 2)
+        self.is_on_trial = self._probe is not None
 
     @property
     def _share(self) -> float:

@@ -19,8 +19,7 @@ from lodocp.multiscale.paper.hat_coordinates import HatCoordinates
 from lodocp.multiscale.paper.hat_correctors import HatCorrectors, WeaklyCoupledCorrectors
 from lodocp.multiscale.paper.nodal_window import NodalWindow
 from lodocp.multiscale.paper.probe_tuning import ProbeTuning, SingleHatTuning
-from lodocp.substructure.coarse_cells import CoarseCells
-from lodocp.substructure.entity_keys import EntityKeys
+from lodocp.substructure.coarse_cells import CoarseCells, EntityKeys
 from lodocp.systems.iteration import Iteration
 from lodocp.systems.system import System
 
@@ -42,7 +41,7 @@ class ProjectionKernel[W: Window](Kernel[W]):
         size, interior = sum(kind.sizes(lattice)), lattice.size - lattice.boundary_size
         cells = len(self.coarse.cells) * size * (8 * interior + operator.dtype.itemsize * size)
         factors = interior_sizes(CoarseCells(self.fine))[1]
-        factors += patch_entries(EntityKeys(self.fine, size))
+        factors += patch_entries(EntityKeys(self.fine.nested, self.fine.coarse_boundary, size))
         require_build_memory(self.fine, cells + 8 * factors)
         self.cells = kind(operator)
         self.domain = DomainKernel(self.cells)

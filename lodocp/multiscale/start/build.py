@@ -4,17 +4,20 @@ import logging
 import math
 from dataclasses import dataclass, replace
 
+from mpi4py import MPI
+
 import numpy as np
 
-from lodocp.arrays import Complexes, Reals
+from lodocp.arrays import Complexes, Indices, Reals
+from lodocp.memory import memory_at_hand, release_freed_memory
 from lodocp.multigrid.iteration import MultigridIteration
+from lodocp.multiscale.lod.basis import Basis
+from lodocp.multiscale.lod.footprint import Footprint
+from lodocp.multiscale.lod.kernel import Localization, compute_correctors
 from lodocp.multiscale.lod.options import Options
-from lodocp.multiscale.lod.schedule import Localization, compute_correctors
-from lodocp.multiscale.moments.mesh_moments import MeshMoments
+from lodocp.multiscale.moments.cell_moments import MeshMoments, polynomial_counts
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
 from lodocp.multiscale.moments.moment_kernel import MomentKernel
-from lodocp.multiscale.moments.moment_space import MomentSpace
-from lodocp.multiscale.start.budget import Budget
 from lodocp.multiscale.start.compressed_space import CompressedBasis, CompressedSpace
 from lodocp.multiscale.start.compression import compress, wave_loads
 from lodocp.problem.fine import FineProblem
@@ -26,14 +29,27 @@ from lodocp.systems.system import System
 logger = logging.getLogger("lodocp")
 
 # The tolerance of the solutions that give the profiles, and of the answer to the problem's data.
+# Tighter ones lengthen the builds of benchmarks/run.py, for a start that the cycle corrects anyway.
 _SAMPLE_RTOL, _OFFSET_RTOL = 0.1, 1e-4
 # The seed of the targets on which the start is tried. Those of the profiles count from 0.
 _TRIAL_SEED = 2
 # On hexahedra the correctors are half of a build, and their residual need only fall by this.
 # That saves one MINRES step in three, and leaves the cycles of random-48 as they are.
 _RESIDUAL_ON_HEXAHEDRA = 0.12
-# An update builds a new start once this share of the nodes has changed since the last build.
+# An update builds a new start once this share of the nodes has changed since the last build. More
+# saves builds and costs cycles; benchmarks/updates.py shows both.
 _STALE = 0.05
+# A build may take this share of the free memory, but no more than these bytes for each fine node
+# unless that is less than the last figure in all. More would keep more slow modes, and save cycles;
+# the 3D fields of benchmarks/run.py give the peaks.
+_SHARE, _BYTES_A_NODE, _ALWAYS = 0.7, 5500, 2e9
+# The most slow modes that a cell may have on average, by dimension. The build's time grows with
+# their number, and the coarse solve's with its square, until it costs more than the cycles that it
+# saves. benchmarks/run.py has the cases on either side: spe10-layer, and stretched and spe10.
+_MODES_A_CELL = {1: 3.0, 2: 3.0, 3: 1.0}
+# A space that keeps less than this share of its slow modes saves no more cycles than one with none,
+# as on spe10 of benchmarks/run.py.
+_LEAST_KEPT = 0.5
 
 
 @dataclass(frozen=True)
@@ -56,7 +72,17 @@ class Start:
 def build_start(
     cells: Decomposition, gamma: float, options: Options, iteration: MultigridIteration
 ) -> Start:
-    """Build a decoupled moment space within a budget, and compress it. Collective."""
+    """Build the lean multiscale space, and make it the start of an iteration. Collective.
+
+    The space is decoupled, and as rich as a `Budget` allows. Its steps are those of "The start" in
+    docs/method.md.
+
+    Args:
+        cells: The coarse cells or parts.
+        gamma: The problem's, for which the basis is compressed and the coarse matrix factored.
+        options: The solver's.
+        iteration: The multigrid iteration of the problem, which is prepared here too.
+    """
     fine, degree = iteration.fine, options.degree or 0
     operator = System(fine, 0)
     options = replace(
@@ -86,19 +112,27 @@ def build_start(
     if fine.hierarchy.lattice.vertex_count == 8 and layers == 1 and not degree:
         tuning.accuracy = replace(tuning.accuracy, residual=_RESIDUAL_ON_HEXAHEDRA)
     parts, localization = compute_correctors(kernel, tuning)
-    space = MomentSpace(coordinates, parts)
+    basis = Basis(coordinates, parts)
 
     # Compress the basis to the profiles that the solutions for some smooth targets have.
     loads = (system.solvable(_sample_loads(system, seed)) for seed in range(2 if degree else 1))
     tolerance = Tolerance(fine, _SAMPLE_RTOL)
     samples = [iteration.improve(system, load, np.zeros_like(load), tolerance).w for load in loads]
-    return Start(modes, compress(space, system, samples), localization)
+    start = Start(modes, compress(basis, degree, system, samples), localization)
+    del coordinates, kernel, tuning, basis, samples  # The condensed cells are gigabytes in 3D.
+    release_freed_memory()
+
+    # Factor the coarse problem, and measure what one cycle leaves of its solutions' error.
+    start_from(start, gamma, iteration)
+    return start
 
 
-def start_from(
-    start: Start, fine: FineProblem, gamma: float, iteration: MultigridIteration
-) -> None:
-    """Make a new, updated or loaded start that of an iteration. Collective."""
+def start_from(start: Start, gamma: float, iteration: MultigridIteration) -> None:
+    """Make a new, updated or loaded start that of an iteration. Collective.
+
+    This factors its coarse problem for gamma, and takes some cycles.
+    """
+    fine = iteration.fine
     system = _sampled_system(fine, gamma)
     iteration.prepare(system)
     if start.basis is None:
@@ -108,6 +142,8 @@ def start_from(
         state = System(fine, 0)
         load = state.solvable(state.load(None))
         space.offset = iteration.solve(state, load, Tolerance(fine, _OFFSET_RTOL)).w.copy()
+    if space.serves(optimality := System(fine, 1 / math.sqrt(gamma))):
+        space.factored(optimality)
     iteration.start = space
     if fine.has_complex_form:
         iteration.measure_start(system, system.load(None) + wave_loads(fine, _TRIAL_SEED))
@@ -128,6 +164,46 @@ def updated_start(old: Start, before: FineProblem, fine: FineProblem, degree: in
     fresh = iter(MeshMoments(CondensedSystem(System(fine, 0), cells, changed), degree).modes)
     modes = [next(fresh) if is_new else own for own, is_new in zip(old.modes, changed, strict=True)]
     return replace(old, modes=modes, stale=stale)
+
+
+class Budget:
+    """What a start may take, fixed before its build begins. All is collective.
+
+    Args:
+        operator: The state equation.
+        decomposition: The cells.
+        degree: That of their polynomial moments.
+        layers: Those of the correctors' windows.
+
+    Attributes:
+        limit: The bytes, on all ranks together.
+    """
+
+    def __init__(
+        self, operator: System, decomposition: Decomposition, degree: int, layers: int
+    ) -> None:
+        self._fine, self._layers, self._cells = operator.fine, layers, decomposition.graph.count
+        self._footprint = Footprint(operator, decomposition)
+        self._least = self._fine.comm.allreduce(int(polynomial_counts(decomposition, degree).sum()))
+        nodes = self._fine.hierarchy.node_count
+        self.limit = min(
+            _SHARE * memory_at_hand(self._fine.comm), max(_BYTES_A_NODE * nodes, _ALWAYS)
+        )
+
+    def needed(self, modes: int) -> float:
+        """Estimate the peak memory of a build with this many slow modes in all."""
+        return self._footprint.start(self._least + modes, self._layers)
+
+    def most_modes(self, counts: Indices) -> int:
+        """Return how many slow modes a cell may keep, given how many each owned cell has."""
+        comm, hierarchy = self._fine.comm, self._fine.hierarchy
+        allowed = _MODES_A_CELL[hierarchy.dimension] * self._cells
+        found = comm.allreduce(int(counts.sum()))
+        for most in range(comm.allreduce(int(counts.max(initial=0)), MPI.MAX), 0, -1):
+            modes = comm.allreduce(int(np.minimum(counts, most).sum()))
+            if modes <= allowed and self.needed(modes) <= self.limit:
+                return most if modes >= _LEAST_KEPT * found else 0
+        return 0
 
 
 def _sampled_system(fine: FineProblem, gamma: float) -> System:

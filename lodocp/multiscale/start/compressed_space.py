@@ -12,8 +12,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csr_array, diags_array
 
 from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.assembly.cell_matrices import CellMatrices
@@ -24,12 +27,21 @@ from lodocp.linalg.direct import Factorization
 from lodocp.linalg.ragged import Ragged
 from lodocp.multigrid.loops import loops, record
 from lodocp.multiscale.lod.basis import summed_by_tile
-from lodocp.multiscale.start.thinning import thinned
 from lodocp.parallel import collective, summed
 from lodocp.problem.fine import FineProblem
 from lodocp.substructure.decomposition import Decomposition
 from lodocp.systems.space import Space
 from lodocp.systems.system import KKTBlock, System
+
+# A coarse matrix with more entries than this is thinned. Smaller ones are quick to factor, and stay
+# whole: at high contrast slight entries can matter.
+_LARGE = 4e6
+# An entry is slight below this share of its two diagonal ones. On electrode-100 of
+# benchmarks/run.py that drops five in six, and leaves the steps as they are; ten times as much
+# costs spe10-layer two steps.
+_SLIGHT = 1e-4
+# The most, in slight entries, by which a diagonal one may change.
+_MOST_CHANGE = 30
 
 
 @dataclass(eq=False)
@@ -73,7 +85,7 @@ class CompressedBasis:
         self, factors: Sequence[ctypes.Structure], x: Complexes, rows: int
     ) -> Complexes:
         """Take x to the cells by one factor, and from there to this many rows by the other."""
-        lanes, cells = x.shape[1], max(len(self.functions), 1)
+        lanes, cells = x.shape[1], max(len(self.decomposition.nodes), 1)
         between = aligned((cells * self.profiles.shape[1], lanes), np.complex128)
         image = aligned((rows, lanes), np.complex128)
         loops(lanes).call("to_cells", factors[0], x, between)
@@ -169,3 +181,22 @@ class CompressedSpace(Space):
                 mass = self.basis.lumped(weights)
             self._known[block.matrices] = thinned(self.fine.comm, mass, self.basis.constant)
         return self._known[block.matrices]
+
+
+def thinned(comm: MPI.Comm, share: csr_array, constant: Reals) -> csr_array:
+    """Return a rank's additive share of a symmetric matrix, less its slight entries. Collective.
+
+    Where it can, the diagonal makes up for them in the product with `constant`, the `(size,)`
+    coefficients of the function 1. That keeps the energy of smooth functions.
+    """
+    if comm.allreduce(share.nnz) <= _LARGE:
+        return share
+    diagonal = abs(summed(comm, share.diagonal()))
+    roots, kept = np.sqrt(diagonal), share.copy()
+    limits = (_SLIGHT * roots).repeat(np.diff(share.indptr)) * roots[share.indices]
+    kept.data[abs(kept.data) < limits] = 0
+    kept.eliminate_zeros()
+    lost = share @ constant - kept @ constant
+    can_make_up = abs(lost) < _MOST_CHANGE * _SLIGHT * diagonal * abs(constant)
+    change = np.divide(lost, constant, out=np.zeros_like(lost), where=can_make_up)
+    return csr_array(kept + diags_array(change))

@@ -5,9 +5,10 @@ import numpy as np
 from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.linalg.blocks import real_view
 from lodocp.multigrid.loops import LANES
-from lodocp.multiscale.moments.moment_space import MomentSpace
-from lodocp.multiscale.start.compressed_space import CompressedBasis
-from lodocp.multiscale.start.thinning import thinned
+from lodocp.multiscale.lod.basis import Basis
+from lodocp.multiscale.lod.galerkin import DecoupledGalerkin
+from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
+from lodocp.multiscale.start.compressed_space import CompressedBasis, thinned
 from lodocp.parallel import collective, summed
 from lodocp.problem.fine import FineProblem
 from lodocp.progress import shown
@@ -16,7 +17,8 @@ from lodocp.systems.system import System
 # The profiles of a cell, by dimension; twice as many at a degree above 0. Fewer make a solve in the
 # space cheaper and its error larger; benchmarks/run.py shows both.
 _RANK = {1: 4, 2: 8, 3: 12}
-# The wave numbers of the sample targets, over the domain's size along each axis.
+# The wave numbers of the sample targets, over the domain's size along each axis. Shorter waves suit
+# rougher targets at the expense of smooth ones; benchmarks/accuracy.py has both kinds.
 _LONGEST_WAVE, _SHORTEST_WAVE = 1.5, 12.0
 
 
@@ -39,17 +41,20 @@ def wave_loads(fine: FineProblem, seed: int) -> Complexes:
     return loads
 
 
-def compress(space: MomentSpace, system: System, samples: list[Complexes]) -> CompressedBasis:
-    """Return a real space's basis, projected in each cell onto that cell's profiles. Collective.
+def compress(
+    basis: Basis, degree: int, system: System, samples: list[Complexes]
+) -> CompressedBasis:
+    """Return a real basis, projected in each cell onto that cell's profiles. Collective.
 
     Args:
-        space: The space.
+        basis: That of a moment space.
+        degree: That of its polynomial moments.
         system: The system that the samples solve. Errors are weighted by its diagonal, which
             bounds their energy.
         samples: Consistent `(local dofs, columns)` solutions, whose leading singular vectors in a
             cell are its profiles.
     """
-    fine, hierarchy, cells = space.fine, space.fine.hierarchy, space.coordinates.decomposition
+    fine, hierarchy, cells = basis.fine, basis.fine.hierarchy, basis.coordinates.decomposition
     diagonal = fine.stiffness.diagonal() + system.shift * fine.mass.diagonal()
     roots = np.sqrt(hierarchy.summed_at_nodes(diagonal) / fine.typical_stiffness)
     weighted = np.hstack([real_view(np.ascontiguousarray(w)) for w in samples]) * roots[:, None]
@@ -57,7 +62,7 @@ def compress(space: MomentSpace, system: System, samples: list[Complexes]) -> Co
     sizes = summed(fine.comm, np.einsum("ij,ij->j", owned, owned))
     weighted *= np.where(sizes > 0, sizes, np.inf) ** -0.5
 
-    rank = _RANK[hierarchy.dimension] * (2 if space.coordinates.degree else 1)
+    rank = _RANK[hierarchy.dimension] * (2 if degree else 1)
     profiles = np.zeros((fine.halo.size, rank), np.float32)
     amplitudes: list[Reals] = [profiles[:0]]
     with collective(fine.comm):
@@ -66,9 +71,9 @@ def compress(space: MomentSpace, system: System, samples: list[Complexes]) -> Co
             at_home = cells.homes[run, : nodes.shape[1]] & ~fine.boundary.nodes[nodes]
             vectors = _leading_vectors(weighted[nodes], at_home, rank)
             profiles[nodes[at_home]] = vectors[at_home] / roots[nodes[at_home], None]
-            amplitudes += _tested(space, run, vectors * roots[nodes, None])
-        stiffness = space.galerkin.of(fine.stiffness)
-    functions, constant = space.basis.details.functions, space.coordinates.constant
+            amplitudes += _tested(basis, run, vectors * roots[nodes, None])
+        stiffness = DecoupledGalerkin(basis).of(fine.stiffness)
+    functions, constant = basis.details.functions, basis.coordinates.constant
     stiffness = thinned(fine.comm, stiffness, constant)
     return CompressedBasis(
         cells, profiles, functions, np.vstack(amplitudes, dtype=np.float32), stiffness, constant
@@ -87,9 +92,10 @@ def _leading_vectors(samples: Reals, counted: np.ndarray, rank: int) -> Reals:
     return np.pad(vectors, [(0, 0), (0, 0), (0, rank - vectors.shape[2])])
 
 
-def _tested(space: MomentSpace, cells: Indices, loads: Reals) -> list[Reals]:
+def _tested(basis: Basis, cells: Indices, loads: Reals) -> list[Reals]:
     """Return some cells' `(cells, nodes, n)` loads on each function there, as `(functions, n)`."""
-    coordinates, details = space.coordinates, space.basis.details
+    coordinates, details = basis.coordinates, basis.details
+    assert isinstance(coordinates, MomentCoordinates)
     owned, results = coordinates.decomposition.graph.owned, []
     for cell, load in zip(cells.tolist(), coordinates.from_nodes_of(cells, loads), strict=True):
         own = details.functions[cell].searchsorted(coordinates.of_cell[owned[cell]])

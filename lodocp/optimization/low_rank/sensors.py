@@ -208,7 +208,7 @@ class SensorOptima(Optima):
         """Return y - level at the sensors."""
         return self.targets.values - self.model.fine.level - self.misfits
 
-    def _misfits(self) -> Reals:
+    def _distances(self) -> Reals:
         return (self.misfits**2).sum(axis=0)
 
     def _efforts(self) -> Reals:

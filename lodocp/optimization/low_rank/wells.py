@@ -17,14 +17,14 @@ import numpy as np
 
 from lodocp.arrays import Indices, Reals
 from lodocp.linalg.least_distance import least_distance
-from lodocp.optimization.bounds import Bounds
 from lodocp.optimization.low_rank.well_optima import WellOptima
 from lodocp.optimization.model import Model
 from lodocp.optimization.responses.responses import Responses
 from lodocp.optimization.responses.sensitivity import Sensitivity
-from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.solve_options import Bounds, SolveOptions
 from lodocp.optimization.targets import SampledTargets
 
+# The most times that violated bounds on the state are added to the small problem.
 _MOST_ROUNDS = 200
 # A violation below this, relative to the state, is rounding.
 _ROUNDING = 1e-9

@@ -21,7 +21,8 @@ from lodocp.progress import shown
 from lodocp.systems.iteration import Iterates, Iteration, Tolerance
 from lodocp.systems.system import System
 
-# The tolerance of a solve, before its corrections.
+# The tolerance of a solve, before its corrections. A looser one is quicker, but at small gamma the
+# optima magnify its error; benchmarks/points.py measures that.
 _RTOL = 1e-9
 # An error is taken to be this many times the last correction, and more after a stall.
 _MARGIN, _STALLED_MARGIN = 3, 30

@@ -26,6 +26,7 @@ from lodocp.parallel import summed
 logger = logging.getLogger("lodocp")
 
 PREFIX = "lodocp_coarse_"
+# It stands in for a factorization, so it iterates to near rounding; one takes over after the steps.
 _RTOL, _MOST_STEPS = 1e-10, 500
 _GMRES = {"ksp_gmres_restart": 100}
 # A basis function meets hundreds of others, so aggregates must follow the strong entries alone.
@@ -41,7 +42,7 @@ _GAMG = {
 }
 
 
-class Multigrid:
+class Gmres:
     """The iterative solver of a matrix on replicated complex unknowns. Collective.
 
     Args:
