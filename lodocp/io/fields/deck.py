@@ -1,4 +1,7 @@
-"""The syntax of Eclipse decks: keywords, records, repeat counts and included files."""
+"""The syntax of Eclipse decks: keywords, records, repeat counts and included files.
+
+OPM's parser refuses some decks that the tests hold, such as one with a SKIP inside a keyword.
+"""
 
 import re
 from collections.abc import Collection, Iterator

@@ -1,4 +1,7 @@
-"""The ASCII grids of ESRI and GRASS: a header of keys and numbers, then the rows from the north."""
+"""The ASCII grids of ESRI and GRASS: a header of keys and numbers, then the rows from the north.
+
+GDAL reads a grid with too few values without a word, and refuses a title or decimal commas.
+"""
 
 import math
 import re

@@ -1,6 +1,7 @@
 """VTK's XML files: `.vti`, `.vtr`, `.vts` and `.vtu`.
 
-meshio reads only the last, inflates every array without a limit, and knows no LZ4.
+meshio reads only the last, inflates every array without a limit, and knows no LZ4. VTK's own
+reader cuts an array that is larger than its grid without a word, and takes half a gigabyte.
 """
 
 import base64
