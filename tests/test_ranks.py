@@ -19,6 +19,7 @@ from dolfinx import mesh
 from sweep import fractures
 
 import lodocp
+from lodocp.linalg import coarse_solver
 
 pytestmark = [
     pytest.mark.skipif(COMM.size == 1, reason="compares several ranks with one"),
@@ -89,8 +90,11 @@ def test_methods(name, method):
 
 @pytest.mark.parametrize("name", ["fewer cells than ranks", "ghosted"])
 @pytest.mark.parametrize("space", ["moments", "paper"])
-def test_every_option_with_a_distributed_coarse_matrix(name, space):
+def test_every_option_with_a_distributed_coarse_matrix(name, space, monkeypatch):
     def solve(problem):
+        monkeypatch.setattr(
+            coarse_solver, "DENSE_LIMIT", 0 if problem.meshes.fine.comm.size > 1 else 1000
+        )
         solver = lodocp.MultiscaleSolver(problem, space=space)
         x = problem.coarse_function_space.tabulate_dof_coordinates().T
         bounded = solver.solve(target, bounds=(None, 2.0), gamma=1e-5, rtol=np.inf)

@@ -7,7 +7,11 @@ import pickle
 import re
 import tracemalloc
 import weakref
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
@@ -45,6 +49,31 @@ def test_a_thousand_problems_can_be_alive():
     ]
     first, last = (FineSolver(problems[k]).solve_state(1.0).x.array for k in (0, -1))
     np.testing.assert_allclose(first, 1100 * last, atol=1e-14)
+
+
+def free_communicators():
+    gc.collect()
+    taken = []
+    with suppress(MPI.Exception):
+        while len(taken) < 5000:
+            taken.append(MPI.COMM_SELF.Dup())
+    for comm in taken:
+        comm.Free()
+    return len(taken)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [FineSolver, partial(MultiscaleSolver, petsc_options={"coarse_ksp_type": "gmres"})],
+    ids=["MUMPS", "GMRES"],
+)
+def test_solvers_that_are_never_closed_give_back_their_communicators(build):
+    """MPICH has 2,048, and DOLFINx crashes once they are gone."""
+    counts = []
+    for _ in range(5):
+        build(square_problem(3, 3, gamma=1e-3, observation=lambda x: x[0] < 0.5)).solve(1.0)
+        counts.append(free_communicators())
+    assert counts[-1] == counts[1]
 
 
 def test_a_convergence_error_can_be_pickled():

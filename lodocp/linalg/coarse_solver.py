@@ -1,7 +1,7 @@
 """The solver of a coarse problem.
 
-MUMPS factors it, and GMRES with GAMG takes over at sizes where that would not pay. A first iterate
-needs less: if its matrix is a narrow band, every rank keeps a rough inverse of its own.
+LAPACK factors a small one and MUMPS a larger, and GMRES with GAMG takes over where that would not
+pay. A first iterate needs less: if its matrix is a narrow band, every rank keeps a rough inverse.
 """
 
 import math
@@ -13,12 +13,16 @@ import scipy.sparse
 
 from lodocp.arrays import Reals
 from lodocp.linalg.band import BandInverse, band_order, block_entries
-from lodocp.linalg.direct import Factorization, ReplicatedMumps
+from lodocp.linalg.direct import Dense, Factorization, ReplicatedMumps
 from lodocp.linalg.gmres import PREFIX, Gmres
 from lodocp.linalg.matrix import Matrix
 from lodocp.linalg.petsc_options import given_options, mark_read
 from lodocp.memory import require_memory
 
+# Up to this many unknowns every rank factors a coarse system for itself, as a dense matrix, whose
+# time grows with their cube. A matrix that is mostly full gains nothing from MUMPS, so it may be
+# some times larger. The paper's demos have both kinds.
+DENSE_LIMIT = 1200
 # A factorization pays until it costs this many iterative solves. Fewer make the build shorter and
 # every solve longer; benchmarks/coarse.py times both.
 _MOST_SOLVES = 20
@@ -50,6 +54,8 @@ def factor_coarse(comm: MPI.Comm, matrix: Matrix, constant: Reals, dimension: in
         require_memory(comm, needed, what, "Use FineSolver(problem, rtol=0.01), which has none")
 
     def factor() -> Factorization:
+        if _is_dense(size, entries):
+            return Dense(comm, matrix)
         require(_factor_bytes(size, entries, dimension))
         return ReplicatedMumps(comm, matrix, size)
 
@@ -87,8 +93,14 @@ def coarse_solver_bytes(size: int, entries: float, dimension: int) -> float:
 
 
 def _factor_bytes(size: int, entries: float, dimension: int) -> float:
+    if _is_dense(size, entries):
+        return 32 * size**2
     levels = math.log2(2 + size**2 / entries)  # Those of nested dissection.
     return 70 * entries + 55 * levels * _separator(size, entries, dimension) ** 2
+
+
+def _is_dense(size: int, entries: float) -> bool:
+    return size <= DENSE_LIMIT * (2.5 if entries > size**2 / 5 else 1)
 
 
 def _separator(size: int, entries: float, dimension: int) -> float:

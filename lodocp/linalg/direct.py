@@ -1,7 +1,8 @@
 """Direct solvers for complex unknowns.
 
-MUMPS, through PETSc, factors any system on any number of ranks. SuperLU takes the one case in which
-it is about twice as fast: the complex form of a fine system in 1D or 2D, on one rank.
+MUMPS, through PETSc, factors any system on any number of ranks. LAPACK takes small coarse matrices,
+and SuperLU the complex form of a fine system in 1D or 2D on a few ranks. There they are faster, and
+they hold none of MPI's two thousand communicators, of which each MUMPS takes several.
 """
 
 from typing import Protocol
@@ -9,6 +10,7 @@ from typing import Protocol
 from mpi4py import MPI
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 from petsc4py import PETSc
@@ -16,9 +18,10 @@ from petsc4py import PETSc
 from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.errors import ConvergenceError
 from lodocp.linalg import loops
+from lodocp.linalg.blocks import exchange
 from lodocp.linalg.matrix import Matrix, owned_rows, share_of
 from lodocp.linalg.petsc_options import check_options, warn_unread
-from lodocp.parallel import summed
+from lodocp.parallel import collective, lasting, summed
 
 # From this many right-hand sides on, one pass over the factors for all is faster than SuperLU's own
 # solve. The direct method's batches in benchmarks/choice.py show it.
@@ -56,28 +59,71 @@ def _complex_rows(x: Reals) -> Complexes:
     return np.ascontiguousarray(np.ascontiguousarray(x.T).view(complex).T)
 
 
+class Dense:
+    """LAPACK's LU of a small matrix, on every rank. Vectors are replicated. Collective."""
+
+    def __init__(self, comm: MPI.Comm, matrix: Matrix) -> None:
+        self._is_complex = matrix.symmetric
+        entries = summed(
+            comm, matrix.entries.toarray().astype(complex if matrix.symmetric else float)
+        )
+        with collective(comm):
+            self._factors = scipy.linalg.lu_factor(entries, overwrite_a=True, check_finite=False)
+            pivots = self._factors[0].diagonal()
+            if not (np.isfinite(pivots).all() and pivots.all()):
+                raise _failure("a pivot is zero or not finite")
+
+    def solve(self, rhs: Numbers) -> Complexes:
+        """Solve for each column."""
+        if self._is_complex:
+            return scipy.linalg.lu_solve(self._factors, rhs, check_finite=False)
+        parts = scipy.linalg.lu_solve(self._factors, _real_rows(rhs), check_finite=False)
+        return _complex_rows(parts)
+
+    def close(self) -> None:
+        """Do nothing: PETSc is not involved."""
+
+
 class SuperLU:
-    """SciPy's sparse LU of a complex symmetric matrix with a definite real part, on one rank."""
+    """SciPy's sparse LU of a complex symmetric matrix with a definite real part. Collective.
+
+    Every rank factors all rows, and the ranks share the columns of a solve. The arguments and the
+    vectors are those of `Mumps`.
+    """
 
     @staticmethod
     def takes(rows: int, entries: int) -> bool:
         """Return whether a matrix is within SuperLU's 32-bit sizes."""
         return rows <= _SUPERLU_ROWS and entries <= _SUPERLU_ENTRIES
 
-    def __init__(self, matrix: Matrix) -> None:
-        try:
-            self._factors = scipy.sparse.linalg.splu(
-                matrix.entries.astype(complex, copy=False).tocsr().T,
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.0,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError as error:
-            raise _failure(error) from error
+    def __init__(self, comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int) -> None:
+        self._comm, self._ends, whole = comm, np.cumsum(comm.allgather(owned)), matrix.entries
+        if comm.size > 1:
+            rows = exchange(comm, [owned_rows(comm, matrix, indices, owned)] * comm.size)
+            whole = scipy.sparse.vstack(rows, format="csr")
+        with collective(comm):
+            try:
+                self._factors = scipy.sparse.linalg.splu(
+                    whole.astype(complex, copy=False).tocsr().T,
+                    permc_spec="MMD_AT_PLUS_A",
+                    diag_pivot_thresh=0.0,
+                    options={"SymmetricMode": True},
+                )
+            except RuntimeError as error:
+                raise _failure(error) from error
         self.library_bytes = 20 * self._factors.nnz
 
     def solve(self, rhs: Numbers) -> Complexes:
-        """Solve for each column. Many share one pass over the factors, unlike in SuperLU."""
+        """Return the owned rows of the solutions for `(owned rows, columns)`."""
+        comm = self._comm
+        if comm.size == 1:
+            return self._substituted(rhs)
+        shares = [part.copy() for part in np.array_split(rhs, comm.size, axis=1)]
+        solutions = self._substituted(np.vstack(exchange(comm, shares)))
+        return np.hstack(exchange(comm, np.split(solutions, self._ends[:-1])))
+
+    def _substituted(self, rhs: Numbers) -> Complexes:
+        """Solve for whole columns. Many share one pass over the factors, unlike in SuperLU."""
         factors, order = self._factors, np.arange(len(rhs))
         if rhs.shape[1] < _MANY_COLUMNS:
             return factors.solve(rhs.astype(complex, copy=False))
@@ -105,6 +151,8 @@ class Mumps:
 
     def __init__(self, comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int) -> None:
         check_options()
+        comm = lasting(comm)
+        PETSc.garbage_cleanup(comm)  # The factors of solvers that were dropped without `close`.
         self._comm, self._symmetric = comm, matrix.symmetric
         rows = _real_form(comm, matrix, indices, owned)
         self._sizes = rows.shape

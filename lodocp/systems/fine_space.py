@@ -1,5 +1,7 @@
 """The whole fine space, with the system's UFL blocks assembled by DOLFINx and factored."""
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import scipy.sparse
@@ -9,10 +11,14 @@ from lodocp.arrays import Complexes
 from lodocp.assembly.cell_matrices import Assembler
 from lodocp.compilers.ffcx_cache import compile_form
 from lodocp.linalg.direct import Factorization, Mumps, SuperLU
-from lodocp.memory import memory_at_hand, require_memory
+from lodocp.memory import available_memory, memory_at_hand, require_memory
 from lodocp.problem.fine import FineProblem
 from lodocp.systems.space import Space
 from lodocp.systems.system import KKTBlock, System
+
+# Up to this many ranks each keep all of SuperLU's factors, at about this many bytes an unknown.
+# That takes more memory than MUMPS, and less time for a solve.
+_FEW_RANKS, _SUPERLU_BYTES = 4, 4000
 
 
 def least_factor_bytes(dimension: int, nodes: int) -> float:
@@ -71,10 +77,16 @@ class FineSpace(Space):
         """Assemble the system's blocks and factor them."""
         self.fine.hierarchy.require_unmoved()
         fine, matrix = self.fine, system.assemble(self._block)
-        mesh = fine.hierarchy
-        is_plane = fine.comm.size == 1 and mesh.dimension < 3 and matrix.symmetric
-        if is_plane and SuperLU.takes(mesh.node_count, matrix.entries.nnz):
-            return SuperLU(matrix)
-        index_map = mesh.space.dofmap.index_map
+        index_map = fine.hierarchy.space.dofmap.index_map
         indices = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-        return Mumps(fine.comm, matrix, indices, fine.halo.owned)
+        kind = SuperLU if matrix.symmetric and self._suits_superlu(matrix.entries.nnz) else Mumps
+        return kind(fine.comm, matrix, indices, fine.halo.owned)
+
+    def _suits_superlu(self, entries: int) -> bool:
+        """Return whether SuperLU beats MUMPS, given this rank's entries. Collective."""
+        comm, hierarchy = self.fine.comm, self.fine.hierarchy
+        rows = hierarchy.node_count
+        if hierarchy.dimension == 3 or not SuperLU.takes(rows, comm.allreduce(entries)):
+            return False
+        fits = comm.size * rows * _SUPERLU_BYTES < comm.allreduce(available_memory(), MPI.MIN) / 2
+        return comm.size == 1 or (comm.size <= _FEW_RANKS and fits)

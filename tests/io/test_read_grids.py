@@ -190,7 +190,8 @@ def write_image(path, values, place="Cell", order="<", appended=False):
         <ImageData Origin="{"8 -3 1" if place == "Cell" else "9 -2.5 1.25"}" Spacing="2 1 .5"
         WholeExtent="{extent}">
         <Piece Extent="{extent}"><{place}Data><DataArray type="Float32" Name="k"
-        {'format="appended" offset="0"' if appended else 'format="binary"'}>{inline.decode()}</DataArray>
+        {'format="appended" offset="0"' if appended else 'format="binary"'}
+        >{inline.decode()}</DataArray>
         </{place}Data></Piece></ImageData>""".encode()
         + appended * (b'<AppendedData encoding="raw">_' + header + packed + b"</AppendedData>")
         + b"</VTKFile>"

@@ -10,7 +10,7 @@ from sweep import blobs
 import lodocp
 from lodocp import memory
 from lodocp.linalg import coarse_solver, gmres
-from lodocp.linalg.direct import ReplicatedMumps
+from lodocp.linalg.direct import Dense
 from lodocp.linalg.gmres import Gmres
 from lodocp.multigrid import fine_level
 from lodocp.multiscale.lod import footprint
@@ -43,7 +43,7 @@ def test_it_gives_the_galerkin_solution(data, build, call):
     )
     ours, theirs = (solver.solve(1.0, rtol=math.inf, **call) for solver in (iterated, factored))
     assert isinstance(coarse_solver_of(iterated), Gmres)
-    assert isinstance(coarse_solver_of(factored), ReplicatedMumps)
+    assert isinstance(coarse_solver_of(factored), Dense)
     assert difference(ours.control, theirs.control) < 1e-6
 
 
@@ -65,13 +65,14 @@ def test_it_takes_over_where_factoring_does_not_pay(monkeypatch):
     assert isinstance(coarse_solver_of(solver), Gmres)
     assert solver.solve(1.0).relative_error(lodocp.FineSolver(problem).solve(1.0)).energy < 0.01
     solver = lodocp.MultiscaleSolver(problem, petsc_options={"coarse_ksp_type": "preonly"})
-    assert isinstance(coarse_solver_of(solver), ReplicatedMumps)
+    assert isinstance(coarse_solver_of(solver), Dense)
 
 
 def test_a_coarse_problem_that_cannot_fit_is_refused(monkeypatch):
     """The build's earlier estimates pass, and the matrix itself shows that they fell short."""
     for module in (footprint, fine_level):
         monkeypatch.setattr(module, "require_memory", lambda *_: None)
+    monkeypatch.setattr(coarse_solver, "DENSE_LIMIT", 0)
     problem = square_problem(6, 2)
     monkeypatch.setattr(memory, "available_memory", lambda: 1e3)
     with pytest.raises(MemoryError, match=r"coarse problem of \d+ unknowns .* Use FineSolver"):

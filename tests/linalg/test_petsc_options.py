@@ -99,7 +99,7 @@ def test_the_command_line_keeps_negative_values():
 @pytest.mark.slow
 @pytest.mark.serial
 def test_a_demo_passes_options_on(tmp_path):
-    options = ["-lodocp_ksp_view", "--quick", "-lodocp_direct_no_such_option", "-1"]
+    options = ["-lodocp_ksp_view", "--quick", "-lodocp_direct_mat_mumps_icntl_4", "-1"]
     done = launch(ROOT / "demos" / "demo_heterogeneous.py", *options, cwd=tmp_path)
     assert "KSP Object: (lodocp_)" in done.stdout
-    assert done.stderr.count("Nothing read") == done.stderr.count("no_such_option") == 1
+    assert done.stderr.count("Nothing read") == done.stderr.count("icntl_4") == 1

@@ -10,8 +10,10 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from cases import COMM, square_problem
 
 import lodocp
+from lodocp.linalg import coarse_solver
 
 warnings.simplefilter("ignore", lodocp.AccuracyWarning)
+coarse_solver.DENSE_LIMIT = 0  # It is PETSc's objects that could leak.
 solver = lodocp.MultiscaleSolver(square_problem(8, 5))
 
 

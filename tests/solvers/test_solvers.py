@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lodocp
+from lodocp.linalg import coarse_solver
 from lodocp.linalg.matrix import Matrix
 from lodocp.multiscale.lod import galerkin
 from lodocp.multiscale.moments import moment_coordinates, moment_window
@@ -137,7 +138,9 @@ def test_a_zero_target_gives_zero(solver):
     assert (len(empty), len(empty.costs), len(empty.states)) == (0, 0, 0)
 
 
-def test_solutions_outlive_their_solver_and_their_targets():
+@pytest.mark.parametrize("limit", [0, 1000], ids=["PETSc", "dense"])
+def test_solutions_outlive_their_solver_and_their_targets(limit, monkeypatch):
+    monkeypatch.setattr(coarse_solver, "DENSE_LIMIT", limit)
     problem = square_problem()
     targets = planes(problem.function_space, 2)
     with lodocp.MultiscaleSolver(problem) as solver:
@@ -215,8 +218,11 @@ def test_a_failure_on_one_rank_is_raised_on_all(space, owner, name, monkeypatch)
         lodocp.MultiscaleSolver(square_problem(8), space=space)
 
 
-def test_a_failed_factorization_is_an_error(monkeypatch):
+@pytest.mark.filterwarnings("ignore:Diagonal number")
+@pytest.mark.parametrize("limit", [0, 1000], ids=["PETSc", "dense"])
+def test_a_failed_factorization_is_an_error(limit, monkeypatch):
     matrix = galerkin.DecoupledGalerkin.matrix
+    monkeypatch.setattr(coarse_solver, "DENSE_LIMIT", limit)
     monkeypatch.setattr(
         galerkin.DecoupledGalerkin, "matrix", lambda *a: Matrix(matrix(*a).entries * 0, True)
     )
