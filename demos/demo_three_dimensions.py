@@ -3,8 +3,8 @@ Three dimensions
 ================
 
 A porous electrode of three phases, with a contrast of 10,000, which the demo makes itself. It is
-solved on its own voxels, and the state and the control are written for ParaView. The picture is the
-section through the middle.
+solved on its own voxels, and the state and the control are written for ParaView. The picture has
+three slices through the middle.
 
 .. image:: /images/three_dimensions.png
 """

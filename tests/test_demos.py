@@ -84,15 +84,27 @@ def test_demo(demo, tmp_path):
     assert list(tmp_path.glob("*.png"))
 
 
+def shown(notebook):
+    """What it has printed, and its number of pictures."""
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    text = "".join(output.text for output in outputs if output.get("name") == "stdout")
+    return text, sum("image/png" in output.get("data", ()) for output in outputs)
+
+
+def numbers(text):
+    return [float(word) for word in re.findall(r"\d[\d.e-]*", text)]
+
+
 def test_notebook(tmp_path):
     notebook = nbformat.read(ROOT / "demos" / "tutorial.ipynb", as_version=4)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    text = "".join(output.get("text", "") for output in outputs)
+    stored = shown(notebook)
+    text, pictures = shown(nbclient.execute(notebook, cwd=tmp_path, timeout=300))
+    assert (re.sub(r"\d", "", text), pictures) == (re.sub(r"\d", "", stored[0]), stored[1])
+    assert numbers(text) == pytest.approx(numbers(stored[0]), rel=0.2)
     estimated, true = map(float, re.findall(r" error +([\d.]+)", text))
     assert true < 0.015
     assert estimated == pytest.approx(true, rel=0.2)
-    assert sum("image/png" in output.get("data", ()) for output in outputs) >= 3
+    assert pictures >= 3
 
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -74,8 +74,8 @@ def build_start(
 ) -> Start:
     """Build the lean multiscale space, and make it the start of an iteration. Collective.
 
-    The space is decoupled, and as rich as a `Budget` allows. Its steps are those of "The start" in
-    docs/method.md.
+    The space is decoupled, and as rich as a `Budget` allows. docs/method.md has these steps under
+    "One construction" and "The start".
 
     Args:
         cells: The coarse cells or parts.
@@ -122,7 +122,7 @@ def build_start(
     del coordinates, kernel, tuning, basis, samples  # The condensed cells are gigabytes in 3D.
     release_freed_memory()
 
-    # Factor the coarse problem, and measure what one cycle leaves of its solutions' error.
+    # Answer the problem's data, factor the coarse matrix, and measure what one cycle leaves.
     start_from(start, gamma, iteration)
     return start
 
