@@ -35,12 +35,12 @@ class Sampled(NamedTuple):
 
     Attributes:
         values: `(local dofs,)`, the consistent nodal values of v.
-        remainder: The integral of (f - v)^2 over the region for data on cells; otherwise 0.
+        unsampled: The integral of (f - v)^2 over the region for data on cells; otherwise 0.
         on_cells: The field f itself, if it is data on cells.
     """
 
     values: Reals
-    remainder: float
+    unsampled: float
     on_cells: Raster | Expr | None = None
 
 
@@ -63,7 +63,7 @@ def sample_load(
     field: ScalarField,
     hierarchy: Hierarchy,
     region: Region,
-    level: float = 0.0,
+    baseline: float = 0.0,
     thorough: bool = False,
 ) -> Sampled:
     """Project a field that lives on cells, and interpolate any other. Collective.
@@ -73,7 +73,7 @@ def sample_load(
         field: What the user passed.
         hierarchy: The meshes.
         region: Where the field acts.
-        level: The value from which the field's size is measured, to judge what the nodes miss.
+        baseline: The value from which the field's size is measured, to judge what the nodes miss.
         thorough: Whether to look closely for that, as for data that is sampled once.
     """
     require_agreement(name, field, hierarchy, nodal=True)
@@ -89,20 +89,22 @@ def sample_load(
         return _project(name, parts, hierarchy, region)._replace(on_cells=field)
     values = interpolate(name, field, hierarchy, finite=False)
     with collective(hierarchy.comm):
-        values = filled(name, values, region.nodes, level, hierarchy.points[: hierarchy.dimension])
+        values = filled(
+            name, values, region.nodes, baseline, hierarchy.points[: hierarchy.dimension]
+        )
     if callable(field) and not is_foreign(field, hierarchy):
-        warn_if_missed(name, field, values, hierarchy, region.cells, level, thorough)
+        warn_if_missed(name, field, values, hierarchy, region.cells, baseline, thorough)
     return Sampled(values, 0.0)
 
 
-def remainder_between(
+def unsampled_between(
     name: str, first: Sampled, second: Sampled, hierarchy: Hierarchy, region: Region
 ) -> float:
-    """Return the `remainder` of the difference of two fields. Collective."""
+    """Return the `unsampled` of the difference of two fields. Collective."""
     if first.on_cells is None or second.on_cells is None:
-        return first.remainder + second.remainder
+        return first.unsampled + second.unsampled
     parts = quadrature.sample_difference(name, first.on_cells, second.on_cells, hierarchy)
-    return _project(name, parts, hierarchy, region).remainder
+    return _project(name, parts, hierarchy, region).unsampled
 
 
 def filled(name: str, values: Reals, needed: Mask, filler: float, x: Reals) -> Reals:

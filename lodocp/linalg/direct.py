@@ -87,8 +87,13 @@ class Dense:
 class SuperLU:
     """SciPy's sparse LU of a complex symmetric matrix with a definite real part. Collective.
 
-    Every rank factors all rows, and the ranks share the columns of a solve. The arguments and the
-    vectors are those of `Mumps`.
+    Every rank factors all rows, and the ranks share the columns of a solve. Vectors are owned rows.
+
+    Args:
+        comm: The ranks.
+        matrix: This rank's share.
+        indices: The global number of each of its unknowns.
+        owned: How many unknowns this rank owns; they are numbered rank by rank.
     """
 
     @staticmethod

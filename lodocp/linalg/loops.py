@@ -85,9 +85,9 @@ def multiply_stencils(
 def multiply_stencils_by_pair(
     addresses: Indices, starts: Indices, columns: Indices, nodes: Indices, x: Numbers, y: Numbers
 ) -> None:
-    """Add the products of CSR matrices with one or two columns, keeping the sums in registers.
+    """Add `matrix @ x[nodes[c]]` to `y[nodes[c]]` for CSR matrices `c`, and one or two columns.
 
-    The arguments are those of `multiply_stencils`, which a single solve thus need not compile.
+    The sums stay in registers. A single solve needs no other loop for such products.
     """
     size, width = nodes.shape[1], x.shape[1]
     sources = np.empty(2 * size)

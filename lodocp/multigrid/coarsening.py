@@ -31,7 +31,12 @@ _SLOW = 0.2
 def double_interpolation(guide: csr_array, nodes: Nodes) -> tuple[csr_array, Nodes]:
     """Coarsen once, or twice in one go if once would keep too many nodes. Collective.
 
-    The arguments and the results are those of `interpolation`.
+    Args:
+        guide: `(owned nodes, local nodes)`.
+        nodes: The nodes of its rows and columns.
+
+    Returns:
+        The weights `(owned nodes, local coarse nodes)`, and the coarse nodes.
     """
     weights, middle = interpolation(guide, nodes)
     if middle.total <= _CROWDED * nodes.total:
@@ -168,6 +173,6 @@ def _grown(array: np.ndarray, used: int, room: int) -> np.ndarray:
 
 
 def galerkin_of(matrix: csr_array, weights: csr_array, coarse: Nodes) -> csr_array:
-    """Return the owned rows of P^T X P for one X, with the arguments of `galerkin`. Collective."""
+    """Return the owned rows of P^T X P for X = `matrix` and P = `weights`. Collective."""
     both = galerkin(matrix, matrix.data, weights, coarse)
     return csr_array((both.data.real.copy(), both.indices, both.indptr), shape=both.shape)

@@ -1,7 +1,7 @@
 """The V-cycle of one system: smoothing, the level below, and smoothing again.
 
-On each level the matrix K has the entry [[a, t o], [-t c, a]] / unit, with the `Blocks` a, o and c,
-and the system's shift t. It acts on the real and the imaginary part of a vector, p and s y.
+On each level the matrix K has the entry [[a, t o], [-t c, a]] / unit, with the `SystemValues`
+a, o and c, and the system's shift t. It acts on p and s y, a vector's real and imaginary part.
 """
 
 from typing import Protocol
@@ -12,7 +12,7 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.compilers.c_library import aligned
-from lodocp.multigrid.fine_level import Blocks, Level
+from lodocp.multigrid.fine_level import Level, SystemValues
 from lodocp.multigrid.gauss_seidel import GaussSeidel
 from lodocp.multigrid.levels import Interpolation, Levels
 
@@ -25,8 +25,9 @@ _SWEEPS_UP, _HELD_SWEEPS_UP = 1, 3
 class Smoother(Protocol):
     """A cheap iteration for K x = b on one level, made from `(level, blocks, shift, unit)`.
 
-    Vectors are `(local nodes, lanes)` in single precision, and only their owned rows are written.
-    The nodes in `level.fixed` stay zero, whatever b is there. The cycle exchanges the ghosts.
+    Vectors are `(local nodes, lanes)` in single precision. A smoother writes the owned rows of x,
+    and the cycle exchanges the ghosts. At the nodes in `level.fixed`, x and the residual are zero,
+    whatever b is there. A node's block on the diagonal is zero if nothing in the system holds it.
     """
 
     def presmooth(self, b: Complexes, x: Complexes) -> None:
@@ -35,7 +36,10 @@ class Smoother(Protocol):
     def restrict_residual(
         self, b: Complexes, x: Complexes, interpolation: Interpolation, coarse: Complexes
     ) -> None:
-        """Add P^T (b - K x) to `coarse`, for the x of `presmooth`, in one pass if possible."""
+        """Add P^T (b - K x) of the owned rows to all local rows of `coarse`.
+
+        x is what `presmooth` has left, so a smoother may know a cheap way to that residual.
+        """
 
     def postsmooth(self, b: Complexes, x: Complexes) -> None:
         """Improve x in place."""
@@ -53,7 +57,7 @@ class Cycle:
         unit: The size of the largest entries, by which single precision keeps clear of the user's.
     """
 
-    def __init__(self, levels: Levels, fine: Blocks, shift: float) -> None:
+    def __init__(self, levels: Levels, fine: SystemValues, shift: float) -> None:
         self._levels, self._shift = levels.all, shift
         top, blocks = levels.all[0], levels.blocks(fine)
         a, o, c = (values[top.diagonal] for values in fine)
@@ -68,7 +72,7 @@ class Cycle:
         self._inverse = self._inverted(self._levels[-1], blocks[-1])
         self._work: dict[int, list[Complexes]] = {}
 
-    def _inverted(self, level: Level, blocks: Blocks) -> Reals:
+    def _inverted(self, level: Level, blocks: SystemValues) -> Reals:
         """Return the inverse on the coarsest level, with the two unknowns of a node in turn."""
         a, o, c = (level.matrix(values).toarray() / self.unit for values in blocks)
         matrix = np.kron(a, np.eye(2))

@@ -26,7 +26,7 @@ _FOLD_ZEROS = (
 )
 
 
-class Blocks(NamedTuple):
+class SystemValues(NamedTuple):
     """A system on one level. Its entry is [[a, t o], [-t c, a]], with t the system's shift.
 
     Attributes:
@@ -120,7 +120,7 @@ class FineLevel(Level):
             self._known[matrices] = self.values_of(self.nodes.assemble(share))
         return self._known[matrices]
 
-    def blocks(self, system: System) -> Blocks:
+    def blocks(self, system: System) -> SystemValues:
         """Return the blocks of a system. Those that it lacks are the mass, with a shift of zero.
 
         The state equation has soft pins here, on any floating pieces.
@@ -133,7 +133,7 @@ class FineLevel(Level):
             if place != (STATE, STATE):
                 sums[place] = sums[place] + values if place in sums else values
         places = ((ADJOINT, ADJOINT), (ADJOINT, STATE), (STATE, ADJOINT))
-        return Blocks(*(sums.get(place, self.mass) for place in places))
+        return SystemValues(*(sums.get(place, self.mass) for place in places))
 
     @cached_property
     def guide(self) -> csr_array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
-from lodocp.multigrid.fine_level import Blocks, FineLevel
+from lodocp.multigrid.fine_level import FineLevel, SystemValues
 from lodocp.multigrid.loops import loops, record
 from lodocp.parallel import summed
 from lodocp.systems.system import System
@@ -32,7 +32,7 @@ class FineMatrix:
         blocks: Its blocks on the fine level.
     """
 
-    def __init__(self, system: System, top: FineLevel, blocks: Blocks) -> None:
+    def __init__(self, system: System, top: FineLevel, blocks: SystemValues) -> None:
         self._system, self._fine, self.nodes = system, system.fine, top.nodes
         # Unlike `blocks.o` this has no springs. The state equation has no targets.
         self._observed = top.values(self._fine.observed) if system.shift else None
@@ -50,7 +50,7 @@ class FineMatrix:
         """
         fine, call, count = self._fine, loops(out.shape[1]).call, targets.shape[1]
         rows, forcing = np.ascontiguousarray(targets.T), None
-        call("transpose", self.nodes.owned, count, rows, rows.shape[1], float(fine.level), room)
+        call("transpose", self.nodes.owned, count, rows, rows.shape[1], float(fine.baseline), room)
         if fine.forcing is not None:
             forcing = fine.halo.collect(self._system.scale * fine.forcing)
         self.nodes.spread(room)

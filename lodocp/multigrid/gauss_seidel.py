@@ -3,7 +3,7 @@
 import numpy as np
 
 from lodocp.arrays import Complexes
-from lodocp.multigrid.fine_level import Blocks, Level
+from lodocp.multigrid.fine_level import Level, SystemValues
 from lodocp.multigrid.levels import Interpolation
 from lodocp.multigrid.loops import COUPLING, LINK, loops, record
 
@@ -17,10 +17,11 @@ class GaussSeidel:
     """The `Smoother` that sweeps forwards on the way down, and backwards on the way up. Collective.
 
     It keeps the level's matrix as two triangles and the inverses of the diagonal, which are the
-    `Sweeps` of loops/cycle.h. Each rank sweeps its own rows, with the ghosts' old values.
+    `Sweeps` of loops/cycle.h, less negligible entries.
+    Each rank sweeps its own rows, with the ghosts' old values.
     """
 
-    def __init__(self, level: Level, blocks: Blocks, shift: float, unit: float) -> None:
+    def __init__(self, level: Level, blocks: SystemValues, shift: float, unit: float) -> None:
         rows = level.nodes.owned
         a, o, c = (abs(values[level.diagonal]) for values in blocks)
         limits = np.zeros((level.nodes.size, 2))

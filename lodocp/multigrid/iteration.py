@@ -175,11 +175,11 @@ class MultigridIteration(Iteration):
             return self._in_lanes(
                 self.start.solve(system, work.load[: self.fine.halo.size]), work, True
             )
-        lift = self.fine.lift
+        state = self.fine.boundary_state
         return (
             None
-            if lift is None
-            else self._in_lanes((system.scale * lift).repeat(work.lanes, 1), work)
+            if state is None
+            else self._in_lanes((system.scale * state).repeat(work.lanes, 1), work)
         )
 
     def _in_lanes(self, values: Complexes, work: Workspace, may_change: bool = False) -> Complexes:

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from lodocp.arrays import Complexes, Reals
 from lodocp.linalg.distributed import GatheredNodes, diagonal_places, first_rows
 from lodocp.multigrid.coarsening import double_interpolation, galerkin, galerkin_of, interpolation
-from lodocp.multigrid.fine_level import Blocks, FineLevel, Level
+from lodocp.multigrid.fine_level import FineLevel, Level, SystemValues
 from lodocp.multigrid.loops import LINK, loops, record
 
 # A level of at most this many nodes is solved by a dense inverse, which saves the calls of further
@@ -34,7 +34,7 @@ _MASS_SHARE = 0.5
 _WEAKER, _STRONGER = 3.0, 5.0
 
 
-def holds_of(top: FineLevel, blocks: Blocks, shift: float) -> Reals:
+def holds_of(top: FineLevel, blocks: SystemValues, shift: float) -> Reals:
     """Return `(owned nodes,)`, how firmly a system's masses and springs hold each node."""
     a, o, c = (values[top.diagonal] for values in blocks)
     springs = a - top.values(top.fine.stiffness)[top.diagonal]
@@ -47,10 +47,11 @@ class Interpolation:
     """The matrix P that takes a vector of the level below to one of this level.
 
     Args:
-        matrix: `(local nodes, local coarse nodes)`, with the ghosts' rows.
+        matrix: P.
         rows: The number of owned nodes.
 
     Attributes:
+        matrix: `(local nodes, local coarse nodes)`, the owned rows and then the ghosts'.
         record: Its owned rows in single precision, as `Interpolation` in loops/cycle.h.
     """
 
@@ -74,12 +75,12 @@ class Levels:
 
     Args:
         top: The fine level.
-        holds: Those of the system that it is made for.
+        holds: `(owned nodes,)`, how firmly the masses and springs of a system hold each.
 
     Attributes:
         all: The levels, the finest first.
         is_held: Whether mass rules in much of the domain.
-        interpolations: For each but the last, that from the next.
+        interpolations: Entry i takes a vector of level i + 1 to level i.
     """
 
     def __init__(self, top: FineLevel, holds: Reals) -> None:
@@ -129,7 +130,7 @@ class Levels:
         )
         return not self._top.fine.comm.allreduce(int(not is_near.all()))
 
-    def blocks(self, fine: Blocks) -> list[Blocks]:
+    def blocks(self, fine: SystemValues) -> list[SystemValues]:
         """Return a system's blocks on every level, given those on the fine one.
 
         The coarse masses and stiffnesses take a third of the engine's memory. They are therefore
@@ -144,7 +145,7 @@ class Levels:
             a = self._projected(fine.a, fine.a)[0]
         if not (fine.o is fine.c is o[0]):
             o, c = self._projected(fine.o, fine.c)
-        return list(map(Blocks, a, o, c))
+        return list(map(SystemValues, a, o, c))
 
     def _projected(self, first: Reals, second: Reals) -> tuple[list[Reals], list[Reals]]:
         """Return the values of two fine matrices on every level."""

@@ -119,13 +119,13 @@ class Run:
         work: The workspace.
         w: `(local nodes, lanes)`, the consistent first iterates, which are changed; None for zero.
         tolerance: How errors are judged.
-        first_remainder: That of the first step, if it has been measured for such iterates.
+        first_remainder: The error that a first step leaves, over its size, if that is known.
 
     Attributes:
         w: The present iterates.
         steps: `(lanes,)`, the steps that each has taken.
         moves: `(lanes,)`, the largest relative norm of each one's last move.
-        bounds: `(lanes,)`, the bound on each one's largest relative error.
+        error_bounds: `(lanes,)`, the bound on each one's largest relative error.
         distances: `(3, lanes)`, the least bound so far on the three norms of each one's error.
     """
 
@@ -140,7 +140,7 @@ class Run:
         self._prepared, self._work, self._tolerance = prepared, work, tolerance
         self.w, self._is_zero = work.fresh() if w is None else w, w is None
         self.steps = np.zeros(work.lanes, dtype=int)
-        self.moves, self.bounds = np.full((2, work.lanes), np.inf)
+        self.moves, self.error_bounds = np.full((2, work.lanes), np.inf)
         self.distances = np.full((3, work.lanes), np.inf)
         self._remainders = np.full(work.lanes, prepared.least_remainder)
         self._first_remainder = first_remainder or _FIRST_DOUBT * prepared.least_remainder
@@ -150,18 +150,22 @@ class Run:
 
     def converge(self, rtol: float, wanted: Mask) -> Mask:
         """Step the wanted lanes until each is within `rtol` or stalls; return those that stall."""
-        going, marks, waited = wanted & ~(self.bounds <= rtol), self._progress(), 0 * self.steps
+        going, marks, waited = (
+            wanted & ~(self.error_bounds <= rtol),
+            self._progress(),
+            0 * self.steps,
+        )
         while going.any():
             self.step(going)
             has_halved = self._progress() < marks / 2
             marks = np.where(has_halved, self._progress(), marks)
             waited = (waited + 1) * ~has_halved.any(axis=0)
-            going &= (self.bounds > rtol) & (waited < _PATIENCE) & (self.steps < MOST_STEPS)
-        return wanted & ~(self.bounds <= rtol)
+            going &= (self.error_bounds > rtol) & (waited < _PATIENCE) & (self.steps < MOST_STEPS)
+        return wanted & ~(self.error_bounds <= rtol)
 
     def _progress(self) -> Reals:
         """Return `(2, lanes)` measures of the error. If a field is zero, only the second falls."""
-        return np.array([self.bounds, self.distances[0]])
+        return np.array([self.error_bounds, self.distances[0]])
 
     def step(self, going: Mask) -> None:
         """Take one step in the lanes of a mask."""
@@ -209,7 +213,7 @@ class Run:
         self.distances = self.distances + lengths
         if not is_restart:  # A bare step is short just where the acceleration was needed.
             self.moves = np.where(going, moves, self.moves)
-            self.bounds = np.where(going, bounds, self.bounds)
+            self.error_bounds = np.where(going, bounds, self.error_bounds)
             self.distances = np.fmin(self.distances, np.where(going, remainders * lengths, np.inf))
         self.steps += going & (moves > 0)
 

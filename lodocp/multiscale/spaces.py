@@ -34,7 +34,7 @@ class Spaces:
         iteration: The way to the fine solutions.
         start: The compressed start, if there is one.
         whole: The whole space of the options, if it has been built.
-        points: `(dimension, d)`, where each function of that space sits.
+        points: `(basis functions, d)`, where each function of the whole space sits.
     """
 
     def __init__(

@@ -81,23 +81,23 @@ class CostFunction:
         )
         tolerance, load = Tolerance(fine, rtol), system.solvable(system.load(None, self._control))
         state = self._model.solve(system, load, tolerance, near.state if near else None)
-        misfit = self._target.values - fine.level - seen.trace(state.w.imag)
-        misfit = self._without_constants(seen, misfit)
-        load = system.solvable(1j * seen.load(misfit))
+        deviation = self._target.values - fine.baseline - seen.trace(state.w.imag)
+        deviation = self._without_constants(seen, deviation)
+        load = system.solvable(1j * seen.load(deviation))
         adjoint = self._model.correct(system, load, tolerance, near.adjoint if near else None)
         effort, site = self._control - options.origin, fine.control_site
         gradient = self._without_constants(
             site, options.gamma * effort - site.trace(adjoint.w.imag)
         )
-        missing, wanted = seen.squares(np.hstack([misfit, self._target.values - fine.level]))
-        cost = missing + self._target.remainders + options.gamma * site.squares(effort)
+        missing, wanted = seen.squares(np.hstack([deviation, self._target.values - fine.baseline]))
+        cost = missing + self._target.unsampled + options.gamma * site.squares(effort)
         is_met, failure = bool(missing <= _MET**2 * wanted), state.failure or adjoint.failure
         return Evaluation(float(cost[0]) / 2, gradient, state.w, adjoint.w, is_met, failure)
 
     def _without_constants(self, site: Site, values: Reals) -> Reals:
         """Return values on a site less their mean on each floating piece.
 
-        There the state takes the level that suits the target best, and the control may move only
+        There the state takes the constant that suits the target best, and the control may move only
         in ways that keep it balanced.
         """
         floating = self._fine.floating

@@ -67,7 +67,7 @@ class InteriorPoint:
 
     Attributes:
         steps: The steps so far.
-        bound: In the end, that on the relative errors; None if the solves were not checked.
+        error_bound: In the end, that on the relative errors; None if the solves were not checked.
     """
 
     def __init__(
@@ -80,7 +80,7 @@ class InteriorPoint:
         self._on_state: Barrier | None = None
         self._on_control: Barrier | None = None
         self.steps, self._iterations = 0, 0
-        self.bound = options.rtol if self._is_checked else None
+        self.error_bound = options.rtol if self._is_checked else None
 
     def solve(self) -> Iterates:
         """Start from the solution without bounds, and follow the path from there."""
@@ -96,7 +96,7 @@ class InteriorPoint:
         if not self._start():
             return replace(found, w=self._admissible(self._w))
         w, distance = self._follow()
-        self.bound = distance if self._is_checked else None
+        self.error_bound = distance if self._is_checked else None
         return Iterates(self._admissible(w), np.array([self._iterations]), self._failure(distance))
 
     def _state(self, w: Complexes) -> Reals:

@@ -19,16 +19,16 @@ def uncontrolled_distances(optima: Optima) -> Reals:
     target. A distance that is only rounding is returned as zero.
     """
     fine, targets = optima.model.fine, optima.targets
-    site, wanted = fine.observed_site, targets.values - fine.level
-    lack = wanted if fine.rests_at_level else wanted - optima.model.uncontrolled_seen
+    site, wanted = fine.observed_site, targets.values - fine.baseline
+    lack = wanted if fine.rests_at_baseline else wanted - optima.model.uncontrolled_seen
     if fine.floating.count:
-        lack = lack - site.trace(fine.floating.indicators @ _nearest_levels(optima, lack))
-    squares = site.squares(lack) + targets.remainders
+        lack = lack - site.trace(fine.floating.indicators @ _nearest_constants(optima, lack))
+    squares = site.squares(lack) + targets.unsampled
     whole = squares if lack is wanted else site.squares(wanted)
     return np.sqrt(squares * (squares > _ON_TARGET**2 * whole))
 
 
-def _nearest_levels(optima: Optima, values: Reals) -> Reals:
+def _nearest_constants(optima: Optima, values: Reals) -> Reals:
     """Return the `(floating pieces, columns)` means of values on the observed site."""
     fine = optima.model.fine
     ones = np.ones((len(values), 1))

@@ -72,7 +72,7 @@ class Model:
     def _is_galerkin(self, rtol: float) -> bool:
         return rtol == math.inf and self.has_space
 
-    def checked_rtol(self, rtol: float) -> float:
+    def rtol_to_meet(self, rtol: float) -> float:
         """Return what to check an answer against; infinite for a plain Galerkin solution.
 
         A direct solver has no tolerance, but where rounding may spoil its answer it is held to the
@@ -92,7 +92,7 @@ class Model:
     def _galerkin(self) -> Iteration:
         return InSpace(self.space)
 
-    def _way(self, rtol: float) -> Iteration:
+    def _iteration_for(self, rtol: float) -> Iteration:
         return self._galerkin if self._is_galerkin(rtol) else self.iteration
 
     def responses(self, rtol: float) -> Responses:
@@ -101,7 +101,7 @@ class Model:
 
     @cached_property
     def uncontrolled_seen(self) -> Reals:
-        """`(rows, 1)`, y - level on the observed site for u = 0; where it floats, of mean zero."""
+        """`(rows, 1)`, the observed y - baseline for u = 0; where it floats, of mean zero."""
         with self.working():
             if self.is_low_rank:
                 return self._responses.uncontrolled_seen
@@ -112,7 +112,7 @@ class Model:
     def prepare(self, gamma: float, rtol: float) -> None:
         """Do the work that all solves with this gamma and tolerance share."""
         if not self.is_low_rank:
-            self._way(rtol).prepare(System(self.fine, 1 / math.sqrt(gamma)))
+            self._iteration_for(rtol).prepare(System(self.fine, 1 / math.sqrt(gamma)))
             return
         self.responses(rtol).prepare()
         if self.has_few_sensors:
@@ -135,7 +135,7 @@ class Model:
         self, system: System, load: Complexes, tolerance: Tolerance, near: Complexes | None = None
     ) -> Iterates:
         """Solve down to the tolerance, from a nearby solution if one is given."""
-        way = self._way(tolerance.rtol)
+        way = self._iteration_for(tolerance.rtol)
         if near is None:
             return self._completed(way.solve(system, load, tolerance))
         return self._completed(way.improve(system, load, near, tolerance))
@@ -157,7 +157,9 @@ class Model:
         """Solve down to the tolerance for the loads of some targets and any desired control."""
         if desired is not None or near is not None:
             return self.solve(system, system.load(targets, desired), tolerance, near)
-        return self._completed(self._way(tolerance.rtol).optima(system, targets, tolerance))
+        return self._completed(
+            self._iteration_for(tolerance.rtol).optima(system, targets, tolerance)
+        )
 
     def _completed(self, found: Iterates) -> Iterates:
         self.fine.hierarchy.completed(found.w)

@@ -44,7 +44,7 @@ def find_optima(
         return low_rank_optima(model, options, targets)
 
     if options.is_linear:
-        # Form the loads. Solve in the space, then check and refine on the fine mesh.
+        # `MultigridIteration` forms the loads, solves in the start and takes cycles from there.
         system, tolerance = options.system(fine), options.tolerance(fine, options.rtol)
         first = None if near is None else _rescaled(near, options.gamma)
         found = model.optima(system, targets.values, options.desired_values, tolerance, first)
@@ -60,7 +60,7 @@ def find_optima(
         path = InteriorPoint(
             model, options, system, system.load(targets.values, options.desired_values)
         )
-        found, newton_steps, bound = path.solve(), path.steps, path.bound
+        found, newton_steps, bound = path.solve(), path.steps, path.error_bound
     return FieldOptima(
         model=model,
         options=options,
@@ -69,7 +69,7 @@ def find_optima(
         iterations=found.steps,
         failure=found.failure,
         newton_steps=newton_steps,
-        bound=bound,
+        error_bound=bound,
     )
 
 
@@ -95,7 +95,7 @@ def _is_sound(model: Model, options: SolveOptions, targets: SampledTargets, w: C
     Its block for the sensors is a product of their matrix with itself, so at a small gamma it loses
     twice the digits that their responses do. One step of refinement shows whether that matters.
     """
-    fine, rtol = model.fine, model.checked_rtol(options.rtol)
+    fine, rtol = model.fine, model.rtol_to_meet(options.rtol)
     if rtol == math.inf:
         return True
     system, tolerance = options.system(fine), options.tolerance(fine, rtol)
@@ -140,11 +140,11 @@ def estimate_error(optimum: Optima) -> float:
     if not model.iteration.improves and not optimum.failure:
         return 0.0
     is_of_responses = not isinstance(optimum, FieldOptima)
-    if optimum.bound is not None and (is_of_responses or optimum.bound < _ROUNDING):
-        return optimum.bound
+    if optimum.error_bound is not None and (is_of_responses or optimum.error_bound < _ROUNDING):
+        return optimum.error_bound
     with model.working():
         if is_of_responses or not (options.is_linear or _suits_newton(model, options)):
-            tighter = replace(options, rtol=min(optimum.bound or 1, 0.03) / 30)
+            tighter = replace(options, rtol=min(optimum.error_bound or 1, 0.03) / 30)
             checked = find_optima(model, tighter, targets).w
             return fine.energy(optimum.w - checked) / (fine.energy(checked) or math.inf)
         if options.is_linear:

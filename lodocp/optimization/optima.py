@@ -28,7 +28,7 @@ class Optima(ABC):
         iterations: `(columns,)`, the steps on the fine problem that each took.
         failure: Why the solve fell short; empty if it did not.
         newton_steps: With inequalities, the steps of the method that meets them.
-        bound: That on the relative errors which the method ended with, if it has one of its own.
+        error_bound: The method's own bound on the relative errors, if it has one.
     """
 
     model: Model
@@ -37,12 +37,12 @@ class Optima(ABC):
     iterations: Indices
     failure: str = ""
     newton_steps: int | None = None
-    bound: float | None = None
+    error_bound: float | None = None
 
     @property
     @abstractmethod
     def w(self) -> Complexes:
-        """`(local dofs, columns)`, the consistent values of p + i s (y - level)."""
+        """`(local dofs, columns)`, the consistent values of p + i s (y - baseline)."""
 
     def settle(self) -> None:  # noqa: B027
         """Do now whatever of `w` would communicate later. Collective."""
@@ -72,18 +72,18 @@ class Optima(ABC):
     def states(self, out: Reals) -> Reals:
         """Write the nodal values of y, zero outside the domain, to `out` and return that."""
         _write_scaled(self.w.imag, self.options.gamma**-0.5, out)
-        if self.model.fine.level:
-            out += self.model.fine.level
+        if self.model.fine.baseline:
+            out += self.model.fine.baseline
         return self.model.fine.domain.as_field(out)
 
     def observed(self) -> Reals:
-        """Return y - level on the observed site. Collective."""
+        """Return y - baseline on the observed site. Collective."""
         return self.model.fine.observed_site.trace(self.w.imag * self.options.gamma**-0.5)
 
     def _distances(self) -> Reals:
         """Return |y - y_d|^2 for each column, with y_d as sampled. Collective."""
         fine = self.model.fine
-        return fine.observed_site.squares(self.observed() - (self.targets.values - fine.level))
+        return fine.observed_site.squares(self.observed() - (self.targets.values - fine.baseline))
 
     def _efforts(self) -> Reals:
         """Return |u - u_d|^2 for each column, with u_d as sampled. Collective."""
@@ -92,12 +92,12 @@ class Optima(ABC):
     @cached_property
     def squared_distances(self) -> Reals:
         """`(columns,)`, |y - y_d|^2. Collective when first read."""
-        return self._distances() + self.targets.remainders
+        return self._distances() + self.targets.unsampled
 
     @cached_property
     def squared_efforts(self) -> Reals:
         """`(columns,)`, |u - u_d|^2. Collective when first read."""
-        return self._efforts() + (self.options.desired.remainder if self.options.desired else 0)
+        return self._efforts() + (self.options.desired.unsampled if self.options.desired else 0)
 
     def costs(self) -> Reals:
         """Return |y - y_d|^2 / 2 + gamma |u - u_d|^2 / 2 for each column. Collective."""
@@ -112,7 +112,7 @@ class FieldOptima(Optima):
 
     @property
     def w(self) -> Complexes:
-        """`(local dofs, columns)`, the consistent values of p + i s (y - level)."""
+        """`(local dofs, columns)`, the consistent values of p + i s (y - baseline)."""
         return self.values
 
     def column(self, index: int) -> Self:

@@ -48,7 +48,7 @@ class SolveOptions:
         named: Whether the call named the tolerance, so that missing it is an error.
         bounds: Those on the control, if any.
         desired: The control u_d from which its price is counted, if that is not zero.
-        state_bounds: Those on y - level, if any.
+        state_bounds: Those on y - baseline, if any.
         has_default_gamma: Whether neither the problem nor the call named gamma.
     """
 
@@ -127,7 +127,7 @@ def checked_control_bounds(pair: object, fine: FineProblem) -> Bounds:
 
 
 def checked_state_bounds(name: str, pair: object, fine: FineProblem) -> Bounds:
-    """Return bounds on y - level at the free nodes; the fixed ones must obey them. Collective."""
+    """Return bounds on y - baseline at the free nodes; fixed ones must obey them. Collective."""
     bounds, fixed = _sampled(name, "state", pair, fine.domain, fine), fine.boundary.nodes[:, None]
     given = (np.zeros(len(fixed)) if fine.boundary_values is None else fine.boundary_values)[
         :, None
@@ -142,7 +142,7 @@ def checked_state_bounds(name: str, pair: object, fine: FineProblem) -> Bounds:
                 f"{given[row, 0]:g} there, and the bound is {nearest[row, 0]:g}. Relax the bound "
                 "near the Dirichlet boundary."
             )
-    lower, upper = bounds.lower - fine.level, bounds.upper - fine.level
+    lower, upper = bounds.lower - fine.baseline, bounds.upper - fine.baseline
     return Bounds(np.where(fixed, -np.inf, lower), np.where(fixed, np.inf, upper))
 
 
@@ -152,8 +152,8 @@ def _rounding(given: Reals, side: Reals, fine: FineProblem) -> float:
     A bound such as sin(pi x) vanishes only to the rounding of its other values.
     """
     sizes = [abs(given).max(initial=0), abs(side[abs(side) < _HUGE]).max(initial=0)]
-    level, size = np.max(fine.comm.allgather(sizes), axis=0)
-    return float(1e-12 * level + 1e-14 * size)
+    height, size = np.max(fine.comm.allgather(sizes), axis=0)
+    return float(1e-12 * height + 1e-14 * size)
 
 
 def _sampled(name: str, bounded: str, pair: object, site: Site, fine: FineProblem) -> Bounds:

@@ -26,21 +26,21 @@ class SampledTargets(NamedTuple):
 
     Attributes:
         values: `(rows, columns)`.
-        remainders: `(columns,)`, each target's squared distance from them where it is observed.
+        unsampled: `(columns,)`, each target's squared distance from them where it is observed.
     """
 
     values: Reals
-    remainders: Reals
+    unsampled: Reals
 
     @classmethod
     def of(cls, name: str, target: ScalarField, fine: FineProblem) -> "SampledTargets":
         """Sample one target. Collective."""
-        values, remainder, _ = fine.observed_site.sample(name, target, fine.level)
-        return cls(values[:, None], np.array([remainder]))
+        values, unsampled, _ = fine.observed_site.sample(name, target, fine.baseline)
+        return cls(values[:, None], np.array([unsampled]))
 
     def column(self, index: int) -> "SampledTargets":
         """Return one of the targets."""
-        return SampledTargets(self.values[:, [index]], self.remainders[[index]])
+        return SampledTargets(self.values[:, [index]], self.unsampled[[index]])
 
 
 class Targets:
@@ -52,10 +52,10 @@ class Targets:
     """
 
     def __init__(self, targets: object, on: str, fine: FineProblem) -> None:
-        self._hierarchy, self._needed, self._level = (
+        self._hierarchy, self._needed, self._baseline = (
             fine.hierarchy,
             fine.observed_site.rows,
-            fine.level,
+            fine.baseline,
         )
         with collective(fine.comm):
             if on not in ("fine", "coarse"):
@@ -74,7 +74,7 @@ class Targets:
         require_same(fine.comm, on=on, **{"The number of targets": count})
         self.coarse: Reals | None = None
         self._fine: Sequence[Reals] | Reals = []
-        remainders = []
+        unsampled = []
         if on == "coarse":
             self.coarse = self._from_coarse(
                 self._coarse_rows(targets) if stacked is None else stacked
@@ -88,9 +88,9 @@ class Targets:
                 SampledTargets.of(name, target, fine)
                 for name, target in _in_step(targets, fine.comm)
             ]
-            self._fine, remainders = [t.values[:, 0] for t in each], [t.remainders[0] for t in each]
+            self._fine, unsampled = [t.values[:, 0] for t in each], [t.unsampled[0] for t in each]
         self.count = len(self._fine) if self.coarse is None else self.coarse.shape[1]
-        self._remainders = np.array(remainders) if remainders else np.zeros(self.count)
+        self._unsampled = np.array(unsampled) if unsampled else np.zeros(self.count)
 
     def take(self, indices: Sequence[int]) -> SampledTargets:
         """Return some of the targets on the observed site."""
@@ -100,7 +100,7 @@ class Targets:
             values = np.array([self._fine[index] for index in indices]).T
         else:
             values = nested(self._hierarchy).prolongation @ self.coarse[:, indices]
-        return SampledTargets(values, self._remainders[list(indices)])
+        return SampledTargets(values, self._unsampled[list(indices)])
 
     def _from_fine(self, rows: Reals) -> Reals:
         hierarchy, halo = self._hierarchy, self._hierarchy.halo
@@ -109,7 +109,7 @@ class Targets:
             copies, needed = np.empty((len(rows), halo.size)), self._needed[: halo.owned]
             x = hierarchy.points[: hierarchy.dimension, : halo.owned]
             for index, (copy, row) in enumerate(zip(copies, rows[:, : halo.owned], strict=True)):
-                copy[: halo.owned] = filled(f"targets[{index}]", row, needed, self._level, x)
+                copy[: halo.owned] = filled(f"targets[{index}]", row, needed, self._baseline, x)
         return halo.spread(copies.T).T
 
     def _from_coarse(self, rows: Reals) -> Reals:

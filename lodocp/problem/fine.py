@@ -38,9 +38,9 @@ class FineProblem(Statement):
         source: `(local dofs,)`, nodal values whose product with `mass` is the source's load; None
             if all zero.
         forcing: `(local dofs, 1)`, the additive load of the source and the flux; None if zero.
-        level: The middle of the boundary values, or 0 if a(., .) sees constants. Solvers compute
-            y - level, so that a large constant in the data costs no digits.
-        rests_at_level: Whether a zero control gives y = level.
+        baseline: The middle of the boundary values, or 0 if a(., .) sees constants. Solvers compute
+            y - baseline, so that a large constant in the data costs no digits.
+        rests_at_baseline: Whether a zero control gives y = baseline.
     """
 
     def __init__(self, hierarchy: Hierarchy, given: Arguments) -> None:
@@ -59,15 +59,17 @@ class FineProblem(Statement):
         self.forcing = self._forcing()
 
         self.floating = FloatingPieces(self.stiffness, self.mass, self.boundary.nodes, self.active)
-        self.level = 0.0 if self.floating.sees_constants else self._middle_boundary_value()
+        self.baseline = 0.0 if self.floating.sees_constants else self._middle_boundary_value()
         self.closed = np.zeros(self.halo.size, dtype=bool)
         may_float = names_no_part(given.dirichlet) or isinstance(given.dirichlet, StoredBoundary)
         if isinstance(hierarchy, GivenMesh) and self.floating.count:
             may_float |= not self.boundary.is_empty
             self._fix_closed_pores()
         self._require_determined(may_float or self.active is not None)
-        varies = self.lift is not None and self.comm.allreduce(int(self.lift.any()))
-        self.rests_at_level = self.forcing is None and not varies
+        varies = self.boundary_state is not None and self.comm.allreduce(
+            int(self.boundary_state.any())
+        )
+        self.rests_at_baseline = self.forcing is None and not varies
 
     def matrices(self, form: Bilinear) -> CellMatrices:
         """Return one of `forms`, assembled by block. Collective the first time."""
@@ -114,7 +116,7 @@ class FineProblem(Statement):
         self.floating = FloatingPieces(self.stiffness, self.mass, self.boundary.nodes, self.active)
 
     def _require_determined(self, may_float: bool) -> None:
-        """Refuse a floating piece that is not meant, or whose level the cost does not fix."""
+        """Refuse a floating piece that is not meant, or whose constant the cost does not fix."""
         floating = self.floating
         if floating.count and not may_float:
             raise ValueError(
@@ -152,11 +154,11 @@ class FineProblem(Statement):
         return np.sum(loads, axis=0) if loads else None
 
     @cached_property
-    def lift(self) -> Complexes | None:
+    def boundary_state(self) -> Complexes | None:
         """`(local dofs, 1)`, the w / s of the boundary values alone; None if they are zero."""
         if self.boundary_values is None:
             return None
-        return 1j * np.where(self.boundary.nodes, self.boundary_values - self.level, 0)[:, None]
+        return 1j * np.where(self.boundary.nodes, self.boundary_values - self.baseline, 0)[:, None]
 
     @property
     def has_complex_form(self) -> bool:

@@ -37,8 +37,8 @@ class Site(ABC):
     rows: Mask
 
     @abstractmethod
-    def sample(self, name: str, field: ScalarField, level: float = 0.0) -> Sampled:
-        """Return a target or a control; `level` is a constant that does not count as its size."""
+    def sample(self, name: str, field: ScalarField, baseline: float = 0.0) -> Sampled:
+        """Return a target or a control; the constant `baseline` does not count as its size."""
 
     @abstractmethod
     def limits(self, name: str, field: ScalarField, jumps: AtJumps) -> Reals:
@@ -85,12 +85,12 @@ class OnFacets(Site):
         self.weights = hierarchy.halo.assemble(mass @ np.ones((hierarchy.halo.size, 1)))
         self.rows = self.weights[:, 0] > 0
 
-    def sample(self, name: str, field: ScalarField, level: float = 0.0) -> Sampled:
+    def sample(self, name: str, field: ScalarField, baseline: float = 0.0) -> Sampled:
         """Interpolate at the nodes."""
         values, hierarchy = self.limits(name, field, AtJumps.MEAN), self._hierarchy
         with collective(hierarchy.comm):
             x = hierarchy.points[: hierarchy.dimension]
-            return Sampled(filled(name, values, self.rows, level, x), 0.0)
+            return Sampled(filled(name, values, self.rows, baseline, x), 0.0)
 
     def limits(self, name: str, field: ScalarField, jumps: AtJumps) -> Reals:
         """Interpolate at the nodes."""
@@ -141,9 +141,9 @@ class OnCells(OnFacets):
         self.rows = hierarchy.nodes_of(cells)
         self.region = Region(cells, mass, self.rows)
 
-    def sample(self, name: str, field: ScalarField, level: float = 0.0) -> Sampled:
+    def sample(self, name: str, field: ScalarField, baseline: float = 0.0) -> Sampled:
         """Project data that lives on cells, and interpolate any other."""
-        return sample_load(name, field, self._hierarchy, self.region, level)
+        return sample_load(name, field, self._hierarchy, self.region, baseline)
 
 
 class AtPoints(Site):
@@ -160,7 +160,7 @@ class AtPoints(Site):
         parts = (loads[:, first : first + 16].toarray() for first in range(0, loads.shape[1], 16))
         return scipy.sparse.hstack([scipy.sparse.csc_array(halo.assemble(part)) for part in parts])
 
-    def sample(self, name: str, field: ScalarField, level: float = 0.0) -> Sampled:
+    def sample(self, name: str, field: ScalarField, baseline: float = 0.0) -> Sampled:
         """Return one finite value for each point."""
         return Sampled(self.checked(name, self.limits(name, field, AtJumps.MEAN)[None])[0], 0.0)
 

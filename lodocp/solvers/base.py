@@ -8,7 +8,7 @@ import dolfinx
 
 from lodocp.arrays import Reals
 from lodocp.data.data_types import ScalarField
-from lodocp.data.loads import remainder_between
+from lodocp.data.loads import unsampled_between
 from lodocp.errors import positive
 from lodocp.holdings import format_bytes, held_bytes
 from lodocp.optimization.coarse_costs import CoarseCosts, coarse_costs
@@ -46,7 +46,7 @@ def checked_rtol(rtol: object) -> float | None:
 
 
 class Solver:
-    """A Galerkin method for one problem: factored once, solved often.
+    """A solver of one problem: set up once, and used for many targets.
 
     Its methods are collective, and its properties are not.
     """
@@ -242,9 +242,9 @@ class Solver:
                     options, state_bounds=checked_state_bounds("obstacle", (obstacle, None), fine)
                 )
                 found = find_state(self._decoupled_model(), options, values)
-        # Without an obstacle, a floating piece has the mean zero and not the level.
+        # Without an obstacle, a floating piece has the mean zero and not the baseline.
         floats = fine.floating.indicators.sum(axis=1) * (obstacle is None)
-        values = found.w.imag[:, 0] + fine.level * (1 - floats)
+        values = found.w.imag[:, 0] + fine.baseline * (1 - floats)
         state = fine.hierarchy.function("state", values * fine.domain.rows)
         options.report(found.failure, state)
         return state
@@ -286,10 +286,10 @@ class Solver:
             )
             found = CostFunction(self._state_model(), options, u.values[:, None], y_d).evaluate()
             # Data on cells has a part that the nodal values leave out.
-            rest, site = u.remainder, fine.control_site
+            rest, site = u.unsampled, fine.control_site
             if options.desired is not None and isinstance(site, OnCells):
                 name = "control - desired_control"
-                rest = remainder_between(name, u, options.desired, fine.hierarchy, site.region)
+                rest = unsampled_between(name, u, options.desired, fine.hierarchy, site.region)
         gradient: dolfinx.fem.Function | Reals = found.gradient[:, 0]
         if fine.wells is None:
             gradient = fine.hierarchy.function(

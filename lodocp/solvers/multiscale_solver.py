@@ -110,9 +110,9 @@ class MultiscaleSolver(Solver):
         self._options, self._points = spaces.options, spaces.points
         self._localization, self._parts = spaces.localization, spaces.cells.graph.count
         model = Model(spaces.iteration, spaces.whole_space, petsc_options)
-        self._twin: Model | None = None
+        self._decoupled: Model | None = None
         if self.coupled:
-            self._twin = Model(spaces.iteration, spaces.decoupled_space, petsc_options)
+            self._decoupled = Model(spaces.iteration, spaces.decoupled_space, petsc_options)
         super().__init__(problem, model, len(spaces.points), self._options.rtol)
 
     @property
@@ -142,7 +142,7 @@ class MultiscaleSolver(Solver):
 
     @property
     def coupled(self) -> bool:
-        """Whether this is the complex space of one gamma."""
+        """Whether the whole space is complex, and serves one gamma. The start is always real."""
         return self._options.coupled
 
     @property
@@ -158,7 +158,7 @@ class MultiscaleSolver(Solver):
 
     @property
     def basis_points(self) -> Reals:
-        """Where each basis function sits, `(dimension, d)`, sorted by z, y, x.
+        """Where each basis function sits, `(basis functions, d)`, sorted by z, y, x.
 
         That is the centre of a moment's cell or part, or the vertex of one of the paper's hats.
         """
@@ -251,14 +251,14 @@ class MultiscaleSolver(Solver):
     def _decoupled_model(self) -> Model:
         """Return the model whose plain Galerkin solutions lie in a decoupled space."""
         model = self._model
-        return self._twin or model
+        return self._decoupled or model
 
     def close(self) -> None:
         """Release the factorizations, the levels and the spaces. Solutions stay valid."""
         super().close()
-        if self._twin is not None:
-            self._twin.close()
-        self._spaces = self._twin = None
+        if self._decoupled is not None:
+            self._decoupled.close()
+        self._spaces = self._decoupled = None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the problem and the space to one HDF5 file, atomically."""

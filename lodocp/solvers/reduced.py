@@ -70,5 +70,5 @@ class Reduced:
                 )
         with self._model.working():
             values = self._space.prolong(c.reshape(size, 1) + 0j).real + self._uncontrolled
-        values = fine.hierarchy.completed(values) + fine.level
+        values = fine.hierarchy.completed(values) + fine.baseline
         return fine.hierarchy.function("state", fine.domain.as_field(values)[:, 0])

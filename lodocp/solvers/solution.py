@@ -105,7 +105,7 @@ class Solution:
     @cached_property
     def readings(self) -> Reals | None:
         """The state at each sensor; None without sensors."""
-        return self._optimum.observed()[:, 0] + self._fine.level if self._fine.sensors else None
+        return self._optimum.observed()[:, 0] + self._fine.baseline if self._fine.sensors else None
 
     @property
     def wells(self) -> dict[str, float]:
@@ -218,15 +218,15 @@ class Solution:
             function.x.array[:] = own
         return Fields(*functions)
 
-    def _norms(self, w: Complexes, level: float) -> Norms:
+    def _norms(self, w: Complexes, baseline: float) -> Norms:
         """Return the norms of w with a constant added to its state."""
-        fine, whole = self._fine, w + 1j * math.sqrt(self.gamma) * level
+        fine, whole = self._fine, w + 1j * math.sqrt(self.gamma) * baseline
         return Norms(fine.energy(w), math.sqrt(fine.mass.squares(whole)[0]))
 
     def norm(self) -> Norms:
         """Return the energy and L2 norms of the pair (p, s y). Collective."""
         with numerical_work():
-            return self._norms(self._optimum.w, self._fine.level)
+            return self._norms(self._optimum.w, self._fine.baseline)
 
     def relative_error(self, reference: "Solution") -> Errors:
         """Return the errors relative to another solution on the same meshes. Collective."""
@@ -242,8 +242,11 @@ class Solution:
                 "with FineSolver(solver.problem)."
             )
         w = theirs.w.real + 1j * math.sqrt(self.gamma / reference.gamma) * theirs.w.imag
-        level = theirs.model.fine.level
-        errors, sizes = [*self._norms(ours.w - w, fine.level - level)], [*self._norms(w, level)]
+        baseline = theirs.model.fine.baseline
+        errors, sizes = (
+            [*self._norms(ours.w - w, fine.baseline - baseline)],
+            [*self._norms(w, baseline)],
+        )
         states = [optimum.states(self._blank()) for optimum in (ours, theirs)]
         controls = [
             optimum.site_controls() if fine.wells else optimum.controls(self._blank())

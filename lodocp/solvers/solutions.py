@@ -134,7 +134,7 @@ class Solutions(Sequence[Solution]):
         fine = self._model.fine
         if fine.sensors is None:
             return None
-        return self._at_points(lambda optima: optima.observed(), len(fine.sensors)) + fine.level
+        return self._at_points(lambda optima: optima.observed(), len(fine.sensors)) + fine.baseline
 
     @cached_property
     def error_estimates(self) -> Reals:

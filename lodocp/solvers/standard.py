@@ -98,8 +98,8 @@ class CoarseSolver(Solver):
 
 
 def _continued(fine: FineProblem, values: Reals) -> Reals:
-    """Return boundary values, less their level, continued by the fixed hats. Collective."""
-    values = np.where(fine.boundary.nodes, values - fine.level, 0)
+    """Return boundary values, less their baseline, continued by the fixed hats. Collective."""
+    values = np.where(fine.boundary.nodes, values - fine.baseline, 0)
     hierarchy, coarse = fine.nested, fine.nested.coarse
     corners = coarse.cells[coarse.owned]
     known = (corners, values[hierarchy.nodes[:, : corners.shape[1]]])

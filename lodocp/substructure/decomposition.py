@@ -93,7 +93,7 @@ class Decomposition(ABC):
         homes: `(owned cells, most nodes)`, whether the cell is the first of all that have the node.
             Fillers are not.
         skeleton: `(owned cells, most boundary nodes)`, their dofs; -1 if fixed or a filler.
-        children: `(owned cells, most fine cells)`.
+        children: `(owned cells, most fine cells)`, the fine cells in each.
         blocks: `(owned cells, most blocks)`, those of the hierarchy.
     """
 

@@ -32,7 +32,7 @@ def relative(errors: Reals, sizes: Reals) -> Reals:
 
 
 def dots(x: Numbers, y: Numbers) -> Reals:
-    """Return this rank's share `(parts, columns)` of the products of the columns' real parts.
+    """Return this rank's share `(parts, columns)` of the columns' dot products, part by part.
 
     Complex columns have two parts, the real and the imaginary one.
     """
@@ -122,7 +122,7 @@ class Iterates:
     """What an iteration reached for some right-hand sides.
 
     Attributes:
-        w: `(local dofs, columns)`, consistent values of p + i s (y - level).
+        w: `(local dofs, columns)`, consistent values of p + i s (y - baseline).
         steps: `(columns,)`, the steps that each took.
         failure: Why the tolerance was missed; empty if it was met.
     """

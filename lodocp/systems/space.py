@@ -20,14 +20,14 @@ class Space(ABC):
     Attributes:
         size: Its dimension.
         offset: `(local dofs, 1)`, the w / s that carries the boundary values, less the problem's
-            `level`. Solutions are this plus a function of the space. None stands for zero.
+            `baseline`. Solutions are this plus a function of the space. None stands for zero.
     """
 
     size: int
 
     def __init__(self, fine: FineProblem) -> None:
         self.fine = fine
-        self.offset: Complexes | None = fine.lift
+        self.offset: Complexes | None = fine.boundary_state
         self._factored: list[tuple[System, Factorization]] = []
 
     @abstractmethod
@@ -62,7 +62,7 @@ class Space(ABC):
 
     def solve(self, system: System, load: Complexes) -> Complexes:
         """Return the Galerkin solutions for an additive load, with the boundary values."""
-        if self.offset is None or self.fine.rests_at_level:
+        if self.offset is None or self.fine.rests_at_baseline:
             return self.correction(system, load)
         offset = system.scale * self.offset
         return offset + self.correction(system, load - system @ offset)

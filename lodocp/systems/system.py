@@ -131,16 +131,18 @@ class System:
         return 1 / self.shift if self.shift else 1.0
 
     def load(self, targets: Reals | None, control: Reals | None = None) -> Complexes:
-        """Return the additive right-hand sides, for states measured from the problem's `level`.
+        """Return the additive right-hand sides, for states measured from the problem's `baseline`.
 
         Args:
-            targets: `(rows, columns)`, the y_d on the observed site; None stands for the level.
+            targets: `(rows, columns)`, the y_d on the observed site; None stands for the baseline.
             control: On its site, the part of the control that is given and does not follow p.
         """
         fine = self.fine
         load = np.zeros((fine.halo.size, 1 if targets is None else targets.shape[1]), dtype=complex)
         if targets is not None:
-            load.real = fine.observed_site.load(targets - fine.level if fine.level else targets)
+            load.real = fine.observed_site.load(
+                targets - fine.baseline if fine.baseline else targets
+            )
         if fine.forcing is not None:
             load.imag += self.scale * fine.forcing
         if control is not None:

@@ -42,14 +42,14 @@ def test_load_and_cost_are_those_of_the_data_itself(cell, degree):
     problem = ControlProblem(meshes, 1.0, 1e-3, observation=lambda x: x[0] < 0.6)
     target, seen = on_cells(meshes, jagged, degree), on_cells(meshes, lambda x: x[0] < 0.6)
     fine, dx = data_of(problem), ufl.dx(degree=4)
-    values, remainder, _ = fine.observed_site.sample("target", target)
+    values, unsampled, _ = fine.observed_site.sample("target", target)
     load = fem.assemble_vector(
         fem.form(seen * target * ufl.TestFunction(problem.function_space) * dx)
     )
     found = (fine.observed @ values[:, None])[:, 0]
     np.testing.assert_allclose(*map(fine.halo.collect, (found, load.array)), atol=1e-11)
     projection = fine.hierarchy.function("projection", values)
-    assert remainder == pytest.approx(integral(seen * (target - projection) ** 2 * dx), rel=1e-7)
+    assert unsampled == pytest.approx(integral(seen * (target - projection) ** 2 * dx), rel=1e-7)
 
     solver = FineSolver(problem)
     solution = solver.solve(target)

@@ -116,7 +116,7 @@ def _problem_fields(spaces: Spaces, blocks: Numbers) -> dict[str, Field]:
         "control_region": (fine.control_region, children),
         "boundary_values": (fine.boundary_values, nodes),
         "source": (fine.source, nodes),
-        "lift": (None if offset is None else offset + 1j * fine.level, nodes),
+        "lift": (None if offset is None else offset + 1j * fine.baseline, nodes),
     } | {name: (fine.walls.by_cell(x), blocks) for name, x in walls.items() if x is not None}
 
 
@@ -173,11 +173,11 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
         start = Start(modes, basis, effort, header["start"]["stale"])
     with numerical_work():
         if start is None or "basis/details" in blank:
-            lift = gathered(records, blank, "lift", stored.nodes)
+            stored_offset = gathered(records, blank, "lift", stored.nodes)
             kernel = make_kernel(fine, cells, problem.gamma, options, modes)
             owned = cells.graph.owned[::-1] if "basis/details" in blank else ()
             parts = [_part(cell, records.pop()) for cell in owned]
-            offset = None if lift is None else lift - 1j * fine.level
+            offset = None if stored_offset is None else stored_offset - 1j * fine.baseline
             built = restore_space(kernel, options, parts, offset, effort)
         iteration = MultigridIteration(fine)
         if start is not None:

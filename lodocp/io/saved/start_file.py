@@ -32,10 +32,10 @@ def cell_arrays(basis: CompressedBasis, position: int) -> Arrays:
 
 
 def restore_basis(
-    cells: Decomposition, shared: Arrays, records: list[Arrays], rank: int
+    cells: Decomposition, shared: Arrays, records: list[Arrays], count: int
 ) -> CompressedBasis:
     """Put a basis together from the shared arrays and the owned cells', given a cell's profiles."""
-    profiles = np.zeros((cells.hierarchy.halo.size, rank), np.float32)
+    profiles = np.zeros((cells.hierarchy.halo.size, count), np.float32)
     for nodes, homes, record in zip(cells.nodes, cells.homes, records, strict=True):
         profiles[nodes[homes]] = record["cells/profiles"][homes]
     functions = Ragged.of([record["amplitudes/functions"] for record in records])

@@ -1,13 +1,13 @@
 /* The passes over a compressed basis.
  *
  * Its two factors have the same form: a list of entries, each of which ties one row of a vector to
- * one cell by `rank` numbers. The rows are nodes, with their profiles, or basis functions, with
- * their amplitudes. A cell has `rank` rows of a vector of its own.
+ * one cell by `count` numbers. The rows are nodes, with their profiles, or basis functions, with
+ * their amplitudes. A cell has `count` rows of a vector of its own.
  */
 #include "lanes.h"
 
 typedef struct {
-    int64_t entries, rank; /* The rank is a multiple of 4. */
+    int64_t entries, count; /* The count is a multiple of 4. */
     int32_t *rows;         /* Null if each row has the one entry of its own number. */
     int32_t *cells;
     float *values;
@@ -17,11 +17,11 @@ typedef struct {
 void to_cells(const Factor *given, const Double *x, Double *cells) {
     Factor f = *given;
     for (int64_t e = 0; e < f.entries; e++) {
-        READ_AHEAD(f.values + e * f.rank, 1024);
+        READ_AHEAD(f.values + e * f.count, 1024);
         if (!f.rows) READ_AHEAD(x + e, 2048);
-        Double source = x[f.rows ? f.rows[e] : e], *own = cells + f.rank * f.cells[e];
-        for (int64_t k = 0; k < f.rank; k += 4) {
-            Quad values = four_widened(f.values + e * f.rank + k);
+        Double source = x[f.rows ? f.rows[e] : e], *own = cells + f.count * f.cells[e];
+        for (int64_t k = 0; k < f.count; k += 4) {
+            Quad values = four_widened(f.values + e * f.count + k);
             EACH(j, 4) EACH(i, DOUBLE) own[k + j].part[i] += values[j] * source.part[i];
         }
     }
@@ -31,13 +31,13 @@ void to_cells(const Factor *given, const Double *x, Double *cells) {
 void from_cells(const Factor *given, const Double *cells, Double *x) {
     Factor f = *given;
     for (int64_t e = 0; e < f.entries; e++) {
-        READ_AHEAD(f.values + e * f.rank, 1024);
-        const Double *own = cells + f.rank * f.cells[e];
+        READ_AHEAD(f.values + e * f.count, 1024);
+        const Double *own = cells + f.count * f.cells[e];
         Double *image = x + (f.rows ? f.rows[e] : e);
         Double sums[2] = {0}; /* Two, so that one need not wait for the other. */
         if (f.rows) sums[0] = *image;
-        for (int64_t k = 0; k < f.rank; k += 4) {
-            Quad values = four_widened(f.values + e * f.rank + k);
+        for (int64_t k = 0; k < f.count; k += 4) {
+            Quad values = four_widened(f.values + e * f.count + k);
             EACH(j, 4) EACH(i, DOUBLE) sums[j % 2].part[i] += values[j] * own[k + j].part[i];
         }
         EACH(i, DOUBLE) image->part[i] = sums[0].part[i] + sums[1].part[i];

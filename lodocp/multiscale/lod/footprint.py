@@ -115,7 +115,7 @@ class Footprint:
         return self._operator.dtype.itemsize * (self._interiors + self._schur)
 
     def rest(self, functions: int, layers: int, dtype: np.dtype) -> float:
-        """Return the peak of all that follows for a whole space of this size, layers and type."""
+        """Return the peak bytes of a whole space's build, beside its condensed cells."""
         correcting, basis = self._stages(functions, layers, dtype)
         return max(correcting, basis.details + basis.matrix + basis.solver)
 

@@ -30,7 +30,7 @@ class Galerkin(ABC):
         """Return the matrix of a system on the basis."""
 
     def restrict(self, load: Complexes, system: System) -> Complexes:
-        """Return the right-hand sides that go with that matrix. Collective."""
+        """Return a system's coarse right-hand sides: a load tested with the basis. Collective."""
         return self._basis.restrict(load)
 
     @cached_property

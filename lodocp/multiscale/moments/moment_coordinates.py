@@ -16,9 +16,14 @@ from lodocp.substructure.condensation import CondensedSystem
 
 
 class MomentCoordinates(MeshMoments, Coordinates):
-    """The moments of all owned cells as coordinates. The arguments are those of `MeshMoments`.
+    """A function in each owned cell as its moments and its boundary values. Collective.
 
-    Lists and arrays by cell go by position among the owned ones. Collective.
+    Lists and arrays by cell go by position among the owned ones.
+
+    Args:
+        condensed: The operator, with the cells' interiors eliminated.
+        degree: That of the polynomial moments.
+        modes: The slow modes of each owned cell, if they are known already.
 
     Attributes:
         of_cell: For every cell of the mesh, the basis functions of its moments.

@@ -40,7 +40,7 @@ def default_degree(rtol: float, fine: FineProblem) -> int:
 
 
 class FixedTuning:
-    """The `Tuning` of the moment space. Every solve checks itself, so the build need not."""
+    """The `Tuning` of the moment space: fixed layers and tolerances, and no trial afterwards."""
 
     is_on_trial = False
 
@@ -66,7 +66,7 @@ class FixedTuning:
         require_build_memory(self._fine, needed, layers)
 
     def accepts(self, space: BasisSpace) -> bool:
-        """Accept any space, since the cycle mends what it lacks."""
+        """Accept any space. Only a solve with a tolerance promises an accuracy, and checks it."""
         return True
 
 

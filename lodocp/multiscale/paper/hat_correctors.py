@@ -53,7 +53,7 @@ class HatCorrectors[W: CondensedWindow | NodalWindow](CorrectorProblem[W]):
         return self._on_operator(start)
 
     def _completed(self, x: Numbers) -> Numbers:
-        """Return the final correctors, given those."""
+        """Return the final correctors, given what the first MINRES solve has found."""
         return x
 
     def _on_operator(self, start: Numbers | None) -> Numbers:

@@ -20,7 +20,7 @@ from lodocp.parallel import summed
 
 
 class NodalWindow:
-    """A condensed window with the bubbles put back. It has the same methods, on nodal values.
+    """The kernel of Pi_H on some patches, in nodal values: a window with its bubbles put back.
 
     Args:
         window: The condensed window.

@@ -28,7 +28,7 @@ _WEAK_COUPLING = 30
 
 
 class ProjectionKernel[W: Window](Kernel[W]):
-    """What the two ways of correcting the hats share.
+    """The kernel of Pi_H, whose lifts are the hats, in condensed or in nodal coordinates.
 
     Attributes:
         domain: The kernel over the whole domain, which serves the probe.
@@ -80,7 +80,7 @@ class ProjectionKernel[W: Window](Kernel[W]):
             values[:, None] + 0j
         )
         correction = self.domain.solve(load if self.operator.shift else load.real, 1e-11)
-        return 1j * (values[:, None] - fine.level + correction)
+        return 1j * (values[:, None] - fine.baseline + correction)
 
 
 class CondensedKernel(ProjectionKernel[CondensedWindow]):

@@ -128,7 +128,7 @@ def build_start(
 
 
 def start_from(start: Start, gamma: float, iteration: MultigridIteration) -> None:
-    """Make a new, updated or loaded start that of an iteration. Collective.
+    """Set `iteration.start` to the space of a new, updated or loaded start. Collective.
 
     This factors its coarse problem for gamma, and takes some cycles.
     """

@@ -46,14 +46,14 @@ _MOST_CHANGE = 30
 
 @dataclass(eq=False)
 class CompressedBasis:
-    """A real basis in this rank's cells. It belongs to meshes, and holds nothing of a problem.
+    """A real basis in this rank's cells, with the stiffness of the problem that it was built for.
 
     Attributes:
         decomposition: The cells.
-        profiles: `(local dofs, rank)` in single precision, those of the cell that is each node's
-            home; zero if another rank owns that cell.
+        profiles: `(local dofs, profiles)` in single precision, those of each node's home
+            cell; zero if another rank owns that cell.
         functions: For each owned cell, the sorted basis functions that reach it.
-        amplitudes: `(functions of all owned cells, rank)` in single precision, cell after cell.
+        amplitudes: `(functions of all owned cells, profiles)` in single precision, cell after cell.
         stiffness: This rank's additive share of a(., .) on the true basis.
         constant: `(size,)`, the coefficients of the function 1.
         band: The first optimality system's shift and inverse, if that is a band. It stays with
@@ -71,14 +71,14 @@ class CompressedBasis:
     @cached_property
     def _factors(self) -> tuple[ctypes.Structure, ctypes.Structure]:
         """The profiles and the amplitudes, as `Factor` in multigrid/loops/profiles.c."""
-        homes, (nodes, rank) = self.decomposition.homes, self.profiles.shape
+        homes, (nodes, count) = self.decomposition.homes, self.profiles.shape
         cells = np.zeros(nodes, np.int32)
         cells[self.decomposition.nodes[homes]] = np.nonzero(homes)[0]
         holders = np.arange(len(homes), dtype=np.int32).repeat(self.functions.lengths)
         functions = self.functions.values.astype(np.int32)
         return (
-            record(nodes, rank, None, cells, self.profiles),
-            record(len(functions), rank, functions, holders, self.amplitudes),
+            record(nodes, count, None, cells, self.profiles),
+            record(len(functions), count, functions, holders, self.amplitudes),
         )
 
     def _through_cells(
@@ -106,12 +106,12 @@ class CompressedBasis:
         return halo.assemble(self._through_cells(self._factors[::-1], coefficients, halo.size))
 
     def amplitudes_of(self, cell: int) -> Reals:
-        """Return the `(functions, rank)` amplitudes in one owned cell, given by position."""
+        """Return the `(functions, profiles)` amplitudes in one owned cell, given by position."""
         return self.amplitudes[self.functions.starts[cell] : self.functions.starts[cell + 1]]
 
     def lumped(self, weights: Reals) -> scipy.sparse.csr_array:
         """Return this rank's share of a diagonal matrix `(local dofs,)` >= 0 on the basis."""
-        decomposition, rank = self.decomposition, self.profiles.shape[1]
+        decomposition, count = self.decomposition, self.profiles.shape[1]
 
         def block(cells: Indices, support: Indices) -> Numbers:
             nodes = decomposition.nodes[cells]
@@ -125,7 +125,7 @@ class CompressedBasis:
                 np.arange(len(cells)).repeat(functions.lengths),
                 support.searchsorted(functions.values),
             )
-            amplitudes = np.zeros((len(cells), rank, len(support)))
+            amplitudes = np.zeros((len(cells), count, len(support)))
             amplitudes[at[0], :, at[1]] = self.amplitudes[entries]
             images = profiles.swapaxes(1, 2) @ profiles @ amplitudes
             return amplitudes.reshape(-1, len(support)).T @ images.reshape(-1, len(support))
@@ -150,7 +150,7 @@ class CompressedSpace(Space):
         self._known[fine.stiffness] = basis.stiffness
 
     def serves(self, system: System) -> bool:
-        """Return whether the system has no bounds, and its masses are on cells."""
+        """Return whether the system has no bounds, and no masses other than on cells."""
         fine = self.fine
         is_on_cells = not (fine.wells or fine.sensors or fine.control_boundary is not None)
         return super().serves(system) and (is_on_cells or not system.shift)

@@ -16,7 +16,7 @@ from lodocp.systems.system import System
 
 # The profiles of a cell, by dimension; twice as many at a degree above 0. Fewer make a solve in the
 # space cheaper and its error larger; benchmarks/run.py shows both.
-_RANK = {1: 4, 2: 8, 3: 12}
+_PROFILES = {1: 4, 2: 8, 3: 12}
 # The wave numbers of the sample targets, over the domain's size along each axis. Shorter waves suit
 # rougher targets at the expense of smooth ones; benchmarks/accuracy.py has both kinds.
 _LONGEST_WAVE, _SHORTEST_WAVE = 1.5, 12.0
@@ -62,14 +62,14 @@ def compress(
     sizes = summed(fine.comm, np.einsum("ij,ij->j", owned, owned))
     weighted *= np.where(sizes > 0, sizes, np.inf) ** -0.5
 
-    rank = _RANK[hierarchy.dimension] * (2 if degree else 1)
-    profiles = np.zeros((fine.halo.size, rank), np.float32)
+    count = _PROFILES[hierarchy.dimension] * (2 if degree else 1)
+    profiles = np.zeros((fine.halo.size, count), np.float32)
     amplitudes: list[Reals] = [profiles[:0]]
     with collective(fine.comm):
         for run in shown(fine.comm, cells.runs(cells.positions, weighted.shape[1]), "compressing"):
             nodes = cells.nodes[run, : cells.shape(run[0]).size]
             at_home = cells.homes[run, : nodes.shape[1]] & ~fine.boundary.nodes[nodes]
-            vectors = _leading_vectors(weighted[nodes], at_home, rank)
+            vectors = _leading_vectors(weighted[nodes], at_home, count)
             profiles[nodes[at_home]] = vectors[at_home] / roots[nodes[at_home], None]
             amplitudes += _tested(basis, run, vectors * roots[nodes, None])
         stiffness = DecoupledGalerkin(basis).of(fine.stiffness)
@@ -80,16 +80,16 @@ def compress(
     )
 
 
-def _leading_vectors(samples: Reals, counted: np.ndarray, rank: int) -> Reals:
-    """Return `(cells, nodes, rank)` left singular vectors of `(cells, nodes, samples)`.
+def _leading_vectors(samples: Reals, counted: np.ndarray, count: int) -> Reals:
+    """Return `(cells, nodes, count)` left singular vectors of `(cells, nodes, samples)`.
 
     Only the nodes of a `(cells, nodes)` mask count. Vectors that these have no room for are zero.
     """
     samples = samples * counted[..., None]
-    directions = np.linalg.eigh(samples.swapaxes(1, 2) @ samples)[1][..., ::-1][..., :rank]
+    directions = np.linalg.eigh(samples.swapaxes(1, 2) @ samples)[1][..., ::-1][..., :count]
     # The eigenvectors of the square are too rough at high contrast to give orthogonal vectors.
     vectors = np.linalg.qr(samples @ directions)[0] * counted[..., None]
-    return np.pad(vectors, [(0, 0), (0, 0), (0, rank - vectors.shape[2])])
+    return np.pad(vectors, [(0, 0), (0, 0), (0, count - vectors.shape[2])])
 
 
 def _tested(basis: Basis, cells: Indices, loads: Reals) -> list[Reals]:

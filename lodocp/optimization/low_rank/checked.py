@@ -32,29 +32,35 @@ _MARGIN = 2
 def low_rank_optima(model: Model, options: SolveOptions, targets: SampledTargets) -> Optima:
     """Return the optima for wells or sensors; with inequalities, for one target. Collective."""
     problem = WellProblem if model.fine.wells else SensorProblem
-    responses, rtol = model.responses(options.rtol), model.checked_rtol(options.rtol)
+    responses, rtol = model.responses(options.rtol), model.rtol_to_meet(options.rtol)
     responses.prepare()
     found: Optima = problem(model, options, responses).solve(targets)
     if rtol == math.inf:
-        return replace(found, bound=None)
+        return replace(found, error_bound=None)
     for _ in range(_ROUNDS):
         if found.failure or _bound(found) <= rtol:
             return found
         if model.fine.comm.rank == 0:
-            logger.debug("The bound on the error is %.1e: sharpening the responses", found.bound)
+            logger.debug(
+                "The bound on the error is %.1e: sharpening the responses", found.error_bound
+            )
         earlier, responses = found, responses.sharpened
         responses.prepare()
         found = problem(model, options, responses).solve(targets)
         if _bound(found) > rtol:
             change = _change(earlier, found, responses, rtol)
-            found = replace(found, bound=min(_bound(found), _MARGIN * change))
+            found = replace(found, error_bound=min(_bound(found), _MARGIN * change))
     if found.failure or _bound(found) <= rtol:
         return found
     return replace(found, failure=_failure(found, rtol))
 
 
 def _bound(optima: Optima) -> float:
-    return math.inf if optima.bound is None or math.isnan(optima.bound) else optima.bound
+    return (
+        math.inf
+        if optima.error_bound is None or math.isnan(optima.error_bound)
+        else optima.error_bound
+    )
 
 
 def _change(old: Optima, new: Optima, responses: Responses, rtol: float) -> float:
@@ -67,7 +73,7 @@ def _change(old: Optima, new: Optima, responses: Responses, rtol: float) -> floa
 
     # A control is negligible if, at the highest gain, its effect is negligible beside the data.
     site, control = fine.control_site, new.site_controls()
-    data = np.sqrt(fine.observed_site.squares(new.targets.values - fine.level))
+    data = np.sqrt(fine.observed_site.squares(new.targets.values - fine.baseline))
     least = negligible_share(rtol) * data / max(responses.gains.values, default=math.inf)
     change, size = np.sqrt([site.squares(control - old.site_controls()), site.squares(control)])
     return float(np.max([of_fields, relative(change, np.maximum(size, least))]))

@@ -49,7 +49,7 @@ class SensorProblem:
 
         # Take the readings along the directions, less what the balancing control gives them.
         balance = np.linalg.solve(gains.constants.T, -fine.inflows()[0])
-        wanted = targets.values - fine.level - responses.uncontrolled_seen
+        wanted = targets.values - fine.baseline - responses.uncontrolled_seen
         along = gains.directions.T @ (wanted - gains.means.T @ balance)
         goal = np.vstack([balance.repeat(along.shape[1], axis=1), along[:count] / values])
 
@@ -65,7 +65,7 @@ class SensorProblem:
             own = responses.to(self._site.load(given))
             fixed = Solved(fixed.values + own.values, fixed.error + own.error)
 
-        # The misfits follow from z. As a difference, a small one would be lost.
+        # The deviations follow from z. As a difference, a small one would be lost.
         along[:count] = options.gamma * z[self._pieces :] / values
         optima = SensorOptima(
             model=self._model,
@@ -76,14 +76,14 @@ class SensorProblem:
             newton_steps=steps,
             responses=responses,
             z=z,
-            misfits=gains.directions @ along,
+            deviations=gains.directions @ along,
             fixed=fixed.values,
-            levels=np.zeros((self._pieces, z.shape[1])),
+            constants=np.zeros((self._pieces, z.shape[1])),
         )
         if self._pieces:
             lack = optima.observed() - fine.observed_site.trace(optima.w.imag) * options.gamma**-0.5
-            optima = replace(optima, levels=np.linalg.lstsq(gains.pieces, lack)[0])
-        return replace(optima, bound=self._bound(optima, given, fixed))
+            optima = replace(optima, constants=np.linalg.lstsq(gains.pieces, lack)[0])
+        return replace(optima, error_bound=self._bound(optima, given, fixed))
 
     def _bound(self, optima: "SensorOptima", given: Reals | None, fixed: Solved) -> float:
         """Return the quick bound on the errors, for a control that is `given` but for Q z."""
@@ -99,7 +99,7 @@ class SensorProblem:
             responses.of_sensors.error * math.sqrt(self._gains.measure),
             responses.uncontrolled.error * math.sqrt(len(fine.sensors)),
             np.sqrt(squares),
-            np.linalg.norm(fine.sensors.combinations[0].T @ optima.misfits, axis=0),
+            np.linalg.norm(fine.sensors.combinations[0].T @ optima.deviations, axis=0),
         )
         sizes = responses.state_sizes(z, None if given is None else fixed.values)
         gain, root = responses.state_sizes.gain, math.sqrt(fine.volume)
@@ -164,35 +164,35 @@ class SensorOptima(Optima):
     Attributes:
         responses: What they are made of.
         z: `(floating pieces + gains, columns)`, the coefficients of the unclipped u - u_d.
-        misfits: `(sensors, columns)`, y_d - y.
-        fixed: `(local dofs, 1)`, the part of y - level that is not linear in z.
-        levels: `(floating pieces, columns)`, the constants that the state has besides.
+        deviations: `(sensors, columns)`, y_d - y.
+        fixed: `(local dofs, 1)`, the part of y - baseline that is not linear in z.
+        constants: `(floating pieces, columns)`, the constants that the state has besides.
     """
 
     responses: Responses
     z: Reals
-    misfits: Reals
+    deviations: Reals
     fixed: Reals
-    levels: Reals
+    constants: Reals
 
     @cached_property
     def w(self) -> Complexes:
-        """`(local dofs, columns)`, the consistent values of p + i s (y - level)."""
+        """`(local dofs, columns)`, the consistent values of p + i s (y - baseline)."""
         fine, gamma, responses = self.model.fine, self.options.gamma, self.responses
         assert fine.sensors is not None
         gains, indicators = responses.gains, fine.floating.indicators
-        states = self.fixed + indicators @ self.levels
+        states = self.fixed + indicators @ self.constants
         if self.options.bounds is None:
             states += responses.of_controls.values @ self.z
         # On a floating piece, p = gamma (u - u_d) fixes the adjoint's constant.
-        lack = gamma * self.z[: fine.floating.count] - gains.means @ self.misfits
-        adjoints = responses.of_sensors.values @ (fine.sensors.combinations[0].T @ self.misfits)
+        lack = gamma * self.z[: fine.floating.count] - gains.means @ self.deviations
+        adjoints = responses.of_sensors.values @ (fine.sensors.combinations[0].T @ self.deviations)
         adjoints += indicators @ np.linalg.solve(gains.constants, lack)
         return adjoints + 1j * math.sqrt(gamma) * states
 
     def column(self, index: int) -> Self:
         """Return the optimum for one target."""
-        own = {name: getattr(self, name)[:, [index]] for name in ("z", "misfits", "levels")}
+        own = {name: getattr(self, name)[:, [index]] for name in ("z", "deviations", "constants")}
         return replace(super().column(index), **own)
 
     def unclipped(self) -> Reals:
@@ -205,11 +205,11 @@ class SensorOptima(Optima):
         return self.model.fine.control_site.as_field(out)
 
     def observed(self) -> Reals:
-        """Return y - level at the sensors."""
-        return self.targets.values - self.model.fine.level - self.misfits
+        """Return y - baseline at the sensors."""
+        return self.targets.values - self.model.fine.baseline - self.deviations
 
     def _distances(self) -> Reals:
-        return (self.misfits**2).sum(axis=0)
+        return (self.deviations**2).sum(axis=0)
 
     def _efforts(self) -> Reals:
         return (self.z**2).sum(axis=0) if self.options.bounds is None else super()._efforts()

@@ -32,11 +32,11 @@ class WellOptima(Optima):
     def _adjoint_parts(self) -> tuple[Reals | None, Reals]:
         """The sensors' responses and the adjoint's coefficients; or None and the adjoint itself."""
         fine, responses = self.model.fine, self.responses
-        misfit = self.targets.values - fine.level - self.observed()
+        deviation = self.targets.values - fine.baseline - self.observed()
         with self.model.working():
             if fine.sensors and self.model.has_few_sensors and self.forces is None:
-                return responses.of_sensors.values, fine.sensors.combinations[0].T @ misfit
-            load = fine.observed_site.load(misfit)
+                return responses.of_sensors.values, fine.sensors.combinations[0].T @ deviation
+            load = fine.observed_site.load(deviation)
             return None, responses.to(load if self.forces is None else load - self.forces).values
 
     @cached_property
@@ -48,8 +48,8 @@ class WellOptima(Optima):
         # On a floating piece, the condition at the wells fixes the constant.
         at_wells = self.options.gamma * (self.unclipped() - self.options.origin)
         lack = at_wells - fine.control_site.trace(adjoint)
-        levels = np.linalg.lstsq(self.responses.gains.pieces, lack)[0]
-        return adjoint + fine.floating.indicators @ levels
+        constants = np.linalg.lstsq(self.responses.gains.pieces, lack)[0]
+        return adjoint + fine.floating.indicators @ constants
 
     def settle(self) -> None:
         """Solve for the adjoint, unless the sensors' responses give it."""
@@ -85,10 +85,10 @@ class WellOptima(Optima):
     def states(self, out: Reals) -> Reals:
         """Write y to `out`."""
         fine = self.model.fine
-        return fine.domain.as_field(np.add(self._states(), fine.level, out=out))
+        return fine.domain.as_field(np.add(self._states(), fine.baseline, out=out))
 
     def observed(self) -> Reals:
-        """Return y - level on the observed site."""
+        """Return y - baseline on the observed site."""
         responses, fine = self.responses, self.model.fine
         seen = responses.wells_seen @ responses.combined(self.site_controls())
         seen += responses.uncontrolled_seen

@@ -1,6 +1,6 @@
 """The optimal rates of a few wells.
 
-The state is y_0 + Y x, where x holds the rates and then the level of each floating piece. The cost
+The state is y_0 + Y x, where x holds the rates and then each floating piece's constant. The cost
 is thus a small least-squares problem in x, which the wells' `Gains` make diagonal. Every bound on a
 rate or on the state at a node is a linear inequality. Of the nodes, only those that turn out to be
 violated are taken in.
@@ -81,10 +81,10 @@ class WellProblem:
     @cached_property
     def _whitened(self) -> Reals:
         """`(unknowns, n)`, the changes of x from the optimum that are orthonormal in the cost."""
-        gains, levels = self._gains, np.linalg.inv(self._gains.constants)
+        gains, constants = self._gains, np.linalg.inv(self._gains.constants)
         rates = gains.directions / np.sqrt(gains.padded.T**2 + self._options.gamma)
-        none = np.zeros((self._count, len(levels)))
-        return np.block([[rates, none], [-levels @ gains.means @ rates, levels]])
+        none = np.zeros((self._count, len(constants)))
+        return np.block([[rates, none], [-constants @ gains.means @ rates, constants]])
 
     def solve(self, targets: SampledTargets) -> WellOptima:
         """Return the optima; with inequalities, for one target."""
@@ -92,36 +92,36 @@ class WellProblem:
         site, pieces = fine.observed_site, fine.floating.count
 
         # Expand what the wells have to add to the state, in the constants and the shapes.
-        wanted = targets.values - fine.level - responses.uncontrolled_seen
+        wanted = targets.values - fine.baseline - responses.uncontrolled_seen
         if pieces:
             wanted = wanted - responses.wells_seen @ responses.combined(self._balancing)
         parts = site.products(gains.basis, wanted)
         along = np.pad(parts[pieces:], [(0, len(gains.padded) - len(gains.values)), (0, 0)])
 
-        # Weigh that against the price, direction by direction. The levels are free of it.
+        # Weigh that against the price, direction by direction. The constants are free of it.
         desired = gains.directions.T @ (options.origin + np.zeros((self._count, 1)))
         amounts = gains.padded * along + options.gamma * desired
         rates = gains.directions @ (amounts / (gains.padded**2 + options.gamma))
-        levels = np.linalg.solve(gains.constants, parts[:pieces] - gains.means @ rates)
+        constants = np.linalg.solve(gains.constants, parts[:pieces] - gains.means @ rates)
         optima = WellOptima(
             model=self._model,
             options=options,
             targets=targets,
             iterations=np.zeros(rates.shape[1], dtype=int),
             responses=responses,
-            x=np.vstack([self._balancing + rates, levels]),
+            x=np.vstack([self._balancing + rates, constants]),
             pushes=np.zeros_like(rates),
         )
         optima = optima if options.is_linear else self._constrained(optima)
 
-        # The misfit is what no shape can give, and what is left of those that can.
+        # The deviation is what no shape can give, and what is left of those that can.
         given = gains.padded * (gains.directions.T @ optima.site_controls())
         beyond = np.maximum(site.squares(wanted) - (parts**2).sum(axis=0), 0)
-        misfits = np.sqrt(beyond + ((along - given) ** 2).sum(axis=0))
-        return replace(optima, bound=self._bound(optima.site_controls(), misfits))
+        deviations = np.sqrt(beyond + ((along - given) ** 2).sum(axis=0))
+        return replace(optima, error_bound=self._bound(optima.site_controls(), deviations))
 
-    def _bound(self, rates: Reals, misfits: Reals) -> float:
-        """Return the quick bound on the errors of some optima, given the norms of their misfits."""
+    def _bound(self, rates: Reals, deviations: Reals) -> float:
+        """Return the quick bound on the errors of some optima, given the norms of y_d - y."""
         responses, root = self._responses, math.sqrt(self._gains.measure)
         states, offset, sizes = responses.of_wells, responses.uncontrolled, responses.state_sizes
         sensitivity = Sensitivity(
@@ -130,7 +130,7 @@ class WellProblem:
             root * states.error,
             root * offset.error,
             np.linalg.norm(rates, axis=0),
-            misfits,
+            deviations,
         )
         norms, root = sizes(responses.combined(rates)), math.sqrt(self._fine.volume)
         return float(sensitivity.bounds(states, offset, sizes.gain, norms, root).max())

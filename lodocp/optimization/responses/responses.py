@@ -135,9 +135,9 @@ class Responses:
 
     @cached_property
     def uncontrolled(self) -> Solved:
-        """One column: y - level for a control of zero."""
+        """One column: y - baseline for a control of zero."""
         fine, system = self._fine, self._system
-        if fine.rests_at_level:
+        if fine.rests_at_baseline:
             return Solved(np.zeros((fine.halo.size, 1)), 0.0)
         load = system.solvable(system.load(None))
         if self._known.uncontrolled is None:
@@ -149,7 +149,7 @@ class Responses:
 
     @cached_property
     def uncontrolled_seen(self) -> Reals:
-        """`(rows, 1)`, the uncontrolled y - level on the observed site."""
+        """`(rows, 1)`, the uncontrolled y - baseline on the observed site."""
         return self._fine.observed_site.trace(self.uncontrolled.values)
 
     @cached_property
@@ -181,11 +181,11 @@ class Responses:
         return self._fine.wells.combinations[0].T @ rates
 
     def well_states(self, x: Reals) -> Reals:
-        """Return y - level for columns of rates and then floating levels. Not collective."""
+        """Return y - baseline for columns of rates and then floating constants. Not collective."""
         floating = self._fine.floating
-        rates, levels = np.split(x, [len(x) - floating.count])
+        rates, constants = np.split(x, [len(x) - floating.count])
         states = self.of_wells.values @ self.combined(rates) + self.uncontrolled.values
-        return states + floating.indicators @ levels if floating.count else states
+        return states + floating.indicators @ constants if floating.count else states
 
     def well_rows(self, nodes: Indices) -> Reals:
         """Return the derivatives of `well_states` by x at some local dofs. Not collective."""
