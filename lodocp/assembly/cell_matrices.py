@@ -97,7 +97,17 @@ def _add_differences(
     x: Reals,
     out: Reals,
 ) -> None:
-    """Add the sum of a_ij (x_j - x_i), and the absorption times x_i, to each row i of `out`."""
+    """Add the sum of a_ij (x_j - x_i), and the absorption times x_i, to each row i of `out`.
+
+    Args:
+        nodes: `(blocks, lattice nodes)`, the blocks' dofs.
+        row_starts: `(lattice nodes + 1,)`, where each row of a block's matrix starts.
+        columns: `(entries,)`, the lattice node of each entry.
+        entries: `(blocks, entries)`, the a_ij.
+        absorption: `(blocks, lattice nodes)`, the sums of their rows.
+        x: `(local dofs, columns)`, consistent values.
+        out: `(local dofs, columns)`, an additive load, changed in place.
+    """
     for cell in range(len(nodes)):
         for row in range(nodes.shape[1]):
             own, image = x[nodes[cell, row]], out[nodes[cell, row]]
@@ -151,7 +161,16 @@ def _list_neighbours(
     columns: Indices,
     out: Indices,
 ) -> Indices:
-    """Write the dofs that share a fine cell with each dof to `out`; return the lists' starts."""
+    """Write the dofs that share a fine cell with each dof to `out`; return the lists' starts.
+
+    Args:
+        starts: `(dofs + 1,)`, where each dof's entries start in `places`.
+        places: Where the dofs occur in the flattened `nodes`, dof by dof.
+        nodes: `(blocks, lattice nodes)`, the blocks' dofs.
+        row_starts: `(lattice nodes + 1,)`, where each row of a block's matrix starts.
+        columns: `(entries,)`, the lattice node of each entry.
+        out: Room for all lists, each of which is sorted.
+    """
     ends, seen_by = np.zeros(len(starts), np.int32), np.full(len(starts), -1, np.int32)
     for dof in range(len(starts) - 1):
         end = ends[dof]
@@ -181,7 +200,19 @@ def _sum_rows(
     out_columns: Indices,
     out: Reals,
 ) -> None:
-    """Add the cells' `(cells, entries)` matrices to the values of a CSR matrix."""
+    """Add the cells' `(cells, entries)` matrices to the values of a CSR matrix.
+
+    Args:
+        starts: `(dofs + 1,)`, where each dof's entries start in `places`.
+        places: Where the dofs occur in the flattened `nodes`, dof by dof.
+        nodes: `(blocks, lattice nodes)`, the blocks' dofs.
+        row_starts: `(lattice nodes + 1,)`, where each row of a block's matrix starts.
+        columns: `(entries,)`, the lattice node of each entry.
+        entries: `(blocks, entries)`, their values.
+        out_starts: `(dofs + 1,)`, where each row of the sum starts.
+        out_columns: Its columns, which include those of every block.
+        out: Its values, changed in place.
+    """
     entry_of = np.zeros(len(starts), np.int32)
     for dof in range(len(starts) - 1):
         for entry in range(out_starts[dof], out_starts[dof + 1]):

@@ -108,7 +108,15 @@ def unsampled_between(
 
 
 def filled(name: str, values: Reals, needed: Mask, filler: float, x: Reals) -> Reals:
-    """Return values at `(d, n)` points with their gaps filled; refuse any that is needed."""
+    """Return values at `(d, n)` points with their gaps filled; refuse any that is needed.
+
+    Args:
+        name: The argument's name, for messages.
+        values: `(n,)`, in which a gap is any number that is not finite.
+        needed: `(n,)`, the mask of the points at which a gap is an error.
+        filler: What the other gaps become.
+        x: `(d, n)`, the points.
+    """
     finite = np.isfinite(values)
     if finite.all():
         return values

@@ -20,7 +20,16 @@ _READ_AHEAD = 4096  # bytes
 def _multiply_pair(
     block: Numbers, transposed: bool, u: Numbers, v: Numbers, first: Numbers, second: Numbers
 ) -> None:
-    """Write the products with two vectors. Memory is the limit, so this reads ahead."""
+    """Write the products with two vectors. Memory is the limit, so this reads ahead.
+
+    Args:
+        block: `(m, n)`.
+        transposed: Whether to multiply by its transpose.
+        u: The first vector.
+        v: The second.
+        first: Overwritten by the product with u.
+        second: Overwritten by the product with v.
+    """
     m, n = block.shape
     start, stride = np.int64(block.ctypes.data) + _READ_AHEAD, n * block.itemsize
     for j in range(n if transposed else 0):
@@ -82,7 +91,17 @@ def multiply_blocks_by_pair(
     x: Reals,
     y: Reals,
 ) -> None:
-    """Add the real blocks times one or two columns of x to y. GEMM would mostly repack them."""
+    """Add the real blocks times one or two columns of x to y. GEMM would mostly repack them.
+
+    Args:
+        addresses: `(blocks,)`, where each block lies in memory.
+        outs: The starts and the values of a `Ragged` with each block's rows of y.
+        ins: The starts and the values of a `Ragged` with each block's rows of x.
+        transposed: Whether the blocks are stored as their transposes.
+        longest: The most rows or columns of any block.
+        x: `(rows, 1 or 2)`.
+        y: `(rows, 1 or 2)`, changed in place.
+    """
     last = x.shape[1] - 1
     us, vs = np.empty(longest), np.empty(longest)
     first, second = np.empty(longest), np.empty(longest)
@@ -113,7 +132,17 @@ def multiply_blocks_by_complex(
     x: Complexes,
     y: Complexes,
 ) -> None:
-    """Add the complex blocks times one column of x to y, as real blocks times a pair."""
+    """Add the complex blocks times one column of x to y, as real blocks times a pair.
+
+    Args:
+        addresses: `(blocks,)`, where each block lies in memory.
+        outs: The starts and the values of a `Ragged` with each block's rows of y.
+        ins: The starts and the values of a `Ragged` with each block's rows of x.
+        transposed: Whether the blocks are stored as their transposes.
+        longest: The most rows or columns of any block.
+        x: `(rows, 1)`.
+        y: `(rows, 1)`, changed in place.
+    """
     us, vs = np.empty(2 * longest), np.empty(2 * longest)
     first, second = np.empty(2 * longest), np.empty(2 * longest)
     for b in range(len(addresses)):

@@ -55,7 +55,7 @@ def _real_rows(z: Numbers) -> Reals:
 
 
 def _complex_rows(x: Reals) -> Complexes:
-    """Undo `_real_rows`."""
+    """Return `(2 * rows, columns)` reals, real and imaginary in turn, as complex numbers."""
     return np.ascontiguousarray(np.ascontiguousarray(x.T).view(complex).T)
 
 

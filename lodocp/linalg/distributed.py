@@ -189,7 +189,17 @@ def _place(
     places: Indices,
     values: Numbers,
 ) -> None:
-    """Run `values_in`; `places` is room for the entry that each column has in the present row."""
+    """Add the values of a CSR matrix to their places in a pattern that holds them all.
+
+    Args:
+        starts: `(rows + 1,)`, where each row of the pattern starts.
+        columns: `(entries,)`, its columns.
+        their_starts: `(rows + 1,)`, where each row of the matrix starts.
+        their_columns: The matrix's columns.
+        their_values: Its values.
+        places: Room for the entry that each column has in the present row.
+        values: `(entries,)`, changed in place.
+    """
     for row in range(len(starts) - 1):
         for entry in range(starts[row], starts[row + 1]):
             places[columns[entry]] = entry

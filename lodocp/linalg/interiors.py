@@ -164,7 +164,18 @@ def _solve_cells(
     load: Numbers,
     reactions: Numbers,
 ) -> None:
-    """Run `InteriorSolver.solve`: eliminate plane by plane, then substitute back."""
+    """Solve in the cells' interiors: eliminate plane by plane, then substitute back.
+
+    Args:
+        addresses: `(cells,)`, where each cell's factors lie in memory.
+        planes: The first node of each plane, and then the number of all nodes.
+        offsets: Where each plane's inverse starts in a cell's factors, and then their size.
+        pattern: The groups, the rows and the columns of the entries between planes.
+        nodes: `(cells, nodes)`, their rows in the three vectors; -1 reads as zero.
+        values: `(rows, columns)`, with the boundary values. The interior is written.
+        load: `(rows, columns)`; only the interior is read.
+        reactions: `(rows, columns)`, less K_BI times the solution afterwards; or empty.
+    """
     boundary, size, count, width = planes[0], planes[-1], len(planes) - 1, values.shape[1]
     work = np.empty((3, size, width), dtype=values.dtype)
     x, rest, change = work[0], work[1], work[2]  # Unpacking would hide that they are contiguous.

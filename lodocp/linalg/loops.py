@@ -72,7 +72,16 @@ def multiply_stencil(
 def multiply_stencils(
     addresses: Indices, starts: Indices, columns: Indices, nodes: Indices, x: Numbers, y: Numbers
 ) -> None:
-    """Add `matrix @ x[nodes[c]]` to `y[nodes[c]]` for CSR matrices `c` of one pattern."""
+    """Add `matrix @ x[nodes[c]]` to `y[nodes[c]]` for CSR matrices `c` of one pattern.
+
+    Args:
+        addresses: `(matrices,)`, where the entries of each lie in memory.
+        starts: `(size + 1,)`, where each row starts among them.
+        columns: `(entries,)`, their columns.
+        nodes: `(matrices, size)`, the rows of x and y that each acts on.
+        x: `(rows, columns)`.
+        y: `(rows, columns)`, changed in place.
+    """
     size, width = nodes.shape[1], x.shape[1]
     sources, image = np.empty(size * width), np.empty((size, width))
     for c in range(len(addresses)):
@@ -122,7 +131,14 @@ def add_block(target: Numbers, rows: Indices, columns: Indices, block: Numbers) 
 def sum_blocks(
     addresses: Indices, outs: tuple[Indices, Indices], ins: tuple[Indices, Indices], target: Numbers
 ) -> None:
-    """Add every block to its rows and columns, given as the starts and values of a `Ragged`."""
+    """Add dense blocks of any sizes to a dense matrix.
+
+    Args:
+        addresses: `(blocks,)`, where each block lies in memory.
+        outs: The starts and the values of a `Ragged` with each block's rows of the target.
+        ins: The starts and the values of a `Ragged` with each block's columns of it.
+        target: A matrix, changed in place.
+    """
     for b in range(len(addresses)):
         rows, columns = outs[1][outs[0][b] : outs[0][b + 1]], ins[1][ins[0][b] : ins[0][b + 1]]
         block = numba.carray(pointer(addresses[b], target), (len(rows), len(columns)))

@@ -60,7 +60,14 @@ class FineMatrix:
     def residual(
         self, load: Complexes, w: Complexes | None, scales: Reals, out: Complexes
     ) -> Measures:
-        """Set `out`, in single precision, to `(lanes,)` scales times the residual of w, or of 0."""
+        """Write the scaled residuals of some iterates, and measure both on the way.
+
+        Args:
+            load: `(local nodes, lanes)`, of which the owned rows are read.
+            w: `(local nodes, lanes)`, the consistent iterates; None for zero.
+            scales: `(lanes,)`, factors that keep the residuals within single precision.
+            out: `(local nodes, lanes)` in single precision, overwritten in its owned rows.
+        """
         sums = np.empty((4, len(scales), 2))
         loops(len(scales)).call("residual", self._record, load, w, scales.repeat(2), out, sums)
         energy, norm, integral, residual = summed(self._fine.comm, sums)

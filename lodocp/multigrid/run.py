@@ -168,7 +168,14 @@ class Run:
         return np.array([self.error_bounds, self.distances[0]])
 
     def step(self, going: Mask) -> None:
-        """Take one step in the lanes of a mask."""
+        """Take one step towards the solutions.
+
+        The residual goes through the cycle, and the acceleration combines the result with the
+        earlier steps. That move is added to `w`, and its size gives the new `error_bounds`.
+
+        Args:
+            going: `(lanes,)`, the mask of those to move. The others are computed too, and kept.
+        """
         matrix, cycle = self._prepared.matrix, self._prepared.cycle
         if is_restart := len(self._history) == _MEMORY:
             self._history, self._acceleration = [], Acceleration(len(going))

@@ -56,7 +56,11 @@ class Spaces:
 
     @classmethod
     def build(cls, fine: FineProblem, gamma: float, options: Options) -> Self:
-        """Build a start for the checked solves of the moment space, and else a whole space."""
+        """Run the offline stage of a solver.
+
+        The moment space with a tolerance gets a start, and its whole space is left for later. The
+        paper's space, the ideal method and an infinite tolerance get a whole space at once.
+        """
         iteration, cells = MultigridIteration(fine), _decompose(fine, options.parts)
         if options.space == "moments" and options.method != "ideal" and options.rtol != math.inf:
             start = build_start(cells, gamma, options, iteration)

@@ -46,7 +46,15 @@ def build_space(
     iteration: Iteration,
     modes: Sequence[Reals] | None = None,
 ) -> WholeSpace:
-    """Build the whole space of a problem, with these slow modes if they are known. Collective."""
+    """Build the whole space of a problem, for plain Galerkin answers. Collective.
+
+    Args:
+        cells: The coarse cells or parts.
+        gamma: The one that a coupled space serves.
+        options: The solver's.
+        iteration: That of the problem, which answers its boundary values and its source.
+        modes: The slow modes of each owned cell, if they are known already.
+    """
     # Condense every cell, and find the constraints that define the kernel.
     kernel = make_kernel(iteration.fine, cells, gamma, options, modes)
 
@@ -70,7 +78,15 @@ def restore_space(
     offset: Complexes | None,
     localization: Localization | None,
 ) -> WholeSpace:
-    """Put a space together again from its stored basis and offset. Collective."""
+    """Put a space together again from its stored basis and offset. Collective.
+
+    Args:
+        kernel: The problem's kernel, condensed anew.
+        options: Those that the space was built with.
+        parts: The stored basis in this rank's cells. The list is emptied.
+        offset: `(local dofs, 1)`, the answer to the boundary values and the source, if any.
+        localization: What the correctors took.
+    """
     space = _ideal_space(kernel, options) or kernel.span(parts)
     space.offset = offset
     return WholeSpace(space, kernel.points, localization)
@@ -83,7 +99,15 @@ def make_kernel(
     options: Options,
     modes: Sequence[Reals] | None = None,
 ) -> Kernel:
-    """Return the kernel that the options name, with these slow modes if given. Collective."""
+    """Condense every cell, and return the kernel of a whole space. Collective.
+
+    Args:
+        fine: The problem.
+        cells: The coarse cells or parts.
+        gamma: The one that a coupled space serves.
+        options: They name the space and the method.
+        modes: The slow modes of each owned cell, if they are known already.
+    """
     operator = System(fine, 1 / math.sqrt(gamma) if options.coupled else 0)
     if options.space == "moments":
         return MomentKernel.of(operator, cells, options.degree or 0, modes)

@@ -134,7 +134,14 @@ class Model:
     def solve(
         self, system: System, load: Complexes, tolerance: Tolerance, near: Complexes | None = None
     ) -> Iterates:
-        """Solve down to the tolerance, from a nearby solution if one is given."""
+        """Solve a linear system down to a tolerance.
+
+        Args:
+            system: The system.
+            load: `(local dofs, columns)`, additive right-hand sides.
+            tolerance: When to stop. An infinite one asks for the plain Galerkin solution.
+            near: `(local dofs, columns)`, consistent first iterates; None for the iteration's own.
+        """
         way = self._iteration_for(tolerance.rtol)
         if near is None:
             return self._completed(way.solve(system, load, tolerance))
@@ -154,7 +161,15 @@ class Model:
         tolerance: Tolerance,
         near: Complexes | None = None,
     ) -> Iterates:
-        """Solve down to the tolerance for the loads of some targets and any desired control."""
+        """Solve the optimality system for some targets, down to a tolerance.
+
+        Args:
+            system: An optimality system.
+            targets: `(rows, columns)`, the y_d on the observed site.
+            desired: `(rows, 1)`, u_d on the control's site, if there is one.
+            tolerance: When to stop. An infinite one asks for the plain Galerkin solution.
+            near: `(local dofs, columns)`, consistent first iterates; None for the iteration's own.
+        """
         if desired is not None or near is not None:
             return self.solve(system, system.load(targets, desired), tolerance, near)
         return self._completed(

@@ -25,7 +25,14 @@ def interior_solver(shape: CellShape, factors: Blocks) -> InteriorSolver:
 def factor_interiors(
     interiors: InteriorSolver, graph: CellGraph, cells: Indices, entries: Numbers
 ) -> None:
-    """Factor some cells, or say which is singular."""
+    """Factor the interiors of some cells, or say which is singular.
+
+    Args:
+        interiors: The solver of their shape, which keeps the factors.
+        graph: All cells, for the place in the message.
+        cells: `(cells,)`, their numbers.
+        entries: `(cells, entries)`, their matrices.
+    """
     try:
         interiors.factor(cells, entries)
     except np.linalg.LinAlgError:

@@ -182,7 +182,14 @@ class Iteration(ABC):
     def improve(
         self, system: System, load: Complexes, w: Complexes, tolerance: Tolerance
     ) -> Iterates:
-        """Go on from consistent iterates, which keep their boundary values and are not changed."""
+        """Go on from some iterates, whose boundary values are kept.
+
+        Args:
+            system: The system.
+            load: `(local dofs, columns)`, additive right-hand sides.
+            w: `(local dofs, columns)`, consistent first iterates, which are not changed.
+            tolerance: When to stop.
+        """
 
     @abstractmethod
     def estimate(self, system: System, load: Complexes, w: Complexes) -> float:

@@ -126,7 +126,14 @@ class Kernel[W: Window](ABC):
 
 
 def compute_correctors(kernel: Kernel, tuning: Tuning) -> tuple[list[BasisPart], Localization]:
-    """Return what all tiles add to the basis in this rank's cells. Collective."""
+    """Solve for the correctors of every tile, by MINRES with the Schwarz shell. Collective.
+
+    Each rank takes the tiles whose middle it owns, and borrows the cells that their windows reach.
+    Where windows adapt, some pilot tiles go first and tell the others how wide to start.
+
+    Returns:
+        What all tiles add to the basis in this rank's cells, and the steps and layers that it took.
+    """
     comm, accuracy = kernel.fine.comm, tuning.accuracy
     tuning.require_memory(accuracy.layers)
     tiles = _own_tiles(kernel, accuracy.layers)

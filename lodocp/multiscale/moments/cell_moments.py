@@ -62,7 +62,14 @@ class Penalties:
     def of_polynomials(
         cls, P: Numbers, G: Numbers, diagonal: Numbers, shape: CellShape
     ) -> "Penalties":
-        """Return the penalties of the polynomial moments, given the diagonal of K_BB."""
+        """Return the penalties that tie a cell's polynomial moments to its boundary values.
+
+        Args:
+            P: `(polynomials, b)`, the moments of each boundary value's harmonic extension.
+            G: `(polynomials, polynomials)`, L_I K_II^-1 L_I^T.
+            diagonal: `(b,)`, that of K_BB.
+            shape: The cell's.
+        """
         compliance = (P.real / diagonal) @ P.real.T + (P.imag / diagonal) @ P.imag.T
         compliance *= shape.across / _POLYNOMIAL_STIFFNESS
         size = abs((G + compliance).diagonal()) ** -0.5
