@@ -1,5 +1,7 @@
 """The compiled operators equal dense ones."""
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 import pytest
@@ -63,5 +65,6 @@ def test_sparse_factors(seed, columns):
     random = np.random.RandomState(seed)
     half = normal(random, (30, 30), complex) * (random.rand(30, 30) < 0.1)
     dense, rhs = half + half.T + 20 * np.eye(30), normal(random, (30, columns), complex)
-    solution = SuperLU(Matrix(scipy.sparse.csr_array(dense), symmetric=True)).solve(rhs)
+    matrix = Matrix(scipy.sparse.csr_array(dense), symmetric=True)
+    solution = SuperLU(MPI.COMM_SELF, matrix, np.arange(30), 30).solve(rhs)
     np.testing.assert_allclose(dense @ solution, rhs, atol=1e-12)
