@@ -66,24 +66,6 @@ def for_large_messages(comm: MPI.Comm) -> MPI.Comm:
     return pkl5.Intracomm(comm)
 
 
-_LASTING: dict[tuple[int, ...], MPI.Comm] = {}
-
-
-def lasting(comm: MPI.Comm) -> MPI.Comm:
-    """Return a communicator of the same ranks that is never freed. Collective.
-
-    PETSc destroys the parallel objects that Python has dropped only when it is asked to, on their
-    own communicator. That of a mesh may be gone by then.
-    """
-    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
-    ranks = tuple(group.Translate_ranks(None, world))
-    group.Free()
-    world.Free()
-    if ranks not in _LASTING:
-        _LASTING[ranks] = comm.Dup()
-    return _LASTING[ranks]
-
-
 def summed[T: np.generic](comm: MPI.Comm, values: NDArray[T]) -> NDArray[T]:
     """Return the elementwise sum over all ranks, reusing `values` if possible. Collective."""
     if comm.size > 1:

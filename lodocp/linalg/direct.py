@@ -19,9 +19,9 @@ from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.errors import ConvergenceError
 from lodocp.linalg import loops
 from lodocp.linalg.blocks import exchange
-from lodocp.linalg.matrix import Matrix, owned_rows, share_of
+from lodocp.linalg.matrix import Matrix, owned_rows, petsc_comm, share_of
 from lodocp.linalg.petsc_options import check_options, warn_unread
-from lodocp.parallel import collective, lasting, summed
+from lodocp.parallel import collective, summed
 
 # From this many right-hand sides on, one pass over the factors for all is faster than SuperLU's own
 # solve. The direct method's batches in benchmarks/choice.py show it.
@@ -156,8 +156,7 @@ class Mumps:
 
     def __init__(self, comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int) -> None:
         check_options()
-        comm = lasting(comm)
-        PETSc.garbage_cleanup(comm)  # The factors of solvers that were dropped without `close`.
+        comm = petsc_comm(comm)
         self._comm, self._symmetric = comm, matrix.symmetric
         rows = _real_form(comm, matrix, indices, owned)
         self._sizes = rows.shape
@@ -212,10 +211,7 @@ class Mumps:
 
 
 def _real_form(
-    comm: MPI.Comm,
-    matrix: Matrix,
-    indices: Indices,
-    owned: int,
+    comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int
 ) -> scipy.sparse.csr_array:
     """Return this rank's rows of the real matrix, or if symmetric of its upper half. Collective."""
     rows = owned_rows(comm, matrix, indices, owned, upper=matrix.symmetric)

@@ -19,9 +19,9 @@ from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.errors import ConvergenceError
 from lodocp.linalg.direct import Factorization
 from lodocp.linalg.krylov import Krylov, reduction
-from lodocp.linalg.matrix import Matrix, owned_rows, share_of
+from lodocp.linalg.matrix import Matrix, owned_rows, petsc_comm, share_of
 from lodocp.linalg.petsc_options import temporary_options
-from lodocp.parallel import lasting, summed
+from lodocp.parallel import summed
 
 logger = logging.getLogger("lodocp")
 
@@ -58,8 +58,7 @@ class Gmres:
     def __init__(
         self, comm: MPI.Comm, matrix: Matrix, constant: Reals, factor: Callable[[], Factorization]
     ) -> None:
-        comm = lasting(comm)
-        PETSc.garbage_cleanup(comm)  # The levels of solvers that were dropped without `close`.
+        comm = petsc_comm(comm)
         self._comm, self._mine, self.steps = comm, share_of(comm, len(constant)), 0
         self._factor = factor
         self._factored: Factorization | None = None

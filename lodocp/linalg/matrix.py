@@ -11,6 +11,8 @@ from petsc4py import PETSc
 from lodocp.arrays import Indices
 from lodocp.linalg.blocks import exchange
 
+_LASTING: dict[tuple[int, ...], MPI.Comm] = {}
+
 
 @dataclass(frozen=True)
 class Matrix:
@@ -30,6 +32,23 @@ class Matrix:
         units = np.eye(4).reshape(2, 2, 2, 2)
         pairs = [(blocks[i][j], scipy.sparse.coo_array(units[i, j])) for i, j in np.ndindex(2, 2)]
         return cls(sum(scipy.sparse.kron(*pair, format="csr") for pair in pairs), symmetric=False)
+
+
+def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
+    """Return the lasting communicator of these ranks, for PETSc objects that are kept. Collective.
+
+    PETSc destroys the parallel objects that Python has dropped only when it is asked to, on their
+    own communicator. That of a mesh may be gone by then. Each call asks, which frees what is left
+    of solvers that were dropped without `close`.
+    """
+    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    ranks = tuple(group.Translate_ranks(None, world))
+    group.Free()
+    world.Free()
+    if ranks not in _LASTING:
+        _LASTING[ranks] = comm.Dup()
+    PETSc.garbage_cleanup(_LASTING[ranks])
+    return _LASTING[ranks]
 
 
 def share_of(comm: MPI.Comm, size: int) -> slice:

@@ -30,8 +30,8 @@ _ROUNDING = 1e-13
 # The least that is assumed of the remainder of the first step from a start, whatever the build has
 # measured. benchmarks/accuracy.py checks it.
 _LEAST_FIRST_REMAINDER = 0.04
-# The margin on the measured one, for what the second step leaves in turn. More would cost
-# spe10-layer of benchmarks/run.py a second cycle.
+# The margin on the measured one, for what the second step leaves in turn. More makes a second cycle
+# likelier, and an answer above its tolerance rarer; benchmarks/accuracy.py shows both.
 _MARGIN = 1.15
 
 

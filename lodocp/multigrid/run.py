@@ -22,8 +22,8 @@ from lodocp.systems.system import System
 
 # The most steps of a run, however steadily they gain.
 MOST_STEPS = 200
-# A run has stalled if this many steps do not halve its bound. With fewer, more cases of
-# benchmarks/accuracy.py fall back on a factorization.
+# A run has stalled if this many steps do not halve its bound. Fewer give up sooner, also on slow
+# runs that would converge; benchmarks/accuracy.py counts the factorizations that take over.
 _PATIENCE = 12
 # The acceleration starts afresh after this many steps, each of which holds a fine vector. Without
 # inequalities, the cases of benchmarks/accuracy.py end well before.
