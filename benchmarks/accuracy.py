@@ -91,7 +91,7 @@ def misses(row: Row) -> list[str]:
     """Return the parts of the promise that one solve breaks."""
     most = 18 if row["dimension"] == 3 else 12
     broken = {
-        "error": row["error"] > 1.5 * row["rtol"],
+        "error": row["error"] > sweep.allowed(row["rtol"]),
         "iterations": row["rtol"] == 1e-6 and (row["iterations"] or 0) > most,
         "estimate": row["energy"] > ROUNDING
         and not 1 / 1.5 <= row["estimate"] / row["energy"] <= 1.5,

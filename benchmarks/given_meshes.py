@@ -3,7 +3,7 @@
     ./run mpirun -n 3 python benchmarks/given_meshes.py [MESH_FILE...]
 
 It takes Gmsh's graded, holed and thin meshes, and any files that are named. The exit status is 1 if
-an error is above 1.5%. docs/accuracy.md has the result.
+an error is above 1%. docs/accuracy.md has the result.
 """
 
 import argparse
@@ -83,7 +83,7 @@ def main() -> int:
             worst = max(worst, error)
             if COMM.rank == 0:
                 print(f"{path.stem}, {solver}: {error:.2%} ({case})", flush=True)
-    return int(not worst <= 0.015)
+    return int(not worst <= 0.01)
 
 
 if __name__ == "__main__":

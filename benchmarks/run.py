@@ -107,7 +107,7 @@ def error_row(name: str, ours: Figures, peers: dict[str, Figures]) -> Row:
         if not math.isclose(figures["control_norm"], ours["control_norm"], rel_tol=1e-4):
             raise SystemExit(f"{name}: {kind} and lodocp solve different problems.")
     steps = f"{ours['steps']} step(s); {ours['tight_steps']} to 1e-6"
-    return f"{name}: largest error", ours["error"], "<=", 0.015, steps
+    return f"{name}: largest error", ours["error"], "<=", 0.01, steps
 
 
 def best(peers: dict[str, Figures], key: str) -> tuple[float, str]:
@@ -214,7 +214,7 @@ def growth_rows(jobs: Jobs) -> Iterator[Row]:
 def constrained_rows(jobs: Jobs) -> Iterator[Row]:
     """Yield the speed-ups over FineSolver's factorizations, for bounds and for a sweep in gamma."""
     x = jobs.job("constrained", "oscillatory-320")
-    yield "a bounded solve: largest error", x["error"], "<=", 0.015, ""
+    yield "a bounded solve: largest error", x["error"], "<=", 0.01, ""
     name = "a bounded solve, speed-up over factoring"
     yield ratio(name, x["direct_bounded"], x["multiscale_bounded"], ">=", 15)
     name = "30 gammas with the build, speed-up over factoring"

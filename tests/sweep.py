@@ -57,6 +57,11 @@ def fields(dimension, fine_cells):
     return named
 
 
+def allowed(rtol):
+    """The error at which a solve fails: the promised 1% itself, or 1.5 times a tighter rtol."""
+    return rtol if rtol >= 0.01 else 1.5 * rtol
+
+
 def targets(size):
     """A smooth and a discontinuous target for a box of this size, by name."""
 

@@ -16,7 +16,7 @@ from cases import (
     unresolved_data,
 )
 from dolfinx import mesh
-from sweep import fractures
+from sweep import fields, fractures, least_gamma, targets, worst
 
 import lodocp
 from lodocp.linalg import coarse_solver
@@ -126,3 +126,14 @@ def test_slow_modes_and_complex_correctors():
     np.testing.assert_array_equal(many[0], one[0])
     assert_agree(many[1], one[1])
     assert difference(many[2], one[2]) < 0.01
+
+
+def test_the_promise_holds_where_the_ranks_borders_cut_conducting_bodies():
+    """Their slow errors hide behind the rest for the first few cycles."""
+    meshes = lodocp.NestedMeshes(box("triangle", [10, 10]), 7)
+    problem = lodocp.ControlProblem(meshes, fields(2, 70)["inclusions 1e+08"], 1.0)
+    direct, cycle = lodocp.FineSolver(problem, "direct"), lodocp.FineSolver(problem, rtol=0.01)
+    for gamma in (1.0, least_gamma(problem) ** (2 / 3)):
+        for target in targets([1.0, 1.0]).values():
+            exact = direct.solve(target, gamma=gamma)
+            assert worst(cycle.solve(target, gamma=gamma), exact) < 0.01

@@ -63,6 +63,12 @@ class Acceleration:
         step = np.sqrt(abs(products[..., -1]))
         return Move(weights, _norms(gram, weights), step, _remainder(relative, goals))
 
+    def misses_of_first_step(self, stretch: float) -> Reals:
+        """Return `(3, lanes)`, how far from the present iterate a stretched first step ends."""
+        way = self._goals[:, 0].copy()
+        way[:, 0] += stretch - 1
+        return _norms(self._gram, way)
+
 
 def _norms(gram: Reals, combination: Reals) -> Reals:
     """Return the norm of a `(lanes, steps)` combination, given `(..., lanes, steps, steps)`."""

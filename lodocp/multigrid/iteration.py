@@ -11,6 +11,7 @@ import numpy as np
 from lodocp.arrays import Complexes, Reals
 from lodocp.memory import release_freed_memory
 from lodocp.multigrid.fine_level import FineLevel
+from lodocp.multigrid.first_step import FirstStep
 from lodocp.multigrid.loops import LANES, loops
 from lodocp.multigrid.run import PreparedSystem, Run, Workspace
 from lodocp.parallel import collective
@@ -27,12 +28,6 @@ logger = logging.getLogger("lodocp")
 _WORTH_LANES = 3
 # A residual is rounding error if it is below this, beside the diagonal times the iterate.
 _ROUNDING = 1e-13
-# The least that is assumed of the remainder of the first step from a start, whatever the build has
-# measured. benchmarks/accuracy.py checks it.
-_LEAST_FIRST_REMAINDER = 0.04
-# The margin on the measured one, for what the second step leaves in turn. More makes a second cycle
-# likelier, and an answer above its tolerance rarer; benchmarks/accuracy.py shows both.
-_MARGIN = 1.15
 
 
 class MultigridIteration(Iteration):
@@ -50,7 +45,7 @@ class MultigridIteration(Iteration):
         self.start: Space | None = None
         self._systems: list[PreparedSystem] = []
         self._workspaces: dict[int, Workspace] = {}
-        self._measured: tuple[System, float] | None = None
+        self._measured: tuple[System, FirstStep] | None = None
         self._factoring: InSpace | None = None
         self._factored_kinds: set[tuple[float, bool, bool]] = set()
 
@@ -150,11 +145,11 @@ class MultigridIteration(Iteration):
         tolerance: Tolerance,
     ) -> Iterates | None:
         """Return what the cycle reaches, or None if it stalls and a factorization can take over."""
-        count, remainder = load.shape[1], None
+        count, first_step = load.shape[1], None
         if near is None and self._measured and self._measured[0].same_as(system):
-            remainder = self._measured[1]
+            first_step = self._measured[1]
         w = self._first_iterates(system, work) if near is None else self._in_lanes(near, work)
-        run = Run(self._prepared(system), work, w, tolerance, remainder)
+        run = Run(self._prepared(system), work, w, tolerance, first_step)
         stalled = run.converge(tolerance.rtol, np.arange(work.lanes) < count)
         w, steps = run.w[: len(load), :count], run.steps[:count]
         if not stalled.any():
@@ -244,7 +239,7 @@ class MultigridIteration(Iteration):
         size = fine.energy(best)
         return fine.energy(best - w) / size if size else 0.0
 
-    def measure_start(self, system: System, load: Complexes) -> None:
+    def try_start(self, system: System, load: Complexes) -> None:
         """Learn what the first step from the start leaves, so that a solve may stop after it.
 
         Args:
@@ -253,17 +248,10 @@ class MultigridIteration(Iteration):
         """
         ((columns, work),) = self._groups(LANES)
         self._copying(load)(columns, work)
-        first, lanes = self._first_iterates(system, work), np.ones(LANES, dtype=bool)
-        run = Run(self._prepared(system), work, first, Tolerance(self.fine, 0))
-        run.step(lanes)
-        first_step = np.maximum(run.moves, np.finfo(float).tiny)
-        run.step(lanes)
-        # What the first step has left is nearly the second move.
-        left = float((run.moves / first_step).max())
-        logger.debug(
-            "The start's error is %.1e, of which a step leaves %.2f", first_step.max(), left
-        )
-        self._measured = system, max(_LEAST_FIRST_REMAINDER, _MARGIN * left)
+        first = self._first_iterates(system, work)
+        first_step = Run(self._prepared(system), work, first, Tolerance(self.fine, 0)).trial()
+        logger.debug("A first step from the start, stretched by %.2f, may leave %.2f", *first_step)
+        self._measured = system, first_step
 
     def close(self) -> None:
         """Release the factorizations, the levels and the workspaces. Any can be made again."""

@@ -16,6 +16,7 @@ from lodocp.multigrid.acceleration import Acceleration, Move
 from lodocp.multigrid.cycle import Cycle
 from lodocp.multigrid.fine_level import FineLevel
 from lodocp.multigrid.fine_matrix import FineMatrix
+from lodocp.multigrid.first_step import STRETCHES, TRIAL_STEPS, FirstStep, best_first_step
 from lodocp.multigrid.levels import Levels, holds_of
 from lodocp.systems.iteration import Tolerance
 from lodocp.systems.system import System
@@ -29,8 +30,8 @@ _PATIENCE = 12
 # inequalities, the cases of benchmarks/accuracy.py end well before.
 _MEMORY = 30
 # The least remainder that is assumed, whatever the steps show. With regions, walls, points or
-# bounds some errors fall slowly and hide behind the rest, so more is assumed.
-# benchmarks/accuracy.py checks both.
+# bounds some errors fall slowly and hide behind the rest, so more is assumed. So they do where the
+# borders between ranks cut conducting bodies. benchmarks/accuracy.py checks both.
 _LEAST_REMAINDER, _LEAST_UNEVEN_REMAINDER = 0.5, 1.0
 # A workspace keeps two vectors in single precision between runs, and more up to this size. That
 # trades memory for the time of fresh pages, which benchmarks/bandwidth.py shows.
@@ -69,7 +70,7 @@ class PreparedSystem:
         if system.is_singular:  # Only the cycle needs the pins.
             blocks = blocks._replace(a=top.values(system.fine.stiffness))
         self.matrix = FineMatrix(system, top, blocks)
-        is_even = system.is_complex and system.springs is None
+        is_even = system.is_complex and system.springs is None and system.fine.comm.size == 1
         self.least_remainder = _LEAST_REMAINDER if is_even else _LEAST_UNEVEN_REMAINDER
         self.may_stagnate = bool(system.shift) and system.slopes is None
         self.has_small_adjoint = bool(system.shift) and system.fine.has_complex_form
@@ -119,7 +120,7 @@ class Run:
         work: The workspace.
         w: `(local nodes, lanes)`, the consistent first iterates, which are changed; None for zero.
         tolerance: How errors are judged.
-        first_remainder: The error that a first step leaves, over its size, if that is known.
+        first_step: What a trial has shown of the first step from `w`, if there was one.
 
     Attributes:
         w: The present iterates.
@@ -135,7 +136,7 @@ class Run:
         work: Workspace,
         w: Complexes | None,
         tolerance: Tolerance,
-        first_remainder: float | None = None,
+        first_step: FirstStep | None = None,
     ) -> None:
         self._prepared, self._work, self._tolerance = prepared, work, tolerance
         self.w, self._is_zero = work.fresh() if w is None else w, w is None
@@ -143,8 +144,9 @@ class Run:
         self.moves, self.error_bounds = np.full((2, work.lanes), np.inf)
         self.distances = np.full((3, work.lanes), np.inf)
         self._remainders = np.full(work.lanes, prepared.least_remainder)
-        self._first_remainder = first_remainder or _FIRST_DOUBT * prepared.least_remainder
-        self._is_measured = first_remainder is not None
+        self._first_step = first_step or FirstStep(1.0, _FIRST_DOUBT * prepared.least_remainder)
+        self._is_measured = first_step is not None
+        self._sizes = np.ones((3, work.lanes))  # What errors are relative to, in the steps' units.
         self._history: list[Complexes] = []
         self._acceleration, self._scales = Acceleration(work.lanes), np.ones(work.lanes)
 
@@ -162,6 +164,17 @@ class Run:
             waited = (waited + 1) * ~has_halved.any(axis=0)
             going &= (self.error_bounds > rtol) & (waited < _PATIENCE) & (self.steps < MOST_STEPS)
         return wanted & ~(self.error_bounds <= rtol)
+
+    def trial(self) -> FirstStep:
+        """Take some steps in all lanes, and return what later runs may assume of their first."""
+        everything = np.ones(self._work.lanes, dtype=bool)
+        self.step(everything)
+        first_moves = np.maximum(self.moves, np.finfo(float).tiny)
+        for _ in range(TRIAL_STEPS - 1):
+            self.step(everything)
+        misses = map(self._acceleration.misses_of_first_step, STRETCHES)
+        errors = np.array([self._tolerance.errors(miss, self._sizes) for miss in misses])
+        return best_first_step(errors / first_moves)
 
     def _progress(self) -> Reals:
         """Return `(2, lanes)` measures of the error. If a field is zero, only the second falls."""
@@ -188,31 +201,37 @@ class Run:
 
         # Measure the step, and combine it with the earlier ones.
         units = 1 / (self._scales * cycle.unit)
-        move = self._acceleration.move(matrix.products(self._history), sizes / units)
-        weights = np.where(going[:, None], move.weights * units[:, None], 0)
+        self._sizes = sizes / units
+        move = self._acceleration.move(matrix.products(self._history), self._sizes)
+
+        # Bound what the move will leave.
+        is_first = self.steps == 0
+        self._bound_errors(move, units, sizes, going, is_restart)
+
+        # Make the move. A first step that is also the last is stretched.
+        is_only = is_first & (self.error_bounds <= self._tolerance.rtol)
+        lengths = units * np.where(is_only, self._first_step.stretch, 1)
+        weights = np.where(going[:, None], move.weights * lengths[:, None], 0)
         matrix.advance(self.w, self._history, weights)
         self._is_zero = False
-
-        # Bound what is left.
-        self._bound_errors(move, units, sizes, going, is_restart)
 
     def _bound_errors(
         self, move: Move, units: Reals, sizes: Reals, going: Mask, is_restart: bool
     ) -> None:
-        """Update the bounds after a move, by the remainder that the steps have shown.
+        """Update the bounds for a move, by the remainder that the steps have shown.
 
         Args:
-            move: The move that was just made.
+            move: The move.
             units: `(lanes,)`, what turns its norms into the user's.
             sizes: `(3, lanes)`, what errors are relative to.
-            going: The lanes that made it.
+            going: The lanes that make it.
             is_restart: Whether it is the first since the acceleration started afresh.
         """
         moves = self._tolerance.errors(move.length * units, sizes)
         rates = np.minimum(moves / np.maximum(self.moves, np.finfo(float).tiny), 0.8)
         self._remainders = np.maximum(self._remainders, np.where(going, move.remainder, 0))
         remainders = np.maximum(self._remainders, rates / (1 - rates))
-        remainders = np.where(self.steps == 0, self._first_remainder, remainders)
+        remainders = np.where(self.steps == 0, self._first_step.remainder, remainders)
         lengths = move.length * units * going
         # Where the acceleration stagnates its move is short, but the step still shows the error.
         judged = np.fmax(move.length, move.step) if self._prepared.may_stagnate else move.length

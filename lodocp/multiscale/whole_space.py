@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.multiscale.lod.basis_space import BasisSpace
-from lodocp.multiscale.lod.correctors import BasisPart
+from lodocp.multiscale.lod.correctors import Summand
 from lodocp.multiscale.lod.kernel import Kernel, Localization, compute_correctors
 from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.moments.moment_kernel import MomentKernel
@@ -58,7 +58,7 @@ def build_space(
     # Condense every cell, and find the constraints that define the kernel.
     kernel = make_kernel(iteration.fine, cells, gamma, options, modes)
 
-    # Correct the lifts tile by tile, and sum the tiles' parts into the basis.
+    # Correct the lifts tile by tile, and sum what the tiles give into the basis.
     ideal = _ideal_space(kernel, options)
     space, localization = (ideal, None) if ideal else _correct(kernel, options)
 
@@ -74,7 +74,7 @@ def build_space(
 def restore_space(
     kernel: Kernel,
     options: Options,
-    parts: list[BasisPart],
+    summands: list[Summand],
     offset: Complexes | None,
     localization: Localization | None,
 ) -> WholeSpace:
@@ -83,11 +83,11 @@ def restore_space(
     Args:
         kernel: The problem's kernel, condensed anew.
         options: Those that the space was built with.
-        parts: The stored basis in this rank's cells. The list is emptied.
+        summands: The stored basis in this rank's cells. The list is emptied.
         offset: `(local dofs, 1)`, the answer to the boundary values and the source, if any.
         localization: What the correctors took.
     """
-    space = _ideal_space(kernel, options) or kernel.span(parts)
+    space = _ideal_space(kernel, options) or kernel.span(summands)
     space.offset = offset
     return WholeSpace(space, kernel.points, localization)
 
@@ -125,9 +125,9 @@ def _correct(kernel: Kernel, options: Options) -> tuple[BasisSpace, Localization
     """Compute the correctors, and again more tightly for as long as the space falls short."""
     tuning = kernel.tuning(options)
     while True:
-        parts, localization = compute_correctors(kernel, tuning)
+        summands, localization = compute_correctors(kernel, tuning)
         with ExitStack() as cleanup:
-            space = kernel.span(parts)
+            space = kernel.span(summands)
             cleanup.callback(space.close)
             if tuning.is_on_trial:
                 space.factored(kernel.operator)  # The solves keep this, if the space is accepted.

@@ -39,7 +39,7 @@ _LONGEST_STEP = math.log(1e5)
 _NEARBY = 30.0
 
 
-class _Trial(NamedTuple):
+class _Attempt(NamedTuple):
     """One solve of the search: log gamma, its misfit, and the odds of that less the goal's."""
 
     place: float
@@ -63,12 +63,12 @@ def find_gamma(
         options = replace(options, rtol=min(options.rtol, _RTOL_SHARE * goal))
     lowest, highest = _useful_range(model.fine)
     place = min(max(math.log(options.gamma), lowest + _LONGEST_STEP), highest)
-    trials: list[_Trial] = []
+    attempts: list[_Attempt] = []
     last = nearest = None
     for _ in range(_MOST_SOLVES):
         same = math.isclose(math.exp(place), options.gamma)  # The solver is set up for that one.
         own = options if same else replace(options, gamma=math.exp(place))
-        is_nearby = bool(trials) and abs(place - trials[-1].place) < math.log(_NEARBY)
+        is_nearby = bool(attempts) and abs(place - attempts[-1].place) < math.log(_NEARBY)
         last = find_optima(model, own, target, last or guess, last if is_nearby else None)
         if last.failure and nearest is None:
             return last
@@ -82,12 +82,12 @@ def find_gamma(
         # Of two that are about as near, the larger gamma has the tamer control.
         if nearest is None or abs(misfit - goal) < abs(nearest[1] - goal) - 1e-4 * misfit:
             nearest = last, misfit
-        trials.append(_Trial(place, misfit, _odds(misfit) - _odds(goal)))
+        attempts.append(_Attempt(place, misfit, _odds(misfit) - _odds(goal)))
         is_on_target = misfit == 1 and not uncontrolled_distances(last)[0]
         if is_on_target or (misfit > goal and _is_least(last)):
             break
-        place = min(max(_next_place(trials, last, goal), lowest), highest)
-        if any(math.isclose(place, trial.place, abs_tol=1e-9) for trial in trials):
+        place = min(max(_next_place(attempts, last, goal), lowest), highest)
+        if any(math.isclose(place, attempt.place, abs_tol=1e-9) for attempt in attempts):
             break
     assert nearest is not None and last is not None
     if abs(nearest[1] - goal) <= 0.02 * goal:
@@ -101,35 +101,35 @@ def _odds(misfit: float) -> float:
     return math.log(misfit / (1 - misfit)) if misfit < 0.999 else math.log(999 * misfit / 0.999)
 
 
-def _next_place(trials: list[_Trial], last: Optima, goal: float) -> float:
-    """Return the log gamma to try next, given the trials so far and the optimum of the last."""
-    now = trials[-1]
-    others = [trial for trial in trials if trial.excess * now.excess < 0]
+def _next_place(attempts: list[_Attempt], last: Optima, goal: float) -> float:
+    """Return the log gamma to try next, given the attempts so far and the optimum of the last."""
+    now = attempts[-1]
+    others = [attempt for attempt in attempts if attempt.excess * now.excess < 0]
     if others:
-        return _between(trials, min(others, key=lambda trial: abs(trial.place - now.place)))
+        return _between(attempts, min(others, key=lambda attempt: abs(attempt.place - now.place)))
 
     # A single gain is the steepest case, so this step does not go too far.
     direction = -math.copysign(1, now.excess)
-    if len(trials) == 1 or trials[-2].misfit > 0.999:
+    if len(attempts) == 1 or attempts[-2].misfit > 0.999:
         gain = _squared_gain(last)
         alone = math.log(gain) + _odds(goal) - now.place if gain else 0.0
-        least = abs(now.excess) * (1 if len(trials) == 1 else 2)
+        least = abs(now.excess) * (1 if len(attempts) == 1 else 2)
         return now.place + direction * max(direction * alone, least)
-    run = now.place - trials[-2].place
+    run = now.place - attempts[-2].place
     longest = max(_LONGEST_STEP, 2 * abs(run))
-    if not last.options.is_linear and direction < 0 and now.excess < trials[-2].excess - 0.01:
+    if not last.options.is_linear and direction < 0 and now.excess < attempts[-2].excess - 0.01:
         longest = math.log(_NEARBY)  # Active sets are hard to find from far away.
-    slope = max((now.excess - trials[-2].excess) / run, 1e-9)
+    slope = max((now.excess - attempts[-2].excess) / run, 1e-9)
     return now.place + direction * min(abs(now.excess) / slope, longest)
 
 
-def _between(trials: list[_Trial], other: _Trial) -> float:
-    """Interpolate between the last trial and the nearest one on the other side of the goal."""
-    now, before = trials[-1], trials[-2]
+def _between(attempts: list[_Attempt], other: _Attempt) -> float:
+    """Interpolate between the last attempt and the nearest one on the other side of the goal."""
+    now, before = attempts[-1], attempts[-2]
     low, high = sorted([now.place, other.place])
     if before.excess * now.excess > 0 and abs(now.excess) > abs(before.excess) / 2:
         return (low + high) / 2  # The last secant gained little, as on a plateau.
-    nearest = min(trials[:-1], key=lambda trial: abs(trial.place - now.place))
+    nearest = min(attempts[:-1], key=lambda attempt: abs(attempt.place - now.place))
     for second in (nearest, other):
         if second.excess != now.excess:
             share = now.excess / (now.excess - second.excess)

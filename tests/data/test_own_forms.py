@@ -31,7 +31,7 @@ def test_a_tensor_a_reaction_a_robin_term_and_conditions(cell, n):
     for gamma in (1.0, 1e-4, 1e-9):
         expected = plain.solve(wave, gamma)
         assert plain.error(fine.solve(wave, gamma=gamma), *expected) < 1e-8
-        assert plain.error(multiscale.solve(wave, gamma=gamma), *expected) < 0.015
+        assert plain.error(multiscale.solve(wave, gamma=gamma), *expected) < 0.01
 
 
 def test_a_form_on_nested_meshes_is_sampled_once():

@@ -62,7 +62,7 @@ def test_every_default_answer_keeps_the_promise(cell, decades, price, seed):
         Plain(whole, diffusion(coefficient)),
     )
     expected = plain.solve(wave, gamma)
-    assert plain.error(MultiscaleSolver(problem).solve(wave), *expected) < 0.015
+    assert plain.error(MultiscaleSolver(problem).solve(wave), *expected) < 0.01
     assert plain.error(solution := FineSolver(problem).solve(wave), *expected) < 1e-5
     assert solution.state.function_space.mesh is domain is problem.mesh
 

@@ -187,7 +187,7 @@ def test_other_gammas_and_bounds_reuse_the_levels(monkeypatch):
     monkeypatch.setattr(levels.Levels, "__init__", lambda *a: made.append(make(*a)))
     solver, fine = MultiscaleSolver(problem), FineSolver(problem)
     for call in ({"gamma": 1.0}, {"gamma": 1e-3}, {"gamma": 1e-3, "bounds": (0, 10)}, {}):
-        assert worst(solver.solve(1.0, **call), fine.solve(1.0, **call)) < 0.015
+        assert worst(solver.solve(1.0, **call), fine.solve(1.0, **call)) < 0.01
     assert solver.coupled and len(made) == 1
 
 
@@ -200,7 +200,7 @@ def test_the_space_saves_cycles(cell, counts, refinement):
         kind(problem, rtol=0.01).solve(1.0) for kind in (MultiscaleSolver, FineSolver)
     )
     assert started.iterations < plain.iterations
-    assert worst(started, FineSolver(problem).solve(1.0)) < 0.015
+    assert worst(started, FineSolver(problem).solve(1.0)) < 0.01
 
 
 @pytest.mark.parametrize(

@@ -138,7 +138,7 @@ def test_against_a_dense_optimum(name, cell):
         with SOLVERS[kind](problem) as solver:
             assert dense.error(solver.solve(target, rtol=1e-7, **call), *expected) < 1e-5, kind
             if kind == "multiscale":
-                assert dense.error(solver.solve(target, **call), *expected) < 0.015
+                assert dense.error(solver.solve(target, **call), *expected) < 0.01
 
 
 @pytest.mark.slow

@@ -193,7 +193,7 @@ def test_an_update_computes_no_corrector(build, value, data, shared_path, monkey
     assert COMM.allreduce(len(tiles)) > 0
     assert new.dimension == fresh.dimension
     assert worst(new.solve(wave, rtol=math.inf), fresh.solve(wave, rtol=math.inf)) < 1e-6
-    assert worst(new.solve(wave), lodocp.FineSolver(problem).solve(wave)) < 0.015
+    assert worst(new.solve(wave), lodocp.FineSolver(problem).solve(wave)) < 0.01
     assert worst(old.solve(wave), before) == 0
 
 
@@ -209,7 +209,7 @@ def test_updates_in_a_row_keep_the_promise_and_let_go_of_the_past():
         problem = with_inclusion(meshes, (row, random.randint(8)), 10 ** random.uniform(-3, 7))
         with solver as old:
             solver = old.updated(problem)
-    assert worst(solver.solve(wave), lodocp.FineSolver(problem).solve(wave)) < 0.015
+    assert worst(solver.solve(wave), lodocp.FineSolver(problem).solve(wave)) < 0.01
     del old
     gc.collect()
     assert not any(reference() for reference in past)

@@ -56,7 +56,7 @@ def test_against_a_dense_optimum_on_the_active_cells(data, build, cell):
     assert dense.error(lodocp.FineSolver(problem).solve(target), *expected) < 1e-7
     assert dense.error(solver.solve(target, rtol=1e-6), *expected) < 1e-5
     solution = solver.solve(target)
-    assert dense.error(solution, *expected) < 0.015
+    assert dense.error(solution, *expected) < 0.01
     for field in (solution.state, solution.control, solution.adjoint):
         assert not dense.unsorted(field)[dense.outside].any()
 
@@ -82,7 +82,7 @@ def test_a_third_of_the_cells_inactive_at_random(cell, gamma):
     problem = lodocp.ControlProblem(lodocp.NestedMeshes(box(cell, counts), 4), field, gamma)
     exact = lodocp.FineSolver(problem).solve(wave)
     for build in ({}, {"coupled": False}, {"degree": 1}):
-        assert worst(lodocp.MultiscaleSolver(problem, **build).solve(wave), exact) < 0.015
+        assert worst(lodocp.MultiscaleSolver(problem, **build).solve(wave), exact) < 0.01
 
 
 @pytest.mark.slow
@@ -90,7 +90,7 @@ def test_a_third_of_the_cells_inactive_at_random(cell, gamma):
 def test_inequalities(call):
     problem = problem_of()
     solution = lodocp.MultiscaleSolver(problem, coupled=False).solve(wave, **call)
-    assert worst(solution, lodocp.FineSolver(problem).solve(wave, **call)) < 0.015
+    assert worst(solution, lodocp.FineSolver(problem).solve(wave, **call)) < 0.01
     assert solution.cost == pytest.approx(
         Dense("quadrilateral", [6, 6], 4, lookup(ROCK * ACTIVE), 1e-4).solve(wave, **call)[2],
         rel=0.01,

@@ -30,7 +30,7 @@ def assert_kept(case, tolerances=sweep.TOLERANCES, most_outer=25):
     most = 18 if case.problem.meshes.fine.topology.dim == 3 else 12
     for row in sweep.measure(case, tolerances):
         assert not row["factored"] or "sensors, state bounds" in case.name, (case.name, row)
-        assert row["error"] <= 1.5 * row["rtol"], (case.name, row)
+        assert row["error"] <= sweep.allowed(row["rtol"]), (case.name, row)
         if row["outer steps"] is None:
             assert row["iterations"] <= most, (case.name, row)
         else:
@@ -81,7 +81,7 @@ def test_any_problem_in_any_units_and_with_any_offset(seed, offset, unit, length
     for case in (plain, other):
         target = case.targets["smooth"]
         solutions.append(MultiscaleSolver(case.problem, **case.build).solve(target, **case.call))
-        assert worst(solutions[-1], FineSolver(case.problem).solve(target, **case.call)) < 0.015
+        assert worst(solutions[-1], FineSolver(case.problem).solve(target, **case.call)) < 0.01
     (y, u), (other_y, other_u) = ([gathered(f)[1] for f in (s.state, s.control)] for s in solutions)
     # Rounding at a contrast of 1e8 may move the last step, so this asks for less than it gets.
     assert abs(other_y - offset - y).max() < 1e-3 * abs(y).max()
@@ -116,7 +116,7 @@ def test_targets_that_the_state_can_follow(cell, gamma):
     problem = ControlProblem(lodocp.NestedMeshes(box(cell, [10, 10]), 7), 1.0, gamma)
     targets = [lambda x, k=k: np.sin(k * np.pi * x[0]) * np.sin(k * np.pi * x[1]) for k in (1, 2)]
     exact = FineSolver(problem, "direct").solve_many(targets)
-    assert max(map(worst, MultiscaleSolver(problem).solve_many(targets), exact)) < 0.015
+    assert max(map(worst, MultiscaleSolver(problem).solve_many(targets), exact)) < 0.01
 
 
 @pytest.mark.parametrize(("seed", "gamma"), [(8, 1e-3), (36, 1e-6), (24, 1e-10), (30, 1e-10)])
@@ -144,7 +144,7 @@ def test_the_paper_s_space_meets_its_tolerance_in_the_control_too():
     problem = ControlProblem(lodocp.NestedMeshes(box("triangle", [8, 8]), 6), 1.0, 1e-7)
     target = sweep.targets([1.0, 1.0])["smooth"]
     solver = MultiscaleSolver(problem, space="paper", rtol=1e-2)
-    assert worst(solver.solve(target), FineSolver(problem).solve(target)) < 0.015
+    assert worst(solver.solve(target), FineSolver(problem).solve(target)) < 0.01
 
 
 @pytest.mark.parametrize("coupled", [True, False])
@@ -163,7 +163,7 @@ def test_states_and_batches(coupled):
     for rtol in (None, 1e-5):
         batch = solver.solve_many(targets, rtol=rtol)
         for solution, reference in zip(batch, fine.solve_many(targets), strict=True):
-            assert worst(solution, reference) < 1.5 * (rtol or 0.01)
+            assert worst(solution, reference) < sweep.allowed(rtol or 0.01)
 
 
 @pytest.mark.parametrize("coupled", [True, False])
@@ -228,7 +228,7 @@ def test_a_poor_space_takes_more_steps_and_no_warning():
             MultiscaleSolver(problem, **options).solve(1.0, rtol=1e-3)
             for options in ({"steps": 1}, {"degree": 1, "layers": 2})
         )
-    assert worst(poor, FineSolver(problem).solve(1.0)) < 0.015
+    assert worst(poor, FineSolver(problem).solve(1.0)) < 0.01
     assert poor.iterations > good.iterations
 
 

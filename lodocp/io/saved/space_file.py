@@ -25,7 +25,7 @@ from lodocp.io.saved.stored_meshes import Field, StoredMeshes, gathered, mesh_da
 from lodocp.meshes.field_mesh import FieldMesh
 from lodocp.multigrid.iteration import MultigridIteration
 from lodocp.multiscale.lod.basis_space import BasisSpace
-from lodocp.multiscale.lod.correctors import BasisPart
+from lodocp.multiscale.lod.correctors import Summand
 from lodocp.multiscale.lod.kernel import Localization
 from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.spaces import Spaces
@@ -176,9 +176,9 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
             stored_offset = gathered(records, blank, "lift", stored.nodes)
             kernel = make_kernel(fine, cells, problem.gamma, options, modes)
             owned = cells.graph.owned[::-1] if "basis/details" in blank else ()
-            parts = [_part(cell, records.pop()) for cell in owned]
+            summands = [_summand(cell, records.pop()) for cell in owned]
             offset = None if stored_offset is None else stored_offset - 1j * fine.baseline
-            built = restore_space(kernel, options, parts, offset, effort)
+            built = restore_space(kernel, options, summands, offset, effort)
         iteration = MultigridIteration(fine)
         if start is not None:
             start_from(start, problem.gamma, iteration)
@@ -215,7 +215,7 @@ def _problem(
     )
 
 
-def _part(cell: int, record: Arrays) -> BasisPart:
+def _summand(cell: int, record: Arrays) -> Summand:
     values = np.ascontiguousarray(record["basis/details"].T)
     rows = np.arange(len(values), dtype=np.int32)[None]
-    return BasisPart(np.array([cell]), record["basis/functions"], rows, values)
+    return Summand(np.array([cell]), record["basis/functions"], rows, values)

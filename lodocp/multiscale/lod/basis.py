@@ -13,7 +13,7 @@ from lodocp.linalg.blocks import BlockOperator, real_view
 from lodocp.linalg.ragged import Ragged
 from lodocp.meshes.cell_graph import CellGraph
 from lodocp.multiscale.lod.coordinates import Coordinates
-from lodocp.multiscale.lod.correctors import BasisPart
+from lodocp.multiscale.lod.correctors import Summand
 from lodocp.multiscale.lod.details import Details
 from lodocp.parallel import summed
 from lodocp.progress import shown
@@ -27,7 +27,7 @@ class Basis:
 
     Args:
         coordinates: How they are written in a cell.
-        parts: What the tiles computed. The list is emptied.
+        summands: What the tiles computed. The list is emptied.
 
     Attributes:
         size: The number of functions.
@@ -36,12 +36,12 @@ class Basis:
         extension: From a vector of coordinates, the leading ones first, to fine values.
     """
 
-    def __init__(self, coordinates: Coordinates, parts: list[BasisPart]) -> None:
+    def __init__(self, coordinates: Coordinates, summands: list[Summand]) -> None:
         self.coordinates, self.size = coordinates, coordinates.functions
         self.fine = coordinates.operator.fine
         self._graph = coordinates.decomposition.graph
         named = (coordinates.detail_nodes, coordinates.detail_counts)
-        self.details = details = Details(coordinates.decomposition, *named, self.size, parts)
+        self.details = details = Details(coordinates.decomposition, *named, self.size, summands)
         self._leading, self._leading_slots = coordinates.leading(details)
 
         count = self._leading.shape[0]

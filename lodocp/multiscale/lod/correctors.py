@@ -66,8 +66,8 @@ class Accuracy:
 
 
 @dataclass(frozen=True)
-class BasisPart:
-    """What one tile adds to the basis. A basis function is the sum of such parts.
+class Summand:
+    """What one tile adds to the basis. A basis function is the sum over the tiles.
 
     Attributes:
         cells: `(n,)`, the coarse cells in the tile's window.
@@ -81,11 +81,11 @@ class BasisPart:
     rows: Indices
     values: Numbers
 
-    def select(self, mask: Mask) -> "BasisPart":
-        """Return the part in some of the cells, without the values that it does not use."""
+    def select(self, mask: Mask) -> "Summand":
+        """Return the summand in some of the cells, without the values that it does not use."""
         used, rows = np.unique(self.rows[mask], return_inverse=True)
         rows = np.where(self.rows[mask] < 0, -1, rows.reshape(-1, self.rows.shape[1]))
-        return BasisPart(self.cells[mask], self.functions, rows.astype(np.int32), self.values[used])
+        return Summand(self.cells[mask], self.functions, rows.astype(np.int32), self.values[used])
 
 
 @dataclass(eq=False)
@@ -97,7 +97,7 @@ class Tile:
         functions: The sorted basis functions whose lifts are corrected here.
         layers: The window's patches cover this many layers of cells around the tile.
         steps: The MINRES steps taken; in all windows together, unless their number is fixed.
-        part: The result, once the window is wide enough.
+        summand: The result, once the window is wide enough.
         guess: Until then, the keys and the values of the correctors on the last window.
     """
 
@@ -105,7 +105,7 @@ class Tile:
     functions: Indices
     layers: int = 0
     steps: int = 0
-    part: BasisPart | None = None
+    summand: Summand | None = None
     guess: tuple[Indices, Numbers] | None = None
 
     def surroundings(self, graph: CellGraph, extra: int = 0) -> list[Indices]:
@@ -126,7 +126,7 @@ class CorrectorProblem[W: Window](ABC):
 
     @abstractmethod
     def solve(self, grown: list[Indices]) -> None:
-        """Either set the tile's `part` or raise its `layers`; `grown` is its `surroundings`."""
+        """Either set the tile's `summand` or raise its `layers`; `grown` is its `surroundings`."""
 
     def iterate(self, rhs: Numbers, stop: Stop, start: Numbers | None = None) -> Numbers:
         """Run MINRES until `stop`, or for the fixed number of steps, and return the correctors."""

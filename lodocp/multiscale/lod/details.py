@@ -9,12 +9,12 @@ from lodocp.linalg import loops
 from lodocp.linalg.blocks import BlockOperator, Blocks
 from lodocp.linalg.ragged import Ragged
 from lodocp.meshes.hierarchy import first_occurrences
-from lodocp.multiscale.lod.correctors import BasisPart
+from lodocp.multiscale.lod.correctors import Summand
 from lodocp.substructure.decomposition import Decomposition
 
 
 class Details:
-    """The sum of the tiles' parts in this rank's cells. Collective.
+    """The sum of the tiles' summands in this rank's cells. Collective.
 
     A detail that several cells share is kept in the first of them, its home. Cells are named by
     their position among the owned ones.
@@ -24,10 +24,10 @@ class Details:
         nodes: `(owned cells, most details)`, the dofs after which they are named; -1 for zero.
         counts: `(owned cells,)`, how many details each cell has.
         size: The number of basis functions.
-        parts: What to sum. The list is emptied, so that its memory is freed on the way.
+        summands: What to sum. The list is emptied, so that its memory is freed on the way.
 
     Attributes:
-        dtype: Complex if any part is.
+        dtype: Complex if any summand is.
         count: The number of details on this rank.
         slots: For each owned cell, the numbers of its details; -1 on the Dirichlet boundary.
         functions: For each cell, the sorted functions that have details in it.
@@ -39,11 +39,13 @@ class Details:
         nodes: Indices,
         counts: Indices,
         size: int,
-        parts: list[BasisPart],
+        summands: list[Summand],
     ) -> None:
         halo, owned = decomposition.hierarchy.halo, decomposition.graph.owned
-        complex_parts = halo.comm.allreduce(sum(np.iscomplexobj(part.values) for part in parts))
-        self.size, self.dtype = size, np.dtype(complex if complex_parts else float)
+        complex_summands = halo.comm.allreduce(
+            sum(np.iscomplexobj(summand.values) for summand in summands)
+        )
+        self.size, self.dtype = size, np.dtype(complex if complex_summands else float)
         at_home = first_occurrences(nodes) >= 0
         self.count = int(at_home.sum())
         numbers = np.full(halo.size + 1, -1)
@@ -52,8 +54,8 @@ class Details:
         self._starts = np.cumsum([0, *at_home.sum(axis=1)])
 
         first = owned[0] if len(owned) else 0
-        reach = Ragged.of([part.cells - first for part in parts]).incidence(len(owned))
-        members = Ragged.of([part.functions for part in parts])
+        reach = Ragged.of([summand.cells - first for summand in summands]).incidence(len(owned))
+        members = Ragged.of([summand.functions for summand in summands])
         pattern = reach.T.tocsr() @ members.incidence(size)
         pattern.sort_indices()
         self.functions = functions = Ragged(pattern.indptr, pattern.indices)
@@ -61,15 +63,15 @@ class Details:
         self._blocks = blocks = Blocks(len(owned), self.dtype)
         shapes = np.column_stack([np.diff(self._starts), functions.lengths])
         places = np.where(at_home, numbers[nodes] - self._starts[:-1, None], -1)
-        while parts:
-            part = parts.pop()
-            cells = part.cells - first
+        while summands:
+            summand = summands.pop()
+            cells = summand.cells - first
             for cell in blocks.missing(cells):
                 blocks.store(cell, np.broadcast_to(0, shapes[cell]))
             addresses = blocks.addresses(cells, shapes[cells].prod(axis=1))
-            layout = (functions.starts, functions.values, cells, places, part.rows)
+            layout = (functions.starts, functions.values, cells, places, summand.rows)
             loops.add_columns(
-                addresses, *layout, part.functions, part.values.astype(self.dtype, copy=False)
+                addresses, *layout, summand.functions, summand.values.astype(self.dtype, copy=False)
             )
         for cell in blocks.missing(np.arange(len(owned))):
             blocks[cell] = np.zeros(shapes[cell])

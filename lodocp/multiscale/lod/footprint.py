@@ -50,13 +50,13 @@ class BasisBytes(NamedTuple):
     """The memory of a basis, in the order in which it is taken.
 
     Attributes:
-        parts: What the tiles compute, which is freed as it is summed.
+        summands: What the tiles compute, which is freed as it is summed.
         details: The sum.
         matrix: The coarse matrix.
         solver: Its solver.
     """
 
-    parts: float
+    summands: float
     details: float
     matrix: float
     solver: float
@@ -134,4 +134,4 @@ class Footprint:
         # Forms and patches are kept only along the front between the tiles done and the others.
         across = self._cells.graph.count ** (1 / self._fine.hierarchy.dimension)
         front = min(0.6, 2 * reach / across) * (forms + 8 * self._patches)
-        return front + basis.parts, basis
+        return front + basis.summands, basis

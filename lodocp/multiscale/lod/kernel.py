@@ -19,7 +19,7 @@ from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.linalg.blocks import exchange
 from lodocp.meshes.cell_graph import CellGraph
 from lodocp.multiscale.lod.basis_space import BasisSpace
-from lodocp.multiscale.lod.correctors import Accuracy, BasisPart, CorrectorProblem, Tile, Window
+from lodocp.multiscale.lod.correctors import Accuracy, CorrectorProblem, Summand, Tile, Window
 from lodocp.multiscale.lod.options import Options
 from lodocp.parallel import collective
 from lodocp.progress import progress_bar
@@ -104,7 +104,7 @@ class Kernel[W: Window](ABC):
         """Return the corrector equation of a tile."""
 
     def correct(self, tile: Tile, accuracy: Accuracy) -> None:
-        """Solve on a tile's present window; then either set its `part` or widen the window."""
+        """Solve on a tile's present window; then either set its `summand` or widen the window."""
         grown = tile.surroundings(self.graph)
         # The last window is kept, since all those that span the domain coincide.
         if self._last is None or not np.array_equal(self._last[0], grown[-2]):
@@ -117,15 +117,15 @@ class Kernel[W: Window](ABC):
         self._last = None
 
     @abstractmethod
-    def span(self, parts: list[BasisPart]) -> BasisSpace:
-        """Return the space whose basis is the sum of these parts. The list is emptied."""
+    def span(self, summands: list[Summand]) -> BasisSpace:
+        """Return the space whose basis is the sum of these summands. The list is emptied."""
 
     @abstractmethod
     def offset(self, iteration: Iteration) -> Complexes:
         """Return the space's `offset`, which answers the boundary values and the source."""
 
 
-def compute_correctors(kernel: Kernel, tuning: Tuning) -> tuple[list[BasisPart], Localization]:
+def compute_correctors(kernel: Kernel, tuning: Tuning) -> tuple[list[Summand], Localization]:
     """Solve for the correctors of every tile, by MINRES with the Schwarz shell. Collective.
 
     Each rank takes the tiles whose middle it owns, and borrows the cells that their windows reach.
@@ -145,13 +145,13 @@ def compute_correctors(kernel: Kernel, tuning: Tuning) -> tuple[list[BasisPart],
             layers = max(accuracy.layers, found[(len(found) - 1) // 2] if found else 0)
             tuning.require_memory(layers)
             for tile in tiles.values():
-                tile.layers = tile.layers if tile.part else layers
+                tile.layers = tile.layers if tile.summand else layers
         _finish(list(tiles.values()), kernel, accuracy, bar.update)
     kernel.give_back()
     most = np.max([(0, 0), *((tile.steps, tile.layers) for tile in tiles.values())], axis=0)
     localization = Localization(*(comm.allreduce(int(value), op=MPI.MAX) for value in most))
-    parts = [tile.part for tile in tiles.values() if tile.part]
-    return _deliver(parts, kernel.graph), localization
+    summands = [tile.summand for tile in tiles.values() if tile.summand]
+    return _deliver(summands, kernel.graph), localization
 
 
 def _own_tiles(kernel: Kernel, layers: int) -> dict[int, Tile]:
@@ -170,7 +170,7 @@ def _finish(
 ) -> None:
     """Correct the tiles, in rounds, until every window is wide enough. Collective."""
     comm = kernel.fine.comm
-    while comm.allreduce(len(queue := [tile for tile in reversed(tiles) if tile.part is None])):
+    while comm.allreduce(len(queue := [tile for tile in reversed(tiles) if tile.summand is None])):
         kernel.expect(queue)
         if comm.size > 1:
             needed = np.zeros(kernel.graph.count, dtype=bool)
@@ -183,16 +183,16 @@ def _finish(
                 while queue and time.monotonic() < until:
                     tile = queue.pop()
                     kernel.correct(tile, accuracy)
-                    done += tile.part is not None
+                    done += tile.summand is not None
             report(comm.allreduce(done))
 
 
-def _deliver(parts: list[BasisPart], graph: CellGraph) -> list[BasisPart]:
-    """Send each rank what the parts add in its cells. Collective."""
-    outgoing: list[list[BasisPart]] = [[] for _ in range(graph.comm.size)]
-    for part in parts:
-        owners = graph.owner(part.cells)
+def _deliver(summands: list[Summand], graph: CellGraph) -> list[Summand]:
+    """Send each rank what the summands add in its cells. Collective."""
+    outgoing: list[list[Summand]] = [[] for _ in range(graph.comm.size)]
+    for summand in summands:
+        owners = graph.owner(summand.cells)
         ranks = np.unique(owners)
         for rank in ranks:
-            outgoing[rank].append(part if len(ranks) == 1 else part.select(owners == rank))
-    return [part for received in exchange(graph.comm, outgoing) for part in received]
+            outgoing[rank].append(summand if len(ranks) == 1 else summand.select(owners == rank))
+    return [summand for received in exchange(graph.comm, outgoing) for summand in received]

@@ -11,7 +11,7 @@ import numpy as np
 from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.linalg.blocks import fetch
 from lodocp.multiscale.lod.basis_space import BasisSpace
-from lodocp.multiscale.lod.correctors import Accuracy, BasisPart, Tile
+from lodocp.multiscale.lod.correctors import Accuracy, Summand, Tile
 from lodocp.multiscale.lod.footprint import Footprint, require_build_memory
 from lodocp.multiscale.lod.kernel import Kernel
 from lodocp.multiscale.lod.options import Options
@@ -167,9 +167,9 @@ class MomentKernel(Kernel[MomentWindow]):
         super().give_back()
         self._cells = None
 
-    def span(self, parts: list[BasisPart]) -> MomentSpace:
-        """Return the space whose basis is the sum of these parts."""
-        return MomentSpace(self.coordinates, parts)
+    def span(self, summands: list[Summand]) -> MomentSpace:
+        """Return the space whose basis is the sum of these summands."""
+        return MomentSpace(self.coordinates, summands)
 
     def offset(self, iteration: Iteration) -> Complexes:
         """Return the operator's own solution for no target, to nearly full accuracy."""

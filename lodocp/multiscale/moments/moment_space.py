@@ -6,7 +6,7 @@ import scipy.sparse
 from lodocp.arrays import Complexes
 from lodocp.multiscale.lod.basis import Basis
 from lodocp.multiscale.lod.basis_space import BasisSpace
-from lodocp.multiscale.lod.correctors import BasisPart
+from lodocp.multiscale.lod.correctors import Summand
 from lodocp.multiscale.lod.galerkin import on_vertices
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates, MomentExtension
 from lodocp.systems.system import System
@@ -15,8 +15,8 @@ from lodocp.systems.system import System
 class MomentSpace(BasisSpace):
     """The span of the corrected lifts, with each cell's own response to a load added."""
 
-    def __init__(self, coordinates: MomentCoordinates, parts: list[BasisPart]) -> None:
-        super().__init__(Basis(coordinates, parts))
+    def __init__(self, coordinates: MomentCoordinates, summands: list[Summand]) -> None:
+        super().__init__(Basis(coordinates, summands))
         assert isinstance(self.basis.extension, MomentExtension)
         self.coordinates, self.extension = coordinates, self.basis.extension
 

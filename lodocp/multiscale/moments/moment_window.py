@@ -16,7 +16,7 @@ from lodocp.linalg import loops
 from lodocp.linalg.blocks import BlockOperator, Blocks
 from lodocp.linalg.krylov import Stop, reduction
 from lodocp.linalg.ragged import Ragged, positions
-from lodocp.multiscale.lod.correctors import ROUNDING, Accuracy, BasisPart, CorrectorProblem, Tile
+from lodocp.multiscale.lod.correctors import ROUNDING, Accuracy, CorrectorProblem, Summand, Tile
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
 from lodocp.substructure.decomposition import CellKeys
 from lodocp.substructure.patches import Patches, definite_inverse, principal_blocks, singular
@@ -143,14 +143,14 @@ class MomentCorrectors(CorrectorProblem[MomentWindow]):
         self._kernel = window.kernel
 
     def solve(self, grown: list[Indices]) -> None:
-        """Set the tile's `part`: its share of the lifts, less their correctors."""
+        """Set the tile's `summand`: its share of the lifts, less their correctors."""
         window, tile, keys = self.window, self.tile, self._kernel.keys
         lifts = self._lifts(grown[1])
         values = -self._correctors(self._loads(lifts)) if len(lifts) else lifts
         # A node's lift is added once, by the tile of the first cell that has the node.
         own = np.isin(keys.first_cell(window.keys), tile.cells)
         values[own] += lifts[own]
-        tile.part = BasisPart(window.cells, tile.functions, window.slots.astype(np.int32), values)
+        tile.summand = Summand(window.cells, tile.functions, window.slots.astype(np.int32), values)
 
     def _placed(self, blocks: Blocks, cells: Indices, extra: int, width: int) -> Numbers:
         """Sum the cells' `(b, moments + extra)` blocks into `(rows, lifts + extra)`."""

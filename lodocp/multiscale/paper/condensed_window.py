@@ -107,18 +107,18 @@ class CondensedWindow:
         x[self.rows_of(self.patches.hat_keys(vertices)), np.arange(len(vertices))] = 1
         return x
 
-    def loads(self, x: Numbers, part: Indices) -> list[Numbers]:
-        """Return a function's load in each term, over the cells at the positions `part` only."""
-        forms = self._forms_on(self.cells[part], self.slots[part])
+    def loads(self, x: Numbers, chosen: Indices) -> list[Numbers]:
+        """Return a function's load in each term, over the cells at the positions `chosen` only."""
+        forms = self._forms_on(self.cells[chosen], self.slots[chosen])
         return [form.add(x, np.zeros_like(x)) for form in forms]
 
-    def energies(self, x: Numbers, part: Indices) -> Reals:
-        """Return the energies `(part, columns)` of a function in the cells at these positions."""
-        values, own = split_by_cell(x, self.slots[part])
+    def energies(self, x: Numbers, chosen: Indices) -> Reals:
+        """Return the energies `(chosen, columns)` of a function in the cells at these positions."""
+        values, own = split_by_cell(x, self.slots[chosen])
         loads = np.zeros_like(values)
-        for form in self._forms_on(self.cells[part], own):
+        for form in self._forms_on(self.cells[chosen], own):
             form.add(values, loads)
-        return cell_products(values, loads, len(part))
+        return cell_products(values, loads, len(chosen))
 
     def details(self, x: Numbers) -> tuple[Indices, Numbers]:
         """Return the rows `(cells, details)` and the values of a Krylov vector's details."""

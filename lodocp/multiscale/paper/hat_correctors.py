@@ -6,7 +6,7 @@ import numpy as np
 
 from lodocp.arrays import Indices, Numbers, Reals
 from lodocp.linalg.ragged import positions
-from lodocp.multiscale.lod.correctors import ROUNDING, Accuracy, BasisPart, CorrectorProblem, Tile
+from lodocp.multiscale.lod.correctors import ROUNDING, Accuracy, CorrectorProblem, Summand, Tile
 from lodocp.multiscale.paper.condensed_window import CondensedWindow
 from lodocp.multiscale.paper.nodal_window import NodalWindow
 from lodocp.systems.system import System
@@ -32,7 +32,7 @@ class HatCorrectors[W: CondensedWindow | NodalWindow](CorrectorProblem[W]):
         self._size, self._first_norm = np.sqrt(len(self._vertices)), 0.0
 
     def solve(self, grown: list[Indices]) -> None:
-        """Either set the tile's `part` or raise its `layers`."""
+        """Either set the tile's `summand` or raise its `layers`."""
         tile, window, start = self.tile, self.window, None
         if tile.guess is not None:
             start = np.zeros(self._hats.shape, tile.guess[1].dtype)
@@ -44,7 +44,7 @@ class HatCorrectors[W: CondensedWindow | NodalWindow](CorrectorProblem[W]):
             return
         rows, values = window.details(self._completed(x) * -self._sizes)
         reached = np.append(values.any(axis=1), False)[rows].any(axis=1)
-        tile.part = BasisPart(
+        tile.summand = Summand(
             window.cells[reached], tile.functions, rows[reached].astype(np.int32), values
         )
 
@@ -98,8 +98,8 @@ class HatCorrectors[W: CondensedWindow | NodalWindow](CorrectorProblem[W]):
             return 0
         smooth = self._corrected(x) @ (self._sizes[:, None] * self._smooth())
         depth = np.sum([positions(cells, window.cells) < 0 for cells in grown[:-1]], axis=0)
-        part = np.flatnonzero((depth == 0) | (depth >= last - 1))
-        energies = np.bincount(depth[part], window.energies(smooth, part).sum(axis=1), last + 1)
+        chosen = np.flatnonzero((depth == 0) | (depth >= last - 1))
+        energies = np.bincount(depth[chosen], window.energies(smooth, chosen).sum(axis=1), last + 1)
         tile, inner, outer = np.sqrt(np.maximum(energies[[0, last - 1, last]], 0))
         rate = np.clip(outer / inner if inner else 0, 0.2, 0.8)
         beyond = outer * rate / tile

@@ -132,15 +132,15 @@ class NodalWindow:
     def _loads(self, x: Numbers, cells: Indices, nodes: Indices) -> list[Numbers]:
         return [weight * (matrix @ x) for weight, matrix in self._matrices(cells, nodes)]
 
-    def loads(self, x: Numbers, part: Indices) -> list[Numbers]:
-        """Return a function's load in each term, over the cells at the positions `part` only."""
-        return self._loads(x, self.cells[part], self.slots[part])
+    def loads(self, x: Numbers, chosen: Indices) -> list[Numbers]:
+        """Return a function's load in each term, over the cells at the positions `chosen` only."""
+        return self._loads(x, self.cells[chosen], self.slots[chosen])
 
-    def energies(self, x: Numbers, part: Indices) -> Reals:
-        """Return the energies `(part, columns)` of a function in the cells at these positions."""
-        values, own = split_by_cell(x, self.slots[part])
-        loads = np.sum(self._loads(values, self.cells[part], own), axis=0)
-        return cell_products(values, loads, len(part))
+    def energies(self, x: Numbers, chosen: Indices) -> Reals:
+        """Return the energies `(chosen, columns)` of a function in the cells at these positions."""
+        values, own = split_by_cell(x, self.slots[chosen])
+        loads = np.sum(self._loads(values, self.cells[chosen], own), axis=0)
+        return cell_products(values, loads, len(chosen))
 
     def details(self, x: Numbers) -> tuple[Indices, Numbers]:
         """Return the rows `(cells, details)` and the values of a Krylov vector's details."""

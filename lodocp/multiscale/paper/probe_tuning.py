@@ -88,7 +88,7 @@ class ProbeTuning:
             coordinates.decomposition, coordinates.functions, own, reach, coordinates.operator.dtype
         )
         require_build_memory(
-            self._fine, max(basis.parts, basis.details + basis.matrix + basis.solver), layers
+            self._fine, max(basis.summands, basis.details + basis.matrix + basis.solver), layers
         )
 
     def accepts(self, space: BasisSpace) -> bool:

@@ -8,7 +8,7 @@ from lodocp.arrays import Complexes, Indices
 from lodocp.linalg.blocks import Blocks, fetch
 from lodocp.multiscale.lod.basis import Basis
 from lodocp.multiscale.lod.basis_space import BasisSpace
-from lodocp.multiscale.lod.correctors import Accuracy, BasisPart, CorrectorProblem, Tile, Window
+from lodocp.multiscale.lod.correctors import Accuracy, CorrectorProblem, Summand, Tile, Window
 from lodocp.multiscale.lod.footprint import interior_sizes, patch_entries, require_build_memory
 from lodocp.multiscale.lod.kernel import Kernel
 from lodocp.multiscale.lod.options import Options
@@ -68,9 +68,9 @@ class ProjectionKernel[W: Window](Kernel[W]):
             store.keep(self.coarse.owned)
         self.domain.patches.keep(self.domain.patches.owned())
 
-    def span(self, parts: list[BasisPart]) -> BasisSpace:
+    def span(self, summands: list[Summand]) -> BasisSpace:
         """Return the space of the hats with these corrections."""
-        return BasisSpace(Basis(self.coordinates, parts))
+        return BasisSpace(Basis(self.coordinates, summands))
 
     def offset(self, iteration: Iteration) -> Complexes:
         """Return the boundary values plus one solve in the kernel, which takes the source too."""

@@ -111,8 +111,8 @@ def build_start(
     tuning = kernel.tuning(options)
     if fine.hierarchy.lattice.vertex_count == 8 and layers == 1 and not degree:
         tuning.accuracy = replace(tuning.accuracy, residual=_RESIDUAL_ON_HEXAHEDRA)
-    parts, localization = compute_correctors(kernel, tuning)
-    basis = Basis(coordinates, parts)
+    summands, localization = compute_correctors(kernel, tuning)
+    basis = Basis(coordinates, summands)
 
     # Compress the basis to the profiles that the solutions for some smooth targets have.
     loads = (system.solvable(_sample_loads(system, seed)) for seed in range(2 if degree else 1))
@@ -146,7 +146,7 @@ def start_from(start: Start, gamma: float, iteration: MultigridIteration) -> Non
         space.factored(optimality)
     iteration.start = space
     if fine.has_complex_form:
-        iteration.measure_start(system, system.load(None) + wave_loads(fine, _TRIAL_SEED))
+        iteration.try_start(system, system.load(None) + wave_loads(fine, _TRIAL_SEED))
 
 
 def updated_start(old: Start, before: FineProblem, fine: FineProblem, degree: int) -> Start | None:
