@@ -4,6 +4,10 @@ The *step* f of an iterate is the cycle applied to its residual, so it is nearly
 Among the affine combinations of the iterates so far, the acceleration finds the one with the
 smallest step, and takes that step. For a linear problem this is GMRES. Unlike a KSP it treats each
 lane by itself, and it needs only the steps' products with each other, so it keeps nothing else.
+
+A single step has nothing to be combined with, and shows nothing of what it leaves. The build
+therefore tries the start on some targets. That *trial* also shows by how much the first step falls
+short, so a solve that ends with it stretches it, which costs nothing.
 """
 
 from typing import NamedTuple
@@ -13,6 +17,16 @@ import numpy as np
 from lodocp.arrays import Reals
 
 _TINY = np.finfo(float).tiny
+# The steps of a trial, whose last iterate stands for the solution. Two understate what the first
+# leaves by up to a quarter on the layers of benchmarks/accuracy.py, and three by 3%.
+TRIAL_STEPS = 3
+# The stretches that a trial compares. On those layers the best is about 1.1.
+STRETCHES = np.linspace(1, 1.2, 21)
+# The least remainder that is assumed, whatever the trial shows. benchmarks/accuracy.py checks it.
+_LEAST_FIRST_REMAINDER = 0.04
+# The margin on the trial's remainder, for targets unlike its own: a discontinuous one can leave a
+# quarter more on those layers. A larger margin makes a second cycle likelier.
+_MARGIN = 1.3
 
 
 class Move(NamedTuple):
@@ -30,6 +44,18 @@ class Move(NamedTuple):
     length: Reals
     step: Reals
     remainder: Reals
+
+
+class FirstStep(NamedTuple):
+    """What a solve assumes of its first step.
+
+    Attributes:
+        stretch: The factor on the step, if no other follows it.
+        remainder: The error that is then left, over the step's own size.
+    """
+
+    stretch: float
+    remainder: float
 
 
 class Acceleration:
@@ -68,6 +94,21 @@ class Acceleration:
         way = self._goals[:, 0].copy()
         way[:, 0] += stretch - 1
         return _norms(self._gram, way)
+
+
+def best_first_step(remainders: Reals) -> FirstStep:
+    """Return the stretch that leaves the least in the worst case, with a margin on what it leaves.
+
+    Args:
+        remainders: `(STRETCHES, targets)`, the error that each stretch leaves on each of the
+            trial's targets, over the size of the step.
+    """
+    # Of an error that the cycle removes exactly, a stretched step leaves its excess.
+    worst = np.maximum(remainders.max(axis=1), STRETCHES - 1)
+    best = int(worst.argmin())
+    return FirstStep(
+        float(STRETCHES[best]), max(_LEAST_FIRST_REMAINDER, _MARGIN * float(worst[best]))
+    )
 
 
 def _norms(gram: Reals, combination: Reals) -> Reals:

@@ -10,8 +10,8 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.memory import release_freed_memory
+from lodocp.multigrid.acceleration import FirstStep
 from lodocp.multigrid.fine_level import FineLevel
-from lodocp.multigrid.first_step import FirstStep
 from lodocp.multigrid.loops import LANES, loops
 from lodocp.multigrid.run import PreparedSystem, Run, Workspace
 from lodocp.parallel import collective

@@ -12,11 +12,17 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Mask, Reals
 from lodocp.compilers.c_library import aligned
-from lodocp.multigrid.acceleration import Acceleration, Move
+from lodocp.multigrid.acceleration import (
+    STRETCHES,
+    TRIAL_STEPS,
+    Acceleration,
+    FirstStep,
+    Move,
+    best_first_step,
+)
 from lodocp.multigrid.cycle import Cycle
 from lodocp.multigrid.fine_level import FineLevel
 from lodocp.multigrid.fine_matrix import FineMatrix
-from lodocp.multigrid.first_step import STRETCHES, TRIAL_STEPS, FirstStep, best_first_step
 from lodocp.multigrid.levels import Levels, holds_of
 from lodocp.systems.iteration import Tolerance
 from lodocp.systems.system import System

@@ -10,9 +10,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 
 from lodocp.arrays import Complexes, Reals
-from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.lod.correctors import Summand
-from lodocp.multiscale.lod.kernel import Kernel, Localization, compute_correctors
+from lodocp.multiscale.lod.kernel import Kernel, Localization
 from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.moments.moment_kernel import MomentKernel
 from lodocp.multiscale.paper.ideal import IdealSpace
@@ -60,7 +59,7 @@ def build_space(
 
     # Correct the lifts tile by tile, and sum what the tiles give into the basis.
     ideal = _ideal_space(kernel, options)
-    space, localization = (ideal, None) if ideal else _correct(kernel, options)
+    space, localization = (ideal, None) if ideal else kernel.corrected(options)
 
     # Answer the boundary values and the source.
     with ExitStack() as cleanup:
@@ -110,7 +109,7 @@ def make_kernel(
     """
     operator = System(fine, 1 / math.sqrt(gamma) if options.coupled else 0)
     if options.space == "moments":
-        return MomentKernel.of(operator, cells, options.degree or 0, modes)
+        return MomentKernel.of(operator, cells, options, modes)
     return NodalKernel(operator) if options.method == "schwarz" else CondensedKernel(operator)
 
 
@@ -119,19 +118,3 @@ def _ideal_space(kernel: Kernel, options: Options) -> IdealSpace | None:
     if isinstance(kernel, CondensedKernel) and options.method == "ideal" and options.coupled:
         return IdealSpace(kernel.domain)
     return None
-
-
-def _correct(kernel: Kernel, options: Options) -> tuple[BasisSpace, Localization]:
-    """Compute the correctors, and again more tightly for as long as the space falls short."""
-    tuning = kernel.tuning(options)
-    while True:
-        summands, localization = compute_correctors(kernel, tuning)
-        with ExitStack() as cleanup:
-            space = kernel.span(summands)
-            cleanup.callback(space.close)
-            if tuning.is_on_trial:
-                space.factored(kernel.operator)  # The solves keep this, if the space is accepted.
-            if tuning.accepts(space):
-                cleanup.pop_all()
-                return space, localization
-        del space  # Free its memory before the next is built.

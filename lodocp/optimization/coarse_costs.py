@@ -119,7 +119,7 @@ class HatCosts(CoarseCosts):
 
     @cached_property
     def _mass(self) -> BlockOperator:
-        return BlockOperator.from_sparse(self._space.galerkin.hermitian(self._space.fine.observed))
+        return BlockOperator.from_sparse(self._space.galerkin.of(self._space.fine.observed))
 
     def _weighted(self, c: Complexes) -> Complexes:
         return self._system.shift**2 * summed(self._comm, self._mass.add(c, np.zeros_like(c)))

@@ -10,8 +10,7 @@ from sweep import worst
 
 from lodocp import ControlProblem, FineSolver, MultiscaleSolver, NestedMeshes, Raster
 from lodocp.multigrid import run
-from lodocp.multigrid.acceleration import Acceleration
-from lodocp.multigrid.first_step import STRETCHES, FirstStep, best_first_step
+from lodocp.multigrid.acceleration import STRETCHES, Acceleration, FirstStep, best_first_step
 
 SIZE = [1.2, 2.2]
 

@@ -2,6 +2,7 @@
 
 A space is a `Kernel` with its `Coordinates`. `correctors` solves for one tile by MINRES with the
 Schwarz shell, and `kernel` spreads the tiles over the ranks. `details` and `basis` store the
-result, `galerkin` assembles the coarse matrices, and `footprint` estimates the memory. It knows
+result, and assemble forms on it. `galerkin` and `basis_space` make a whole space of that, and
+`footprint` estimates the memory. It may import `substructure` and the folders below that, and knows
 neither space.
 """

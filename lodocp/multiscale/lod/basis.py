@@ -1,18 +1,19 @@
 """The basis of a multiscale space, stored by coarse cell."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
 
 from lodocp.arrays import Complexes, Indices, Mask, Numbers
+from lodocp.assembly.cell_matrices import CellMatrices
 from lodocp.linalg import loops
 from lodocp.linalg.blocks import BlockOperator, real_view
 from lodocp.linalg.ragged import Ragged
 from lodocp.meshes.cell_graph import CellGraph
-from lodocp.multiscale.lod.coordinates import Coordinates
+from lodocp.multiscale.lod.coordinates import Coordinates, Extension
 from lodocp.multiscale.lod.correctors import Summand
 from lodocp.multiscale.lod.details import Details
 from lodocp.parallel import summed
@@ -33,7 +34,6 @@ class Basis:
         size: The number of functions.
         details: Their details.
         rows: The length of a vector of coordinates.
-        extension: From a vector of coordinates, the leading ones first, to fine values.
     """
 
     def __init__(self, coordinates: Coordinates, summands: list[Summand]) -> None:
@@ -49,12 +49,20 @@ class Basis:
         self._is_selection = ones and (np.diff(self._leading.indptr) == 1).all()
         self.rows = count + details.count
         self._parts = [BlockOperator.from_sparse(self._leading), details.operator(count)]
+
+    @cached_property
+    def extension(self) -> Extension:
+        """The map from a vector of coordinates, the leading ones first, to fine values.
+
+        Only a whole space needs it: a start is compressed cell by cell.
+        """
+        details, count = self.details, self._leading.shape[0]
         slots = (details.slots[at] for at in range(len(details.slots)))
         by_cell = [
             np.append(self._leading_slots[at], np.where(own < 0, -1, count + own))
             for at, own in enumerate(slots)
         ]
-        self.extension = coordinates.extension(Ragged.of(by_cell))
+        return self.coordinates.extension(Ragged.of(by_cell))
 
     def combine(self, coefficients: Complexes) -> Complexes:
         """Return the vector of coordinates of `(functions, columns)` coefficients."""
@@ -90,6 +98,38 @@ class Basis:
         first = sum_at_vertices(self._graph, leading, self._leading_slots, self._leading.shape[0])
         second = sum_at_vertices(self._graph, others, details.functions, self.size)
         return first @ self._leading + second
+
+    def hermitian(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
+        """Return this rank's additive share `(functions, functions)` of Phi^H matrices Phi.
+
+        It goes by way of each cell's fine nodes, so the coordinates' extension must be real.
+        """
+        coordinates, cells = self.coordinates, self.coordinates.decomposition
+
+        def image(cell: int, x: Numbers) -> Numbers:
+            values = coordinates.to_nodes(cell, x)
+            load = cells.product(matrices, cell - cells.graph.owned[0], values)
+            return coordinates.from_nodes(cell, load)
+
+        acts = cells.having(matrices.entries.any(axis=1))
+        return self.galerkin(image, np.dtype(float), np.conj, acts)
+
+    def operator_matrix(self) -> scipy.sparse.csr_array:
+        """Return this rank's additive share of Phi^T K Phi, for the system it is built for.
+
+        The condensed cells give that without a solve in their interiors.
+        """
+        return self.galerkin(self.coordinates.image, self.coordinates.operator.dtype)
+
+    def stiffness(self) -> scipy.sparse.csr_array:
+        """Return this rank's additive share of a(., .) on a decoupled basis.
+
+        That is the `operator_matrix`, less the pins of any floating pieces.
+        """
+        matrix = self.operator_matrix()
+        for pins in self.coordinates.operator.terms[1:]:
+            matrix = matrix - self.hermitian(pins.matrices)
+        return matrix
 
     def galerkin(
         self,

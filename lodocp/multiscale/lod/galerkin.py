@@ -1,8 +1,7 @@
 """The Galerkin matrices of the problem's systems on a basis."""
 
-import operator
 from abc import ABC, abstractmethod
-from functools import cached_property, reduce
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -33,30 +32,20 @@ class Galerkin(ABC):
         """Return a system's coarse right-hand sides: a load tested with the basis. Collective."""
         return self._basis.restrict(load)
 
-    @cached_property
-    def _operator(self) -> scipy.sparse.csr_array:
-        """Phi^T K Phi, for the system that the basis is built for."""
-        return self._basis.galerkin(self._coordinates.image, self._coordinates.operator.dtype)
-
     def _product(self, matrices: CellMatrices, cell: int, values: Numbers) -> Numbers:
         return self._cells.product(matrices, cell - self._cells.graph.owned[0], values)
 
-    def hermitian(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
-        """Return Phi^H matrices Phi, for coordinates whose extension is real."""
-        coordinates = self._coordinates
+    def of(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
+        """Return `(functions, functions)`, Phi^H matrices Phi for one of the problem's forms.
 
-        def image(cell: int, x: Numbers) -> Numbers:
-            values = coordinates.to_nodes(cell, x)
-            return coordinates.from_nodes(cell, self._product(matrices, cell, values))
-
+        It is kept for as long as the form lives.
+        """
         if matrices not in self._known:
-            acts = self._cells.having(matrices.entries.any(axis=1))
-            self._known[matrices] = self._basis.galerkin(image, _REAL, np.conj, acts)
+            self._known[matrices] = self._assemble(matrices)
         return self._known[matrices]
 
-    def of(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
-        """Return the matrix of one of the problem's forms, by the cheapest way."""
-        return self.hermitian(matrices)
+    def _assemble(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
+        return self._basis.hermitian(matrices)
 
     def coarse_loads(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
         """Return P^T M_o Phi and P^T M_o P, where P holds the hats of all coarse vertices."""
@@ -76,11 +65,15 @@ class CoupledGalerkin(Galerkin):
     It serves that system, and the state equation if tested with the conjugate basis.
     """
 
+    @cached_property
+    def _operator(self) -> scipy.sparse.csr_array:
+        return self._basis.operator_matrix()
+
     def matrix(self, system: System) -> Matrix:
         """Return the matrix of either system."""
         if system.same_as(self._coordinates.operator):
             return Matrix(self._operator, symmetric=True)
-        stiffness = sum(self.hermitian(term.matrices) for term in system.terms)
+        stiffness = sum(self.of(term.matrices) for term in system.terms)
         real, imaginary = stiffness.real, stiffness.imag
         return Matrix.of_blocks([[real, -imaginary], [imaginary, real]])
 
@@ -102,12 +95,9 @@ class DecoupledGalerkin(Galerkin):
         """Return the matrix of any system."""
         return system.assemble(self._block)
 
-    def of(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
-        """Return the matrix of a form. That of a(., .) is the operator's, less any pins."""
-        if matrices is not self.fine.stiffness:
-            return self.hermitian(matrices)
-        pins = [self.hermitian(term.matrices) for term in self._coordinates.operator.terms[1:]]
-        return reduce(operator.sub, pins, self._operator)
+    def _assemble(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
+        is_stiffness = matrices is self.fine.stiffness
+        return self._basis.stiffness() if is_stiffness else self._basis.hermitian(matrices)
 
     def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:
         if block.slopes is None:
@@ -116,7 +106,7 @@ class DecoupledGalerkin(Galerkin):
 
     def _with_slopes(self, matrices: CellMatrices, slopes: Reals) -> scipy.sparse.csr_array:
         """Return Phi^T matrices diag(slopes) Phi, by updating the nearest such matrix at hand."""
-        cells, coordinates, whole = self._cells, self._coordinates, self.hermitian(matrices)
+        cells, coordinates, whole = self._cells, self._coordinates, self.of(matrices)
         nodes, nothing = cells.nodes, scipy.sparse.csr_array(whole.shape)
         known = [(np.zeros_like(slopes), nothing), (np.ones_like(slopes), whole)]
         known += [self._sloped] if self._sloped else []

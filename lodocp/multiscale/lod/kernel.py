@@ -9,7 +9,6 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 from mpi4py import MPI
 
@@ -41,24 +40,6 @@ class Localization:
     layers: int
 
 
-class Tuning(Protocol):
-    """The choice of the correctors' accuracy. Its methods are collective.
-
-    Attributes:
-        accuracy: That for the next attempt.
-        is_on_trial: Whether `accepts` solves in the space, which must then be factored.
-    """
-
-    accuracy: Accuracy
-    is_on_trial: bool
-
-    def require_memory(self, layers: int) -> None:
-        """Refuse to go on if a basis with these layers cannot fit."""
-
-    def accepts(self, space: BasisSpace) -> bool:
-        """Return whether the space is good enough, and tighten `accuracy` if it is not."""
-
-
 class Kernel[W: Window](ABC):
     """The kernel of one space, condensed cell by cell. Collective, but for `correct`.
 
@@ -77,8 +58,15 @@ class Kernel[W: Window](ABC):
         self._last: tuple[Indices, W] | None = None
 
     @abstractmethod
-    def tuning(self, options: Options) -> Tuning:
-        """Return the choice of accuracy for these options."""
+    def corrected(self, options: Options) -> tuple[BasisSpace, Localization]:
+        """Compute all correctors, as accurately as the options ask, and sum them into a basis.
+
+        Returns:
+            The whole space, and the steps and layers that its correctors took.
+
+        Raises:
+            MemoryError: If that basis cannot fit, before the work starts.
+        """
 
     def tiles(self) -> list[Indices]:
         """Return the cells of every tile, on all ranks."""
@@ -125,25 +113,31 @@ class Kernel[W: Window](ABC):
         """Return the space's `offset`, which answers the boundary values and the source."""
 
 
-def compute_correctors(kernel: Kernel, tuning: Tuning) -> tuple[list[Summand], Localization]:
+def compute_correctors(
+    kernel: Kernel, accuracy: Accuracy, require_memory: Callable[[int], None] | None = None
+) -> tuple[list[Summand], Localization]:
     """Solve for the correctors of every tile, by MINRES with the Schwarz shell. Collective.
 
     Each rank takes the tiles whose middle it owns, and borrows the cells that their windows reach.
     Where windows adapt, some pilot tiles go first and tell the others how wide to start.
 
+    Args:
+        kernel: The condensed cells, with the space's constraints and lifts.
+        accuracy: How wide the windows are, and when MINRES stops.
+        require_memory: Is told the layers that the pilots have found, and may refuse them.
+
     Returns:
         What all tiles add to the basis in this rank's cells, and the steps and layers that it took.
     """
-    comm, accuracy = kernel.fine.comm, tuning.accuracy
-    tuning.require_memory(accuracy.layers)
-    tiles = _own_tiles(kernel, accuracy.layers)
+    comm, tiles = kernel.fine.comm, _own_tiles(kernel, accuracy.layers)
     with progress_bar(comm, comm.allreduce(len(tiles)), "correctors") as bar:
         if accuracy.cutoff is not None:
             pilots = [t for n, t in tiles.items() if n % _PILOT_SPACING == _PILOT_SPACING // 2]
             _finish(pilots, kernel, accuracy, bar.update)
             found = sorted(n for part in comm.allgather([t.layers for t in pilots]) for n in part)
             layers = max(accuracy.layers, found[(len(found) - 1) // 2] if found else 0)
-            tuning.require_memory(layers)
+            if require_memory is not None:
+                require_memory(layers)
             for tile in tiles.values():
                 tile.layers = tile.layers if tile.summand else layers
         _finish(list(tiles.values()), kernel, accuracy, bar.update)

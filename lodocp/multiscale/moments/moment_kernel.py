@@ -10,10 +10,9 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.linalg.blocks import fetch
-from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.lod.correctors import Accuracy, Summand, Tile
 from lodocp.multiscale.lod.footprint import Footprint, require_build_memory
-from lodocp.multiscale.lod.kernel import Kernel
+from lodocp.multiscale.lod.kernel import Kernel, Localization, compute_correctors
 from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
 from lodocp.multiscale.moments.moment_space import MomentSpace
@@ -39,35 +38,42 @@ def default_degree(rtol: float, fine: FineProblem) -> int:
     return 0 if rtol > (3e-3 if fine.hierarchy.dimension < 3 else 1e-4) else 1
 
 
-class FixedTuning:
-    """The `Tuning` of the moment space: fixed layers and tolerances, and no trial afterwards."""
+def corrector_accuracy(options: Options, fine: FineProblem, cells: int) -> Accuracy:
+    """Return the layers and the tolerance of the moment space's correctors.
 
-    is_on_trial = False
+    Both are fixed beforehand: only a solve with a tolerance promises an accuracy, and it checks it.
 
-    def __init__(self, footprint: Footprint, cells: KernelCells, options: Options) -> None:
-        self._footprint, self._fine = footprint, cells.operator.fine
-        self._functions, self._dtype = len(cells.of_cell.values), cells.forms.dtype
-        # A second layer is most of a build in 3D. It is kept for a space that was asked to be
-        # decoupled, whose reduced matrices have no check to lean on.
-        is_asked = not options.coupled and self._fine.has_complex_form
-        usual = 1 if self._fine.hierarchy.dimension == 3 and not is_asked else 2
-        if options.method == "ideal":
-            self.accuracy = Accuracy(cells.graph.count, None, 1e-11)
-        elif options.layers is None:
-            residual = min(0.3 * _DECAY**3, options.rtol or math.inf)
-            self.accuracy = Accuracy(cells.graph.count, options.steps, residual)
-        else:
-            layers = options.layers if isinstance(options.layers, int) else usual
-            self.accuracy = Accuracy(layers, options.steps, max(0.3 * _DECAY**layers, 1e-11))
+    Args:
+        options: The solver's. Steps and layers that they name are kept.
+        fine: The problem.
+        cells: The number of coarse cells. So many layers always cover the domain.
+    """
+    if options.method == "ideal":
+        return Accuracy(cells, None, 1e-11)
+    if options.layers is None:
+        return Accuracy(cells, options.steps, min(0.3 * _DECAY**3, options.rtol or math.inf))
+    # A second layer is most of a build in 3D. It is kept for a space that was asked to be
+    # decoupled, whose reduced matrices have no check to lean on.
+    is_asked = not options.coupled and fine.has_complex_form
+    usual = 1 if fine.hierarchy.dimension == 3 and not is_asked else 2
+    layers = options.layers if isinstance(options.layers, int) else usual
+    return Accuracy(layers, options.steps, max(0.3 * _DECAY**layers, 1e-11))
 
-    def require_memory(self, layers: int) -> None:
-        """Refuse to go on if a basis with these layers cannot fit."""
-        needed = self._footprint.rest(self._functions, layers, self._dtype)
-        require_build_memory(self._fine, needed, layers)
 
-    def accepts(self, space: BasisSpace) -> bool:
-        """Accept any space. Only a solve with a tolerance promises an accuracy, and checks it."""
-        return True
+def _corrector_type(operator: System, cells: Decomposition, options: Options) -> np.dtype:
+    """Return the type of a whole space's correctors: real wherever that is good enough. Collective.
+
+    Correctors of the energy take a third of the work. At degree 0 they are as good as those of the
+    KKT form if the coupling is weak, and otherwise a little worse. In 3D, where the correctors are
+    most of the build, that is the better bargain.
+    """
+    fine, shift = operator.fine, operator.shift
+    widest = max((cells.shape(at).across for at in cells.positions), default=0)
+    coupling = shift and shift * fine.mass_over_stiffness * widest**2
+    is_weak = fine.comm.allreduce(coupling, MPI.MAX) < _WEAK_COUPLING
+    is_cheap = is_weak or fine.hierarchy.dimension == 3
+    is_real = is_cheap and options.degree == 0 and options.method != "ideal"
+    return np.dtype(float) if is_real else operator.dtype
 
 
 class MomentKernel(Kernel[MomentWindow]):
@@ -75,12 +81,13 @@ class MomentKernel(Kernel[MomentWindow]):
 
     Args:
         coordinates: The condensed cells, with their moments.
+        dtype: That of the correctors. Real ones solve with the energy in the place of the KKT form.
     """
 
-    def __init__(self, coordinates: MomentCoordinates) -> None:
+    def __init__(self, coordinates: MomentCoordinates, dtype: np.dtype) -> None:
         super().__init__(coordinates.operator, coordinates.decomposition.graph)
-        self.coordinates, self.points = coordinates, coordinates.points
-        self._cells: KernelCells | None = None
+        self.coordinates, self.points, self._dtype = coordinates, coordinates.points, dtype
+        self._cells = KernelCells(coordinates, dtype)
         self._patch_readers = np.zeros(len(self.graph.points), dtype=int)
         self._cell_readers = np.zeros(self.graph.count, dtype=int)
 
@@ -89,34 +96,36 @@ class MomentKernel(Kernel[MomentWindow]):
         cls,
         operator: System,
         decomposition: Decomposition,
-        degree: int,
+        options: Options,
         modes: Sequence[Reals] | None = None,
     ) -> Self:
-        """Condense every cell and find its moments; its slow `modes` may be known already."""
+        """Condense every cell and find its moments, for a whole space. Collective.
+
+        Args:
+            operator: The system that the space is built for.
+            decomposition: The cells.
+            options: The solver's, which give the degree.
+            modes: `(modes, boundary nodes)` for each owned cell, if they are known already.
+        """
         footprint = Footprint(operator, decomposition)
         least = footprint.cells() + footprint.rest(decomposition.graph.count, 1, np.dtype(float))
         require_build_memory(operator.fine, least)
-        return cls(MomentCoordinates(CondensedSystem(operator, decomposition), degree, modes))
+        condensed = CondensedSystem(operator, decomposition)
+        coordinates = MomentCoordinates(condensed, options.degree or 0, modes)
+        return cls(coordinates, _corrector_type(operator, decomposition, options))
 
-    def tuning(self, options: Options) -> FixedTuning:
-        """Prepare the cells for the windows, and return how wide these are."""
-        # Correctors of the energy take a third of the work. At degree 0 they are as good as those
-        # of the KKT form if the coupling is weak, and otherwise a little worse. In 3D,
-        # where the correctors are most of the build, that is the better bargain.
-        cells, shift = self.coordinates.decomposition, self.operator.shift
-        widest = max((cells.shape(at).across for at in cells.positions), default=0)
-        coupling = shift and shift * self.fine.mass_over_stiffness * widest**2
-        weak = self.fine.comm.allreduce(coupling, MPI.MAX) < _WEAK_COUPLING
-        cheap = weak or self.fine.hierarchy.dimension == 3
-        is_real = cheap and options.degree == 0 and options.method != "ideal"
-        dtype = np.dtype(float) if is_real else self.operator.dtype
-        self._cells = KernelCells(self.coordinates, dtype)
-        return FixedTuning(Footprint(self.operator, cells), self._cells, options)
+    def corrected(self, options: Options) -> tuple[MomentSpace, Localization]:
+        """Correct every lift once, in windows of fixed width.
 
-    @property
-    def _prepared(self) -> KernelCells:
-        assert self._cells is not None
-        return self._cells
+        Returns:
+            The whole moment space, and the steps and layers that its correctors took.
+        """
+        accuracy = corrector_accuracy(options, self.fine, self.graph.count)
+        footprint = Footprint(self.operator, self.coordinates.decomposition)
+        needed = footprint.rest(self.coordinates.functions, accuracy.layers, self._dtype)
+        require_build_memory(self.fine, needed, accuracy.layers)
+        summands, localization = compute_correctors(self, accuracy)
+        return self.span(summands), localization
 
     def lifts_on(self, number: int, cells: Indices) -> Indices:
         """Return the moments of a tile's cells and of the ring around them."""
@@ -128,8 +137,8 @@ class MomentKernel(Kernel[MomentWindow]):
         wanted = [cells[(owners == rank) & (rank != comm.rank)] for rank in range(comm.size)]
         lent = np.unique(np.concatenate(comm.alltoall(wanted)))
         with collective(comm):
-            self._prepared.require(lent)
-        fetch(comm, self._prepared.stores, cells[owners != comm.rank], self.graph.owner)
+            self._cells.require(lent)
+        fetch(comm, self._cells.stores, cells[owners != comm.rank], self.graph.owner)
 
     def expect(self, tiles: list[Tile]) -> None:
         """Count the windows that will read each cell and each patch."""
@@ -144,8 +153,8 @@ class MomentKernel(Kernel[MomentWindow]):
         super().correct(tile, accuracy)
         self._patch_readers[centres] -= 1
         self._cell_readers[cells] -= 1
-        self._prepared.drop(centres[self._patch_readers[centres] == 0])
-        for store in self._prepared.stores:
+        self._cells.drop(centres[self._patch_readers[centres] == 0])
+        for store in self._cells.stores:
             store.drop(cells[self._cell_readers[cells] == 0])
 
     def _read_by(self, tile: Tile) -> tuple[Indices, Indices]:
@@ -154,8 +163,8 @@ class MomentKernel(Kernel[MomentWindow]):
         return self.graph.vertices_of(inner), cells
 
     def _window(self, centres: Indices, cells: Indices) -> MomentWindow:
-        self._prepared.require(cells)
-        return MomentWindow(self._prepared, centres, cells)
+        self._cells.require(cells)
+        return MomentWindow(self._cells, centres, cells)
 
     def _corrector_problem(
         self, window: MomentWindow, tile: Tile, accuracy: Accuracy
@@ -165,7 +174,7 @@ class MomentKernel(Kernel[MomentWindow]):
     def give_back(self) -> None:
         """Drop the cells' forms and the patches."""
         super().give_back()
-        self._cells = None
+        self._cells = KernelCells(self.coordinates, self._dtype)
 
     def span(self, summands: list[Summand]) -> MomentSpace:
         """Return the space whose basis is the sum of these summands."""

@@ -28,7 +28,17 @@ _ATTEMPTS = 4
 
 
 class ProbeTuning:
-    """The `Tuning` of hats that are corrected tile by tile. Collective."""
+    """The choice of accuracy for hats that are corrected tile by tile. Collective.
+
+    Args:
+        kernel: That of the whole domain, in which the probe finds the ideal solution.
+        coordinates: How the basis is written, which sets its memory.
+        options: The solver's. Steps and layers that they fix are kept.
+
+    Attributes:
+        accuracy: That for the next attempt.
+        has_probe: Whether `accepts` solves in the space, which must then be factored.
+    """
 
     def __init__(self, kernel: DomainKernel, coordinates: HatCoordinates, options: Options) -> None:
         self._kernel, self._coordinates, self._options = kernel, coordinates, options
@@ -45,7 +55,7 @@ class ProbeTuning:
             adapts = options.steps is None and not isinstance(options.layers, int)
             self._probe = probe if adapts else None
             self._aim_at(tolerance if adapts else tolerance / 2)
-        self.is_on_trial = self._probe is not None
+        self.has_probe = self._probe is not None
 
     @property
     def _share(self) -> float:
@@ -110,7 +120,7 @@ class ProbeTuning:
 
 
 class SingleHatTuning(ProbeTuning):
-    """The `Tuning` of hats that are corrected one by one."""
+    """The choice of accuracy for hats that are corrected one by one."""
 
     @property
     def _share(self) -> float:

@@ -1,6 +1,7 @@
 """The kernel of the quasi-interpolation Pi_H, whose lifts are the coarse hats."""
 
 from abc import abstractmethod
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from lodocp.multiscale.lod.basis import Basis
 from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.lod.correctors import Accuracy, CorrectorProblem, Summand, Tile, Window
 from lodocp.multiscale.lod.footprint import interior_sizes, patch_entries, require_build_memory
-from lodocp.multiscale.lod.kernel import Kernel
+from lodocp.multiscale.lod.kernel import Kernel, Localization, compute_correctors
 from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.paper.condensed_cells import CondensedCells, StiffnessCells
 from lodocp.multiscale.paper.condensed_window import CondensedWindow
@@ -53,6 +54,32 @@ class ProjectionKernel[W: Window](Kernel[W]):
     def coordinates(self) -> HatCoordinates:
         """How the basis is written."""
 
+    @abstractmethod
+    def _tuning(self, options: Options) -> ProbeTuning:
+        """Return what chooses the correctors' accuracy, from the error of the ideal space."""
+
+    def corrected(self, options: Options) -> tuple[BasisSpace, Localization]:
+        """Correct the hats, and again more tightly for as long as the probe finds a shortfall.
+
+        Returns:
+            The space that the probe has accepted, and what its correctors took.
+        """
+        tuning = self._tuning(options)
+        while True:
+            tuning.require_memory(tuning.accuracy.layers)
+            summands, localization = compute_correctors(
+                self, tuning.accuracy, tuning.require_memory
+            )
+            with ExitStack() as cleanup:
+                space = self.span(summands)
+                cleanup.callback(space.close)
+                if tuning.has_probe:
+                    space.factored(self.operator)  # The solves keep this, if the space is accepted.
+                if tuning.accepts(space):
+                    cleanup.pop_all()
+                    return space, localization
+            del space  # Free its memory before the next is built.
+
     def _stores(self) -> list[Blocks]:
         """Return what windows read of each cell."""
         return [*self.cells.forms, self.cells.averaging]
@@ -94,8 +121,7 @@ class CondensedKernel(ProjectionKernel[CondensedWindow]):
         """The condensed coordinates."""
         return self.cells
 
-    def tuning(self, options: Options) -> ProbeTuning:
-        """Return the accuracy that the ideal space warrants."""
+    def _tuning(self, options: Options) -> ProbeTuning:
         return ProbeTuning(self.domain, self.coordinates, options)
 
     def lifts_on(self, number: int, cells: Indices) -> Indices:
@@ -128,8 +154,7 @@ class NodalKernel(ProjectionKernel[NodalWindow]):
         """One coordinate for every node."""
         return self.cells.nodal
 
-    def tuning(self, options: Options) -> ProbeTuning:
-        """Return the accuracy that the ideal space warrants."""
+    def _tuning(self, options: Options) -> ProbeTuning:
         return SingleHatTuning(self.domain, self.coordinates, options)
 
     def tiles(self) -> list[Indices]:

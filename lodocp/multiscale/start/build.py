@@ -12,14 +12,16 @@ from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.memory import memory_at_hand, release_freed_memory
 from lodocp.multigrid.iteration import MultigridIteration
 from lodocp.multiscale.lod.basis import Basis
+from lodocp.multiscale.lod.correctors import Accuracy
 from lodocp.multiscale.lod.footprint import Footprint
 from lodocp.multiscale.lod.kernel import Localization, compute_correctors
 from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.moments.cell_moments import MeshMoments, polynomial_counts
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
-from lodocp.multiscale.moments.moment_kernel import MomentKernel
-from lodocp.multiscale.start.compressed_space import CompressedBasis, CompressedSpace
+from lodocp.multiscale.moments.moment_kernel import MomentKernel, corrector_accuracy
+from lodocp.multiscale.start.compressed_space import CompressedBasis, CompressedSpace, thinned
 from lodocp.multiscale.start.compression import compress, wave_loads
+from lodocp.parallel import collective
 from lodocp.problem.fine import FineProblem
 from lodocp.substructure.condensation import CondensedSystem
 from lodocp.substructure.decomposition import Decomposition
@@ -107,19 +109,21 @@ def build_start(
         coordinates = MomentCoordinates(coordinates.condensed, degree, [m[:most] for m in modes])
 
     # Correct the lifts tile by tile, by MINRES with the Schwarz shell, and sum them into the basis.
-    kernel = MomentKernel(coordinates)
-    tuning = kernel.tuning(options)
-    if fine.hierarchy.lattice.vertex_count == 8 and layers == 1 and not degree:
-        tuning.accuracy = replace(tuning.accuracy, residual=_RESIDUAL_ON_HEXAHEDRA)
-    summands, localization = compute_correctors(kernel, tuning)
+    kernel, accuracy = MomentKernel(coordinates, operator.dtype), _accuracy(options, fine, cells)
+    summands, localization = compute_correctors(kernel, accuracy)
     basis = Basis(coordinates, summands)
+
+    # Assemble the coarse stiffness matrix, on the true basis.
+    with collective(fine.comm):
+        stiffness = basis.stiffness()
+    stiffness = thinned(fine.comm, stiffness, coordinates.constant)
 
     # Compress the basis to the profiles that the solutions for some smooth targets have.
     loads = (system.solvable(_sample_loads(system, seed)) for seed in range(2 if degree else 1))
     tolerance = Tolerance(fine, _SAMPLE_RTOL)
     samples = [iteration.improve(system, load, np.zeros_like(load), tolerance).w for load in loads]
-    start = Start(modes, compress(basis, degree, system, samples), localization)
-    del coordinates, kernel, tuning, basis, samples  # The condensed cells are gigabytes in 3D.
+    start = Start(modes, compress(basis, stiffness, system, samples), localization)
+    del coordinates, kernel, basis, samples  # The condensed cells are gigabytes in 3D.
     release_freed_memory()
 
     # Answer the problem's data, factor the coarse matrix, and measure what one cycle leaves.
@@ -204,6 +208,15 @@ class Budget:
             if modes <= allowed and self.needed(modes) <= self.limit:
                 return most if modes >= _LEAST_KEPT * found else 0
         return 0
+
+
+def _accuracy(options: Options, fine: FineProblem, cells: Decomposition) -> Accuracy:
+    """Return that of the moment space, but looser for the usual start on hexahedra."""
+    accuracy = corrector_accuracy(options, fine, cells.graph.count)
+    is_usual = accuracy.layers == 1 and not options.degree
+    if is_usual and fine.hierarchy.lattice.vertex_count == 8:
+        return replace(accuracy, residual=_RESIDUAL_ON_HEXAHEDRA)
+    return accuracy
 
 
 def _sampled_system(fine: FineProblem, gamma: float) -> System:

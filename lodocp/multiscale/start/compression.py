@@ -1,14 +1,15 @@
 """Finding each cell's profiles from some solutions, and writing a basis in terms of them."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.linalg.blocks import real_view
 from lodocp.multigrid.loops import LANES
 from lodocp.multiscale.lod.basis import Basis
-from lodocp.multiscale.lod.galerkin import DecoupledGalerkin
+from lodocp.multiscale.lod.details import Details
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
-from lodocp.multiscale.start.compressed_space import CompressedBasis, thinned
+from lodocp.multiscale.start.compressed_space import CompressedBasis
 from lodocp.parallel import collective, summed
 from lodocp.problem.fine import FineProblem
 from lodocp.progress import shown
@@ -42,19 +43,21 @@ def wave_loads(fine: FineProblem, seed: int) -> Complexes:
 
 
 def compress(
-    basis: Basis, degree: int, system: System, samples: list[Complexes]
+    basis: Basis, stiffness: csr_array, system: System, samples: list[Complexes]
 ) -> CompressedBasis:
     """Return a real basis, projected in each cell onto that cell's profiles. Collective.
 
     Args:
         basis: That of a moment space.
-        degree: That of its polynomial moments.
+        stiffness: This rank's additive share of a(., .) on it, which the result keeps.
         system: The system that the samples solve. Errors are weighted by its diagonal, which
             bounds their energy.
         samples: Consistent `(local dofs, columns)` solutions, whose leading singular vectors in a
             cell are its profiles.
     """
-    fine, hierarchy, cells = basis.fine, basis.fine.hierarchy, basis.coordinates.decomposition
+    fine, hierarchy, coordinates = basis.fine, basis.fine.hierarchy, basis.coordinates
+    assert isinstance(coordinates, MomentCoordinates)
+    cells = coordinates.decomposition
     diagonal = fine.stiffness.diagonal() + system.shift * fine.mass.diagonal()
     roots = np.sqrt(hierarchy.summed_at_nodes(diagonal) / fine.typical_stiffness)
     weighted = np.hstack([real_view(np.ascontiguousarray(w)) for w in samples]) * roots[:, None]
@@ -62,7 +65,7 @@ def compress(
     sizes = summed(fine.comm, np.einsum("ij,ij->j", owned, owned))
     weighted *= np.where(sizes > 0, sizes, np.inf) ** -0.5
 
-    count = _PROFILES[hierarchy.dimension] * (2 if degree else 1)
+    count = _PROFILES[hierarchy.dimension] * (2 if coordinates.degree else 1)
     profiles = np.zeros((fine.halo.size, count), np.float32)
     amplitudes: list[Reals] = [profiles[:0]]
     with collective(fine.comm):
@@ -71,10 +74,8 @@ def compress(
             at_home = cells.homes[run, : nodes.shape[1]] & ~fine.boundary.nodes[nodes]
             vectors = _leading_vectors(weighted[nodes], at_home, count)
             profiles[nodes[at_home]] = vectors[at_home] / roots[nodes[at_home], None]
-            amplitudes += _tested(basis, run, vectors * roots[nodes, None])
-        stiffness = DecoupledGalerkin(basis).of(fine.stiffness)
-    functions, constant = basis.details.functions, basis.coordinates.constant
-    stiffness = thinned(fine.comm, stiffness, constant)
+            amplitudes += _tested(coordinates, basis.details, run, vectors * roots[nodes, None])
+    functions, constant = basis.details.functions, coordinates.constant
     return CompressedBasis(
         cells, profiles, functions, np.vstack(amplitudes, dtype=np.float32), stiffness, constant
     )
@@ -92,10 +93,20 @@ def _leading_vectors(samples: Reals, counted: np.ndarray, count: int) -> Reals:
     return np.pad(vectors, [(0, 0), (0, 0), (0, count - vectors.shape[2])])
 
 
-def _tested(basis: Basis, cells: Indices, loads: Reals) -> list[Reals]:
-    """Return some cells' `(cells, nodes, n)` loads on each function there, as `(functions, n)`."""
-    coordinates, details = basis.coordinates, basis.details
-    assert isinstance(coordinates, MomentCoordinates)
+def _tested(
+    coordinates: MomentCoordinates, details: Details, cells: Indices, loads: Reals
+) -> list[Reals]:
+    """Test loads on some cells of one shape with the basis functions that reach each cell.
+
+    Args:
+        coordinates: Those in which the basis is written.
+        details: The basis.
+        cells: `(cells,)`, their positions among the owned ones.
+        loads: `(cells, nodes, n)`.
+
+    Returns:
+        `(functions, n)` for each cell.
+    """
     owned, results = coordinates.decomposition.graph.owned, []
     for cell, load in zip(cells.tolist(), coordinates.from_nodes_of(cells, loads), strict=True):
         own = details.functions[cell].searchsorted(coordinates.of_cell[owned[cell]])
