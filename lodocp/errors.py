@@ -33,7 +33,14 @@ class AccuracyWarning(UserWarning):
 
 
 def integer(name: str, value: object, minimum: int, otherwise: str = "") -> int:
-    """Return the argument as an integer of at least `minimum`, or say what is wrong with it."""
+    """Return an argument as an integer, or say what is wrong with it.
+
+    Args:
+        name: The argument's, for the message.
+        value: What the user passed. A bool is refused.
+        minimum: The least that is allowed.
+        otherwise: What else the message offers, such as " or None".
+    """
     message = f"{name} must be an integer of at least {minimum}{otherwise}, not {value!r}."
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(message)

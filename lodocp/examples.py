@@ -12,7 +12,10 @@ __all__ = ["channels", "heterogeneous", "inclusions", "oscillatory"]
 
 
 def oscillatory(epsilon: float) -> Callable[[Reals], Reals]:
-    """Return the paper's first example: a scalar of period `epsilon`, between 1.2 and 20."""
+    """Return the paper's first example: a scalar of period `epsilon`, between 1.2 and 20.
+
+    It is a function of `(3, n)` points, of which it reads x and y.
+    """
     frequency = 2 * np.pi / positive("epsilon", epsilon)
 
     def coefficient(x: Reals) -> Reals:
@@ -35,14 +38,24 @@ def heterogeneous(seed: int = 2021) -> Raster:
 
 
 def inclusions(contrast: float, seed: int = 0) -> Raster:
-    """Return 64 by 64 cells of value 1, with scattered 2 by 2 blocks of value `contrast`."""
+    """Return 64 by 64 cells of value 1, with scattered 2 by 2 blocks of value `contrast`.
+
+    Args:
+        contrast: The value in the blocks, which may be below 1.
+        seed: Chooses which of the 16 by 16 places have a block: about half of them.
+    """
     present = np.random.RandomState(seed).uniform(size=(16, 16)) < 0.5
     inside = np.kron(present, np.pad(np.ones((2, 2)), 1)) > 0
     return Raster(np.where(inside, positive("contrast", contrast), 1.0), dimension=2)
 
 
 def channels(contrast: float, seed: int = 0) -> Raster:
-    """Return 64 by 64 cells of value 1, crossed by five winding channels of value `contrast`."""
+    """Return 64 by 64 cells of value 1, crossed by five winding channels of value `contrast`.
+
+    Args:
+        contrast: The value in the channels, which may be below 1.
+        seed: Chooses how they wind. They run along x, and end just short of the boundary.
+    """
     random = np.random.RandomState(seed)
     y, x = (np.mgrid[:64, :64] + 0.5) / 64
     inside = np.zeros((64, 64), dtype=bool)

@@ -86,7 +86,17 @@ def memory_at_hand(comm: MPI.Comm) -> float:
 
 
 def require_memory(comm: MPI.Comm, total: float, what: str, remedy: str) -> None:
-    """Refuse to go on if `total` more bytes, shared evenly, exceed some machine. Collective."""
+    """Refuse to go on if some more memory is not free on every machine. Collective.
+
+    Args:
+        comm: The ranks, which are taken to share the work evenly.
+        total: The bytes, on all of them together.
+        what: The work, as the subject of the message.
+        remedy: What the user can do instead.
+
+    Raises:
+        MemoryError: On every rank, with the bytes that are needed and those that are free.
+    """
     hosts = comm.allgather(MPI.Get_processor_name())
     neighbours = hosts.count(hosts[comm.rank])
     needed = total * neighbours / comm.size

@@ -47,7 +47,13 @@ def _portable(error: Exception | None) -> Exception:
 
 
 def require_same(comm: MPI.Comm, **arguments: object) -> None:
-    """Refuse arguments that differ between ranks, which would hang or mix answers. Collective."""
+    """Refuse arguments that differ between ranks, which would hang or mix answers. Collective.
+
+    Args:
+        comm: The ranks.
+        **arguments: Small values that can be compared, each under the name that the message gives
+        it.
+    """
     everyone = comm.allgather(arguments)
     for name in arguments:
         for rank, theirs in enumerate(everyone):

@@ -38,7 +38,13 @@ def _launcher_has_terminal() -> bool:
 
 
 def progress_bar(comm: MPI.Comm, total: int, description: str) -> tqdm.tqdm:
-    """Return a tqdm bar, for use in `with`, that is disabled where nobody would see it."""
+    """Return a tqdm bar, for use in `with`, that is disabled where nobody would see it.
+
+    Args:
+        comm: The ranks, of which only the first shows it.
+        total: The items of work.
+        description: The name of the stage.
+    """
     # Without ipywidgets, importing tqdm.auto in a notebook prints a warning.
     module = importlib.import_module("tqdm.auto") if "ipywidgets" in sys.modules else tqdm
     hidden = comm.rank > 0 or not _is_watched()

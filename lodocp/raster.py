@@ -127,7 +127,16 @@ class Raster:
     def block(
         self, x: slice | None = None, y: slice | None = None, z: slice | None = None
     ) -> "Raster":
-        """Return a box of cells, given by slices of indices, with the extent that it covers."""
+        """Return a box of cells, with the extent that it covers.
+
+        Args:
+            x: The cells along x, such as `slice(10, 40)`; by default all.
+            y: The cells along y.
+            z: The cells along z.
+
+        Raises:
+            ValueError: If a slice is empty, skips cells or, unlike in NumPy, overshoots.
+        """
         index = [slice(None)] * len(self._axes)
         extent = list(self.extent or ())
         for name, cells in zip("xyz", (x, y, z), strict=True):

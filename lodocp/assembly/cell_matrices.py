@@ -15,7 +15,13 @@ from lodocp.parallel import summed
 
 
 def stencil_product(pattern: Pattern, entries: Reals, values: Numbers) -> Numbers:
-    """Return the product of one cell's matrix with `(nodes, columns)` values."""
+    """Return the product of one cell's sparse matrix with some values.
+
+    Args:
+        pattern: Where the matrix has its entries.
+        entries: `(entries,)`, real.
+        values: `(nodes, columns)`, real or complex.
+    """
     loads, source = np.empty(values.shape, values.dtype), real_view(np.ascontiguousarray(values))
     loops.multiply_stencil(pattern.row_starts, pattern.columns, entries, source, real_view(loads))
     return loads
@@ -70,7 +76,11 @@ class CellMatrices:
         return CellMatrices(np.broadcast_to(first.copy(), entries.shape), self.hierarchy)
 
     def squares(self, x: Numbers) -> Reals:
-        """Return the squared norm of each consistent column. Collective."""
+        """Return `(columns,)`, the squared norms in this form of some vectors. Collective.
+
+        Args:
+            x: `(local dofs, columns)`, consistent. Both parts of a complex one count.
+        """
         x = np.ascontiguousarray(x)
         products = np.einsum("ij,ij->j", real_view(x), real_view(self @ x))
         return np.maximum(

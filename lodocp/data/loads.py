@@ -100,7 +100,15 @@ def sample_load(
 def unsampled_between(
     name: str, first: Sampled, second: Sampled, hierarchy: Hierarchy, region: Region
 ) -> float:
-    """Return the `unsampled` of the difference of two fields. Collective."""
+    """Return the squared L2 norm of what the fine space misses of a difference. Collective.
+
+    Args:
+        name: That of the difference, for messages.
+        first: One field, as sampled.
+        second: The field that is subtracted from it.
+        hierarchy: The meshes.
+        region: Where the norm is taken.
+    """
     if first.on_cells is None or second.on_cells is None:
         return first.unsampled + second.unsampled
     parts = quadrature.sample_difference(name, first.on_cells, second.on_cells, hierarchy)
@@ -128,7 +136,16 @@ def filled(name: str, values: Reals, needed: Mask, filler: float, x: Reals) -> R
 def _project(
     name: str, parts: list[quadrature.CellValues], hierarchy: Hierarchy, region: Region
 ) -> Sampled:
-    """Return the L2 projection. The mean is set aside first, so that an offset costs no digits."""
+    """Return the L2 projection of data on cells onto the fine space over a region. Collective.
+
+    The mean is set aside first, so that an offset costs no digits.
+
+    Args:
+        name: The argument's name, for messages.
+        parts: The data at the quadrature points of all owned fine cells.
+        hierarchy: The meshes.
+        region: Where it acts. Gaps outside it are filled with zero.
+    """
     comm, halo, inside = hierarchy.comm, hierarchy.halo, region.cells
     with collective(comm):
         for at, part in enumerate(parts):

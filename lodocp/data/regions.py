@@ -27,7 +27,17 @@ class Stored:
 def region_mask(
     name: str, region: Selection | Stored | None, hierarchy: Hierarchy, active: Mask | None
 ) -> Mask | None:
-    """Return the mask of the active fine cells in a region; None if that is all. Collective."""
+    """Return the mask of the owned, active fine cells in a region. Collective.
+
+    Args:
+        name: The argument's name, for messages.
+        region: A marker of midpoints, tags or their names; None for the whole domain.
+        hierarchy: The meshes.
+        active: `(owned fine cells,)`, the mask of the domain; None for all.
+
+    Returns:
+        `(owned fine cells,)`, or None if the region is the whole domain.
+    """
     comm = hierarchy.comm
     require_agreement(name, region, hierarchy)
     if region is None:
@@ -65,7 +75,14 @@ def _tagged_cells(name: str, region: Selection, hierarchy: Hierarchy) -> Mask:
 
 
 def chosen_facets(name: str, selection: Selection, hierarchy: Hierarchy, remedy: str = "") -> Mask:
-    """Return the `(owned blocks, facets)` on the boundary that tags or indices pick. Collective."""
+    """Return the mask `(owned blocks, facets)` of some facets on the boundary. Collective.
+
+    Args:
+        name: The argument's name, for messages.
+        selection: Tags, their names, MeshTags or an array of facet indices.
+        hierarchy: The meshes.
+        remedy: What the message adds if a facet lies inside the domain.
+    """
     if _are_facet_indices(name, selection, hierarchy):
         selection = _tags_of_indices(name, np.asarray(selection), hierarchy)
     tags, wanted = _split_tags(name, selection, hierarchy.dimension - 1, hierarchy)
@@ -173,7 +190,14 @@ def _tag_of(name: str, tag: Tag, dimension: int, hierarchy: Hierarchy) -> int:
 def by_tag[T](
     name: str, table: Mapping[Tag, T], dimension: int, hierarchy: Hierarchy
 ) -> dict[int, T]:
-    """Return a table of cell or facet groups with tags in the place of their names."""
+    """Return a user's table of groups with tags in the place of their names.
+
+    Args:
+        name: The argument's name, for messages.
+        table: By tag or by name.
+        dimension: That of the groups: of cells, or of facets.
+        hierarchy: The meshes, which know the names.
+    """
     result = {_tag_of(name, key, dimension, hierarchy): value for key, value in table.items()}
     if len(result) < len(table):
         raise ValueError(f"{name} has one group twice, by its tag and by its name. Keep one.")

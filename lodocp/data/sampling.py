@@ -50,7 +50,11 @@ def nodal_values(
 def interpolate(
     name: str, field: ScalarField, hierarchy: Hierarchy, finite: bool, jumps: AtJumps = AtJumps.MEAN
 ) -> Reals:
-    """Return `nodal_values` of a field on which the ranks are known to agree. Collective."""
+    """Return a scalar field's consistent values `(local dofs,)` at the fine nodes. Collective.
+
+    The ranks must be known to agree on the field; `nodal_values` checks that first, and explains
+    the arguments.
+    """
     values = _from_ufl(name, field, hierarchy, jumps) if is_ufl(field) else None
     with collective(hierarchy.comm):
         if isinstance(field, Raster):

@@ -86,7 +86,10 @@ class BandInverse:
             )
 
     def solve(self, rhs: Numbers) -> Complexes:
-        """Solve for each of `(unknowns, columns)`."""
+        """Return the solutions for `(unknowns, columns)` right-hand sides, to about 1e-6.
+
+        Each column is scaled into the range of single precision, and the result is in double.
+        """
         columns = rhs.shape[1]
         if not self._is_complex:
             rhs = np.stack([rhs.real, rhs.imag], axis=1).reshape(-1, columns)

@@ -24,7 +24,14 @@ _LARGEST_SLAB = 2**25
 
 
 class Blocks:
-    """Some of `count` numbered arrays of one type, with their addresses for the compiled loops."""
+    """Small dense arrays of one type, by number, with their addresses for the compiled loops.
+
+    A rank holds only some of them, such as those of its own cells, and may `fetch` others.
+
+    Args:
+        count: The numbers run from 0 to below this.
+        dtype: The type of all arrays.
+    """
 
     def __init__(self, count: int, dtype: npt.DTypeLike = float) -> None:
         self.dtype = np.dtype(dtype)
@@ -94,7 +101,14 @@ class Blocks:
         return self._addresses[numbers]
 
     def add_to(self, target: Numbers, numbers: Indices, rows: Rows, columns: Rows) -> None:
-        """Add each `self[numbers[b]]` to `target[rows[b], columns[b]]`."""
+        """Add some of the arrays into a dense matrix.
+
+        Args:
+            target: The matrix, changed in place.
+            numbers: `(blocks,)`, the arrays.
+            rows: For each, the target's rows that its own go to; -1 drops one.
+            columns: For each, the target's columns that its own go to; -1 drops one.
+        """
         outs, ins = Ragged.of(rows), Ragged.of(columns)
         addresses = self.addresses(numbers, outs.lengths * ins.lengths)
         loops.sum_blocks(addresses, (outs.starts, outs.values), (ins.starts, ins.values), target)
@@ -117,7 +131,14 @@ def exchange[T](comm: MPI.Comm, outgoing: list[T]) -> list[T]:
 def fetch(
     comm: MPI.Comm, stores: Sequence[Blocks], numbers: Indices, owners: Callable[[Indices], Indices]
 ) -> None:
-    """Copy into each store what it lacks, from the ranks `owners(numbers)`. Collective."""
+    """Copy into some stores the arrays that they lack, from the ranks that have them. Collective.
+
+    Args:
+        comm: The ranks.
+        stores: As many on every rank, in one order.
+        numbers: The arrays that this rank needs of each store.
+        owners: Takes numbers to the ranks that hold their arrays.
+    """
     for store in stores if comm.size > 1 else ():
         missing = store.missing(numbers)
         ranks = owners(missing)
@@ -133,7 +154,11 @@ def real_view(x: Numbers) -> Reals:
 
 
 def common_type(dtype: np.dtype, vectors: list[Numbers]) -> list[Numbers]:
-    """Return contiguous vectors as matrices of this type see them: complex, or pairs of reals."""
+    """Return contiguous vectors as matrices of this type see them: complex, or pairs of reals.
+
+    A real matrix acts on a complex vector's two parts alike, so it gets a view with twice the
+    columns.
+    """
     views = vectors if dtype.kind == "c" else [real_view(x) for x in vectors]
     if not all(x.dtype == dtype and x.flags.c_contiguous for x in views):
         raise RuntimeError("Vectors do not fit their operator; this is a bug in lodocp.")
@@ -147,7 +172,14 @@ def _check_sizes(x: Numbers, y: Numbers, reads: int, writes: int) -> None:
 
 
 class BlockOperator:
-    """The sum of dense blocks, each placed at its own rows and columns; -1 drops one."""
+    """A sparse matrix that is a sum of dense blocks, each placed at its own rows and columns.
+
+    Args:
+        blocks: The store, which must keep the blocks for as long as this is used.
+        numbers: `(blocks,)`, which of them to take.
+        rows: For each, where its rows stand in the image; -1 drops one.
+        columns: For each, where its columns stand in the argument; -1 reads as zero.
+    """
 
     def __init__(self, blocks: Blocks, numbers: Indices, rows: Rows, columns: Rows) -> None:
         self._blocks = blocks
@@ -182,7 +214,14 @@ class BlockOperator:
         return cls.of(blocks, rows, columns, matrix.dtype)
 
     def add(self, x: Numbers, y: Numbers, transposed: bool = False) -> Numbers:
-        """Add the product with `x`, or the transpose's product, to `y` and return `y`."""
+        """Add the operator's product with x to y, and return y.
+
+        Args:
+            x: `(rows, columns)`, real or complex.
+            y: `(rows, columns)`, contiguous, and changed in place. It is complex if x or the blocks
+                are.
+            transposed: Whether to multiply by the transpose, without conjugation.
+        """
         step = -1 if transposed else 1
         (outs, ins), (writes, reads) = (self._rows, self._columns)[::step], self._shape[::step]
         source, image = common_type(self._blocks.dtype, [np.ascontiguousarray(x, y.dtype), y])
@@ -220,7 +259,12 @@ class StencilOperator:
         return self.add(x, np.zeros(x.shape, x.dtype))
 
     def add(self, x: Numbers, y: Numbers) -> Numbers:
-        """Add the product with `x` to `y` and return `y`."""
+        """Add the operator's product with x to y, and return y.
+
+        Args:
+            x: `(rows, columns)`, real or complex.
+            y: Contiguous, of the same shape and type, and changed in place.
+        """
         source, image = common_type(
             self._entries.dtype, [np.require(x, requirements=["C", "W"]), y]
         )

@@ -86,7 +86,13 @@ def rough_inverse(comm: MPI.Comm, matrix: Matrix) -> BandInverse | None:
 
 
 def coarse_solver_bytes(size: int, entries: float, dimension: int) -> float:
-    """Estimate the most memory, on all ranks, that the solver takes beside its matrix."""
+    """Estimate the most memory, on all ranks, that the solver takes beside its matrix.
+
+    Args:
+        size: The number of complex unknowns.
+        entries: The entries of the matrix on those.
+        dimension: That of the domain, which sets the fill-in.
+    """
     if not _factoring_pays(size, entries, dimension):
         return _ITERATIVE_BYTES * entries
     return _factor_bytes(size, entries, dimension)
@@ -109,5 +115,9 @@ def _separator(size: int, entries: float, dimension: int) -> float:
 
 
 def _factoring_pays(size: int, entries: float, dimension: int) -> bool:
-    """Compare the costs, whose ratio is fitted to benchmarks/coarse.py."""
+    """Return whether a factorization costs less than `_MOST_SOLVES` iterative solves.
+
+    The former goes with the cube of a separator, and the latter with the entries. Their ratio is
+    fitted to benchmarks/coarse.py.
+    """
     return _separator(size, entries, dimension) ** 3 <= 100 * _MOST_SOLVES * entries

@@ -60,7 +60,15 @@ def _complex_rows(x: Reals) -> Complexes:
 
 
 class Dense:
-    """LAPACK's LU of a small matrix, on every rank. Vectors are replicated. Collective."""
+    """LAPACK's LU of a small matrix, which every rank factors for itself. Collective.
+
+    Args:
+        comm: The ranks.
+        matrix: This rank's additive share.
+
+    Raises:
+        ConvergenceError: If the matrix is singular.
+    """
 
     def __init__(self, comm: MPI.Comm, matrix: Matrix) -> None:
         self._is_complex = matrix.symmetric
@@ -74,7 +82,7 @@ class Dense:
                 raise _failure("a pivot is zero or not finite")
 
     def solve(self, rhs: Numbers) -> Complexes:
-        """Solve for each column."""
+        """Return the solutions for `(unknowns, columns)` right-hand sides, whole on every rank."""
         if self._is_complex:
             return scipy.linalg.lu_solve(self._factors, rhs, check_finite=False)
         parts = scipy.linalg.lu_solve(self._factors, _real_rows(rhs), check_finite=False)
@@ -193,7 +201,7 @@ class Mumps:
             raise
 
     def solve(self, rhs: Numbers) -> Complexes:
-        """Solve for each column."""
+        """Return the owned rows of the solutions for `(owned rows, columns)` right-hand sides."""
         # The real form of a complex symmetric matrix is symmetric once its image is conjugated.
         b = _real_rows(rhs.conj() if self._symmetric else rhs)
         x = np.empty_like(b)
@@ -226,14 +234,20 @@ def _real_form(
 
 
 class ReplicatedMumps:
-    """MUMPS on a coarse matrix. Its rows are distributed; vectors are replicated. Collective."""
+    """MUMPS on a coarse matrix, whose rows it distributes while vectors stay whole. Collective.
+
+    Args:
+        comm: The ranks.
+        matrix: This rank's additive share.
+        size: The number of its complex unknowns.
+    """
 
     def __init__(self, comm: MPI.Comm, matrix: Matrix, size: int) -> None:
         self._comm, self._mine = comm, share_of(comm, size)
         self._mumps = Mumps(comm, matrix, np.arange(size), self._mine.stop - self._mine.start)
 
     def solve(self, rhs: Numbers) -> Complexes:
-        """Solve for each column."""
+        """Return the solutions for `(unknowns, columns)` right-hand sides, whole on every rank."""
         solution = np.zeros(rhs.shape, dtype=complex)
         solution[self._mine] = self._mumps.solve(rhs[self._mine])
         return summed(self._comm, solution)

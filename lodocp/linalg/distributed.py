@@ -74,7 +74,14 @@ class Nodes:
         return self.find(keys)
 
     def assemble(self, share: csr_array) -> csr_array:
-        """Sum the ranks' square shares on their local nodes, and return the owned rows."""
+        """Sum the ranks' additive shares of a matrix, adding ghosts for any new columns.
+
+        Args:
+            share: `(local nodes, local nodes)`.
+
+        Returns:
+            `(owned nodes, local nodes)`, the complete rows.
+        """
         if self.comm.size == 1:
             return share
         entries = share[self.owned :].tocoo()
@@ -94,7 +101,15 @@ class Nodes:
             self.halo.collect(additive)
 
     def ghost_rows(self, matrix: csr_array, columns: "Nodes") -> Triplets:
-        """Fetch the ghosts' rows of a matrix, by their place among the ghosts and global column."""
+        """Fetch the rows of the ghosts from their owners.
+
+        Args:
+            matrix: `(owned nodes, local columns)`.
+            columns: The nodes of its columns.
+
+        Returns:
+            The entries' values, their rows by place among the ghosts, and their global columns.
+        """
         ghosts = self.keys[self.owned :]
         places = [np.flatnonzero(self.owners(ghosts) == rank) for rank in range(self.comm.size)]
         replies = []
@@ -104,14 +119,22 @@ class Nodes:
         return _joined(exchange(self.comm, replies))
 
     def with_ghost_rows(self, matrix: csr_array, columns: "Nodes") -> csr_array:
-        """Return the owned rows of a matrix followed by the ghosts' rows, whole."""
+        """Return a matrix's rows for all local nodes, with every entry of the ghosts' rows.
+
+        Args:
+            matrix: `(owned nodes, local columns)`.
+            columns: The nodes of its columns, which get ghosts for any that are new.
+        """
         if self.comm.size == 1:
             return matrix
         values, rows, keys = self.ghost_rows(matrix, columns)
         return self._stacked(matrix, (values, rows, columns.include(keys)), columns.size)
 
     def overlapping(self, matrix: csr_array) -> csr_array:
-        """Return a square matrix on the local nodes, given its owned rows."""
+        """Return a square matrix on the local nodes, given its `(owned nodes, local nodes)` rows.
+
+        The ghosts' rows lose their entries in columns that this rank does not have.
+        """
         if self.comm.size == 1:
             return matrix
         values, rows, keys = self.ghost_rows(matrix, self)

@@ -119,7 +119,11 @@ class Gmres:
         y.real[:, 0], y.imag[:, 0] = difference + second, second
 
     def solve(self, rhs: Numbers) -> Complexes:
-        """Solve for each column."""
+        """Return the solutions for `(unknowns, columns)` right-hand sides, whole on every rank.
+
+        The columns are solved one by one. Once GMRES has failed, a factorization serves all later
+        solves, and the log says so.
+        """
         if self._factored is None:
             try:
                 return self._iterated(rhs)

@@ -60,13 +60,24 @@ class Halo:
         return received
 
     def spread[T: np.generic](self, x: NDArray[T]) -> NDArray[T]:
-        """Overwrite the ghosts with their owners' values, in place."""
+        """Overwrite the ghosts with their owners' values, which makes an array consistent.
+
+        Args:
+            x: `(local rows, ...)`, changed in place and returned.
+        """
         if self.comm.size > 1:
             x[self._ghosts] = self._send(x[self._shared], self._shared_counts, self._ghost_counts)
         return x
 
     def collect[T: np.generic](self, x: NDArray[T]) -> NDArray[T]:
-        """Move the ghosts' share of an additive array to the owners, and return the owned rows."""
+        """Move the ghosts' share of an additive array to the owners.
+
+        Args:
+            x: `(local rows, ...)`, changed in place. Its ghosts become zero, so it stays additive.
+
+        Returns:
+            A view of its owned rows.
+        """
         if self.comm.size > 1:
             received = self._send(x[self._ghosts], self._ghost_counts, self._shared_counts)
             np.add.at(x, self._shared, received)
@@ -74,7 +85,11 @@ class Halo:
         return x[: self.owned]
 
     def assemble[T: np.generic](self, x: NDArray[T]) -> NDArray[T]:
-        """Make an additive array consistent, in place."""
+        """Sum the ranks' shares of every row, which makes an additive array consistent.
+
+        Args:
+            x: `(local rows, ...)`, changed in place and returned.
+        """
         self.collect(x)
         return self.spread(x)
 

@@ -66,7 +66,16 @@ class InteriorSolver:
         self.factors.update(cells, factors)
 
     def dense(self, entries: Numbers, row: int, column: int) -> Numbers:
-        """Return each cell's block between two planes; plane -1 is the boundary."""
+        """Return one block of some cells' matrices, as dense arrays.
+
+        Args:
+            entries: `(cells, entries)`, the matrices.
+            row: The plane of the block's rows; -1 is the boundary.
+            column: The plane of its columns.
+
+        Returns:
+            `(cells, nodes of the first plane, nodes of the second)`.
+        """
         if (row, column) not in self._layouts:
             starts = np.append(0, self._planes)
             (top, bottom), (left, right) = (
@@ -106,7 +115,16 @@ class InteriorSolver:
         _solve_cells(addresses, *layout, *common_type(self.factors.dtype, vectors))
 
     def solve_stacked(self, cells: Indices, values: Numbers, load: Numbers) -> Numbers:
-        """Solve for the interior of `(cells, nodes, columns)` values; return the reactions."""
+        """Solve in the interiors of some cells, each of which has its own copy of its nodes.
+
+        Args:
+            cells: `(cells,)`, whose factors to use.
+            values: `(cells, nodes, columns)`, with the boundary values. The rest is filled in.
+            load: `(cells, nodes, columns)`; only the interior is read.
+
+        Returns:
+            `(cells, boundary nodes, columns)`, the reactions: -K_BI times the solution.
+        """
         nodes = np.arange(len(cells) * self.size).reshape(len(cells), self.size)
         reactions = np.zeros_like(values)
         flat = [x.reshape(nodes.size, x.shape[2]) for x in (values, load, reactions)]

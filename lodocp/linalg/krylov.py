@@ -26,11 +26,28 @@ class Stop(Protocol):
     """A stopping test."""
 
     def __call__(self, step: int, norm: float, iterate: Callable[[], Numbers], /) -> bool:
-        """Return whether to stop, given PETSc's residual norm and a way to get the iterate."""
+        """Return whether to stop. PETSc asks before the first step, and after each.
+
+        Args:
+            step: The number of steps so far.
+            norm: That of the residual, as the KSP measures it.
+            iterate: Returns a copy of the present iterate, for a test that needs more than the
+                norm.
+        """
 
 
 class Shell:
-    """The context of a PETSc Python matrix or preconditioner: `action(x, y)` writes `y`."""
+    """The context of a PETSc Python matrix or preconditioner, which works on NumPy arrays.
+
+    PETSc has real vectors of one column. All columns, and both parts of complex numbers, are packed
+    into one.
+
+    Args:
+        action: `action(x, y)` writes the image of x to y. Both are `(owned rows, columns)`.
+        description: What `-ksp_view` prints.
+        columns: The number of columns.
+        dtype: The type that the action sees.
+    """
 
     def __init__(self, action: Action, description: str, columns: int, dtype: DTypeLike) -> None:
         self._action, self._description = action, description

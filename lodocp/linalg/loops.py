@@ -15,7 +15,13 @@ from lodocp.compilers.jit import compiled, compiled_in_order, pointer
 
 @compiled
 def gather(x: Numbers, indices: Indices, buffer: Numbers) -> Numbers:
-    """Return `x[indices]`, written to the start of a flat buffer."""
+    """Return some rows of a vector, copied to the start of a buffer.
+
+    Args:
+        x: `(rows, columns)`.
+        indices: `(n,)`, the rows; -1 gives zeros.
+        buffer: Flat, with room for `(n, columns)`.
+    """
     width = x.shape[1]
     part = buffer[: len(indices) * width].reshape(len(indices), width)
     if width == 1:  # An inner loop of one pass would cost more than the copy.
@@ -35,7 +41,13 @@ def gather(x: Numbers, indices: Indices, buffer: Numbers) -> Numbers:
 
 @compiled
 def scatter(part: Numbers, indices: Indices, y: Numbers) -> None:
-    """Add `part` to `y[indices]`."""
+    """Add to some rows of a vector.
+
+    Args:
+        part: `(n, columns)`, what to add.
+        indices: `(n,)`, the rows that it goes to; -1 drops one.
+        y: `(rows, columns)`, changed in place.
+    """
     for i in range(len(indices)):
         row = indices[i]
         if row >= 0 and y.shape[1] == 1:
@@ -58,7 +70,15 @@ def vanishes(x: Numbers) -> bool:
 def multiply_stencil(
     starts: Indices, columns: Indices, entries: Numbers, x: Numbers, y: Numbers
 ) -> None:
-    """Set `y` to the product of one CSR matrix with `x`."""
+    """Set y to the product of one CSR matrix with x.
+
+    Args:
+        starts: `(rows + 1,)`, where each row starts among the entries.
+        columns: `(entries,)`, their columns.
+        entries: `(entries,)`, their values.
+        x: `(rows, n)`.
+        y: `(rows, n)`, overwritten.
+    """
     for i in range(len(starts) - 1):
         for j in range(x.shape[1]):
             y[i, j] = 0
@@ -119,7 +139,14 @@ def multiply_stencils_by_pair(
 
 @compiled
 def add_block(target: Numbers, rows: Indices, columns: Indices, block: Numbers) -> None:
-    """Add a dense block to `target[rows, columns]`."""
+    """Add a dense block to some rows and columns of a dense matrix.
+
+    Args:
+        target: The matrix, changed in place.
+        rows: `(m,)`, where the block's rows go; -1 drops one.
+        columns: `(n,)`, where its columns go; -1 drops one.
+        block: `(m, n)`.
+    """
     for i in range(len(rows)):
         if rows[i] >= 0:
             for j in range(len(columns)):
@@ -174,7 +201,15 @@ def add_columns(
 def add_to_sparse(
     starts: Indices, columns: Indices, entries: Numbers, at: Indices, block: Numbers
 ) -> None:
-    """Add a dense block to rows and columns `at`, sorted, of a CSR matrix that has them all."""
+    """Add a dense square block to a CSR matrix whose pattern holds it.
+
+    Args:
+        starts: `(rows + 1,)`, where each row starts among the entries.
+        columns: `(entries,)`, sorted within each row.
+        entries: `(entries,)`, changed in place.
+        at: `(n,)`, the sorted rows and columns that the block goes to.
+        block: `(n, n)`.
+    """
     for i in range(len(at)):
         e = starts[at[i]]
         for j in range(len(at)):

@@ -83,7 +83,11 @@ def fixed_steps() -> int | None:
 
 
 def check_options() -> None:
-    """Refuse, by name, the options that lodocp's solvers cannot follow."""
+    """Refuse, by name, the options that lodocp's solvers cannot follow.
+
+    Raises:
+        ValueError: For the first such option in PETSc's database, with the reason.
+    """
     for full, value in _entries().items():
         if not full.startswith(PREFIX):
             continue

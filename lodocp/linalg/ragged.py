@@ -11,7 +11,12 @@ type Rows = Ragged | Indices | Sequence[Indices]
 
 
 class Ragged:
-    """Rows of integers of varying length: row `i` is `values[starts[i]:starts[i + 1]]`."""
+    """Rows of integers of varying length: row `i` is `values[starts[i]:starts[i + 1]]`.
+
+    Attributes:
+        starts: `(rows + 1,)`, where each row starts, and then where the last ends.
+        values: `(entries,)`, all rows, one after another.
+    """
 
     def __init__(self, starts: Indices, values: Indices) -> None:
         self.starts = np.ascontiguousarray(starts, dtype=np.int64)
@@ -35,7 +40,12 @@ class Ragged:
 
     @classmethod
     def trimmed(cls, rows: Indices, lengths: Indices) -> "Ragged":
-        """Return the first entries of each row of a 2D array."""
+        """Return the first entries of each row of a 2D array.
+
+        Args:
+            rows: `(rows, width)`.
+            lengths: `(rows,)`, how many to keep of each.
+        """
         return cls(
             np.append(0, lengths.cumsum()), rows[np.arange(rows.shape[1]) < lengths[:, None]]
         )

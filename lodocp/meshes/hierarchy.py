@@ -173,7 +173,11 @@ class Hierarchy(ABC):
         return function
 
     def completed[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:
-        """Fill in, in place, the rows of `(local dofs, ...)` values outside `nodes`. Collective."""
+        """Fill in the rows of the dofs that only ghost cells have. Collective.
+
+        Args:
+            values: `(local dofs, ...)`, right at the dofs in `nodes`. It is changed, and returned.
+        """
         return self.halo.spread(values) if self.has_ghost_cells else values
 
     def cell_function(
@@ -214,7 +218,11 @@ class Hierarchy(ABC):
         return function
 
     def nodes_of(self, cells: Mask | None) -> Mask:
-        """Return the `(local dofs,)` mask of the nodes of some fine cells, or all. Collective."""
+        """Return `(local dofs,)`, the mask of the nodes of some fine cells. Collective.
+
+        Args:
+            cells: `(owned fine cells,)`, a mask; None for all.
+        """
         if cells is None:
             return np.ones(self.halo.size, dtype=bool)
         touches = np.zeros(self.halo.size)
@@ -236,7 +244,11 @@ class Hierarchy(ABC):
         return result
 
     def nodes_on(self, facets: Mask) -> Mask:
-        """Return the `(local dofs,)` mask of some `(owned blocks, facets)`' nodes. Collective."""
+        """Return `(local dofs,)`, the mask of the nodes on some facets of the blocks. Collective.
+
+        Args:
+            facets: `(owned blocks, facets of a cell)`, a mask.
+        """
         touches = np.zeros(self.halo.size)
         for facet, chosen in enumerate(facets.T):
             touches[self.nodes[np.ix_(chosen, self.lattice.on_facet(facet))]] = 1

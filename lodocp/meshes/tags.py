@@ -42,7 +42,14 @@ def attach_tags(
     facet_tags: dolfinx.mesh.MeshTags | None,
     names: Names,
 ) -> None:
-    """Give a hierarchy the tags of its given mesh, with their names. Collective."""
+    """Give a hierarchy the tags of its given mesh, with their names. Collective.
+
+    Args:
+        hierarchy: It gets `cell_tags`, `facet_tags` and `names`.
+        cell_tags: Those of the cells of the mesh that the user gave, if any.
+        facet_tags: Those of its facets, if any.
+        names: The dimension and the tag of each named group.
+    """
     kinds = {"cell_tags": type(cell_tags).__name__, "facet_tags": type(facet_tags).__name__}
     require_same(hierarchy.comm, names=names, **kinds)
     hierarchy.names = names
@@ -55,7 +62,17 @@ def attach_tags(
 def gather_tags(
     name: str, tags: dolfinx.mesh.MeshTags, codimension: int, hierarchy: Hierarchy
 ) -> Indices:
-    """Return checked tags as `(owned blocks,)` or `(owned blocks, facets)`. Collective."""
+    """Check some tags of the given mesh, and lay them out by block. Collective.
+
+    Args:
+        name: The argument's, for messages.
+        tags: What the user gave.
+        codimension: 0 for tags of cells, and 1 for those of facets.
+        hierarchy: The meshes.
+
+    Returns:
+        `(owned blocks,)` or `(owned blocks, facets)`, with `UNTAGGED` where there is none.
+    """
     dimension = hierarchy.dimension - codimension
     mesh = "mesh" if hierarchy.given is hierarchy.fine_mesh else "coarse mesh"
     with collective(hierarchy.comm):

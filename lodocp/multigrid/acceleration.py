@@ -20,12 +20,12 @@ _TINY = np.finfo(float).tiny
 # The steps of a trial, whose last iterate stands for the solution. Two understate what the first
 # leaves by up to a quarter on the layers of benchmarks/accuracy.py, and three by 3%.
 TRIAL_STEPS = 3
-# The stretches that a trial compares. On those layers the best is about 1.1.
+# The stretches that a trial compares. On the layers of benchmarks/accuracy.py 1.1 is about best.
 STRETCHES = np.linspace(1, 1.2, 21)
 # The least remainder that is assumed, whatever the trial shows. benchmarks/accuracy.py checks it.
 _LEAST_FIRST_REMAINDER = 0.04
 # The margin on the trial's remainder, for targets unlike its own: a discontinuous one can leave a
-# quarter more on those layers. A larger margin makes a second cycle likelier.
+# quarter more on the layers of benchmarks/accuracy.py. A larger one makes a second cycle likelier.
 _MARGIN = 1.3
 
 
@@ -59,7 +59,11 @@ class FirstStep(NamedTuple):
 
 
 class Acceleration:
-    """The history of one run of steps, in small arrays that are the same on every rank."""
+    """The history of one run of steps, in small arrays that are the same on every rank.
+
+    Args:
+        lanes: The number of right-hand sides, each of which gets its own combination.
+    """
 
     def __init__(self, lanes: int) -> None:
         # The products of the steps in the three norms.
@@ -90,7 +94,11 @@ class Acceleration:
         return Move(weights, _norms(gram, weights), step, _remainder(relative, goals))
 
     def misses_of_first_step(self, stretch: float) -> Reals:
-        """Return `(3, lanes)`, how far from the present iterate a stretched first step ends."""
+        """Return `(3, lanes)`, how far from the present iterate a stretched first step ends.
+
+        After a few steps the present iterate stands for the solution, so these are the three norms
+        of the error that such a step would leave.
+        """
         way = self._goals[:, 0].copy()
         way[:, 0] += stretch - 1
         return _norms(self._gram, way)

@@ -173,6 +173,12 @@ def _grown(array: np.ndarray, used: int, room: int) -> np.ndarray:
 
 
 def galerkin_of(matrix: csr_array, weights: csr_array, coarse: Nodes) -> csr_array:
-    """Return the owned rows of P^T X P for X = `matrix` and P = `weights`. Collective."""
+    """Return the owned rows of P^T X P, for one real matrix X. Collective.
+
+    Args:
+        matrix: `(owned nodes, local nodes)`, X.
+        weights: `(local nodes, local coarse nodes)`, P.
+        coarse: The nodes of its columns.
+    """
     both = galerkin(matrix, matrix.data, weights, coarse)
     return csr_array((both.data.real.copy(), both.indices, both.indptr), shape=both.shape)

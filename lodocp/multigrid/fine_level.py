@@ -71,7 +71,13 @@ class Level:
 
 
 def cycle_bytes(dimension: int, nodes: int, simplex: bool) -> float:
-    """Estimate the most memory, on all ranks, that the multigrid engine takes on a mesh."""
+    """Estimate the most memory, on all ranks, that the multigrid engine takes on a mesh.
+
+    Args:
+        dimension: That of the mesh.
+        nodes: Its nodes on all ranks.
+        simplex: Whether its cells are simplices, whose nodes have fewer neighbours.
+    """
     neighbours = 2 ** (dimension + 1) - 1 if simplex else 3**dimension
     return nodes * (_BYTES_AN_ENTRY * neighbours + _BYTES_A_NODE)
 
@@ -105,7 +111,10 @@ class FineLevel(Level):
         self._known = WeakKeyDictionary[CellMatrices, Reals]({fine.mass: self.mass})
 
     def extended(self, values: Numbers) -> Numbers:
-        """Return consistent `(local dofs, ...)` values on all local nodes."""
+        """Return consistent `(local dofs, ...)` values on all local nodes.
+
+        The level has more ghosts than the function space: those that only the assembled rows reach.
+        """
         nodes = self.nodes
         return (
             values

@@ -76,14 +76,27 @@ class FineMatrix:
         return Measures(np.sqrt(np.maximum(squares, 0)), np.sqrt(residual.sum(axis=1)))
 
     def products(self, steps: list[Complexes]) -> Reals:
-        """Return `(3, lanes, steps)`, the last step's products with each, in the three norms."""
+        """Return the products of the last step with every step, in the three norms of `Tolerance`.
+
+        Args:
+            steps: Consistent vectors `(local nodes, lanes)` in single precision, the oldest first.
+
+        Returns:
+            `(3, lanes, steps)`, the same on every rank.
+        """
         lanes = steps[0].shape[1]
         sums = np.zeros((len(steps), 2, lanes, 2))
         loops(lanes).call("measure", self._record, len(steps), _addresses(steps), sums)
         return _three_norms(*summed(self._fine.comm, sums).transpose(1, 2, 0, 3))
 
     def advance(self, w: Complexes, steps: list[Complexes], weights: Reals) -> None:
-        """Add the steps to w, with `(lanes, steps)` weights."""
+        """Add a combination of steps to the iterates, in one pass. Not collective.
+
+        Args:
+            w: `(local nodes, lanes)` in double precision, changed in place.
+            steps: Consistent vectors of that shape, in single precision.
+            weights: `(lanes, steps)`, the combination for each lane.
+        """
         pairs = np.ascontiguousarray(weights.T.repeat(2, axis=1))
         loops(w.shape[1]).call("advance", len(w), len(steps), _addresses(steps), pairs, w)
 

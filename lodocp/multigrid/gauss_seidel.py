@@ -42,15 +42,32 @@ class GaussSeidel:
         self._sweeps = record(rows, *triangles, inverses)
 
     def presmooth(self, b: Complexes, x: Complexes) -> None:
-        """Set x to a forward sweep from zero."""
+        """Set x to a forward sweep from zero.
+
+        Args:
+            b: `(local nodes, lanes)`, the right-hand sides in single precision.
+            x: `(local nodes, lanes)`, overwritten in its owned rows.
+        """
         loops(b.shape[1]).call("sweep_forward", self._sweeps, b, x)
 
     def restrict_residual(
         self, b: Complexes, x: Complexes, interpolation: Interpolation, coarse: Complexes
     ) -> None:
-        """Add P^T (b - K x) to `coarse`. After a forward sweep only the upper triangle is left."""
+        """Add P^T (b - K x) to `coarse`. After a forward sweep only the upper triangle is left.
+
+        Args:
+            b: `(local nodes, lanes)`. It cancels against the lower triangle, and is not read.
+            x: `(local nodes, lanes)`, consistent, as `presmooth` has left it.
+            interpolation: P.
+            coarse: `(local coarse nodes, lanes)`, additive, and changed in place.
+        """
         loops(b.shape[1]).call("restrict_residual", self._sweeps, interpolation.record, x, coarse)
 
     def postsmooth(self, b: Complexes, x: Complexes) -> None:
-        """Improve x by a backward sweep."""
+        """Improve x by a backward sweep.
+
+        Args:
+            b: `(local nodes, lanes)`, the right-hand sides in single precision.
+            x: `(local nodes, lanes)`, consistent, and changed in its owned rows.
+        """
         loops(b.shape[1]).call("sweep_backward", self._sweeps, b, x)

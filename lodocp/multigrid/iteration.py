@@ -75,7 +75,10 @@ class MultigridIteration(Iteration):
         return self._systems[-1]
 
     def _groups(self, count: int) -> Iterator[tuple[slice, Workspace]]:
-        """Yield the columns that are solved together, with room for them."""
+        """Yield the columns that are solved together, with the workspace for them.
+
+        They go in groups of `LANES`, and the last one or two singly.
+        """
         first = 0
         while first < count:
             lanes = LANES if count - first >= _WORTH_LANES else 1
@@ -87,7 +90,13 @@ class MultigridIteration(Iteration):
             first += lanes
 
     def solve(self, system: System, load: Complexes, tolerance: Tolerance) -> Iterates:
-        """Start from the Galerkin solutions, or else from the boundary values."""
+        """Iterate from the start's Galerkin solutions, or without a start from the boundary values.
+
+        Args:
+            system: The optimality system or the state equation.
+            load: `(local dofs, columns)`, additive right-hand sides.
+            tolerance: When to stop.
+        """
         return self._solve(system, load.shape[1], self._copying(load), tolerance)
 
     def optima(self, system: System, targets: Reals, tolerance: Tolerance) -> Iterates:
@@ -124,7 +133,15 @@ class MultigridIteration(Iteration):
         tolerance: Tolerance,
         near: Complexes | None = None,
     ) -> Iterates:
-        """Solve for some columns, whose loads `fill` puts into a workspace, a group at a time."""
+        """Solve for some right-hand sides, a group at a time.
+
+        Args:
+            system: The system.
+            count: The number of columns.
+            fill: Puts the loads of some columns into a workspace.
+            tolerance: When to stop.
+            near: `(local dofs, count)`, consistent first iterates; None for the usual ones.
+        """
         parts = []
         for columns, work in self._groups(count):
             fill(columns, work)
@@ -144,7 +161,18 @@ class MultigridIteration(Iteration):
         near: Complexes | None,
         tolerance: Tolerance,
     ) -> Iterates | None:
-        """Return what the cycle reaches, or None if it stalls and a factorization can take over."""
+        """Take steps for the group of loads in a workspace.
+
+        Args:
+            system: The system.
+            work: The workspace, with the loads in its lanes.
+            load: `(local dofs, columns)`, a view of the lanes that are used.
+            near: `(local dofs, columns)`, consistent first iterates; None for the usual ones.
+            tolerance: When to stop.
+
+        Returns:
+            What the cycle reaches, or None if it stalls and a factorization can take over.
+        """
         count, first_step = load.shape[1], None
         if near is None and self._measured and self._measured[0].same_as(system):
             first_step = self._measured[1]
@@ -178,7 +206,13 @@ class MultigridIteration(Iteration):
         )
 
     def _in_lanes(self, values: Complexes, work: Workspace, may_change: bool = False) -> Complexes:
-        """Return consistent `(local dofs, columns)` values as a vector that a run can change."""
+        """Return some values as a vector `(local nodes, lanes)` that a run can change.
+
+        Args:
+            values: `(local dofs, columns)`, consistent.
+            work: The workspace, which gives the shape.
+            may_change: Whether `values` itself may be returned, if it has that shape.
+        """
         fits = values.shape == work.load.shape and values.flags.c_contiguous
         if not (may_change and fits):
             values, given = work.fresh(), values
@@ -186,7 +220,7 @@ class MultigridIteration(Iteration):
         return self._top.nodes.spread(values)
 
     def _final_errors(self, run: Run, tolerance: Tolerance) -> Reals:
-        """Bound the errors of a stalled run, in which a negligible field is met."""
+        """Return `(lanes,)` bounds on a stalled run's errors; a negligible field is met."""
         sizes = tolerance.sizes(Products(run.w[: self.fine.halo.size]))
         return np.nan_to_num(tolerance.final_errors(run.distances, sizes), nan=np.inf)
 

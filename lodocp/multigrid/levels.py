@@ -35,7 +35,13 @@ _WEAKER, _STRONGER = 3.0, 5.0
 
 
 def holds_of(top: FineLevel, blocks: SystemValues, shift: float) -> Reals:
-    """Return `(owned nodes,)`, how firmly a system's masses and springs hold each node."""
+    """Return `(owned nodes,)`, how firmly a system's masses and springs hold each node.
+
+    Args:
+        top: The fine level.
+        blocks: The system's values on it.
+        shift: Its 1 / s, by which the masses are weighted.
+    """
     a, o, c = (values[top.diagonal] for values in blocks)
     springs = a - top.values(top.fine.stiffness)[top.diagonal]
     lumping = top.fine.domain.weights[: len(a), 0] / top.mass[top.diagonal]
@@ -124,7 +130,12 @@ class Levels:
         self._is_reused = False
 
     def suit(self, holds: Reals) -> bool:
-        """Return whether these levels serve a system with other holds too."""
+        """Return whether these levels serve a system with other holds too.
+
+        Args:
+            holds: `(owned nodes,)`, from `holds_of`. At every node they must be within a small
+                factor of those that the levels were made for.
+        """
         is_near = (self._holds <= _WEAKER * holds) & (
             holds <= _STRONGER * (self._holds + self._slight)
         )
@@ -148,7 +159,12 @@ class Levels:
         return list(map(SystemValues, a, o, c))
 
     def _projected(self, first: Reals, second: Reals) -> tuple[list[Reals], list[Reals]]:
-        """Return the values of two fine matrices on every level."""
+        """Return the values of two fine matrices on every level, by one complex Galerkin product.
+
+        Args:
+            first: `(entries,)`, in the pattern of the fine level.
+            second: `(entries,)`, in that pattern too.
+        """
         firsts, seconds = [first], [second]
         for level, below, P in zip(self.all, self.all[1:], self.interpolations, strict=False):
             both = galerkin(level.matrix(firsts[-1]), seconds[-1], P.matrix, below.nodes)

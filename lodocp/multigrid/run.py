@@ -93,7 +93,14 @@ class PreparedSystem:
 
 @dataclass
 class Workspace:
-    """The fine vectors `(nodes, lanes)` that runs reuse, since fresh memory is slow."""
+    """The fine vectors that runs reuse, since fresh memory is slow.
+
+    Attributes:
+        nodes: The local nodes of the fine level.
+        lanes: The right-hand sides that are solved side by side.
+        targets: `(nodes, lanes)`, room for them while their loads are formed.
+        load: `(nodes, lanes)` in double precision, the right-hand sides in the owned rows.
+    """
 
     nodes: int
     lanes: int
@@ -157,7 +164,15 @@ class Run:
         self._acceleration, self._scales = Acceleration(work.lanes), np.ones(work.lanes)
 
     def converge(self, rtol: float, wanted: Mask) -> Mask:
-        """Step the wanted lanes until each is within `rtol` or stalls; return those that stall."""
+        """Take steps until every wanted lane is within a tolerance or has stalled.
+
+        Args:
+            rtol: The bound on the largest of the three relative errors.
+            wanted: `(lanes,)`, the mask of the lanes that hold a right-hand side.
+
+        Returns:
+            `(lanes,)`, the mask of those that have stalled.
+        """
         going, marks, waited = (
             wanted & ~(self.error_bounds <= rtol),
             self._progress(),
@@ -172,7 +187,11 @@ class Run:
         return wanted & ~(self.error_bounds <= rtol)
 
     def trial(self) -> FirstStep:
-        """Take some steps in all lanes, and return what later runs may assume of their first."""
+        """Take some steps in all lanes, and return what later runs may assume of their first.
+
+        The last iterate stands for the solution. Against it the first step is measured at every
+        stretch, and the best one is chosen.
+        """
         everything = np.ones(self._work.lanes, dtype=bool)
         self.step(everything)
         first_moves = np.maximum(self.moves, np.finfo(float).tiny)
@@ -259,7 +278,14 @@ class Run:
         return sizes
 
     def _form_residual(self, out: Complexes) -> Reals:
-        """Write the residual, scaled into the range of single precision; return the sizes of w."""
+        """Write the residual of w, scaled into the range of single precision.
+
+        Args:
+            out: `(local nodes, lanes)` in single precision, overwritten in its owned rows.
+
+        Returns:
+            `(3, lanes)`, the norms of w, which the same pass finds.
+        """
         matrix, w = self._prepared.matrix, None if self._is_zero else self.w
         sizes, norms = matrix.residual(self._work.load, w, self._scales, out)
         is_far = (norms > 1e6) | ((norms > 0) & (norms < 1e-6))

@@ -69,7 +69,12 @@ class Spaces:
         return cls(iteration, cells, gamma, options, None, whole)
 
     def updated(self, fine: FineProblem, gamma: float) -> Self:
-        """Return the spaces of a problem on the same meshes, with this start if it still serves."""
+        """Return the spaces of a problem on the same meshes, with this start if it still serves.
+
+        Args:
+            fine: The new problem, whose coefficient differs in places.
+            gamma: Its gamma, for which the coarse matrix is factored.
+        """
         start = self.start and updated_start(self.start, self.fine, fine, self.options.degree or 0)
         if start is None:
             return self.build(fine, gamma, self.options)
@@ -92,7 +97,10 @@ class Spaces:
         return built.localization if built else None
 
     def whole_space(self) -> Space:
-        """Return the whole space of the options, building it if need be."""
+        """Return the whole space of the options, building it if need be.
+
+        It takes the start's slow modes, so that both spaces have the same basis functions.
+        """
         if self.whole is None:
             self.whole = build_space(
                 self.cells, self._gamma, self.options, self.iteration, self.modes

@@ -62,7 +62,12 @@ class Barrier:
         return (self._multipliers / self._slacks).sum(axis=0)
 
     def aims(self, gap: float, predicted: BarrierStep | None) -> Reals:
-        """Return the t m to aim at for a gap, less what a predicted step adds to second order."""
+        """Return `(2, local dofs, 1)`, the products t m that the next step aims at.
+
+        Args:
+            gap: Their integral, which is spread evenly.
+            predicted: A step whose term of second order is taken off, as in Mehrotra's corrector.
+        """
         second = 0 if predicted is None else predicted.slacks * predicted.multipliers
         return self._holds * (gap / self.measure - second)
 
@@ -74,7 +79,12 @@ class Barrier:
         return (_SIGNS * self._pushes(aims)).sum(axis=0)
 
     def step(self, aims: Reals, change: Reals) -> BarrierStep:
-        """Return the step that goes with a change of the field."""
+        """Return the change of the slacks and multipliers that goes with one of the field.
+
+        Args:
+            aims: `(2, local dofs, 1)`, the products t m to aim at.
+            change: `(local dofs, 1)`, that of the field.
+        """
         towards = self._holds * _SIGNS * change
         after = self._pushes(aims) + self._multipliers / self._slacks * towards
         return BarrierStep(self._lacks - towards, after - self._multipliers)
@@ -98,7 +108,7 @@ class Barrier:
         return self._comm.allreduce(float((self._weights * slacks * multipliers).sum()))
 
     def advance(self, step: BarrierStep, length: float) -> None:
-        """Take a part of a step."""
+        """Add `length` times a step to the slacks and the multipliers."""
         self._slacks = self._slacks + length * step.slacks
         self._multipliers = self._multipliers + length * step.multipliers
         self._lacks = (1 - length) * self._lacks

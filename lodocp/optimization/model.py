@@ -110,7 +110,11 @@ class Model:
         return self.fine.observed_site.trace(self.fine.floating.centred(found.w).imag)
 
     def prepare(self, gamma: float, rtol: float) -> None:
-        """Do the work that all solves with this gamma and tolerance share."""
+        """Do the work that all solves with this gamma and tolerance share.
+
+        That is the coarsening and the coarse factorization, or with wells or few sensors their
+        responses.
+        """
         if not self.is_low_rank:
             self._iteration_for(rtol).prepare(System(self.fine, 1 / math.sqrt(gamma)))
             return
@@ -150,7 +154,14 @@ class Model:
     def correct(
         self, system: System, load: Complexes, tolerance: Tolerance, near: Complexes | None = None
     ) -> Iterates:
-        """Solve down to the tolerance with zero on the Dirichlet boundary, whatever its values."""
+        """Solve a linear system with zero on the Dirichlet boundary, whatever the problem's values.
+
+        Args:
+            system: The system.
+            load: `(local dofs, columns)`, additive right-hand sides.
+            tolerance: When to stop.
+            near: `(local dofs, columns)`, consistent first iterates; None for zero.
+        """
         return self.solve(system, load, tolerance, np.zeros_like(load) if near is None else near)
 
     def optima(

@@ -71,13 +71,21 @@ class Newton:
         return system, system.load(self._target, held), held
 
     def _chords(self, old: Complexes, new: Complexes) -> Reals:
-        """Return the slope of clip between two iterates, at each node."""
+        """Return `(local dofs, 1)`, the slope of clip between two iterates at each node.
+
+        It is 1 where both lie between the bounds, and 0 where one bound holds both.
+        """
         start, end = self._unclipped(old), self._unclipped(new)
         rise = self._bounds.project(end) - self._bounds.project(start)
         return rise / np.where(rise != 0, end - start, 1)
 
     def solve(self, guess: Reals | None) -> Iterates:
-        """Find the active set, from that of an unclipped `guess` or of the unbounded solution."""
+        """Find the active set, and return the optimum with the cycles that all steps took.
+
+        Args:
+            guess: `(local dofs, 1)`, an unclipped control whose active set to start from. None
+                starts from a rough solution without bounds.
+        """
         rtol = self._options.rtol if self._model.iteration.improves else math.inf
         if guess is None:
             system, desired = self._options.system(self._fine), self._options.desired_values
@@ -92,7 +100,17 @@ class Newton:
     def _linear(
         self, system: System, load: Complexes, near: Complexes | None, rtol: float, step: int
     ) -> Iterates:
-        """Solve for one active set; in later steps more tightly, lest the errors make a cycle."""
+        """Solve the linear system of one active set.
+
+        Later steps solve more tightly, since their errors could make the active sets repeat.
+
+        Args:
+            system: The system, with that set's slopes.
+            load: `(local dofs, 1)`, additive.
+            near: `(local dofs, 1)`, the first iterate; None for the iteration's own.
+            rtol: The tolerance of the whole solve.
+            step: The number of this Newton step, from 0.
+        """
         share = _LINEAR_SHARE * rtol
         tighter = min(share, max(share * 0.3 ** (step - 2), _SETTLED))
         found = self._model.solve(system, load, self._tolerance(tighter), near)
@@ -177,7 +195,12 @@ class Newton:
 
 
 def line_search(slope: Callable[[float], float], precision: float = 0.01) -> float:
-    """Return where in (0, 1] a convex function stops falling, or 1 if that is nearly as good."""
+    """Return where in (0, 1] a convex function stops falling, or 1 if that is nearly as good.
+
+    Args:
+        slope: Takes a step length to the function's derivative there.
+        precision: The relative width of the interval at which bisection ends.
+    """
     if slope(1.0) <= 0.05 * -slope(0.0) or slope(0.0) >= 0:
         return 1.0
     low, high = 0.0, 1.0

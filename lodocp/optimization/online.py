@@ -114,7 +114,16 @@ def _suits_newton(model: Model, options: SolveOptions) -> bool:
 
 
 def find_state(model: Model, options: SolveOptions, control: Reals) -> Iterates:
-    """Solve the state equation for a `(rows, 1)` control, within any state bounds. Collective."""
+    """Solve the state equation for a given control, within any state bounds. Collective.
+
+    Args:
+        model: The space and its iteration.
+        options: Those of the call.
+        control: `(rows, 1)`, on the control's site.
+
+    Raises:
+        ValueError: If the control does not balance the data on a floating piece.
+    """
     fine, system = model.fine, System(model.fine, 0)
     load = system.load(None, control)
     if fine.floating.count:
@@ -130,7 +139,11 @@ def find_state(model: Model, options: SolveOptions, control: Reals) -> Iterates:
 
 
 def estimate_error(optimum: Optima) -> float:
-    """Return the estimated energy error of a single solution. Collective."""
+    """Return the estimated energy error of a single solution. Collective.
+
+    It is how far the solution moves when the iteration goes on, unless its method has a bound of
+    its own.
+    """
     model, options, targets, fine = (
         optimum.model,
         optimum.options,

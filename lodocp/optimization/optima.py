@@ -54,15 +54,19 @@ class Optima(ABC):
         )
 
     def unclipped(self) -> Reals:
-        """Return u_d + p / gamma on the control's site."""
+        """Return `(rows, columns)`, u_d + p / gamma on the control's site, before any bounds."""
         return self.options.unclipped(self.w.real)
 
     def site_controls(self) -> Reals:
-        """Return u on its site."""
+        """Return `(rows, columns)`, the control u on its site, within its bounds."""
         return self.options.clip(self.unclipped())
 
     def controls(self, out: Reals) -> Reals:
-        """Write the nodal values of u, which are zero off its site, to `out` and return that."""
+        """Write the nodal values of u, which are zero off its site.
+
+        Args:
+            out: `(local dofs, columns)`, overwritten and returned.
+        """
         if self.options.bounds is None and self.options.desired is None:
             _write_scaled(self.w.real, 1 / self.options.gamma, out)
         else:
@@ -70,7 +74,11 @@ class Optima(ABC):
         return self.model.fine.control_site.as_field(out)
 
     def states(self, out: Reals) -> Reals:
-        """Write the nodal values of y, zero outside the domain, to `out` and return that."""
+        """Write the nodal values of y, which are zero outside the domain.
+
+        Args:
+            out: `(local dofs, columns)`, overwritten and returned.
+        """
         _write_scaled(self.w.imag, self.options.gamma**-0.5, out)
         if self.model.fine.baseline:
             out += self.model.fine.baseline
@@ -106,7 +114,11 @@ class Optima(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class FieldOptima(Optima):
-    """Solutions that were found as fine fields."""
+    """Solutions that were found as fine fields.
+
+    Attributes:
+        values: `(local dofs, columns)`, the consistent p + i s (y - baseline).
+    """
 
     values: Complexes
 

@@ -95,7 +95,17 @@ class SolveOptions:
         return Tolerance(fine, rtol, lambda p: self.gamma * self.clip(self.unclipped(p)))
 
     def report(self, failure: str, best: object) -> None:
-        """Raise, with `best`, if a solve fell short; only warn if of the solver's own rtol."""
+        """Tell the user if a solve fell short.
+
+        A tolerance that the call did not name draws a warning only.
+
+        Args:
+            failure: Why it did; empty if it did not.
+            best: What it reached, which the error then holds.
+
+        Raises:
+            ConvergenceError: For a tolerance that the call named, and for any other failure.
+        """
         if not failure:
             return
         if self.named or not failure.startswith(MISSED):
@@ -110,7 +120,11 @@ def is_absent(pair: object) -> bool:
 
 
 def checked_control_bounds(pair: object, fine: FineProblem) -> Bounds:
-    """Return the argument `bounds`, checked. Collective."""
+    """Return the user's `bounds` as `(rows, 1)` values on the control's site. Collective.
+
+    Raises:
+        ValueError: If they admit no control, or none that balances a floating piece.
+    """
     bounds = _sampled("bounds", "control", pair, fine.control_site, fine)
     if fine.floating.count:
         limits = []
@@ -127,7 +141,16 @@ def checked_control_bounds(pair: object, fine: FineProblem) -> Bounds:
 
 
 def checked_state_bounds(name: str, pair: object, fine: FineProblem) -> Bounds:
-    """Return bounds on y - baseline at the free nodes; fixed ones must obey them. Collective."""
+    """Return bounds `(local dofs, 1)` on y - baseline, infinite at the fixed nodes. Collective.
+
+    Args:
+        name: The argument's, for messages.
+        pair: `(lower, upper)`, as the user gave them.
+        fine: The problem.
+
+    Raises:
+        ValueError: If they admit no state, or the boundary values violate them.
+    """
     bounds, fixed = _sampled(name, "state", pair, fine.domain, fine), fine.boundary.nodes[:, None]
     given = (np.zeros(len(fixed)) if fine.boundary_values is None else fine.boundary_values)[
         :, None

@@ -199,7 +199,14 @@ class FineProblem(Statement):
         return float(np.sqrt(self.stiffness.squares(w).sum()))
 
     def inflows(self, load: Reals | None = None) -> tuple[Reals, Reals]:
-        """Return the net and the gross flow into each floating piece: `forcing` and a load."""
+        """Return the flow into each floating piece, from `forcing` and a load. Collective.
+
+        Args:
+            load: `(local dofs, 1)`, additive, such as that of a control; None for none.
+
+        Returns:
+            The net flow `(pieces, 1)`, and the gross one, beside which the net may be rounding.
+        """
         if not self.floating.count:
             return np.zeros((0, 1)), np.zeros((0, 1))
         loads = [part for part in (self.forcing, load) if part is not None]

@@ -38,11 +38,23 @@ class Site(ABC):
 
     @abstractmethod
     def sample(self, name: str, field: ScalarField, baseline: float = 0.0) -> Sampled:
-        """Return a target or a control; the constant `baseline` does not count as its size."""
+        """Return a target or a control as finite values on the site.
+
+        Args:
+            name: The argument's, for messages.
+            field: What the user gave.
+            baseline: A constant that does not count as the field's size.
+        """
 
     @abstractmethod
     def limits(self, name: str, field: ScalarField, jumps: AtJumps) -> Reals:
-        """Return the `(rows,)` values of a bound, which need not be finite."""
+        """Return the `(rows,)` values of a bound, which need not be finite.
+
+        Args:
+            name: The argument's, for messages.
+            field: What the user gave.
+            jumps: Which value a node takes where a field on cells jumps.
+        """
 
     @abstractmethod
     def place(self, row: int) -> str:
@@ -50,19 +62,41 @@ class Site(ABC):
 
     @abstractmethod
     def trace(self, functions: Reals) -> Reals:
-        """Return what the site sees of consistent `(local dofs, columns)` values."""
+        """Return what the site sees of some functions.
+
+        Args:
+            functions: `(local dofs, columns)`, consistent.
+
+        Returns:
+            `(rows, columns)`.
+        """
 
     @abstractmethod
     def load(self, values: Reals) -> Reals:
-        """Return the additive load of values on the site."""
+        """Return the load of a control or a target: its integrals against the fine hats.
+
+        Args:
+            values: `(rows, columns)`.
+
+        Returns:
+            `(local dofs, columns)`, additive.
+        """
 
     @abstractmethod
     def products(self, left: Reals, right: Reals) -> Reals:
-        """Return the matrix of the inner products between the columns of two arrays."""
+        """Return the inner products, in the site's norm, between the columns of two arrays.
+
+        Args:
+            left: `(rows, m)`.
+            right: `(rows, n)`.
+
+        Returns:
+            `(m, n)`, the same on every rank.
+        """
 
     @abstractmethod
     def squares(self, values: Reals) -> Reals:
-        """Return the squared norm of each column."""
+        """Return `(columns,)`, the squares of the site's norm of `(rows, columns)` values."""
 
     @abstractmethod
     def orthonormalised(self, values: Reals) -> tuple[Reals, Reals]:
@@ -78,7 +112,15 @@ class Site(ABC):
 
 
 class OnFacets(Site):
-    """A part of the boundary, with its mass matrix. Collective."""
+    """A part of the boundary, with its mass matrix. Collective.
+
+    Args:
+        mass: The mass matrix of the facets.
+        hierarchy: The fine mesh.
+
+    Attributes:
+        weights: `(local dofs, 1)`, the lumped mass: the measure that each node stands for.
+    """
 
     def __init__(self, mass: CellMatrices, hierarchy: Hierarchy) -> None:
         self.matrices, self._hierarchy = mass, hierarchy
@@ -86,14 +128,14 @@ class OnFacets(Site):
         self.rows = self.weights[:, 0] > 0
 
     def sample(self, name: str, field: ScalarField, baseline: float = 0.0) -> Sampled:
-        """Interpolate at the nodes."""
+        """Interpolate a target or a control at the nodes; where it jumps they take the mean."""
         values, hierarchy = self.limits(name, field, AtJumps.MEAN), self._hierarchy
         with collective(hierarchy.comm):
             x = hierarchy.points[: hierarchy.dimension]
             return Sampled(filled(name, values, self.rows, baseline, x), 0.0)
 
     def limits(self, name: str, field: ScalarField, jumps: AtJumps) -> Reals:
-        """Interpolate at the nodes."""
+        """Return the `(local dofs,)` values of a bound at the nodes, infinite ones included."""
         return nodal_values(name, field, self._hierarchy, False, jumps)
 
     def place(self, row: int) -> str:
@@ -101,23 +143,26 @@ class OnFacets(Site):
         return format_point(self._hierarchy.points[: self._hierarchy.dimension, row])
 
     def trace(self, functions: Reals) -> Reals:
-        """Return the values as they are."""
+        """Return `(local dofs, columns)` functions as they are, since the rows are the dofs."""
         return functions
 
     def load(self, values: Reals) -> Reals:
-        """Multiply by the mass matrix."""
+        """Return the additive load of `(local dofs, columns)` values, by the mass matrix."""
         return self.matrices @ values
 
     def products(self, left: Reals, right: Reals) -> Reals:
-        """Return the products in L2."""
+        """Return the `(m, n)` products in L2 of `(local dofs, m)` and `(local dofs, n)` values."""
         return summed(self._hierarchy.comm, left.T @ self.load(right))
 
     def squares(self, values: Reals) -> Reals:
-        """Return the squared norms in L2."""
+        """Return `(columns,)`, the squared norms in L2 of `(local dofs, columns)` values."""
         return self.matrices.squares(values)
 
     def orthonormalised(self, values: Reals) -> tuple[Reals, Reals]:
-        """Factor in the lumped mass first, after which the true Gram matrix is well conditioned."""
+        """Return Q `(local dofs, k)`, orthonormal in L2 on the site, and R with `values = Q R`.
+
+        It factors in the lumped mass first, after which the true Gram matrix is well conditioned.
+        """
         halo = self._hierarchy.halo
         own = np.flatnonzero(self.rows[: halo.owned])
         roots = np.sqrt(self.weights[own])
@@ -129,12 +174,18 @@ class OnFacets(Site):
         return q @ np.linalg.inv(rest), rest @ r
 
     def as_field(self, values: Reals) -> Reals:
-        """Zero the nodes off the site."""
+        """Set `(local dofs, columns)` values to zero off the site, in place, and return them."""
         return values if self.rows.all() else np.multiply(values, self.rows[:, None], out=values)
 
 
 class OnCells(OnFacets):
-    """The domain, or the fine cells of a mask. Collective."""
+    """The domain, or the fine cells of a mask. Collective.
+
+    Args:
+        mass: The mass matrix of those cells.
+        hierarchy: The fine mesh.
+        cells: `(owned fine cells,)`, the mask; None for all.
+    """
 
     def __init__(self, mass: CellMatrices, hierarchy: Hierarchy, cells: Mask | None) -> None:
         super().__init__(mass, hierarchy)
@@ -147,7 +198,13 @@ class OnCells(OnFacets):
 
 
 class AtPoints(Site):
-    """Wells or sensors, with the Euclidean norm. Collective."""
+    """Wells or sensors, with the Euclidean norm. Collective.
+
+    Args:
+        points: Where they are.
+        matrices: Their block of the optimality system.
+        domain: The whole domain, whose lumped mass turns a rate into a density.
+    """
 
     def __init__(self, points: Points, matrices: CellMatrices, domain: OnCells) -> None:
         self.points, self.matrices, self.rows = points, matrices, np.ones(len(points), dtype=bool)
@@ -203,23 +260,26 @@ class AtPoints(Site):
         return self.points.label(row)
 
     def trace(self, functions: Reals) -> Reals:
-        """Return the values at the points."""
+        """Return the `(points, columns)` values of `(local dofs, columns)` functions."""
         return self.points.values(functions)
 
     def load(self, values: Reals) -> Reals:
-        """Return the load of sources at the points."""
+        """Return the additive `(local dofs, columns)` load of `(points, columns)` rates."""
         return self.points.loads @ values
 
     def products(self, left: Reals, right: Reals) -> Reals:
-        """Return the Euclidean products."""
+        """Return the `(m, n)` Euclidean products of `(points, m)` and `(points, n)` values."""
         return left.T @ right
 
     def squares(self, values: Reals) -> Reals:
-        """Return the sums of squares."""
+        """Return `(columns,)`, the sums of the squares of `(points, columns)` values."""
         return (values**2).sum(axis=0)
 
     def orthonormalised(self, values: Reals) -> tuple[Reals, Reals]:
-        """Factor among the combinations of points that can see a function at all."""
+        """Return an orthonormal Q `(points, k)` and a triangular R with `values = Q R`.
+
+        Q lies among the combinations of points that can see a function at all.
+        """
         seeing = self.points.combinations[0]
         q, r = np.linalg.qr(seeing.T @ values)
         return seeing @ q, r

@@ -100,7 +100,13 @@ class Solver:
         desired: ScalarField | None,
         on_state: object,
     ) -> tuple[Model, SolveOptions]:
-        """Return the checked options of a call, with the model that serves them."""
+        """Check the options of a call, and sample its bounds and its desired control. Collective.
+
+        The arguments are those of `solve`, as the user gave them; `on_state` is its `state_bounds`.
+
+        Returns:
+            The model that serves such a call, and the options.
+        """
         fine = self._model.fine
         given = {"bounds": not is_absent(bounds), "state_bounds": not is_absent(on_state)}
         given["desired_control"] = desired is not None
@@ -300,7 +306,10 @@ class Solver:
         return result
 
     def close(self) -> None:
-        """Release the factorizations and the space. Solutions stay valid."""
+        """Release the factorizations and the space, as leaving a `with` block does.
+
+        Solutions stay valid, and a further solve raises `ValueError`.
+        """
         if self._open is not None:
             self._open.close()
         self._open, self._shortcuts = None, {}

@@ -24,7 +24,12 @@ def checked_options(
     rtol: object,
     parts: object,
 ) -> Options:
-    """Return the options, or say what is wrong with an argument."""
+    """Return the arguments of `MultiscaleSolver` with their defaults filled in. Not collective.
+
+    Raises:
+        TypeError: If one has the wrong type.
+        ValueError: If one has a wrong value, or does not go with the others or with the problem.
+    """
     method = _one_of("method", method, METHODS)
     steps = None if steps is None else integer("steps", steps, 1, " or None")
     if isinstance(layers, str) and layers != "auto":

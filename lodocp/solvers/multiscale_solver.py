@@ -165,7 +165,14 @@ class MultiscaleSolver(Solver):
         return self._points.copy()
 
     def basis_function(self, i: int) -> tuple[dolfinx.fem.Function, dolfinx.fem.Function]:
-        """Return the adjoint and the state component of the basis function at `basis_points[i]`."""
+        """Return one basis function of the whole space, which is built if need be.
+
+        Args:
+            i: Its number, from 0 to below `dimension`. It sits at `basis_points[i]`.
+
+        Returns:
+            Its adjoint and its state component. The second is zero in a decoupled space.
+        """
         model = self._model
         with collective(model.fine.comm):
             if integer("i", i, 0) >= self.dimension:
@@ -179,7 +186,13 @@ class MultiscaleSolver(Solver):
         return function("adjoint", values.real), function("state", values.imag)
 
     def reduced(self) -> Reduced:
-        """Return the stiffness and the mass matrix of a decoupled space, with its loads."""
+        """Return the stiffness and the mass matrix of a decoupled space, with its loads.
+
+        The first call builds the whole space.
+
+        Raises:
+            ValueError: If the solver is coupled. Build it with `coupled=False`.
+        """
         model = self._model
         if self.coupled:
             raise ValueError(
@@ -261,7 +274,11 @@ class MultiscaleSolver(Solver):
         self._spaces = self._decoupled = None
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the problem and the space to one HDF5 file, atomically."""
+        """Write the problem and the space to one HDF5 file, atomically.
+
+        Args:
+            path: The file. One that exists is replaced only if it is lodocp's own earlier output.
+        """
         with self._model.working():
             assert self._spaces is not None
             save_space(self._problem, self._spaces, path)
@@ -270,7 +287,12 @@ class MultiscaleSolver(Solver):
     def load(
         cls, path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD
     ) -> "MultiscaleSolver":
-        """Read a saved solver on any number of ranks, without computing a corrector."""
+        """Read a saved solver on any number of ranks, without computing a corrector.
+
+        Args:
+            path: A file that `save` of this or any earlier release has written.
+            comm: The ranks that share the solver.
+        """
         solver = cls.__new__(cls)
         cls._adopt(solver, *load_space(path, comm), {})
         return solver

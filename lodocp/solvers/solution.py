@@ -126,7 +126,7 @@ class Solution:
 
     @cached_property
     def cost(self) -> float:
-        """The cost of this state and control."""
+        """The cost `|y - y_d|^2 / 2 + gamma |u - u_d|^2 / 2` of this state and control."""
         return float(self._optimum.costs()[0])
 
     @cached_property
@@ -168,7 +168,11 @@ class Solution:
 
     @cached_property
     def error_estimate(self) -> float:
-        """The estimated energy error relative to the fine solution. Collective when first read."""
+        """The estimated energy error relative to the fine solution. Collective when first read.
+
+        Reading it takes a few more cycles, to see how far the solution still moves. With wells or
+        sensors it is a bound, and often far above the true error.
+        """
         return estimate_error(self._optimum)
 
     def _evaluate(self, name: str, points: Reals) -> Reals:
@@ -229,7 +233,15 @@ class Solution:
             return self._norms(self._optimum.w, self._fine.baseline)
 
     def relative_error(self, reference: "Solution") -> Errors:
-        """Return the errors relative to another solution on the same meshes. Collective."""
+        """Return the errors relative to another solution on the same meshes. Collective.
+
+        Args:
+            reference: Mostly that of `FineSolver(problem)` for the same target. Its norms are the
+                denominators.
+
+        Raises:
+            ValueError: If it belongs to other meshes.
+        """
         if not isinstance(reference, Solution):
             raise TypeError(
                 f"reference must be a Solution, not {type(reference).__name__}. Get one from "

@@ -22,7 +22,10 @@ _THINNEST_PLANE = 8
 
 
 def lattice_shape(lattice: Lattice) -> CellShape:
-    """Return the shape of a cell that a lattice cuts."""
+    """Return the shape of a cell that a lattice cuts.
+
+    Its planes are the layers of interior nodes along the last axis, merged where they are thin.
+    """
     top = slice(-1 if lattice.simplex else lattice.vertex_count // 2, None)
     heights = np.rint(lattice.refinement * lattice.hats[lattice.boundary_size :, top].sum(axis=1))
     planes = [lattice.boundary_size]
@@ -127,7 +130,7 @@ class CoarseCells(Decomposition):
         return [positions] if len(positions) else []
 
     def entries(self, matrices: CellMatrices, positions: Indices) -> Reals:
-        """Return the `(cells, entries)` that the form already has."""
+        """Return a form's `(cells, entries)` on some owned cells, which are its blocks."""
         return matrices.entries[positions]
 
     def polynomials(self, position: int, degree: int) -> Reals:

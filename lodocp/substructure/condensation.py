@@ -116,6 +116,12 @@ class CondensedSystem:
         return values, rest
 
     def extend(self, values: Numbers, load: Numbers) -> Numbers:
-        """Fill in the interiors of values, which are zero there, by solving for a load."""
+        """Fill in the interiors of all owned cells, by solving for a load.
+
+        Args:
+            values: `(local dofs, columns)`, given on the skeleton and zero elsewhere. It is changed
+                in place, and returned.
+            load: `(local dofs, columns)`; only the interiors are read.
+        """
         self._solve_all(values, load, None)
         return values

@@ -24,7 +24,10 @@ _FEWEST_PARTS, _FEWEST_NODES = 64, {1: 8, 2: 16, 3: 32}
 
 
 def usual_parts(hierarchy: Hierarchy) -> int:
-    """Return the number of parts that suits a mesh."""
+    """Return how many parts to cut a mesh into, if the user names no number.
+
+    Each then has some 250 nodes, or fewer on tetrahedra and on small meshes.
+    """
     nodes, dimension = hierarchy.node_count, hierarchy.dimension
     fewest = min(_FEWEST_PARTS, nodes // _FEWEST_NODES[dimension])
     if dimension == 3 and hierarchy.lattice.simplex:
@@ -130,7 +133,17 @@ def _members(labels: Indices, items: Indices, size: int) -> Ragged:
 def _ordered(
     nodes: Ragged, cell_widths: Reals, fixed: Mask, hierarchy: Hierarchy
 ) -> tuple[Ragged, Indices]:
-    """Sort each part's nodes as a `Layout` has them, and count its boundary nodes. Collective."""
+    """Sort each part's nodes: its boundary first, and the rest along its longest side. Collective.
+
+    Args:
+        nodes: The local dofs of each part.
+        cell_widths: `(parts, dimension)`, the typical size of its fine cells.
+        fixed: `(local dofs,)`, the mask of the nodes on the Dirichlet boundary.
+        hierarchy: The mesh.
+
+    Returns:
+        The sorted dofs of each part, and `(parts,)`, how many of them are on its boundary.
+    """
     sharers = hierarchy.halo.assemble(np.bincount(nodes.values, minlength=len(fixed)))
     if not len(nodes):
         return nodes, np.zeros(0, dtype=int)

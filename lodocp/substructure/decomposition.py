@@ -72,7 +72,15 @@ class CellKeys(Protocol):
         """Return the `(cells, most unknowns)` keys; -1 for one that is fixed or not there."""
 
     def in_patches(self, cells: Indices, vertices: Indices) -> Indices:
-        """Return the keys of some cells, with -1 outside the patch at one vertex of each."""
+        """Return the keys of some cells that lie strictly inside a patch.
+
+        Args:
+            cells: `(n,)`.
+            vertices: `(n,)`, for each cell the one of its corners that is the patch's centre.
+
+        Returns:
+            `(n, most unknowns)`, with -1 for an unknown that is not inside.
+        """
 
     def first_cell(self, keys: Indices) -> Indices:
         """Return the lowest cell that has each key."""
@@ -117,7 +125,15 @@ class Decomposition(ABC):
 
     @abstractmethod
     def entries(self, matrices: CellMatrices, positions: Indices) -> Reals:
-        """Return a form's `(cells, entries)` on some owned cells of one shape."""
+        """Return a form's matrices on some owned cells of one shape.
+
+        Args:
+            matrices: The form, assembled by block.
+            positions: `(cells,)`.
+
+        Returns:
+            `(cells, entries)`, in the order of that shape's `columns`.
+        """
 
     @abstractmethod
     def polynomials(self, position: int, degree: int) -> Reals:
@@ -147,7 +163,11 @@ class Decomposition(ABC):
         return stencil_product(self.shape(position), entries, values)
 
     def having(self, blocks: Mask) -> Mask:
-        """Return the mask of the owned cells that have any of some `(owned blocks,)`."""
+        """Return `(owned cells,)`, the mask of those that hold any of some blocks of the mesh.
+
+        Args:
+            blocks: `(owned blocks,)`, the mask of those.
+        """
         return blocks[self.blocks].any(axis=1)
 
 

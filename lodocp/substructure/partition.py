@@ -125,7 +125,11 @@ class Partition(Decomposition):
         return list(positions[:, None])
 
     def entries(self, matrices: CellMatrices, positions: Indices) -> Reals:
-        """Return the `(1, entries)` of a form on one owned part."""
+        """Return the `(1, entries)` of a form on one owned part.
+
+        The first call for a form assembles it on all parts, and that is kept for as long as it
+        lives.
+        """
         if matrices not in self._known:
             self._known[matrices] = self._assembler(matrices).data
         (position,) = positions

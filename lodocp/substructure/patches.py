@@ -39,7 +39,10 @@ class Patches[K: CellKeys](ABC):
         """Yield the sorted keys inside each of these patches, with the inverse on them."""
 
     def unknowns(self, centres: Indices) -> Ragged:
-        """Return the sorted keys inside each of these patches, inverting those that are new."""
+        """Return the sorted keys inside each of some patches, given by their centre vertices.
+
+        A patch that has no inverse yet is assembled and inverted here, which is most of the cost.
+        """
         missing = self._inverses.missing(centres)
         for first in range(0, len(missing), BATCH):
             batch = missing[first : first + BATCH]
@@ -49,17 +52,22 @@ class Patches[K: CellKeys](ABC):
         return Ragged.of([self._unknowns[vertex] for vertex in centres.tolist()])
 
     def solver(self, centres: Indices, rows: Ragged) -> BlockOperator:
-        """Return the sum of these patches' inverses, each acting on its `rows` of a vector."""
+        """Return the additive Schwarz operator of some patches: the sum of their inverses.
+
+        Args:
+            centres: Their vertices. `unknowns` must have been called for them.
+            rows: For each, where its unknowns stand in a vector.
+        """
         return BlockOperator(self._inverses, centres, rows, rows)
 
     def keep(self, centres: Indices) -> None:
-        """Drop all inverses but these."""
+        """Drop the inverses of all patches but those at these vertices."""
         self._inverses.keep(centres)
         kept = self._unknowns.keys() & set(centres.tolist())
         self._unknowns = {vertex: self._unknowns[vertex] for vertex in kept}
 
     def drop(self, centres: Indices) -> None:
-        """Drop these inverses."""
+        """Drop the inverses of the patches at these vertices. They are made again if need be."""
         self._inverses.drop(centres)
         for vertex in centres.tolist():
             self._unknowns.pop(vertex, None)
@@ -97,7 +105,15 @@ def principal_blocks(
 
 
 def definite_inverse(matrix: Reals, point: Reals) -> Reals:
-    """Invert, and overwrite, the positive definite matrix of a local problem at some point."""
+    """Return the inverse of a local problem's positive definite matrix, by Cholesky.
+
+    Args:
+        matrix: `(n, n)`, overwritten.
+        point: Where the problem is, for the message.
+
+    Raises:
+        ValueError: If it is singular to working precision.
+    """
     if not len(matrix):
         return matrix
     factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)

@@ -22,7 +22,10 @@ _FEW_RANKS, _SUPERLU_BYTES = 4, 4000
 
 
 def least_factor_bytes(dimension: int, nodes: int) -> float:
-    """Return the fill-in of nested dissection, taken low, since thin domains have less of it."""
+    """Return the least memory, on all ranks, that the factors of a fine system take.
+
+    It is the fill-in of nested dissection, taken low, since thin domains have less of it.
+    """
     return (200, 1500, 300 * nodes ** (1 / 3))[dimension - 1] * nodes
 
 
@@ -46,13 +49,13 @@ class FineSpace(Space):
         require_memory(fine.comm, _least_bytes(fine), "The fine factorization", remedy)
 
     def restrict(self, load: Complexes, system: System) -> Complexes:
-        """Assemble an additive load."""
+        """Sum an additive `(local dofs, columns)` load on the owned dofs; fixed ones get zero."""
         rhs = self.fine.halo.collect(load.astype(complex))
         rhs[self._fixed] = 0
         return rhs
 
     def prolong(self, coefficients: Complexes) -> Complexes:
-        """Fill in the ghosts."""
+        """Return `(owned dofs, columns)` values on all local dofs, with the ghosts filled in."""
         return self.fine.halo.spread(self.fine.halo.padded(coefficients))
 
     def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:
@@ -74,7 +77,11 @@ class FineSpace(Space):
         return matrix
 
     def factor(self, system: System) -> Factorization:
-        """Assemble the system's blocks and factor them."""
+        """Assemble the system's blocks and factor them.
+
+        SuperLU takes the complex form in 1D and 2D where that is quicker, and MUMPS everything
+        else.
+        """
         self.fine.hierarchy.require_unmoved()
         fine, matrix = self.fine, system.assemble(self._block)
         index_map = fine.hierarchy.space.dofmap.index_map

@@ -21,7 +21,10 @@ MISSED = "rtol="
 
 
 def negligible_share(rtol: float) -> float:
-    """Return the share of the whole below which a field is held to an absolute error instead."""
+    """Return the share of the whole below which a field is held to an absolute error instead.
+
+    The share is such that `rtol` times it is still above rounding, so it grows as `rtol` falls.
+    """
     return _NEGLIGIBLE / min(rtol, 1e-2)
 
 
@@ -89,29 +92,57 @@ class Tolerance:
         return np.sqrt(np.maximum([*norms, wave, whole / observed_share, whole], 0))
 
     def with_true_control(self, sizes: Reals, w: Complexes) -> Reals:
-        """Return the `(3, columns)` norms of w, with that of gamma u in the place of that of p."""
+        """Return the norms of w, with that of the clipped gamma u in the place of that of p.
+
+        Args:
+            sizes: `(3, columns)`, the norms of w. Without bounds they are returned as they are.
+            w: `(local nodes, columns)`, the consistent iterates.
+        """
         if self._clip is None:
             return sizes
         control = self._clip(w.real[: self._fine.halo.size])
         return np.array([*sizes[:2], np.sqrt(self._fine.controlled.squares(control))])
 
     def changes(self, w: Complexes, step: Products) -> Reals:
-        """Return `(3, columns)`: the three norms of the step that led to `w`."""
+        """Return `(3, columns)`: the norms of a step in energy, in the state and in the control.
+
+        Args:
+            w: `(local dofs, columns)`, the iterates after the step. With bounds they tell how much
+                of the step in p the control has followed.
+            step: The step, of the same shape.
+        """
         control = None
         if self._clip is not None:
             control = self._clip(w.real) - self._clip(w.real - step.values.real)
         return np.sqrt(abs(summed(self._fine.comm, self._squares(step, control)[:3])))
 
     def errors(self, changes: Reals, sizes: Reals) -> Reals:
-        """Return the largest relative error of each column, from `changes` and `sizes`."""
+        """Return `(columns,)`, the largest of each column's three relative errors. Not collective.
+
+        Args:
+            changes: `(3, columns)`, the norms of the errors, or of a step that stands for them.
+            sizes: `(3 or 6, columns)`, whose first three rows are what they are relative to.
+        """
         return relative(changes, sizes[:3]).max(axis=0)
 
     def final_errors(self, changes: Reals, sizes: Reals) -> Reals:
-        """Return the `errors` when no progress is left to make: a negligible field is met."""
+        """Return `(columns,)` relative errors for an iteration that has no progress left to make.
+
+        A field that is negligible beside the pair is then held to an absolute error, and counts as
+        met.
+
+        Args:
+            changes: `(3, columns)`, the norms of the errors.
+            sizes: `(6, columns)`, what the method `sizes` gives for the iterate.
+        """
         return self.errors(changes, self.floored(sizes))
 
     def floored(self, sizes: Reals) -> Reals:
-        """Return the three norms in `sizes`, raised to what is negligible beside their wholes."""
+        """Return `(3, columns)`, an iterate's norms, raised to what is negligible beside the pair.
+
+        Args:
+            sizes: `(6, columns)`, what the method `sizes` gives for that iterate.
+        """
         floors = negligible_share(self.rtol) * sizes[3:]
         floors[0] *= sizes[0] <= negligible_share(1) * sizes[3]  # Energy has one only if constant.
         return np.maximum(sizes[:3], floors)
@@ -133,12 +164,12 @@ class Iterates:
 
     @classmethod
     def unimproved(cls, w: Complexes) -> "Iterates":
-        """Return values as they are."""
+        """Return `(local dofs, columns)` values as the result of no step, as of a direct solve."""
         return cls(w, np.zeros(w.shape[1], dtype=int))
 
     @classmethod
     def joined(cls, parts: list["Iterates"]) -> "Iterates":
-        """Return the columns of several, with the first failure among them."""
+        """Return the results for several groups of columns side by side, with the first failure."""
         if len(parts) == 1:
             return parts[0]
         failure = next((part.failure for part in parts if part.failure), "")
@@ -168,14 +199,29 @@ class Iteration(ABC):
 
     @abstractmethod
     def prepare(self, system: System) -> None:
-        """Do the work that all solves with a system share."""
+        """Do the work that all solves with a system share.
+
+        That is a factorization or a coarsening. A solve does it too if it is still to be done.
+        """
 
     @abstractmethod
     def solve(self, system: System, load: Complexes, tolerance: Tolerance) -> Iterates:
-        """Solve for an additive `(local dofs, columns)` load, with the boundary values."""
+        """Solve a system from the iteration's own first iterates, with the boundary values.
+
+        Args:
+            system: The optimality system or the state equation.
+            load: `(local dofs, columns)`, additive right-hand sides.
+            tolerance: When to stop. If it is missed, the result's `failure` says so.
+        """
 
     def optima(self, system: System, targets: Reals, tolerance: Tolerance) -> Iterates:
-        """Solve for the loads of `(rows, columns)` targets on the observed site."""
+        """Solve an optimality system for the loads of some targets.
+
+        Args:
+            system: The optimality system.
+            targets: `(rows, columns)`, the y_d on the observed site.
+            tolerance: When to stop.
+        """
         return self.solve(system, system.load(targets), tolerance)
 
     @abstractmethod
@@ -193,8 +239,14 @@ class Iteration(ABC):
 
     @abstractmethod
     def estimate(self, system: System, load: Complexes, w: Complexes) -> float:
-        """Return the energy error of one column, relative to the fine solution."""
+        """Return the energy error of one iterate, relative to the fine solution.
+
+        Args:
+            system: The system that it solves.
+            load: `(local dofs, 1)`, the additive right-hand side.
+            w: `(local dofs, 1)`, the consistent iterate, which is not changed.
+        """
 
     @abstractmethod
     def close(self) -> None:
-        """Release what can be made again."""
+        """Release the factorizations and the levels. A later solve makes them again."""

@@ -32,22 +32,43 @@ class Space(ABC):
 
     @abstractmethod
     def restrict(self, load: Complexes, system: System) -> Complexes:
-        """Return the right-hand sides for an additive `(local dofs, columns)` load."""
+        """Test a fine load with the basis functions.
+
+        Args:
+            load: `(local dofs, columns)`, additive.
+            system: The one to be solved, which decides whether a complex basis is conjugated.
+
+        Returns:
+            `(coefficients, columns)`, the right-hand sides that `factor`'s result solves for.
+        """
 
     @abstractmethod
     def prolong(self, coefficients: Complexes) -> Complexes:
-        """Return the consistent `(local dofs, columns)` values of coefficients."""
+        """Combine the basis functions, with no boundary values added.
+
+        Args:
+            coefficients: `(coefficients, columns)`, as a factorization returns them.
+
+        Returns:
+            `(local dofs, columns)`, consistent.
+        """
 
     @abstractmethod
     def factor(self, system: System) -> Factorization:
         """Return a new factorization of a system on this space, for the caller to close."""
 
     def serves(self, system: System) -> bool:
-        """Return whether its Galerkin solutions of a system are worth starting from."""
+        """Return whether its Galerkin solutions of a system are worth starting from.
+
+        By default they are not with bounds: the space knows nothing of an active set.
+        """
         return system.slopes is None and system.springs is None
 
     def factored(self, system: System) -> Factorization:
-        """Return the factorization of a system, valid until another is asked for."""
+        """Return the factorization of a system, valid until another is asked for.
+
+        The space keeps that of its first system and of the latest, and otherwise factors anew.
+        """
         for known, factorization in self._factored:
             if known.same_as(system):
                 return factorization
@@ -57,11 +78,27 @@ class Space(ABC):
         return self._factored[-1][1]
 
     def correction(self, system: System, load: Complexes) -> Complexes:
-        """Return the consistent Galerkin solutions for an additive load, zero on the boundary."""
+        """Return the Galerkin solutions of a system that are zero on the Dirichlet boundary.
+
+        Args:
+            system: The system, which is factored on this space if that is still to be done.
+            load: `(local dofs, columns)`, additive.
+
+        Returns:
+            `(local dofs, columns)`, consistent.
+        """
         return self.prolong(self.factored(system).solve(self.restrict(load, system)))
 
     def solve(self, system: System, load: Complexes) -> Complexes:
-        """Return the Galerkin solutions for an additive load, with the boundary values."""
+        """Return the Galerkin solutions of a system with the problem's boundary values.
+
+        Args:
+            system: The system, which is factored on this space if that is still to be done.
+            load: `(local dofs, columns)`, additive.
+
+        Returns:
+            `(local dofs, columns)`, the consistent sum of `offset` and a function of the space.
+        """
         if self.offset is None or self.fine.rests_at_baseline:
             return self.correction(system, load)
         offset = system.scale * self.offset
@@ -87,21 +124,21 @@ class InSpace(Iteration):
         self._space = space
 
     def prepare(self, system: System) -> None:
-        """Factor a system."""
+        """Factor a system on the space."""
         self._space.factored(system)
 
     def solve(self, system: System, load: Complexes, tolerance: Tolerance) -> Iterates:
-        """Return the Galerkin solutions."""
+        """Return the Galerkin solutions for an additive `(local dofs, columns)` load."""
         return Iterates.unimproved(self._space.solve(system, load))
 
     def improve(
         self, system: System, load: Complexes, w: Complexes, tolerance: Tolerance
     ) -> Iterates:
-        """Add the Galerkin solutions for the residuals of `w`."""
+        """Add to `(local dofs, columns)` iterates the Galerkin solutions of their residuals."""
         return Iterates.unimproved(w + self._space.correction(system, load - system @ w))
 
     def estimate(self, system: System, load: Complexes, w: Complexes) -> float:
-        """Return zero, as is right for the whole fine space."""
+        """Return zero: in the whole fine space a Galerkin solution has no error."""
         return 0.0
 
     def close(self) -> None:

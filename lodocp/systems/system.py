@@ -53,7 +53,13 @@ class KKTBlock(NamedTuple):
 
 
 class Products:
-    """A consistent vector `(local dofs, columns)` that remembers its products with matrices."""
+    """A consistent vector that remembers its products with forms: `w[form]` is computed once.
+
+    A residual and the three norms of an iterate need the same products.
+
+    Args:
+        values: `(local dofs, columns)`, which must not change afterwards.
+    """
 
     def __init__(self, values: Complexes) -> None:
         self.values = values
@@ -122,7 +128,11 @@ class System:
         return replace(self, springs=self.fine.floating.soft_pins) if self.is_singular else self
 
     def solvable(self, load: Complexes) -> Complexes:
-        """Return the part of an additive load that has a solution. Collective."""
+        """Return the part of an additive load that has a solution. Collective.
+
+        Only the state equation on floating pieces needs that: there the load must sum to zero on
+        each piece. Any other `(local dofs, columns)` load is returned as it is.
+        """
         return self.fine.floating.balanced(load) if self.is_singular else load
 
     @property
@@ -166,7 +176,14 @@ class System:
         return np.result_type(*(term.phase for term in self.terms))
 
     def combine(self, parts: Iterable[Numbers]) -> Numbers:
-        """Return K, or an image under it, from those of its terms without their phases."""
+        """Sum one array for each of the `terms`, with the terms' phases.
+
+        Args:
+            parts: For each term its matrix, or that times a vector, with the size of its weight.
+
+        Returns:
+            K, or K times that vector. It is real for the state equation.
+        """
         phased = (term.phase * part for term, part in zip(self.terms, parts, strict=True))
         return sum(phased, start=np.zeros(()))
 
@@ -175,7 +192,10 @@ class System:
         return (np.conj(sum(term.phase for term in self.terms)) * matrix).real
 
     def same_as(self, other: "System") -> bool:
-        """Return whether two systems of one problem have the same matrix."""
+        """Return whether two systems of one problem have the same matrix.
+
+        Slopes and springs are compared by identity, so the answer takes no communication.
+        """
         return (
             self.shift == other.shift
             and self.slopes is other.slopes
@@ -187,7 +207,14 @@ class System:
         return self.image(Products(w))
 
     def image(self, w: Products) -> Complexes:
-        """Return the additive `system @ w`, for a vector whose products are wanted again."""
+        """Return `system @ w` for a vector whose products with the forms are wanted again.
+
+        Args:
+            w: `(local dofs, columns)`, consistent. It keeps the products.
+
+        Returns:
+            `(local dofs, columns)`, additive.
+        """
         load = np.zeros_like(w.values)
         for block in self.blocks:
             if block.slopes is None:
@@ -198,7 +225,15 @@ class System:
         return load
 
     def assemble(self, matrix_of: Callable[[KKTBlock], scipy.sparse.csr_array]) -> Matrix:
-        """Return the system's matrix on a real basis, given that of each block's form."""
+        """Return this rank's additive share of the system's matrix on a real basis.
+
+        Args:
+            matrix_of: Takes a block to its form's matrix on that basis, without the block's weight.
+
+        Returns:
+            The complex symmetric K if the system is complex, and otherwise the real matrix for the
+            pair.
+        """
         if self.is_complex:
             parts = [term.phase * abs(term.weight) * matrix_of(term) for term in self.terms]
             return Matrix(sum(parts[1:], parts[0]), symmetric=True)

@@ -49,7 +49,13 @@ class FileContentError(ValueError):
 
 
 def refusal(path: Path, cause: str, line: int | None = None) -> FileContentError:
-    """Return the error for a file, on one line."""
+    """Return the error for a file that cannot be read, with its message on one line.
+
+    Args:
+        path: The file.
+        cause: What is wrong, and after a semicolon the remedy.
+        line: Where, counted from 1, if the file is text.
+    """
     place = f"{path}" if line is None else f"{path}, line {line}"
     return FileContentError(f"{place}: {' '.join(cause.split())}")
 
@@ -86,7 +92,14 @@ def listing(items: Collection[object], most: int = 12) -> str:
 
 
 def choose(path: Path, candidates: Collection[str], name: str | None) -> list[str]:
-    """Return the one variable to read, or the three that form a diagonal permeability."""
+    """Return the one variable to read, or the three that form a diagonal permeability.
+
+    Args:
+        path: The file, for messages.
+        candidates: The names of its arrays of real numbers.
+        name: The user's: one name, in any case of letters, or three with commas between. Without it
+            the file must hold one array, or permeabilities along x and z at least.
+    """
     if not candidates:
         raise refusal(path, "holds no array of real numbers; save the field as one")
     if name is not None:
@@ -159,7 +172,14 @@ def diagonal(path: Path, blocks: Stored, name: str | None) -> Field:
 
 
 def unflatten(path: Path, values: Stored, shape: Shape, name: str | None) -> Field:
-    """Return the field of a flat list, x fastest: one block, or three as in SPE10."""
+    """Return the field of a flat list in which x runs fastest.
+
+    Args:
+        path: The file, for messages.
+        values: `(cells,)`, or `(3 * cells,)` for the three blocks of a tensor, as in SPE10.
+        shape: The user's, with x last.
+        name: The block that is wanted, such as kx; None for all.
+    """
     cells = math.prod(shape)
     if values.size == 3 * cells and len(shape) == 3:
         return diagonal(path, values.reshape(3, *shape), name)

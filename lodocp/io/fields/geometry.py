@@ -113,7 +113,15 @@ def is_even(coordinates: Stored) -> bool:
 def axis_through(
     path: Path, label: str, coordinates: Stored, shape: Shape | None, *, faces: bool = False
 ) -> Axis:
-    """Return the axis with these cell centres or faces. `shape` leaves uneven ones unplaced."""
+    """Return the axis whose cells have some coordinates.
+
+    Args:
+        path: The file, for messages.
+        label: The axis's name, for messages.
+        coordinates: `(n,)`, rising or falling.
+        shape: The user's. If it is given, an uneven axis gets no place, and counts as even.
+        faces: Whether they are those of the cells' faces, and not of their centres.
+    """
     if len(coordinates) < 2:
         return Axis()
     exact = coordinates.astype(float)
@@ -138,7 +146,14 @@ def require_shape(path: Path, cause: str, shape: Shape | None) -> None:
 
 
 def placed(path: Path, values: Stored, axes: Sequence[Axis], shape: Shape | None) -> Field:
-    """Return the field of values `(*cells)` or `(entries, *cells)` on axes in x, y, z order."""
+    """Return the field of some values on their axes, flipped so that every coordinate rises.
+
+    Args:
+        path: The file, for messages.
+        values: `(*cells)` or `(entries, *cells)`, with x last.
+        axes: In x, y, z order.
+        shape: The user's, which may leave out axes of one cell.
+    """
     count = len(axes)
     values = np.flip(values, tuple(-1 - a for a, axis in enumerate(axes) if axis.step < 0))
     stated = values.shape[-count:]

@@ -34,7 +34,12 @@ def csr_arrays(matrix: csr_array) -> tuple[np.ndarray, ...]:
 
 
 def record(*fields: np.ndarray | int | float | None) -> ctypes.Structure:
-    """Return a C structure of pointers, `int64_t` and `double`. It keeps its arrays alive."""
+    """Return a C structure of pointers, `int64_t` and `double`. It keeps its arrays alive.
+
+    Args:
+        *fields: In the order of the C declaration. An array gives its address, and None a null
+        pointer.
+    """
     kinds = tuple(ctypes.c_double if isinstance(f, float) else ctypes.c_int64 for f in fields)
     values = (address(f) if isinstance(f, np.ndarray) else f or 0 for f in fields)
     structure = _structure(kinds)(*values)

@@ -65,14 +65,28 @@ class Basis:
         return self.coordinates.extension(Ragged.of(by_cell))
 
     def combine(self, coefficients: Complexes) -> Complexes:
-        """Return the vector of coordinates of `(functions, columns)` coefficients."""
+        """Combine the basis functions in this rank's cells, without going to the fine nodes.
+
+        Args:
+            coefficients: `(functions, columns)`, the same on every rank.
+
+        Returns:
+            `(rows, columns)`, the leading coordinates followed by the details.
+        """
         x = np.zeros((self.rows, coefficients.shape[1]), dtype=complex)
         for part in self._parts:
             part.add(coefficients, x)
         return x
 
     def test(self, loads: Complexes) -> Complexes:
-        """Return Phi^T of an additive load on the coordinates, replicated. Collective."""
+        """Test a load on the coordinates with every basis function. Collective.
+
+        Args:
+            loads: `(rows, columns)`, additive.
+
+        Returns:
+            `(functions, columns)`, the same on every rank.
+        """
         result = np.zeros((self.size, loads.shape[1]), dtype=complex)
         for part in self._parts:
             part.add(loads, result, transposed=True)
@@ -167,7 +181,18 @@ class Basis:
         group: Indices,
         support: Indices,
     ) -> Numbers:
-        """Assemble on the leading coordinates and the details apart, then put in the former."""
+        """Return a form's dense `(support, support)` matrix, summed over the cells of one tile.
+
+        It is assembled on the leading coordinates and on the details apart, since the former are
+        the same for many functions, and those are put in afterwards.
+
+        Args:
+            image: The form on one cell.
+            dtype: The type of its entries.
+            test: What is done to the test functions.
+            group: The cells, by position.
+            support: The sorted functions that reach them.
+        """
         slots = np.unique(self._leading_slots.take(group).values)
         count = len(slots)
         parts = np.zeros((count + len(support),) * 2, dtype=dtype)
@@ -249,7 +274,14 @@ def _times(left: Numbers, right: Numbers) -> Numbers:
 def sum_at_vertices(
     graph: CellGraph, shares: list[Numbers], columns: Ragged, width: int
 ) -> scipy.sparse.csr_array:
-    """Sum one `(corners, columns)` block for each owned cell into `(vertices, width)`."""
+    """Sum one block for each owned cell into a sparse matrix with a row for each coarse vertex.
+
+    Args:
+        graph: The cells.
+        shares: `(corners, its columns)` for each owned cell.
+        columns: For each owned cell, where those columns stand in the result.
+        width: The number of the result's columns.
+    """
     corners = graph.corners.take(graph.owned)
     columns = columns.take(np.arange(len(corners)).repeat(corners.lengths))
     entries = np.concatenate([np.empty(0), *(share.ravel() for share in shares)])

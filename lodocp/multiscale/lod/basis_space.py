@@ -23,15 +23,18 @@ class BasisSpace(Space):
         return super().serves(system) and (not self.operator.shift or system.same_as(self.operator))
 
     def restrict(self, load: Complexes, system: System) -> Complexes:
-        """Test an additive load with the basis."""
+        """Return `(functions, columns)`: an additive `(local dofs, columns)` load on the basis."""
         return self.galerkin.restrict(load, system)
 
     def prolong(self, coefficients: Complexes) -> Complexes:
-        """Return the fine values of coefficients."""
+        """Return the consistent `(local dofs, columns)` values of `(functions, columns)`."""
         return self.basis.prolong(coefficients)
 
     def factor(self, system: System) -> Factorization:
-        """Assemble and factor the coarse matrix."""
+        """Assemble and factor the coarse matrix.
+
+        `factor_coarse` chooses the solver by the matrix's size.
+        """
         with collective(self.fine.comm):
             matrix = self.galerkin.matrix(system)
         constant = self.basis.coordinates.constant

@@ -16,10 +16,26 @@ class Extension(Protocol):
     """The map from a vector of coordinates to a vector of fine values, and its transpose."""
 
     def values(self, x: Complexes, rows: int) -> Complexes:
-        """Return the fine values of the coordinates `x`, in an array of this many rows."""
+        """Return the fine values of some functions.
+
+        Args:
+            x: `(coordinates, columns)`, for all owned cells.
+            rows: The number of local dofs.
+
+        Returns:
+            `(rows, columns)`, consistent.
+        """
 
     def loads(self, load: Complexes, rows: int) -> Complexes:
-        """Return a fine load's action on each coordinate, in an array of this many rows."""
+        """Return a fine load's action on each coordinate: the transpose of the map to fine values.
+
+        Args:
+            load: `(local dofs, columns)`, additive.
+            rows: The number of coordinates.
+
+        Returns:
+            `(rows, columns)`, additive.
+        """
 
 
 class Coordinates(ABC):
@@ -51,16 +67,43 @@ class Coordinates(ABC):
 
     @abstractmethod
     def from_nodes(self, cell: int, load: Numbers) -> Numbers:
-        """Return the `(coordinates, columns)` action of a `(nodes, columns)` load in one."""
+        """Return a load's action on each coordinate of a cell: the transpose of `to_nodes`.
+
+        Args:
+            cell: An owned cell, by its number.
+            load: `(nodes, columns)`, on that cell's fine nodes.
+
+        Returns:
+            `(coordinates, columns)`.
+        """
 
     @abstractmethod
     def leading(self, details: Details) -> tuple[scipy.sparse.csr_array, Ragged]:
-        """Return the leading coordinates `(rows, functions)`, and each owned cell's rows."""
+        """Return the leading coordinates of all basis functions in the owned cells.
+
+        Args:
+            details: Their details, on which the leading coordinates may depend.
+
+        Returns:
+            The sparse matrix `(rows, functions)`, and for each owned cell its rows.
+        """
 
     @abstractmethod
     def extension(self, slots: Ragged) -> Extension:
-        """Return the way to fine values, given where each owned cell's coordinates stand."""
+        """Return the map from a vector of coordinates to fine values.
+
+        Args:
+            slots: For each owned cell, where its coordinates stand in that vector; -1 for zero.
+        """
 
     @abstractmethod
     def image(self, cell: int, x: Numbers) -> Numbers:
-        """Return the operator of an owned cell, in its coordinates, times `x`."""
+        """Apply the condensed operator of one cell.
+
+        Args:
+            cell: An owned cell, by its number.
+            x: `(coordinates, columns)`.
+
+        Returns:
+            `(coordinates, columns)`, the loads.
+        """

@@ -35,14 +35,30 @@ class Window(Protocol):
     description: str
 
     def operator(self, x: Numbers, y: Numbers) -> None:
-        """Write the conjugate of K x, which is symmetric on pairs of reals, to `y`."""
+        """Write the conjugate of K x, which is symmetric on pairs of reals, to `y`.
+
+        Args:
+            x: `(unknowns of the window, lifts)`.
+            y: Of the same shape, overwritten.
+        """
 
     def precondition(self, x: Numbers, y: Numbers) -> None:
-        """Write the sum of the patch solutions for the load `x` to `y`."""
+        """Apply the additive Schwarz preconditioner: solve on every patch, and sum the solutions.
+
+        Args:
+            x: `(unknowns of the window, lifts)`, the loads.
+            y: Of the same shape, overwritten.
+        """
 
 
 def minres(window: Window, like: Numbers, prefix: str) -> Krylov:
-    """Return the KSP for a window and vectors like this one."""
+    """Return PETSc's KSP MINRES for a window, with the Schwarz shell as its preconditioner.
+
+    Args:
+        window: The operator and the preconditioner.
+        like: `(unknowns, columns)`, whose shape and type the vectors have.
+        prefix: That of the KSP's PETSc options.
+    """
     operator = (window.operator, f"KKT operator on the kernel, {like.shape[1]} column(s)")
     schwarz = (window.precondition, window.description)
     return Krylov(window.comm, "minres", prefix, like, operator, schwarz)
@@ -82,7 +98,11 @@ class Summand:
     values: Numbers
 
     def select(self, mask: Mask) -> "Summand":
-        """Return the summand in some of the cells, without the values that it does not use."""
+        """Return the summand in some of the cells, without the values that it does not use.
+
+        Args:
+            mask: `(n,)`, which of its `cells` to keep.
+        """
         used, rows = np.unique(self.rows[mask], return_inverse=True)
         rows = np.where(self.rows[mask] < 0, -1, rows.reshape(-1, self.rows.shape[1]))
         return Summand(self.cells[mask], self.functions, rows.astype(np.int32), self.values[used])
@@ -126,10 +146,26 @@ class CorrectorProblem[W: Window](ABC):
 
     @abstractmethod
     def solve(self, grown: list[Indices]) -> None:
-        """Either set the tile's `summand` or raise its `layers`; `grown` is its `surroundings`."""
+        """Solve on the window, and set the tile's `summand`, or else raise its `layers`.
+
+        Args:
+            grown: The cells within 0, 1, ... layers of the tile, as far as the window reaches.
+        """
 
     def iterate(self, rhs: Numbers, stop: Stop, start: Numbers | None = None) -> Numbers:
-        """Run MINRES until `stop`, or for the fixed number of steps, and return the correctors."""
+        """Run MINRES on the window, and count its steps on the tile.
+
+        Args:
+            rhs: `(unknowns, lifts)`, the conjugate loads.
+            stop: The test for convergence. A fixed number of steps ends the solve in any case.
+            start: `(unknowns, lifts)`, the first iterates; None for zero.
+
+        Returns:
+            `(unknowns, lifts)`, the correctors.
+
+        Raises:
+            ConvergenceError: If the steps are not fixed, and `stop` is never met.
+        """
         steps = self.accuracy.steps
         with minres(self.window, rhs, "lodocp_") as solver:
             x, stopped = solver.solve(rhs, stop, steps or MOST_STEPS, start)

@@ -83,7 +83,15 @@ class Details:
         return BlockOperator(self._blocks, np.arange(len(rows)), rows, self.functions)
 
     def of(self, cell: int, which: slice = slice(None)) -> Numbers:
-        """Return the block `(details, functions)` of one cell, or some of its rows."""
+        """Return the details of the functions that reach one cell, gathered from their homes.
+
+        Args:
+            cell: Its position among the owned ones.
+            which: The details that are wanted; by default all.
+
+        Returns:
+            `(details, functions)`, with the columns in the order of `functions[cell]`.
+        """
         block = np.zeros((len(self.slots[cell][which]), len(self.functions[cell])), self.dtype)
         layout = (self._addresses, self._starts, self.functions.starts, self.functions.values)
         _gather_details(*layout, self.slots[cell][which], cell, block)
@@ -100,7 +108,17 @@ def _gather_details(
     cell: int,
     block: Numbers,
 ) -> None:
-    """Copy the details in some slots from their homes to a cell's `(slots, functions)` block."""
+    """Copy some details from their home cells into the block of one cell.
+
+    Args:
+        addresses: `(owned cells,)`, where each cell's `(details at home, functions)` block lies.
+        first_slots: `(owned cells + 1,)`, the number of each cell's first detail at home.
+        starts: `(owned cells + 1,)`, where each cell's entries start in `functions`.
+        functions: The sorted functions that reach each cell, cell after cell.
+        slots: The details that are wanted; -1 for one that is zero.
+        cell: The position of the cell that wants them.
+        block: `(slots, its functions)`, zero at first, and changed in place.
+    """
     ours = functions[starts[cell] : starts[cell + 1]]
     home, columns = -1, np.empty(len(ours), np.int64)
     for row, slot in enumerate(slots):

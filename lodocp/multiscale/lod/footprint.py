@@ -19,7 +19,13 @@ _SAMPLE_BYTES = 750
 
 
 def require_build_memory(fine: FineProblem, needed: float, layers: int = 1) -> None:
-    """Refuse to go on if a build with so many layers needs more than is free. Collective."""
+    """Refuse to go on if a build needs more memory than is free. Collective.
+
+    Args:
+        fine: The problem.
+        needed: The bytes, on all ranks together.
+        layers: Those of the windows. If there are several, the message suggests fewer.
+    """
     remedy = "Use FineSolver(problem, rtol=0.01) or --solver fine, which builds no space"
     remedy += f", or layers={min(layers - 1, 2)}" * (layers > 1)
     require_memory(fine.comm, needed, "This build", f"{remedy}, or fewer fine cells")
@@ -115,7 +121,13 @@ class Footprint:
         return self._operator.dtype.itemsize * (self._interiors + self._schur)
 
     def rest(self, functions: int, layers: int, dtype: np.dtype) -> float:
-        """Return the peak bytes of a whole space's build, beside its condensed cells."""
+        """Return the peak bytes of a whole space's build, beside its condensed cells.
+
+        Args:
+            functions: The number of basis functions.
+            layers: Those of the correctors' windows.
+            dtype: The type of the correctors.
+        """
         correcting, basis = self._stages(functions, layers, dtype)
         return max(correcting, basis.details + basis.matrix + basis.solver)
 

@@ -48,7 +48,12 @@ class Galerkin(ABC):
         return self._basis.hermitian(matrices)
 
     def coarse_loads(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
-        """Return P^T M_o Phi and P^T M_o P, where P holds the hats of all coarse vertices."""
+        """Return what the costs of coarse targets need, with P the hats of all coarse vertices.
+
+        Returns:
+            This rank's additive shares of P^T M_o Phi `(vertices, functions)`, and of P^T M_o P
+            `(vertices, vertices)`. M_o is the observed mass.
+        """
         hierarchy, coordinates = self.fine.nested, self._coordinates
         hats, coarse = hierarchy.lattice.hats, hierarchy.coarse
         loads, masses = [], np.empty((len(coarse.owned), hats.shape[1], hats.shape[1]))
@@ -70,7 +75,10 @@ class CoupledGalerkin(Galerkin):
         return self._basis.operator_matrix()
 
     def matrix(self, system: System) -> Matrix:
-        """Return the matrix of either system."""
+        """Return the matrix of the basis's own system, or else that of the state equation.
+
+        The latter is Hermitian, and is returned as a real matrix on the real and imaginary parts.
+        """
         if system.same_as(self._coordinates.operator):
             return Matrix(self._operator, symmetric=True)
         stiffness = sum(self.of(term.matrices) for term in system.terms)
@@ -78,7 +86,7 @@ class CoupledGalerkin(Galerkin):
         return Matrix.of_blocks([[real, -imaginary], [imaginary, real]])
 
     def restrict(self, load: Complexes, system: System) -> Complexes:
-        """Test a load with the basis or with its conjugate."""
+        """Test a load with the basis for its own system, and with the conjugate for the state's."""
         if system.same_as(self._coordinates.operator):
             return self._basis.restrict(load)
         return self._basis.restrict(load.conj()).conj()
@@ -105,7 +113,15 @@ class DecoupledGalerkin(Galerkin):
         return self._with_slopes(block.matrices, block.slopes)
 
     def _with_slopes(self, matrices: CellMatrices, slopes: Reals) -> scipy.sparse.csr_array:
-        """Return Phi^T matrices diag(slopes) Phi, by updating the nearest such matrix at hand."""
+        """Return Phi^T matrices diag(slopes) Phi, by updating the nearest such matrix at hand.
+
+        Only the cells in which the slopes differ are assembled, so a Newton step that moves the
+        active set a little costs little.
+
+        Args:
+            matrices: The controlled mass.
+            slopes: `(local dofs,)`, 0 where a bound holds the control, and 1 elsewhere.
+        """
         cells, coordinates, whole = self._cells, self._coordinates, self.of(matrices)
         nodes, nothing = cells.nodes, scipy.sparse.csr_array(whole.shape)
         known = [(np.zeros_like(slopes), nothing), (np.ones_like(slopes), whole)]

@@ -74,14 +74,26 @@ class Kernel[W: Window](ABC):
 
     @abstractmethod
     def lifts_on(self, number: int, cells: Indices) -> Indices:
-        """Return the sorted basis functions whose lifts are corrected on one of the `tiles`."""
+        """Return the sorted basis functions whose lifts are corrected on one tile.
+
+        Args:
+            number: The tile's place among `tiles`.
+            cells: Its cells.
+        """
 
     def expect(self, tiles: list[Tile]) -> None:  # noqa: B027
-        """Take note of the tiles that this rank is about to correct, with their present windows."""
+        """Take note of the tiles that this rank is about to correct, with their present windows.
+
+        A kernel may use that to drop each cell and patch once its last window has read it.
+        """
 
     @abstractmethod
     def borrow(self, cells: Indices) -> None:
-        """Fetch what windows need of these cells from the ranks that own them."""
+        """Fetch what windows need of these cells from the ranks that own them.
+
+        Args:
+            cells: The sorted cells that this rank's windows will read, its own among them.
+        """
 
     @abstractmethod
     def _window(self, centres: Indices, cells: Indices) -> W:
@@ -101,7 +113,7 @@ class Kernel[W: Window](ABC):
         self._corrector_problem(self._last[1], tile, accuracy).solve(grown)
 
     def give_back(self) -> None:
-        """Drop what only the windows needed."""
+        """Drop the borrowed cells and all else that only the windows needed."""
         self._last = None
 
     @abstractmethod
@@ -110,7 +122,14 @@ class Kernel[W: Window](ABC):
 
     @abstractmethod
     def offset(self, iteration: Iteration) -> Complexes:
-        """Return the space's `offset`, which answers the boundary values and the source."""
+        """Return the answer to the boundary values and the source alone, for `Space.offset`.
+
+        Args:
+            iteration: That of the problem, if the kernel wants a fine solve for it.
+
+        Returns:
+            `(local dofs, 1)`, the consistent w / s.
+        """
 
 
 def compute_correctors(
@@ -149,7 +168,10 @@ def compute_correctors(
 
 
 def _own_tiles(kernel: Kernel, layers: int) -> dict[int, Tile]:
-    """Return this rank's tiles by their global numbers."""
+    """Return this rank's tiles by their global numbers.
+
+    A tile belongs to the rank that owns its middle cell. One with no lift to correct is left out.
+    """
     graph, tiles = kernel.graph, {}
     for number, cells in enumerate(kernel.tiles()):
         if graph.owner(cells[len(cells) // 2]) == graph.comm.rank:
@@ -162,7 +184,14 @@ def _own_tiles(kernel: Kernel, layers: int) -> dict[int, Tile]:
 def _finish(
     tiles: list[Tile], kernel: Kernel, accuracy: Accuracy, report: Callable[[int], object]
 ) -> None:
-    """Correct the tiles, in rounds, until every window is wide enough. Collective."""
+    """Correct the tiles, in rounds, until every window is wide enough. Collective.
+
+    Args:
+        tiles: This rank's. Each has its `summand` afterwards.
+        kernel: What corrects them.
+        accuracy: How well.
+        report: Is told, every few seconds, how many more tiles all ranks have finished.
+    """
     comm = kernel.fine.comm
     while comm.allreduce(len(queue := [tile for tile in reversed(tiles) if tile.summand is None])):
         kernel.expect(queue)

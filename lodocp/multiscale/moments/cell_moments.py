@@ -102,7 +102,14 @@ class Penalties:
         return -(self.mismatch[:, count:].sum(axis=1) / self.mismatch.diagonal()).real
 
     def form(self, schur: Numbers) -> Numbers:
-        """Return the `(b, n + b)` rows of the boundary values in the cell's form."""
+        """Return the rows of the boundary values in the cell's form S + B^T W B.
+
+        Args:
+            schur: `(b, b)`, the Schur complement S.
+
+        Returns:
+            `(b, n + b)`, with the columns of the moments first.
+        """
         count = len(self.mismatch)
         rows = self.mismatch[:, count:].T @ self.stiffness @ self.mismatch
         rows[:, count:] += schur
@@ -162,7 +169,15 @@ class MeshMoments:
     def _tie(
         self, run: Indices, known: Sequence[Reals] | None
     ) -> Iterator[tuple[Reals, Penalties]]:
-        """Yield the slow modes and the penalties of some cells of one shape."""
+        """Find the moments of some cells of one shape, and append their functionals and weights.
+
+        Args:
+            run: Their positions.
+            known: The slow modes of every owned cell, or None to find them.
+
+        Yields:
+            For each cell its `(modes, b)` slow modes, and its penalties.
+        """
         cells, operator = self.decomposition, self.operator
         shape, basis = cells.shape(run[0]), cells.polynomials(run[0], self.degree)
         outer = slice(shape.boundary_size)

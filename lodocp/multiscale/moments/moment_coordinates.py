@@ -45,7 +45,11 @@ class MomentCoordinates(MeshMoments, Coordinates):
         self.constant = summed(self.fine.comm, self.constant)
 
     def multipliers(self, position: int) -> Numbers:
-        """Return the matrix that takes an owned cell's coordinates to its multipliers."""
+        """Return the matrix that takes an owned cell's coordinates to its multipliers.
+
+        It is `(polynomials, coordinates)`. The multipliers are the lambda of `cell_moments`: the
+        polynomial load under which the interior takes the cell's moments.
+        """
         penalties = self.penalties[position]
         return penalties.stiffness[: len(self.functionals[position])] @ penalties.mismatch
 
@@ -59,11 +63,19 @@ class MomentCoordinates(MeshMoments, Coordinates):
         return values
 
     def from_nodes(self, cell: int, load: Numbers) -> Numbers:
-        """Return the `(coordinates, columns)` action of a `(nodes, columns)` load in one."""
+        """Return the `(coordinates, columns)` action of an owned cell's `(nodes, columns)` load."""
         return next(self.from_nodes_of(np.array([cell - self._owned[0]]), load[None]))
 
     def from_nodes_of(self, positions: Indices, loads: Numbers) -> Iterator[Numbers]:
-        """Yield the actions `(coordinates, columns)` of `(alike cells, nodes, columns)` loads."""
+        """Yield, cell by cell, a load's action on each coordinate.
+
+        Args:
+            positions: `(cells,)`, owned cells of one shape, whose interiors are solved together.
+            loads: `(cells, nodes, columns)`.
+
+        Yields:
+            `(coordinates, columns)` for each.
+        """
         loads = np.ascontiguousarray(loads, dtype=np.result_type(loads, self.operator.dtype))
         bubbles = np.zeros_like(loads)
         reactions = self.condensed.solve_stacked(positions, bubbles, loads)
@@ -74,7 +86,17 @@ class MomentCoordinates(MeshMoments, Coordinates):
             yield action
 
     def own_response(self, position: int, load: Reals) -> Numbers:
-        """Return `(nodes, n)` loads tested with their `(n,)` responses that have no coordinates."""
+        """Test some loads with their responses among the functions that have no coordinates.
+
+        Those vanish on the cell's boundary and have no moments, so the space leaves them out.
+
+        Args:
+            position: That of an owned cell.
+            load: `(nodes, n)`.
+
+        Returns:
+            `(n, n)`.
+        """
         source = load.astype(self.operator.dtype)
         bubble, penalties = np.zeros_like(source), self.penalties[position]
         self.condensed.solve_stacked(np.array([position]), bubble[None], source[None])
@@ -107,7 +129,13 @@ class MomentCoordinates(MeshMoments, Coordinates):
 
 
 class MomentExtension:
-    """The map from a vector of moments and skeleton values to fine values, and its transpose."""
+    """The map from a vector of moments and skeleton values to fine values, and its transpose.
+
+    Args:
+        coordinates: The condensed cells, with their moments.
+        slots: For each owned cell, where its moments and then its boundary values stand in the
+            vector; -1 for a fixed node.
+    """
 
     def __init__(self, coordinates: MomentCoordinates, slots: Ragged) -> None:
         self._condensed, cells = coordinates.condensed, coordinates.decomposition
@@ -130,7 +158,15 @@ class MomentExtension:
         return self.values_for(x, self._moments.add(multipliers, load, transposed=True))
 
     def values_for(self, x: Complexes, load: Numbers) -> Complexes:
-        """Return the skeleton values of `x`, with each cell's interior solved for a fine load."""
+        """Return the fine functions with some skeleton values, whose interiors answer a load.
+
+        Args:
+            x: `(coordinates, columns)`, of which only the skeleton values are read.
+            load: `(local dofs, columns)`, of which only the interiors are read.
+
+        Returns:
+            `(local dofs, columns)`, consistent.
+        """
         values = np.zeros(load.shape, complex)
         values[self._nodes] = x[self._rows]
         self._condensed.extend(values, np.ascontiguousarray(load))

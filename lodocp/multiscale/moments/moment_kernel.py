@@ -34,7 +34,10 @@ _OFFSET_RTOL = 1e-10
 
 
 def default_degree(rtol: float, fine: FineProblem) -> int:
-    """Return the degree at which a solve to `rtol` takes few steps and the build is still cheap."""
+    """Return the degree at which a solve to `rtol` takes few steps and the build is still cheap.
+
+    Degree 1 has a moment more for each axis, and saves cycles only at tight tolerances.
+    """
     return 0 if rtol > (3e-3 if fine.hierarchy.dimension < 3 else 1e-4) else 1
 
 
@@ -132,7 +135,7 @@ class MomentKernel(Kernel[MomentWindow]):
         return np.sort(self.coordinates.of_cell.take(self.graph.grown(cells)).values)
 
     def borrow(self, cells: Indices) -> None:
-        """Fetch what windows need of these cells."""
+        """Fetch the forms and lifts of these cells, which their owners first compute."""
         comm, owners = self.fine.comm, self.graph.owner(cells)
         wanted = [cells[(owners == rank) & (rank != comm.rank)] for rank in range(comm.size)]
         lent = np.unique(np.concatenate(comm.alltoall(wanted)))
@@ -181,7 +184,7 @@ class MomentKernel(Kernel[MomentWindow]):
         return MomentSpace(self.coordinates, summands)
 
     def offset(self, iteration: Iteration) -> Complexes:
-        """Return the operator's own solution for no target, to nearly full accuracy."""
+        """Return `(local dofs, 1)`, the fine solution w / s for no target, to near rounding."""
         operator = self.operator
         load = operator.solvable(operator.load(None))
         found = iteration.solve(operator, load, Tolerance(self.fine, _OFFSET_RTOL))

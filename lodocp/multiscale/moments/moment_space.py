@@ -21,7 +21,11 @@ class MomentSpace(BasisSpace):
         self.coordinates, self.extension = coordinates, self.basis.extension
 
     def correction(self, system: System, load: Complexes) -> Complexes:
-        """Solve in the space. For the space's own system, then solve in the interiors exactly."""
+        """Return the Galerkin solutions for an additive `(local dofs, columns)` load.
+
+        For the space's own system each cell's interior is then solved for the true load, which
+        costs no more than the way to the fine nodes and removes the error within the cells.
+        """
         if not system.same_as(self.operator):
             return super().correction(system, load)
         coefficients = self.factored(system).solve(self.restrict(load, system))

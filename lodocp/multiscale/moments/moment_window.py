@@ -56,7 +56,11 @@ class KernelCells(Patches[CellKeys]):
         self._coordinates = coordinates
 
     def require(self, cells: Indices) -> None:
-        """Compute what is missing of these cells, which this rank must own."""
+        """Compute the forms, couplings and lifts of those of some cells that lack them.
+
+        Args:
+            cells: Their numbers. Any that are missing must be this rank's own.
+        """
         coordinates, missing = self._coordinates, self.lifts.missing(cells)
         for cell, free in zip(missing.tolist(), self.keys.of(missing) >= 0, strict=True):
             position = cell - self.graph.owned[0]
@@ -71,7 +75,16 @@ class KernelCells(Patches[CellKeys]):
             self.lifts[cell] = coordinates.weights[position][:, None] * lifts
 
     def _least_energy(self, cell: int, couplings: Reals, free: Mask) -> Reals:
-        """Return a cell's `lifts` without the weights, given its mask of free boundary nodes."""
+        """Return the boundary values of least energy that have one moment each, in one cell.
+
+        Args:
+            cell: Its number.
+            couplings: `(b, moments)`, the energy between its boundary values and its moments.
+            free: `(b,)`, the mask of the boundary nodes off the Dirichlet boundary.
+
+        Returns:
+            `(b, moments + 1)`, whose last column is 1.
+        """
         lifts, energy = np.zeros((len(free), couplings.shape[1] + 1)), self.energies[cell]
         if free.any():
             energy = energy if free.all() else energy[np.ix_(free, free)]
@@ -118,7 +131,12 @@ class MomentWindow:
         return Ragged.trimmed(self.slots[self.cells.searchsorted(cells)], self.kernel.widths[cells])
 
     def operator(self, x: Numbers, y: Numbers) -> None:
-        """Write the conjugate of K x to `y`. For real vectors, K is the energy."""
+        """Apply the condensed operator, cell by cell. For real vectors that is the energy.
+
+        Args:
+            x: `(keys, lifts)`, skeleton values.
+            y: `(keys, lifts)`, overwritten by the conjugate of K x.
+        """
         y.fill(0)
         if np.iscomplexobj(x):
             np.conjugate(self._form.add(x, y), out=y)
@@ -126,7 +144,12 @@ class MomentWindow:
             self._energy.add(x, y)
 
     def precondition(self, x: Numbers, y: Numbers) -> None:
-        """Write the sum of the patch solutions for the load `x` to `y`."""
+        """Apply additive Schwarz: the stored inverse of the energy on each patch, summed.
+
+        Args:
+            x: `(keys, lifts)`, the loads.
+            y: `(keys, lifts)`, overwritten.
+        """
         y.fill(0)
         self._schwarz.add(x, y)
 
@@ -153,7 +176,17 @@ class MomentCorrectors(CorrectorProblem[MomentWindow]):
         tile.summand = Summand(window.cells, tile.functions, window.slots.astype(np.int32), values)
 
     def _placed(self, blocks: Blocks, cells: Indices, extra: int, width: int) -> Numbers:
-        """Sum the cells' `(b, moments + extra)` blocks into `(rows, lifts + extra)`."""
+        """Sum one block for each of some cells into the window's rows and the tile's columns.
+
+        Args:
+            blocks: `(b, moments + extra)` for each cell.
+            cells: Those to sum.
+            extra: The number of further columns, 0 or 1, which all cells share.
+            width: The number of the tile's lifts.
+
+        Returns:
+            `(keys, width + extra)`.
+        """
         window, functions = self.window, self.tile.functions
         total = np.zeros((len(window.keys), width + extra), dtype=blocks.dtype)
         slots = window.slots_of(cells)
@@ -163,7 +196,12 @@ class MomentCorrectors(CorrectorProblem[MomentWindow]):
         return total
 
     def _lifts(self, ring: Indices) -> Reals:
-        """Return the lifts `(rows, functions)`, right at the nodes of the tile."""
+        """Return the tile's `(keys, lifts)`, as weighted means over the cells around each node.
+
+        Args:
+            ring: The tile and one layer around it, so that the means are complete at the tile's
+                nodes.
+        """
         sums = self._placed(self._kernel.lifts, ring, 1, len(self.tile.functions)).real
         return sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], 1)
 

@@ -100,7 +100,15 @@ class CondensedCells(HatCoordinates):
                 form.store(cell, functions.T @ loads)
 
     def _least_energy(self, cell: int, moments: Reals) -> Reals:
-        """Return the `(interior nodes, coordinates)` values of least energy."""
+        """Return the interior values of the function of least energy for each coordinate of a cell.
+
+        Args:
+            cell: An owned cell, by its number.
+            moments: `(moments, nodes)`, the functionals that take the place of its interior.
+
+        Returns:
+            `(interior nodes, coordinates)`.
+        """
         kept, hats = self.kept, self.lattice.hats
         values, load = np.zeros((2, self.lattice.size, self.size))
         values[:kept], load[:, kept:] = np.eye(kept, self.size), moments.T

@@ -70,18 +70,35 @@ class CondensedWindow:
         return np.append(self._rows, -1)[positions(self._sorted, keys)]
 
     def function(self, details: Numbers) -> Numbers:
-        """Apply Q: return all coordinates of the kernel function with these details."""
+        """Apply Q: return the kernel function that has some details.
+
+        Args:
+            details: `(keys, columns)`, zero in the rows of the hats.
+
+        Returns:
+            `(keys, columns)`, with the hat coefficients -Pi_H v filled in.
+        """
         x = details.copy()
         return self._averaging.add(x, x)
 
     def restrict(self, load: Numbers) -> Numbers:
-        """Apply Q^T to a load, in place."""
+        """Apply Q^T, so that a load acts on the details alone.
+
+        Args:
+            load: `(keys, columns)`, changed in place and returned. The rows of the hats become
+                zero.
+        """
         self._averaging.add(load, load, transposed=True)
         load[self._hats] = 0
         return load
 
     def term(self, number: int, x: Numbers) -> Numbers:
-        """Return the additive load of a function in one term of the operator."""
+        """Return the additive `(keys, columns)` load of a function in one term of the operator.
+
+        Args:
+            number: The term's: 0 for the stiffness, 1 for the mass.
+            x: `(keys, columns)`, all coordinates of the function.
+        """
         load = np.zeros_like(x)
         for part in self._terms[number]:
             part.add(x, load)
@@ -108,7 +125,12 @@ class CondensedWindow:
         return x
 
     def loads(self, x: Numbers, chosen: Indices) -> list[Numbers]:
-        """Return a function's load in each term, over the cells at the positions `chosen` only."""
+        """Return a function's `(keys, columns)` load in each term, integrated over some cells only.
+
+        Args:
+            x: `(keys, columns)`, all coordinates of the function.
+            chosen: Where those cells stand among the window's.
+        """
         forms = self._forms_on(self.cells[chosen], self.slots[chosen])
         return [form.add(x, np.zeros_like(x)) for form in forms]
 
@@ -121,7 +143,15 @@ class CondensedWindow:
         return cell_products(values, loads, len(chosen))
 
     def details(self, x: Numbers) -> tuple[Indices, Numbers]:
-        """Return the rows `(cells, details)` and the values of a Krylov vector's details."""
+        """Return a Krylov vector in the layout of a `Summand`.
+
+        Args:
+            x: `(keys, columns)`.
+
+        Returns:
+            `(cells, details)`, the row of each cell's details or -1, and the array that has those
+            rows.
+        """
         return self.slots[:, self.hat_slots.shape[1] :], x
 
 
@@ -161,7 +191,15 @@ class CondensedDomain(CondensedWindow):
 
 
 def split_by_cell(x: Numbers, slots: Indices) -> tuple[Numbers, Indices]:
-    """Return a vector in which every cell has rows of its own, and those rows."""
+    """Return a copy of a vector in which no two cells share a row.
+
+    Args:
+        x: `(rows, columns)`.
+        slots: `(cells, coordinates)`, each cell's rows of it; -1 for zero.
+
+    Returns:
+        The values `(cells * coordinates, columns)`, and each cell's rows of those.
+    """
     values = x[slots.ravel()]
     values[slots.ravel() < 0] = 0
     return values, np.arange(slots.size).reshape(slots.shape)

@@ -41,12 +41,27 @@ class DomainKernel:
         self.nodal = NodalDomain(self.window, np.ones_like(coarse.owned))
 
     def solve(self, load: Numbers, rtol: float) -> Numbers:
-        """Return the kernel function, as consistent values, that answers one additive load."""
+        """Return the kernel function that answers a load, by MINRES over the whole domain.
+
+        Args:
+            load: `(local dofs, 1)`, additive.
+            rtol: The factor by which the residual is to fall.
+
+        Returns:
+            `(local dofs, 1)`, consistent.
+        """
         load = np.where(self.fine.boundary.nodes[:, None], 0, load).astype(self.operator.dtype)
         return self.nodal.function(_solve(self.nodal, self.nodal.restrict(load), rtol))
 
     def correction(self, loads: Numbers, rtol: float) -> Numbers:
-        """Solve in the kernel for condensed loads. With weak coupling only real parts count."""
+        """Return the kernel function that answers a load, all in condensed coordinates.
+
+        With weak coupling only the load's real part is solved for, which is enough for an estimate.
+
+        Args:
+            loads: `(keys, 1)`, additive.
+            rtol: The factor by which the residual is to fall.
+        """
         rhs = loads.astype(complex) if self.coupling > 0.3 else loads.real.copy()
         return self.window.function(_solve(self.window, self.window.restrict(rhs), rtol))
 
@@ -124,7 +139,15 @@ def _solve(window: Window, rhs: Numbers, rtol: float) -> Numbers:
 def _lanczos(
     comm: MPI.Comm, operator: Action, schwarz: Action, load: Numbers, stop: Stop
 ) -> tuple[float, float]:
-    """Return the extreme Ritz values that conjugate gradients find before they stop."""
+    """Return the least and the largest Ritz value of S A that conjugate gradients find.
+
+    Args:
+        comm: The ranks.
+        operator: The action of A.
+        schwarz: That of the preconditioner S.
+        load: `(owned rows, 1)`, which should have a share of every eigenvector.
+        stop: When to stop.
+    """
     actions = (operator, "energy on the kernel of Pi_H"), (schwarz, "additive Schwarz")
     options = {"ksp_norm_type": "natural"}
     with Krylov(comm, "cg", "lodocp_spectrum_", load, *actions, options) as solver:

@@ -110,7 +110,7 @@ class HatCoordinates(Coordinates):
 
 
 class NodalCoordinates(HatCoordinates):
-    """The case in which every node has a coordinate of its own."""
+    """The `HatCoordinates` with no condensation: every fine node of a cell has one of its own."""
 
     def __init__(self, operator: System) -> None:
         lattice = operator.fine.hierarchy.lattice
@@ -118,7 +118,13 @@ class NodalCoordinates(HatCoordinates):
 
 
 def hat_operator(lattice: Lattice, nodes: Indices, vertices: Indices) -> BlockOperator:
-    """Return the map from rows `vertices` of hat coefficients to the first `nodes` of each cell."""
+    """Return the map from the coefficients of the coarse hats to their values at fine nodes.
+
+    Args:
+        lattice: How a cell is cut.
+        nodes: `(cells, n)`, the rows of the image for each cell's first n nodes; -1 drops one.
+        vertices: `(cells, corners)`, the rows of their hats' coefficients; -1 reads as zero.
+    """
     hats = Blocks.of(1, [0], [lattice.hats[: nodes.shape[1]]])
     return BlockOperator(hats, np.zeros(len(nodes), dtype=int), nodes, vertices)
 
@@ -163,7 +169,7 @@ class HatExtension:
 
 
 def coarse_basis(fine: FineProblem) -> Basis:
-    """Return the hat functions themselves. Collective."""
+    """Return the plain coarse hats as a basis with no details, for `CoarseSolver`. Collective."""
     lattice, owned = fine.hierarchy.lattice, fine.nested.coarse.owned
     width = lattice.vertex_count
     coordinates = HatCoordinates(System(fine, 0), width, width, slice(width, None))

@@ -32,7 +32,11 @@ class HatCorrectors[W: CondensedWindow | NodalWindow](CorrectorProblem[W]):
         self._size, self._first_norm = np.sqrt(len(self._vertices)), 0.0
 
     def solve(self, grown: list[Indices]) -> None:
-        """Either set the tile's `summand` or raise its `layers`."""
+        """Solve on the window, and set the tile's `summand` if the correctors decay within it.
+
+        Otherwise raise the tile's `layers`, and keep the correctors as the guess for the wider
+        window.
+        """
         tile, window, start = self.tile, self.window, None
         if tile.guess is not None:
             start = np.zeros(self._hats.shape, tile.guess[1].dtype)
@@ -92,7 +96,12 @@ class HatCorrectors[W: CondensedWindow | NodalWindow](CorrectorProblem[W]):
         return np.column_stack([np.full(len(x), 0.25), x])
 
     def _missing_layers(self, x: Numbers, grown: list[Indices]) -> int:
-        """Return how many layers to add, judging by how corrected smooth functions decay."""
+        """Return how many layers the window lacks, by how corrected smooth functions decay in it.
+
+        Args:
+            x: `(keys, hats)`, the correctors.
+            grown: The cells within 0, 1, ... layers of the tile.
+        """
         window, cutoff, last = self.window, self.accuracy.cutoff, len(grown) - 1
         if cutoff is None or len(grown[-1]) == len(grown[-2]):
             return 0

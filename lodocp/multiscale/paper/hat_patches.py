@@ -47,6 +47,10 @@ class HatPatches(Patches[EntityKeys]):
             yield details, definite_inverse(matrix, self.coarse.points[vertex])
 
     def _matrix(self, vertex: int) -> tuple[Indices, Reals]:
+        """Return the sorted keys of the details inside one patch, and Q^T A Q on them.
+
+        The hats that Pi_H of such a detail reaches cover one more layer of cells than the patch.
+        """
         cells, star = self.cells, self.coarse.stars[vertex]
         corners, keys = self.coarse.cells[star], self.keys.of(star)
         inside = self._inside[(corners == vertex).argmax(axis=1)] & (keys >= 0)

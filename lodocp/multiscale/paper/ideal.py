@@ -33,7 +33,10 @@ class IdealSpace(FineSpace):
         return False
 
     def correction(self, system: System, load: Complexes) -> Complexes:
-        """Return the ideal solutions for an additive load."""
+        """Return the ideal Galerkin solutions for an additive `(local dofs, columns)` load.
+
+        That takes a fine solve, and for each column a solve in the kernel over the whole domain.
+        """
         values = super().correction(system, load)
         for solution, column in zip(values.T[:, :, None], load.T[:, :, None], strict=True):
             if system.same_as(self._kernel.operator):

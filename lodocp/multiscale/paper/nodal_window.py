@@ -114,7 +114,7 @@ class NodalWindow:
         np.conjugate(self.restrict(load), out=y)
 
     def precondition(self, x: Numbers, y: Numbers) -> None:
-        """Write S x to `y`."""
+        """Write the paper's preconditioner S times a load `(nodes, 1)` to y."""
         y[:] = self.schwarz(x)
 
     def rows_of(self, keys: Indices) -> Indices:
@@ -133,7 +133,12 @@ class NodalWindow:
         return [weight * (matrix @ x) for weight, matrix in self._matrices(cells, nodes)]
 
     def loads(self, x: Numbers, chosen: Indices) -> list[Numbers]:
-        """Return a function's load in each term, over the cells at the positions `chosen` only."""
+        """Return a function's `(nodes, columns)` load in each term, over some cells only.
+
+        Args:
+            x: `(nodes, columns)`, its values in the window.
+            chosen: Where those cells stand among the window's.
+        """
         return self._loads(x, self.cells[chosen], self.slots[chosen])
 
     def energies(self, x: Numbers, chosen: Indices) -> Reals:

@@ -80,7 +80,11 @@ class Probe:
         return x
 
     def shortfall(self, space: BasisSpace) -> float:
-        """Return by what factor a space's localization error is too large; at most 1 if not."""
+        """Return by what factor a space's localization error is too large; at most 1 if not.
+
+        It solves for the probe's load in the space, and in the kernel for what that solution
+        leaves. The space must be factored.
+        """
         fine, extension = self._fine, self._kernel.nodal.extension
         system = self._kernel.operator
         load = system @ space.correction(system, self._load + 0j)

@@ -199,7 +199,14 @@ class Budget:
         return self._footprint.start(self._least + modes, self._layers)
 
     def most_modes(self, counts: Indices) -> int:
-        """Return how many slow modes a cell may keep, given how many each owned cell has."""
+        """Return the most slow modes that any one cell may keep within the budget.
+
+        Args:
+            counts: `(owned cells,)`, how many each has.
+
+        Returns:
+            That number; 0 if so few could be kept that they would save no cycle.
+        """
         comm, hierarchy = self._fine.comm, self._fine.hierarchy
         allowed = _MODES_A_CELL[hierarchy.dimension] * self._cells
         found = comm.allreduce(int(counts.sum()))
@@ -225,7 +232,11 @@ def _sampled_system(fine: FineProblem, gamma: float) -> System:
 
 
 def _sample_loads(system: System, seed: int) -> Complexes:
-    """Return smooth loads; the state equation takes another in its second copy."""
+    """Return the additive `(local dofs, LANES)` loads of smooth targets, drawn from a seed.
+
+    The state equation is solved twice in one complex vector, so it gets other loads in its second
+    copy.
+    """
     loads = wave_loads(system.fine, seed)
     return loads if system.shift else loads + 1j * wave_loads(system.fine, 100 + seed)
 

@@ -84,7 +84,16 @@ class CompressedBasis:
     def _through_cells(
         self, factors: Sequence[ctypes.Structure], x: Complexes, rows: int
     ) -> Complexes:
-        """Take x to the cells by one factor, and from there to this many rows by the other."""
+        """Apply the basis or its transpose, as a product of two sparse factors.
+
+        Args:
+            factors: The profiles and the amplitudes, in the order in which they act.
+            x: `(nodes or functions, lanes)`, which the first takes to each cell's profiles.
+            rows: The number of functions or nodes, to which the second takes those.
+
+        Returns:
+            `(rows, lanes)`, this rank's additive share.
+        """
         lanes, cells = x.shape[1], max(len(self.decomposition.nodes), 1)
         between = aligned((cells * self.profiles.shape[1], lanes), np.complex128)
         image = aligned((rows, lanes), np.complex128)
@@ -93,7 +102,15 @@ class CompressedBasis:
         return image
 
     def restrict(self, load: Complexes) -> Complexes:
-        """Test an additive `(local dofs, lanes)` load, and move it to the owners. Collective."""
+        """Test a load with the basis. Collective.
+
+        Args:
+            load: `(local dofs, lanes)`, additive. It stays so, but the ghosts' shares move to their
+                owners.
+
+        Returns:
+            `(functions, lanes)`, the same on every rank.
+        """
         halo = self.decomposition.hierarchy.halo
         load = halo.assemble(np.ascontiguousarray(load))
         tested = self._through_cells(self._factors, load, len(self.constant))
@@ -110,7 +127,11 @@ class CompressedBasis:
         return self.amplitudes[self.functions.starts[cell] : self.functions.starts[cell + 1]]
 
     def lumped(self, weights: Reals) -> scipy.sparse.csr_array:
-        """Return this rank's share of a diagonal matrix `(local dofs,)` >= 0 on the basis."""
+        """Return this rank's additive share `(functions, functions)` of a lumped mass on the basis.
+
+        Args:
+            weights: `(local dofs,)`, the consistent diagonal, nowhere negative.
+        """
         decomposition, count = self.decomposition, self.profiles.shape[1]
 
         def block(cells: Indices, support: Indices) -> Numbers:
@@ -156,15 +177,18 @@ class CompressedSpace(Space):
         return super().serves(system) and (is_on_cells or not system.shift)
 
     def restrict(self, load: Complexes, system: System) -> Complexes:
-        """Test an additive load with the basis."""
+        """Return `(functions, lanes)`: an additive `(local dofs, lanes)` load on the basis."""
         return self.basis.restrict(load)
 
     def prolong(self, coefficients: Complexes) -> Complexes:
-        """Return the fine values of coefficients."""
+        """Return the consistent `(local dofs, lanes)` values of `(functions, lanes)`."""
         return self.basis.prolong(coefficients)
 
     def factor(self, system: System) -> Factorization:
-        """Assemble and factor the coarse matrix, in which every mass is lumped."""
+        """Assemble and factor the coarse matrix, in which every mass is lumped.
+
+        A narrow band gets a rough inverse in single precision, which is enough for first iterates.
+        """
         fine, basis, is_plain = self.fine, self.basis, system.shift and system.is_complex
         if is_plain and basis.band and basis.band[0] == system.shift:
             return basis.band[1]
