@@ -26,7 +26,7 @@ def beats_coarse(rows):
 
 def keeps_the_promise(rows):
     errors = (float(rows[-1][f"{name}_error"]) for name in ("energy", "state", "control"))
-    return max(errors) < 0.015 < error(rows, "coarse")
+    return max(errors) < 0.01 < error(rows, "coarse")
 
 
 def nearly_ideal(rows):
@@ -57,16 +57,16 @@ CHECKS = {
     "heterogeneous": beats_coarse,
     "heterogeneous_convergence": nearly_ideal,
     "l_curve": lambda rows: (np.diff([float(row["misfit"]) for row in rows]) < 0).all(),
-    "many_targets": lambda rows: 0 < float(rows[-1]["worst_energy_error"]) < 0.015,
+    "many_targets": lambda rows: 0 < float(rows[-1]["worst_energy_error"]) < 0.01,
     "oscillatory": lambda rows: error(rows, "multiscale") == pytest.approx(0.0798, rel=0.1),
     "oscillatory_convergence": nearly_ideal,
     "own_mesh": lambda rows: (
-        float(rows[0]["largest_error"]) < 0.015 and 30 < float(rows[0]["foam"]) < 45
+        float(rows[0]["largest_error"]) < 0.01 and 30 < float(rows[0]["foam"]) < 45
     ),
     "permeability": keeps_the_promise,
     "reservoir": steers_alike,
     "three_dimensions": lambda rows: (
-        max(float(row["largest_error"]) for row in rows) < 0.015
+        max(float(row["largest_error"]) for row in rows) < 0.01
         and int(rows[1]["cycles"]) <= int(rows[0]["cycles"]) < 6
     ),
     "unstructured": keeps_the_promise,
@@ -102,7 +102,7 @@ def test_notebook(tmp_path):
     assert (re.sub(r"\d", "", text), pictures) == (re.sub(r"\d", "", stored[0]), stored[1])
     assert numbers(text) == pytest.approx(numbers(stored[0]), rel=0.2)
     estimated, true = map(float, re.findall(r" error +([\d.]+)", text))
-    assert true < 0.015
+    assert true < 0.01
     assert estimated == pytest.approx(true, rel=0.2)
     assert pictures >= 3
 
@@ -139,5 +139,5 @@ def test_links_in_the_manual():
 def test_benchmark_agrees_with_its_peers():
     done = launch(ROOT / "benchmarks" / "run.py", "--quick", "oscillatory-320")
     ratios = json.loads(done.stdout.splitlines()[-1])["ratios"]
-    assert ratios["oscillatory-320: largest error"] < 0.015
+    assert ratios["oscillatory-320: largest error"] < 0.01
     assert "BoomerAMG is not among the peers" in done.stdout

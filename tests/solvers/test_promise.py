@@ -106,7 +106,7 @@ def test_the_control_is_right_where_it_is_a_small_part_of_the_pair():
 
     points, control = gathered(MultiscaleSolver(problem).solve(sine).control)
     exact = 2 * np.pi**2 * sine(points.T) / (1 + 4e-6 * np.pi**4)
-    assert np.linalg.norm(control - exact) < 0.015 * np.linalg.norm(exact)
+    assert np.linalg.norm(control - exact) < 0.01 * np.linalg.norm(exact)
 
 
 @pytest.mark.parametrize("gamma", [1e-7, 1e-9, 1e-12])
@@ -158,7 +158,7 @@ def test_states_and_batches(coupled):
     solver, fine = MultiscaleSolver(problem, coupled=coupled), FineSolver(problem)
     control = lodocp.Raster(40 * noise((1, 8, 8))[0] - 20)
     found, exact = (gathered(s.solve_state(control))[1] - 300 for s in (solver, fine))
-    assert np.linalg.norm(found - exact) < 0.015 * np.linalg.norm(exact)
+    assert np.linalg.norm(found - exact) < 0.01 * np.linalg.norm(exact)
     targets = [300.0, 0.0, lambda x: 300 + np.sin(9 * x[0]), lodocp.Raster(300 + control.values)]
     for rtol in (None, 1e-5):
         batch = solver.solve_many(targets, rtol=rtol)
