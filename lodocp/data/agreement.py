@@ -18,7 +18,7 @@ from lodocp.parallel import require_same
 from lodocp.raster import Raster, checksum_of
 
 # At most this many cells serve to compare functions of x.
-_PROBES = 256
+_WITNESSES = 256
 
 
 def require_agreement(name: str, value: object, hierarchy: Hierarchy, nodal: bool = False) -> None:
@@ -75,7 +75,7 @@ def _constants(expression: ufl.core.expr.Expr) -> list[str]:
 
 
 def _compare_function(name: str, function: PointFunction, hierarchy: Hierarchy) -> None:
-    corners = hierarchy.probes[:: len(hierarchy.probes) // _PROBES + 1]
+    corners = hierarchy.witnesses[:: len(hierarchy.witnesses) // _WITNESSES + 1]
     points = np.concatenate([corners[:, 0], corners[:, -1], corners.mean(axis=1)])
     x = np.pad(points.T, [(0, 3 - hierarchy.dimension), (0, 0)])
     mine: Reals | None = None

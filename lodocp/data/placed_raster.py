@@ -91,8 +91,9 @@ class PlacedRaster:
 
     def warn_if_unresolved(self, samples: int = 1) -> None:
         """Warn if `samples` points across a fine cell skip pixels between which values change."""
-        probes, refinement = self._hierarchy.probes, self._hierarchy.lattice.refinement
-        positions = self._positions(probes.reshape(-1, probes.shape[2]).T).T.reshape(probes.shape)
+        corners, refinement = self._hierarchy.witnesses, self._hierarchy.lattice.refinement
+        x = corners.reshape(-1, corners.shape[2]).T
+        positions = self._positions(x).T.reshape(corners.shape)
         ratios = np.ptp(positions, axis=1).mean(axis=0) / refinement
         varies = [np.diff(self._values, axis=-1 - axis).any() for axis in range(len(ratios))]
         ratio = (ratios * varies).max()

@@ -17,7 +17,7 @@ from lodocp.meshes.tags import UNTAGGED
 from lodocp.parallel import collective
 
 # About the most cells at which the ranks compare a function of x.
-_PROBES = 512
+_WITNESSES = 512
 
 
 class GivenMesh(Hierarchy):
@@ -33,8 +33,8 @@ class GivenMesh(Hierarchy):
         cells = np.arange(len(corners))[:, None]
         super().__init__(mesh, space, Lattice(mesh.basix_cell(), 1), cells)
         self.is_affine = self.comm.allreduce(are_affine(corners), MPI.LAND)
-        self.probes = np.concatenate(
-            self.comm.allgather(corners[:: self.block_count // _PROBES + 1])
+        self.witnesses = np.concatenate(
+            self.comm.allgather(corners[:: self.block_count // _WITNESSES + 1])
         )
         self.on_boundary = self._outer_facets()
 

@@ -58,14 +58,14 @@ class Hierarchy(ABC):
         on_boundary: `(owned blocks, facets of a cell)`, whether a facet lies on the boundary.
         is_affine: Whether all cells are simplices or parallelepipeds.
         cell_volumes: `(owned fine cells,)`; only estimates where the cells are not affine.
-        probes: `(n, vertices, dimension)`, blocks from all over the domain, the same on each rank.
+        witnesses: `(n, vertices, dimension)`, blocks from all over the domain, alike on all ranks.
         finer: The advice for a fine mesh that is too coarse.
     """
 
     on_boundary: Mask
     is_affine: bool
     cell_volumes: Reals
-    probes: Reals
+    witnesses: Reals
     finer: str
 
     def __init__(

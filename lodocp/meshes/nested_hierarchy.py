@@ -46,7 +46,7 @@ class NestedHierarchy(Hierarchy):
         self.parents = (numbers // shape[1]).astype(np.int32)
         self.on_boundary, self.is_affine = coarse.on_boundary[coarse.owned], coarse.is_affine
         self.cell_volumes = self.inherit(coarse.volumes[coarse.owned] / shape[1])
-        self.probes = coarse.points[coarse.cells]
+        self.witnesses = coarse.points[coarse.cells]
         self.coarse_space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
         self.coarse_halo = Halo.from_index_map(self.comm, self.coarse_space.dofmap.index_map)
         self._dof_vertices = self._vertices_of_dofs()

@@ -10,7 +10,7 @@ import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.io.fields.common import Field, Shape, choose, combine_fields, refusal
-from lodocp.io.fields.geometry import Axis, Lattice, find_lattice, placed
+from lodocp.io.fields.geometry import Axis, EvenGrid, find_even_grid, placed
 from lodocp.io.fields.headers import bare, coordinate_axis, index_axis, is_row_number
 from lodocp.raster import Extent
 
@@ -30,7 +30,7 @@ def from_columns(
     wanted = [i for i, key in enumerate(names) if name and name.lower() in _spellings(key)]
     coordinates = _positions(names, coordinate_axis, wanted)
     indices = _positions(names, index_axis, wanted)
-    lattice, used = _lattice(path, column, coordinates, indices, shape)
+    even, used = _even_grid(path, column, coordinates, indices, shape)
     if shape is None and not used and [name.lower() for name in names] in (["x", "y"], ["i", "j"]):
         raise refusal(path, "has no column of values beside the coordinates; add one")
     numbering = [i for i, key in enumerate(names) if is_row_number(key)]
@@ -48,18 +48,18 @@ def from_columns(
     else:
         plain = {bare(key): i for key, i in columns.items()}
         columns = plain if len(plain) == len(columns) else columns
-        if lattice is None and shape is None:
+        if even is None and shape is None:
             _require_grid(path, len(column(kept[0])), None)
         chosen = [columns[key] for key in choose(path, columns, name)]
     parts = [column(i) for i in chosen]
-    if lattice is None:
+    if even is None:
         grid = _require_grid(path, len(parts[0]), shape)
         numbers = column(numbering[0]) if numbering else np.arange(len(parts[0]))
         order = np.argsort(numbers, kind="stable")
         if (np.diff(numbers[order]) != 1).any():
             order = np.arange(len(order))
-        lattice = Lattice(np.argsort(order), grid, [Axis()] * len(grid))
-    fields = [placed(path, lattice.filled(path, part), lattice.axes, shape) for part in parts]
+        even = EvenGrid(np.argsort(order), grid, [Axis()] * len(grid))
+    fields = [placed(path, even.filled(path, part), even.axes, shape) for part in parts]
     field = combine_fields(path, fields)
     return replace(field, extent=extent) if extent and len(extent) == field.dimension else field
 
@@ -85,13 +85,13 @@ def _are_whole(values: Reals) -> bool:
     return bool((values == np.rint(values)).all())
 
 
-def _lattice(
+def _even_grid(
     path: Path,
     column: Column,
     coordinates: dict[int, int],
     indices: dict[int, int],
     shape: Shape | None,
-) -> tuple[Lattice | None, list[int]]:
+) -> tuple[EvenGrid | None, list[int]]:
     """Return the grid on which the rows lie and the columns that say so, if the table has any."""
     indices = {axis: i for axis, i in indices.items() if _are_whole(column(i))}
     if len(coordinates) == 2 and 2 not in coordinates and 2 in indices:
@@ -106,22 +106,22 @@ def _lattice(
             row = 1 + int(np.isnan(points).any(axis=1).argmax())
             raise refusal(path, f"row {row} of its data lacks a coordinate; give it one")
         counted = set(used) <= set(indices.values())
-        lattice = find_lattice(points, np.ones(len(used)) if counted else None)
-        if lattice is None:
+        even = find_even_grid(points, np.ones(len(used)) if counted else None)
+        if even is None:
             continue
         counts = all(
-            (a.step == 1 and a.start in (-0.5, 0.5)) or math.isnan(a.step) for a in lattice.axes
+            (a.step == 1 and a.start in (-0.5, 0.5)) or math.isnan(a.step) for a in even.axes
         )
         if counts or set(used) & set(indices.values()):
-            lattice = lattice._replace(axes=[Axis()] * len(used))
-        if len(used) == 3 and lattice.shape[0] == 1:
-            lattice = Lattice(lattice.places, lattice.shape[1:], lattice.axes[:2])
-        if lattice.is_full and not (counted and shape and math.prod(shape) > len(points)):
-            return lattice, used
+            even = even._replace(axes=[Axis()] * len(used))
+        if len(used) == 3 and even.shape[0] == 1:
+            even = EvenGrid(even.places, even.shape[1:], even.axes[:2])
+        if even.is_full and not (counted and shape and math.prod(shape) > len(points)):
+            return even, used
         if counted and shape is not None and len(shape) == len(used):
-            lattice = _within(points, shape) or lattice
-        if partial is None or math.prod(lattice.shape) < math.prod(partial[0].shape):
-            partial = lattice, used
+            even = _within(points, shape) or even
+        if partial is None or math.prod(even.shape) < math.prod(partial[0].shape):
+            partial = even, used
     if not candidates:
         return None, []
     if partial is None:
@@ -133,14 +133,14 @@ def _lattice(
     return partial
 
 
-def _within(indices: Reals, shape: Shape) -> Lattice | None:
+def _within(indices: Reals, shape: Shape) -> EvenGrid | None:
     """Place indices `(n, axes)` in the caller's grid, if they show whether they count from 0."""
     low, high, sizes = indices.min(), indices.max(axis=0), np.array(shape[::-1])
     first = 0 if low == 0 else 1
     if low < 0 or (high - first >= sizes).any() or (first == 1 and (high < sizes).all()):
         return None
     places = np.ravel_multi_index(tuple((indices - first).astype(int).T[::-1]), shape)
-    return Lattice(places, shape, [Axis()] * len(shape))
+    return EvenGrid(places, shape, [Axis()] * len(shape))
 
 
 def _require_grid(path: Path, rows: int, shape: Shape | None) -> Shape:

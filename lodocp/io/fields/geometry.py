@@ -41,7 +41,7 @@ class Axis(NamedTuple):
         return tuple(self.widths[:: 1 if self.step > 0 else -1].tolist())
 
 
-class Lattice(NamedTuple):
+class EvenGrid(NamedTuple):
     """An even grid, and the cells of it at whose centres some points lie.
 
     Attributes:
@@ -67,7 +67,7 @@ class Lattice(NamedTuple):
         return grid.reshape(*values.shape[:-1], *self.shape)
 
 
-def find_lattice(points: Reals, widths: Reals | None = None) -> Lattice | None:
+def find_even_grid(points: Reals, widths: Reals | None = None) -> EvenGrid | None:
     """Return the even grid that has distinct points `(n, axes)` as centres, if there is one.
 
     Without the cells' `widths`, `(axes,)`, the nearest coordinates count as neighbours.
@@ -98,7 +98,7 @@ def find_lattice(points: Reals, widths: Reals | None = None) -> Lattice | None:
     if math.prod(shape) >= 2**62:
         return None
     places = np.ravel_multi_index(indices[::-1], shape)
-    return Lattice(places, shape, axes) if len(np.unique(places)) == len(places) else None
+    return EvenGrid(places, shape, axes) if len(np.unique(places)) == len(places) else None
 
 
 def is_even(coordinates: Stored) -> bool:

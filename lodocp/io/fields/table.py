@@ -13,7 +13,7 @@ from lodocp.arrays import Reals
 from lodocp.io.fields.cells import Cells, split_cells, with_decimal_points
 from lodocp.io.fields.columns import from_columns
 from lodocp.io.fields.common import Field, Shape, refusal, reject_name, unflatten
-from lodocp.io.fields.geometry import find_lattice, placed
+from lodocp.io.fields.geometry import find_even_grid, placed
 from lodocp.io.fields.headers import are_familiar, are_variables, only_place
 from lodocp.io.fields.labels import drop_labels, take_coordinates
 from lodocp.io.fields.text import is_missing, to_numbers
@@ -159,7 +159,7 @@ def _check_is_matrix(path: Path, table: Reals, cells: Cells) -> None:
 def _starts_with_coordinates(table: Reals) -> bool:
     """Return whether the first two or three columns list every point of an even grid."""
     for count in range(2, min(table.shape[1], 4) if len(table) >= 9 else 0):
-        grid = find_lattice(table[:, :count])
+        grid = find_even_grid(table[:, :count])
         if grid is not None and grid.is_full and sum(n > 1 for n in grid.shape) > 1:
             return True
     return False

@@ -18,10 +18,10 @@ from lodocp.io.fields.common import (
 )
 from lodocp.io.fields.geometry import (
     Axis,
-    Lattice,
+    EvenGrid,
     axis_through,
     diagonal_entries,
-    find_lattice,
+    find_even_grid,
     placed,
     placed_along,
     require_shape,
@@ -54,7 +54,7 @@ def read_vtk(path: Path, name: str | None, shape: Shape | None) -> Field:
     return combine_fields(path, parts)
 
 
-def box_lattice(data: Dataset) -> tuple[Lattice, Indices, Indices] | None:
+def box_grid(data: Dataset) -> tuple[EvenGrid, Indices, Indices] | None:
     """Return the even grid whose boxes the cells are, their rows, and the coordinates that vary."""
     blocks = data.blocks()
     highest = max((block[1] for block in blocks), default=0)
@@ -74,8 +74,8 @@ def box_lattice(data: Dataset) -> tuple[Lattice, Indices, Indices] | None:
         widths.append(2 * reach.mean())
     if len(varying) != highest:
         return None
-    lattice = find_lattice(np.column_stack(centres), np.array(widths))
-    return None if lattice is None else (lattice, rows, varying)
+    even = find_even_grid(np.column_stack(centres), np.array(widths))
+    return None if even is None else (even, rows, varying)
 
 
 def _varying(points: Reals) -> Indices:
@@ -145,15 +145,15 @@ def _unstructured(
     """Return the field of boxes or points on an even grid; those left out are inactive."""
     if values.shape[1] != len(data.types if on_cells else data.points):
         raise refusal(path, "an array does not have the size of the grid; save it again")
-    found = box_lattice(data)
+    found = box_grid(data)
     if not on_cells:
         varying = _varying(data.points)
-        nodes = find_lattice(data.points[:, varying])
+        nodes = find_even_grid(data.points[:, varying])
         whole = nodes is not None and (nodes.is_full or found is not None)
         found = (nodes, np.arange(len(data.points)), varying) if nodes and whole else None
     if found is None:
         cause = "its cells are not the boxes of an even grid; resample the field to an image"
         raise refusal(path, f"{cause}, or use read_mesh for the mesh")
-    lattice, rows, varying = found
+    even, rows, varying = found
     entries = _in_plane(diagonal_entries(path, values[:, rows], len(varying)), 1, varying)
-    return placed(path, lattice.filled(path, entries), lattice.axes, shape)
+    return placed(path, even.filled(path, entries), even.axes, shape)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.io.fields.common import decoding, refusal
-from lodocp.io.fields.vtk import box_lattice, read_dataset
+from lodocp.io.fields.vtk import box_grid, read_dataset
 from lodocp.io.meshes.elements import UNTAGGED, Block, MeshFile
 from lodocp.io.meshes.tag_arrays import choose_tags
 
@@ -30,4 +30,4 @@ def holds_mesh(path: Path) -> bool:
         if data.sizes:
             return False
         arrays = (load() for load in (data.cell_data | data.point_data).values())
-        return box_lattice(data) is None or not any(a.dtype.kind == "f" for a in arrays)
+        return box_grid(data) is None or not any(a.dtype.kind == "f" for a in arrays)

@@ -99,13 +99,13 @@ def write_series(fine: FineProblem, results: Iterable[Result], count: int, path:
     xdmf_result.write(path, fine.hierarchy, map(_step, results), coefficient, is_series=True)
 
 
-def _step(result: Result) -> xdmf_result.Step:
+def _step(result: Result) -> xdmf_result.TimeStep:
     fields = (result.state, result.control, result.adjoint)
     inside = (np.where(result.fine.domain.rows, values, np.nan) for values in fields)
     notes = {"cost": result.cost, "gamma": result.gamma}
     notes |= {f"rate {name}": rate for name, rate in result.wells.items()}
     notes |= {f"reading {name}": reading for name, reading in result.sensors.items()}
-    return xdmf_result.Step(dict(zip(xdmf_result.NODAL_FIELDS, inside, strict=True)), notes)
+    return xdmf_result.TimeStep(dict(zip(xdmf_result.NODAL_FIELDS, inside, strict=True)), notes)
 
 
 def _in_three_dimensions(values: Reals) -> Reals:

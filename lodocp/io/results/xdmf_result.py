@@ -29,7 +29,7 @@ _KINDS = {1: "Scalar", 3: "Vector", 9: "Tensor"}
 Shapes = dict[str, tuple[int, int]]
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     """One solution in a file.
 
     Attributes:
@@ -82,7 +82,7 @@ def _is_own_arrays(path: Path) -> bool:
 
 
 def write(
-    path: Path, hierarchy: Hierarchy, steps: Iterable[Step], coefficient: Reals, is_series: bool
+    path: Path, hierarchy: Hierarchy, steps: Iterable[TimeStep], coefficient: Reals, is_series: bool
 ) -> None:
     """Write both files from rank 0, to which the others send their rows in turn. Collective.
 
