@@ -60,7 +60,12 @@ def _summary(solver: AnySolver, meshing: Meshing, options: Namespace, started: f
 
 
 def _check_outputs(options: Namespace, outputs: list[tuple[Any, tuple[str, ...]]]) -> None:
-    """Refuse, before the long work, an output that cannot be written or that is an input."""
+    """Refuse, before the long work, an output that cannot be written or that is an input.
+
+    Args:
+        options: The command's, which name the inputs.
+        outputs: Each path with the suffixes that it may have; none for a saved space.
+    """
     inputs = [vars(options).get(name) for name in ("coefficient", "mesh", "space", "source")]
     inputs += [options.boundary_values, options.reaction, *(vars(options).get("target") or ())]
     with collective(COMM):

@@ -16,7 +16,20 @@ _PLAIN_REFINEMENT = {1: 16, 2: 8, 3: 4}
 def fit_box(
     size: list[float], pixels: list[int] | None, coarse: list[int] | None, refinement: int | None
 ) -> tuple[list[int], int]:
-    """Return the coarse cells along x, y, z and the refinement, keeping whichever is given."""
+    """Choose the coarse cells and the refinement of a box, keeping whichever is given.
+
+    It weighs the usual number of coarse cells against fine cells that are few, resolve the pixels
+    and are in step with them.
+
+    Args:
+        size: The sides of the box, x first.
+        pixels: Those of the field along each axis; None if the coefficient is no field.
+        coarse: The coarse cells along each axis, if the user named them.
+        refinement: The user's, if any.
+
+    Returns:
+        The coarse cells along x, y and z, and the refinement.
+    """
     dimension = len(size)
     width = (math.prod(size) / _CELLS[dimension]) ** (1 / dimension)
     # A thin domain still needs a few cells across, but not at the price of many more along it.

@@ -42,7 +42,15 @@ _POINTS = ("wells", "sensors")
 
 
 class Inputs(NamedTuple):
-    """A problem, with what the files of a call's targets and bounds are read against."""
+    """A problem, with what the files of a call's targets and bounds are read against.
+
+    Attributes:
+        problem: As the options state it, or as a saved space holds it.
+        domain: The box over which fields are laid.
+        wells: Their places, names and limits, if it has any.
+        sensors: Their places, names and readings, if it has any.
+        meshing: How its meshes were chosen, for the report.
+    """
 
     problem: lodocp.ControlProblem
     domain: Domain

@@ -37,7 +37,14 @@ def table_of(option: str, items: list[str]) -> dict[str, float]:
 
 
 def tag_of(option: str, text: str, names: Names, dimension: int) -> int:
-    """Return the tag that a number or a name stands for, among the groups of one dimension."""
+    """Return the tag that a word on the command line stands for.
+
+    Args:
+        option: The one that it follows, for messages.
+        text: A number, or the name of a group.
+        names: Those of the mesh's groups.
+        dimension: That which the group must have.
+    """
     fitting = [name for name, (own, _) in names.items() if own == dimension]
     known = f"one of {', '.join(fitting)}" if fitting else "what --help lists"
     if text in fitting:
@@ -102,7 +109,14 @@ class Domain:
         return stretched(field)
 
     def sets_of(self, text: str | None, points: PointTable | None, kind: str) -> list[Value]:
-        """Return a number or a field, or for wells or sensors each set of values in a file."""
+        """Return the values that an option's word stands for, as a list of one or more sets.
+
+        Args:
+            text: A number, "none" or a file.
+            points: The wells or the sensors, if the values belong to points. A file is then a
+                table, which may hold many sets. Otherwise it is one field.
+            kind: "wells" or "sensors", for messages.
+        """
         if points is None or not _is_file(text):
             return [self.number_or_field(text)]
         with collective(COMM):

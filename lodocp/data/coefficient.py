@@ -100,7 +100,15 @@ def sample_reaction(
     base_degree: int,
     active: Mask | None,
 ) -> Samples | None:
-    """Sample and check the reaction in the fine cells; return None if it is zero. Collective."""
+    """Sample and check the reaction in the fine cells; return None if it is zero. Collective.
+
+    Args:
+        reaction: What the user passed, or what a saved space holds.
+        hierarchy: The meshes.
+        base_degree: The degree of quadrature that a constant reaction would need.
+        active: `(owned fine cells,)`, the mask of the domain, outside which it is zero; None for
+            all.
+    """
     require_agreement("reaction", reaction, hierarchy)
     if reaction is None:
         return None
@@ -166,7 +174,17 @@ def _degree_of_rule(name: str, points: Reals, cell: basix.CellType) -> int:
 
 
 def _at_points(name: str, value: object, x: Reals, hierarchy: Hierarchy) -> Reals:
-    """Return `(points, *tensor shape)` values of a number, a tensor, a Raster or a callable."""
+    """Evaluate a coefficient that is a number, a tensor, a Raster or a function of x.
+
+    Args:
+        name: The argument's name, for messages.
+        value: What the user passed.
+        x: `(3, points)`.
+        hierarchy: The meshes, over which a Raster is laid.
+
+    Returns:
+        `(points,)`, `(points, d)` for a diagonal tensor, or `(points, d, d)`.
+    """
     dimension, count = hierarchy.dimension, x.shape[1]
     shapes = ((), (dimension,), (dimension, dimension))
     if isinstance(value, Raster):
@@ -239,7 +257,13 @@ def _widen(values: Reals, order: int, dimension: int) -> Reals:
 
 
 def _checked_minimum(values: Reals, x: Reals, dimension: int) -> Reals:
-    """Return the least eigenvalues `(cells, points)`; refuse what is not symmetric and definite."""
+    """Return the least eigenvalues `(cells, points)`; refuse what is not symmetric and definite.
+
+    Args:
+        values: `(cells, points, *tensor shape)`.
+        x: `(3, cells)`, the midpoints, for messages.
+        dimension: That of the mesh.
+    """
 
     def refuse(faulty: Mask, fault: str, remedy: str) -> None:
         if faulty.any():

@@ -27,7 +27,13 @@ type Dirichlet = Selection | dolfinx.fem.DirichletBC | Sequence[dolfinx.fem.Diri
 
 
 def real_array(name: str, value: object, kinds: str) -> Reals:
-    """Return the value as an array of floats, or say that it must be one of `kinds`."""
+    """Return what the user passed as an array of floats, without a copy if it is one.
+
+    Args:
+        name: The argument's name, for messages.
+        value: What was passed. Complex numbers and masked entries are refused.
+        kinds: What the message says that it must be.
+    """
     try:
         array = np.asarray(value)
     except ValueError:

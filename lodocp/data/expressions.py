@@ -15,7 +15,14 @@ from lodocp.parallel import collective, summed
 
 
 def check_ufl(name: str, expression: Expr, hierarchy: Hierarchy, scalar: bool = True) -> None:
-    """Refuse an expression that cannot be evaluated on the fine mesh. Collective."""
+    """Refuse an expression that cannot be evaluated on the fine mesh. Collective.
+
+    Args:
+        name: The argument's name, for messages.
+        expression: What the user passed.
+        hierarchy: The meshes.
+        scalar: Whether it must be scalar. Otherwise it may be a diagonal or a full tensor too.
+    """
     hierarchy.require_unmoved()
     domain, dimension = hierarchy.fine_mesh.ufl_domain(), hierarchy.dimension
     with collective(hierarchy.comm):
@@ -85,7 +92,16 @@ def midpoint(hierarchy: Hierarchy) -> Reals:
 
 
 def evaluate_ufl(expression: Expr, points: Reals, hierarchy: Hierarchy) -> Reals:
-    """Return `(owned fine cells, points, *shape)` values at reference points. Collective."""
+    """Evaluate a UFL expression in every owned fine cell. Collective.
+
+    Args:
+        expression: One that `check_ufl` has passed. FFCx compiles it, or finds it in its cache.
+        points: `(points, dimension)`, in the reference cell.
+        hierarchy: The meshes.
+
+    Returns:
+        `(owned fine cells, points, *shape)`.
+    """
     # FFCx needs a mesh, which an expression loses when it simplifies to a constant.
     expression = expression + dolfinx.fem.Constant(
         hierarchy.fine_mesh, np.zeros(expression.ufl_shape)

@@ -193,7 +193,13 @@ def checked_points(name: str, points: ArrayLike, dimension: int) -> Reals:
 
 
 def _hats_at(point: Reals, corners: Reals, cell_type: basix.CellType) -> Reals:
-    """Return a cell's hats at a point near it, by Newton's method for its reference position."""
+    """Return a cell's `(vertices,)` hats at a point, by Newton's method for its reference place.
+
+    Args:
+        point: `(dimension,)`, in the cell or near it. Outside, some hat is negative.
+        corners: `(vertices, dimension)`.
+        cell_type: That of the cell.
+    """
     element = basix.create_element(basix.ElementFamily.P, cell_type, 1)
     reference, relative = np.asarray(basix.geometry(cell_type)).mean(axis=0), corners - point
     for _ in range(8):

@@ -49,7 +49,16 @@ def even_rule(cell_type: basix.CellType, parts: int) -> Rule:
 
 
 def mapped_points(hierarchy: Hierarchy, cells: Indices, points: Reals) -> Reals:
-    """Return the images `(3, cells * points)` of reference points in some fine cells."""
+    """Return where some reference points lie in each of some fine cells.
+
+    Args:
+        hierarchy: The meshes.
+        cells: `(cells,)`, owned fine cells.
+        points: `(points, dimension)`, in the reference cell.
+
+    Returns:
+        `(3, cells * points)`, cell after cell.
+    """
     hats, dofs = hat_weights(hierarchy.fine_mesh.basix_cell(), points), hierarchy.cell_dofs[cells]
     x = np.zeros((3, len(cells), len(points)))
     for axis in range(hierarchy.dimension):
@@ -93,7 +102,12 @@ def _raster_values(
 
 
 def sample_raster(name: str, raster: Raster, hierarchy: Hierarchy) -> list[CellValues]:
-    """Sample a scalar raster: once where it is constant in a cell, else densely. Collective."""
+    """Sample a scalar raster in all owned fine cells, ready to be integrated. Collective.
+
+    Returns:
+        The cells in which it is constant, with one value each; and then, if there are any, those
+        that its pixels cut, with many.
+    """
     dimension, x = hierarchy.dimension, hierarchy.midpoints()
     with collective(hierarchy.comm):
         placed = PlacedRaster(name, raster, hierarchy)

@@ -60,7 +60,14 @@ class Walls:
         return facets[self._outer].repeat(self._parts)
 
     def by_cell[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:
-        """Return values as `(owned blocks, their facets, fine facets of one, ...)`."""
+        """Lay out values on the walls' facets by block, as a saved space holds them.
+
+        Args:
+            values: `(facets, ...)`.
+
+        Returns:
+            `(owned blocks, their facets, fine facets of one, ...)`, zero inside the domain.
+        """
         table = np.zeros((*self._outer.shape, self._parts, *values.shape[1:]), values.dtype)
         table[self._outer] = values.reshape(-1, *table.shape[2:])
         return table
@@ -138,7 +145,15 @@ class Walls:
         return hat_weights(kind, np.asarray(basix.make_quadrature(kind, 2)[0]))
 
     def _at_gauss_points(self, name: str, field: ScalarField, where: Mask) -> Reals:
-        """Sample inside the facets, where a function that tells the sides apart is in no doubt."""
+        """Return a field's `(chosen facets, points)` values at the Gauss points of some facets.
+
+        Inside a facet, a function that tells the sides of the domain apart is in no doubt.
+
+        Args:
+            name: The argument's name, for messages.
+            field: What the user passed.
+            where: `(facets,)`, the mask of those that are chosen.
+        """
         hierarchy, nodes, hats = self._hierarchy, self.nodes[where], self._gauss_hats
         if is_ufl(field) or isinstance(field, Raster):
             return nodal_values(name, field, hierarchy)[nodes] @ hats.T

@@ -33,7 +33,7 @@ _SUPERLU_ROWS, _SUPERLU_ENTRIES = 6_000_000, 2**31 // 30
 
 
 class Factorization(Protocol):
-    """A factored matrix."""
+    """A solver for one matrix on complex unknowns, whose set-up is done. Its owner closes it."""
 
     def solve(self, rhs: Numbers) -> Complexes:
         """Return the solutions for `(rows, columns)` complex right-hand sides. Collective."""

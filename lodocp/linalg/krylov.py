@@ -23,7 +23,7 @@ _UNSET = 2**30
 
 
 class Stop(Protocol):
-    """A stopping test."""
+    """The test by which a `Krylov` solve ends, in the place of PETSc's own."""
 
     def __call__(self, step: int, norm: float, iterate: Callable[[], Numbers], /) -> bool:
         """Return whether to stop. PETSc asks before the first step, and after each.

@@ -18,7 +18,7 @@ class Pattern(Protocol):
 
     @property
     def columns(self) -> Indices:
-        """`(entries,)`, the column of each."""
+        """`(entries,)`, the column of each entry."""
 
 
 def hat_weights(cell_type: basix.CellType, points: Reals, length: int = 1) -> Reals:

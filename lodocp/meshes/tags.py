@@ -19,7 +19,7 @@ class MeshWithTags(Protocol):
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
-        """The mesh."""
+        """The DOLFINx mesh that the tags belong to."""
 
     @property
     def cell_tags(self) -> dolfinx.mesh.MeshTags | None:

@@ -42,7 +42,7 @@ class Smoother(Protocol):
         """
 
     def postsmooth(self, b: Complexes, x: Complexes) -> None:
-        """Improve x in place."""
+        """Improve the owned rows of x in place, after the coarse correction has been added."""
 
 
 class Cycle:

@@ -48,7 +48,17 @@ class CoarseCosts:
         self._error: float | None = None
 
     def costs(self, options: SolveOptions, targets: Reals) -> Reals:
-        """Return the costs of `(vertices, columns)` targets; NaN where they may miss `rtol`."""
+        """Return the optimal costs of some coarse targets.
+
+        The first call with a tolerance measures the space's error by a few fine solves.
+
+        Args:
+            options: Those of the call, which has no bounds.
+            targets: `(vertices, columns)`, the same on every rank.
+
+        Returns:
+            `(columns,)`, with NaN where a cost may miss the tolerance.
+        """
         vertices, count = targets.shape
         system = options.system(self._space.fine)
         if not system.same_as(self._system):
@@ -136,7 +146,11 @@ class HatCosts(CoarseCosts):
 
 
 def coarse_costs(model: Model) -> CoarseCosts | None:
-    """Return the way to the costs of coarse targets, if the model has one. Collective."""
+    """Return the way to the costs of coarse targets, if the model has one. Collective.
+
+    This builds the whole space. There is no such way for a fine or an ideal solver, with boundary
+    values or a source, or with wells or few sensors.
+    """
     if not (model.has_space and model.fine.is_homogeneous) or model.is_low_rank:
         return None
     if not isinstance(space := model.space, BasisSpace):

@@ -34,12 +34,12 @@ class SampledTargets(NamedTuple):
 
     @classmethod
     def of(cls, name: str, target: ScalarField, fine: FineProblem) -> "SampledTargets":
-        """Sample one target. Collective."""
+        """Sample what the user gave as the argument `name` on the observed site. Collective."""
         values, unsampled, _ = fine.observed_site.sample(name, target, fine.baseline)
         return cls(values[:, None], np.array([unsampled]))
 
     def column(self, index: int) -> "SampledTargets":
-        """Return one of the targets."""
+        """Return the target in one column, with its arrays' shapes kept."""
         return SampledTargets(self.values[:, [index]], self.unsampled[[index]])
 
 

@@ -34,7 +34,7 @@ class Assembled:
     hierarchy: Hierarchy
 
     def matrices(self) -> CellMatrices:
-        """Return the sum. Collective."""
+        """Return the user's entries plus the further terms, assembled by block. Collective."""
         further = (assemble_by_cell(term, self.hierarchy).entries for term in self.terms)
         return CellMatrices(sum(further, self.entries), self.hierarchy)
 

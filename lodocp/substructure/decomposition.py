@@ -48,7 +48,7 @@ class CellShape:
 
     @property
     def rows(self) -> Indices:
-        """`(entries,)`, the row of each."""
+        """`(entries,)`, the row of each entry."""
         return np.arange(self.size, dtype=self.columns.dtype).repeat(np.diff(self.row_starts))
 
     @cached_property

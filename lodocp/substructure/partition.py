@@ -121,7 +121,7 @@ class Partition(Decomposition):
         return self._shapes[position]
 
     def alike(self, positions: Indices) -> list[Indices]:
-        """Return each part by itself."""
+        """Return each of some owned parts as a group by itself, since no two share a shape."""
         return list(positions[:, None])
 
     def entries(self, matrices: CellMatrices, positions: Indices) -> Reals:

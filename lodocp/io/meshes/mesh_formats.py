@@ -30,7 +30,7 @@ def _suffix(path: Path) -> str:
 
 
 def read_mesh_file(path: Path) -> MeshFile:
-    """Return what a file lists."""
+    """Return the points, elements and groups of a mesh file, by the reader of its format."""
     suffix = _suffix(path)
     if suffix in _READERS:
         return _READERS[suffix](path)

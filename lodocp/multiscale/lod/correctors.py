@@ -4,7 +4,7 @@ A basis function is a *lift* less its *corrector*, the function psi in the kerne
 
     K psi = K lift        when tested with the kernel.
 
-The right-hand side is split by *tiles* of cells, and each part is solved on a *window* of a few
+The right-hand side is split by *tiles* of cells, and each share is solved on a *window* of a few
 layers around its tile. All lifts that touch a tile share one Krylov solve. Their correctors thus
 come from one linear map, and lifts that add up to a constant still do so when corrected.
 """

@@ -146,7 +146,7 @@ class StiffnessCells(CondensedCells):
 
     @property
     def energy_terms(self) -> list[KKTBlock]:
-        """The stiffness alone."""
+        """The one term of the operator that is this energy: the stiffness."""
         return self.operator.terms[:1]
 
     def _moments(self, projection: Reals, energy: Reals) -> Reals:

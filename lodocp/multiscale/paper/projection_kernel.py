@@ -118,7 +118,7 @@ class CondensedKernel(ProjectionKernel[CondensedWindow]):
 
     @property
     def coordinates(self) -> HatCoordinates:
-        """The condensed coordinates."""
+        """The hats, the boundary values and the local projection of each cell."""
         return self.cells
 
     def _tuning(self, options: Options) -> ProbeTuning:

@@ -126,7 +126,7 @@ def build_start(
     del coordinates, kernel, basis, samples  # The condensed cells are gigabytes in 3D.
     release_freed_memory()
 
-    # Answer the problem's data, factor the coarse matrix, and measure what one cycle leaves.
+    # Answer the problem's data, factor the coarse matrix, and try what one cycle leaves.
     start_from(start, gamma, iteration)
     return start
 

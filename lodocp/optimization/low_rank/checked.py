@@ -30,7 +30,15 @@ _MARGIN = 2
 
 
 def low_rank_optima(model: Model, options: SolveOptions, targets: SampledTargets) -> Optima:
-    """Return the optima for wells or sensors; with inequalities, for one target. Collective."""
+    """Return the optima for wells or sensors, checked against the tolerance. Collective.
+
+    The first call solves for the responses, and later ones only combine them.
+
+    Args:
+        model: It keeps the responses.
+        options: Those of the call.
+        targets: The y_d; with inequalities, only one.
+    """
     problem = WellProblem if model.fine.wells else SensorProblem
     responses, rtol = model.responses(options.rtol), model.rtol_to_meet(options.rtol)
     responses.prepare()

@@ -33,7 +33,13 @@ _SETTLED = 1e-10
 
 
 class SensorProblem:
-    """The problem in z for one gamma. Collective."""
+    """The small problem for the coefficients z of a control, seen by sensors. Collective.
+
+    Args:
+        model: The problem's solves.
+        options: Those of the call, with its gamma and its bounds.
+        responses: Those to the sensors, with their gains.
+    """
 
     def __init__(self, model: Model, options: SolveOptions, responses: Responses) -> None:
         self._model, self._fine, self._options = model, model.fine, options
@@ -124,7 +130,17 @@ class SensorProblem:
         return z, steps, "" if has_settled else failure
 
     def _newton(self, z: Reals, goal: Reals, prices: Reals, most: int) -> tuple[Reals, int, bool]:
-        """Take at most so many steps for some e; return z, their number, and if it settled."""
+        """Take Newton's steps for z within the bounds, with a line search.
+
+        Args:
+            z: `(floating pieces + gains, 1)`, the first iterate.
+            goal: The right-hand side b, of that shape.
+            prices: The e, of that shape.
+            most: The most steps.
+
+        Returns:
+            The last z, the number of steps, and whether it has settled.
+        """
         options, site, basis = self._options, self._site, self._basis
         for steps in range(1, most + 1):
             unclipped = options.origin + basis @ z
@@ -145,7 +161,14 @@ class SensorProblem:
         return z, most, False
 
     def _length(self, start: Reals, change: Reals, curvature: float, fall: float) -> float:
-        """Return the part of a step at which the convex function stops falling."""
+        """Return the part of a Newton step at which the convex function stops falling.
+
+        Args:
+            start: `(rows, 1)`, the unclipped control before the step.
+            change: `(rows, 1)`, what the whole step adds to it.
+            curvature: That of the term in e, along the step.
+            fall: The function's rate of descent at the start.
+        """
         options = self._options
         weights, control = self._site.load(change), options.clip(start)
 

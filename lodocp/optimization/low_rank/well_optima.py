@@ -57,7 +57,7 @@ class WellOptima(Optima):
 
     @property
     def w(self) -> Complexes:
-        """The fine fields."""
+        """`(local dofs, columns)`, the consistent p + i s (y - baseline), from the responses."""
         return self._adjoint + 1j * math.sqrt(self.options.gamma) * self._states()
 
     def column(self, index: int) -> Self:
@@ -69,7 +69,7 @@ class WellOptima(Optima):
         return self.site_controls() + self.pushes / self.options.gamma
 
     def site_controls(self) -> Reals:
-        """Return the rates."""
+        """Return the rates `(wells, columns)`."""
         return self.x[: len(self.pushes)]
 
     def controls(self, out: Reals) -> Reals:
@@ -83,7 +83,7 @@ class WellOptima(Optima):
         return values if bounds is None else bounds.project(values)
 
     def states(self, out: Reals) -> Reals:
-        """Write y to `out`."""
+        """Write the `(local dofs, columns)` states of these rates to `out`, and return that."""
         fine = self.model.fine
         return fine.domain.as_field(np.add(self._states(), fine.baseline, out=out))
 

@@ -35,7 +35,15 @@ _NO_RANK = -1
 
 
 class Inequalities(NamedTuple):
-    """`rows @ x <= limits`, with each row's sign (1 for an upper bound), rank, and well or node."""
+    """Some linear bounds `rows @ x <= limits` on the rates and the floating constants x.
+
+    Attributes:
+        rows: `(n, unknowns)`.
+        limits: `(n,)`.
+        signs: `(n,)`, 1 for an upper bound, and -1 for a lower one.
+        ranks: `(n,)`, the rank that has the node of a bound on the state; `_NO_RANK` for a rate.
+        places: `(n,)`, that node among the rank's local dofs, or the well.
+    """
 
     rows: Reals
     limits: Reals
@@ -47,7 +55,15 @@ class Inequalities(NamedTuple):
     def of(
         cls, bounds: Bounds, matrix: Reals, offset: Reals, rank: int, places: Indices
     ) -> "Inequalities":
-        """Return the finite bounds on `offset[places] + matrix @ x`."""
+        """Return the finite bounds on `offset[places] + matrix @ x`.
+
+        Args:
+            bounds: Those of all wells, or of all local dofs.
+            matrix: `(places, unknowns)`.
+            offset: `(wells or local dofs, 1)`, the bounded values for x = 0.
+            rank: What goes into `ranks`.
+            places: The wells or the dofs that are wanted.
+        """
         limits = np.hstack(
             [offset[places] - bounds.lower[places], bounds.upper[places] - offset[places]]
         )
@@ -58,7 +74,7 @@ class Inequalities(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list["Inequalities"]) -> "Inequalities":
-        """Return all of several."""
+        """Return the rows of several sets of inequalities as one set."""
         return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
     def forces(self, multipliers: Reals, rank: int, size: int) -> Reals:
@@ -68,7 +84,13 @@ class Inequalities(NamedTuple):
 
 
 class WellProblem:
-    """The problem in x for one gamma. Collective."""
+    """The small problem for the wells' rates and the floating constants. Collective.
+
+    Args:
+        model: The problem's solves.
+        options: Those of the call, with its gamma and its bounds.
+        responses: Those to the wells, with their gains.
+    """
 
     def __init__(self, model: Model, options: SolveOptions, responses: Responses) -> None:
         fine = self._fine = model.fine
@@ -176,7 +198,12 @@ class WellProblem:
         return x[:, None], multipliers
 
     def _violated(self, x: Reals, least_size: float) -> Inequalities:
-        """Return the state bounds at some of the nodes that violate them, the worst among these."""
+        """Return the bounds on the state at some nodes of every rank that violate them.
+
+        Args:
+            x: `(unknowns, 1)`, the present rates and constants.
+            least_size: The least size of the state beside which a violation is judged.
+        """
         comm, owned, bounds = self._fine.comm, self._fine.halo.owned, self._options.state_bounds
         assert bounds is not None
         responses = self._responses

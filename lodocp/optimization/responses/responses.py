@@ -119,7 +119,15 @@ class Responses:
         return values, errors * (_STALLED_MARGIN if has_stalled else _MARGIN)
 
     def to(self, loads: Loads, known: Reals | None = None) -> Solved:
-        """Return the solutions, zero on the Dirichlet part, for additive loads."""
+        """Solve the state equation for some loads, with zero on the Dirichlet part.
+
+        Args:
+            loads: `(local dofs, n)`, additive.
+            known: `(local dofs, n)`, earlier solutions, which are then only polished.
+
+        Returns:
+            The consistent `(local dofs, n)` solutions, with a bound on their error.
+        """
         values, errors = np.empty(loads.shape), np.empty(loads.shape[1])
         system, tolerance = self._system, Tolerance(self._fine, _RTOL)
         for first in shown(self._fine.comm, range(0, loads.shape[1], _BATCH), "responses"):
@@ -181,7 +189,11 @@ class Responses:
         return self._fine.wells.combinations[0].T @ rates
 
     def well_states(self, x: Reals) -> Reals:
-        """Return y - baseline for columns of rates and then floating constants. Not collective."""
+        """Return `(local dofs, columns)`, the y - baseline of some rates. Not collective.
+
+        Args:
+            x: `(wells + floating pieces, columns)`, the rates and then each piece's constant.
+        """
         floating = self._fine.floating
         rates, constants = np.split(x, [len(x) - floating.count])
         states = self.of_wells.values @ self.combined(rates) + self.uncontrolled.values
