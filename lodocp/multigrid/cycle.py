@@ -1,7 +1,9 @@
 """The V-cycle of one system: smoothing, the level below, and smoothing again.
 
 On each level the matrix K has the entry [[a, t o], [-t c, a]] / unit, with the `SystemValues`
-a, o and c, and the system's shift t. It acts on p and s y, a vector's real and imaginary part.
+a, o and c, and the system's shift t = 1 / s, where s is the root of gamma. It acts on p and s y, a
+vector's real and imaginary part. These levels are the cycle's own: *coarse* here means the level
+below, and not the multiscale space.
 """
 
 from typing import Protocol
@@ -25,9 +27,10 @@ _SWEEPS_UP, _HELD_SWEEPS_UP = 1, 3
 class Smoother(Protocol):
     """A cheap iteration for K x = b on one level, made from `(level, blocks, shift, unit)`.
 
-    Vectors are `(local nodes, lanes)` in single precision. A smoother writes the owned rows of x,
-    and the cycle exchanges the ghosts. At the nodes in `level.fixed`, x and the residual are zero,
-    whatever b is there. A node's block on the diagonal is zero if nothing in the system holds it.
+    Vectors are `(local nodes, lanes)` in single precision, with one right-hand side in each lane.
+    A smoother writes the owned rows of x, and the cycle exchanges the ghosts. At the nodes in
+    `level.fixed`, x and the residual are zero, whatever b is there. So is x at a node whose own
+    2 by 2 entry of K is zero.
     """
 
     def presmooth(self, b: Complexes, x: Complexes) -> None:

@@ -30,9 +30,10 @@ class SystemValues(NamedTuple):
     """A system on one level. Its entry is [[a, t o], [-t c, a]], with t the system's shift.
 
     Attributes:
-        a: `(entries,)`, the stiffness, with any springs of the state equation.
+        a: `(entries,)`, the stiffness, with any springs (terms on the diagonal, for bounds or
+            floating pieces) of the state equation.
         o: `(entries,)`, the observed mass, with any springs of the optimality system.
-        c: `(entries,)`, the controlled mass, times the slopes.
+        c: `(entries,)`, the controlled mass, less the columns in which a bound holds the control.
     """
 
     a: Reals
@@ -51,7 +52,7 @@ class Level:
         starts: `(owned nodes + 1,)`, where each row starts among the entries.
         columns: `(entries,)`, their local nodes.
         diagonal: `(owned nodes,)`, where the diagonal is among the entries.
-        fixed: `(local nodes,)`, the mask of those on the Dirichlet boundary; None if it has none.
+        fixed: `(local nodes,)`, the mask of the Dirichlet nodes; None on all levels but the finest.
     """
 
     def __init__(self, nodes: Nodes, pattern: csr_array) -> None:

@@ -57,9 +57,9 @@ class GaussSeidel:
 
         Args:
             b: `(local nodes, lanes)`. It cancels against the lower triangle, and is not read.
-            x: `(local nodes, lanes)`, consistent, as `presmooth` has left it.
+            x: `(local nodes, lanes)`, as `presmooth` has left it, with its ghosts filled in.
             interpolation: P.
-            coarse: `(local coarse nodes, lanes)`, additive, and changed in place.
+            coarse: `(local coarse nodes, lanes)`, this rank's share of the sum, changed in place.
         """
         loops(b.shape[1]).call("restrict_residual", self._sweeps, interpolation.record, x, coarse)
 
@@ -68,6 +68,6 @@ class GaussSeidel:
 
         Args:
             b: `(local nodes, lanes)`, the right-hand sides in single precision.
-            x: `(local nodes, lanes)`, consistent, and changed in its owned rows.
+            x: `(local nodes, lanes)`, with its ghosts filled in, and changed in its owned rows.
         """
         loops(b.shape[1]).call("sweep_backward", self._sweeps, b, x)

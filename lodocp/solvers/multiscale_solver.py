@@ -31,9 +31,11 @@ class MultiscaleSolver(Solver):
     """The localized orthogonal decomposition of a problem. Building it is the offline stage.
 
     By default it builds a lean space and compresses it. A solve starts from the Galerkin solution
-    there, and takes multigrid cycles until it is within `rtol`: mostly one. Plain Galerkin answers
-    (`rtol=math.inf`, `reduced`, `basis_function` and the costs of coarse targets) come from a
-    richer *whole* space, which is built when the first is asked for.
+    there, and takes multigrid cycles until it is within `rtol`: mostly one or two. Another gamma
+    than the problem's takes a new coarse factorization, and two cycles or more.
+
+    Plain Galerkin answers (`rtol=math.inf`, `reduced`, `basis_function` and the costs of coarse
+    targets) come from a richer *whole* space, which is built when the first is asked for.
 
     The constructor and the methods are collective, and the properties are not.
 

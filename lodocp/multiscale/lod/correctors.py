@@ -152,13 +152,13 @@ class CorrectorProblem[W: Window](ABC):
             grown: The cells within 0, 1, ... layers of the tile, as far as the window reaches.
         """
 
-    def iterate(self, rhs: Numbers, stop: Stop, start: Numbers | None = None) -> Numbers:
+    def iterate(self, rhs: Numbers, stop: Stop, guess: Numbers | None = None) -> Numbers:
         """Run MINRES on the window, and count its steps on the tile.
 
         Args:
             rhs: `(unknowns, lifts)`, the conjugate loads.
             stop: The test for convergence. A fixed number of steps ends the solve in any case.
-            start: `(unknowns, lifts)`, the first iterates; None for zero.
+            guess: `(unknowns, lifts)`, the first iterates; None for zero.
 
         Returns:
             `(unknowns, lifts)`, the correctors.
@@ -168,7 +168,7 @@ class CorrectorProblem[W: Window](ABC):
         """
         steps = self.accuracy.steps
         with minres(self.window, rhs, "lodocp_") as solver:
-            x, stopped = solver.solve(rhs, stop, steps or MOST_STEPS, start)
+            x, stopped = solver.solve(rhs, stop, steps or MOST_STEPS, guess)
             self.tile.steps = solver.steps + (0 if steps else self.tile.steps)
         if not stopped and steps is None:
             raise ConvergenceError(

@@ -126,7 +126,7 @@ def build_start(
     del coordinates, kernel, basis, samples  # The condensed cells are gigabytes in 3D.
     release_freed_memory()
 
-    # Answer the problem's data, factor the coarse matrix, and try what one cycle leaves.
+    # Answer the problem's data, factor that stiffness with the masses, and try what a cycle leaves.
     start_from(start, gamma, iteration)
     return start
 
