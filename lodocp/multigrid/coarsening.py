@@ -13,7 +13,8 @@ from lodocp.arrays import Indices, Mask, Reals
 from lodocp.linalg.distributed import Nodes, first_rows
 from lodocp.multigrid.loops import csr_arrays, loops, record
 
-# A link is strong if it is this share of the largest in its row: Ruge and Stueben's own choice.
+# A link is strong if it is this share of the largest in its row: Ruge and Stueben's own choice. On
+# spe10-layer of benchmarks/run.py, 0.5 costs two steps in five, and 0.1 saves one step but no time.
 _STRONG = 0.25
 # Weights below this share of the largest in their row are dropped. That makes the coarse matrices
 # a third sparser; at 0.3 the cases of benchmarks/run.py take one more step to 1e-6.

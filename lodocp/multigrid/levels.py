@@ -14,11 +14,12 @@ from lodocp.multigrid.coarsening import double_interpolation, galerkin, galerkin
 from lodocp.multigrid.fine_level import FineLevel, Level, SystemValues
 from lodocp.multigrid.loops import LINK, loops, record
 
-# A level of at most this many nodes is solved by a dense inverse, which saves the calls of further
-# levels and costs the square of its size.
+# A level of at most this many nodes is solved by a dense inverse. A larger one may save a step, but
+# at 2000 the first answer on egg of benchmarks/run.py takes ten times as long.
 _COARSEST = 80
 # A level with fewer nodes than this, in all or on each rank, is gathered: every rank then does its
-# work, which is less than the messages that it would take.
+# work, in the place of messages. On two ranks, oscillatory-320 of benchmarks/run.py is a third
+# slower at 100, and no quicker at 50,000.
 _GATHERED, _GATHERED_A_RANK = 2000, 50
 # A hold is slight up to this share of the stiffness. Without the others, the inclusions of
 # benchmarks/accuracy.py take twice the steps at small gamma; with the slight ones, a uniform medium

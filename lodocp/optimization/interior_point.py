@@ -33,7 +33,9 @@ _EXACT, _EXACT_ENOUGH = 1e-7, 1e-4
 # The tolerance of a linear solve, relative to the step that it yields. A looser one takes fewer
 # cycles and more steps; benchmarks/kinds.py gives the steps and the time.
 _LINEAR_RTOL = 1e-5
-# The part of the way to the nearest bound that a step takes.
+# The part of the way to the nearest bound that a step takes. Less keeps the iterates better
+# centred, for shorter steps; from 0.9 to 0.9999 the counts of benchmarks/kinds.py at h = 1/160
+# change by one.
 _DAMPING = 0.99
 # The method has stalled if this many steps bring it no nearer.
 _PATIENCE = 12

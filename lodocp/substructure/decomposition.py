@@ -13,7 +13,9 @@ from lodocp.assembly.cell_matrices import CellMatrices, stencil_product
 from lodocp.meshes.cell_graph import CellGraph
 from lodocp.meshes.hierarchy import Hierarchy
 
-# The entries of the dense work arrays of a run of cells; about what the cache holds.
+# The entries of the dense work arrays of a run of cells; about what the cache holds. With 16 times
+# fewer, the build of oscillatory-320 in benchmarks/run.py takes half as long again; more only take
+# memory.
 _RUN_ENTRIES = 2**17
 
 

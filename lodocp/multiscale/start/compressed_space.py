@@ -34,7 +34,8 @@ from lodocp.systems.space import Space
 from lodocp.systems.system import KKTBlock, System
 
 # A coarse matrix with more entries than this is thinned. Smaller ones are quick to factor, and stay
-# whole: at high contrast slight entries can matter.
+# whole, since at high contrast slight entries can matter. Thinning that of random-48 in
+# benchmarks/run.py saves no time, and costs a step to 1e-6.
 _LARGE = 4e6
 # An entry is slight below this share of its two diagonal ones. On electrode-100 of
 # benchmarks/run.py that drops five in six, and leaves the steps as they are; ten times as much

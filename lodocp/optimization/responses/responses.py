@@ -26,7 +26,9 @@ from lodocp.systems.system import System
 _RTOL = 1e-9
 # An error is taken to be this many times the last correction, and more after a stall.
 _MARGIN, _STALLED_MARGIN = 3, 30
-# The loads that are solved together, two to a complex column.
+# The loads that are solved together, two to a complex column. More take more memory. Ten wells and
+# twenty sensors on spe10-layer, as in benchmarks/kinds.py, take 70% longer with 2, and no less with
+# 64.
 _BATCH = 16
 # The fine vectors that a point takes at the peak: its response, its shape, and copies of those.
 _VECTORS = 4
