@@ -5,11 +5,12 @@ ARG BASE_IMAGE=debian:13-slim
 FROM ${BASE_IMAGE}
 
 # FFCx compiles each new form, so the C compiler stays in the image.
+# The user 1000 can write to most hosts' folders. A base image such as Ubuntu has that number already.
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends \
         ca-certificates gcc libc6-dev python3-dev python3-venv \
     && rm -rf /var/lib/apt/lists/* \
-    && useradd --create-home --uid 1000 lodocp
+    && useradd --create-home --non-unique --uid 1000 lodocp
 
 ENV PATH=/opt/venv/bin:$PATH
 COPY constraints.txt pyproject.toml README.md LICENSE /opt/source/

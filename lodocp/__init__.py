@@ -4,7 +4,7 @@ import importlib
 
 from lodocp import _environment  # noqa: F401  # isort: skip
 from lodocp import examples
-from lodocp.errors import AccuracyWarning, ConvergenceError
+from lodocp.errors import AccuracyWarning, ConvergenceError, InfeasibleError
 from lodocp.io.fields import read_field
 from lodocp.io.meshes.reader import read_mesh
 from lodocp.meshes.field_mesh import mesh_of
@@ -25,6 +25,7 @@ __all__ = [
     "ControlProblem",
     "ConvergenceError",
     "FineSolver",
+    "InfeasibleError",
     "MultiscaleSolver",
     "NestedMeshes",
     "Raster",

@@ -28,6 +28,19 @@ class ConvergenceError(RuntimeError):
         return type(self), self.args, vars(self) | {"solution": None}
 
 
+class InfeasibleError(ConvergenceError, ValueError):
+    """No control within its bounds keeps the state within its own.
+
+    Attributes:
+        solution: The nearest answer that was found, whose state is that of its control. It is None
+            if the data alone show that there is no solution.
+    """
+
+
+class TooLargeError(MemoryError):
+    """A `MemoryError` whose message already names a remedy."""
+
+
 class AccuracyWarning(UserWarning):
     """The meshes or options are likely to give a poor answer."""
 

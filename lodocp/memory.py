@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import psutil
 
+from lodocp.errors import TooLargeError
 from lodocp.parallel import collective
 
 logger = logging.getLogger("lodocp")
@@ -25,6 +26,10 @@ _CGROUP_FILES = {
 _INHERITED = "hierarchical_memory_limit"
 # Below this many bytes, freed memory is better kept: taking it again costs time.
 _LARGE_PROCESS = 1e9
+# A batch of fewer bytes is not checked, since reading the free memory takes a millisecond.
+_SMALL_BATCH = 5e7
+# DOLFINx, PETSc, PyAMG and the compiled loops count a rank's entries in 32-bit integers.
+MOST_ENTRIES = 2**31 - 1
 
 
 def available_memory(process: Path = Path("/proc/self")) -> float:
@@ -103,7 +108,34 @@ def require_memory(comm: MPI.Comm, total: float, what: str, remedy: str) -> None
     logger.debug("%s needs about %.3g GB more on this machine", what, needed / 1e9)
     with collective(comm):
         if needed > (available := min(available_memory(), neighbours * _within_ulimits())):
-            raise MemoryError(
+            raise TooLargeError(
                 f"{what} needs about {needed / 1e9:.3g} GB on one machine, which has "
                 f"{available / 1e9:.3g} GB free. {remedy}, or spread the ranks over more machines."
             )
+
+
+def require_batch_memory(comm: MPI.Comm, total: float, count: int) -> None:
+    """Refuse a batch of `count` targets that needs `total` more bytes than are free. Collective."""
+    if total > _SMALL_BATCH:
+        remedy = "Solve fewer targets at a time and keep only what you need of each batch"
+        require_memory(comm, total, f"A batch of {count:,} targets", remedy)
+
+
+def require_countable(comm: MPI.Comm, entries: int, what: str) -> None:
+    """Refuse a matrix or a table that 32-bit integers cannot index. Collective.
+
+    Args:
+        comm: The ranks.
+        entries: This rank's entries.
+        what: The matrix or the table, as the subject of the message.
+
+    Raises:
+        MemoryError: On every rank, with a number of ranks that would do.
+    """
+    most = comm.allreduce(entries, MPI.MAX)
+    if most > MOST_ENTRIES:
+        raise TooLargeError(
+            f"{what} would have {most:,} entries on one rank, but indices have 32 bits and end at "
+            f"{MOST_ENTRIES:,}. Run on at least {comm.size * most // MOST_ENTRIES + 1} ranks, or "
+            "use a coarser mesh."
+        )

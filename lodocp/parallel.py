@@ -1,4 +1,4 @@
-"""Keeping ranks in step: shared failures, interrupts and BLAS threads."""
+"""Keeping ranks and threads in step: shared failures, interrupts and BLAS threads."""
 
 import functools
 import pickle
@@ -13,6 +13,13 @@ from mpi4py.util import pkl5
 import numpy as np
 import threadpoolctl
 from numpy.typing import NDArray
+
+from lodocp.errors import TooLargeError
+
+# Held by the one thread that is at work. Solvers reuse their vectors, and PETSc is not thread-safe.
+_turn = threading.RLock()
+# The threads that are at work or are waiting for their turn.
+_callers: set[int] = set()
 
 
 @contextmanager
@@ -85,10 +92,10 @@ def explained_allocations() -> Iterator[None]:
     """Give a remedy to a `MemoryError` that a library raises in the block."""
     try:
         yield
+    except TooLargeError:
+        raise
     except MemoryError as error:
-        if str(error).endswith("more machines."):  # It is one of ours.
-            raise
-        raise MemoryError(
+        raise TooLargeError(
             f"The memory ran out ({str(error) or 'an allocation failed'}). Use a smaller fine "
             "mesh, FineSolver(problem, rtol=0.01), which needs the least, or more machines."
         ) from error
@@ -100,12 +107,43 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
 
 
 @contextmanager
-def numerical_work() -> Iterator[None]:
-    """Run on one BLAS thread and, under MPI, let Ctrl-C end the process at once.
+def _in_turn(comm: MPI.Comm) -> Iterator[None]:
+    """Let one thread at a time run the block. Collective.
 
-    The matrices here are too small to gain from threads, which would also compete with the other
-    ranks. A `KeyboardInterrupt` cannot reach a rank that waits inside MPI, whereas the death of a
-    rank makes the launcher end them all. A failed allocation is given a remedy.
+    Raises:
+        RuntimeError: If threads compete on several ranks. The ranks could take them in different
+            orders, and would then mix the data of two calls.
+    """
+    caller = threading.get_ident()
+    if caller in _callers:
+        yield
+        return
+    _callers.add(caller)
+    try:
+        with _turn:
+            _require_one_caller(comm)
+            yield
+            _require_one_caller(comm)
+    finally:
+        _callers.remove(caller)
+
+
+def _require_one_caller(comm: MPI.Comm) -> None:
+    if comm.size > 1 and summed(comm, np.array([len(_callers)]))[0] > comm.size:
+        raise RuntimeError(
+            "Two threads have called lodocp at once, on several MPI ranks. The ranks cannot tell "
+            "which calls belong together. Call it from one thread, and give solve_many all targets."
+        )
+
+
+@contextmanager
+def numerical_work(comm: MPI.Comm) -> Iterator[None]:
+    """Run on one thread and, under MPI, let Ctrl-C end the process at once. Collective.
+
+    The user's other threads wait their turn. The matrices here are too small to gain from the
+    threads of BLAS, which would also compete with the other ranks. A `KeyboardInterrupt` cannot
+    reach a rank that waits inside MPI, whereas the death of a rank makes the launcher end them all.
+    A failed allocation is given a remedy.
     """
     take_signal = (
         MPI.COMM_WORLD.size > 1
@@ -115,7 +153,7 @@ def numerical_work() -> Iterator[None]:
     if take_signal:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     try:
-        with _thread_pools().limit(limits=1), explained_allocations():
+        with _in_turn(comm), _thread_pools().limit(limits=1), explained_allocations():
             yield
     finally:
         if take_signal:

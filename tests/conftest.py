@@ -19,13 +19,17 @@ if MPI.COMM_WORLD.size > 1:
     threadpoolctl.threadpool_limits(1)
 
 
+# All that the log says at the level INFO tells of a fallback, unless it begins with one of these.
+_ROUTINE = ("Built ", "For ", "The space keeps at most")
+
+
 class _Fallbacks(logging.Handler):
     def __init__(self):
         super().__init__()
         self.messages = []
 
     def emit(self, record):
-        if record.getMessage().endswith(" instead"):
+        if record.levelno == logging.INFO and not record.getMessage().startswith(_ROUTINE):
             self.messages.append(record.getMessage())
 
 

@@ -56,6 +56,9 @@ CHECKS = {
     "sparse_control": lambda rows: 0.3 < float(rows[0]["share_without_control"]) < 0.9,
     "heterogeneous": beats_coarse,
     "heterogeneous_convergence": nearly_ideal,
+    "linear_problem": lambda rows: (
+        float(rows[0]["state_error"]) < 0.02 and abs(float(rows[0]["misfit"]) - 0.5) < 0.01
+    ),
     "l_curve": lambda rows: (np.diff([float(row["misfit"]) for row in rows]) < 0).all(),
     "many_targets": lambda rows: 0 < float(rows[-1]["worst_energy_error"]) < 0.01,
     "oscillatory": lambda rows: error(rows, "multiscale") == pytest.approx(0.0798, rel=0.1),

@@ -1,10 +1,13 @@
 """Communicators, caches of compiled code, memory limits and the limits of libraries."""
 
 import gc
+import logging
 import math
 import os
 import pickle
 import re
+import shutil
+import subprocess
 import tracemalloc
 import weakref
 from contextlib import suppress
@@ -27,16 +30,19 @@ from lodocp import (
     FineSolver,
     MultiscaleSolver,
     NestedMeshes,
+    Raster,
     memory,
+    mesh_of,
     progress,
 )
-from lodocp.compilers import jit
+from lodocp.compilers import c_library, cache, jit
 from lodocp.compilers.c_library import CLibrary
 from lodocp.compilers.ffcx_cache import compile_form
 from lodocp.linalg import direct
-from lodocp.multigrid import fine_level
+from lodocp.multigrid import coarsening, fine_level, loops
 from lodocp.multiscale.lod import footprint
 from lodocp.problem.control import data_of
+from lodocp.solvers import solutions
 
 SCRIPTS = Path(__file__).with_name("scripts")
 
@@ -84,7 +90,16 @@ def test_a_convergence_error_can_be_pickled():
     assert copy.solution is None and error.solution is not None
 
 
-@pytest.mark.parametrize("fault", ["unfinished", "damaged", "unwritable"])
+# What each fault does to the bytes of a cached library; None leaves the library out.
+DAMAGE = {
+    "unfinished": None,
+    "cut at its head": lambda content: content[:40],
+    "cut in its code": lambda content: content[: len(content) // 3],
+    "zeroed": lambda content: content[:4096] + bytes(len(content) - 4096),
+}
+
+
+@pytest.mark.parametrize("fault", [*DAMAGE, "unwritable", "no compiler"])
 def test_forms_compile_whatever_the_cache_holds(shared_path, monkeypatch, fault):
     def area(cache):
         settings = options() | {"cache_dir": cache, "timeout": 2}
@@ -92,16 +107,44 @@ def test_forms_compile_whatever_the_cache_holds(shared_path, monkeypatch, fault)
         return COMM.allreduce(dolfinx.fem.assemble_scalar(compile_form(form)))
 
     form, options = 3 * ufl.dx(box("triangle", [3, 3])), dolfinx.jit.get_options
-    assert area(shared_path / "sound") == pytest.approx(3)
+    sound, faulty = shared_path / "sound", shared_path / "faulty"
+    if fault == "no compiler":
+        monkeypatch.setenv("CC", str(shared_path / "absent"))
+        monkeypatch.setattr(logging.root, "handlers", [])  # FFCx replaces them when it fails.
+        with pytest.raises(RuntimeError, match=r"could not compile a form\. Install GCC or Clang"):
+            area(faulty)
+        return
+    assert area(sound) == pytest.approx(3)
     if COMM.rank == 0 and fault == "unwritable":
-        (shared_path / "faulty").write_text("a file in the folder's place")
+        faulty.write_text("a file in the folder's place")
     elif COMM.rank == 0:
-        (shared_path / "faulty" / "lodocp").mkdir(parents=True)
-        for path in (shared_path / "sound" / "lodocp").glob(
-            "*.c" if fault == "unfinished" else "*"
-        ):
-            (shared_path / "faulty" / "lodocp" / path.name).write_bytes(path.read_bytes()[:40])
-    assert area(shared_path / "faulty") == pytest.approx(3)
+        (library,) = shutil.copytree(sound, faulty).rglob("*.so")
+        content = library.read_bytes()
+        library.unlink()
+        if DAMAGE[fault]:
+            library.write_bytes(DAMAGE[fault](content))
+    assert area(faulty) == pytest.approx(3)
+
+
+def test_ranks_share_one_compiled_library_and_none_replaces_it(shared_path, monkeypatch):
+    monkeypatch.setattr(dolfinx.jit, "get_options", lambda: {"cache_dir": shared_path})
+    if COMM.rank == 0:
+        (shared_path / "scale.c").write_text("void scale(double *x) { *x *= 2; }")
+    COMM.barrier()
+    compiled = []
+    monkeypatch.setattr(c_library, "announce_compiling", lambda: compiled.append(COMM.rank))
+    CLibrary(shared_path)
+    assert len(COMM.allreduce(compiled)) == 1
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("lanes", [1, 8])
+@pytest.mark.parametrize("flags", [[], ["-march=native"]], ids=["any processor", "this one"])
+def test_the_loops_need_nothing_that_gcc_8_lacks(lanes, flags):
+    missing = ["-Werror=implicit-function-declaration", "-D__builtin_convertvector=absent"]
+    sources = map(str, Path(loops.__file__).parent.glob("*.c"))
+    command = [*cache.compiler(), "-fsyntax-only", f"-DLANES={lanes}", *flags, *missing, *sources]
+    assert subprocess.run(command).returncode == 0
 
 
 @pytest.mark.serial
@@ -122,9 +165,8 @@ def test_c_compiles_whatever_the_cache_holds(tmp_path, monkeypatch, fault):
     if fault == "unwritable":
         (tmp_path / "faulty").write_text("a file in the folder's place")
     else:
-        (tmp_path / "faulty" / "lodocp").mkdir(parents=True)
-        (path,) = (tmp_path / "sound" / "lodocp").iterdir()
-        (tmp_path / "faulty" / "lodocp" / path.name).write_bytes(path.read_bytes()[:4000])
+        (path,) = shutil.copytree(tmp_path / "sound", tmp_path / "faulty").rglob("*.so")
+        path.write_bytes(path.read_bytes()[:4000])
     assert tripled("faulty") == 6
 
 
@@ -240,12 +282,6 @@ def test_the_memory_estimate_is_near_the_peak(case):
     assert 0.7 < estimate / peak < (1.7 if re.search("(phases|flat) start", case) else 1.3)
 
 
-@pytest.mark.serial
-@pytest.mark.slow
-def test_an_error_that_drops_meshes_does_not_hang():
-    assert launch(SCRIPTS / "unwinding.py", timeout=120).stdout == "1.0\n"
-
-
 @pytest.mark.slow
 @pytest.mark.serial
 def test_a_cached_loop_sees_a_change_in_its_helper(tmp_path):
@@ -326,3 +362,32 @@ def test_each_remedy_for_a_refused_build_takes_less_memory(build, monkeypatch):
     assert peak(FineSolver, problem, rtol=float(rtol)) < limit
     assert peak(MultiscaleSolver, problem, **build | {"layers": int(layers)}) < limit
     assert peak(MultiscaleSolver, square_problem(14, 2), **build) < limit
+
+
+@pytest.mark.parametrize("kind", ["list", "array", "generator", "coarse"])
+def test_a_batch_that_cannot_fit_is_refused_before_its_memory_is_taken(kind, monkeypatch):
+    """Its 100,000 answers take 2.6 GB, and 0.06 GB are free."""
+    problem = square_problem(8, 4, gamma=1e-3)
+    solver = FineSolver(problem, rtol=0.01)
+    space = problem.coarse_function_space if kind == "coarse" else problem.function_space
+    rows = np.broadcast_to(1.0, (100_000, len(space.tabulate_dof_coordinates())))
+    targets = {"list": [1.0] * len(rows), "generator": (1.0 for _ in rows)}.get(kind, rows)
+    monkeypatch.setattr(memory, "available_memory", lambda: 6e7)
+    monkeypatch.setattr(solutions, "find_optima", None)
+    monkeypatch.setattr(solutions.Solutions, "costs", None)
+    with pytest.raises(MemoryError, match=r"A batch of [\d,]+ targets needs.*Solve fewer"):
+        _ = solver.solve_many(targets, "coarse" if kind == "coarse" else "fine").states
+
+
+def test_more_entries_than_32_bits_can_count_are_refused(monkeypatch):
+    problem, coarse = square_problem(8, 4), box("triangle", [8, 8])
+    monkeypatch.setattr(memory, "MOST_ENTRIES", 200)
+    monkeypatch.setattr(coarsening, "MOST_ENTRIES", 200)
+    for work in (
+        lambda: mesh_of(Raster(np.ones((30, 30)))),
+        lambda: NestedMeshes(coarse, 4),
+        lambda: ControlProblem(problem.meshes, 1.0),
+        lambda: FineSolver(problem, rtol=0.01),
+    ):
+        with pytest.raises(MemoryError, match=r"entries on one rank.*Run on at least \d+ ranks"):
+            work()

@@ -2,6 +2,8 @@
 
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 
@@ -86,6 +88,11 @@ class CellMatrices:
         return np.maximum(
             summed(self.hierarchy.comm, products.reshape(x.shape[1], -1).sum(axis=1)), 0
         )
+
+    @cached_property
+    def largest(self) -> float:
+        """The largest entry on the diagonal of any block. Collective when first read."""
+        return self.hierarchy.comm.allreduce(float(self.diagonal().max(initial=0)), MPI.MAX)
 
     def diagonal(self) -> Reals:
         """Return the diagonals `(owned blocks, nodes)`."""

@@ -21,7 +21,8 @@ _COMMANDS = {"inspect": inspect, "build": build, "solve": solve, "state": state}
 
 def _complain(kind: str, message: object) -> None:
     if MPI.COMM_WORLD.rank == 0:
-        print(f"lodocp: {kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)
+        words = str(message).removesuffix(BEST_ITERATE).split()
+        print(f"lodocp: {kind}: {' '.join(words)}", file=sys.stderr, flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _complain("error", f"{name}: {reason}." if name else error)
             return 2
         except ConvergenceError as error:
-            _complain("error", str(error).removesuffix(BEST_ITERATE))
+            _complain("error", error)
             return 1
     if MPI.COMM_WORLD.rank == 0:
         print(as_json(report) if arguments.json else as_text(report))

@@ -1,27 +1,20 @@
 """Compiling C for this processor, with the compiler that FFCx needs anyway, and calling it."""
 
 import ctypes
-import hashlib
-import os
-import shlex
-import subprocess
-import sysconfig
 import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-import dolfinx
 import llvmlite.binding
 import numpy as np
 
+from lodocp.compilers.cache import checksum, compiler, locked_folder, private_folder, run_compiler
 from lodocp.progress import announce_compiling
 
 # The loops use vector types of their own, which the compiler's vectorizer would only get in the way
 # of. Not every compiler knows the flag for the processor, so that is tried first and then left out.
-_FLAGS, _NATIVE = (
-    "-O2 -fno-tree-vectorize -ffp-contract=fast -fno-math-errno -shared -fPIC",
-    "-march=native",
-)
+_FLAGS = "-O2 -fno-tree-vectorize -ffp-contract=fast -fno-math-errno -shared -fPIC"
+_NATIVE = "-march=native"
 
 
 class CLibrary:
@@ -29,6 +22,7 @@ class CLibrary:
 
     A cached library is named after its sources and the processor, since the machines of a cluster
     may differ and share a home. Its name also has its own checksum, so a damaged one is never run.
+    One process compiles while the others wait, so none replaces a library that another has loaded.
 
     Args:
         folder: Where the `.c` and `.h` files are.
@@ -39,37 +33,28 @@ class CLibrary:
     """
 
     def __init__(self, folder: Path, **macros: int) -> None:
-        compiler = os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc"
-        self._command = shlex.split(f"{compiler} {_FLAGS}")
-        self._command += [f"-D{name}={value}" for name, value in macros.items()]
-        self._sources = sorted(folder.glob("*.c"))
+        self._arguments = _FLAGS.split() + [f"-D{name}={value}" for name, value in macros.items()]
         texts = [path.read_text() for path in sorted(folder.glob("*.[ch]"))]
-        name = f"loops-{_digest(repr([self._command, texts, _processor()]).encode())}"
+        recipe = repr([compiler(), self._arguments, texts, _processor()])
+        name = f"loops-{checksum(recipe.encode())}"
+        self._arguments += map(str, sorted(folder.glob("*.c")))
         try:
-            cache = Path(dolfinx.jit.get_options()["cache_dir"]) / "lodocp"
-            cache.mkdir(parents=True, exist_ok=True)
-            self._library = _cached(cache, name) or self._compile(cache, name)
-        except OSError:  # The cache is read-only, or its file system runs no code.
-            with tempfile.TemporaryDirectory(prefix="lodocp-", ignore_cleanup_errors=True) as own:
-                self._library = self._compile(Path(own), name)
+            with locked_folder("loops") as cache:
+                self._library = _cached(cache, name) or self._compile(cache, name)
+        except OSError:  # The cache's file system is full, or runs no code.
+            self._library = self._compile(private_folder(), name)
 
     def _compile(self, cache: Path, name: str) -> ctypes.CDLL:
         announce_compiling()
         with tempfile.TemporaryDirectory(dir=cache) as scratch:
-            output, complaint = Path(scratch, "loops.so"), ""
-            for extra in ([_NATIVE], []):
-                command = [*self._command, *extra, *map(str, self._sources), "-o", str(output)]
-                try:
-                    subprocess.run(command, capture_output=True, text=True, check=True)
-                except (FileNotFoundError, subprocess.CalledProcessError) as error:
-                    complaint = getattr(error, "stderr", str(error))
-                    continue
-                kept = cache / f"{name}-{_digest(output.read_bytes())}.so"
-                return ctypes.CDLL(str(output.replace(kept)))
-        raise RuntimeError(
-            f"{self._command[0]} could not compile lodocp's loops. Install GCC or Clang, or name "
-            f"one in the environment variable CC. It said: {complaint[-500:]}"
-        )
+            output = Path(scratch, "loops.so")
+            arguments = [*self._arguments, "-o", str(output)]
+            try:
+                run_compiler([_NATIVE, *arguments], "lodocp's loops")
+            except RuntimeError:
+                run_compiler(arguments, "lodocp's loops")
+            kept = cache / f"{name}-{checksum(output.read_bytes())}.so"
+            return ctypes.CDLL(str(output.replace(kept)))
 
     def call(self, name: str, *arguments: object) -> None:
         """Call a function. Arrays and structures go by address, integers as `int64_t`."""
@@ -78,13 +63,9 @@ class CLibrary:
 
 def _cached(cache: Path, name: str) -> ctypes.CDLL | None:
     for path in cache.glob(f"{name}-*.so"):
-        if path.stem == f"{name}-{_digest(path.read_bytes())}":
+        if path.stem == f"{name}-{checksum(path.read_bytes())}":
             return ctypes.CDLL(str(path))
     return None
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def _processor() -> str:

@@ -1,5 +1,6 @@
 """Checking that every rank was given the same data, as an unseeded random field is not."""
 
+import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from numbers import Real
@@ -39,16 +40,26 @@ def require_agreement(name: str, value: object, hierarchy: Hierarchy, nodal: boo
         [value[key] for key in sorted(value, key=str)] if isinstance(value, Mapping) else [value]
     )
     for part in parts:
-        if callable(part) and not is_ufl(part):
+        if callable(part) and not is_ufl(part) and not isinstance(part, ufl.Form):
             _compare_function(name, part, hierarchy)
+
+
+def require_same_facets(name: str, selection: object, hierarchy: Hierarchy) -> None:
+    """Refuse a choice of facets that differs between ranks. Indices are each rank's own."""
+    is_array = isinstance(selection, np.ndarray)
+    require_agreement(name, "an array" if is_array else selection, hierarchy)
 
 
 def _summary(value: object, nodal: bool) -> str:
     """Describe all that must be the same on every rank, in words fit for a message."""
     if isinstance(value, Raster):
         return f"a Raster with checksum {checksum_of(value)}"
+    if isinstance(value, ufl.Form):
+        terms = [(term.integral_type(), term.subdomain_id()) for term in value.integrals()]
+        integrands = [_described(term.integrand()) for term in value.integrals()]
+        return f"a form with the terms {list(zip(terms, integrands, strict=True))}"
     if is_ufl(value):
-        return f"UFL with the constants {_constants(value)}"
+        return _described(value)
     if callable(value):
         return "a function of x"
     if isinstance(value, Mapping):
@@ -67,11 +78,24 @@ def _summary(value: object, nodal: bool) -> str:
     return "None" if value is None else f"a {type(value).__name__}"
 
 
-def _constants(expression: ufl.core.expr.Expr) -> list[str]:
+def _described(expression: ufl.core.expr.Expr) -> str:
+    """Describe UFL by its numbers, and by a checksum of its operations.
+
+    UFL's own signature would not do: it has the numbers of the mesh and of the Functions, which
+    depend on what else a rank has made.
+    """
+    nodes = list(unique_pre_traversal(expression))
     kinds = dolfinx.fem.Constant | ufl.classes.ScalarValue
-    nodes = [node for node in unique_pre_traversal(expression) if isinstance(node, kinds)]
-    values = [node.value() if callable(node.value) else node.value for node in nodes]
-    return sorted(str(np.asarray(value).tolist()) for value in values)
+    numbers = [node for node in nodes if isinstance(node, kinds)]
+    values = [node.value() if callable(node.value) else node.value for node in numbers]
+    constants = sorted(str(np.asarray(value).tolist()) for value in values)
+    operations = [type(node).__name__ for node in nodes]
+    operations += [str(node.ufl_element()) for node in nodes if isinstance(node, ufl.Coefficient)]
+    for node in nodes:
+        if isinstance(node, ufl.classes.MultiIndex):
+            operations += [str(i) for i in node.indices() if isinstance(i, ufl.classes.FixedIndex)]
+    checksum = zlib.crc32(" ".join(sorted(operations)).encode())
+    return f"UFL with the constants {constants} and the checksum {checksum}"
 
 
 def _compare_function(name: str, function: PointFunction, hierarchy: Hierarchy) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lodocp.arrays import Mask, Reals
-from lodocp.data.agreement import require_agreement
+from lodocp.data.agreement import require_same_facets
 from lodocp.data.conditions import are_conditions, prescribed_by
 from lodocp.data.data_types import Dirichlet
 from lodocp.data.regions import call_marker, chosen_facets
@@ -81,8 +81,7 @@ def names_no_part(dirichlet: object) -> bool:
 
 
 def _dirichlet_facets(dirichlet: Dirichlet | None, hierarchy: Hierarchy) -> Mask:
-    if not isinstance(dirichlet, np.ndarray):
-        require_agreement("dirichlet", dirichlet, hierarchy)
+    require_same_facets("dirichlet", dirichlet, hierarchy)
     if dirichlet is None or dirichlet is True:
         return hierarchy.on_boundary
     if names_no_part(dirichlet):
@@ -90,30 +89,34 @@ def _dirichlet_facets(dirichlet: Dirichlet | None, hierarchy: Hierarchy) -> Mask
     if callable(dirichlet):
         with collective(hierarchy.comm):
             marks = call_marker("dirichlet", dirichlet, hierarchy.points)
-            outer = _marked_facets(marks, hierarchy)
-        return outer | _inner_facets(marks, hierarchy)
+        return _marked_facets(marks, hierarchy) | _inner_facets(marks, hierarchy)
     remedy = "; to fix the state inside, pass a marker function of x or a DirichletBC"
     return chosen_facets("dirichlet", dirichlet, hierarchy, remedy)
 
 
 def _marked_facets(marks: Mask, hierarchy: Hierarchy) -> Mask:
-    """Return the `(owned blocks, facets of a cell)` boundary facets whose nodes are all marked."""
-    lattice, result = hierarchy.lattice, np.zeros_like(hierarchy.on_boundary)
-    for facet, outer in enumerate(hierarchy.on_boundary.T):
-        cells, sides = lattice.along_facet(facet)
-        corners = lattice.cells[cells[:, None], lattice.facet_vertices[sides]]
-        nodes = hierarchy.nodes[outer][:, corners]
-        fine_facets = marks[nodes].all(axis=2)
-        result[outer, facet] = fine_facets.all(axis=1)
-        cut = fine_facets.any(axis=1) & ~fine_facets.all(axis=1)
-        if cut.any():
-            point = hierarchy.points[: hierarchy.dimension, nodes[cut][0]].mean(axis=(1, 2))
-            raise ValueError(
-                f"dirichlet cuts the coarse facet at {format_point(point)}: it marks only a part "
-                "of it. Let the Dirichlet boundary end at coarse vertices (allow for rounding, as "
-                "in x[0] <= 0.5 + 1e-12), or move the vertices to where it ends."
-            )
-    return result
+    """Return the `(owned blocks, facets)` on the boundary whose nodes are all marked. Collective.
+
+    Raises:
+        ValueError: If a fine facet is marked, and those facets leave one of its nodes free.
+    """
+    lattice = hierarchy.lattice
+    facets = hierarchy.facets_within(marks) & hierarchy.on_boundary
+    fixed = hierarchy.nodes_on(facets)
+    with collective(hierarchy.comm):
+        for facet, outer in enumerate(hierarchy.on_boundary.T):
+            cells, sides = lattice.along_facet(facet)
+            corners = lattice.cells[cells[:, None], lattice.facet_vertices[sides]]
+            nodes = hierarchy.nodes[outer][:, corners]
+            is_cut = (marks[nodes].all(axis=2) & ~fixed[nodes].all(axis=2)).any(axis=1)
+            for cut in nodes[is_cut]:
+                point = hierarchy.points[: hierarchy.dimension, cut].mean(axis=(1, 2))
+                raise ValueError(
+                    f"dirichlet cuts the coarse facet at {format_point(point)}: it marks only a "
+                    "part of it. Let the Dirichlet boundary end at coarse vertices (allow for "
+                    "rounding, as in x[0] <= 0.5 + 1e-12), or move the vertices to where it ends."
+                )
+    return facets
 
 
 def _inner_facets(marks: Mask, hierarchy: Hierarchy) -> Mask:

@@ -7,7 +7,10 @@ import dolfinx
 import numpy as np
 
 from lodocp.arrays import Mask, Reals
-from lodocp.meshes.geometry import format_point
+from lodocp.communicators import communicator_of
+from lodocp.errors import warn_inaccurate
+from lodocp.linalg.ragged import Ragged
+from lodocp.meshes.geometry import format_point, vertex_dofs
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.nested_hierarchy import NestedHierarchy
 from lodocp.meshes.wrappers import cpp_object
@@ -50,6 +53,9 @@ def prescribed_by(conditions: Conditions, hierarchy: Hierarchy) -> tuple[Mask, M
 def _prescribed(
     name: str, condition: dolfinx.fem.DirichletBC, hierarchy: Hierarchy
 ) -> tuple[Mask, Mask, Reals]:
+    # A Function's values are each rank's own, but a Constant has one `value` for all.
+    constant = getattr(cpp_object(condition).value, "value", None)
+    require_same(hierarchy.comm, **{f"The value of {name}": np.asarray(constant).tolist()})
     is_nested = isinstance(hierarchy, NestedHierarchy)
     if isinstance(hierarchy, NestedHierarchy) and (
         cpp_object(condition.function_space).mesh is cpp_object(hierarchy.given)
@@ -60,6 +66,7 @@ def _prescribed(
         at_vertices = hierarchy.vertex_values(shares / np.maximum(shares[:, :1], 1))
         marks, values = hierarchy.completed(hierarchy.prolongation @ at_vertices).T
         facets = hierarchy.facets_within(marks > 1 - 1e-9) & hierarchy.on_boundary
+        _warn_of_enclosed_facets(name, facets, hierarchy)
         corners, wanted = hierarchy.nodes[:, : hierarchy.lattice.vertex_count], marks < 0
         wanted[corners] = marks[corners] > 0.5
     else:
@@ -83,12 +90,45 @@ def _prescribed(
     return facets, nodes, values
 
 
+def _warn_of_enclosed_facets(name: str, facets: Mask, hierarchy: NestedHierarchy) -> None:
+    """Warn of a coarse facet that may be fixed only because its vertices are. Collective.
+
+    A `DirichletBC` knows nodes, and no facets. On the sides of a cube it also fixes all vertices of
+    a triangle in a corner of the top. Such a facet has each vertex on a fixed facet that is at an
+    angle of more than 60 degrees to it.
+
+    Args:
+        name: The condition's, for the message.
+        facets: `(owned blocks, facets of a cell)`, the mask of those whose vertices are all fixed.
+        hierarchy: The meshes.
+    """
+    coarse = hierarchy.coarse
+    facets = np.concatenate(hierarchy.comm.allgather(facets))
+    if hierarchy.dimension == 1 or not facets.any() or (facets == coarse.on_boundary).all():
+        return
+    vertices = coarse.cells[:, hierarchy.lattice.facet_vertices][facets]
+    corners = coarse.points[vertices]
+    normals = np.linalg.svd(corners - corners[:, :1])[2][:, -1]
+    incidence = Ragged.of(vertices).incidence(len(coarse.points)).astype(float)
+    neighbours = (incidence @ incidence.T).tocoo()
+    cosines = (normals[neighbours.row] * normals[neighbours.col]).sum(axis=1)
+    neighbours.data = 1.0 * (abs(cosines) < 0.5)
+    on_steep_facets = (neighbours @ incidence).multiply(incidence) > 0
+    for enclosed in corners[on_steep_facets.sum(axis=1) == vertices.shape[1]][:1]:
+        warn_inaccurate(
+            f"{name} is on the coarse mesh, and fixes all vertices of the facet at "
+            f"{format_point(enclosed.mean(axis=0))}, so it fixes the fine nodes inside that facet "
+            "too. If only the sides around it are meant, define the DirichletBC on meshes.fine. "
+            "Or pass the facets as dirichlet, and the values as boundary_values."
+        )
+
+
 def _marks_and_values(
     name: str, condition: dolfinx.fem.DirichletBC, space: dolfinx.fem.FunctionSpace
 ) -> Reals:
     """Return `(local dofs of space, 2)`: 1 and the value where this rank's condition holds."""
     theirs = cpp_object(condition.function_space)
-    with collective(space.mesh.comm):
+    with collective(communicator_of(space.mesh)):
         if theirs.mesh is not cpp_object(space.mesh):
             raise ValueError(f"{name} is on another mesh. Define it on the problem's own.")
         is_part = len(theirs.component()) or theirs.element.num_sub_elements
@@ -104,7 +144,8 @@ def _marks_and_values(
     marks[condition.dof_indices()[0]] = 1
     condition.set(values)
     shares = np.empty((len(marks), 2))
-    shares[space.dofmap.list] = np.column_stack([marks, values])[theirs.dofmap.map()]
+    at_vertices = theirs.dofmap.map()[:, vertex_dofs(theirs.dofmap.dof_layout, space.mesh)]
+    shares[space.dofmap.list] = np.column_stack([marks, values])[at_vertices]
     return shares
 
 

@@ -15,15 +15,22 @@ import ufl
 from lodocp.arrays import Mask, Reals
 from lodocp.assembly.by_block import assemble_by_fine_cell, summed_into_blocks
 from lodocp.assembly.cell_matrices import CellMatrices
+from lodocp.data.agreement import require_agreement
 from lodocp.data.coefficient import Samples
 from lodocp.data.data_types import require_finite
-from lodocp.meshes.geometry import format_point
+from lodocp.errors import warn_inaccurate
+from lodocp.meshes.geometry import format_point, has_dofs_in_order
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.parallel import collective, require_same
+from lodocp.parallel import collective
 
 # Beside a matrix whose diagonal is 1: more skew or negative energy than this is not rounding, and
 # less energy than the last is none.
-_SKEW, _NEGATIVE, _NO_ENERGY = 1e-10, 1e-11, 2e-15
+_SKEW, _NEGATIVE, _NO_ENERGY = 1e-10, 1e-10, 2e-15
+# A row counts as at least this share of the largest entry of its cell.
+_SLIVER_ROW = 1e-3
+# On a cell whose height is below this share of its length, rounding hides the energy along the
+# cell, which is the square of that share. Such a cell cannot show that a form is singular.
+_FLAT = 3e-5
 
 
 @dataclass(frozen=True)
@@ -74,12 +81,19 @@ def space_of(form: ufl.Form, mesh: dolfinx.mesh.Mesh) -> dolfinx.fem.FunctionSpa
             "The form's test and trial function must belong to one space, and not to a part of a "
             "larger one. Define both on functionspace(mesh, ('Lagrange', 1))."
         )
+    if not has_dofs_in_order(test.dofmap.dof_layout, mesh):
+        raise ValueError(
+            "The form's element does not have its dofs in the order of the vertices, as with "
+            "Basix's tensor-product elements. Define it on functionspace(mesh, ('Lagrange', 1))."
+        )
     return test
 
 
 def assembled(form: ufl.Form, hierarchy: Hierarchy) -> OwnForm:
     """Assemble a form that `space_of` has taken, and refuse it if it is unfit. Collective."""
-    _require_real_data(form, hierarchy.comm)
+    require_agreement("The form", form, hierarchy)
+    _require_real_data(form)
+    _require_tags(form, hierarchy.comm)
     on_cells = ufl.Form(form.integrals_by_type("cell"))
     others = ufl.Form([term for term in form.integrals() if term.integral_type() != "cell"])
     if on_cells.empty():
@@ -94,13 +108,35 @@ def assembled(form: ufl.Form, hierarchy: Hierarchy) -> OwnForm:
     return OwnForm(summed_into_blocks(whole, hierarchy), np.maximum(weights, 0), samples)
 
 
-def _require_real_data(form: ufl.Form, comm: MPI.Comm) -> None:
+def _require_real_data(form: ufl.Form) -> None:
     arrays = [f.x.array for f in form.coefficients()] + [c.value for c in form.constants()]
     for array in (array for array in arrays if array.dtype != float):
         raise TypeError(f"The form has data of type {array.dtype}. Use float64 throughout.")
-    require_same(comm, **{"The form's constants": [c.value.tolist() for c in form.constants()]})
     for function in form.coefficients():
         function.x.scatter_forward()
+
+
+def _require_tags(form: ufl.Form, comm: MPI.Comm) -> None:
+    """Refuse a term such as `ds(7)` that has no tags, and warn if none is 7. Collective."""
+    (tags_by_type,) = form.subdomain_data().values()
+    for term in form.integrals():
+        measure = "dx" if term.integral_type() == "cell" else "ds"
+        given = [tags for tags in tags_by_type[term.integral_type()] if tags is not None]
+        for tag in np.atleast_1d(term.subdomain_id()).tolist():
+            if isinstance(tag, str):  # The term holds everywhere.
+                continue
+            if not given:
+                raise ValueError(
+                    f"The form has a term on {measure}({tag}), but that measure has no tags. Make "
+                    f"it with ufl.Measure('{measure}', mesh, subdomain_data=tags)."
+                )
+            if isinstance(given[0], dolfinx.mesh.MeshTags) and not comm.allreduce(
+                len(given[0].find(tag))
+            ):
+                warn_inaccurate(
+                    f"The form has a term on {measure}({tag}), but nothing has the tag {tag}, so "
+                    "the term is zero. Check the tag, and the subdomain_data of the measure."
+                )
 
 
 def _require_definite(matrices: Reals, hierarchy: Hierarchy) -> None:
@@ -113,27 +149,38 @@ def _require_definite(matrices: Reals, hierarchy: Hierarchy) -> None:
             raise ValueError(f"The form is {fault} on the cell at {place}. {remedy}")
 
     require_finite("The form", matrices, x, hierarchy.dimension)
-    sizes = np.sqrt(abs(matrices.diagonal(axis1=1, axis2=2)))
+    diagonals = abs(matrices.diagonal(axis1=1, axis2=2))
     largest = abs(matrices).max(axis=(1, 2), keepdims=True)
     refuse(
         (abs(matrices - matrices.swapaxes(1, 2)) > _SKEW * largest).any(axis=(1, 2)),
         "not symmetric",
         "Advection and unsymmetric tensors are not supported, and no form is symmetrised.",
     )
-    scales = np.divide(1, sizes, out=np.ones_like(sizes), where=sizes > 0)
-    energies = np.linalg.eigvalsh(matrices * scales[:, None] * scales[:, :, None])
+    # On a sliver one row is far the least, and has the rounding errors of the others.
+    floored = np.maximum(diagonals, _SLIVER_ROW * largest[:, 0])
     refuse(
-        energies[:, 0] < -_NEGATIVE,
+        _scaled_eigenvalues(matrices, floored)[:, 0] < -_NEGATIVE,
         "indefinite",
         "Check the signs: diffusion must be positive, and a reaction or a Robin term not negative.",
     )
     is_constant = abs(matrices.sum(axis=2)).max(axis=1) <= _SKEW * largest.ravel()
+    energies = _scaled_eigenvalues(matrices, diagonals)
+    is_singular = np.where(is_constant, energies[:, 1], energies[:, 0]) < _NO_ENERGY
+    corners = hierarchy.points[: hierarchy.dimension].T[hierarchy.cell_dofs[is_singular]]
+    lengths = np.linalg.svd(corners - corners[:, :1], compute_uv=False)
+    is_singular[is_singular] = lengths[:, -1] > _FLAT * lengths[:, 0]
     refuse(
-        np.where(is_constant, energies[:, 1], energies[:, 0]) < _NO_ENERGY,
+        is_singular | (largest.ravel() == 0),
         "singular",
         "Give every cell a positive diffusion in all directions; check that dx(tag) terms cover "
         "all tags, and that the degree of quadrature is not too low.",
     )
+
+
+def _scaled_eigenvalues(matrices: Reals, diagonals: Reals) -> Reals:
+    """Return the rising eigenvalues of D^(-1/2) K D^(-1/2) for each cell's K and diagonal D."""
+    scales = np.where(diagonals > 0, diagonals, 1) ** -0.5
+    return np.linalg.eigvalsh(matrices * scales[:, None] * scales[:, :, None])
 
 
 def _mean_tensors(matrices: Reals, hierarchy: Hierarchy) -> Reals:

@@ -95,7 +95,8 @@ class PlacedRaster:
         x = corners.reshape(-1, corners.shape[2]).T
         positions = self._positions(x).T.reshape(corners.shape)
         ratios = np.ptp(positions, axis=1).mean(axis=0) / refinement
-        varies = [np.diff(self._values, axis=-1 - axis).any() for axis in range(len(ratios))]
+        along = (np.moveaxis(self._values, -1 - axis, 0) for axis in range(len(ratios)))
+        varies = [(values[1:] != values[:-1]).any() for values in along]
         ratio = (ratios * varies).max()
         if ratio > 1.01 * samples:
             remedy = "Refine the mesh, or use mesh_of"

@@ -86,6 +86,14 @@ def _gauss_rule(hierarchy: Hierarchy, degree: int) -> Rule:
     return np.asarray(points), np.asarray(weights)
 
 
+def cell_means(hierarchy: Hierarchy, corners: Reals) -> Reals:
+    """Return the mean over each owned fine cell of a field with `(cells, vertices)` values."""
+    if hierarchy.is_affine:
+        return corners.mean(axis=1)
+    cells = _cell_values(hierarchy, np.arange(len(corners)), corners, _gauss_rule(hierarchy, 0))
+    return (cells.weights @ cells.hats * corners).sum(axis=1) / cells.weights.sum(axis=1)
+
+
 def _parts_of_an_edge(hierarchy: Hierarchy, cells: int) -> int:
     """Return how finely to sample this many of each rank's cells, which pixels cut. Collective."""
     each = min(_RASTER_POINTS / max(1, hierarchy.comm.allreduce(cells)), _CELL_POINTS)

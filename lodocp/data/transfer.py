@@ -10,6 +10,7 @@ import ufl
 from ufl.algorithms.analysis import has_type
 
 from lodocp.arrays import Reals
+from lodocp.communicators import communicator_of
 from lodocp.data import expressions
 from lodocp.errors import warn_inaccurate
 from lodocp.linalg.blocks import exchange
@@ -35,7 +36,7 @@ def values_at(functions: list[dolfinx.fem.Function], points: Reals) -> Reals:
     interpolates between meshes.
     """
     mesh = functions[0].function_space.mesh
-    comm = mesh.comm
+    comm = communicator_of(mesh)
     with _enlarged(mesh) as (factor, slack):
         wanted = np.array(factor * points, mesh.geometry.x.dtype, order="C")
         found = dolfinx.geometry.determine_point_ownership(mesh, wanted, slack)
@@ -64,7 +65,7 @@ def _enlarged(mesh: dolfinx.mesh.Mesh) -> Iterator[tuple[float, float]]:
     DOLFINx takes a point within a fixed distance of a cell to be inside it, whatever the units. The
     factor is a power of 2, so that the coordinates come back exactly.
     """
-    comm, x = mesh.comm, mesh.geometry.x
+    comm, x = communicator_of(mesh), mesh.geometry.x
     ends = np.max(comm.allgather([(s * x).max(axis=0, initial=-np.inf) for s in (1, -1)]), axis=0)
     size, reach = float(ends.sum(axis=0).max()), float(abs(ends).max())
     factor = 2.0 ** round(math.log2(_SIZE / size))

@@ -9,7 +9,7 @@ import ufl
 from numpy.typing import NDArray
 
 from lodocp.arrays import Indices, Mask, Reals
-from lodocp.data.agreement import require_agreement
+from lodocp.data.agreement import require_agreement, require_same_facets
 from lodocp.data.boundary import Boundary
 from lodocp.data.data_types import (
     BoundaryField,
@@ -52,7 +52,7 @@ class Walls:
         )
         self._corners = lattice.facet_vertices[self._sides]
         self.nodes: Indices = hierarchy.cell_dofs[self._cells[:, None], self._corners]
-        self._is_fixed = self._inherit(boundary.facets)
+        self._is_fixed = boundary.nodes[self.nodes].all(axis=1)
         self._is_active = np.ones(len(self._cells), bool) if active is None else active[self._cells]
 
     def _inherit(self, facets: Mask) -> Mask:
@@ -76,10 +76,13 @@ class Walls:
         return stored.values[self._outer].reshape(-1, *stored.values.shape[3:])
 
     def select(self, name: str, selection: Selection | Stored) -> Mask:
-        """Return the mask of the facets that a marker, tags or indices pick, none of them fixed."""
+        """Return the mask of the facets that a marker, tags or indices pick.
+
+        Raises:
+            ValueError: If they pick none, or reach into the Dirichlet boundary.
+        """
         hierarchy = self._hierarchy
-        if not isinstance(selection, np.ndarray):
-            require_agreement(name, selection, hierarchy)
+        require_same_facets(name, selection, hierarchy)
         if isinstance(selection, Stored):
             return self._from_cells(selection).astype(bool)
         if callable(selection):
@@ -92,7 +95,13 @@ class Walls:
             raise ValueError(
                 f"{name} marks no boundary facet. A marker must hold at all nodes of a fine facet."
             )
-        self._refuse(chosen & self._is_fixed, name, "is on the Dirichlet boundary", _FREE_THEM)
+        # Conditions are nodal. In a corner between two fixed sides, a triangle of a free wall can
+        # have all its nodes fixed, so a fixed facet is a mistake only if it touches no free one.
+        on_free = np.bincount(
+            self.nodes[chosen & ~self._is_fixed].ravel(), None, hierarchy.halo.size
+        )
+        touches_free = (hierarchy.halo.assemble(on_free) > 0)[self.nodes].any(axis=1)
+        self._refuse(chosen & ~touches_free, name, "is on the Dirichlet boundary", _FREE_THEM)
         return chosen
 
     def _refuse(self, faulty: Mask, name: str, fault: str, remedy: str) -> None:

@@ -1,9 +1,10 @@
-"""The shortest vector that obeys some linear inequalities."""
+"""The shortest vector that obeys some linear inequalities, and what to do if none does."""
 
 import numpy as np
 import scipy.optimize
 
-from lodocp.arrays import Reals
+from lodocp.arrays import Mask, Reals
+from lodocp.errors import ConvergenceError
 
 
 def least_distance(rows: Reals, slacks: Reals) -> tuple[Reals, Reals]:
@@ -29,3 +30,33 @@ def least_distance(rows: Reals, slacks: Reals) -> tuple[Reals, Reals]:
         scale = np.linalg.norm(z)
     multipliers[active] = np.maximum(np.linalg.lstsq(rows[active].T, -z)[0], 0)
     return z, multipliers / norms
+
+
+def least_relaxation(rows: Reals, slacks: Reals, is_soft: Mask) -> tuple[Reals, float]:
+    """Minimise t >= 0 subject to `rows @ z <= slacks + t * is_soft`, by HiGHS.
+
+    Args:
+        rows: `(inequalities, unknowns)`, scaled so that entries of z have the size 1.
+        slacks: `(inequalities,)`. The inequalities that are not soft must have a solution.
+        is_soft: `(inequalities,)`, the mask of those that may be relaxed.
+
+    Returns:
+        z and t.
+    """
+    sizes = abs(rows).max(axis=1, initial=0)
+    unit = max(sizes[is_soft].max(), -slacks[is_soft].min())
+    sizes = np.where(is_soft | (sizes == 0), unit, sizes)
+    matrix = np.column_stack([rows / sizes[:, None], -1.0 * is_soft])
+    last = np.eye(matrix.shape[1])[-1]
+    found = scipy.optimize.milp(
+        last,
+        bounds=scipy.optimize.Bounds(np.where(last, 0, -np.inf)),
+        constraints=scipy.optimize.LinearConstraint(matrix, ub=slacks / sizes),
+        options={"presolve": False},
+    )
+    if found.x is None:
+        raise ConvergenceError(
+            f"The bounds seem impossible to meet, but HiGHS could not tell ({found.message}). "
+            "Widen them."
+        )
+    return found.x[:-1], unit * found.x[-1]

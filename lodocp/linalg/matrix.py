@@ -9,9 +9,9 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from lodocp.arrays import Indices
+from lodocp.communicators import lasting_communicator, require_communicators
 from lodocp.linalg.blocks import exchange
-
-_LASTING: dict[tuple[int, ...], MPI.Comm] = {}
+from lodocp.memory import require_countable
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,10 @@ def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
     own communicator. That of a mesh may be gone by then. Each call asks, which frees what is left
     of solvers that were dropped without `close`.
     """
-    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
-    ranks = tuple(group.Translate_ranks(None, world))
-    group.Free()
-    world.Free()
-    if ranks not in _LASTING:
-        _LASTING[ranks] = comm.Dup()
-    PETSc.garbage_cleanup(_LASTING[ranks])
-    return _LASTING[ranks]
+    comm = lasting_communicator(comm)
+    PETSc.garbage_cleanup(comm)
+    require_communicators(comm)
+    return comm
 
 
 def share_of(comm: MPI.Comm, size: int) -> slice:
@@ -82,5 +78,7 @@ def owned_rows(
     del entries, rows, columns  # Each copy of a large matrix takes gigabytes.
     data, rows, columns = map(np.concatenate, zip(*exchange(comm, outgoing), strict=True))
     del outgoing
+    # A complex entry becomes four real ones. Some of the ranks' shares will still be summed.
+    require_countable(comm, len(data) * (4 if matrix.symmetric else 1), "The matrix to be factored")
     low, high = starts[comm.rank : comm.rank + 2]
     return scipy.sparse.csr_array((data, (rows, columns)), shape=(high - low, starts[-1]))

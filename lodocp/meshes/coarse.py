@@ -3,6 +3,7 @@
 import dolfinx
 import numpy as np
 
+from lodocp.communicators import communicator_of
 from lodocp.linalg.ragged import Ragged
 from lodocp.meshes.cell_graph import CellGraph
 from lodocp.meshes.geometry import are_affine, checked_volumes, corner_nodes
@@ -30,7 +31,7 @@ class CoarseMesh(CellGraph):
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, lattice: Lattice) -> None:
-        comm, nodes = mesh.comm, corner_nodes("coarse", mesh)
+        comm, nodes = communicator_of(mesh), corner_nodes("coarse", mesh)
         labels = mesh.geometry.index_map().local_to_global(nodes.ravel())
         mine = (labels, mesh.geometry.input_global_indices[nodes], mesh.geometry.x[nodes])
         parts = list(zip(*for_large_messages(comm).allgather(mine), strict=True))

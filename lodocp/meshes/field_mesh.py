@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from lodocp.arrays import Indices, Mask, Reals
+from lodocp.communicators import lasting_communicator, require_communicators
 from lodocp.errors import integer
-from lodocp.memory import require_memory
+from lodocp.memory import require_countable, require_memory
 from lodocp.meshes.creation import mesh_in_place
 from lodocp.meshes.geometry import bounding_box
 from lodocp.meshes.tiles import even_groups
@@ -54,6 +55,8 @@ def mesh_of(
     """
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm={comm!r} is not an MPI communicator; pass MPI.COMM_WORLD")
+    comm = lasting_communicator(comm)
+    require_communicators(comm)
     with collective(comm):
         if not isinstance(field, Raster):
             raise TypeError(
@@ -67,6 +70,7 @@ def mesh_of(
         raise ValueError("field has no active cell: all are masked or zero. Check the file.")
     remedy = "Lower the refinement, or take a block of the field"
     require_memory(comm, 150 * present.ndim * count, f"A mesh of {count:,} cells", remedy)
+    require_countable(comm, 2**present.ndim * count // comm.size, "The table of the cells' nodes")
 
     with explained_allocations():
         for axis, coordinates in enumerate(faces):

@@ -1,10 +1,13 @@
 """The corners and volumes of cells, and the checks that every mesh passes."""
 
+from typing import Any
+
 import basix
 import dolfinx
 import numpy as np
 
 from lodocp.arrays import Indices, Reals
+from lodocp.communicators import communicator_of
 from lodocp.meshes.lattice import hat_weights
 from lodocp.parallel import collective
 
@@ -12,7 +15,7 @@ _CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedr
 
 
 def require_plain_cells(name: str, mesh: dolfinx.mesh.Mesh) -> None:
-    """Refuse prisms and pyramids, and curves or surfaces in a space of higher dimension."""
+    """Refuse prisms and pyramids, curves or surfaces in space, and nodes in an unusual order."""
     if mesh.topology.cell_name() not in _CELL_TYPES:
         raise ValueError(
             f"{name} has cells of type {mesh.topology.cell_name()}. "
@@ -23,6 +26,24 @@ def require_plain_cells(name: str, mesh: dolfinx.mesh.Mesh) -> None:
             f"{name} has {mesh.topology.dim}D cells in {mesh.geometry.dim}D space. Surfaces and "
             f"curves are not supported; create a flat mesh with gdim={mesh.topology.dim}."
         )
+    if not has_dofs_in_order(mesh.geometry.cmaps[0].create_dof_layout(), mesh):
+        raise ValueError(
+            f"{name} has a coordinate element whose nodes are not in the order of the vertices, as "
+            "Basix's tensor-product elements have. Create it with basix.ufl.element('Lagrange', "
+            "cell, 1, shape=(d,))."
+        )
+
+
+def vertex_dofs(layout: Any, mesh: dolfinx.mesh.Mesh) -> list[int]:
+    """Return the dof at each vertex of a cell, given a Lagrange element's `ElementDofLayout`."""
+    count = len(basix.geometry(mesh.basix_cell()))
+    return [dof for vertex in range(count) for dof in layout.entity_dofs(0, vertex)]
+
+
+def has_dofs_in_order(layout: Any, mesh: dolfinx.mesh.Mesh) -> bool:
+    """Return whether dof i of a Lagrange element lies at vertex i of its cell."""
+    dofs = vertex_dofs(layout, mesh)
+    return dofs == list(range(len(dofs)))
 
 
 def corner_nodes(name: str, mesh: dolfinx.mesh.Mesh) -> Indices:
@@ -30,7 +51,7 @@ def corner_nodes(name: str, mesh: dolfinx.mesh.Mesh) -> Indices:
     geometry, cell_type = mesh.geometry, mesh.basix_cell()
     vertex_count = len(basix.geometry(cell_type))
     nodes = geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
-    with collective(mesh.comm):
+    with collective(communicator_of(mesh)):
         if nodes.shape[1] > vertex_count:
             cmap = geometry.cmaps[0]
             element = basix.create_element(
@@ -82,9 +103,16 @@ def bounding_box(mesh: dolfinx.mesh.Mesh) -> Reals:
     """Return the `(dimension, 2)` least and greatest coordinates of all ranks. Collective."""
     x = mesh.geometry.x[:, : mesh.geometry.dim].astype(float)
     mine = [(sign * x).max(axis=0, initial=-np.inf) for sign in (-1, 1)]
-    return np.max(mesh.comm.allgather(mine), axis=0).T * [-1, 1] + 0.0
+    return np.max(communicator_of(mesh).allgather(mine), axis=0).T * [-1, 1] + 0.0
 
 
 def format_point(point: Reals) -> str:
-    """Return coordinates as they appear in messages."""
-    return f"x = ({', '.join(f'{value:.6g}' for value in point)})"
+    """Return coordinates as they appear in messages: to six digits, or to three decimals if finer.
+
+    A northing has seven digits before the point.
+    """
+    texts = []
+    for value in point:
+        before_the_point = len(f"{abs(value):.0f}")
+        texts.append(f"{value:.{min(max(6, before_the_point + 3), 15)}g}")
+    return f"x = ({', '.join(texts)})"

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lodocp.arrays import Indices, Mask
+from lodocp.communicators import communicator_of, require_communicators
 from lodocp.meshes.geometry import are_affine, checked_volumes, corner_nodes, require_plain_cells
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.lattice import Lattice
@@ -28,7 +29,7 @@ class GivenMesh(Hierarchy):
     def __init__(self, space: dolfinx.fem.FunctionSpace) -> None:
         mesh = space.mesh
         corners = mesh.geometry.x[corner_nodes("The mesh", mesh), : mesh.topology.dim]
-        with collective(mesh.comm):
+        with collective(communicator_of(mesh)):
             self.cell_volumes = checked_volumes("The mesh", corners, mesh.basix_cell())
         cells = np.arange(len(corners))[:, None]
         super().__init__(mesh, space, Lattice(mesh.basix_cell(), 1), cells)
@@ -108,6 +109,8 @@ def given_mesh(mesh: dolfinx.mesh.Mesh, space: dolfinx.fem.FunctionSpace | None)
 def _shared(mesh: dolfinx.mesh.Mesh, space: dolfinx.fem.FunctionSpace | None) -> GivenMesh:
     key = id(mesh), None if space is None else id(space)
     found = _in_use.get(key)
-    if not mesh.comm.allreduce(found is not None, MPI.LAND) or found is None or found.has_moved():
+    comm = communicator_of(mesh)
+    if not comm.allreduce(found is not None, MPI.LAND) or found is None or found.has_moved():
+        require_communicators(comm)
         found = _in_use[key] = GivenMesh(space or dolfinx.fem.functionspace(mesh, ("Lagrange", 1)))
     return found

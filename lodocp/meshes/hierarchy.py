@@ -1,7 +1,6 @@
 """The fine mesh with its space, whether it was cut from a coarse mesh or is the user's own."""
 
 import copy
-import weakref
 import zlib
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -16,15 +15,13 @@ import ufl
 from numpy.typing import NDArray
 
 from lodocp.arrays import Indices, Mask, Reals
+from lodocp.communicators import communicator_of
 from lodocp.linalg.halo import Halo
 from lodocp.meshes.geometry import bounding_box
 from lodocp.meshes.lattice import Lattice
 
 # The dimension and the tag of each named group.
 Names = dict[str, tuple[int, int]]
-# The meshes of hierarchies that are gone, kept until the next is made. If a mesh frees its
-# communicator while an exception is on its way up, mpi4py 4.1 keeps a lock, and hangs at the next.
-_retired: list[dolfinx.mesh.Mesh] = []
 
 
 class Hierarchy(ABC):
@@ -75,11 +72,10 @@ class Hierarchy(ABC):
         lattice: Lattice,
         children: Indices,
     ) -> None:
-        _retired.clear()
         self.given, self.space, self.lattice, self.children = given, space, lattice, children
         self.fine_mesh = space.mesh
         self._original: Hierarchy | None = None
-        self.comm: MPI.Comm = given.comm
+        self.comm: MPI.Comm = communicator_of(given)
         self.dimension: int = given.topology.dim
         self.cell_dofs = space.dofmap.list[: children.size]
         self.nodes = np.empty((len(children), lattice.size), dtype=np.int64)
@@ -101,7 +97,6 @@ class Hierarchy(ABC):
         self._blank = dolfinx.fem.Function(space)
         self._cell_blanks: dict[tuple[str, tuple[int, ...]], dolfinx.fem.Function] = {}
         self._checksums = self._geometry_checksums()
-        weakref.finalize(self, _retired.extend, [given, self.fine_mesh])
 
     @abstractmethod
     def tags_by_block(self, tags: dolfinx.mesh.MeshTags) -> Indices:
@@ -200,8 +195,9 @@ class Hierarchy(ABC):
         )
 
     def corner_function(self, name: str, values: Reals) -> dolfinx.fem.Function:
-        """Return the DG1 Function of `(owned fine cells, vertices, components)`. Collective."""
-        element = basix.ufl.element("DG", self.fine_mesh.basix_cell(), 1, shape=values.shape[2:])
+        """Return the DG1 Function of `(owned fine cells, vertices, *shape)`. Collective."""
+        shape = values.shape[2:] or None
+        element = basix.ufl.element("DG", self.fine_mesh.basix_cell(), 1, shape=shape)
         return self._on_cells(name, values, element)
 
     def _on_cells(

@@ -5,8 +5,9 @@ from functools import cached_property
 import dolfinx
 import numpy as np
 
+from lodocp.communicators import communicator_of, require_communicators
 from lodocp.errors import integer
-from lodocp.memory import require_memory
+from lodocp.memory import require_countable, require_memory
 from lodocp.meshes.geometry import require_plain_cells
 from lodocp.meshes.nested_hierarchy import NestedHierarchy
 from lodocp.meshes.tags import MeshWithTags, attach_tags, make_tags, names_of
@@ -46,19 +47,23 @@ class NestedMeshes:
             facet_tags = coarse.facet_tags if facet_tags is None else facet_tags
             coarse = coarse.mesh
         _check_mesh(coarse)
-        with collective(coarse.comm):
+        comm = communicator_of(coarse)
+        require_communicators(comm)
+        with collective(comm):
             self.refinement = integer("refinement", refinement, 2)
-        require_same(coarse.comm, refinement=self.refinement, ghost_cells=bool(ghost_cells))
+        require_same(comm, refinement=self.refinement, ghost_cells=bool(ghost_cells))
         dimension = coarse.topology.dim
         cells = coarse.topology.index_map(dimension).size_global * self.refinement**dimension
         remedy = f"Lower the refinement from {self.refinement}"
-        require_memory(coarse.comm, 150 * dimension * cells, f"A mesh of {cells:,} cells", remedy)
+        require_memory(comm, 150 * dimension * cells, f"A mesh of {cells:,} cells", remedy)
+        vertices = dolfinx.cpp.mesh.cell_num_vertices(coarse.topology.cell_type)
+        require_countable(comm, vertices * cells // comm.size, "The table of the cells' nodes")
         with explained_allocations():
             self._hierarchy = NestedHierarchy(coarse, self.refinement, bool(ghost_cells))
         attach_tags(self._hierarchy, cell_tags, facet_tags, names)
         # Ghost cells need the tags of other ranks too.
         mine = self._hierarchy.cell_tags
-        self._cell_tags = None if mine is None else np.concatenate(coarse.comm.allgather(mine))
+        self._cell_tags = None if mine is None else np.concatenate(comm.allgather(mine))
         self.coarse: dolfinx.mesh.Mesh = coarse
         self.fine: dolfinx.mesh.Mesh = self._hierarchy.fine_mesh
 

@@ -35,7 +35,9 @@ class Move(NamedTuple):
     Attributes:
         weights: `(lanes, steps)`, the combination of the steps to add to the present one.
         length: `(3, lanes)`, its three norms.
-        step: `(3, lanes)`, those of the last step by itself.
+        step: `(3, lanes)`, the norms of the last step by itself.
+        least_step: `(3, lanes)`, the norms of the shortest combination of steps. That is the step
+            of the same combination of iterates, and it ends where the move does.
         remainder: `(lanes,)`, the error that the last step has left, over that step, as far as the
             last two iterates show it; zero after the first.
     """
@@ -43,7 +45,25 @@ class Move(NamedTuple):
     weights: Reals
     length: Reals
     step: Reals
+    least_step: Reals
     remainder: Reals
+
+    @property
+    def size(self) -> Reals:
+        """`(3, lanes)`, what the error after the move is compared with.
+
+        Where the acceleration stagnates its move is short, but the step still shows the error.
+        """
+        return np.fmax(self.length, self.step)
+
+    def times(self, factors: Reals) -> "Move":
+        """Return the move for steps that are `(lanes,)` factors longer."""
+        return self._replace(
+            weights=factors[:, None] * self.weights,
+            length=factors * self.length,
+            step=factors * self.step,
+            least_step=factors * self.least_step,
+        )
 
 
 class FirstStep(NamedTuple):
@@ -91,7 +111,8 @@ class Acceleration:
         weights = (shares[:, None] @ goals)[:, 0]
         self._gram, self._goals = gram, goals - weights[:, None]
         step = np.sqrt(abs(products[..., -1]))
-        return Move(weights, _norms(gram, weights), step, _remainder(relative, goals))
+        length = _norms(gram, weights)
+        return Move(weights, length, step, _norms(gram, shares), _remainder(relative, goals))
 
     def misses_of_first_step(self, stretch: float) -> Reals:
         """Return `(3, lanes)`, how far from the present iterate a stretched first step ends.

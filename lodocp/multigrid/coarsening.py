@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from lodocp.arrays import Indices, Mask, Reals
 from lodocp.linalg.distributed import Nodes, first_rows
+from lodocp.memory import MOST_ENTRIES, require_countable
 from lodocp.multigrid.loops import csr_arrays, loops, record
 
 # A link is strong if it is this share of the largest in its row: Ruge and Stueben's own choice. On
@@ -158,10 +159,12 @@ def galerkin(matrix: csr_array, second: Reals, weights: csr_array, coarse: Nodes
     # Room that is never touched takes no memory, so the first guess is generous.
     starts = np.zeros(size + 1, np.int32)
     columns, values = np.empty(0, np.int32), np.empty(0, complex)
-    while done[0] < size:
-        room, used = 2 * max(matrix.nnz, len(columns)) + size, starts[done[0]]
-        columns, values = (_grown(array, used, room) for array in (columns, values))
+    while done[0] < size and len(columns) < MOST_ENTRIES:
+        room = min(2 * max(matrix.nnz, len(columns)) + size, MOST_ENTRIES)
+        columns, values = (_grown(array, starts[done[0]], room) for array in (columns, values))
         loops(1).call("galerkin", factors, done, room, starts, columns, values)
+    entries = int(starts[-1]) if done[0] == size else MOST_ENTRIES + size
+    require_countable(coarse.comm, entries, "A coarse level's matrix")
     for array in (columns, values):
         array.resize(starts[-1], refcheck=False)
     return coarse.assemble(csr_array((values, columns, starts), shape=(size, size)))

@@ -157,6 +157,7 @@ class FineLevel(Level):
             values = self.values(assemble_by_cell(fine.forms.guide(), fine.hierarchy, _FOLD_ZEROS))
         if fine.own_form:
             values = values + self.values(NodalWeights(fine.own_form.wall_weights, fine.hierarchy))
+            values = self._with_strong_links(values, self.values(fine.stiffness))
         kept = np.flatnonzero(values)
         lengths = np.diff(kept.searchsorted(self.starts))
         rows, columns = (
@@ -168,6 +169,21 @@ class FineLevel(Level):
         starts = rows[is_kept].searchsorted(np.arange(self.nodes.owned + 1)).astype(np.int32)
         shape = (self.nodes.owned, self.nodes.size)
         return csr_array((values[kept[is_kept]], columns[is_kept], starts), shape=shape)
+
+    def _with_strong_links(self, guide: Reals, stiffness: Reals) -> Reals:
+        """Return a guide with every strong link that only the true stiffness has.
+
+        A form's `ds` term may conduct along a wall, as a foil does. The cells' mean coefficients
+        know nothing of that. A link is strong if it is a quarter of the guide's diagonal.
+
+        Args:
+            guide: `(entries,)`, the values of the guide so far.
+            stiffness: `(entries,)`, the values of a(., .).
+        """
+        diagonals = guide[self.diagonal].repeat(np.diff(self.starts))
+        missing = np.where(stiffness < -diagonals / 4, np.minimum(stiffness - guide, 0), 0)
+        missing[self.diagonal] = -self.matrix(missing).sum(axis=1)
+        return guide + missing
 
     def _guides_well(self, stiffness: Reals) -> bool:
         """Return whether the mesh is of simplices, or in 2D gives no positive link."""

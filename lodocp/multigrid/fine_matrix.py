@@ -16,10 +16,12 @@ class Measures(NamedTuple):
 
     Attributes:
         sizes: `(3, lanes)`, the norms of the iterate as `Tolerance` takes them.
+        norms: `(3, lanes)`, the same, but with the state's mean left in.
         residual: `(lanes,)`, the Euclidean norm of the scaled residual.
     """
 
     sizes: Reals
+    norms: Reals
     residual: Reals
 
 
@@ -72,8 +74,9 @@ class FineMatrix:
         loops(len(scales)).call("residual", self._record, load, w, scales.repeat(2), out, sums)
         energy, norm, integral, residual = summed(self._fine.comm, sums)
         squares = _three_norms(energy, norm)
+        norms = np.sqrt(abs(squares))
         squares[1] -= integral[:, 1] ** 2 / self._fine.volume
-        return Measures(np.sqrt(np.maximum(squares, 0)), np.sqrt(residual.sum(axis=1)))
+        return Measures(np.sqrt(np.maximum(squares, 0)), norms, np.sqrt(residual.sum(axis=1)))
 
     def products(self, steps: list[Complexes]) -> Reals:
         """Return the products of the last step with every step, in the three norms of `Tolerance`.

@@ -4,37 +4,40 @@ import logging
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.memory import release_freed_memory
 from lodocp.multigrid.acceleration import FirstStep
+from lodocp.multigrid.error_factors import ErrorFactors, KnownFactors, measure_error_factors
 from lodocp.multigrid.fine_level import FineLevel
 from lodocp.multigrid.loops import LANES, loops
-from lodocp.multigrid.run import PreparedSystem, Run, Workspace
+from lodocp.multigrid.run import MOST_STEPS, Run
+from lodocp.multigrid.steps import PreparedSystem, Workspace
 from lodocp.parallel import collective
 from lodocp.problem.fine import FineProblem
-from lodocp.systems.fine_space import FineSpace, factors_fit
-from lodocp.systems.iteration import Iterates, Iteration, Tolerance, missed
-from lodocp.systems.space import InSpace, Space
-from lodocp.systems.system import Products, System
+from lodocp.systems.fine_space import Direct, factors_fit, is_affordable
+from lodocp.systems.iteration import Failure, Iterates, Iteration, Status, Tolerance, missed
+from lodocp.systems.space import Space
+from lodocp.systems.system import Products, System, kept_beside
 
 logger = logging.getLogger("lodocp")
 
 # This many right-hand sides are faster side by side than one after another: in benchmarks/run.py a
 # step for all lanes takes about as long as three single ones.
 _WORTH_LANES = 3
-# A residual is rounding error if it is below this, beside the diagonal times the iterate.
-_ROUNDING = 1e-13
+# A backward error below this is rounding.
+_ROUNDING = 1e-12
+# Where a factorization is affordable, it takes over if the cycle's test needs more steps than this.
+# A solve takes about as many steps as the test, and a factorization in 2D as long as 70.
+_WORTH_FACTORING = 24
 
 
 class MultigridIteration(Iteration):
     """Accelerated V-cycles, from zero or from a Galerkin solution. Collective.
 
-    The levels are made when they are first needed. Where the cycle stalls, the fine system is
-    factored instead, and the log says so.
+    The levels are made when they are first needed, and the cycle is then tested. Where it fails
+    that test or stalls later, the fine system is factored instead, and the log says so.
 
     Attributes:
         start: The space whose Galerkin solutions are the first iterates, if any.
@@ -43,10 +46,11 @@ class MultigridIteration(Iteration):
     def __init__(self, fine: FineProblem) -> None:
         super().__init__(fine)
         self.start: Space | None = None
-        self._systems: list[PreparedSystem] = []
+        self._systems: list[tuple[System, PreparedSystem]] = []
+        self._known_factors = KnownFactors()
         self._workspaces: dict[int, Workspace] = {}
         self._measured: tuple[System, FirstStep] | None = None
-        self._factoring: InSpace | None = None
+        self._factoring: Direct | None = None
         self._factored_kinds: set[tuple[float, bool, bool]] = set()
 
     @cached_property
@@ -56,23 +60,63 @@ class MultigridIteration(Iteration):
         return FineLevel(self.fine)
 
     def prepare(self, system: System) -> None:
-        """Coarsen, lay out a system's cycle, and factor its matrix in the start."""
-        if not self._is_factored(system):
-            self._prepared(system)
-            if self.start is not None and self.start.serves(system):
-                self.start.factored(system)
+        """Coarsen, lay out and test a system's cycle, and factor its matrix in the start."""
+        if self._cycle_serves(system) and self.start is not None and self.start.serves(system):
+            self.start.factored(system)
 
     def _prepared(self, system: System) -> PreparedSystem:
-        """Return a system's cycle. That of the first system is kept, and the latest besides."""
-        for prepared in self._systems:
-            if prepared.system.same_as(system):
+        """Return a system's cycle. The few that `kept_beside` names are kept."""
+        for known, prepared in self._systems:
+            if known.same_as(system):
                 return prepared
-        known = [prepared.levels for prepared in self._systems]
-        del self._systems[1:]
-        self._systems.append(PreparedSystem(system, self._top, known))
-        if not known:
+        levels = [prepared.levels for _, prepared in self._systems]
+        self._systems = kept_beside(system, self._systems)
+        prepared = PreparedSystem(system, self._top, levels)
+        self._systems.append((system, prepared))
+        if not levels:
             release_freed_memory()
-        return self._systems[-1]
+        return prepared
+
+    def _factors(self, system: System) -> ErrorFactors:
+        """Return a system's error factors. Measuring them overwrites the load of a single lane."""
+        return self._known_factors.serving(self._prepared(system)) or self._tested(system)
+
+    def _tested(self, system: System) -> ErrorFactors:
+        """Measure a system's own error factors, and factor it from now on if there are none."""
+        prepared = self._prepared(system)
+        ((_, work),) = self._groups(1)
+        most_steps = _WORTH_FACTORING if is_affordable(self.fine) else MOST_STEPS
+        factors = measure_error_factors(prepared, work, most_steps)
+        self._known_factors.add(prepared, factors)
+        if self.fine.comm.rank == 0:
+            logger.debug("The cycle's test gives %s", factors)
+        if not factors.is_conclusive and factors_fit(self.fine):
+            self._give_up(system, f"barely reduces some errors in {most_steps} steps")
+        return factors
+
+    def _cycle_serves(self, system: System) -> bool:
+        """Return whether the cycle solves a system, and test it if that is still to be done."""
+        if not self._is_factored(system):
+            self._factors(system)
+        return not self._is_factored(system)
+
+    def confirm(self, system: System) -> bool:
+        """Test the cycle of a system that has borrowed its error factors, and compare."""
+        if self._is_factored(system):
+            return True
+        used = self._factors(system)
+        has_own = self._known_factors.has_own(self._prepared(system))
+        return used.covers(used if has_own else self._tested(system))
+
+    def _run(
+        self,
+        system: System,
+        work: Workspace,
+        w: Complexes | None,
+        tolerance: Tolerance,
+        first_step: FirstStep | None = None,
+    ) -> Run:
+        return Run(self._prepared(system), self._factors(system), work, w, tolerance, first_step)
 
     def _groups(self, count: int) -> Iterator[tuple[slice, Workspace]]:
         """Yield the columns that are solved together, with the workspace for them.
@@ -101,7 +145,7 @@ class MultigridIteration(Iteration):
 
     def optima(self, system: System, targets: Reals, tolerance: Tolerance) -> Iterates:
         """Solve for `(rows, columns)` targets, forming their loads a group at a time."""
-        if self._is_factored(system):
+        if not self._cycle_serves(system):
             return super().optima(system, targets, tolerance)
 
         def form_loads(columns: slice, work: Workspace) -> None:
@@ -144,12 +188,11 @@ class MultigridIteration(Iteration):
         """
         parts = []
         for columns, work in self._groups(count):
+            cycle_serves = self._cycle_serves(system)
             fill(columns, work)
             load = work.load[: self.fine.halo.size, : columns.stop - columns.start]
             first = None if near is None else near[:, columns]
-            found = None
-            if not self._is_factored(system):
-                found = self._cycled(system, work, load, first, tolerance)
+            found = self._cycled(system, work, load, first, tolerance) if cycle_serves else None
             parts.append(found or self._factored(system, load, first, tolerance))
         return Iterates.joined(parts)
 
@@ -177,9 +220,11 @@ class MultigridIteration(Iteration):
         if near is None and self._measured and self._measured[0].same_as(system):
             first_step = self._measured[1]
         w = self._first_iterates(system, work) if near is None else self._in_lanes(near, work)
-        run = Run(self._prepared(system), work, w, tolerance, first_step)
+        run = self._run(system, work, w, tolerance, first_step)
         stalled = run.converge(tolerance.rtol, np.arange(work.lanes) < count)
         w, steps = run.w[: len(load), :count], run.steps[:count]
+        if not self._factors(system).is_conclusive:
+            return Iterates(w, steps, _unbounded(tolerance.rtol))
         if not stalled.any():
             return Iterates(w, steps)
 
@@ -226,14 +271,7 @@ class MultigridIteration(Iteration):
 
     def _is_rounding(self, system: System, load: Complexes, w: Complexes) -> bool:
         """Return whether the residuals are as small as any method could make them."""
-        fine, w = self.fine, np.ascontiguousarray(w)
-        residual = fine.halo.collect(load - (fine.stiffness if system.is_singular else system) @ w)
-        residual[fine.boundary.nodes[: len(residual)]] = 0
-        largest = np.array([abs(x).max(axis=0, initial=0) for x in (residual, w)])
-        fine.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-        return bool(
-            (largest[0] <= _ROUNDING * self._prepared(system).cycle.unit * largest[1]).all()
-        )
+        return bool((system.pinned.backward_errors(load, w) <= _ROUNDING).all())
 
     def _is_factored(self, system: System) -> bool:
         """Return whether a factorization has taken over for systems of this kind.
@@ -247,7 +285,7 @@ class MultigridIteration(Iteration):
 
     def _give_up(self, system: System, reason: str) -> None:
         self._factored_kinds.add(_kind(system))
-        self._factoring = self._factoring or InSpace(FineSpace(self.fine))
+        self._factoring = self._factoring or Direct(self.fine)
         if self.fine.comm.rank == 0:
             logger.info("The multigrid cycle %s; factoring the fine system instead", reason)
 
@@ -262,11 +300,11 @@ class MultigridIteration(Iteration):
     def estimate(self, system: System, load: Complexes, w: Complexes) -> float:
         """Return how far `w` moves when the iteration goes on until little is left of its error."""
         fine, ((columns, work),) = self.fine, self._groups(1)
-        if self._is_factored(system):
+        if not self._cycle_serves(system):
             best = self._factored(system, load, w, Tolerance(fine, 0)).w
         else:
             self._copying(load)(columns, work)
-            run = Run(self._prepared(system), work, self._in_lanes(w, work), Tolerance(fine, 0))
+            run = self._run(system, work, self._in_lanes(w, work), Tolerance(fine, 0))
             run.step(everything := np.ones(1, dtype=bool))
             run.converge(max(min(run.moves[0], 1) / 30, 1e-14), everything)
             best = run.w[: len(w)]
@@ -280,10 +318,12 @@ class MultigridIteration(Iteration):
             system: The one system for which this is learnt.
             load: `(local dofs, LANES)`, additive loads like those to come.
         """
+        if not self._cycle_serves(system) or not self._factors(system).is_good:
+            return  # The trial's few steps would not come near the solution.
         ((columns, work),) = self._groups(LANES)
         self._copying(load)(columns, work)
         first = self._first_iterates(system, work)
-        first_step = Run(self._prepared(system), work, first, Tolerance(self.fine, 0)).trial()
+        first_step = self._run(system, work, first, Tolerance(self.fine, 0)).trial()
         logger.debug("A first step from the start, stretched by %.2f, may leave %.2f", *first_step)
         self._measured = system, first_step
 
@@ -294,6 +334,16 @@ class MultigridIteration(Iteration):
                 owner.close()
         self._systems, self._workspaces = [], {}
         vars(self).pop("_top", None)
+
+
+def _unbounded(rtol: float) -> Failure:
+    """Return the `failure` of a solve whose cycle has failed its test, where nothing else fits."""
+    return Failure(
+        Status.INACCURATE,
+        f"rtol={rtol:g} cannot be vouched for: the multigrid cycle barely reduces some errors, "
+        "and a factorization does not fit in the memory. Slivers, sheared cells and strong tensors "
+        "that are tilted against the mesh cause this. Improve the mesh, or use more memory.",
+    )
 
 
 def _kind(system: System) -> tuple[float, bool, bool]:

@@ -33,24 +33,29 @@ class Barrier:
         bounds: The bounds.
         weights: `(local dofs, 1)`, the measure of each node.
         field: `(local dofs, 1)`, its first values, which need not obey the bounds.
-        room: The least slack to start from.
+        room: The least slack to start from, for all nodes or `(local dofs, 1)`.
 
     Attributes:
         measure: That of all bounds together.
     """
 
     def __init__(
-        self, fine: FineProblem, bounds: Bounds, weights: Reals, field: Reals, room: float
+        self, fine: FineProblem, bounds: Bounds, weights: Reals, field: Reals, room: Reals | float
     ) -> None:
         self._comm, limits = fine.comm, _SIGNS * np.stack([bounds.lower, bounds.upper])
         self._holds = np.isfinite(limits)
         distances = np.where(self._holds, limits, 0) - _SIGNS * field
-        self._slacks = np.where(self._holds, np.maximum(distances, 0) + room, 1.0)
+        self._slacks = np.where(self._holds, np.maximum(distances, room), 1.0)
         self._lacks = np.where(self._holds, distances - self._slacks, 0.0)
         self._multipliers = np.zeros_like(self._slacks)
         self._weights = self._holds * weights
         self._weights[:, fine.halo.owned :] = 0
         self.measure = self._comm.allreduce(float(self._weights.sum()))
+
+    @property
+    def forces(self) -> Reals:
+        """`(2, local dofs, 1)`, the additive forces of the lower and of the upper bounds."""
+        return self._weights * self._multipliers
 
     def start(self, gap: float) -> None:
         """Set the multipliers so that the gap is this, spread evenly."""

@@ -21,6 +21,8 @@ from lodocp.optimization.optima import Optima
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
 from lodocp.problem.fine import FineProblem
+from lodocp.systems.iteration import Failure, Status, Tolerance
+from lodocp.systems.system import System
 
 logger = logging.getLogger("lodocp")
 
@@ -37,6 +39,8 @@ _LONGEST_STEP = math.log(1e5)
 # A solve starts from the last one if their gammas are within this factor. Further off, the start in
 # the multiscale space or from zero is the better one. benchmarks/choice.py times the search.
 _NEARBY = 30.0
+# At this many times the square of the strongest gain, the control does nothing any more.
+_BEYOND = 1e8
 
 
 class _Attempt(NamedTuple):
@@ -65,14 +69,16 @@ def find_gamma(
     place = min(max(math.log(options.gamma), lowest + _LONGEST_STEP), highest)
     attempts: list[_Attempt] = []
     last = nearest = None
+    is_measured = False  # Whether `highest` rests on the largest gain itself.
     for _ in range(_MOST_SOLVES):
         same = math.isclose(math.exp(place), options.gamma)  # The solver is set up for that one.
         own = options if same else replace(options, gamma=math.exp(place))
         is_nearby = bool(attempts) and abs(place - attempts[-1].place) < math.log(_NEARBY)
         last = find_optima(model, own, target, last or guess, last if is_nearby else None)
-        if last.failure and nearest is None:
-            return last
-        if last.failure:
+        # A solve that only misses its tolerance still shows the way, and reports that in the end.
+        if last.failure and last.failure.status is not Status.INACCURATE:
+            if nearest is None:
+                return last
             break
         misfit = float(misfits(last)[0])
         if model.fine.comm.rank == 0:
@@ -86,13 +92,18 @@ def find_gamma(
         is_on_target = misfit == 1 and not uncontrolled_distances(last)[0]
         if is_on_target or (misfit > goal and _is_least(last)):
             break
-        place = min(max(_next_place(attempts, last, goal), lowest), highest)
+        place = max(_next_place(attempts, last, goal), lowest)
+        if place > highest and not is_measured:
+            highest, is_measured = max(highest, _measured_highest(model)), True
+        place = min(place, highest)
         if any(math.isclose(place, attempt.place, abs_tol=1e-9) for attempt in attempts):
             break
     assert nearest is not None and last is not None
     if abs(nearest[1] - goal) <= 0.02 * goal:
         return nearest[0]
-    return replace(nearest[0], failure=_out_of_reach(goal, *nearest, last.failure))
+    return replace(
+        nearest[0], failure=Failure(Status.UNSOLVED, _out_of_reach(goal, *nearest, last.failure))
+    )
 
 
 def _odds(misfit: float) -> float:
@@ -168,10 +179,10 @@ def _is_least(optimum: Optima) -> bool:
 
 
 def _useful_range(fine: FineProblem) -> tuple[float, float]:
-    """Return the log gammas beyond which the misfit stays as it is. Collective.
+    """Return the log gamma below which the misfit stays, and a guess of that above. Collective.
 
-    The weakest gain is that of a hat in the stiffest cell. The strongest is at most that of a hat
-    in the softest, times the square of the number of nodes, as if they all lay in one row.
+    The weakest gain is that of a hat in the stiffest cell. The guess of the strongest is that of a
+    hat in the softest, times the square of the number of nodes, as if they all lay in one row.
     """
 
     def largest(values: np.ndarray) -> float:
@@ -179,23 +190,43 @@ def _useful_range(fine: FineProblem) -> tuple[float, float]:
 
     mass = fine.mass.diagonal()
     gains = np.log(mass / np.maximum(fine.stiffness.diagonal(), 1e-100 * fine.typical_stiffness))
-    sites = (
-        largest(block.diagonal()) / largest(mass) for block in (fine.observed, fine.controlled)
-    )
-    units = sum(map(math.log, sites))
-    lowest = units - 2 * largest(-gains) + math.log(1e-5)
-    return lowest, units + 2 * largest(gains) + 4 * math.log(fine.hierarchy.node_count + 10)
+    lowest = _log_of_units(fine) - 2 * largest(-gains) + math.log(1e-5)
+    nodes = fine.hierarchy.node_count + 10
+    return lowest, _log_of_units(fine) + 2 * largest(gains) + 4 * math.log(nodes)
 
 
-def _out_of_reach(goal: float, nearest: Optima, misfit: float, failure: str) -> str:
+def _log_of_units(fine: FineProblem) -> float:
+    """Return the log of the factor on a squared gain, for walls and points. Collective."""
+    return math.log(fine.observed.largest * fine.controlled.largest / fine.mass.largest**2)
+
+
+def _measured_highest(model: Model) -> float:
+    """Return the log gamma above which the misfit stays, by the power method. Collective.
+
+    The cells alone do not show the strongest gain, which is the norm of A^-1 M. A conducting body
+    that loses little heat has a huge one, and so has a long domain of flat cells.
+    """
+    fine = model.fine
+    system = System(fine, 0)
+    x = fine.hierarchy.points[: fine.hierarchy.dimension].T
+    low, high = fine.hierarchy.box.T
+    values = 1j * np.exp(((x - low) / (high - low)).sum(axis=1, keepdims=True))
+    for _ in range(2):
+        values /= math.sqrt(fine.mass.squares(values)[0])
+        load = system.solvable(fine.mass @ values)
+        values = fine.floating.centred(model.correct(system, load, Tolerance(fine, 0.1)).w)
+    return _log_of_units(fine) + math.log(_BEYOND * fine.mass.squares(values)[0])
+
+
+def _out_of_reach(goal: float, nearest: Optima, misfit: float, failure: Failure | None) -> str:
     """Return the message for a goal that no gamma meets; `failure` is that of the last solve."""
     remedy = "Ask for that, or give the control more freedom: more places, or wider bounds."
     if misfit < goal:
         remedy = "The bounds or the desired control alone bring the state that near."
     if misfit == 1:
         remedy = "The control cannot bring the state any nearer than it is without one."
-    if failure:
-        remedy = f"Further on, this failed: {failure}"
+    if failure and failure.status is not Status.INACCURATE:
+        remedy = f"Further on, this failed: {failure.message}"
     return (
         f"misfit={goal:g} is out of reach. The nearest is {misfit:.3g}, at gamma="
         f"{nearest.options.gamma:.3g}. {remedy}"

@@ -15,7 +15,7 @@ from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
 from lodocp.problem.sites import Site
-from lodocp.systems.iteration import Tolerance, missed
+from lodocp.systems.iteration import Failure, Tolerance, missed
 from lodocp.systems.system import System
 
 # Each round tightens the solves by this factor, down to the last tolerance.
@@ -34,7 +34,7 @@ class Evaluation(NamedTuple):
     state: Complexes
     adjoint: Complexes
     is_met: bool
-    failure: str
+    failure: Failure | None
 
 
 class CostFunction:
@@ -66,9 +66,9 @@ class CostFunction:
             is_last = bool(found.failure) or tolerance < _TIGHTEST
             size = max(size, _NEGLIGIBLE * adjoint) if is_last else size
             if change <= rtol * size and abs(found.cost - earlier.cost) <= rtol * found.cost:
-                return found._replace(failure="")
+                return found._replace(failure=None)
             if is_last and found.is_met:
-                return found._replace(failure="")
+                return found._replace(failure=None)
             if is_last:
                 return found._replace(failure=missed(rtol, 0, change / max(size, 1e-300)))
 

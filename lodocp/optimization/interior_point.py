@@ -19,9 +19,11 @@ import numpy as np
 from lodocp.arrays import Complexes, Reals
 from lodocp.assembly.cell_matrices import NodalWeights
 from lodocp.optimization.barrier import Barrier, BarrierStep
+from lodocp.optimization.infeasibility import Feasibility
 from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import Bounds, SolveOptions
-from lodocp.systems.iteration import Iterates, Tolerance, missed
+from lodocp.optimization.state_check import allowed_mismatch, state_mismatch, state_of
+from lodocp.systems.iteration import DEFAULT_RTOL, Failure, Iterates, Status, Tolerance, missed
 from lodocp.systems.system import Products, System
 
 logger = logging.getLogger("lodocp")
@@ -43,6 +45,13 @@ _PATIENCE = 12
 _ROUNDING = 1e-11
 # Bounds may hold the whole solution at zero. It is then judged beside this share of the free one.
 _AT_REST = 1e-3
+# The method is stuck if that many steps together go less than this part of the way.
+_JAMMED = 0.2
+# The factor on the first gap. On random problems near the limit of what the control can reach, 1
+# takes a tenth more steps than 10 to 1000 do.
+_GENEROUS = 100.0
+# A step that goes less than this part of its way is short.
+_SHORT = 0.7
 
 
 @dataclass(frozen=True)
@@ -79,9 +88,11 @@ class InteriorPoint:
         self._system, self._load = system, load
         self._is_checked = options.rtol < math.inf and model.iteration.improves
         self._rtol = options.rtol if self._is_checked else _EXACT
+        self._accepted = options.rtol if self._is_checked else _EXACT_ENOUGH
         self._on_state: Barrier | None = None
         self._on_control: Barrier | None = None
         self.steps, self._iterations = 0, 0
+        self._lengths: list[float] = []  # The share of each step that was taken.
         self.error_bound = options.rtol if self._is_checked else None
 
     def solve(self) -> Iterates:
@@ -97,9 +108,8 @@ class InteriorPoint:
         self._least_wholes = _AT_REST * tolerance.sizes(Products(self._w))[3:]
         if not self._start():
             return replace(found, w=self._admissible(self._w))
-        w, distance = self._follow()
-        self.error_bound = distance if self._is_checked else None
-        return Iterates(self._admissible(w), np.array([self._iterations]), self._failure(distance))
+        w, failure = self._follow()
+        return Iterates(w, np.array([self._iterations]), failure)
 
     def _state(self, w: Complexes) -> Reals:
         return w.imag / self._system.scale
@@ -119,35 +129,58 @@ class InteriorPoint:
     def _start(self) -> bool:
         """Set up the barriers, and return whether the bounds have anything to do.
 
-        Each starts with the gap that it may cost to bring its field within the bounds.
+        The first gap is a generous guess of what the bounds add to the cost. One that is a hundred
+        times too large costs a step or two, and one that is far too small costs dozens.
         """
-        fine, options, gap = self._fine, self._options, 0.0
-        if options.state_bounds is not None:
-            state = self._state(self._w)
-            excess = state - options.state_bounds.project(state)
-            excess[abs(excess) <= _ROUNDING * self._largest(state)] = 0
-            room = self._largest(excess) + 0.1 * self._largest(fine.floating.centred(state)) or 1.0
-            barrier = Barrier(fine, options.state_bounds, fine.domain.weights, state, room)
-            self._on_state = barrier if barrier.measure else None
-            gap = self._force_against(excess) * room * barrier.measure
-        if options.bounds is not None:
-            bounds = Bounds(
-                options.bounds.lower - options.origin, options.bounds.upper - options.origin
-            )
-            weights = fine.halo.assemble(fine.controlled @ np.ones_like(self._control))
-            most = self._largest(self._control - bounds.project(self._control))
-            # The control may also have to grow, to keep the state within its bounds.
-            growth = math.sqrt(
-                gap / options.gamma / fine.comm.allreduce(fine.controlled.entries.sum())
-            )
-            room = max(most + 0.1 * self._largest(self._control), growth) or 1.0
-            barrier = Barrier(fine, bounds, weights, self._control, room)
-            self._on_control = barrier if barrier.measure else None
-            gap = max(gap, options.gamma * most * room * barrier.measure)
+        gap = self._state_barrier()
+        if self._options.bounds is not None:
+            gap = self._control_barrier(self._options.bounds, gap)
         self._barriers = [barrier for barrier in (self._on_state, self._on_control) if barrier]
         for barrier in self._barriers:
-            barrier.start(gap)
+            barrier.start(_GENEROUS * gap)
         return gap > 0
+
+    def _state_barrier(self) -> float:
+        """Set up the barrier of the state, and return roughly the cost of meeting its bounds."""
+        fine, bounds = self._fine, self._options.state_bounds
+        if bounds is None:
+            return 0.0
+        state = self._state(self._w)
+        excess = state - bounds.project(state)
+        excess[abs(excess) <= _ROUNDING * self._largest(state)] = 0
+        room = self._largest(excess) + 0.1 * self._largest(fine.floating.centred(state)) or 1.0
+        barrier = Barrier(fine, bounds, fine.domain.weights, state, room)
+        self._on_state = barrier if barrier.measure else None
+        return self._force_against(excess) * room * barrier.measure
+
+    def _control_barrier(self, bounds: Bounds, gap: float) -> float:
+        """Move the control inside its bounds, set up its barrier, and return the new first gap.
+
+        Args:
+            bounds: The bounds on u.
+            gap: The cost of meeting the bounds on the state alone.
+        """
+        fine, options = self._fine, self._options
+        bounds = Bounds(bounds.lower - options.origin, bounds.upper - options.origin)
+        free = self._control
+        excess = self._largest(free - bounds.project(free))
+        if not gap and not excess:
+            return 0.0
+        # The control may also have to grow, to keep the state within its bounds.
+        growth = math.sqrt(gap / options.gamma / fine.site_measures[1])
+        room = max(excess + 0.1 * self._largest(free), growth)
+        widths = bounds.upper - bounds.lower
+        widest = self._largest(np.minimum(widths, 2 * room)[fine.control_site.rows]) or 2 * room
+        margins = np.minimum(widths, 2 * room) / 2
+        self._control = np.clip(free, bounds.lower + margins, bounds.upper - margins)
+        weights = fine.halo.assemble(fine.controlled @ np.ones_like(free))
+        barrier = Barrier(fine, bounds, weights, self._control, np.maximum(margins, 1e-3 * widest))
+        self._on_control = barrier if barrier.measure else None
+
+        free_state = self._state(self._w)
+        state = state_of(self._model, options, options.origin + self._control, free_state, 0.1)
+        cost = fine.observed.squares(state - free_state)[0]
+        return max(gap, cost + options.gamma * fine.controlled.squares(self._control - free)[0])
 
     def _force_against(self, excess: Reals) -> float:
         """Return roughly the density of the force that removes an excess of the state."""
@@ -167,38 +200,58 @@ class InteriorPoint:
         """Return a load on the equation in which the bounds on the state act."""
         return load + 0j if self._system.shift else 1j * load
 
-    def _follow(self) -> tuple[Complexes, float]:
-        """Step until the solution is within the tolerance; return the best w and its distance."""
-        best, nearest, found_at = self._w, math.inf, 0
+    def _follow(self) -> tuple[Complexes, Failure | None]:
+        """Step until the solution is within the tolerance; return the best w, and any failure."""
+        best, nearest, found_at = self._admissible(self._w), math.inf, 0
         while self.steps < MOST_STEPS and self.steps - found_at < _PATIENCE:
             self.steps += 1
-            system, gaps = self._linearized(), [barrier.gap() for barrier in self._barriers]
+            system = self._linearized()
+            gaps = [barrier.gap() for barrier in self._barriers]
             predicted = self._direction(system, 0.0, None)
             length = min(1.0, predicted.reach())
-            left = sum(barrier.gap(step, length) for barrier, step in predicted.steps.items())
-            distance = self._distance(predicted, sum(gaps))
-            logger.debug(
-                "Step %d: distance %.2e, gap %.2e, length %.2f, %d iterations",
-                self.steps,
-                distance,
-                sum(gaps),
-                length,
-                self._iterations,
-            )
+            w = self._admissible(self._w + length * predicted.w)
+            distance = self._distance(system, predicted, w, sum(gaps))
+            logger.debug("Step %d: distance %.2e, gap %.2e", self.steps, distance, sum(gaps))
             if distance < nearest:
-                best, nearest = self._w + length * predicted.w, distance
+                best, nearest = w, distance
             if distance <= nearest or nearest > _EXACT_ENOUGH:
                 found_at = self.steps
             if distance <= self._rtol or not np.isfinite(distance):
                 break
+
+            left = sum(barrier.gap(step, length) for barrier, step in predicted.steps.items())
             goal = max(left / sum(gaps), 0.01) ** 3 * np.mean(gaps)
-            corrected = self._direction(system, float(goal), predicted)
-            length = min(1.0, _DAMPING * corrected.reach())
-            self._w = self._w + length * corrected.w
-            self._control = self._control + length * corrected.control
-            for barrier, step in corrected.steps.items():
-                barrier.advance(step, length)
-        return best, nearest
+            self._advance(self._direction(system, float(goal), predicted))
+            if infeasible := self._infeasible():
+                self.error_bound = math.inf
+                return infeasible
+            if len(self._lengths) > _PATIENCE and sum(self._lengths[-_PATIENCE:]) < _JAMMED:
+                break
+        self.error_bound = nearest if self._is_checked else None
+        return (best, None) if nearest <= self._accepted else self._fallen_short(best, nearest)
+
+    def _advance(self, direction: Direction) -> None:
+        """Take as much of a step as keeps clear of the bounds."""
+        length = min(1.0, _DAMPING * direction.reach())
+        self._w = self._w + length * direction.w
+        self._control = self._control + length * direction.control
+        self._lengths.append(length)
+        for barrier, step in direction.steps.items():
+            barrier.advance(step, length)
+
+    def _infeasible(self) -> tuple[Complexes, Failure] | None:
+        """Return the nearest answer if the multipliers prove that there is no solution.
+
+        Without a solution the steps become short while the equations are still unmet, so the test
+        is made only after such a step.
+        """
+        unmet = math.prod(1 - length for length in self._lengths)
+        is_suspect = self._lengths[-1] < _SHORT and unmet > _ROUNDING
+        if not is_suspect or self._on_state is None or not self._system.shift:
+            return None
+        feasibility = Feasibility(self._model, self._options)
+        proof = feasibility.disproved_by(self._on_state.forces, self._w)
+        return proof and feasibility.failure(proof, self._w)
 
     def _linearized(self) -> System:
         """Return the system in which springs and slopes stand for the bounds."""
@@ -238,17 +291,23 @@ class InteriorPoint:
         self._iterations += int(found.steps[0])
         return found.w
 
-    def _distance(self, predicted: Direction, gap: float) -> float:
+    def _distance(
+        self, system: System, predicted: Direction, clipped: Complexes, gap: float
+    ) -> float:
         """Return a bound on the three relative errors.
 
-        The predicted step covers at least half of the way that is left, once the gap is small.
+        The predicted step covers at least half of the way that is left, once the gap is small. An
+        answer that seems to be good enough is then checked against the state equation.
+
+        Args:
+            system: The linear system of this step.
+            predicted: Its step towards the solution.
+            clipped: `(local dofs, 1)`, the answer: as much of that step as the bounds allow.
+            gap: The integral of the slacks times the multipliers.
         """
         fine, w = self._fine, self._w + predicted.w
         tolerance = self._options.tolerance(fine, self._rtol)
-        sizes = tolerance.sizes(Products(w))
-        sizes[3:] = np.maximum(sizes[3:], self._least_wholes)
-        sizes = tolerance.floored(sizes)
-        clipped = self._admissible(self._w + min(1.0, predicted.reach()) * predicted.w)
+        sizes = self._sizes(w)
         changes = 3 * np.maximum(
             *(tolerance.changes(w, Products(x)) for x in (predicted.w, w - clipped))
         )
@@ -258,15 +317,39 @@ class InteriorPoint:
             cost = (observed_share * sizes[1, 0] ** 2 + sizes[2, 0] ** 2) / self._options.gamma
         rest = self._least_wholes[2, 0] ** 2 / self._options.gamma
         cost = max(cost, 0.01 * (rest if self._system.shift else self._least_wholes[0, 0] ** 2))
-        errors = tolerance.errors(changes, sizes)
-        return max(float(errors[0]), gap / max(float(cost), 1e-300))
+        distance = max(float(tolerance.errors(changes, sizes)[0]), gap / max(float(cost), 1e-300))
+        if distance > self._accepted:
+            return distance
+        if not self._model.confirm(system, self._options.rtol):
+            return 2 * self._accepted
+        mismatch = self._mismatch(clipped)
+        return distance if mismatch <= allowed_mismatch(self._model, self._options) else mismatch
 
-    def _failure(self, distance: float) -> str:
-        if distance <= (self._rtol if self._is_checked else _EXACT_ENOUGH):
-            return ""
-        if distance <= max(_EXACT_ENOUGH, 10 * self._rtol):
-            return missed(self._rtol, self.steps, distance)
-        return (
-            f"No solution within the bounds was found in {self.steps} steps. Perhaps the control "
-            "cannot keep the state within them: widen the bounds, or the region of control."
+    def _sizes(self, w: Complexes) -> Reals:
+        """Return `(3, 1)`, what the errors in energy, state and control are relative to."""
+        tolerance = self._options.tolerance(self._fine, self._rtol)
+        sizes = tolerance.sizes(Products(w))
+        sizes[3:] = np.maximum(sizes[3:], self._least_wholes)
+        return tolerance.floored(sizes)
+
+    def _mismatch(self, w: Complexes) -> float:
+        """Return how far an answer's state is from its control's. An obstacle problem has none."""
+        if not self._system.shift:
+            return 0.0
+        return state_mismatch(self._model, self._options, w, self._sizes(w)[1, 0])
+
+    def _fallen_short(self, w: Complexes, distance: float) -> tuple[Complexes, Failure]:
+        """Return the answer and the failure, given the best iterate and its distance."""
+        is_near = distance <= max(DEFAULT_RTOL, 10 * self._rtol)
+        if is_near and self._mismatch(w) <= max(DEFAULT_RTOL, self._rtol):
+            return w, missed(self._accepted, self.steps, distance)
+        if self._system.shift:
+            w = Feasibility(self._model, self._options).nearest(w)[0]
+        self.error_bound = math.inf
+        return w, Failure(
+            Status.UNSOLVED,
+            f"No solution within the bounds was found in {self.steps} steps. That happens where "
+            "they are within the mesh's own error of what the control can reach, and the control "
+            "would jump between its bounds inside a cell. Widen the bounds, raise gamma, or refine "
+            "the mesh.",
         )

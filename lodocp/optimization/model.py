@@ -129,7 +129,7 @@ class Model:
         A solution may use the model after its solver was closed; that leaves nothing behind.
         """
         try:
-            with numerical_work(), temporary_options("lodocp_", self.petsc_options):
+            with numerical_work(self.fine.comm), temporary_options("lodocp_", self.petsc_options):
                 yield
         finally:
             if self._is_closed:
@@ -163,6 +163,10 @@ class Model:
             near: `(local dofs, columns)`, consistent first iterates; None for zero.
         """
         return self.solve(system, load, tolerance, np.zeros_like(load) if near is None else near)
+
+    def confirm(self, system: System, rtol: float) -> bool:
+        """Return whether the solves of a system with bounds were as accurate as they claimed."""
+        return self._iteration_for(rtol).confirm(system)
 
     def optima(
         self,

@@ -16,8 +16,9 @@ import numpy as np
 from lodocp.arrays import Complexes, Reals
 from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.state_check import allowed_mismatch, state_mismatch
 from lodocp.parallel import summed
-from lodocp.systems.iteration import Iterates, Tolerance
+from lodocp.systems.iteration import Failure, Iterates, Status, Tolerance
 from lodocp.systems.system import Products, System
 
 # The method gives up after this many active sets.
@@ -48,6 +49,7 @@ class Newton:
         self._gamma, self._bounds, self._target = options.gamma, options.bounds, target
         self._desired = options.origin
         self.steps, self._iterations = 0, 0
+        self._tightening = 1.0  # The factor on the linear solves' tolerance.
 
     def _unclipped(self, w: Complexes) -> Reals:
         """Return u_d + p / gamma, with ghosts that match their owners to the last bit."""
@@ -112,13 +114,15 @@ class Newton:
             step: The number of this Newton step, from 0.
         """
         share = _LINEAR_SHARE * rtol
-        tighter = min(share, max(share * 0.3 ** (step - 2), _SETTLED))
+        tighter = min(share, max(share * self._tightening * 0.3 ** (step - 2), _SETTLED))
         found = self._model.solve(system, load, self._tolerance(tighter), near)
         if found.failure and tighter < share:
             return self._model.solve(system, load, self._tolerance(share), found.w)
         return found
 
-    def _run(self, w: Complexes, rtol: float, is_solution: bool) -> tuple[Complexes, str]:
+    def _run(
+        self, w: Complexes, rtol: float, is_solution: bool
+    ) -> tuple[Complexes, Failure | None]:
         """Iterate until the control is that of its own active set; return it and any failure.
 
         Args:
@@ -140,20 +144,36 @@ class Newton:
             gap = control - (slopes * (unclipped - self._desired) + held)
             miss, size = np.sqrt(fine.controlled.squares(np.hstack([gap, control])))
             is_near = rtol < math.inf and miss <= rtol / 4 * size
-            if (
+            has_settled = (
                 miss <= _SETTLED * size
                 or self._is_rounding(found.w, gap, unclipped - control)
                 or (is_near and self._is_near(w, found.w, rtol))
-            ):
+            )
+            if has_settled and self._model.confirm(system, rtol) and self._has_own_state(found):
                 return found.w, found.failure
             # The line search needs the adjoint equation at both ends, which a guess need not meet.
             length = self._step_length(w, found.w, gap) if step else 1.0
             chords = np.maximum(self._chords(w, found.w), chords / 4) if length < _OVERSHOT else 0.0
             w = found.w if length == 1 else w + length * (found.w - w)
-        return w, (
+        return w, Failure(
+            Status.UNSOLVED,
             f"Newton's method for the bounds did not settle in {self.steps} steps. Solve for a "
-            "larger gamma first, and pass that solution as initial=."
+            "larger gamma first, and pass that solution as initial=.",
         )
+
+    def _has_own_state(self, found: Iterates) -> bool:
+        """Return whether an iterate's state is that of its control, and else solve more tightly.
+
+        At a small gamma, an error of the control within the tolerance can move the state by more.
+        """
+        if found.failure:  # The user will be told, and no tighter solve could help.
+            return True
+        allowed = allowed_mismatch(self._model, self._options)
+        tolerance = self._tolerance(allowed)
+        size = tolerance.floored(tolerance.sizes(Products(found.w)))[1, 0]
+        mismatch = state_mismatch(self._model, self._options, found.w, size)
+        self._tightening *= allowed / max(mismatch, allowed)
+        return mismatch <= allowed
 
     def _is_rounding(self, w: Complexes, gap: Reals, beyond: Reals) -> bool:
         """Return whether rounding errors in p explain all of a gap, as they do at rest.

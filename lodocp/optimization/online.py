@@ -152,6 +152,8 @@ def estimate_error(optimum: Optima) -> float:
     )
     if not model.iteration.improves and not optimum.failure:
         return 0.0
+    if optimum.error_bound == math.inf:  # There is no solution to compare with.
+        return math.inf
     is_of_responses = not isinstance(optimum, FieldOptima)
     if optimum.error_bound is not None and (is_of_responses or optimum.error_bound < _ROUNDING):
         return optimum.error_bound

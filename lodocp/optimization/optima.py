@@ -11,6 +11,7 @@ from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
+from lodocp.systems.iteration import Failure
 
 
 def _write_scaled(values: Reals, factor: float, out: Reals) -> None:
@@ -26,7 +27,7 @@ class Optima(ABC):
 
     Attributes:
         iterations: `(columns,)`, the steps on the fine problem that each took.
-        failure: Why the solve fell short; empty if it did not.
+        failure: How the solve fell short; None if it did not.
         newton_steps: With inequalities, the steps of the method that meets them.
         error_bound: The method's own bound on the relative errors, if it has one.
     """
@@ -35,7 +36,7 @@ class Optima(ABC):
     options: SolveOptions
     targets: SampledTargets
     iterations: Indices
-    failure: str = ""
+    failure: Failure | None = None
     newton_steps: int | None = None
     error_bound: float | None = None
 

@@ -7,16 +7,17 @@ import numpy as np
 import numpy.typing as npt
 
 from lodocp.arrays import Reals
-from lodocp.data.data_types import is_ufl
+from lodocp.data.data_types import ScalarField, is_ufl
 from lodocp.data.interpolation_check import warn_if_stricter_inside
 from lodocp.data.loads import Sampled
 from lodocp.data.sampling import AtJumps
-from lodocp.errors import BEST_ITERATE, ConvergenceError, warn_inaccurate
+from lodocp.errors import BEST_ITERATE, ConvergenceError, InfeasibleError, warn_inaccurate
 from lodocp.parallel import collective
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.floating import IMBALANCE
 from lodocp.problem.sites import Site
-from lodocp.systems.iteration import MISSED, Tolerance
+from lodocp.raster import Raster
+from lodocp.systems.iteration import Failure, Status, Tolerance
 from lodocp.systems.system import System
 
 # A bound on the state beyond this stands for none, so it says nothing of the size of rounding.
@@ -94,23 +95,26 @@ class SolveOptions:
             return Tolerance(fine, rtol)
         return Tolerance(fine, rtol, lambda p: self.gamma * self.clip(self.unclipped(p)))
 
-    def report(self, failure: str, best: object) -> None:
+    def report(self, failure: Failure | None, best: object) -> None:
         """Tell the user if a solve fell short.
 
         A tolerance that the call did not name draws a warning only.
 
         Args:
-            failure: Why it did; empty if it did not.
+            failure: How it did; None if it did not.
             best: What it reached, which the error then holds.
 
         Raises:
+            InfeasibleError: If the bounds cannot be met.
             ConvergenceError: For a tolerance that the call named, and for any other failure.
         """
-        if not failure:
+        if failure is None:
             return
-        if self.named or not failure.startswith(MISSED):
-            raise ConvergenceError(failure + BEST_ITERATE, best)
-        warn_inaccurate(failure)
+        if failure.status is Status.INFEASIBLE:
+            raise InfeasibleError(failure.message + BEST_ITERATE, best)
+        if self.named or failure.status is Status.UNSOLVED:
+            raise ConvergenceError(failure.message + BEST_ITERATE, best)
+        warn_inaccurate(failure.message)
 
 
 def is_absent(pair: object) -> bool:
@@ -123,7 +127,8 @@ def checked_control_bounds(pair: object, fine: FineProblem) -> Bounds:
     """Return the user's `bounds` as `(rows, 1)` values on the control's site. Collective.
 
     Raises:
-        ValueError: If they admit no control, or none that balances a floating piece.
+        ValueError: If they admit no control.
+        InfeasibleError: If they admit none that balances a floating piece.
     """
     bounds = _sampled("bounds", "control", pair, fine.control_site, fine)
     if fine.floating.count:
@@ -136,7 +141,9 @@ def checked_control_bounds(pair: object, fine: FineProblem) -> Bounds:
             )
             # Each side has its own rounding, since the other may be 1e20 for "none".
             limits.append(np.where(opening > 0, sign * np.inf, net + sign * IMBALANCE * gross))
-        fine.floating.require_balance("A control within these bounds", limits[0], limits[1])
+        fine.floating.require_balance(
+            "A control within these bounds", limits[0], limits[1], kind=InfeasibleError
+        )
     return bounds
 
 
@@ -149,7 +156,8 @@ def checked_state_bounds(name: str, pair: object, fine: FineProblem) -> Bounds:
         fine: The problem.
 
     Raises:
-        ValueError: If they admit no state, or the boundary values violate them.
+        ValueError: If they admit no state.
+        InfeasibleError: If the boundary values violate them.
     """
     bounds, fixed = _sampled(name, "state", pair, fine.domain, fine), fine.boundary.nodes[:, None]
     given = (np.zeros(len(fixed)) if fine.boundary_values is None else fine.boundary_values)[
@@ -160,7 +168,7 @@ def checked_state_bounds(name: str, pair: object, fine: FineProblem) -> Bounds:
     violated |= given > bounds.upper + _rounding(given, bounds.upper, fine)
     with collective(fine.comm):
         for row in np.flatnonzero(fixed & violated & ~fine.closed[:, None]).tolist():
-            raise ValueError(
+            raise InfeasibleError(
                 f"The boundary values violate {name} at {fine.domain.place(row)}: the state is "
                 f"{given[row, 0]:g} there, and the bound is {nearest[row, 0]:g}. Relax the bound "
                 "near the Dirichlet boundary."
@@ -179,6 +187,16 @@ def _rounding(given: Reals, side: Reals, fine: FineProblem) -> float:
     return float(1e-12 * height + 1e-14 * size)
 
 
+def _side(site: Site, label: str, field: ScalarField | None, none: float, jumps: AtJumps) -> Reals:
+    """Return the `(rows,)` values of one bound, which are `none` wherever it does not hold.
+
+    A Raster holds only in its active cells.
+    """
+    values = site.limits(label, none if field is None else field, jumps)
+    holds = site.rows & ~np.isnan(values) if isinstance(field, Raster) else site.rows
+    return np.where(holds, values, none)
+
+
 def _sampled(name: str, bounded: str, pair: object, site: Site, fine: FineProblem) -> Bounds:
     with collective(fine.comm):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
@@ -189,10 +207,8 @@ def _sampled(name: str, bounded: str, pair: object, site: Site, fine: FineProble
     labels = [name if name == "obstacle" else f"The {word} bound" for word in ("lower", "upper")]
 
     def on_site(*jumps: AtJumps) -> list[Reals]:
-        return [
-            np.where(site.rows, site.limits(label, none if side is None else side, jump), none)
-            for label, side, none, jump in zip(labels, pair, (-np.inf, np.inf), jumps, strict=True)
-        ]
+        sides = zip(labels, pair, (-np.inf, np.inf), jumps, strict=True)
+        return [_side(site, *side) for side in sides]
 
     # A bound on cells holds in all of each, so a node takes the strictest of those around it.
     lower, upper = on_site(AtJumps.MOST, AtJumps.LEAST)

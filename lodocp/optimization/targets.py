@@ -1,6 +1,7 @@
 """The targets of a call, checked and copied."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from operator import length_hint
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -13,6 +14,7 @@ from lodocp.data.expressions import values_in
 from lodocp.data.loads import filled
 from lodocp.data.sampling import is_ufl, real_array, require_finite
 from lodocp.linalg.halo import Halo
+from lodocp.memory import require_batch_memory
 from lodocp.meshes.nested_hierarchy import nested
 from lodocp.parallel import collective, require_same
 from lodocp.problem.fine import FineProblem
@@ -46,12 +48,21 @@ class SampledTargets(NamedTuple):
 class Targets:
     """The targets of one call. Collective.
 
+    Args:
+        targets: What the user passed.
+        on: The space of their nodal values, "fine" or "coarse".
+        fine: The problem.
+        keeps_fields: Whether the solution for each target will be kept as a fine vector.
+
+    Raises:
+        MemoryError: If the targets and those solutions cannot fit, before they are copied.
+
     Attributes:
         count: Their number.
         coarse: Their values `(coarse vertices, count)` on every rank, if they are coarse.
     """
 
-    def __init__(self, targets: object, on: str, fine: FineProblem) -> None:
+    def __init__(self, targets: object, on: str, fine: FineProblem, keeps_fields: bool) -> None:
         self._hierarchy, self._needed, self._baseline = (
             fine.hierarchy,
             fine.observed_site.rows,
@@ -72,6 +83,12 @@ class Targets:
         stacked = targets if isinstance(targets, np.ndarray) and targets.ndim != 1 else None
         count = None if stacked is None or not stacked.ndim else len(stacked)
         require_same(fine.comm, on=on, **{"The number of targets": count})
+        copied = fine.hierarchy.node_count * (on == "fine" and not fine.sensors)
+        self._bytes = 8 * copied, 16 * fine.hierarchy.node_count * keeps_fields
+        length = fine.comm.allreduce(
+            count or (0 if stacked is not None else length_hint(targets)), MPI.MAX
+        )
+        self._require_room(length, length)
         self.coarse: Reals | None = None
         self._fine: Sequence[Reals] | Reals = []
         unsampled = []
@@ -84,13 +101,21 @@ class Targets:
         elif stacked is not None:
             self._fine = self._from_fine(stacked)
         else:
-            each = [
-                SampledTargets.of(name, target, fine)
-                for name, target in _in_step(targets, fine.comm)
-            ]
+            each: list[SampledTargets] = []
+            for name, target in _in_step(targets, fine.comm):
+                each.append(SampledTargets.of(name, target, fine))
+                if len(each) > length and not len(each) % 64:  # A generator does not tell its end.
+                    self._require_room(0, len(each))
             self._fine, unsampled = [t.values[:, 0] for t in each], [t.unsampled[0] for t in each]
         self.count = len(self._fine) if self.coarse is None else self.coarse.shape[1]
+        if self.count > length:
+            self._require_room(0, self.count)
         self._unsampled = np.array(unsampled) if unsampled else np.zeros(self.count)
+
+    def _require_room(self, to_copy: int, to_solve: int) -> None:
+        """Refuse a batch if so many more copies of targets and solutions cannot fit. Collective."""
+        needed = to_copy * self._bytes[0] + to_solve * self._bytes[1]
+        require_batch_memory(self._hierarchy.comm, needed, to_solve)
 
     def take(self, indices: Sequence[int]) -> SampledTargets:
         """Return some of the targets on the observed site."""

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lodocp.arrays import Mask
+from lodocp.communicators import communicator_of
 from lodocp.parallel import collective
 from lodocp.plotting.marks import mark_points
 from lodocp.plotting.panels import Group, PathLike, draw
@@ -47,7 +48,7 @@ def plot_fields(
     active = None if coefficient is None else data_of(coefficient).active
     groups = [] if coefficient is None else [_coefficient(data_of(coefficient), plane)]
     panels = {title: _field(field, plane, active) for title, field in fields.items()}
-    return draw(mesh.comm, [[*groups, Group(label, panels, logarithmic)]], path)
+    return draw(communicator_of(mesh), [[*groups, Group(label, panels, logarithmic)]], path)
 
 
 def plot_coefficient(

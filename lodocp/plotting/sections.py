@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from itertools import permutations
 
-from mpi4py import MPI
-
 import dolfinx
 import numpy as np
 
 from lodocp.arrays import Reals
+from lodocp.communicators import communicator_of
+from lodocp.meshes.geometry import bounding_box
 from lodocp.parallel import for_large_messages
 
 Plane = tuple[str, float] | None
@@ -61,7 +61,7 @@ def section(mesh: dolfinx.mesh.Mesh, values: Reals, plane: Plane) -> Section | N
     if dimension == 3:
         corners = np.delete(_cut(corners, axis, height), axis, axis=2)
         axes, note = axes.replace("xyz"[axis], ""), f" at {'xyz'[axis]} = {height:.3g}"
-    parts = for_large_messages(mesh.comm).gather(corners)
+    parts = for_large_messages(communicator_of(mesh)).gather(corners)
     if parts is None:
         return None
     corners = np.concatenate(parts)
@@ -74,8 +74,7 @@ def _checked_plane(mesh: dolfinx.mesh.Mesh, plane: Plane) -> tuple[int, float]:
             f"plane must be an axis and a coordinate, as in ('z', 0.5), not {plane!r}."
         )
     axis = 2 if plane is None else "xyz".index(plane[0])
-    low = mesh.comm.allreduce(mesh.geometry.x[:, axis].min(initial=np.inf), op=MPI.MIN)
-    high = mesh.comm.allreduce(mesh.geometry.x[:, axis].max(initial=-np.inf), op=MPI.MAX)
+    low, high = bounding_box(mesh)[axis]
     height = (low + high) / 2 if plane is None else plane[1]
     if not low <= height <= high:
         raise ValueError(f"plane {plane!r} misses the mesh. Choose one from {low:g} to {high:g}.")

@@ -5,6 +5,7 @@ import copy
 import dolfinx
 import ufl
 
+from lodocp.communicators import communicator_of
 from lodocp.data.data_types import BoundaryField, Coefficient, Dirichlet, ScalarField, Selection
 from lodocp.data.own_form import space_of
 from lodocp.data.points import PointSet
@@ -151,9 +152,13 @@ def hierarchy_for(meshes: Meshes, coefficient: object = None) -> Hierarchy:
             "meshes must be a DOLFINx mesh, what read_mesh returns, or NestedMeshes, not "
             f"{type(mesh).__name__}. For a Raster's own cells, pass lodocp.mesh_of(field)."
         )
-    if isinstance(coefficient, dolfinx.fem.Form):
-        raise TypeError("coefficient is a compiled form. Pass the UFL form, without fem.form().")
-    with collective(mesh.comm):
+    comm = communicator_of(mesh)
+    require_same(comm, meshes=f"a {type(meshes).__name__}", coefficient=_kind_of(coefficient))
+    with collective(comm):
+        if isinstance(coefficient, dolfinx.fem.Form):
+            raise TypeError(
+                "coefficient is a compiled form. Pass the UFL form, without fem.form()."
+            )
         space = space_of(coefficient, mesh) if isinstance(coefficient, ufl.Form) else None
 
     if not isinstance(meshes, NestedMeshes):
@@ -170,6 +175,10 @@ def hierarchy_for(meshes: Meshes, coefficient: object = None) -> Hierarchy:
     return hierarchy if space is None else hierarchy.with_space(space)
 
 
+def _kind_of(coefficient: object) -> str:
+    return "a form" if isinstance(coefficient, ufl.Form) else "no form"
+
+
 def data_of(problem: object) -> FineProblem:
     """Return the discrete data of an argument that must be a problem."""
     if not isinstance(problem, ControlProblem):
@@ -178,6 +187,13 @@ def data_of(problem: object) -> FineProblem:
             "lodocp.ControlProblem(meshes, coefficient)."
         )
     return problem._data
+
+
+def agreed_data_of(problem: object) -> FineProblem:
+    """Return the discrete data of a problem that every rank must have passed. Collective."""
+    fine = data_of(problem)
+    require_same(fine.comm, problem=f"problem {fine.number}")
+    return fine
 
 
 def has_default_gamma(problem: ControlProblem) -> bool:

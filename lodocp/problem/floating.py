@@ -142,15 +142,20 @@ class FloatingPieces:
         return self.totals(self._lumped * values) / self._volumes
 
     def require_balance(
-        self, what: str, least: Reals, most: Reals, gross: Reals | float = 0
+        self,
+        what: str,
+        least: Reals,
+        most: Reals,
+        gross: Reals | float = 0,
+        kind: type[ValueError] = ValueError,
     ) -> None:
         """Refuse data whose net inflow, between two `(count, 1)` limits, cannot be zero.
 
-        An imbalance of `IMBALANCE` times the gross flows is allowed.
+        An imbalance of `IMBALANCE` times the gross flows is allowed. `kind` is that of the error.
         """
         for piece in np.flatnonzero(np.maximum(least, -most) > IMBALANCE * gross).tolist():
             net = least[piece, 0] if least[piece, 0] > 0 else most[piece, 0]
-            raise ValueError(
+            raise kind(
                 f"{what} cannot balance the source and the flux: a net {abs(net):.5g} flows "
                 f"{'into' if net > 0 else 'out of'} {self.name(piece)}, which has no Dirichlet "
                 "part, Robin wall or reaction. Make the total zero, or add one of those."

@@ -1,5 +1,6 @@
 """What the user has stated, sampled on the fine mesh and checked."""
 
+import itertools
 from dataclasses import dataclass
 
 import ufl
@@ -13,10 +14,12 @@ from lodocp.data.points import Points, PointSet
 from lodocp.data.regions import Stored, region_mask
 from lodocp.data.sampling import nodal_values, require_finite
 from lodocp.data.walls import Walls
+from lodocp.memory import require_countable
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.nested_hierarchy import NestedHierarchy, nested
 from lodocp.parallel import collective, require_same
 
+_numbers = itertools.count(1)
 # The arguments of which a problem takes at most one each.
 _ALTERNATIVES = {
     "control acts": ("control_region", "control_boundary", "wells"),
@@ -53,6 +56,7 @@ class Statement:
     """The data that the forms are made of. What is absent or zero is None. Collective.
 
     Attributes:
+        number: Counts the problems that were stated. It is the same on every rank.
         own_form: The user's, in the place of a coefficient.
         samples: The coefficient A, or the one that the user's form has.
         active: The mask of the fine cells that are in the domain.
@@ -73,7 +77,10 @@ class Statement:
     def __init__(self, hierarchy: Hierarchy, given: Arguments) -> None:
         hierarchy.require_unmoved()
         self.hierarchy, self.comm, self.halo = hierarchy, hierarchy.comm, hierarchy.halo
+        self.number: int = self.comm.bcast(next(_numbers))
         self._require_one_of_each(given)
+        entries = len(hierarchy.nodes) * len(hierarchy.lattice.columns)
+        require_countable(self.comm, entries, "The matrices of the cells")
         stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
         self.boundary = Boundary(given.dirichlet, hierarchy)
         if isinstance(hierarchy, NestedHierarchy):

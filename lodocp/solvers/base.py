@@ -114,7 +114,7 @@ class Solver:
             price = self._problem.gamma if gamma is None else positive("gamma", gamma)
             named = checked_rtol(rtol)
         words = {name: "given" if is_given else None for name, is_given in given.items()}
-        require_same(fine.comm, gamma=price, rtol=named, **words)
+        require_same(fine.comm, problem=f"problem {fine.number}", gamma=price, rtol=named, **words)
         model = (
             self._decoupled_model()
             if given["state_bounds"]
@@ -160,8 +160,9 @@ class Solver:
                 this number between 0 and 1.
 
         Raises:
-            ConvergenceError: If the bounds, the misfit or an `rtol` given here cannot be met. It
-                holds the nearest answer.
+            InfeasibleError: If no control within `bounds` keeps the state within `state_bounds`.
+            ConvergenceError: If the misfit or an `rtol` given here cannot be met, or the method
+                for the bounds does not settle. Both errors hold the nearest answer.
 
         Warns:
             AccuracyWarning: If the solver's own tolerance cannot be met.
@@ -172,7 +173,7 @@ class Solver:
             with collective(fine.comm):
                 goal = _checked_misfit(misfit, gamma)
                 guess = None if initial is None else _checked_initial(initial, self._model)
-            require_same(fine.comm, misfit=goal)
+            require_same(fine.comm, misfit=goal, initial=None if initial is None else repr(initial))
             model, options = self._solve_options(*given)
             sampled = SampledTargets.of("target", target, fine)
             if goal is None:
@@ -208,10 +209,15 @@ class Solver:
             rtol: The relative error allowed in each solution. By default the solver's.
             desired_control: One u_d for all targets.
             state_bounds: `(lower, upper)` for the state. The targets are then solved one by one.
+
+        Raises:
+            MemoryError: If the targets and their solutions cannot fit, before any is solved. Each
+                takes 24 bytes for a fine node.
         """
         with self._model.working():
             model, options = self._solve_options(gamma, rtol, bounds, desired_control, state_bounds)
-            checked = Targets(targets, on, model.fine)
+            is_lazy = on == "coarse" and options.is_linear and not options.named
+            checked = Targets(targets, on, model.fine, not (is_lazy or model.is_low_rank))
             if on == "fine" or not options.is_linear or options.desired or options.named:
                 return Solutions(model, options, checked, None)
             if model not in self._shortcuts:

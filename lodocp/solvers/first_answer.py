@@ -7,7 +7,7 @@ from lodocp.data.data_types import ScalarField
 from lodocp.errors import integer, positive
 from lodocp.optimization.solve_options import is_absent
 from lodocp.parallel import collective, require_same
-from lodocp.problem.control import ControlProblem, data_of, with_gamma
+from lodocp.problem.control import ControlProblem, agreed_data_of, data_of, with_gamma
 from lodocp.solvers.base import checked_rtol
 from lodocp.solvers.forecast import Forecast, Job, forecasts, size_of
 from lodocp.solvers.multiscale_solver import MultiscaleSolver
@@ -34,7 +34,7 @@ def best_solver(
         targets: How many you will solve for, by `solve_many`.
         rtol: The tolerance of its solves.
     """
-    comm = data_of(problem).comm
+    comm = agreed_data_of(problem).comm
     with collective(comm):
         job = Job(integer("targets", targets, 1), positive("rtol", rtol, below=1))
     require_same(comm, targets=job.targets, rtol=job.rtol)
@@ -50,7 +50,7 @@ def solve(problem: ControlProblem, target: ScalarField, **options: Any) -> Solut
         options: Its keywords: `misfit` or `gamma`, `bounds`, `rtol` (by default 0.01), `initial`,
             `desired_control` and `state_bounds`.
     """
-    comm = data_of(problem).comm
+    comm = agreed_data_of(problem).comm
     with collective(comm):
         job = job_of(1, options)
         if options.get("gamma") is not None:  # So that the set-up serves the solve.

@@ -18,7 +18,7 @@ from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.spaces import Spaces
 from lodocp.optimization.model import Model
 from lodocp.parallel import collective, numerical_work, require_same
-from lodocp.problem.control import ControlProblem, data_of
+from lodocp.problem.control import ControlProblem, agreed_data_of, data_of
 from lodocp.solvers.base import Solver
 from lodocp.solvers.build_options import checked_options
 from lodocp.solvers.diagnosis import warn_if_inaccurate
@@ -82,15 +82,16 @@ class MultiscaleSolver(Solver):
         rtol: float | None = None,
         parts: int | None = None,
     ) -> None:
-        fine, started = data_of(problem), time.perf_counter()
+        fine, started = agreed_data_of(problem), time.perf_counter()
         with collective(fine.comm):
             options = checked_options(
                 fine, method, steps, layers, coupled, space, degree, rtol, parts
             )
             if not isinstance(petsc_options, Mapping | None):
                 raise TypeError(f"petsc_options must be a dict, not {petsc_options!r:.60}.")
-        require_same(fine.comm, **vars(options))
-        with numerical_work(), temporary_options("lodocp_", petsc_options or {}):
+        as_text = {str(key): str(value) for key, value in (petsc_options or {}).items()}
+        require_same(fine.comm, petsc_options=as_text, **vars(options))
+        with numerical_work(fine.comm), temporary_options("lodocp_", petsc_options or {}):
             options = replace(options, steps=fixed_steps() or options.steps)
             spaces = Spaces.build(fine, problem.gamma, options)
             self._adopt(problem, spaces, dict(petsc_options or {}))
@@ -216,7 +217,7 @@ class MultiscaleSolver(Solver):
             problem: On `self.problem.meshes`, with the same Dirichlet part. A coupled space also
                 needs the same gamma, and control and observation on the whole domain.
         """
-        model, fine = self._model, data_of(problem)
+        model, fine = self._model, agreed_data_of(problem)
         self._require_alike(problem)
         with model.working():
             assert self._spaces is not None

@@ -18,7 +18,8 @@ from lodocp.meshes.geometry import format_point
 from lodocp.optimization.misfit import misfits
 from lodocp.optimization.online import estimate_error
 from lodocp.optimization.optima import Optima
-from lodocp.parallel import collective, numerical_work
+from lodocp.parallel import collective, numerical_work, require_same
+from lodocp.problem.applied import applied_at_corners
 
 
 class Norms(NamedTuple):
@@ -93,9 +94,23 @@ class Solution:
     def control(self) -> dolfinx.fem.Function:
         """The control u: u_d + p / gamma, clipped to the bounds, and zero where it does not act.
 
-        With wells, it is each rate spread over the nodes around its well, as a density.
+        It is continuous, so it falls to zero only in the cells around a region of control. To
+        integrate the control, use `applied`. With wells, it is each rate spread over the nodes
+        around its well, as a density.
         """
         return self._function("control", self._optimum.controls)
+
+    @cached_property
+    def applied(self) -> dolfinx.fem.Function:
+        """The control as it acts, as a DG1 Function. Collective when first read.
+
+        It equals `control` in the region of control, and is zero in all other cells. Its integral
+        over the domain is all that the control puts in. That holds for wells and for a wall's
+        control too, whose rates and fluxes it spreads over the cells around them.
+        """
+        with numerical_work(self._fine.comm):
+            corners = applied_at_corners(self._fine, self.control.x.array)
+            return self._fine.hierarchy.corner_function("applied", corners)
 
     @property
     def rates(self) -> Reals | None:
@@ -205,6 +220,7 @@ class Solution:
         Args:
             space: A scalar Lagrange or DG space, or a mesh, which stands for its P1 space.
         """
+        require_same(self._fine.comm, space=f"a {type(space).__name__}")
         if isinstance(space, dolfinx.mesh.Mesh):
             space = dolfinx.fem.functionspace(space, ("Lagrange", 1))
         with collective(self._fine.comm):
@@ -229,7 +245,7 @@ class Solution:
 
     def norm(self) -> Norms:
         """Return the energy and L2 norms of the pair (p, s y). Collective."""
-        with numerical_work():
+        with numerical_work(self._fine.comm):
             return self._norms(self._optimum.w, self._fine.baseline)
 
     def relative_error(self, reference: "Solution") -> Errors:
@@ -242,6 +258,8 @@ class Solution:
         Raises:
             ValueError: If it belongs to other meshes.
         """
+        given = repr(reference) if isinstance(reference, Solution) else type(reference).__name__
+        require_same(self._fine.comm, reference=given)
         if not isinstance(reference, Solution):
             raise TypeError(
                 f"reference must be a Solution, not {type(reference).__name__}. Get one from "
@@ -273,7 +291,7 @@ class Solution:
         )
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Write state, control, adjoint and coefficient to a file. Collective.
+        """Write `state`, `control`, `adjoint`, `applied` and the coefficient. Collective.
 
         Args:
             path: Ends in `.xdmf`, `.vtu` or `.bp` (VTX) for ParaView, or in `.npz` for NumPy.

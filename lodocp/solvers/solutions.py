@@ -6,10 +6,13 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NoReturn, overload
 
+from mpi4py import MPI
+
 import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.io.results.writer import Result, write_series
+from lodocp.memory import require_batch_memory
 from lodocp.multigrid.loops import LANES
 from lodocp.optimization.coarse_costs import CoarseCosts
 from lodocp.optimization.misfit import warn_if_idle
@@ -104,6 +107,11 @@ class Solutions(Sequence[Solution]):
         return costs
 
     def _rows(self, field: Callable[[Optima, Reals], Reals]) -> Reals:
+        fine = self._model.fine
+        if len(self._chunks) < len(self._starts):
+            require_batch_memory(fine.comm, 24 * len(self) * fine.hierarchy.node_count, len(self))
+        else:  # All is solved, so one rank alone may be reading.
+            require_batch_memory(MPI.COMM_SELF, 8 * len(self) * fine.halo.size, len(self))
         rows = np.empty((len(self), self._model.fine.halo.size))
         for start in self._starts:
             field(self._chunk(start), rows[start : start + self._width].T)

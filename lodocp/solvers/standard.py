@@ -11,16 +11,13 @@ from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.paper.hat_coordinates import coarse_basis
 from lodocp.optimization.model import Model
 from lodocp.parallel import collective, numerical_work, require_same
-from lodocp.problem.control import ControlProblem, data_of
+from lodocp.problem.control import ControlProblem, agreed_data_of
 from lodocp.problem.fine import FineProblem
 from lodocp.solvers.base import Solver, checked_rtol
-from lodocp.systems.fine_space import FineSpace, factors_fit
-from lodocp.systems.space import InSpace
+from lodocp.systems.fine_space import Direct, is_affordable
 
 # The tolerance at which the multigrid cycle stands in for a factorization.
 _EXACT = 1e-10
-# By dimension, the most fine nodes whose factorization takes no more than about a minute.
-_AFFORDABLE = {1: math.inf, 2: 2_000_000, 3: 125_000}
 
 
 class FineSolver(Solver):
@@ -43,21 +40,19 @@ class FineSolver(Solver):
     def __init__(
         self, problem: ControlProblem, method: str | None = None, rtol: float | None = None
     ) -> None:
-        fine = data_of(problem)
+        fine = agreed_data_of(problem)
         with collective(fine.comm):
             if method not in (None, "direct", "multigrid"):
                 raise ValueError(f"method must be 'direct', 'multigrid' or None, not {method!r}.")
             rtol = checked_rtol(rtol)
         require_same(fine.comm, method=method, rtol=rtol)
         rtol = None if rtol == math.inf else rtol
-        nodes = problem.function_space.dofmap.index_map.size_global
         if method is None:
-            is_affordable = nodes <= _AFFORDABLE[fine.hierarchy.dimension] and factors_fit(fine)
-            method = "direct" if rtol is None and is_affordable else "multigrid"
+            method = "direct" if rtol is None and is_affordable(fine) else "multigrid"
         self._method = method
         size = fine.comm.allreduce(int((~fine.boundary.nodes[: fine.halo.owned]).sum()))
         if method == "direct":
-            super().__init__(problem, Model(InSpace(FineSpace(fine))), size)
+            super().__init__(problem, Model(Direct(fine)), size)
         else:
             super().__init__(problem, Model(MultigridIteration(fine)), size, rtol or _EXACT)
 
@@ -86,9 +81,9 @@ class CoarseSolver(Solver):
     """Standard FEM on the coarse mesh: the fine operator restricted to V_H. Collective."""
 
     def __init__(self, problem: ControlProblem) -> None:
-        fine = data_of(problem)
+        fine = agreed_data_of(problem)
         nested(fine.hierarchy, "CoarseSolver")
-        with numerical_work():
+        with numerical_work(fine.comm):
             space = BasisSpace(coarse_basis(fine))
             if fine.boundary_values is not None:
                 space.offset = 1j * _continued(fine, fine.boundary_values)

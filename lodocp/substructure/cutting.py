@@ -11,6 +11,7 @@ from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.tiles import TILE_WIDTH, even_groups
 from lodocp.parallel import collective
 from lodocp.substructure.partition import Layout
+from lodocp.wheels import require_own_libraries
 
 # The fine nodes of a part, by dimension. Smaller parts give a better start, for a costlier coarse
 # solve; the Gmsh cases of benchmarks/run.py show both.
@@ -82,6 +83,7 @@ def _labels(cells: Indices, count: int) -> Indices:
     links = incidence.T.tocsr() @ incidence
     links.setdiag(False)
     links.eliminate_zeros()
+    require_own_libraries("pymetis")
     graph = pymetis.CSRAdjacency(links.indptr, links.indices)
     found = pymetis.part_graph(count, graph, recursive=count <= 8, options=pymetis.Options(seed=0))
     return np.asarray(found.vertex_part)[nodes].min(axis=1)

@@ -1,5 +1,7 @@
 """The whole fine space, with the system's UFL blocks assembled by DOLFINx and factored."""
 
+import math
+
 from mpi4py import MPI
 
 import dolfinx
@@ -13,13 +15,20 @@ from lodocp.compilers.ffcx_cache import compile_form
 from lodocp.linalg.direct import Factorization, Mumps, SuperLU
 from lodocp.memory import available_memory, memory_at_hand, require_memory
 from lodocp.problem.fine import FineProblem
-from lodocp.systems.space import Space
+from lodocp.systems.iteration import Failure, Iterates, Status, Tolerance
+from lodocp.systems.space import InSpace, Space
 from lodocp.systems.system import KKTBlock, System
 
 # Up to this many ranks each keep all of SuperLU's factors, at about this many bytes an unknown.
 # That takes more memory than MUMPS. On two ranks it halves the time of a solve on oscillatory-320
 # of benchmarks/run.py.
 _FEW_RANKS, _SUPERLU_BYTES = 4, 4000
+
+# By dimension, the most fine nodes whose factorization takes no more than about a minute.
+_AFFORDABLE = {1: math.inf, 2: 2_000_000, 3: 125_000}
+# A sound factorization leaves a backward error near 1e-15. Above this one its answer is refined.
+_BACKWARD_ERROR = 1e-10
+_MOST_REFINEMENTS = 3
 
 
 def least_factor_bytes(dimension: int, nodes: int) -> float:
@@ -37,6 +46,12 @@ def _least_bytes(fine: FineProblem) -> float:
 def factors_fit(fine: FineProblem) -> bool:
     """Return whether the factors of a fine system fit in the memory, with a margin. Collective."""
     return 2 * _least_bytes(fine) < memory_at_hand(fine.comm)
+
+
+def is_affordable(fine: FineProblem) -> bool:
+    """Return whether a factorization fits, and takes no more than about a minute. Collective."""
+    hierarchy = fine.hierarchy
+    return hierarchy.node_count <= _AFFORDABLE[hierarchy.dimension] and factors_fit(fine)
 
 
 class FineSpace(Space):
@@ -98,3 +113,34 @@ class FineSpace(Space):
             return False
         fits = comm.size * rows * _SUPERLU_BYTES < comm.allreduce(available_memory(), MPI.MIN) / 2
         return comm.size == 1 or (comm.size <= _FEW_RANKS and fits)
+
+
+class Direct(InSpace):
+    """The fine solutions by a factorization, each checked by its residual. Collective."""
+
+    def __init__(self, fine: FineProblem) -> None:
+        super().__init__(FineSpace(fine))
+
+    def solve(self, system: System, load: Complexes, tolerance: Tolerance) -> Iterates:
+        """Return the solutions for an additive `(local dofs, columns)` load."""
+        return self._checked(system, load, self._space.solve(system, load))
+
+    def improve(
+        self, system: System, load: Complexes, w: Complexes, tolerance: Tolerance
+    ) -> Iterates:
+        """Add to `(local dofs, columns)` iterates the solutions for their residuals."""
+        return self._checked(system, load, super().improve(system, load, w, tolerance).w)
+
+    def _checked(self, system: System, load: Complexes, w: Complexes) -> Iterates:
+        """Return solutions whose residuals are rounding, after iterative refinement if need be."""
+        for _ in range(_MOST_REFINEMENTS + 1):
+            error = system.pinned.backward_errors(load, w).max(initial=0)
+            if error <= _BACKWARD_ERROR:
+                return Iterates.unimproved(w)
+            w = w + self._space.correction(system, load - system.pinned @ w)
+        failure = Failure(
+            Status.INACCURATE,
+            f"The factorization leaves a relative residual of {error:.1e}, so the matrix is "
+            "singular to working precision. Lower the contrast of the coefficient, or raise gamma.",
+        )
+        return Iterates(w, np.zeros(w.shape[1], dtype=int), failure)

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +18,6 @@ from lodocp.systems.system import Products, System
 DEFAULT_RTOL = 0.01
 # A field this small beside the other is rounding error, so it has no relative accuracy.
 _NEGLIGIBLE = 1e-9
-# How the `failure` of a missed tolerance begins.
-MISSED = "rtol="
 
 
 def negligible_share(rtol: float) -> float:
@@ -148,6 +148,21 @@ class Tolerance:
         return np.maximum(sizes[:3], floors)
 
 
+class Status(Enum):
+    """The ways in which a solve can fall short."""
+
+    INACCURATE = auto()  # It has an answer, but not to its tolerance.
+    UNSOLVED = auto()  # It has found no answer.
+    INFEASIBLE = auto()  # It has shown that there is no answer.
+
+
+class Failure(NamedTuple):
+    """How a solve fell short, and what to tell the user."""
+
+    status: Status
+    message: str
+
+
 @dataclass(frozen=True)
 class Iterates:
     """What an iteration reached for some right-hand sides.
@@ -155,12 +170,12 @@ class Iterates:
     Attributes:
         w: `(local dofs, columns)`, consistent values of p + i s (y - baseline).
         steps: `(columns,)`, the steps that each took.
-        failure: Why the tolerance was missed; empty if it was met.
+        failure: How the solve fell short; None if it did not.
     """
 
     w: Complexes
     steps: Indices
-    failure: str = ""
+    failure: Failure | None = None
 
     @classmethod
     def unimproved(cls, w: Complexes) -> "Iterates":
@@ -172,15 +187,16 @@ class Iterates:
         """Return the results for several groups of columns side by side, with the first failure."""
         if len(parts) == 1:
             return parts[0]
-        failure = next((part.failure for part in parts if part.failure), "")
+        failure = next((part.failure for part in parts if part.failure), None)
         return cls(np.hstack([p.w for p in parts]), np.hstack([p.steps for p in parts]), failure)
 
 
-def missed(rtol: float, steps: int, error: float) -> str:
+def missed(rtol: float, steps: int, error: float) -> Failure:
     """Return the `failure` of an iteration that stopped with this bound on its error."""
-    return (
-        f"{MISSED}{rtol:g} was not reached: after {steps} iterations the bound on the error is "
-        f"{error:.1e}. Rounding sets a limit that grows with the contrast: ask for less."
+    return Failure(
+        Status.INACCURATE,
+        f"rtol={rtol:g} was not reached: after {steps} iterations the bound on the error is "
+        f"{error:.1e}. Rounding sets a limit that grows with the contrast: ask for less.",
     )
 
 
@@ -236,6 +252,15 @@ class Iteration(ABC):
             w: `(local dofs, columns)`, consistent first iterates, which are not changed.
             tolerance: When to stop.
         """
+
+    def confirm(self, system: System) -> bool:
+        """Return whether the solves of a system with bounds have been as accurate as they claimed.
+
+        Newton's method and the interior point method go through many systems, for which an
+        iteration may borrow its stopping rule from a similar one. They ask this of their last
+        system. If the answer is no they take another step, which then has a stricter rule.
+        """
+        return True
 
     @abstractmethod
     def estimate(self, system: System, load: Complexes, w: Complexes) -> float:

@@ -8,10 +8,7 @@ from lodocp.arrays import Complexes
 from lodocp.linalg.direct import Factorization
 from lodocp.problem.fine import FineProblem
 from lodocp.systems.iteration import Iterates, Iteration, Tolerance
-from lodocp.systems.system import System
-
-# The first system that was asked for, and the most recent one besides.
-_KEPT = 2
+from lodocp.systems.system import System, kept_beside
 
 
 class Space(ABC):
@@ -62,18 +59,19 @@ class Space(ABC):
 
         By default they are not with bounds: the space knows nothing of an active set.
         """
-        return system.slopes is None and system.springs is None
+        return system.is_plain
 
     def factored(self, system: System) -> Factorization:
         """Return the factorization of a system, valid until another is asked for.
 
-        The space keeps that of its first system and of the latest, and otherwise factors anew.
+        The space keeps the few that `kept_beside` names, and otherwise factors anew.
         """
         for known, factorization in self._factored:
             if known.same_as(system):
                 return factorization
-        if len(self._factored) == _KEPT:
-            self._factored.pop()[1].close()
+        for entry in [e for e in self._factored if e not in kept_beside(system, self._factored)]:
+            self._factored.remove(entry)
+            entry[1].close()
         self._factored.append((system, self.factor(system.pinned)))
         return self._factored[-1][1]
 
@@ -115,7 +113,7 @@ class Space(ABC):
 
 
 class InSpace(Iteration):
-    """The Galerkin solutions of a space, whatever the tolerance; exact if that is all of V_h."""
+    """The Galerkin solutions of a space, whatever the tolerance."""
 
     improves = False
 
@@ -138,7 +136,7 @@ class InSpace(Iteration):
         return Iterates.unimproved(w + self._space.correction(system, load - system @ w))
 
     def estimate(self, system: System, load: Complexes, w: Complexes) -> float:
-        """Return zero: in the whole fine space a Galerkin solution has no error."""
+        """Return zero: a space knows nothing of the solutions outside it."""
         return 0.0
 
     def close(self) -> None:

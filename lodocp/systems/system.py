@@ -118,6 +118,16 @@ class System:
         return bool(self.fine.floating.count) and not self.shift and self.springs is None
 
     @property
+    def is_plain(self) -> bool:
+        """Whether no bound has changed it."""
+        return self.slopes is None and self.springs is None
+
+    @property
+    def is_state_equation(self) -> bool:
+        """Whether this is the state equation, without an obstacle."""
+        return not self.shift and self.is_plain
+
+    @property
     def pinned(self) -> "System":
         """A regular system that has this one's solutions, for loads that have any."""
         return replace(self, is_pinned=True) if self.is_singular else self
@@ -162,8 +172,7 @@ class System:
     @property
     def is_complex(self) -> bool:
         """Whether the system is linear over the complex numbers."""
-        is_plain = self.slopes is None and self.springs is None
-        return self.shift == 0 or (self.fine.has_complex_form and is_plain)
+        return self.shift == 0 or (self.fine.has_complex_form and self.is_plain)
 
     @property
     def terms(self) -> list[KKTBlock]:
@@ -224,6 +233,31 @@ class System:
             _part(load, block.row)[...] += product if block.weight == 1 else block.weight * product
         return load
 
+    def backward_errors(self, load: Complexes, w: Complexes) -> Reals:
+        """Return `(columns,)`, the residuals of some solutions beside their terms. Collective.
+
+        For each of the two equations that is |load - K w| / (|load| + |K| |w|) in the maximum norm,
+        with the largest diagonal entry of a block for its norm. The larger of the two counts.
+
+        Args:
+            load: `(local dofs, columns)`, additive.
+            w: `(local dofs, columns)`, consistent.
+        """
+        fine = self.fine
+        residual = fine.halo.collect(load - self @ np.ascontiguousarray(w))
+        residual[fine.boundary.nodes[: len(residual)]] = 0
+
+        def largest(values: Complexes) -> Reals:
+            parts = [abs(_part(values, i)).max(axis=0, initial=0) for i in (ADJOINT, STATE)]
+            return np.max(fine.comm.allgather(parts), axis=0)
+
+        terms = largest(load)
+        fields = largest(w)
+        for block in self.blocks:
+            terms[block.row] += abs(block.weight) * block.matrices.largest * fields[block.column]
+        terms = np.maximum(terms, np.finfo(float).eps * terms.max(axis=0))
+        return (largest(residual) / np.maximum(terms, np.finfo(float).tiny)).max(axis=0)
+
     def assemble(self, matrix_of: Callable[[KKTBlock], scipy.sparse.csr_array]) -> Matrix:
         """Return this rank's additive share of the system's matrix on a real basis.
 
@@ -246,3 +280,14 @@ class System:
 def _part(w: Complexes, which: int) -> Reals:
     """Return a view of the adjoint or the scaled state."""
     return w.real if which == ADJOINT else w.imag
+
+
+def kept_beside[T](system: System, known: list[tuple[System, T]]) -> list[tuple[System, T]]:
+    """Return the entries of a cache that stay when the set-up for a new system is added.
+
+    A solver keeps its first system, the state equation, and the latest other one. A solve with
+    inequalities goes through many systems, and checks its answers by the state equation.
+    """
+    if system.is_state_equation:
+        return known
+    return known[:1] + [entry for entry in known[1:] if entry[0].is_state_equation]

@@ -161,7 +161,7 @@ def test_xdmf_keeps_map_coordinates_and_pads_tensors(shared_path):
     problem = ControlProblem(NestedMeshes(coarse, 3), [[5.0, 2.0], [2.0, 3.0]])
     FineSolver(problem).solve(1.0).write(shared_path / "run.xdmf")
     items = list(ElementTree.parse(shared_path / "run.xdmf").iter("DataItem"))
-    assert [item.get("Precision") for item in items] == ["8"] * 6
+    assert [item.get("Precision") for item in items] == ["8"] * 7
     result = meshio.read(shared_path / "run.xdmf")
     rows = np.unique(result.points[:, 1].round(6)) - 6.7e6
     np.testing.assert_allclose(rows, np.linspace(0, 10, 7), atol=1e-6)

@@ -30,7 +30,6 @@ from lodocp.multigrid import cycle, levels
 from lodocp.multigrid.acceleration import Acceleration
 from lodocp.multigrid.coarsening import classical_weights, galerkin
 from lodocp.multiscale.start import build, compressed_space
-from lodocp.solvers import standard
 from lodocp.systems import fine_space
 
 SEEDS = st.integers(0, 10**6)
@@ -134,7 +133,7 @@ def test_the_keywords_choose_the_method(monkeypatch):
         assert (solver.method, solver.rtol) == chosen
     with pytest.raises(ValueError, match="method must be 'direct', 'multigrid' or None"):
         FineSolver(problem, "amg")
-    monkeypatch.setitem(standard._AFFORDABLE, 2, 10)
+    monkeypatch.setitem(fine_space._AFFORDABLE, 2, 10)
     large = FineSolver(problem)
     assert large.method == "multigrid"
     assert worst(large.solve(1.0), solver.solve(1.0)) < 1e-9
@@ -148,14 +147,15 @@ def test_a_stalled_cycle_hands_over_to_a_factorization_and_says_so(monkeypatch):
         x[:] = b
         self._levels[0].nodes.spread(x)
 
+    roomy, cramped = (FineSolver(problem, rtol=0.01) for _ in range(2))  # They pass their tests.
     monkeypatch.setattr(cycle.Cycle, "__call__", without_levels)
     with factorizations() as log:
-        solution = FineSolver(problem, rtol=0.01).solve(1.0)
+        solution = roomy.solve(1.0, rtol=1e-4)
     assert len(log) == 1 and "stalls" in log[0]
     assert worst(solution, FineSolver(problem).solve(1.0)) < 1e-10
     monkeypatch.setattr(fine_space, "memory_at_hand", lambda _: 0)
-    with pytest.raises(lodocp.ConvergenceError, match=r"rtol=0\.01 was not reached"):
-        FineSolver(problem, "multigrid").solve(1.0, rtol=0.01)
+    with pytest.raises(lodocp.ConvergenceError, match=r"rtol=0\.0001 was not reached"):
+        cramped.solve(1.0, rtol=1e-4)
 
 
 @pytest.mark.parametrize("kind", [MultiscaleSolver, FineSolver])
@@ -210,6 +210,7 @@ def test_the_space_saves_cycles(cell, counts, refinement):
         ({"_SHARE": 0}, "No space fits", None),
     ],
 )
+@pytest.mark.falls_back("No space fits")
 def test_a_tight_budget_gives_a_leaner_space_and_the_same_answers(
     limits, words, size, monkeypatch, shared_path
 ):

@@ -100,3 +100,17 @@ def test_a_tensor_without_vertical_flow():
         np.testing.assert_allclose(
             state, points[:, 1] * points[:, 0] * (1 - points[:, 0]), atol=1e-6
         )
+
+
+@pytest.mark.parametrize("bounded", ["state_bounds", "bounds"])
+def test_a_bound_holds_only_where_its_raster_is_active_or_finite(bounded):
+    solver = lodocp.FineSolver(square_problem(4, 4, gamma=1e-5))
+    cap, is_west = 0.3 if bounded == "state_bounds" else 20.0, np.indices((8, 8))[1] < 4
+    by_function = solver.solve(
+        1.0, **{bounded: (None, lambda x: np.where(x[0] < 0.501, cap, np.inf))}
+    )
+    for field in (
+        lodocp.Raster(np.full((8, 8), cap), active=is_west),
+        lodocp.Raster(np.where(is_west, cap, np.inf)),
+    ):
+        assert max(solver.solve(1.0, **{bounded: (None, field)}).relative_error(by_function)) < 1e-5

@@ -415,5 +415,5 @@ def test_bad_input(data, call, message):
 @pytest.mark.slow
 def test_state_bounds_that_no_control_can_keep():
     problem = lodocp.ControlProblem(meshes_of("quadrilateral"), rough, source=9.0)
-    with pytest.raises(lodocp.ConvergenceError, match="cannot keep the state within"):
+    with pytest.raises(lodocp.InfeasibleError, match="No control within its bounds"):
         lodocp.FineSolver(problem).solve(1.0, bounds=(0, 1), state_bounds=(None, 0.01))

@@ -157,3 +157,9 @@ def test_coordinates_of_other_meshes_are_refused(meshes):
 def test_arguments_that_differ_between_ranks_are_refused(meshes):
     with pytest.raises(ValueError, match=r"gamma is 1\.0 on rank 0 but 2\.0 on rank 1"):
         ControlProblem(meshes, 1, 1 + COMM.rank)
+
+
+def test_a_place_in_map_coordinates_keeps_its_metres_and_centimetres():
+    field = lodocp.Raster(np.ones((4, 4)), [(612_000, 612_040), (7_130_000, 7_130_040)])
+    with pytest.raises(ValueError, match=r"x = \(612010\.5, 7130041\.25\), is outside"):
+        lodocp.ControlProblem(lodocp.mesh_of(field), field, wells=[[612_010.5, 7_130_041.25]])

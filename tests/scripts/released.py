@@ -164,8 +164,12 @@ for line in (
     found[line] = [report[key] for key in ("fine_nodes", "min", "contrast") if key in report]
     for entry in report.get("solutions", ()):
         found[line] += [entry["cost"], *entry.get("rates", ()), *entry.get("readings", ())]
-with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(SystemExit):
-    main(["--version"])
+with contextlib.redirect_stdout(io.StringIO()) as output:
+    try:
+        status = main(["--version"])
+    except SystemExit as end:
+        status = end.code
+assert not status and output.getvalue().split()[-1] == lodocp.__version__
 
 lines = (f" {json.dumps(k)}: {[float(f'{x:.6g}') for x in row]}" for k, row in found.items())
 print("{\n" + ",\n".join(lines) + "\n}")

@@ -236,3 +236,36 @@ def test_every_public_object_has_a_repr_of_its_own():
     assert "3 wells, 3 sensors, gamma=0.001" in repr(problem)
     assert repr(solver.reduced()).startswith(f"Reduced({solver.dimension} basis functions")
     assert " MB" in repr(FineSolver(problem))
+
+
+REAL_UNITS = {
+    "a copper chip in air": (
+        [4e-3, 3e-3],
+        390.0,
+        {"dirichlet": False, "robin": 8.0, "flux": 8.0 * 293},
+        340.0,
+    ),
+    "a long thin aquifer": (
+        [5e4, 2.0],
+        3e-5,
+        {"dirichlet": lambda x: x[0] < 1e-6, "boundary_values": 60.0},
+        55.0,
+    ),
+    "a sealed thin aquifer": ([2e4, 5.0], 3e-5, {"dirichlet": False}, lambda x: x[0] / 1e3),
+}
+
+
+@pytest.mark.parametrize("name", REAL_UNITS)
+@pytest.mark.parametrize("goal", [0.5, 0.95])
+def test_a_misfit_is_met_where_the_cells_do_not_show_the_strongest_gain(name, goal):
+    size, conductivity, walls, target = REAL_UNITS[name]
+    problem = lodocp.ControlProblem(box("quadrilateral", [30, 10], size), conductivity, **walls)
+    found = lodocp.solve(problem, target, misfit=goal)
+    exact = lodocp.FineSolver(problem, "direct").solve(target, gamma=found.gamma)
+    assert (found.misfit, exact.misfit) == pytest.approx((goal, goal), rel=0.02)
+
+
+def test_solves_that_miss_their_tolerance_do_not_end_the_search():
+    solver = lodocp.FineSolver(square_problem(4, 4), rtol=1e-20)
+    with pytest.warns(lodocp.AccuracyWarning, match="was not reached"):
+        assert solver.solve(1.0, misfit=0.4).misfit == pytest.approx(0.4, rel=0.02)

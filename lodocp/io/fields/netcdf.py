@@ -25,12 +25,14 @@ from lodocp.io.fields.common import (
 from lodocp.io.fields.dimensions import Dimension, axis_of, oriented
 from lodocp.io.fields.gaps import unpacked
 from lodocp.io.fields.geometry import require_shape
+from lodocp.wheels import require_own_libraries
 
 
 @contextmanager
 def opened(path: Path, kind: str = "NetCDF") -> Iterator[netCDF4.Dataset]:
     """Yield a whole file whose variables give their values as stored."""
     path.stat()
+    require_own_libraries("netCDF4")
     with decoding(path, kind), netCDF4.Dataset(path.resolve()) as file:
         file.set_auto_maskandscale(False)
         if file.data_model.startswith("NETCDF3"):

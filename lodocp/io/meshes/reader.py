@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 
 from lodocp.arrays import Indices
+from lodocp.communicators import communicator_of, lasting_communicator, require_communicators
 from lodocp.errors import integer
 from lodocp.io.fields.common import refusal
 from lodocp.io.meshes.elements import UNTAGGED, MeshArrays, Names, mesh_arrays
@@ -19,7 +20,7 @@ from lodocp.io.meshes.facet_file import with_facets
 from lodocp.io.meshes.mesh_formats import MESH_SUFFIXES as MESH_SUFFIXES
 from lodocp.io.meshes.mesh_formats import holds_a_mesh, read_mesh_file
 from lodocp.meshes.nested import NestedMeshes
-from lodocp.parallel import collective, for_large_messages
+from lodocp.parallel import collective, for_large_messages, require_same
 
 
 class TaggedMesh(NamedTuple):
@@ -68,9 +69,13 @@ def read_mesh(
     """
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm={comm!r} is not an MPI communicator; pass MPI.COMM_WORLD")
-    content = None
+    comm = lasting_communicator(comm)
+    require_communicators(comm)
     with collective(comm):
         subdivide = integer("subdivide", subdivide, 1)
+    require_same(comm, subdivide=subdivide)
+    content = None
+    with collective(comm):
         if comm.rank == 0:
             second = None if facets is None else _checked_path("facets", facets)
             content = _read(_checked_path("path", path), second)
@@ -149,7 +154,7 @@ def _mesh_tags(
 ) -> dolfinx.mesh.MeshTags | None:
     """Wrap the tags of all local entities, or return None if no rank has any. Collective."""
     entities = np.flatnonzero(tags != UNTAGGED).astype(np.int32)
-    if mesh.comm.allreduce(len(entities)) == 0:
+    if communicator_of(mesh).allreduce(len(entities)) == 0:
         return None
     result = dolfinx.mesh.meshtags(mesh, dimension, entities, tags[entities].astype(np.int32))
     result.name = name

@@ -12,15 +12,16 @@ _CELL_TYPES = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetr
 
 
 def is_own(path: Path) -> bool:
-    """Return whether a file has just the fields of a result."""
+    """Return whether a file has just the fields of a result. Release 0.3 wrote no `applied`."""
     import meshio
 
     mesh = meshio.vtu.read(path)
-    return ([*mesh.point_data], [*mesh.cell_data]) == ([*NODAL_FIELDS], ["coefficient"])
+    by_cell = {*mesh.cell_data} - {"applied"}
+    return [*mesh.point_data] == [*NODAL_FIELDS] and by_cell == {"coefficient"}
 
 
 def write(path: Path, cell_type: dolfinx.mesh.CellType, whole: dict[str, Any]) -> None:
-    """Write the `points`, the `cells`, the nodal fields and the `coefficient` of a whole mesh."""
+    """Write the `points`, the `cells`, the nodal fields and the cell fields of a whole mesh."""
     import meshio
 
     cells, points = whole["cells"], whole["points"]
@@ -31,7 +32,8 @@ def write(path: Path, cell_type: dolfinx.mesh.CellType, whole: dict[str, Any]) -
         [(_CELL_TYPES.get(cell_type.name, cell_type.name), cells[:, order])],
         point_data={name: whole[name] for name in NODAL_FIELDS},
         cell_data={
-            "coefficient": [coefficient.reshape(-1, 9) if coefficient.ndim > 2 else coefficient]
+            "coefficient": [coefficient.reshape(-1, 9) if coefficient.ndim > 2 else coefficient],
+            "applied": [whole["applied"]],
         },
     )
     meshio.vtu.write(path, mesh, compression=None)

@@ -32,11 +32,13 @@ def is_own(path: Path) -> bool:
     return all(name in variables for name in (b"state", b"control", b"adjoint", b"coefficient"))
 
 
-def write(path: Path, hierarchy: Hierarchy, nodal: dict[str, Reals], coefficient: Reals) -> None:
-    """Write `(local dofs,)` fields by name, and the coefficient of each owned cell. Collective."""
+def write(
+    path: Path, hierarchy: Hierarchy, nodal: dict[str, Reals], by_cell: dict[str, Reals]
+) -> None:
+    """Write `(local dofs,)` fields and `(owned fine cells, ...)` fields by name. Collective."""
     comm = hierarchy.comm
     fields = [hierarchy.function(name, values) for name, values in nodal.items()]
-    fields.append(hierarchy.cell_function("coefficient", coefficient[:, None]))
+    fields += [hierarchy.cell_function(name, values[:, None]) for name, values in by_cell.items()]
     # A node has three coordinates, a number and a flag; a cell its size, its nodes and a flag.
     numbers = 5 * hierarchy.halo.size + sum(field.x.array.size for field in fields)
     numbers += (hierarchy.lattice.vertex_count + 2) * len(hierarchy.space.dofmap.list)

@@ -14,6 +14,7 @@ from lodocp.io.atomic import replacing, require_own, writable
 from lodocp.io.results import vtu_result, vtx_result, xdmf_result
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective, for_large_messages, require_same
+from lodocp.problem.applied import applied_by_cell
 from lodocp.problem.fine import FineProblem
 
 RESULT_SUFFIXES = (".xdmf", ".vtu", ".npz", *[".bp"] * dolfinx.has_adios2)
@@ -75,12 +76,13 @@ def write_result(result: Result, path: object) -> None:
     coefficient = fine.samples.means()
     if (suffix := path.suffix.lower()) != ".npz":
         coefficient = _in_three_dimensions(coefficient)
+    by_cell = {"coefficient": coefficient, "applied": step.applied}
     if suffix == ".xdmf":
         xdmf_result.write(path, hierarchy, [step], coefficient, is_series=False)
     elif suffix == ".bp":
-        vtx_result.write(path, hierarchy, step.nodal, coefficient)
+        vtx_result.write(path, hierarchy, step.nodal, by_cell)
     else:
-        whole = _gathered(hierarchy, step.nodal, coefficient)
+        whole = _gathered(hierarchy, step.nodal, by_cell)
         with collective(fine.comm):
             if whole is not None:
                 with replacing(path) as temporary:
@@ -105,7 +107,8 @@ def _step(result: Result) -> xdmf_result.TimeStep:
     notes = {"cost": result.cost, "gamma": result.gamma}
     notes |= {f"rate {name}": rate for name, rate in result.wells.items()}
     notes |= {f"reading {name}": reading for name, reading in result.sensors.items()}
-    return xdmf_result.TimeStep(dict(zip(xdmf_result.NODAL_FIELDS, inside, strict=True)), notes)
+    nodal = dict(zip(xdmf_result.NODAL_FIELDS, inside, strict=True))
+    return xdmf_result.TimeStep(nodal, applied_by_cell(result.fine, result.control), notes)
 
 
 def _in_three_dimensions(values: Reals) -> Reals:
@@ -116,7 +119,7 @@ def _in_three_dimensions(values: Reals) -> Reals:
 def _is_npz(path: Path) -> bool:
     with zipfile.ZipFile(path) as archive:
         names = {name.removesuffix(".npy") for name in archive.namelist()}
-    return names - {*_AT_POINTS, *_AT_POINTS.values()} == _NPZ_ARRAYS
+    return names - {"applied", *_AT_POINTS, *_AT_POINTS.values()} == _NPZ_ARRAYS
 
 
 def _write_npz(path: Path, whole: dict[str, Any], result: Result) -> None:
@@ -129,13 +132,13 @@ def _write_npz(path: Path, whole: dict[str, Any], result: Result) -> None:
 
 
 def _gathered(
-    hierarchy: Hierarchy, nodal: dict[str, Reals], coefficient: Reals
+    hierarchy: Hierarchy, nodal: dict[str, Reals], on_cells: dict[str, Reals]
 ) -> dict[str, Any] | None:
     """Return the whole mesh and its fields on rank 0, in the same order on any number of ranks."""
     numbers = hierarchy.node_numbers
     nodal = {"points": hierarchy.points[: hierarchy.dimension].T} | nodal
     mine = {key: x[: hierarchy.halo.owned] for key, x in (nodal | {"numbers": numbers}).items()}
-    by_cell = {"cells": numbers[hierarchy.cell_dofs], "coefficient": coefficient}
+    by_cell = {"cells": numbers[hierarchy.cell_dofs]} | on_cells
     mine["cell_numbers"] = hierarchy.cell_numbers()
     parts, whole = for_large_messages(hierarchy.comm).gather(mine | by_cell), None
     with collective(hierarchy.comm):

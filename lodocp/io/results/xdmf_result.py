@@ -34,18 +34,19 @@ class TimeStep(NamedTuple):
 
     Attributes:
         nodal: The `(local dofs,)` values of `NODAL_FIELDS`.
+        applied: `(owned fine cells,)`, each cell's mean of the applied control.
         notes: Numbers by name, which the index carries in a comment, as JSON.
     """
 
     nodal: dict[str, Reals]
+    applied: Reals
     notes: dict[str, float]
 
 
 def _datasets(step: int) -> dict[str, str]:
     """Return where the fields of one step are in the HDF5 file, by their names."""
-    return {name: f"Function/{name}/{step}" for name in NODAL_FIELDS} | {
-        "coefficient": _COEFFICIENT
-    }
+    nodal = {name: f"Function/{name}/{step}" for name in NODAL_FIELDS}
+    return nodal | {"coefficient": _COEFFICIENT, "applied": f"Function/applied/{step}"}
 
 
 def require_free(path: Path) -> None:
@@ -69,15 +70,16 @@ def require_free(path: Path) -> None:
 
 
 def _is_own_index(path: Path) -> bool:
-    return {item.get("Name") for item in ElementTree.parse(path).iter("Attribute")} == {
-        *_datasets(0)
-    }
+    """Return whether an index has just the fields of a result. Release 0.3 wrote no `applied`."""
+    names = {item.get("Name") for item in ElementTree.parse(path).iter("Attribute")}
+    return names | {"applied"} == {*_datasets(0)}
 
 
 def _is_own_arrays(path: Path) -> bool:
     # Through a Python file, HDF5 neither takes a lock nor minds that a reader has it open.
     with path.open("rb") as raw, h5py.File(raw, "r") as file:
         found, steps = set(hdf5.members(file)), range(len(file["Function/state"]))
+    found |= {_datasets(step)["applied"] for step in steps}
     return found == {_TOPOLOGY, _GEOMETRY, *(x for k in steps for x in _datasets(k).values())}
 
 
@@ -103,6 +105,7 @@ def write(
         shapes = _add_datasets(path, file, hierarchy, _mesh_rows(hierarchy, coefficient))
         for number, step in enumerate(steps):
             mine = {_datasets(number)[name]: x[:owned, None] for name, x in step.nodal.items()}
+            mine[_datasets(number)["applied"]] = step.applied[:, None]
             shapes |= _add_datasets(path, file, hierarchy, mine)
             notes.append(step.notes)
         with collective(comm), atomic.explaining(path):

@@ -5,6 +5,7 @@ multigrid levels and the coarse factors are cheap, and are computed again.
 """
 
 import os
+import zlib
 from contextlib import ExitStack
 from dataclasses import asdict
 from functools import partial
@@ -14,6 +15,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lodocp.arrays import Numbers
+from lodocp.communicators import lasting_communicator, require_communicators
 from lodocp.data.coefficient import Samples
 from lodocp.data.own_form import OwnForm
 from lodocp.data.points import PointSet
@@ -31,7 +33,7 @@ from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.spaces import Spaces
 from lodocp.multiscale.start.build import Start, start_from
 from lodocp.multiscale.whole_space import make_kernel, restore_space
-from lodocp.parallel import collective, for_large_messages, numerical_work
+from lodocp.parallel import collective, for_large_messages, numerical_work, require_same
 from lodocp.problem.control import ControlProblem, data_of, has_default_gamma
 
 # Cells travel to the writing rank this many at a time.
@@ -145,8 +147,11 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
     """Read a problem and its space. Collective."""
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, not {comm!r}. Pass MPI.COMM_WORLD.")
+    comm = lasting_communicator(comm)
+    require_communicators(comm)
     with collective(comm), reading(path) as reader:
         header, whole, blank = reader.header, reader.mesh, reader.cell(0)
+    require_same(comm, **{"The checksum of the file": zlib.crc32(whole["checksums"].tobytes())})
     stored = StoredMeshes.of(reader)(header, whole, comm)
     with collective(comm), reading(path) as reader:
         records = [reader.cell(number) for number in stored.wanted]
@@ -171,7 +176,7 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
         if (profiles := blank.get("cells/profiles")) is not None:
             basis = start_file.restore_basis(cells, whole, records, profiles.shape[1])
         start = Start(modes, basis, effort, header["start"]["stale"])
-    with numerical_work():
+    with numerical_work(comm):
         if start is None or "basis/details" in blank:
             stored_offset = gathered(records, blank, "lift", stored.nodes)
             kernel = make_kernel(fine, cells, problem.gamma, options, modes)

@@ -107,7 +107,7 @@ INLINE void residual_rows(const Matrix *m, const Double *load, const Double *w, 
         EACH(i, DOUBLE) {
             Doubles scaled = is_free * scales.part[i] * rest.part[i];
             sums.residual.part[i] += scaled * scaled;
-            ((Narrowed *)(out + row))[i] = __builtin_convertvector(scaled, Narrowed);
+            ((Narrowed *)(out + row))[i] = narrowed(scaled);
         }
     }
     *total = sums;

@@ -63,7 +63,18 @@ INLINE Doubles widened(const Single *node, int i) {
 #elif defined(__AVX__)
     return _mm_cvtps_pd(_mm_castsi128_ps(_mm_loadl_epi64((const __m128i *)node)));
 #else
-    return __builtin_convertvector(node->part[0], Doubles);
+    return (Doubles){node->part[0][0], node->part[0][1]};
+#endif
+}
+
+/* Doubles as floats. GCC has __builtin_convertvector only from version 9. */
+INLINE Narrowed narrowed(Doubles x) {
+#if LANES == 1
+    return (Narrowed){x[0], x[1]};
+#elif defined(__AVX__)
+    return _mm256_cvtpd_ps(x);
+#else
+    return (Narrowed){x[0], x[1], x[2], x[3]};
 #endif
 }
 

@@ -17,7 +17,7 @@ from lodocp.multiscale.paper.condensed_window import CondensedDomain
 from lodocp.multiscale.paper.hat_patches import HatPatches
 from lodocp.multiscale.paper.nodal_window import NodalDomain
 from lodocp.parallel import collective, numerical_work, summed
-from lodocp.problem.control import ControlProblem, data_of
+from lodocp.problem.control import ControlProblem, agreed_data_of
 from lodocp.substructure.coarse_cells import noise
 from lodocp.systems.system import System
 
@@ -106,10 +106,10 @@ def schwarz_spectrum(problem: ControlProblem) -> tuple[float, float]:
     They are Lanczos estimates, good to a percent or two. Their ratio is the condition number that
     governs how many MINRES steps a corrector takes.
     """
-    fine = data_of(problem)
+    fine = agreed_data_of(problem)
     hierarchy = nested(fine.hierarchy, "schwarz_spectrum")
     coarse = hierarchy.coarse
-    with numerical_work():
+    with numerical_work(fine.comm):
         kernel = DomainKernel(StiffnessCells(System(fine, 0)))
         overlaps = kernel.patches.centres[coarse.cells[coarse.owned]].sum(axis=1)
         window, values = NodalDomain(kernel.window, overlaps), np.zeros((fine.halo.size, 1))

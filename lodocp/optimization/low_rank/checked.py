@@ -18,7 +18,7 @@ from lodocp.optimization.optima import Optima
 from lodocp.optimization.responses.responses import Responses
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
-from lodocp.systems.iteration import MISSED, Tolerance, negligible_share, relative
+from lodocp.systems.iteration import Failure, Status, Tolerance, negligible_share, relative
 from lodocp.systems.system import Products
 
 logger = logging.getLogger("lodocp")
@@ -87,10 +87,12 @@ def _change(old: Optima, new: Optima, responses: Responses, rtol: float) -> floa
     return float(np.max([of_fields, relative(change, np.maximum(size, least))]))
 
 
-def _failure(optima: Optima, rtol: float) -> str:
+def _failure(optima: Optima, rtol: float) -> Failure:
     points = "wells" if optima.model.fine.wells else "sensors"
-    return (
-        f"{MISSED}{rtol:g} was not reached: rounding changes the answer by {_bound(optima):.1e}. "
-        f"Some combinations of the {points} have almost no effect, and gamma="
-        f"{optima.options.gamma:g} is too small to settle them. Raise gamma, or use fewer {points}."
+    return Failure(
+        Status.INACCURATE,
+        f"rtol={rtol:g} was not reached: rounding changes the answer by "
+        f"{_bound(optima):.1e}. Some combinations of the {points} have almost no effect, and "
+        f"gamma={optima.options.gamma:g} is too small to settle them. Raise gamma, or use fewer "
+        f"{points}.",
     )

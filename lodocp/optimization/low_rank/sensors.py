@@ -25,6 +25,7 @@ from lodocp.optimization.responses.responses import Responses
 from lodocp.optimization.responses.sensitivity import Sensitivity, Solved
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
+from lodocp.systems.iteration import Failure, Status
 
 # Newton's steps before gamma is lowered in stages, those of a stage, and the factor between two.
 _DIRECT_STEPS, _MOST_STEPS, _STAGE = 30, 100, 10.0
@@ -60,7 +61,7 @@ class SensorProblem:
         goal = np.vstack([balance.repeat(along.shape[1], axis=1), along[:count] / values])
 
         # Solve for z, and for the part of the state that is not linear in it.
-        given, steps, failure = options.desired_values, None, ""
+        given, steps, failure = options.desired_values, None, None
         z = goal if given is None else goal - self._site.products(self._basis, given)
         z = z / (1 + self._prices)
         if options.bounds is not None:
@@ -111,7 +112,7 @@ class SensorProblem:
         gain, root = responses.state_sizes.gain, math.sqrt(fine.volume)
         return float(sensitivity.bounds(responses.of_controls, fixed, gain, sizes, root).max())
 
-    def _bounded(self, free: Reals, goal: Reals) -> tuple[Reals, int, str]:
+    def _bounded(self, free: Reals, goal: Reals) -> tuple[Reals, int, Failure | None]:
         """Return z for the bounds, from that without them, with the steps taken and any failure.
 
         At a small gamma the control is at a bound nearly everywhere, and Newton's method finds its
@@ -119,15 +120,15 @@ class SensorProblem:
         """
         z, steps, has_settled = self._newton(free, goal, self._prices, _DIRECT_STEPS)
         if has_settled:
-            return z, steps, ""
+            return z, steps, None
         highest = max(self._gains.values, default=0) ** 2 / self._options.gamma
         stages = math.ceil(math.log(max(highest, 1), _STAGE))
         z = free * (1 + self._prices) / (1 + _STAGE**stages * self._prices)
         for stage in range(stages, -1, -1):
             z, more, has_settled = self._newton(z, goal, _STAGE**stage * self._prices, _MOST_STEPS)
             steps += more
-        failure = f"Newton's method for the bounds did not settle in {steps} steps. Raise gamma."
-        return z, steps, "" if has_settled else failure
+        message = f"Newton's method for the bounds did not settle in {steps} steps. Raise gamma."
+        return z, steps, None if has_settled else Failure(Status.UNSOLVED, message)
 
     def _newton(self, z: Reals, goal: Reals, prices: Reals, most: int) -> tuple[Reals, int, bool]:
         """Take Newton's steps for z within the bounds, with a line search.

@@ -80,7 +80,8 @@ class WellOptima(Optima):
     def _states(self) -> Reals:
         values = self.responses.well_states(self.x)
         bounds = self.options.state_bounds
-        return values if bounds is None else bounds.project(values)
+        # Unless the solve has failed, the clip removes only rounding.
+        return values if bounds is None or self.failure else bounds.project(values)
 
     def states(self, out: Reals) -> Reals:
         """Write the `(local dofs, columns)` states of these rates to `out`, and return that."""

@@ -14,15 +14,17 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+import scipy.linalg
 
 from lodocp.arrays import Indices, Reals
-from lodocp.linalg.least_distance import least_distance
+from lodocp.linalg.least_distance import least_distance, least_relaxation
 from lodocp.optimization.low_rank.well_optima import WellOptima
 from lodocp.optimization.model import Model
 from lodocp.optimization.responses.responses import Responses
 from lodocp.optimization.responses.sensitivity import Sensitivity
 from lodocp.optimization.solve_options import Bounds, SolveOptions
 from lodocp.optimization.targets import SampledTargets
+from lodocp.systems.iteration import Failure, Status
 
 # The most times that violated bounds on the state are added to the small problem.
 _MOST_ROUNDS = 200
@@ -30,6 +32,8 @@ _MOST_ROUNDS = 200
 _ROUNDING = 1e-9
 # Bounds may hold the state at zero. It is then judged beside this share of the free one.
 _AT_REST = 1e-3
+# The least relaxation of the bounds on the state is found to this share of itself.
+_LEAST_WITHIN = 1e-4
 # The rank under which the bounds on the rates are listed.
 _NO_RANK = -1
 
@@ -140,6 +144,8 @@ class WellProblem:
         given = gains.padded * (gains.directions.T @ optima.site_controls())
         beyond = np.maximum(site.squares(wanted) - (parts**2).sum(axis=0), 0)
         deviations = np.sqrt(beyond + ((along - given) ** 2).sum(axis=0))
+        if optima.failure:
+            return replace(optima, error_bound=math.inf)
         return replace(optima, error_bound=self._bound(optima.site_controls(), deviations))
 
     def _bound(self, rates: Reals, deviations: Reals) -> float:
@@ -163,15 +169,21 @@ class WellProblem:
         unlimited = np.full((count, 1), np.inf)
         bounds, rates = options.bounds or Bounds(-unlimited, unlimited), np.eye(count, len(start))
         known = Inequalities.of(bounds, rates, np.zeros((count, 1)), _NO_RANK, np.arange(count))
-        rounds, failure = 1, optima.failure
-        x, multipliers = self._nearest(start, known)
-        free = float(abs(self._responses.well_states(optima.x)).max(initial=0))
-        while options.state_bounds and len((new := self._violated(x, _AT_REST * free)).rows):
-            if rounds == _MOST_ROUNDS:
-                failure = f"The state still violates its bounds after {rounds} rounds."
-                break
-            known, rounds = Inequalities.joined([known, new]), rounds + 1
+        least_size = _AT_REST * float(abs(self._responses.well_states(optima.x)).max(initial=0))
+        failure = None
+        for rounds in range(1, _MOST_ROUNDS + 1):  # noqa: B007
             x, multipliers = self._nearest(start, known)
+            if not self._obeys(x, start, known):
+                return self._least_violation(optima, known, least_size)
+            if not options.state_bounds or not len((new := self._violated(x, least_size)).rows):
+                break
+            solved, known = known, Inequalities.joined([known, new])
+        else:
+            known = solved
+            message = (
+                f"The state still violates its bounds after {_MOST_ROUNDS} rounds. Widen them."
+            )
+            failure = Failure(Status.UNSOLVED, message)
         pushes = known.forces(multipliers, _NO_RANK, count)
         held = np.where(pushes > 0, bounds.upper, bounds.lower)
         x[:count] = np.where(pushes == 0, bounds.project(x[:count]), held)
@@ -187,22 +199,68 @@ class WellProblem:
         z, multipliers = least_distance(
             known.rows @ self._whitened, known.limits - known.rows @ start
         )
-        x = start + self._whitened @ z
-        sizes = abs(x) + 1e-6 * abs(start)
-        sizes[: self._count] = sizes[: self._count].max()
-        if (known.rows @ x - known.limits > 1e-6 * (abs(known.rows) @ sizes)).any():
-            raise ValueError(
-                "No rates of the wells keep the state within state_bounds. Widen those or the "
-                "bounds on the rates, or add wells."
-            )
-        return x[:, None], multipliers
+        return (start + self._whitened @ z)[:, None], multipliers
 
-    def _violated(self, x: Reals, least_size: float) -> Inequalities:
+    def _obeys(self, x: Reals, start: Reals, known: Inequalities) -> bool:
+        """Return whether a result of `_nearest` obeys its inequalities, but for rounding."""
+        sizes = abs(x[:, 0]) + 1e-6 * abs(start)
+        sizes[: self._count] = sizes[: self._count].max()
+        return not (known.rows @ x[:, 0] - known.limits > 1e-6 * (abs(known.rows) @ sizes)).any()
+
+    def _least_violation(
+        self, optima: WellOptima, known: Inequalities, least_size: float
+    ) -> WellOptima:
+        """Return the rates whose state passes its bounds least, as a failure.
+
+        That is a linear program. Its nodes too are taken in as they turn out violated.
+
+        Args:
+            optima: The optimum without inequalities.
+            known: The inequalities so far, which `_nearest` could not meet.
+            least_size: The least size of the state beside which a violation is judged.
+        """
+        is_soft = known.ranks != _NO_RANK
+        if not is_soft.any():
+            message = "Rounding keeps the rates from being found within their bounds. Raise gamma."
+            return replace(optima, failure=Failure(Status.UNSOLVED, message))
+        # x = start + changes @ z keeps each floating piece balanced, and z has the size 1.
+        pieces = self._fine.floating.count
+        start = np.vstack([self._balancing, np.zeros((pieces, 1))])
+        balanced = np.eye(self._count)
+        if pieces:
+            balanced = scipy.linalg.null_space(self._gains.pieces.T)
+        changes = scipy.linalg.block_diag(balanced, np.eye(pieces))
+        effects = abs(known.rows[is_soft] @ changes).max(axis=0)
+        needed = abs(known.limits - known.rows @ start[:, 0])[is_soft]
+        changes *= (np.median(needed) or 1.0) / np.maximum(effects, 1e-6 * effects.max() or 1.0)
+
+        for _ in range(_MOST_ROUNDS):
+            slacks = known.limits - known.rows @ start[:, 0]
+            z, relaxation = least_relaxation(known.rows @ changes, slacks, known.ranks != _NO_RANK)
+            x = start + changes @ z[:, None]
+            new = self._violated(x, least_size, relaxation * (1 + _LEAST_WITHIN))
+            if not len(new.rows) or not relaxation:
+                break
+            known = Inequalities.joined([known, new])
+        x[: self._count] = self._options.clip(x[: self._count])
+        failure = Failure(
+            Status.INFEASIBLE,
+            "No rates of the wells keep the state within state_bounds. The least relaxation of "
+            f"state_bounds that can be met is {relaxation:.4g}. Widen them by that much, or widen "
+            "the bounds on the rates, or add wells.",
+        )
+        if not relaxation:
+            message = "Rounding keeps the rates from being found within the bounds. Raise gamma."
+            failure = Failure(Status.UNSOLVED, message)
+        return replace(optima, x=x, failure=failure)
+
+    def _violated(self, x: Reals, least_size: float, allowed: float = 0.0) -> Inequalities:
         """Return the bounds on the state at some nodes of every rank that violate them.
 
         Args:
             x: `(unknowns, 1)`, the present rates and constants.
             least_size: The least size of the state beside which a violation is judged.
+            allowed: The violation that does not count.
         """
         comm, owned, bounds = self._fine.comm, self._fine.halo.owned, self._options.state_bounds
         assert bounds is not None
@@ -210,7 +268,7 @@ class WellProblem:
         offset, state = responses.uncontrolled.values, responses.well_states(x)
         excess = abs(state - bounds.project(state))[:owned, 0]
         size = comm.allreduce(float((abs(state) + abs(offset)).max(initial=least_size)), MPI.MAX)
-        nodes = np.flatnonzero(excess > _ROUNDING * size)
+        nodes = np.flatnonzero(excess > allowed + _ROUNDING * size)
         if len(nodes):  # The very worst lie side by side, so others are drawn from further down.
             picks = np.unique(np.geomspace(1, len(nodes), 2 * len(x) + 8).astype(int) - 1)
             nodes = nodes[np.argsort(-excess[nodes])[picks]]

@@ -49,8 +49,8 @@ class Polish(NamedTuple):
     jitter: float = 0.0
 
 
-# For a Galerkin solution; one cycle more; and as far as double precision goes.
-PLAIN, MEASURED = Polish(()), Polish((1e100,))
+# For a Galerkin solution; with one rough correction; and as far as double precision goes.
+PLAIN, MEASURED = Polish(()), Polish((0.3,))
 _SHARP = Polish((1e-5, 1e-2), jitter=float(np.finfo(float).eps))
 
 

@@ -1,0 +1,150 @@
+"""Measuring how much larger than a step the error of the cycle can be.
+
+A solve sees only its steps. Where the cycle barely reduces some modes, as on slivers or with a
+tilted tensor, the steps are short while the error is large.
+
+With a zero load the solution is zero, so an iterate is its own error. The test below starts from a
+random vector, in which every mode has an amplitude of about 1, and takes steps until the whole
+error is far below 1. By then it has seen every mode fall, and its largest ratio of error to step
+holds for other loads too. If the error does not fall that far, no step bounds it.
+"""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Mask
+from lodocp.multigrid.levels import Levels
+from lodocp.multigrid.steps import PreparedSystem, Steps, Workspace
+from lodocp.systems.iteration import relative
+
+# The test ends when the Euclidean norm of its error is below this. At 1 it takes one step less, and
+# misses slow modes in 4 of 500 random problems. At 0.01 it takes one more, and finds nothing new.
+_REDUCED = 0.1
+# A solve assumes this many times the measured ratio, since its load is not the test's.
+_SAFETY = 2.0
+# The least factor that is assumed. A step in one field leaves an error in the other, which may be
+# far the smaller, and the test has both equally large. At 0.1 solves save 0.07 cycles on average,
+# and 1 of 200 random problems misses its tolerance.
+_LEAST = 0.5
+# Up to this factor the cycle is good: its error falls by about half or more in every step.
+_GOOD = 2.0
+# A good cycle's factors also serve a shift that is up to this many times larger or smaller. A sweep
+# then takes one test for each decade of gamma.
+_NEARBY = 3.2
+# Borrowed factors may be too low by this much. The solves that borrow them aim at half of the
+# tolerance or less.
+_SLACK = 1.5
+
+
+class ErrorFactors(NamedTuple):
+    """Bounds on the error after a step, over the size of that step, in each of the three norms.
+
+    Attributes:
+        first: For a first step, which has nothing to be combined with.
+        later: For an accelerated step.
+        is_conclusive: Whether the test's error fell far enough. If not, these are only lower
+            bounds.
+    """
+
+    first: float
+    later: float
+    is_conclusive: bool
+
+    @property
+    def is_good(self) -> bool:
+        """Whether the cycle has no slow modes, so that it has none for a similar system either."""
+        return self.is_conclusive and self.later <= _GOOD
+
+    def covers(self, own: "ErrorFactors") -> bool:
+        """Return whether a solve that borrowed these factors is within its tolerance."""
+        is_near = own.first <= _SLACK * self.first and own.later <= _SLACK * self.later
+        return own.is_conclusive and is_near
+
+
+class KnownFactors:
+    """The error factors of the systems that were tested, and the others that may borrow them.
+
+    A test costs as much as one or two solves, so a good cycle's factors are lent in two cases.
+
+    - A system without bounds borrows from one with a nearby shift on the same levels.
+    - A system with bounds borrows from those with the same shift. Its method must then `confirm`
+      its last system, whose own factors raise the borrowed ones if they are larger.
+    """
+
+    def __init__(self) -> None:
+        self._own = WeakKeyDictionary[PreparedSystem, ErrorFactors]()
+        self._on_levels = WeakKeyDictionary[Levels, dict[float, ErrorFactors]]()
+        self._with_bounds: dict[float, ErrorFactors] = {}
+
+    def add(self, prepared: PreparedSystem, factors: ErrorFactors) -> None:
+        """Keep what the test of a system has found."""
+        system = prepared.system
+        self._own[prepared] = factors
+        if system.is_plain:
+            self._on_levels.setdefault(prepared.levels, {})[system.shift] = factors
+        earlier = self._with_bounds.get(system.shift, factors)
+        self._with_bounds[system.shift] = ErrorFactors(
+            max(earlier.first, factors.first),
+            max(earlier.later, factors.later),
+            earlier.is_conclusive and factors.is_conclusive,
+        )
+
+    def has_own(self, prepared: PreparedSystem) -> bool:
+        """Return whether this very system was tested."""
+        return prepared in self._own
+
+    def serving(self, prepared: PreparedSystem) -> ErrorFactors | None:
+        """Return a system's own factors, or some that it may borrow; None if it needs a test."""
+        if prepared in self._own:
+            return self._own[prepared]
+        shift = prepared.system.shift
+        if prepared.system.is_plain:
+            tested = self._on_levels.get(prepared.levels, {})
+            similar = [tested[t] for t in tested if t / _NEARBY <= shift <= t * _NEARBY]
+        else:
+            similar = [self._with_bounds[shift]] if shift in self._with_bounds else []
+        return max(similar) if similar and all(each.is_good for each in similar) else None
+
+
+def measure_error_factors(
+    prepared: PreparedSystem, work: Workspace, most_steps: int
+) -> ErrorFactors:
+    """Run the test on a system. Collective.
+
+    Args:
+        prepared: The system, with its cycle.
+        work: A workspace of one lane, whose load is overwritten.
+        most_steps: The steps after which the test gives up.
+    """
+    fine = prepared.system.fine
+    counted = (fine.domain.rows & ~fine.boundary.nodes)[: fine.halo.owned, None]
+    work.load.fill(0)
+    steps = Steps(prepared, work, _random_vector(prepared, work, counted))
+    errors = steps.form_residual().norms
+    first = later = _LEAST / _SAFETY
+    for _ in range(most_steps):
+        move = steps.propose(errors)
+        is_bare = steps.has_restarted  # Solves do not stop after such a step.
+        steps.advance(move, np.ones(1, dtype=bool))
+        errors = steps.form_residual().norms
+        first = max(first, float(relative(errors, move.least_step).max()))
+        if not is_bare:
+            later = max(later, float(relative(errors, move.size).max()))
+        left = fine.comm.allreduce(np.linalg.norm(steps.w[: len(counted)] * counted) ** 2)
+        if not _REDUCED**2 < left < np.inf:
+            break
+    return ErrorFactors(_SAFETY * first, _SAFETY * later, bool(left <= _REDUCED**2))
+
+
+def _random_vector(prepared: PreparedSystem, work: Workspace, counted: Mask) -> Complexes:
+    """Return `(local nodes, 1)`, white noise plus 1 at the `(owned nodes, 1)` that are counted.
+
+    The constant gives the smooth modes the weight that they have in real solutions.
+    """
+    random = np.random.default_rng(prepared.system.fine.comm.rank)
+    w = work.fresh()
+    w[: len(counted)] = (1 + random.standard_normal((len(counted), 2))).view(complex) * counted
+    prepared.remove_null_space(prepared.matrix.nodes.spread(w))
+    return w

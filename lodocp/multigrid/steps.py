@@ -1,0 +1,166 @@
+"""Accelerated multigrid steps for one group of right-hand sides, with no rule for stopping.
+
+For an iterate w, the *step* is the cycle applied to the residual, f = B (load - K w). Anderson
+acceleration combines f with the earlier steps into the *move* that is added to w.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Mask, Reals
+from lodocp.compilers.c_library import aligned
+from lodocp.multigrid.acceleration import Acceleration, Move
+from lodocp.multigrid.cycle import Cycle
+from lodocp.multigrid.fine_level import FineLevel
+from lodocp.multigrid.fine_matrix import FineMatrix, Measures
+from lodocp.multigrid.levels import Levels, holds_of
+from lodocp.systems.system import System
+
+# The acceleration restarts after this many steps, each of which holds a fine vector. Without
+# inequalities, the cases of benchmarks/accuracy.py end well before.
+_MEMORY = 30
+# A workspace keeps two vectors in single precision between runs, and more up to this size. That
+# trades memory for the time of fresh pages, which benchmarks/bandwidth.py shows.
+_KEPT_BYTES = 1e8
+
+
+class PreparedSystem:
+    """A system with its fine matrix and its cycle. Collective.
+
+    Args:
+        system: The system.
+        top: The fine level.
+        known: Coarsenings of it, of which one is used if it suits.
+    """
+
+    def __init__(self, system: System, top: FineLevel, known: list[Levels]) -> None:
+        blocks = top.blocks(system)
+        holds = holds_of(top, blocks, system.shift)
+        suitable = (levels for levels in known if levels.suit(holds))
+        self.system = system
+        self.levels = next(suitable, None) or Levels(top, holds)
+        self.cycle = Cycle(self.levels, blocks, system.shift)
+        if system.is_singular:  # Only the cycle needs the pins.
+            blocks = blocks._replace(a=top.values(system.fine.stiffness))
+        self.matrix = FineMatrix(system, top, blocks)
+
+    def apply_cycle(self, residual: Complexes, step: Complexes) -> None:
+        """Set `step` to the cycle applied to a residual; both are `(local nodes, lanes)`."""
+        self.cycle(residual, step)
+        # The soft pins turn the residual's rounding into constants, which may dwarf the step.
+        self.remove_null_space(step)
+
+    def remove_null_space(self, values: Complexes) -> None:
+        """Subtract, in place, the constants that a singular state equation does not see."""
+        if self.system.is_singular:
+            rows = slice(self.system.fine.halo.size)
+            values[rows] = self.system.fine.floating.centred(values[rows])
+            self.matrix.nodes.spread(values)
+
+
+@dataclass
+class Workspace:
+    """The fine vectors that runs reuse, since fresh memory is slow.
+
+    Attributes:
+        nodes: The local nodes of the fine level.
+        lanes: The right-hand sides that are solved side by side.
+        targets: `(nodes, lanes)`, room for them while their loads are formed.
+        load: `(nodes, lanes)` in double precision, the right-hand sides in the owned rows.
+    """
+
+    nodes: int
+    lanes: int
+    _singles: list[Complexes] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # Targets are read before a run begins, so they can lie in its first vector.
+        self.targets: Reals = self.single(0).view(np.float64)
+        self.load: Complexes = self.fresh()
+
+    def fresh(self) -> Complexes:
+        """Return a new vector of zeros, in double precision."""
+        return aligned((self.nodes, self.lanes), np.complex128)
+
+    def single(self, number: int) -> Complexes:
+        """Return a vector in single precision. The first few numbers always give the same one."""
+        if number < len(self._singles):
+            return self._singles[number]
+        vector = aligned((self.nodes, self.lanes), np.complex64)
+        if number == len(self._singles) and (number < 2 or number * vector.nbytes < _KEPT_BYTES):
+            self._singles.append(vector)
+        return vector
+
+
+class Steps:
+    """The iterates for the loads in a workspace. Collective.
+
+    A step is three calls in this order: `form_residual`, `propose` and `advance`.
+
+    Args:
+        prepared: The system.
+        work: The workspace, with the loads in its owned rows.
+        w: `(local nodes, lanes)`, the consistent first iterates, which are changed; None for zero.
+
+    Attributes:
+        w: The present iterates.
+        has_restarted: Whether the acceleration forgot its history before the last proposal.
+    """
+
+    def __init__(self, prepared: PreparedSystem, work: Workspace, w: Complexes | None) -> None:
+        self._prepared = prepared
+        self._work = work
+        self.w = work.fresh() if w is None else w
+        self._is_zero = w is None
+        self.has_restarted = False
+        self._history: list[Complexes] = []
+        self._acceleration = Acceleration(work.lanes)
+        self._scales = np.ones(work.lanes)  # They keep the residuals within single precision.
+
+    @property
+    def _units(self) -> Reals:
+        """`(lanes,)`, the factors that take a step in single precision to the units of w."""
+        return 1 / (self._scales * self._prepared.cycle.unit)
+
+    def form_residual(self) -> Measures:
+        """Form the residual of w in double precision, and return the norms of w."""
+        self.has_restarted = len(self._history) == _MEMORY
+        if self.has_restarted:
+            self._history = []
+            self._acceleration = Acceleration(self._work.lanes)
+        matrix = self._prepared.matrix
+        w = None if self._is_zero else self.w
+        out = self._work.single(0)
+        measures = matrix.residual(self._work.load, w, self._scales, out)
+        norms = measures.residual
+        is_far = (norms > 1e6) | ((norms > 0) & (norms < 1e-6))
+        if is_far.any() and not self._history:
+            self._scales = self._scales / np.where(is_far, norms, 1)
+            matrix.residual(self._work.load, w, self._scales, out)
+        return measures
+
+    def propose(self, sizes: Reals) -> Move:
+        """Apply the cycle to the residual, and combine that step with the earlier ones.
+
+        Args:
+            sizes: `(3, lanes)`, what errors in the three norms are relative to.
+
+        Returns:
+            The move, with its norms in the units of w.
+        """
+        step = self._work.single(1 + len(self._history))
+        self._prepared.apply_cycle(self._work.single(0), step)
+        self._history.append(step)
+        products = self._prepared.matrix.products(self._history)
+        return self._acceleration.move(products, sizes / self._units).times(self._units)
+
+    def advance(self, move: Move, going: Mask, relaxation: Reals | float = 1.0) -> None:
+        """Add a move, times an over-relaxation factor, to the iterates in a `(lanes,)` mask."""
+        weights = move.weights * np.reshape(relaxation, (-1, 1))
+        self._prepared.matrix.advance(self.w, self._history, np.where(going[:, None], weights, 0))
+        self._is_zero = False
+
+    def misses_of_first_step(self, relaxation: float) -> Reals:
+        """Return `(3, lanes)`, how far from w an over-relaxed first step would have ended."""
+        return self._acceleration.misses_of_first_step(relaxation) * self._units

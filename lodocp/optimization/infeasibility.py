@@ -1,0 +1,195 @@
+"""Proving that no distributed control within its bounds keeps the state within its own.
+
+The proof is Farkas's. Give the bounds on the state some weights m >= 0, and let q solve the state
+equation with those weights as its load. For every control u, the weighted sum of the violations is
+
+    sum of m (y(u) - bound) = (q, u) + a constant.
+
+That is least where u is at its lower bound wherever q > 0, and at its upper bound elsewhere. If the
+least is positive, every control violates some bound. The multipliers of the interior point method
+grow towards such weights whenever there are any.
+"""
+
+import math
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Reals
+from lodocp.optimization.model import Model
+from lodocp.optimization.solve_options import Bounds, SolveOptions
+from lodocp.optimization.state_check import largest_violation, state_of
+from lodocp.parallel import summed
+from lodocp.systems.iteration import Failure, Status, Tolerance
+from lodocp.systems.system import System
+
+# The tolerances of q: for a first look, and for the proof.
+_ROUGH, _TIGHT = 1e-2, 1e-9
+# The tolerance of the state in the nearest answer.
+_NEAREST = 1e-7
+# A least violation below this share of the terms that it is summed from is rounding.
+_ROUNDING = 1e-7
+# Where the control is unbounded, q must vanish. It counts as zero if the control there would have
+# to be a million times as large as elsewhere, or if q is only rounding beside its largest value.
+_OUTWEIGHED, _NO_EFFECT = 1e-6, 1e-9
+# A bound beyond this stands for none.
+_HUGE = 1e19
+
+
+class Proof(NamedTuple):
+    """What some weights show.
+
+    Attributes:
+        violation: A lower bound on how far the state of any control passes its bounds.
+        control: `(local dofs, 1)`, the control that makes the weighted violation least.
+    """
+
+    violation: float
+    control: Reals
+
+
+class Feasibility:
+    """The test for one solve with bounds on the state. Collective.
+
+    Args:
+        model: The linear solves.
+        options: Gamma, the bounds and the tolerance of this solve.
+    """
+
+    def __init__(self, model: Model, options: SolveOptions) -> None:
+        self._model = model
+        self._fine = model.fine
+        self._options = options
+        unbounded = np.full((model.fine.halo.size, 1), np.inf)
+        self._on_state = options.state_bounds or Bounds(-unbounded, unbounded)
+        self._on_control = options.bounds or Bounds(-unbounded, unbounded)
+
+    def disproved_by(self, multipliers: Reals, w: Complexes) -> Proof | None:
+        """Return the proof that some multipliers give, or None if they give none.
+
+        Args:
+            multipliers: `(2, local dofs, 1)`, additive weights of the lower and the upper bounds.
+            w: `(local dofs, 1)`, the iterate that they belong to.
+        """
+        fine = self._fine
+        weights = self._balanced(multipliers)
+        system = System(fine, 0)
+        load = system.solvable(1j * (weights[1] - weights[0]))
+        # On a floating piece q is free up to a constant. The adjoint tends to -q, and so shows it.
+        constants = fine.floating.centred(w.real) - w.real
+        found = None
+        for rtol in (_ROUGH, _TIGHT):
+            tolerance = Tolerance(fine, rtol if self._options.rtol < math.inf else math.inf)
+            found = self._model.correct(system, load, tolerance, found).w
+            q = fine.floating.centred(found).imag + constants
+            proof = self._proof(weights, q, doubt=rtol if rtol == _ROUGH else 0)
+            if proof is None:
+                break
+        return proof
+
+    def _balanced(self, multipliers: Reals) -> Reals:
+        """Scale the weights so that on each floating piece both sides have the same sum.
+
+        A constant added to the state there then changes no weighted violation.
+        """
+        floating = self._fine.floating
+        if not floating.count:
+            return multipliers
+        totals = np.array([floating.totals(side) for side in multipliers])
+        excess = 1 - totals.min(axis=0) / np.maximum(totals, np.finfo(float).tiny)
+        return multipliers * (1 - np.array([floating.indicators @ side for side in excess]))
+
+    def _proof(self, weights: Reals, q: Reals, doubt: float) -> Proof | None:
+        """Return the least weighted violation, if that is positive.
+
+        Args:
+            weights: `(2, local dofs, 1)`, additive.
+            q: `(local dofs, 1)`, their state.
+            doubt: The relative error of q, by which its signs may be wrong.
+        """
+        fine = self._fine
+        slopes = fine.halo.assemble(fine.controlled @ q)  # The derivatives of (q, u) by u.
+        control = np.where(slopes > 0, self._on_control.lower, self._on_control.upper)
+        is_open = abs(control) > _HUGE
+        control = np.where(is_open, self._options.clip(0 * q + self._options.origin), control)
+
+        load = System(fine, 0).load(None, control).imag
+        if fine.boundary_state is not None:
+            load -= fine.stiffness @ fine.boundary_state.imag
+        limits = np.where(weights > 0, [-self._on_state.lower, self._on_state.upper], 0)
+        terms = np.concatenate([(q * load).ravel(), -(weights * limits).ravel()])
+        sizes = abs(slopes[: fine.halo.owned])
+        mine = [terms.sum(), abs(terms).sum(), weights.sum(), sizes.sum()]
+        mine.append(sizes[is_open[: fine.halo.owned]].sum())
+        least, gross, total_weight, all_slopes, open_slopes = summed(fine.comm, np.array(mine))
+
+        largest = fine.comm.allreduce(float(abs(q).max(initial=0)), MPI.MAX)
+        allowed = _OUTWEIGHED * all_slopes + (_NO_EFFECT + doubt) * largest * fine.site_measures[1]
+        if least > _ROUNDING * gross and open_slopes <= allowed:
+            return Proof(least / total_weight, control)
+        return None
+
+    def failure(self, proof: Proof, w: Complexes) -> tuple[Complexes, Failure]:
+        """Return the nearest answer to an infeasible problem, given the last iterate w."""
+        answer, violation = self.nearest(w, proof.control)
+        message = (
+            "No control within its bounds keeps the state within state_bounds. Every one misses "
+            f"them by {proof.violation:.3g} or more, and the best that was found by "
+            f"{violation:.3g}. Widen the bounds, or the region of control."
+        )
+        return answer, Failure(Status.INFEASIBLE, message)
+
+    def nearest(self, w: Complexes, *others: Reals) -> tuple[Complexes, float]:
+        """Return the answer whose state passes its bounds least, and by how much it does.
+
+        Its state is that of its control, and its adjoint is gamma (u - u_d).
+
+        Args:
+            w: `(local dofs, 1)`, an iterate, whose control is one candidate.
+            *others: `(local dofs, 1)`, further controls.
+        """
+        fine, options = self._fine, self._options
+        scale = math.sqrt(options.gamma)
+        answers = []
+        for candidate in (options.unclipped(w.real), *others):
+            control = self._admissible(candidate)
+            state = 0 * control if fine.boundary_state is None else fine.boundary_state.imag
+            state = self._levelled(state_of(self._model, options, control, state, _NEAREST))
+            answer = options.gamma * (control - options.origin) + 1j * scale * state
+            answers.append((answer, largest_violation(fine, self._on_state, state)))
+        return min(answers, key=lambda answer: answer[1])
+
+    def _admissible(self, control: Reals) -> Reals:
+        """Clip a control, after adding the constant that balances each floating piece."""
+        fine = self._fine
+        clip = self._on_control.project
+        control = clip(control)
+        if not fine.floating.count:
+            return control
+
+        def net_inflows(constants: Reals) -> Reals:
+            shifted = clip(control + fine.floating.indicators @ constants)
+            return fine.inflows(fine.control_site.load(shifted))[0]
+
+        # The net inflow rises with the constant. Bisect in the variable t of the constant sinh(t).
+        unit = fine.comm.allreduce(float(abs(control).max(initial=0)), MPI.MAX) or 1.0
+        middle = np.zeros((fine.floating.count, 1))
+        for width in 40 * 0.5 ** np.arange(60):
+            middle -= width * np.sign(net_inflows(unit * np.sinh(middle)))
+        return clip(control + fine.floating.indicators @ (unit * np.sinh(middle)))
+
+    def _levelled(self, state: Reals) -> Reals:
+        """Add to the state on each floating piece the constant that leaves the least violation."""
+        floating = self._fine.floating
+        if not floating.count:
+            return state
+        nodes, pieces = floating.indicators.nonzero()
+        excess = np.full((2, floating.count), -np.inf)
+        np.maximum.at(excess[0], pieces, (self._on_state.lower - state)[nodes, 0])
+        np.maximum.at(excess[1], pieces, (state - self._on_state.upper)[nodes, 0])
+        below, above = np.max(self._fine.comm.allgather(excess), axis=0)
+        worst = np.maximum((below + above) / 2, 0)
+        constants = np.clip(0, below - worst, worst - above)
+        return state + floating.indicators @ constants[:, None]

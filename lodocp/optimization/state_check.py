@@ -1,0 +1,92 @@
+"""The last check of an answer with inequalities: is its state that of its control?
+
+Newton's method and the interior point method end with a control and a state that are each clipped
+to their bounds. If the bounds cannot all be met, the two no longer belong together. The check here
+solves the state equation for their residual, and does not rely on the method that made them.
+"""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lodocp.arrays import Complexes, Reals
+from lodocp.optimization.model import Model
+from lodocp.optimization.solve_options import Bounds, SolveOptions
+from lodocp.problem.fine import FineProblem
+from lodocp.systems.iteration import DEFAULT_RTOL, Tolerance, relative
+from lodocp.systems.system import System
+
+# The tolerance of the solve for the residual. It only has to show the size of the mismatch.
+_CHECK_RTOL = 0.1
+
+
+def allowed_mismatch(model: Model, options: SolveOptions) -> float:
+    """Return the tolerance of the call, or the default one for a solver that has none."""
+    is_iterative = options.rtol < math.inf and model.iteration.improves
+    return options.rtol if is_iterative else DEFAULT_RTOL
+
+
+def state_of(
+    model: Model, options: SolveOptions, control: Reals, near: Reals, rtol: float
+) -> Reals:
+    """Return y - baseline for a control, as a correction of a nearby state. Collective.
+
+    On a floating piece the result keeps the mean of the nearby state.
+
+    Args:
+        model: The linear solves.
+        options: The options of the call. A plain Galerkin solution stays in its space.
+        control: `(local dofs, 1)`, u on its site.
+        near: `(local dofs, 1)`, some y - baseline that has the boundary values.
+        rtol: The error allowed, relative to the correction.
+    """
+    fine = model.fine
+    system = System(fine, 0)
+    residual = system.load(None, control) - 1j * fine.stiffness.by_differences(near)
+    fine.halo.collect(residual)  # The ranks' shares must cancel before it is balanced.
+    tolerance = Tolerance(fine, rtol if options.rtol < math.inf else math.inf)
+    correction = model.correct(system, system.solvable(residual), tolerance).w
+    return near + fine.floating.centred(correction).imag
+
+
+def largest_violation(fine: FineProblem, bounds: Bounds, state: Reals) -> float:
+    """Return how far a `(local dofs, 1)` state passes its bounds at any node. Collective."""
+    return fine.comm.allreduce(float(abs(state - bounds.project(state)).max(initial=0)), MPI.MAX)
+
+
+def state_mismatch(model: Model, options: SolveOptions, w: Complexes, size: float) -> float:
+    """Return how far an answer is from obeying the state equation and its bounds. Collective.
+
+    With y the answer's state and y(u) the state of its control, that is the largest of
+
+    - |y - y(u)| in L2, relative to `size`;
+    - the violation of the state bounds by y(u) at any node, relative to the range of y;
+    - the net flow into a floating piece, relative to the gross flow.
+
+    Args:
+        model: The linear solves.
+        options: Gamma and the bounds of this solve.
+        w: `(local dofs, 1)`, the answer p + i s (y - baseline).
+        size: The L2 norm that an error in s y is relative to.
+    """
+    fine = model.fine
+    size /= math.sqrt(options.gamma)
+    state = w.imag / math.sqrt(options.gamma)
+    control = options.clip(options.unclipped(w.real))
+    true_state = state_of(model, options, control, state, _CHECK_RTOL)
+    errors = [math.sqrt(fine.mass.squares(true_state - state)[0])]
+    sizes = [size]
+    if options.state_bounds is not None:
+        inside = state[fine.domain.rows]
+        ends = fine.comm.allgather([inside.max(initial=-np.inf), -inside.min(initial=np.inf)])
+        errors.append(largest_violation(fine, options.state_bounds, true_state))
+        sizes.append(max(np.max(ends, axis=0).sum(), size / math.sqrt(fine.volume)))
+    if fine.floating.count:
+        net, gross = fine.inflows(fine.control_site.load(control))
+        # A flow that is too small to move the state by its tolerance counts as none.
+        least = fine.typical_stiffness * size / math.sqrt(fine.volume)
+        errors.append(float(abs(net).max()))
+        sizes.append(max(float(gross.max()), least))
+    return float(relative(np.array(errors), np.array(sizes)).max())
