@@ -23,7 +23,7 @@ may_factor = pytest.mark.falls_back("factoring the fine system")
 
 @pytest.mark.slow
 @may_factor
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", [5, 18, 20, 25, 29, 30, 34, 35, 60, 68])
 def test_an_awkward_problem_against_plain_dolfinx(seed):
     """A rule that takes the step for the error misses 1% in each of these."""
     for row in awkward_cases.measure(seed):
