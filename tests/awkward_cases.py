@@ -218,15 +218,18 @@ class Reference:
             return found
         bounds = tuple(np.quantile(found.control[self.free], [0.213, 0.811]))
         # Active sets settle only from nearby, so gamma is lowered in stages, as short as need be.
+        # The nodal clip lets the solutions fold back over gamma. Such a stage is passed over.
         stages = [self.gamma * 10.0**decade for decade in range(9)]
         reached = 1e9 * self.gamma
         control = np.clip(0 * field, *bounds)
         while stages:
-            assert len(stages) < 30, "The reference's active sets do not settle."
             if found := self.optimum(field, stages[-1], control, bounds):
                 reached, control = stages.pop(), found.control
-            else:
+            elif reached > 1.1 * stages[-1]:
                 stages.append((reached * stages[-1]) ** 0.5)
+            else:
+                reached = stages.pop()
+        assert found, "The reference's active sets do not settle."
         return found
 
     def _inner(self, matrix):

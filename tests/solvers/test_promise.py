@@ -129,15 +129,13 @@ def test_a_reachable_target_behind_barriers(seed, gamma):
 
 
 def test_a_control_that_jumps_between_its_bounds_is_not_taken_for_rounding():
-    """Here p / gamma is 1e15 times the bounds. A Newton method that stops must have its answer."""
+    """Here p / gamma is 1e15 times the bounds. The last iterate is no answer, and must say so."""
     field = lodocp.Raster(np.where(np.random.RandomState(3).rand(12, 12) > 0.6, 1e-8, 1.0))
     solver = FineSolver(ControlProblem(holed("quadrilateral", 24), field, 1e-6))
-    try:
-        solution = solver.solve(solver.solve_state(1.0), bounds=(0, 1.1))
-    except lodocp.ConvergenceError as error:
-        assert "did not settle" in str(error)
-    else:
-        assert difference(solution.state, solver.solve_state(solution.control)) < 1e-3
+    with pytest.raises(lodocp.ConvergenceError, match="did not settle") as caught:
+        solver.solve(solver.solve_state(1.0), bounds=(0, 1.1))
+    last = caught.value.solution
+    assert difference(last.state, solver.solve_state(last.control)) > 0.01
 
 
 def test_the_paper_s_space_meets_its_tolerance_in_the_control_too():
