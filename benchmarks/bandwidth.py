@@ -35,7 +35,7 @@ PASSES = {
 
 
 def sweep_bytes(name: str, arguments: tuple[Any, ...]) -> int:
-    """Return what a part of the cycle reads of a level; see multigrid/loops/cycle.h."""
+    """Return what a part of the cycle reads of a level; see loops/multigrid/cycle.h."""
     arrays = arguments[0].arrays
     if name == "add_correction":
         return arrays[1].nbytes + arrays[2].nbytes

@@ -64,6 +64,5 @@ def announce_compiling() -> None:
     """Say, once in a process, that a wait for the compilers begins; by default on stderr."""
     if MPI.COMM_WORLD.rank == 0:
         logging.getLogger("lodocp").warning(
-            "lodocp: compiling its loops, which later runs reuse. That takes about 5 s for a first "
-            "solve, and 10 s more for a first multiscale build."
+            "lodocp: compiling its loops, which later runs reuse. That takes a few seconds."
         )

@@ -3,7 +3,6 @@
 import gc
 import logging
 import math
-import os
 import pickle
 import re
 import shutil
@@ -31,15 +30,16 @@ from lodocp import (
     MultiscaleSolver,
     NestedMeshes,
     Raster,
+    loops,
     memory,
     mesh_of,
     progress,
 )
-from lodocp.compilers import c_library, cache, jit
+from lodocp.compilers import c_library, cache
 from lodocp.compilers.c_library import CLibrary
 from lodocp.compilers.ffcx_cache import compile_form
 from lodocp.linalg import direct
-from lodocp.multigrid import coarsening, fine_level, loops
+from lodocp.multigrid import coarsening, fine_level
 from lodocp.multiscale.lod import footprint
 from lodocp.problem.control import data_of
 from lodocp.solvers import solutions
@@ -142,7 +142,7 @@ def test_ranks_share_one_compiled_library_and_none_replaces_it(shared_path, monk
 @pytest.mark.parametrize("flags", [[], ["-march=native"]], ids=["any processor", "this one"])
 def test_the_loops_need_nothing_that_gcc_8_lacks(lanes, flags):
     missing = ["-Werror=implicit-function-declaration", "-D__builtin_convertvector=absent"]
-    sources = map(str, Path(loops.__file__).parent.glob("*.c"))
+    sources = map(str, Path(loops.__file__).parent.glob("*/*.c"))
     command = [*cache.compiler(), "-fsyntax-only", f"-DLANES={lanes}", *flags, *missing, *sources]
     assert subprocess.run(command).returncode == 0
 
@@ -152,7 +152,7 @@ def test_the_loops_need_nothing_that_gcc_8_lacks(lanes, flags):
 def test_c_compiles_whatever_the_cache_holds(tmp_path, monkeypatch, fault):
     def tripled(cache):
         monkeypatch.setattr(dolfinx.jit, "get_options", lambda: {"cache_dir": tmp_path / cache})
-        CLibrary(tmp_path, FACTOR=3).call("scale", x := np.array([2.0]))
+        CLibrary(tmp_path, ["-DFACTOR=3"]).call("scale", x := np.array([2.0]))
         return x[0]
 
     (tmp_path / "scale.c").write_text("void scale(double *x) { *x *= FACTOR; }")
@@ -168,38 +168,6 @@ def test_c_compiles_whatever_the_cache_holds(tmp_path, monkeypatch, fault):
         (path,) = shutil.copytree(tmp_path / "sound", tmp_path / "faulty").rglob("*.so")
         path.write_bytes(path.read_bytes()[:4000])
     assert tripled("faulty") == 6
-
-
-LOOP = """
-import runpy, sys
-jit = runpy.run_path(sys.argv[1])
-
-@jit["compiled"]
-def triple(x):
-    return 3 * x
-
-print(triple(14), sum(triple.stats.cache_hits.values()))
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.serial
-def test_loops_compile_whatever_the_cache_holds(tmp_path):
-    def run():
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        return launch(tmp_path / "loop.py", jit.__file__, env=environment).stdout
-
-    (tmp_path / "loop.py").write_text(LOOP)
-    assert run() == "42 0\n"
-    (index,), (code,) = tmp_path.rglob("*.nbi"), tmp_path.rglob("*.nbc")
-    content = code.read_bytes()
-    code.write_bytes(content[:600] + bytes(300) + content[900:])
-    assert run() == "42 0\n"
-    index.write_bytes(index.read_bytes()[:40])
-    assert [run(), run()] == ["42 0\n", "42 1\n"]
-    code.unlink()
-    code.mkdir()
-    assert run() == "42 0\n"
 
 
 @pytest.mark.parametrize(
@@ -280,20 +248,6 @@ def test_the_memory_estimate_is_near_the_peak(case):
     estimate, peak = map(float, launch(SCRIPTS / "peak.py", *case.split()).stdout.split())
     # With many slow modes the coarse solver is guessed from their mean, and on the safe side.
     assert 0.7 < estimate / peak < (1.7 if re.search("(phases|flat) start", case) else 1.3)
-
-
-@pytest.mark.slow
-@pytest.mark.serial
-def test_a_cached_loop_sees_a_change_in_its_helper(tmp_path):
-    def run(factor):
-        helper = f"from jit import compiled\n@compiled\ndef scaled(x): return {factor} * x\n"
-        (tmp_path / "helper.py").write_text(helper)
-        return launch("-B", tmp_path / "loop.py").stdout
-
-    (tmp_path / "jit.py").write_text(Path(jit.__file__).read_text())
-    loop = "import helper, jit\n@jit.compiled\ndef loop(x): return helper.scaled(x)\n"
-    (tmp_path / "loop.py").write_text(loop + "print(loop(7), len(loop.stats.cache_hits))")
-    assert [run(2), run(2), run(3)] == ["14 0\n", "14 1\n", "21 0\n"]
 
 
 def test_the_memory_limit_of_a_parent_that_a_container_cannot_see(tmp_path):

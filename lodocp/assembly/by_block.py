@@ -1,7 +1,7 @@
 """A UFL form assembled separately on each block of the mesh."""
 
 import ctypes
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import dolfinx
 import numpy as np
@@ -10,69 +10,18 @@ import ufl
 from lodocp.arrays import Indices, Reals
 from lodocp.assembly.cell_matrices import CellMatrices
 from lodocp.compilers.ffcx_cache import compile_form
-from lodocp.compilers.jit import compiled
+from lodocp.loops import int32, int64, record, sparse_loops
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.wrappers import cpp_object
 
-# FFCx's functions take the addresses of the result, the coefficients, the constants, the
-# coordinates, the facet's number in its cell, its permutation, and data of the user's.
-_Tabulator = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7)
 _INTEGRALS = ("cell", "exterior_facet")
 
 
-@compiled
-def _assemble(
-    tabulator: Callable[..., None],
-    cells: Indices,
-    facets: Indices,
-    coefficients: Reals,
-    constants: Reals,
-    x: Reals,
-    corners: Indices,
-    places: Indices,
-    entry_of: Indices,
-    entries: Reals,
-) -> None:
-    """Add the matrices of one integral to the CSR entries of the blocks.
-
-    Args:
-        tabulator: FFCx's function for the integral.
-        cells: `(n,)`, the fine cells that it runs over.
-        facets: `(n,)`, the facet of each, for an integral over the boundary.
-        coefficients: `(n, values)`, as DOLFINx packs them.
-        constants: The values of the form's Constants, as DOLFINx packs them.
-        x: `(geometry nodes, 3)` coordinates.
-        corners: `(fine cells, vertices)`, their geometry nodes.
-        places: `(fine cells,)`, where each is in the flattened `Hierarchy.children`.
-        entry_of: `(fine cells of a block, vertices^2)`, where each entry goes in its block.
-        entries: `(owned blocks, entries)`, the result.
-    """
-    matrix, coordinates = np.empty(entry_of.shape[1]), np.empty((corners.shape[1], 3))
-    zero = np.zeros(1, dtype=np.int64)
-    for number, cell in enumerate(cells):
-        for corner in range(len(coordinates)):
-            for axis in range(3):
-                coordinates[corner, axis] = x[corners[cell, corner], axis]
-        matrix[:] = 0
-        tabulator(
-            matrix.ctypes.data,
-            coefficients[number].ctypes.data,
-            constants.ctypes.data,
-            coordinates.ctypes.data,
-            facets[number:].ctypes.data,
-            zero.ctypes.data,
-            zero.ctypes.data,
-        )
-        parent, child = divmod(places[cell], len(entry_of))
-        for entry in range(len(matrix)):
-            entries[parent, entry_of[child, entry]] += matrix[entry]
-
-
-def _integrals(
-    form: dolfinx.fem.Form,
-) -> Iterator[tuple[Callable[..., None], Indices, Indices, Reals]]:
-    """Yield the tabulator, cells, facets and coefficients of each integral that this rank has."""
-    packed, ufcx = dolfinx.fem.pack_coefficients(form), form.ufcx_form
+def _integrals(form: dolfinx.fem.Form) -> Iterator[ctypes.Structure]:
+    """Yield each integral that this rank has, as `Integral` in loops/sparse/assembly.c."""
+    packed = dolfinx.fem.pack_coefficients(form)
+    constants = np.ascontiguousarray(dolfinx.fem.pack_constants(form), float)
+    ufcx = form.ufcx_form
     for name in _INTEGRALS:
         kind = dolfinx.fem.IntegralType[name]
         first, last = (ufcx.form_integral_offsets[kind.value + end] for end in (0, 1))
@@ -84,9 +33,10 @@ def _integrals(
                 (domain, 0 * domain) if name == "cell" else domain.reshape(-1, 2).T.copy()
             )
             tabulate = ufcx.form_integrals[first + number].tabulate_tensor_float64
-            tabulator = _Tabulator(int(form.module.ffi.cast("uintptr_t", tabulate)))
-            values = packed[kind, number] if ufcx.num_coefficients else np.empty((len(cells), 1))
-            yield tabulator, cells, facets, values
+            address = int(form.module.ffi.cast("uintptr_t", tabulate))
+            values = packed[kind, number] if ufcx.num_coefficients else np.empty((len(cells), 0))
+            values = np.ascontiguousarray(values, float)
+            yield record(address, len(cells), cells, facets, values.shape[1], values, constants)
 
 
 def assemble_by_cell(
@@ -130,13 +80,25 @@ def _add_integrals(
     entry_of: Indices,
     entries: Reals,
 ) -> None:
-    """Compile a form, and run `_assemble` for each of its integrals. Collective."""
+    """Compile a form, and add its integrals to some blocks' entries. Collective.
+
+    Args:
+        form: The form.
+        hierarchy: The meshes.
+        flags: Further ones for the C compiler.
+        places: `(fine cells,)`, each one's block times the cells of a block, plus its place there.
+        entry_of: `(fine cells of a block, vertices^2)`, where each entry goes in its block.
+        entries: `(blocks, entries)`, changed in place.
+    """
     if others := {term.integral_type() for term in form.integrals()} - set(_INTEGRALS):
         raise ValueError(
             f"The form has {' and '.join(sorted(others))} integrals, which do not belong to "
             "one cell. Use only dx and ds."
         )
-    built, geometry = compile_form(form, flags), hierarchy.fine_mesh.geometry
-    constants = dolfinx.fem.pack_constants(built)
-    for integral in _integrals(built):
-        _assemble(*integral, constants, geometry.x, geometry.dofmaps[0], places, entry_of, entries)
+    compiled = compile_form(form, flags)
+    geometry = hierarchy.fine_mesh.geometry
+    corners = int32(geometry.dofmaps[0])
+    layout = (int64(places), *entry_of.shape, int64(entry_of))
+    cells = record(geometry.x, corners.shape[1], corners, *layout)
+    for integral in _integrals(compiled):
+        sparse_loops().call("add_integral", integral, cells, entries.shape[1], entries)

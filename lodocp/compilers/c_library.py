@@ -1,19 +1,19 @@
 """Compiling C for this processor, with the compiler that FFCx needs anyway, and calling it."""
 
 import ctypes
+import platform
 import tempfile
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import llvmlite.binding
 import numpy as np
 
 from lodocp.compilers.cache import checksum, compiler, locked_folder, private_folder, run_compiler
 from lodocp.progress import announce_compiling
 
-# The loops use vector types of their own, which the compiler's vectorizer would only get in the way
-# of. Not every compiler knows the flag for the processor, so that is tried first and then left out.
-_FLAGS = "-O2 -fno-tree-vectorize -ffp-contract=fast -fno-math-errno -shared -fPIC"
+_FLAGS = ("-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC")
+# Not every compiler knows the flag for the processor, so that is tried first and then left out.
 _NATIVE = "-march=native"
 
 
@@ -26,17 +26,17 @@ class CLibrary:
 
     Args:
         folder: Where the `.c` and `.h` files are.
-        macros: Values for the preprocessor.
+        flags: For the compiler, such as the level of optimisation and any macros.
 
     Raises:
         RuntimeError: If the files cannot be compiled.
     """
 
-    def __init__(self, folder: Path, **macros: int) -> None:
-        self._arguments = _FLAGS.split() + [f"-D{name}={value}" for name, value in macros.items()]
+    def __init__(self, folder: Path, flags: Sequence[str] = ()) -> None:
+        self._arguments = [*flags, *_FLAGS]
         texts = [path.read_text() for path in sorted(folder.glob("*.[ch]"))]
         recipe = repr([compiler(), self._arguments, texts, _processor()])
-        name = f"loops-{checksum(recipe.encode())}"
+        name = f"{folder.name}-{checksum(recipe.encode())}"
         self._arguments += map(str, sorted(folder.glob("*.c")))
         try:
             with locked_folder("loops") as cache:
@@ -69,10 +69,12 @@ def _cached(cache: Path, name: str) -> ctypes.CDLL | None:
 
 
 def _processor() -> str:
-    features = ""
-    with suppress(RuntimeError):  # LLVM cannot list those of every processor.
-        features = llvmlite.binding.get_host_cpu_features().flatten()
-    return f"{llvmlite.binding.get_host_cpu_name()} {features}"
+    """Describe the instructions that this processor has. Only Linux lists them."""
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        for line in lines:
+            if line.startswith(("flags", "Features")):
+                return line
+    return f"{platform.machine()} {platform.processor()}"
 
 
 def _converted(argument: object) -> object:

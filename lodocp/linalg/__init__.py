@@ -1,7 +1,7 @@
 """Linear algebra that knows nothing of meshes.
 
-`blocks` and `interiors` hold many small matrices, with their Numba loops in `loops` and
-`block_products`. `halo` and `distributed` share rows between ranks. `krylov` wraps PETSc's KSP,
+`blocks` and `interiors` hold many small matrices, and `stencils` many small sparse ones.
+`halo` and `distributed` share rows between ranks. `krylov` wraps PETSc's KSP,
 and `direct` the factorizations. `coarse_solver` chooses among those, `gmres` and `band` for a
-space. It may import only `compilers`.
+space. It may import `loops` and `compilers`.
 """

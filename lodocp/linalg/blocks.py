@@ -9,13 +9,8 @@ import numpy.typing as npt
 import scipy.sparse
 
 from lodocp.arrays import Indices, Numbers, Reals
-from lodocp.linalg import loops
-from lodocp.linalg.block_products import (
-    multiply_blocks,
-    multiply_blocks_by_complex,
-    multiply_blocks_by_pair,
-)
 from lodocp.linalg.ragged import Ragged, Rows
+from lodocp.loops import dense_loops, int32, int64, record
 from lodocp.parallel import for_large_messages
 
 # Blocks are cut from slabs of at most this size: larger ones take fewer allocations, but are freed
@@ -111,12 +106,50 @@ class Blocks:
         """
         outs, ins = Ragged.of(rows), Ragged.of(columns)
         addresses = self.addresses(numbers, outs.lengths * ins.lengths)
-        loops.sum_blocks(addresses, (outs.starts, outs.values), (ins.starts, ins.values), target)
+        _require_type(self.dtype, [target])
+        lists = (record(side.starts, side.values) for side in (outs, ins))
+        layout = (parts_of(self.dtype), target.shape[1], target)
+        dense_loops().call("add_blocks", len(addresses), addresses, *lists, *layout)
 
     @property
     def nbytes(self) -> int:
         """The memory that the arrays take."""
         return sum(array.nbytes for array in self._arrays.values())
+
+
+def parts_of(dtype: np.dtype) -> int:
+    """Return the doubles in one number of a type: 1, or 2 if it is complex."""
+    return dtype.itemsize // 8
+
+
+def add_block(target: Numbers, rows: Indices, columns: Indices, block: Numbers) -> None:
+    """Add a dense block to some rows and columns of a dense matrix.
+
+    Args:
+        target: The matrix, changed in place.
+        rows: `(m,)`, where the block's rows go; -1 drops one.
+        columns: `(n,)`, where its columns go; -1 drops one.
+        block: `(m, n)`.
+    """
+    values = np.ascontiguousarray(block, target.dtype).reshape(len(rows), len(columns))
+    places = (len(rows), int64(rows), len(columns), int64(columns))
+    dense_loops().call(
+        "add_block", values, *places, parts_of(target.dtype), target.shape[1], target
+    )
+
+
+def add_block_to_sparse(target: scipy.sparse.csr_array, at: Indices, block: Numbers) -> None:
+    """Add a dense square block to a sparse matrix.
+
+    Args:
+        target: The matrix, with sorted rows and an entry at each place. It is changed in place.
+        at: `(n,)`, the rising rows and columns that the block goes to.
+        block: `(n, n)`.
+    """
+    values = np.ascontiguousarray(block, target.dtype).reshape(len(at), len(at))
+    matrix = (int32(target.indptr), int32(target.indices), target.data)
+    layout = (len(at), int64(at), parts_of(target.dtype))
+    dense_loops().call("add_block_to_sparse", values, *layout, *matrix)
 
 
 def exchange[T](comm: MPI.Comm, outgoing: list[T]) -> list[T]:
@@ -160,12 +193,16 @@ def common_type(dtype: np.dtype, vectors: list[Numbers]) -> list[Numbers]:
     columns.
     """
     views = vectors if dtype.kind == "c" else [real_view(x) for x in vectors]
-    if not all(x.dtype == dtype and x.flags.c_contiguous for x in views):
-        raise RuntimeError("Vectors do not fit their operator; this is a bug in lodocp.")
+    _require_type(dtype, views)
     return views
 
 
-def _check_sizes(x: Numbers, y: Numbers, reads: int, writes: int) -> None:
+def _require_type(dtype: np.dtype, arrays: list[Numbers]) -> None:
+    if not all(x.dtype == dtype and x.flags.c_contiguous for x in arrays):
+        raise RuntimeError("Vectors do not fit their operator; this is a bug in lodocp.")
+
+
+def require_sizes(x: Numbers, y: Numbers, reads: int, writes: int) -> None:
     """Refuse vectors that would make a compiled loop touch memory outside them."""
     if x.shape[1] != y.shape[1] or len(x) < reads or len(y) < writes:
         raise RuntimeError("Vectors do not fit their operator; this is a bug in lodocp.")
@@ -183,12 +220,22 @@ class BlockOperator:
 
     def __init__(self, blocks: Blocks, numbers: Indices, rows: Rows, columns: Rows) -> None:
         self._blocks = blocks
-        self._rows, self._columns = Ragged.of(rows), Ragged.of(columns)
-        self._addresses = blocks.addresses(numbers, self._rows.lengths * self._columns.lengths)
-        self._longest = int(max(s.lengths.max(initial=0) for s in (self._rows, self._columns)))
-        self._shape = tuple(
-            1 + int(side.values.max(initial=-1)) for side in (self._rows, self._columns)
-        )
+        outs, ins = Ragged.of(rows), Ragged.of(columns)
+        addresses = blocks.addresses(numbers, outs.lengths * ins.lengths)
+        self._longest = int(max(side.lengths.max(initial=0) for side in (outs, ins)))
+        self._shape = tuple(1 + int(side.values.max(initial=-1)) for side in (outs, ins))
+        # The operator and its transpose, as `Operator` in loops/dense/products.c.
+        self._records = [
+            record(
+                len(addresses),
+                addresses,
+                *(first.starts, first.values, second.starts, second.values),
+                is_transposed,
+                parts_of(blocks.dtype),
+                self._longest,
+            )
+            for is_transposed, (first, second) in enumerate([(outs, ins), (ins, outs)])
+        ]
 
     @classmethod
     def of(
@@ -222,55 +269,12 @@ class BlockOperator:
                 are.
             transposed: Whether to multiply by the transpose, without conjugation.
         """
-        step = -1 if transposed else 1
-        (outs, ins), (writes, reads) = (self._rows, self._columns)[::step], self._shape[::step]
+        writes, reads = self._shape[::-1] if transposed else self._shape
         source, image = common_type(self._blocks.dtype, [np.ascontiguousarray(x, y.dtype), y])
-        _check_sizes(source, image, reads, writes)
-        source = source.view()
-        source.flags.writeable = False  # As PETSc's are: one compiled loop then serves all.
-        multiply = multiply_blocks
-        if image.shape[1] * image.itemsize <= 16:
-            is_real = image.dtype.kind == "f"
-            multiply = multiply_blocks_by_pair if is_real else multiply_blocks_by_complex
-        layout = ((outs.starts, outs.values), (ins.starts, ins.values), transposed, self._longest)
-        multiply(self._addresses, *layout, source, image)
-        return y
-
-
-class StencilOperator:
-    """The sum of real sparse matrices that share one CSR pattern, each on its own nodes.
-
-    Args:
-        entries: `(matrices, entries)`, whose rows are contiguous and may all be the same one.
-        pattern: The starts of the rows, and the columns.
-        nodes: `(matrices, nodes)`, their rows in a vector.
-    """
-
-    def __init__(self, entries: Reals, pattern: tuple[Indices, Indices], nodes: Indices) -> None:
-        fits = entries.shape == (len(nodes), len(pattern[1])) and entries.dtype == float
-        if not fits or not entries[:1].flags.c_contiguous:
-            raise RuntimeError("A block is missing or has the wrong size; this is a bug in lodocp.")
-        self._entries = entries
-        self._addresses = entries.ctypes.data + entries.strides[0] * np.arange(len(entries))
-        self._layout = (*pattern, nodes)
-        self._size = 1 + nodes.max(initial=-1)
-
-    def __matmul__(self, x: Numbers) -> Numbers:
-        return self.add(x, np.zeros(x.shape, x.dtype))
-
-    def add(self, x: Numbers, y: Numbers) -> Numbers:
-        """Add the operator's product with x to y, and return y.
-
-        Args:
-            x: `(rows, columns)`, real or complex.
-            y: Contiguous, of the same shape and type, and changed in place.
-        """
-        source, image = common_type(
-            self._entries.dtype, [np.require(x, requirements=["C", "W"]), y]
+        require_sizes(source, image, reads, writes)
+        width = image.shape[1] * parts_of(image.dtype)
+        work = np.empty(4 * self._longest * width)
+        dense_loops().call(
+            "add_block_products", self._records[transposed], width, source, image, work
         )
-        _check_sizes(source, image, self._size, self._size)
-        multiply = (
-            loops.multiply_stencils if source.shape[1] > 2 else loops.multiply_stencils_by_pair
-        )
-        multiply(self._addresses, *self._layout, source, image)
         return y

@@ -17,10 +17,10 @@ from petsc4py import PETSc
 
 from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.errors import ConvergenceError
-from lodocp.linalg import loops
 from lodocp.linalg.blocks import exchange
 from lodocp.linalg.matrix import Matrix, owned_rows, petsc_comm, share_of
 from lodocp.linalg.petsc_options import check_options, warn_unread
+from lodocp.loops import int32, sparse_loops
 from lodocp.parallel import collective, summed
 
 # From this many right-hand sides on, one pass over the factors for all is faster than SuperLU's own
@@ -137,13 +137,14 @@ class SuperLU:
 
     def _substituted(self, rhs: Numbers) -> Complexes:
         """Solve for whole columns. Many share one pass over the factors, unlike in SuperLU."""
-        factors, order = self._factors, np.arange(len(rhs))
+        factors = self._factors
         if rhs.shape[1] < _MANY_COLUMNS:
             return factors.solve(rhs.astype(complex, copy=False))
         x = np.empty((len(rhs), 2, rhs.shape[1]))
         x[factors.perm_r, 0], x[factors.perm_r, 1] = rhs.real, rhs.imag
-        for part, columns in ((factors.L, order), (factors.U, order[::-1].copy())):
-            loops.substitute(part.indptr, part.indices, part.data, columns, x)
+        for is_lower, part in ((1, factors.L), (0, factors.U)):
+            matrix = (len(rhs), int32(part.indptr), int32(part.indices), part.data)
+            sparse_loops().call("substitute", *matrix, is_lower, rhs.shape[1], x)
         solution = np.empty(rhs.shape, dtype=complex)
         solution.real, solution.imag = x[factors.perm_c, 0], x[factors.perm_c, 1]
         return solution

@@ -13,10 +13,10 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from lodocp.arrays import Indices, Numbers, Reals
-from lodocp.compilers.jit import compiled
-from lodocp.linalg.blocks import exchange
+from lodocp.linalg.blocks import exchange, parts_of
 from lodocp.linalg.halo import Halo
 from lodocp.linalg.ragged import positions
+from lodocp.loops import int32, record, sparse_loops
 from lodocp.parallel import summed
 
 # Some entries of a sparse matrix: their values, their rows and their columns.
@@ -198,34 +198,8 @@ def values_in(starts: Indices, columns: Indices, matrix: csr_array) -> Numbers:
         return matrix.data
     values = np.zeros(len(columns), matrix.dtype)
     places = np.zeros(max(columns.max(initial=0) + 1, matrix.shape[1]), np.int32)
-    _place(starts, columns, matrix.indptr, matrix.indices, matrix.data, places, values)
+    given = record(int32(matrix.indptr), int32(matrix.indices), matrix.data)
+    target = record(int32(starts), int32(columns), values)
+    rows = len(starts) - 1
+    sparse_loops().call("add_into_pattern", rows, parts_of(matrix.dtype), given, target, places)
     return values
-
-
-@compiled
-def _place(
-    starts: Indices,
-    columns: Indices,
-    their_starts: Indices,
-    their_columns: Indices,
-    their_values: Numbers,
-    places: Indices,
-    values: Numbers,
-) -> None:
-    """Add the values of a CSR matrix to their places in a pattern that holds them all.
-
-    Args:
-        starts: `(rows + 1,)`, where each row of the pattern starts.
-        columns: `(entries,)`, its columns.
-        their_starts: `(rows + 1,)`, where each row of the matrix starts.
-        their_columns: The matrix's columns.
-        their_values: Its values.
-        places: Room for the entry that each column has in the present row.
-        values: `(entries,)`, changed in place.
-    """
-    for row in range(len(starts) - 1):
-        for entry in range(starts[row], starts[row + 1]):
-            places[columns[entry]] = entry
-        for entry in range(their_starts[row], their_starts[row + 1]):
-            if starts[row] <= places[their_columns[entry]] < starts[row + 1]:
-                values[places[their_columns[entry]]] += their_values[entry]

@@ -7,13 +7,11 @@ solver, which takes the columns one by one, it solves for all columns together b
 
 from itertools import pairwise
 
-import numba
 import numpy as np
 
 from lodocp.arrays import Indices, Numbers
-from lodocp.compilers.jit import compiled, compiled_in_order, pointer, prefetch
-from lodocp.linalg.blocks import Blocks, common_type
-from lodocp.linalg.loops import gather, scatter, vanishes
+from lodocp.linalg.blocks import Blocks, common_type, parts_of
+from lodocp.loops import dense_loops, int32, int64, record
 
 
 class InteriorSolver:
@@ -39,13 +37,17 @@ class InteriorSolver:
         groups = [np.flatnonzero((row == k) & (column < k)) for k in range(count)]
         groups += [np.flatnonzero((row == k) & (column > k)) for k in [*range(count), -1]]
         self._couplings = np.concatenate(groups)
-        self._pattern = (
-            np.cumsum([0, *map(len, groups)]),
-            rows[self._couplings].astype(np.uint32),
-            columns[self._couplings].astype(np.uint32),
-        )
         self._layouts: dict[tuple[int, int], tuple[tuple[int, int], Indices, Indices]] = {}
         self._offsets = len(self._couplings) + np.cumsum([0, *np.diff(self._planes) ** 2])
+        self._pattern = record(  # As `Pattern` in loops/dense/interiors.c.
+            count,
+            self._planes,
+            int64(self._offsets),
+            int64(np.cumsum([0, *map(len, groups)])),
+            int32(rows[self._couplings]),
+            int32(columns[self._couplings]),
+            parts_of(factors.dtype),
+        )
 
     def factor(self, cells: Indices, entries: Numbers) -> None:
         """Factor these cells' `(cells, entries)` matrices.
@@ -107,12 +109,15 @@ class InteriorSolver:
             load: `(rows, columns)`; only the interior is read.
             reactions: `(rows, columns)`. If given, K_BI times the solution is subtracted from it.
         """
-        vectors = [values, load, values[:0] if reactions is None else reactions]
+        vectors = [values, load] + ([] if reactions is None else [reactions])
         if nodes.max(initial=-1) >= min(len(values), len(load)) or values.shape[1] != load.shape[1]:
             raise RuntimeError("Vectors do not fit their operator; this is a bug in lodocp.")
         addresses = self.factors.addresses(cells, self._offsets[-1])
-        layout = (self._planes, self._offsets, self._pattern, np.ascontiguousarray(nodes))
-        _solve_cells(addresses, *layout, *common_type(self.factors.dtype, vectors))
+        views = common_type(self.factors.dtype, vectors)
+        width = views[0].shape[1] * parts_of(self.factors.dtype)
+        layout = (self._pattern, len(addresses), addresses, int64(nodes), width)
+        work = np.empty(3 * self.size * width)
+        dense_loops().call("solve_interiors", *layout, values, load, reactions, work)
 
     def solve_stacked(self, cells: Indices, values: Numbers, load: Numbers) -> Numbers:
         """Solve in the interiors of some cells, each of which has its own copy of its nodes.
@@ -130,96 +135,3 @@ class InteriorSolver:
         flat = [x.reshape(nodes.size, x.shape[2]) for x in (values, load, reactions)]
         self.solve(cells, nodes, *flat)
         return reactions[:, : self.boundary_size]
-
-
-@compiled_in_order
-def _subtract(
-    pattern: tuple[Indices, ...], group: int, entries: Numbers, x: Numbers, y: Numbers
-) -> None:
-    """Subtract from `y` the product of one group of sparse entries with `x`."""
-    starts, rows, columns = pattern
-    span, width = range(np.uint32(starts[group]), np.uint32(starts[group + 1])), x.shape[1]
-    if width == 1:
-        for e in span:
-            y[rows[e], 0] -= entries[e] * x[columns[e], 0]
-    elif width == 2:
-        for e in span:
-            y[rows[e], 0] -= entries[e] * x[columns[e], 0]
-            y[rows[e], 1] -= entries[e] * x[columns[e], 1]
-    else:
-        for e in span:
-            entry, source, image = entries[e], x[columns[e]], y[rows[e]]
-            for j in range(width):
-                image[j] -= entry * source[j]
-
-
-@compiled
-def _multiply(entries: Numbers, x: Numbers, y: Numbers) -> None:
-    """Set `y` to the product of a square matrix, given flat, with `x`."""
-    matrix = entries.reshape(len(x), len(x))
-    if x.shape[1] == 1:
-        np.dot(matrix, x.reshape(len(x)), y.reshape(len(y)))
-    else:
-        np.dot(matrix, x, y)
-
-
-@compiled
-def _read_ahead(address: int, count: int) -> int:
-    """Start loading some bytes of the next cell's factors, and return where they end."""
-    for line in range(address, address + count, 64):
-        prefetch(line)
-    return address + count
-
-
-@compiled
-def _solve_cells(
-    addresses: Indices,
-    planes: Indices,
-    offsets: Indices,
-    pattern: tuple[Indices, ...],
-    nodes: Indices,
-    values: Numbers,
-    load: Numbers,
-    reactions: Numbers,
-) -> None:
-    """Solve in the cells' interiors: eliminate plane by plane, then substitute back.
-
-    Args:
-        addresses: `(cells,)`, where each cell's factors lie in memory.
-        planes: The first node of each plane, and then the number of all nodes.
-        offsets: Where each plane's inverse starts in a cell's factors, and then their size.
-        pattern: The groups, the rows and the columns of the entries between planes.
-        nodes: `(cells, nodes)`, their rows in the three vectors; -1 reads as zero.
-        values: `(rows, columns)`, with the boundary values. The interior is written.
-        load: `(rows, columns)`; only the interior is read.
-        reactions: `(rows, columns)`, less K_BI times the solution afterwards; or empty.
-    """
-    boundary, size, count, width = planes[0], planes[-1], len(planes) - 1, values.shape[1]
-    work = np.empty((3, size, width), dtype=values.dtype)
-    x, rest, change = work[0], work[1], work[2]  # Unpacking would hide that they are contiguous.
-    flat_x, flat_rest, flat_change = x.ravel(), rest.ravel(), change.ravel()
-    share = offsets[-1] * values.itemsize // max(2 * count - 1, 1)
-    for c in range(len(addresses)):
-        factors = numba.carray(pointer(addresses[c], values), offsets[-1])
-        gather(values, nodes[c, :boundary], flat_x)
-        gather(load, nodes[c, boundary:], flat_rest[boundary * width :])
-        if vanishes(flat_x[: boundary * width]) and vanishes(flat_rest[boundary * width :]):
-            continue
-        ahead = addresses[min(c + 1, len(addresses) - 1)]
-        for k in range(count):
-            ahead = _read_ahead(ahead, share)
-            _subtract(pattern, k, factors, x, rest)
-            plane = slice(planes[k], planes[k + 1])
-            _multiply(factors[offsets[k] : offsets[k + 1]], rest[plane], x[plane])
-        flat_rest[:] = 0
-        for k in range(count - 2, -1, -1):
-            ahead = _read_ahead(ahead, share)
-            _subtract(pattern, count + k, factors, x, rest)
-            plane = slice(planes[k], planes[k + 1])
-            _multiply(factors[offsets[k] : offsets[k + 1]], rest[plane], change[plane])
-            for i in range(np.uint32(planes[k] * width), np.uint32(planes[k + 1] * width)):
-                flat_x[i] += flat_change[i]
-        scatter(x[boundary:], nodes[c, boundary:], values)
-        if len(reactions):
-            _subtract(pattern, 2 * count, factors, x, rest)
-            scatter(rest[:boundary], nodes[c, :boundary], reactions)

@@ -11,8 +11,8 @@ from scipy.sparse import csr_array
 
 from lodocp.arrays import Indices, Mask, Reals
 from lodocp.linalg.distributed import Nodes, first_rows
+from lodocp.loops import csr_arrays, multigrid_loops, record
 from lodocp.memory import MOST_ENTRIES, require_countable
-from lodocp.multigrid.loops import csr_arrays, loops, record
 
 # A link is strong if it is this share of the largest in its row: Ruge and Stueben's own choice. On
 # spe10-layer of benchmarks/run.py, 0.5 costs two steps in five, and 0.1 saves one step but no time.
@@ -98,7 +98,7 @@ def classical_weights(
     splitting = record(*links, numbers, matrix.diagonal(), np.zeros_like(numbers), rows)
     starts, room = np.zeros(rows + 1, np.int32), strong.nnz + rows
     columns, values = np.empty(room, np.int32), np.empty(room)
-    loops(1).call("interpolate", splitting, record(starts, columns, values))
+    multigrid_loops(1).call("interpolate", splitting, record(starts, columns, values))
     parts = (values[: starts[-1]].copy(), columns[: starts[-1]].copy(), starts)
     return csr_array(parts, shape=(rows, int(is_coarse.sum())))
 
@@ -162,7 +162,7 @@ def galerkin(matrix: csr_array, second: Reals, weights: csr_array, coarse: Nodes
     while done[0] < size and len(columns) < MOST_ENTRIES:
         room = min(2 * max(matrix.nnz, len(columns)) + size, MOST_ENTRIES)
         columns, values = (_grown(array, starts[done[0]], room) for array in (columns, values))
-        loops(1).call("galerkin", factors, done, room, starts, columns, values)
+        multigrid_loops(1).call("galerkin", factors, done, room, starts, columns, values)
     entries = int(starts[-1]) if done[0] == size else MOST_ENTRIES + size
     require_countable(coarse.comm, entries, "A coarse level's matrix")
     for array in (columns, values):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
+from lodocp.loops import multigrid_loops, record
 from lodocp.multigrid.fine_level import FineLevel, SystemValues
-from lodocp.multigrid.loops import loops, record
 from lodocp.parallel import summed
 from lodocp.systems.system import System
 
@@ -50,7 +50,7 @@ class FineMatrix:
             room: `(local nodes, lanes)`, for work.
             out: The loads.
         """
-        fine, call, count = self._fine, loops(out.shape[1]).call, targets.shape[1]
+        fine, call, count = self._fine, multigrid_loops(out.shape[1]).call, targets.shape[1]
         rows, forcing = np.ascontiguousarray(targets.T), None
         call("transpose", self.nodes.owned, count, rows, rows.shape[1], float(fine.baseline), room)
         if fine.forcing is not None:
@@ -71,7 +71,9 @@ class FineMatrix:
             out: `(local nodes, lanes)` in single precision, overwritten in its owned rows.
         """
         sums = np.empty((4, len(scales), 2))
-        loops(len(scales)).call("residual", self._record, load, w, scales.repeat(2), out, sums)
+        multigrid_loops(len(scales)).call(
+            "residual", self._record, load, w, scales.repeat(2), out, sums
+        )
         energy, norm, integral, residual = summed(self._fine.comm, sums)
         squares = _three_norms(energy, norm)
         norms = np.sqrt(abs(squares))
@@ -89,7 +91,7 @@ class FineMatrix:
         """
         lanes = steps[0].shape[1]
         sums = np.zeros((len(steps), 2, lanes, 2))
-        loops(lanes).call("measure", self._record, len(steps), _addresses(steps), sums)
+        multigrid_loops(lanes).call("measure", self._record, len(steps), _addresses(steps), sums)
         return _three_norms(*summed(self._fine.comm, sums).transpose(1, 2, 0, 3))
 
     def advance(self, w: Complexes, steps: list[Complexes], weights: Reals) -> None:
@@ -101,7 +103,7 @@ class FineMatrix:
             weights: `(lanes, steps)`, the combination for each lane.
         """
         pairs = np.ascontiguousarray(weights.T.repeat(2, axis=1))
-        loops(w.shape[1]).call("advance", len(w), len(steps), _addresses(steps), pairs, w)
+        multigrid_loops(w.shape[1]).call("advance", len(w), len(steps), _addresses(steps), pairs, w)
 
 
 def _three_norms(energy: Reals, norm: Reals) -> Reals:

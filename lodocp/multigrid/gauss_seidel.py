@@ -3,9 +3,9 @@
 import numpy as np
 
 from lodocp.arrays import Complexes
+from lodocp.loops import COUPLING, LINK, multigrid_loops, record
 from lodocp.multigrid.fine_level import Level, SystemValues
 from lodocp.multigrid.levels import Interpolation
-from lodocp.multigrid.loops import COUPLING, LINK, loops, record
 
 # The sweeps add an entry to the diagonal if it is below this share of the diagonal at both of its
 # nodes. That leaves a third of the entries; at twice this, 1e-6 takes a step more on the 3D cases
@@ -17,7 +17,7 @@ class GaussSeidel:
     """The `Smoother` that sweeps forwards on the way down, and backwards on the way up. Collective.
 
     It keeps the level's matrix as two triangles and the inverses of the diagonal, which are the
-    `Sweeps` of loops/cycle.h, less negligible entries.
+    `Sweeps` of loops/multigrid/cycle.h, less negligible entries.
     Each rank sweeps its own rows, with the ghosts' old values.
     """
 
@@ -35,7 +35,7 @@ class GaussSeidel:
         triangles = [np.empty(*part) for part in 2 * layout]
         inverses = np.zeros((rows, 3), np.float32)
         given = record(level.starts, level.columns, *blocks, float(shift), unit)
-        loops(1).call("thin", given, limits, record(rows, *triangles, inverses))
+        multigrid_loops(1).call("thin", given, limits, record(rows, *triangles, inverses))
         for starts, *parts in (triangles[:3], triangles[3:]):  # Give back the room that is left.
             for part, used in zip(parts, starts[-1], strict=True):
                 part.resize(used + 1, refcheck=False)
@@ -48,7 +48,7 @@ class GaussSeidel:
             b: `(local nodes, lanes)`, the right-hand sides in single precision.
             x: `(local nodes, lanes)`, overwritten in its owned rows.
         """
-        loops(b.shape[1]).call("sweep_forward", self._sweeps, b, x)
+        multigrid_loops(b.shape[1]).call("sweep_forward", self._sweeps, b, x)
 
     def restrict_residual(
         self, b: Complexes, x: Complexes, interpolation: Interpolation, coarse: Complexes
@@ -61,7 +61,9 @@ class GaussSeidel:
             interpolation: P.
             coarse: `(local coarse nodes, lanes)`, this rank's share of the sum, changed in place.
         """
-        loops(b.shape[1]).call("restrict_residual", self._sweeps, interpolation.record, x, coarse)
+        multigrid_loops(b.shape[1]).call(
+            "restrict_residual", self._sweeps, interpolation.record, x, coarse
+        )
 
     def postsmooth(self, b: Complexes, x: Complexes) -> None:
         """Improve x by a backward sweep.
@@ -70,4 +72,4 @@ class GaussSeidel:
             b: `(local nodes, lanes)`, the right-hand sides in single precision.
             x: `(local nodes, lanes)`, with its ghosts filled in, and changed in its owned rows.
         """
-        loops(b.shape[1]).call("sweep_backward", self._sweeps, b, x)
+        multigrid_loops(b.shape[1]).call("sweep_backward", self._sweeps, b, x)

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
+from lodocp.loops import LANES, multigrid_loops
 from lodocp.memory import release_freed_memory
 from lodocp.multigrid.acceleration import FirstStep
 from lodocp.multigrid.error_factors import ErrorFactors, KnownFactors, measure_error_factors
 from lodocp.multigrid.fine_level import FineLevel
-from lodocp.multigrid.loops import LANES, loops
 from lodocp.multigrid.run import MOST_STEPS, Run
 from lodocp.multigrid.steps import PreparedSystem, Workspace
 from lodocp.parallel import collective
@@ -56,7 +56,7 @@ class MultigridIteration(Iteration):
     @cached_property
     def _top(self) -> FineLevel:
         with collective(self.fine.comm):
-            loops(1)
+            multigrid_loops(1)
         return FineLevel(self.fine)
 
     def prepare(self, system: System) -> None:
@@ -128,7 +128,7 @@ class MultigridIteration(Iteration):
             lanes = LANES if count - first >= _WORTH_LANES else 1
             if lanes not in self._workspaces:
                 with collective(self.fine.comm):
-                    loops(lanes)
+                    multigrid_loops(lanes)
                 self._workspaces[lanes] = Workspace(self._top.nodes.size, lanes)
             yield slice(first, min(first + lanes, count)), self._workspaces[lanes]
             first += lanes

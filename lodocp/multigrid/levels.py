@@ -10,9 +10,9 @@ from scipy.sparse import csr_array
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.linalg.distributed import GatheredNodes, diagonal_places, first_rows
+from lodocp.loops import LINK, multigrid_loops, record
 from lodocp.multigrid.coarsening import double_interpolation, galerkin, galerkin_of, interpolation
 from lodocp.multigrid.fine_level import FineLevel, Level, SystemValues
-from lodocp.multigrid.loops import LINK, loops, record
 
 # A level of at most this many nodes is solved by a dense inverse. A larger one may save a step, but
 # at 2000 the first answer on egg of benchmarks/run.py takes ten times as long.
@@ -59,7 +59,7 @@ class Interpolation:
 
     Attributes:
         matrix: `(local nodes, local coarse nodes)`, the owned rows and then the ghosts'.
-        record: Its owned rows in single precision, as `Interpolation` in loops/cycle.h.
+        record: Its owned rows in single precision, as `Interpolation` in loops/multigrid/cycle.h.
     """
 
     def __init__(self, matrix: csr_array, rows: int) -> None:
@@ -74,7 +74,7 @@ class Interpolation:
             coarse: `(local coarse nodes, lanes)`, the solution on the level below.
             x: `(local nodes, lanes)`, changed in place. Both have single precision.
         """
-        loops(x.shape[1]).call("add_correction", self.record, coarse, x)
+        multigrid_loops(x.shape[1]).call("add_correction", self.record, coarse, x)
 
 
 class Levels:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lodocp.loops import LANES
 from lodocp.memory import memory_at_hand
 from lodocp.multigrid.fine_level import cycle_bytes
-from lodocp.multigrid.loops import LANES
 from lodocp.problem.fine import FineProblem
 from lodocp.systems.fine_space import least_factor_bytes
 from lodocp.systems.iteration import DEFAULT_RTOL

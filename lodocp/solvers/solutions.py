@@ -12,8 +12,8 @@ import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.io.results.writer import Result, write_series
+from lodocp.loops import LANES
 from lodocp.memory import require_batch_memory
-from lodocp.multigrid.loops import LANES
 from lodocp.optimization.coarse_costs import CoarseCosts
 from lodocp.optimization.misfit import warn_if_idle
 from lodocp.optimization.model import Model

@@ -433,7 +433,7 @@ def test_the_examples_in_each_help_run(command, tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 def test_only_a_run_that_compiles_says_so(tmp_path):
     line = ["-m", "lodocp", "solve", "--coefficient", "1", "--target", "1", "--gamma", "1e-3"]
-    caches = os.environ | dict.fromkeys(("XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path))
+    caches = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     first, second = (launch(*line, env=caches).stderr for _ in range(2))
     assert (first.count("compiling"), second) == (1, "")
     assert not list(tmp_path.rglob("interiors.*"))  # Those loops serve the multiscale space.

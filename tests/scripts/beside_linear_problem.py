@@ -3,13 +3,16 @@
 It prints how far LinearProblem's state for lodocp's control is from lodocp's own.
 """
 
+import ctypes
 import importlib
 import sys
 
 from mpi4py import MPI
 
 for name in sys.argv[1:]:
-    importlib.import_module(name)
+    module = importlib.import_module(name)
+    if name == "dolfinx.fem.petsc":  # It does this by itself wherever Numba is installed.
+        ctypes.CDLL(str(module.get_petsc_lib()), ctypes.RTLD_GLOBAL)
 
 import netCDF4  # noqa: E402
 import numpy as np  # noqa: E402

@@ -3,15 +3,18 @@
 from collections.abc import Callable
 from functools import cached_property, partial
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
 
 from lodocp.arrays import Complexes, Indices, Mask, Numbers
 from lodocp.assembly.cell_matrices import CellMatrices
-from lodocp.linalg import loops
-from lodocp.linalg.blocks import BlockOperator, real_view
+from lodocp.linalg.blocks import BlockOperator, add_block, add_block_to_sparse, real_view
 from lodocp.linalg.ragged import Ragged
+from lodocp.loops import int32
+from lodocp.memory import require_countable
 from lodocp.meshes.cell_graph import CellGraph
 from lodocp.multiscale.lod.coordinates import Coordinates, Extension
 from lodocp.multiscale.lod.correctors import Summand
@@ -205,7 +208,7 @@ class Basis:
             loads = np.vstack(list(map(image, cells, x))).astype(dtype, copy=False)
             functions = self.details.functions[positions[0]]
             at = np.concatenate([slots.searchsorted(own), count + support.searchsorted(functions)])
-            loops.add_block(parts, at, at, _times(test(np.vstack(x)).T, loads))
+            add_block(parts, at, at, _times(test(np.vstack(x)).T, loads))
         leading = self._leading[slots][:, support]
         if self._is_selection:  # Each leading coordinate is one function's alone: a moment.
             parts[:, count + leading.indices] += parts[:, :count]
@@ -255,11 +258,12 @@ def summed_by_tile(
     work = [(group, support(group)) for group in groups]
     members = Ragged.of([functions for _, functions in work]).incidence(size)
     matrix = (members.T.tocsr() @ members).astype(dtype)
+    require_countable(MPI.COMM_SELF, matrix.nnz, "The coarse matrix")
+    matrix.indices, matrix.indptr = int32(matrix.indices), int32(matrix.indptr)
     matrix.sort_indices()
     matrix.data[:] = 0
     for group, functions in shown(graph.comm, work, "coarse matrix"):
-        entries = block(group, functions)
-        loops.add_to_sparse(matrix.indptr, matrix.indices, matrix.data, functions, entries)
+        add_block_to_sparse(matrix, functions, block(group, functions))
     matrix.eliminate_zeros()
     return matrix
 

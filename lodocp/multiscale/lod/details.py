@@ -1,13 +1,11 @@
 """The details of all basis functions: a sparse matrix in dense blocks, one for each cell."""
 
-import numba
 import numpy as np
 
 from lodocp.arrays import Indices, Numbers
-from lodocp.compilers.jit import compiled, pointer
-from lodocp.linalg import loops
-from lodocp.linalg.blocks import BlockOperator, Blocks
+from lodocp.linalg.blocks import BlockOperator, Blocks, parts_of
 from lodocp.linalg.ragged import Ragged
+from lodocp.loops import dense_loops, int64, record
 from lodocp.meshes.hierarchy import first_occurrences
 from lodocp.multiscale.lod.correctors import Summand
 from lodocp.substructure.decomposition import Decomposition
@@ -62,17 +60,23 @@ class Details:
 
         self._blocks = blocks = Blocks(len(owned), self.dtype)
         shapes = np.column_stack([np.diff(self._starts), functions.lengths])
-        places = np.where(at_home, numbers[nodes] - self._starts[:-1, None], -1)
+        places = int64(np.where(at_home, numbers[nodes] - self._starts[:-1, None], -1))
+        lists = (functions.starts, functions.values)
+        self._record = record(len(owned), int64(self._starts), *lists, parts_of(self.dtype))
         while summands:
             summand = summands.pop()
             cells = summand.cells - first
             for cell in blocks.missing(cells):
                 blocks.store(cell, np.broadcast_to(0, shapes[cell]))
             addresses = blocks.addresses(cells, shapes[cells].prod(axis=1))
-            layout = (functions.starts, functions.values, cells, places, summand.rows)
-            loops.add_columns(
-                addresses, *layout, summand.functions, summand.values.astype(self.dtype, copy=False)
+            rows = int64(summand.rows).reshape(len(cells), places.shape[1])
+            columns = int64(summand.functions)
+            values = np.ascontiguousarray(summand.values, self.dtype)
+            given = record(
+                len(cells), int64(cells), rows.shape[1], rows, len(columns), columns, values
             )
+            work = np.empty_like(columns)
+            dense_loops().call("add_summand", self._record, given, addresses, places, work)
         for cell in blocks.missing(np.arange(len(owned))):
             blocks[cell] = np.zeros(shapes[cell])
         self._addresses = blocks.addresses(np.arange(len(owned)), shapes.prod(axis=1))
@@ -92,49 +96,9 @@ class Details:
         Returns:
             `(details, functions)`, with the columns in the order of `functions[cell]`.
         """
-        block = np.zeros((len(self.slots[cell][which]), len(self.functions[cell])), self.dtype)
-        layout = (self._addresses, self._starts, self.functions.starts, self.functions.values)
-        _gather_details(*layout, self.slots[cell][which], cell, block)
+        rows = int64(self.slots[cell][which])
+        block = np.zeros((len(rows), len(self.functions[cell])), self.dtype)
+        work = np.empty(block.shape[1], np.int64)
+        layout = (self._record, self._addresses, cell, len(rows), rows)
+        dense_loops().call("gather_details", *layout, block, work)
         return block
-
-
-@compiled
-def _gather_details(
-    addresses: Indices,
-    first_slots: Indices,
-    starts: Indices,
-    functions: Indices,
-    slots: Indices,
-    cell: int,
-    block: Numbers,
-) -> None:
-    """Copy some details from their home cells into the block of one cell.
-
-    Args:
-        addresses: `(owned cells,)`, where each cell's `(details at home, functions)` block lies.
-        first_slots: `(owned cells + 1,)`, the number of each cell's first detail at home.
-        starts: `(owned cells + 1,)`, where each cell's entries start in `functions`.
-        functions: The sorted functions that reach each cell, cell after cell.
-        slots: The details that are wanted; -1 for one that is zero.
-        cell: The position of the cell that wants them.
-        block: `(slots, its functions)`, zero at first, and changed in place.
-    """
-    ours = functions[starts[cell] : starts[cell + 1]]
-    home, columns = -1, np.empty(len(ours), np.int64)
-    for row, slot in enumerate(slots):
-        if slot < 0:
-            continue
-        if home < 0 or not first_slots[home] <= slot < first_slots[home + 1]:
-            # Find where each of our functions is among those of the new home, or -1.
-            home = np.searchsorted(first_slots, slot, side="right") - 1
-            at = starts[home]
-            for column, function in enumerate(ours):
-                while at < starts[home + 1] and functions[at] < function:
-                    at += 1
-                is_there = at < starts[home + 1] and functions[at] == function
-                columns[column] = at - starts[home] if is_there else -1
-        shape = (first_slots[home + 1] - first_slots[home], starts[home + 1] - starts[home])
-        theirs = numba.carray(pointer(addresses[home], block), shape)[slot - first_slots[home]]
-        for column in range(len(ours)):
-            if columns[column] >= 0:
-                block[row, column] = theirs[columns[column]]

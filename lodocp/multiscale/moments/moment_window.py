@@ -12,8 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from lodocp.arrays import Indices, Mask, Numbers, Reals
-from lodocp.linalg import loops
-from lodocp.linalg.blocks import BlockOperator, Blocks
+from lodocp.linalg.blocks import BlockOperator, Blocks, add_block
 from lodocp.linalg.krylov import Stop, reduction
 from lodocp.linalg.ragged import Ragged, positions
 from lodocp.multiscale.lod.correctors import ROUNDING, Accuracy, CorrectorProblem, Summand, Tile
@@ -192,7 +191,7 @@ class MomentCorrectors(CorrectorProblem[MomentWindow]):
         slots = window.slots_of(cells)
         for at, cell in enumerate(cells):
             columns = np.append(functions.searchsorted(self._kernel.of_cell[cell]), [width] * extra)
-            loops.add_block(total, slots[at], columns.astype(int), blocks[cell])
+            add_block(total, slots[at], columns, blocks[cell])
         return total
 
     def _lifts(self, ring: Indices) -> Reals:

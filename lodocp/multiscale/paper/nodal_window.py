@@ -11,8 +11,9 @@ of patches that hold the cell, this is the paper's S. With n = 1 it is better co
 import numpy as np
 
 from lodocp.arrays import Indices, Numbers, Reals
-from lodocp.linalg.blocks import BlockOperator, StencilOperator
+from lodocp.linalg.blocks import BlockOperator
 from lodocp.linalg.ragged import positions
+from lodocp.linalg.stencils import StencilOperator
 from lodocp.meshes.hierarchy import first_occurrences
 from lodocp.multiscale.paper.condensed_window import CondensedWindow, cell_products, split_by_cell
 from lodocp.multiscale.paper.hat_coordinates import HatExtension, hat_operator

@@ -25,7 +25,7 @@ from lodocp.linalg.band import BandInverse
 from lodocp.linalg.coarse_solver import factor_coarse, rough_inverse
 from lodocp.linalg.direct import Factorization
 from lodocp.linalg.ragged import Ragged
-from lodocp.multigrid.loops import loops, record
+from lodocp.loops import multigrid_loops, record
 from lodocp.multiscale.lod.basis import summed_by_tile
 from lodocp.parallel import collective, summed
 from lodocp.problem.fine import FineProblem
@@ -71,7 +71,7 @@ class CompressedBasis:
 
     @cached_property
     def _factors(self) -> tuple[ctypes.Structure, ctypes.Structure]:
-        """The profiles and the amplitudes, as `Factor` in multigrid/loops/profiles.c."""
+        """The profiles and the amplitudes, as `Factor` in loops/multigrid/profiles.c."""
         homes, (nodes, count) = self.decomposition.homes, self.profiles.shape
         cells = np.zeros(nodes, np.int32)
         cells[self.decomposition.nodes[homes]] = np.nonzero(homes)[0]
@@ -98,8 +98,8 @@ class CompressedBasis:
         lanes, cells = x.shape[1], max(len(self.decomposition.nodes), 1)
         between = aligned((cells * self.profiles.shape[1], lanes), np.complex128)
         image = aligned((rows, lanes), np.complex128)
-        loops(lanes).call("to_cells", factors[0], x, between)
-        loops(lanes).call("from_cells", factors[1], between, image)
+        multigrid_loops(lanes).call("to_cells", factors[0], x, between)
+        multigrid_loops(lanes).call("from_cells", factors[1], between, image)
         return image
 
     def restrict(self, load: Complexes) -> Complexes:

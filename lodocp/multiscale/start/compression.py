@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.linalg.blocks import real_view
-from lodocp.multigrid.loops import LANES
+from lodocp.loops import LANES
 from lodocp.multiscale.lod.basis import Basis
 from lodocp.multiscale.lod.details import Details
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates

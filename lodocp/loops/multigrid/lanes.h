@@ -44,7 +44,7 @@ typedef struct { Reals part[REAL]; } Real;
 
 typedef VECTOR(double, 4) Quad;
 
-/* A CSR matrix, as `csr_arrays` in __init__.py lists it. */
+/* A CSR matrix, as `csr_arrays` in ../__init__.py lists it. */
 typedef struct { int32_t *starts, *columns; double *values; } Sparse;
 
 /* Four floats as doubles. Left to itself, GCC converts them one by one. */

@@ -1,0 +1,100 @@
+"""The package's inner loops, in C, and the structures that they read.
+
+Each folder is one library, which is compiled for this processor when it is first needed.
+
+- `sparse/` assembles the cells' matrices and multiplies with them. Every solve needs it.
+- `multigrid/` has the cycle, its set-up and its residuals. Its vectors are complex arrays
+  `(nodes, lanes)`, with one right-hand side in each *lane*. These loops are bound by memory, so the
+  targets of a batch share each reading of a matrix entry.
+- `dense/` works on many small dense matrices, for the correctors. Batched BLAS cannot do that,
+  since the matrices are neither of one size nor in one array.
+
+The loops check nothing. Their callers pass contiguous arrays of the declared types and shapes.
+It may import only `compilers`.
+"""
+
+import ctypes
+import functools
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg.cython_blas
+from scipy import LowLevelCallable
+from scipy.sparse import csr_array
+
+from lodocp.arrays import Indices
+from lodocp.compilers.c_library import CLibrary, address
+
+# The targets that are solved side by side. Their values at a node fill one cache line.
+LANES = 8
+
+# The entries of `Link` and `Coupling` in multigrid/cycle.h.
+LINK = np.dtype([("column", np.int32), ("value", np.float32)])
+COUPLING = np.dtype([("column", np.int32), ("weights", np.float32, 2)])
+
+_FOLDER = Path(__file__).parent
+# The compiler is to vectorize these loops, and may reorder the sums that are marked `omp simd`.
+_VECTORIZED = ("-O2", "-ftree-vectorize", "-fopenmp-simd")
+
+
+@functools.cache
+def multigrid_loops(lanes: int) -> CLibrary:
+    """Return the cycle's loops for vectors of 1 or `LANES` columns."""
+    # They use vector types of their own, which the vectorizer would only get in the way of.
+    return CLibrary(_FOLDER / "multigrid", ["-O2", "-fno-tree-vectorize", f"-DLANES={lanes}"])
+
+
+@functools.cache
+def sparse_loops() -> CLibrary:
+    """Return the loops over sparse matrices."""
+    return CLibrary(_FOLDER / "sparse", _VECTORIZED)
+
+
+@functools.cache
+def dense_loops() -> CLibrary:
+    """Return the loops over small dense matrices, which call the BLAS that SciPy has."""
+    library = CLibrary(_FOLDER / "dense", _VECTORIZED)
+    library.call("use_blas", *map(_blas_address, ("dgemm", "zgemm", "dgemv", "zgemv")))
+    return library
+
+
+def _blas_address(name: str) -> int:
+    routine = LowLevelCallable.from_cython(scipy.linalg.cython_blas, name)
+    signature = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    pointer_in = signature(("PyCapsule_GetPointer", ctypes.pythonapi))
+    return pointer_in(routine.function, routine.signature.encode())
+
+
+def int64(indices: Indices) -> Indices:
+    """Return indices as a contiguous array of `int64_t`, without a copy if they are that."""
+    return np.ascontiguousarray(indices, np.int64)
+
+
+def int32(indices: Indices) -> Indices:
+    """Return indices as a contiguous array of `int32_t`, without a copy if they are that."""
+    return np.ascontiguousarray(indices, np.int32)
+
+
+def csr_arrays(matrix: csr_array) -> tuple[np.ndarray, ...]:
+    """Return a real matrix's starts, columns and values, as `Sparse` in multigrid/lanes.h."""
+    return int32(matrix.indptr), int32(matrix.indices), np.ascontiguousarray(matrix.data, float)
+
+
+def record(*fields: np.ndarray | int | float | None) -> ctypes.Structure:
+    """Return a C structure of pointers, `int64_t` and `double`. It keeps its arrays alive.
+
+    Args:
+        *fields: In the order of the C declaration. An array gives its address, and None a null
+        pointer.
+    """
+    kinds = tuple(ctypes.c_double if isinstance(f, float) else ctypes.c_int64 for f in fields)
+    values = (address(f) if isinstance(f, np.ndarray) else f or 0 for f in fields)
+    structure = _structure(kinds)(*values)
+    structure.arrays = fields
+    return structure
+
+
+@functools.cache
+def _structure(kinds: tuple[type, ...]) -> type[ctypes.Structure]:
+    fields = [(f"field_{number}", kind) for number, kind in enumerate(kinds)]
+    return type("Record", (ctypes.Structure,), {"_fields_": fields})
