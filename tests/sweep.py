@@ -87,7 +87,7 @@ def least_gamma(problem):
     values = fine.samples.values
     total, count = fine.comm.allreduce(np.array([np.log(values).sum(), values.size]))
     nodes = problem.function_space.dofmap.index_map.size_global
-    spacing = (fine.volume / nodes) ** (1 / fine.hierarchy.dimension)
+    spacing = (fine.equation.volume / nodes) ** (1 / fine.hierarchy.dimension)
     return (3 * spacing) ** 4 / math.exp(total / count) ** 2
 
 

@@ -39,7 +39,7 @@ from lodocp.compilers import c_library, cache
 from lodocp.compilers.c_library import CLibrary
 from lodocp.compilers.ffcx_cache import compile_form
 from lodocp.linalg import direct
-from lodocp.multigrid import coarsening, fine_level
+from lodocp.multigrid import coarsening, level
 from lodocp.multiscale.lod import footprint
 from lodocp.problem.control import data_of
 from lodocp.solvers import solutions
@@ -264,7 +264,7 @@ def test_a_ulimit_counts_and_a_failed_allocation_names_a_remedy(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(MemoryError, match="has 0 GB free"):
         patch.setattr(memory.resource, "getrlimit", lambda _: (10**6, 10**6))
         FineSolver(problem, rtol=0.01)
-    monkeypatch.setattr(fine_level.FineLevel, "__init__", lambda *_: np.empty(2**57))
+    monkeypatch.setattr(level.FineLevel, "__init__", lambda *_, **__: np.empty(2**57))
     for kind in (FineSolver, MultiscaleSolver):
         with pytest.raises(MemoryError, match=r"ran out \(Unable to allocate.*smaller fine mesh"):
             kind(problem, rtol=0.01)

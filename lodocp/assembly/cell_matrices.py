@@ -135,8 +135,8 @@ class Assembler:
         return scipy.sparse.csr_array((values, self.columns, self.starts), shape=shape)
 
 
-class NodalWeights(CellMatrices):
-    """A diagonal matrix, given as `(owned blocks, nodes)`: a spring on each node."""
+class Diagonal(CellMatrices):
+    """A diagonal matrix, given as `(owned blocks, nodes)`."""
 
     def __init__(self, weights: Reals, hierarchy: Hierarchy) -> None:
         lattice = hierarchy.lattice

@@ -24,7 +24,7 @@ from lodocp.parallel import collective
 from lodocp.problem.control import data_of
 from lodocp.solvers.first_answer import job_of, solver_for
 from lodocp.solvers.forecast import Job
-from lodocp.systems.iteration import DEFAULT_RTOL
+from lodocp.systems.tolerance import DEFAULT_RTOL
 
 # The entries of a report that only a multiscale space has, with its attribute for each.
 _OF_THE_SPACE = {
@@ -157,7 +157,7 @@ def _targets(options: Namespace, inputs: Inputs) -> list[tuple[str, Any]]:
             f"{options.sensors} has no column called reading. Add one, or give --target."
         )
     for _, target in targets:
-        data_of(inputs.problem).observed_site.sample("--target", target)
+        data_of(inputs.problem).observation.sample("--target", target)
     return targets
 
 
@@ -176,7 +176,7 @@ def _call(options: Namespace, inputs: Inputs) -> dict[str, Any]:
     if on_state := options.state_bounds and list(map(domain.number_or_field, options.state_bounds)):
         checked_state_bounds("--state-bounds", on_state, fine)
     if (desired := domain.one_of(options.desired_control, wells)) is not None:
-        fine.control_site.sample("--desired-control", desired)
+        fine.control.sample("--desired-control", desired)
     given = {"bounds": bounds, "state_bounds": on_state, "desired_control": desired}
     return given | {"gamma": options.gamma, "misfit": options.misfit, "rtol": options.rtol}
 
@@ -241,18 +241,18 @@ def state(options: Namespace) -> Report:
     problem, domain = inputs.problem, inputs.domain
     fine, control = data_of(problem), domain.one_of(options.control, inputs.wells)
     obstacle = domain.number_or_field(options.obstacle)
-    sampled = fine.control_site.sample("--control", control).values[:, None]
+    sampled = fine.control.sample("--control", control).values[:, None]
     checked_state_bounds("obstacle", (obstacle, None), fine)
     job = job_of(1, {"rtol": options.rtol, "state_bounds": (obstacle, None)})
     with loaded or _chosen(inputs, options, job, decoupled=True) as solver:
         report = _summary(solver, inputs.meshing, options, started)
         y = solver.solve_state(control, rtol=options.rtol, obstacle=obstacle)
-    values, inside = y.x.array, y.x.array[fine.domain.rows]
+    values, inside = y.x.array, y.x.array[fine.equation.domain.rows]
     report["min"] = min(COMM.allgather(inside.min(initial=math.inf).item()))
     report["max"] = max(COMM.allgather(inside.max(initial=-math.inf).item()))
     report |= _at_points(inputs, None, fine.sensors.values(values) if fine.sensors else None)
     if output:
-        u = fine.control_site.as_field(sampled)[:, 0]
+        u = fine.control.as_field(sampled)[:, 0]
         write_result(Result(fine, values, u, 0 * u, math.nan, problem.gamma), output)
     if plot:
         from lodocp.plotting import plot_fields

@@ -29,13 +29,13 @@ def warn_if_missed(
     values: Reals,
     hierarchy: Hierarchy,
     region: Mask | None,
-    baseline: float,
+    origin: float,
     thorough: bool,
 ) -> None:
     """Compare a field with its interpolant inside the cells, and warn if they differ. Collective.
 
     A thorough check takes several points in every cell. A quick one takes the midpoints of a sample
-    of the cells, or of all if the field is mostly at `baseline`, with only small features.
+    of the cells, or of all if the field is mostly at `origin`, with only small features.
 
     Args:
         name: The argument's name.
@@ -43,7 +43,7 @@ def warn_if_missed(
         values: `(local dofs,)`, its nodal values.
         hierarchy: The meshes.
         region: `(owned fine cells,)`, the mask of the cells that count; None for all.
-        baseline: The value from which the field's size is measured.
+        origin: The value from which the field's size is measured.
         thorough: Whether the time is worth it, as for data that is sampled once.
     """
     if is_ufl(field) and expressions.is_its_interpolant(field):
@@ -57,7 +57,7 @@ def warn_if_missed(
     elif count > _QUICK_CELLS:
         # The golden ratio's multiples keep out of step with the rows of the mesh.
         sample = cells[(np.arange(_QUICK_CELLS) * (math.sqrt(5) - 1) / 2 % 1 * count).astype(int)]
-        heights = abs(values[hierarchy.cell_dofs[sample, 0]] - baseline)
+        heights = abs(values[hierarchy.cell_dofs[sample, 0]] - origin)
         cells = cells if (heights <= 1e-6 * heights.max()).mean() > 0.9 else sample
     points = even_rule(cell_type, parts)[0]
     interpolated = (
@@ -67,11 +67,11 @@ def warn_if_missed(
 
     weights = hierarchy.cell_volumes[cells] * (count / max(1, len(cells)))
     gaps = abs(exact - interpolated).sum(axis=1)
-    sizes = np.maximum(abs(exact - baseline), abs(interpolated - baseline)).sum(axis=1)
+    sizes = np.maximum(abs(exact - origin), abs(interpolated - origin)).sum(axis=1)
     where = mapped_points(hierarchy, cells[[gaps.argmax()]], points).mean(axis=1) if count else None
     mine = (
         weights @ gaps,
-        weights @ sizes + 1e-9 * abs(baseline) * weights.sum() * len(points),
+        weights @ sizes + 1e-9 * abs(origin) * weights.sum() * len(points),
         where,
     )
     everyone = comm.allgather(mine)

@@ -63,7 +63,7 @@ def sample_load(
     field: ScalarField,
     hierarchy: Hierarchy,
     region: Region,
-    baseline: float = 0.0,
+    origin: float = 0.0,
     thorough: bool = False,
 ) -> Sampled:
     """Project a field that lives on cells, and interpolate any other. Collective.
@@ -73,7 +73,7 @@ def sample_load(
         field: What the user passed.
         hierarchy: The meshes.
         region: Where the field acts.
-        baseline: The value from which the field's size is measured, to judge what the nodes miss.
+        origin: The value from which the field's size is measured, to judge what the nodes miss.
         thorough: Whether to look closely for that, as for data that is sampled once.
     """
     require_agreement(name, field, hierarchy, nodal=True)
@@ -89,11 +89,9 @@ def sample_load(
         return _project(name, parts, hierarchy, region)._replace(on_cells=field)
     values = interpolate(name, field, hierarchy, finite=False)
     with collective(hierarchy.comm):
-        values = filled(
-            name, values, region.nodes, baseline, hierarchy.points[: hierarchy.dimension]
-        )
+        values = filled(name, values, region.nodes, origin, hierarchy.points[: hierarchy.dimension])
     if callable(field) and not is_foreign(field, hierarchy):
-        warn_if_missed(name, field, values, hierarchy, region.cells, baseline, thorough)
+        warn_if_missed(name, field, values, hierarchy, region.cells, origin, thorough)
     return Sampled(values, 0.0)
 
 

@@ -1,7 +1,6 @@
 """Wells and sensors: the values of fine functions at some points, which need not be nodes."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -9,25 +8,23 @@ from mpi4py import MPI
 import basix
 import numpy as np
 import scipy.sparse
-import scipy.sparse.csgraph
 from numpy.typing import ArrayLike
 
 from lodocp.arrays import Mask, Reals
 from lodocp.assembly.cell_matrices import CellMatrices
+from lodocp.data.columns import Columns
 from lodocp.data.data_types import real_array
 from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.parallel import collective, require_same, summed
+from lodocp.parallel import collective, require_same
 
 type PointSet = ArrayLike | Mapping[str, ArrayLike]
 
 # A point this far outside a fine cell, in units of its size, still counts as inside.
 _SLACK = 1e-6
-# A combination of unit sources whose load is below this has none: it is the rounding of the hats.
-_NO_LOAD = 1e-12
 
 
-class Points:
+class Points(Columns):
     """Some points, each held by the rank that owns one fine cell around it. Collective.
 
     As a block of the optimality system they stand for the sum of y(x) z(x) over the points x.
@@ -41,8 +38,6 @@ class Points:
 
     Attributes:
         x: `(n, dimension)`, the coordinates.
-        names: Those that were given; empty if none were.
-        loads: `(local dofs, n)`, the additive load of a unit source at each point.
     """
 
     def __init__(
@@ -72,28 +67,15 @@ class Points:
         self._parents, self._children, self._hats = parents[mine], children[mine], hats[mine]
         nodes = hierarchy.cell_dofs[hierarchy.children[self._parents, self._children]]
         entries = (self._hats.ravel(), (nodes.ravel(), mine.repeat(nodes.shape[1])))
-        self.loads = scipy.sparse.csc_array(entries, shape=(hierarchy.halo.size, len(self.x)))
-        self.loads.eliminate_zeros()  # A field may be infinite at a node that a point does not see.
-        self._fixed = fixed
+        loads = scipy.sparse.csc_array(entries, shape=(hierarchy.halo.size, len(self.x)))
+        super().__init__(name, loads, hierarchy, fixed, self.names)
         remedy = "The state is given there: move the point inside."
         self._refuse(self.values(1.0 * ~fixed) < _SLACK, "on the Dirichlet boundary", remedy)
 
-    def __len__(self) -> int:
-        return len(self.x)
-
-    def label(self, index: int) -> str:
-        """Return what to call one of them in messages."""
-        return f"{self.name}[{self.names[index] if self.names else int(index)!r}]"
-
-    def in_order(self, name: str, values: Mapping[str, object]) -> list[object]:
-        """Return the values of the argument `name`, a dict by the points' names, in their order."""
-        given = {str(key): value for key, value in values.items()}
-        if differing := sorted(given.keys() ^ self.names):
-            raise ValueError(
-                f"{name} and {self.name} do not both have {differing[0]!r}. Give one value for "
-                f"each name, or an array in the order of the {self.name}."
-            )
-        return [given[key] for key in self.names]
+    @property
+    def positions(self) -> Reals:
+        """`(n, dimension)`, the coordinates."""
+        return self.x
 
     def _refuse(self, faulty: Mask, fault: str, remedy: str) -> None:
         for index in np.flatnonzero(faulty).tolist():
@@ -133,33 +115,6 @@ class Points:
         outside = np.maximum(corners.min(axis=1) - point, point - corners.max(axis=1))
         return (outside <= self._slack(corners)).all(axis=1)
 
-    def values(self, functions: Reals) -> Reals:
-        """Return the values `(n, ...)`, on every rank, of consistent `(local dofs, ...)` ones."""
-        return summed(self._hierarchy.comm, self.loads.T @ functions)
-
-    @cached_property
-    def combinations(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
-        """Orthonormal combinations `(n, ...)` of the points: those with a load, and the others.
-
-        The others exist where points coincide, or where more lie in some cells than those have
-        nodes. Only points that share nodes are combined. Collective when first read.
-        """
-        own, hierarchy = self.loads.tocoo(), self._hierarchy
-        acts = ~self._fixed[own.row]
-        numbers = hierarchy.space.dofmap.index_map.local_to_global(own.row[acts].astype(np.int32))
-        parts = hierarchy.comm.allgather((own.data[acts], own.col[acts], numbers))
-        hats, points, nodes = map(np.concatenate, zip(*parts, strict=True))
-        loads = scipy.sparse.csr_array((hats, (points, np.unique(nodes, return_inverse=True)[1])))
-        count, groups = scipy.sparse.csgraph.connected_components(loads @ loads.T)
-        order, blocks, has_load = np.argsort(groups, kind="stable"), [], []
-        for members in np.split(order, np.bincount(groups).cumsum()[: count - 1]):
-            group = loads[members]
-            vectors, sizes, _ = np.linalg.svd(group[:, np.unique(group.indices)].toarray())
-            blocks.append(scipy.sparse.coo_array(vectors))
-            has_load += list(np.arange(len(members)) < (sizes > _NO_LOAD).sum())
-        whole = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))[np.argsort(order)]
-        return whole[:, np.flatnonzero(has_load)], whole[:, np.flatnonzero(~np.array(has_load))]
-
     def matrices(self) -> CellMatrices:
         """Return the points' block of the optimality system, as matrices."""
         hierarchy, lattice = self._hierarchy, self._hierarchy.lattice
@@ -168,13 +123,6 @@ class Points:
         at = (self._parents[:, None], lattice.entry_of[self._children])
         np.add.at(entries, at, products.reshape(at[1].shape))
         return CellMatrices(entries, hierarchy)
-
-
-def by_name(points: Points | None, values: Reals | None) -> dict[str, float]:
-    """Return one value for each point by its name, or by its number from 0 if they have none."""
-    if points is None or values is None:
-        return {}
-    return dict(zip(points.names or map(str, range(len(points))), values.tolist(), strict=True))
 
 
 def checked_points(name: str, points: ArrayLike, dimension: int) -> Reals:

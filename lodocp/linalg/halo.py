@@ -10,7 +10,6 @@ rows are not. Each one also keeps communicators of its own, of which MPI has abo
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
@@ -41,13 +40,6 @@ class Halo:
         self._shared_counts = np.array([len(part) for part in asked])
         mine = mine[np.argsort(keys[mine])]
         self._shared = mine[np.searchsorted(keys[mine], np.concatenate(asked))]
-
-    @classmethod
-    def from_index_map(cls, comm: MPI.Comm, index_map: dolfinx.common.IndexMap) -> "Halo":
-        """Return the halo of a DOLFINx index map."""
-        keys = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-        owners = np.concatenate([np.full(index_map.size_local, comm.rank), index_map.owners])
-        return cls(comm, keys, owners)
 
     def _send[T: np.generic](
         self, rows: NDArray[T], counts: Indices, incoming: Indices

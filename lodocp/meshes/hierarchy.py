@@ -24,6 +24,14 @@ from lodocp.meshes.lattice import Lattice
 Names = dict[str, tuple[int, int]]
 
 
+def halo_of(comm: MPI.Comm, space: dolfinx.fem.FunctionSpace) -> Halo:
+    """Return the exchange between the owned dofs of a space and their ghosts. Collective."""
+    index_map = space.dofmap.index_map
+    keys = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    owners = np.concatenate([np.full(index_map.size_local, comm.rank), index_map.owners])
+    return Halo(comm, keys, owners)
+
+
 class Hierarchy(ABC):
     """The fine mesh, in *blocks* that are all cut by one lattice. Collective.
 
@@ -80,7 +88,7 @@ class Hierarchy(ABC):
         self.cell_dofs = space.dofmap.list[: children.size]
         self.nodes = np.empty((len(children), lattice.size), dtype=np.int64)
         self.nodes[:, lattice.cells] = self.cell_dofs[children]
-        self.halo = Halo.from_index_map(self.comm, space.dofmap.index_map)
+        self.halo = halo_of(self.comm, space)
         self.node_count: int = space.dofmap.index_map.size_global
         self.has_ghost_cells = bool(self.comm.allreduce(len(space.dofmap.list) - children.size))
         counts = self.comm.allgather(len(children))

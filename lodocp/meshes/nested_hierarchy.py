@@ -7,10 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from lodocp.arrays import Indices, Reals
-from lodocp.linalg.halo import Halo
 from lodocp.meshes.coarse import CoarseMesh
 from lodocp.meshes.cutting import cut, node_numbers
-from lodocp.meshes.hierarchy import Hierarchy, first_occurrences
+from lodocp.meshes.hierarchy import Hierarchy, first_occurrences, halo_of
 from lodocp.meshes.lattice import Lattice
 from lodocp.meshes.tags import UNTAGGED, make_tags
 from lodocp.parallel import summed
@@ -48,7 +47,7 @@ class NestedHierarchy(Hierarchy):
         self.cell_volumes = self.inherit(coarse.volumes[coarse.owned] / shape[1])
         self.witnesses = coarse.points[coarse.cells]
         self.coarse_space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
-        self.coarse_halo = Halo.from_index_map(self.comm, self.coarse_space.dofmap.index_map)
+        self.coarse_halo = halo_of(self.comm, self.coarse_space)
         self._dof_vertices = self._vertices_of_dofs()
 
     def require_unmoved(self) -> None:

@@ -1,9 +1,12 @@
-"""The one iteration on the fine problem: algebraic multigrid on the optimality system.
+"""Algebraic multigrid for a two-by-two block system. It takes matrices, and knows of no mesh.
 
-`levels` coarsens the `fine_level` once, by `coarsening`. `cycle` is a system's V-cycle on those
-levels, in single precision, with the smoother `gauss_seidel`. `fine_matrix` has the residuals and
-norms, in double. `steps` takes the steps, which `acceleration` combines. `error_factors` measures
-how large an error a step may leave, `run` stops by that, and `iteration` serves the solvers.
-The inner loops are C, in `loops/`, with those that apply a compressed basis in
-the same lanes. It may import `systems` and the folders below that.
+`solver.Multigrid.solve` is the way in. It solves a `block_system` on a fine `level`.
+
+- `levels` coarsens the fine level, by the steps in `coarsening`.
+- `cycle` is one system's V-cycle on those levels, with the smoother `gauss_seidel`.
+- `fine_matrix` has the residuals and the norms, in double precision.
+- `steps` applies the cycle to the residual, and `acceleration` combines the results.
+- `error_factors` measures how large an error a step may leave, and `run` stops by that.
+
+It may import `linalg` and `loops`, and nothing that knows of meshes, UFL or DOLFINx.
 """

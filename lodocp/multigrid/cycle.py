@@ -1,6 +1,6 @@
 """The V-cycle of one system: smoothing, the level below, and smoothing again.
 
-On each level the matrix K has the entry [[a, t o], [-t c, a]] / unit, with the `SystemValues`
+On each level the matrix K has the entry [[a, t o], [-t c, a]] / unit, with the `Blocks`
 a, o and c, and the system's shift t = 1 / s, where s is the root of gamma. It acts on p and s y, a
 vector's real and imaginary part. These levels are the cycle's own: *coarse* here means the level
 below, and not the multiscale space.
@@ -14,14 +14,15 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.compilers.c_library import aligned
-from lodocp.multigrid.fine_level import Level, SystemValues
+from lodocp.multigrid.block_system import Blocks
 from lodocp.multigrid.gauss_seidel import GaussSeidel
+from lodocp.multigrid.level import Level
 from lodocp.multigrid.levels import Interpolation, Levels
 
-# The sweeps after a coarse correction. Where mass rules, the coarse levels can do little and a
-# sweep leaves 0.6 of an error, so more sweeps are cheaper than more steps. The small gammas of
-# benchmarks/accuracy.py show that.
-_SWEEPS_UP, _HELD_SWEEPS_UP = 1, 3
+# The sweeps after a coarse correction. Where the mass dominates, the coarse levels can do little
+# and a sweep leaves 0.6 of an error. Three sweeps are then cheaper than the steps that they save.
+_SWEEPS_UP = 1
+_SWEEPS_UP_FOR_MASS = 3
 
 
 class Smoother(Protocol):
@@ -60,7 +61,7 @@ class Cycle:
         unit: The size of the largest entries, by which single precision keeps clear of the user's.
     """
 
-    def __init__(self, levels: Levels, fine: SystemValues, shift: float) -> None:
+    def __init__(self, levels: Levels, fine: Blocks, shift: float) -> None:
         self._levels, self._shift = levels.all, shift
         top, blocks = levels.all[0], levels.blocks(fine)
         a, o, c = (values[top.diagonal] for values in fine)
@@ -71,11 +72,11 @@ class Cycle:
             GaussSeidel(level, own, shift, self.unit)
             for level, own in zip(self._levels[:-1], blocks[:-1], strict=True)
         ]
-        self._sweeps_up = _HELD_SWEEPS_UP if levels.is_held else _SWEEPS_UP
+        self._sweeps_up = _SWEEPS_UP_FOR_MASS if levels.mass_dominates else _SWEEPS_UP
         self._inverse = self._inverted(self._levels[-1], blocks[-1])
         self._work: dict[int, list[Complexes]] = {}
 
-    def _inverted(self, level: Level, blocks: SystemValues) -> Reals:
+    def _inverted(self, level: Level, blocks: Blocks) -> Reals:
         """Return the inverse on the coarsest level, with the two unknowns of a node in turn."""
         a, o, c = (level.matrix(values).toarray() / self.unit for values in blocks)
         matrix = np.kron(a, np.eye(2))

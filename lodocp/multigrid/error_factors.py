@@ -15,9 +15,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from lodocp.arrays import Complexes, Mask
+from lodocp.multigrid.block_system import relative
 from lodocp.multigrid.levels import Levels
 from lodocp.multigrid.steps import PreparedSystem, Steps, Workspace
-from lodocp.systems.iteration import relative
 
 # The test ends when the Euclidean norm of its error is below this. At 1 it takes one step less, and
 # misses slow modes in 4 of 500 random problems. At 0.01 it takes one more, and finds nothing new.
@@ -68,24 +68,23 @@ class KnownFactors:
 
     A test costs as much as one or two solves, so a good cycle's factors are lent in two cases.
 
-    - A system without bounds borrows from one with a nearby shift on the same levels.
-    - A system with bounds borrows from those with the same shift. Its method must then `confirm`
+    - A lone system borrows from one with a nearby shift on the same levels.
+    - A provisional system borrows from those with the same shift. Its method must then `confirm`
       its last system, whose own factors raise the borrowed ones if they are larger.
     """
 
     def __init__(self) -> None:
         self._own = WeakKeyDictionary[PreparedSystem, ErrorFactors]()
         self._on_levels = WeakKeyDictionary[Levels, dict[float, ErrorFactors]]()
-        self._with_bounds: dict[float, ErrorFactors] = {}
+        self._of_shift: dict[float, ErrorFactors] = {}
 
     def add(self, prepared: PreparedSystem, factors: ErrorFactors) -> None:
         """Keep what the test of a system has found."""
-        system = prepared.system
         self._own[prepared] = factors
-        if system.is_plain:
-            self._on_levels.setdefault(prepared.levels, {})[system.shift] = factors
-        earlier = self._with_bounds.get(system.shift, factors)
-        self._with_bounds[system.shift] = ErrorFactors(
+        if not prepared.is_provisional:
+            self._on_levels.setdefault(prepared.levels, {})[prepared.shift] = factors
+        earlier = self._of_shift.get(prepared.shift, factors)
+        self._of_shift[prepared.shift] = ErrorFactors(
             max(earlier.first, factors.first),
             max(earlier.later, factors.later),
             earlier.is_conclusive and factors.is_conclusive,
@@ -99,12 +98,12 @@ class KnownFactors:
         """Return a system's own factors, or some that it may borrow; None if it needs a test."""
         if prepared in self._own:
             return self._own[prepared]
-        shift = prepared.system.shift
-        if prepared.system.is_plain:
+        shift = prepared.shift
+        if not prepared.is_provisional:
             tested = self._on_levels.get(prepared.levels, {})
             similar = [tested[t] for t in tested if t / _NEARBY <= shift <= t * _NEARBY]
         else:
-            similar = [self._with_bounds[shift]] if shift in self._with_bounds else []
+            similar = [self._of_shift[shift]] if shift in self._of_shift else []
         return max(similar) if similar and all(each.is_good for each in similar) else None
 
 
@@ -118,8 +117,8 @@ def measure_error_factors(
         work: A workspace of one lane, whose load is overwritten.
         most_steps: The steps after which the test gives up.
     """
-    fine = prepared.system.fine
-    counted = (fine.domain.rows & ~fine.boundary.nodes)[: fine.halo.owned, None]
+    comm = prepared.top.nodes.comm
+    counted = prepared.top.counted[:, None]
     work.load.fill(0)
     steps = Steps(prepared, work, _random_vector(prepared, work, counted))
     errors = steps.form_residual().norms
@@ -132,7 +131,7 @@ def measure_error_factors(
         first = max(first, float(relative(errors, move.least_step).max()))
         if not is_bare:
             later = max(later, float(relative(errors, move.size).max()))
-        left = fine.comm.allreduce(np.linalg.norm(steps.w[: len(counted)] * counted) ** 2)
+        left = comm.allreduce(np.linalg.norm(steps.w[: len(counted)] * counted) ** 2)
         if not _REDUCED**2 < left < np.inf:
             break
     return ErrorFactors(_SAFETY * first, _SAFETY * later, bool(left <= _REDUCED**2))
@@ -143,8 +142,8 @@ def _random_vector(prepared: PreparedSystem, work: Workspace, counted: Mask) -> 
 
     The constant gives the smooth modes the weight that they have in real solutions.
     """
-    random = np.random.default_rng(prepared.system.fine.comm.rank)
+    random = np.random.default_rng(prepared.top.nodes.comm.rank)
     w = work.fresh()
     w[: len(counted)] = (1 + random.standard_normal((len(counted), 2))).view(complex) * counted
-    prepared.remove_null_space(prepared.matrix.nodes.spread(w))
+    prepared.project(prepared.matrix.nodes.spread(w))
     return w

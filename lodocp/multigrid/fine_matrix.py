@@ -6,16 +6,16 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.loops import multigrid_loops, record
-from lodocp.multigrid.fine_level import FineLevel, SystemValues
+from lodocp.multigrid.block_system import BlockSystem, TargetLoads
+from lodocp.multigrid.level import FineLevel
 from lodocp.parallel import summed
-from lodocp.systems.system import System
 
 
 class Measures(NamedTuple):
     """What the pass that forms a residual finds on its way.
 
     Attributes:
-        sizes: `(3, lanes)`, the norms of the iterate as `Tolerance` takes them.
+        sizes: `(3, lanes)`, the norms of the iterate as `Stop` takes them.
         norms: `(3, lanes)`, the same, but with the state's mean left in.
         residual: `(lanes,)`, the Euclidean norm of the scaled residual.
     """
@@ -31,32 +31,29 @@ class FineMatrix:
     Args:
         system: The system.
         top: The fine level.
-        blocks: Its blocks on the fine level.
     """
 
-    def __init__(self, system: System, top: FineLevel, blocks: SystemValues) -> None:
-        self._system, self._fine, self.nodes = system, system.fine, top.nodes
-        # Unlike `blocks.o` this has no springs. The state equation has no targets.
-        self._observed = top.values(self._fine.observed) if system.shift else None
-        norms = (top.values(form) for form in (self._fine.controlled, self._fine.mass))
-        layout = (self.nodes.owned, top.starts, top.columns, top.diagonal)
-        self._record = record(*layout, *blocks, *norms, float(system.shift), top.fixed)
+    def __init__(self, system: BlockSystem, top: FineLevel) -> None:
+        self.nodes = top.nodes
+        self._volume = top.volume
+        control_mass = top.mass if system.control_mass is None else system.control_mass
+        pattern = (self.nodes.owned, top.starts, top.columns, top.diagonal)
+        matrices = (*system.blocks, control_mass, top.mass)
+        self._record = record(*pattern, *matrices, float(system.shift), top.fixed)
 
-    def load(self, targets: Reals, room: Reals, out: Complexes) -> None:
-        """Set the owned rows of `out` to `System.load` of some targets, and the others to zero.
+    def load(self, loads: TargetLoads, room: Reals, out: Complexes) -> None:
+        """Set the owned rows of `out` to the loads of some targets, and the other rows to zero.
 
         Args:
-            targets: `(local dofs, columns)` on cells, with no more columns than there are lanes.
+            loads: They have no more columns than there are lanes.
             room: `(local nodes, lanes)`, for work.
-            out: The loads.
+            out: `(local nodes, lanes)`, overwritten.
         """
-        fine, call, count = self._fine, multigrid_loops(out.shape[1]).call, targets.shape[1]
-        rows, forcing = np.ascontiguousarray(targets.T), None
-        call("transpose", self.nodes.owned, count, rows, rows.shape[1], float(fine.baseline), room)
-        if fine.forcing is not None:
-            forcing = fine.halo.collect(self._system.scale * fine.forcing)
+        call = multigrid_loops(out.shape[1]).call
+        rows = np.ascontiguousarray(loads.targets.T)
+        call("transpose", self.nodes.owned, len(rows), rows, rows.shape[1], room)
         self.nodes.spread(room)
-        call("form_load", self._record, self._observed, room, forcing, count, out)
+        call("form_load", self._record, loads.matrix, room, loads.source, len(rows), out)
         out[self.nodes.owned :] = 0
 
     def residual(
@@ -74,14 +71,14 @@ class FineMatrix:
         multigrid_loops(len(scales)).call(
             "residual", self._record, load, w, scales.repeat(2), out, sums
         )
-        energy, norm, integral, residual = summed(self._fine.comm, sums)
+        energy, norm, integral, residual = summed(self.nodes.comm, sums)
         squares = _three_norms(energy, norm)
         norms = np.sqrt(abs(squares))
-        squares[1] -= integral[:, 1] ** 2 / self._fine.volume
+        squares[1] -= integral[:, 1] ** 2 / self._volume
         return Measures(np.sqrt(np.maximum(squares, 0)), norms, np.sqrt(residual.sum(axis=1)))
 
     def products(self, steps: list[Complexes]) -> Reals:
-        """Return the products of the last step with every step, in the three norms of `Tolerance`.
+        """Return the products of the last step with every step, in the three norms of `Stop`.
 
         Args:
             steps: Consistent vectors `(local nodes, lanes)` in single precision, the oldest first.
@@ -92,7 +89,7 @@ class FineMatrix:
         lanes = steps[0].shape[1]
         sums = np.zeros((len(steps), 2, lanes, 2))
         multigrid_loops(lanes).call("measure", self._record, len(steps), _addresses(steps), sums)
-        return _three_norms(*summed(self._fine.comm, sums).transpose(1, 2, 0, 3))
+        return _three_norms(*summed(self.nodes.comm, sums).transpose(1, 2, 0, 3))
 
     def advance(self, w: Complexes, steps: list[Complexes], weights: Reals) -> None:
         """Add a combination of steps to the iterates, in one pass. Not collective.

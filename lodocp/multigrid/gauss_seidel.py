@@ -4,12 +4,12 @@ import numpy as np
 
 from lodocp.arrays import Complexes
 from lodocp.loops import COUPLING, LINK, multigrid_loops, record
-from lodocp.multigrid.fine_level import Level, SystemValues
+from lodocp.multigrid.block_system import Blocks
+from lodocp.multigrid.level import Level
 from lodocp.multigrid.levels import Interpolation
 
 # The sweeps add an entry to the diagonal if it is below this share of the diagonal at both of its
-# nodes. That leaves a third of the entries; at twice this, 1e-6 takes a step more on the 3D cases
-# of benchmarks/run.py.
+# nodes. That leaves a third of the entries; at twice this, 1e-6 takes a step more in 3D.
 _NEGLIGIBLE = 0.005
 
 
@@ -21,7 +21,7 @@ class GaussSeidel:
     Each rank sweeps its own rows, with the ghosts' old values.
     """
 
-    def __init__(self, level: Level, blocks: SystemValues, shift: float, unit: float) -> None:
+    def __init__(self, level: Level, blocks: Blocks, shift: float, unit: float) -> None:
         rows = level.nodes.owned
         a, o, c = (abs(values[level.diagonal]) for values in blocks)
         limits = np.zeros((level.nodes.size, 2))

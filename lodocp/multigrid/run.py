@@ -2,7 +2,7 @@
 
 The error after a step is at most a factor times the size of that step. `error_factors` measures
 the factor for each system. A solve stops when that bound is within its tolerance in each of the
-three norms of `Tolerance`. The energy alone would not do, since either field can be a tiny part of
+three norms of `Stop`. The energy alone would not do, since either field can be a tiny part of
 the pair.
 """
 
@@ -10,14 +10,14 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Mask, Reals
 from lodocp.multigrid.acceleration import STRETCHES, TRIAL_STEPS, FirstStep, Move, best_first_step
+from lodocp.multigrid.block_system import Stop, largest_relative
 from lodocp.multigrid.error_factors import ErrorFactors
 from lodocp.multigrid.steps import PreparedSystem, Steps, Workspace
-from lodocp.systems.iteration import Tolerance
 
 # The most steps of a run, however steadily they gain.
 MOST_STEPS = 200
 # A run has stalled if this many steps do not halve its bound. Fewer give up sooner, also on slow
-# runs that would converge; benchmarks/accuracy.py counts the factorizations that take over.
+# runs that would converge, and a factorization then takes over.
 _PATIENCE = 12
 # A step in s y leaves an error in p too. Where the state can follow the target, p may be millions
 # of times smaller, so the error in s y is measured relative to min(|s y|, this factor times |p|).
@@ -33,7 +33,7 @@ class Run:
         factors: Its error factors.
         work: The workspace.
         w: `(local nodes, lanes)`, the consistent first iterates, which are changed; None for zero.
-        tolerance: How errors are judged.
+        stop: How errors are judged.
         first_step: What a trial has shown of the first step from `w`, if there was one.
 
     Attributes:
@@ -49,11 +49,11 @@ class Run:
         factors: ErrorFactors,
         work: Workspace,
         w: Complexes | None,
-        tolerance: Tolerance,
+        stop: Stop,
         first_step: FirstStep | None = None,
     ) -> None:
-        self._system = prepared.system
-        self._tolerance = tolerance
+        self._is_balanced = prepared.is_balanced
+        self._stop = stop
         self._iterates = Steps(prepared, work, w)
         self._first_step = first_step or FirstStep(1.0, factors.first)
         self._factors = np.full(work.lanes, factors.later)
@@ -101,7 +101,7 @@ class Run:
         for _ in range(TRIAL_STEPS - 1):
             self.step(everything)
         misses = map(self._iterates.misses_of_first_step, STRETCHES)
-        errors = np.array([self._tolerance.errors(miss, self._sizes) for miss in misses])
+        errors = np.array([largest_relative(miss, self._sizes) for miss in misses])
         return best_first_step(errors / first_moves)
 
     def _progress(self) -> Reals:
@@ -119,7 +119,7 @@ class Run:
         move = self._iterates.propose(self._sizes)
         self._bound_errors(move, going)
         # A first step that is also the last is stretched.
-        is_only = is_first & (self.error_bounds <= self._tolerance.rtol)
+        is_only = is_first & (self.error_bounds <= self._stop.rtol)
         self._iterates.advance(move, going, np.where(is_only, self._first_step.stretch, 1))
 
     def _bound_errors(self, move: Move, going: Mask) -> None:
@@ -129,12 +129,12 @@ class Run:
         """
         self._factors = np.maximum(self._factors, np.where(going, move.remainder, 0))
         factors = np.where(self.steps == 0, self._first_step.remainder, self._factors)
-        moves = self._tolerance.errors(move.length, self._sizes)
+        moves = largest_relative(move.length, self._sizes)
         self.distances = self.distances + move.length * going
         # After a restart the step is bare, and so is short just where the acceleration was needed.
         if not self._iterates.has_restarted:
             bounds = factors * move.size
-            errors = self._tolerance.errors(bounds, self._sizes)
+            errors = largest_relative(bounds, self._sizes)
             self.moves = np.where(going, moves, self.moves)
             self.error_bounds = np.where(going, errors, self.error_bounds)
             self.distances = np.fmin(self.distances, np.where(going, bounds, np.inf))
@@ -142,8 +142,8 @@ class Run:
 
     def _judging_sizes(self, norms: Reals) -> Reals:
         """Return the `(3, lanes)` sizes that errors are relative to, given the norms of w."""
-        sizes = self._tolerance.with_true_control(norms, self.w).copy()
-        if self._system.shift and self._system.fine.has_complex_form:
+        sizes = self._stop.sizes_of(norms, self.w).copy()
+        if self._is_balanced:
             limit = (_STATE_OVER_ADJOINT if self.steps.any() else 1) * norms[2]
             sizes[1] = np.minimum(sizes[1], limit)
         return sizes

@@ -11,11 +11,11 @@ import numpy as np
 from lodocp.arrays import Complexes, Mask, Reals
 from lodocp.compilers.c_library import aligned
 from lodocp.multigrid.acceleration import Acceleration, Move
+from lodocp.multigrid.block_system import BlockSystem
 from lodocp.multigrid.cycle import Cycle
-from lodocp.multigrid.fine_level import FineLevel
 from lodocp.multigrid.fine_matrix import FineMatrix, Measures
-from lodocp.multigrid.levels import Levels, holds_of
-from lodocp.systems.system import System
+from lodocp.multigrid.level import FineLevel
+from lodocp.multigrid.levels import Levels
 
 # The acceleration restarts after this many steps, each of which holds a fine vector. Without
 # inequalities, the cases of benchmarks/accuracy.py end well before.
@@ -26,37 +26,39 @@ _KEPT_BYTES = 1e8
 
 
 class PreparedSystem:
-    """A system with its fine matrix and its cycle. Collective.
+    """The fine matrix and the cycle of one system. Collective.
+
+    It does not refer to the system itself, so that it can be dropped when the system is.
 
     Args:
         system: The system.
         top: The fine level.
-        known: Coarsenings of it, of which one is used if it suits.
+        known: Coarsenings of that level, of which one is used if it suits the system.
     """
 
-    def __init__(self, system: System, top: FineLevel, known: list[Levels]) -> None:
-        blocks = top.blocks(system)
-        holds = holds_of(top, blocks, system.shift)
-        suitable = (levels for levels in known if levels.suit(holds))
-        self.system = system
-        self.levels = next(suitable, None) or Levels(top, holds)
-        self.cycle = Cycle(self.levels, blocks, system.shift)
-        if system.is_singular:  # Only the cycle needs the pins.
-            blocks = blocks._replace(a=top.values(system.fine.stiffness))
-        self.matrix = FineMatrix(system, top, blocks)
+    def __init__(self, system: BlockSystem, top: FineLevel, known: list[Levels]) -> None:
+        self.top = top
+        self.shift = system.shift
+        self.is_provisional = system.is_provisional
+        self.is_balanced = system.is_balanced
+        self._singularity = system.singularity
+
+        weights = system.zero_order_weights(top)
+        suitable = (levels for levels in known if levels.suit(weights))
+        self.levels = next(suitable, None) or Levels(top, weights)
+        self.cycle = Cycle(self.levels, system.regular_blocks, system.shift)
+        self.matrix = FineMatrix(system, top)
 
     def apply_cycle(self, residual: Complexes, step: Complexes) -> None:
         """Set `step` to the cycle applied to a residual; both are `(local nodes, lanes)`."""
         self.cycle(residual, step)
-        # The soft pins turn the residual's rounding into constants, which may dwarf the step.
-        self.remove_null_space(step)
+        # A regularized matrix turns the residual's rounding into constants that may dwarf the step.
+        self.project(step)
 
-    def remove_null_space(self, values: Complexes) -> None:
-        """Subtract, in place, the constants that a singular state equation does not see."""
-        if self.system.is_singular:
-            rows = slice(self.system.fine.halo.size)
-            values[rows] = self.system.fine.floating.centred(values[rows])
-            self.matrix.nodes.spread(values)
+    def project(self, values: Complexes) -> None:
+        """Subtract, in place, whatever part of a consistent vector the matrix does not see."""
+        if self._singularity is not None:
+            self._singularity.project(values)
 
 
 @dataclass

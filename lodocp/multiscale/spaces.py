@@ -1,4 +1,4 @@
-"""The spaces of one multiscale solver, and the iteration that starts from them."""
+"""The spaces of one multiscale solver, and the multigrid solver that starts from them."""
 
 import math
 from dataclasses import replace
@@ -6,18 +6,18 @@ from typing import Self
 
 from lodocp.arrays import Reals
 from lodocp.meshes.nested_hierarchy import NestedHierarchy
-from lodocp.multigrid.iteration import MultigridIteration
 from lodocp.multiscale.lod.kernel import Localization
 from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.moments.cell_moments import number_moments
 from lodocp.multiscale.moments.moment_space import MomentSpace
-from lodocp.multiscale.start.build import Start, build_start, start_from, updated_start
+from lodocp.multiscale.start.build import Start, build_start, started, updated_start
 from lodocp.multiscale.whole_space import WholeSpace, build_space
 from lodocp.problem.fine import FineProblem
 from lodocp.substructure.coarse_cells import CoarseCells
 from lodocp.substructure.cutting import cut_into_parts, usual_parts
 from lodocp.substructure.decomposition import Decomposition
 from lodocp.substructure.partition import Partition
+from lodocp.systems.multigrid import InitialGuess, MultigridSolver
 from lodocp.systems.space import Space
 
 
@@ -31,7 +31,7 @@ class Spaces:
         fine: The problem.
         cells: The parts that both are built on.
         options: What was asked for.
-        iteration: The way to the fine solutions.
+        solver: The multigrid solver, with its initial guess in the start or the whole space.
         start: The compressed start, if there is one.
         whole: The whole space of the options, if it has been built.
         points: `(basis functions, d)`, where each function of the whole space sits.
@@ -39,20 +39,21 @@ class Spaces:
 
     def __init__(
         self,
-        iteration: MultigridIteration,
+        solver: MultigridSolver,
         cells: Decomposition,
         gamma: float,
         options: Options,
         start: Start | None,
         whole: WholeSpace | None,
     ) -> None:
-        self.fine, self._gamma, self.options = iteration.fine, gamma, options
-        self.iteration, self.cells, self.start, self.whole = iteration, cells, start, whole
+        self.fine, self._gamma, self.options = solver.fine, gamma, options
+        self.solver, self.cells, self.start, self.whole = solver, cells, start, whole
         if start is not None:
             self.points = number_moments(cells, options.degree or 0, start.modes)[1]
         else:
             assert whole is not None
-            iteration.start, self.points = whole.space, whole.points
+            self.points = whole.points
+            self.solver = solver.starting_from(InitialGuess(whole.space))
 
     @classmethod
     def build(cls, fine: FineProblem, gamma: float, options: Options) -> Self:
@@ -61,12 +62,12 @@ class Spaces:
         The moment space with a tolerance gets a start, and its whole space is left for later. The
         paper's space, the ideal method and an infinite tolerance get a whole space at once.
         """
-        iteration, cells = MultigridIteration(fine), _decompose(fine, options.parts)
+        solver, cells = MultigridSolver(fine), _decompose(fine, options.parts)
         if options.space == "moments" and options.method != "ideal" and options.rtol != math.inf:
-            start = build_start(cells, gamma, options, iteration)
-            return cls(iteration, cells, gamma, options, start, None)
-        whole = build_space(cells, gamma, options, iteration)
-        return cls(iteration, cells, gamma, options, None, whole)
+            start = build_start(cells, gamma, options, solver)
+            return cls(started(solver, start, gamma), cells, gamma, options, start, None)
+        whole = build_space(cells, gamma, options, solver)
+        return cls(solver, cells, gamma, options, None, whole)
 
     def updated(self, fine: FineProblem, gamma: float) -> Self:
         """Return the spaces of a problem on the same meshes, with this start if it still serves.
@@ -78,9 +79,8 @@ class Spaces:
         start = self.start and updated_start(self.start, self.fine, fine, self.options.degree or 0)
         if start is None:
             return self.build(fine, gamma, self.options)
-        iteration = MultigridIteration(fine)
-        start_from(start, gamma, iteration)
-        return type(self)(iteration, self.cells, gamma, self.options, start, None)
+        solver = started(MultigridSolver(fine), start, gamma)
+        return type(self)(solver, self.cells, gamma, self.options, start, None)
 
     @property
     def modes(self) -> list[Reals] | None:
@@ -102,15 +102,13 @@ class Spaces:
         It takes the start's slow modes, so that both spaces have the same basis functions.
         """
         if self.whole is None:
-            self.whole = build_space(
-                self.cells, self._gamma, self.options, self.iteration, self.modes
-            )
+            self.whole = build_space(self.cells, self._gamma, self.options, self.solver, self.modes)
         return self.whole.space
 
     def decoupled_space(self) -> Space:
         """Build the whole space that a(., .) alone gives, for a solver whose own is coupled."""
         options = replace(self.options, coupled=False)
-        return build_space(self.cells, self._gamma, options, self.iteration).space
+        return build_space(self.cells, self._gamma, options, self.solver).space
 
 
 def _decompose(fine: FineProblem, parts: int | None) -> Decomposition:

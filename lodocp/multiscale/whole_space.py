@@ -18,7 +18,7 @@ from lodocp.multiscale.paper.ideal import IdealSpace
 from lodocp.multiscale.paper.projection_kernel import CondensedKernel, NodalKernel
 from lodocp.problem.fine import FineProblem
 from lodocp.substructure.decomposition import Decomposition
-from lodocp.systems.iteration import Iteration
+from lodocp.systems.solver import LinearSolver
 from lodocp.systems.space import Space
 from lodocp.systems.system import System
 
@@ -42,7 +42,7 @@ def build_space(
     cells: Decomposition,
     gamma: float,
     options: Options,
-    iteration: Iteration,
+    solver: LinearSolver,
     modes: Sequence[Reals] | None = None,
 ) -> WholeSpace:
     """Build the whole space of a problem, for plain Galerkin answers. Collective.
@@ -51,11 +51,11 @@ def build_space(
         cells: The coarse cells or parts.
         gamma: The one that a coupled space serves.
         options: The solver's.
-        iteration: That of the problem, which answers its boundary values and its source.
+        solver: That of the problem, which answers its boundary values and its source.
         modes: The slow modes of each owned cell, if they are known already.
     """
     # Condense every cell, and find the constraints that define the kernel.
-    kernel = make_kernel(iteration.fine, cells, gamma, options, modes)
+    kernel = make_kernel(solver.fine, cells, gamma, options, modes)
 
     # Correct the lifts tile by tile, and sum what the tiles give into the basis.
     ideal = _ideal_space(kernel, options)
@@ -64,8 +64,8 @@ def build_space(
     # Answer the boundary values and the source.
     with ExitStack() as cleanup:
         cleanup.callback(space.close)
-        if not iteration.fine.is_homogeneous:
-            space.offset = kernel.offset(iteration)
+        if not solver.fine.equation.is_homogeneous:
+            space.offset = kernel.offset(solver)
         cleanup.pop_all()
     return WholeSpace(space, kernel.points, localization)
 

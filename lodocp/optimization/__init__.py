@@ -1,7 +1,11 @@
-"""From linear solves to optima: bounds, wells and sensors, and the choice of gamma.
+"""From linear solves to optima: inequalities, problems of finite rank, and the choice of gamma.
 
-`online.find_optima` is a solve from top to bottom, on the linear solves of a `Model`. `newton`
-meets bounds on the control, and `interior_point` those on the state. `low_rank` and `responses`
-serve wells and sensors, and `gamma_search` finds the gamma of a misfit. It may import `multiscale`
-and the folders below that.
+`online.find_optima` is a solve from top to bottom. It chooses one method, and runs it on a
+`model.Model`, which is a problem with one linear solver.
+
+- In the full space, `newton` meets bounds on the control, and `interior_point` those on the state.
+- If the control or the observation is a few numbers, `finite_rank` solves a small dense problem.
+  It is made of the `responses` to those numbers.
+
+`gamma_search` finds the gamma of a misfit. It may import `multiscale` and the folders below that.
 """

@@ -15,11 +15,11 @@ from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.linalg.blocks import BlockOperator
 from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.moments.moment_space import MomentSpace
-from lodocp.optimization.model import Model
+from lodocp.optimization.model import GalerkinModel, Model
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.parallel import summed
 from lodocp.substructure.coarse_cells import noise
-from lodocp.systems.iteration import Tolerance
+from lodocp.systems.tolerance import Tolerance
 
 # The most coarse vertices for which the cost is kept as a dense quadratic form (512 MB).
 _FORM_LIMIT = 8000
@@ -37,7 +37,7 @@ class CoarseCosts:
     """
 
     def __init__(self, model: Model, space: BasisSpace) -> None:
-        self._model, self._space, self._comm = model, space, space.fine.comm
+        self.model, self._space, self._comm = model, space, space.fine.comm
         loads, self._target_mass = space.galerkin.coarse_loads()
         self._loads = BlockOperator.from_sparse(loads.T.tocsr())
         self._local: scipy.sparse.csr_array = self._target_mass
@@ -85,7 +85,7 @@ class CoarseCosts:
         targets = noise(np.arange(vertices * (_CHECKS + 1)).reshape(vertices, -1))
         targets[:, 0] = 1
         load = system.load(fine.nested.prolongation @ targets)
-        w = self._model.solve(system, load, Tolerance(fine, 1e-5)).w
+        w = self.model.exact.solver.solve(system, load, None, Tolerance(fine, 1e-5)).w
         squares = self._squares(targets)
         exact = (squares - system.shift * summed(self._comm, _dots(load.real, w.imag))) / 2
         return _MARGIN * float(
@@ -129,7 +129,9 @@ class HatCosts(CoarseCosts):
 
     @cached_property
     def _mass(self) -> BlockOperator:
-        return BlockOperator.from_sparse(self._space.galerkin.of(self._space.fine.observed))
+        return BlockOperator.from_sparse(
+            self._space.galerkin.of(self._space.fine.observation.matrices)
+        )
 
     def _weighted(self, c: Complexes) -> Complexes:
         return self._system.shift**2 * summed(self._comm, self._mass.add(c, np.zeros_like(c)))
@@ -145,14 +147,13 @@ class HatCosts(CoarseCosts):
         return 1j * self._system.shift * c + back / 2
 
 
-def coarse_costs(model: Model) -> CoarseCosts | None:
-    """Return the way to the costs of coarse targets, if the model has one. Collective.
+def has_coarse_costs(model: Model) -> bool:
+    """Return whether the cost is a quadratic form in the target, with no linear part."""
+    return model.fine.equation.is_homogeneous and not model.is_finite_rank
 
-    This builds the whole space. There is no such way for a fine or an ideal solver, with boundary
-    values or a source, or with wells or few sensors.
-    """
-    if not (model.has_space and model.fine.is_homogeneous) or model.is_low_rank:
-        return None
+
+def coarse_costs(model: GalerkinModel) -> CoarseCosts | None:
+    """Return the way to the costs of coarse targets; None for a space with no basis. Collective."""
     if not isinstance(space := model.space, BasisSpace):
         return None
     of_hats = space.operator.shift and not isinstance(space, MomentSpace)

@@ -21,8 +21,9 @@ from lodocp.optimization.optima import Optima
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
 from lodocp.problem.fine import FineProblem
-from lodocp.systems.iteration import Failure, Status, Tolerance
+from lodocp.systems.solver import Failure, Status
 from lodocp.systems.system import System
+from lodocp.systems.tolerance import Tolerance
 
 logger = logging.getLogger("lodocp")
 
@@ -30,14 +31,13 @@ logger = logging.getLogger("lodocp")
 _WITHIN = 0.015
 # Those errors are relative to the whole state, so a small misfit needs a tolerance this much less.
 _RTOL_SHARE = 1 / 30
-# The search gives up after this many solves; none in benchmarks/choice.py comes near.
+# The search gives up after this many solves. It usually takes fewer than ten.
 _MOST_SOLVES = 40
 # The longest step in log gamma that is taken on the word of two solves on one side of the goal.
-# Longer ones cross a plateau sooner, but overshoot into costly gammas; benchmarks/choice.py has
-# both.
+# Longer ones cross a plateau sooner, but overshoot into costly gammas.
 _LONGEST_STEP = math.log(1e5)
 # A solve starts from the last one if their gammas are within this factor. Further off, the start in
-# the multiscale space or from zero is the better one. benchmarks/choice.py times the search.
+# the multiscale space or from zero is the better one.
 _NEARBY = 30.0
 # At this many times the square of the strongest gain, the control does nothing any more.
 _BEYOND = 1e8
@@ -170,11 +170,11 @@ def _is_least(optimum: Optima) -> bool:
     adjoint = options.gamma * (optimum.unclipped() - options.origin)
     extreme = np.where(adjoint > 0, options.bounds.upper, options.bounds.lower)
     room = np.where(
-        fine.control_site.rows[:, None] & (adjoint != 0), extreme - optimum.site_controls(), 0
+        fine.control.rows[:, None] & (adjoint != 0), extreme - optimum.control_values(), 0
     )
     if fine.comm.allreduce(int((abs(room) > 1e100).any())):
         return False
-    gain = 2 * fine.control_site.products(abs(adjoint), abs(room))[0, 0]
+    gain = 2 * fine.control.products(abs(adjoint), abs(room))[0, 0]
     return bool(gain <= 0.02 * optimum.squared_distances[0])
 
 
@@ -189,7 +189,9 @@ def _useful_range(fine: FineProblem) -> tuple[float, float]:
         return float(fine.comm.allreduce(values.max(initial=-np.inf), MPI.MAX))
 
     mass = fine.mass.diagonal()
-    gains = np.log(mass / np.maximum(fine.stiffness.diagonal(), 1e-100 * fine.typical_stiffness))
+    gains = np.log(
+        mass / np.maximum(fine.stiffness.diagonal(), 1e-100 * fine.equation.typical_stiffness)
+    )
     lowest = _log_of_units(fine) - 2 * largest(-gains) + math.log(1e-5)
     nodes = fine.hierarchy.node_count + 10
     return lowest, _log_of_units(fine) + 2 * largest(gains) + 4 * math.log(nodes)
@@ -197,7 +199,9 @@ def _useful_range(fine: FineProblem) -> tuple[float, float]:
 
 def _log_of_units(fine: FineProblem) -> float:
     """Return the log of the factor on a squared gain, for walls and points. Collective."""
-    return math.log(fine.observed.largest * fine.controlled.largest / fine.mass.largest**2)
+    return math.log(
+        fine.observation.matrices.largest * fine.control.matrices.largest / fine.mass.largest**2
+    )
 
 
 def _measured_highest(model: Model) -> float:
@@ -213,8 +217,7 @@ def _measured_highest(model: Model) -> float:
     values = 1j * np.exp(((x - low) / (high - low)).sum(axis=1, keepdims=True))
     for _ in range(2):
         values /= math.sqrt(fine.mass.squares(values)[0])
-        load = system.solvable(fine.mass @ values)
-        values = fine.floating.centred(model.correct(system, load, Tolerance(fine, 0.1)).w)
+        values = model.exact.solver.correction(system, fine.mass @ values, Tolerance(fine, 0.1)).w
     return _log_of_units(fine) + math.log(_BEYOND * fine.mass.squares(values)[0])
 
 

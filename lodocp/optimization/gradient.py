@@ -14,9 +14,9 @@ from lodocp.arrays import Complexes, Reals
 from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
-from lodocp.problem.sites import Site
-from lodocp.systems.iteration import Failure, Tolerance, missed
+from lodocp.systems.solver import Failure, missed
 from lodocp.systems.system import System
+from lodocp.systems.tolerance import Tolerance
 
 # Each round tightens the solves by this factor, down to the last tolerance.
 _TIGHTENING, _TIGHTEST = 30, 1e-13
@@ -27,7 +27,7 @@ _MET = 1e-11
 
 
 class Evaluation(NamedTuple):
-    """The cost and the `(rows, 1)` gradient on the control's site, with the solves behind them."""
+    """The cost and the `(rows, 1)` gradient, with the solves behind them."""
 
     cost: float
     gradient: Reals
@@ -45,13 +45,12 @@ class CostFunction:
     ) -> None:
         self._model, self._fine, self._options = model, model.fine, options
         self._control, self._target, self._system = control, target, System(model.fine, 0)
-        net, gross = self._fine.inflows(self._fine.control_site.load(control))
-        self._fine.floating.require_balance("This control", net, net, gross)
+        self._fine.equation.require_solvable(self._fine.control.load(control))
 
     def evaluate(self) -> Evaluation:
         """Return the cost and the gradient, within the call's tolerance."""
-        rtol, site = self._options.rtol, self._fine.control_site
-        if rtol == math.inf or not self._model.iteration.improves:
+        rtol, site = self._options.rtol, self._fine.control
+        if not self._model.solver.is_iterative:
             return self._round(math.inf, None)
         tolerance, found = rtol, self._round(rtol, None)
         while True:
@@ -73,37 +72,29 @@ class CostFunction:
                 return found._replace(failure=missed(rtol, 0, change / max(size, 1e-300)))
 
     def _round(self, rtol: float, near: Evaluation | None) -> Evaluation:
-        fine, system, options, seen = (
-            self._fine,
-            self._system,
-            self._options,
-            self._fine.observed_site,
-        )
-        tolerance, load = Tolerance(fine, rtol), system.solvable(system.load(None, self._control))
-        state = self._model.solve(system, load, tolerance, near.state if near else None)
-        deviation = self._target.values - fine.baseline - seen.trace(state.w.imag)
-        deviation = self._without_constants(seen, deviation)
-        load = system.solvable(1j * seen.load(deviation))
-        adjoint = self._model.correct(system, load, tolerance, near.adjoint if near else None)
-        effort, site = self._control - options.origin, fine.control_site
-        gradient = self._without_constants(
-            site, options.gamma * effort - site.trace(adjoint.w.imag)
-        )
-        missing, wanted = seen.squares(np.hstack([deviation, self._target.values - fine.baseline]))
-        cost = missing + self._target.unsampled + options.gamma * site.squares(effort)
-        is_met, failure = bool(missing <= _MET**2 * wanted), state.failure or adjoint.failure
-        return Evaluation(float(cost[0]) / 2, gradient, state.w, adjoint.w, is_met, failure)
+        """Solve for the state and the adjoint, from an earlier round if there is one.
 
-    def _without_constants(self, site: Site, values: Reals) -> Reals:
-        """Return values on a site less their mean on each floating piece.
-
-        There the state takes the constant that suits the target best, and the control may move only
-        in ways that keep it balanced.
+        If A is singular, the state takes the constants that suit the target best. The control may
+        then move only in ways that keep the equation solvable.
         """
-        floating = self._fine.floating
-        if not floating.count:
-            return values
-        means = floating.totals(site.load(values)) / floating.totals(
-            site.load(np.ones_like(values))
-        )
-        return values - site.trace(floating.indicators @ means)
+        fine = self._fine
+        system = self._system
+        gamma = self._options.gamma
+        solve = self._model.solver.solve
+        stop = Tolerance(fine, rtol)
+
+        state = solve(system, system.load(None, self._control), near.state if near else None, stop)
+        deviation = self._target.values - fine.observation.trace(state.w.imag)
+        deviation = fine.equation.centred_in(fine.observation, deviation)
+
+        load = 1j * fine.observation.load(deviation)
+        adjoint = solve(system, load, near.adjoint if near else np.zeros_like(load), stop)
+        effort = self._control - self._options.origin
+        unconstrained = gamma * effort - fine.control.trace(adjoint.w.imag)
+        gradient = fine.equation.centred_in(fine.control, unconstrained)
+
+        missing, wanted = fine.observation.squares(np.hstack([deviation, self._target.values]))
+        cost = missing + self._target.unsampled + gamma * fine.control.squares(effort)
+        is_met = bool(missing <= _MET**2 * wanted)
+        failure = state.failure or adjoint.failure
+        return Evaluation(float(cost[0]) / 2, gradient, state.w, adjoint.w, is_met, failure)

@@ -22,8 +22,9 @@ from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import Bounds, SolveOptions
 from lodocp.optimization.state_check import largest_violation, state_of
 from lodocp.parallel import summed
-from lodocp.systems.iteration import Failure, Status, Tolerance
+from lodocp.systems.solver import Failure, Status
 from lodocp.systems.system import System
+from lodocp.systems.tolerance import Tolerance
 
 # The tolerances of q: for a first look, and for the proof.
 _ROUGH, _TIGHT = 1e-2, 1e-9
@@ -76,14 +77,13 @@ class Feasibility:
         fine = self._fine
         weights = self._balanced(multipliers)
         system = System(fine, 0)
-        load = system.solvable(1j * (weights[1] - weights[0]))
+        load = 1j * (weights[1] - weights[0])
         # On a floating piece q is free up to a constant. The adjoint tends to -q, and so shows it.
-        constants = fine.floating.centred(w.real) - w.real
-        found = None
+        constants = fine.equation.centred(w.real) - w.real
+        found = np.zeros_like(load)
         for rtol in (_ROUGH, _TIGHT):
-            tolerance = Tolerance(fine, rtol if self._options.rtol < math.inf else math.inf)
-            found = self._model.correct(system, load, tolerance, found).w
-            q = fine.floating.centred(found).imag + constants
+            found = self._model.solver.solve(system, load, found, Tolerance(fine, rtol)).w
+            q = found.imag + constants
             proof = self._proof(weights, q, doubt=rtol if rtol == _ROUGH else 0)
             if proof is None:
                 break
@@ -94,12 +94,12 @@ class Feasibility:
 
         A constant added to the state there then changes no weighted violation.
         """
-        floating = self._fine.floating
-        if not floating.count:
+        null_space = self._fine.equation.null_space
+        if not null_space.dimension:
             return multipliers
-        totals = np.array([floating.totals(side) for side in multipliers])
+        totals = np.array([null_space.totals(side) for side in multipliers])
         excess = 1 - totals.min(axis=0) / np.maximum(totals, np.finfo(float).tiny)
-        return multipliers * (1 - np.array([floating.indicators @ side for side in excess]))
+        return multipliers * (1 - np.array([null_space.basis @ side for side in excess]))
 
     def _proof(self, weights: Reals, q: Reals, doubt: float) -> Proof | None:
         """Return the least weighted violation, if that is positive.
@@ -110,14 +110,14 @@ class Feasibility:
             doubt: The relative error of q, by which its signs may be wrong.
         """
         fine = self._fine
-        slopes = fine.halo.assemble(fine.controlled @ q)  # The derivatives of (q, u) by u.
+        slopes = fine.halo.assemble(fine.control.matrices @ q)  # The derivatives of (q, u) by u.
         control = np.where(slopes > 0, self._on_control.lower, self._on_control.upper)
         is_open = abs(control) > _HUGE
         control = np.where(is_open, self._options.clip(0 * q + self._options.origin), control)
 
         load = System(fine, 0).load(None, control).imag
-        if fine.boundary_state is not None:
-            load -= fine.stiffness @ fine.boundary_state.imag
+        if fine.equation.lifting is not None:
+            load -= fine.stiffness @ fine.equation.lifting
         limits = np.where(weights > 0, [-self._on_state.lower, self._on_state.upper], 0)
         terms = np.concatenate([(q * load).ravel(), -(weights * limits).ravel()])
         sizes = abs(slopes[: fine.halo.owned])
@@ -126,7 +126,7 @@ class Feasibility:
         least, gross, total_weight, all_slopes, open_slopes = summed(fine.comm, np.array(mine))
 
         largest = fine.comm.allreduce(float(abs(q).max(initial=0)), MPI.MAX)
-        allowed = _OUTWEIGHED * all_slopes + (_NO_EFFECT + doubt) * largest * fine.site_measures[1]
+        allowed = _OUTWEIGHED * all_slopes + (_NO_EFFECT + doubt) * largest * fine.control.measure
         if least > _ROUNDING * gross and open_slopes <= allowed:
             return Proof(least / total_weight, control)
         return None
@@ -155,8 +155,8 @@ class Feasibility:
         answers = []
         for candidate in (options.unclipped(w.real), *others):
             control = self._admissible(candidate)
-            state = 0 * control if fine.boundary_state is None else fine.boundary_state.imag
-            state = self._levelled(state_of(self._model, options, control, state, _NEAREST))
+            state = 0 * control if fine.equation.lifting is None else fine.equation.lifting
+            state = self._levelled(state_of(self._model, control, state, _NEAREST))
             answer = options.gamma * (control - options.origin) + 1j * scale * state
             answers.append((answer, largest_violation(fine, self._on_state, state)))
         return min(answers, key=lambda answer: answer[1])
@@ -166,30 +166,30 @@ class Feasibility:
         fine = self._fine
         clip = self._on_control.project
         control = clip(control)
-        if not fine.floating.count:
+        if not fine.equation.null_space.dimension:
             return control
 
         def net_inflows(constants: Reals) -> Reals:
-            shifted = clip(control + fine.floating.indicators @ constants)
-            return fine.inflows(fine.control_site.load(shifted))[0]
+            shifted = clip(control + fine.equation.null_space.basis @ constants)
+            return fine.equation.inflows(fine.control.load(shifted))[0]
 
         # The net inflow rises with the constant. Bisect in the variable t of the constant sinh(t).
         unit = fine.comm.allreduce(float(abs(control).max(initial=0)), MPI.MAX) or 1.0
-        middle = np.zeros((fine.floating.count, 1))
+        middle = np.zeros((fine.equation.null_space.dimension, 1))
         for width in 40 * 0.5 ** np.arange(60):
             middle -= width * np.sign(net_inflows(unit * np.sinh(middle)))
-        return clip(control + fine.floating.indicators @ (unit * np.sinh(middle)))
+        return clip(control + fine.equation.null_space.basis @ (unit * np.sinh(middle)))
 
     def _levelled(self, state: Reals) -> Reals:
         """Add to the state on each floating piece the constant that leaves the least violation."""
-        floating = self._fine.floating
-        if not floating.count:
+        null_space = self._fine.equation.null_space
+        if not null_space.dimension:
             return state
-        nodes, pieces = floating.indicators.nonzero()
-        excess = np.full((2, floating.count), -np.inf)
+        nodes, pieces = null_space.basis.nonzero()
+        excess = np.full((2, null_space.dimension), -np.inf)
         np.maximum.at(excess[0], pieces, (self._on_state.lower - state)[nodes, 0])
         np.maximum.at(excess[1], pieces, (state - self._on_state.upper)[nodes, 0])
         below, above = np.max(self._fine.comm.allgather(excess), axis=0)
         worst = np.maximum((below + above) / 2, 0)
         constants = np.clip(0, below - worst, worst - above)
-        return state + floating.indicators @ constants[:, None]
+        return state + null_space.basis @ constants[:, None]

@@ -1,9 +1,9 @@
 """Bounds on the state, by Mehrotra's primal-dual interior point method.
 
 The multipliers of such bounds are measures, so an active set moves by one node at a time, and takes
-more steps the finer the mesh is. Here every bound acts on every node, as a spring that stiffens
-where the state touches it and fades elsewhere. A step solves one linear system twice: to predict
-the way to the solution, and to correct that so as to stay clear of the bounds.
+more steps the finer the mesh is. Here every bound acts everywhere, as a logarithmic barrier.
+A step solves one linear system twice: to predict the way to the solution, and to correct that
+so as to stay clear of the bounds.
 
 The same steps serve the obstacle problem, and any bounds on the control beside those on the state.
 """
@@ -17,27 +17,27 @@ from mpi4py import MPI
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
-from lodocp.assembly.cell_matrices import NodalWeights
+from lodocp.assembly.cell_matrices import Diagonal
 from lodocp.optimization.barrier import Barrier, BarrierStep
 from lodocp.optimization.infeasibility import Feasibility
 from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import Bounds, SolveOptions
 from lodocp.optimization.state_check import allowed_mismatch, state_mismatch, state_of
-from lodocp.systems.iteration import DEFAULT_RTOL, Failure, Iterates, Status, Tolerance, missed
+from lodocp.systems.solver import Failure, Iterates, Status, missed
 from lodocp.systems.system import Products, System
+from lodocp.systems.tolerance import DEFAULT_RTOL, Tolerance
 
 logger = logging.getLogger("lodocp")
 
-# The method gives up after this many steps; benchmarks/kinds.py counts the usual number.
+# The method gives up after this many steps. It usually takes 6 to 20.
 MOST_STEPS = 100
 # A solver that does not check its solves goes for the first tolerance, and accepts the second.
 _EXACT, _EXACT_ENOUGH = 1e-7, 1e-4
 # The tolerance of a linear solve, relative to the step that it yields. A looser one takes fewer
-# cycles and more steps; benchmarks/kinds.py gives the steps and the time.
+# cycles and more steps.
 _LINEAR_RTOL = 1e-5
 # The part of the way to the nearest bound that a step takes. Less keeps the iterates better
-# centred, for shorter steps; from 0.9 to 0.9999 the counts of benchmarks/kinds.py at h = 1/160
-# change by one.
+# centred, for shorter steps; from 0.9 to 0.9999 the number of steps changes by one.
 _DAMPING = 0.99
 # The method has stalled if this many steps bring it no nearer.
 _PATIENCE = 12
@@ -71,7 +71,7 @@ class InteriorPoint:
     """The iteration for one load. Collective.
 
     Args:
-        model: The space and its iteration.
+        model: The problem and its linear solver.
         options: Those of the call.
         system: The optimality system or the state equation, without the bounds.
         load: Its `(local dofs, 1)` load.
@@ -86,7 +86,7 @@ class InteriorPoint:
     ) -> None:
         self._model, self._fine, self._options = model, model.fine, options
         self._system, self._load = system, load
-        self._is_checked = options.rtol < math.inf and model.iteration.improves
+        self._is_checked = model.solver.is_iterative
         self._rtol = options.rtol if self._is_checked else _EXACT
         self._accepted = options.rtol if self._is_checked else _EXACT_ENOUGH
         self._on_state: Barrier | None = None
@@ -99,10 +99,8 @@ class InteriorPoint:
         """Start from the solution without bounds, and follow the path from there."""
         fine, system = self._fine, self._system
         tolerance = self._options.tolerance(fine, self._options.rtol / 2)
-        found = self._model.solve(system, system.solvable(self._load), tolerance)
-        self._w = fine.halo.spread(
-            fine.floating.centred(found.w) if system.is_singular else found.w
-        )
+        found = self._model.solver.solve(system, self._load, None, tolerance)
+        self._w = fine.halo.spread(found.w)
         # What the control adds to u_d. Until the end it is not quite p / gamma.
         self._control = self._w.real * system.shift**2
         self._least_wholes = _AT_REST * tolerance.sizes(Products(self._w))[3:]
@@ -148,8 +146,8 @@ class InteriorPoint:
         state = self._state(self._w)
         excess = state - bounds.project(state)
         excess[abs(excess) <= _ROUNDING * self._largest(state)] = 0
-        room = self._largest(excess) + 0.1 * self._largest(fine.floating.centred(state)) or 1.0
-        barrier = Barrier(fine, bounds, fine.domain.weights, state, room)
+        room = self._largest(excess) + 0.1 * self._largest(fine.equation.centred(state)) or 1.0
+        barrier = Barrier(fine, bounds, fine.equation.domain.weights, state, room)
         self._on_state = barrier if barrier.measure else None
         return self._force_against(excess) * room * barrier.measure
 
@@ -167,32 +165,37 @@ class InteriorPoint:
         if not gap and not excess:
             return 0.0
         # The control may also have to grow, to keep the state within its bounds.
-        growth = math.sqrt(gap / options.gamma / fine.site_measures[1])
+        growth = math.sqrt(gap / options.gamma / fine.control.measure)
         room = max(excess + 0.1 * self._largest(free), growth)
         widths = bounds.upper - bounds.lower
-        widest = self._largest(np.minimum(widths, 2 * room)[fine.control_site.rows]) or 2 * room
+        widest = self._largest(np.minimum(widths, 2 * room)[fine.control.rows]) or 2 * room
         margins = np.minimum(widths, 2 * room) / 2
         self._control = np.clip(free, bounds.lower + margins, bounds.upper - margins)
-        weights = fine.halo.assemble(fine.controlled @ np.ones_like(free))
+        weights = fine.halo.assemble(fine.control.matrices @ np.ones_like(free))
         barrier = Barrier(fine, bounds, weights, self._control, np.maximum(margins, 1e-3 * widest))
         self._on_control = barrier if barrier.measure else None
 
         free_state = self._state(self._w)
-        state = state_of(self._model, options, options.origin + self._control, free_state, 0.1)
-        cost = fine.observed.squares(state - free_state)[0]
-        return max(gap, cost + options.gamma * fine.controlled.squares(self._control - free)[0])
+        state = state_of(self._model, options.origin + self._control, free_state, 0.1)
+        cost = fine.observation.matrices.squares(state - free_state)[0]
+        return max(
+            gap, cost + options.gamma * fine.control.matrices.squares(self._control - free)[0]
+        )
 
     def _force_against(self, excess: Reals) -> float:
         """Return roughly the density of the force that removes an excess of the state."""
         fine, system = self._fine, self._system
         force = 0.0
         if system.is_singular:
-            force = self._largest(fine.floating.totals(self._load.imag)) / fine.volume
+            force = (
+                self._largest(fine.equation.null_space.totals(self._load.imag))
+                / fine.equation.volume
+            )
         if not self._largest(excess):
             return force
-        load = fine.domain.weights * excess
+        load = fine.equation.domain.weights * excess
         load[fine.halo.owned :] = 0
-        pushed = self._solve(system, system.solvable(self._in_place_of_force(load)), 0.1)
+        pushed = self._solve(system, self._in_place_of_force(load), 0.1)
         work, moved = (fine.comm.allreduce(np.vdot(load, x)) for x in (excess, self._state(pushed)))
         return force + self._largest(excess) * (work / abs(moved) if abs(moved) > 0 else 1)
 
@@ -254,14 +257,14 @@ class InteriorPoint:
         return proof and feasibility.failure(proof, self._w)
 
     def _linearized(self) -> System:
-        """Return the system in which springs and slopes stand for the bounds."""
+        """Return the system with the barriers' second derivatives."""
         fine, system = self._fine, self._system
         if self._on_state is not None:
             weights = fine.mass.row_sums() * self._on_state.stiffness[fine.hierarchy.nodes, 0]
-            system = replace(system, springs=NodalWeights(weights, fine.hierarchy))
+            system = replace(system, barrier=Diagonal(weights, fine.hierarchy))
         if self._on_control is not None:
             gamma = self._options.gamma
-            system = replace(system, slopes=gamma / (gamma + self._on_control.stiffness[:, 0]))
+            system = replace(system, inactive=gamma / (gamma + self._on_control.stiffness[:, 0]))
         return system
 
     def _direction(self, system: System, gap: float, predicted: Direction | None) -> Direction:
@@ -270,15 +273,15 @@ class InteriorPoint:
         aims = {b: b.aims(gap, predicted.steps[b] if predicted else None) for b in self._barriers}
         residual = self._load - self._system @ self._w
         if self._on_state is not None:
-            force = fine.domain.weights * self._on_state.force(aims[self._on_state])
+            force = fine.equation.domain.weights * self._on_state.force(aims[self._on_state])
             force[fine.halo.owned :] = 0
             residual -= self._in_place_of_force(force)
-        slopes = 1.0 if system.slopes is None else system.slopes[:, None]
+        slopes = 1.0 if system.inactive is None else system.inactive[:, None]
         control = np.zeros_like(self._control)
         if self._on_control is not None:
             lag = self._control - self._w.real / gamma
             control = -slopes * (lag + self._on_control.force(aims[self._on_control]) / gamma)
-            residual.imag += system.scale * (fine.controlled @ (lag + control))
+            residual.imag += system.scale * (fine.control.matrices @ (lag + control))
         w = fine.halo.spread(self._solve(system, residual, _LINEAR_RTOL))
         control += slopes * w.real / gamma
         changes = {self._on_state: self._state(w), self._on_control: control}
@@ -286,8 +289,7 @@ class InteriorPoint:
 
     def _solve(self, system: System, residual: Complexes, rtol: float) -> Complexes:
         """Solve for a step, to a tolerance if the solves are checked."""
-        tolerance = Tolerance(self._fine, rtol if self._is_checked else math.inf)
-        found = self._model.correct(system, residual, tolerance)
+        found = self._model.solver.correction(system, residual, Tolerance(self._fine, rtol))
         self._iterations += int(found.steps[0])
         return found.w
 
@@ -313,14 +315,14 @@ class InteriorPoint:
         )
         cost = sizes[0, 0] ** 2
         if self._system.shift:
-            observed_share = fine.site_measures[0] / fine.volume
+            observed_share = fine.observation.measure / fine.equation.volume
             cost = (observed_share * sizes[1, 0] ** 2 + sizes[2, 0] ** 2) / self._options.gamma
         rest = self._least_wholes[2, 0] ** 2 / self._options.gamma
         cost = max(cost, 0.01 * (rest if self._system.shift else self._least_wholes[0, 0] ** 2))
         distance = max(float(tolerance.errors(changes, sizes)[0]), gap / max(float(cost), 1e-300))
         if distance > self._accepted:
             return distance
-        if not self._model.confirm(system, self._options.rtol):
+        if not self._model.solver.confirm(system):
             return 2 * self._accepted
         mismatch = self._mismatch(clipped)
         return distance if mismatch <= allowed_mismatch(self._model, self._options) else mismatch

@@ -15,25 +15,16 @@ _IDLE = 0.99
 def uncontrolled_distances(optima: Optima) -> Reals:
     """Return `(columns,)`, the distance of each target from the state of u = 0. Collective.
 
-    On a floating piece that state is free up to a constant, and takes the one nearest to the
-    target. A distance that is only rounding is returned as zero.
+    If A is singular, that state is free up to constants, and takes those nearest to the target. A
+    distance that is only rounding is returned as zero.
     """
-    fine, targets = optima.model.fine, optima.targets
-    site, wanted = fine.observed_site, targets.values - fine.baseline
-    lack = wanted if fine.rests_at_baseline else wanted - optima.model.uncontrolled_seen
-    if fine.floating.count:
-        lack = lack - site.trace(fine.floating.indicators @ _nearest_constants(optima, lack))
-    squares = site.squares(lack) + targets.unsampled
-    whole = squares if lack is wanted else site.squares(wanted)
-    return np.sqrt(squares * (squares > _ON_TARGET**2 * whole))
-
-
-def _nearest_constants(optima: Optima, values: Reals) -> Reals:
-    """Return the `(floating pieces, columns)` means of values on the observed site."""
     fine = optima.model.fine
-    ones = np.ones((len(values), 1))
-    totals = fine.floating.totals(fine.observed_site.load(np.hstack([values, ones])))
-    return totals[:, :-1] / totals[:, -1:]
+    wanted = optima.targets.values
+    lack = wanted if fine.equation.is_at_rest else wanted - optima.model.exact.uncontrolled_seen
+    lack = fine.equation.centred_in(fine.observation, lack)
+    squares = fine.observation.squares(lack) + optima.targets.unsampled
+    whole = squares if lack is wanted else fine.observation.squares(wanted)
+    return np.sqrt(squares * (squares > _ON_TARGET**2 * whole))
 
 
 def misfits(optima: Optima) -> Reals:

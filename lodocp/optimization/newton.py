@@ -18,8 +18,9 @@ from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.state_check import allowed_mismatch, state_mismatch
 from lodocp.parallel import summed
-from lodocp.systems.iteration import Failure, Iterates, Status, Tolerance
+from lodocp.systems.solver import Failure, Iterates, Status
 from lodocp.systems.system import Products, System
+from lodocp.systems.tolerance import Tolerance
 
 # The method gives up after this many active sets.
 MOST_STEPS = 100
@@ -29,8 +30,8 @@ _SETTLED = 1e-11
 _ROUNDING = 1e-13
 # A step has overshot if the line search keeps less of it than this.
 _OVERSHOT = 0.25
-# The share of the tolerance that each linear solve may take. Less costs cycles in the bounded solve
-# of benchmarks/run.py, and more uses up the margin that benchmarks/accuracy.py measures.
+# The share of the tolerance that each linear solve may take. The rest is left for the error
+# of the active set.
 _LINEAR_SHARE = 0.5
 # The tolerance of the solution without bounds, which only gives the first active set.
 _FIRST_RTOL = 0.02
@@ -88,11 +89,13 @@ class Newton:
             guess: `(local dofs, 1)`, an unclipped control whose active set to start from. None
                 starts from a rough solution without bounds.
         """
-        rtol = self._options.rtol if self._model.iteration.improves else math.inf
+        rtol = self._options.rtol if self._model.solver.is_iterative else math.inf
         if guess is None:
-            system, desired = self._options.system(self._fine), self._options.desired_values
+            system = self._options.system(self._fine)
             loose = Tolerance(self._fine, max(rtol, _FIRST_RTOL))
-            found = self._model.optima(system, self._target, desired, loose)
+            found = self._model.solver.solve(
+                system, self._options.loads(system, self._target), None, loose
+            )
             w, self._iterations = found.w, int(found.steps[0])
         else:
             w = self._gamma * (guess - self._desired) + 0j
@@ -115,9 +118,9 @@ class Newton:
         """
         share = _LINEAR_SHARE * rtol
         tighter = min(share, max(share * self._tightening * 0.3 ** (step - 2), _SETTLED))
-        found = self._model.solve(system, load, self._tolerance(tighter), near)
+        found = self._model.solver.solve(system, load, near, self._tolerance(tighter))
         if found.failure and tighter < share:
-            return self._model.solve(system, load, self._tolerance(share), found.w)
+            return self._model.solver.solve(system, load, found.w, self._tolerance(share))
         return found
 
     def _run(
@@ -140,16 +143,16 @@ class Newton:
 
             unclipped = self._unclipped(found.w)
             control = self._bounds.project(unclipped)
-            slopes = 1.0 if system.slopes is None else system.slopes[:, None]
+            slopes = 1.0 if system.inactive is None else system.inactive[:, None]
             gap = control - (slopes * (unclipped - self._desired) + held)
-            miss, size = np.sqrt(fine.controlled.squares(np.hstack([gap, control])))
+            miss, size = np.sqrt(fine.control.matrices.squares(np.hstack([gap, control])))
             is_near = rtol < math.inf and miss <= rtol / 4 * size
             has_settled = (
                 miss <= _SETTLED * size
                 or self._is_rounding(found.w, gap, unclipped - control)
                 or (is_near and self._is_near(w, found.w, rtol))
             )
-            if has_settled and self._model.confirm(system, rtol) and self._has_own_state(found):
+            if has_settled and self._model.solver.confirm(system) and self._has_own_state(found):
                 return found.w, found.failure
             # The line search needs the adjoint equation at both ends, which a guess need not meet.
             length = self._step_length(w, found.w, gap) if step else 1.0
@@ -187,7 +190,8 @@ class Newton:
         change = np.where(gap != 0, abs(gap) + abs(beyond), 0)
         whole = self._tolerance(1.0).sizes(Products(w))[5, 0]
         return (
-            math.sqrt(self._fine.controlled.squares(change)[0]) <= _ROUNDING * whole / self._gamma
+            math.sqrt(self._fine.control.matrices.squares(change)[0])
+            <= _ROUNDING * whole / self._gamma
         )
 
     def _is_near(self, old: Complexes, new: Complexes, rtol: float) -> bool:
@@ -203,8 +207,8 @@ class Newton:
         """
         fine, change = self._fine, new - old
         start, step = self._unclipped(old), fine.halo.spread(change.real / self._gamma)
-        weights = fine.controlled @ step
-        curvature = fine.observed.squares(change.imag)[0] / self._gamma**2
+        weights = fine.control.matrices @ step
+        curvature = fine.observation.matrices.squares(change.imag)[0] / self._gamma**2
         linear_control = self._bounds.project(start + step) - gap
 
         def slope(t: float) -> float:

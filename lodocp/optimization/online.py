@@ -7,15 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
+from lodocp.optimization.finite_rank.checked import finite_rank_optima
 from lodocp.optimization.interior_point import InteriorPoint
-from lodocp.optimization.low_rank.checked import low_rank_optima
 from lodocp.optimization.model import Model
 from lodocp.optimization.newton import Newton
 from lodocp.optimization.optima import FieldOptima, Optima
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
-from lodocp.systems.iteration import Iterates, Tolerance
+from lodocp.systems.solver import Iterates
 from lodocp.systems.system import Products, System
+from lodocp.systems.tolerance import Tolerance
 
 logger = logging.getLogger("lodocp")
 
@@ -33,27 +34,29 @@ def find_optima(
     """Solve the optimality system for some targets, or with inequalities for one. Collective.
 
     Args:
-        model: The space and its iteration.
+        model: The problem and its linear solver.
         options: Those of the call.
         targets: The y_d.
         guess: An earlier solution on these meshes, whose active set to start from.
         near: The solution of this problem and target for a nearby gamma, to iterate from.
     """
-    fine, newton_steps, bound = model.fine, None, None
-    if _is_low_rank(model, options):
-        return low_rank_optima(model, options, targets)
+    fine = model.fine
+    newton_steps = bound = None
+    if _is_finite_rank(model, options):
+        return finite_rank_optima(model, options, targets)
 
     if options.is_linear:
-        # `MultigridIteration` forms the loads, solves in the start and takes cycles from there.
-        system, tolerance = options.system(fine), options.tolerance(fine, options.rtol)
+        # The default solver starts from the Galerkin solution, and takes cycles from there.
+        system = options.system(fine)
         first = None if near is None else _rescaled(near, options.gamma)
-        found = model.optima(system, targets.values, options.desired_values, tolerance, first)
-        if fine.sensors and not _is_sound(model, options, targets, found.w):
-            return low_rank_optima(model, options, targets)
+        stop = options.tolerance(fine, options.rtol)
+        found = model.solver.solve(system, options.loads(system, targets.values), first, stop)
+        if fine.observation.columns and not _is_sound(model, options, targets, found.w):
+            return finite_rank_optima(model, options, targets)
     elif _suits_newton(model, options):
         # These two methods take the steps above for one linear system after another.
         newton = Newton(model, options, targets.values)
-        control = None if guess is None or guess.model.fine.wells else guess.unclipped()
+        control = None if guess is None or guess.model.fine.control.columns else guess.unclipped()
         found, newton_steps = newton.solve(control), newton.steps
     else:
         system = options.system(fine)
@@ -78,15 +81,15 @@ def _rescaled(optima: Optima, gamma: float) -> Complexes:
     return optima.w * math.sqrt(gamma / optima.options.gamma)
 
 
-def _is_low_rank(model: Model, options: SolveOptions) -> bool:
-    """Return whether the optima are made of responses.
+def _is_finite_rank(model: Model, options: SolveOptions) -> bool:
+    """Return whether the optima are to be combined from a few solutions of the state equation.
 
-    With bounds on the control, even many sensors' responses cost less than a factorization a step.
+    With bounds on the control, even many such solutions cost less than a factorization a step.
     """
-    if model.fine.wells:
+    if model.fine.control.columns:
         return True
-    is_cheaper = model.has_few_sensors or options.bounds is not None
-    return bool(model.fine.sensors) and options.state_bounds is None and is_cheaper
+    is_cheaper = model.has_few_observations or options.bounds is not None
+    return bool(model.fine.observation.columns) and options.state_bounds is None and is_cheaper
 
 
 def _is_sound(model: Model, options: SolveOptions, targets: SampledTargets, w: Complexes) -> bool:
@@ -100,7 +103,7 @@ def _is_sound(model: Model, options: SolveOptions, targets: SampledTargets, w: C
         return True
     system, tolerance = options.system(fine), options.tolerance(fine, rtol)
     load = system.load(targets.values, options.desired_values)
-    step = Products(model.solve(system, load, tolerance, w).w - w)
+    step = Products(model.solver.solve(system, load, w, tolerance).w - w)
     errors = tolerance.errors(tolerance.changes(w, step), tolerance.sizes(Products(w)))
     is_sound = bool((errors <= rtol / 10).all())
     if not is_sound and fine.comm.rank == 0:
@@ -109,33 +112,29 @@ def _is_sound(model: Model, options: SolveOptions, targets: SampledTargets, w: C
 
 
 def _suits_newton(model: Model, options: SolveOptions) -> bool:
-    """Return whether every active set has a solution; one on all of a floating piece has none."""
-    return options.state_bounds is None and not model.fine.floating.count
+    """Return whether every active set has a solution. With a singular A, some have none."""
+    return options.state_bounds is None and not model.fine.equation.is_singular
 
 
 def find_state(model: Model, options: SolveOptions, control: Reals) -> Iterates:
     """Solve the state equation for a given control, within any state bounds. Collective.
 
     Args:
-        model: The space and its iteration.
+        model: The problem and its linear solver.
         options: Those of the call.
-        control: `(rows, 1)`, on the control's site.
+        control: `(rows, 1)`.
 
     Raises:
-        ValueError: If the control does not balance the data on a floating piece.
+        ValueError: If the state equation has no solution for this control.
     """
-    fine, system = model.fine, System(model.fine, 0)
+    fine = model.fine
+    has_obstacle = options.state_bounds is not None
+    fine.equation.require_solvable(fine.control.load(control), has_obstacle)
+    system = System(fine, 0)
     load = system.load(None, control)
-    if fine.floating.count:
-        net, gross = fine.inflows(fine.control_site.load(control))
-        if options.state_bounds is None:
-            fine.floating.require_balance("This control", net, net, gross)
-        else:  # The obstacle takes up any load that presses the state onto it.
-            fine.floating.require_balance("This control and the obstacle", net, net + np.inf, gross)
-    if options.state_bounds is not None:
+    if has_obstacle:
         return InteriorPoint(model, options, system, load).solve()
-    found = model.solve(system, system.solvable(load), Tolerance(fine, options.rtol))
-    return replace(found, w=fine.floating.centred(found.w))
+    return model.solver.solve(system, load, None, Tolerance(fine, options.rtol))
 
 
 def estimate_error(optimum: Optima) -> float:
@@ -144,27 +143,27 @@ def estimate_error(optimum: Optima) -> float:
     It is how far the solution moves when the iteration goes on, unless its method has a bound of
     its own.
     """
-    model, options, targets, fine = (
-        optimum.model,
-        optimum.options,
-        optimum.targets,
-        optimum.model.fine,
-    )
-    if not model.iteration.improves and not optimum.failure:
+    model = optimum.model.exact
+    fine = model.fine
+    options = optimum.options
+    targets = optimum.targets
+    if not model.solver.is_iterative and not optimum.failure:
         return 0.0
     if optimum.error_bound == math.inf:  # There is no solution to compare with.
         return math.inf
     is_of_responses = not isinstance(optimum, FieldOptima)
     if optimum.error_bound is not None and (is_of_responses or optimum.error_bound < _ROUNDING):
         return optimum.error_bound
-    with model.working():
+    with optimum.model.working():
         if is_of_responses or not (options.is_linear or _suits_newton(model, options)):
             tighter = replace(options, rtol=min(optimum.error_bound or 1, 0.03) / 30)
             checked = find_optima(model, tighter, targets).w
-            return fine.energy(optimum.w - checked) / (fine.energy(checked) or math.inf)
+            return fine.equation.energy(optimum.w - checked) / (
+                fine.equation.energy(checked) or math.inf
+            )
         if options.is_linear:
             system = options.system(fine)
             load = system.load(targets.values, options.desired_values)
         else:
             system, load, _ = Newton(model, options, targets.values).linearized(optimum.w)
-        return model.iteration.estimate(system, load, np.ascontiguousarray(optimum.w))
+        return model.solver.energy_error(system, load, np.ascontiguousarray(optimum.w))

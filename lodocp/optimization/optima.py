@@ -11,7 +11,7 @@ from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
-from lodocp.systems.iteration import Failure
+from lodocp.systems.solver import Failure
 
 
 def _write_scaled(values: Reals, factor: float, out: Reals) -> None:
@@ -43,7 +43,7 @@ class Optima(ABC):
     @property
     @abstractmethod
     def w(self) -> Complexes:
-        """`(local dofs, columns)`, the consistent values of p + i s (y - baseline)."""
+        """`(local dofs, columns)`, the consistent values of p + i s y."""
 
     def settle(self) -> None:  # noqa: B027
         """Do now whatever of `w` would communicate later. Collective."""
@@ -55,15 +55,15 @@ class Optima(ABC):
         )
 
     def unclipped(self) -> Reals:
-        """Return `(rows, columns)`, u_d + p / gamma on the control's site, before any bounds."""
+        """Return `(rows, columns)`, u_d + p / gamma, before any bounds."""
         return self.options.unclipped(self.w.real)
 
-    def site_controls(self) -> Reals:
-        """Return `(rows, columns)`, the control u on its site, within its bounds."""
+    def control_values(self) -> Reals:
+        """Return `(rows, columns)`, the control u, within its bounds."""
         return self.options.clip(self.unclipped())
 
     def controls(self, out: Reals) -> Reals:
-        """Write the nodal values of u, which are zero off its site.
+        """Write the nodal values of u, which are zero where it does not act.
 
         Args:
             out: `(local dofs, columns)`, overwritten and returned.
@@ -71,8 +71,8 @@ class Optima(ABC):
         if self.options.bounds is None and self.options.desired is None:
             _write_scaled(self.w.real, 1 / self.options.gamma, out)
         else:
-            out[:] = self.site_controls()
-        return self.model.fine.control_site.as_field(out)
+            out[:] = self.control_values()
+        return self.model.fine.control.as_field(out)
 
     def states(self, out: Reals) -> Reals:
         """Write the nodal values of y, which are zero outside the domain.
@@ -81,22 +81,20 @@ class Optima(ABC):
             out: `(local dofs, columns)`, overwritten and returned.
         """
         _write_scaled(self.w.imag, self.options.gamma**-0.5, out)
-        if self.model.fine.baseline:
-            out += self.model.fine.baseline
-        return self.model.fine.domain.as_field(out)
+        return self.model.fine.equation.as_field(out)
 
     def observed(self) -> Reals:
-        """Return y - baseline on the observed site. Collective."""
-        return self.model.fine.observed_site.trace(self.w.imag * self.options.gamma**-0.5)
+        """Return C y. Collective."""
+        return self.model.fine.observation.trace(self.w.imag * self.options.gamma**-0.5)
 
     def _distances(self) -> Reals:
         """Return |y - y_d|^2 for each column, with y_d as sampled. Collective."""
         fine = self.model.fine
-        return fine.observed_site.squares(self.observed() - (self.targets.values - fine.baseline))
+        return fine.observation.squares(self.observed() - self.targets.values)
 
     def _efforts(self) -> Reals:
         """Return |u - u_d|^2 for each column, with u_d as sampled. Collective."""
-        return self.model.fine.control_site.squares(self.site_controls() - self.options.origin)
+        return self.model.fine.control.squares(self.control_values() - self.options.origin)
 
     @cached_property
     def squared_distances(self) -> Reals:
@@ -118,14 +116,14 @@ class FieldOptima(Optima):
     """Solutions that were found as fine fields.
 
     Attributes:
-        values: `(local dofs, columns)`, the consistent p + i s (y - baseline).
+        values: `(local dofs, columns)`, the consistent p + i s y.
     """
 
     values: Complexes
 
     @property
     def w(self) -> Complexes:
-        """`(local dofs, columns)`, the consistent values of p + i s (y - baseline)."""
+        """`(local dofs, columns)`, the consistent values of p + i s y."""
         return self.values
 
     def column(self, index: int) -> Self:

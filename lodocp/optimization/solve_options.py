@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from lodocp.arrays import Reals
+from lodocp.arrays import Complexes, Reals
 from lodocp.data.data_types import ScalarField, is_ufl
 from lodocp.data.interpolation_check import warn_if_stricter_inside
 from lodocp.data.loads import Sampled
@@ -14,18 +14,18 @@ from lodocp.data.sampling import AtJumps
 from lodocp.errors import BEST_ITERATE, ConvergenceError, InfeasibleError, warn_inaccurate
 from lodocp.parallel import collective
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.floating import IMBALANCE
-from lodocp.problem.sites import Site
+from lodocp.problem.operators import Operator
 from lodocp.raster import Raster
-from lodocp.systems.iteration import Failure, Status, Tolerance
+from lodocp.systems.solver import Failure, ForTargets, Status
 from lodocp.systems.system import System
+from lodocp.systems.tolerance import Tolerance
 
 # A bound on the state beyond this stands for none, so it says nothing of the size of rounding.
 _HUGE = 1e12
 
 
 class Bounds:
-    """A lower and an upper bound `(rows, 1)` on a site, infinite where there is none."""
+    """A lower and an upper bound `(rows, 1)` on a operator, infinite where there is none."""
 
     def __init__(self, lower: Reals, upper: Reals) -> None:
         self.lower, self.upper = lower, upper
@@ -49,7 +49,7 @@ class SolveOptions:
         named: Whether the call named the tolerance, so that missing it is an error.
         bounds: Those on the control, if any.
         desired: The control u_d from which its price is counted, if that is not zero.
-        state_bounds: Those on y - baseline, if any.
+        state_bounds: Those on y, if any.
         has_default_gamma: Whether neither the problem nor the call named gamma.
     """
 
@@ -68,7 +68,7 @@ class SolveOptions:
 
     @property
     def desired_values(self) -> Reals | None:
-        """u_d, as `(rows, 1)` on the control's site."""
+        """u_d, as `(rows, 1)` on the control's operator."""
         return None if self.desired is None else self.desired.values[:, None]
 
     @property
@@ -76,12 +76,18 @@ class SolveOptions:
         """u_d as `(rows, 1)`, or zero if there is none."""
         return 0.0 if self.desired is None else self.desired.values[:, None]
 
-    def system(self, fine: FineProblem, slopes: Reals | None = None) -> System:
+    def system(self, fine: FineProblem, inactive: Reals | None = None) -> System:
         """Return the optimality system for this gamma."""
-        return System(fine, 1 / math.sqrt(self.gamma), slopes)
+        return System(fine, 1 / math.sqrt(self.gamma), inactive)
+
+    def loads(self, system: System, targets: Reals) -> Complexes | ForTargets:
+        """Return the right-hand sides of the system without bounds, for `(rows, columns)` y_d."""
+        if self.desired is None:
+            return ForTargets(targets)
+        return system.load(targets, self.desired_values)
 
     def unclipped(self, adjoint: Reals) -> Reals:
-        """Return u_d + p / gamma, for p on the control's site."""
+        """Return u_d + p / gamma, for p on the control's operator."""
         values = adjoint / self.gamma
         return values if self.desired is None else values + self.origin
 
@@ -124,31 +130,19 @@ def is_absent(pair: object) -> bool:
 
 
 def checked_control_bounds(pair: object, fine: FineProblem) -> Bounds:
-    """Return the user's `bounds` as `(rows, 1)` values on the control's site. Collective.
+    """Return the user's `bounds` as `(rows, 1)` values on the control's operator. Collective.
 
     Raises:
         ValueError: If they admit no control.
-        InfeasibleError: If they admit none that balances a floating piece.
+        InfeasibleError: If they admit none for which the state equation has a solution.
     """
-    bounds = _sampled("bounds", "control", pair, fine.control_site, fine)
-    if fine.floating.count:
-        limits = []
-        for side, sign in ((bounds.lower, -1), (bounds.upper, 1)):
-            is_open = np.isinf(side)
-            net, gross = fine.inflows(fine.control_site.load(np.where(is_open, 0, side)))
-            opening = fine.floating.totals(
-                fine.control_site.load(1.0 * is_open * fine.control_site.rows[:, None])
-            )
-            # Each side has its own rounding, since the other may be 1e20 for "none".
-            limits.append(np.where(opening > 0, sign * np.inf, net + sign * IMBALANCE * gross))
-        fine.floating.require_balance(
-            "A control within these bounds", limits[0], limits[1], kind=InfeasibleError
-        )
+    bounds = _sampled("bounds", "control", pair, fine.control, fine)
+    fine.equation.require_solvable_within(fine.control, bounds.lower, bounds.upper)
     return bounds
 
 
 def checked_state_bounds(name: str, pair: object, fine: FineProblem) -> Bounds:
-    """Return bounds `(local dofs, 1)` on y - baseline, infinite at the fixed nodes. Collective.
+    """Return bounds `(local dofs, 1)` on y, infinite at the fixed nodes. Collective.
 
     Args:
         name: The argument's, for messages.
@@ -159,7 +153,10 @@ def checked_state_bounds(name: str, pair: object, fine: FineProblem) -> Bounds:
         ValueError: If they admit no state.
         InfeasibleError: If the boundary values violate them.
     """
-    bounds, fixed = _sampled(name, "state", pair, fine.domain, fine), fine.boundary.nodes[:, None]
+    bounds, fixed = (
+        _sampled(name, "state", pair, fine.equation.domain, fine),
+        fine.boundary.nodes[:, None],
+    )
     given = (np.zeros(len(fixed)) if fine.boundary_values is None else fine.boundary_values)[
         :, None
     ]
@@ -168,12 +165,14 @@ def checked_state_bounds(name: str, pair: object, fine: FineProblem) -> Bounds:
     violated |= given > bounds.upper + _rounding(given, bounds.upper, fine)
     with collective(fine.comm):
         for row in np.flatnonzero(fixed & violated & ~fine.closed[:, None]).tolist():
+            place = fine.equation.domain.place(row)
             raise InfeasibleError(
-                f"The boundary values violate {name} at {fine.domain.place(row)}: the state is "
+                f"The boundary values violate {name} at {place}: the state is "
                 f"{given[row, 0]:g} there, and the bound is {nearest[row, 0]:g}. Relax the bound "
                 "near the Dirichlet boundary."
             )
-    lower, upper = bounds.lower - fine.baseline, bounds.upper - fine.baseline
+    lower = fine.equation.relative(bounds.lower)
+    upper = fine.equation.relative(bounds.upper)
     return Bounds(np.where(fixed, -np.inf, lower), np.where(fixed, np.inf, upper))
 
 
@@ -187,17 +186,21 @@ def _rounding(given: Reals, side: Reals, fine: FineProblem) -> float:
     return float(1e-12 * height + 1e-14 * size)
 
 
-def _side(site: Site, label: str, field: ScalarField | None, none: float, jumps: AtJumps) -> Reals:
+def _side(
+    operator: Operator, label: str, field: ScalarField | None, none: float, jumps: AtJumps
+) -> Reals:
     """Return the `(rows,)` values of one bound, which are `none` wherever it does not hold.
 
     A Raster holds only in its active cells.
     """
-    values = site.limits(label, none if field is None else field, jumps)
-    holds = site.rows & ~np.isnan(values) if isinstance(field, Raster) else site.rows
+    values = operator.limits(label, none if field is None else field, jumps)
+    holds = operator.rows & ~np.isnan(values) if isinstance(field, Raster) else operator.rows
     return np.where(holds, values, none)
 
 
-def _sampled(name: str, bounded: str, pair: object, site: Site, fine: FineProblem) -> Bounds:
+def _sampled(
+    name: str, bounded: str, pair: object, operator: Operator, fine: FineProblem
+) -> Bounds:
     with collective(fine.comm):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError(
@@ -208,7 +211,7 @@ def _sampled(name: str, bounded: str, pair: object, site: Site, fine: FineProble
 
     def on_site(*jumps: AtJumps) -> list[Reals]:
         sides = zip(labels, pair, (-np.inf, np.inf), jumps, strict=True)
-        return [_side(site, *side) for side in sides]
+        return [_side(operator, *side) for side in sides]
 
     # A bound on cells holds in all of each, so a node takes the strictest of those around it.
     lower, upper = on_site(AtJumps.MOST, AtJumps.LEAST)
@@ -216,21 +219,21 @@ def _sampled(name: str, bounded: str, pair: object, site: Site, fine: FineProble
         loosest = on_site(AtJumps.LEAST, AtJumps.MOST)
         clash &= (loosest[0] <= loosest[1]) & np.isfinite(lower) & np.isfinite(upper)
         lower[clash] = upper[clash] = (lower[clash] + upper[clash]) / 2
-        mine = [site.place(row) for row in np.flatnonzero(clash)[:1]]
+        mine = [operator.place(row) for row in np.flatnonzero(clash)[:1]]
         for place in fine.comm.allreduce(mine)[:1]:
             warn_inaccurate(
                 f"{name} jump so far, as at {place}, that no continuous {bounded} obeys both "
                 "sides. There it is fixed midway. Let the ranges of neighbouring cells overlap."
             )
     for label, side, values, sign in zip(labels, pair, (lower, upper), (-1, 1), strict=True):
-        if site is fine.domain and callable(side) and not is_ufl(side):
+        if operator is fine.equation.domain and callable(side) and not is_ufl(side):
             warn_if_stricter_inside(label, side, values, sign, fine.hierarchy)
     with collective(fine.comm):
         for row in np.flatnonzero(
             ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
         ).tolist():
             raise ValueError(
-                f"{name} admit{'s' * (name == 'obstacle')} no {bounded} at {site.place(row)}: "
+                f"{name} admit{'s' * (name == 'obstacle')} no {bounded} at {operator.place(row)}: "
                 f"lower is {lower[row]:g} and upper is {upper[row]:g}. Pass (lower, upper), with "
                 "lower <= upper."
             )

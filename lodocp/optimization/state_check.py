@@ -12,11 +12,12 @@ from mpi4py import MPI
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
+from lodocp.multigrid.block_system import relative
 from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import Bounds, SolveOptions
 from lodocp.problem.fine import FineProblem
-from lodocp.systems.iteration import DEFAULT_RTOL, Tolerance, relative
 from lodocp.systems.system import System
+from lodocp.systems.tolerance import DEFAULT_RTOL, Tolerance
 
 # The tolerance of the solve for the residual. It only has to show the size of the mismatch.
 _CHECK_RTOL = 0.1
@@ -24,31 +25,24 @@ _CHECK_RTOL = 0.1
 
 def allowed_mismatch(model: Model, options: SolveOptions) -> float:
     """Return the tolerance of the call, or the default one for a solver that has none."""
-    is_iterative = options.rtol < math.inf and model.iteration.improves
-    return options.rtol if is_iterative else DEFAULT_RTOL
+    return options.rtol if model.solver.is_iterative else DEFAULT_RTOL
 
 
-def state_of(
-    model: Model, options: SolveOptions, control: Reals, near: Reals, rtol: float
-) -> Reals:
-    """Return y - baseline for a control, as a correction of a nearby state. Collective.
+def state_of(model: Model, control: Reals, near: Reals, rtol: float) -> Reals:
+    """Return the state of a control, as a correction of a nearby state. Collective.
 
-    On a floating piece the result keeps the mean of the nearby state.
+    If A is singular, the result has the same part in its null space as the nearby state.
 
     Args:
         model: The linear solves.
-        options: The options of the call. A plain Galerkin solution stays in its space.
-        control: `(local dofs, 1)`, u on its site.
-        near: `(local dofs, 1)`, some y - baseline that has the boundary values.
+        control: `(local dofs, 1)`, u.
+        near: `(local dofs, 1)`, some state that has the boundary values.
         rtol: The error allowed, relative to the correction.
     """
     fine = model.fine
     system = System(fine, 0)
     residual = system.load(None, control) - 1j * fine.stiffness.by_differences(near)
-    fine.halo.collect(residual)  # The ranks' shares must cancel before it is balanced.
-    tolerance = Tolerance(fine, rtol if options.rtol < math.inf else math.inf)
-    correction = model.correct(system, system.solvable(residual), tolerance).w
-    return near + fine.floating.centred(correction).imag
+    return near + model.solver.correction(system, residual, Tolerance(fine, rtol)).w.imag
 
 
 def largest_violation(fine: FineProblem, bounds: Bounds, state: Reals) -> float:
@@ -63,30 +57,30 @@ def state_mismatch(model: Model, options: SolveOptions, w: Complexes, size: floa
 
     - |y - y(u)| in L2, relative to `size`;
     - the violation of the state bounds by y(u) at any node, relative to the range of y;
-    - the net flow into a floating piece, relative to the gross flow.
+    - where A is singular, the net flow into the domain, relative to the gross flow.
 
     Args:
         model: The linear solves.
         options: Gamma and the bounds of this solve.
-        w: `(local dofs, 1)`, the answer p + i s (y - baseline).
+        w: `(local dofs, 1)`, the answer p + i s y.
         size: The L2 norm that an error in s y is relative to.
     """
     fine = model.fine
     size /= math.sqrt(options.gamma)
     state = w.imag / math.sqrt(options.gamma)
     control = options.clip(options.unclipped(w.real))
-    true_state = state_of(model, options, control, state, _CHECK_RTOL)
+    true_state = state_of(model, control, state, _CHECK_RTOL)
     errors = [math.sqrt(fine.mass.squares(true_state - state)[0])]
     sizes = [size]
     if options.state_bounds is not None:
-        inside = state[fine.domain.rows]
+        inside = state[fine.equation.domain.rows]
         ends = fine.comm.allgather([inside.max(initial=-np.inf), -inside.min(initial=np.inf)])
         errors.append(largest_violation(fine, options.state_bounds, true_state))
-        sizes.append(max(np.max(ends, axis=0).sum(), size / math.sqrt(fine.volume)))
-    if fine.floating.count:
-        net, gross = fine.inflows(fine.control_site.load(control))
+        sizes.append(max(np.max(ends, axis=0).sum(), size / math.sqrt(fine.equation.volume)))
+    if fine.equation.is_singular:
+        net, gross = fine.equation.inflows(fine.control.load(control))
         # A flow that is too small to move the state by its tolerance counts as none.
-        least = fine.typical_stiffness * size / math.sqrt(fine.volume)
+        least = fine.equation.typical_stiffness * size / math.sqrt(fine.equation.volume)
         errors.append(float(abs(net).max()))
         sizes.append(max(float(gross.max()), least))
     return float(relative(np.array(errors), np.array(sizes)).max())

@@ -18,16 +18,16 @@ from lodocp.memory import require_batch_memory
 from lodocp.meshes.nested_hierarchy import nested
 from lodocp.parallel import collective, require_same
 from lodocp.problem.fine import FineProblem
-from lodocp.problem.sites import AtPoints
+from lodocp.problem.finite_rank import FiniteRank
 
 _END = object()
 
 
 class SampledTargets(NamedTuple):
-    """Some targets on the observed site.
+    """Some targets, in the space of the observation.
 
     Attributes:
-        values: `(rows, columns)`.
+        values: `(rows, columns)`, relative as the states are.
         unsampled: `(columns,)`, each target's squared distance from them where it is observed.
     """
 
@@ -36,9 +36,10 @@ class SampledTargets(NamedTuple):
 
     @classmethod
     def of(cls, name: str, target: ScalarField, fine: FineProblem) -> "SampledTargets":
-        """Sample what the user gave as the argument `name` on the observed site. Collective."""
-        values, unsampled, _ = fine.observed_site.sample(name, target, fine.baseline)
-        return cls(values[:, None], np.array([unsampled]))
+        """Sample what the user gave as the argument `name`. Collective."""
+        equation = fine.equation
+        values, unsampled, _ = fine.observation.sample(name, target, equation.absolute(0.0))
+        return cls(equation.relative(values)[:, None], np.array([unsampled]))
 
     def column(self, index: int) -> "SampledTargets":
         """Return the target in one column, with its arrays' shapes kept."""
@@ -63,17 +64,15 @@ class Targets:
     """
 
     def __init__(self, targets: object, on: str, fine: FineProblem, keeps_fields: bool) -> None:
-        self._hierarchy, self._needed, self._baseline = (
-            fine.hierarchy,
-            fine.observed_site.rows,
-            fine.baseline,
-        )
+        self._hierarchy = fine.hierarchy
+        self._equation = fine.equation
+        self._needed = fine.observation.rows
         with collective(fine.comm):
             if on not in ("fine", "coarse"):
                 raise ValueError(f"on must be 'fine' or 'coarse', not {on!r}.")
             if on == "coarse":
                 nested(fine.hierarchy, "on='coarse'")
-            if on == "coarse" and fine.sensors:
+            if on == "coarse" and fine.observation.columns:
                 raise ValueError("With sensors a target is their readings. Leave out on='coarse'.")
             if is_ufl(targets) or isinstance(targets, str) or not isinstance(targets, Iterable):
                 raise TypeError(
@@ -83,7 +82,7 @@ class Targets:
         stacked = targets if isinstance(targets, np.ndarray) and targets.ndim != 1 else None
         count = None if stacked is None or not stacked.ndim else len(stacked)
         require_same(fine.comm, on=on, **{"The number of targets": count})
-        copied = fine.hierarchy.node_count * (on == "fine" and not fine.sensors)
+        copied = fine.hierarchy.node_count * (on == "fine" and not fine.observation.columns)
         self._bytes = 8 * copied, 16 * fine.hierarchy.node_count * keeps_fields
         length = fine.comm.allreduce(
             count or (0 if stacked is not None else length_hint(targets)), MPI.MAX
@@ -96,8 +95,8 @@ class Targets:
             self.coarse = self._from_coarse(
                 self._coarse_rows(targets) if stacked is None else stacked
             )
-        elif stacked is not None and isinstance(fine.observed_site, AtPoints):
-            self._fine = fine.observed_site.checked("targets", stacked)
+        elif stacked is not None and isinstance(fine.observation, FiniteRank):
+            self._fine = fine.equation.relative(fine.observation.checked("targets", stacked))
         elif stacked is not None:
             self._fine = self._from_fine(stacked)
         else:
@@ -118,13 +117,14 @@ class Targets:
         require_batch_memory(self._hierarchy.comm, needed, to_solve)
 
     def take(self, indices: Sequence[int]) -> SampledTargets:
-        """Return some of the targets on the observed site."""
+        """Return some of the targets."""
         if isinstance(self._fine, np.ndarray) and isinstance(indices, range):
             values = self._fine[indices.start : indices.stop].T
         elif self.coarse is None:
             values = np.array([self._fine[index] for index in indices]).T
         else:
             values = nested(self._hierarchy).prolongation @ self.coarse[:, indices]
+            values = self._equation.relative(values)
         return SampledTargets(values, self._unsampled[list(indices)])
 
     def _from_fine(self, rows: Reals) -> Reals:
@@ -134,7 +134,8 @@ class Targets:
             copies, needed = np.empty((len(rows), halo.size)), self._needed[: halo.owned]
             x = hierarchy.points[: hierarchy.dimension, : halo.owned]
             for index, (copy, row) in enumerate(zip(copies, rows[:, : halo.owned], strict=True)):
-                copy[: halo.owned] = filled(f"targets[{index}]", row, needed, self._baseline, x)
+                values = filled(f"targets[{index}]", row, needed, self._equation.absolute(0.0), x)
+                copy[: halo.owned] = self._equation.relative(values)
         return halo.spread(copies.T).T
 
     def _from_coarse(self, rows: Reals) -> Reals:

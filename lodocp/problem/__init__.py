@@ -1,6 +1,7 @@
-"""The control problem: its statement and its UFL forms.
+"""The problem: what the user has stated, its UFL forms, and the three objects that solvers see.
 
-`control` is the public class. `statement` samples its arguments, `forms` writes the UFL, and `fine`
-assembles all that the solvers need, with the `sites` of control and observation and any `floating`
-pieces. It may import `data` and the folders below that.
+`control` is the public class, `statement` has its data sampled and checked, and `forms` the UFL.
+`fine.FineProblem` then holds the `state_equation` with its `null_space`, the control operator and
+the observation operator. Those are `operators` on cells or facets, or of `finite_rank`. `applied`
+is the control as a density. It may import `data` and the folders below that.
 """

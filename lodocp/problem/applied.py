@@ -18,10 +18,10 @@ def applied_at_corners(fine: FineProblem, control: Reals) -> Reals:
     Returns:
         `(owned fine cells, vertices)`, the density at the corners of each cell.
     """
-    if fine.control_boundary is not None:
-        loads = fine.halo.assemble(fine.controlled @ control[:, None])
-        control = (loads / fine.domain.weights)[:, 0]
-    cells = fine.active if fine.control_region is None else fine.control_region
+    if fine.controlled_facets is not None:
+        loads = fine.halo.assemble(fine.control.matrices @ control[:, None])
+        control = (loads / fine.equation.domain.weights)[:, 0]
+    cells = fine.active if fine.controlled_cells is None else fine.controlled_cells
     corners = control[fine.hierarchy.cell_dofs]
     return corners if cells is None else corners * cells[:, None]
 

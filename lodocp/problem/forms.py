@@ -10,12 +10,12 @@ from lodocp.arrays import Mask, Reals
 from lodocp.assembly.by_block import assemble_by_cell
 from lodocp.assembly.cell_matrices import CellMatrices
 from lodocp.data.coefficient import Samples
-from lodocp.data.points import Points
+from lodocp.data.columns import Columns
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.problem.statement import Statement, quadrature_degrees
 
-# UFL has no measure for points, so wells and sensors stand for their own block.
-type Bilinear = ufl.Form | Points | Assembled
+# UFL has no form for an operator of finite rank, so its columns stand for their own block.
+type Bilinear = ufl.Form | Columns | Assembled
 
 # A raster's inactive cells stay in a mesh that has them. They keep this share of their mass, and of
 # the least coefficient in the domain, which no answer can show.
@@ -46,8 +46,8 @@ class Forms:
         stiffness: a(y, z), the integral of A grad y . grad z + c y z, and of beta y z on the walls.
             The user's own form takes the place of the first term.
         mass: (y, z) over the domain.
-        observed: (y, z) over the region of observation, or at the sensors.
-        controlled: (u, z) over the region or the boundary of control, or at the wells.
+        observed: (y, z) over the region of observation, or the columns that observe.
+        controlled: (u, z) over the region or the boundary of control, or the control's columns.
         inflow: The integral of g z over the walls; None if there is no flux.
     """
 
@@ -91,12 +91,12 @@ class Forms:
                 else weight(cells) * trial * test * dx(degree=mass_degree)
             )
 
-        self.observed: Bilinear = data.sensors or mass_over(data.observation)
-        self.controlled: Bilinear = data.wells or mass_over(data.control_region)
-        if data.control_boundary is not None:
-            self.controlled = trial * test * walls.measure(data.control_boundary)(0)
+        self.observed: Bilinear = data.observation_columns or mass_over(data.observed_cells)
+        self.controlled: Bilinear = data.control_columns or mass_over(data.controlled_cells)
+        if data.controlled_facets is not None:
+            self.controlled = trial * test * walls.measure(data.controlled_facets)(0)
 
-    def guide(self) -> ufl.Form:
+    def auxiliary(self) -> ufl.Form:
         """Return a(., .) by vertex quadrature, with each cell's mean A and no reaction. Collective.
 
         It guides the coarsening of the multigrid cycle, and has no part in any answer.

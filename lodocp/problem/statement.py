@@ -8,6 +8,7 @@ import ufl
 from lodocp.arrays import Reals
 from lodocp.data.boundary import Boundary, CoarseBoundary, StoredBoundary
 from lodocp.data.coefficient import Samples, sample, sample_reaction
+from lodocp.data.columns import Columns
 from lodocp.data.data_types import BoundaryField, Coefficient, Dirichlet, ScalarField, Selection
 from lodocp.data.own_form import OwnForm, assembled
 from lodocp.data.points import Points, PointSet
@@ -67,11 +68,13 @@ class Statement:
         walls: The fine facets on the boundary.
         flux: The field g on those.
         robin: The field beta on those.
-        observation: The mask of the observed fine cells.
-        control_region: The mask of the fine cells in which the control acts.
-        control_boundary: The mask of the walls on which the control acts.
+        observed_cells: The mask of the observed fine cells.
+        controlled_cells: The mask of the fine cells in which the control acts.
+        controlled_facets: The mask of the walls on which the control acts.
         wells: The points at which it acts.
         sensors: The points at which the state is observed.
+        control_columns: The loads of a control that is a few numbers.
+        observation_columns: The functionals of an observation that is a few numbers.
     """
 
     def __init__(self, hierarchy: Hierarchy, given: Arguments) -> None:
@@ -105,17 +108,19 @@ class Statement:
         self.flux = walls.sample("flux", given.flux)
         self.robin = walls.sample("robin", given.robin, least=0)
 
-        self.observation = region_mask("observation", given.observation, hierarchy, self.active)
-        self.control_region = region_mask(
+        self.observed_cells = region_mask("observation", given.observation, hierarchy, self.active)
+        self.controlled_cells = region_mask(
             "control_region", given.control_region, hierarchy, self.active
         )
-        self.control_boundary = None
+        self.controlled_facets = None
         if given.control_boundary is not None:
-            self.control_boundary = walls.select("control_boundary", given.control_boundary)
+            self.controlled_facets = walls.select("control_boundary", given.control_boundary)
         self.wells, self.sensors = (
             None if x is None else Points(name, x, hierarchy, self.boundary.nodes, self.active)
             for name, x in (("wells", given.wells), ("sensors", given.sensors))
         )
+        self.control_columns: Columns | None = self.wells
+        self.observation_columns: Columns | None = self.sensors
 
     @property
     def nested(self) -> NestedHierarchy:

@@ -11,11 +11,11 @@ from lodocp.data.data_types import ScalarField
 from lodocp.data.loads import unsampled_between
 from lodocp.errors import positive
 from lodocp.holdings import format_bytes, held_bytes
-from lodocp.optimization.coarse_costs import CoarseCosts, coarse_costs
+from lodocp.optimization.coarse_costs import CoarseCosts, coarse_costs, has_coarse_costs
 from lodocp.optimization.gamma_search import find_gamma
 from lodocp.optimization.gradient import CostFunction
 from lodocp.optimization.misfit import warn_if_idle
-from lodocp.optimization.model import Model
+from lodocp.optimization.model import GalerkinModel, Model
 from lodocp.optimization.online import find_optima, find_state
 from lodocp.optimization.optima import Optima
 from lodocp.optimization.solve_options import (
@@ -27,9 +27,10 @@ from lodocp.optimization.solve_options import (
 from lodocp.optimization.targets import SampledTargets, Targets
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import ControlProblem, has_default_gamma
-from lodocp.problem.sites import OnCells
+from lodocp.problem.operators import OnCells
 from lodocp.solvers.solution import Solution, optimum_of
 from lodocp.solvers.solutions import Solutions
+from lodocp.systems.space import Space
 
 type Pair = tuple[ScalarField | None, ScalarField | None]
 
@@ -54,11 +55,14 @@ class Solver:
     def __init__(
         self, problem: ControlProblem, model: Model, size: int, rtol: float | None = None
     ) -> None:
-        self._problem, self._size, self._rtol = problem, size, rtol
+        self._problem = problem
+        self._size = size
+        self._rtol = rtol
         self._open: Model | None = model
+        self._galerkin_models: dict[bool, GalerkinModel] = {}
         self._shortcuts: dict[Model, CoarseCosts | None] = {}
         with model.working():
-            model.prepare(problem.gamma, rtol or math.inf)
+            self._model_for(self._tolerance(None)).prepare(problem.gamma)
 
     @property
     def problem(self) -> ControlProblem:
@@ -76,17 +80,40 @@ class Solver:
             raise ValueError(f"This {type(self).__name__} is closed. Build or load another.")
         return self._open
 
-    def _state_model(self) -> Model:
-        """Return the model that serves the state equation."""
-        return self._model
+    def _galerkin_space(self, decoupled: bool) -> Space | None:
+        """Return the space of the plain Galerkin solutions, built if need be; None for all of V_h.
 
-    def _decoupled_model(self) -> Model:
-        """Return the model that serves bounds on the state."""
-        return self._model
+        Args:
+            decoupled: Whether a space that is not tied to one optimality system is needed.
+        """
+        return None
 
-    def _model_for(self, gamma: float | None, bounded: bool) -> Model:
-        """Return the model for bounds on the control and a gamma, None for any; or refuse them."""
-        return self._model
+    def _needs_decoupled(self, options: SolveOptions, gamma_varies: bool = False) -> bool:
+        """Return whether the solver's own space is tied to another system; or refuse the call."""
+        return False
+
+    def _state_needs_decoupled(self, has_obstacle: bool) -> bool:
+        """Return whether the solver's own space is unfit for the state equation."""
+        return False
+
+    def _model_for(self, rtol: float, decoupled: bool = False) -> Model:
+        """Return the model that serves a tolerance. An infinite one may build a whole space."""
+        if rtol < math.inf:
+            return self._model
+        if decoupled not in self._galerkin_models:
+            if (space := self._galerkin_space(decoupled)) is None:
+                return self._model
+            self._galerkin_models[decoupled] = GalerkinModel(space, self._model)
+        return self._galerkin_models[decoupled]
+
+    def _coarse_costs(self, decoupled: bool) -> CoarseCosts | None:
+        """Return the way to the costs of coarse targets, if any. That builds the whole space."""
+        if not has_coarse_costs(self._model):
+            return None
+        model = self._model_for(math.inf, decoupled)
+        if isinstance(model, GalerkinModel) and model not in self._shortcuts:
+            self._shortcuts[model] = coarse_costs(model)
+        return self._shortcuts.get(model)
 
     def _tolerance(self, named: float | None) -> float:
         """Return the tolerance of a call, given the one that it names."""
@@ -99,13 +126,10 @@ class Solver:
         bounds: object,
         desired: ScalarField | None,
         on_state: object,
-    ) -> tuple[Model, SolveOptions]:
+    ) -> SolveOptions:
         """Check the options of a call, and sample its bounds and its desired control. Collective.
 
         The arguments are those of `solve`, as the user gave them; `on_state` is its `state_bounds`.
-
-        Returns:
-            The model that serves such a call, and the options.
         """
         fine = self._model.fine
         given = {"bounds": not is_absent(bounds), "state_bounds": not is_absent(on_state)}
@@ -115,21 +139,15 @@ class Solver:
             named = checked_rtol(rtol)
         words = {name: "given" if is_given else None for name, is_given in given.items()}
         require_same(fine.comm, problem=f"problem {fine.number}", gamma=price, rtol=named, **words)
-        model = (
-            self._decoupled_model()
-            if given["state_bounds"]
-            else self._model_for(price, given["bounds"])
-        )
-        options = SolveOptions(
+        return SolveOptions(
             price,
             self._tolerance(named),
             named not in (None, math.inf),
             checked_control_bounds(bounds, fine) if given["bounds"] else None,
-            None if desired is None else fine.control_site.sample("desired_control", desired),
+            None if desired is None else fine.control.sample("desired_control", desired),
             checked_state_bounds("state_bounds", on_state, fine) if given["state_bounds"] else None,
             gamma is None and has_default_gamma(self._problem),
         )
-        return model, options
 
     def solve(
         self,
@@ -174,12 +192,14 @@ class Solver:
                 goal = _checked_misfit(misfit, gamma)
                 guess = None if initial is None else _checked_initial(initial, self._model)
             require_same(fine.comm, misfit=goal, initial=None if initial is None else repr(initial))
-            model, options = self._solve_options(*given)
+            options = self._solve_options(*given)
+            decoupled = self._needs_decoupled(options, gamma_varies=goal is not None)
             sampled = SampledTargets.of("target", target, fine)
+            model = self._model_for(options.rtol, decoupled)
             if goal is None:
                 optimum = find_optima(model, options, sampled, guess)
             else:
-                optimum = find_gamma(self._model_for(None, False), options, sampled, goal, guess)
+                optimum = find_gamma(model, options, sampled, goal, guess)
             solution = Solution(optimum)
         options.report(optimum.failure, solution)
         if options.has_default_gamma and goal is None:
@@ -215,14 +235,13 @@ class Solver:
                 takes 24 bytes for a fine node.
         """
         with self._model.working():
-            model, options = self._solve_options(gamma, rtol, bounds, desired_control, state_bounds)
+            options = self._solve_options(gamma, rtol, bounds, desired_control, state_bounds)
+            decoupled = self._needs_decoupled(options)
             is_lazy = on == "coarse" and options.is_linear and not options.named
-            checked = Targets(targets, on, model.fine, not (is_lazy or model.is_low_rank))
-            if on == "fine" or not options.is_linear or options.desired or options.named:
-                return Solutions(model, options, checked, None)
-            if model not in self._shortcuts:
-                self._shortcuts[model] = coarse_costs(model)
-            return Solutions(model, options, checked, self._shortcuts[model])
+            keeps_fields = not (is_lazy or self._model.is_finite_rank)
+            checked = Targets(targets, on, self._model.fine, keeps_fields)
+            shortcut = self._coarse_costs(decoupled) if is_lazy and not options.desired else None
+            return Solutions(self._model_for(options.rtol, decoupled), options, checked, shortcut)
 
     def solve_state(
         self,
@@ -244,20 +263,15 @@ class Solver:
         """
         fine = self._model.fine
         with self._model.working():
-            options = self._solve_options(None, rtol, None, None, None)[1]
-            values = fine.control_site.sample("control", control).values[:, None]
+            options = self._solve_options(None, rtol, None, None, None)
+            values = fine.control.sample("control", control).values[:, None]
             require_same(fine.comm, obstacle=None if obstacle is None else "given")
-            if obstacle is None:
-                found = find_state(self._state_model(), options, values)
-            else:
-                options = replace(
-                    options, state_bounds=checked_state_bounds("obstacle", (obstacle, None), fine)
-                )
-                found = find_state(self._decoupled_model(), options, values)
-        # Without an obstacle, a floating piece has the mean zero and not the baseline.
-        floats = fine.floating.indicators.sum(axis=1) * (obstacle is None)
-        values = found.w.imag[:, 0] + fine.baseline * (1 - floats)
-        state = fine.hierarchy.function("state", values * fine.domain.rows)
+            if obstacle is not None:
+                limits = checked_state_bounds("obstacle", (obstacle, None), fine)
+                options = replace(options, state_bounds=limits)
+            model = self._model_for(options.rtol, self._state_needs_decoupled(obstacle is not None))
+            found = find_state(model, options, values)
+        state = fine.equation.function(found.w.imag, is_centred=obstacle is None)
         options.report(found.failure, state)
         return state
 
@@ -286,26 +300,27 @@ class Solver:
         """
         fine = self._model.fine
         with self._model.working():
-            options = self._solve_options(None, rtol, None, desired_control, None)[1]
+            options = self._solve_options(None, rtol, None, desired_control, None)
             with collective(fine.comm):
                 options = (
                     options if gamma is None else replace(options, gamma=positive("gamma", gamma))
                 )
             require_same(fine.comm, gamma=options.gamma)
             u, y_d = (
-                fine.control_site.sample("control", control),
+                fine.control.sample("control", control),
                 SampledTargets.of("target", target, fine),
             )
-            found = CostFunction(self._state_model(), options, u.values[:, None], y_d).evaluate()
+            model = self._model_for(options.rtol, self._state_needs_decoupled(False))
+            found = CostFunction(model, options, u.values[:, None], y_d).evaluate()
             # Data on cells has a part that the nodal values leave out.
-            rest, site = u.unsampled, fine.control_site
+            rest, site = u.unsampled, fine.control
             if options.desired is not None and isinstance(site, OnCells):
                 name = "control - desired_control"
                 rest = unsampled_between(name, u, options.desired, fine.hierarchy, site.region)
         gradient: dolfinx.fem.Function | Reals = found.gradient[:, 0]
-        if fine.wells is None:
+        if fine.control.columns is None:
             gradient = fine.hierarchy.function(
-                "gradient", fine.control_site.as_field(found.gradient)[:, 0]
+                "gradient", fine.control.as_field(found.gradient)[:, 0]
             )
         result = found.cost + options.gamma * rest / 2, gradient
         options.report(found.failure, result)
@@ -316,9 +331,12 @@ class Solver:
 
         Solutions stay valid, and a further solve raises `ValueError`.
         """
-        if self._open is not None:
-            self._open.close()
-        self._open, self._shortcuts = None, {}
+        for model in (self._open, *self._galerkin_models.values()):
+            if model is not None:
+                model.close()
+        self._open = None
+        self._galerkin_models = {}
+        self._shortcuts = {}
 
     def __enter__(self) -> Self:
         return self

@@ -8,7 +8,7 @@ from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.moments.moment_kernel import default_degree
 from lodocp.problem.fine import FineProblem
 from lodocp.solvers.base import checked_rtol
-from lodocp.systems.iteration import DEFAULT_RTOL
+from lodocp.systems.tolerance import DEFAULT_RTOL
 
 METHODS, SPACES = ("condensed", "schwarz", "ideal"), ("moments", "paper")
 

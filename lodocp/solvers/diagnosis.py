@@ -8,7 +8,7 @@ import numpy as np
 
 from lodocp.errors import warn_inaccurate
 from lodocp.multiscale.lod.options import Options
-from lodocp.optimization.model import Model
+from lodocp.optimization.model import GalerkinModel
 from lodocp.problem.fine import FineProblem
 from lodocp.systems.system import System
 
@@ -16,15 +16,16 @@ from lodocp.systems.system import System
 THRESHOLD = 0.15
 
 
-def warn_if_inaccurate(model: Model, gamma: float, options: Options) -> None:
+def warn_if_inaccurate(model: GalerkinModel, gamma: float, options: Options) -> None:
     """Warn if the plain Galerkin solution for a constant target is far off. Collective."""
-    if model.is_low_rank:
+    if model.is_finite_rank:
         return
     fine, scale = model.fine, math.sqrt(gamma)
     system = System(fine, 1 / scale)
     with model.working():
-        load = fine.observed @ np.ones((fine.halo.size, 1)) + 0j
-        error = model.iteration.estimate(system, load, model.space.correction(system, load))
+        load = fine.observation.matrices @ np.ones((fine.halo.size, 1)) + 0j
+        galerkin = model.space.correction(system, load)
+        error = model.exact.solver.energy_error(system, load, galerkin)
     if error > THRESHOLD:
         warn_inaccurate(
             f"The multiscale space has an estimated energy error of {error:.0%} for a constant "

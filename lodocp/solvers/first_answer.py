@@ -13,7 +13,7 @@ from lodocp.solvers.forecast import Forecast, Job, forecasts, size_of
 from lodocp.solvers.multiscale_solver import MultiscaleSolver
 from lodocp.solvers.solution import Solution
 from lodocp.solvers.standard import FineSolver
-from lodocp.systems.iteration import DEFAULT_RTOL
+from lodocp.systems.tolerance import DEFAULT_RTOL
 
 logger = logging.getLogger("lodocp")
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from lodocp.loops import LANES
 from lodocp.memory import memory_at_hand
-from lodocp.multigrid.fine_level import cycle_bytes
 from lodocp.problem.fine import FineProblem
-from lodocp.systems.fine_space import least_factor_bytes
-from lodocp.systems.iteration import DEFAULT_RTOL
+from lodocp.systems.assembled import cycle_bytes
+from lodocp.systems.direct import least_factor_bytes
+from lodocp.systems.tolerance import DEFAULT_RTOL
 
 
 class _Rates(NamedTuple):
@@ -115,7 +115,8 @@ def size_of(fine: FineProblem) -> Size:
     """Return what the forecasts need to know of a problem. Collective."""
     hierarchy, comm = fine.hierarchy, fine.comm
     # Without wells, each sensor takes two: its adjoint, and the state of that as a control.
-    responses = len(fine.wells or ()) + len(fine.sensors or ()) * (1 if fine.wells else 2)
+    controls = len(fine.control.columns or ())
+    responses = controls + len(fine.observation.columns or ()) * (1 if controls else 2)
     fixed = comm.allreduce(int(fine.boundary.nodes[: fine.halo.owned].sum())) / hierarchy.node_count
     return Size(
         hierarchy.dimension,
@@ -125,7 +126,7 @@ def size_of(fine: FineProblem) -> Size:
         hierarchy.dimension == 3 and _has_slow_modes(fine),
         responses,
         fine.has_complex_form,
-        not responses and fine.control_boundary is None and fixed < _THIN,
+        not responses and fine.controlled_facets is None and fixed < _THIN,
     )
 
 

@@ -1,6 +1,7 @@
 """The multiscale solver."""
 
 import logging
+import math
 import os
 import time
 from collections.abc import Mapping
@@ -16,13 +17,15 @@ from lodocp.io.saved.space_file import load_space, save_space
 from lodocp.linalg.petsc_options import fixed_steps, temporary_options, warn_unread
 from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.spaces import Spaces
-from lodocp.optimization.model import Model
+from lodocp.optimization.model import GalerkinModel, Model
+from lodocp.optimization.solve_options import SolveOptions
 from lodocp.parallel import collective, numerical_work, require_same
 from lodocp.problem.control import ControlProblem, agreed_data_of, data_of
 from lodocp.solvers.base import Solver
 from lodocp.solvers.build_options import checked_options
 from lodocp.solvers.diagnosis import warn_if_inaccurate
 from lodocp.solvers.reduced import Reduced
+from lodocp.systems.space import Space
 
 logger = logging.getLogger("lodocp")
 
@@ -98,7 +101,7 @@ class MultiscaleSolver(Solver):
             warn_unread(fine.comm)
         try:
             if options.rtol is None:  # No solve will check itself.
-                warn_if_inaccurate(self._model, problem.gamma, options)
+                warn_if_inaccurate(self._whole_model(), problem.gamma, options)
         except BaseException:
             self.close()
             raise
@@ -112,11 +115,19 @@ class MultiscaleSolver(Solver):
         self._spaces: Spaces | None = spaces
         self._options, self._points = spaces.options, spaces.points
         self._localization, self._parts = spaces.localization, spaces.cells.graph.count
-        model = Model(spaces.iteration, spaces.whole_space, petsc_options)
-        self._decoupled: Model | None = None
-        if self.coupled:
-            self._decoupled = Model(spaces.iteration, spaces.decoupled_space, petsc_options)
+        model = Model(spaces.solver, petsc_options)
         super().__init__(problem, model, len(spaces.points), self._options.rtol)
+
+    def _galerkin_space(self, decoupled: bool) -> Space:
+        assert self._spaces is not None
+        return self._spaces.decoupled_space() if decoupled else self._spaces.whole_space()
+
+    def _whole_model(self, decoupled: bool = False) -> GalerkinModel:
+        """Return the model of the plain Galerkin solutions, after building its space if need be."""
+        with self._model.working():
+            model = self._model_for(math.inf, decoupled)
+        assert isinstance(model, GalerkinModel)
+        return model
 
     @property
     def method(self) -> str:
@@ -184,28 +195,27 @@ class MultiscaleSolver(Solver):
                 )
         require_same(model.fine.comm, i=i)
         with model.working():
-            values = model.fine.hierarchy.completed(model.space.basis_function(i))[:, 0]
+            space = self._whole_model().space
+            values = model.fine.hierarchy.completed(space.basis_function(i))[:, 0]
         function = model.fine.hierarchy.function
         return function("adjoint", values.real), function("state", values.imag)
 
     def reduced(self) -> Reduced:
         """Return the stiffness and the mass matrix of a decoupled space, with its loads.
 
-        The first call builds the whole space.
+        The first call builds that space.
 
         Raises:
-            ValueError: If the solver is coupled. Build it with `coupled=False`.
+            ValueError: If the solver has the paper's coupled space. Build it with `coupled=False`.
         """
-        model = self._model
-        if self.coupled:
+        if self.coupled and self.space == "paper":
             raise ValueError(
-                "A coupled space is complex, and serves one gamma. For reduced matrices build "
-                "MultiscaleSolver(problem, coupled=False)."
+                "The paper's coupled space is complex, and serves one gamma. For reduced matrices "
+                "build the solver with coupled=False."
             )
-        with model.working():
-            space = model.space
-        assert isinstance(space, BasisSpace)
-        return Reduced(model, space)
+        model = self._whole_model(decoupled=self.coupled)
+        assert isinstance(model.space, BasisSpace)
+        return Reduced(model, model.space)
 
     def updated(self, problem: ControlProblem) -> "MultiscaleSolver":
         """Return the solver of a problem whose coefficient differs in places. This one stays valid.
@@ -245,36 +255,27 @@ class MultiscaleSolver(Solver):
                 f"of a coupled space. Start from one with coupled=False, {remedy}"
             )
 
-    def _model_for(self, gamma: float | None, bounded: bool) -> Model:
-        """Return this model, or the decoupled one if this is coupled for another system."""
-        if not self.coupled or not (bounded or gamma != self._problem.gamma):
-            return self._model
-        if self.space == "paper":
-            asked = "bounds" if bounded else "a misfit" if gamma is None else f"gamma={gamma:g}"
+    def _needs_decoupled(self, options: SolveOptions, gamma_varies: bool = False) -> bool:
+        is_own_system = options.is_linear and options.gamma == self._problem.gamma
+        if not self.coupled or (is_own_system and not gamma_varies):
+            return False
+        if self.space == "paper" and (gamma_varies or options.state_bounds is None):
+            asked = "bounds" if options.bounds else f"gamma={options.gamma:g}"
             raise ValueError(
                 f"The paper's coupled space serves only the unbounded problem with gamma="
-                f"{self._problem.gamma:g}. For {asked}, build it with coupled=False."
+                f"{self._problem.gamma:g}. For {'a misfit' if gamma_varies else asked}, build it "
+                "with coupled=False."
             )
-        return self._decoupled_model()
+        return True
 
-    def _state_model(self) -> Model:
-        """Return this model, or for coupled moments a decoupled one.
-
-        At a small gamma the coupled functions are too narrow to carry a state across the domain.
-        """
-        return self._decoupled_model() if self.space == "moments" else self._model
-
-    def _decoupled_model(self) -> Model:
-        """Return the model whose plain Galerkin solutions lie in a decoupled space."""
-        model = self._model
-        return self._decoupled or model
+    def _state_needs_decoupled(self, has_obstacle: bool) -> bool:
+        """At a small gamma, coupled moments are too narrow to carry a state across the domain."""
+        return self.coupled and (has_obstacle or self.space == "moments")
 
     def close(self) -> None:
         """Release the factorizations, the levels and the spaces. Solutions stay valid."""
         super().close()
-        if self._decoupled is not None:
-            self._decoupled.close()
-        self._spaces = self._decoupled = None
+        self._spaces = None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the problem and the space to one HDF5 file, atomically.

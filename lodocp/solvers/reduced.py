@@ -49,7 +49,7 @@ class Reduced:
         """
         fine = self._model.fine
         with self._model.working():
-            load = fine.mass @ fine.domain.sample("f", f).values[:, None] + self._rest
+            load = fine.mass @ fine.equation.domain.sample("f", f).values[:, None] + self._rest
             return self._space.basis.restrict(load + 0j).real[:, 0].copy()
 
     def reconstruct(self, coefficients: ArrayLike) -> dolfinx.fem.Function:
@@ -70,5 +70,4 @@ class Reduced:
                 )
         with self._model.working():
             values = self._space.prolong(c.reshape(size, 1) + 0j).real + self._uncontrolled
-        values = fine.hierarchy.completed(values) + fine.baseline
-        return fine.hierarchy.function("state", fine.domain.as_field(values)[:, 0])
+        return fine.equation.function(fine.hierarchy.completed(values))

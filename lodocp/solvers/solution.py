@@ -11,7 +11,8 @@ import numpy as np
 import numpy.typing as npt
 
 from lodocp.arrays import Complexes, Reals
-from lodocp.data.points import by_name, checked_points
+from lodocp.data.columns import by_name
+from lodocp.data.points import checked_points
 from lodocp.data.transfer import values_at
 from lodocp.io.results.writer import Result, write_result
 from lodocp.meshes.geometry import format_point
@@ -115,28 +116,30 @@ class Solution:
     @property
     def rates(self) -> Reals | None:
         """The rate of each well, positive for injection; None without wells."""
-        return self._optimum.site_controls()[:, 0].copy() if self._fine.wells else None
+        return self._optimum.control_values()[:, 0].copy() if self._fine.control.columns else None
 
     @cached_property
     def readings(self) -> Reals | None:
         """The state at each sensor; None without sensors."""
-        return self._optimum.observed()[:, 0] + self._fine.baseline if self._fine.sensors else None
+        if self._fine.observation.columns is None:
+            return None
+        return self._fine.equation.absolute(self._optimum.observed()[:, 0])
 
     @property
     def wells(self) -> dict[str, float]:
         """The `rates` by the wells' names; empty without wells."""
-        return by_name(self._fine.wells, self.rates)
+        return by_name(self._fine.control.columns, self.rates)
 
     @property
     def sensors(self) -> dict[str, float]:
         """The `readings` by the sensors' names; empty without sensors."""
-        return by_name(self._fine.sensors, self.readings)
+        return by_name(self._fine.observation.columns, self.readings)
 
     @cached_property
     def adjoint(self) -> dolfinx.fem.Function:
         """The adjoint state p."""
         return self._fine.hierarchy.function(
-            "adjoint", self._optimum.w.real[:, 0] * self._fine.domain.rows
+            "adjoint", self._optimum.w.real[:, 0] * self._fine.equation.domain.rows
         )
 
     @cached_property
@@ -178,7 +181,7 @@ class Solution:
         """For each local dof or well, -1 at the control's lower bound, 1 at its upper, else 0."""
         bounds = self._optimum.options.bounds
         if bounds is None:
-            return np.zeros(len(self._fine.control_site.rows), dtype=np.int8)
+            return np.zeros(len(self._fine.control.rows), dtype=np.int8)
         return bounds.active_set(self._optimum.unclipped())[:, 0]
 
     @cached_property
@@ -238,15 +241,15 @@ class Solution:
             function.x.array[:] = own
         return Fields(*functions)
 
-    def _norms(self, w: Complexes, baseline: float) -> Norms:
+    def _norms(self, w: Complexes, constant: float) -> Norms:
         """Return the norms of w with a constant added to its state."""
-        fine, whole = self._fine, w + 1j * math.sqrt(self.gamma) * baseline
-        return Norms(fine.energy(w), math.sqrt(fine.mass.squares(whole)[0]))
+        fine, whole = self._fine, w + 1j * math.sqrt(self.gamma) * constant
+        return Norms(fine.equation.energy(w), math.sqrt(fine.mass.squares(whole)[0]))
 
     def norm(self) -> Norms:
         """Return the energy and L2 norms of the pair (p, s y). Collective."""
         with numerical_work(self._fine.comm):
-            return self._norms(self._optimum.w, self._fine.baseline)
+            return self._norms(self._optimum.w, self._fine.equation.absolute(0.0))
 
     def relative_error(self, reference: "Solution") -> Errors:
         """Return the errors relative to another solution on the same meshes. Collective.
@@ -272,17 +275,17 @@ class Solution:
                 "with FineSolver(solver.problem)."
             )
         w = theirs.w.real + 1j * math.sqrt(self.gamma / reference.gamma) * theirs.w.imag
-        baseline = theirs.model.fine.baseline
+        constant = theirs.model.fine.equation.absolute(0.0)
         errors, sizes = (
-            [*self._norms(ours.w - w, fine.baseline - baseline)],
-            [*self._norms(w, baseline)],
+            [*self._norms(ours.w - w, fine.equation.absolute(0.0) - constant)],
+            [*self._norms(w, constant)],
         )
         states = [optimum.states(self._blank()) for optimum in (ours, theirs)]
         controls = [
-            optimum.site_controls() if fine.wells else optimum.controls(self._blank())
+            optimum.control_values() if fine.control.columns else optimum.controls(self._blank())
             for optimum in (ours, theirs)
         ]
-        for (mine, exact), site in ((states, fine.domain), (controls, fine.control_site)):
+        for (mine, exact), site in ((states, fine.equation.domain), (controls, fine.control)):
             error, size = np.sqrt(site.squares(np.hstack([mine - exact, exact]))).tolist()
             errors.append(error)
             sizes.append(size)

@@ -92,7 +92,7 @@ class Solutions(Sequence[Solution]):
     @cached_property
     def costs(self) -> Reals:
         """The costs, `(count,)`."""
-        with self._model.working():
+        with (self._shortcut.model if self._shortcut else self._model).working():
             if self._shortcut is None and len(self._chunks) == len(self._starts):
                 return np.concatenate(
                     [[], *(self._chunks[start].costs() for start in self._starts)]
@@ -133,16 +133,18 @@ class Solutions(Sequence[Solution]):
     @cached_property
     def rates(self) -> Reals | None:
         """The wells' rates, `(count, wells)`; None without wells."""
-        wells = self._model.fine.wells
-        return self._at_points(lambda optima: optima.site_controls(), len(wells)) if wells else None
+        wells = self._model.fine.control.columns
+        return (
+            self._at_points(lambda optima: optima.control_values(), len(wells)) if wells else None
+        )
 
     @cached_property
     def readings(self) -> Reals | None:
         """The states at the sensors, `(count, sensors)`; None without sensors."""
         fine = self._model.fine
-        if fine.sensors is None:
+        if (sensors := fine.observation.columns) is None:
             return None
-        return self._at_points(lambda optima: optima.observed(), len(fine.sensors)) + fine.baseline
+        return fine.equation.absolute(self._at_points(lambda each: each.observed(), len(sensors)))
 
     @cached_property
     def error_estimates(self) -> Reals:

@@ -6,7 +6,6 @@ import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.meshes.nested_hierarchy import nested
-from lodocp.multigrid.iteration import MultigridIteration
 from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.paper.hat_coordinates import coarse_basis
 from lodocp.optimization.model import Model
@@ -14,7 +13,9 @@ from lodocp.parallel import collective, numerical_work, require_same
 from lodocp.problem.control import ControlProblem, agreed_data_of
 from lodocp.problem.fine import FineProblem
 from lodocp.solvers.base import Solver, checked_rtol
-from lodocp.systems.fine_space import Direct, is_affordable
+from lodocp.systems.direct import DirectSolver, is_affordable
+from lodocp.systems.multigrid import InitialGuess, MultigridSolver
+from lodocp.systems.space import Space
 
 # The tolerance at which the multigrid cycle stands in for a factorization.
 _EXACT = 1e-10
@@ -52,9 +53,9 @@ class FineSolver(Solver):
         self._method = method
         size = fine.comm.allreduce(int((~fine.boundary.nodes[: fine.halo.owned]).sum()))
         if method == "direct":
-            super().__init__(problem, Model(Direct(fine)), size)
+            super().__init__(problem, Model(DirectSolver(fine)), size)
         else:
-            super().__init__(problem, Model(MultigridIteration(fine)), size, rtol or _EXACT)
+            super().__init__(problem, Model(MultigridSolver(fine)), size, rtol or _EXACT)
 
     @property
     def method(self) -> str:
@@ -85,16 +86,23 @@ class CoarseSolver(Solver):
         nested(fine.hierarchy, "CoarseSolver")
         with numerical_work(fine.comm):
             space = BasisSpace(coarse_basis(fine))
-            if fine.boundary_values is not None:
-                space.offset = 1j * _continued(fine, fine.boundary_values)
-        iteration = MultigridIteration(fine)
-        iteration.start = space
-        super().__init__(problem, Model(iteration, lambda: space), space.size)
+            if fine.equation.lifting is not None:
+                space.offset = 1j * _continued(fine, fine.equation.lifting[:, 0])
+        self._space: Space | None = space
+        solver = MultigridSolver(fine).starting_from(InitialGuess(space))
+        super().__init__(problem, Model(solver), space.size)
+
+    def _galerkin_space(self, decoupled: bool) -> Space | None:
+        return self._space
+
+    def close(self) -> None:
+        """Release the factorizations and the space. Solutions stay valid."""
+        super().close()
+        self._space = None
 
 
 def _continued(fine: FineProblem, values: Reals) -> Reals:
-    """Return boundary values, less their baseline, continued by the fixed hats. Collective."""
-    values = np.where(fine.boundary.nodes, values - fine.baseline, 0)
+    """Return `(local dofs,)` boundary values, continued by the fixed coarse hats. Collective."""
     hierarchy, coarse = fine.nested, fine.nested.coarse
     corners = coarse.cells[coarse.owned]
     known = (corners, values[hierarchy.nodes[:, : corners.shape[1]]])

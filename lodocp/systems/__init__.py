@@ -1,6 +1,11 @@
-"""The linear systems of a problem, and the two interfaces to what solves them.
+"""The linear systems of a problem, and the three solvers for them.
 
-`system` is the optimality system or the state equation. A `Space` gives its Galerkin solutions, and
-an `Iteration` its fine ones to a `Tolerance`. `fine_space` is the direct solver. It may import
-`problem` and the folders below that.
+`system` is the optimality system or the state equation, in the blocks of `Forms.kkt`. A
+`LinearSolver` of `solver` solves one to a `Tolerance`. The three are:
+
+- `direct`, which factors the system;
+- `multigrid`, which gives its `assembled` matrices to the multigrid cycle;
+- the Galerkin solver of `space`, which stays in a subspace.
+
+It may import `problem`, `multigrid` and the folders below those.
 """

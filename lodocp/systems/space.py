@@ -1,4 +1,4 @@
-"""What a solver needs of a space: a Galerkin solve, with the factorizations kept."""
+"""A subspace of the fine space, and the linear solver that stays in it."""
 
 from abc import ABC, abstractmethod
 
@@ -7,8 +7,9 @@ import numpy as np
 from lodocp.arrays import Complexes
 from lodocp.linalg.direct import Factorization
 from lodocp.problem.fine import FineProblem
-from lodocp.systems.iteration import Iterates, Iteration, Tolerance
-from lodocp.systems.system import System, kept_beside
+from lodocp.systems.solver import ForTargets, Iterates, LinearSolver, loads_of
+from lodocp.systems.system import System, SystemCache
+from lodocp.systems.tolerance import Tolerance
 
 
 class Space(ABC):
@@ -16,16 +17,17 @@ class Space(ABC):
 
     Attributes:
         size: Its dimension.
-        offset: `(local dofs, 1)`, the w / s that carries the boundary values, less the problem's
-            `baseline`. Solutions are this plus a function of the space. None stands for zero.
+        offset: `(local dofs, 1)`, the w / s that carries the boundary values. Solutions are this
+            plus a function of the space. None stands for zero.
     """
 
     size: int
 
     def __init__(self, fine: FineProblem) -> None:
         self.fine = fine
-        self.offset: Complexes | None = fine.boundary_state
-        self._factored: list[tuple[System, Factorization]] = []
+        lifting = fine.equation.lifting
+        self.offset: Complexes | None = None if lifting is None else 1j * lifting
+        self._factored = SystemCache[Factorization](lambda factorization: factorization.close())
 
     @abstractmethod
     def restrict(self, load: Complexes, system: System) -> Complexes:
@@ -64,16 +66,9 @@ class Space(ABC):
     def factored(self, system: System) -> Factorization:
         """Return the factorization of a system, valid until another is asked for.
 
-        The space keeps the few that `kept_beside` names, and otherwise factors anew.
+        The space keeps a few, as `SystemCache` says, and otherwise factors anew.
         """
-        for known, factorization in self._factored:
-            if known.same_as(system):
-                return factorization
-        for entry in [e for e in self._factored if e not in kept_beside(system, self._factored)]:
-            self._factored.remove(entry)
-            entry[1].close()
-        self._factored.append((system, self.factor(system.pinned)))
-        return self._factored[-1][1]
+        return self._factored.get(system, lambda _: self.factor(system.constrained))
 
     def correction(self, system: System, load: Complexes) -> Complexes:
         """Return the Galerkin solutions of a system that are zero on the Dirichlet boundary.
@@ -97,7 +92,7 @@ class Space(ABC):
         Returns:
             `(local dofs, columns)`, the consistent sum of `offset` and a function of the space.
         """
-        if self.offset is None or self.fine.rests_at_baseline:
+        if self.offset is None or self.fine.equation.is_at_rest:
             return self.correction(system, load)
         offset = system.scale * self.offset
         return offset + self.correction(system, load - system @ offset)
@@ -108,37 +103,35 @@ class Space(ABC):
 
     def close(self) -> None:
         """Release the factorizations. They are made again if they are needed again."""
-        while self._factored:
-            self._factored.pop()[1].close()
+        self._factored.clear()
 
 
-class InSpace(Iteration):
-    """The Galerkin solutions of a space, whatever the tolerance."""
+class GalerkinSolver(LinearSolver):
+    """The Galerkin solutions in a space, whatever the tolerance.
 
-    improves = False
+    Attributes:
+        space: The space.
+    """
 
     def __init__(self, space: Space) -> None:
         super().__init__(space.fine)
-        self._space = space
+        self.space = space
 
     def prepare(self, system: System) -> None:
         """Factor a system on the space."""
-        self._space.factored(system)
+        self.space.factored(system)
 
-    def solve(self, system: System, load: Complexes, tolerance: Tolerance) -> Iterates:
-        """Return the Galerkin solutions for an additive `(local dofs, columns)` load."""
-        return Iterates.unimproved(self._space.solve(system, load))
-
-    def improve(
-        self, system: System, load: Complexes, w: Complexes, tolerance: Tolerance
+    def _solve(
+        self, system: System, rhs: Complexes | ForTargets, x0: Complexes | None, stop: Tolerance
     ) -> Iterates:
-        """Add to `(local dofs, columns)` iterates the Galerkin solutions of their residuals."""
-        return Iterates.unimproved(w + self._space.correction(system, load - system @ w))
+        return Iterates.direct(self._galerkin(system, loads_of(system, rhs), x0))
 
-    def estimate(self, system: System, load: Complexes, w: Complexes) -> float:
-        """Return zero: a space knows nothing of the solutions outside it."""
-        return 0.0
+    def _galerkin(self, system: System, load: Complexes, x0: Complexes | None) -> Complexes:
+        """Return the Galerkin solutions, or with first iterates those plus their corrections."""
+        if x0 is None:
+            return self.space.solve(system, load)
+        return x0 + self.space.correction(system, load - system @ np.ascontiguousarray(x0))
 
     def close(self) -> None:
         """Release the factorizations."""
-        self._space.close()
+        self.space.close()

@@ -3,7 +3,7 @@
 With s = sqrt(gamma), the unknowns are the adjoint p and the scaled state s y. They are kept as one
 complex vector w = p + i s y, and solve
 
-    A p + M_o (s y) / s = M_o y_d,        A (s y) - M_c p / s = s M f.
+    A p + M_o (s y) / s = M_o y_d,        A (s y) - M_c p / s = s f.
 
 If observation and control both cover the domain, this is the complex symmetric system K w = load,
 with K = A - i M / s. Without the blocks off the diagonal it is the state equation, twice.
@@ -18,24 +18,25 @@ import numpy as np
 import scipy.sparse
 
 from lodocp.arrays import Complexes, Numbers, Reals
-from lodocp.assembly.cell_matrices import CellMatrices, NodalWeights
+from lodocp.assembly.cell_matrices import CellMatrices, Diagonal
 from lodocp.linalg.matrix import Matrix
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.forms import Bilinear
 
-ADJOINT, STATE = 0, 1
+ADJOINT = 0
+STATE = 1
 
 
 class KKTBlock(NamedTuple):
-    """One block of the system: a weight times a UFL form.
+    """One term of the system: a weight times a form.
 
     Attributes:
         row: The equation, `ADJOINT` or `STATE`.
-        column: The unknown that it acts on.
+        column: The unknown that the term acts on.
         weight: The factor on the form.
-        form: The form; None for springs.
+        form: The form; None for a diagonal term.
         matrices: The form, assembled by block.
-        slopes: `(local dofs,)`, the factor on each node's value before the form; None for 1.
+        inactive: `(local dofs,)`, a factor on each node's value before the form; None for 1.
     """
 
     row: int
@@ -43,11 +44,11 @@ class KKTBlock(NamedTuple):
     weight: float
     form: Bilinear | None
     matrices: CellMatrices
-    slopes: Reals | None = None
+    inactive: Reals | None = None
 
     @property
     def phase(self) -> complex:
-        """What a complex system multiplies the block by, besides the size of its weight."""
+        """What a complex system multiplies the form by, besides the size of the weight."""
         sign = float(np.sign(self.weight))
         return sign if self.row == ADJOINT else 1j * sign
 
@@ -78,49 +79,50 @@ class System:
     Attributes:
         fine: The problem.
         shift: 1 / s, or 0 for the state equation.
-        slopes: `(local dofs,)`, how far the control follows p at each node: 0 where a bound holds
-            it, and 1 where none does. None stands for 1 everywhere.
-        springs: What holds the state back from its bounds. They act in the adjoint equation, or
-            without one in the state equation.
-        is_pinned: Whether the state equation has the pins of the large floating pieces too.
+        inactive: `(local dofs,)`, the derivative of the control by p / gamma at each node: 0 where
+            a bound is active, and 1 where none is. None stands for 1 everywhere.
+        barrier: The diagonal that a barrier for bounds on the state adds. It acts in the adjoint
+            equation, or in the state equation if that stands alone.
+        is_constrained: Whether a singular state equation has all its null-space constraints.
     """
 
     fine: FineProblem
     shift: float
-    slopes: Reals | None = None
-    springs: NodalWeights | None = None
-    is_pinned: bool = False
+    inactive: Reals | None = None
+    barrier: Diagonal | None = None
+    is_constrained: bool = False
 
     @cached_property
     def blocks(self) -> list[KKTBlock]:
-        """The blocks that are not zero."""
+        """The terms that are not zero."""
         blocks = []
-        for row, equation in enumerate(self.fine.forms.kkt(self.shift)):
+        kkt = self.fine.forms.kkt(self.shift)
+        if not self.shift:  # Both halves of a complex vector then solve the state equation.
+            kkt[ADJOINT][ADJOINT] = kkt[STATE][STATE]
+        for row, equation in enumerate(kkt):
             for column, (weight, form) in enumerate(equation):
-                slopes = self.slopes if (row, column) == (STATE, ADJOINT) else None
+                inactive = self.inactive if (row, column) == (STATE, ADJOINT) else None
                 if weight:
-                    blocks.append(
-                        KKTBlock(row, column, weight, form, self.fine.matrices(form), slopes)
-                    )
+                    matrices = self.fine.matrices(form)
+                    blocks.append(KKTBlock(row, column, weight, form, matrices, inactive))
         places = [(ADJOINT, STATE)] if self.shift else [(ADJOINT, ADJOINT), (STATE, STATE)]
-        for springs in self._all_springs():
-            blocks += [KKTBlock(*place, self.shift or 1.0, None, springs) for place in places]
+        for diagonal in self._diagonals():
+            blocks += [KKTBlock(*place, self.shift or 1.0, None, diagonal) for place in places]
         return blocks
 
-    def _all_springs(self) -> list[NodalWeights]:
-        floating = self.fine.floating
-        pins = [floating.small_pins, floating.large_pins if self.is_pinned else None]
-        return [springs for springs in (pins if self.is_singular else [self.springs]) if springs]
-
-    @property
-    def is_singular(self) -> bool:
-        """Whether this is the state equation of a problem with floating pieces."""
-        return bool(self.fine.floating.count) and not self.shift and self.springs is None
+    def _diagonals(self) -> list[Diagonal]:
+        """Return the barrier, or else the null-space constraints."""
+        diagonals = [self.barrier]
+        if self.is_singular:
+            null_space = self.fine.equation.null_space
+            diagonals = [null_space.local_constraints]
+            diagonals += [null_space.global_constraints] * self.is_constrained
+        return [diagonal for diagonal in diagonals if diagonal]
 
     @property
     def is_plain(self) -> bool:
         """Whether no bound has changed it."""
-        return self.slopes is None and self.springs is None
+        return self.inactive is None and self.barrier is None
 
     @property
     def is_state_equation(self) -> bool:
@@ -128,22 +130,33 @@ class System:
         return not self.shift and self.is_plain
 
     @property
-    def pinned(self) -> "System":
-        """A regular system that has this one's solutions, for loads that have any."""
-        return replace(self, is_pinned=True) if self.is_singular else self
+    def is_singular(self) -> bool:
+        """Whether this is a state equation that leaves some constants free."""
+        return self.is_state_equation and self.fine.equation.is_singular
 
     @property
-    def softly_pinned(self) -> "System":
-        """A regular system with this one's solutions, whose pins no coarse level can lock on."""
-        return replace(self, springs=self.fine.floating.soft_pins) if self.is_singular else self
+    def constrained(self) -> "System":
+        """A regular system that has this one's solutions, for loads that have any."""
+        return replace(self, is_constrained=True) if self.is_singular else self
 
-    def solvable(self, load: Complexes) -> Complexes:
-        """Return the part of an additive load that has a solution. Collective.
+    @property
+    def softly_constrained(self) -> "System":
+        """Such a system, with constraints so soft that they upset no coarse level."""
+        if not self.is_singular:
+            return self
+        return replace(self, barrier=self.fine.equation.null_space.soft_constraints)
 
-        Only the state equation on floating pieces needs that: there the load must sum to zero on
-        each piece. Any other `(local dofs, columns)` load is returned as it is.
-        """
-        return self.fine.floating.balanced(load) if self.is_singular else load
+    def into_range(self, load: Complexes) -> Complexes:
+        """Return the part of an additive `(local dofs, columns)` load that has a solution."""
+        if not self.is_singular:
+            return load
+        load = load.copy()
+        self.fine.halo.collect(load)  # The ranks' shares of a residual must cancel first.
+        return self.fine.equation.null_space.balanced(load)
+
+    def off_null_space(self, w: Complexes) -> Complexes:
+        """Return consistent `(local dofs, columns)` values less their part in the null space."""
+        return self.fine.equation.null_space.centred(w) if self.is_singular else w
 
     @property
     def scale(self) -> float:
@@ -151,28 +164,36 @@ class System:
         return 1 / self.shift if self.shift else 1.0
 
     def load(self, targets: Reals | None, control: Reals | None = None) -> Complexes:
-        """Return the additive right-hand sides, for states measured from the problem's `baseline`.
+        """Return the additive right-hand sides M_o y_d + i s (f + B u).
 
         Args:
-            targets: `(rows, columns)`, the y_d on the observed site; None stands for the baseline.
-            control: On its site, the part of the control that is given and does not follow p.
+            targets: `(rows, columns)`, the y_d; None for zero.
+            control: `(rows, 1)`, the part u of the control that is given and does not follow p.
         """
         fine = self.fine
         load = np.zeros((fine.halo.size, 1 if targets is None else targets.shape[1]), dtype=complex)
         if targets is not None:
-            load.real = fine.observed_site.load(
-                targets - fine.baseline if fine.baseline else targets
-            )
-        if fine.forcing is not None:
-            load.imag += self.scale * fine.forcing
+            load.real = fine.observation.load(targets)
+        if fine.equation.forcing is not None:
+            load.imag += self.scale * fine.equation.forcing
         if control is not None:
-            load.imag += self.scale * fine.control_site.load(control)
+            load.imag += self.scale * fine.control.load(control)
         return load
+
+    def _terms_at(self, row: int, column: int, sign: int = 1) -> list[tuple[float, CellMatrices]]:
+        at = (block for block in self.blocks if (block.row, block.column) == (row, column))
+        return [(sign * block.weight, block.matrices) for block in at]
+
+    @property
+    def has_equal_diagonal_blocks(self) -> bool:
+        """Whether the adjoint equation has the matrix of the state equation."""
+        return self._terms_at(ADJOINT, ADJOINT) == self._terms_at(STATE, STATE)
 
     @property
     def is_complex(self) -> bool:
-        """Whether the system is linear over the complex numbers."""
-        return self.shift == 0 or (self.fine.has_complex_form and self.is_plain)
+        """Whether the blocks are [[A, M], [-M, A]], which is A - i M on complex vectors."""
+        is_skew = self._terms_at(ADJOINT, STATE) == self._terms_at(STATE, ADJOINT, -1)
+        return self.has_equal_diagonal_blocks and is_skew and self.inactive is None
 
     @property
     def terms(self) -> list[KKTBlock]:
@@ -203,33 +224,23 @@ class System:
     def same_as(self, other: "System") -> bool:
         """Return whether two systems of one problem have the same matrix.
 
-        Slopes and springs are compared by identity, so the answer takes no communication.
+        The terms of bounds are compared by identity, so the answer takes no communication.
         """
         return (
             self.shift == other.shift
-            and self.slopes is other.slopes
-            and self.springs is other.springs
+            and self.inactive is other.inactive
+            and self.barrier is other.barrier
         )
 
     def __matmul__(self, w: Complexes) -> Complexes:
         """Take consistent `(local dofs, columns)` values to an additive load."""
-        return self.image(Products(w))
-
-    def image(self, w: Products) -> Complexes:
-        """Return `system @ w` for a vector whose products with the forms are wanted again.
-
-        Args:
-            w: `(local dofs, columns)`, consistent. It keeps the products.
-
-        Returns:
-            `(local dofs, columns)`, additive.
-        """
-        load = np.zeros_like(w.values)
+        products = Products(w)
+        load = np.zeros(w.shape, w.dtype)
         for block in self.blocks:
-            if block.slopes is None:
-                product = _part(w[block.matrices], block.column)
+            if block.inactive is None:
+                product = _part(products[block.matrices], block.column)
             else:
-                product = block.matrices @ (_part(w.values, block.column) * block.slopes[:, None])
+                product = block.matrices @ (_part(w, block.column) * block.inactive[:, None])
             _part(load, block.row)[...] += product if block.weight == 1 else block.weight * product
         return load
 
@@ -262,7 +273,7 @@ class System:
         """Return this rank's additive share of the system's matrix on a real basis.
 
         Args:
-            matrix_of: Takes a block to its form's matrix on that basis, without the block's weight.
+            matrix_of: Takes a term to its form's matrix on that basis, without the term's weight.
 
         Returns:
             The complex symmetric K if the system is complex, and otherwise the real matrix for the
@@ -271,10 +282,15 @@ class System:
         if self.is_complex:
             parts = [term.phase * abs(term.weight) * matrix_of(term) for term in self.terms]
             return Matrix(sum(parts[1:], parts[0]), symmetric=True)
-        weighted = [block.weight * matrix_of(block) for block in self.blocks]
-        if self.springs is not None:
-            weighted[1] = weighted[1] + weighted.pop()
-        return Matrix.of_blocks([weighted[:2], weighted[2:]])
+        weighted = [(block, block.weight * matrix_of(block)) for block in self.blocks]
+        zero = scipy.sparse.csr_array(weighted[0][1].shape)
+
+        def total(row: int, column: int) -> scipy.sparse.csr_array:
+            at = [matrix for block, matrix in weighted if block[:2] == (row, column)]
+            return sum(at[1:], at[0]) if at else zero
+
+        unknowns = (ADJOINT, STATE)
+        return Matrix.of_blocks([[total(row, column) for column in unknowns] for row in unknowns])
 
 
 def _part(w: Complexes, which: int) -> Reals:
@@ -282,12 +298,38 @@ def _part(w: Complexes, which: int) -> Reals:
     return w.real if which == ADJOINT else w.imag
 
 
-def kept_beside[T](system: System, known: list[tuple[System, T]]) -> list[tuple[System, T]]:
-    """Return the entries of a cache that stay when the set-up for a new system is added.
+class SystemCache[T]:
+    """The set-ups that a solver keeps: for its first system, the state equation, and the latest.
 
-    A solver keeps its first system, the state equation, and the latest other one. A solve with
-    inequalities goes through many systems, and checks its answers by the state equation.
+    A solve with inequalities goes through many systems, and checks its answer by the state
+    equation.
+
+    Args:
+        release: Is called with each set-up that is dropped.
     """
-    if system.is_state_equation:
-        return known
-    return known[:1] + [entry for entry in known[1:] if entry[0].is_state_equation]
+
+    def __init__(self, release: Callable[[T], None] | None = None) -> None:
+        self._release = release
+        self._kept: list[tuple[System, T]] = []
+
+    def get(self, system: System, make: Callable[[System], T]) -> T:
+        """Return the set-up for a system. A new one is made after an old one has been dropped."""
+        for known, set_up in self._kept:
+            if known.same_as(system):
+                return set_up
+        if not system.is_state_equation:
+            for index in range(len(self._kept) - 1, 0, -1):
+                if not self._kept[index][0].is_state_equation:
+                    self._drop(index)
+        self._kept.append((system, make(system)))
+        return self._kept[-1][1]
+
+    def _drop(self, index: int) -> None:
+        _, set_up = self._kept.pop(index)
+        if self._release is not None:
+            self._release(set_up)
+
+    def clear(self) -> None:
+        """Drop all set-ups."""
+        while self._kept:
+            self._drop(-1)

@@ -436,4 +436,4 @@ def test_only_a_run_that_compiles_says_so(tmp_path):
     caches = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     first, second = (launch(*line, env=caches).stderr for _ in range(2))
     assert (first.count("compiling"), second) == (1, "")
-    assert not list(tmp_path.rglob("interiors.*"))  # Those loops serve the multiscale space.
+    assert not list(tmp_path.rglob("dense-*"))  # Those loops serve the multiscale space.

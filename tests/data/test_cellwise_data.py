@@ -42,11 +42,11 @@ def test_load_and_cost_are_those_of_the_data_itself(cell, degree):
     problem = ControlProblem(meshes, 1.0, 1e-3, observation=lambda x: x[0] < 0.6)
     target, seen = on_cells(meshes, jagged, degree), on_cells(meshes, lambda x: x[0] < 0.6)
     fine, dx = data_of(problem), ufl.dx(degree=4)
-    values, unsampled, _ = fine.observed_site.sample("target", target)
+    values, unsampled, _ = fine.observation.sample("target", target)
     load = fem.assemble_vector(
         fem.form(seen * target * ufl.TestFunction(problem.function_space) * dx)
     )
-    found = (fine.observed @ values[:, None])[:, 0]
+    found = (fine.observation.matrices @ values[:, None])[:, 0]
     np.testing.assert_allclose(*map(fine.halo.collect, (found, load.array)), atol=1e-11)
     projection = fine.hierarchy.function("projection", values)
     assert unsampled == pytest.approx(integral(seen * (target - projection) ** 2 * dx), rel=1e-7)
@@ -91,7 +91,7 @@ def test_quadrature_functions_and_gradients_give_their_own_load():
     for source in (sampled, potential.dx(0)):
         fine = data_of(ControlProblem(meshes, 1.0, source=source))
         form = source * ufl.TestFunction(fine.hierarchy.space) * ufl.dx(degree=3)
-        loads = fine.forcing[:, 0], fem.assemble_vector(fem.form(form)).array
+        loads = fine.equation.forcing[:, 0], fem.assemble_vector(fem.form(form)).array
         np.testing.assert_allclose(*map(fine.halo.collect, loads), atol=1e-11)
     with pytest.raises(ValueError, match="no values at the nodes"):
         ControlProblem(meshes, 1.0, boundary_values=sampled)

@@ -12,8 +12,8 @@ from lodocp import memory
 from lodocp.linalg import coarse_solver, gmres
 from lodocp.linalg.direct import Dense
 from lodocp.linalg.gmres import Gmres
-from lodocp.multigrid import fine_level
 from lodocp.multiscale.lod import footprint
+from lodocp.systems import assembled
 
 ITERATE = {"coarse_ksp_type": "gmres"}
 
@@ -21,7 +21,7 @@ ITERATE = {"coarse_ksp_type": "gmres"}
 def coarse_solver_of(solver):
     """That of the whole space if there is one, and else that of the start."""
     spaces = solver._spaces
-    return (spaces.whole.space if spaces.whole else spaces.iteration.start)._factored[0][1]
+    return (spaces.whole.space if spaces.whole else spaces.solver.guess.space)._factored._kept[0][1]
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_it_takes_over_where_factoring_does_not_pay(monkeypatch):
 
 def test_a_coarse_problem_that_cannot_fit_is_refused(monkeypatch):
     """The build's earlier estimates pass, and the matrix itself shows that they fell short."""
-    for module in (footprint, fine_level):
+    for module in (footprint, assembled):
         monkeypatch.setattr(module, "require_memory", lambda *_: None)
     monkeypatch.setattr(coarse_solver, "DENSE_LIMIT", 0)
     problem = square_problem(6, 2)

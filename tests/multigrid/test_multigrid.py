@@ -30,7 +30,7 @@ from lodocp.multigrid import cycle, levels
 from lodocp.multigrid.acceleration import Acceleration
 from lodocp.multigrid.coarsening import classical_weights, galerkin
 from lodocp.multiscale.start import build, compressed_space
-from lodocp.systems import fine_space
+from lodocp.systems import direct
 
 SEEDS = st.integers(0, 10**6)
 
@@ -133,7 +133,7 @@ def test_the_keywords_choose_the_method(monkeypatch):
         assert (solver.method, solver.rtol) == chosen
     with pytest.raises(ValueError, match="method must be 'direct', 'multigrid' or None"):
         FineSolver(problem, "amg")
-    monkeypatch.setitem(fine_space._AFFORDABLE, 2, 10)
+    monkeypatch.setitem(direct._AFFORDABLE, 2, 10)
     large = FineSolver(problem)
     assert large.method == "multigrid"
     assert worst(large.solve(1.0), solver.solve(1.0)) < 1e-9
@@ -153,7 +153,7 @@ def test_a_stalled_cycle_hands_over_to_a_factorization_and_says_so(monkeypatch):
         solution = roomy.solve(1.0, rtol=1e-4)
     assert len(log) == 1 and "stalls" in log[0]
     assert worst(solution, FineSolver(problem).solve(1.0)) < 1e-10
-    monkeypatch.setattr(fine_space, "memory_at_hand", lambda _: 0)
+    monkeypatch.setattr(direct, "memory_at_hand", lambda _: 0)
     with pytest.raises(lodocp.ConvergenceError, match=r"rtol=0\.0001 was not reached"):
         cramped.solve(1.0, rtol=1e-4)
 
@@ -221,9 +221,9 @@ def test_a_tight_budget_gives_a_leaner_space_and_the_same_answers(
     with logged(words) as log:
         MultiscaleSolver(problem).save(shared_path / "lean.h5")
     lean = MultiscaleSolver.load(shared_path / "lean.h5", COMM)
-    start = lean._spaces.iteration.start
+    guess = lean._spaces.solver.guess
     assert len(log) == 1
-    assert (start and start.size) == size
+    assert (guess and guess.space.size) == size
     assert lean.dimension == usual.dimension > 64 or size is None
     assert difference(lean.solve(1.0).control, usual.solve(1.0).control) < 0.015
 

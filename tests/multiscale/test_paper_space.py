@@ -185,4 +185,4 @@ def test_ranks_keep_only_their_own_cells(space):
 
 
 def stored_bytes(solver):
-    return solver._model.space.basis.details._blocks.nbytes
+    return solver._whole_model().space.basis.details._blocks.nbytes

@@ -162,7 +162,10 @@ def test_reduced_loads_carry_the_problem_s_data():
     with pytest.raises(ValueError, match=f"each of the {solver.dimension} basis functions"):
         reduced.reconstruct(np.ones(3))
     with pytest.raises(ValueError, match="coupled=False"):
-        lodocp.MultiscaleSolver(problem).reduced()
+        paper = square_problem()
+        lodocp.MultiscaleSolver(paper, space="paper", rtol=0.01).reduced()
+    default = lodocp.MultiscaleSolver(problem).reduced()
+    assert abs(default.stiffness - reduced.stiffness).max() < 1e-9 * abs(reduced.stiffness).max()
 
 
 def with_inclusion(meshes, place, value=1e4, **data):

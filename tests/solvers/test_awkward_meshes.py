@@ -13,9 +13,11 @@ from sweep import worst
 
 import lodocp
 from lodocp import ControlProblem, FineSolver, MultiscaleSolver
-from lodocp.multigrid import cycle, iteration
+from lodocp.multigrid import cycle
+from lodocp.multigrid import solver as multigrid_solver
 from lodocp.problem.control import data_of
-from lodocp.systems import fine_space
+from lodocp.systems import direct, multigrid
+from lodocp.systems.assembled import AssembledProblem
 from lodocp.systems.system import System
 
 may_factor = pytest.mark.falls_back("factoring the fine system")
@@ -38,7 +40,9 @@ def sheared(slope, cells=28):
 
 def factors_of(problem, shift=0.0):
     fine = data_of(problem)
-    return iteration.MultigridIteration(fine)._factors(System(fine, shift))
+    assembled = AssembledProblem(fine)
+    system = assembled.block_system(System(fine, shift))
+    return multigrid_solver.Multigrid(assembled.top).error_factors(system)
 
 
 def test_a_cycle_that_takes_a_known_share_of_the_error_gets_its_factor(monkeypatch):
@@ -72,8 +76,8 @@ def test_a_cycle_that_fails_its_test_is_replaced_or_else_not_trusted(monkeypatch
     assert len(log) == 1 and "barely reduces" in log[0]
     assert worst(solution, FineSolver(problem, "direct").solve(1.0)) < 1e-6
 
-    monkeypatch.setattr(fine_space, "memory_at_hand", lambda _: 0)
-    monkeypatch.setattr(iteration, "MOST_STEPS", 10)
+    monkeypatch.setattr(direct, "memory_at_hand", lambda _: 0)
+    monkeypatch.setattr(multigrid, "MOST_STEPS", 10)
     solver = FineSolver(problem, rtol=0.01)
     with pytest.warns(lodocp.AccuracyWarning, match="cannot be vouched for.*Improve the mesh"):
         solver.solve(1.0)
@@ -83,13 +87,13 @@ def test_a_cycle_that_fails_its_test_is_replaced_or_else_not_trusted(monkeypatch
 
 def test_a_sweep_and_newton_s_method_take_few_tests(monkeypatch):
     shifts = []
-    measure = iteration.measure_error_factors
+    measure = multigrid_solver.measure_error_factors
 
     def counted(prepared, *others):
-        shifts.append(prepared.system.shift)
+        shifts.append(prepared.shift)
         return measure(prepared, *others)
 
-    monkeypatch.setattr(iteration, "measure_error_factors", counted)
+    monkeypatch.setattr(multigrid_solver, "measure_error_factors", counted)
     solver = FineSolver(square_problem(8, 6, gamma=1e-2), rtol=0.01)
     for gamma in np.geomspace(1e-2, 1, 20):
         solver.solve(1.0, gamma=gamma)

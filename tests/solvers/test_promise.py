@@ -22,8 +22,8 @@ from sweep import worst
 import lodocp
 from lodocp import ControlProblem, FineSolver, MultiscaleSolver, examples
 from lodocp.problem.control import data_of
-from lodocp.systems.iteration import Tolerance
 from lodocp.systems.system import Products
+from lodocp.systems.tolerance import Tolerance
 
 
 def assert_kept(case, tolerances=sweep.TOLERANCES, most_outer=25):

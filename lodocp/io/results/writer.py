@@ -103,7 +103,7 @@ def write_series(fine: FineProblem, results: Iterable[Result], count: int, path:
 
 def _step(result: Result) -> xdmf_result.TimeStep:
     fields = (result.state, result.control, result.adjoint)
-    inside = (np.where(result.fine.domain.rows, values, np.nan) for values in fields)
+    inside = (np.where(result.fine.equation.domain.rows, values, np.nan) for values in fields)
     notes = {"cost": result.cost, "gamma": result.gamma}
     notes |= {f"rate {name}": rate for name, rate in result.wells.items()}
     notes |= {f"reading {name}": reading for name, reading in result.sensors.items()}

@@ -25,16 +25,16 @@ from lodocp.io.saved import start_file
 from lodocp.io.saved.space_format import Arrays, Header, Writer, reading
 from lodocp.io.saved.stored_meshes import Field, StoredMeshes, gathered, mesh_data
 from lodocp.meshes.field_mesh import FieldMesh
-from lodocp.multigrid.iteration import MultigridIteration
 from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.lod.correctors import Summand
 from lodocp.multiscale.lod.kernel import Localization
 from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.spaces import Spaces
-from lodocp.multiscale.start.build import Start, start_from
+from lodocp.multiscale.start.build import Start, started
 from lodocp.multiscale.whole_space import make_kernel, restore_space
 from lodocp.parallel import collective, for_large_messages, numerical_work, require_same
 from lodocp.problem.control import ControlProblem, data_of, has_default_gamma
+from lodocp.systems.multigrid import MultigridSolver
 
 # Cells travel to the writing rank this many at a time.
 _BATCH = 32
@@ -107,18 +107,18 @@ def _problem_fields(spaces: Spaces, blocks: Numbers) -> dict[str, Field]:
     """Return the data that is stored by cell, given each cell's rows in an array on the blocks."""
     fine, children, nodes = spaces.fine, spaces.cells.children, spaces.cells.nodes
     offset = spaces.whole.space.offset if spaces.whole else None
-    walls = {name: getattr(fine, name) for name in _ON_WALLS}
+    walls = dict(zip(_ON_WALLS, (fine.flux, fine.robin, fine.controlled_facets), strict=True))
     return {
         "coefficient": (fine.samples.values, children),
         "reaction": (fine.reaction.values if fine.reaction else None, children),
         "form": (fine.own_form.entries if fine.own_form else None, blocks),
         "form_on_walls": (fine.own_form.wall_weights if fine.own_form else None, blocks),
         "active": (fine.active, children),
-        "observation": (fine.observation, children),
-        "control_region": (fine.control_region, children),
+        "observation": (fine.observed_cells, children),
+        "control_region": (fine.controlled_cells, children),
         "boundary_values": (fine.boundary_values, nodes),
         "source": (fine.source, nodes),
-        "lift": (None if offset is None else offset + 1j * fine.baseline, nodes),
+        "lift": (None if offset is None else offset + 1j * fine.equation.absolute(0.0), nodes),
     } | {name: (fine.walls.by_cell(x), blocks) for name, x in walls.items() if x is not None}
 
 
@@ -182,12 +182,14 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
             kernel = make_kernel(fine, cells, problem.gamma, options, modes)
             owned = cells.graph.owned[::-1] if "basis/details" in blank else ()
             summands = [_summand(cell, records.pop()) for cell in owned]
-            offset = None if stored_offset is None else stored_offset - 1j * fine.baseline
+            offset = (
+                None if stored_offset is None else stored_offset - 1j * fine.equation.absolute(0.0)
+            )
             built = restore_space(kernel, options, summands, offset, effort)
-        iteration = MultigridIteration(fine)
+        solver = MultigridSolver(fine)
         if start is not None:
-            start_from(start, problem.gamma, iteration)
-        return problem, Spaces(iteration, cells, problem.gamma, options, start, built)
+            solver = started(solver, start, problem.gamma)
+        return problem, Spaces(solver, cells, problem.gamma, options, start, built)
 
 
 def _problem(

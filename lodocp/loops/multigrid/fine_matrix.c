@@ -51,12 +51,11 @@ INLINE Double couplings(const Matrix *m, int64_t row, const Double *w) {
     return sums;
 }
 
-/* Set `out` to the first `count` columns of some rows, which are `stride` apart, less a baseline. */
-void transpose(int64_t nodes, int64_t count, const double *rows, int64_t stride, double baseline,
-               double *out) {
+/* Set `out` to the first `count` columns of some rows, which are `stride` apart. */
+void transpose(int64_t nodes, int64_t count, const double *rows, int64_t stride, double *out) {
     for (int64_t node = 0; node < nodes; node++)
         EACH(lane, LANES)
-            out[node * LANES + lane] = lane < count ? rows[lane * stride + node] - baseline : 0;
+            out[node * LANES + lane] = lane < count ? rows[lane * stride + node] : 0;
 }
 
 /* Set the load to (o targets, forcing) in the first `count` lanes. `forcing` may be null. */

@@ -141,11 +141,13 @@ class Basis:
     def stiffness(self) -> scipy.sparse.csr_array:
         """Return this rank's additive share of a(., .) on a decoupled basis.
 
-        That is the `operator_matrix`, less the pins of any floating pieces.
+        That is the `operator_matrix`, less any constraints of its null space.
         """
+        stiffness, *constraints = self.coordinates.operator.terms
         matrix = self.operator_matrix()
-        for pins in self.coordinates.operator.terms[1:]:
-            matrix = matrix - self.hermitian(pins.matrices)
+        for constraint in constraints:
+            matrix = matrix - self.hermitian(constraint.matrices)
+        matrix.data /= stiffness.weight
         return matrix
 
     def galerkin(

@@ -58,7 +58,7 @@ class Galerkin(ABC):
         hats, coarse = hierarchy.lattice.hats, hierarchy.coarse
         loads, masses = [], np.empty((len(coarse.owned), hats.shape[1], hats.shape[1]))
         for cell, mass in zip(coarse.owned, masses, strict=True):
-            load = self._product(self.fine.observed, cell, hats)
+            load = self._product(self.fine.observation.matrices, cell, hats)
             loads.append(coordinates.from_nodes(cell, load).T)
             mass[:] = hats.T @ load
         return self._basis.against_hats(loads), on_vertices(self._basis, masses)
@@ -108,9 +108,9 @@ class DecoupledGalerkin(Galerkin):
         return self._basis.stiffness() if is_stiffness else self._basis.hermitian(matrices)
 
     def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:
-        if block.slopes is None:
+        if block.inactive is None:
             return self.of(block.matrices)
-        return self._with_slopes(block.matrices, block.slopes)
+        return self._with_slopes(block.matrices, block.inactive)
 
     def _with_slopes(self, matrices: CellMatrices, slopes: Reals) -> scipy.sparse.csr_array:
         """Return Phi^T matrices diag(slopes) Phi, by updating the nearest such matrix at hand.

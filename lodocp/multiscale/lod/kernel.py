@@ -22,7 +22,7 @@ from lodocp.multiscale.lod.correctors import Accuracy, CorrectorProblem, Summand
 from lodocp.multiscale.lod.options import Options
 from lodocp.parallel import collective
 from lodocp.progress import progress_bar
-from lodocp.systems.iteration import Iteration
+from lodocp.systems.solver import LinearSolver
 from lodocp.systems.system import System
 
 # The ranks meet this often, in seconds, to share progress and failures.
@@ -121,11 +121,11 @@ class Kernel[W: Window](ABC):
         """Return the space whose basis is the sum of these summands. The list is emptied."""
 
     @abstractmethod
-    def offset(self, iteration: Iteration) -> Complexes:
+    def offset(self, solver: LinearSolver) -> Complexes:
         """Return the answer to the boundary values and the source alone, for `Space.offset`.
 
         Args:
-            iteration: That of the problem, if the kernel wants a fine solve for it.
+            solver: That of the problem, if the kernel wants a fine solve for it.
 
         Returns:
             `(local dofs, 1)`, the consistent w / s.

@@ -21,8 +21,9 @@ from lodocp.parallel import collective
 from lodocp.problem.fine import FineProblem
 from lodocp.substructure.condensation import CondensedSystem
 from lodocp.substructure.decomposition import Decomposition
-from lodocp.systems.iteration import Iteration, Tolerance
+from lodocp.systems.solver import LinearSolver
 from lodocp.systems.system import System
+from lodocp.systems.tolerance import Tolerance
 
 # About the factor by which the correctors fall from one layer of cells to the next.
 _DECAY = 0.15
@@ -183,9 +184,9 @@ class MomentKernel(Kernel[MomentWindow]):
         """Return the space whose basis is the sum of these summands."""
         return MomentSpace(self.coordinates, summands)
 
-    def offset(self, iteration: Iteration) -> Complexes:
+    def offset(self, solver: LinearSolver) -> Complexes:
         """Return `(local dofs, 1)`, the fine solution w / s for no target, to near rounding."""
         operator = self.operator
-        load = operator.solvable(operator.load(None))
-        found = iteration.solve(operator, load, Tolerance(self.fine, _OFFSET_RTOL))
+        stop = Tolerance(self.fine, _OFFSET_RTOL)
+        found = solver.solve(operator, operator.load(None), None, stop)
         return found.w / operator.scale

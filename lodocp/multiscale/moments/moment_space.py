@@ -39,6 +39,6 @@ class MomentSpace(BasisSpace):
         """
         coordinates, hats, blocks = self.coordinates, self.fine.hierarchy.lattice.hats, []
         for position in coordinates.decomposition.positions:
-            load = coordinates.decomposition.product(self.fine.observed, position, hats)
+            load = coordinates.decomposition.product(self.fine.observation.matrices, position, hats)
             blocks.append(coordinates.own_response(position, load))
         return on_vertices(self.basis, np.array(blocks))

@@ -5,7 +5,7 @@ from functools import cached_property
 from lodocp.arrays import Complexes
 from lodocp.multiscale.paper.condensed_cells import CondensedCells
 from lodocp.multiscale.paper.domain_kernel import DomainKernel
-from lodocp.systems.fine_space import FineSpace
+from lodocp.systems.direct import FineSpace
 from lodocp.systems.system import System
 
 # The ideal space is a reference, so its solves in the kernel go to near rounding.

@@ -35,8 +35,12 @@ class Probe:
         self._kernel, self._fine, self._rows = kernel, kernel.fine, len(kernel.window.keys)
         fine = kernel.fine
         self._load = fine.mass @ np.ones((fine.halo.size, 1))
-        if fine.floating.count:  # There a constant load has no solution, or only a constant one.
-            self._load = fine.floating.balanced(fine.mass @ fine.hierarchy.points[:1].T.copy())
+        if (
+            fine.equation.is_singular
+        ):  # There a constant load has no solution, or only a constant one.
+            self._load = fine.equation.null_space.balanced(
+                fine.mass @ fine.hierarchy.points[:1].T.copy()
+            )
         self._rtol = 0.04 * math.sqrt(kernel.smallest_eigenvalue)
         loads = kernel.nodal.extension.loads(self._load, self._rows)
         self._error = kernel.correction(loads, self._rtol)
@@ -65,7 +69,7 @@ class Probe:
         i, j = (at.ravel() for at in np.broadcast_arrays(corners[:, None], corners[:, :, None]))
         free = (i >= 0) & (j >= 0)
         matrix = scipy.sparse.csr_array((entries[free], (i[free], j[free])), shape=(size, size))
-        if self._fine.floating.count:
+        if self._fine.equation.is_singular:
             matrix.setdiag(matrix.diagonal() * (1 + 1e-9))
 
         rows = kernel.window.rows_of(kernel.patches.hat_keys(boundary.free_vertices))

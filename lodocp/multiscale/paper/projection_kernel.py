@@ -21,7 +21,7 @@ from lodocp.multiscale.paper.hat_correctors import HatCorrectors, WeaklyCoupledC
 from lodocp.multiscale.paper.nodal_window import NodalWindow
 from lodocp.multiscale.paper.probe_tuning import ProbeTuning, SingleHatTuning
 from lodocp.substructure.coarse_cells import CoarseCells, EntityKeys
-from lodocp.systems.iteration import Iteration
+from lodocp.systems.solver import LinearSolver
 from lodocp.systems.system import System
 
 # Below this coupling, the real and the imaginary part of a corrector are best found in turn.
@@ -99,15 +99,15 @@ class ProjectionKernel[W: Window](Kernel[W]):
         """Return the space of the hats with these corrections."""
         return BasisSpace(Basis(self.coordinates, summands))
 
-    def offset(self, iteration: Iteration) -> Complexes:
+    def offset(self, solver: LinearSolver) -> Complexes:
         """Return the boundary values plus one solve in the kernel, which takes the source too."""
         fine = self.fine
         values = np.zeros(fine.halo.size) if fine.boundary_values is None else fine.boundary_values
-        load = (0 if fine.forcing is None else fine.forcing) - self.operator @ (
+        load = (0 if fine.equation.forcing is None else fine.equation.forcing) - self.operator @ (
             values[:, None] + 0j
         )
         correction = self.domain.solve(load if self.operator.shift else load.real, 1e-11)
-        return 1j * (values[:, None] - fine.baseline + correction)
+        return 1j * (fine.equation.relative(values)[:, None] + correction)
 
 
 class CondensedKernel(ProjectionKernel[CondensedWindow]):

@@ -10,7 +10,6 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.memory import memory_at_hand, release_freed_memory
-from lodocp.multigrid.iteration import MultigridIteration
 from lodocp.multiscale.lod.basis import Basis
 from lodocp.multiscale.lod.correctors import Accuracy
 from lodocp.multiscale.lod.footprint import Footprint
@@ -25,8 +24,9 @@ from lodocp.parallel import collective
 from lodocp.problem.fine import FineProblem
 from lodocp.substructure.condensation import CondensedSystem
 from lodocp.substructure.decomposition import Decomposition
-from lodocp.systems.iteration import Tolerance
+from lodocp.systems.multigrid import InitialGuess, MultigridSolver
 from lodocp.systems.system import System
+from lodocp.systems.tolerance import Tolerance
 
 logger = logging.getLogger("lodocp")
 
@@ -72,9 +72,9 @@ class Start:
 
 
 def build_start(
-    cells: Decomposition, gamma: float, options: Options, iteration: MultigridIteration
+    cells: Decomposition, gamma: float, options: Options, solver: MultigridSolver
 ) -> Start:
-    """Build the lean multiscale space, and make it the start of an iteration. Collective.
+    """Build the lean multiscale space from which solves start. Collective.
 
     The space is decoupled, and as rich as a `Budget` allows. docs/method.md has these steps under
     "One construction" and "The start".
@@ -83,9 +83,9 @@ def build_start(
         cells: The coarse cells or parts.
         gamma: The problem's, for which the basis is compressed and the coarse matrix factored.
         options: The solver's.
-        iteration: The multigrid iteration of the problem, which is prepared here too.
+        solver: The multigrid solver of the problem, which finds the profiles.
     """
-    fine, degree = iteration.fine, options.degree or 0
+    fine, degree = solver.fine, options.degree or 0
     operator = System(fine, 0)
     options = replace(
         options, coupled=False, layers=1 if options.layers == "auto" else options.layers
@@ -93,7 +93,7 @@ def build_start(
 
     # Coarsen for the cycle, which refuses a problem that is too large, and see what memory is left.
     system = _sampled_system(fine, gamma)
-    iteration.prepare(system)
+    solver.prepare(system)
     layers = options.layers if isinstance(options.layers, int) else cells.graph.count
     budget = Budget(operator, cells, degree, layers)
     if budget.needed(0) > budget.limit:
@@ -119,38 +119,37 @@ def build_start(
     stiffness = thinned(fine.comm, stiffness, coordinates.constant)
 
     # Compress the basis to the profiles that the solutions for some smooth targets have.
-    loads = (system.solvable(_sample_loads(system, seed)) for seed in range(2 if degree else 1))
+    loads = (_sample_loads(system, seed) for seed in range(2 if degree else 1))
     tolerance = Tolerance(fine, _SAMPLE_RTOL)
-    samples = [iteration.improve(system, load, np.zeros_like(load), tolerance).w for load in loads]
+    samples = [solver.correction(system, load, tolerance).w for load in loads]
     start = Start(modes, compress(basis, stiffness, system, samples), localization)
     del coordinates, kernel, basis, samples  # The condensed cells are gigabytes in 3D.
     release_freed_memory()
-
-    # Answer the problem's data, factor that stiffness with the masses, and try what a cycle leaves.
-    start_from(start, gamma, iteration)
     return start
 
 
-def start_from(start: Start, gamma: float, iteration: MultigridIteration) -> None:
-    """Set `iteration.start` to the space of a new, updated or loaded start. Collective.
+def started(solver: MultigridSolver, start: Start, gamma: float) -> MultigridSolver:
+    """Return a solver whose solves begin in a new, updated or loaded start. Collective.
 
-    This factors its coarse problem for gamma, and takes some cycles.
+    This answers the problem's data, factors the coarse matrix for gamma, and measures what one
+    cycle leaves of the error of a Galerkin solution.
     """
-    fine = iteration.fine
+    fine = solver.fine
     system = _sampled_system(fine, gamma)
-    iteration.prepare(system)
+    solver.prepare(system)
     if start.basis is None:
-        return
+        return solver
     space = CompressedSpace(fine, start.basis)
-    if not fine.is_homogeneous:
+    if not fine.equation.is_homogeneous:
         state = System(fine, 0)
-        load = state.solvable(state.load(None))
-        space.offset = iteration.solve(state, load, Tolerance(fine, _OFFSET_RTOL)).w.copy()
+        stop = Tolerance(fine, _OFFSET_RTOL)
+        space.offset = solver.solve(state, state.load(None), None, stop).w.copy()
     if space.serves(optimality := System(fine, 1 / math.sqrt(gamma))):
         space.factored(optimality)
-    iteration.start = space
-    if fine.has_complex_form:
-        iteration.try_start(system, system.load(None) + wave_loads(fine, _TRIAL_SEED))
+    if not fine.has_complex_form:
+        return solver.starting_from(InitialGuess(space))
+    loads = system.load(None) + wave_loads(fine, _TRIAL_SEED)
+    return solver.starting_from(solver.tried(space, system, loads))
 
 
 def updated_start(old: Start, before: FineProblem, fine: FineProblem, degree: int) -> Start | None:

@@ -29,6 +29,7 @@ from lodocp.loops import multigrid_loops, record
 from lodocp.multiscale.lod.basis import summed_by_tile
 from lodocp.parallel import collective, summed
 from lodocp.problem.fine import FineProblem
+from lodocp.problem.operators import OnCells
 from lodocp.substructure.decomposition import Decomposition
 from lodocp.systems.space import Space
 from lodocp.systems.system import KKTBlock, System
@@ -174,7 +175,7 @@ class CompressedSpace(Space):
     def serves(self, system: System) -> bool:
         """Return whether the system has no bounds, and no masses other than on cells."""
         fine = self.fine
-        is_on_cells = not (fine.wells or fine.sensors or fine.control_boundary is not None)
+        is_on_cells = isinstance(fine.control, OnCells) and isinstance(fine.observation, OnCells)
         return super().serves(system) and (is_on_cells or not system.shift)
 
     def restrict(self, load: Complexes, system: System) -> Complexes:

@@ -38,7 +38,7 @@ def wave_loads(fine: FineProblem, seed: int) -> Complexes:
     phases += random.uniform(0, 2 * np.pi, LANES).astype(np.float32)
     targets = np.sin(phases, out=phases) + random.uniform(-0.5, 0.5, LANES).astype(np.float32)
     loads, owned = np.zeros(targets.shape, complex), fine.halo.owned
-    np.multiply(fine.domain.weights[:owned], targets[:owned], out=loads.real[:owned])
+    np.multiply(fine.equation.domain.weights[:owned], targets[:owned], out=loads.real[:owned])
     return loads
 
 
@@ -59,7 +59,7 @@ def compress(
     assert isinstance(coordinates, MomentCoordinates)
     cells = coordinates.decomposition
     diagonal = fine.stiffness.diagonal() + system.shift * fine.mass.diagonal()
-    roots = np.sqrt(hierarchy.summed_at_nodes(diagonal) / fine.typical_stiffness)
+    roots = np.sqrt(hierarchy.summed_at_nodes(diagonal) / fine.equation.typical_stiffness)
     weighted = np.hstack([real_view(np.ascontiguousarray(w)) for w in samples]) * roots[:, None]
     owned = weighted[: fine.halo.owned]
     sizes = summed(fine.comm, np.einsum("ij,ij->j", owned, owned))

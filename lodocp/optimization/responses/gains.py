@@ -12,10 +12,10 @@ import numpy as np
 import scipy.linalg
 
 from lodocp.arrays import Reals
-from lodocp.data.points import Points
+from lodocp.data.columns import Columns
 from lodocp.linalg.orthogonal import graded_svd
-from lodocp.problem.floating import FloatingPieces
-from lodocp.problem.sites import Site
+from lodocp.problem.null_space import NullSpace
+from lodocp.problem.operators import Operator
 
 
 class Gains:
@@ -27,11 +27,11 @@ class Gains:
     Args:
         points: The wells or the sensors.
         responses: `(local dofs, combinations)`, those to the points' combinations with a load.
-        site: Where the state is observed, or where the control acts.
-        floating: The floating pieces.
+        operator: Where the state is observed, or where the control acts.
+        null_space: The constants of the floating pieces.
 
     Attributes:
-        basis: `(rows, pieces + gains)`, orthonormal on the site: the constants, then the shapes.
+        basis: `(rows, pieces + gains)`, orthonormal: the constants, then the shapes.
         values: `(gains,)`, positive and falling.
         directions: `(points, points - pieces)`. Those beyond the gains have no effect on the site.
         pieces: `(points, pieces)`, 1 where a point is in a piece.
@@ -41,12 +41,12 @@ class Gains:
     """
 
     def __init__(
-        self, points: Points, responses: Reals, site: Site, floating: FloatingPieces
+        self, points: Columns, responses: Reals, operator: Operator, null_space: NullSpace
     ) -> None:
-        count, indicators = floating.count, floating.indicators.toarray()
+        count, indicators = null_space.dimension, null_space.basis.toarray()
         loaded, idle = points.combinations
         values = np.hstack([indicators, responses]) if count else responses
-        q, r = site.orthonormalised(site.trace(values))
+        q, r = operator.orthonormalised(operator.trace(values))
         self.pieces = points.values(indicators)
         self.constants, self.means = r[:count, :count], r[:count, count:] @ loaded.T
         balanced = np.eye(loaded.shape[1])
@@ -57,7 +57,7 @@ class Gains:
         self.values = gains[gains > np.finfo(float).eps ** 2 * gains.max(initial=0)]
         self.basis = q @ scipy.linalg.block_diag(np.eye(count), left[:, : len(self.values)])
         self.directions = np.hstack([loaded @ (balanced @ right), idle.toarray()])
-        self.measure = float(site.squares(1.0 * site.rows[:, None])[0])
+        self.measure = float(operator.squares(1.0 * operator.rows[:, None])[0])
 
     @property
     def padded(self) -> Reals:

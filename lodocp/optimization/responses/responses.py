@@ -13,22 +13,22 @@ import numpy as np
 import scipy.sparse
 
 from lodocp.arrays import Complexes, Indices, Reals
-from lodocp.data.points import Points
+from lodocp.data.columns import Columns
 from lodocp.memory import require_memory
 from lodocp.optimization.responses.gains import Gains
 from lodocp.optimization.responses.sensitivity import Solved, StateSizes
 from lodocp.progress import shown
-from lodocp.systems.iteration import Iterates, Iteration, Tolerance
+from lodocp.systems.solver import Iterates, LinearSolver
 from lodocp.systems.system import System
+from lodocp.systems.tolerance import Tolerance
 
 # The tolerance of a solve, before its corrections. A looser one is quicker, but at small gamma the
-# optima magnify its error; benchmarks/points.py measures that.
+# optima magnify its error.
 _RTOL = 1e-9
 # An error is taken to be this many times the last correction, and more after a stall.
 _MARGIN, _STALLED_MARGIN = 3, 30
 # The loads that are solved together, two to a complex column. More take more memory. Ten wells and
-# twenty sensors on spe10-layer, as in benchmarks/kinds.py, take 70% longer with 2, and no less with
-# 64.
+# twenty sensors on spe10-layer take 70% longer with 2, and no less with 64.
 _BATCH = 16
 # The fine vectors that a point takes at the peak: its response, its shape, and copies of those.
 _VECTORS = 4
@@ -59,7 +59,7 @@ class _Known(NamedTuple):
 
     uncontrolled: Reals | None = None
     of_wells: Reals | None = None
-    of_sensors: Reals | None = None
+    of_observations: Reals | None = None
 
 
 class Responses:
@@ -68,29 +68,29 @@ class Responses:
     On a floating piece they answer the balanced part of their load, and have mean zero.
 
     Args:
-        iteration: The way to the solutions.
+        solver: The linear solver.
         polish: What follows each solve.
         known: Earlier values, which stand in for the solves.
         seed: That of the polish's noise.
     """
 
     def __init__(
-        self, iteration: Iteration, polish: Polish, known: _Known | None = None, seed: int = 0
+        self, solver: LinearSolver, polish: Polish, known: _Known | None = None, seed: int = 0
     ) -> None:
-        self._iteration, self._fine, self._known = iteration, iteration.fine, known or _Known()
-        self._system, self._polish, self._seed = System(iteration.fine, 0), polish, seed
+        self._solver, self._fine, self._known = solver, solver.fine, known or _Known()
+        self._system, self._polish, self._seed = System(solver.fine, 0), polish, seed
 
     @cached_property
     def sharpened(self) -> "Responses":
         """These responses, corrected until no error is left but new rounding."""
         found = (vars(self).get(name) for name in _Known._fields)
         known = _Known(*(each and each.values for each in found))
-        return Responses(self._iteration, _SHARP, known, self._seed + 1)
+        return Responses(self._solver, _SHARP, known, self._seed + 1)
 
     def prepare(self) -> None:
         """Find all that the optima for any target and gamma are made of."""
         _ = self.uncontrolled_seen, self.pieces_seen, self.state_sizes, self.gains
-        if self._fine.wells:
+        if self._fine.control.columns:
             _ = self.wells_seen
 
     def _polished(self, load: Complexes, found: Iterates) -> tuple[Reals, Reals]:
@@ -104,19 +104,17 @@ class Responses:
         w, step, has_stalled = found.w, np.zeros_like(load), bool(found.failure)
         for rtol in self._polish.corrections:
             residual = load - fine.stiffness.by_differences(w)
-            fine.halo.collect(residual)  # The ranks' shares must cancel before it is balanced.
-            residual = system.solvable(residual)
-            found = self._iteration.improve(system, residual, 0 * load, Tolerance(fine, rtol))
-            step = fine.floating.centred(found.w)
+            found = self._solver.correction(system, residual, Tolerance(fine, rtol))
+            step = found.w
             w, has_stalled = w + step, has_stalled or bool(found.failure)
-        values = np.ascontiguousarray(fine.floating.centred(w)).view(float)
+        values = np.ascontiguousarray(fine.equation.centred(w)).view(float)
         if self._polish.jitter:
             random = np.random.default_rng([self._seed, fine.comm.rank])
             noise = random.normal(0, self._polish.jitter, values.shape)
             values = fine.halo.spread(values + noise * values * ~fine.boundary.nodes[:, None])
         values = fine.hierarchy.completed(values)
         errors = abs(np.ascontiguousarray(step).view(float)) + np.finfo(float).eps * abs(values)
-        errors = errors[fine.domain.rows].max(axis=0, initial=0)
+        errors = errors[fine.equation.domain.rows].max(axis=0, initial=0)
         fine.comm.Allreduce(MPI.IN_PLACE, errors, MPI.MAX)
         return values, errors * (_STALLED_MARGIN if has_stalled else _MARGIN)
 
@@ -134,40 +132,40 @@ class Responses:
         system, tolerance = self._system, Tolerance(self._fine, _RTOL)
         for first in shown(self._fine.comm, range(0, loads.shape[1], _BATCH), "responses"):
             part = slice(first, min(first + _BATCH, loads.shape[1]))
-            load, count = system.solvable(_in_pairs(loads[:, part])), part.stop - first
+            load, count = system.into_range(_in_pairs(loads[:, part])), part.stop - first
             if known is None:
-                found = self._iteration.improve(system, load, 0 * load, tolerance)
+                found = self._solver.correction(system, load, tolerance)
             else:
-                found = Iterates.unimproved(_in_pairs(known[:, part]))
+                found = Iterates.direct(_in_pairs(known[:, part]))
             solved = self._polished(load, found)
             values[:, part], errors[part] = solved[0][:, :count], solved[1][:count]
         return Solved(values, float(np.linalg.norm(errors)))
 
     @cached_property
     def uncontrolled(self) -> Solved:
-        """One column: y - baseline for a control of zero."""
+        """One column: the state for a control of zero."""
         fine, system = self._fine, self._system
-        if fine.rests_at_baseline:
+        if fine.equation.is_at_rest:
             return Solved(np.zeros((fine.halo.size, 1)), 0.0)
-        load = system.solvable(system.load(None))
+        load = system.into_range(system.load(None))
         if self._known.uncontrolled is None:
-            found = self._iteration.solve(system, load, Tolerance(fine, _RTOL))
+            found = self._solver.solve(system, load, None, Tolerance(fine, _RTOL))
         else:
-            found = Iterates.unimproved(1j * self._known.uncontrolled)
+            found = Iterates.direct(1j * self._known.uncontrolled)
         values, errors = self._polished(load, found)
         return Solved(values[:, [1]], float(errors[1]))
 
     @cached_property
     def uncontrolled_seen(self) -> Reals:
-        """`(rows, 1)`, the uncontrolled y - baseline on the observed site."""
-        return self._fine.observed_site.trace(self.uncontrolled.values)
+        """`(rows, 1)`, C y for a control of zero."""
+        return self._fine.observation.trace(self.uncontrolled.values)
 
     @cached_property
     def pieces_seen(self) -> Reals:
-        """`(rows, floating pieces)`, the function 1 of each piece on the observed site."""
-        return self._fine.observed_site.trace(self._fine.floating.indicators.toarray())
+        """`(rows, floating pieces)`, the function 1 of each piece."""
+        return self._fine.observation.trace(self._fine.equation.null_space.basis.toarray())
 
-    def _at(self, points: Points | None, known: Reals | None) -> Solved:
+    def _at(self, points: Columns | None, known: Reals | None) -> Solved:
         """Return the solution for each combination of the points that has a load."""
         assert points is not None
         fine = self._fine
@@ -178,54 +176,63 @@ class Responses:
     @cached_property
     def of_wells(self) -> Solved:
         """The states of the wells' combinations."""
-        return self._at(self._fine.wells, self._known.of_wells)
+        return self._at(self._fine.control.columns, self._known.of_wells)
 
     @cached_property
     def wells_seen(self) -> Reals:
-        """`(rows, combinations)`, the states of the wells' combinations on the observed site."""
-        return self._fine.observed_site.trace(self.of_wells.values)
+        """`(rows, combinations)`, the states of the wells' combinations."""
+        return self._fine.observation.trace(self.of_wells.values)
 
     def combined(self, rates: Reals) -> Reals:
         """Return `(wells, columns)` rates in terms of the combinations. Not collective."""
-        assert self._fine.wells is not None
-        return self._fine.wells.combinations[0].T @ rates
+        assert self._fine.control.columns is not None
+        return self._fine.control.columns.combinations[0].T @ rates
 
     def well_states(self, x: Reals) -> Reals:
-        """Return `(local dofs, columns)`, the y - baseline of some rates. Not collective.
+        """Return `(local dofs, columns)`, the states of some rates. Not collective.
 
         Args:
             x: `(wells + floating pieces, columns)`, the rates and then each piece's constant.
         """
-        floating = self._fine.floating
-        rates, constants = np.split(x, [len(x) - floating.count])
+        null_space = self._fine.equation.null_space
+        rates, constants = np.split(x, [len(x) - null_space.dimension])
         states = self.of_wells.values @ self.combined(rates) + self.uncontrolled.values
-        return states + floating.indicators @ constants if floating.count else states
+        return states + null_space.basis @ constants if null_space.dimension else states
 
     def well_rows(self, nodes: Indices) -> Reals:
         """Return the derivatives of `well_states` by x at some local dofs. Not collective."""
-        assert self._fine.wells is not None
-        by_rates = self.of_wells.values[nodes] @ self._fine.wells.combinations[0].T
-        return np.hstack([by_rates, self._fine.floating.indicators[nodes].toarray()])
+        assert self._fine.control.columns is not None
+        by_rates = self.of_wells.values[nodes] @ self._fine.control.columns.combinations[0].T
+        return np.hstack([by_rates, self._fine.equation.null_space.basis[nodes].toarray()])
 
     @cached_property
-    def of_sensors(self) -> Solved:
+    def of_observations(self) -> Solved:
         """The adjoints of the sensors' combinations."""
-        return self._at(self._fine.sensors, self._known.of_sensors)
+        return self._at(self._fine.observation.columns, self._known.of_observations)
+
+    @property
+    def columns(self) -> Columns:
+        """The control's if it has finite rank, and otherwise the observation's. Not collective."""
+        columns = self._fine.control.columns or self._fine.observation.columns
+        assert columns is not None
+        return columns
 
     @cached_property
     def gains(self) -> Gains:
         """How the wells act where the state is observed, or else the sensors on the control."""
         fine = self._fine
-        if fine.wells:
-            return Gains(fine.wells, self.of_wells.values, fine.observed_site, fine.floating)
-        assert fine.sensors is not None
-        return Gains(fine.sensors, self.of_sensors.values, fine.control_site, fine.floating)
+        null_space = fine.equation.null_space
+        if fine.control.columns:
+            return Gains(self.columns, self.of_wells.values, fine.observation, null_space)
+        return Gains(self.columns, self.of_observations.values, fine.control, null_space)
 
     @cached_property
     def of_controls(self) -> Solved:
         """The states that span the optima: those of the wells, or of the sensors' shapes."""
         fine = self._fine
-        return self.of_wells if fine.wells else self.to(fine.control_site.load(self.gains.basis))
+        return (
+            self.of_wells if fine.control.columns else self.to(fine.control.load(self.gains.basis))
+        )
 
     @cached_property
     def state_sizes(self) -> StateSizes:

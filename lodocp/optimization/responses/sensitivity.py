@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lodocp.arrays import Reals
+from lodocp.multigrid.block_system import relative
 from lodocp.problem.fine import FineProblem
-from lodocp.systems.iteration import relative
 
 
 class Solved(NamedTuple):
@@ -45,8 +45,10 @@ class StateSizes:
         self.gain = float(np.sqrt(fine.mass.squares(states).sum()))
 
     def _covariances(self, left: Reals, right: Reals) -> Reals:
-        domain, ones = self._fine.domain, np.ones((len(right), 1))
-        return domain.products(left, right - domain.products(ones, right) / self._fine.volume)
+        domain, ones = self._fine.equation.domain, np.ones((len(right), 1))
+        return domain.products(
+            left, right - domain.products(ones, right) / self._fine.equation.volume
+        )
 
     def __call__(self, coefficients: Reals, offset: Reals | None = None) -> Reals:
         """Return the norm for each column of `(n, columns)`, with the usual y_0 or another."""

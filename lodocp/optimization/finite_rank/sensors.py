@@ -25,7 +25,7 @@ from lodocp.optimization.responses.responses import Responses
 from lodocp.optimization.responses.sensitivity import Sensitivity, Solved
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
-from lodocp.systems.iteration import Failure, Status
+from lodocp.systems.solver import Failure, Status
 
 # Newton's steps before gamma is lowered in stages, those of a stage, and the factor between two.
 _DIRECT_STEPS, _MOST_STEPS, _STAGE = 30, 100, 10.0
@@ -45,8 +45,8 @@ class SensorProblem:
     def __init__(self, model: Model, options: SolveOptions, responses: Responses) -> None:
         self._model, self._fine, self._options = model, model.fine, options
         self._responses, self._gains = responses, responses.gains
-        self._site, self._basis = model.fine.control_site, responses.gains.basis
-        self._pieces = model.fine.floating.count
+        self._site, self._basis = model.fine.control, responses.gains.basis
+        self._pieces = model.fine.equation.null_space.dimension
         self._prices = np.pad(options.gamma / self._gains.values**2, (self._pieces, 0))[:, None]
 
     def solve(self, targets: SampledTargets) -> "SensorOptima":
@@ -55,8 +55,8 @@ class SensorProblem:
         values, count = gains.values[:, None], len(gains.values)
 
         # Take the readings along the directions, less what the balancing control gives them.
-        balance = np.linalg.solve(gains.constants.T, -fine.inflows()[0])
-        wanted = targets.values - fine.baseline - responses.uncontrolled_seen
+        balance = np.linalg.solve(gains.constants.T, -fine.equation.inflows()[0])
+        wanted = targets.values - responses.uncontrolled_seen
         along = gains.directions.T @ (wanted - gains.means.T @ balance)
         goal = np.vstack([balance.repeat(along.shape[1], axis=1), along[:count] / values])
 
@@ -88,28 +88,28 @@ class SensorProblem:
             constants=np.zeros((self._pieces, z.shape[1])),
         )
         if self._pieces:
-            lack = optima.observed() - fine.observed_site.trace(optima.w.imag) * options.gamma**-0.5
+            lack = optima.observed() - fine.observation.trace(optima.w.imag) * options.gamma**-0.5
             optima = replace(optima, constants=np.linalg.lstsq(gains.pieces, lack)[0])
         return replace(optima, error_bound=self._bound(optima, given, fixed))
 
     def _bound(self, optima: "SensorOptima", given: Reals | None, fixed: Solved) -> float:
         """Return the quick bound on the errors, for a control that is `given` but for Q z."""
         fine, responses = self._fine, self._responses
-        assert fine.sensors is not None
+        assert fine.observation.columns is not None
         z = optima.z if self._options.bounds is None else 0 * optima.z
         squares = (
-            (z**2).sum(axis=0) if given is None else self._site.squares(optima.site_controls())
+            (z**2).sum(axis=0) if given is None else self._site.squares(optima.control_values())
         )
         sensitivity = Sensitivity(
             self._gains.values,
             self._options.gamma,
-            responses.of_sensors.error * math.sqrt(self._gains.measure),
-            responses.uncontrolled.error * math.sqrt(len(fine.sensors)),
+            responses.of_observations.error * math.sqrt(self._gains.measure),
+            responses.uncontrolled.error * math.sqrt(len(fine.observation.columns)),
             np.sqrt(squares),
-            np.linalg.norm(fine.sensors.combinations[0].T @ optima.deviations, axis=0),
+            np.linalg.norm(fine.observation.columns.combinations[0].T @ optima.deviations, axis=0),
         )
         sizes = responses.state_sizes(z, None if given is None else fixed.values)
-        gain, root = responses.state_sizes.gain, math.sqrt(fine.volume)
+        gain, root = responses.state_sizes.gain, math.sqrt(fine.equation.volume)
         return float(sensitivity.bounds(responses.of_controls, fixed, gain, sizes, root).max())
 
     def _bounded(self, free: Reals, goal: Reals) -> tuple[Reals, int, Failure | None]:
@@ -189,7 +189,7 @@ class SensorOptima(Optima):
         responses: What they are made of.
         z: `(floating pieces + gains, columns)`, the coefficients of the unclipped u - u_d.
         deviations: `(sensors, columns)`, y_d - y.
-        fixed: `(local dofs, 1)`, the part of y - baseline that is not linear in z.
+        fixed: `(local dofs, 1)`, the part of y that is not linear in z.
         constants: `(floating pieces, columns)`, the constants that the state has besides.
     """
 
@@ -201,16 +201,18 @@ class SensorOptima(Optima):
 
     @cached_property
     def w(self) -> Complexes:
-        """`(local dofs, columns)`, the consistent values of p + i s (y - baseline)."""
+        """`(local dofs, columns)`, the consistent values of p + i s y."""
         fine, gamma, responses = self.model.fine, self.options.gamma, self.responses
-        assert fine.sensors is not None
-        gains, indicators = responses.gains, fine.floating.indicators
+        assert fine.observation.columns is not None
+        gains, indicators = responses.gains, fine.equation.null_space.basis
         states = self.fixed + indicators @ self.constants
         if self.options.bounds is None:
             states += responses.of_controls.values @ self.z
         # On a floating piece, p = gamma (u - u_d) fixes the adjoint's constant.
-        lack = gamma * self.z[: fine.floating.count] - gains.means @ self.deviations
-        adjoints = responses.of_sensors.values @ (fine.sensors.combinations[0].T @ self.deviations)
+        lack = gamma * self.z[: fine.equation.null_space.dimension] - gains.means @ self.deviations
+        adjoints = responses.of_observations.values @ (
+            fine.observation.columns.combinations[0].T @ self.deviations
+        )
         adjoints += indicators @ np.linalg.solve(gains.constants, lack)
         return adjoints + 1j * math.sqrt(gamma) * states
 
@@ -224,13 +226,13 @@ class SensorOptima(Optima):
         return self.options.origin + self.responses.gains.basis @ self.z
 
     def controls(self, out: Reals) -> Reals:
-        """Write the nodal values of u, which are zero off its site, to `out` and return that."""
-        out[:] = self.site_controls()
-        return self.model.fine.control_site.as_field(out)
+        """Write the nodal values of u to `out`, and return that array."""
+        out[:] = self.control_values()
+        return self.model.fine.control.as_field(out)
 
     def observed(self) -> Reals:
-        """Return y - baseline at the sensors."""
-        return self.targets.values - self.model.fine.baseline - self.deviations
+        """Return y at the sensors."""
+        return self.targets.values - self.deviations
 
     def _distances(self) -> Reals:
         return (self.deviations**2).sum(axis=0)

@@ -32,32 +32,34 @@ class WellOptima(Optima):
     def _adjoint_parts(self) -> tuple[Reals | None, Reals]:
         """The sensors' responses and the adjoint's coefficients; or None and the adjoint itself."""
         fine, responses = self.model.fine, self.responses
-        deviation = self.targets.values - fine.baseline - self.observed()
+        deviation = self.targets.values - self.observed()
         with self.model.working():
-            if fine.sensors and self.model.has_few_sensors and self.forces is None:
-                return responses.of_sensors.values, fine.sensors.combinations[0].T @ deviation
-            load = fine.observed_site.load(deviation)
+            if fine.observation.columns and self.model.has_few_observations and self.forces is None:
+                return responses.of_observations.values, fine.observation.columns.combinations[
+                    0
+                ].T @ deviation
+            load = fine.observation.load(deviation)
             return None, responses.to(load if self.forces is None else load - self.forces).values
 
     @cached_property
     def _adjoint(self) -> Reals:
         fine, (basis, parts) = self.model.fine, self._adjoint_parts
         adjoint = parts if basis is None else basis @ parts
-        if not fine.floating.count:
+        if not fine.equation.null_space.dimension:
             return adjoint
         # On a floating piece, the condition at the wells fixes the constant.
         at_wells = self.options.gamma * (self.unclipped() - self.options.origin)
-        lack = at_wells - fine.control_site.trace(adjoint)
+        lack = at_wells - fine.control.trace(adjoint)
         constants = np.linalg.lstsq(self.responses.gains.pieces, lack)[0]
-        return adjoint + fine.floating.indicators @ constants
+        return adjoint + fine.equation.null_space.basis @ constants
 
     def settle(self) -> None:
         """Solve for the adjoint, unless the sensors' responses give it."""
-        _ = self._adjoint if self.model.fine.floating.count else self._adjoint_parts
+        _ = self._adjoint if self.model.fine.equation.null_space.dimension else self._adjoint_parts
 
     @property
     def w(self) -> Complexes:
-        """`(local dofs, columns)`, the consistent p + i s (y - baseline), from the responses."""
+        """`(local dofs, columns)`, the consistent p + i s y, from the responses."""
         return self._adjoint + 1j * math.sqrt(self.options.gamma) * self._states()
 
     def column(self, index: int) -> Self:
@@ -66,15 +68,15 @@ class WellOptima(Optima):
 
     def unclipped(self) -> Reals:
         """Return u_d + p / gamma at the wells."""
-        return self.site_controls() + self.pushes / self.options.gamma
+        return self.control_values() + self.pushes / self.options.gamma
 
-    def site_controls(self) -> Reals:
+    def control_values(self) -> Reals:
         """Return the rates `(wells, columns)`."""
         return self.x[: len(self.pushes)]
 
     def controls(self, out: Reals) -> Reals:
         """Write the rates, spread over the nodes around the wells, to `out`."""
-        out[:] = self.model.fine.control_site.as_field(self.site_controls())
+        out[:] = self.model.fine.control.as_field(self.control_values())
         return out
 
     def _states(self) -> Reals:
@@ -85,14 +87,14 @@ class WellOptima(Optima):
 
     def states(self, out: Reals) -> Reals:
         """Write the `(local dofs, columns)` states of these rates to `out`, and return that."""
-        fine = self.model.fine
-        return fine.domain.as_field(np.add(self._states(), fine.baseline, out=out))
+        out[:] = self._states()
+        return self.model.fine.equation.as_field(out)
 
     def observed(self) -> Reals:
-        """Return y - baseline on the observed site."""
+        """Return C y."""
         responses, fine = self.responses, self.model.fine
-        seen = responses.wells_seen @ responses.combined(self.site_controls())
+        seen = responses.wells_seen @ responses.combined(self.control_values())
         seen += responses.uncontrolled_seen
-        if fine.floating.count:
+        if fine.equation.null_space.dimension:
             seen += responses.pieces_seen @ self.x[len(self.pushes) :]
         return seen

@@ -1,4 +1,4 @@
-"""The whole fine space, with the system's UFL blocks assembled by DOLFINx and factored."""
+"""The direct solver: DOLFINx assembles the blocks of a system, and they are factored."""
 
 import math
 
@@ -15,13 +15,13 @@ from lodocp.compilers.ffcx_cache import compile_form
 from lodocp.linalg.direct import Factorization, Mumps, SuperLU
 from lodocp.memory import available_memory, memory_at_hand, require_memory
 from lodocp.problem.fine import FineProblem
-from lodocp.systems.iteration import Failure, Iterates, Status, Tolerance
-from lodocp.systems.space import InSpace, Space
+from lodocp.systems.solver import Failure, ForTargets, Iterates, Status, loads_of
+from lodocp.systems.space import GalerkinSolver, Space
 from lodocp.systems.system import KKTBlock, System
+from lodocp.systems.tolerance import Tolerance
 
 # Up to this many ranks each keep all of SuperLU's factors, at about this many bytes an unknown.
-# That takes more memory than MUMPS. On two ranks it halves the time of a solve on oscillatory-320
-# of benchmarks/run.py.
+# That takes more memory than MUMPS. On two ranks it halves the time of a solve on 320^2 cells.
 _FEW_RANKS, _SUPERLU_BYTES = 4, 4000
 
 # By dimension, the most fine nodes whose factorization takes no more than about a minute.
@@ -85,10 +85,10 @@ class FineSpace(Space):
             matrix = Assembler.of(self.fine.hierarchy)(block.matrices)
             matrix.eliminate_zeros()
         matrix.data[fixed[matrix.indices] | fixed.repeat(np.diff(matrix.indptr))] = 0
-        if block.slopes is not None:
-            matrix.data *= block.slopes[matrix.indices]
+        if block.inactive is not None:
+            matrix.data *= block.inactive[matrix.indices]
         if block.row == block.column:
-            ones = np.full(len(self._fixed), self.fine.typical_stiffness)
+            ones = np.full(len(self._fixed), self.fine.equation.typical_stiffness)
             matrix += scipy.sparse.csr_array((ones, (self._fixed,) * 2), shape=matrix.shape)
         return matrix
 
@@ -115,32 +115,26 @@ class FineSpace(Space):
         return comm.size == 1 or (comm.size <= _FEW_RANKS and fits)
 
 
-class Direct(InSpace):
+class DirectSolver(GalerkinSolver):
     """The fine solutions by a factorization, each checked by its residual. Collective."""
 
     def __init__(self, fine: FineProblem) -> None:
         super().__init__(FineSpace(fine))
 
-    def solve(self, system: System, load: Complexes, tolerance: Tolerance) -> Iterates:
-        """Return the solutions for an additive `(local dofs, columns)` load."""
-        return self._checked(system, load, self._space.solve(system, load))
-
-    def improve(
-        self, system: System, load: Complexes, w: Complexes, tolerance: Tolerance
+    def _solve(
+        self, system: System, rhs: Complexes | ForTargets, x0: Complexes | None, stop: Tolerance
     ) -> Iterates:
-        """Add to `(local dofs, columns)` iterates the solutions for their residuals."""
-        return self._checked(system, load, super().improve(system, load, w, tolerance).w)
-
-    def _checked(self, system: System, load: Complexes, w: Complexes) -> Iterates:
         """Return solutions whose residuals are rounding, after iterative refinement if need be."""
+        load = loads_of(system, rhs)
+        w = self._galerkin(system, load, x0)
         for _ in range(_MOST_REFINEMENTS + 1):
-            error = system.pinned.backward_errors(load, w).max(initial=0)
+            error = system.constrained.backward_errors(load, w).max(initial=0)
             if error <= _BACKWARD_ERROR:
-                return Iterates.unimproved(w)
-            w = w + self._space.correction(system, load - system.pinned @ w)
+                return Iterates.direct(w)
+            w = w + self.space.correction(system, load - system.constrained @ w)
         failure = Failure(
             Status.INACCURATE,
             f"The factorization leaves a relative residual of {error:.1e}, so the matrix is "
             "singular to working precision. Lower the contrast of the coefficient, or raise gamma.",
         )
-        return Iterates(w, np.zeros(w.shape[1], dtype=int), failure)
+        return Iterates.direct(w, failure)

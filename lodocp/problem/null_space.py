@@ -1,10 +1,10 @@
-"""The pieces of the domain on which the state equation fixes the state only up to a constant.
+"""The null space of the stiffness matrix: one constant for each floating piece of the domain.
 
-Such a piece has no Dirichlet part, no reaction and no Robin wall. What flows into it must flow out,
-so a load must sum to zero there. The optimality system sees to that by itself.
+A *floating* piece has no Dirichlet part, no reaction and no Robin wall. What flows into it must
+flow out, so a load must sum to zero there. The optimality system sees to that by itself.
 
-The state equation is made regular by a *pin*, a spring on one node of the piece. That changes its
-solution for a balanced load only by a constant.
+The state equation is made regular by a *constraint*, a term on the diagonal at one node of the
+piece. That changes its solution for a balanced load only by a constant.
 """
 
 from mpi4py import MPI
@@ -13,20 +13,21 @@ import numpy as np
 import scipy.sparse
 
 from lodocp.arrays import Indices, Mask, Numbers, Reals
-from lodocp.assembly.cell_matrices import CellMatrices, NodalWeights
+from lodocp.assembly.cell_matrices import CellMatrices, Diagonal
 from lodocp.linalg.blocks import real_view
 from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.nested_hierarchy import NestedHierarchy
 from lodocp.meshes.pieces import unheld_pieces
 from lodocp.parallel import summed
+from lodocp.problem.operators import Operator
 
 # A net inflow below this share of the gross flows is taken for rounding.
 IMBALANCE = 1e-6
 
 
-class FloatingPieces:
-    """The floating pieces, of which there are mostly none. All methods are collective.
+class NullSpace:
+    """The constants that a(., .) does not see. Mostly there are none. All methods are collective.
 
     Args:
         stiffness: a(., .).
@@ -35,15 +36,15 @@ class FloatingPieces:
         active: The mask of the owned fine cells in the domain; None for all.
 
     Attributes:
-        count: Their number.
+        dimension: The number of floating pieces.
         sees_constants: Whether a(1, .) is anywhere other than zero.
-        indicators: `(local dofs, count)`, the function 1 on each piece.
-        small_pins: Those of the pieces that lie inside one patch, or None. Local problems need
-            them.
-        large_pins: Those of the others, or None. Only the coarse matrix has them, so that a
-            multiscale space still holds the constants there.
-        soft_pins: Those of all pieces, far softer than any cell, or None. The multigrid cycle has
-            these, since its coarse levels could not bend around a stiff one.
+        basis: `(local dofs, dimension)`, the function 1 on each piece.
+        local_constraints: The constraints of the pieces that lie inside one patch, or None. Local
+            problems need them.
+        global_constraints: The constraints of the other pieces, or None. Only the coarse matrix has
+            them, so that a multiscale space still contains the constants there.
+        soft_constraints: Constraints of all pieces that are far softer than any cell, or None. The
+            multigrid cycle has these, since its coarse levels could not bend around a stiff one.
     """
 
     def __init__(
@@ -55,38 +56,38 @@ class FloatingPieces:
         self.sees_constants = bool(self._comm.allreduce(int(absorbs.any())))
         held = fixed.copy()
         held[nodes[absorbs]] = True
-        labels, self.count = unheld_pieces(hierarchy, active, held)
+        labels, self.dimension = unheld_pieces(hierarchy, active, held)
         rows = np.flatnonzero(labels >= 0)
         entries = (np.ones(len(rows)), (rows, labels[rows]))
-        self.indicators = scipy.sparse.csr_array(entries, shape=(size, self.count))
-        self.small_pins: NodalWeights | None = None
-        self.large_pins: NodalWeights | None = None
-        self.soft_pins: NodalWeights | None = None
-        if not self.count:
+        self.basis = scipy.sparse.csr_array(entries, shape=(size, self.dimension))
+        self.local_constraints: Diagonal | None = None
+        self.global_constraints: Diagonal | None = None
+        self.soft_constraints: Diagonal | None = None
+        if not self.dimension:
             return
         self._lumped = mass @ np.ones((size, 1))
         self._volumes = self.totals(self._lumped)
 
-        # A piece's pin is at its first node, in an order that is the same on any number of ranks.
+        # A piece is constrained at its first node, in an order that does not depend on the ranks.
         numbers, pieces = hierarchy.node_numbers[nodes], labels[nodes]
-        firsts = np.full(self.count + 1, np.iinfo(np.int64).max)
+        firsts = np.full(self.dimension + 1, np.iinfo(np.int64).max)
         np.minimum.at(firsts, pieces, numbers)
         self._comm.Allreduce(MPI.IN_PLACE, firsts, MPI.MIN)
-        is_pin = (numbers == firsts[pieces]) & (pieces >= 0)
-        places = np.full((self.count, hierarchy.dimension), -np.inf)
-        places[pieces[is_pin]] = hierarchy.points[: hierarchy.dimension, nodes[is_pin]].T
+        is_first = (numbers == firsts[pieces]) & (pieces >= 0)
+        places = np.full((self.dimension, hierarchy.dimension), -np.inf)
+        places[pieces[is_first]] = hierarchy.points[: hierarchy.dimension, nodes[is_first]].T
         self._comm.Allreduce(MPI.IN_PLACE, places, MPI.MAX)
         self._places = places
         whole = hierarchy.summed_at_nodes(diagonal)
-        self.soft_pins = NodalWeights(
-            is_pin * self._softness(whole[nodes], pieces)[pieces], hierarchy
+        self.soft_constraints = Diagonal(
+            is_first * self._softness(whole[nodes], pieces)[pieces], hierarchy
         )
         is_small = self._lie_in_a_patch(hierarchy, active)[pieces]
-        self.small_pins, self.large_pins = (
-            NodalWeights(diagonal * pins, hierarchy)
-            if self._comm.allreduce(int(pins.any()))
+        self.local_constraints, self.global_constraints = (
+            Diagonal(diagonal * chosen, hierarchy)
+            if self._comm.allreduce(int(chosen.any()))
             else None
-            for pins in (is_pin & is_small, is_pin & ~is_small)
+            for chosen in (is_first & is_small, is_first & ~is_small)
         )
 
     def _softness(self, diagonal: Reals, pieces: Indices) -> Reals:
@@ -96,22 +97,22 @@ class FloatingPieces:
             diagonal: `(owned blocks, nodes)`, that of a(., .).
             pieces: `(owned blocks, nodes)`, the piece of each node, or -1.
         """
-        totals = np.zeros(self.count + 1)
+        totals = np.zeros(self.dimension + 1)
         np.add.at(totals, pieces, diagonal)
-        least = np.full(self.count + 1, np.inf)
+        least = np.full(self.dimension + 1, np.inf)
         np.minimum.at(least, pieces, diagonal)
         self._comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
         return np.maximum(0.01 * np.nan_to_num(least, posinf=0), 1e-13 * summed(self._comm, totals))
 
     def _lie_in_a_patch(self, hierarchy: Hierarchy, active: Mask | None) -> Mask:
-        """Return the `(count,)` mask of the pieces on all of whose nodes one hat is positive.
+        """Return the `(dimension,)` mask of the pieces on all of whose nodes one hat is positive.
 
         A partition has no hats. Its parts are connected, so their means hold every constant,
         unless inactive cells join them. Then any piece but the largest may be inside a patch.
         """
         if not isinstance(hierarchy, NestedHierarchy):
-            return (np.arange(self.count) != self._volumes.argmax()) & (active is not None)
-        owned = self.indicators[: hierarchy.halo.owned].T
+            return (np.arange(self.dimension) != self._volumes.argmax()) & (active is not None)
+        owned = self.basis[: hierarchy.halo.owned].T
         covered = self._comm.allreduce(owned @ (hierarchy.prolongation[: hierarchy.halo.owned] > 0))
         return covered.max(axis=1).toarray().ravel() == summed(self._comm, owned.sum(axis=1))
 
@@ -120,23 +121,28 @@ class FloatingPieces:
         return f"the part of the domain at {format_point(self._places[piece])}"
 
     def totals(self, load: Numbers) -> Numbers:
-        """Return the sums `(count, columns)` of an additive load over the pieces."""
-        return summed(self._comm, self.indicators.T @ load)
+        """Return the sums `(dimension, columns)` of an additive load over the pieces."""
+        return summed(self._comm, self.basis.T @ load)
 
     def balanced(self, load: Numbers) -> Numbers:
         """Return an additive load less the uniform source that has its totals."""
-        if not self.count:
+        if not self.dimension:
             return load
         rest = load
         for _ in range(2):  # The second pass balances the rounding errors of the first.
-            rest = rest - self._lumped * (self.indicators @ (self.totals(rest) / self._volumes))
+            rest = rest - self._lumped * (self.basis @ (self.totals(rest) / self._volumes))
         parts = [real_view(np.ascontiguousarray(x)) for x in (rest, load)]
         left, given = summed(self._comm, abs(np.array(parts)).sum(axis=1))
         return (parts[0] * (left > 1e-10 * given)).view(rest.dtype)
 
     def centred(self, values: Numbers) -> Numbers:
         """Return consistent values less their means over the pieces."""
-        return values - self.indicators @ self._means(values) if self.count else values
+        return values - self.basis @ self._means(values) if self.dimension else values
+
+    def constants_nearest(self, operator: Operator, values: Reals) -> Reals:
+        """Return the `(dimension, columns)` constants that fit controls or targets best."""
+        totals = self.totals(operator.load(np.hstack([values, np.ones((len(values), 1))])))
+        return totals[:, :-1] / totals[:, -1:]
 
     def _means(self, values: Numbers) -> Numbers:
         return self.totals(self._lumped * values) / self._volumes
@@ -149,7 +155,7 @@ class FloatingPieces:
         gross: Reals | float = 0,
         kind: type[ValueError] = ValueError,
     ) -> None:
-        """Refuse data whose net inflow, between two `(count, 1)` limits, cannot be zero.
+        """Refuse data whose net inflow, between two `(dimension, 1)` limits, cannot be zero.
 
         An imbalance of `IMBALANCE` times the gross flows is allowed. `kind` is that of the error.
         """

@@ -18,13 +18,13 @@ import scipy.linalg
 
 from lodocp.arrays import Indices, Reals
 from lodocp.linalg.least_distance import least_distance, least_relaxation
-from lodocp.optimization.low_rank.well_optima import WellOptima
+from lodocp.optimization.finite_rank.well_optima import WellOptima
 from lodocp.optimization.model import Model
 from lodocp.optimization.responses.responses import Responses
 from lodocp.optimization.responses.sensitivity import Sensitivity
 from lodocp.optimization.solve_options import Bounds, SolveOptions
 from lodocp.optimization.targets import SampledTargets
-from lodocp.systems.iteration import Failure, Status
+from lodocp.systems.solver import Failure, Status
 
 # The most times that violated bounds on the state are added to the small problem.
 _MOST_ROUNDS = 200
@@ -100,9 +100,11 @@ class WellProblem:
         fine = self._fine = model.fine
         self._model, self._options, self._responses = model, options, responses
         gains = self._gains = responses.gains
-        self._count = len(fine.control_site.rows)
+        self._count = len(fine.control.rows)
         # The least rates that balance each floating piece. The directions keep that balance.
-        self._balancing = -gains.pieces @ (fine.inflows()[0] / gains.pieces.sum(axis=0)[:, None])
+        self._balancing = -gains.pieces @ (
+            fine.equation.inflows()[0] / gains.pieces.sum(axis=0)[:, None]
+        )
 
     @cached_property
     def _whitened(self) -> Reals:
@@ -115,10 +117,10 @@ class WellProblem:
     def solve(self, targets: SampledTargets) -> WellOptima:
         """Return the optima; with inequalities, for one target."""
         fine, options, responses, gains = self._fine, self._options, self._responses, self._gains
-        site, pieces = fine.observed_site, fine.floating.count
+        site, pieces = fine.observation, fine.equation.null_space.dimension
 
         # Expand what the wells have to add to the state, in the constants and the shapes.
-        wanted = targets.values - fine.baseline - responses.uncontrolled_seen
+        wanted = targets.values - responses.uncontrolled_seen
         if pieces:
             wanted = wanted - responses.wells_seen @ responses.combined(self._balancing)
         parts = site.products(gains.basis, wanted)
@@ -141,12 +143,12 @@ class WellProblem:
         optima = optima if options.is_linear else self._constrained(optima)
 
         # The deviation is what no shape can give, and what is left of those that can.
-        given = gains.padded * (gains.directions.T @ optima.site_controls())
+        given = gains.padded * (gains.directions.T @ optima.control_values())
         beyond = np.maximum(site.squares(wanted) - (parts**2).sum(axis=0), 0)
         deviations = np.sqrt(beyond + ((along - given) ** 2).sum(axis=0))
         if optima.failure:
             return replace(optima, error_bound=math.inf)
-        return replace(optima, error_bound=self._bound(optima.site_controls(), deviations))
+        return replace(optima, error_bound=self._bound(optima.control_values(), deviations))
 
     def _bound(self, rates: Reals, deviations: Reals) -> float:
         """Return the quick bound on the errors of some optima, given the norms of y_d - y."""
@@ -160,7 +162,7 @@ class WellProblem:
             np.linalg.norm(rates, axis=0),
             deviations,
         )
-        norms, root = sizes(responses.combined(rates)), math.sqrt(self._fine.volume)
+        norms, root = sizes(responses.combined(rates)), math.sqrt(self._fine.equation.volume)
         return float(sensitivity.bounds(states, offset, sizes.gain, norms, root).max())
 
     def _constrained(self, optima: WellOptima) -> WellOptima:
@@ -224,7 +226,7 @@ class WellProblem:
             message = "Rounding keeps the rates from being found within their bounds. Raise gamma."
             return replace(optima, failure=Failure(Status.UNSOLVED, message))
         # x = start + changes @ z keeps each floating piece balanced, and z has the size 1.
-        pieces = self._fine.floating.count
+        pieces = self._fine.equation.null_space.dimension
         start = np.vstack([self._balancing, np.zeros((pieces, 1))])
         balanced = np.eye(self._count)
         if pieces:

@@ -11,15 +11,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from lodocp.optimization.low_rank.sensors import SensorProblem
-from lodocp.optimization.low_rank.wells import WellProblem
+from lodocp.multigrid.block_system import relative
+from lodocp.optimization.finite_rank.sensors import SensorProblem
+from lodocp.optimization.finite_rank.wells import WellProblem
 from lodocp.optimization.model import Model
 from lodocp.optimization.optima import Optima
 from lodocp.optimization.responses.responses import Responses
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
-from lodocp.systems.iteration import Failure, Status, Tolerance, negligible_share, relative
+from lodocp.systems.solver import Failure, Status
 from lodocp.systems.system import Products
+from lodocp.systems.tolerance import Tolerance, negligible_share
 
 logger = logging.getLogger("lodocp")
 
@@ -29,7 +31,7 @@ _ROUNDS = 2
 _MARGIN = 2
 
 
-def low_rank_optima(model: Model, options: SolveOptions, targets: SampledTargets) -> Optima:
+def finite_rank_optima(model: Model, options: SolveOptions, targets: SampledTargets) -> Optima:
     """Return the optima for wells or sensors, checked against the tolerance. Collective.
 
     The first call solves for the responses, and later ones only combine them.
@@ -39,8 +41,8 @@ def low_rank_optima(model: Model, options: SolveOptions, targets: SampledTargets
         options: Those of the call.
         targets: The y_d; with inequalities, only one.
     """
-    problem = WellProblem if model.fine.wells else SensorProblem
-    responses, rtol = model.responses(options.rtol), model.rtol_to_meet(options.rtol)
+    problem = WellProblem if model.fine.control.columns else SensorProblem
+    responses, rtol = model.responses, model.rtol_to_meet(options.rtol)
     responses.prepare()
     found: Optima = problem(model, options, responses).solve(targets)
     if rtol == math.inf:
@@ -80,15 +82,15 @@ def _change(old: Optima, new: Optima, responses: Responses, rtol: float) -> floa
     of_fields = tolerance.final_errors(changes, tolerance.sizes(Products(w)))
 
     # A control is negligible if, at the highest gain, its effect is negligible beside the data.
-    site, control = fine.control_site, new.site_controls()
-    data = np.sqrt(fine.observed_site.squares(new.targets.values - fine.baseline))
+    site, control = fine.control, new.control_values()
+    data = np.sqrt(fine.observation.squares(new.targets.values))
     least = negligible_share(rtol) * data / max(responses.gains.values, default=math.inf)
-    change, size = np.sqrt([site.squares(control - old.site_controls()), site.squares(control)])
+    change, size = np.sqrt([site.squares(control - old.control_values()), site.squares(control)])
     return float(np.max([of_fields, relative(change, np.maximum(size, least))]))
 
 
 def _failure(optima: Optima, rtol: float) -> Failure:
-    points = "wells" if optima.model.fine.wells else "sensors"
+    points = optima.model.responses.columns.name
     return Failure(
         Status.INACCURATE,
         f"rtol={rtol:g} was not reached: rounding changes the answer by "

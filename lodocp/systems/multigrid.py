@@ -1,0 +1,243 @@
+"""The multigrid cycle as a problem's linear solver, with a factorization for where it fails."""
+
+import copy
+import logging
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from lodocp.arrays import Complexes
+from lodocp.multigrid.acceleration import FirstStep
+from lodocp.multigrid.block_system import BlockSystem
+from lodocp.multigrid.run import MOST_STEPS
+from lodocp.multigrid.solver import FirstIterates, Loads, Multigrid, Predictor, Result
+from lodocp.problem.fine import FineProblem
+from lodocp.systems.assembled import AssembledProblem
+from lodocp.systems.direct import DirectSolver, factors_fit, is_affordable
+from lodocp.systems.solver import (
+    Failure,
+    ForTargets,
+    Iterates,
+    LinearSolver,
+    Status,
+    loads_of,
+    missed,
+)
+from lodocp.systems.space import Space
+from lodocp.systems.system import Products, System, SystemCache
+from lodocp.systems.tolerance import Tolerance
+
+logger = logging.getLogger("lodocp")
+
+# A backward error below this is rounding.
+_ROUNDING = 1e-12
+# Where a factorization is affordable, it takes over if the cycle's test needs more steps than this.
+# A solve takes about as many steps as the test, and a factorization in 2D as long as 70.
+_WORTH_FACTORING = 24
+
+
+class InitialGuess(NamedTuple):
+    """Where the iteration starts: at the Galerkin solution in a space.
+
+    Attributes:
+        space: The space.
+        tried_on: The one system on which the first step from there was measured, if any.
+        first_step: What that trial has shown.
+    """
+
+    space: Space
+    tried_on: System | None = None
+    first_step: FirstStep | None = None
+
+
+class _SetUp:
+    """The matrices, levels and factorizations of one problem, each made when first needed."""
+
+    def __init__(self, fine: FineProblem) -> None:
+        self._fine = fine
+        self.systems = SystemCache[BlockSystem]()
+        self.factored_kinds: set[tuple[float, bool, bool]] = set()
+
+    @cached_property
+    def assembled(self) -> AssembledProblem:
+        return AssembledProblem(self._fine)
+
+    @cached_property
+    def multigrid(self) -> Multigrid:
+        most_steps = _WORTH_FACTORING if is_affordable(self._fine) else MOST_STEPS
+        return Multigrid(self.assembled.top, most_steps)
+
+    @cached_property
+    def direct(self) -> DirectSolver:
+        return DirectSolver(self._fine)
+
+    def close(self) -> None:
+        self.systems.clear()
+        made = vars(self)
+        made.pop("assembled", None)
+        made.pop("multigrid", None)
+        if "direct" in made:
+            self.direct.close()
+
+
+class MultigridSolver(LinearSolver):
+    """Accelerated V-cycles, from the boundary values or from an initial guess. Collective.
+
+    The cycle is tested on each system. Where it fails that test, or stalls later, the fine system
+    is factored instead, and the log says so.
+
+    Attributes:
+        guess: Where its solves start, if not from the boundary values.
+    """
+
+    is_iterative = True
+
+    def __init__(self, fine: FineProblem) -> None:
+        super().__init__(fine)
+        self.guess: InitialGuess | None = None
+        self._set_up = _SetUp(fine)
+
+    def starting_from(self, guess: InitialGuess | None) -> Self:
+        """Return a solver with this one's levels, whose solves start from a guess."""
+        other = copy.copy(self)
+        other.guess = guess
+        return other
+
+    def tried(self, space: Space, system: System, rhs: Complexes) -> InitialGuess:
+        """Return the initial guess of a space, with what its first step leaves on one system.
+
+        Args:
+            space: The space.
+            system: The system.
+            rhs: `(local dofs, LANES)`, additive loads like those to come.
+        """
+        if not self._cycle_serves(system) or not space.serves(system):
+            return InitialGuess(space)
+        predictor = self._predictor(InitialGuess(space), system)
+        first_step = self._set_up.multigrid.trial(self._assembled(system), rhs, predictor)
+        logger.debug("The trial of the initial guess gives %s", first_step)
+        return InitialGuess(space, system, first_step)
+
+    def prepare(self, system: System) -> None:
+        """Coarsen, lay out and test a system's cycle, and factor it in the space of the guess."""
+        if self._cycle_serves(system) and self.guess and self.guess.space.serves(system):
+            self.guess.space.factored(system)
+
+    def _solve(
+        self, system: System, rhs: Complexes | ForTargets, x0: Complexes | None, stop: Tolerance
+    ) -> Iterates:
+        if self._cycle_serves(system) and (found := self._cycled(system, rhs, x0, stop)):
+            return found
+        return self._set_up.direct.solve(system, rhs, x0, stop)
+
+    def _cycled(
+        self, system: System, rhs: Complexes | ForTargets, x0: Complexes | None, stop: Tolerance
+    ) -> Iterates | None:
+        """Return what the cycle reaches, or None if it stalls and a factorization can take over."""
+        multigrid = self._set_up.multigrid
+        blocks = self._assembled(system)
+        loads: Loads = (
+            self._set_up.assembled.target_loads(system, rhs.targets)
+            if isinstance(rhs, ForTargets)
+            else rhs
+        )
+        first = self._first_iterates(system) if x0 is None else x0
+        result = multigrid.solve(blocks, loads, first, stop)
+        w = result.w[: self.fine.halo.size]
+        if not multigrid.error_factors(blocks).is_conclusive:
+            return Iterates(w, result.steps, _unbounded(stop.rtol))
+        errors = self._final_errors(result, stop)
+        if (errors <= stop.rtol).all():
+            return Iterates(w, result.steps)
+        backward_errors = system.constrained.backward_errors(loads_of(system, rhs), w)
+        if (backward_errors > _ROUNDING).any() and factors_fit(self.fine):
+            self._give_up(system, f"stalls with a bound of {errors.max():.1e} on the error")
+            return None
+        worst = int(errors.argmax())
+        return Iterates(w, result.steps, missed(stop.rtol, result.steps[worst], errors[worst]))
+
+    def _first_iterates(self, system: System) -> FirstIterates:
+        """Return the guess if it serves the system, and otherwise the boundary values."""
+        if self.guess and self.guess.space.serves(system):
+            return self._predictor(self.guess, system)
+        lifting = self.fine.equation.lifting
+        if lifting is None:
+            return None
+        return Predictor(lambda load: (1j * system.scale * lifting).repeat(load.shape[1], axis=1))
+
+    def _predictor(self, guess: InitialGuess, system: System) -> Predictor:
+        dofs = slice(self.fine.halo.size)
+        is_tried = guess.tried_on is not None and guess.tried_on.same_as(system)
+        return Predictor(
+            lambda load: guess.space.solve(system, load[dofs]),
+            guess.first_step if is_tried else None,
+        )
+
+    def _final_errors(self, result: Result, stop: Tolerance) -> np.ndarray:
+        """Return `(columns,)` bounds on the errors. After a stall, a negligible field is met."""
+        is_met = result.error_bounds <= stop.rtol
+        if is_met.all():
+            return result.error_bounds
+        sizes = stop.sizes(Products(result.w[: self.fine.halo.size]))
+        errors = np.nan_to_num(stop.final_errors(result.distances, sizes), nan=np.inf)
+        return np.where(is_met, result.error_bounds, errors)
+
+    def _best(self, system: System, rhs: Complexes, w: Complexes) -> Complexes:
+        if not self._cycle_serves(system):
+            return super()._best(system, rhs, w)
+        return self._set_up.multigrid.refined(self._assembled(system), rhs, w)[: len(w)]
+
+    def confirm(self, system: System) -> bool:
+        """Test the cycle of a system that has borrowed its error factors, and compare."""
+        if _kind(system) in self._set_up.factored_kinds:
+            return True
+        return self._set_up.multigrid.confirm(self._assembled(system))
+
+    def _assembled(self, system: System) -> BlockSystem:
+        return self._set_up.systems.get(system, self._set_up.assembled.block_system)
+
+    def _cycle_serves(self, system: System) -> bool:
+        """Return whether the cycle solves a system, and test it if that is still to be done."""
+        if _kind(system) not in self._set_up.factored_kinds and (fault := self._fault(system)):
+            self._give_up(system, fault)
+        return _kind(system) not in self._set_up.factored_kinds
+
+    def _fault(self, system: System) -> str | None:
+        """Return why a system is better factored, if it is."""
+        # With an observed block of low rank and a wall's control, the cycle diverges. At high
+        # contrast it can settle with errors of 50% that no step shows.
+        if system.shift and (columns := self.fine.observation.columns):
+            return f"cannot be trusted with these {columns.name}"
+        if not system.has_equal_diagonal_blocks:
+            return "needs the same matrix in both equations"
+        factors = self._set_up.multigrid.error_factors(self._assembled(system))
+        if not factors.is_conclusive and factors_fit(self.fine):
+            return "barely reduces some errors"
+        return None
+
+    def _give_up(self, system: System, reason: str) -> None:
+        self._set_up.factored_kinds.add(_kind(system))
+        if self.fine.comm.rank == 0:
+            logger.info("The multigrid cycle %s; factoring the fine system instead", reason)
+
+    def close(self) -> None:
+        """Release the factorizations, the levels and the workspaces. Any can be made again."""
+        if self.guess:
+            self.guess.space.close()
+        self._set_up.close()
+
+
+def _kind(system: System) -> tuple[float, bool, bool]:
+    """Return what the systems have in common that are all factored once one of them is."""
+    return system.shift, system.inactive is None, system.barrier is None
+
+
+def _unbounded(rtol: float) -> Failure:
+    """Return the failure of a solve whose cycle has failed its test, where nothing else fits."""
+    return Failure(
+        Status.INACCURATE,
+        f"rtol={rtol:g} cannot be vouched for: the multigrid cycle barely reduces some errors, and "
+        "a factorization does not fit in the memory. Slivers, sheared cells and strong tensors "
+        "that are tilted against the mesh cause this. Improve the mesh, or use more memory.",
+    )
