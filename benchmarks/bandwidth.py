@@ -22,8 +22,8 @@ from lodocp.compilers.c_library import CLibrary
 # For each pass: its name in the table, and the argument that it both reads and writes.
 PASSES = {
     "form_load": ("loads", None),
-    "to_cells": ("the start", None),
-    "from_cells": ("the start", None),
+    "to_cells": ("the initial guess", None),
+    "from_cells": ("the initial guess", None),
     "residual": ("residual", None),
     "sweep_forward": ("the cycle", None),
     "restrict_residual": ("the cycle", 3),

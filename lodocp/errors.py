@@ -49,7 +49,7 @@ def integer(name: str, value: object, minimum: int, otherwise: str = "") -> int:
     """Return an argument as an integer, or say what is wrong with it.
 
     Args:
-        name: The argument's, for the message.
+        name: The name of the argument, for the message.
         value: What the user passed. A bool is refused.
         minimum: The least that is allowed.
         otherwise: What else the message offers, such as " or None".

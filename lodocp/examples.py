@@ -60,7 +60,8 @@ def channels(contrast: float, seed: int = 0) -> Raster:
     y, x = (np.mgrid[:64, :64] + 0.5) / 64
     inside = np.zeros((64, 64), dtype=bool)
     for height in np.linspace(0.14, 0.86, 5):
-        waves, phase = random.uniform(0.8, 2.0), random.uniform()
+        waves = random.uniform(0.8, 2.0)
+        phase = random.uniform()
         inside |= abs(y - height - 0.05 * np.sin(2 * np.pi * (waves * x + phase))) < 0.018
     inside &= abs(x - 0.5) < 0.45
     return Raster(np.where(inside, positive("contrast", contrast), 1.0), dimension=2)

@@ -69,7 +69,8 @@ def _control_groups(process: Path) -> Iterator[tuple[str, Path]]:
             own["cgroup" if controllers else "cgroup2"] = Path(name)
     for line in (process / "mountinfo").read_text().splitlines():
         mount, system = (part.split() for part in line.split(" - ", 1))
-        kind, (root, point) = system[0], mount[3:5]
+        kind = system[0]
+        (root, point) = mount[3:5]
         if kind in own and (kind == "cgroup2" or "memory" in system[-1].split(",")):
             # A container mounts only its own part of the tree.
             inside = own[kind].relative_to(root) if own[kind].is_relative_to(root) else Path()

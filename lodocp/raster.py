@@ -89,7 +89,8 @@ class Raster:
 
         Without an extent they start at zero, and without a spacing too the longest side is 1.
         """
-        counts, widths = self._counts, self.spacing or [1.0] * len(self._counts)
+        counts = self._counts
+        widths = self.spacing or [1.0] * len(self._counts)
         lengths = [np.sum(h) / np.size(h) * n for h, n in zip(widths, counts, strict=True)]
         unit = 1 if self.spacing else max(counts)
         extent = self.extent or [(0.0, length / unit) for length in lengths]
@@ -285,7 +286,8 @@ def _checked_dimension(
     if extent is not None:
         if dimension not in (None, len(extent)):
             raise ValueError(f"{source} contradicts extent={extent}; leave dimension out")
-        dimension, source = len(extent), f"extent={extent}"
+        dimension = len(extent)
+        source = f"extent={extent}"
     if dimension is None:
         if len(shape) == 4 and shape[0] != 3:
             raise ValueError(f"values has shape {shape}; with four axes pass (3, nz, ny, nx)")

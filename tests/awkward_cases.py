@@ -161,6 +161,16 @@ def refined_solve(matrix, load):
     return solution + factors.solve(load - matrix @ solution)
 
 
+def first_guess(problem, case, number, bounds):
+    """Return the control that lodocp's direct solver ends with, whether it has settled or not."""
+    target = case.fields(problem.function_space.tabulate_dof_coordinates().T)[number]
+    try:
+        solution = lodocp.FineSolver(problem, "direct").solve(target, bounds=bounds)
+    except lodocp.ConvergenceError as error:
+        solution = error.solution
+    return in_input_order(solution.control)
+
+
 @dataclass
 class Answer:
     state: np.ndarray
@@ -208,29 +218,20 @@ class Reference:
         gain = norm(self.state(ones), self.observed) / norm(ones, self.controlled)
         self.gamma = gain**2 * 10**case.decades_of_gamma
         fields = case.fields(space.tabulate_dof_coordinates()[order].T)
-        self.answers = [self._answer(case.kind, field) for field in fields]
+        self.answers = [self._answer(case, field, i) for i, field in enumerate(fields)]
 
-    def _answer(self, kind, field):
-        if kind == "state":
+    def _answer(self, case, field, number):
+        if case.kind == "state":
             return Answer(self.state(field))
         found = self.optimum(field, self.gamma, 0 * field, (-np.inf, np.inf))
-        if kind != "bounds":
+        if case.kind != "bounds":
             return found
         bounds = tuple(np.quantile(found.control[self.free], [0.213, 0.811]))
-        # Active sets settle only from nearby, so gamma is lowered in stages, as short as need be.
-        # The nodal clip lets the solutions fold back over gamma. Such a stage is passed over.
-        stages = [self.gamma * 10.0**decade for decade in range(9)]
-        reached = 1e9 * self.gamma
-        control = np.clip(0 * field, *bounds)
-        while stages:
-            if found := self.optimum(field, stages[-1], control, bounds):
-                reached, control = stages.pop(), found.control
-            elif reached > 1.1 * stages[-1]:
-                stages.append((reached * stages[-1]) ** 0.5)
-            else:
-                reached = stages.pop()
-        assert found, "The reference's active sets do not settle."
-        return found
+        # Active sets settle only from nearby, so the first is lodocp's. The answer is this class's
+        # own fixed point. Without one, any answer that lodocp gives in silence counts as wrong.
+        guess = first_guess(case.problem(self.gamma, MPI.COMM_SELF), case, number, bounds)
+        found = self.optimum(field, self.gamma, guess, bounds)
+        return found or Answer(*np.full((3, len(field)), np.nan), bounds)
 
     def _inner(self, matrix):
         return matrix[self.free][:, self.free]
@@ -254,7 +255,8 @@ class Reference:
             adjoint, state = pair = np.zeros((2, len(target)))
             pair[:, free] = refined_solve(scipy.sparse.block_array(blocks), load).reshape(2, -1)
             control = np.clip(adjoint / gamma, *bounds)
-            if np.array_equal(control, np.where(is_inactive, adjoint / gamma, held)):
+            gap = control - np.where(is_inactive, adjoint / gamma, held)
+            if abs(gap).max() <= 1e-7 * abs(control).max():
                 return Answer(state / root, control, adjoint, bounds)
         return None
 

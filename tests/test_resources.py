@@ -246,7 +246,7 @@ def test_a_watched_build_shows_each_stage_and_the_time_left(monkeypatch, capsys)
 )
 def test_the_memory_estimate_is_near_the_peak(case):
     estimate, peak = map(float, launch(SCRIPTS / "peak.py", *case.split()).stdout.split())
-    # With many slow modes the coarse solver is guessed from their mean, and on the safe side.
+    # With many eigenfunctions the coarse solver is guessed from their mean, and on the safe side.
     assert 0.7 < estimate / peak < (1.7 if re.search("(phases|flat) start", case) else 1.3)
 
 
@@ -306,7 +306,7 @@ def test_each_remedy_for_a_refused_build_takes_less_memory(build, monkeypatch):
     def refuse_wide_windows(comm, needed, what, remedy):
         memory.require_memory(comm, 1e18 * ("layers" in remedy), what, remedy)
 
-    problem = square_problem(14, 4)
+    problem = square_problem(20, 4)
     with monkeypatch.context() as patch, pytest.raises(MemoryError) as refusal:
         patch.setattr(footprint, "require_memory", refuse_wide_windows)
         MultiscaleSolver(problem, **build)
@@ -315,7 +315,7 @@ def test_each_remedy_for_a_refused_build_takes_less_memory(build, monkeypatch):
     limit = 0.9 * peak(MultiscaleSolver, problem, **build)
     assert peak(FineSolver, problem, rtol=float(rtol)) < limit
     assert peak(MultiscaleSolver, problem, **build | {"layers": int(layers)}) < limit
-    assert peak(MultiscaleSolver, square_problem(14, 2), **build) < limit
+    assert peak(MultiscaleSolver, square_problem(20, 2), **build) < limit
 
 
 @pytest.mark.parametrize("kind", ["list", "array", "generator", "coarse"])

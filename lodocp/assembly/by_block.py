@@ -49,7 +49,8 @@ def assemble_by_cell(
         hierarchy: The meshes.
         flags: Further ones for the C compiler.
     """
-    lattice, places = hierarchy.lattice, np.argsort(hierarchy.children, None)
+    lattice = hierarchy.lattice
+    places = np.argsort(hierarchy.children, None)
     entries = np.zeros((len(hierarchy.nodes), len(lattice.columns)))
     _add_integrals(form, hierarchy, flags, places, lattice.entry_of, entries)
     return CellMatrices(entries, hierarchy)
@@ -65,7 +66,8 @@ def assemble_by_fine_cell(form: ufl.Form, hierarchy: Hierarchy) -> Reals:
 
 def summed_into_blocks(matrices: Reals, hierarchy: Hierarchy) -> Reals:
     """Return the `(owned blocks, entries)` sums of what `assemble_by_fine_cell` gives."""
-    lattice, count = hierarchy.lattice, len(hierarchy.nodes)
+    lattice = hierarchy.lattice
+    count = len(hierarchy.nodes)
     size = len(lattice.columns)
     places = size * np.arange(count)[:, None, None] + lattice.entry_of
     sums = np.bincount(places.ravel(), matrices[hierarchy.children].ravel(), count * size)

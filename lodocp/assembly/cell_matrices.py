@@ -37,7 +37,8 @@ class CellMatrices:
     """
 
     def __init__(self, entries: Reals, hierarchy: Hierarchy) -> None:
-        self.entries, self.hierarchy = entries, hierarchy
+        self.entries = entries
+        self.hierarchy = hierarchy
         pattern = (hierarchy.lattice.row_starts, hierarchy.lattice.columns)
         self._operator = stencils.StencilOperator(entries, pattern, hierarchy.nodes)
 
@@ -59,14 +60,16 @@ class CellMatrices:
 
     def absorption(self) -> Reals:
         """Return the sums `(owned blocks, nodes)` of the rows; zero if they are only rounding."""
-        sums, sizes = self.row_sums(), self.diagonal()
+        sums = self.row_sums()
+        sizes = self.diagonal()
         if self.hierarchy.lattice.refinement == 1:  # On a sliver, one row may be far the least.
             sizes = sizes.max(axis=1, keepdims=True)
         return np.where(abs(sums) > 1e-13 * sizes, sums, 0)
 
     def shared(self) -> "CellMatrices":
         """Return these matrices, with the memory of one if all are equal but for rounding."""
-        entries, first = self.entries, self.entries[:1]
+        entries = self.entries
+        first = self.entries[:1]
         if len(entries) < 2 or (np.ptp(entries, axis=0) > 1e-12 * abs(first)).any():
             return self
         return CellMatrices(np.broadcast_to(first.copy(), entries.shape), self.hierarchy)

@@ -33,7 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = parse(argv)
             report = _COMMANDS[arguments.command](arguments)
         except (ValueError, TypeError, IndexError, OSError, MemoryError) as error:
-            name, reason = getattr(error, "filename", None), getattr(error, "strerror", None)
+            name = getattr(error, "filename", None)
+            reason = getattr(error, "strerror", None)
             _complain("error", f"{name}: {reason}." if name else error)
             return 2
         except ConvergenceError as error:

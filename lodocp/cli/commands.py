@@ -107,7 +107,8 @@ def build(options: Namespace) -> Report:
     """Build a space and save it."""
     _check_outputs(options, [(options.output, ())])
     _check_rtol(options)
-    inputs, started = stated_inputs(options), time.perf_counter()
+    inputs = stated_inputs(options)
+    started = time.perf_counter()
     for kind, table in (("wells", inputs.wells), ("sensors", inputs.sensors)):
         if table and table.extras:
             path = getattr(options, kind)
@@ -163,7 +164,9 @@ def _targets(options: Namespace, inputs: Inputs) -> list[tuple[str, Any]]:
 
 def _call(options: Namespace, inputs: Inputs) -> dict[str, Any]:
     """Return the checked arguments of every solve."""
-    fine, domain, wells = data_of(inputs.problem), inputs.domain, inputs.wells
+    fine = data_of(inputs.problem)
+    domain = inputs.domain
+    wells = inputs.wells
     bounds: Any = options.bounds and [domain.one_of(text, wells) for text in options.bounds]
     if wells and wells.extras:
         if bounds:
@@ -208,8 +211,11 @@ def solve(options: Namespace) -> Report:
         positive("--misfit", options.misfit, below=1)
     started = time.perf_counter()
     loaded, inputs = _loaded_or_stated(options)
-    problem, targets, call = inputs.problem, _targets(options, inputs), _call(options, inputs)
-    outputs, is_bounded = _outputs(options, len(targets)), call["bounds"] or call["state_bounds"]
+    problem = inputs.problem
+    targets = _targets(options, inputs)
+    call = _call(options, inputs)
+    outputs = _outputs(options, len(targets))
+    is_bounded = call["bounds"] or call["state_bounds"]
     decoupled = bool(options.decoupled or is_bounded or options.misfit)
     with loaded or _chosen(inputs, options, job_of(len(targets), call), decoupled) as solver:
         is_other = call["bounds"] or options.misfit or options.gamma not in (None, problem.gamma)
@@ -236,10 +242,13 @@ def solve(options: Namespace) -> Report:
 
 def state(options: Namespace) -> Report:
     """Solve the state equation for one control, perhaps above an obstacle."""
-    started, ((output, plot),) = time.perf_counter(), _outputs(options, 1)
+    started = time.perf_counter()
+    ((output, plot),) = _outputs(options, 1)
     loaded, inputs = _loaded_or_stated(options)
-    problem, domain = inputs.problem, inputs.domain
-    fine, control = data_of(problem), domain.one_of(options.control, inputs.wells)
+    problem = inputs.problem
+    domain = inputs.domain
+    fine = data_of(problem)
+    control = domain.one_of(options.control, inputs.wells)
     obstacle = domain.number_or_field(options.obstacle)
     sampled = fine.control.sample("--control", control).values[:, None]
     checked_state_bounds("obstacle", (obstacle, None), fine)
@@ -247,7 +256,8 @@ def state(options: Namespace) -> Report:
     with loaded or _chosen(inputs, options, job, decoupled=True) as solver:
         report = _summary(solver, inputs.meshing, options, started)
         y = solver.solve_state(control, rtol=options.rtol, obstacle=obstacle)
-    values, inside = y.x.array, y.x.array[fine.equation.domain.rows]
+    values = y.x.array
+    inside = y.x.array[fine.equation.domain.rows]
     report["min"] = min(COMM.allgather(inside.min(initial=math.inf).item()))
     report["max"] = max(COMM.allgather(inside.max(initial=-math.inf).item()))
     report |= _at_points(inputs, None, fine.sensors.values(values) if fine.sensors else None)

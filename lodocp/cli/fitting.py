@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 # By dimension, the coarse cells wanted in all, and the refinements worth having. More cells make
-# the coarse problem costly, and a larger refinement each cell; the cases of benchmarks/run.py lie
-# between.
+# the coarse problem costly, and a larger refinement makes each cell costly.
 _CELLS = {1: 32, 2: 500, 3: 400}
 _REFINEMENTS = {1: range(4, 257), 2: range(4, 33), 3: range(3, 9)}
 # The refinement where no pixels ask for another.
@@ -61,7 +60,8 @@ def fit_box(
 
 def _fit_axis(pixels: int, wanted: float, refinement: int) -> int:
     """Return about `wanted` coarse cells, enough to resolve the pixels and if possible in step."""
-    step, least = pixels // math.gcd(pixels, refinement), max(2, math.ceil(pixels / refinement))
+    step = pixels // math.gcd(pixels, refinement)
+    least = max(2, math.ceil(pixels / refinement))
     exact = step * max(math.ceil(least / step), round(wanted / step))
     loose = max(least, round(wanted))
     return exact if exact <= 3 * loose else loose

@@ -153,7 +153,8 @@ def saved_inputs(problem: lodocp.ControlProblem, options: Namespace) -> Inputs:
 
 def stated_inputs(options: Namespace) -> Inputs:
     """Return the problem that the options describe, and what its further files refer to."""
-    text, field = options.coefficient, None
+    text = options.coefficient
+    field = None
     coefficient: Coefficient | None = number_of(text)
     if coefficient is None and not _by_material(text):
         coefficient = field = without_flat_axes(read_coefficient_field(text, options))
@@ -164,10 +165,12 @@ def stated_inputs(options: Namespace) -> Inputs:
     gamma = None if options.gamma is None else positive("--gamma", options.gamma)
 
     meshes = meshing(options, field)
-    hierarchy, names = hierarchy_for(meshes.meshes), meshes.names
+    hierarchy = hierarchy_for(meshes.meshes)
+    names = meshes.names
     box = hierarchy.frame
     mapped = None if field is None or field.extent is None else np.array(field.extent)
-    dimension, domain = len(box), Domain(box, box if options.mesh else mapped)
+    dimension = len(box)
+    domain = Domain(box, box if options.mesh else mapped)
     if _by_material(text):
         coefficient = _materials("--coefficient", text, names, dimension)
     reaction: Coefficient | None = (

@@ -25,7 +25,8 @@ from lodocp.solvers.forecast import Job, Size, forecasts
 _MOST_LABELS = 32
 # What a run holds beside its solver: Python and the libraries on each rank, and for each fine node
 # the mesh and the problem.
-_BYTES_A_RANK, _BYTES_A_NODE = 0.3e9, 700
+_BYTES_A_RANK = 0.3e9
+_BYTES_A_NODE = 700
 
 
 def inspect(options: Namespace) -> Report:
@@ -56,7 +57,8 @@ def inspect(options: Namespace) -> Report:
     grid = field.values.shape[-(field.dimension or 3) :]
     present = np.ones(grid, bool) if field.active is None else field.active
     active = present & field.values.reshape(-1, *grid).any(axis=0)
-    values, rock = field.values[..., present], field.values[..., active]
+    values = field.values[..., present]
+    rock = field.values[..., active]
     low, high = (float(values.min()), float(values.max())) if values.size else (None, None)
     contrast = float(rock.max() / rock.min()) if rock.size and rock.min() > 0 else None
     report = {"kind": "field", "shape": list(field.values.shape), "dimension": field.dimension}
@@ -93,7 +95,8 @@ def _describe_mesh(path: Path) -> Report:
     report["names"] = {name: int(tag) for name, (_, tag) in tagged.names.items()}
     for key, dimension in (("cell_names", topology.dim), ("facet_names", topology.dim - 1)):
         report[key] = [name for name, (own, _) in tagged.names.items() if own == dimension]
-    nodes, dimension = topology.index_map(0).size_global, topology.dim
+    nodes = topology.index_map(0).size_global
+    dimension = topology.dim
     simplex = dolfinx.cpp.mesh.is_simplex(topology.cell_type)
     cubes = topology.index_map(dimension).size_global / math.factorial(dimension if simplex else 1)
     refined = nodes + round(cubes * (least_refinement(dimension) ** dimension - 1))

@@ -143,8 +143,10 @@ def _resampled(field: lodocp.Raster, box: Reals, counts: Reals) -> lodocp.Raster
 
 def _of_cells(field: lodocp.Raster, refinement: int, coarse: list[int] | None) -> Meshing:
     """Mesh a field's active cells, for parts as large as those coarse cells would be."""
-    mesh, present = lodocp.mesh_of(field, refinement, COMM), field.present()
-    cells, has_holes = int(present.sum()) * refinement**present.ndim, not present.all()
+    mesh = lodocp.mesh_of(field, refinement, COMM)
+    present = field.present()
+    cells = int(present.sum()) * refinement**present.ndim
+    has_holes = not present.all()
     parts = min(math.ceil(math.prod(coarse) * present.mean()), cells) if coarse else None
     meshes = with_sides(mesh, np.array(field.extent)) if has_holes else mesh
     return Meshing(meshes, {}, refinement, coarse, parts, has_holes)

@@ -93,7 +93,8 @@ class Domain:
         """Put a field where its coordinates say, if they cover the domain; or else stretch it."""
         if field.extent is None or len(field.extent) != len(self.box):
             return stretched(field)
-        extent, frame = np.array(field.extent), self.box if self.mapped is None else self.mapped
+        extent = np.array(field.extent)
+        frame = self.box if self.mapped is None else self.mapped
         shares = (extent - frame[:, :1]) / np.diff(frame)
         if np.allclose(shares, [0, 1], rtol=0, atol=1e-6):
             return stretched(field)

@@ -46,7 +46,9 @@ class BoundaryParts:
     """
 
     def __init__(self, hierarchy: Hierarchy, domain: Domain, has_holes: bool) -> None:
-        self._hierarchy, self._names, self._domain = hierarchy, hierarchy.names, domain
+        self._hierarchy = hierarchy
+        self._names = hierarchy.names
+        self._domain = domain
         self._side_tags: dict[str, int] | None = None
         if has_holes:
             tags = np.concatenate(COMM.allgather(np.unique(np.asarray(hierarchy.facet_tags))))
@@ -81,7 +83,8 @@ class BoundaryParts:
 
     def _dirichlet(self, options: Namespace) -> tuple[Selection | None, ScalarField | None]:
         """Return the Dirichlet part and its values."""
-        values, hierarchy = self._domain.number_or_field(options.boundary_values), self._hierarchy
+        values = self._domain.number_or_field(options.boundary_values)
+        hierarchy = self._hierarchy
         if not options.dirichlet:
             return None if self._side_tags is None else list(self._side_tags.values()), values
         if options.dirichlet == ["none"] and "none" not in self._names:

@@ -39,7 +39,8 @@ class Boundary:
         self.values: Reals | None = None
         nodes = None
         if isinstance(dirichlet, StoredBoundary):
-            self.facets, nodes = dirichlet.facets, dirichlet.nodes
+            self.facets = dirichlet.facets
+            nodes = dirichlet.nodes
         elif are_conditions(dirichlet, hierarchy):
             self.facets, nodes, self.values = prescribed_by(dirichlet, hierarchy)
         else:
@@ -58,7 +59,8 @@ class CoarseBoundary:
     """
 
     def __init__(self, boundary: Boundary, hierarchy: NestedHierarchy) -> None:
-        coarse, lattice = hierarchy.coarse, hierarchy.lattice
+        coarse = hierarchy.coarse
+        lattice = hierarchy.lattice
         facets = np.concatenate(hierarchy.comm.allgather(boundary.facets))
         self.entities = np.zeros(len(coarse.first_cell), dtype=bool)
         for marked, corners in zip(facets.T, lattice.facet_vertices, strict=True):
@@ -125,7 +127,8 @@ def _inner_facets(marks: Mask, hierarchy: Hierarchy) -> Mask:
     They count if the `(local dofs,)` marks off the boundary form whole facets, as a line does. A
     marker that covers a volume, such as x < 1/2, selects only from the boundary.
     """
-    comm, none = hierarchy.comm, np.zeros_like(hierarchy.on_boundary)
+    comm = hierarchy.comm
+    none = np.zeros_like(hierarchy.on_boundary)
     inner = marks & ~hierarchy.nodes_on(hierarchy.on_boundary)
     if not comm.allreduce(int(inner.any())) or not comm.allreduce(int(not marks.all())):
         return none

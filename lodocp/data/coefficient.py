@@ -39,7 +39,8 @@ class Samples:
     Attributes:
         values: `(owned fine cells, points)`, then no axis for a scalar, one for a diagonal tensor
             and two for a full one.
-        degree: That of the quadrature rule whose points these are; None for the midpoint alone.
+        degree: The degree of the quadrature rule whose points these are; None for the midpoint
+            alone.
         active: `(owned fine cells,)`, the mask of those in the domain; None if all are.
     """
 
@@ -81,7 +82,8 @@ def sample(coefficient: Coefficient | Samples, hierarchy: Hierarchy, base_degree
 
 def _without_inactive(values: Reals, raster: Raster, hierarchy: Hierarchy) -> Samples:
     """Return a raster's samples with its mask. Inactive cells take the least value of the rest."""
-    comm, placed = hierarchy.comm, PlacedRaster("coefficient", raster, hierarchy)
+    comm = hierarchy.comm
+    placed = PlacedRaster("coefficient", raster, hierarchy)
     active = placed.active_at(hierarchy.midpoints()) & values.any(axis=tuple(range(1, values.ndim)))
     if not comm.allreduce(int(not active.all())):
         return Samples(values)
@@ -112,7 +114,8 @@ def sample_reaction(
     require_agreement("reaction", reaction, hierarchy)
     if reaction is None:
         return None
-    samples, x = _sample("reaction", reaction, hierarchy, base_degree), hierarchy.midpoints()
+    samples = _sample("reaction", reaction, hierarchy, base_degree)
+    x = hierarchy.midpoints()
     with collective(hierarchy.comm):
         if samples.values.ndim > 2:
             raise ValueError("reaction is a vector or a tensor. Pass one value for each point.")
@@ -157,7 +160,8 @@ def _sample_ufl(
         degree = base_degree + extra
         points = basix.make_quadrature(cell, degree)[0]
     else:
-        points, degree = expressions.midpoint(hierarchy), None
+        points = expressions.midpoint(hierarchy)
+        degree = None
     return Samples(expressions.evaluate_ufl(expression, points, hierarchy), degree)
 
 
@@ -185,7 +189,8 @@ def _at_points(name: str, value: object, x: Reals, hierarchy: Hierarchy) -> Real
     Returns:
         `(points,)`, `(points, d)` for a diagonal tensor, or `(points, d, d)`.
     """
-    dimension, count = hierarchy.dimension, x.shape[1]
+    dimension = hierarchy.dimension
+    count = x.shape[1]
     shapes = ((), (dimension,), (dimension, dimension))
     if isinstance(value, Raster):
         placed = PlacedRaster(name, value, hierarchy)
@@ -228,7 +233,8 @@ def _by_material(
     name: str, given: Mapping[Tag, object], present: list[int], hierarchy: Hierarchy
 ) -> Reals:
     """Return `(owned fine cells, *tensor shape)` values from a table of cell tags or names."""
-    table, x = by_tag(name, given, hierarchy.dimension, hierarchy), hierarchy.midpoints()
+    table = by_tag(name, given, hierarchy.dimension, hierarchy)
+    x = hierarchy.midpoints()
     if missing := [tag for tag in present if tag not in table]:
         called = {
             tag: text for text, (at, tag) in hierarchy.names.items() if at == hierarchy.dimension
@@ -262,7 +268,7 @@ def _checked_minimum(values: Reals, x: Reals, dimension: int) -> Reals:
     Args:
         values: `(cells, points, *tensor shape)`.
         x: `(3, cells)`, the midpoints, for messages.
-        dimension: That of the mesh.
+        dimension: The dimension of the mesh.
     """
 
     def refuse(faulty: Mask, fault: str, remedy: str) -> None:

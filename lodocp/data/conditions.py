@@ -39,13 +39,15 @@ def prescribed_by(conditions: Conditions, hierarchy: Hierarchy) -> tuple[Mask, M
 
     Where conditions overlap, the last one holds, as in DOLFINx.
     """
-    facets, values = np.zeros_like(hierarchy.on_boundary), np.zeros(hierarchy.halo.size)
+    facets = np.zeros_like(hierarchy.on_boundary)
+    values = np.zeros(hierarchy.halo.size)
     nodes = np.zeros(hierarchy.halo.size, dtype=bool)
     for number, condition in enumerate(_listed(conditions)):
         own_facets, own_nodes, own_values = _prescribed(
             f"dirichlet[{number}]", condition, hierarchy
         )
-        facets, nodes = facets | own_facets, nodes | own_nodes
+        facets = facets | own_facets
+        nodes = nodes | own_nodes
         values[own_nodes] = own_values[own_nodes]
     return facets, nodes, values
 
@@ -67,12 +69,14 @@ def _prescribed(
         marks, values = hierarchy.completed(hierarchy.prolongation @ at_vertices).T
         facets = hierarchy.facets_within(marks > 1 - 1e-9) & hierarchy.on_boundary
         _warn_of_enclosed_facets(name, facets, hierarchy)
-        corners, wanted = hierarchy.nodes[:, : hierarchy.lattice.vertex_count], marks < 0
+        corners = hierarchy.nodes[:, : hierarchy.lattice.vertex_count]
+        wanted = marks < 0
         wanted[corners] = marks[corners] > 0.5
     else:
         shares = _marks_and_values(name, condition, hierarchy.space)
         counts, sums = hierarchy.halo.assemble(shares).T
-        wanted, values = counts > 0, sums / np.maximum(counts, 1)
+        wanted = counts > 0
+        values = sums / np.maximum(counts, 1)
         facets = hierarchy.facets_within(wanted)
 
     nodes = hierarchy.nodes_on(facets) if is_nested else wanted
@@ -151,6 +155,7 @@ def _marks_and_values(
 
 def _is_linear(space: Any) -> bool:
     """Return whether the compiled object of a scalar space has one dof at each vertex, no more."""
-    layout, vertices = space.dofmap.dof_layout, space.mesh.topology.cell_type
+    layout = space.dofmap.dof_layout
+    vertices = space.mesh.topology.cell_type
     count = dolfinx.cpp.mesh.cell_num_vertices(vertices)
     return layout.num_dofs == count and len(layout.entity_dofs(0, 0)) == 1

@@ -24,7 +24,8 @@ def check_ufl(name: str, expression: Expr, hierarchy: Hierarchy, scalar: bool = 
         scalar: Whether it must be scalar. Otherwise it may be a diagonal or a full tensor too.
     """
     hierarchy.require_unmoved()
-    domain, dimension = hierarchy.fine_mesh.ufl_domain(), hierarchy.dimension
+    domain = hierarchy.fine_mesh.ufl_domain()
+    dimension = hierarchy.dimension
     with collective(hierarchy.comm):
         if any(other != domain for other in ufl.domain.extract_domains(expression)):
             raise ValueError(
@@ -144,7 +145,8 @@ def from_coarse_cells(field: object, hierarchy: Hierarchy) -> dolfinx.fem.Functi
         return None
     if not isinstance(hierarchy, NestedHierarchy):
         return None
-    space, coarse = field.function_space, hierarchy.coarse
+    space = field.function_space
+    coarse = hierarchy.coarse
     if space.mesh is not hierarchy.given or field.ufl_shape or space.element.space_dimension > 1:
         return None
     values = np.zeros(len(coarse.cells))

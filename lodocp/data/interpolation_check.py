@@ -20,7 +20,8 @@ _TOLERANCE = 0.1
 # The cells that a quick check looks at.
 _QUICK_CELLS = 1024
 # The points that a thorough check may take, and the most along a cell's edge.
-_THOROUGH_POINTS, _MOST_PARTS = 2**20, 5
+_THOROUGH_POINTS = 2**20
+_MOST_PARTS = 5
 
 
 def warn_if_missed(
@@ -48,9 +49,11 @@ def warn_if_missed(
     """
     if is_ufl(field) and expressions.is_its_interpolant(field):
         return
-    comm, cell_type = hierarchy.comm, hierarchy.fine_mesh.basix_cell()
+    comm = hierarchy.comm
+    cell_type = hierarchy.fine_mesh.basix_cell()
     cells = np.arange(hierarchy.children.size) if region is None else np.flatnonzero(region)
-    count, parts = len(cells), 1
+    count = len(cells)
+    parts = 1
     if thorough:
         each = _THOROUGH_POINTS / comm.allreduce(count)
         parts = int(np.clip(each ** (1 / hierarchy.dimension), 1, _MOST_PARTS))
@@ -97,8 +100,10 @@ def warn_if_stricter_inside(
         sign: 1 for an upper bound, and -1 for a lower one.
         hierarchy: The meshes.
     """
-    corners, cells = sign * values[hierarchy.cell_dofs], np.arange(hierarchy.children.size)
-    strictest, points = corners.min(axis=1, keepdims=True), expressions.midpoint(hierarchy)
+    corners = sign * values[hierarchy.cell_dofs]
+    cells = np.arange(hierarchy.children.size)
+    strictest = corners.min(axis=1, keepdims=True)
+    points = expressions.midpoint(hierarchy)
     middle = sign * _inside(bound, cells, points, sign * strictest, hierarchy)
     # A smooth bound dips inside a cell by far less than it varies over the domain.
     finite = corners[np.isfinite(corners)]

@@ -27,7 +27,8 @@ from lodocp.parallel import collective, summed
 from lodocp.raster import Raster
 
 # With the lumped mass as preconditioner the condition number is about 3^dimension on any mesh.
-_MOST_STEPS, _RTOL = 500, 1e-14
+_MOST_STEPS = 500
+_RTOL = 1e-14
 
 
 class Sampled(NamedTuple):
@@ -144,7 +145,9 @@ def _project(
         hierarchy: The meshes.
         region: Where it acts. Gaps outside it are filled with zero.
     """
-    comm, halo, inside = hierarchy.comm, hierarchy.halo, region.cells
+    comm = hierarchy.comm
+    halo = hierarchy.halo
+    inside = region.cells
     with collective(comm):
         for at, part in enumerate(parts):
             if not np.isfinite(part.values).all():
@@ -154,7 +157,9 @@ def _project(
     weights = [p.weights if inside is None else p.weights * inside[p.cells, None] for p in parts]
     pairs = list(zip(parts, weights, strict=True))
     integral, volume = summed(comm, np.sum([[(w * p.values).sum(), w.sum()] for p, w in pairs], 0))
-    mean, load, square = integral / volume, np.zeros(halo.size), 0.0
+    mean = integral / volume
+    load = np.zeros(halo.size)
+    square = 0.0
     for part, weight in pairs:
         deviation = part.values - mean
         moments = (weight * deviation) @ part.hats
@@ -166,7 +171,8 @@ def _project(
 
 def _solve_mass(region: Region, load: Reals, hierarchy: Hierarchy) -> Reals:
     """Take an additive `(local dofs,)` load to consistent values, zero where there is no mass."""
-    halo, mass = hierarchy.halo, region.mass
+    halo = hierarchy.halo
+    mass = region.mass
     lumped = halo.collect(mass @ np.ones((halo.size, 1)))
     inverse = np.divide(
         1, lumped, out=np.zeros_like(lumped), where=region.nodes[: halo.owned, None]

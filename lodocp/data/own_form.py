@@ -25,7 +25,9 @@ from lodocp.parallel import collective
 
 # Beside a matrix whose diagonal is 1: more skew or negative energy than this is not rounding, and
 # less energy than the last is none.
-_SKEW, _NEGATIVE, _NO_ENERGY = 1e-10, 1e-10, 2e-15
+_SKEW = 1e-10
+_NEGATIVE = 1e-10
+_NO_ENERGY = 2e-15
 # A row counts as at least this share of the largest entry of its cell.
 _SLIVER_ROW = 1e-3
 # On a cell whose height is below this share of its length, rounding hides the energy along the
@@ -41,7 +43,7 @@ class OwnForm:
         entries: `(owned blocks, entries)`, its matrices in the lattice's pattern.
         wall_weights: `(owned blocks, nodes)`, its `ds` terms, lumped at the nodes.
         samples: The mean diffusion tensor that it has in each fine cell. Pictures show it, and it
-            guides the multigrid cycle, but no answer depends on it.
+            serves the coarsening, but no answer depends on it.
     """
 
     entries: Reals
@@ -59,7 +61,8 @@ def space_of(form: ufl.Form, mesh: dolfinx.mesh.Mesh) -> dolfinx.fem.FunctionSpa
         )
     test, trial = (argument.ufl_function_space() for argument in arguments)
     for space in (test, trial):
-        element, remedy = space.ufl_element(), "Define it on functionspace(mesh, ('Lagrange', 1))."
+        element = space.ufl_element()
+        remedy = "Define it on functionspace(mesh, ('Lagrange', 1))."
         if element.is_mixed or space.value_shape:
             raise ValueError(f"The form is vector-valued or mixed; the state is scalar. {remedy}")
         if element.embedded_superdegree > 1:
@@ -185,7 +188,8 @@ def _scaled_eigenvalues(matrices: Reals, diagonals: Reals) -> Reals:
 
 def _mean_tensors(matrices: Reals, hierarchy: Hierarchy) -> Reals:
     """Return `(cells, d, d)`: the energy of linear functions, less any reaction's, per volume."""
-    y, z = ufl.TrialFunction(hierarchy.space), ufl.TestFunction(hierarchy.space)
+    y = ufl.TrialFunction(hierarchy.space)
+    z = ufl.TestFunction(hierarchy.space)
     masses = assemble_by_fine_cell(y * z * ufl.dx(degree=2), hierarchy)
     volumes, absorbed = (m.sum(axis=(1, 2), keepdims=True) for m in (masses, matrices))
     corners = hierarchy.points[: hierarchy.dimension].T[hierarchy.cell_dofs]

@@ -17,11 +17,15 @@ class PlacedRaster:
     """A raster laid over a mesh, which it must cover."""
 
     def __init__(self, name: str, raster: Raster, hierarchy: Hierarchy) -> None:
-        self._name, self._hierarchy, self._values = name, hierarchy, raster.values
+        self._name = name
+        self._hierarchy = hierarchy
+        self._values = raster.values
         self._active = raster.active
         if raster.active is not None:
             self._values = np.where(raster.active, raster.values, np.nan)
-        dimension, box, shape = hierarchy.dimension, hierarchy.box, raster.values.shape
+        dimension = hierarchy.dimension
+        box = hierarchy.box
+        shape = raster.values.shape
         fits = shape[:-dimension] in ((), (dimension,)) and len(shape) >= dimension
         widths = raster.spacing or (1.0,) * dimension
         if (
@@ -83,15 +87,18 @@ class PlacedRaster:
         """Return the mask of the owned fine cells in which a scalar raster may change its value."""
         hierarchy = self._hierarchy
         corners = hierarchy.points[: hierarchy.dimension].take(hierarchy.cell_dofs.T, axis=1)
-        first, last = self._pixels(corners.min(axis=1), 1), self._pixels(corners.max(axis=1), -1)
-        varying, reference = (last - first > 1).any(axis=0), self._values[tuple(first[::-1])]
+        first = self._pixels(corners.min(axis=1), 1)
+        last = self._pixels(corners.max(axis=1), -1)
+        varying = (last - first > 1).any(axis=0)
+        reference = self._values[tuple(first[::-1])]
         for pixel in product(*zip(first[::-1], last[::-1], strict=True)):
             varying |= ~np.isclose(self._values[pixel], reference, 0, 0, equal_nan=True)
         return varying
 
     def warn_if_unresolved(self, samples: int = 1) -> None:
         """Warn if `samples` points across a fine cell skip pixels between which values change."""
-        corners, refinement = self._hierarchy.witnesses, self._hierarchy.lattice.refinement
+        corners = self._hierarchy.witnesses
+        refinement = self._hierarchy.lattice.refinement
         x = corners.reshape(-1, corners.shape[2]).T
         positions = self._positions(x).T.reshape(corners.shape)
         ratios = np.ptp(positions, axis=1).mean(axis=0) / refinement

@@ -43,7 +43,9 @@ class Points(Columns):
     def __init__(
         self, name: str, points: PointSet, hierarchy: Hierarchy, fixed: Mask, active: Mask | None
     ) -> None:
-        self.name, self._hierarchy, comm = name, hierarchy, hierarchy.comm
+        self.name = name
+        self._hierarchy = hierarchy
+        comm = hierarchy.comm
         self._active = np.ones(hierarchy.children.size, bool) if active is None else active
         with collective(comm):
             self.names = list(map(str, points)) if isinstance(points, Mapping) else []
@@ -64,7 +66,9 @@ class Points(Columns):
         fault = "outside the domain" + " or in an inactive cell" * (active is not None)
         self._refuse(holders == comm.size, fault, "Check its units and its axes.")
         mine = np.flatnonzero(holders == comm.rank)
-        self._parents, self._children, self._hats = parents[mine], children[mine], hats[mine]
+        self._parents = parents[mine]
+        self._children = children[mine]
+        self._hats = hats[mine]
         nodes = hierarchy.cell_dofs[hierarchy.children[self._parents, self._children]]
         entries = (self._hats.ravel(), (nodes.ravel(), mine.repeat(nodes.shape[1])))
         loads = scipy.sparse.csc_array(entries, shape=(hierarchy.halo.size, len(self.x)))
@@ -91,7 +95,8 @@ class Points(Columns):
             low: `(dimension, owned blocks)`, the lower bounds of the blocks.
             high: `(dimension, owned blocks)`, their upper bounds.
         """
-        hierarchy, x = self._hierarchy, point[:, None]
+        hierarchy = self._hierarchy
+        x = point[:, None]
         slab = np.flatnonzero((low[0] <= point[0]) & (point[0] <= high[0]))
         for parent in slab[((low[:, slab] <= x) & (x <= high[:, slab])).all(axis=0)]:
             nodes = hierarchy.cell_dofs[hierarchy.children[parent]]
@@ -117,7 +122,8 @@ class Points(Columns):
 
     def matrices(self) -> CellMatrices:
         """Return the points' block of the optimality system, as matrices."""
-        hierarchy, lattice = self._hierarchy, self._hierarchy.lattice
+        hierarchy = self._hierarchy
+        lattice = self._hierarchy.lattice
         entries = np.zeros((len(hierarchy.nodes), len(lattice.columns)))
         products = self._hats[:, :, None] * self._hats[:, None]
         at = (self._parents[:, None], lattice.entry_of[self._children])
@@ -146,10 +152,11 @@ def _hats_at(point: Reals, corners: Reals, cell_type: basix.CellType) -> Reals:
     Args:
         point: `(dimension,)`, in the cell or near it. Outside, some hat is negative.
         corners: `(vertices, dimension)`.
-        cell_type: That of the cell.
+        cell_type: The type of the cell.
     """
     element = basix.create_element(basix.ElementFamily.P, cell_type, 1)
-    reference, relative = np.asarray(basix.geometry(cell_type)).mean(axis=0), corners - point
+    reference = np.asarray(basix.geometry(cell_type)).mean(axis=0)
+    relative = corners - point
     for _ in range(8):
         table = np.asarray(element.tabulate(1, reference[None]))[:, 0, :, 0]
         reference = reference - np.linalg.solve((table[1:] @ relative).T, table[0] @ relative)

@@ -18,7 +18,8 @@ from lodocp.raster import Raster
 # Reference points `(n, dimension)` and their weights `(n,)`.
 Rule = tuple[Reals, Reals]
 # The points that all the cells cut by a raster's pixels may share, and the most for one of them.
-_RASTER_POINTS, _CELL_POINTS = 2**20, 2**12
+_RASTER_POINTS = 2**20
+_CELL_POINTS = 2**12
 # The highest degree for which a rule on an affine cell is exact.
 _HIGHEST_DEGREE = 6
 
@@ -59,7 +60,8 @@ def mapped_points(hierarchy: Hierarchy, cells: Indices, points: Reals) -> Reals:
     Returns:
         `(3, cells * points)`, cell after cell.
     """
-    hats, dofs = hat_weights(hierarchy.fine_mesh.basix_cell(), points), hierarchy.cell_dofs[cells]
+    hats = hat_weights(hierarchy.fine_mesh.basix_cell(), points)
+    dofs = hierarchy.cell_dofs[cells]
     x = np.zeros((3, len(cells), len(points)))
     for axis in range(hierarchy.dimension):
         np.matmul(hierarchy.points[axis][dofs], hats.T, out=x[axis])
@@ -67,7 +69,8 @@ def mapped_points(hierarchy: Hierarchy, cells: Indices, points: Reals) -> Reals:
 
 
 def _cell_values(hierarchy: Hierarchy, cells: Indices, values: Reals, rule: Rule) -> CellValues:
-    (points, weights), cell_type = rule, hierarchy.fine_mesh.basix_cell()
+    (points, weights) = rule
+    cell_type = hierarchy.fine_mesh.basix_cell()
     if hierarchy.is_affine:
         scales = hierarchy.cell_volumes[cells, None] / basix.cell.volume(cell_type)
     else:
@@ -104,7 +107,8 @@ def _raster_values(
     placed: PlacedRaster, hierarchy: Hierarchy, cells: Indices, points: Reals
 ) -> Reals:
     """Return `(cells, points)` values. A cell's midpoint stands in for any gap at its edge."""
-    x, shape = mapped_points(hierarchy, cells, points), (len(cells), len(points))
+    x = mapped_points(hierarchy, cells, points)
+    shape = (len(cells), len(points))
     middle = placed.at(hierarchy.midpoints()[:, cells])[:, None]
     return np.where(placed.active_at(x).reshape(shape), placed.at(x).reshape(shape), middle)
 
@@ -116,16 +120,19 @@ def sample_raster(name: str, raster: Raster, hierarchy: Hierarchy) -> list[CellV
         The cells in which it is constant, with one value each; and then, if there are any, those
         that its pixels cut, with many.
     """
-    dimension, x = hierarchy.dimension, hierarchy.midpoints()
+    dimension = hierarchy.dimension
+    x = hierarchy.midpoints()
     with collective(hierarchy.comm):
         placed = PlacedRaster(name, raster, hierarchy)
         if raster.values.ndim > dimension:
             raise ValueError(
                 f"{name} is a Raster of tensors, but it must be scalar. Pass one entry."
             )
-        middle, varying = placed.at(x), placed.varying_cells()
+        middle = placed.at(x)
+        varying = placed.varying_cells()
     parts = _parts_of_an_edge(hierarchy, int(varying.sum()))
-    whole, cut = np.flatnonzero(~varying), np.flatnonzero(varying)
+    whole = np.flatnonzero(~varying)
+    cut = np.flatnonzero(varying)
     samples = [_cell_values(hierarchy, whole, middle[whole, None], _gauss_rule(hierarchy, 0))]
     with collective(hierarchy.comm):
         placed.warn_if_unresolved(parts)

@@ -107,7 +107,8 @@ def _are_facet_indices(name: str, selection: object, hierarchy: Hierarchy) -> bo
         return False
     if hierarchy.facet_tags is None:
         return True
-    present, comm = present_tags(hierarchy.facet_tags, hierarchy), hierarchy.comm
+    present = present_tags(hierarchy.facet_tags, hierarchy)
+    comm = hierarchy.comm
     mine = selection.ravel().tolist() if np.isin(selection, present).all() else []
     are_tags = all(theirs and theirs == mine for theirs in comm.allgather(mine))
     if hierarchy.given is not hierarchy.fine_mesh:
@@ -121,10 +122,12 @@ def _are_facet_indices(name: str, selection: object, hierarchy: Hierarchy) -> bo
 
 
 def _tags_of_indices(name: str, facets: Indices, hierarchy: Hierarchy) -> dolfinx.mesh.MeshTags:
-    mesh, dimension = hierarchy.given, hierarchy.dimension - 1
+    mesh = hierarchy.given
+    dimension = hierarchy.dimension - 1
     mesh.topology.create_entities(dimension)
     index_map = mesh.topology.index_map(dimension)
-    count, facets = index_map.size_local + index_map.num_ghosts, facets.ravel()
+    count = index_map.size_local + index_map.num_ghosts
+    facets = facets.ravel()
     with collective(hierarchy.comm):
         for index in facets[(facets < 0) | (facets >= count)]:
             raise ValueError(
@@ -151,7 +154,8 @@ def _split_tags(
     name: str, selection: Selection, dimension: int, hierarchy: Hierarchy
 ) -> tuple[dolfinx.mesh.MeshTags | None, list[int] | None]:
     """Return the MeshTags, if any, and the tag values, if any, that a selection names."""
-    tags, values = None, selection
+    tags = None
+    values = selection
     if isinstance(selection, dolfinx.mesh.MeshTags):
         return selection, None
     if (
@@ -159,7 +163,8 @@ def _split_tags(
         and selection
         and isinstance(selection[0], dolfinx.mesh.MeshTags)
     ):
-        tags, values = selection[0], selection[1] if len(selection) == 2 else selection[1:]
+        tags = selection[0]
+        values = selection[1] if len(selection) == 2 else selection[1:]
     items: list[Any] = (
         list(values) if isinstance(values, list | tuple | set | np.ndarray) else [values]
     )
@@ -195,7 +200,7 @@ def by_tag[T](
     Args:
         name: The argument's name, for messages.
         table: By tag or by name.
-        dimension: That of the groups: of cells, or of facets.
+        dimension: The dimension of the groups: of cells, or of facets.
         hierarchy: The meshes, which know the names.
     """
     result = {_tag_of(name, key, dimension, hierarchy): value for key, value in table.items()}

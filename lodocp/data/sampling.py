@@ -79,7 +79,8 @@ def _of_sides(sides: Reals, jumps: AtJumps) -> Reals:
 
 def _evaluate(name: str, field: ScalarField, hierarchy: Hierarchy) -> Reals:
     """Evaluate a number, a callable or nodal values at the nodes, into a new array."""
-    x, halo = hierarchy.points, hierarchy.halo
+    x = hierarchy.points
+    halo = hierarchy.halo
     kinds = "a number, a callable of x, a Function, a UFL expression, a Raster or nodal values"
     if callable(field):
         values = real_array(
@@ -108,10 +109,8 @@ def _from_ufl(name: str, expression: Expr, hierarchy: Hierarchy, jumps: AtJumps)
         return hierarchy.prolongation @ hierarchy.vertex_values(values[:, None])[:, 0]
     expression = on_fine_mesh(name, expression, hierarchy)
     expressions.check_ufl(name, expression, hierarchy)
-    points, rule = (
-        hierarchy.space.element.interpolation_points,
-        expressions.own_rule(name, expression),
-    )
+    points = hierarchy.space.element.interpolation_points
+    rule = expressions.own_rule(name, expression)
     if rule is not None and len(rule[1]) > 1:
         raise ValueError(
             f"{name} holds a quadrature Function, which has no values at the nodes. Project it "
@@ -119,7 +118,8 @@ def _from_ufl(name: str, expression: Expr, hierarchy: Hierarchy, jumps: AtJumps)
         )
     corners = expressions.evaluate_ufl(expression, points if rule is None else rule[0], hierarchy)
     corners = np.broadcast_to(corners, hierarchy.cell_dofs.shape)
-    dofs, size = hierarchy.cell_dofs.ravel(), hierarchy.halo.size
+    dofs = hierarchy.cell_dofs.ravel()
+    size = hierarchy.halo.size
     if jumps is not AtJumps.MEAN:
         sign = 1 if jumps is AtJumps.MOST else -1
         most = np.full(size, np.nan)

@@ -40,7 +40,8 @@ def values_at(functions: list[dolfinx.fem.Function], points: Reals) -> Reals:
     with _enlarged(mesh) as (factor, slack):
         wanted = np.array(factor * points, mesh.geometry.x.dtype, order="C")
         found = dolfinx.geometry.determine_point_ownership(mesh, wanted, slack)
-        received, cells = np.reshape(found.dest_points, (-1, 3)), found.dest_cells
+        received = np.reshape(found.dest_points, (-1, 3))
+        cells = found.dest_cells
         is_off = np.zeros(len(cells), dtype=bool)
         # DOLFINx takes the nearest cell for a point that is only in that cell's box.
         if len(cells):
@@ -65,9 +66,11 @@ def _enlarged(mesh: dolfinx.mesh.Mesh) -> Iterator[tuple[float, float]]:
     DOLFINx takes a point within a fixed distance of a cell to be inside it, whatever the units. The
     factor is a power of 2, so that the coordinates come back exactly.
     """
-    comm, x = communicator_of(mesh), mesh.geometry.x
+    comm = communicator_of(mesh)
+    x = mesh.geometry.x
     ends = np.max(comm.allgather([(s * x).max(axis=0, initial=-np.inf) for s in (1, -1)]), axis=0)
-    size, reach = float(ends.sum(axis=0).max()), float(abs(ends).max())
+    size = float(ends.sum(axis=0).max())
+    reach = float(abs(ends).max())
     factor = 2.0 ** round(math.log2(_SIZE / size))
     x *= factor
     try:
@@ -104,7 +107,8 @@ def _moved(
     name: str, function: dolfinx.fem.Function, hierarchy: Hierarchy, by_cell: bool
 ) -> dolfinx.fem.Function:
     hierarchy.require_unmoved()
-    mesh, element = function.function_space.mesh, function.ufl_element()
+    mesh = function.function_space.mesh
+    element = function.ufl_element()
     with collective(hierarchy.comm):
         if (
             mesh.comm.size not in (1, hierarchy.comm.size)
@@ -142,7 +146,9 @@ def _at_midpoints(name: str, function: dolfinx.fem.Function, hierarchy: Hierarch
 
     If its mesh is finer, and it changes inside a good share of the fine cells, there is a warning.
     """
-    mesh, x, comm = function.function_space.mesh, hierarchy.midpoints(), hierarchy.comm
+    mesh = function.function_space.mesh
+    x = hierarchy.midpoints()
+    comm = hierarchy.comm
     corners = hierarchy.points[:, hierarchy.cell_dofs]
     # Single precision would round the usual nudge away.
     nudge = _NUDGE * np.ptp(corners, axis=2) * (1 if mesh.geometry.x.dtype == np.float64 else 1e3)

@@ -41,15 +41,15 @@ class Walls:
     """
 
     def __init__(self, hierarchy: Hierarchy, boundary: Boundary, active: Mask | None) -> None:
-        self._hierarchy, lattice, self._outer = hierarchy, hierarchy.lattice, hierarchy.on_boundary
+        self._hierarchy = hierarchy
+        lattice = hierarchy.lattice
+        self._outer = hierarchy.on_boundary
         parents, facets = np.nonzero(self._outer)
         along = np.array([lattice.along_facet(facet) for facet in range(len(lattice.facets))])
         children, sides = along[facets].swapaxes(0, 1)
         self._parts = along.shape[2]
-        self._cells, self._sides = (
-            hierarchy.children[parents[:, None], children].ravel(),
-            sides.ravel(),
-        )
+        self._cells = hierarchy.children[parents[:, None], children].ravel()
+        self._sides = sides.ravel()
         self._corners = lattice.facet_vertices[self._sides]
         self.nodes: Indices = hierarchy.cell_dofs[self._cells[:, None], self._corners]
         self._is_fixed = boundary.nodes[self.nodes].all(axis=1)
@@ -123,7 +123,8 @@ class Walls:
         """
         if field is None or isinstance(field, Stored):
             return None if field is None else self._from_cells(field)
-        hierarchy, values = self._hierarchy, np.zeros(self.nodes.shape)
+        hierarchy = self._hierarchy
+        values = np.zeros(self.nodes.shape)
         require_agreement(name, field, hierarchy)
         if isinstance(field, Mapping):
             by_tag(name, field, hierarchy.dimension - 1, hierarchy)  # No group may come twice.
@@ -163,7 +164,9 @@ class Walls:
             field: What the user passed.
             where: `(facets,)`, the mask of those that are chosen.
         """
-        hierarchy, nodes, hats = self._hierarchy, self.nodes[where], self._gauss_hats
+        hierarchy = self._hierarchy
+        nodes = self.nodes[where]
+        hats = self._gauss_hats
         if is_ufl(field) or isinstance(field, Raster):
             return nodal_values(name, field, hierarchy)[nodes] @ hats.T
         corners = hierarchy.points[:, nodes]
@@ -192,7 +195,8 @@ class Walls:
 
         The field becomes a DG1 Function with one component for each side of a cell.
         """
-        hierarchy, sides = self._hierarchy, range(len(self._hierarchy.lattice.facets))
+        hierarchy = self._hierarchy
+        sides = range(len(self._hierarchy.lattice.facets))
         values = np.zeros((*hierarchy.cell_dofs.shape, len(sides)))
         values[self._cells[:, None], self._corners, self._sides[:, None]] = field
         function = hierarchy.corner_function(name, values)

@@ -14,7 +14,8 @@ from lodocp.io.atomic import replacing, require_own, writable
 
 # The root attribute `format` of a saved space. It lies in the first bytes of the file.
 SPACE_MARK = b"lodocp space"
-_SIGNATURE, _HEAD = b"\x89HDF", 4096
+_SIGNATURE = b"\x89HDF"
+_HEAD = 4096
 
 
 class _PatientFile(io.FileIO):
@@ -102,7 +103,8 @@ def missing_data(dataset: h5py.Dataset, depth: int = 0) -> str | None:
         return None
     if depth > 16:
         return "its sources refer to each other"
-    holder, covered = Path(dataset.file.filename), np.zeros(dataset.shape, dtype=bool)
+    holder = Path(dataset.file.filename)
+    covered = np.zeros(dataset.shape, dtype=bool)
     for source in dataset.virtual_sources():
         name = source.file_name.replace("%%", "%")
         try:

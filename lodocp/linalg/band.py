@@ -55,11 +55,14 @@ class BandInverse:
     """
 
     def __init__(self, matrix: Matrix, order: Indices, starts: Indices) -> None:
-        self._is_complex, entries = matrix.symmetric, csr_array(matrix.entries)
+        self._is_complex = matrix.symmetric
+        entries = csr_array(matrix.entries)
         if not self._is_complex:
-            order, starts = (2 * order[:, None] + np.arange(2)).ravel(), 2 * starts
+            order = (2 * order[:, None] + np.arange(2)).ravel()
+            starts = 2 * starts
         # The user's units need not fit single precision.
-        self._order, self._scales = order, abs(entries.diagonal()[order, None]) ** -0.5
+        self._order = order
+        self._scales = abs(entries.diagonal()[order, None]) ** -0.5
         entries = entries[order][:, order]
         entries.data *= self._scales[entries.indices, 0] * self._scales[:, 0].repeat(
             np.diff(entries.indptr)
@@ -77,7 +80,8 @@ class BandInverse:
             # A poor inverse costs the iteration some steps, and never changes its answer.
             with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
                 inverse = scipy.linalg.inv(rows[:, block].toarray() - update, check_finite=False)
-            below, right = entries[after][:, block].toarray(), inverse @ rows[:, after].toarray()
+            below = entries[after][:, block].toarray()
+            right = inverse @ rows[:, after].toarray()
             update = below @ right
             self._inverses.append(_narrowed(inverse, self._single))
             self._rights.append(_narrowed(right, self._single))

@@ -13,8 +13,8 @@ from lodocp.linalg.ragged import Ragged, Rows
 from lodocp.loops import dense_loops, int32, int64, record
 from lodocp.parallel import for_large_messages
 
-# Blocks are cut from slabs of at most this size: larger ones take fewer allocations, but are freed
-# later. The peak memory of benchmarks/run.py shows it.
+# Blocks are cut from slabs of at most this many bytes. A slab is freed only with its last block, so
+# larger slabs would raise the peak memory.
 _LARGEST_SLAB = 2**25
 
 
@@ -33,7 +33,8 @@ class Blocks:
         self._arrays: dict[int, Numbers] = {}
         self._addresses = np.zeros(count, dtype=np.int64)
         self._sizes = np.full(count, -1, dtype=np.int64)
-        self._slab, self._slab_bytes = np.empty(0, self.dtype), _LARGEST_SLAB // 32
+        self._slab = np.empty(0, self.dtype)
+        self._slab_bytes = _LARGEST_SLAB // 32
 
     @classmethod
     def of(
@@ -53,7 +54,8 @@ class Blocks:
 
     def __setitem__(self, number: int, array: Numbers) -> None:
         array = self._arrays[int(number)] = np.ascontiguousarray(array, dtype=self.dtype)
-        self._addresses[number], self._sizes[number] = array.ctypes.data, array.size
+        self._addresses[number] = array.ctypes.data
+        self._sizes[number] = array.size
 
     def store(self, number: int, array: Numbers) -> None:
         """Keep a copy, cut from a large slab: fresh memory is far cheaper in huge pages."""
@@ -62,7 +64,8 @@ class Blocks:
             self._slab = np.empty(
                 max(array.size, self._slab_bytes // self.dtype.itemsize), self.dtype
             )
-        copy, self._slab = self._slab[: array.size].reshape(array.shape), self._slab[array.size :]
+        copy = self._slab[: array.size].reshape(array.shape)
+        self._slab = self._slab[array.size :]
         copy[...] = array
         self[number] = copy
 
@@ -104,7 +107,8 @@ class Blocks:
             rows: For each, the target's rows that its own go to; -1 drops one.
             columns: For each, the target's columns that its own go to; -1 drops one.
         """
-        outs, ins = Ragged.of(rows), Ragged.of(columns)
+        outs = Ragged.of(rows)
+        ins = Ragged.of(columns)
         addresses = self.addresses(numbers, outs.lengths * ins.lengths)
         _require_type(self.dtype, [target])
         lists = (record(side.starts, side.values) for side in (outs, ins))
@@ -220,7 +224,8 @@ class BlockOperator:
 
     def __init__(self, blocks: Blocks, numbers: Indices, rows: Rows, columns: Rows) -> None:
         self._blocks = blocks
-        outs, ins = Ragged.of(rows), Ragged.of(columns)
+        outs = Ragged.of(rows)
+        ins = Ragged.of(columns)
         addresses = blocks.addresses(numbers, outs.lengths * ins.lengths)
         self._longest = int(max(side.lengths.max(initial=0) for side in (outs, ins)))
         self._shape = tuple(1 + int(side.values.max(initial=-1)) for side in (outs, ins))
@@ -248,7 +253,9 @@ class BlockOperator:
     @classmethod
     def from_sparse(cls, matrix: scipy.sparse.csr_array, height: int = 16) -> "BlockOperator":
         """Cut a CSR matrix whose neighbouring rows have like patterns into dense strips."""
-        blocks, rows, columns = [], [], []
+        blocks = []
+        rows = []
+        columns = []
         for first in range(0, matrix.shape[0], height):
             starts = matrix.indptr[first : first + height + 1]
             entries = slice(starts[0], starts[-1])

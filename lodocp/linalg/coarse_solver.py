@@ -23,11 +23,11 @@ from lodocp.memory import require_memory
 # time grows with their cube. A matrix that is mostly full gains nothing from MUMPS, so it may be
 # some times larger. The paper's demos have both kinds.
 DENSE_LIMIT = 1200
-# A factorization pays until it costs this many iterative solves. Fewer make the build shorter and
-# every solve longer; benchmarks/coarse.py times both.
+# A factorization is chosen until it costs this many iterative solves. A space is built for dozens
+# of targets or more, so the factorization then still pays.
 _MOST_SOLVES = 20
-# The most entries in the blocks of a band. Its solves are quicker than MUMPS's, but beyond this its
-# factorization takes several times as long. Of benchmarks/run.py, oscillatory-320 has a band.
+# The most entries in the blocks of a band. A band's solves are quicker than MUMPS's, but beyond
+# this size its factorization takes several times as long.
 _BAND_LIMIT = 4e6
 # For each entry of the matrix, the bytes of GAMG's levels and their incomplete factors.
 _ITERATIVE_BYTES = 140
@@ -43,13 +43,14 @@ def factor_coarse(comm: MPI.Comm, matrix: Matrix, constant: Reals, dimension: in
         comm: The ranks.
         matrix: This rank's share.
         constant: `(unknowns,)`, the coefficients of the function 1.
-        dimension: That of the domain.
+        dimension: The dimension of the domain.
     """
-    size, given = len(constant), given_options(PREFIX)
+    size = len(constant)
+    given = given_options(PREFIX)
     entries = comm.allreduce(matrix.entries.nnz) / (1 if matrix.symmetric else 4)
 
     def require(needed: float) -> None:
-        # A build's own estimate guesses the entries, and may fall short where slow modes crowd.
+        # A build's own estimate guesses the entries, and may fall short where eigenfunctions crowd.
         what = f"A coarse problem of {size:,} unknowns and {entries:.2g} entries"
         require_memory(comm, needed, what, "Use FineSolver(problem, rtol=0.01), which has none")
 
@@ -91,7 +92,7 @@ def coarse_solver_bytes(size: int, entries: float, dimension: int) -> float:
     Args:
         size: The number of complex unknowns.
         entries: The entries of the matrix on those.
-        dimension: That of the domain, which sets the fill-in.
+        dimension: The dimension of the domain, which sets the fill-in.
     """
     if not _factoring_pays(size, entries, dimension):
         return _ITERATIVE_BYTES * entries

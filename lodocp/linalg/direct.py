@@ -24,12 +24,13 @@ from lodocp.loops import int32, sparse_loops
 from lodocp.parallel import collective, summed
 
 # From this many right-hand sides on, one pass over the factors for all is faster than SuperLU's own
-# solve. The direct method's batches in benchmarks/choice.py show it.
+# solve, which reads the factors once for each.
 _MANY_COLUMNS = 4
 _PREFIX = "lodocp_direct_"
 # SuperLU holds two sizes in 32-bit integers: the bytes of a work array with 21 complex numbers for
 # each row (zLUWorkInit), and its first guess of the factors, 30 times the entries (zLUMemInit).
-_SUPERLU_ROWS, _SUPERLU_ENTRIES = 6_000_000, 2**31 // 30
+_SUPERLU_ROWS = 6_000_000
+_SUPERLU_ENTRIES = 2**31 // 30
 
 
 class Factorization(Protocol):
@@ -110,7 +111,9 @@ class SuperLU:
         return rows <= _SUPERLU_ROWS and entries <= _SUPERLU_ENTRIES
 
     def __init__(self, comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int) -> None:
-        self._comm, self._ends, whole = comm, np.cumsum(comm.allgather(owned)), matrix.entries
+        self._comm = comm
+        self._ends = np.cumsum(comm.allgather(owned))
+        whole = matrix.entries
         if comm.size > 1:
             rows = exchange(comm, [owned_rows(comm, matrix, indices, owned)] * comm.size)
             whole = scipy.sparse.vstack(rows, format="csr")
@@ -141,12 +144,14 @@ class SuperLU:
         if rhs.shape[1] < _MANY_COLUMNS:
             return factors.solve(rhs.astype(complex, copy=False))
         x = np.empty((len(rhs), 2, rhs.shape[1]))
-        x[factors.perm_r, 0], x[factors.perm_r, 1] = rhs.real, rhs.imag
+        x[factors.perm_r, 0] = rhs.real
+        x[factors.perm_r, 1] = rhs.imag
         for is_lower, part in ((1, factors.L), (0, factors.U)):
             matrix = (len(rhs), int32(part.indptr), int32(part.indices), part.data)
             sparse_loops().call("substitute", *matrix, is_lower, rhs.shape[1], x)
         solution = np.empty(rhs.shape, dtype=complex)
-        solution.real, solution.imag = x[factors.perm_c, 0], x[factors.perm_c, 1]
+        solution.real = x[factors.perm_c, 0]
+        solution.imag = x[factors.perm_c, 1]
         return solution
 
     def close(self) -> None:
@@ -166,7 +171,8 @@ class Mumps:
     def __init__(self, comm: MPI.Comm, matrix: Matrix, indices: Indices, owned: int) -> None:
         check_options()
         comm = petsc_comm(comm)
-        self._comm, self._symmetric = comm, matrix.symmetric
+        self._comm = comm
+        self._symmetric = matrix.symmetric
         rows = _real_form(comm, matrix, indices, owned)
         self._sizes = rows.shape
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
@@ -226,7 +232,8 @@ def _real_form(
     rows = owned_rows(comm, matrix, indices, owned, upper=matrix.symmetric)
     if not matrix.symmetric:
         return rows
-    real, imaginary = rows.data.real, rows.data.imag
+    real = rows.data.real
+    imaginary = rows.data.imag
     blocks = np.column_stack([real, -imaginary, -imaginary, -real]).reshape(-1, 2, 2)
     shape = (2 * owned, 2 * rows.shape[1])
     doubled = scipy.sparse.bsr_array((blocks, rows.indices, rows.indptr), shape=shape)
@@ -244,7 +251,8 @@ class ReplicatedMumps:
     """
 
     def __init__(self, comm: MPI.Comm, matrix: Matrix, size: int) -> None:
-        self._comm, self._mine = comm, share_of(comm, size)
+        self._comm = comm
+        self._mine = share_of(comm, size)
         self._mumps = Mumps(comm, matrix, np.arange(size), self._mine.stop - self._mine.start)
 
     def solve(self, rhs: Numbers) -> Complexes:

@@ -39,9 +39,11 @@ class Nodes:
     """
 
     def __init__(self, comm: MPI.Comm, owned: int) -> None:
-        self.comm, self.owned = comm, owned
+        self.comm = comm
+        self.owned = owned
         self._starts = np.cumsum([0, *comm.allgather(owned)])
-        self._first, self.total = int(self._starts[comm.rank]), int(self._starts[-1])
+        self._first = int(self._starts[comm.rank])
+        self.total = int(self._starts[-1])
         self.keys = self._first + np.arange(owned)
 
     @property
@@ -85,7 +87,8 @@ class Nodes:
         if self.comm.size == 1:
             return share
         entries = share[self.owned :].tocoo()
-        rows, columns = self.keys[self.owned + entries.row], self.keys[entries.col]
+        rows = self.keys[self.owned + entries.row]
+        columns = self.keys[entries.col]
         values, rows, columns = self._deliver((entries.data, rows, columns), self.owners(rows))
         at = self.find(rows), self.include(columns)
         received = csr_array((values, at), shape=(self.owned, self.size))

@@ -27,11 +27,12 @@ logger = logging.getLogger("lodocp")
 
 PREFIX = "lodocp_coarse_"
 # It stands in for a factorization, so it iterates to near rounding; one takes over after the steps.
-_RTOL, _MOST_STEPS = 1e-10, 500
+_RTOL = 1e-10
+_MOST_STEPS = 500
 _GMRES = {"ksp_gmres_restart": 100}
 # A basis function meets hundreds of others, so aggregates must follow the strong entries alone.
-# At high contrast the slow modes of neighbouring cells are tied to each other. Smoothing by single
-# unknowns then takes hundreds of steps, and by an incomplete factorization some fifteen.
+# At high contrast the eigenfunctions of neighbouring cells are tied to each other. Smoothing by
+# single unknowns then takes hundreds of steps, and by an incomplete factorization some fifteen.
 _GAMG = {
     "amg_pc_gamg_threshold": 0.03,
     "amg_pc_gamg_aggressive_coarsening": 0,
@@ -59,16 +60,20 @@ class Gmres:
         self, comm: MPI.Comm, matrix: Matrix, constant: Reals, factor: Callable[[], Factorization]
     ) -> None:
         comm = petsc_comm(comm)
-        self._comm, self._mine, self.steps = comm, share_of(comm, len(constant)), 0
+        self._comm = comm
+        self._mine = share_of(comm, len(constant))
+        self.steps = 0
         self._factor = factor
         self._factored: Factorization | None = None
         self._owned: list[PETSc.Object] = []
         count = self._mine.stop - self._mine.start
         rows = owned_rows(comm, matrix, np.arange(len(constant)), count)
         if matrix.symmetric:
-            stiffness, masses = rows.real, [-rows.imag]
+            stiffness = rows.real
+            masses = [-rows.imag]
         else:
-            stiffness, masses = rows[::2, ::2], [rows[::2, 1::2], -rows[1::2, ::2]]
+            stiffness = rows[::2, ::2]
+            masses = [rows[::2, 1::2], -rows[1::2, ::2]]
         del rows
         try:
             self._stiffness = self._distributed(stiffness)
@@ -90,7 +95,8 @@ class Gmres:
         matrix = self._distributed(rows)
         vector = matrix.createVecRight()
         vector.array[:] = constant[self._mine] / np.linalg.norm(constant)
-        near, cycle = PETSc.NullSpace().create(False, [vector], self._comm), PETSc.PC()
+        near = PETSc.NullSpace().create(False, [vector], self._comm)
+        cycle = PETSc.PC()
         self._owned += [vector, near, cycle.create(self._comm)]
         matrix.setNearNullSpace(near)
         cycle.setOptionsPrefix(f"{PREFIX}amg_")
@@ -107,16 +113,20 @@ class Gmres:
         return self._y.array_r.copy()
 
     def _multiply(self, x: Complexes, y: Complexes) -> None:
-        p, q = x[:, 0].real, x[:, 0].imag
-        with_b, with_c = self._cycles[0][0], self._cycles[-1][0]
+        p = x[:, 0].real
+        q = x[:, 0].imag
+        with_b = self._cycles[0][0]
+        with_c = self._cycles[-1][0]
         y.real[:, 0] = self._image(self._stiffness, p - q) + self._image(with_b, q)
         y.imag[:, 0] = self._image(self._stiffness, p + q) - self._image(with_c, p)
 
     def _precondition(self, x: Complexes, y: Complexes) -> None:
-        f, g = x[:, 0].real, x[:, 0].imag
+        f = x[:, 0].real
+        g = x[:, 0].imag
         difference = self._image(self._cycles[-1][1], f - g)
         second = self._image(self._cycles[0][1], f - self._image(self._stiffness, difference))
-        y.real[:, 0], y.imag[:, 0] = difference + second, second
+        y.real[:, 0] = difference + second
+        y.imag[:, 0] = second
 
     def solve(self, rhs: Numbers) -> Complexes:
         """Return the solutions for `(unknowns, columns)` right-hand sides, whole on every rank.
@@ -134,14 +144,16 @@ class Gmres:
         return self._factored.solve(rhs)
 
     def _iterated(self, rhs: Numbers) -> Complexes:
-        solution, mine = np.zeros(rhs.shape, dtype=complex), rhs[self._mine].astype(complex)
+        solution = np.zeros(rhs.shape, dtype=complex)
+        mine = rhs[self._mine].astype(complex)
         actions = (self._multiply, "coarse matrix"), (self._precondition, "two cycles of GAMG")
         with Krylov(self._comm, "gmres", PREFIX, mine[:, :1], *actions, _GMRES) as solver:
             for column in range(rhs.shape[1]):
                 x, converged = solver.solve(mine[:, [column]], reduction(_RTOL), _MOST_STEPS)
                 if not converged:
                     raise ConvergenceError(f"GMRES did not converge in {_MOST_STEPS} steps.")
-                solution[self._mine, column], self.steps = x[:, 0], solver.steps
+                solution[self._mine, column] = x[:, 0]
+                self.steps = solver.steps
         return summed(self._comm, solution)
 
     def close(self) -> None:

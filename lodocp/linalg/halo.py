@@ -33,7 +33,8 @@ class Halo:
         self.size = len(keys)
         self.owned = int(np.count_nonzero(owners == comm.rank))
         rows = np.arange(self.size) if rows is None else rows
-        ghosts, mine = rows[owners[rows] != comm.rank], rows[owners[rows] == comm.rank]
+        ghosts = rows[owners[rows] != comm.rank]
+        mine = rows[owners[rows] == comm.rank]
         self._ghosts = ghosts[np.argsort(owners[ghosts], kind="stable")]
         self._ghost_counts = np.bincount(owners[ghosts], minlength=comm.size)
         asked = comm.alltoall(np.split(keys[self._ghosts], np.cumsum(self._ghost_counts)[:-1]))
@@ -95,5 +96,6 @@ class Halo:
     def padded[T: np.generic](self, owned: NDArray[T]) -> NDArray[T]:
         """Return a copy of the owned rows followed by zero ghosts. Not collective."""
         x = np.empty((self.size, *owned.shape[1:]), dtype=owned.dtype)
-        x[: self.owned], x[self.owned :] = owned, 0
+        x[: self.owned] = owned
+        x[self.owned :] = 0
         return x

@@ -26,9 +26,12 @@ class InteriorSolver:
     """
 
     def __init__(self, rows: Indices, columns: Indices, planes: Indices, factors: Blocks) -> None:
-        self.factors, self._rows, self._columns = factors, rows, columns
+        self.factors = factors
+        self._rows = rows
+        self._columns = columns
         self._planes = np.asarray(planes, dtype=np.int64)
-        self.boundary_size, self.size = int(planes[0]), int(planes[-1])
+        self.boundary_size = int(planes[0])
+        self.size = int(planes[-1])
         self._row_plane, self._column_plane = row, column = [
             np.searchsorted(planes, nodes, side="right") - 1 for nodes in (rows, columns)
         ]
@@ -80,10 +83,8 @@ class InteriorSolver:
         """
         if (row, column) not in self._layouts:
             starts = np.append(0, self._planes)
-            (top, bottom), (left, right) = (
-                starts[row + 1 : row + 3],
-                starts[column + 1 : column + 3],
-            )
+            (top, bottom) = starts[row + 1 : row + 3]
+            (left, right) = starts[column + 1 : column + 3]
             at: Indices = np.flatnonzero((self._row_plane == row) & (self._column_plane == column))
             places = (self._rows[at] - top) * (right - left) + self._columns[at] - left
             self._layouts[row, column] = (bottom - top, right - left), at, places

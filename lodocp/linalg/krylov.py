@@ -50,8 +50,10 @@ class Shell:
     """
 
     def __init__(self, action: Action, description: str, columns: int, dtype: DTypeLike) -> None:
-        self._action, self._description = action, description
-        self._columns, self._dtype = columns, dtype
+        self._action = action
+        self._description = description
+        self._columns = columns
+        self._dtype = dtype
 
     def array(self, vector: PETSc.Vec, readonly: bool = False) -> Numbers:
         """Return a vector's storage as `(rows, columns)`; complex numbers are pairs of reals."""
@@ -115,19 +117,24 @@ class Krylov:
             stack.callback(pc.destroy)
             pc.setType(PETSc.PC.Type.PYTHON)
             pc.setPythonContext(self._shells[1])
-            self._comm, self._prefix, self._given = comm, prefix, given_options(prefix)
+            self._comm = comm
+            self._prefix = prefix
+            self._given = given_options(prefix)
             stack.enter_context(temporary_options(prefix, options or {}))
             self._configure(str((options or {}).get("ksp_norm_type", "preconditioned")))
             self._resources = stack.pop_all()
 
     def _configure(self, norm: str) -> None:
         """Read the options, refusing those under which the stopping tests would mean nothing."""
-        ksp, given, norms = self.ksp, self._given, PETSc.KSP.NormType
+        ksp = self.ksp
+        given = self._given
+        norms = PETSc.KSP.NormType
         ksp.setTolerances(rtol=0, atol=0, divtol=1e300, max_it=_UNSET)
         try:
             ksp.setFromOptions()
             self._least = PETSc.Options(self._prefix).getInt("ksp_min_it", 0)
-            side, found = ksp.getPCSide(), ksp.getNormType()
+            side = ksp.getPCSide()
+            found = ksp.getNormType()
         except PETSc.Error as error:
             raise self._refusal(given, "PETSc does not accept them") from error
         self._rtol, self._atol, self._divtol, self._limit = ksp.getTolerances()
@@ -180,7 +187,8 @@ class Krylov:
         self.ksp.setInitialGuessNonzero(start is not None)
         self.ksp.setTolerances(max_it=limit if self._limit == _UNSET else self._limit)
         stop = reduction(self._rtol) if self._rtol else stop
-        reasons, norms = PETSc.KSP.ConvergedReason, []
+        reasons = PETSc.KSP.ConvergedReason
+        norms = []
 
         def test(ksp: PETSc.KSP, step: int, norm: float) -> int:
             def iterate() -> Numbers:

@@ -13,9 +13,11 @@ def least_distance(rows: Reals, slacks: Reals) -> tuple[Reals, Reals]:
     Non-negative least squares finds the active rows, as in Lawson and Hanson's LDP. If there is no
     such z, the result violates a row.
     """
-    norms, multipliers = np.linalg.norm(rows, axis=1), np.zeros(len(rows))
+    norms = np.linalg.norm(rows, axis=1)
+    multipliers = np.zeros(len(rows))
     norms[norms == 0] = 1
-    rows, slacks = rows / norms[:, None], slacks / norms
+    rows = rows / norms[:, None]
+    slacks = slacks / norms
     if slacks.min(initial=0) >= 0 or not rows.shape[1]:
         return np.zeros(rows.shape[1]), multipliers
     scale = -slacks.min()

@@ -66,10 +66,12 @@ def owned_rows(
     """
     starts = np.cumsum([0, *comm.allgather(owned)])
     if not matrix.symmetric:
-        indices, starts = (2 * indices[:, None] + np.arange(2)).ravel(), 2 * starts
+        indices = (2 * indices[:, None] + np.arange(2)).ravel()
+        starts = 2 * starts
     indices = indices.astype(PETSc.IntType)
     entries = matrix.entries.tocoo()
-    rows, columns = indices[entries.row], indices[entries.col]
+    rows = indices[entries.row]
+    columns = indices[entries.col]
     needed = rows <= columns if upper else True
     outgoing = []
     for low, high in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True):

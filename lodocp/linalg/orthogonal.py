@@ -22,7 +22,8 @@ def tall_qr(comm: MPI.Comm, rows: Reals) -> tuple[Reals, Reals]:
     Returns:
         `(own rows, k)` and `(k, columns)`, where k is the lesser of all rows and the columns.
     """
-    q, r = np.empty((len(rows), 0)), np.empty((0, rows.shape[1]))
+    q = np.empty((len(rows), 0))
+    r = np.empty((0, rows.shape[1]))
     if rows.size:
         q, r = scipy.linalg.qr(rows, mode="economic", overwrite_a=True, check_finite=False)
     if comm.size == 1:

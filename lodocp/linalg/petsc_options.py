@@ -35,10 +35,12 @@ _reported: set[str] = set()
 def split_command_line(words: Sequence[str]) -> tuple[dict[str, str | None], list[str]]:
     """Return the options that start with -lodocp_, with their values, and all other words."""
     options: dict[str, str | None] = {}
-    others, name = [], None
+    others = []
+    name = None
     for word in words:
         if word.startswith(f"-{PREFIX}"):
-            name, options[word] = word, None
+            name = word
+            options[word] = None
             continue
         if name is None or re.match(r"-(?![\d.]|inf)", word):
             others.append(word)
@@ -96,7 +98,8 @@ def check_options() -> None:
         fixed = _FIXED_DIRECT if solver == "direct_" else _FIXED_ITERATIVE
         allowed, reason = fixed.get(name, (value.lower(), ""))
         if name in _NOT_NEGATIVE and value.startswith("-"):
-            allowed, reason = None, "it cannot be negative"
+            allowed = None
+            reason = "it cannot be negative"
         if value.lower() != allowed:
             option = f"-{full} {value}".strip()
             raise ValueError(f"The PETSc option {option} is refused: {reason}. Leave it out.")
@@ -109,7 +112,8 @@ def temporary_options(prefix: str, options: Mapping[str, object]) -> Iterator[No
     Raises:
         ValueError: If any of lodocp's options, from either source, cannot be followed.
     """
-    database, present = PETSc.Options(prefix), _entries()
+    database = PETSc.Options(prefix)
+    present = _entries()
     names = {str(name).lstrip("-").removeprefix(prefix): value for name, value in options.items()}
     added = [name for name in names if f"{prefix}{name}".lower() not in present]
     try:

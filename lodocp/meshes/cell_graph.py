@@ -36,8 +36,13 @@ class CellGraph:
         tile_starts: Indices,
         rank_starts: Indices,
     ) -> None:
-        self.comm, self.corners, self.points, self.centres = comm, corners, points, centres
-        self.tile_starts, self.rank_starts, self.count = tile_starts, rank_starts, len(corners)
+        self.comm = comm
+        self.corners = corners
+        self.points = points
+        self.centres = centres
+        self.tile_starts = tile_starts
+        self.rank_starts = rank_starts
+        self.count = len(corners)
         self.owned: Numbers = np.arange(*rank_starts[comm.rank : comm.rank + 2])
         incidence = corners.incidence(len(points)).T.tocsr()
         self.stars = Ragged(incidence.indptr, incidence.indices)

@@ -31,7 +31,8 @@ class CoarseMesh(CellGraph):
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, lattice: Lattice) -> None:
-        comm, nodes = communicator_of(mesh), corner_nodes("coarse", mesh)
+        comm = communicator_of(mesh)
+        nodes = corner_nodes("coarse", mesh)
         labels = mesh.geometry.index_map().local_to_global(nodes.ravel())
         mine = (labels, mesh.geometry.input_global_indices[nodes], mesh.geometry.x[nodes])
         parts = list(zip(*for_large_messages(comm).allgather(mine), strict=True))
@@ -54,7 +55,8 @@ class CoarseMesh(CellGraph):
         order = by_vertices[np.concatenate(tiles)]
         self.cells = cells[order]
         self.cell_of = np.argsort(order)[start : start + len(nodes)]
-        corners, tile_starts = points[self.cells], np.cumsum([0, *map(len, tiles)])
+        corners = points[self.cells]
+        tile_starts = np.cumsum([0, *map(len, tiles)])
         rank_starts = len(cells) * np.arange(comm.size + 1) // comm.size
         super().__init__(
             comm, Ragged.of(self.cells), points, corners.mean(axis=1), tile_starts, rank_starts

@@ -27,14 +27,15 @@ def mesh_in_place(
 
     Args:
         comm: The ranks.
-        cell_type: That of the cells.
+        cell_type: The type of the cells.
         cells: `(local cells, vertices)` global node numbers; any ghost cells come last.
         numbers: `(local cells,)`, each one's `original_cell_index`.
         points: `(nodes, dimension)`, the coordinates of the nodes in `cells`, by rising number.
         shared: Sorted node numbers, among which are all that other ranks' own cells have too.
         ghost_owners: The rank that owns each ghost cell.
     """
-    cpp, dimension = dolfinx.cpp.mesh, points.shape[1]
+    cpp = dolfinx.cpp.mesh
+    dimension = points.shape[1]
     flat, numbers, shared = (
         np.ascontiguousarray(x, np.int64).ravel() for x in (cells, numbers, shared)
     )

@@ -28,17 +28,20 @@ def cut(
 
     A coarse cell's dofs stay together, which the online stage's speed depends on.
     """
-    comm, count = coarse.comm, len(lattice.cells)
+    comm = coarse.comm
+    count = len(lattice.cells)
     ghosts = _ghosts(coarse, lattice) if ghost_cells else np.zeros(0, dtype=np.int64)
     neighbours, neighbour_of = np.unique(ghosts // count, return_inverse=True)
-    parents, owned = np.concatenate([coarse.owned, neighbours]), len(coarse.owned)
+    parents = np.concatenate([coarse.owned, neighbours])
+    owned = len(coarse.owned)
     numbers = node_numbers(coarse, lattice, parents)
     cells = numbers[:owned, lattice.cells].ravel()
     borrowed = numbers[owned + neighbour_of[:, None], lattice.cells[ghosts % count]].ravel()
 
     nodes, first = np.unique(numbers, return_index=True)
     used = (first < owned * lattice.size) | np.isin(nodes, borrowed)
-    nodes, first = nodes[used], first[used]
+    nodes = nodes[used]
+    first = first[used]
     corners = coarse.points[coarse.cells[parents]]
     points = corners[:, :1] + lattice.hats @ (corners - corners[:, :1])
     first_cells = coarse.first_cell[coarse.entities[parents]][:, lattice.entity_of]

@@ -65,7 +65,8 @@ def mesh_of(
             )
         refinement = integer("refinement", refinement, 1)
     require_same(comm, refinement=refinement, **{"The checksum of field": checksum_of(field)})
-    present, faces = field.present(), field.faces()
+    present = field.present()
+    faces = field.faces()
     if not (count := int(present.sum()) * refinement**present.ndim):
         raise ValueError("field has no active cell: all are masked or zero. Check the file.")
     remedy = "Lower the refinement, or take a block of the field"
@@ -84,19 +85,23 @@ def mesh_of(
 
 def _mesh_of_cells(present: Mask, faces: list[Reals], comm: MPI.Comm) -> dolfinx.mesh.Mesh:
     """Mesh the cells of a `[z, y, x]` mask, given the coordinates of their faces along x, y, z."""
-    dimension, corner_count = present.ndim, 2**present.ndim
+    dimension = present.ndim
+    corner_count = 2**present.ndim
     # Corner c of a cell lies one step further along each axis whose bit is set in c, x lowest.
     steps = (np.arange(corner_count)[:, None] >> np.arange(dimension) & 1)[:, ::-1]
-    shape, padded = np.add(present.shape, 1), np.pad(present, 1)
+    shape = np.add(present.shape, 1)
+    padded = np.pad(present, 1)
     patterns = np.zeros(shape, np.uint8)
     for corner, step in enumerate(steps):
         having_it = tuple(slice(1 - s, 1 - s + n) for s, n in zip(step, shape, strict=True))
         patterns |= padded[having_it].astype(np.uint8) << corner
 
     # A grid point gets one node for each group of the cells around it that share faces.
-    groups, everyone = _groups_by_pattern(dimension), np.argwhere(present)
+    groups = _groups_by_pattern(dimension)
+    everyone = np.argwhere(present)
     copies = (groups.max(axis=1) + 1)[patterns.ravel()]
-    firsts, mine = copies.cumsum() - copies, even_groups(everyone, comm.size)[comm.rank]
+    firsts = copies.cumsum() - copies
+    mine = even_groups(everyone, comm.size)[comm.rank]
     places = np.ravel_multi_index((everyone[mine, None] + steps).transpose(2, 0, 1), shape)
     cells = firsts[places] + groups[patterns.ravel()[places], np.arange(corner_count)]
 

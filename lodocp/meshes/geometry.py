@@ -48,7 +48,8 @@ def has_dofs_in_order(layout: Any, mesh: dolfinx.mesh.Mesh) -> bool:
 
 def corner_nodes(name: str, mesh: dolfinx.mesh.Mesh) -> Indices:
     """Return the geometry nodes `(owned cells, vertices)`, if no cell is curved. Collective."""
-    geometry, cell_type = mesh.geometry, mesh.basix_cell()
+    geometry = mesh.geometry
+    cell_type = mesh.basix_cell()
     vertex_count = len(basix.geometry(cell_type))
     nodes = geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
     with collective(communicator_of(mesh)):
@@ -73,7 +74,8 @@ def are_affine(corners: Reals) -> bool:
     """Return whether `(cells, vertices, dimension)` are all simplices or parallelepipeds."""
     if corners.shape[1] == corners.shape[2] + 1:
         return True
-    edges, axes = corners - corners[:, :1], 2 ** np.arange(corners.shape[2])
+    edges = corners - corners[:, :1]
+    axes = 2 ** np.arange(corners.shape[2])
     steps = np.arange(corners.shape[1])[:, None] // axes % 2
     gaps = abs(edges - steps @ edges[:, axes]).max(axis=1)
     return bool((gaps <= 1e-10 * np.ptp(corners, axis=1)).all())

@@ -41,7 +41,8 @@ class GivenMesh(Hierarchy):
 
     def _facets(self) -> Indices:
         """Return the `(owned cells, facets of a cell)` numbers of the facets. Collective."""
-        topology, dimension = self.given.topology, self.dimension
+        topology = self.given.topology
+        dimension = self.dimension
         topology.create_entities(dimension - 1)
         topology.create_connectivity(dimension, dimension - 1)
         facets = topology.connectivity(dimension, dimension - 1).array
@@ -50,7 +51,8 @@ class GivenMesh(Hierarchy):
     def _outer_facets(self) -> Mask:
         if self.dimension == 1:  # DOLFINx takes the points between ranks for boundary.
             return self.summed_at_nodes(np.ones(self.nodes.shape))[self.nodes] == 1
-        facets, topology = self._facets(), self.given.topology
+        facets = self._facets()
+        topology = self.given.topology
         topology.create_connectivity(self.dimension - 1, self.dimension)
         return np.isin(facets, dolfinx.mesh.exterior_facet_indices(topology), kind="table")
 

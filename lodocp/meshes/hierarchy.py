@@ -80,7 +80,10 @@ class Hierarchy(ABC):
         lattice: Lattice,
         children: Indices,
     ) -> None:
-        self.given, self.space, self.lattice, self.children = given, space, lattice, children
+        self.given = given
+        self.space = space
+        self.lattice = lattice
+        self.children = children
         self.fine_mesh = space.mesh
         self._original: Hierarchy | None = None
         self.comm: MPI.Comm = communicator_of(given)
@@ -191,9 +194,11 @@ class Hierarchy(ABC):
         Args:
             name: Its name.
             values: `(owned fine cells, points, *shape)`.
-            degree: That of the quadrature rule whose points these are; None for one value a cell.
+            degree: The degree of the quadrature rule whose points these are; None for one value a
+                cell.
         """
-        cell, shape = self.fine_mesh.basix_cell(), values.shape[2:]
+        cell = self.fine_mesh.basix_cell()
+        shape = values.shape[2:]
         if degree is None:
             return self._on_cells(
                 name, values, basix.ufl.element("DG", cell, 0, shape=shape or None)
@@ -211,7 +216,8 @@ class Hierarchy(ABC):
     def _on_cells(
         self, name: str, values: Reals, element: ufl.AbstractFiniteElement
     ) -> dolfinx.fem.Function:
-        key, shape = (repr(element), values.shape[1:]), values.shape[2:]
+        key = (repr(element), values.shape[1:])
+        shape = values.shape[2:]
         if key not in self._cell_blanks:
             space = dolfinx.fem.functionspace(self.fine_mesh, element)
             self._cell_blanks[key] = dolfinx.fem.Function(space)
@@ -260,7 +266,8 @@ class Hierarchy(ABC):
 
     def facets_within(self, nodes: Mask) -> Mask:
         """Return the `(owned blocks, facets)` all of whose nodes are in a `(local dofs,)` mask."""
-        marked, sides = nodes[self.nodes], range(len(self.lattice.facets))
+        marked = nodes[self.nodes]
+        sides = range(len(self.lattice.facets))
         return np.column_stack([marked[:, self.lattice.on_facet(f)].all(axis=1) for f in sides])
 
     def summed_at_nodes(self, shares: Reals) -> Reals:

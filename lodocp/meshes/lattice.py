@@ -65,7 +65,8 @@ class Lattice:
 
     def __init__(self, cell_type: basix.CellType, refinement: int) -> None:
         topology = basix.topology(cell_type)
-        self.dimension, self.refinement = len(topology) - 1, refinement
+        self.dimension = len(topology) - 1
+        self.refinement = refinement
         self.vertex_count = len(topology[0])
         self.simplex = self.vertex_count == self.dimension + 1
         self.entities = [np.array(entity) for level in topology for entity in level]
@@ -117,7 +118,8 @@ class Lattice:
         """
         ranks = np.zeros((len(cells), self.boundary_size), dtype=np.int64)
         for entity in range(self.vertex_count, len(self.entities) - 1):
-            nodes, vertices = np.flatnonzero(self.entity_of == entity), self.entities[entity]
+            nodes = np.flatnonzero(self.entity_of == entity)
+            vertices = self.entities[entity]
             orders = np.argsort(cells[:, vertices], axis=1)
             codes = orders @ len(vertices) ** np.arange(len(vertices))
             for code in np.unique(codes):

@@ -83,7 +83,8 @@ class NestedMeshes:
         return None if tags is None else self._hierarchy.fine_facet_tags(tags)
 
     def __repr__(self) -> str:
-        cells, children = len(self._hierarchy.coarse.cells), len(self._hierarchy.lattice.cells)
+        cells = len(self._hierarchy.coarse.cells)
+        children = len(self._hierarchy.lattice.cells)
         return (
             f"NestedMeshes({self.coarse.topology.cell_name()}: {cells:,} coarse cells, "
             f"refinement {self.refinement}, {cells * children:,} fine cells)"

@@ -38,12 +38,14 @@ class NestedHierarchy(Hierarchy):
         self.coarse = coarse = CoarseMesh(mesh, lattice)
         ghost_cells = mesh.comm.size > 1 and (ghost_cells or lattice.dimension == 1)
         fine = cut(coarse, lattice, mesh.topology.cell_type, ghost_cells)
-        shape, numbers = (len(coarse.owned), len(lattice.cells)), fine.topology.original_cell_index
+        shape = (len(coarse.owned), len(lattice.cells))
+        numbers = fine.topology.original_cell_index
         children = np.argsort(numbers[: shape[0] * shape[1]]).reshape(shape)
         super().__init__(mesh, dolfinx.fem.functionspace(fine, ("Lagrange", 1)), lattice, children)
 
         self.parents = (numbers // shape[1]).astype(np.int32)
-        self.on_boundary, self.is_affine = coarse.on_boundary[coarse.owned], coarse.is_affine
+        self.on_boundary = coarse.on_boundary[coarse.owned]
+        self.is_affine = coarse.is_affine
         self.cell_volumes = self.inherit(coarse.volumes[coarse.owned] / shape[1])
         self.witnesses = coarse.points[coarse.cells]
         self.coarse_space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
@@ -60,7 +62,9 @@ class NestedHierarchy(Hierarchy):
 
     def tags_by_block(self, tags: dolfinx.mesh.MeshTags) -> Indices:
         """Bring tags from the ranks that DOLFINx gave the cells to, to those here. Collective."""
-        mesh, coarse, corners = self.given, self.coarse, self.lattice.facet_vertices
+        mesh = self.given
+        coarse = self.coarse
+        corners = self.lattice.facet_vertices
         if tags.dim == self.dimension:
             owned = tags.indices < len(coarse.cell_of)
             result = np.full(coarse.count, UNTAGGED, dtype=np.int32)
@@ -81,11 +85,13 @@ class NestedHierarchy(Hierarchy):
 
     def fine_facet_tags(self, tags: Indices) -> dolfinx.mesh.MeshTags:
         """Return `(owned cells, facets of a cell)` tags on the fine mesh. Collective."""
-        topology, dimension = self.fine_mesh.topology, self.dimension
+        topology = self.fine_mesh.topology
+        dimension = self.dimension
         topology.create_entities(dimension - 1)
         topology.create_connectivity(dimension, dimension - 1)
         facets = topology.connectivity(dimension, dimension - 1).array.reshape(-1, tags.shape[1])
-        entities, values = [], []
+        entities = []
+        values = []
         for facet, coarse_tags in enumerate(tags.T):
             cells, sides = self.lattice.along_facet(facet)
             entities.append(facets[self.children[:, cells], sides].ravel())
@@ -119,7 +125,8 @@ class NestedHierarchy(Hierarchy):
         dofs = self.coarse_space.dofmap.list[:cells]
         # A rank may own a dof through a ghost cell only, so all that know its vertex are polled.
         votes = np.zeros((self.coarse_halo.size, 2), dtype=np.int64)
-        votes[dofs, 0], votes[dofs, 1] = self.coarse.vertex_of[nodes], 1
+        votes[dofs, 0] = self.coarse.vertex_of[nodes]
+        votes[dofs, 1] = 1
         total, count = self.coarse_halo.collect(votes).T
         return total // count
 

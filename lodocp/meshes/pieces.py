@@ -19,7 +19,9 @@ def unheld_pieces(hierarchy: Hierarchy, active: Mask | None, held: Mask) -> tupl
     Returns:
         The piece of each local dof, or -1 if it is held or outside the domain; and their number.
     """
-    comm, halo, inside = hierarchy.comm, hierarchy.halo, hierarchy.nodes_of(active)
+    comm = hierarchy.comm
+    halo = hierarchy.halo
+    inside = hierarchy.nodes_of(active)
     cells = hierarchy.nodes if active is None else hierarchy.cell_dofs[active]
     local = _components(cells[:, 0].repeat(cells.shape[1]), cells.ravel(), halo.size)
     found, local[inside] = np.unique(local[inside], return_inverse=True)

@@ -65,7 +65,7 @@ def gather_tags(
     """Check some tags of the given mesh, and lay them out by block. Collective.
 
     Args:
-        name: The argument's, for messages.
+        name: The name of the argument, for messages.
         tags: What the user gave.
         codimension: 0 for tags of cells, and 1 for those of facets.
         hierarchy: The meshes.

@@ -4,8 +4,8 @@ import numpy as np
 
 from lodocp.arrays import Indices, Mask, Reals
 
-# Cells across a tile. Wider tiles batch more correctors, but make every window wider too; the
-# builds of benchmarks/run.py show both.
+# The cells across a tile. A wider tile solves for more correctors at once, but each of them is then
+# computed on the whole of a wider window.
 TILE_WIDTH = {1: 16, 2: 4, 3: 2}
 
 
@@ -18,8 +18,10 @@ def make_tiles(corners: Reals) -> list[Indices]:
     Returns:
         The cells of each tile.
     """
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    centres, widths = (low + high) / 2, high - low
+    low = corners.min(axis=1)
+    high = corners.max(axis=1)
+    centres = (low + high) / 2
+    widths = high - low
     tiles: list[Indices] = []
     stack = [np.arange(len(corners))]
     while stack:
@@ -56,7 +58,8 @@ def even_groups(points: Reals | Indices, count: int) -> list[Indices]:
     def groups_of(members: Indices, count: int) -> list[Indices]:
         if count == 1 or not len(members):
             return [np.sort(members)] * count
-        own, lower = points[members], count // 2
+        own = points[members]
+        lower = count // 2
         members = members[np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")]
         low, high = np.split(members, [len(members) * lower // count])
         return groups_of(low, lower) + groups_of(high, count - lower)

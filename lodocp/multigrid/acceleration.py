@@ -6,8 +6,8 @@ smallest step, and takes that step. For a linear problem this is GMRES. Unlike a
 lane by itself, and it needs only the steps' products with each other, so it keeps nothing else.
 
 A single step has nothing to be combined with, and shows nothing of what it leaves. The build
-therefore tries the start on some targets. That *trial* also shows by how much the first step falls
-short, so a solve that ends with it stretches it, which costs nothing.
+therefore tries its initial guess on some targets. That trial also shows by how much the first step
+falls short. A solve that ends with the first step over-relaxes it by that much, at no cost.
 """
 
 from typing import NamedTuple
@@ -17,15 +17,15 @@ import numpy as np
 from lodocp.arrays import Reals
 
 _TINY = np.finfo(float).tiny
-# The steps of a trial, whose last iterate stands for the solution. Two understate what the first
-# leaves by up to a quarter on the layers of benchmarks/accuracy.py, and three by 3%.
+# The steps of a trial, whose last iterate stands for the solution. On the layers of SPE10, two
+# steps understate the error of the first by up to a quarter, and three by 3%.
 TRIAL_STEPS = 3
-# The stretches that a trial compares. On the layers of benchmarks/accuracy.py 1.1 is about best.
-STRETCHES = np.linspace(1, 1.2, 21)
-# The least remainder that is assumed, whatever the trial shows. benchmarks/accuracy.py checks it.
-_LEAST_FIRST_REMAINDER = 0.04
-# The margin on the trial's remainder, for targets unlike its own: a discontinuous one can leave a
-# quarter more on the layers of benchmarks/accuracy.py. A larger one makes a second cycle likelier.
+# The over-relaxation factors that a trial compares. On the layers of SPE10, 1.1 is about best.
+RELAXATIONS = np.linspace(1, 1.2, 21)
+# The least error factor that is assumed, since a trial sees only eight targets.
+_LEAST_FIRST_FACTOR = 0.04
+# The margin on the trial's error factor. A discontinuous target can leave a quarter more than the
+# smooth ones of the trial. A larger margin makes a second cycle likelier.
 _MARGIN = 1.3
 
 
@@ -38,15 +38,15 @@ class Move(NamedTuple):
         step: `(3, lanes)`, the norms of the last step by itself.
         least_step: `(3, lanes)`, the norms of the shortest combination of steps. That is the step
             of the same combination of iterates, and it ends where the move does.
-        remainder: `(lanes,)`, the error that the last step has left, over that step, as far as the
-            last two iterates show it; zero after the first.
+        error_factor: `(lanes,)`, the error that the last step has left, over that step, as far as
+            the last two iterates show it; zero after the first.
     """
 
     weights: Reals
     length: Reals
     step: Reals
     least_step: Reals
-    remainder: Reals
+    error_factor: Reals
 
     @property
     def size(self) -> Reals:
@@ -70,12 +70,12 @@ class FirstStep(NamedTuple):
     """What a solve assumes of its first step.
 
     Attributes:
-        stretch: The factor on the step, if no other follows it.
-        remainder: The error that is then left, over the step's own size.
+        relaxation: The factor on the step, if no other follows it.
+        error_factor: The error that is then left, over the step's own size.
     """
 
-    stretch: float
-    remainder: float
+    relaxation: float
+    error_factor: float
 
 
 class Acceleration:
@@ -99,8 +99,10 @@ class Acceleration:
             sizes: `(3, lanes)`, the norms of the present iterate.
         """
         lanes, count = products.shape[1:]
-        gram, goals = np.zeros((3, lanes, count, count)), np.zeros((lanes, count, count))
-        gram[..., :-1, :-1], goals[:, :-1, :-1] = self._gram, self._goals
+        gram = np.zeros((3, lanes, count, count))
+        goals = np.zeros((lanes, count, count))
+        gram[..., :-1, :-1] = self._gram
+        goals[:, :-1, :-1] = self._goals
         gram[..., -1, :] = gram[..., -1] = products
         goals[:, -1, -1] = 1
 
@@ -109,34 +111,35 @@ class Acceleration:
         relative = (gram / scales[..., None, None]).sum(axis=0)
         shares = _least_combination(relative)
         weights = (shares[:, None] @ goals)[:, 0]
-        self._gram, self._goals = gram, goals - weights[:, None]
+        self._gram = gram
+        self._goals = goals - weights[:, None]
         step = np.sqrt(abs(products[..., -1]))
         length = _norms(gram, weights)
-        return Move(weights, length, step, _norms(gram, shares), _remainder(relative, goals))
+        return Move(weights, length, step, _norms(gram, shares), _error_factor(relative, goals))
 
-    def misses_of_first_step(self, stretch: float) -> Reals:
-        """Return `(3, lanes)`, how far from the present iterate a stretched first step ends.
+    def misses_of_first_step(self, relaxation: float) -> Reals:
+        """Return `(3, lanes)`, how far from the present iterate an over-relaxed first step ends.
 
         After a few steps the present iterate stands for the solution, so these are the three norms
         of the error that such a step would leave.
         """
         way = self._goals[:, 0].copy()
-        way[:, 0] += stretch - 1
+        way[:, 0] += relaxation - 1
         return _norms(self._gram, way)
 
 
-def best_first_step(remainders: Reals) -> FirstStep:
-    """Return the stretch that leaves the least in the worst case, with a margin on what it leaves.
+def best_first_step(error_factors: Reals) -> FirstStep:
+    """Return the over-relaxation factor that is best in the worst case, with its error factor.
 
     Args:
-        remainders: `(STRETCHES, targets)`, the error that each stretch leaves on each of the
-            trial's targets, over the size of the step.
+        error_factors: `(RELAXATIONS, targets)`, the error that each over-relaxation factor leaves
+            on each of the trial's targets, over the size of the step.
     """
-    # Of an error that the cycle removes exactly, a stretched step leaves its excess.
-    worst = np.maximum(remainders.max(axis=1), STRETCHES - 1)
+    # Of an error that the cycle removes exactly, an over-relaxed step leaves its excess.
+    worst = np.maximum(error_factors.max(axis=1), RELAXATIONS - 1)
     best = int(worst.argmin())
     return FirstStep(
-        float(STRETCHES[best]), max(_LEAST_FIRST_REMAINDER, _MARGIN * float(worst[best]))
+        float(RELAXATIONS[best]), max(_LEAST_FIRST_FACTOR, _MARGIN * float(worst[best]))
     )
 
 
@@ -156,7 +159,7 @@ def _least_combination(gram: Reals) -> Reals:
     return shares / shares.sum(axis=1, keepdims=True)
 
 
-def _remainder(gram: Reals, goals: Reals) -> Reals:
+def _error_factor(gram: Reals, goals: Reals) -> Reals:
     """Between the last two iterates, return the change of w + f over the change of f."""
     if goals.shape[1] < 2:
         return np.zeros(len(goals))

@@ -1,7 +1,7 @@
 """The next level, by Ruge and Stueben: its nodes, the interpolation P from them, and P^T X P.
 
-PyAMG splits the nodes of each rank's block of a *guide*: a stiffness matrix whose entries off the
-diagonal are mostly negative.
+PyAMG splits the nodes of each rank's block of an auxiliary matrix. That is a stiffness matrix whose
+entries off the diagonal are mostly negative.
 """
 
 import numpy as np
@@ -15,40 +15,40 @@ from lodocp.loops import csr_arrays, multigrid_loops, record
 from lodocp.memory import MOST_ENTRIES, require_countable
 
 # A link is strong if it is this share of the largest in its row: Ruge and Stueben's own choice. On
-# spe10-layer of benchmarks/run.py, 0.5 costs two steps in five, and 0.1 saves one step but no time.
+# a layer of SPE10, 0.5 costs two steps in five, and 0.1 saves one step but no time.
 _STRONG = 0.25
 # Weights below this share of the largest in their row are dropped. That makes the coarse matrices
-# a third sparser; at 0.3 the cases of benchmarks/run.py take one more step to 1e-6.
+# a third sparser; at 0.3 a solve takes one more step to 1e-6.
 _SLIGHT = 0.2
 # A first coarsening that keeps more of the nodes than this is followed by a second at once. On the
-# Q1 cases of benchmarks/run.py that halves the work of a cycle, and costs less than one step in
+# Q1 meshes that were timed, that halves the work of a cycle, and costs less than one step in
 # eight.
 _CROWDED = 0.35
 # Below this ratio of energy to weight, a function is too smooth for the fine sweeps. In a uniform
 # medium the ratio is between 1/3 and 3/4. More keeps more nodes, and less costs steps on the
-# inclusions of benchmarks/accuracy.py.
+# fields with small conducting inclusions.
 _SLOW = 0.2
 
 
-def double_interpolation(guide: csr_array, nodes: Nodes) -> tuple[csr_array, Nodes]:
+def double_interpolation(auxiliary: csr_array, nodes: Nodes) -> tuple[csr_array, Nodes]:
     """Coarsen once, or twice in one go if once would keep too many nodes. Collective.
 
     Args:
-        guide: `(owned nodes, local nodes)`.
+        auxiliary: `(owned nodes, local nodes)`.
         nodes: The nodes of its rows and columns.
 
     Returns:
         The weights `(owned nodes, local coarse nodes)`, and the coarse nodes.
     """
-    weights, middle = interpolation(guide, nodes)
+    weights, middle = interpolation(auxiliary, nodes)
     if middle.total <= _CROWDED * nodes.total:
         return weights, middle
     whole = nodes.with_ghost_rows(weights, middle)
-    coarser = galerkin_of(guide, whole, middle)
+    coarser = galerkin_of(auxiliary, whole, middle)
     # The fine sweeps must do the work of the skipped ones. They cannot for a function whose energy
     # is small beside its weight in the diagonal, such as the constant on an inclusion, so it stays.
     weight = np.zeros(middle.size)
-    weight[: weights.shape[1]] = guide.diagonal() @ weights.power(2)
+    weight[: weights.shape[1]] = auxiliary.diagonal() @ weights.power(2)
     middle.collect(weight)
     further, coarse = interpolation(
         coarser, middle, coarser.diagonal() < _SLOW * weight[: middle.owned]
@@ -58,19 +58,19 @@ def double_interpolation(guide: csr_array, nodes: Nodes) -> tuple[csr_array, Nod
 
 
 def interpolation(
-    guide: csr_array, nodes: Nodes, kept: Mask | None = None
+    auxiliary: csr_array, nodes: Nodes, kept: Mask | None = None
 ) -> tuple[csr_array, Nodes]:
     """Coarsen once. Collective.
 
     Args:
-        guide: `(owned nodes, local nodes)`.
+        auxiliary: `(owned nodes, local nodes)`.
         nodes: Those of this level.
         kept: `(owned nodes,)`, the mask of any that must be coarse.
 
     Returns:
         The weights `(owned nodes, local coarse nodes)`, and the coarse nodes.
     """
-    matrix = nodes.overlapping(guide)
+    matrix = nodes.overlapping(auxiliary)
     strong = classical_strength_of_connection(matrix, theta=_STRONG, norm="min")
     is_coarse = _split(strong, nodes, kept)
 
@@ -88,7 +88,7 @@ def classical_weights(
     """Return the first rows of the interpolation from the coarse nodes, taken in their order.
 
     Args:
-        matrix: `(nodes, nodes)`, the guide.
+        matrix: `(nodes, nodes)`, the auxiliary matrix.
         strong: Its strong links.
         is_coarse: `(nodes,)`, 1 or 0.
         rows: How many rows are wanted.
@@ -96,8 +96,10 @@ def classical_weights(
     numbers = np.where(is_coarse, is_coarse.cumsum() - 1, -1).astype(np.int32)
     links = (*csr_arrays(matrix), *csr_arrays(strong))
     splitting = record(*links, numbers, matrix.diagonal(), np.zeros_like(numbers), rows)
-    starts, room = np.zeros(rows + 1, np.int32), strong.nnz + rows
-    columns, values = np.empty(room, np.int32), np.empty(room)
+    starts = np.zeros(rows + 1, np.int32)
+    room = strong.nnz + rows
+    columns = np.empty(room, np.int32)
+    values = np.empty(room)
     multigrid_loops(1).call("interpolate", splitting, record(starts, columns, values))
     parts = (values[: starts[-1]].copy(), columns[: starts[-1]].copy(), starts)
     return csr_array(parts, shape=(rows, int(is_coarse.sum())))
@@ -109,14 +111,16 @@ def _split(strong: csr_array, nodes: Nodes, kept: Mask | None) -> Indices:
     Each rank splits its own block. Where two fine nodes on either side of a border then have no
     coarse neighbour in common, one of them becomes coarse: that of the lower rank first.
     """
-    is_coarse, owned = np.zeros(nodes.size, dtype=np.int32), nodes.owned
+    is_coarse = np.zeros(nodes.size, dtype=np.int32)
+    owned = nodes.owned
     if owned:
         block = strong if owned == nodes.size else strong[:owned, :owned]
         is_coarse[:owned] = RS(block, second_pass=True) | (False if kept is None else kept)
     if nodes.comm.size == 1:
         return is_coarse
     links = strong[:owned, owned:].tocoo()
-    ours, theirs = links.row, owned + links.col
+    ours = links.row
+    theirs = owned + links.col
     is_higher = nodes.owners(nodes.keys[theirs]) > nodes.comm.rank
     for side in (is_higher, ~is_higher):
         nodes.spread(is_coarse)
@@ -129,10 +133,12 @@ def _split(strong: csr_array, nodes: Nodes, kept: Mask | None) -> Indices:
 def _truncated(weights: csr_array) -> csr_array:
     """Drop the slight weights in place, and scale the others so that each row keeps its sum."""
     lengths = np.diff(weights.indptr)
-    starts, lengths = weights.indptr[:-1][lengths > 0], lengths[lengths > 0]
+    starts = weights.indptr[:-1][lengths > 0]
+    lengths = lengths[lengths > 0]
     if not len(starts):
         return weights
-    values, sizes = weights.data, abs(weights.data)
+    values = weights.data
+    sizes = abs(weights.data)
     before = np.add.reduceat(values, starts)
     values[sizes < _SLIGHT * np.maximum.reduceat(sizes, starts).repeat(lengths)] = 0
     after = np.add.reduceat(values, starts)
@@ -150,15 +156,18 @@ def galerkin(matrix: csr_array, second: Reals, weights: csr_array, coarse: Nodes
         weights: P, with the rows of all local nodes.
         coarse: The nodes of its columns.
     """
-    nodes, size = weights.shape[0], coarse.size
+    nodes = weights.shape[0]
+    size = coarse.size
     restriction = first_rows(weights, matrix.shape[0], size).T.tocsr()
     parts = [part for factor in (restriction, matrix, weights) for part in csr_arrays(factor)]
     work = (*np.zeros((2, nodes), np.int32), np.empty(nodes, complex), np.zeros(size, np.int32))
-    factors, done = record(*parts, second, *work, size), np.zeros(1, np.int64)
+    factors = record(*parts, second, *work, size)
+    done = np.zeros(1, np.int64)
 
     # Room that is never touched takes no memory, so the first guess is generous.
     starts = np.zeros(size + 1, np.int32)
-    columns, values = np.empty(0, np.int32), np.empty(0, complex)
+    columns = np.empty(0, np.int32)
+    values = np.empty(0, complex)
     while done[0] < size and len(columns) < MOST_ENTRIES:
         room = min(2 * max(matrix.nnz, len(columns)) + size, MOST_ENTRIES)
         columns, values = (_grown(array, starts[done[0]], room) for array in (columns, values))

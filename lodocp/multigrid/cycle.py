@@ -62,8 +62,10 @@ class Cycle:
     """
 
     def __init__(self, levels: Levels, fine: Blocks, shift: float) -> None:
-        self._levels, self._shift = levels.all, shift
-        top, blocks = levels.all[0], levels.blocks(fine)
+        self._levels = levels.all
+        self._shift = shift
+        top = levels.all[0]
+        blocks = levels.blocks(fine)
         a, o, c = (values[top.diagonal] for values in fine)
         largest = (a + shift * np.sqrt(o * c)).max(initial=0)
         self.unit: float = top.nodes.comm.allreduce(float(largest), MPI.MAX)
@@ -80,7 +82,8 @@ class Cycle:
         """Return the inverse on the coarsest level, with the two unknowns of a node in turn."""
         a, o, c = (level.matrix(values).toarray() / self.unit for values in blocks)
         matrix = np.kron(a, np.eye(2))
-        matrix[::2, 1::2], matrix[1::2, ::2] = self._shift * o, -self._shift * c
+        matrix[::2, 1::2] = self._shift * o
+        matrix[1::2, ::2] = -self._shift * c
         sizes = abs(a.diagonal()) + self._shift * np.sqrt(abs(o.diagonal() * c.diagonal()))
         scales = np.outer(*[np.where(sizes > 0, sizes, np.inf).repeat(2) ** -0.5] * 2)
         try:
@@ -99,10 +102,13 @@ class Cycle:
         lanes = b.shape[1]
         if depth == len(self._smoothers):
             solution = self._inverse @ np.stack([b.real, b.imag], axis=1).reshape(-1, lanes)
-            x.real, x.imag = solution[::2], solution[1::2]
+            x.real = solution[::2]
+            x.imag = solution[1::2]
             return
-        smoother, interpolation = self._smoothers[depth], self._interpolations[depth]
-        nodes, below = self._levels[depth].nodes, self._levels[depth + 1].nodes
+        smoother = self._smoothers[depth]
+        interpolation = self._interpolations[depth]
+        nodes = self._levels[depth].nodes
+        below = self._levels[depth + 1].nodes
         residual, correction = self._vectors(lanes)[depth]
 
         smoother.presmooth(b, x)

@@ -20,7 +20,7 @@ from lodocp.multigrid.levels import Levels
 from lodocp.multigrid.steps import PreparedSystem, Steps, Workspace
 
 # The test ends when the Euclidean norm of its error is below this. At 1 it takes one step less, and
-# misses slow modes in 4 of 500 random problems. At 0.01 it takes one more, and finds nothing new.
+# misses some modes in 4 of 500 random problems. At 0.01 it takes one more, and finds nothing new.
 _REDUCED = 0.1
 # A solve assumes this many times the measured ratio, since its load is not the test's.
 _SAFETY = 2.0
@@ -54,7 +54,7 @@ class ErrorFactors(NamedTuple):
 
     @property
     def is_good(self) -> bool:
-        """Whether the cycle has no slow modes, so that it has none for a similar system either."""
+        """Whether the cycle reduces all modes quickly. It then does so for a similar system too."""
         return self.is_conclusive and self.later <= _GOOD
 
     def covers(self, own: "ErrorFactors") -> bool:

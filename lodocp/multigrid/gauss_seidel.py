@@ -25,7 +25,8 @@ class GaussSeidel:
         rows = level.nodes.owned
         a, o, c = (abs(values[level.diagonal]) for values in blocks)
         limits = np.zeros((level.nodes.size, 2))
-        limits[:rows, 0], limits[:rows, 1] = a, np.maximum(a, shift * np.minimum(o, c))
+        limits[:rows, 0] = a
+        limits[:rows, 1] = np.maximum(a, shift * np.minimum(o, c))
         limits = _NEGLIGIBLE * level.nodes.spread(limits)
         if level.fixed is not None:
             limits[level.fixed] = -1

@@ -9,7 +9,7 @@ the pair.
 import numpy as np
 
 from lodocp.arrays import Complexes, Mask, Reals
-from lodocp.multigrid.acceleration import STRETCHES, TRIAL_STEPS, FirstStep, Move, best_first_step
+from lodocp.multigrid.acceleration import RELAXATIONS, TRIAL_STEPS, FirstStep, Move, best_first_step
 from lodocp.multigrid.block_system import Stop, largest_relative
 from lodocp.multigrid.error_factors import ErrorFactors
 from lodocp.multigrid.steps import PreparedSystem, Steps, Workspace
@@ -93,14 +93,15 @@ class Run:
         """Take some steps in all lanes, and return what later runs may assume of their first.
 
         The last iterate stands for the solution, which it is near only if the cycle is good.
-        Against it the first step is measured at every stretch, and the best one is chosen.
+        Against it the first step is measured at every over-relaxation factor, and the best one is
+        chosen.
         """
         everything = np.ones(len(self.steps), dtype=bool)
         self.step(everything)
         first_moves = np.maximum(self.moves, np.finfo(float).tiny)
         for _ in range(TRIAL_STEPS - 1):
             self.step(everything)
-        misses = map(self._iterates.misses_of_first_step, STRETCHES)
+        misses = map(self._iterates.misses_of_first_step, RELAXATIONS)
         errors = np.array([largest_relative(miss, self._sizes) for miss in misses])
         return best_first_step(errors / first_moves)
 
@@ -118,17 +119,17 @@ class Run:
         self._sizes = self._judging_sizes(self._iterates.form_residual().sizes)
         move = self._iterates.propose(self._sizes)
         self._bound_errors(move, going)
-        # A first step that is also the last is stretched.
+        # A first step that is also the last is over-relaxed.
         is_only = is_first & (self.error_bounds <= self._stop.rtol)
-        self._iterates.advance(move, going, np.where(is_only, self._first_step.stretch, 1))
+        self._iterates.advance(move, going, np.where(is_only, self._first_step.relaxation, 1))
 
     def _bound_errors(self, move: Move, going: Mask) -> None:
         """Update the bounds of the `(lanes,)` that make a move.
 
         A run's own steps may show a larger factor than the test did, which then holds.
         """
-        self._factors = np.maximum(self._factors, np.where(going, move.remainder, 0))
-        factors = np.where(self.steps == 0, self._first_step.remainder, self._factors)
+        self._factors = np.maximum(self._factors, np.where(going, move.error_factor, 0))
+        factors = np.where(self.steps == 0, self._first_step.error_factor, self._factors)
         moves = largest_relative(move.length, self._sizes)
         self.distances = self.distances + move.length * going
         # After a restart the step is bare, and so is short just where the acceleration was needed.

@@ -17,11 +17,11 @@ from lodocp.multigrid.fine_matrix import FineMatrix, Measures
 from lodocp.multigrid.level import FineLevel
 from lodocp.multigrid.levels import Levels
 
-# The acceleration restarts after this many steps, each of which holds a fine vector. Without
-# inequalities, the cases of benchmarks/accuracy.py end well before.
+# The acceleration restarts after this many steps, since each step keeps a fine vector. A solve
+# without inequalities mostly takes fewer than 15.
 _MEMORY = 30
-# A workspace keeps two vectors in single precision between runs, and more up to this size. That
-# trades memory for the time of fresh pages, which benchmarks/bandwidth.py shows.
+# A workspace keeps two vectors in single precision between runs, and more up to this many bytes. A
+# kept vector saves the page faults of a fresh one.
 _KEPT_BYTES = 1e8
 
 

@@ -6,11 +6,16 @@ from typing import Self
 
 from lodocp.arrays import Reals
 from lodocp.meshes.nested_hierarchy import NestedHierarchy
+from lodocp.multiscale.compressed.build import (
+    Compressed,
+    build_compressed,
+    updated_compressed,
+    with_initial_guess,
+)
 from lodocp.multiscale.lod.kernel import Localization
 from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.moments.cell_moments import number_moments
 from lodocp.multiscale.moments.moment_space import MomentSpace
-from lodocp.multiscale.start.build import Start, build_start, started, updated_start
 from lodocp.multiscale.whole_space import WholeSpace, build_space
 from lodocp.problem.fine import FineProblem
 from lodocp.substructure.coarse_cells import CoarseCells
@@ -22,17 +27,19 @@ from lodocp.systems.space import Space
 
 
 class Spaces:
-    """A compressed start, a whole space or both. All methods are collective.
+    """A compressed space, a whole space or both. All methods are collective.
 
-    Solves with a tolerance begin in the start, or in the whole space if there is no start. Plain
-    Galerkin answers come from a whole space, which has the start's moments and is built on demand.
+    Solves with a tolerance begin in the compressed space, or in the whole space if there is no
+    compressed space. Plain Galerkin answers come from a whole space, which has the compressed
+    space's moments and is built on demand.
 
     Attributes:
         fine: The problem.
         cells: The parts that both are built on.
         options: What was asked for.
-        solver: The multigrid solver, with its initial guess in the start or the whole space.
-        start: The compressed start, if there is one.
+        solver: The multigrid solver, with its initial guess in the compressed space or the whole
+            space.
+        compressed: The compressed space, if there is one.
         whole: The whole space of the options, if it has been built.
         points: `(basis functions, d)`, where each function of the whole space sits.
     """
@@ -43,13 +50,18 @@ class Spaces:
         cells: Decomposition,
         gamma: float,
         options: Options,
-        start: Start | None,
+        compressed: Compressed | None,
         whole: WholeSpace | None,
     ) -> None:
-        self.fine, self._gamma, self.options = solver.fine, gamma, options
-        self.solver, self.cells, self.start, self.whole = solver, cells, start, whole
-        if start is not None:
-            self.points = number_moments(cells, options.degree or 0, start.modes)[1]
+        self.fine = solver.fine
+        self._gamma = gamma
+        self.options = options
+        self.solver = solver
+        self.cells = cells
+        self.compressed = compressed
+        self.whole = whole
+        if compressed is not None:
+            self.points = number_moments(cells, options.degree or 0, compressed.modes)[1]
         else:
             assert whole is not None
             self.points = whole.points
@@ -59,47 +71,59 @@ class Spaces:
     def build(cls, fine: FineProblem, gamma: float, options: Options) -> Self:
         """Run the offline stage of a solver.
 
-        The moment space with a tolerance gets a start, and its whole space is left for later. The
-        paper's space, the ideal method and an infinite tolerance get a whole space at once.
+        The moment space with a tolerance gets a compressed space, and its whole space is left for
+        later. The paper's space, the ideal method and an infinite tolerance get a whole space at
+        once.
         """
-        solver, cells = MultigridSolver(fine), _decompose(fine, options.parts)
+        solver = MultigridSolver(fine)
+        cells = _decompose(fine, options.parts)
         if options.space == "moments" and options.method != "ideal" and options.rtol != math.inf:
-            start = build_start(cells, gamma, options, solver)
-            return cls(started(solver, start, gamma), cells, gamma, options, start, None)
+            compressed = build_compressed(cells, gamma, options, solver)
+            return cls(
+                with_initial_guess(solver, compressed, gamma),
+                cells,
+                gamma,
+                options,
+                compressed,
+                None,
+            )
         whole = build_space(cells, gamma, options, solver)
         return cls(solver, cells, gamma, options, None, whole)
 
     def updated(self, fine: FineProblem, gamma: float) -> Self:
-        """Return the spaces of a problem on the same meshes, with this start if it still serves.
+        """Return the spaces of a problem on the same meshes, and keep the basis if it serves.
 
         Args:
             fine: The new problem, whose coefficient differs in places.
             gamma: Its gamma, for which the coarse matrix is factored.
         """
-        start = self.start and updated_start(self.start, self.fine, fine, self.options.degree or 0)
-        if start is None:
+        compressed = self.compressed and updated_compressed(
+            self.compressed, self.fine, fine, self.options.degree or 0
+        )
+        if compressed is None:
             return self.build(fine, gamma, self.options)
-        solver = started(MultigridSolver(fine), start, gamma)
-        return type(self)(solver, self.cells, gamma, self.options, start, None)
+        solver = with_initial_guess(MultigridSolver(fine), compressed, gamma)
+        return type(self)(solver, self.cells, gamma, self.options, compressed, None)
 
     @property
     def modes(self) -> list[Reals] | None:
-        """The slow modes of each owned cell; None for the paper's space. Not collective."""
-        if self.start is not None:
-            return self.start.modes
+        """The eigenfunctions of each owned cell; None for the paper's space. Not collective."""
+        if self.compressed is not None:
+            return self.compressed.modes
         space = self.whole and self.whole.space
         return space.coordinates.modes if isinstance(space, MomentSpace) else None
 
     @property
     def localization(self) -> Localization | None:
-        """What the correctors of the start took, or else those of the whole space."""
-        built = self.start or self.whole
+        """What the correctors of the compressed space took, or else those of the whole space."""
+        built = self.compressed or self.whole
         return built.localization if built else None
 
     def whole_space(self) -> Space:
         """Return the whole space of the options, building it if need be.
 
-        It takes the start's slow modes, so that both spaces have the same basis functions.
+        It takes the compressed space's eigenfunctions, so that both spaces have the same basis
+        functions.
         """
         if self.whole is None:
             self.whole = build_space(self.cells, self._gamma, self.options, self.solver, self.modes)
@@ -118,7 +142,8 @@ def _decompose(fine: FineProblem, parts: int | None) -> Decomposition:
         fine: The problem.
         parts: How many a partition should have; None for the usual number.
     """
-    hierarchy, fixed = fine.hierarchy, fine.boundary.nodes
+    hierarchy = fine.hierarchy
+    fixed = fine.boundary.nodes
     if isinstance(hierarchy, NestedHierarchy):
         return CoarseCells(fine)
     layout = cut_into_parts(hierarchy, fixed, parts or usual_parts(hierarchy))

@@ -1,7 +1,7 @@
 """Building a whole multiscale space, with every basis function at all fine nodes.
 
 The paper's methods need one, and so do the plain Galerkin answers of the moment space. The default
-solver builds a lean `start` instead, and a whole space only when such an answer is asked for.
+solver builds a `compressed` one instead, and a whole space only when such an answer is asked for.
 """
 
 import math
@@ -50,9 +50,9 @@ def build_space(
     Args:
         cells: The coarse cells or parts.
         gamma: The one that a coupled space serves.
-        options: The solver's.
-        solver: That of the problem, which answers its boundary values and its source.
-        modes: The slow modes of each owned cell, if they are known already.
+        options: The options of the solver.
+        solver: The linear solver of the problem, which answers its boundary values and its source.
+        modes: The eigenfunctions of each owned cell, if they are known already.
     """
     # Condense every cell, and find the constraints that define the kernel.
     kernel = make_kernel(solver.fine, cells, gamma, options, modes)
@@ -105,7 +105,7 @@ def make_kernel(
         cells: The coarse cells or parts.
         gamma: The one that a coupled space serves.
         options: They name the space and the method.
-        modes: The slow modes of each owned cell, if they are known already.
+        modes: The eigenfunctions of each owned cell, if they are known already.
     """
     operator = System(fine, 1 / math.sqrt(gamma) if options.coupled else 0)
     if options.space == "moments":

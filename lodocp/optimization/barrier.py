@@ -36,19 +36,20 @@ class Barrier:
         room: The least slack to start from, for all nodes or `(local dofs, 1)`.
 
     Attributes:
-        measure: That of all bounds together.
+        measure: The measure of all bounds together.
     """
 
     def __init__(
         self, fine: FineProblem, bounds: Bounds, weights: Reals, field: Reals, room: Reals | float
     ) -> None:
-        self._comm, limits = fine.comm, _SIGNS * np.stack([bounds.lower, bounds.upper])
-        self._holds = np.isfinite(limits)
-        distances = np.where(self._holds, limits, 0) - _SIGNS * field
-        self._slacks = np.where(self._holds, np.maximum(distances, room), 1.0)
-        self._lacks = np.where(self._holds, distances - self._slacks, 0.0)
+        self._comm = fine.comm
+        limits = _SIGNS * np.stack([bounds.lower, bounds.upper])
+        self._is_bounded = np.isfinite(limits)
+        distances = np.where(self._is_bounded, limits, 0) - _SIGNS * field
+        self._slacks = np.where(self._is_bounded, np.maximum(distances, room), 1.0)
+        self._residuals = np.where(self._is_bounded, distances - self._slacks, 0.0)
         self._multipliers = np.zeros_like(self._slacks)
-        self._weights = self._holds * weights
+        self._weights = self._is_bounded * weights
         self._weights[:, fine.halo.owned :] = 0
         self.measure = self._comm.allreduce(float(self._weights.sum()))
 
@@ -59,7 +60,7 @@ class Barrier:
 
     def start(self, gap: float) -> None:
         """Set the multipliers so that the gap is this, spread evenly."""
-        self._multipliers = self._holds * (gap / self.measure) / self._slacks
+        self._multipliers = self._is_bounded * (gap / self.measure) / self._slacks
 
     @property
     def stiffness(self) -> Reals:
@@ -74,46 +75,45 @@ class Barrier:
             predicted: A step whose term of second order is taken off, as in Mehrotra's corrector.
         """
         second = 0 if predicted is None else predicted.slacks * predicted.multipliers
-        return self._holds * (gap / self.measure - second)
+        return self._is_bounded * (gap / self.measure - second)
 
-    def _pushes(self, aims: Reals) -> Reals:
-        return (aims - self._multipliers * self._lacks) / self._slacks
+    def _new_multipliers(self, aims: Reals) -> Reals:
+        return (aims - self._multipliers * self._residuals) / self._slacks
 
     def force(self, aims: Reals) -> Reals:
         """Return the downward force after a step that leaves the field as it is."""
-        return (_SIGNS * self._pushes(aims)).sum(axis=0)
+        return (_SIGNS * self._new_multipliers(aims)).sum(axis=0)
 
     def step(self, aims: Reals, change: Reals) -> BarrierStep:
         """Return the change of the slacks and multipliers that goes with one of the field.
 
         Args:
             aims: `(2, local dofs, 1)`, the products t m to aim at.
-            change: `(local dofs, 1)`, that of the field.
+            change: `(local dofs, 1)`, the change of the field.
         """
-        towards = self._holds * _SIGNS * change
-        after = self._pushes(aims) + self._multipliers / self._slacks * towards
-        return BarrierStep(self._lacks - towards, after - self._multipliers)
+        towards = self._is_bounded * _SIGNS * change
+        after = self._new_multipliers(aims) + self._multipliers / self._slacks * towards
+        return BarrierStep(self._residuals - towards, after - self._multipliers)
 
     def reach(self, step: BarrierStep) -> float:
         """Return the multiple of a step at which a slack or a multiplier becomes zero."""
         rates = [
             -step.slacks / self._slacks,
-            -step.multipliers / (self._multipliers + ~self._holds),
+            -step.multipliers / (self._multipliers + ~self._is_bounded),
         ]
         return 1 / self._comm.allreduce(float(np.max(rates, initial=1e-300)), MPI.MAX)
 
     def gap(self, step: BarrierStep | None = None, length: float = 0) -> float:
         """Return the integral of t m, which bounds the excess cost; perhaps after a step."""
-        slacks, multipliers = self._slacks, self._multipliers
+        slacks = self._slacks
+        multipliers = self._multipliers
         if step is not None:
-            slacks, multipliers = (
-                slacks + length * step.slacks,
-                multipliers + length * step.multipliers,
-            )
+            slacks = slacks + length * step.slacks
+            multipliers = multipliers + length * step.multipliers
         return self._comm.allreduce(float((self._weights * slacks * multipliers).sum()))
 
     def advance(self, step: BarrierStep, length: float) -> None:
         """Add `length` times a step to the slacks and the multipliers."""
         self._slacks = self._slacks + length * step.slacks
         self._multipliers = self._multipliers + length * step.multipliers
-        self._lacks = (1 - length) * self._lacks
+        self._residuals = (1 - length) * self._residuals

@@ -26,7 +26,8 @@ _FORM_LIMIT = 8000
 # The coarse functions that are solved for at once; more are quicker, and take more memory.
 _COLUMNS = 256
 # The random targets on which the costs are checked, and the margin on their errors.
-_CHECKS, _MARGIN = 3, 2.0
+_CHECKS = 3
+_MARGIN = 2.0
 
 
 class CoarseCosts:
@@ -37,13 +38,16 @@ class CoarseCosts:
     """
 
     def __init__(self, model: Model, space: BasisSpace) -> None:
-        self.model, self._space, self._comm = model, space, space.fine.comm
+        self.model = model
+        self._space = space
+        self._comm = space.fine.comm
         loads, self._target_mass = space.galerkin.coarse_loads()
         self._loads = BlockOperator.from_sparse(loads.T.tocsr())
         self._local: scipy.sparse.csr_array = self._target_mass
         if isinstance(space, MomentSpace) and space.operator.shift:
             self._local = self._target_mass - space.operator.shift * space.own_responses().imag
-        self._system, self._asked = space.operator, 0
+        self._system = space.operator
+        self._asked = 0
         self._form: Reals | None = None
         self._error: float | None = None
 
@@ -53,7 +57,7 @@ class CoarseCosts:
         The first call with a tolerance measures the space's error by a few fine solves.
 
         Args:
-            options: Those of the call, which has no bounds.
+            options: Gamma and the tolerance of this solve, which has no bounds.
             targets: `(vertices, columns)`, the same on every rank.
 
         Returns:
@@ -62,7 +66,10 @@ class CoarseCosts:
         vertices, count = targets.shape
         system = options.system(self._space.fine)
         if not system.same_as(self._system):
-            self._system, self._asked, self._form, self._error = system, 0, None, None
+            self._system = system
+            self._asked = 0
+            self._form = None
+            self._error = None
         self._asked += count
         if self._form is None and self._asked >= vertices and vertices <= _FORM_LIMIT:
             self._form = self._quadratic_form(vertices)
@@ -81,7 +88,8 @@ class CoarseCosts:
 
     def _measure_error(self, vertices: int) -> float:
         """Return a bound on a cost's error over |y_d|^2, from a constant and random targets."""
-        fine, system = self._space.fine, self._system
+        fine = self._space.fine
+        system = self._system
         targets = noise(np.arange(vertices * (_CHECKS + 1)).reshape(vertices, -1))
         targets[:, 0] = 1
         load = system.load(fine.nested.prolongation @ targets)

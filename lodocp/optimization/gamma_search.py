@@ -1,8 +1,8 @@
 """Choosing gamma so that the misfit has a given value: Morozov's discrepancy principle.
 
-The misfit m rises with gamma. If the control had a single gain sigma, m would be
-gamma / (gamma + sigma^2), so that log(m / (1 - m)), its *odds*, would be a straight line in
-log gamma. With many gains it bends gently, and the secant method needs few solves.
+The misfit m rises with gamma. If the map from control to state had a single singular value sigma, m
+would be gamma / (gamma + sigma^2), so that log(m / (1 - m)), its *odds*, would be a straight line
+in log gamma. With many singular values it bends gently, and the secant method needs few solves.
 """
 
 import logging
@@ -39,7 +39,7 @@ _LONGEST_STEP = math.log(1e5)
 # A solve starts from the last one if their gammas are within this factor. Further off, the start in
 # the multiscale space or from zero is the better one.
 _NEARBY = 30.0
-# At this many times the square of the strongest gain, the control does nothing any more.
+# At this many times the square of the largest singular value, the control does nothing any more.
 _BEYOND = 1e8
 
 
@@ -57,8 +57,8 @@ def find_gamma(
     """Return the optimum whose misfit is the goal, or else the nearest, as a failure. Collective.
 
     Args:
-        model: The solver's linear solves.
-        options: Those of the call; their gamma is tried first.
+        model: The problem and its linear solver.
+        options: The bounds and the tolerance of this solve, and the gamma to try first.
         target: One y_d.
         goal: The misfit, between 0 and 1.
         guess: An earlier solution whose active set to start from.
@@ -69,7 +69,7 @@ def find_gamma(
     place = min(max(math.log(options.gamma), lowest + _LONGEST_STEP), highest)
     attempts: list[_Attempt] = []
     last = nearest = None
-    is_measured = False  # Whether `highest` rests on the largest gain itself.
+    is_measured = False  # Whether `highest` rests on the largest singular value itself.
     for _ in range(_MOST_SOLVES):
         same = math.isclose(math.exp(place), options.gamma)  # The solver is set up for that one.
         own = options if same else replace(options, gamma=math.exp(place))
@@ -94,7 +94,8 @@ def find_gamma(
             break
         place = max(_next_place(attempts, last, goal), lowest)
         if place > highest and not is_measured:
-            highest, is_measured = max(highest, _measured_highest(model)), True
+            highest = max(highest, _measured_highest(model))
+            is_measured = True
         place = min(place, highest)
         if any(math.isclose(place, attempt.place, abs_tol=1e-9) for attempt in attempts):
             break
@@ -119,10 +120,10 @@ def _next_place(attempts: list[_Attempt], last: Optima, goal: float) -> float:
     if others:
         return _between(attempts, min(others, key=lambda attempt: abs(attempt.place - now.place)))
 
-    # A single gain is the steepest case, so this step does not go too far.
+    # A single singular value is the steepest case, so this step does not go too far.
     direction = -math.copysign(1, now.excess)
     if len(attempts) == 1 or attempts[-2].misfit > 0.999:
-        gain = _squared_gain(last)
+        gain = _squared_sigma(last)
         alone = math.log(gain) + _odds(goal) - now.place if gain else 0.0
         least = abs(now.excess) * (1 if len(attempts) == 1 else 2)
         return now.place + direction * max(direction * alone, least)
@@ -136,7 +137,8 @@ def _next_place(attempts: list[_Attempt], last: Optima, goal: float) -> float:
 
 def _between(attempts: list[_Attempt], other: _Attempt) -> float:
     """Interpolate between the last attempt and the nearest one on the other side of the goal."""
-    now, before = attempts[-1], attempts[-2]
+    now = attempts[-1]
+    before = attempts[-2]
     low, high = sorted([now.place, other.place])
     if before.excess * now.excess > 0 and abs(now.excess) > abs(before.excess) / 2:
         return (low + high) / 2  # The last secant gained little, as on a plateau.
@@ -149,22 +151,24 @@ def _between(attempts: list[_Attempt], other: _Attempt) -> float:
     return (low + high) / 2
 
 
-def _squared_gain(optimum: Optima) -> float:
-    """Return sigma^2 for a single gain that would give this effort and misfit; 0 if none would.
+def _squared_sigma(optimum: Optima) -> float:
+    """Return sigma^2 for a single sigma that would give this effort and misfit; 0 if none would.
 
-    A gain sigma answers the distance d with the effort sigma d / gamma. Collective.
+    One singular value sigma answers the distance d with the effort sigma d / gamma. Collective.
     """
-    efforts, distances = optimum.squared_efforts[0], optimum.squared_distances[0]
+    efforts = optimum.squared_efforts[0]
+    distances = optimum.squared_distances[0]
     return float(optimum.options.gamma**2 * efforts / distances) if distances else 0.0
 
 
 def _is_least(optimum: Optima) -> bool:
     """Return whether the bounds leave no control with a misfit lower by 1%. Collective.
 
-    The squared distance is convex, with the gradient -2 p. So no control gains more than the
+    The squared distance is convex, with the gradient -2 p. So no control lowers it by more than the
     tangent does, which is most for the one that is at the bound on the side of p.
     """
-    options, fine = optimum.options, optimum.model.fine
+    options = optimum.options
+    fine = optimum.model.fine
     if options.bounds is None:
         return False
     adjoint = options.gamma * (optimum.unclipped() - options.origin)
@@ -181,24 +185,24 @@ def _is_least(optimum: Optima) -> bool:
 def _useful_range(fine: FineProblem) -> tuple[float, float]:
     """Return the log gamma below which the misfit stays, and a guess of that above. Collective.
 
-    The weakest gain is that of a hat in the stiffest cell. The guess of the strongest is that of a
-    hat in the softest, times the square of the number of nodes, as if they all lay in one row.
+    The least singular value is that of a hat in the stiffest cell. The guess of the largest is that
+    of a hat in the softest, times the square of the number of nodes, as if they all lay in one row.
     """
 
     def largest(values: np.ndarray) -> float:
         return float(fine.comm.allreduce(values.max(initial=-np.inf), MPI.MAX))
 
     mass = fine.mass.diagonal()
-    gains = np.log(
+    log_ratios = np.log(
         mass / np.maximum(fine.stiffness.diagonal(), 1e-100 * fine.equation.typical_stiffness)
     )
-    lowest = _log_of_units(fine) - 2 * largest(-gains) + math.log(1e-5)
+    lowest = _log_of_units(fine) - 2 * largest(-log_ratios) + math.log(1e-5)
     nodes = fine.hierarchy.node_count + 10
-    return lowest, _log_of_units(fine) + 2 * largest(gains) + 4 * math.log(nodes)
+    return lowest, _log_of_units(fine) + 2 * largest(log_ratios) + 4 * math.log(nodes)
 
 
 def _log_of_units(fine: FineProblem) -> float:
-    """Return the log of the factor on a squared gain, for walls and points. Collective."""
+    """Return the log of the factor on sigma^2, for walls and points. Collective."""
     return math.log(
         fine.observation.matrices.largest * fine.control.matrices.largest / fine.mass.largest**2
     )
@@ -207,8 +211,8 @@ def _log_of_units(fine: FineProblem) -> float:
 def _measured_highest(model: Model) -> float:
     """Return the log gamma above which the misfit stays, by the power method. Collective.
 
-    The cells alone do not show the strongest gain, which is the norm of A^-1 M. A conducting body
-    that loses little heat has a huge one, and so has a long domain of flat cells.
+    The cells alone do not show the largest singular value, which is the norm of A^-1 M. A
+    conducting body that loses little heat has a huge one, and so has a long domain of flat cells.
     """
     fine = model.fine
     system = System(fine, 0)

@@ -19,7 +19,8 @@ from lodocp.systems.system import System
 from lodocp.systems.tolerance import Tolerance
 
 # Each round tightens the solves by this factor, down to the last tolerance.
-_TIGHTENING, _TIGHTEST = 30, 1e-13
+_TIGHTENING = 30
+_TIGHTEST = 1e-13
 # Once rounding stops the solves, a gradient this small beside p counts as zero.
 _NEGLIGIBLE = 1e-3
 # A target that is missed by less than this share of itself is met, and the adjoint is rounding.
@@ -43,25 +44,32 @@ class CostFunction:
     def __init__(
         self, model: Model, options: SolveOptions, control: Reals, target: SampledTargets
     ) -> None:
-        self._model, self._fine, self._options = model, model.fine, options
-        self._control, self._target, self._system = control, target, System(model.fine, 0)
+        self._model = model
+        self._fine = model.fine
+        self._options = options
+        self._control = control
+        self._target = target
+        self._system = System(model.fine, 0)
         self._fine.equation.require_solvable(self._fine.control.load(control))
 
     def evaluate(self) -> Evaluation:
         """Return the cost and the gradient, within the call's tolerance."""
-        rtol, site = self._options.rtol, self._fine.control
+        rtol = self._options.rtol
+        operator = self._fine.control
         if not self._model.solver.is_iterative:
             return self._round(math.inf, None)
-        tolerance, found = rtol, self._round(rtol, None)
+        tolerance = rtol
+        found = self._round(rtol, None)
         while True:
-            tolerance, earlier = tolerance / _TIGHTENING, found
+            tolerance = tolerance / _TIGHTENING
+            earlier = found
             found = self._round(tolerance, earlier)
             parts = [
                 found.gradient - earlier.gradient,
                 found.gradient,
-                site.trace(found.adjoint.imag),
+                operator.trace(found.adjoint.imag),
             ]
-            change, size, adjoint = np.sqrt(site.squares(np.hstack(parts)))
+            change, size, adjoint = np.sqrt(operator.squares(np.hstack(parts)))
             is_last = bool(found.failure) or tolerance < _TIGHTEST
             size = max(size, _NEGLIGIBLE * adjoint) if is_last else size
             if change <= rtol * size and abs(found.cost - earlier.cost) <= rtol * found.cost:

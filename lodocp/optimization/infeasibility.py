@@ -27,14 +27,16 @@ from lodocp.systems.system import System
 from lodocp.systems.tolerance import Tolerance
 
 # The tolerances of q: for a first look, and for the proof.
-_ROUGH, _TIGHT = 1e-2, 1e-9
+_ROUGH = 1e-2
+_TIGHT = 1e-9
 # The tolerance of the state in the nearest answer.
 _NEAREST = 1e-7
 # A least violation below this share of the terms that it is summed from is rounding.
 _ROUNDING = 1e-7
 # Where the control is unbounded, q must vanish. It counts as zero if the control there would have
 # to be a million times as large as elsewhere, or if q is only rounding beside its largest value.
-_OUTWEIGHED, _NO_EFFECT = 1e-6, 1e-9
+_OUTWEIGHED = 1e-6
+_NO_EFFECT = 1e-9
 # A bound beyond this stands for none.
 _HUGE = 1e19
 
@@ -55,7 +57,7 @@ class Feasibility:
     """The test for one solve with bounds on the state. Collective.
 
     Args:
-        model: The linear solves.
+        model: The problem and its linear solver.
         options: Gamma, the bounds and the tolerance of this solve.
     """
 
@@ -110,8 +112,8 @@ class Feasibility:
             doubt: The relative error of q, by which its signs may be wrong.
         """
         fine = self._fine
-        slopes = fine.halo.assemble(fine.control.matrices @ q)  # The derivatives of (q, u) by u.
-        control = np.where(slopes > 0, self._on_control.lower, self._on_control.upper)
+        gradient = fine.halo.assemble(fine.control.matrices @ q)  # The derivatives of (q, u) by u.
+        control = np.where(gradient > 0, self._on_control.lower, self._on_control.upper)
         is_open = abs(control) > _HUGE
         control = np.where(is_open, self._options.clip(0 * q + self._options.origin), control)
 
@@ -120,14 +122,14 @@ class Feasibility:
             load -= fine.stiffness @ fine.equation.lifting
         limits = np.where(weights > 0, [-self._on_state.lower, self._on_state.upper], 0)
         terms = np.concatenate([(q * load).ravel(), -(weights * limits).ravel()])
-        sizes = abs(slopes[: fine.halo.owned])
+        sizes = abs(gradient[: fine.halo.owned])
         mine = [terms.sum(), abs(terms).sum(), weights.sum(), sizes.sum()]
         mine.append(sizes[is_open[: fine.halo.owned]].sum())
-        least, gross, total_weight, all_slopes, open_slopes = summed(fine.comm, np.array(mine))
+        least, gross, total_weight, all_gradient, open_gradient = summed(fine.comm, np.array(mine))
 
         largest = fine.comm.allreduce(float(abs(q).max(initial=0)), MPI.MAX)
-        allowed = _OUTWEIGHED * all_slopes + (_NO_EFFECT + doubt) * largest * fine.control.measure
-        if least > _ROUNDING * gross and open_slopes <= allowed:
+        allowed = _OUTWEIGHED * all_gradient + (_NO_EFFECT + doubt) * largest * fine.control.measure
+        if least > _ROUNDING * gross and open_gradient <= allowed:
             return Proof(least / total_weight, control)
         return None
 
@@ -150,7 +152,8 @@ class Feasibility:
             w: `(local dofs, 1)`, an iterate, whose control is one candidate.
             *others: `(local dofs, 1)`, further controls.
         """
-        fine, options = self._fine, self._options
+        fine = self._fine
+        options = self._options
         scale = math.sqrt(options.gamma)
         answers = []
         for candidate in (options.unclipped(w.real), *others):

@@ -32,7 +32,8 @@ logger = logging.getLogger("lodocp")
 # The method gives up after this many steps. It usually takes 6 to 20.
 MOST_STEPS = 100
 # A solver that does not check its solves goes for the first tolerance, and accepts the second.
-_EXACT, _EXACT_ENOUGH = 1e-7, 1e-4
+_EXACT = 1e-7
+_EXACT_ENOUGH = 1e-4
 # The tolerance of a linear solve, relative to the step that it yields. A looser one takes fewer
 # cycles and more steps.
 _LINEAR_RTOL = 1e-5
@@ -72,32 +73,38 @@ class InteriorPoint:
 
     Args:
         model: The problem and its linear solver.
-        options: Those of the call.
+        options: Gamma, the bounds and the tolerance of this solve.
         system: The optimality system or the state equation, without the bounds.
         load: Its `(local dofs, 1)` load.
 
     Attributes:
         steps: The steps so far.
-        error_bound: In the end, that on the relative errors; None if the solves were not checked.
+        error_bound: In the end, the bound on the relative errors; None if the solves were not
+            checked.
     """
 
     def __init__(
         self, model: Model, options: SolveOptions, system: System, load: Complexes
     ) -> None:
-        self._model, self._fine, self._options = model, model.fine, options
-        self._system, self._load = system, load
+        self._model = model
+        self._fine = model.fine
+        self._options = options
+        self._system = system
+        self._load = load
         self._is_checked = model.solver.is_iterative
         self._rtol = options.rtol if self._is_checked else _EXACT
         self._accepted = options.rtol if self._is_checked else _EXACT_ENOUGH
         self._on_state: Barrier | None = None
         self._on_control: Barrier | None = None
-        self.steps, self._iterations = 0, 0
+        self.steps = 0
+        self._iterations = 0
         self._lengths: list[float] = []  # The share of each step that was taken.
         self.error_bound = options.rtol if self._is_checked else None
 
     def solve(self) -> Iterates:
         """Start from the solution without bounds, and follow the path from there."""
-        fine, system = self._fine, self._system
+        fine = self._fine
+        system = self._system
         tolerance = self._options.tolerance(fine, self._options.rtol / 2)
         found = self._model.solver.solve(system, self._load, None, tolerance)
         self._w = fine.halo.spread(found.w)
@@ -140,7 +147,8 @@ class InteriorPoint:
 
     def _state_barrier(self) -> float:
         """Set up the barrier of the state, and return roughly the cost of meeting its bounds."""
-        fine, bounds = self._fine, self._options.state_bounds
+        fine = self._fine
+        bounds = self._options.state_bounds
         if bounds is None:
             return 0.0
         state = self._state(self._w)
@@ -158,7 +166,8 @@ class InteriorPoint:
             bounds: The bounds on u.
             gap: The cost of meeting the bounds on the state alone.
         """
-        fine, options = self._fine, self._options
+        fine = self._fine
+        options = self._options
         bounds = Bounds(bounds.lower - options.origin, bounds.upper - options.origin)
         free = self._control
         excess = self._largest(free - bounds.project(free))
@@ -184,7 +193,8 @@ class InteriorPoint:
 
     def _force_against(self, excess: Reals) -> float:
         """Return roughly the density of the force that removes an excess of the state."""
-        fine, system = self._fine, self._system
+        fine = self._fine
+        system = self._system
         force = 0.0
         if system.is_singular:
             force = (
@@ -205,7 +215,9 @@ class InteriorPoint:
 
     def _follow(self) -> tuple[Complexes, Failure | None]:
         """Step until the solution is within the tolerance; return the best w, and any failure."""
-        best, nearest, found_at = self._admissible(self._w), math.inf, 0
+        best = self._admissible(self._w)
+        nearest = math.inf
+        found_at = 0
         while self.steps < MOST_STEPS and self.steps - found_at < _PATIENCE:
             self.steps += 1
             system = self._linearized()
@@ -216,7 +228,8 @@ class InteriorPoint:
             distance = self._distance(system, predicted, w, sum(gaps))
             logger.debug("Step %d: distance %.2e, gap %.2e", self.steps, distance, sum(gaps))
             if distance < nearest:
-                best, nearest = w, distance
+                best = w
+                nearest = distance
             if distance <= nearest or nearest > _EXACT_ENOUGH:
                 found_at = self.steps
             if distance <= self._rtol or not np.isfinite(distance):
@@ -258,7 +271,8 @@ class InteriorPoint:
 
     def _linearized(self) -> System:
         """Return the system with the barriers' second derivatives."""
-        fine, system = self._fine, self._system
+        fine = self._fine
+        system = self._system
         if self._on_state is not None:
             weights = fine.mass.row_sums() * self._on_state.stiffness[fine.hierarchy.nodes, 0]
             system = replace(system, barrier=Diagonal(weights, fine.hierarchy))
@@ -269,21 +283,22 @@ class InteriorPoint:
 
     def _direction(self, system: System, gap: float, predicted: Direction | None) -> Direction:
         """Return Newton's step towards the point of the path that has this gap for each barrier."""
-        fine, gamma = self._fine, self._options.gamma
+        fine = self._fine
+        gamma = self._options.gamma
         aims = {b: b.aims(gap, predicted.steps[b] if predicted else None) for b in self._barriers}
         residual = self._load - self._system @ self._w
         if self._on_state is not None:
             force = fine.equation.domain.weights * self._on_state.force(aims[self._on_state])
             force[fine.halo.owned :] = 0
             residual -= self._in_place_of_force(force)
-        slopes = 1.0 if system.inactive is None else system.inactive[:, None]
+        inactive = 1.0 if system.inactive is None else system.inactive[:, None]
         control = np.zeros_like(self._control)
         if self._on_control is not None:
             lag = self._control - self._w.real / gamma
-            control = -slopes * (lag + self._on_control.force(aims[self._on_control]) / gamma)
+            control = -inactive * (lag + self._on_control.force(aims[self._on_control]) / gamma)
             residual.imag += system.scale * (fine.control.matrices @ (lag + control))
         w = fine.halo.spread(self._solve(system, residual, _LINEAR_RTOL))
-        control += slopes * w.real / gamma
+        control += inactive * w.real / gamma
         changes = {self._on_state: self._state(w), self._on_control: control}
         return Direction(w, control, {b: b.step(aims[b], changes[b]) for b in self._barriers})
 
@@ -307,7 +322,8 @@ class InteriorPoint:
             clipped: `(local dofs, 1)`, the answer: as much of that step as the bounds allow.
             gap: The integral of the slacks times the multipliers.
         """
-        fine, w = self._fine, self._w + predicted.w
+        fine = self._fine
+        w = self._w + predicted.w
         tolerance = self._options.tolerance(fine, self._rtol)
         sizes = self._sizes(w)
         changes = 3 * np.maximum(

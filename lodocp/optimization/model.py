@@ -26,7 +26,7 @@ class Model:
 
     Args:
         solver: A linear solver that reaches the fine solutions.
-        petsc_options: The user's, without their prefix.
+        petsc_options: The user's PETSc options, without their prefix.
 
     Attributes:
         fine: The problem.

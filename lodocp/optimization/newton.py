@@ -46,10 +46,15 @@ class Newton:
 
     def __init__(self, model: Model, options: SolveOptions, target: Reals) -> None:
         assert options.bounds is not None
-        self._model, self._fine, self._options = model, model.fine, options
-        self._gamma, self._bounds, self._target = options.gamma, options.bounds, target
+        self._model = model
+        self._fine = model.fine
+        self._options = options
+        self._gamma = options.gamma
+        self._bounds = options.bounds
+        self._target = target
         self._desired = options.origin
-        self.steps, self._iterations = 0, 0
+        self.steps = 0
+        self._iterations = 0
         self._tightening = 1.0  # The factor on the linear solves' tolerance.
 
     def _unclipped(self, w: Complexes) -> Reals:
@@ -62,23 +67,24 @@ class Newton:
     def linearized(
         self, w: Complexes, chords: Reals | float = 0.0
     ) -> tuple[System, Complexes, Reals]:
-        """Return the system and the load for u = slope p / gamma + held near `w`, and that `held`.
+        """Return the system, the load and the offset of u = slope p / gamma + offset near `w`.
 
         The slope is 1 on the inactive set, and `chords` on the rest.
         """
         unclipped = self._unclipped(w)
-        slopes = np.where(self._bounds.active_set(unclipped) == 0, 1.0, chords)
-        held = self._bounds.project(unclipped) - slopes * (unclipped - self._desired)
-        unbounded = self._fine.comm.allreduce(bool((slopes == 1).all()), op=MPI.LAND)
-        system = self._options.system(self._fine, None if unbounded else slopes[:, 0])
-        return system, system.load(self._target, held), held
+        inactive = np.where(self._bounds.active_set(unclipped) == 0, 1.0, chords)
+        offset = self._bounds.project(unclipped) - inactive * (unclipped - self._desired)
+        unbounded = self._fine.comm.allreduce(bool((inactive == 1).all()), op=MPI.LAND)
+        system = self._options.system(self._fine, None if unbounded else inactive[:, 0])
+        return system, system.load(self._target, offset), offset
 
     def _chords(self, old: Complexes, new: Complexes) -> Reals:
         """Return `(local dofs, 1)`, the slope of clip between two iterates at each node.
 
         It is 1 where both lie between the bounds, and 0 where one bound holds both.
         """
-        start, end = self._unclipped(old), self._unclipped(new)
+        start = self._unclipped(old)
+        end = self._unclipped(new)
         rise = self._bounds.project(end) - self._bounds.project(start)
         return rise / np.where(rise != 0, end - start, 1)
 
@@ -96,7 +102,8 @@ class Newton:
             found = self._model.solver.solve(
                 system, self._options.loads(system, self._target), None, loose
             )
-            w, self._iterations = found.w, int(found.steps[0])
+            w = found.w
+            self._iterations = int(found.steps[0])
         else:
             w = self._gamma * (guess - self._desired) + 0j
         w, failure = self._run(w, rtol, is_solution=guess is None)
@@ -110,7 +117,7 @@ class Newton:
         Later steps solve more tightly, since their errors could make the active sets repeat.
 
         Args:
-            system: The system, with that set's slopes.
+            system: The system, with that active set.
             load: `(local dofs, 1)`, additive.
             near: `(local dofs, 1)`, the first iterate; None for the iteration's own.
             rtol: The tolerance of the whole solve.
@@ -136,15 +143,15 @@ class Newton:
         fine = self._fine
         chords: Reals | float = 0.0
         for step in range(MOST_STEPS):
-            system, load, held = self.linearized(w, chords)
+            system, load, offset = self.linearized(w, chords)
             near = w if rtol < math.inf and (step or is_solution) else None
             found = self._linear(system, load, near, rtol, step)
             self.steps, self._iterations = self.steps + 1, self._iterations + int(found.steps[0])
 
             unclipped = self._unclipped(found.w)
             control = self._bounds.project(unclipped)
-            slopes = 1.0 if system.inactive is None else system.inactive[:, None]
-            gap = control - (slopes * (unclipped - self._desired) + held)
+            inactive = 1.0 if system.inactive is None else system.inactive[:, None]
+            gap = control - (inactive * (unclipped - self._desired) + offset)
             miss, size = np.sqrt(fine.control.matrices.squares(np.hstack([gap, control])))
             is_near = rtol < math.inf and miss <= rtol / 4 * size
             has_settled = (
@@ -205,8 +212,10 @@ class Newton:
 
         Its slope is the residual of the state equation, tested with the change in p.
         """
-        fine, change = self._fine, new - old
-        start, step = self._unclipped(old), fine.halo.spread(change.real / self._gamma)
+        fine = self._fine
+        change = new - old
+        start = self._unclipped(old)
+        step = fine.halo.spread(change.real / self._gamma)
         weights = fine.control.matrices @ step
         curvature = fine.observation.matrices.squares(change.imag)[0] / self._gamma**2
         linear_control = self._bounds.project(start + step) - gap
@@ -227,7 +236,8 @@ def line_search(slope: Callable[[float], float], precision: float = 0.01) -> flo
     """
     if slope(1.0) <= 0.05 * -slope(0.0) or slope(0.0) >= 0:
         return 1.0
-    low, high = 0.0, 1.0
+    low = 0.0
+    high = 1.0
     while high - low > precision * high:
         middle = (low + high) / 2
         low, high = (low, middle) if slope(middle) > 0 else (middle, high)

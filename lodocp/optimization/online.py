@@ -35,7 +35,7 @@ def find_optima(
 
     Args:
         model: The problem and its linear solver.
-        options: Those of the call.
+        options: Gamma, the bounds and the tolerance of this solve.
         targets: The y_d.
         guess: An earlier solution on these meshes, whose active set to start from.
         near: The solution of this problem and target for a nearby gamma, to iterate from.
@@ -57,13 +57,16 @@ def find_optima(
         # These two methods take the steps above for one linear system after another.
         newton = Newton(model, options, targets.values)
         control = None if guess is None or guess.model.fine.control.columns else guess.unclipped()
-        found, newton_steps = newton.solve(control), newton.steps
+        found = newton.solve(control)
+        newton_steps = newton.steps
     else:
         system = options.system(fine)
         path = InteriorPoint(
             model, options, system, system.load(targets.values, options.desired_values)
         )
-        found, newton_steps, bound = path.solve(), path.steps, path.error_bound
+        found = path.solve()
+        newton_steps = path.steps
+        bound = path.error_bound
     return FieldOptima(
         model=model,
         options=options,
@@ -98,10 +101,12 @@ def _is_sound(model: Model, options: SolveOptions, targets: SampledTargets, w: C
     Its block for the sensors is a product of their matrix with itself, so at a small gamma it loses
     twice the digits that their responses do. One step of refinement shows whether that matters.
     """
-    fine, rtol = model.fine, model.rtol_to_meet(options.rtol)
+    fine = model.fine
+    rtol = model.rtol_to_meet(options.rtol)
     if rtol == math.inf:
         return True
-    system, tolerance = options.system(fine), options.tolerance(fine, rtol)
+    system = options.system(fine)
+    tolerance = options.tolerance(fine, rtol)
     load = system.load(targets.values, options.desired_values)
     step = Products(model.solver.solve(system, load, w, tolerance).w - w)
     errors = tolerance.errors(tolerance.changes(w, step), tolerance.sizes(Products(w)))
@@ -121,7 +126,7 @@ def find_state(model: Model, options: SolveOptions, control: Reals) -> Iterates:
 
     Args:
         model: The problem and its linear solver.
-        options: Those of the call.
+        options: Gamma, the bounds and the tolerance of this solve.
         control: `(rows, 1)`.
 
     Raises:

@@ -28,7 +28,8 @@ class Bounds:
     """A lower and an upper bound `(rows, 1)` on a operator, infinite where there is none."""
 
     def __init__(self, lower: Reals, upper: Reals) -> None:
-        self.lower, self.upper = lower, upper
+        self.lower = lower
+        self.upper = upper
 
     def project(self, values: Reals) -> Reals:
         """Return the admissible values nearest to `(rows, columns)`."""
@@ -47,9 +48,9 @@ class SolveOptions:
         gamma: The price of the control.
         rtol: The tolerance; infinite for the plain Galerkin solution.
         named: Whether the call named the tolerance, so that missing it is an error.
-        bounds: Those on the control, if any.
+        bounds: The bounds on the control, if any.
         desired: The control u_d from which its price is counted, if that is not zero.
-        state_bounds: Those on y, if any.
+        state_bounds: The bounds on y, if any.
         has_default_gamma: Whether neither the problem nor the call named gamma.
     """
 
@@ -145,7 +146,7 @@ def checked_state_bounds(name: str, pair: object, fine: FineProblem) -> Bounds:
     """Return bounds `(local dofs, 1)` on y, infinite at the fixed nodes. Collective.
 
     Args:
-        name: The argument's, for messages.
+        name: The name of the argument, for messages.
         pair: `(lower, upper)`, as the user gave them.
         fine: The problem.
 
@@ -153,10 +154,8 @@ def checked_state_bounds(name: str, pair: object, fine: FineProblem) -> Bounds:
         ValueError: If they admit no state.
         InfeasibleError: If the boundary values violate them.
     """
-    bounds, fixed = (
-        _sampled(name, "state", pair, fine.equation.domain, fine),
-        fine.boundary.nodes[:, None],
-    )
+    bounds = _sampled(name, "state", pair, fine.equation.domain, fine)
+    fixed = fine.boundary.nodes[:, None]
     given = (np.zeros(len(fixed)) if fine.boundary_values is None else fine.boundary_values)[
         :, None
     ]

@@ -34,7 +34,7 @@ def state_of(model: Model, control: Reals, near: Reals, rtol: float) -> Reals:
     If A is singular, the result has the same part in its null space as the nearby state.
 
     Args:
-        model: The linear solves.
+        model: The problem and its linear solver.
         control: `(local dofs, 1)`, u.
         near: `(local dofs, 1)`, some state that has the boundary values.
         rtol: The error allowed, relative to the correction.
@@ -60,7 +60,7 @@ def state_mismatch(model: Model, options: SolveOptions, w: Complexes, size: floa
     - where A is singular, the net flow into the domain, relative to the gross flow.
 
     Args:
-        model: The linear solves.
+        model: The problem and its linear solver.
         options: Gamma and the bounds of this solve.
         w: `(local dofs, 1)`, the answer p + i s y.
         size: The L2 norm that an error in s y is relative to.

@@ -105,7 +105,8 @@ class Targets:
                 each.append(SampledTargets.of(name, target, fine))
                 if len(each) > length and not len(each) % 64:  # A generator does not tell its end.
                     self._require_room(0, len(each))
-            self._fine, unsampled = [t.values[:, 0] for t in each], [t.unsampled[0] for t in each]
+            self._fine = [t.values[:, 0] for t in each]
+            unsampled = [t.unsampled[0] for t in each]
         self.count = len(self._fine) if self.coarse is None else self.coarse.shape[1]
         if self.count > length:
             self._require_room(0, self.count)
@@ -128,10 +129,12 @@ class Targets:
         return SampledTargets(values, self._unsampled[list(indices)])
 
     def _from_fine(self, rows: Reals) -> Reals:
-        hierarchy, halo = self._hierarchy, self._hierarchy.halo
+        hierarchy = self._hierarchy
+        halo = self._hierarchy.halo
         with collective(hierarchy.comm):
             rows = _checked(rows, "fine", halo)
-            copies, needed = np.empty((len(rows), halo.size)), self._needed[: halo.owned]
+            copies = np.empty((len(rows), halo.size))
+            needed = self._needed[: halo.owned]
             x = hierarchy.points[: hierarchy.dimension, : halo.owned]
             for index, (copy, row) in enumerate(zip(copies, rows[:, : halo.owned], strict=True)):
                 values = filled(f"targets[{index}]", row, needed, self._equation.absolute(0.0), x)
@@ -151,8 +154,10 @@ class Targets:
     def _coarse_rows(self, targets: Iterable[ScalarField]) -> Reals:
         """Return the owned coarse nodal values of numbers, callables, Functions or rows."""
         hierarchy = nested(self._hierarchy)
-        space, halo = hierarchy.coarse_space, hierarchy.coarse_halo
-        rows, x = [], space.tabulate_dof_coordinates().T
+        space = hierarchy.coarse_space
+        halo = hierarchy.coarse_halo
+        rows = []
+        x = space.tabulate_dof_coordinates().T
         kinds = "a number, a callable, a Function of coarse_function_space or its values"
         for name, target in _in_step(targets, halo.comm):
             with collective(halo.comm):
@@ -175,7 +180,8 @@ def _in_step(targets: Iterable[ScalarField], comm: MPI.Comm) -> Iterator[tuple[s
 
     The next is drawn only when the last has been used, since a generator may refill one array.
     """
-    source, index = iter(targets), 0
+    source = iter(targets)
+    index = 0
     while True:
         with collective(comm):
             target = next(source, _END)

@@ -91,9 +91,12 @@ def plot_basis_function(
     solver: MultiscaleSolver, i: int, path: PathLike = None, *, plane: Plane = None
 ) -> Figure | None:
     """Draw both components of basis function `i` around its point, and on the paper's its hat."""
-    data, (first, second) = data_of(solver.problem), solver.basis_function(i)
-    centre, box = solver.basis_points[i], data.hierarchy.box
-    plane, panels = plane or ("z", centre[-1]), {"first component": first}
+    data = data_of(solver.problem)
+    (first, second) = solver.basis_function(i)
+    centre = solver.basis_points[i]
+    box = data.hierarchy.box
+    plane = plane or ("z", centre[-1])
+    panels = {"first component": first}
     if solver.space == "paper":
         vertex = np.linalg.norm(data.nested.coarse.points - centre, axis=1).argmin()
         hat = data.nested.prolongation[:, [vertex]].toarray()[:, 0]
@@ -132,12 +135,14 @@ def plot_convergence(
     with collective(comm):
         if comm.rank == 0:
             figure = Figure(figsize=(7.5, 4.4), layout="constrained")
-            axes, ticks = figure.subplots(), set[float]()
+            axes = figure.subplots()
+            ticks = set[float]()
             for number, (label, values) in enumerate(errors.items()):
                 x = sizes[label] if isinstance(sizes, Mapping) else sizes
                 axes.loglog(x, values, marker="ox+s^v"[number % 6], fillstyle="none", label=label)
                 ticks.update(x)
-            ends, top = np.array([min(ticks), max(ticks)]), max(map(max, errors.values()))
+            ends = np.array([min(ticks), max(ticks)])
+            top = max(map(max, errors.values()))
             for number, slope in enumerate(slopes):
                 guide = 1.5 * top * (ends / ends[1]) ** slope
                 style = ("--", ":", "-.")[number % 3]
@@ -165,7 +170,8 @@ def _field(
 
 
 def _coefficient(data: FineProblem, plane: Plane, every_entry: bool = False) -> Group:
-    values, mesh = data.samples.means(), data.hierarchy.fine_mesh
+    values = data.samples.means()
+    mesh = data.hierarchy.fine_mesh
     if values.ndim == 1:
         entries = {"coefficient": values}
     else:

@@ -38,7 +38,8 @@ def save(figure: Figure, path: object) -> None:
     if path is None:
         return
     path = picture_path(path)
-    kind, content = path.suffix[1:].lower(), io.BytesIO()
+    kind = path.suffix[1:].lower()
+    content = io.BytesIO()
     metadata = {"Software" if kind == "png" else "Creator": _MARK}
     exif = Image.Exif()
     exif[ExifTags.Base.Software] = _MARK

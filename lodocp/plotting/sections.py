@@ -51,7 +51,8 @@ def section(mesh: dolfinx.mesh.Mesh, values: Reals, plane: Plane) -> Section | N
     points = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(values), :vertices], :dimension]
     corners = np.dstack([points, np.broadcast_to(values, points.shape[:2])])
     corners = corners[~np.isnan(values).any(axis=1)]
-    axes, note = "xyz"[:dimension], ""
+    axes = "xyz"[:dimension]
+    note = ""
     if dimension == 3:
         axis, height = _checked_plane(mesh, plane)
         heights = corners[..., axis]
@@ -60,7 +61,8 @@ def section(mesh: dolfinx.mesh.Mesh, values: Reals, plane: Plane) -> Section | N
     corners = corners[:, simplices].reshape(-1, dimension + 1, dimension + 1)
     if dimension == 3:
         corners = np.delete(_cut(corners, axis, height), axis, axis=2)
-        axes, note = axes.replace("xyz"[axis], ""), f" at {'xyz'[axis]} = {height:.3g}"
+        axes = axes.replace("xyz"[axis], "")
+        note = f" at {'xyz'[axis]} = {height:.3g}"
     parts = for_large_messages(communicator_of(mesh)).gather(corners)
     if parts is None:
         return None
@@ -85,7 +87,8 @@ def _cut(tetrahedra: Reals, axis: int, height: float) -> Reals:
     """Return the triangles in which a plane meets `(count, 4, coordinates and value)` corners."""
     order = np.argsort(tetrahedra[..., axis], axis=1)
     tetrahedra = np.take_along_axis(tetrahedra, order[..., None], axis=1)
-    below, triangles = (tetrahedra[..., axis] <= height).sum(axis=1), []
+    below = (tetrahedra[..., axis] <= height).sum(axis=1)
+    triangles = []
     for count, starts, ends in _CUTS:
         low, high = (tetrahedra[below == count][:, side] for side in (starts, ends))
         share = (height - low[..., [axis]]) / (high - low)[..., [axis]]

@@ -134,7 +134,8 @@ class ControlProblem:
 
     def __repr__(self) -> str:
         kind = ("scalar", "diagonal", "full")[self._data.samples.values.ndim - 2] + " coefficient"
-        topology, where = self.mesh.topology, repr(self._meshes)
+        topology = self.mesh.topology
+        where = repr(self._meshes)
         if not isinstance(self._meshes, NestedMeshes):
             count = topology.index_map(topology.dim).size_global
             where = f"mesh of {count:,} {topology.cell_name()} cells"

@@ -52,9 +52,12 @@ class Forms:
     """
 
     def __init__(self, data: Statement) -> None:
-        hierarchy, walls = data.hierarchy, data.walls
-        self._hierarchy, self._samples = hierarchy, data.samples
-        trial, test = ufl.TrialFunction(hierarchy.space), ufl.TestFunction(hierarchy.space)
+        hierarchy = data.hierarchy
+        walls = data.walls
+        self._hierarchy = hierarchy
+        self._samples = data.samples
+        trial = ufl.TrialFunction(hierarchy.space)
+        test = ufl.TestFunction(hierarchy.space)
         stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
         dx = ufl.Measure("dx", hierarchy.fine_mesh)
 
@@ -99,9 +102,11 @@ class Forms:
     def auxiliary(self) -> ufl.Form:
         """Return a(., .) by vertex quadrature, with each cell's mean A and no reaction. Collective.
 
-        It guides the coarsening of the multigrid cycle, and has no part in any answer.
+        The multigrid solver chooses its coarse nodes by this matrix, which has no part in any
+        answer.
         """
-        space, samples = self._hierarchy.space, self._samples
+        space = self._hierarchy.space
+        samples = self._samples
         means = samples.values.mean(axis=1, keepdims=True)
         if samples.active is not None:
             means[~samples.active] *= INACTIVE

@@ -50,8 +50,11 @@ class NullSpace:
     def __init__(
         self, stiffness: CellMatrices, mass: CellMatrices, fixed: Mask, active: Mask | None
     ) -> None:
-        hierarchy, diagonal = stiffness.hierarchy, stiffness.diagonal()
-        self._comm, nodes, size = hierarchy.comm, hierarchy.nodes, hierarchy.halo.size
+        hierarchy = stiffness.hierarchy
+        diagonal = stiffness.diagonal()
+        self._comm = hierarchy.comm
+        nodes = hierarchy.nodes
+        size = hierarchy.halo.size
         absorbs = stiffness.absorption() != 0
         self.sees_constants = bool(self._comm.allreduce(int(absorbs.any())))
         held = fixed.copy()
@@ -69,7 +72,8 @@ class NullSpace:
         self._volumes = self.totals(self._lumped)
 
         # A piece is constrained at its first node, in an order that does not depend on the ranks.
-        numbers, pieces = hierarchy.node_numbers[nodes], labels[nodes]
+        numbers = hierarchy.node_numbers[nodes]
+        pieces = labels[nodes]
         firsts = np.full(self.dimension + 1, np.iinfo(np.int64).max)
         np.minimum.at(firsts, pieces, numbers)
         self._comm.Allreduce(MPI.IN_PLACE, firsts, MPI.MIN)

@@ -46,7 +46,7 @@ class Operator(ABC):
         """Return a target or a control as finite values.
 
         Args:
-            name: The argument's, for messages.
+            name: The name of the argument, for messages.
             field: What the user gave.
             origin: A constant that does not count as the field's size.
         """
@@ -56,7 +56,7 @@ class Operator(ABC):
         """Return the `(rows,)` values of a bound, which need not be finite.
 
         Args:
-            name: The argument's, for messages.
+            name: The name of the argument, for messages.
             field: What the user gave.
             jumps: Which value a node takes where a field on cells jumps.
         """
@@ -128,14 +128,16 @@ class OnFacets(Operator):
     """
 
     def __init__(self, mass: CellMatrices, hierarchy: Hierarchy) -> None:
-        self.matrices, self._hierarchy = mass, hierarchy
+        self.matrices = mass
+        self._hierarchy = hierarchy
         self.weights = hierarchy.halo.assemble(mass @ np.ones((hierarchy.halo.size, 1)))
         self.rows = self.weights[:, 0] > 0
         self.measure = hierarchy.comm.allreduce(float(mass.entries.sum()))
 
     def sample(self, name: str, field: ScalarField, origin: float = 0.0) -> Sampled:
         """Interpolate a target or a control at the nodes; where it jumps they take the mean."""
-        values, hierarchy = self.limits(name, field, AtJumps.MEAN), self._hierarchy
+        values = self.limits(name, field, AtJumps.MEAN)
+        hierarchy = self._hierarchy
         with collective(hierarchy.comm):
             x = hierarchy.points[: hierarchy.dimension]
             return Sampled(filled(name, values, self.rows, origin, x), 0.0)

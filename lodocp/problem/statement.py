@@ -79,7 +79,9 @@ class Statement:
 
     def __init__(self, hierarchy: Hierarchy, given: Arguments) -> None:
         hierarchy.require_unmoved()
-        self.hierarchy, self.comm, self.halo = hierarchy, hierarchy.comm, hierarchy.halo
+        self.hierarchy = hierarchy
+        self.comm = hierarchy.comm
+        self.halo = hierarchy.halo
         self.number: int = self.comm.bcast(next(_numbers))
         self._require_one_of_each(given)
         entries = len(hierarchy.nodes) * len(hierarchy.lattice.columns)
@@ -138,7 +140,8 @@ class Statement:
                 )
 
     def _boundary_values(self, field: ScalarField | None) -> Reals | None:
-        name, hierarchy = "boundary_values", self.hierarchy
+        name = "boundary_values"
+        hierarchy = self.hierarchy
         if (values := self.boundary.values) is None:
             values = nodal_values(name, 0.0 if field is None else field, hierarchy, finite=False)
         elif field is None:

@@ -187,7 +187,8 @@ class Solver:
             UserWarning: If gamma was left at its default, and the control then does nothing.
         """
         with self._model.working():
-            fine, given = self._model.fine, (gamma, rtol, bounds, desired_control, state_bounds)
+            fine = self._model.fine
+            given = (gamma, rtol, bounds, desired_control, state_bounds)
             with collective(fine.comm):
                 goal = _checked_misfit(misfit, gamma)
                 guess = None if initial is None else _checked_initial(initial, self._model)
@@ -306,17 +307,16 @@ class Solver:
                     options if gamma is None else replace(options, gamma=positive("gamma", gamma))
                 )
             require_same(fine.comm, gamma=options.gamma)
-            u, y_d = (
-                fine.control.sample("control", control),
-                SampledTargets.of("target", target, fine),
-            )
+            u = fine.control.sample("control", control)
+            y_d = SampledTargets.of("target", target, fine)
             model = self._model_for(options.rtol, self._state_needs_decoupled(False))
             found = CostFunction(model, options, u.values[:, None], y_d).evaluate()
             # Data on cells has a part that the nodal values leave out.
-            rest, site = u.unsampled, fine.control
-            if options.desired is not None and isinstance(site, OnCells):
+            rest = u.unsampled
+            operator = fine.control
+            if options.desired is not None and isinstance(operator, OnCells):
                 name = "control - desired_control"
-                rest = unsampled_between(name, u, options.desired, fine.hierarchy, site.region)
+                rest = unsampled_between(name, u, options.desired, fine.hierarchy, operator.region)
         gradient: dolfinx.fem.Function | Reals = found.gradient[:, 0]
         if fine.control.columns is None:
             gradient = fine.hierarchy.function(

@@ -10,7 +10,8 @@ from lodocp.problem.fine import FineProblem
 from lodocp.solvers.base import checked_rtol
 from lodocp.systems.tolerance import DEFAULT_RTOL
 
-METHODS, SPACES = ("condensed", "schwarz", "ideal"), ("moments", "paper")
+METHODS = ("condensed", "schwarz", "ideal")
+SPACES = ("moments", "paper")
 
 
 def checked_options(
@@ -42,7 +43,8 @@ def checked_options(
         )
     usual = "moments" if method == "condensed" else "paper"
     space = usual if space is None else _one_of("space", space, SPACES)
-    fixed, tolerance = (method, steps, layers, _coupled(coupled, fine), space), checked_rtol(rtol)
+    fixed = (method, steps, layers, _coupled(coupled, fine), space)
+    tolerance = checked_rtol(rtol)
     count = _parts(parts, fine)
     if space == "paper":
         nested(fine.hierarchy, "The paper's space" + f" of method={method!r}" * (usual == "paper"))

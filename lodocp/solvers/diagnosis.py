@@ -20,7 +20,8 @@ def warn_if_inaccurate(model: GalerkinModel, gamma: float, options: Options) -> 
     """Warn if the plain Galerkin solution for a constant target is far off. Collective."""
     if model.is_finite_rank:
         return
-    fine, scale = model.fine, math.sqrt(gamma)
+    fine = model.fine
+    scale = math.sqrt(gamma)
     system = System(fine, 1 / scale)
     with model.working():
         load = fine.observation.matrices @ np.ones((fine.halo.size, 1)) + 0j
@@ -35,7 +36,8 @@ def warn_if_inaccurate(model: GalerkinModel, gamma: float, options: Options) -> 
 
 
 def _causes(fine: FineProblem, scale: float, options: Options) -> list[str]:
-    coarse, values = fine.nested.coarse, fine.samples.values
+    coarse = fine.nested.coarse
+    values = fine.samples.values
     values = np.linalg.eigvalsh(values) if values.ndim == 4 else values
     smallest = fine.comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
     contrast = fine.comm.allreduce(values.max(initial=0), op=MPI.MAX) / smallest

@@ -49,12 +49,14 @@ _RATES = {
     2: _Rates(1.3, 0.046, 0.016, 6.0, 2.7, 6.5, 0.3, 0.22, 0.19),
     3: _Rates(6.0, 0.14, 0.042, 40.0, 2.0, 320.0, 1.0, 2.8, 0.55),
 }
-# In 3D, a space has many slow modes if the stiffness jumps by this factor across this share of the
-# fine cells. They make its build this many times as long, and it saves so many times fewer steps.
-# Of benchmarks/choice.py, electrode-100 is such a case.
-_JUMP, _JUMPING_SHARE, _SLOWED = 30, 0.1, 2
-# With more than this share of its nodes fixed, a domain is so thin that the cycle needs no start,
-# as the egg of benchmarks/choice.py shows.
+# In 3D, a space has many eigenfunctions if the stiffness jumps by this factor across this share of
+# the fine cells. They make its build this many times as long, and it saves so many times fewer
+# steps. A scan of a battery's electrode is such a case.
+_JUMP = 30
+_JUMPING_SHARE = 0.1
+_SLOWED = 2
+# With more than this share of its nodes fixed, a domain is so thin that the cycle needs no initial
+# guess.
 _THIN = 0.2
 # The peak memory of a build, beside that of the cycle: bytes for each fine node, by dimension.
 _BUILD_BYTES = {1: 1000, 2: 1500, 3: 4500}
@@ -64,14 +66,14 @@ class Size(NamedTuple):
     """What the costs of a problem depend on.
 
     Attributes:
-        dimension: That of the domain.
+        dimension: The dimension of the domain.
         nodes: Those of the fine mesh.
         simplex: Whether its cells are triangles or tetrahedra.
         memory: The bytes that all ranks together can still take.
         has_slow_modes: Whether a multiscale space would keep many.
         responses: The solves of the state equation that serve all targets, with wells or sensors.
         is_even: Whether the control and the observation both cover the domain.
-        has_start: Whether a multiscale space would save its solves some steps.
+        gains_from_space: Whether a multiscale space would save its solves some steps.
     """
 
     dimension: int
@@ -81,7 +83,7 @@ class Size(NamedTuple):
     has_slow_modes: bool = False
     responses: int = 0
     is_even: bool = True
-    has_start: bool = True
+    gains_from_space: bool = True
 
 
 class Job(NamedTuple):
@@ -113,7 +115,8 @@ class Forecast(NamedTuple):
 
 def size_of(fine: FineProblem) -> Size:
     """Return what the forecasts need to know of a problem. Collective."""
-    hierarchy, comm = fine.hierarchy, fine.comm
+    hierarchy = fine.hierarchy
+    comm = fine.comm
     # Without wells, each sensor takes two: its adjoint, and the state of that as a control.
     controls = len(fine.control.columns or ())
     responses = controls + len(fine.observation.columns or ()) * (1 if controls else 2)
@@ -123,22 +126,24 @@ def size_of(fine: FineProblem) -> Size:
         hierarchy.node_count,
         hierarchy.lattice.simplex,
         memory_at_hand(comm),
-        hierarchy.dimension == 3 and _has_slow_modes(fine),
+        hierarchy.dimension == 3 and _has_many_eigenfunctions(fine),
         responses,
         fine.has_complex_form,
         not responses and fine.controlled_facets is None and fixed < _THIN,
     )
 
 
-def _has_slow_modes(fine: FineProblem) -> bool:
-    """Guess from a sample of the cells whether a start would keep many slow modes. Collective.
+def _has_many_eigenfunctions(fine: FineProblem) -> bool:
+    """Guess from a sample of the cells whether they have many eigenfunctions. Collective.
 
     Flat cells, which show as large positive links, have so many that the budget keeps none.
     """
-    hierarchy, lattice = fine.hierarchy, fine.hierarchy.lattice
+    hierarchy = fine.hierarchy
+    lattice = fine.hierarchy.lattice
     at_corners = hierarchy.summed_at_nodes(fine.stiffness.diagonal())[hierarchy.cell_dofs[::37]]
     jumps = at_corners.max(axis=1) > _JUMP * at_corners.min(axis=1)
-    entries, is_link = fine.stiffness.entries[::37], lattice.rows != lattice.columns
+    entries = fine.stiffness.entries[::37]
+    is_link = lattice.rows != lattice.columns
     flat = np.maximum(entries[:, is_link], 0).sum(axis=1) > entries[:, ~is_link].sum(axis=1) / 2
     counts = fine.comm.allreduce(np.array([[x.sum(), x.size] for x in (jumps, flat)]))
     jumping, flattened = counts[:, 0] / counts[:, 1]
@@ -162,8 +167,10 @@ def forecasts(size: Size, job: Job) -> list[Forecast]:
 
 def _microseconds(size: Size, job: Job) -> dict[str, float]:
     """Return each method's time for a fine node."""
-    rates, scale = _RATES[size.dimension], size.nodes / 1e5
-    factor, growth = rates.factor * scale**rates.growth, scale ** (rates.growth / 3)
+    rates = _RATES[size.dimension]
+    scale = size.nodes / 1e5
+    factor = rates.factor * scale**rates.growth
+    growth = scale ** (rates.growth / 3)
     if size.responses:  # Two share a complex column, which is solved to 1e-9 and then checked.
         columns = size.responses / 2
         cycles = (_steps(1e-9) + 2) * min(rates.step * columns, rates.lane * (columns + LANES / 2))
@@ -174,13 +181,15 @@ def _microseconds(size: Size, job: Job) -> dict[str, float]:
 
     in_lanes = job.in_batches and job.systems == 1 and job.targets > 2
     step, solve = (rates.lane, rates.column) if in_lanes else (rates.step, rates.solve)
-    solves, steps = job.targets * job.systems, _steps(job.rtol)
+    solves = job.targets * job.systems
+    steps = _steps(job.rtol)
     set_ups = 1 if job.systems == 1 else solves
     if not size.is_even:  # The system is real, of twice the size, and the cycle is slower on it.
-        factor, steps = 2 * factor, steps + 1
+        factor = 2 * factor
+        steps = steps + 1
     multigrid = rates.coarsening * (1 + set_ups) / 2 + solves * step * (steps + 0.7)
     times = {"multigrid": multigrid, "direct": set_ups * factor + solves * growth * solve}
-    if size.has_start and job.may_build:
+    if size.gains_from_space and job.may_build:
         slowed = _SLOWED if size.has_slow_modes else 1
         saved = rates.saved / slowed * (1 if size.is_even else 0.5)
         times["multiscale"] = multigrid + slowed * rates.build - job.targets * step * saved

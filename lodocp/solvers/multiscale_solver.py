@@ -56,7 +56,7 @@ class MultiscaleSolver(Solver):
             less than the whole domain. The moment space serves other gammas and bounds either way.
         space: "moments" or "paper". By default the first for the method "condensed", and the
             second for the others.
-        degree: That of a cell's polynomial moments: 0, 1 or 2. By default the solver chooses.
+        degree: The degree of a cell's polynomial moments: 0, 1 or 2. By default the solver chooses.
         rtol: The tolerance of solves that name none. It also guides the choice of degree. By
             default 0.01 on the moment space, and none on the paper's.
         parts: For a mesh that is used as it is, about how many coarse parts to cut it into. By
@@ -85,7 +85,8 @@ class MultiscaleSolver(Solver):
         rtol: float | None = None,
         parts: int | None = None,
     ) -> None:
-        fine, started = agreed_data_of(problem), time.perf_counter()
+        fine = agreed_data_of(problem)
+        started = time.perf_counter()
         with collective(fine.comm):
             options = checked_options(
                 fine, method, steps, layers, coupled, space, degree, rtol, parts
@@ -113,8 +114,10 @@ class MultiscaleSolver(Solver):
     ) -> None:
         """Take over spaces that were just built, updated or loaded."""
         self._spaces: Spaces | None = spaces
-        self._options, self._points = spaces.options, spaces.points
-        self._localization, self._parts = spaces.localization, spaces.cells.graph.count
+        self._options = spaces.options
+        self._points = spaces.points
+        self._localization = spaces.localization
+        self._parts = spaces.cells.graph.count
         model = Model(spaces.solver, petsc_options)
         super().__init__(problem, model, len(spaces.points), self._options.rtol)
 
@@ -156,7 +159,7 @@ class MultiscaleSolver(Solver):
 
     @property
     def coupled(self) -> bool:
-        """Whether the whole space is complex, and serves one gamma. The start is always real."""
+        """Whether the whole space is complex, and serves one gamma. The compressed one is real."""
         return self._options.coupled
 
     @property
@@ -220,14 +223,16 @@ class MultiscaleSolver(Solver):
     def updated(self, problem: ControlProblem) -> "MultiscaleSolver":
         """Return the solver of a problem whose coefficient differs in places. This one stays valid.
 
-        The old space goes on as the start of the cycle, until the changes have reached 5% of the
-        nodes. Then it is built anew, as the paper's space always is. The options are this solver's.
+        The old space goes on as the initial guess of the cycle, until the changes have reached 5%
+        of the nodes. Then it is built anew, as the paper's space always is. The options are this
+        solver's.
 
         Args:
             problem: On `self.problem.meshes`, with the same Dirichlet part. A coupled space also
                 needs the same gamma, and control and observation on the whole domain.
         """
-        model, fine = self._model, agreed_data_of(problem)
+        model = self._model
+        fine = agreed_data_of(problem)
         self._require_alike(problem)
         with model.working():
             assert self._spaces is not None
@@ -239,7 +244,8 @@ class MultiscaleSolver(Solver):
         return solver
 
     def _require_alike(self, problem: ControlProblem) -> None:
-        ours, theirs = self._model.fine, data_of(problem)
+        ours = self._model.fine
+        theirs = data_of(problem)
         remedy = "or build a new MultiscaleSolver."
         if not theirs.hierarchy.same_as(ours.hierarchy):
             raise ValueError(

@@ -28,7 +28,9 @@ class Reduced:
     """
 
     def __init__(self, model: Model, space: BasisSpace) -> None:
-        self._model, self._space, fine = model, space, model.fine
+        self._model = model
+        self._space = space
+        fine = model.fine
         with model.working():
             shares = [space.galerkin.of(matrices) for matrices in (fine.stiffness, fine.mass)]
         wholes = (reduce(add, for_large_messages(fine.comm).allgather(share)) for share in shares)
@@ -60,7 +62,8 @@ class Reduced:
         Args:
             coefficients: `(dimension,)` real numbers, the same on every rank.
         """
-        fine, size = self._model.fine, self._space.size
+        fine = self._model.fine
+        size = self._space.size
         with collective(fine.comm):
             c = real_array("coefficients", coefficients, "real numbers")
             if c.shape not in ((size,), (size, 1)) or not np.isfinite(c).all():

@@ -73,7 +73,8 @@ class Solution:
     """
 
     def __init__(self, optimum: Optima) -> None:
-        self._optimum, self._fine = optimum, optimum.model.fine
+        self._optimum = optimum
+        self._fine = optimum.model.fine
         if self._fine.comm.size > 1:  # Take the sum now, so that one rank alone may print it.
             _ = self.cost, self.readings, self.misfit
             optimum.settle()
@@ -243,7 +244,8 @@ class Solution:
 
     def _norms(self, w: Complexes, constant: float) -> Norms:
         """Return the norms of w with a constant added to its state."""
-        fine, whole = self._fine, w + 1j * math.sqrt(self.gamma) * constant
+        fine = self._fine
+        whole = w + 1j * math.sqrt(self.gamma) * constant
         return Norms(fine.equation.energy(w), math.sqrt(fine.mass.squares(whole)[0]))
 
     def norm(self) -> Norms:
@@ -268,7 +270,9 @@ class Solution:
                 f"reference must be a Solution, not {type(reference).__name__}. Get one from "
                 "FineSolver(problem).solve(target)."
             )
-        fine, ours, theirs = self._fine, self._optimum, optimum_of(reference)
+        fine = self._fine
+        ours = self._optimum
+        theirs = optimum_of(reference)
         if not theirs.model.fine.hierarchy.same_as(fine.hierarchy):
             raise ValueError(
                 "reference belongs to other meshes. Solve both on the same ones, for example "
@@ -276,17 +280,15 @@ class Solution:
             )
         w = theirs.w.real + 1j * math.sqrt(self.gamma / reference.gamma) * theirs.w.imag
         constant = theirs.model.fine.equation.absolute(0.0)
-        errors, sizes = (
-            [*self._norms(ours.w - w, fine.equation.absolute(0.0) - constant)],
-            [*self._norms(w, constant)],
-        )
+        errors = [*self._norms(ours.w - w, fine.equation.absolute(0.0) - constant)]
+        sizes = [*self._norms(w, constant)]
         states = [optimum.states(self._blank()) for optimum in (ours, theirs)]
         controls = [
             optimum.control_values() if fine.control.columns else optimum.controls(self._blank())
             for optimum in (ours, theirs)
         ]
-        for (mine, exact), site in ((states, fine.equation.domain), (controls, fine.control)):
-            error, size = np.sqrt(site.squares(np.hstack([mine - exact, exact]))).tolist()
+        for (mine, exact), operator in ((states, fine.equation.domain), (controls, fine.control)):
+            error, size = np.sqrt(operator.squares(np.hstack([mine - exact, exact]))).tolist()
             errors.append(error)
             sizes.append(size)
         return Errors(

@@ -34,12 +34,10 @@ class Solutions(Sequence[Solution]):
     def __init__(
         self, model: Model, options: SolveOptions, targets: Targets, shortcut: CoarseCosts | None
     ) -> None:
-        self._model, self._options, self._targets, self._shortcut = (
-            model,
-            options,
-            targets,
-            shortcut,
-        )
+        self._model = model
+        self._options = options
+        self._targets = targets
+        self._shortcut = shortcut
         self._width = LANES if options.is_linear else 1
         self._starts = range(0, targets.count, self._width)
         self._items: dict[int, Solution] = {}

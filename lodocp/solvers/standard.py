@@ -103,7 +103,8 @@ class CoarseSolver(Solver):
 
 def _continued(fine: FineProblem, values: Reals) -> Reals:
     """Return `(local dofs,)` boundary values, continued by the fixed coarse hats. Collective."""
-    hierarchy, coarse = fine.nested, fine.nested.coarse
+    hierarchy = fine.nested
+    coarse = fine.nested.coarse
     corners = coarse.cells[coarse.owned]
     known = (corners, values[hierarchy.nodes[:, : corners.shape[1]]])
     at_vertices = np.zeros(len(coarse.points))

@@ -13,11 +13,11 @@ from lodocp.problem.fine import FineProblem
 from lodocp.substructure.decomposition import CellShape, Decomposition, monomials
 
 # A quarter of the least ratio of energy to weight, times the refinement, that a box or a simplex
-# has with a constant coefficient. More finds more slow modes, for a larger space that saves more
-# cycles in benchmarks/accuracy.py.
-_SLOW_IN_BOX, _SLOW_IN_SIMPLEX = 0.25, 0.12
-# Thinner planes are merged, since their products would be too small for BLAS. Thicker ones take
-# more memory; the builds of benchmarks/run.py show both.
+# has with a constant coefficient. So a uniform cell keeps no eigenfunction, with a wide margin.
+_SLOW_IN_BOX = 0.25
+_SLOW_IN_SIMPLEX = 0.12
+# Thinner planes are merged, since their products would be too small for BLAS. The memory grows with
+# the square of the thickness.
 _THINNEST_PLANE = 8
 
 
@@ -54,8 +54,11 @@ class EntityKeys:
     """
 
     def __init__(self, hierarchy: NestedHierarchy, boundary: CoarseBoundary, stride: int) -> None:
-        lattice, coarse = hierarchy.lattice, hierarchy.coarse
-        self.coarse, self.stride, self._fixed = coarse, stride, boundary.entities
+        lattice = hierarchy.lattice
+        coarse = hierarchy.coarse
+        self.coarse = coarse
+        self.stride = stride
+        self._fixed = boundary.entities
         self.graph: CellGraph = coarse
         self.span = len(coarse.first_cell) * stride
         inner = stride - lattice.boundary_size
@@ -110,13 +113,17 @@ class CoarseCells(Decomposition):
     def __init__(self, fine: FineProblem) -> None:
         assert isinstance(fine.hierarchy, NestedHierarchy)
         self.hierarchy = hierarchy = fine.hierarchy
-        self.graph, width = hierarchy.coarse, hierarchy.lattice.boundary_size
+        self.graph = hierarchy.coarse
+        width = hierarchy.lattice.boundary_size
         self.keys = EntityKeys(hierarchy, fine.coarse_boundary, width)
-        self.widths, owned = np.full(self.graph.count, width), hierarchy.coarse.owned
+        self.widths = np.full(self.graph.count, width)
+        owned = hierarchy.coarse.owned
         firsts = hierarchy.coarse.first_cell[hierarchy.coarse.entities[owned]]
         self.homes = (firsts == owned[:, None])[:, hierarchy.lattice.entity_of]
-        self.nodes, self.children = hierarchy.nodes, hierarchy.children
-        self.blocks, outer = self.positions[:, None], self.nodes[:, :width]
+        self.nodes = hierarchy.nodes
+        self.children = hierarchy.children
+        self.blocks = self.positions[:, None]
+        outer = self.nodes[:, :width]
         self.skeleton = np.where(fine.boundary.nodes[outer], -1, outer)
         self._shape = lattice_shape(hierarchy.lattice)
         self._polynomials: dict[int, Reals] = {}

@@ -58,7 +58,9 @@ class CondensedSystem:
     def __init__(
         self, system: System, decomposition: Decomposition, only: Mask | None = None
     ) -> None:
-        self.system, self.fine, self.decomposition = system, system.fine, decomposition
+        self.system = system
+        self.fine = system.fine
+        self.decomposition = decomposition
         self._graph = graph = decomposition.graph
         self.schur, self._factors = (Blocks(graph.count, system.dtype) for _ in range(2))
         self._solvers: dict[CellShape, InteriorSolver] = {}
@@ -81,7 +83,8 @@ class CondensedSystem:
             abs(term.weight) * self.decomposition.entries(term.matrices, run)
             for term in self.system.terms
         )
-        interiors, cells = self._interiors(run), self._graph.owned[run]
+        interiors = self._interiors(run)
+        cells = self._graph.owned[run]
         factor_interiors(interiors, self._graph, cells, entries)
         boundary = interiors.boundary_size
         values, load = np.zeros((2, len(cells), interiors.size, boundary), entries.dtype)
@@ -111,7 +114,8 @@ class CondensedSystem:
         Returns:
             That solution, and an array whose skeleton rows hold the load that it leaves.
         """
-        values, rest = np.zeros_like(load), load.copy()
+        values = np.zeros_like(load)
+        rest = load.copy()
         self._solve_all(values, load, rest)
         return values, rest
 

@@ -13,15 +13,16 @@ from lodocp.parallel import collective
 from lodocp.substructure.partition import Layout
 from lodocp.wheels import require_own_libraries
 
-# The fine nodes of a part, by dimension. Smaller parts give a better start, for a costlier coarse
-# solve; the Gmsh cases of benchmarks/run.py show both.
+# The fine nodes of a part, by dimension. That is a coarse cell with the refinement 16 in 2D, and 6
+# in 3D. Smaller parts give a better initial guess, and a costlier coarse solve.
 _NODES_A_PART = {1: 256, 2: 256, 3: 216}
 # On tetrahedra a cycle costs more, so it pays to have parts with which one cycle is enough. Beyond
-# the second figure of such parts, their coarse solve would cost more than a second cycle. The
-# gmsh-growth cases of benchmarks/run.py lie on either side.
-_NODES_A_PART_OF_TETRAHEDRA, _MOST_SMALL_PARTS = 84, 2000
+# 2000 such parts, their coarse solve would cost more than a second cycle.
+_NODES_A_PART_OF_TETRAHEDRA = 84
+_MOST_SMALL_PARTS = 2000
 # A small mesh still gets this many parts, as long as each has the nodes of the second figure.
-_FEWEST_PARTS, _FEWEST_NODES = 64, {1: 8, 2: 16, 3: 32}
+_FEWEST_PARTS = 64
+_FEWEST_NODES = {1: 8, 2: 16, 3: 32}
 
 
 def usual_parts(hierarchy: Hierarchy) -> int:
@@ -29,7 +30,8 @@ def usual_parts(hierarchy: Hierarchy) -> int:
 
     Each then has some 250 nodes, or fewer on tetrahedra and on small meshes.
     """
-    nodes, dimension = hierarchy.node_count, hierarchy.dimension
+    nodes = hierarchy.node_count
+    dimension = hierarchy.dimension
     fewest = min(_FEWEST_PARTS, nodes // _FEWEST_NODES[dimension])
     if dimension == 3 and hierarchy.lattice.simplex:
         fewest = max(fewest, min(nodes // _NODES_A_PART_OF_TETRAHEDRA, _MOST_SMALL_PARTS))
@@ -46,7 +48,8 @@ def cut_into_parts(hierarchy: Hierarchy, fixed: Mask, count: int) -> Layout:
         fixed: `(local dofs,)`, the mask of the nodes on the Dirichlet boundary.
         count: The parts on all ranks together.
     """
-    comm, cells = hierarchy.comm, hierarchy.cell_dofs
+    comm = hierarchy.comm
+    cells = hierarchy.cell_dofs
     ends = np.rint(count * np.cumsum([0, *comm.allgather(len(cells))]) / hierarchy.block_count)
     with collective(comm):
         labels = _connected(cells, _labels(cells, int(np.diff(ends)[comm.rank])))
@@ -98,14 +101,16 @@ def _connected(cells: Indices, labels: Indices) -> Indices:
     if not len(cells):
         return labels
     components = _components(cells, labels)
-    sizes, owners = np.bincount(components), np.empty(components.max() + 1, dtype=int)
+    sizes = np.bincount(components)
+    owners = np.empty(components.max() + 1, dtype=int)
     owners[components] = labels
     by_size = np.lexsort([-sizes, owners])
     is_kept = np.zeros(len(sizes), dtype=bool)
     is_kept[by_size[np.diff(owners[by_size], prepend=-1) != 0]] = True
 
     result = np.where(is_kept[components], components, -1)
-    at_nodes, loose = np.full(cells.max() + 1, -1), np.flatnonzero(result < 0)
+    at_nodes = np.full(cells.max() + 1, -1)
+    loose = np.flatnonzero(result < 0)
     at_nodes[cells[result >= 0]] = result[result >= 0, None]
     while (joins := (nearest := at_nodes[cells[loose]].max(axis=1)) >= 0).any():
         result[loose[joins]] = nearest[joins]
@@ -149,7 +154,8 @@ def _ordered(
     sharers = hierarchy.halo.assemble(np.bincount(nodes.values, minlength=len(fixed)))
     if not len(nodes):
         return nodes, np.zeros(0, dtype=int)
-    firsts, part = nodes.starts[:-1], np.arange(len(nodes)).repeat(nodes.lengths)
+    firsts = nodes.starts[:-1]
+    part = np.arange(len(nodes)).repeat(nodes.lengths)
     is_outer = ((sharers > 1) | fixed)[nodes.values]
     # Without a boundary node, the interior matrix of a floating island would be singular.
     is_outer[firsts[~np.logical_or.reduceat(is_outer, firsts)]] = True

@@ -13,9 +13,8 @@ from lodocp.assembly.cell_matrices import CellMatrices, stencil_product
 from lodocp.meshes.cell_graph import CellGraph
 from lodocp.meshes.hierarchy import Hierarchy
 
-# The entries of the dense work arrays of a run of cells; about what the cache holds. With 16 times
-# fewer, the build of oscillatory-320 in benchmarks/run.py takes half as long again; more only take
-# memory.
+# The entries of the dense work arrays of a run of cells, which should fit in the cache. With 16
+# times fewer, a build on 320^2 cells takes half as long again. More only take memory.
 _RUN_ENTRIES = 2**17
 
 

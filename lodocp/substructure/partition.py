@@ -15,11 +15,10 @@ from lodocp.substructure.decomposition import CellShape, Decomposition, monomial
 from lodocp.substructure.skeleton import Skeleton
 
 # About a quarter of the least ratio of energy to weight, times the cells across, that a part has
-# with a constant coefficient. More finds more slow modes, for a larger space that saves more cycles
-# in benchmarks/given_meshes.py.
+# with a constant coefficient. So a uniform part keeps no eigenfunction.
 _SLOW = 0.15
-# Each plane costs some calls for every part, so they are thicker than the lattice's, which takes
-# more memory. The Gmsh cases of benchmarks/run.py show both.
+# Each plane costs some calls for every part, so these planes are thicker than the lattice's. The
+# memory grows with the square of the thickness.
 _THINNEST_PLANE = 48
 # A monomial is left out if less than this share of it is new on the nodes of a small part.
 _DEPENDENT = 1e-8
@@ -56,11 +55,14 @@ class Partition(Decomposition):
     """
 
     def __init__(self, hierarchy: Hierarchy, fixed: Mask, layout: Layout) -> None:
-        self.hierarchy, self.layout, comm = hierarchy, layout, hierarchy.comm
+        self.hierarchy = hierarchy
+        self.layout = layout
+        comm = hierarchy.comm
         children, nodes, widths, tile_starts = layout
         self.widths = np.concatenate(comm.allgather(widths))
         self.children = self.blocks = _filled(children, hierarchy)
-        self.nodes, width = _filled(nodes, hierarchy), self.widths.max()
+        self.nodes = _filled(nodes, hierarchy)
+        width = self.widths.max()
         outer = self.nodes[:, :width]
         self.skeleton = np.where(fixed[outer] | (np.arange(width) >= widths[:, None]), -1, outer)
 
@@ -85,7 +87,8 @@ class Partition(Decomposition):
         self._known = WeakKeyDictionary[CellMatrices, Reals]()
 
     def _homes(self) -> Mask:
-        nodes, owned = self.layout.nodes, self.graph.owned
+        nodes = self.layout.nodes
+        owned = self.graph.owned
         last = np.full(self.hierarchy.halo.size, -self.graph.count)
         np.maximum.at(last, nodes.values, -owned.repeat(nodes.lengths))
         is_first = -self.hierarchy.halo.largest(last)[self.nodes] == owned[:, None]
@@ -93,8 +96,10 @@ class Partition(Decomposition):
 
     def _rows_of_corners(self) -> tuple[Indices, Indices]:
         """Return the place in `layout.nodes` of each fine cell's dofs, and each one's part."""
-        (children, nodes, *_), dofs = self.layout, self.hierarchy.cell_dofs
-        rows, part_of = np.empty(dofs.shape, np.int64), np.empty(len(dofs), np.int64)
+        (children, nodes, *_) = self.layout
+        dofs = self.hierarchy.cell_dofs
+        rows = np.empty(dofs.shape, np.int64)
+        part_of = np.empty(len(dofs), np.int64)
         row_of = np.empty(self.hierarchy.halo.size, np.int64)
         for position in range(len(nodes)):
             row_of[nodes[position]] = np.arange(*nodes.starts[position : position + 2])
@@ -106,13 +111,15 @@ class Partition(Decomposition):
         first, last = self.layout.nodes.starts[position : position + 2]
         starts = self._assembler.starts[first : last + 1].astype(np.int64)
         columns = self._assembler.columns[starts[0] : starts[-1]] - first
-        starts, planes = starts - starts[0], [int(self.layout.widths[position])]
+        starts = starts - starts[0]
+        planes = [int(self.layout.widths[position])]
         reach = np.maximum.accumulate(columns[starts[planes[0] + 1 :] - 1])
         while (start := planes[-1]) < last - first:
             needed = reach[start - planes[0] - 1] + 1 if len(planes) > 1 else 0
             planes.append(int(min(max(needed, start + _THINNEST_PLANE), last - first)))
 
-        dimension, count = self.hierarchy.dimension, len(self.layout.children[position])
+        dimension = self.hierarchy.dimension
+        count = len(self.layout.children[position])
         cubes = count / (math.factorial(dimension) if self.hierarchy.lattice.simplex else 1)
         return CellShape(starts, columns, np.array(planes), max(cubes ** (1 / dimension), 2), _SLOW)
 

@@ -30,7 +30,9 @@ class Patches[K: CellKeys](ABC):
     """
 
     def __init__(self, keys: K, centres: Mask, dtype: npt.DTypeLike = float) -> None:
-        self.keys, self.centres, self.graph = keys, centres, keys.graph
+        self.keys = keys
+        self.centres = centres
+        self.graph = keys.graph
         self._inverses = Blocks(len(centres), dtype)
         self._unknowns: dict[int, Indices] = {}
 
@@ -87,7 +89,8 @@ def principal_blocks(
     Yields:
         For each patch the sorted keys and the matrix.
     """
-    stars, span = keys.graph.stars.take(centres), keys.span
+    stars = keys.graph.stars.take(centres)
+    span = keys.span
     patch = np.arange(len(centres)).repeat(stars.lengths)
     names = keys.in_patches(stars.values, centres[patch])
     inside = names >= 0
@@ -97,7 +100,8 @@ def principal_blocks(
     slots[inside] = rows
     places = Ragged.trimmed(np.where(inside, slots - starts[patch, None], -1), widths[stars.values])
     for number in range(len(centres)):
-        cells, mine = slice(*stars.starts[number : number + 2]), slice(*starts[number : number + 2])
+        cells = slice(*stars.starts[number : number + 2])
+        mine = slice(*starts[number : number + 2])
         matrix = np.zeros((mine.stop - mine.start,) * 2, matrices.dtype)
         own = Ragged(places.starts[cells.start : cells.stop + 1], places.values)
         matrices.add_to(matrix, stars.values[cells], own, own)

@@ -34,9 +34,11 @@ class Skeleton:
         tile_starts: Indices,
         rank_starts: Indices,
     ) -> None:
-        count, is_free = len(numbers), numbers >= 0
+        count = len(numbers)
+        is_free = numbers >= 0
         nodes, keys = np.unique(numbers[is_free], return_inverse=True)
-        self._keys, self.span = np.full(numbers.shape, -1, np.int32), len(nodes) + 1
+        self._keys = np.full(numbers.shape, -1, np.int32)
+        self.span = len(nodes) + 1
         self._keys[is_free] = keys
         # Each part also stands by itself, so that one without free nodes has a vertex too.
         rows = np.append(keys, len(nodes) + np.arange(count))
@@ -56,7 +58,8 @@ class Skeleton:
         self._inside = np.sort((vertex_of * self._entities + inner)[vertex_of >= 0])
 
         stars = entities[vertices]
-        corners, points = stars.T.tocsr(), stars @ centres / np.diff(stars.indptr)[:, None]
+        corners = stars.T.tocsr()
+        points = stars @ centres / np.diff(stars.indptr)[:, None]
         self.graph = CellGraph(
             comm, Ragged(corners.indptr, corners.indices), points, centres, tile_starts, rank_starts
         )
@@ -78,6 +81,7 @@ class Skeleton:
 
 def _inclusions(sets: scipy.sparse.csr_array) -> tuple[Indices, Indices]:
     """Return all pairs of rows in which the first set lies within the second, or is the same."""
-    common, sizes = sets @ sets.T, np.diff(sets.indptr).astype(sets.dtype)
+    common = sets @ sets.T
+    sizes = np.diff(sets.indptr).astype(sets.dtype)
     places = np.flatnonzero(common.data == sizes.repeat(np.diff(common.indptr)))
     return common.indptr.searchsorted(places, side="right") - 1, common.indices[places]

@@ -22,7 +22,8 @@ from lodocp.systems.tolerance import Tolerance
 
 # Up to this many ranks each keep all of SuperLU's factors, at about this many bytes an unknown.
 # That takes more memory than MUMPS. On two ranks it halves the time of a solve on 320^2 cells.
-_FEW_RANKS, _SUPERLU_BYTES = 4, 4000
+_FEW_RANKS = 4
+_SUPERLU_BYTES = 4000
 
 # By dimension, the most fine nodes whose factorization takes no more than about a minute.
 _AFFORDABLE = {1: math.inf, 2: 2_000_000, 3: 125_000}
@@ -76,7 +77,8 @@ class FineSpace(Space):
 
     def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:
         """Return this rank's additive share of a block, without its fixed rows and columns."""
-        fixed, size = self.fine.boundary.nodes, self.fine.halo.size
+        fixed = self.fine.boundary.nodes
+        size = self.fine.halo.size
         if isinstance(block.form, ufl.Form):
             share = dolfinx.fem.assemble_matrix(compile_form(block.form))
             matrix = scipy.sparse.csr_array(share.to_scipy(ghosted=True), copy=True)
@@ -99,7 +101,8 @@ class FineSpace(Space):
         else.
         """
         self.fine.hierarchy.require_unmoved()
-        fine, matrix = self.fine, system.assemble(self._block)
+        fine = self.fine
+        matrix = system.assemble(self._block)
         index_map = fine.hierarchy.space.dofmap.index_map
         indices = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         kind = SuperLU if matrix.symmetric and self._suits_superlu(matrix.entries.nnz) else Mumps
@@ -107,7 +110,8 @@ class FineSpace(Space):
 
     def _suits_superlu(self, entries: int) -> bool:
         """Return whether SuperLU beats MUMPS, given this rank's entries. Collective."""
-        comm, hierarchy = self.fine.comm, self.fine.hierarchy
+        comm = self.fine.comm
+        hierarchy = self.fine.hierarchy
         rows = hierarchy.node_count
         if hierarchy.dimension == 3 or not SuperLU.takes(rows, comm.allreduce(entries)):
             return False

@@ -30,7 +30,8 @@ def dots(x: Numbers, y: Numbers) -> Reals:
 
     Complex columns have two parts, the real and the imaginary one.
     """
-    x, y = np.ascontiguousarray(x), np.ascontiguousarray(y)
+    x = np.ascontiguousarray(x)
+    y = np.ascontiguousarray(y)
     if x.shape[1] == 1:  # BLAS takes strided columns faster than einsum does.
         sums = np.array([u @ v for u, v in zip(real_view(x).T, real_view(y).T, strict=True)])
     else:
@@ -58,7 +59,8 @@ class Tolerance(Stop):
         self._clip = clip
 
     def _squares(self, w: Products, control: Reals | None) -> Reals:
-        fine, values = self._fine, w.values
+        fine = self._fine
+        values = w.values
         adjoint, state = dots(values, w[fine.mass])
         if control is not None:
             controlled = dots(control, fine.control.matrices @ control)[0]
@@ -73,7 +75,8 @@ class Tolerance(Stop):
 
         That is what the norm would be if the field were as large as the pair, in its own units.
         """
-        fine, control = self._fine, None if self._clip is None else self._clip(w.values.real)
+        fine = self._fine
+        control = None if self._clip is None else self._clip(w.values.real)
         integral = w[fine.mass].imag.sum(axis=0)
         sums = summed(fine.comm, np.vstack([self._squares(w, control), integral]))
         energy, state, controlled, adjoint, integral = sums

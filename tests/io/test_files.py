@@ -154,7 +154,7 @@ def test_version_1_files_open():
 
 
 def test_version_2_files_open():
-    """The file is kept for good. Its problem is `in_channels`, and it has slow modes."""
+    """The file is kept for good. Its problem is `in_channels`, and it has eigenfunctions."""
     solver = MultiscaleSolver.load(VERSION_1.with_name("space_version_2.h5"), COMM)
     assert (solver.space, solver.degree, solver.rtol) == ("moments", 0, 0.01)
     assert solver.dimension > 9

@@ -1,4 +1,4 @@
-"""Solves that end with their first step from the start."""
+"""Solves that end with their first step from the initial guess."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from sweep import worst
 
 from lodocp import ControlProblem, FineSolver, MultiscaleSolver, NestedMeshes, Raster
 from lodocp.multigrid import run
-from lodocp.multigrid.acceleration import STRETCHES, Acceleration, FirstStep, best_first_step
+from lodocp.multigrid.acceleration import RELAXATIONS, Acceleration, FirstStep, best_first_step
 
 SIZE = [1.2, 2.2]
 
@@ -34,31 +34,31 @@ def test_no_tolerance_is_missed_at_the_edge_between_one_step_and_two(layer, name
     assert {1, 2} <= steps
 
 
-def test_the_stretch_lowers_the_error_of_a_single_step_and_changes_no_longer_solve(
+def test_over_relaxation_lowers_the_error_of_one_step_and_changes_no_longer_solve(
     layer, monkeypatch
 ):
     target = sweep.targets(SIZE)["smooth"]
-    exact, stretched = FineSolver(layer, "direct").solve(target), MultiscaleSolver(layer)
+    exact, relaxed = FineSolver(layer, "direct").solve(target), MultiscaleSolver(layer)
     monkeypatch.setattr(run, "best_first_step", lambda _: FirstStep(1.0, 0.1))
     plain = MultiscaleSolver(layer)
 
     def ratio(rtol):
-        ours, theirs = (worst(s.solve(target, rtol=rtol), exact) for s in (stretched, plain))
+        ours, theirs = (worst(s.solve(target, rtol=rtol), exact) for s in (relaxed, plain))
         return ours / theirs
 
     assert ratio(0.05) < 0.9
     assert ratio(1e-4) == pytest.approx(1, abs=1e-3)
 
 
-def test_a_stretch_is_charged_with_its_excess():
+def test_over_relaxation_is_charged_with_its_excess():
     """The trial's targets ask for 1.2, but one whose error the cycle removes would keep 0.2."""
-    chosen = best_first_step(abs(1.2 - STRETCHES)[:, None])
-    assert chosen.stretch == pytest.approx(1.1)
-    assert chosen.remainder > 0.1
+    chosen = best_first_step(abs(1.2 - RELAXATIONS)[:, None])
+    assert chosen.relaxation == pytest.approx(1.1)
+    assert chosen.error_factor > 0.1
 
 
-@given(seed=st.integers(0, 10**6), stretch=st.floats(1, 1.2))
-def test_the_miss_of_a_first_step_is_that_of_the_vectors(seed, stretch):
+@given(seed=st.integers(0, 10**6), relaxation=st.floats(1, 1.2))
+def test_the_miss_of_a_first_step_is_that_of_the_vectors(seed, relaxation):
     random, acceleration = np.random.default_rng(seed), Acceleration(1)
     matrix, load = np.eye(9) + 0.05 * random.normal(size=(9, 9)), random.normal(size=9)
     w, steps = np.zeros(9), []
@@ -66,5 +66,5 @@ def test_the_miss_of_a_first_step_is_that_of_the_vectors(seed, stretch):
         steps.append(load - matrix @ w)
         products = np.tile(np.array(steps) @ steps[-1], (3, 1, 1))
         w = w + acceleration.move(products, np.ones((3, 1))).weights[0] @ steps
-    expected = np.linalg.norm(stretch * steps[0] - w)
-    np.testing.assert_allclose(acceleration.misses_of_first_step(stretch), expected, rtol=1e-9)
+    expected = np.linalg.norm(relaxation * steps[0] - w)
+    np.testing.assert_allclose(acceleration.misses_of_first_step(relaxation), expected, rtol=1e-9)

@@ -29,7 +29,7 @@ from lodocp.linalg.matrix import Matrix
 from lodocp.multigrid import cycle, levels
 from lodocp.multigrid.acceleration import Acceleration
 from lodocp.multigrid.coarsening import classical_weights, galerkin
-from lodocp.multiscale.start import build, compressed_space
+from lodocp.multiscale.compressed import build, compressed_space
 from lodocp.systems import direct
 
 SEEDS = st.integers(0, 10**6)
@@ -206,7 +206,7 @@ def test_the_space_saves_cycles(cell, counts, refinement):
 @pytest.mark.parametrize(
     ("limits", "words", "size"),
     [
-        ({"_MODES_A_CELL": {2: 0.01}}, "at most 0 slow modes", 64),
+        ({"_MODES_A_CELL": {2: 0.01}}, "at most 0 eigenfunctions", 64),
         ({"_SHARE": 0}, "No space fits", None),
     ],
 )
@@ -233,8 +233,8 @@ def test_thinning_a_coarse_matrix_keeps_the_constant_and_the_steps(monkeypatch):
     whole = MultiscaleSolver(problem)
     monkeypatch.setattr(compressed_space, "_LARGE", 0)
     thin = MultiscaleSolver(problem)
-    before, after = (COMM.allreduce(s._spaces.start.basis.stiffness) for s in (whole, thin))
-    constant = whole._spaces.start.basis.constant
+    before, after = (COMM.allreduce(s._spaces.compressed.basis.stiffness) for s in (whole, thin))
+    constant = whole._spaces.compressed.basis.constant
     assert after.nnz < 0.6 * before.nnz
     np.testing.assert_allclose(after @ constant, before @ constant, atol=1e-9)
     assert thin.solve(1.0).iterations == whole.solve(1.0).iterations == 1

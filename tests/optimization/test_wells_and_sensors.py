@@ -93,7 +93,7 @@ def test_an_ordinary_answer_needs_no_sharper_responses(caplog):
     problem = square_problem(gamma=1e-4, wells=SPOTS, sensors=1 - SPOTS, source=1.0)
     caplog.set_level(logging.DEBUG, "lodocp")
     solution = lodocp.FineSolver(problem, rtol=0.01).solve([1.0, 0.0, 2.0, 1.0])
-    assert "sharpening" not in caplog.text and 0 < solution.error_estimate < 1e-3
+    assert "refining" not in caplog.text and 0 < solution.error_estimate < 1e-3
 
 
 def test_the_product_by_differences_keeps_the_digits_of_a_small_flux():

@@ -12,8 +12,8 @@ from cases import box, rough
 from sweep import DIMENSION
 
 import lodocp
+from lodocp.multiscale.compressed.build import Budget
 from lodocp.multiscale.lod import footprint
-from lodocp.multiscale.start.build import Budget
 from lodocp.optimization.responses import responses
 from lodocp.systems import assembled
 
@@ -22,7 +22,7 @@ dimension, estimates = DIMENSION[cell], []
 
 
 def problem(n, refinement):
-    """Two phases give many slow modes and dense coarse levels, and so do flat cells."""
+    """Two phases give many eigenfunctions and dense coarse levels, and so do flat cells."""
     random = np.random.RandomState(0)
     phases = lodocp.Raster(1e6 ** (random.rand(*[n * refinement] * dimension) < 0.3))
     size = [1.0] * (dimension - 1) + [0.05 if field == "flat" else 1.0]

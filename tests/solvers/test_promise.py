@@ -90,7 +90,7 @@ def test_any_problem_in_any_units_and_with_any_offset(seed, offset, unit, length
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_stretched_cells(cell):
-    """Each line across such a cell is a slow mode."""
+    """Each line across such a cell is an eigenfunction."""
     meshes, size = lodocp.NestedMeshes(box(cell, [10, 10], [1000.0, 1.0]), 4), [1000.0, 1.0]
     problem = ControlProblem(meshes, lodocp.Raster(100 ** noise((1, 20, 20))[0]), 1e-5)
     assert MultiscaleSolver(problem).dimension > 300

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 import lodocp
 from lodocp.linalg import coarse_solver
 from lodocp.linalg.matrix import Matrix
+from lodocp.multiscale.compressed import compressed_space, compression
 from lodocp.multiscale.lod import galerkin
 from lodocp.multiscale.moments import moment_coordinates, moment_window
 from lodocp.multiscale.paper import hat_correctors, hat_patches
-from lodocp.multiscale.start import compressed_space, compression
 from lodocp.substructure import condensation
 
 KINDS = {

@@ -28,7 +28,8 @@ def _notation(decimal: str, group: str) -> re.Pattern[str]:
     return re.compile(rf"[+-]?({digits})([{decimal}]\d*)?([eEdD][+-]?\d+)?")
 
 
-_POINT, _COMMA = _notation(".", ","), _notation(",", ".")
+_POINT = _notation(".", ",")
+_COMMA = _notation(",", ".")
 
 
 @dataclass
@@ -104,7 +105,8 @@ def _first_row(lines: list[str]) -> int | None:
     def numeric(line: str) -> list[bool]:
         return [bool(_NUMERIC.fullmatch(c)) or is_missing(c) for c in _split(line, separator)]
 
-    pattern, first = numeric(model), start
+    pattern = numeric(model)
+    first = start
     if any(pattern) and not all(pattern):
         while filled and numeric(lines[filled[-1]]) == pattern:
             first = filled.pop()

@@ -135,7 +135,9 @@ def _even_grid(
 
 def _within(indices: Reals, shape: Shape) -> EvenGrid | None:
     """Place indices `(n, axes)` in the caller's grid, if they show whether they count from 0."""
-    low, high, sizes = indices.min(), indices.max(axis=0), np.array(shape[::-1])
+    low = indices.min()
+    high = indices.max(axis=0)
+    sizes = np.array(shape[::-1])
     first = 0 if low == 0 else 1
     if low < 0 or (high - first >= sizes).any() or (first == 1 and (high < sizes).all()):
         return None

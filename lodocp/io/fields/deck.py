@@ -51,7 +51,9 @@ class Record:
     def numbers(self) -> Reals:
         """Return the items as numbers, with `n*value` written out."""
         line_of = line_finder(self.lines, self.widths)
-        words, counts, total = list(self.items), np.ones(len(self.items), int), len(self.items)
+        words = list(self.items)
+        counts = np.ones(len(self.items), int)
+        total = len(self.items)
         for index in [i for i, word in enumerate(words) if "*" in word]:
             count, _, value = words[index].partition("*")
             if not (re.fullmatch(r"0*[1-9]\d{0,99}", count) and value):
@@ -60,7 +62,8 @@ class Record:
             total += int(count) - 1
             if total > MAX_VALUES:
                 check_count(self.path, total, line_of(index))
-            words[index], counts[index] = value, int(count)
+            words[index] = value
+            counts[index] = int(count)
         return np.repeat(to_numbers(self.path, words, line_of), counts)
 
 
@@ -75,7 +78,8 @@ class Deck:
 
     def __init__(self, path: Path, single: Collection[str], multiple: Collection[str]) -> None:
         self._root = path.parent
-        self._single, self._multiple = {*single, "INCLUDE"}, {*multiple, "PATHS"}
+        self._single = {*single, "INCLUDE"}
+        self._multiple = {*multiple, "PATHS"}
         self._aliases: dict[str, str] = {}
         self._open: list[Path] = []
         self._includes = 0
@@ -117,7 +121,8 @@ class Deck:
                 yield number, line
 
     def _records(self, head: Record, rest: str, lines: Lines) -> list[Record]:
-        keyword, records = head.keyword, []
+        keyword = head.keyword
+        records = []
         if keyword == "TITLE" and not rest.partition("--")[0].strip():
             next((line for _, line in lines if line.partition("--")[0].strip()), None)
         elif keyword in self._single or keyword in ("RPTGRID", "RPTGRIDL", "RPTINIT"):
@@ -150,8 +155,10 @@ class Deck:
 def _record(head: Record, rest: str, lines: Lines) -> Record:
     """Read items from the rest of the keyword's line and the following ones, up to a slash."""
     items: list[str] = []
-    numbers, widths = [], []
-    number, line = head.line, rest
+    numbers = []
+    widths = []
+    number = head.line
+    line = rest
     while True:
         parts, closed = _items(line, head.keyword == "INCLUDE")
         if parts:

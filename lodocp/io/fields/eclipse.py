@@ -121,7 +121,8 @@ def _interpret(path: Path, text: str, wanted: str | None) -> tuple[list[Step], S
     deck = Deck(path, {*known, "DIMENS", "SPECGRID", "BOX"}, OPERATIONS)
     steps: list[Step] = []
     seen: set[str] = set()
-    shape, box = None, WHOLE
+    shape = None
+    box = WHOLE
     for head, records in deck.keywords(path, text):
         keyword = head.keyword
         if keyword == "END" or (keyword in _LATER_SECTIONS and wanted in (None, *seen)):

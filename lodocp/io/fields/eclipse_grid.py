@@ -51,7 +51,8 @@ def find_box(arrays: dict[str, tuple[Record, Reals]], shape: Shape) -> Box:
             if values.size != 8 * nx * ny * nz:
                 raise record.refusal(_NO_BOX)
             levels = (np.arange(2 * nz)[:, None] + 1) // 2
-            steps["Z"], firsts["Z"] = _steps(record, values.reshape(2 * nz, -1), levels), values[0]
+            steps["Z"] = _steps(record, values.reshape(2 * nz, -1), levels)
+            firsts["Z"] = values[0]
         elif key == "TOPS":
             tops = values[~np.isnan(values)][: nx * ny]
             if np.ptp(tops) > 1e-6 * abs(tops[0]):
@@ -81,7 +82,8 @@ def find_box(arrays: dict[str, tuple[Record, Reals]], shape: Shape) -> Box:
 
 def _widths(record: Record, key: str, values: Reals, shape: Shape) -> Reals:
     """Return the width of each cell along the axis of a keyword such as DX or DXV."""
-    axis, known = "ZYX".index(key[1]), values[~np.isnan(values)]
+    axis = "ZYX".index(key[1])
+    known = values[~np.isnan(values)]
     if known.min() <= 0:
         raise record.refusal(_NO_BOX)
     if np.ptp(known) <= 1e-3 * known[0]:
@@ -109,7 +111,8 @@ def _pillar_steps(record: Record, values: Reals, nx: int, ny: int) -> tuple[Real
 
 def _steps(record: Record, coordinates: Reals, levels: Indices) -> Reals:
     """Return the signed gaps between planes, where each coordinate lies on that of its level."""
-    offsets, count = coordinates - coordinates.flat[0], levels.max()
+    offsets = coordinates - coordinates.flat[0]
+    count = levels.max()
     step = offsets.flat[-1] / count
     if step != 0 and np.abs(offsets - step * levels).max() <= 1e-2 * abs(step):
         return np.full(count, step)

@@ -65,7 +65,8 @@ def operation_steps(records: list[Record], limits: Limits) -> list[Step]:
 
 def evaluate(steps: list[Step], targets: Collection[str], grid: Shape) -> dict[str, Reals]:
     """Return some arrays, flat and with NaN where no step sets a cell. Others are not read."""
-    needed, relevant = set(targets), []
+    needed = set(targets)
+    relevant = []
     for step in reversed(steps):
         if step.target in needed:
             relevant.append(step)
@@ -103,7 +104,9 @@ def _box(step: Step, grid: Shape) -> tuple[slice, ...]:
 
 
 def _apply(step: Step, arrays: dict[str, Reals], grid: Shape) -> None:
-    record, keyword, target = step.record, step.record.keyword, step.target
+    record = step.record
+    keyword = step.record.keyword
+    target = step.target
     if keyword in _UNSUPPORTED:
         cause = f"changes {target}, which is not supported; export the final array in full"
         raise record.refusal(cause)

@@ -47,10 +47,13 @@ def read_grid(path: Path, text: str, shape: Shape | None) -> Field:
     nx, ny = map(int, sizes)
     check_count(path, nx * ny)
     if "north" in header:
-        west, south = number("west"), number("south")
-        dx, dy = (number("east") - west) / nx, (number("north") - south) / ny
+        west = number("west")
+        south = number("south")
+        dx = (number("east") - west) / nx
+        dy = (number("north") - south) / ny
     else:
-        dx, dy = number("cellsize", "dx", "xcellsize"), number("cellsize", "dy", "ycellsize")
+        dx = number("cellsize", "dx", "xcellsize")
+        dy = number("cellsize", "dy", "ycellsize")
         west = number("xllcorner", "xllcenter") - dx / 2 * ("xllcorner" not in header)
         south = number("yllcorner", "yllcenter") - dy / 2 * ("yllcorner" not in header)
     if min(dx, dy) <= 0:

@@ -5,9 +5,13 @@ from pathlib import Path
 
 from lodocp.io.fields.common import refusal
 
-_UNPACK, _MESH = "unpack it first", "use read_mesh"
-_ARRAY, _MAP = "save it as .npy or NetCDF", "save it as GeoTIFF or an ESRI ASCII grid"
-_IMAGE, _VOLUME, _TABLE = "save it as PNG or TIFF", "save it as NRRD", "save it as .xlsx or CSV"
+_UNPACK = "unpack it first"
+_MESH = "use read_mesh"
+_ARRAY = "save it as .npy or NetCDF"
+_MAP = "save it as GeoTIFF or an ESRI ASCII grid"
+_IMAGE = "save it as PNG or TIFF"
+_VOLUME = "save it as NRRD"
+_TABLE = "save it as .xlsx or CSV"
 
 # What a file starts with, what that makes it, and the remedy.
 _BINARY = (

@@ -62,7 +62,8 @@ def unpacked(values: Stored, attributes: Mapping[str, ArrayLike]) -> Stored:
             return given.astype(stored).view(values.dtype)
         return given if given.dtype.kind in "iuf" else given.astype(float)
 
-    scale, offset = numbers("scale_factor"), numbers("add_offset")
+    scale = numbers("scale_factor")
+    offset = numbers("add_offset")
     result = values
     if scale.size or offset.size:
         result = values * np.prod(scale, dtype=float) + np.sum(offset, dtype=float)

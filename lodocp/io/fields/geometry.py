@@ -74,9 +74,11 @@ def find_even_grid(points: Reals, widths: Reals | None = None) -> EvenGrid | Non
     """
     if not np.isfinite(points).all():
         return None
-    indices, axes = [], []
+    indices = []
+    axes = []
     for number, column in enumerate(points.T.astype(float)):
-        low, span = column.min(), np.ptp(column)
+        low = column.min()
+        span = np.ptp(column)
         width = math.nan if widths is None else widths[number]
         gaps = np.diff(np.unique(column))
         gaps = gaps[gaps > 1e-3 * (gaps.max(initial=0) if widths is None else width)]
@@ -197,7 +199,8 @@ def placed_along(
         steps: `(axes, coordinates)`, the edges of a cell, that of the fastest axis first.
         shape: The caller's.
     """
-    count, lengths = len(steps), np.abs(steps)
+    count = len(steps)
+    lengths = np.abs(steps)
     along = lengths.argmax(axis=1)
     if len(set(along)) < count or ((lengths > 1e-6 * lengths.max(1)[:, None]).sum(1) != 1).any():
         require_shape(path, "its grid is rotated, sheared or flat", shape)

@@ -11,9 +11,14 @@ from lodocp.io.fields.common import Field, Shape, Stored
 from lodocp.io.fields.gaps import is_among
 from lodocp.io.fields.geometry import Axis, placed, placed_along
 
-_PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, _GEO_KEYS = 33550, 33922, 34264, 34735
-_GDAL_METADATA, _GDAL_NO_DATA = 42112, 42113
-_RASTER_TYPE, _PIXEL_IS_POINT = 1025, 2
+_PIXEL_SCALE = 33550
+_TIE_POINTS = 33922
+_TRANSFORMATION = 34264
+_GEO_KEYS = 34735
+_GDAL_METADATA = 42112
+_GDAL_NO_DATA = 42113
+_RASTER_TYPE = 1025
+_PIXEL_IS_POINT = 2
 
 
 def read_tags(page: tifffile.TiffPage) -> dict[int, Stored]:
@@ -31,7 +36,8 @@ def georeferenced(
         no_data = tuple(0x010101 * mark for mark in no_data)
     metadata = "".join(tags.get(_GDAL_METADATA, []))
     packing = dict(re.findall(r'role="(scale|offset)"[^>]*>([^<]+)<', metadata))
-    scale, offset = float(packing.get("scale", 1)), float(packing.get("offset", 0))
+    scale = float(packing.get("scale", 1))
+    offset = float(packing.get("offset", 0))
     if (scale, offset) != (1, 0) and not colours:
         pixels = np.where(is_among(pixels, no_data), np.nan, pixels.astype(float) * scale + offset)
         no_data = ()
@@ -49,7 +55,8 @@ def _frame(tags: dict[int, Stored]) -> Stored | None:
     if _TRANSFORMATION in tags:
         frame = tags[_TRANSFORMATION].astype(float).reshape(4, 4)[:2, [3, 0, 1]].T
     elif _PIXEL_SCALE in tags and _TIE_POINTS in tags:
-        steps, tie = np.diag(tags[_PIXEL_SCALE][:2] * [1.0, -1.0]), tags[_TIE_POINTS]
+        steps = np.diag(tags[_PIXEL_SCALE][:2] * [1.0, -1.0])
+        tie = tags[_TIE_POINTS]
         frame = np.vstack([tie[3:5] - tie[:2] @ steps, steps])
     else:
         return None

@@ -129,7 +129,8 @@ def read_gslib(
             extent = header.extent[: len(shape)]
             if not all(lo < hi for lo, hi in extent):
                 raise refusal(path, "the spacing in its header is not positive; correct it")
-    table, names = values.reshape(-1, count), header.names
+    table = values.reshape(-1, count)
+    names = header.names
     size = math.prod(header.sizes)
     if header.sizes and len(table) > size and len(table) % size == 0:  # several realizations
         names = [f"{key}_{i + 1}" for i in range(len(table) // size) for key in names]

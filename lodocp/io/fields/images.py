@@ -40,7 +40,8 @@ def read_picture(path: Path, form: str, shape: Shape | None, by_colour: bool) ->
     `form` is PNG, JPEG or BMP.
     """
     with decoding(path, form):
-        depth, kind = 8, 0
+        depth = 8
+        kind = 0
         if form == "PNG":
             with path.open("rb") as file:
                 depth, kind = struct.unpack(">24xBB", file.read(26))
@@ -128,7 +129,8 @@ def _check_is_space(path: Path, series: tifffile.TiffPageSeries, shape: Shape | 
 def _silent_tifffile() -> Iterator[None]:
     """Keep tifffile from logging the damage that is about to be reported as an error."""
     logger = tifffile.logger()
-    disabled, logger.disabled = logger.disabled, True
+    disabled = logger.disabled
+    logger.disabled = True
     try:
         yield
     finally:

@@ -23,7 +23,8 @@ def drop_labels(path: Path, cells: Cells) -> None:
 
 def take_coordinates(path: Path, cells: Cells) -> list[Axis] | None:
     """Remove the x above and the y beside a pivot table, whose corner is no number; return them."""
-    width, corner = cells.widths[0], cells.words[0]
+    width = cells.widths[0]
+    corner = cells.words[0]
     if min(width, len(cells.lines)) < 4 or re.match(r"[-+.,]*\d", corner):
         return None
     x, y, below = (
@@ -63,11 +64,13 @@ def _drop_spacers(cells: Cells) -> None:
 def _drop_column_numbers(path: Path, cells: Cells) -> None:
     """Make a first row 0, 1, 2, ... the header where its form shows that it is one."""
     width = cells.widths[0]
-    first, rest = cells.words[:width], cells.words[width:]
+    first = cells.words[:width]
+    rest = cells.words[width:]
     corner = first[0] == "" and _counts_up(first[1:]) and _counts_up(rest[::width])
     numbered = not cells.header and _counts_up(first) and width >= (2 if first[0] == "0" else 4)
     if corner or (numbered and not any(word.lstrip("+-").isdigit() for word in rest)):
-        cells.header, cells.words = first, rest
+        cells.header = first
+        cells.words = rest
         del cells.lines[0], cells.widths[0]
     elif numbered and width > 3 and not _counts_up(cells.words[: 2 * width]):
         cause = "read as data, though it may number the columns; if so, start it with #"
@@ -75,7 +78,8 @@ def _drop_column_numbers(path: Path, cells: Cells) -> None:
 
 
 def _has_row_labels(path: Path, cells: Cells) -> bool:
-    width, header = cells.widths[0], cells.header
+    width = cells.widths[0]
+    header = cells.header
     first = cells.words[::width]
     if all(word[:1].isalpha() and not is_missing(word) for word in first):
         return True

@@ -37,9 +37,11 @@ def read_array(path: Path, text: str, name: str | None, shape: Shape | None) -> 
         check_count(path, math.prod(shape))
     _require_one_quantity(path, text, records)
     parts: list[Reals] = []
-    line, position = 1, 0
+    line = 1
+    position = 0
     for record, end in zip(records, [*(r.start() for r in records[1:]), len(text)], strict=True):
-        line, position = line + text.count("\n", position, record.start()), record.start()
+        line = line + text.count("\n", position, record.start())
+        position = record.start()
         if record["constant"] and shape is not None:
             check_count(path, (len(parts) + 1) * math.prod(shape[-2:]), line)
             parts.append(np.full(math.prod(shape[-2:]), to_number(record["constant"]), float))
@@ -54,13 +56,15 @@ def read_array(path: Path, text: str, name: str | None, shape: Shape | None) -> 
         values = to_numbers(path, with_decimal_points(path, cells), cells.line_of, gaps=True)
         values *= to_number(record["factor"] or "1") or 1.0  # To MODFLOW a factor 0 means none.
         if shape is None:
-            width, wrap = cells.widths[0], int(record["wrap"] or 0) or math.inf
+            width = cells.widths[0]
+            wrap = int(record["wrap"] or 0) or math.inf
             if len(set(cells.widths)) > 1 or not 1 < width < min(wrap, values.size):
                 raise refusal(path, cause, line)
             reject_name(path, name)
             return Field(values.reshape(-1, width), 2)
         parts.append(values)
-    values, shape = np.concatenate(parts), shape or ()
+    values = np.concatenate(parts)
+    shape = shape or ()
     if name is None and values.size == 3 * math.prod(shape):
         cause = f"holds three times the values of shape={shape}, which need not be kx, ky and kz"
         raise refusal(path, f"{cause}; {_ONE_ARRAY}")

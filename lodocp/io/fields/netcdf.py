@@ -147,7 +147,8 @@ def _dimension(path: Path, dimension: netCDF4.Dimension) -> Dimension:
     if len(found) != 1:
         return Dimension(name, axis_of(name, {}), labels=_labels(dimension))
     axis = axis_of(found[0].name, found[0].__dict__)
-    axis, centres = axis_of(name, {}) if axis is None else axis, _values(path, found[0])
+    axis = axis_of(name, {}) if axis is None else axis
+    centres = _values(path, found[0])
     return Dimension(name, axis, centres, faces=_faces(path, found[0], centres))
 
 

@@ -66,7 +66,9 @@ def _axis(header: nrrd.NRRDHeader, axis: int, size: int) -> Axis:
         given = header.get(key, header.get(key.replace(" ", "")))
         return math.nan if given is None else float(given[axis])
 
-    step, low, high = entry("spacings"), entry("axis mins"), entry("axis maxs")
+    step = entry("spacings")
+    low = entry("axis mins")
+    high = entry("axis maxs")
     centerings = header.get("centerings", header.get("centers", "").split())
     nodes = list(centerings[axis : axis + 1]) == ["node"]
     if math.isnan(step) and size > nodes:

@@ -60,7 +60,8 @@ def read_table(path: Path, text: str, name: str | None, shape: Shape | None) -> 
 
 def _lists_variables(cells: Cells, shape: Shape | None) -> bool:
     """Return whether the header names variables, and `shape` does not ask for all the numbers."""
-    header, width = cells.header, max(cells.widths)
+    header = cells.header
+    width = max(cells.widths)
     if len(header) == width - 1 and are_familiar(header) and len(set(cells.widths)) == 1:
         first = cells.words[::width]
         if first == [str(row + 1) for row in range(len(first))]:  # R's row names have no header.
@@ -78,7 +79,8 @@ def _lists_variables(cells: Cells, shape: Shape | None) -> bool:
 
 def _read_variables(path: Path, cells: Cells, name: str | None, shape: Shape | None) -> Field:
     """Read a table of variables, passing over its columns of words."""
-    width, words = len(cells.header), cells.words
+    width = len(cells.header)
+    words = cells.words
     if set(cells.widths) != {width}:  # Rows whose last cells are empty.
         if cells.separator is None:
             raise _ragged(path, cells)
@@ -98,7 +100,8 @@ def _read_variables(path: Path, cells: Cells, name: str | None, shape: Shape | N
     if not numeric or (name is not None and name.lower() in map(str.lower, worded)):
         cause = f"the column {name or cells.header[-1]!r} holds no numbers; fill it with them"
         raise refusal(path, cause, cells.lines[0])
-    count, height = len(numeric), len(cells.lines)
+    count = len(numeric)
+    height = len(cells.lines)
     if count < width:
         words = [words[start + i] for start in range(0, len(words), width) for i in numeric]
     words = with_decimal_points(path, replace(cells, words=words, widths=[count] * height))

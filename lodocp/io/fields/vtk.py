@@ -62,8 +62,10 @@ def box_grid(data: Dataset) -> tuple[EvenGrid, Indices, Indices] | None:
     if not blocks or any(block[0] not in ("line", "quad", "hexahedron") for block in blocks):
         return None
     rows = np.concatenate([block[2] for block in blocks])
-    nodes, varying = np.concatenate([block[3] for block in blocks]), _varying(data.points)
-    centres, widths = [], []
+    nodes = np.concatenate([block[3] for block in blocks])
+    varying = _varying(data.points)
+    centres = []
+    widths = []
     for coordinate in varying:
         corners = data.points[:, coordinate].astype(float)[nodes]  # (cells, vertices)
         centre = corners.mean(axis=1)
@@ -97,7 +99,9 @@ def _field(path: Path, data: Dataset, key: str, shape: Shape | None) -> Field:
         cause = f"{key} has {values.shape[1]} values on a grid of {math.prod(cells)}"
         raise refusal(path, f"{cause}; save it again")
     values = diagonal_entries(path, values.reshape(-1, *cells), len(kept))
-    origin, steps, lines = data.origin, data.steps[kept], data.coordinates
+    origin = data.origin
+    steps = data.steps[kept]
+    lines = data.coordinates
     if not lines and len(data.points):
         points = data.points.astype(float).reshape(*data.sizes[::-1], 3)
         origin, steps = _affine(points, kept)
@@ -122,7 +126,9 @@ def _grid_lines(points: Reals) -> list[Reals]:
 
 def _affine(points: Reals, kept: list[int]) -> tuple[Reals, Reals]:
     """Return the first of points `(nk, nj, ni, 3)` and their steps, NaN unless they are even."""
-    origin, expected, steps = points[0, 0, 0], points[:1, :1, :1], []
+    origin = points[0, 0, 0]
+    expected = points[:1, :1, :1]
+    steps = []
     for a in kept:
         line = np.moveaxis(points, 2 - a, 0)[:, 0, 0]
         steps.append((line[-1] - origin) / max(len(line) - 1, 1))

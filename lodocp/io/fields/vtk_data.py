@@ -53,7 +53,8 @@ class Dataset:
             if code == _POLYGON and count == 4:
                 kind, dimension, order = _CELLS[9]
             if count != len(order):
-                kind, order = f"{kind}{count}" if order else kind, tuple(range(count))
+                kind = f"{kind}{count}" if order else kind
+                order = tuple(range(count))
             nodes = self.connectivity[self.offsets[rows, None] + np.array(order, int)]
             blocks.append((kind, dimension, rows, nodes))
         return blocks

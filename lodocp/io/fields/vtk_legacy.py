@@ -31,7 +31,8 @@ _NEXT_KEYWORD = re.compile(rb"\n[ \t]*(?!(?:nan|inf(?:inity)?)\s)[^-+.\d\s]|\Z",
 
 def read_legacy(path: Path) -> Dataset:
     """Return the grid and the arrays of a file."""
-    stream, data = _Stream(path), Dataset()
+    stream = _Stream(path)
+    data = Dataset()
     arrays: dict[str, Loader] = {}  # Those before CELL_DATA and POINT_DATA belong to neither.
     tuples = 0
     while words := stream.line():
@@ -89,7 +90,8 @@ def _read_grid(
         data.connectivity = stream.array(stream.line()[1], int(words[1])).ravel().astype(np.int64)
     elif keyword == "CELLS":  # Before version 5, each cell starts with its number of nodes.
         listed = stream.array("int", int(words[1])).ravel().astype(np.int64)
-        starts, counts = [0], listed.tolist()
+        starts = [0]
+        counts = listed.tolist()
         for _ in range(min(int(words[0]), len(counts))):
             starts.append(starts[-1] + 1 + counts[starts[-1]])
         data.offsets = np.array(starts) - np.arange(len(starts))
@@ -145,7 +147,9 @@ class _Stream:
 
     def array(self, kind: str, tuples: int, components: int = 1) -> Stored:
         """Return the next array as `(tuples, components)`."""
-        count, start, kind = tuples * components, self._position, kind.lower()
+        count = tuples * components
+        start = self._position
+        kind = kind.lower()
         check_count(self._path, count)
         self._components = components
         dtype = np.dtype(_TYPES.get(kind, kind.removeprefix("vtktype")))

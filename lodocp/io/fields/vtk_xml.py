@@ -91,7 +91,9 @@ def _read_cells(
     """Join the cells of the pieces, each of which counts its own points."""
     query = "Cells/DataArray[@Name='{}']".format
     data.types = arrays.joined(_each(pieces, query("types")), cells).ravel()
-    offsets, nodes, first = [np.zeros(1, np.int64)], [], 0
+    offsets = [np.zeros(1, np.int64)]
+    nodes = []
+    first = 0
     for piece, point_count, count in zip(pieces, points, cells, strict=True):
         if count:
             ends = arrays.read(piece.findall(query("offsets"))[0], count).ravel().astype(np.int64)
@@ -109,8 +111,10 @@ class _Arrays:
     """The data arrays of a file: text, base64 or raw, inline or appended, compressed or not."""
 
     def __init__(self, path: Path) -> None:
-        self._path, content = path, path.read_bytes()
-        self._appended, self._raw = memoryview(b""), False
+        self._path = path
+        content = path.read_bytes()
+        self._appended = memoryview(b"")
+        self._raw = False
         if opening := re.search(rb"<AppendedData([^>]*)>\s*_", content):
             self._appended = memoryview(content)[opening.end() :]
             self._raw = b"base64" not in opening[1]
@@ -127,14 +131,17 @@ class _Arrays:
         """Return an array as `(tuples, components)`."""
         components = int(item.get("NumberOfComponents") or 1)
         check_count(self._path, tuples * components)
-        dtype, form = self._dtype(item.attrib["type"]), item.get("format", "ascii")
+        dtype = self._dtype(item.attrib["type"])
+        form = item.get("format", "ascii")
         text = "".join([item.text or "", *(child.tail or "" for child in item)])
         if form == "ascii" or tuples == 0:
             return np.array(text.split(), float).astype(dtype).reshape(tuples, components)
         if form == "appended":
-            source, raw = self._appended[int(item.attrib["offset"]) :], self._raw
+            source = self._appended[int(item.attrib["offset"]) :]
+            raw = self._raw
         else:
-            source, raw = memoryview("".join(text.split()).encode()), False
+            source = memoryview("".join(text.split()).encode())
+            raw = False
         content = self._content(source, raw, tuples * components * dtype.itemsize)
         return np.frombuffer(content, dtype).reshape(tuples, components)
 
@@ -160,7 +167,9 @@ class _Arrays:
         if not compressor:
             return _take(source, raw, size, word)
         lengths = words(3 + count)[3:]
-        packed, blocks, start = _take(source, raw, sum(lengths), (3 + count) * word), [], 0
+        packed = _take(source, raw, sum(lengths), (3 + count) * word)
+        blocks = []
+        start = 0
         for number, length in enumerate(lengths):
             room = min(full, size - number * full)
             blocks.append(_inflated(compressor, packed[start : start + length], room))
@@ -174,7 +183,8 @@ def _take(source: memoryview, raw: bool, size: int, skip: int = 0) -> bytes:
         return bytes(source[skip : skip + size])
     end = 4 * math.ceil(skip / 3)
     if skip and source[end - 1] == ord("="):
-        source, skip = source[end:], 0
+        source = source[end:]
+        skip = 0
     return base64.b64decode(source[: 4 * math.ceil((skip + size) / 3)])[skip : skip + size]
 
 

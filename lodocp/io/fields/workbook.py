@@ -39,7 +39,8 @@ def read_workbook(path: Path, name: str | None, shape: Shape | None) -> Field:
         title, _, column = (name or "").partition("/")
         if title.lower() in map(str.lower, sheets):
             (title,) = choose(path, sheets, title)
-            chosen, keys = [_as_text(path, sheets[title])[0]], [title]
+            chosen = [_as_text(path, sheets[title])[0]]
+            keys = [title]
             name = column or (title if _has_column(path, chosen[0], title) else None)
         else:
             contents = {key: _as_text(path, sheet) for key, sheet in sheets.items()}
@@ -80,7 +81,8 @@ def _as_text(path: Path, sheet: ReadOnlyWorksheet) -> tuple[str, bool]:
     check_count(path, (sheet.max_row or 0) * (sheet.max_column or 0))
     sheet.reset_dimensions()  # Some programs state too few.
     lines: list[str] = []
-    count, numbers = 0, False
+    count = 0
+    numbers = False
     for row in sheet.iter_rows(values_only=True):
         count += len(row)
         check_count(path, count)

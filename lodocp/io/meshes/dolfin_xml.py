@@ -22,7 +22,8 @@ _REMEDY = "convert the mesh with its tags to Gmsh or XDMF, or mark its walls by 
 
 def load_dolfin_xml(path: Path) -> meshio.Mesh:
     """Return the mesh, with the functions on its cells that lie beside it. Others are reported."""
-    content, stem = _unpacked(path), path.name[: path.name.lower().rindex(".xml")]
+    content = _unpacked(path)
+    stem = path.name[: path.name.lower().rindex(".xml")]
     if any(_MARKED.search(part[0]) for part in _DOMAINS.finditer(content)):
         remark(path, f"the tags inside it are not read; {_REMEDY}")
     content = _DOMAINS.sub(b"", content)

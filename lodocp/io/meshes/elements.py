@@ -113,7 +113,8 @@ def mesh_arrays(path: Path, points: Reals, blocks: list[Block], names: Names) ->
     used = np.unique(cells)
     renumbered = np.full(len(points), -1)
     renumbered[used] = np.arange(len(used))
-    points, cells = _flattened(path, points[used], kind.dimension), renumbered[cells[:, kind.order]]
+    points = _flattened(path, points[used], kind.dimension)
+    cells = renumbered[cells[:, kind.order]]
     _check_cells(path, points, cells)
     facets, facet_tags = _merged(path, [b for b in blocks if b.kind == kind.facet], names, "facets")
     facets = renumbered[facets]
@@ -181,16 +182,19 @@ def _flattened(path: Path, points: Reals, dimension: int) -> Reals:
 
 def _check_cells(path: Path, points: Reals, cells: Indices) -> None:
     """Refuse flat or tangled cells, by the Jacobian at the vertices, and report unjoined parts."""
-    dimension, vertices = points.shape[1], cells.shape[1]
+    dimension = points.shape[1]
+    vertices = cells.shape[1]
     x = points[cells]  # (cells, vertices, dimension)
     if vertices == dimension + 1:
         edges = (x[:, 1:] - x[:, :1])[:, None]
     else:
-        corners, bits = np.arange(vertices)[:, None], 1 << np.arange(dimension)
+        corners = np.arange(vertices)[:, None]
+        bits = 1 << np.arange(dimension)
         edges = x[:, corners | bits] - x[:, corners & ~bits]  # (cells, vertices, axes, dimension)
     jacobians = np.linalg.det(edges)
     tolerance = 1e-12 * np.ptp(x, axis=1).prod(axis=1)
-    lowest, highest = jacobians.min(axis=1), jacobians.max(axis=1)
+    lowest = jacobians.min(axis=1)
+    highest = jacobians.max(axis=1)
     bad = (lowest < -tolerance) & (highest > tolerance) | (
         np.maximum(highest, -lowest) <= tolerance
     )

@@ -34,7 +34,8 @@ def read_exodus(path: Path) -> MeshFile:
         else:
             keys = [f"coord{axis}" for axis in "xyz"]
             points = np.column_stack([array(key) for key in keys if key in file.variables])
-        blocks, shells = [], []
+        blocks = []
+        shells = []
         names: Names = {}
         for number, tag, name in _groups(file, "eb", "connect"):
             nodes = array(f"connect{number}").astype(np.int64) - 1
@@ -46,7 +47,9 @@ def read_exodus(path: Path) -> MeshFile:
             names |= {name: (dimension, tag)} if name else {}
         sides = []
         for number, tag, name in _groups(file, "ss", "elem_ss"):
-            elements, side, first = array(f"elem_ss{number}") - 1, array(f"side_ss{number}") - 1, 0
+            elements = array(f"elem_ss{number}") - 1
+            side = array(f"side_ss{number}") - 1
+            first = 0
             for block, shell in zip(blocks, shells, strict=True):
                 # A shell's first two sides are its faces. Not all writers count them in triangles.
                 offset = 2 * (shell and (block.kind == "quad" or _counts_faces(file)))

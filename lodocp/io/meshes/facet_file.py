@@ -13,7 +13,8 @@ from lodocp.io.meshes.elements import KINDS, UNTAGGED, MeshFile, cell_kind
 def with_facets(mesh_path: Path, mesh: MeshFile, path: Path, facets: MeshFile) -> MeshFile:
     """Return a mesh with another file's tagged facets for its own, matched by their coordinates."""
     key = cell_kind(mesh_path, mesh.blocks)
-    kind, dimension = KINDS[key].facet, KINDS[key].dimension - 1
+    kind = KINDS[key].facet
+    dimension = KINDS[key].dimension - 1
     tagged = [
         block._replace(
             nodes=block.nodes[block.tags != UNTAGGED], tags=block.tags[block.tags != UNTAGGED]

@@ -26,7 +26,10 @@ class _Section:
     """The numbers between `$Name` and `$EndName`, written as text or binary."""
 
     def __init__(self, path: Path, content: bytes, binary: bool, size: str) -> None:
-        self._path, self._content, self.binary, self.size = path, content, binary, size
+        self._path = path
+        self._content = content
+        self.binary = binary
+        self.size = size
         self._words = np.array([] if binary else content.split(), float)
         self._position = 0
 
@@ -64,7 +67,8 @@ def read_gmsh(path: Path) -> MeshFile:
     if match is None or not re.fullmatch(rb"2(\.\d)?|4\.1", match[1]):
         found = f"has Gmsh format {match[1].decode()}" if match else "is not a Gmsh mesh"
         raise refusal(path, f"{found}; save it from Gmsh in format 4.1 or 2.2")
-    binary, modern = match[2] == b"1", match[1] == b"4.1"
+    binary = match[2] == b"1"
+    modern = match[1] == b"4.1"
     if binary and data[match.end() :].lstrip(b"\n")[:4] == b"\0\0\0\1":
         raise refusal(path, "is big-endian; save it from Gmsh as ASCII")
     if b"\n$PartitionedEntities" in data:
@@ -118,10 +122,12 @@ def _block(dimension: int, nodes: Stored, tags: Stored) -> Block:
 
 def _nodes_4(section: _Section) -> tuple[Indices, Reals]:
     """Return the nodes' tags and their coordinates `(nodes, 3)`."""
-    numbers, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
+    numbers = [np.empty(0, np.int64)]
+    points = [np.empty((0, 3))]
     for _ in range(section.sizes(4)[0]):
         dimension, _, parametric = section.take("i4", 3).tolist()
-        (count,), width = section.sizes(1), 3 + dimension * bool(parametric)
+        (count,) = section.sizes(1)
+        width = 3 + dimension * bool(parametric)
         numbers.append(section.take(section.size, count).astype(np.int64))
         points.append(section.take("f8", count * width).reshape(count, width)[:, :3])
     return np.concatenate(numbers), np.concatenate(points)
@@ -145,7 +151,8 @@ def _elements_4(
 ) -> Iterator[Block]:
     for _ in range(section.sizes(4)[0]):
         _, entity, code = section.take("i4", 3).tolist()
-        (count,), (dimension, width) = section.sizes(1), _element(path, code)
+        (count,) = section.sizes(1)
+        (dimension, width) = _element(path, code)
         nodes = section.take(section.size, count * (1 + width)).reshape(count, 1 + width)[:, 1:]
         for tag in groups.get((dimension, entity)) or [0]:
             yield _block(dimension, nodes, np.full(count, tag))
@@ -154,7 +161,8 @@ def _elements_4(
 def _nodes_2(section: _Section, parametric: bool) -> tuple[Indices, Reals]:
     count = section.count()
     if parametric:  # Each node adds its entity, and its parameters on a curve or a surface.
-        numbers, points = [], []
+        numbers = []
+        points = []
         for _ in range(count):
             numbers.append(section.take("i4", 1)[0])
             points.append(section.take("f8", 3))

@@ -133,7 +133,8 @@ def _distribute(arrays: MeshArrays, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
 
 def _local_facet_tags(mesh: dolfinx.mesh.Mesh, arrays: MeshArrays) -> Indices:
     """Return the tag of each facet on this rank, matched by its nodes. Collective."""
-    topology, dimension = mesh.topology, mesh.topology.dim - 1
+    topology = mesh.topology
+    dimension = mesh.topology.dim - 1
     topology.create_entities(dimension)
     topology.create_connectivity(dimension, dimension + 1)
     topology.create_connectivity(dimension + 1, dimension)

@@ -69,7 +69,8 @@ def _points(path: Path, geometry: ElementTree.Element) -> Stored:
 def _data(path: Path, parent: ElementTree.Element) -> Stored:
     """Return the flat content of an element's DataItem."""
     item = parent.findall("DataItem")[0]
-    text, form = (item.text or "").strip(), item.get("Format", "XML")
+    text = (item.text or "").strip()
+    form = item.get("Format", "XML")
     if form == "XML":
         whole = "Float" not in (item.get("DataType"), item.get("NumberType"))
         whole = whole and not any(mark in text for mark in ".eE")
@@ -117,7 +118,8 @@ def _walk_mixed(path: Path, data: list[int]) -> dict[str, list[tuple[int, int]]]
             raise refusal(path, _UNSUPPORTED.format(f"XDMF type {code}"))
         offset += 1 + counted
         starts.setdefault(names[code], []).append((row, offset))
-        offset, row = offset + _TOPOLOGIES[names[code]][3], row + 1
+        offset = offset + _TOPOLOGIES[names[code]][3]
+        row = row + 1
     return starts
 
 
@@ -125,7 +127,8 @@ def _tags(path: Path, grid: ElementTree.Element) -> dict[str, Stored]:
     """Return a grid's whole cell attributes: Gmsh's physical tags, or else integers, or floats."""
     found = {}
     for attribute in grid.findall("Attribute[@Center='Cell']"):
-        name, values = attribute.get("Name", ""), _data(path, attribute)
+        name = attribute.get("Name", "")
+        values = _data(path, attribute)
         if name == "gmsh:physical":
             return {name: np.where(values == 0, UNTAGGED, values.astype(np.int64))}
         scalar = attribute.get("AttributeType", "Scalar") == "Scalar"

@@ -58,7 +58,9 @@ def read_points(path: Path, dimension: int, kind: str = "wells") -> PointTable:
 
     A header names the columns. Without one, a row is a point, perhaps after a name.
     """
-    table, axes, extras = read_rows(path), list("xyz"[:dimension]), _EXTRAS[kind]
+    table = read_rows(path)
+    axes = list("xyz"[:dimension])
+    extras = _EXTRAS[kind]
     header = _header(table, dimension)
     names = _column_names(path, header, axes) if header else _assumed_names(table, axes)
     rows = _point_rows(table, header, names, [names.index(axis) for axis in axes])
@@ -141,7 +143,9 @@ def _assumed_names(table: Table, axes: list[str]) -> list[str]:
 
 def _point_rows(table: Table, header: Row | None, names: list[str], axes: list[int]) -> list[Row]:
     """Return the rows that are points. Any other that could be one is refused, or reported."""
-    path, rows, remarks = table.path, list[Row](), list[Row]()
+    path = table.path
+    rows = list[Row]()
+    remarks = list[Row]()
     for row, following in zip(table.rows, [*table.rows[1:], None], strict=True):
         is_point = all(is_number(row[at]) for at in axes)
         if row is header or (row.mark and not is_point):

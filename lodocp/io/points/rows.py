@@ -50,7 +50,8 @@ class Table(NamedTuple):
 
     def numbers(self, rows: list[Row], columns: list[int]) -> Reals:
         """Return `(rows, columns)` finite numbers, or refuse the first cell that is none."""
-        words, lines = [row[at] for row in rows for at in columns], [row.line for row in rows]
+        words = [row[at] for row in rows for at in columns]
+        lines = [row.line for row in rows]
         cells = Cells([], words, lines, [len(columns)] * len(rows), self.separator)
         values = to_numbers(self.path, with_decimal_points(self.path, cells), cells.line_of)
         return values.reshape(len(rows), len(columns))

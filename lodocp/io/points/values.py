@@ -28,14 +28,16 @@ def read_values(path: Path, count: int, kind: str, names: Sequence[str] = ()) ->
         kind: "wells" or "sensors".
         names: Those of the points, if they have any.
     """
-    table, keys = read_rows(path), [_key(name) for name in names]
+    table = read_rows(path)
+    keys = [_key(name) for name in names]
     rows = [row for row in table.rows if not row.mark]
     has_names = bool(keys) and all(keys) and len(set(keys)) == count
     if has_names and (header := _named_header(table, keys, kind)):
         rows, columns = _below(table, header, keys)
         is_wide = True
     elif has_names and (found := _named_rows(table, keys, kind)):
-        (rows, columns), is_wide = found, False
+        (rows, columns) = found
+        is_wide = False
     else:
         rows, columns, is_wide = _in_order(table, rows, count, kind)
     values = table.numbers(rows, columns)
@@ -53,7 +55,8 @@ def _named_header(table: Table, keys: list[str], kind: str) -> Row | None:
     """Return the row that heads a wide table with the points' names, if there is one."""
     for at, row in enumerate(table.rows):
         cells = [_key(cell) for cell in row.cells]
-        found, later = [key for key in keys if key in cells], table.rows[at + 1 :]
+        found = [key for key in keys if key in cells]
+        later = table.rows[at + 1 :]
         if len(found) == len(keys) and (not row.numbers or (later and len(keys) > 1)):
             if all(map(is_number, keys)) and row.numbers == len(row.cells):
                 cause = f"this row is taken as the header, since it has the names of the {kind}"
@@ -139,10 +142,12 @@ def _in_order(
     table: Table, rows: list[Row], count: int, kind: str
 ) -> tuple[list[Row], list[int], bool]:
     """Return the rows and columns of values that have no names, and whether the table is wide."""
-    path, first = table.path, next((at for at, row in enumerate(rows) if _has_values(row)), None)
+    path = table.path
+    first = next((at for at, row in enumerate(rows) if _has_values(row)), None)
     if first is None:
         raise refusal(path, "holds no rows of numbers; check that it is the right file")
-    above, rows = [row for row in table.rows if row.line < rows[first].line], rows[first:]
+    above = [row for row in table.rows if row.line < rows[first].line]
+    rows = rows[first:]
     _refuse_summaries(path, rows)
     width = max(len(row.cells) for row in rows)
     header = _header_among(above, width)

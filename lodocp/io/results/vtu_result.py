@@ -24,7 +24,8 @@ def write(path: Path, cell_type: dolfinx.mesh.CellType, whole: dict[str, Any]) -
     """Write the `points`, the `cells`, the nodal fields and the cell fields of a whole mesh."""
     import meshio
 
-    cells, points = whole["cells"], whole["points"]
+    cells = whole["cells"]
+    points = whole["points"]
     order = dolfinx.cpp.io.perm_vtk(cell_type, cells.shape[1])
     coefficient = whole["coefficient"]
     mesh = meshio.Mesh(

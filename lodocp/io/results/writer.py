@@ -71,8 +71,10 @@ def _agreed_path(fine: FineProblem, path: object, suffixes: tuple[str, ...]) -> 
 
 def write_result(result: Result, path: object) -> None:
     """Write the fields in the format that the name asks for; NaN where inactive. Collective."""
-    fine, hierarchy = result.fine, result.fine.hierarchy
-    path, step = _agreed_path(fine, path, RESULT_SUFFIXES), _step(result)
+    fine = result.fine
+    hierarchy = result.fine.hierarchy
+    path = _agreed_path(fine, path, RESULT_SUFFIXES)
+    step = _step(result)
     coefficient = fine.samples.means()
     if (suffix := path.suffix.lower()) != ".npz":
         coefficient = _in_three_dimensions(coefficient)
@@ -140,11 +142,13 @@ def _gathered(
     mine = {key: x[: hierarchy.halo.owned] for key, x in (nodal | {"numbers": numbers}).items()}
     by_cell = {"cells": numbers[hierarchy.cell_dofs]} | on_cells
     mine["cell_numbers"] = hierarchy.cell_numbers()
-    parts, whole = for_large_messages(hierarchy.comm).gather(mine | by_cell), None
+    parts = for_large_messages(hierarchy.comm).gather(mine | by_cell)
+    whole = None
     with collective(hierarchy.comm):
         if parts is not None:
             whole = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-            numbers, places = whole.pop("numbers"), np.argsort(whole.pop("cell_numbers"))
+            numbers = whole.pop("numbers")
+            places = np.argsort(whole.pop("cell_numbers"))
             whole |= {key: whole[key][np.argsort(numbers)] for key in nodal}
             whole |= {key: whole[key][places] for key in by_cell}
             whole["cells"] = np.sort(numbers).searchsorted(whole["cells"])

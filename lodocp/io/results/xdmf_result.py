@@ -22,7 +22,8 @@ from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective, for_large_messages
 
 NODAL_FIELDS = ("state", "control", "adjoint")
-_TOPOLOGY, _GEOMETRY = "Mesh/mesh/topology", "Mesh/mesh/geometry"
+_TOPOLOGY = "Mesh/mesh/topology"
+_GEOMETRY = "Mesh/mesh/geometry"
 _COEFFICIENT = "Function/coefficient/0"
 _KINDS = {1: "Scalar", 3: "Vector", 9: "Tensor"}
 
@@ -78,7 +79,8 @@ def _is_own_index(path: Path) -> bool:
 def _is_own_arrays(path: Path) -> bool:
     # Through a Python file, HDF5 neither takes a lock nor minds that a reader has it open.
     with path.open("rb") as raw, h5py.File(raw, "r") as file:
-        found, steps = set(hdf5.members(file)), range(len(file["Function/state"]))
+        found = set(hdf5.members(file))
+        steps = range(len(file["Function/state"]))
     found |= {_datasets(step)["applied"] for step in steps}
     return found == {_TOPOLOGY, _GEOMETRY, *(x for k in steps for x in _datasets(k).values())}
 
@@ -95,7 +97,10 @@ def write(
         coefficient: `(owned fine cells,)`, `(owned fine cells, 3)` or `(owned fine cells, 3, 3)`.
         is_series: Whether they are to be time steps. If not, there is one.
     """
-    comm, owned, file, notes = hierarchy.comm, hierarchy.halo.owned, None, []
+    comm = hierarchy.comm
+    owned = hierarchy.halo.owned
+    file = None
+    notes = []
     with ExitStack() as cleanup, ExitStack() as opened:
         with collective(comm), atomic.explaining(path):
             if comm.rank == 0:
@@ -119,7 +124,8 @@ def _add_datasets(
     path: Path, file: h5py.File | None, hierarchy: Hierarchy, mine: Mapping[str, Reals | Indices]
 ) -> Shapes:
     """Write every rank's rows of some datasets to rank 0's file, and return their shapes."""
-    comm, starts = hierarchy.comm, dict.fromkeys(mine, 0)
+    comm = hierarchy.comm
+    starts = dict.fromkeys(mine, 0)
     shapes = {name: (comm.allreduce(len(rows)), rows.shape[1]) for name, rows in mine.items()}
     for rank in range(comm.size):
         parts = for_large_messages(comm).gather(mine if rank == comm.rank > 0 else None)
@@ -134,7 +140,8 @@ def _add_datasets(
 
 def _mesh_rows(hierarchy: Hierarchy, coefficient: Reals) -> dict[str, Reals | Indices]:
     """Return this rank's rows of the datasets that all steps share."""
-    owned, cells = hierarchy.halo.owned, hierarchy.cell_dofs
+    owned = hierarchy.halo.owned
+    cells = hierarchy.cell_dofs
     order = dolfinx.cpp.io.perm_vtk(hierarchy.fine_mesh.topology.cell_type, cells.shape[1])
     numbers = hierarchy.space.dofmap.index_map.local_to_global(cells[:, order].ravel())
     return {

@@ -21,16 +21,16 @@ from lodocp.data.own_form import OwnForm
 from lodocp.data.points import PointSet
 from lodocp.data.regions import Stored
 from lodocp.io.hdf5 import creating_space
-from lodocp.io.saved import start_file
+from lodocp.io.saved import compressed_file
 from lodocp.io.saved.space_format import Arrays, Header, Writer, reading
 from lodocp.io.saved.stored_meshes import Field, StoredMeshes, gathered, mesh_data
 from lodocp.meshes.field_mesh import FieldMesh
+from lodocp.multiscale.compressed.build import Compressed, with_initial_guess
 from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.lod.correctors import Summand
 from lodocp.multiscale.lod.kernel import Localization
 from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.spaces import Spaces
-from lodocp.multiscale.start.build import Start, started
 from lodocp.multiscale.whole_space import make_kernel, restore_space
 from lodocp.parallel import collective, for_large_messages, numerical_work, require_same
 from lodocp.problem.control import ControlProblem, data_of, has_default_gamma
@@ -43,9 +43,11 @@ _ON_WALLS = ("flux", "robin", "control_boundary")
 
 def save_space(problem: ControlProblem, spaces: Spaces, path: object) -> None:
     """Write the file from rank 0, to which the others send their cells in turn. Collective."""
-    comm, graph = spaces.fine.comm, spaces.cells.graph
+    comm = spaces.fine.comm
+    graph = spaces.cells.graph
     whole, fields, blocks = mesh_data(spaces.fine, spaces.cells)
-    whole, fields = whole | _shared_arrays(spaces), fields | _problem_fields(spaces, blocks)
+    whole = whole | _shared_arrays(spaces)
+    fields = fields | _problem_fields(spaces, blocks)
     with ExitStack() as stack:
         with collective(comm):
             if comm.rank == 0:
@@ -66,7 +68,8 @@ def save_space(problem: ControlProblem, spaces: Spaces, path: object) -> None:
 
 
 def _header(problem: ControlProblem, spaces: Spaces) -> Header:
-    effort, hierarchy = spaces.localization, spaces.fine.hierarchy
+    effort = spaces.localization
+    hierarchy = spaces.fine.hierarchy
     return {
         "cell_type": problem.mesh.topology.cell_name(),
         "refinement": hierarchy.lattice.refinement,
@@ -81,13 +84,14 @@ def _header(problem: ControlProblem, spaces: Spaces) -> Header:
         "fine_nodes": hierarchy.node_count,
         "options": asdict(spaces.options),
         "effort": effort and asdict(effort),
-        "start": spaces.start and {"stale": spaces.start.stale},
+        "start": spaces.compressed and {"stale": spaces.compressed.stale},
     }
 
 
 def _shared_arrays(spaces: Spaces) -> Arrays:
     """Return the arrays of the problem and its spaces that every rank will read. Collective."""
-    fine, space = spaces.fine, spaces.whole.space if spaces.whole else None
+    fine = spaces.fine
+    space = spaces.whole.space if spaces.whole else None
 
     def starts(counts: Numbers) -> Numbers:
         return np.cumsum(np.concatenate([[0], *fine.comm.allgather(counts)]))
@@ -98,14 +102,16 @@ def _shared_arrays(spaces: Spaces) -> Arrays:
     arrays |= {points.name: points.x for points in (fine.wells, fine.sensors) if points}
     if spaces.modes is not None:
         arrays["mode_starts"] = starts(np.array(list(map(len, spaces.modes)), dtype=np.int64))
-    if spaces.start and spaces.start.basis:
-        arrays |= start_file.shared_arrays(spaces.start.basis)
+    if spaces.compressed and spaces.compressed.basis:
+        arrays |= compressed_file.shared_arrays(spaces.compressed.basis)
     return arrays
 
 
 def _problem_fields(spaces: Spaces, blocks: Numbers) -> dict[str, Field]:
     """Return the data that is stored by cell, given each cell's rows in an array on the blocks."""
-    fine, children, nodes = spaces.fine, spaces.cells.children, spaces.cells.nodes
+    fine = spaces.fine
+    children = spaces.cells.children
+    nodes = spaces.cells.nodes
     offset = spaces.whole.space.offset if spaces.whole else None
     walls = dict(zip(_ON_WALLS, (fine.flux, fine.robin, fine.controlled_facets), strict=True))
     return {
@@ -130,10 +136,11 @@ def _record(spaces: Spaces, fields: dict[str, Field], position: int) -> Arrays:
         record["modes/functionals"] = _widened(
             spaces.modes[position], spaces.cells.skeleton.shape[1]
         )
-    if spaces.start and spaces.start.basis:
-        record |= start_file.cell_arrays(spaces.start.basis, position)
+    if spaces.compressed and spaces.compressed.basis:
+        record |= compressed_file.cell_arrays(spaces.compressed.basis, position)
     if isinstance(space, BasisSpace):
-        details, width = space.basis.details, space.basis.coordinates.detail_nodes.shape[1]
+        details = space.basis.details
+        width = space.basis.coordinates.detail_nodes.shape[1]
         record["basis/functions"] = details.functions[position]
         record["basis/details"] = _widened(details.of(position).T, width)
     return record
@@ -150,7 +157,9 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
     comm = lasting_communicator(comm)
     require_communicators(comm)
     with collective(comm), reading(path) as reader:
-        header, whole, blank = reader.header, reader.mesh, reader.cell(0)
+        header = reader.header
+        whole = reader.mesh
+        blank = reader.cell(0)
     require_same(comm, **{"The checksum of the file": zlib.crc32(whole["checksums"].tobytes())})
     stored = StoredMeshes.of(reader)(header, whole, comm)
     with collective(comm), reading(path) as reader:
@@ -160,24 +169,23 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
     stored.restore(records, blank)
 
     problem = _problem(header, whole, stored, records, blank)
-    fine, options = data_of(problem), Options(**header["options"])
-    cells, effort = (
-        stored.decomposition(fine),
-        header["effort"] and Localization(**header["effort"]),
-    )
+    fine = data_of(problem)
+    options = Options(**header["options"])
+    cells = stored.decomposition(fine)
+    effort = header["effort"] and Localization(**header["effort"])
     modes = [
         record["modes/functionals"][:, :width]
         for record, width in zip(records, cells.widths[cells.graph.owned], strict=True)
         if "modes/functionals" in record
     ]
-    start = built = None
+    compressed = built = None
     if header.get("start"):
         basis = None
-        if (profiles := blank.get("cells/profiles")) is not None:
-            basis = start_file.restore_basis(cells, whole, records, profiles.shape[1])
-        start = Start(modes, basis, effort, header["start"]["stale"])
+        if (pod_vectors := blank.get("cells/profiles")) is not None:
+            basis = compressed_file.restore_basis(cells, whole, records, pod_vectors.shape[1])
+        compressed = Compressed(modes, basis, effort, header["start"]["stale"])
     with numerical_work(comm):
-        if start is None or "basis/details" in blank:
+        if compressed is None or "basis/details" in blank:
             stored_offset = gathered(records, blank, "lift", stored.nodes)
             kernel = make_kernel(fine, cells, problem.gamma, options, modes)
             owned = cells.graph.owned[::-1] if "basis/details" in blank else ()
@@ -187,9 +195,9 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
             )
             built = restore_space(kernel, options, summands, offset, effort)
         solver = MultigridSolver(fine)
-        if start is not None:
-            solver = started(solver, start, problem.gamma)
-        return problem, Spaces(solver, cells, problem.gamma, options, start, built)
+        if compressed is not None:
+            solver = with_initial_guess(solver, compressed, problem.gamma)
+        return problem, Spaces(solver, cells, problem.gamma, options, compressed, built)
 
 
 def _problem(

@@ -13,7 +13,8 @@ import numpy as np
 
 from lodocp.arrays import Indices, Numbers
 
-FORMAT, VERSION = b"lodocp space", 4
+FORMAT = b"lodocp space"
+VERSION = 4
 Arrays = dict[str, Numbers]
 Header = dict[str, Any]
 # The groups in which cells have different numbers of rows, with the array of where each begins.
@@ -51,17 +52,21 @@ class Writer:
     """
 
     def __init__(self, file: h5py.File, header: Header, mesh: Arrays, count: int) -> None:
-        self._file, self._next = file, 0
+        self._file = file
+        self._next = 0
         text = json.dumps(header).replace("Infinity", "1e999")  # JSON has no word for it.
         self._whole = mesh | {"header": np.frombuffer(text.encode(), dtype=np.uint8)}
         self._whole["checksums"] = np.zeros((count, 32), dtype=np.uint8)
-        file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
+        file.attrs["format"] = np.bytes_(FORMAT)
+        file.attrs["version"] = VERSION
 
     def add(self, records: list[Arrays]) -> None:
         """Append the arrays of the next cells."""
-        first, last = self._next, self._next + len(records)
+        first = self._next
+        last = self._next + len(records)
         for name in records[0] if records else ():
-            rows, starts = [record[name] for record in records], _starts(name, self._whole)
+            rows = [record[name] for record in records]
+            starts = _starts(name, self._whole)
             block = np.stack(rows) if starts is None else np.concatenate(rows)
             starts = np.arange(len(self._whole["checksums"]) + 1) if starts is None else starts
             dataset = self._file.require_dataset(name, (starts[-1], *block.shape[1:]), block.dtype)

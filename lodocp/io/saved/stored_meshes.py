@@ -35,7 +35,8 @@ def mesh_data(fine: FineProblem, cells: Decomposition) -> tuple[Arrays, dict[str
         The arrays that every rank will read whole; the fields that are stored by cell; and the
         indices of each owned cell's rows in an array on the blocks.
     """
-    hierarchy, comm = fine.hierarchy, fine.comm
+    hierarchy = fine.hierarchy
+    comm = fine.comm
     on_blocks = {
         "dirichlet": fine.boundary.facets,
         "cell_tags": hierarchy.cell_tags,
@@ -98,7 +99,9 @@ class StoredMeshes(ABC):
     blocks: Indices
 
     def __init__(self, header: Header, whole: Arrays, comm: MPI.Comm) -> None:
-        self._header, self._whole, self._comm = header, whole, comm
+        self._header = header
+        self._whole = whole
+        self._comm = comm
 
     @staticmethod
     def of(reader: Reader) -> type["StoredMeshes"]:
@@ -119,7 +122,8 @@ class StoredMeshes(ABC):
         """Return a mesh with its frame, and any tags `(local cells,)` and `(cells, facets)`."""
         if (frame := self._header.get("frame")) is not None:
             mesh = FieldMesh(mesh, np.array(frame))
-        topology, dimension = mesh.topology, mesh.topology.dim
+        topology = mesh.topology
+        dimension = mesh.topology.dim
         cell_tags = facet_tags = None
         if on_cells is not None:
             cell_tags = make_tags(mesh, dimension, np.arange(len(on_cells)), on_cells)
@@ -136,7 +140,9 @@ class StoredMeshes(ABC):
 class _StoredCoarseMesh(StoredMeshes):
     def __init__(self, header: Header, whole: Arrays, comm: MPI.Comm) -> None:
         super().__init__(header, whole, comm)
-        points, cells, mine = whole["points"], whole["cells"], slice(None if comm.rank == 0 else 0)
+        points = whole["points"]
+        cells = whole["cells"]
+        mine = slice(None if comm.rank == 0 else 0)
         element = basix.ufl.element("Lagrange", header["cell_type"], 1, shape=points.shape[1:])
         coarse = dolfinx.mesh.create_mesh(comm, cells[mine], element, points[mine])
         numbers = coarse.topology.original_cell_index
@@ -153,7 +159,8 @@ class _StoredCoarseMesh(StoredMeshes):
 
     def restore(self, records: list[Arrays], blank: Arrays) -> None:
         self.boundary = StoredBoundary(self._whole["dirichlet"][self.wanted], None)
-        self.nodes, self.children = self.hierarchy.nodes, self.hierarchy.children
+        self.nodes = self.hierarchy.nodes
+        self.children = self.hierarchy.children
         self.blocks = np.arange(len(self.wanted))
 
     def decomposition(self, fine: FineProblem) -> Decomposition:
@@ -197,7 +204,9 @@ class _StoredPartition(StoredMeshes):
 
         dofs = np.empty(len(numbers), dtype=np.int64)
         dofs[corners] = self.hierarchy.cell_dofs
-        self.nodes, self.children, self.blocks = dofs[copy_rows], cell_rows, cell_rows
+        self.nodes = dofs[copy_rows]
+        self.children = cell_rows
+        self.blocks = cell_rows
         self.boundary = StoredBoundary(field("dirichlet", cell_rows), field("fixed", self.nodes))
         nodes = Ragged(copies.starts, dofs)
         self._layout = Layout(children, nodes, widths, self._whole["tile_starts"])

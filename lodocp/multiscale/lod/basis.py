@@ -40,7 +40,8 @@ class Basis:
     """
 
     def __init__(self, coordinates: Coordinates, summands: list[Summand]) -> None:
-        self.coordinates, self.size = coordinates, coordinates.functions
+        self.coordinates = coordinates
+        self.size = coordinates.functions
         self.fine = coordinates.operator.fine
         self._graph = coordinates.decomposition.graph
         named = (coordinates.detail_nodes, coordinates.detail_counts)
@@ -57,9 +58,10 @@ class Basis:
     def extension(self) -> Extension:
         """The map from a vector of coordinates, the leading ones first, to fine values.
 
-        Only a whole space needs it: a start is compressed cell by cell.
+        Only a whole space needs it: a compressed space is compressed cell by cell.
         """
-        details, count = self.details, self._leading.shape[0]
+        details = self.details
+        count = self._leading.shape[0]
         slots = (details.slots[at] for at in range(len(details.slots)))
         by_cell = [
             np.append(self._leading_slots[at], np.where(own < 0, -1, count + own))
@@ -109,7 +111,8 @@ class Basis:
         Args:
             loads: `(corners, coordinates)` for each owned cell, the functionals on it.
         """
-        widths, details = self._leading_slots.lengths, self.details
+        widths = self._leading_slots.lengths
+        details = self.details
         leading = [load[:, :width] for load, width in zip(loads, widths, strict=True)]
         others = [load[:, widths[at] :] @ details.of(at) for at, load in enumerate(loads)]
         first = sum_at_vertices(self._graph, leading, self._leading_slots, self._leading.shape[0])
@@ -121,7 +124,8 @@ class Basis:
 
         It goes by way of each cell's fine nodes, so the coordinates' extension must be real.
         """
-        coordinates, cells = self.coordinates, self.coordinates.decomposition
+        coordinates = self.coordinates
+        cells = self.coordinates.decomposition
 
         def image(cell: int, x: Numbers) -> Numbers:
             values = coordinates.to_nodes(cell, x)
@@ -226,9 +230,11 @@ class Basis:
         That takes the values of those rows, followed by the coefficients of the functions, to the
         cell's coordinates.
         """
-        own, matrices = np.unique(self._leading_slots.take(np.array(positions)).values), []
+        own = np.unique(self._leading_slots.take(np.array(positions)).values)
+        matrices = []
         for position in positions:
-            details, rows = self.details.of(position), self._leading_slots[position]
+            details = self.details.of(position)
+            rows = self._leading_slots[position]
             x = np.zeros((len(rows) + len(details), len(own) + details.shape[1]), details.dtype)
             x[np.arange(len(rows)), own.searchsorted(rows)] = 1
             x[len(rows) :, len(own) :] = details

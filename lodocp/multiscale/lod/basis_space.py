@@ -15,7 +15,9 @@ class BasisSpace(Space):
 
     def __init__(self, basis: Basis) -> None:
         super().__init__(basis.fine)
-        self.basis, self.size, self.operator = basis, basis.size, basis.coordinates.operator
+        self.basis = basis
+        self.size = basis.size
+        self.operator = basis.coordinates.operator
         self.galerkin = (CoupledGalerkin if self.operator.shift else DecoupledGalerkin)(basis)
 
     def serves(self, system: System) -> bool:

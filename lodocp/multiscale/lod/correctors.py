@@ -142,7 +142,9 @@ class CorrectorProblem[W: Window](ABC):
     """The corrector equation for the lifts of one tile, on one window."""
 
     def __init__(self, window: W, tile: Tile, accuracy: Accuracy) -> None:
-        self.window, self.tile, self.accuracy = window, tile, accuracy
+        self.window = window
+        self.tile = tile
+        self.accuracy = accuracy
 
     @abstractmethod
     def solve(self, grown: list[Indices]) -> None:

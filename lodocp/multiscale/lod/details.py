@@ -39,11 +39,13 @@ class Details:
         size: int,
         summands: list[Summand],
     ) -> None:
-        halo, owned = decomposition.hierarchy.halo, decomposition.graph.owned
+        halo = decomposition.hierarchy.halo
+        owned = decomposition.graph.owned
         complex_summands = halo.comm.allreduce(
             sum(np.iscomplexobj(summand.values) for summand in summands)
         )
-        self.size, self.dtype = size, np.dtype(complex if complex_summands else float)
+        self.size = size
+        self.dtype = np.dtype(complex if complex_summands else float)
         at_home = first_occurrences(nodes) >= 0
         self.count = int(at_home.sum())
         numbers = np.full(halo.size + 1, -1)

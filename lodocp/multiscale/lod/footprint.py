@@ -14,7 +14,7 @@ from lodocp.problem.fine import FineProblem
 from lodocp.substructure.decomposition import CellKeys, Decomposition
 from lodocp.systems.system import System
 
-# For each fine node, the vectors of the sample solutions that a start is compressed to.
+# For each fine node, the vectors of the sample solutions that a compressed space is compressed to.
 _SAMPLE_BYTES = 750
 
 
@@ -24,7 +24,7 @@ def require_build_memory(fine: FineProblem, needed: float, layers: int = 1) -> N
     Args:
         fine: The problem.
         needed: The bytes, on all ranks together.
-        layers: Those of the windows. If there are several, the message suggests fewer.
+        layers: The layers of the windows. If there are several, the message suggests fewer.
     """
     remedy = "Use FineSolver(problem, rtol=0.01) or --solver fine, which builds no space"
     remedy += f", or layers={min(layers - 1, 2)}" * (layers > 1)
@@ -45,7 +45,8 @@ def interior_sizes(decomposition: Decomposition) -> tuple[float, float]:
 
 def patch_entries(keys: CellKeys) -> float:
     """Return the number of entries in the matrices of all patches, from a sample of them."""
-    graph, squares = keys.graph, []
+    graph = keys.graph
+    squares = []
     for vertex in _sample(len(graph.points), 48):
         inside = keys.in_patches(graph.stars[vertex], np.full(len(graph.stars[vertex]), vertex))
         squares.append(len(np.unique(inside[inside >= 0])) ** 2)
@@ -80,10 +81,12 @@ def basis_bytes(
         reach: How many layers of cells a function covers.
         dtype: The type of the details.
     """
-    hierarchy, graph = decomposition.hierarchy, decomposition.graph
+    hierarchy = decomposition.hierarchy
+    graph = decomposition.graph
     rows = hierarchy.node_count - interior_sizes(decomposition)[0] + graph.count * own
     alive, met = functions * _shares_within(graph, [reach, 2 * reach - 1])
-    details, entries = dtype.itemsize * rows * alive, functions * met
+    details = dtype.itemsize * rows * alive
+    entries = functions * met
     solver = coarse_solver_bytes(functions, entries, hierarchy.dimension)
     return BasisBytes(1.25**hierarchy.dimension * details, details, 20 * entries, solver)
 
@@ -107,11 +110,13 @@ class Footprint:
     """The bytes that a build on condensed cells takes, on all ranks together. Collective.
 
     The size of the basis is known only once the cells have been condensed and have shown their
-    slow modes, so the two stages are apart.
+    eigenfunctions, so the two stages are apart.
     """
 
     def __init__(self, operator: System, decomposition: Decomposition) -> None:
-        self._fine, self._operator, self._cells = operator.fine, operator, decomposition
+        self._fine = operator.fine
+        self._operator = operator
+        self._cells = decomposition
         self._interiors = interior_sizes(decomposition)[1]
         self._patches = patch_entries(decomposition.keys)
         self._schur = float(decomposition.widths @ decomposition.widths)
@@ -125,14 +130,14 @@ class Footprint:
 
         Args:
             functions: The number of basis functions.
-            layers: Those of the correctors' windows.
+            layers: The layers of the correctors' windows.
             dtype: The type of the correctors.
         """
         correcting, basis = self._stages(functions, layers, dtype)
         return max(correcting, basis.details + basis.matrix + basis.solver)
 
-    def start(self, functions: int, layers: int) -> float:
-        """Return the peak of a start's whole build. Its coarse solver comes after the cells go."""
+    def compressed(self, functions: int, layers: int) -> float:
+        """Return the peak of a compressed build, which frees the cells before it factors."""
         correcting, basis = self._stages(functions, layers, np.dtype(float))
         nodes = self._fine.hierarchy.node_count
         compressing = basis.details + basis.matrix + _SAMPLE_BYTES * nodes

@@ -20,7 +20,9 @@ class Galerkin(ABC):
     """This rank's additive shares of the coarse matrices, each assembled when first needed."""
 
     def __init__(self, basis: Basis) -> None:
-        self._basis, self._coordinates, self.fine = basis, basis.coordinates, basis.fine
+        self._basis = basis
+        self._coordinates = basis.coordinates
+        self.fine = basis.fine
         self._cells = basis.coordinates.decomposition
         self._known = WeakKeyDictionary[CellMatrices, scipy.sparse.csr_array]()
 
@@ -54,9 +56,12 @@ class Galerkin(ABC):
             This rank's additive shares of P^T M_o Phi `(vertices, functions)`, and of P^T M_o P
             `(vertices, vertices)`. M_o is the observed mass.
         """
-        hierarchy, coordinates = self.fine.nested, self._coordinates
-        hats, coarse = hierarchy.lattice.hats, hierarchy.coarse
-        loads, masses = [], np.empty((len(coarse.owned), hats.shape[1], hats.shape[1]))
+        hierarchy = self.fine.nested
+        coordinates = self._coordinates
+        hats = hierarchy.lattice.hats
+        coarse = hierarchy.coarse
+        loads = []
+        masses = np.empty((len(coarse.owned), hats.shape[1], hats.shape[1]))
         for cell, mass in zip(coarse.owned, masses, strict=True):
             load = self._product(self.fine.observation.matrices, cell, hats)
             loads.append(coordinates.from_nodes(cell, load).T)
@@ -82,7 +87,8 @@ class CoupledGalerkin(Galerkin):
         if system.same_as(self._coordinates.operator):
             return Matrix(self._operator, symmetric=True)
         stiffness = sum(self.of(term.matrices) for term in system.terms)
-        real, imaginary = stiffness.real, stiffness.imag
+        real = stiffness.real
+        imaginary = stiffness.imag
         return Matrix.of_blocks([[real, -imaginary], [imaginary, real]])
 
     def restrict(self, load: Complexes, system: System) -> Complexes:
@@ -97,7 +103,7 @@ class DecoupledGalerkin(Galerkin):
 
     def __init__(self, basis: Basis) -> None:
         super().__init__(basis)
-        self._sloped: tuple[Reals, scipy.sparse.csr_array] | None = None
+        self._latest: tuple[Reals, scipy.sparse.csr_array] | None = None
 
     def matrix(self, system: System) -> Matrix:
         """Return the matrix of any system."""
@@ -110,24 +116,29 @@ class DecoupledGalerkin(Galerkin):
     def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:
         if block.inactive is None:
             return self.of(block.matrices)
-        return self._with_slopes(block.matrices, block.inactive)
+        return self._with_inactive(block.matrices, block.inactive)
 
-    def _with_slopes(self, matrices: CellMatrices, slopes: Reals) -> scipy.sparse.csr_array:
-        """Return Phi^T matrices diag(slopes) Phi, by updating the nearest such matrix at hand.
+    def _with_inactive(self, matrices: CellMatrices, inactive: Reals) -> scipy.sparse.csr_array:
+        """Return Phi^T matrices diag(inactive) Phi, by updating the nearest such matrix at hand.
 
-        Only the cells in which the slopes differ are assembled, so a Newton step that moves the
+        Only the cells in which the mask differs are assembled, so a Newton step that moves the
         active set a little costs little.
 
         Args:
             matrices: The controlled mass.
-            slopes: `(local dofs,)`, 0 where a bound holds the control, and 1 elsewhere.
+            inactive: `(local dofs,)`, 0 where a bound holds the control, and 1 elsewhere.
         """
-        cells, coordinates, whole = self._cells, self._coordinates, self.of(matrices)
-        nodes, nothing = cells.nodes, scipy.sparse.csr_array(whole.shape)
-        known = [(np.zeros_like(slopes), nothing), (np.ones_like(slopes), whole)]
-        known += [self._sloped] if self._sloped else []
-        nearest, matrix = min(known, key=lambda pair: (pair[0] != slopes)[nodes].any(axis=1).sum())
-        changes = (slopes - nearest)[nodes]
+        cells = self._cells
+        coordinates = self._coordinates
+        whole = self.of(matrices)
+        nodes = cells.nodes
+        nothing = scipy.sparse.csr_array(whole.shape)
+        known = [(np.zeros_like(inactive), nothing), (np.ones_like(inactive), whole)]
+        known += [self._latest] if self._latest else []
+        nearest, matrix = min(
+            known, key=lambda pair: (pair[0] != inactive)[nodes].any(axis=1).sum()
+        )
+        changes = (inactive - nearest)[nodes]
 
         def image(cell: int, x: Numbers) -> Numbers:
             values = coordinates.to_nodes(cell, x)
@@ -135,8 +146,8 @@ class DecoupledGalerkin(Galerkin):
             return coordinates.from_nodes(cell, self._product(matrices, cell, values))
 
         where = changes.any(axis=1) & cells.having(matrices.entries.any(axis=1))
-        self._sloped = slopes, matrix + self._basis.galerkin(image, _REAL, where=where)
-        return self._sloped[1]
+        self._latest = inactive, matrix + self._basis.galerkin(image, _REAL, where=where)
+        return self._latest[1]
 
 
 def on_vertices(basis: Basis, blocks: Numbers) -> scipy.sparse.csr_array:

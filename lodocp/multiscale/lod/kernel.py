@@ -54,7 +54,9 @@ class Kernel[W: Window](ABC):
     margin = 0
 
     def __init__(self, operator: System, graph: CellGraph) -> None:
-        self.operator, self.fine, self.graph = operator, operator.fine, graph
+        self.operator = operator
+        self.fine = operator.fine
+        self.graph = graph
         self._last: tuple[Indices, W] | None = None
 
     @abstractmethod
@@ -125,7 +127,7 @@ class Kernel[W: Window](ABC):
         """Return the answer to the boundary values and the source alone, for `Space.offset`.
 
         Args:
-            solver: That of the problem, if the kernel wants a fine solve for it.
+            solver: The linear solver of the problem, if the kernel wants a fine solve for it.
 
         Returns:
             `(local dofs, 1)`, the consistent w / s.
@@ -148,7 +150,8 @@ def compute_correctors(
     Returns:
         What all tiles add to the basis in this rank's cells, and the steps and layers that it took.
     """
-    comm, tiles = kernel.fine.comm, _own_tiles(kernel, accuracy.layers)
+    comm = kernel.fine.comm
+    tiles = _own_tiles(kernel, accuracy.layers)
     with progress_bar(comm, comm.allreduce(len(tiles)), "correctors") as bar:
         if accuracy.cutoff is not None:
             pilots = [t for n, t in tiles.items() if n % _PILOT_SPACING == _PILOT_SPACING // 2]
@@ -172,7 +175,8 @@ def _own_tiles(kernel: Kernel, layers: int) -> dict[int, Tile]:
 
     A tile belongs to the rank that owns its middle cell. One with no lift to correct is left out.
     """
-    graph, tiles = kernel.graph, {}
+    graph = kernel.graph
+    tiles = {}
     for number, cells in enumerate(kernel.tiles()):
         if graph.owner(cells[len(cells) // 2]) == graph.comm.rank:
             functions = kernel.lifts_on(number, cells)
@@ -201,7 +205,8 @@ def _finish(
                 needed[tile.surroundings(kernel.graph, kernel.margin)[-1]] = True
             kernel.borrow(np.flatnonzero(needed))
         while comm.allreduce(len(queue)):
-            done, until = 0, time.monotonic() + _MEETING_INTERVAL
+            done = 0
+            until = time.monotonic() + _MEETING_INTERVAL
             with collective(comm):
                 while queue and time.monotonic() < until:
                     tile = queue.pop()

@@ -12,7 +12,7 @@ A cell may have fewer interior nodes than moments, so that G is singular. The mo
 therefore imposed through a penalty of compliance R: lambda = (G + R)^-1 (m - P v). This leaves the
 span of the ideal basis as it is, and lets any refinement carry any degree.
 
-The *slow modes* z are the boundary values that cost little energy beside their weight
+The *local eigenfunctions* z are the boundary values that cost little energy beside their weight
 D = diag(A + M / s) although their moments vanish: about one for each separate channel. Their
 moments are z^T D v, imposed through penalties too.
 """
@@ -34,8 +34,8 @@ from lodocp.substructure.patches import singular
 
 # The penalties' stiffness over the weights, times the cells across. Soft ones make the correctors
 # decay faster, but those of the energy are near the KKT form's only if the polynomials' are stiff.
-# The cycles that the space saves in benchmarks/accuracy.py show both.
-_POLYNOMIAL_STIFFNESS, _MODE_STIFFNESS = 60.0, 4.0
+_POLYNOMIAL_STIFFNESS = 60.0
+_MODE_STIFFNESS = 4.0
 # The part of the penalties' energy that the coarse matrix keeps. It makes the matrix regular where
 # the fine mesh has too few nodes for the basis functions to be independent.
 _KEPT_PENALTY = 1e-5
@@ -79,11 +79,12 @@ class Penalties:
         return cls(np.hstack([np.diag(1 / size), -P]), inverse, kept)
 
     def with_modes(self, functionals: Reals, phases: Numbers, shape: CellShape) -> "Penalties":
-        """Return these penalties with those of some slow modes, given as `(modes, b)` rows z^T D.
+        """Return these penalties and those of some eigenfunctions, the `(modes, b)` rows z^T D.
 
         The new ones take the `phases` of the diagonal of K_BB, so that they act like K.
         """
-        old, new = len(self.mismatch), len(functionals)
+        old = len(self.mismatch)
+        new = len(functionals)
         if not new:
             return self
         mismatch = np.zeros((old + new, new + self.mismatch.shape[1]), dtype=self.mismatch.dtype)
@@ -93,7 +94,8 @@ class Penalties:
         shares = functionals**2 / (functionals**2).sum(axis=1, keepdims=True)
         stiffness = np.diag(np.append(np.zeros(old), shares @ phases))
         kept = _KEPT_PENALTY * stiffness
-        stiffness[:old, :old], kept[:old, :old] = self.stiffness, self.kept
+        stiffness[:old, :old] = self.stiffness
+        kept[:old, :old] = self.kept
         return Penalties(mismatch, stiffness, kept)
 
     def moments_of_one(self) -> Reals:
@@ -117,7 +119,7 @@ class Penalties:
 
 
 def slow_modes(energy: Reals, weights: Reals, free: Mask, shape: CellShape) -> Reals:
-    """Return the `(modes, b)` functionals z^T D of a cell's slow modes, with z^T D z = 1.
+    """Return the `(modes, b)` functionals z^T D of a cell's eigenfunctions, with z^T D z = 1.
 
     Args:
         energy: `(b, b)`, the energy of boundary values whose polynomial moments vanish.
@@ -141,21 +143,24 @@ class MeshMoments:
 
     Args:
         condensed: The operator, with the cells' interiors eliminated.
-        degree: That of the polynomial moments.
-        modes: The slow modes of each owned cell, if they are known already.
+        degree: The degree of the polynomial moments.
+        modes: The eigenfunctions of each owned cell, if they are known already.
 
     Attributes:
         functionals: For each of those cells, the `(polynomials, nodes)` matrix L.
         weights: The `(boundary nodes,)` diagonal of its energy.
-        modes: The `(modes, boundary nodes)` functionals of its slow modes, the slowest first.
+        modes: The `(modes, boundary nodes)` functionals of its eigenfunctions, the slowest first.
         penalties: How its moments are tied to its boundary values.
     """
 
     def __init__(
         self, condensed: CondensedSystem, degree: int, modes: Sequence[Reals] | None = None
     ) -> None:
-        self.condensed, self.operator, self.fine = condensed, condensed.system, condensed.fine
-        self.decomposition, self.degree = condensed.decomposition, degree
+        self.condensed = condensed
+        self.operator = condensed.system
+        self.fine = condensed.fine
+        self.decomposition = condensed.decomposition
+        self.degree = degree
         self.functionals: list[Reals] = []
         self.weights: list[Reals] = []
         tied: list[tuple[Reals, Penalties]] = []
@@ -173,29 +178,34 @@ class MeshMoments:
 
         Args:
             run: Their positions.
-            known: The slow modes of every owned cell, or None to find them.
+            known: The eigenfunctions of every owned cell, or None to find them.
 
         Yields:
-            For each cell its `(modes, b)` slow modes, and its penalties.
+            For each cell its `(modes, b)` eigenfunctions, and its penalties.
         """
-        cells, operator = self.decomposition, self.operator
-        shape, basis = cells.shape(run[0]), cells.polynomials(run[0], self.degree)
+        cells = self.decomposition
+        operator = self.operator
+        shape = cells.shape(run[0])
+        basis = cells.polynomials(run[0], self.degree)
         outer = slice(shape.boundary_size)
         functionals = np.array([cells.product(self.fine.mass, at, basis).T for at in run])
         terms = [
             abs(term.weight) * cells.entries(term.matrices, run)[:, shape.diagonal[outer]]
             for term in operator.terms
         ]
-        all_weights, diagonals = np.sum(terms, axis=0), operator.combine(terms)
+        all_weights = np.sum(terms, axis=0)
+        diagonals = operator.combine(terms)
         self.functionals += list(functionals)
         self.weights += list(all_weights)
 
         load = np.ascontiguousarray(functionals.swapaxes(1, 2), dtype=operator.dtype)
         bubbles = np.zeros_like(load)
         reactions = self.condensed.solve_stacked(run, bubbles, load)
-        harmonic, gram = (load[:, outer] + reactions).swapaxes(1, 2), functionals @ bubbles
+        harmonic = (load[:, outer] + reactions).swapaxes(1, 2)
+        gram = functionals @ bubbles
         for at, (position, cell) in enumerate(zip(run, cells.graph.owned[run], strict=True)):
-            weights, diagonal = all_weights[at], diagonals[at]
+            weights = all_weights[at]
+            diagonal = diagonals[at]
             try:
                 penalties = Penalties.of_polynomials(harmonic[at], gram[at], diagonal, shape)
                 if known is None:
@@ -219,13 +229,14 @@ def polynomial_counts(decomposition: Decomposition, degree: int) -> Indices:
 def number_moments(
     decomposition: Decomposition, degree: int, modes: Sequence[Reals]
 ) -> tuple[Ragged, Reals]:
-    """Number the basis functions by z, y, x, given each owned cell's slow modes. Collective.
+    """Number the basis functions by z, y, x, given each owned cell's eigenfunctions. Collective.
 
     Returns:
         For every cell of the mesh the functions of its moments, and `(functions, dimension)`, the
         centre of each function's cell.
     """
-    graph, box = decomposition.graph, decomposition.hierarchy.box
+    graph = decomposition.graph
+    box = decomposition.hierarchy.box
     mine = polynomial_counts(decomposition, degree) + np.array(list(map(len, modes)), dtype=int)
     counts = np.concatenate(graph.comm.allgather(mine))
     order = np.lexsort(np.round((graph.centres.T - box[:, :1]) / np.diff(box), 9))

@@ -22,8 +22,8 @@ class MomentCoordinates(MeshMoments, Coordinates):
 
     Args:
         condensed: The operator, with the cells' interiors eliminated.
-        degree: That of the polynomial moments.
-        modes: The slow modes of each owned cell, if they are known already.
+        degree: The degree of the polynomial moments.
+        modes: The eigenfunctions of each owned cell, if they are known already.
 
     Attributes:
         of_cell: For every cell of the mesh, the basis functions of its moments.
@@ -36,7 +36,8 @@ class MomentCoordinates(MeshMoments, Coordinates):
         super().__init__(condensed, degree, modes)
         cells = self.decomposition
         self._owned = cells.graph.owned
-        self.detail_nodes, self.detail_counts = cells.skeleton, cells.widths[self._owned]
+        self.detail_nodes = cells.skeleton
+        self.detail_counts = cells.widths[self._owned]
         self.of_cell, self.points = number_moments(cells, degree, self.modes)
         self.functions = len(self.points)
         self.constant = np.zeros(self.functions)
@@ -98,19 +99,19 @@ class MomentCoordinates(MeshMoments, Coordinates):
             `(n, n)`.
         """
         source = load.astype(self.operator.dtype)
-        bubble, penalties = np.zeros_like(source), self.penalties[position]
+        bubble = np.zeros_like(source)
+        penalties = self.penalties[position]
         self.condensed.solve_stacked(np.array([position]), bubble[None], source[None])
-        moments, count = self.functionals[position] @ bubble, len(self.functionals[position])
+        moments = self.functionals[position] @ bubble
+        count = len(self.functionals[position])
         tested = penalties.stiffness[:count, :count] @ moments
         return load.T @ bubble - tested.T @ np.linalg.solve(penalties.kept[:count, :count], tested)
 
     def image(self, cell: int, x: Numbers) -> Numbers:
         """Return the form of an owned cell, with a trace of its penalties, times `x`."""
         penalties = self.penalties[cell - self._owned[0]]
-        form, count = (
-            penalties.mismatch.T @ penalties.kept @ penalties.mismatch,
-            len(penalties.mismatch),
-        )
+        form = penalties.mismatch.T @ penalties.kept @ penalties.mismatch
+        count = len(penalties.mismatch)
         form[count:, count:] += self.condensed.schur[cell]
         return form @ x
 
@@ -138,13 +139,16 @@ class MomentExtension:
     """
 
     def __init__(self, coordinates: MomentCoordinates, slots: Ragged) -> None:
-        self._condensed, cells = coordinates.condensed, coordinates.decomposition
-        widths, functionals = coordinates.detail_counts, coordinates.functionals
+        self._condensed = coordinates.condensed
+        cells = coordinates.decomposition
+        widths = coordinates.detail_counts
+        functionals = coordinates.functionals
         rows = slots.values[Ragged.ranges(slots.starts[1:] - widths, widths).values]
         self._rows, first = np.unique(rows[rows >= 0], return_index=True)
         self._nodes: Indices = Ragged.trimmed(cells.nodes, widths).values[rows >= 0][first]
         starts = np.cumsum([0, *map(len, functionals)])
-        own, self._count = Ragged(starts, np.arange(starts[-1])), starts[-1]
+        own = Ragged(starts, np.arange(starts[-1]))
+        self._count = starts[-1]
         multipliers = [coordinates.multipliers(position) for position in range(len(own))]
         self._multipliers = BlockOperator.of(multipliers, own, slots, coordinates.operator.dtype)
         interior = [matrix[:, width:] for matrix, width in zip(functionals, widths, strict=True)]

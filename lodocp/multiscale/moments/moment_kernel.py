@@ -28,7 +28,7 @@ from lodocp.systems.tolerance import Tolerance
 # About the factor by which the correctors fall from one layer of cells to the next.
 _DECAY = 0.15
 # Below this weight of mass beside stiffness in a cell, the correctors are real: a third of the
-# work, for a space that gets worse above it. The coarse targets of benchmarks/run.py show both.
+# work, for a space that gets worse above it.
 _WEAK_COUPLING = 1.0
 # How well the boundary values and the source are answered, once for all solves.
 _OFFSET_RTOL = 1e-10
@@ -48,7 +48,7 @@ def corrector_accuracy(options: Options, fine: FineProblem, cells: int) -> Accur
     Both are fixed beforehand: only a solve with a tolerance promises an accuracy, and it checks it.
 
     Args:
-        options: The solver's. Steps and layers that they name are kept.
+        options: The options of the solver. Steps and layers that they name are kept.
         fine: The problem.
         cells: The number of coarse cells. So many layers always cover the domain.
     """
@@ -71,7 +71,8 @@ def _corrector_type(operator: System, cells: Decomposition, options: Options) ->
     KKT form if the coupling is weak, and otherwise a little worse. In 3D, where the correctors are
     most of the build, that is the better bargain.
     """
-    fine, shift = operator.fine, operator.shift
+    fine = operator.fine
+    shift = operator.shift
     widest = max((cells.shape(at).across for at in cells.positions), default=0)
     coupling = shift and shift * fine.mass_over_stiffness * widest**2
     is_weak = fine.comm.allreduce(coupling, MPI.MAX) < _WEAK_COUPLING
@@ -81,7 +82,7 @@ def _corrector_type(operator: System, cells: Decomposition, options: Options) ->
 
 
 class MomentKernel(Kernel[MomentWindow]):
-    """The functions whose polynomial moments and slow modes vanish in every cell.
+    """The functions whose polynomial moments and eigenfunctions vanish in every cell.
 
     Args:
         coordinates: The condensed cells, with their moments.
@@ -90,7 +91,9 @@ class MomentKernel(Kernel[MomentWindow]):
 
     def __init__(self, coordinates: MomentCoordinates, dtype: np.dtype) -> None:
         super().__init__(coordinates.operator, coordinates.decomposition.graph)
-        self.coordinates, self.points, self._dtype = coordinates, coordinates.points, dtype
+        self.coordinates = coordinates
+        self.points = coordinates.points
+        self._dtype = dtype
         self._cells = KernelCells(coordinates, dtype)
         self._patch_readers = np.zeros(len(self.graph.points), dtype=int)
         self._cell_readers = np.zeros(self.graph.count, dtype=int)
@@ -137,7 +140,8 @@ class MomentKernel(Kernel[MomentWindow]):
 
     def borrow(self, cells: Indices) -> None:
         """Fetch the forms and lifts of these cells, which their owners first compute."""
-        comm, owners = self.fine.comm, self.graph.owner(cells)
+        comm = self.fine.comm
+        owners = self.graph.owner(cells)
         wanted = [cells[(owners == rank) & (rank != comm.rank)] for rank in range(comm.size)]
         lent = np.unique(np.concatenate(comm.alltoall(wanted)))
         with collective(comm):

@@ -18,7 +18,8 @@ class MomentSpace(BasisSpace):
     def __init__(self, coordinates: MomentCoordinates, summands: list[Summand]) -> None:
         super().__init__(Basis(coordinates, summands))
         assert isinstance(self.basis.extension, MomentExtension)
-        self.coordinates, self.extension = coordinates, self.basis.extension
+        self.coordinates = coordinates
+        self.extension = self.basis.extension
 
     def correction(self, system: System, load: Complexes) -> Complexes:
         """Return the Galerkin solutions for an additive `(local dofs, columns)` load.
@@ -37,7 +38,9 @@ class MomentSpace(BasisSpace):
         Its entry is the load of one coarse hat, tested with the response to that of another among
         the functions that vanish on the skeleton and have no moments.
         """
-        coordinates, hats, blocks = self.coordinates, self.fine.hierarchy.lattice.hats, []
+        coordinates = self.coordinates
+        hats = self.fine.hierarchy.lattice.hats
+        blocks = []
         for position in coordinates.decomposition.positions:
             load = coordinates.decomposition.product(self.fine.observation.matrices, position, hats)
             blocks.append(coordinates.own_response(position, load))

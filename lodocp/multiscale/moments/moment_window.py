@@ -42,15 +42,15 @@ class KernelCells(Patches[CellKeys]):
     """
 
     def __init__(self, coordinates: MomentCoordinates, dtype: np.dtype) -> None:
-        keys, self.widths = coordinates.decomposition.keys, coordinates.decomposition.widths
+        keys = coordinates.decomposition.keys
+        self.widths = coordinates.decomposition.widths
         super().__init__(keys, np.ones(len(keys.graph.points), dtype=bool))
-        self.operator, self.of_cell = coordinates.operator, coordinates.of_cell
+        self.operator = coordinates.operator
+        self.of_cell = coordinates.of_cell
         count = self.graph.count
-        self.forms, self.couplings, self.lifts = (
-            Blocks(count, dtype),
-            Blocks(count, dtype),
-            Blocks(count),
-        )
+        self.forms = Blocks(count, dtype)
+        self.couplings = Blocks(count, dtype)
+        self.lifts = Blocks(count)
         self.energies = self.forms if dtype.kind == "f" else Blocks(count)
         self._coordinates = coordinates
 
@@ -60,16 +60,19 @@ class KernelCells(Patches[CellKeys]):
         Args:
             cells: Their numbers. Any that are missing must be this rank's own.
         """
-        coordinates, missing = self._coordinates, self.lifts.missing(cells)
+        coordinates = self._coordinates
+        missing = self.lifts.missing(cells)
         for cell, free in zip(missing.tolist(), self.keys.of(missing) >= 0, strict=True):
             position = cell - self.graph.owned[0]
             rows = coordinates.penalties[position].form(coordinates.condensed.schur[cell])
-            count, energy = rows.shape[1] - len(rows), self.operator.energy_of(rows)
+            count = rows.shape[1] - len(rows)
+            energy = self.operator.energy_of(rows)
             self.energies[cell] = energy[:, count:]
             if self.forms is self.energies:
                 self.couplings[cell] = energy[:, :count]
             else:
-                self.couplings[cell], self.forms[cell] = rows[:, :count], rows[:, count:]
+                self.couplings[cell] = rows[:, :count]
+                self.forms[cell] = rows[:, count:]
             lifts = self._least_energy(cell, energy[:, :count], free[: len(rows)])
             self.lifts[cell] = coordinates.weights[position][:, None] * lifts
 
@@ -84,7 +87,8 @@ class KernelCells(Patches[CellKeys]):
         Returns:
             `(b, moments + 1)`, whose last column is 1.
         """
-        lifts, energy = np.zeros((len(free), couplings.shape[1] + 1)), self.energies[cell]
+        lifts = np.zeros((len(free), couplings.shape[1] + 1))
+        energy = self.energies[cell]
         if free.any():
             energy = energy if free.all() else energy[np.ix_(free, free)]
             _, lifts[free, :-1], failed = lapack.dposv(energy.T, -couplings[free])
@@ -115,7 +119,8 @@ class MomentWindow:
     comm: MPI.Comm = MPI.COMM_SELF
 
     def __init__(self, kernel: KernelCells, centres: Indices, cells: Indices) -> None:
-        self.kernel, self.cells = kernel, cells
+        self.kernel = kernel
+        self.cells = cells
         self.description = f"additive Schwarz over {len(centres)} vertex patches, condensed"
         unknowns = kernel.unknowns(centres)
         self.keys, rows = np.unique(unknowns.values, return_inverse=True)
@@ -166,7 +171,9 @@ class MomentCorrectors(CorrectorProblem[MomentWindow]):
 
     def solve(self, grown: list[Indices]) -> None:
         """Set the tile's `summand`: its share of the lifts, less their correctors."""
-        window, tile, keys = self.window, self.tile, self._kernel.keys
+        window = self.window
+        tile = self.tile
+        keys = self._kernel.keys
         lifts = self._lifts(grown[1])
         values = -self._correctors(self._loads(lifts)) if len(lifts) else lifts
         # A node's lift is added once, by the tile of the first cell that has the node.
@@ -186,7 +193,8 @@ class MomentCorrectors(CorrectorProblem[MomentWindow]):
         Returns:
             `(keys, width + extra)`.
         """
-        window, functions = self.window, self.tile.functions
+        window = self.window
+        functions = self.tile.functions
         total = np.zeros((len(window.keys), width + extra), dtype=blocks.dtype)
         slots = window.slots_of(cells)
         for at, cell in enumerate(cells):
@@ -206,7 +214,8 @@ class MomentCorrectors(CorrectorProblem[MomentWindow]):
 
     def _loads(self, lifts: Reals) -> Numbers:
         """Return K lift, integrated over the tile."""
-        window, cells = self.window, self.tile.cells
+        window = self.window
+        cells = self.tile.cells
         loads = self._placed(self._kernel.couplings, cells, 0, lifts.shape[1])
         slots = window.slots_of(cells)
         return BlockOperator(self._kernel.forms, cells, slots, slots).add(lifts, loads)
@@ -217,7 +226,8 @@ class MomentCorrectors(CorrectorProblem[MomentWindow]):
         The real solve takes half the steps of a complex one, each at a third of the cost, and
         leaves a small residual. MINRES on the KKT form alone would also amplify the smaller part.
         """
-        factor, is_real = self.accuracy.residual, not np.iscomplexobj(loads)
+        factor = self.accuracy.residual
+        is_real = not np.iscomplexobj(loads)
         if is_real or self.accuracy.steps:
             return self.iterate(loads.conj(), self._stop(factor))
         x = self.iterate(self._kernel.operator.energy_of(loads), self._stop(factor))

@@ -36,13 +36,16 @@ class CondensedCells(HatCoordinates):
 
     def __init__(self, operator: System) -> None:
         hierarchy = operator.fine.nested
-        lattice, coarse = hierarchy.lattice, hierarchy.coarse
-        vertices, count = lattice.vertex_count, len(coarse.cells)
+        lattice = hierarchy.lattice
+        coarse = hierarchy.coarse
+        vertices = lattice.vertex_count
+        count = len(coarse.cells)
         kept, self.moments = self.sizes(lattice)
         self.nodal = NodalCoordinates(operator)
         averaged = slice(kept, kept + vertices) if self.moments else self.nodal.averaged
         super().__init__(operator, kept + self.moments, kept, averaged)
-        self.projection, self.gram = Blocks(count), Blocks(count)
+        self.projection = Blocks(count)
+        self.gram = Blocks(count)
         self.forms = [Blocks(count) for _ in operator.terms]
         self.interiors = interior_solver(lattice_shape(lattice), Blocks(count))
         with collective(hierarchy.comm):
@@ -76,8 +79,11 @@ class CondensedCells(HatCoordinates):
         return projection
 
     def _condense(self, cells: Indices, batch: slice) -> None:
-        fine, hats, kept = self.fine, self.lattice.hats, self.kept
-        coarse, vertices = fine.nested.coarse, hats.shape[1]
+        fine = self.fine
+        hats = self.lattice.hats
+        kept = self.kept
+        coarse = fine.nested.coarse
+        vertices = hats.shape[1]
         energies = np.sum([abs(t.weight) * t.matrices.entries[batch] for t in self.energy_terms], 0)
         if self.moments:
             factor_interiors(self.interiors, coarse, cells, energies)
@@ -109,11 +115,14 @@ class CondensedCells(HatCoordinates):
         Returns:
             `(interior nodes, coordinates)`.
         """
-        kept, hats = self.kept, self.lattice.hats
+        kept = self.kept
+        hats = self.lattice.hats
         values, load = np.zeros((2, self.lattice.size, self.size))
-        values[:kept], load[:, kept:] = np.eye(kept, self.size), moments.T
+        values[:kept] = np.eye(kept, self.size)
+        load[:, kept:] = moments.T
         self.interiors.solve_stacked(np.array([cell]), values[None], load[None])
-        reached, values = moments @ values, values[kept:]
+        reached = moments @ values
+        values = values[kept:]
         self.gram[cell] = reached[:, kept:]
 
         # Add to each column the multiples of the last ones that give it the right moments.
@@ -150,7 +159,8 @@ class StiffnessCells(CondensedCells):
         return self.operator.terms[:1]
 
     def _moments(self, projection: Reals, energy: Reals) -> Reals:
-        kept, vertices = self.kept, len(projection)
+        kept = self.kept
+        vertices = len(projection)
         forces = self.product(energy, self.lattice.hats)[kept:]
         # The forces are dependent, or zero. Householder's QR completes them to a full set.
         basis = np.linalg.qr(np.column_stack([projection[:, kept:].T, forces]))[0]

@@ -32,12 +32,16 @@ class CondensedWindow:
     comm: MPI.Comm = MPI.COMM_SELF
 
     def __init__(self, patches: HatPatches, centres: Indices, cells: Indices) -> None:
-        self.patches, self.centres, self.cells = patches, centres, cells
+        self.patches = patches
+        self.centres = centres
+        self.cells = cells
         self.description = f"additive Schwarz over {len(centres)} vertex patches, condensed"
-        condensed, coarse = patches.cells, patches.coarse
+        condensed = patches.cells
+        coarse = patches.coarse
         self._operator = condensed.operator
 
-        unknowns, cell_keys = patches.unknowns(centres), patches.keys.of(cells)
+        unknowns = patches.unknowns(centres)
+        cell_keys = patches.keys.of(cells)
         hat_keys = np.unique(patches.hat_keys(coarse.cells[cells]))
         self._sorted, self.keys, self._rows = self._number(unknowns.values, hat_keys, cell_keys)
         self._hats = self.rows_of(hat_keys[hat_keys >= 0])

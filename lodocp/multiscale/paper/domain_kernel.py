@@ -31,9 +31,12 @@ class DomainKernel:
     """
 
     def __init__(self, cells: CondensedCells) -> None:
-        self.cells, self.operator, self.fine = cells, cells.operator, cells.fine
+        self.cells = cells
+        self.operator = cells.operator
+        self.fine = cells.fine
         self.patches = patches = HatPatches(cells)
-        centres, coarse = patches.owned(), patches.coarse
+        centres = patches.owned()
+        coarse = patches.coarse
         fetch(self.fine.comm, [*cells.forms, cells.averaging], coarse.around(centres), coarse.owner)
         with collective(self.fine.comm):
             patches.unknowns(centres)
@@ -94,7 +97,7 @@ class DomainKernel:
         load[np.isin(keys, self.patches.hat_keys(self.fine.coarse_boundary.free_vertices))] = 0
         if not self.fine.comm.allreduce(int(load.any())):
             return 1.0
-        # Each slow mode makes up about 0.3 of this load's norm, so none can hide below 0.003.
+        # Each eigenfunction makes up about 0.3 of this load's norm, so none can hide below 0.003.
         actions = (energy, window.precondition)
         smallest, _ = _lanczos(self.fine.comm, *actions, load, lambda _, norm, __: norm < 3e-3)
         return min(1.0, smallest)
@@ -112,7 +115,8 @@ def schwarz_spectrum(problem: ControlProblem) -> tuple[float, float]:
     with numerical_work(fine.comm):
         kernel = DomainKernel(StiffnessCells(System(fine, 0)))
         overlaps = kernel.patches.centres[coarse.cells[coarse.owned]].sum(axis=1)
-        window, values = NodalDomain(kernel.window, overlaps), np.zeros((fine.halo.size, 1))
+        window = NodalDomain(kernel.window, overlaps)
+        values = np.zeros((fine.halo.size, 1))
         values[hierarchy.nodes, 0] = noise(hierarchy.lattice_numbers(coarse.owned))
         values[fine.boundary.nodes] = 0
         load = window.restrict(window.loads(values, np.arange(len(window.cells)))[0])

@@ -38,9 +38,14 @@ class HatCoordinates(Coordinates):
     """
 
     def __init__(self, operator: System, size: int, kept: int, averaged: slice) -> None:
-        self.operator, self.size, self.kept, self.averaged = operator, size, kept, averaged
-        self.fine, hierarchy = operator.fine, operator.fine.nested
-        self.lattice, count = hierarchy.lattice, len(hierarchy.coarse.cells)
+        self.operator = operator
+        self.size = size
+        self.kept = kept
+        self.averaged = averaged
+        self.fine = operator.fine
+        hierarchy = operator.fine.nested
+        self.lattice = hierarchy.lattice
+        count = len(hierarchy.coarse.cells)
         self.functions = len(self.fine.coarse_boundary.free_vertices)
         self.constant = np.ones(self.functions)
         # A cell's moments borrow the names of its first interior nodes.
@@ -48,11 +53,13 @@ class HatCoordinates(Coordinates):
         self.detail_nodes = np.where(self.fine.boundary.nodes[named], -1, named)
         self.detail_counts = np.full(len(named), named.shape[1])
         self.decomposition = CoarseCells(self.fine)
-        self.extensions, self.averaging = Blocks(count), Blocks(count)
+        self.extensions = Blocks(count)
+        self.averaging = Blocks(count)
 
     def to_nodes(self, cell: int, x: Numbers) -> Numbers:
         """Return the `(nodes, columns)` values of `(size, columns)` coordinates in one cell."""
-        vertices, kept = self.lattice.vertex_count, self.kept
+        vertices = self.lattice.vertex_count
+        kept = self.kept
         values = np.empty((self.lattice.size, x.shape[1]), dtype=x.dtype)
         values[:kept] = self.lattice.hats[:kept] @ x[:vertices]
         values[vertices:kept] += x[vertices:kept]
@@ -62,7 +69,8 @@ class HatCoordinates(Coordinates):
 
     def from_nodes(self, cell: int, load: Numbers) -> Numbers:
         """Return the `(size, columns)` action of a `(nodes, columns)` load in one cell."""
-        vertices, kept = self.lattice.vertex_count, self.kept
+        vertices = self.lattice.vertex_count
+        kept = self.kept
         loads = np.zeros((self.size, load.shape[1]), dtype=load.dtype)
         loads[:vertices] = self.lattice.hats[:kept].T @ load[:kept]
         loads[vertices:kept] = load[vertices:kept]
@@ -76,14 +84,17 @@ class HatCoordinates(Coordinates):
 
     def image(self, cell: int, x: Numbers) -> Numbers:
         """Return the operator of an owned cell, in its coordinates, times `x`."""
-        values, terms = self.to_nodes(cell, x), self.operator.terms
+        values = self.to_nodes(cell, x)
+        terms = self.operator.terms
         parts = (abs(t.weight) * self.product(t.matrices.blocks[cell], values) for t in terms)
         return self.from_nodes(cell, self.operator.combine(parts))
 
     def leading(self, details: Details) -> tuple[scipy.sparse.csr_array, Ragged]:
         """Return the identity less Pi_H of the details, on the vertices of the owned cells."""
-        coarse, function_of = self.fine.nested.coarse, self.fine.coarse_boundary.function_of
-        averaged, width = self.averaged, self.lattice.vertex_count
+        coarse = self.fine.nested.coarse
+        function_of = self.fine.coarse_boundary.function_of
+        averaged = self.averaged
+        width = self.lattice.vertex_count
         rows = slice(averaged.start - width, averaged.stop and averaged.stop - width)
         shares = [
             self.averaging[coarse.owned[position]] @ details.of(position, rows)
@@ -142,14 +153,17 @@ class HatExtension:
     def __init__(
         self, coordinates: HatCoordinates, cells: Indices, slots: Indices, nodes: Indices
     ) -> None:
-        lattice, kept = coordinates.lattice, coordinates.kept
+        lattice = coordinates.lattice
+        kept = coordinates.kept
         vertices = lattice.vertex_count
         self._parts = [hat_operator(lattice, nodes[:, :kept], slots[:, :vertices])]
         if kept < lattice.size:
             self._parts.append(BlockOperator(coordinates.extensions, cells, nodes[:, kept:], slots))
-        nodes, slots = nodes[:, vertices:kept], slots[:, vertices:kept]
+        nodes = nodes[:, vertices:kept]
+        slots = slots[:, vertices:kept]
         copied = (nodes >= 0) & (slots >= 0)
-        self._nodes, self._slots = nodes[copied], slots[copied]
+        self._nodes = nodes[copied]
+        self._slots = slots[copied]
 
     def values(self, x: Numbers, rows: int) -> Numbers:
         """Return the fine values of the coordinates `x`, in an array of this many rows."""
@@ -170,7 +184,8 @@ class HatExtension:
 
 def coarse_basis(fine: FineProblem) -> Basis:
     """Return the plain coarse hats as a basis with no details, for `CoarseSolver`. Collective."""
-    lattice, owned = fine.hierarchy.lattice, fine.nested.coarse.owned
+    lattice = fine.hierarchy.lattice
+    owned = fine.nested.coarse.owned
     width = lattice.vertex_count
     coordinates = HatCoordinates(System(fine, 0), width, width, slice(width, None))
     coordinates.extensions.update(owned, [lattice.hats[width:]] * len(owned))

@@ -20,7 +20,8 @@ class HatCorrectors[W: CondensedWindow | NodalWindow](CorrectorProblem[W]):
 
     def __init__(self, window: W, tile: Tile, accuracy: Accuracy, operator: System) -> None:
         super().__init__(window, tile, accuracy)
-        self._operator, self._coarse = operator, operator.fine.nested.coarse
+        self._operator = operator
+        self._coarse = operator.fine.nested.coarse
         self._vertices = operator.fine.coarse_boundary.free_vertices[tile.functions]
         self._part = np.searchsorted(window.cells, tile.cells)
         hats = window.hats(self._vertices)
@@ -29,7 +30,8 @@ class HatCorrectors[W: CondensedWindow | NodalWindow](CorrectorProblem[W]):
         self._sizes = np.sqrt(np.einsum("ij,ij->j", hats, np.sum(loads, axis=0)))
         self._hats = hats / self._sizes
         self._loads = [window.restrict(load) / self._sizes for load in loads]
-        self._size, self._first_norm = np.sqrt(len(self._vertices)), 0.0
+        self._size = np.sqrt(len(self._vertices))
+        self._first_norm = 0.0
 
     def solve(self, grown: list[Indices]) -> None:
         """Solve on the window, and set the tile's `summand` if the correctors decay within it.
@@ -37,11 +39,14 @@ class HatCorrectors[W: CondensedWindow | NodalWindow](CorrectorProblem[W]):
         Otherwise raise the tile's `layers`, and keep the correctors as the guess for the wider
         window.
         """
-        tile, window, start = self.tile, self.window, None
+        tile = self.tile
+        window = self.window
+        start = None
         if tile.guess is not None:
             start = np.zeros(self._hats.shape, tile.guess[1].dtype)
             start[window.rows_of(tile.guess[0])] = tile.guess[1]
-        x, tile.guess = self._first_pass(start), None
+        x = self._first_pass(start)
+        tile.guess = None
         if extra := self._missing_layers(x, grown):
             tile.layers += extra
             tile.guess = (window.keys, x) if self.accuracy.steps is None else None
@@ -102,7 +107,9 @@ class HatCorrectors[W: CondensedWindow | NodalWindow](CorrectorProblem[W]):
             x: `(keys, hats)`, the correctors.
             grown: The cells within 0, 1, ... layers of the tile.
         """
-        window, cutoff, last = self.window, self.accuracy.cutoff, len(grown) - 1
+        window = self.window
+        cutoff = self.accuracy.cutoff
+        last = len(grown) - 1
         if cutoff is None or len(grown[-1]) == len(grown[-2]):
             return 0
         smooth = self._corrected(x) @ (self._sizes[:, None] * self._smooth())
@@ -129,7 +136,8 @@ class WeaklyCoupledCorrectors(HatCorrectors[CondensedWindow]):
 
     def _completed(self, x: Numbers) -> Numbers:
         """Add the imaginary part, and iterate on both if it acts back on the real one."""
-        window, phase = self.window, self._operator.terms[1].phase
+        window = self.window
+        phase = self._operator.terms[1].phase
         mass = window.restrict(window.term(1, window.function(x)))
         x = x - phase * self._minres(mass - self._loads[1], None, lambda _: None)
         feedback = (self._first_norm / self._size) ** 2

@@ -15,8 +15,10 @@ class HatPatches(Patches[EntityKeys]):
     """The inverse of Q^T A Q on the details inside each patch, where Q = I - P Pi_H."""
 
     def __init__(self, cells: CondensedCells) -> None:
-        self.cells, self._vertices = cells, cells.lattice.vertex_count
-        self.fine, self.coarse = cells.fine, cells.fine.nested.coarse
+        self.cells = cells
+        self._vertices = cells.lattice.vertex_count
+        self.fine = cells.fine
+        self.coarse = cells.fine.nested.coarse
         boundary = cells.fine.coarse_boundary
         keys = EntityKeys(cells.fine.nested, boundary, cells.size)
         self._inside = keys.around.copy()
@@ -51,8 +53,10 @@ class HatPatches(Patches[EntityKeys]):
 
         The hats that Pi_H of such a detail reaches cover one more layer of cells than the patch.
         """
-        cells, star = self.cells, self.coarse.stars[vertex]
-        corners, keys = self.coarse.cells[star], self.keys.of(star)
+        cells = self.cells
+        star = self.coarse.stars[vertex]
+        corners = self.coarse.cells[star]
+        keys = self.keys.of(star)
         inside = self._inside[(corners == vertex).argmax(axis=1)] & (keys >= 0)
         details, place = np.unique(keys[inside], return_inverse=True)
         size = len(details)
@@ -64,7 +68,8 @@ class HatPatches(Patches[EntityKeys]):
         slots[inside] = place
         hat_slots = positions(hats, corners)
         slots[:, : self._vertices] = np.where(hat_slots < 0, -1, size + hat_slots)
-        energy, hat_energy = np.zeros((size + len(hats),) * 2), np.zeros((len(hats),) * 2)
+        energy = np.zeros((size + len(hats),) * 2)
+        hat_energy = np.zeros((len(hats),) * 2)
         around = self.coarse.around(hats)
         at = positions(hats, self.coarse.cells[around])
         for term in range(len(cells.energy_terms)):

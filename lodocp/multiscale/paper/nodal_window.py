@@ -29,11 +29,15 @@ class NodalWindow:
     """
 
     def __init__(self, window: CondensedWindow, weights: Indices) -> None:
-        self.window, self.cells, self.comm = window, window.cells, window.comm
+        self.window = window
+        self.cells = window.cells
+        self.comm = window.comm
         self.description = f"additive Schwarz over {len(window.centres)} vertex patches"
         self._condensed = condensed = window.patches.cells
-        self._fine, self._lattice = condensed.fine, condensed.lattice
-        boundary, coarse = self._fine.coarse_boundary, window.patches.coarse
+        self._fine = condensed.fine
+        self._lattice = condensed.lattice
+        boundary = self._fine.coarse_boundary
+        coarse = window.patches.coarse
         fixed = boundary.entities[coarse.entities[self.cells]][:, self._lattice.entity_of]
         self.keys, nodes, self._vertices = self._number()
         self.slots = np.where(fixed, -1, nodes.reshape(fixed.shape))
@@ -70,7 +74,8 @@ class NodalWindow:
 
     def _prepare_bubbles(self, weights: Indices) -> None:
         """B is the interior solve, less its part in the condensed moments: E_m gram E_m^T."""
-        condensed, kept = self._condensed, self._condensed.kept
+        condensed = self._condensed
+        kept = self._condensed.kept
         self._interior = self.slots.copy()
         self._interior[:, :kept] = -1
         self._weights = np.zeros((len(self.keys), 1))
@@ -81,7 +86,8 @@ class NodalWindow:
 
     def schwarz(self, load: Numbers) -> Numbers:
         """Return the consistent S r of one additive load `(rows, 1)`."""
-        window, condensed = self.window, self._condensed
+        window = self.window
+        condensed = self._condensed
         loads = self.extension.loads(load, len(window.keys))
         x = np.zeros_like(loads)
         if condensed.moments:
@@ -150,7 +156,8 @@ class NodalWindow:
 
     def details(self, x: Numbers) -> tuple[Indices, Numbers]:
         """Return the rows `(cells, details)` and the values of a Krylov vector's details."""
-        free, vertices = self._hat_slots >= 0, self._lattice.vertex_count
+        free = self._hat_slots >= 0
+        vertices = self._lattice.vertex_count
         coefficients = np.zeros((len(self._vertices), x.shape[1]), dtype=x.dtype)
         coefficients[self._hat_slots[free]] = x[self.slots[:, :vertices][free]]
         return self.slots[:, vertices:], x - self._combination(coefficients)

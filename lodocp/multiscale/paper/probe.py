@@ -21,7 +21,9 @@ logger = logging.getLogger("lodocp")
 
 # What localization may do to the probe's error: add this much, and raise its two norms so far. Less
 # means more steps and layers; the two convergence demos compare the result with the ideal space.
-_ADDED, _ENERGY_GROWTH, _L2_GROWTH = 0.4, 1.065, 1.17
+_ADDED = 0.4
+_ENERGY_GROWTH = 1.065
+_L2_GROWTH = 1.17
 
 
 class Probe:
@@ -32,7 +34,9 @@ class Probe:
     """
 
     def __init__(self, kernel: DomainKernel) -> None:
-        self._kernel, self._fine, self._rows = kernel, kernel.fine, len(kernel.window.keys)
+        self._kernel = kernel
+        self._fine = kernel.fine
+        self._rows = len(kernel.window.keys)
         fine = kernel.fine
         self._load = fine.mass @ np.ones((fine.halo.size, 1))
         if (
@@ -48,7 +52,8 @@ class Probe:
         # Coarse FEM is too stiff. Correcting its solution shows by what factor.
         stiff = self._coarse_solution(loads)
         corrected = stiff - kernel.correction(kernel.energy_load(stiff), self._rtol)
-        solution, error = self._norm(stiff) ** 2 / self._norm(corrected), self._norm(self._error)
+        solution = self._norm(stiff) ** 2 / self._norm(corrected)
+        error = self._norm(self._error)
         self.ideal_error = error / math.hypot(solution, error)
 
     def _norm(self, x: Numbers) -> float:
@@ -57,12 +62,11 @@ class Probe:
 
     def _coarse_solution(self, loads: Numbers) -> Numbers:
         """Return the condensed coordinates of the Galerkin solution on the hats."""
-        kernel, boundary, coarse = (
-            self._kernel,
-            self._fine.coarse_boundary,
-            self._fine.nested.coarse,
-        )
-        cells, size = kernel.cells, len(boundary.free_vertices)
+        kernel = self._kernel
+        boundary = self._fine.coarse_boundary
+        coarse = self._fine.nested.coarse
+        cells = kernel.cells
+        size = len(boundary.free_vertices)
         forms = cells.hat_forms[: len(cells.energy_terms)]
         entries = np.array([sum(form[cell] for form in forms) for cell in coarse.owned]).ravel()
         corners = boundary.function_of[coarse.cells[coarse.owned]]
@@ -89,7 +93,8 @@ class Probe:
         It solves for the probe's load in the space, and in the kernel for what that solution
         leaves. The space must be factored.
         """
-        fine, extension = self._fine, self._kernel.nodal.extension
+        fine = self._fine
+        extension = self._kernel.nodal.extension
         system = self._kernel.operator
         load = system @ space.correction(system, self._load + 0j)
         added = self._kernel.correction(extension.loads(load, self._rows), self._rtol)

@@ -20,7 +20,8 @@ logger = logging.getLogger("lodocp")
 
 # The tolerances of a tile, as multiples of the ideal method's relative error. Smaller ones lengthen
 # every build, and larger ones make more builds fail the probe; see the convergence demos.
-_RESIDUAL, _CUTOFF = 0.3, 0.7
+_RESIDUAL = 0.3
+_CUTOFF = 0.7
 # Ideal errors above this are taken as this: other targets may be far easier than the probe.
 _LARGEST_ERROR = 0.15
 # After this many builds the last one stands, with a warning.
@@ -33,7 +34,7 @@ class ProbeTuning:
     Args:
         kernel: That of the whole domain, in which the probe finds the ideal solution.
         coordinates: How the basis is written, which sets its memory.
-        options: The solver's. Steps and layers that they fix are kept.
+        options: The options of the solver. Steps and layers that they fix are kept.
 
     Attributes:
         accuracy: That for the next attempt.
@@ -41,8 +42,11 @@ class ProbeTuning:
     """
 
     def __init__(self, kernel: DomainKernel, coordinates: HatCoordinates, options: Options) -> None:
-        self._kernel, self._coordinates, self._options = kernel, coordinates, options
-        self._fine, self._attempts = kernel.fine, 0
+        self._kernel = kernel
+        self._coordinates = coordinates
+        self._options = options
+        self._fine = kernel.fine
+        self._attempts = 0
         self._probe: Probe | None = None
         self.require_memory(self._first_layers(_LARGEST_ERROR))
         if options.method == "ideal":
@@ -79,7 +83,8 @@ class ProbeTuning:
         return layers if isinstance(layers, int) else max(1, int(math.log(cutoff, 0.13)))
 
     def _aim_at(self, tolerance: float) -> None:
-        options, self._tolerance = self._options, tolerance
+        options = self._options
+        self._tolerance = tolerance
         adapts = options.layers == "auto" and options.method != "ideal"
         # The residual understates the error where the preconditioner is weak.
         weakness = math.sqrt(self._kernel.smallest_eigenvalue) if options.steps is None else 1
@@ -92,7 +97,8 @@ class ProbeTuning:
 
     def require_memory(self, layers: int) -> None:
         """Refuse to go on if a basis with these layers cannot fit."""
-        coordinates, reach = self._coordinates, layers + self._tile_reach
+        coordinates = self._coordinates
+        reach = layers + self._tile_reach
         own = coordinates.size - coordinates.lattice.boundary_size
         basis = basis_bytes(
             coordinates.decomposition, coordinates.functions, own, reach, coordinates.operator.dtype
@@ -105,7 +111,8 @@ class ProbeTuning:
         """Return whether the probe finds the space nearly ideal; if not, tighten `accuracy`."""
         if self._probe is None:
             return True
-        shortfall, self._attempts = self._probe.shortfall(space), self._attempts + 1
+        shortfall = self._probe.shortfall(space)
+        self._attempts = self._attempts + 1
         logger.debug("Tolerance %.3g: shortfall %.2f", self._tolerance, shortfall)
         if shortfall <= 1:
             return True

@@ -39,7 +39,8 @@ class ProjectionKernel[W: Window](Kernel[W]):
         self.coarse = operator.fine.nested.coarse
         super().__init__(operator, self.coarse)
         lattice = self.fine.hierarchy.lattice
-        size, interior = sum(kind.sizes(lattice)), lattice.size - lattice.boundary_size
+        size = sum(kind.sizes(lattice))
+        interior = lattice.size - lattice.boundary_size
         cells = len(self.coarse.cells) * size * (8 * interior + operator.dtype.itemsize * size)
         factors = interior_sizes(CoarseCells(self.fine))[1]
         factors += patch_entries(EntityKeys(self.fine.nested, self.fine.coarse_boundary, size))
@@ -168,13 +169,16 @@ class NodalKernel(ProjectionKernel[NodalWindow]):
         return np.array([number])
 
     def _stores(self) -> list[Blocks]:
-        cells, terms = self.cells, [term.matrices.blocks for term in self.operator.terms]
+        cells = self.cells
+        terms = [term.matrices.blocks for term in self.operator.terms]
         bubbles = [cells.extensions, cells.interiors.factors, cells.gram] if cells.moments else []
         return [*super()._stores(), cells.projection, *terms, *bubbles]
 
     def _window(self, centres: Indices, cells: Indices) -> NodalWindow:
-        patches, coarse = self.domain.patches, self.coarse
-        centres, cells = centres[patches.centres[centres]], coarse.around(coarse.cells[cells])
+        patches = self.domain.patches
+        coarse = self.coarse
+        centres = centres[patches.centres[centres]]
+        cells = coarse.around(coarse.cells[cells])
         overlaps = np.isin(coarse.cells[cells], centres).sum(axis=1)
         return NodalWindow(CondensedWindow(patches, centres, cells), overlaps)
 

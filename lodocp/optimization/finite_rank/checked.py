@@ -1,7 +1,7 @@
 """Optima that are made of responses, each checked against its tolerance.
 
 Mostly the quick bound of `sensitivity` shows that an answer is good. If it does not, the responses
-are sharpened against their residuals on the fine mesh, and the answer is found again. Its change
+are refined with their residuals on the fine mesh, and the answer is found again. Its change
 then measures its error.
 """
 
@@ -38,11 +38,12 @@ def finite_rank_optima(model: Model, options: SolveOptions, targets: SampledTarg
 
     Args:
         model: It keeps the responses.
-        options: Those of the call.
+        options: Gamma, the bounds and the tolerance of this solve.
         targets: The y_d; with inequalities, only one.
     """
     problem = WellProblem if model.fine.control.columns else SensorProblem
-    responses, rtol = model.responses, model.rtol_to_meet(options.rtol)
+    responses = model.responses
+    rtol = model.rtol_to_meet(options.rtol)
     responses.prepare()
     found: Optima = problem(model, options, responses).solve(targets)
     if rtol == math.inf:
@@ -52,9 +53,10 @@ def finite_rank_optima(model: Model, options: SolveOptions, targets: SampledTarg
             return found
         if model.fine.comm.rank == 0:
             logger.debug(
-                "The bound on the error is %.1e: sharpening the responses", found.error_bound
+                "The bound on the error is %.1e: refining the responses", found.error_bound
             )
-        earlier, responses = found, responses.sharpened
+        earlier = found
+        responses = responses.refined
         responses.prepare()
         found = problem(model, options, responses).solve(targets)
         if _bound(found) > rtol:
@@ -75,17 +77,22 @@ def _bound(optima: Optima) -> float:
 
 def _change(old: Optima, new: Optima, responses: Responses, rtol: float) -> float:
     """Return the largest relative change of any column, in energy, state and control."""
-    fine, w = new.model.fine, new.w
+    fine = new.model.fine
+    w = new.w
     tolerance = Tolerance(fine, rtol)
     changes = tolerance.changes(w, Products(w - old.w))
     changes[2] = 0  # The control is taken from the optima, and not from p.
     of_fields = tolerance.final_errors(changes, tolerance.sizes(Products(w)))
 
-    # A control is negligible if, at the highest gain, its effect is negligible beside the data.
-    site, control = fine.control, new.control_values()
+    # A control is negligible if, at the largest singular value, its effect is negligible beside the
+    # data.
+    operator = fine.control
+    control = new.control_values()
     data = np.sqrt(fine.observation.squares(new.targets.values))
-    least = negligible_share(rtol) * data / max(responses.gains.values, default=math.inf)
-    change, size = np.sqrt([site.squares(control - old.control_values()), site.squares(control)])
+    least = negligible_share(rtol) * data / max(responses.svd.values, default=math.inf)
+    change, size = np.sqrt(
+        [operator.squares(control - old.control_values()), operator.squares(control)]
+    )
     return float(np.max([of_fields, relative(change, np.maximum(size, least))]))
 
 

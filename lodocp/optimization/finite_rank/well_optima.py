@@ -17,21 +17,22 @@ class WellOptima(Optima):
     """Optimal rates, whose fine fields are made when they are read.
 
     Attributes:
-        responses: What they are made of.
+        responses: The solutions of the state equation that the fields are combined from.
         x: `(wells + floating pieces, columns)`.
-        pushes: `(wells, columns)`, the forces by which bounds hold the rates down.
+        rate_multipliers: `(wells, columns)`, the forces by which bounds hold the rates down.
         forces: `(local dofs, 1)`, the additive ones by which bounds hold the state down, if any.
     """
 
     responses: Responses
     x: Reals
-    pushes: Reals
+    rate_multipliers: Reals
     forces: Reals | None = None
 
     @cached_property
     def _adjoint_parts(self) -> tuple[Reals | None, Reals]:
         """The sensors' responses and the adjoint's coefficients; or None and the adjoint itself."""
-        fine, responses = self.model.fine, self.responses
+        fine = self.model.fine
+        responses = self.responses
         deviation = self.targets.values - self.observed()
         with self.model.working():
             if fine.observation.columns and self.model.has_few_observations and self.forces is None:
@@ -43,14 +44,15 @@ class WellOptima(Optima):
 
     @cached_property
     def _adjoint(self) -> Reals:
-        fine, (basis, parts) = self.model.fine, self._adjoint_parts
+        fine = self.model.fine
+        (basis, parts) = self._adjoint_parts
         adjoint = parts if basis is None else basis @ parts
         if not fine.equation.null_space.dimension:
             return adjoint
         # On a floating piece, the condition at the wells fixes the constant.
         at_wells = self.options.gamma * (self.unclipped() - self.options.origin)
         lack = at_wells - fine.control.trace(adjoint)
-        constants = np.linalg.lstsq(self.responses.gains.pieces, lack)[0]
+        constants = np.linalg.lstsq(self.responses.svd.pieces, lack)[0]
         return adjoint + fine.equation.null_space.basis @ constants
 
     def settle(self) -> None:
@@ -64,15 +66,19 @@ class WellOptima(Optima):
 
     def column(self, index: int) -> Self:
         """Return the optimum for one target."""
-        return replace(super().column(index), x=self.x[:, [index]], pushes=self.pushes[:, [index]])
+        return replace(
+            super().column(index),
+            x=self.x[:, [index]],
+            rate_multipliers=self.rate_multipliers[:, [index]],
+        )
 
     def unclipped(self) -> Reals:
         """Return u_d + p / gamma at the wells."""
-        return self.control_values() + self.pushes / self.options.gamma
+        return self.control_values() + self.rate_multipliers / self.options.gamma
 
     def control_values(self) -> Reals:
         """Return the rates `(wells, columns)`."""
-        return self.x[: len(self.pushes)]
+        return self.x[: len(self.rate_multipliers)]
 
     def controls(self, out: Reals) -> Reals:
         """Write the rates, spread over the nodes around the wells, to `out`."""
@@ -92,9 +98,10 @@ class WellOptima(Optima):
 
     def observed(self) -> Reals:
         """Return C y."""
-        responses, fine = self.responses, self.model.fine
+        responses = self.responses
+        fine = self.model.fine
         seen = responses.wells_seen @ responses.combined(self.control_values())
         seen += responses.uncontrolled_seen
         if fine.equation.null_space.dimension:
-            seen += responses.pieces_seen @ self.x[len(self.pushes) :]
+            seen += responses.pieces_seen @ self.x[len(self.rate_multipliers) :]
         return seen

@@ -1,9 +1,9 @@
 """The optimal rates of a few wells.
 
 The state is y_0 + Y x, where x holds the rates and then each floating piece's constant. The cost
-is thus a small least-squares problem in x, which the wells' `Gains` make diagonal. Every bound on a
-rate or on the state at a node is a linear inequality. Of the nodes, only those that turn out to be
-violated are taken in.
+is thus a small least-squares problem in x, which the wells' `ResponseSvd` make diagonal. Every
+bound on a rate or on the state at a node is a linear inequality. Of the nodes, only those that turn
+out to be violated are taken in.
 """
 
 import math
@@ -62,7 +62,7 @@ class Inequalities(NamedTuple):
         """Return the finite bounds on `offset[places] + matrix @ x`.
 
         Args:
-            bounds: Those of all wells, or of all local dofs.
+            bounds: The bounds of all wells, or of all local dofs.
             matrix: `(places, unknowns)`.
             offset: `(wells or local dofs, 1)`, the bounded values for x = 0.
             rank: What goes into `ranks`.
@@ -91,46 +91,53 @@ class WellProblem:
     """The small problem for the wells' rates and the floating constants. Collective.
 
     Args:
-        model: The problem's solves.
-        options: Those of the call, with its gamma and its bounds.
-        responses: Those to the wells, with their gains.
+        model: The problem and its linear solver.
+        options: Gamma and the bounds of this solve.
+        responses: The responses to the wells, with their singular values.
     """
 
     def __init__(self, model: Model, options: SolveOptions, responses: Responses) -> None:
         fine = self._fine = model.fine
-        self._model, self._options, self._responses = model, options, responses
-        gains = self._gains = responses.gains
+        self._model = model
+        self._options = options
+        self._responses = responses
+        svd = self._svd = responses.svd
         self._count = len(fine.control.rows)
         # The least rates that balance each floating piece. The directions keep that balance.
-        self._balancing = -gains.pieces @ (
-            fine.equation.inflows()[0] / gains.pieces.sum(axis=0)[:, None]
+        self._balancing = -svd.pieces @ (
+            fine.equation.inflows()[0] / svd.pieces.sum(axis=0)[:, None]
         )
 
     @cached_property
     def _whitened(self) -> Reals:
         """`(unknowns, n)`, the changes of x from the optimum that are orthonormal in the cost."""
-        gains, constants = self._gains, np.linalg.inv(self._gains.constants)
-        rates = gains.directions / np.sqrt(gains.padded.T**2 + self._options.gamma)
+        svd = self._svd
+        constants = np.linalg.inv(self._svd.constants)
+        rates = svd.directions / np.sqrt(svd.padded.T**2 + self._options.gamma)
         none = np.zeros((self._count, len(constants)))
-        return np.block([[rates, none], [-constants @ gains.means @ rates, constants]])
+        return np.block([[rates, none], [-constants @ svd.means @ rates, constants]])
 
     def solve(self, targets: SampledTargets) -> WellOptima:
         """Return the optima; with inequalities, for one target."""
-        fine, options, responses, gains = self._fine, self._options, self._responses, self._gains
-        site, pieces = fine.observation, fine.equation.null_space.dimension
+        fine = self._fine
+        options = self._options
+        responses = self._responses
+        svd = self._svd
+        operator = fine.observation
+        pieces = fine.equation.null_space.dimension
 
         # Expand what the wells have to add to the state, in the constants and the shapes.
         wanted = targets.values - responses.uncontrolled_seen
         if pieces:
             wanted = wanted - responses.wells_seen @ responses.combined(self._balancing)
-        parts = site.products(gains.basis, wanted)
-        along = np.pad(parts[pieces:], [(0, len(gains.padded) - len(gains.values)), (0, 0)])
+        parts = operator.products(svd.basis, wanted)
+        along = np.pad(parts[pieces:], [(0, len(svd.padded) - len(svd.values)), (0, 0)])
 
         # Weigh that against the price, direction by direction. The constants are free of it.
-        desired = gains.directions.T @ (options.origin + np.zeros((self._count, 1)))
-        amounts = gains.padded * along + options.gamma * desired
-        rates = gains.directions @ (amounts / (gains.padded**2 + options.gamma))
-        constants = np.linalg.solve(gains.constants, parts[:pieces] - gains.means @ rates)
+        desired = svd.directions.T @ (options.origin + np.zeros((self._count, 1)))
+        amounts = svd.padded * along + options.gamma * desired
+        rates = svd.directions @ (amounts / (svd.padded**2 + options.gamma))
+        constants = np.linalg.solve(svd.constants, parts[:pieces] - svd.means @ rates)
         optima = WellOptima(
             model=self._model,
             options=options,
@@ -138,13 +145,13 @@ class WellProblem:
             iterations=np.zeros(rates.shape[1], dtype=int),
             responses=responses,
             x=np.vstack([self._balancing + rates, constants]),
-            pushes=np.zeros_like(rates),
+            rate_multipliers=np.zeros_like(rates),
         )
         optima = optima if options.is_linear else self._constrained(optima)
 
         # The deviation is what no shape can give, and what is left of those that can.
-        given = gains.padded * (gains.directions.T @ optima.control_values())
-        beyond = np.maximum(site.squares(wanted) - (parts**2).sum(axis=0), 0)
+        given = svd.padded * (svd.directions.T @ optima.control_values())
+        beyond = np.maximum(operator.squares(wanted) - (parts**2).sum(axis=0), 0)
         deviations = np.sqrt(beyond + ((along - given) ** 2).sum(axis=0))
         if optima.failure:
             return replace(optima, error_bound=math.inf)
@@ -152,24 +159,32 @@ class WellProblem:
 
     def _bound(self, rates: Reals, deviations: Reals) -> float:
         """Return the quick bound on the errors of some optima, given the norms of y_d - y."""
-        responses, root = self._responses, math.sqrt(self._gains.measure)
-        states, offset, sizes = responses.of_wells, responses.uncontrolled, responses.state_sizes
+        responses = self._responses
+        root = math.sqrt(self._svd.measure)
+        states = responses.of_wells
+        offset = responses.uncontrolled
+        sizes = responses.state_sizes
         sensitivity = Sensitivity(
-            self._gains.values,
+            self._svd.values,
             self._options.gamma,
             root * states.error,
             root * offset.error,
             np.linalg.norm(rates, axis=0),
             deviations,
         )
-        norms, root = sizes(responses.combined(rates)), math.sqrt(self._fine.equation.volume)
-        return float(sensitivity.bounds(states, offset, sizes.gain, norms, root).max())
+        norms = sizes(responses.combined(rates))
+        root = math.sqrt(self._fine.equation.volume)
+        return float(sensitivity.bounds(states, offset, sizes.norm, norms, root).max())
 
     def _constrained(self, optima: WellOptima) -> WellOptima:
         """Move the optimum for one target to the nearest x, in the cost's norm, that is allowed."""
-        fine, options, count, start = self._fine, self._options, self._count, optima.x[:, 0]
+        fine = self._fine
+        options = self._options
+        count = self._count
+        start = optima.x[:, 0]
         unlimited = np.full((count, 1), np.inf)
-        bounds, rates = options.bounds or Bounds(-unlimited, unlimited), np.eye(count, len(start))
+        bounds = options.bounds or Bounds(-unlimited, unlimited)
+        rates = np.eye(count, len(start))
         known = Inequalities.of(bounds, rates, np.zeros((count, 1)), _NO_RANK, np.arange(count))
         least_size = _AT_REST * float(abs(self._responses.well_states(optima.x)).max(initial=0))
         failure = None
@@ -179,21 +194,27 @@ class WellProblem:
                 return self._least_violation(optima, known, least_size)
             if not options.state_bounds or not len((new := self._violated(x, least_size)).rows):
                 break
-            solved, known = known, Inequalities.joined([known, new])
+            solved = known
+            known = Inequalities.joined([known, new])
         else:
             known = solved
             message = (
                 f"The state still violates its bounds after {_MOST_ROUNDS} rounds. Widen them."
             )
             failure = Failure(Status.UNSOLVED, message)
-        pushes = known.forces(multipliers, _NO_RANK, count)
-        held = np.where(pushes > 0, bounds.upper, bounds.lower)
-        x[:count] = np.where(pushes == 0, bounds.project(x[:count]), held)
+        rate_multipliers = known.forces(multipliers, _NO_RANK, count)
+        held = np.where(rate_multipliers > 0, bounds.upper, bounds.lower)
+        x[:count] = np.where(rate_multipliers == 0, bounds.project(x[:count]), held)
         forces = None
         if options.state_bounds:
             forces = known.forces(multipliers, fine.comm.rank, fine.halo.size)
         return replace(
-            optima, x=x, pushes=pushes, forces=forces, newton_steps=rounds, failure=failure
+            optima,
+            x=x,
+            rate_multipliers=rate_multipliers,
+            forces=forces,
+            newton_steps=rounds,
+            failure=failure,
         )
 
     def _nearest(self, start: Reals, known: Inequalities) -> tuple[Reals, Reals]:
@@ -230,7 +251,7 @@ class WellProblem:
         start = np.vstack([self._balancing, np.zeros((pieces, 1))])
         balanced = np.eye(self._count)
         if pieces:
-            balanced = scipy.linalg.null_space(self._gains.pieces.T)
+            balanced = scipy.linalg.null_space(self._svd.pieces.T)
         changes = scipy.linalg.block_diag(balanced, np.eye(pieces))
         effects = abs(known.rows[is_soft] @ changes).max(axis=0)
         needed = abs(known.limits - known.rows @ start[:, 0])[is_soft]
@@ -264,10 +285,13 @@ class WellProblem:
             least_size: The least size of the state beside which a violation is judged.
             allowed: The violation that does not count.
         """
-        comm, owned, bounds = self._fine.comm, self._fine.halo.owned, self._options.state_bounds
+        comm = self._fine.comm
+        owned = self._fine.halo.owned
+        bounds = self._options.state_bounds
         assert bounds is not None
         responses = self._responses
-        offset, state = responses.uncontrolled.values, responses.well_states(x)
+        offset = responses.uncontrolled.values
+        state = responses.well_states(x)
         excess = abs(state - bounds.project(state))[:owned, 0]
         size = comm.allreduce(float((abs(state) + abs(offset)).max(initial=least_size)), MPI.MAX)
         nodes = np.flatnonzero(excess > allowed + _ROUNDING * size)

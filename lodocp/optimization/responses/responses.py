@@ -15,8 +15,8 @@ import scipy.sparse
 from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.data.columns import Columns
 from lodocp.memory import require_memory
-from lodocp.optimization.responses.gains import Gains
 from lodocp.optimization.responses.sensitivity import Solved, StateSizes
+from lodocp.optimization.responses.svd import ResponseSvd
 from lodocp.progress import shown
 from lodocp.systems.solver import Iterates, LinearSolver
 from lodocp.systems.system import System
@@ -26,7 +26,8 @@ from lodocp.systems.tolerance import Tolerance
 # optima magnify its error.
 _RTOL = 1e-9
 # An error is taken to be this many times the last correction, and more after a stall.
-_MARGIN, _STALLED_MARGIN = 3, 30
+_MARGIN = 3
+_STALLED_MARGIN = 30
 # The loads that are solved together, two to a complex column. More take more memory. Ten wells and
 # twenty sensors on spe10-layer take 70% longer with 2, and no less with 64.
 _BATCH = 16
@@ -36,8 +37,8 @@ _VECTORS = 4
 type Loads = Reals | scipy.sparse.sparray
 
 
-class Polish(NamedTuple):
-    """What is done to a solution to lower its error, and to learn it.
+class Refinement(NamedTuple):
+    """Iterative refinement, which lowers the error of a solution and shows its size.
 
     Attributes:
         corrections: The tolerance of each solve for the residual. The last shows the error.
@@ -50,12 +51,13 @@ class Polish(NamedTuple):
 
 
 # For a Galerkin solution; with one rough correction; and as far as double precision goes.
-PLAIN, MEASURED = Polish(()), Polish((0.3,))
-_SHARP = Polish((1e-5, 1e-2), jitter=float(np.finfo(float).eps))
+PLAIN = Refinement(())
+MEASURED = Refinement((0.3,))
+_TO_ROUNDING = Refinement((1e-5, 1e-2), jitter=float(np.finfo(float).eps))
 
 
 class _Known(NamedTuple):
-    """The values that sharpened responses go on from; None for those to be solved from zero."""
+    """The values that refined responses go on from; None for those to be solved from zero."""
 
     uncontrolled: Reals | None = None
     of_wells: Reals | None = None
@@ -69,48 +71,60 @@ class Responses:
 
     Args:
         solver: The linear solver.
-        polish: What follows each solve.
+        refinement: What follows each solve.
         known: Earlier values, which stand in for the solves.
-        seed: That of the polish's noise.
+        seed: The seed of the refinement's noise.
     """
 
     def __init__(
-        self, solver: LinearSolver, polish: Polish, known: _Known | None = None, seed: int = 0
+        self,
+        solver: LinearSolver,
+        refinement: Refinement,
+        known: _Known | None = None,
+        seed: int = 0,
     ) -> None:
-        self._solver, self._fine, self._known = solver, solver.fine, known or _Known()
-        self._system, self._polish, self._seed = System(solver.fine, 0), polish, seed
+        self._solver = solver
+        self._fine = solver.fine
+        self._known = known or _Known()
+        self._system = System(solver.fine, 0)
+        self._refinement = refinement
+        self._seed = seed
 
     @cached_property
-    def sharpened(self) -> "Responses":
+    def refined(self) -> "Responses":
         """These responses, corrected until no error is left but new rounding."""
         found = (vars(self).get(name) for name in _Known._fields)
         known = _Known(*(each and each.values for each in found))
-        return Responses(self._solver, _SHARP, known, self._seed + 1)
+        return Responses(self._solver, _TO_ROUNDING, known, self._seed + 1)
 
     def prepare(self) -> None:
         """Find all that the optima for any target and gamma are made of."""
-        _ = self.uncontrolled_seen, self.pieces_seen, self.state_sizes, self.gains
+        _ = self.uncontrolled_seen, self.pieces_seen, self.state_sizes, self.svd
         if self._fine.control.columns:
             _ = self.wells_seen
 
-    def _polished(self, load: Complexes, found: Iterates) -> tuple[Reals, Reals]:
+    def _improved(self, load: Complexes, found: Iterates) -> tuple[Reals, Reals]:
         """Return the real and imaginary parts of some solutions, and the largest error of each.
 
         Args:
             load: `(local dofs, columns)`, additive and solvable.
             found: The solutions so far.
         """
-        fine, system = self._fine, self._system
-        w, step, has_stalled = found.w, np.zeros_like(load), bool(found.failure)
-        for rtol in self._polish.corrections:
+        fine = self._fine
+        system = self._system
+        w = found.w
+        step = np.zeros_like(load)
+        has_stalled = bool(found.failure)
+        for rtol in self._refinement.corrections:
             residual = load - fine.stiffness.by_differences(w)
             found = self._solver.correction(system, residual, Tolerance(fine, rtol))
             step = found.w
-            w, has_stalled = w + step, has_stalled or bool(found.failure)
+            w = w + step
+            has_stalled = has_stalled or bool(found.failure)
         values = np.ascontiguousarray(fine.equation.centred(w)).view(float)
-        if self._polish.jitter:
+        if self._refinement.jitter:
             random = np.random.default_rng([self._seed, fine.comm.rank])
-            noise = random.normal(0, self._polish.jitter, values.shape)
+            noise = random.normal(0, self._refinement.jitter, values.shape)
             values = fine.halo.spread(values + noise * values * ~fine.boundary.nodes[:, None])
         values = fine.hierarchy.completed(values)
         errors = abs(np.ascontiguousarray(step).view(float)) + np.finfo(float).eps * abs(values)
@@ -123,28 +137,33 @@ class Responses:
 
         Args:
             loads: `(local dofs, n)`, additive.
-            known: `(local dofs, n)`, earlier solutions, which are then only polished.
+            known: `(local dofs, n)`, earlier solutions, which are then only refined.
 
         Returns:
             The consistent `(local dofs, n)` solutions, with a bound on their error.
         """
-        values, errors = np.empty(loads.shape), np.empty(loads.shape[1])
-        system, tolerance = self._system, Tolerance(self._fine, _RTOL)
+        values = np.empty(loads.shape)
+        errors = np.empty(loads.shape[1])
+        system = self._system
+        tolerance = Tolerance(self._fine, _RTOL)
         for first in shown(self._fine.comm, range(0, loads.shape[1], _BATCH), "responses"):
             part = slice(first, min(first + _BATCH, loads.shape[1]))
-            load, count = system.into_range(_in_pairs(loads[:, part])), part.stop - first
+            load = system.into_range(_in_pairs(loads[:, part]))
+            count = part.stop - first
             if known is None:
                 found = self._solver.correction(system, load, tolerance)
             else:
                 found = Iterates.direct(_in_pairs(known[:, part]))
-            solved = self._polished(load, found)
-            values[:, part], errors[part] = solved[0][:, :count], solved[1][:count]
+            solved = self._improved(load, found)
+            values[:, part] = solved[0][:, :count]
+            errors[part] = solved[1][:count]
         return Solved(values, float(np.linalg.norm(errors)))
 
     @cached_property
     def uncontrolled(self) -> Solved:
         """One column: the state for a control of zero."""
-        fine, system = self._fine, self._system
+        fine = self._fine
+        system = self._system
         if fine.equation.is_at_rest:
             return Solved(np.zeros((fine.halo.size, 1)), 0.0)
         load = system.into_range(system.load(None))
@@ -152,7 +171,7 @@ class Responses:
             found = self._solver.solve(system, load, None, Tolerance(fine, _RTOL))
         else:
             found = Iterates.direct(1j * self._known.uncontrolled)
-        values, errors = self._polished(load, found)
+        values, errors = self._improved(load, found)
         return Solved(values[:, [1]], float(errors[1]))
 
     @cached_property
@@ -218,21 +237,19 @@ class Responses:
         return columns
 
     @cached_property
-    def gains(self) -> Gains:
+    def svd(self) -> ResponseSvd:
         """How the wells act where the state is observed, or else the sensors on the control."""
         fine = self._fine
         null_space = fine.equation.null_space
         if fine.control.columns:
-            return Gains(self.columns, self.of_wells.values, fine.observation, null_space)
-        return Gains(self.columns, self.of_observations.values, fine.control, null_space)
+            return ResponseSvd(self.columns, self.of_wells.values, fine.observation, null_space)
+        return ResponseSvd(self.columns, self.of_observations.values, fine.control, null_space)
 
     @cached_property
     def of_controls(self) -> Solved:
         """The states that span the optima: those of the wells, or of the sensors' shapes."""
         fine = self._fine
-        return (
-            self.of_wells if fine.control.columns else self.to(fine.control.load(self.gains.basis))
-        )
+        return self.of_wells if fine.control.columns else self.to(fine.control.load(self.svd.basis))
 
     @cached_property
     def state_sizes(self) -> StateSizes:

@@ -1,7 +1,7 @@
 /* The passes over a compressed basis.
  *
  * Its two factors have the same form: a list of entries, each of which ties one row of a vector to
- * one cell by `count` numbers. The rows are nodes, with their profiles, or basis functions, with
+ * one cell by `count` numbers. The rows are nodes, with their POD vectors, or basis functions, with
  * their amplitudes. A cell has `count` rows of a vector of its own.
  */
 #include "lanes.h"

@@ -1,4 +1,4 @@
-"""The start of the multigrid cycle: a lean moment space, compressed cell by cell.
+"""The initial guess of the multigrid cycle comes from a lean moment space, compressed cell by cell.
 
 `build` has the steps and their budget, `compression` shrinks the basis, and `compressed_space`
 solves in what is left. It may import `moments` and `lod`.

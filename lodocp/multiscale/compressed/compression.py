@@ -1,4 +1,4 @@
-"""Finding each cell's profiles from some solutions, and writing a basis in terms of them."""
+"""Finding each cell's POD vectors from some solutions, and writing a basis in terms of them."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -6,21 +6,22 @@ from scipy.sparse import csr_array
 from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.linalg.blocks import real_view
 from lodocp.loops import LANES
+from lodocp.multiscale.compressed.compressed_space import CompressedBasis
 from lodocp.multiscale.lod.basis import Basis
 from lodocp.multiscale.lod.details import Details
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
-from lodocp.multiscale.start.compressed_space import CompressedBasis
 from lodocp.parallel import collective, summed
 from lodocp.problem.fine import FineProblem
 from lodocp.progress import shown
 from lodocp.systems.system import System
 
-# The profiles of a cell, by dimension; twice as many at a degree above 0. Fewer make a solve in the
-# space cheaper and its error larger; benchmarks/run.py shows both.
-_PROFILES = {1: 4, 2: 8, 3: 12}
+# The POD vectors of a cell, by dimension; twice as many at a degree above 0. A solve in the space
+# reads this many numbers at each node, so fewer make it cheaper and less accurate.
+_POD_VECTORS = {1: 4, 2: 8, 3: 12}
 # The wave numbers of the sample targets, over the domain's size along each axis. Shorter waves suit
-# rougher targets at the expense of smooth ones; benchmarks/accuracy.py has both kinds.
-_LONGEST_WAVE, _SHORTEST_WAVE = 1.5, 12.0
+# rougher targets at the expense of smooth ones.
+_LONGEST_WAVE = 1.5
+_SHORTEST_WAVE = 12.0
 
 
 def wave_loads(fine: FineProblem, seed: int) -> Complexes:
@@ -28,7 +29,8 @@ def wave_loads(fine: FineProblem, seed: int) -> Complexes:
 
     They are the same on any number of ranks.
     """
-    hierarchy, random = fine.hierarchy, np.random.RandomState(seed)
+    hierarchy = fine.hierarchy
+    random = np.random.RandomState(seed)
     x = (
         (hierarchy.points[: hierarchy.dimension] - hierarchy.box[:, :1]) / np.diff(hierarchy.box)
     ).T
@@ -37,7 +39,8 @@ def wave_loads(fine: FineProblem, seed: int) -> Complexes:
     phases = x.astype(np.float32) @ waves.astype(np.float32)
     phases += random.uniform(0, 2 * np.pi, LANES).astype(np.float32)
     targets = np.sin(phases, out=phases) + random.uniform(-0.5, 0.5, LANES).astype(np.float32)
-    loads, owned = np.zeros(targets.shape, complex), fine.halo.owned
+    loads = np.zeros(targets.shape, complex)
+    owned = fine.halo.owned
     np.multiply(fine.equation.domain.weights[:owned], targets[:owned], out=loads.real[:owned])
     return loads
 
@@ -45,7 +48,7 @@ def wave_loads(fine: FineProblem, seed: int) -> Complexes:
 def compress(
     basis: Basis, stiffness: csr_array, system: System, samples: list[Complexes]
 ) -> CompressedBasis:
-    """Return a real basis, projected in each cell onto that cell's profiles. Collective.
+    """Return a real basis, projected in each cell onto that cell's POD vectors. Collective.
 
     Args:
         basis: That of a moment space.
@@ -53,9 +56,11 @@ def compress(
         system: The system that the samples solve. Errors are weighted by its diagonal, which
             bounds their energy.
         samples: Consistent `(local dofs, columns)` solutions, whose leading singular vectors in a
-            cell are its profiles.
+            cell are its POD vectors.
     """
-    fine, hierarchy, coordinates = basis.fine, basis.fine.hierarchy, basis.coordinates
+    fine = basis.fine
+    hierarchy = basis.fine.hierarchy
+    coordinates = basis.coordinates
     assert isinstance(coordinates, MomentCoordinates)
     cells = coordinates.decomposition
     diagonal = fine.stiffness.diagonal() + system.shift * fine.mass.diagonal()
@@ -65,19 +70,20 @@ def compress(
     sizes = summed(fine.comm, np.einsum("ij,ij->j", owned, owned))
     weighted *= np.where(sizes > 0, sizes, np.inf) ** -0.5
 
-    count = _PROFILES[hierarchy.dimension] * (2 if coordinates.degree else 1)
-    profiles = np.zeros((fine.halo.size, count), np.float32)
-    amplitudes: list[Reals] = [profiles[:0]]
+    count = _POD_VECTORS[hierarchy.dimension] * (2 if coordinates.degree else 1)
+    pod_vectors = np.zeros((fine.halo.size, count), np.float32)
+    amplitudes: list[Reals] = [pod_vectors[:0]]
     with collective(fine.comm):
         for run in shown(fine.comm, cells.runs(cells.positions, weighted.shape[1]), "compressing"):
             nodes = cells.nodes[run, : cells.shape(run[0]).size]
             at_home = cells.homes[run, : nodes.shape[1]] & ~fine.boundary.nodes[nodes]
             vectors = _leading_vectors(weighted[nodes], at_home, count)
-            profiles[nodes[at_home]] = vectors[at_home] / roots[nodes[at_home], None]
+            pod_vectors[nodes[at_home]] = vectors[at_home] / roots[nodes[at_home], None]
             amplitudes += _tested(coordinates, basis.details, run, vectors * roots[nodes, None])
-    functions, constant = basis.details.functions, coordinates.constant
+    functions = basis.details.functions
+    constant = coordinates.constant
     return CompressedBasis(
-        cells, profiles, functions, np.vstack(amplitudes, dtype=np.float32), stiffness, constant
+        cells, pod_vectors, functions, np.vstack(amplitudes, dtype=np.float32), stiffness, constant
     )
 
 
@@ -107,7 +113,8 @@ def _tested(
     Returns:
         `(functions, n)` for each cell.
     """
-    owned, results = coordinates.decomposition.graph.owned, []
+    owned = coordinates.decomposition.graph.owned
+    results = []
     for cell, load in zip(cells.tolist(), coordinates.from_nodes_of(cells, loads), strict=True):
         own = details.functions[cell].searchsorted(coordinates.of_cell[owned[cell]])
         results.append(details.of(cell).T @ load[len(own) :])

@@ -1,4 +1,4 @@
-"""The arrays of a compressed start in a saved space. See docs/file-format.md."""
+"""The arrays of a compressed space in a saved space. See docs/file-format.md."""
 
 import numpy as np
 import scipy.sparse
@@ -6,7 +6,7 @@ import scipy.sparse
 from lodocp.io.saved.space_format import Arrays
 from lodocp.linalg.matrix import share_of
 from lodocp.linalg.ragged import Ragged
-from lodocp.multiscale.start.compressed_space import CompressedBasis
+from lodocp.multiscale.compressed.compressed_space import CompressedBasis
 from lodocp.substructure.decomposition import Decomposition
 
 _STIFFNESS = ("stiffness_values", "stiffness_columns", "stiffness_starts")
@@ -23,9 +23,10 @@ def shared_arrays(basis: CompressedBasis) -> Arrays:
 
 def cell_arrays(basis: CompressedBasis, position: int) -> Arrays:
     """Return the arrays of one owned cell."""
-    nodes, homes = basis.decomposition.nodes[position], basis.decomposition.homes[position]
+    nodes = basis.decomposition.nodes[position]
+    homes = basis.decomposition.homes[position]
     return {
-        "cells/profiles": basis.profiles[nodes] * homes[:, None],
+        "cells/profiles": basis.pod_vectors[nodes] * homes[:, None],
         "amplitudes/functions": basis.functions[position],
         "amplitudes/values": basis.amplitudes_of(position),
     }
@@ -34,16 +35,16 @@ def cell_arrays(basis: CompressedBasis, position: int) -> Arrays:
 def restore_basis(
     cells: Decomposition, shared: Arrays, records: list[Arrays], count: int
 ) -> CompressedBasis:
-    """Put a basis together from the shared arrays and the owned cells', given a cell's profiles."""
-    profiles = np.zeros((cells.hierarchy.halo.size, count), np.float32)
+    """Put a basis together from the shared and the owned arrays, with `count` POD vectors."""
+    pod_vectors = np.zeros((cells.hierarchy.halo.size, count), np.float32)
     for nodes, homes, record in zip(cells.nodes, cells.homes, records, strict=True):
-        profiles[nodes[homes]] = record["cells/profiles"][homes]
+        pod_vectors[nodes[homes]] = record["cells/profiles"][homes]
     functions = Ragged.of([record["amplitudes/functions"] for record in records])
-    amplitudes = np.vstack([profiles[:0], *(record["amplitudes/values"] for record in records)])
+    amplitudes = np.vstack([pod_vectors[:0], *(record["amplitudes/values"] for record in records)])
 
     size = len(shared["constant"])
     whole = scipy.sparse.csr_array(tuple(shared[name] for name in _STIFFNESS), shape=(size, size))
     is_mine = np.zeros(size)
     is_mine[share_of(cells.graph.comm, size)] = 1
     share = scipy.sparse.csr_array(scipy.sparse.diags_array(is_mine) @ whole)
-    return CompressedBasis(cells, profiles, functions, amplitudes, share, shared["constant"])
+    return CompressedBasis(cells, pod_vectors, functions, amplitudes, share, shared["constant"])

@@ -1,9 +1,10 @@
 """Galerkin solves in a compressed basis.
 
-In one coarse cell, the solutions for smooth targets are nearly combinations of a few *profiles*.
-A basis function is kept as its *amplitudes* of those, so a solve reads a few numbers at each node.
-A single basis function is not well described in that way, but their smooth combinations are. The
-stiffness matrix is therefore that of the true basis.
+In one coarse cell, the solutions for smooth targets are nearly combinations of a few vectors.
+These *POD vectors* are the leading singular vectors of some sample solutions in that cell.
+A basis function is kept as its coefficients, or *amplitudes*, of the POD vectors, so a solve reads
+a few numbers at each node. A single basis function is not well described in that way, but their
+smooth combinations are. The stiffness matrix is therefore that of the true basis.
 """
 
 import ctypes
@@ -35,12 +36,12 @@ from lodocp.systems.space import Space
 from lodocp.systems.system import KKTBlock, System
 
 # A coarse matrix with more entries than this is thinned. Smaller ones are quick to factor, and stay
-# whole, since at high contrast slight entries can matter. Thinning that of random-48 in
-# benchmarks/run.py saves no time, and costs a step to 1e-6.
+# whole, since at high contrast small entries can matter. On 48^3 cells, thinning saves no time and
+# costs a step to 1e-6.
 _LARGE = 4e6
-# An entry is slight below this share of its two diagonal ones. On electrode-100 of
-# benchmarks/run.py that drops five in six, and leaves the steps as they are; ten times as much
-# costs spe10-layer two steps.
+# An entry is dropped below this share of its two diagonal entries. On a scan of 100^3 voxels that
+# drops five entries in six, and leaves the steps as they are. Ten times as much costs two steps on
+# a layer of SPE10.
 _SLIGHT = 1e-4
 # The most, in slight entries, by which a diagonal one may change.
 _MOST_CHANGE = 30
@@ -52,10 +53,11 @@ class CompressedBasis:
 
     Attributes:
         decomposition: The cells.
-        profiles: `(local dofs, profiles)` in single precision, those of each node's home
+        pod_vectors: `(local dofs, POD vectors)` in single precision, those of each node's home
             cell; zero if another rank owns that cell.
         functions: For each owned cell, the sorted basis functions that reach it.
-        amplitudes: `(functions of all owned cells, profiles)` in single precision, cell after cell.
+        amplitudes: `(functions of all owned cells, POD vectors)` in single precision, cell after
+            cell.
         stiffness: This rank's additive share of a(., .) on the true basis.
         constant: `(size,)`, the coefficients of the function 1.
         band: The first optimality system's shift and inverse, if that is a band. It stays with
@@ -63,7 +65,7 @@ class CompressedBasis:
     """
 
     decomposition: Decomposition
-    profiles: Reals
+    pod_vectors: Reals
     functions: Ragged
     amplitudes: Reals
     stiffness: scipy.sparse.csr_array
@@ -72,14 +74,15 @@ class CompressedBasis:
 
     @cached_property
     def _factors(self) -> tuple[ctypes.Structure, ctypes.Structure]:
-        """The profiles and the amplitudes, as `Factor` in loops/multigrid/profiles.c."""
-        homes, (nodes, count) = self.decomposition.homes, self.profiles.shape
+        """The POD vectors and the amplitudes, as `Factor` in loops/multigrid/pod_basis.c."""
+        homes = self.decomposition.homes
+        (nodes, count) = self.pod_vectors.shape
         cells = np.zeros(nodes, np.int32)
         cells[self.decomposition.nodes[homes]] = np.nonzero(homes)[0]
         holders = np.arange(len(homes), dtype=np.int32).repeat(self.functions.lengths)
         functions = self.functions.values.astype(np.int32)
         return (
-            record(nodes, count, None, cells, self.profiles),
+            record(nodes, count, None, cells, self.pod_vectors),
             record(len(functions), count, functions, holders, self.amplitudes),
         )
 
@@ -89,15 +92,16 @@ class CompressedBasis:
         """Apply the basis or its transpose, as a product of two sparse factors.
 
         Args:
-            factors: The profiles and the amplitudes, in the order in which they act.
-            x: `(nodes or functions, lanes)`, which the first takes to each cell's profiles.
+            factors: The POD vectors and the amplitudes, in the order in which they act.
+            x: `(nodes or functions, lanes)`, which the first takes to each cell's POD vectors.
             rows: The number of functions or nodes, to which the second takes those.
 
         Returns:
             `(rows, lanes)`, this rank's additive share.
         """
-        lanes, cells = x.shape[1], max(len(self.decomposition.nodes), 1)
-        between = aligned((cells * self.profiles.shape[1], lanes), np.complex128)
+        lanes = x.shape[1]
+        cells = max(len(self.decomposition.nodes), 1)
+        between = aligned((cells * self.pod_vectors.shape[1], lanes), np.complex128)
         image = aligned((rows, lanes), np.complex128)
         multigrid_loops(lanes).call("to_cells", factors[0], x, between)
         multigrid_loops(lanes).call("from_cells", factors[1], between, image)
@@ -121,11 +125,12 @@ class CompressedBasis:
 
     def prolong(self, coefficients: Complexes) -> Complexes:
         """Return the consistent values of `(size, lanes)` coefficients. Collective."""
-        halo, coefficients = self.decomposition.hierarchy.halo, np.ascontiguousarray(coefficients)
+        halo = self.decomposition.hierarchy.halo
+        coefficients = np.ascontiguousarray(coefficients)
         return halo.assemble(self._through_cells(self._factors[::-1], coefficients, halo.size))
 
     def amplitudes_of(self, cell: int) -> Reals:
-        """Return the `(functions, profiles)` amplitudes in one owned cell, given by position."""
+        """Return the `(functions, POD vectors)` amplitudes in one owned cell, given by position."""
         return self.amplitudes[self.functions.starts[cell] : self.functions.starts[cell + 1]]
 
     def lumped(self, weights: Reals) -> scipy.sparse.csr_array:
@@ -134,12 +139,13 @@ class CompressedBasis:
         Args:
             weights: `(local dofs,)`, the consistent diagonal, nowhere negative.
         """
-        decomposition, count = self.decomposition, self.profiles.shape[1]
+        decomposition = self.decomposition
+        count = self.pod_vectors.shape[1]
 
         def block(cells: Indices, support: Indices) -> Numbers:
             nodes = decomposition.nodes[cells]
-            profiles = (
-                self.profiles[nodes]
+            pod_vectors = (
+                self.pod_vectors[nodes]
                 * np.sqrt(weights[nodes] * decomposition.homes[cells])[..., None]
             )
             functions = self.functions.take(cells)
@@ -150,7 +156,7 @@ class CompressedBasis:
             )
             amplitudes = np.zeros((len(cells), count, len(support)))
             amplitudes[at[0], :, at[1]] = self.amplitudes[entries]
-            images = profiles.swapaxes(1, 2) @ profiles @ amplitudes
+            images = pod_vectors.swapaxes(1, 2) @ pod_vectors @ amplitudes
             return amplitudes.reshape(-1, len(support)).T @ images.reshape(-1, len(support))
 
         def support(cells: Indices) -> Indices:
@@ -168,7 +174,8 @@ class CompressedSpace(Space):
 
     def __init__(self, fine: FineProblem, basis: CompressedBasis) -> None:
         super().__init__(fine)
-        self.basis, self.size = basis, len(basis.constant)
+        self.basis = basis
+        self.size = len(basis.constant)
         self._known = WeakKeyDictionary[CellMatrices, scipy.sparse.csr_array]()
         self._known[fine.stiffness] = basis.stiffness
 
@@ -191,7 +198,9 @@ class CompressedSpace(Space):
 
         A narrow band gets a rough inverse in single precision, which is enough for first iterates.
         """
-        fine, basis, is_plain = self.fine, self.basis, system.shift and system.is_complex
+        fine = self.fine
+        basis = self.basis
+        is_plain = system.shift and system.is_complex
         if is_plain and basis.band and basis.band[0] == system.shift:
             return basis.band[1]
         matrix = system.assemble(self._block)
@@ -218,7 +227,8 @@ def thinned(comm: MPI.Comm, share: csr_array, constant: Reals) -> csr_array:
     if comm.allreduce(share.nnz) <= _LARGE:
         return share
     diagonal = abs(summed(comm, share.diagonal()))
-    roots, kept = np.sqrt(diagonal), share.copy()
+    roots = np.sqrt(diagonal)
+    kept = share.copy()
     limits = (_SLIGHT * roots).repeat(np.diff(share.indptr)) * roots[share.indices]
     kept.data[abs(kept.data) < limits] = 0
     kept.eliminate_zeros()
