@@ -38,6 +38,12 @@ class Raster:
         dimension: The number of spatial axes, or None where it was not stated.
         active: A copy of the mask, or None. The values of inactive cells mean nothing.
         spacing: A number for each even axis and a tuple for each uneven one, or None.
+
+    Example:
+        >>> import lodocp
+        >>> layers = lodocp.Raster([[1.0, 1.0, 1.0], [50.0, 50.0, 50.0]], extent=[(0, 30), (0, 2)])
+        >>> layers.dimension
+        2
     """
 
     def __init__(

@@ -30,6 +30,13 @@ class NestedMeshes:
         coarse: The distributed coarse mesh.
         fine: The distributed fine mesh.
         refinement: The parts into which each coarse edge is cut.
+
+    Example:
+        >>> import dolfinx, lodocp
+        >>> from mpi4py import MPI
+        >>> coarse = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> lodocp.NestedMeshes(coarse, 8).fine.topology.index_map(2).size_global
+        2048
     """
 
     def __init__(

@@ -92,8 +92,8 @@ class CostFunction:
         stop = Tolerance(fine, rtol)
 
         state = solve(system, system.load(None, self._control), near.state if near else None, stop)
-        deviation = self._target.values - fine.observation.trace(state.w.imag)
-        deviation = fine.equation.centred_in(fine.observation, deviation)
+        seen = fine.observation.trace(state.w.imag)
+        deviation = fine.equation.centred_in(fine.observation, self._target.values - seen)
 
         load = 1j * fine.observation.load(deviation)
         adjoint = solve(system, load, near.adjoint if near else np.zeros_like(load), stop)

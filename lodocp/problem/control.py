@@ -65,6 +65,14 @@ class ControlProblem:
             its norm the Euclidean one.
         sensors: Points in the same forms. A target is then n values, in their order or as a dict by
             name, and the distance from it is the Euclidean one.
+
+    Example:
+        >>> import lodocp
+        >>> rod = lodocp.mesh_of(lodocp.Raster([1.0] * 64))
+        >>> problem = lodocp.ControlProblem(rod, 1.0, gamma=1e-6, wells={"heater": [0.5]})
+        >>> solution = lodocp.solve(problem, lambda x: 0.5 - abs(x[0] - 0.5))
+        >>> round(solution.wells["heater"], 2)
+        2.0
     """
 
     def __init__(

@@ -185,6 +185,14 @@ class Solver:
         Warns:
             AccuracyWarning: If the solver's own tolerance cannot be met.
             UserWarning: If gamma was left at its default, and the control then does nothing.
+
+        Example:
+            >>> import lodocp
+            >>> field = lodocp.examples.channels(1e3)
+            >>> problem = lodocp.ControlProblem(lodocp.mesh_of(field), field, gamma=1e-4)
+            >>> solution = lodocp.MultiscaleSolver(problem).solve(1.0, bounds=(0, 5))
+            >>> float(solution.at([[0.5, 0.5]]).control[0].round(2))
+            5.0
         """
         with self._model.working():
             fine = self._model.fine
@@ -234,6 +242,14 @@ class Solver:
         Raises:
             MemoryError: If the targets and their solutions cannot fit, before any is solved. Each
                 takes 24 bytes for a fine node.
+
+        Example:
+            >>> import lodocp
+            >>> field = lodocp.examples.channels(1e3)
+            >>> problem = lodocp.ControlProblem(lodocp.mesh_of(field), field, gamma=1e-4)
+            >>> costs = lodocp.MultiscaleSolver(problem).solve_many([1.0, 2.0]).costs
+            >>> round(costs[1] / costs[0])
+            4
         """
         with self._model.working():
             options = self._solve_options(gamma, rtol, bounds, desired_control, state_bounds)
@@ -261,6 +277,13 @@ class Solver:
             rtol: The relative error allowed. If it is missed, a `ConvergenceError` holds the best
                 state, as a Function.
             obstacle: A field that the state must stay above, at the fine nodes.
+
+        Example:
+            >>> import lodocp
+            >>> rod = lodocp.mesh_of(lodocp.Raster([1.0] * 64))
+            >>> state = lodocp.FineSolver(lodocp.ControlProblem(rod, 1.0)).solve_state(8.0)
+            >>> round(max(rod.comm.allgather(float(state.x.array.max()))), 3)  # y = 4 x (1 - x)
+            1.0
         """
         fine = self._model.fine
         with self._model.working():

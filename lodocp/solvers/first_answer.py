@@ -33,6 +33,14 @@ def best_solver(
         problem: The problem.
         targets: How many you will solve for, by `solve_many`.
         rtol: The tolerance of its solves.
+
+    Example:
+        >>> import lodocp
+        >>> field = lodocp.examples.channels(1e3)
+        >>> problem = lodocp.ControlProblem(lodocp.mesh_of(field), field, gamma=1e-4)
+        >>> with lodocp.best_solver(problem, targets=3) as solver:
+        ...     solver.solve_many([1.0, 2.0, 3.0])
+        Solutions(3 targets, gamma=0.0001)
     """
     comm = agreed_data_of(problem).comm
     with collective(comm):
@@ -49,6 +57,13 @@ def solve(problem: ControlProblem, target: ScalarField, **options: Any) -> Solut
         target: y_d, in any form that `MultiscaleSolver.solve` takes.
         options: Its keywords: `misfit` or `gamma`, `bounds`, `rtol` (by default 0.01), `initial`,
             `desired_control` and `state_bounds`.
+
+    Example:
+        >>> import lodocp
+        >>> field = lodocp.examples.channels(1e3)
+        >>> problem = lodocp.ControlProblem(lodocp.mesh_of(field), field, gamma=1e-4)
+        >>> round(lodocp.solve(problem, target=1.0, misfit=0.5).misfit, 1)
+        0.5
     """
     comm = agreed_data_of(problem).comm
     with collective(comm):

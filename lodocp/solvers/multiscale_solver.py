@@ -69,6 +69,15 @@ class MultiscaleSolver(Solver):
     Warns:
         AccuracyWarning: If the paper's space, with no tolerance, has an estimated error above 15%
             for a constant target.
+
+    Example:
+        >>> import lodocp
+        >>> field = lodocp.examples.channels(1e3)
+        >>> problem = lodocp.ControlProblem(lodocp.mesh_of(field), field, gamma=1e-4)
+        >>> with lodocp.MultiscaleSolver(problem) as solver:
+        ...     solution = solver.solve(1.0)
+        >>> solution.relative_error(lodocp.FineSolver(problem).solve(1.0)).control < 0.01
+        True
     """
 
     def __init__(

@@ -70,6 +70,13 @@ class Solution:
 
     Its fields are zero at the nodes that only inactive cells have. It stays valid after later
     solves and after its solver is closed. Its fields and numbers are read without communication.
+
+    Example:
+        >>> import lodocp
+        >>> rod = lodocp.mesh_of(lodocp.Raster([1.0] * 64))
+        >>> solution = lodocp.solve(lodocp.ControlProblem(rod, 1.0, gamma=1e-8), target=3.0)
+        >>> solution.at([[0.4], [0.5]]).state.round(1)
+        array([3., 3.])
     """
 
     def __init__(self, optimum: Optima) -> None:

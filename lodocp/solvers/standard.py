@@ -36,6 +36,13 @@ class FineSolver(Solver):
 
     Raises:
         MemoryError: If the method cannot fit.
+
+    Example:
+        >>> import lodocp
+        >>> field = lodocp.examples.channels(1e3)
+        >>> problem = lodocp.ControlProblem(lodocp.mesh_of(field), field, gamma=1e-4)
+        >>> lodocp.FineSolver(problem).method, lodocp.FineSolver(problem, rtol=0.01).method
+        ('direct', 'multigrid')
     """
 
     def __init__(
