@@ -53,8 +53,9 @@ class CellMatrices:
     def by_differences(self, x: Numbers) -> Numbers:
         """Return `self @ x` for a stiffness matrix, with the rounding errors of the fluxes only.
 
-        The plain product has those of the values times the largest entries. On a conducting body
-        they act as sources, which the resistance around it magnifies by the contrast.
+        The plain product has the rounding errors of the values times the largest entries. On a
+        conducting body they act as sources, which the resistance around it magnifies by the
+        contrast.
         """
         return self._operator.by_differences(x, self.absorption())
 
@@ -106,8 +107,8 @@ class Assembler:
 
     Args:
         lattice: How each block is cut.
-        nodes: `(blocks, lattice nodes)`, their rows in the sum. With the hierarchy's own, that is
-            this rank's additive share on the local dofs.
+        nodes: `(blocks, lattice nodes)`, the nodes' rows in the sum. With the hierarchy's own, that
+            is this rank's additive share on the local dofs.
         size: The number of rows.
     """
 

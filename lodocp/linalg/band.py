@@ -47,7 +47,7 @@ class BandInverse:
 
     Args:
         matrix: The matrix, in which no block on the diagonal is singular.
-        order: Its complex unknowns in the order of the band, from `band_order`.
+        order: The complex unknowns in the order of the band, from `band_order`.
         starts: Where each block of the band starts in that order.
 
     Raises:
@@ -115,7 +115,7 @@ class BandInverse:
 
 
 def _narrowed(values: Numbers, single: type) -> Numbers:
-    """Return values of size 1 in single precision, less those whose products would be subnormal."""
+    """Return values of size 1 in single precision, less any whose products would be subnormal."""
     parts: Numbers = np.array(values, dtype=single, order="C")
     reals = parts.view(np.float32)
     reals[abs(reals) < 1e-15] = 0

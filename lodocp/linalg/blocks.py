@@ -21,7 +21,8 @@ _LARGEST_SLAB = 2**25
 class Blocks:
     """Small dense arrays of one type, by number, with their addresses for the compiled loops.
 
-    A rank holds only some of them, such as those of its own cells, and may `fetch` others.
+    A rank holds only some of them, such as the arrays of the rank's own cells, and may `fetch`
+    others.
 
     Args:
         count: The numbers run from 0 to below this.
@@ -79,7 +80,7 @@ class Blocks:
         return np.array([self[n] for n in numbers.tolist()], self.dtype).reshape(-1, size)
 
     def missing(self, numbers: Indices) -> Indices:
-        """Return those of the numbers that have no array here."""
+        """Return the numbers that have no array here."""
         return numbers[self._sizes[numbers] < 0]
 
     def keep(self, numbers: Indices) -> None:

@@ -91,7 +91,7 @@ def coarse_solver_bytes(size: int, entries: float, dimension: int) -> float:
 
     Args:
         size: The number of complex unknowns.
-        entries: The entries of the matrix on those.
+        entries: The entries of the matrix on these unknowns.
         dimension: The dimension of the domain, which sets the fill-in.
     """
     if not _factoring_pays(size, entries, dimension):

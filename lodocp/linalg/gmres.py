@@ -53,7 +53,7 @@ class Gmres:
         factor: Returns the factorization that takes over if GMRES fails.
 
     Attributes:
-        steps: Those of the last solve.
+        steps: The steps of the last solve.
     """
 
     def __init__(

@@ -19,7 +19,7 @@ class InteriorSolver:
 
     Args:
         rows: `(entries,)`, the pattern's rows.
-        columns: `(entries,)`, its columns.
+        columns: `(entries,)`, the column of each entry.
         planes: The first node of each plane of interior nodes, and then the number of all nodes.
             A plane couples to its two neighbours and to the boundary nodes only.
         factors: Where to keep each cell's factors.
@@ -105,7 +105,7 @@ class InteriorSolver:
 
         Args:
             cells: `(cells,)`, whose factors to use.
-            nodes: `(cells, nodes)`, their rows in the three vectors; -1 reads as zero.
+            nodes: `(cells, nodes)`, the nodes' rows in the three vectors; -1 reads as zero.
             values: `(rows, columns)`, with the boundary values, and zero in the interior.
             load: `(rows, columns)`; only the interior is read.
             reactions: `(rows, columns)`. If given, K_BI times the solution is subtracted from it.

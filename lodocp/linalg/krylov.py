@@ -30,7 +30,7 @@ class Stop(Protocol):
 
         Args:
             step: The number of steps so far.
-            norm: That of the residual, as the KSP measures it.
+            norm: The norm of the residual, as the KSP measures it.
             iterate: Returns a copy of the present iterate, for a test that needs more than the
                 norm.
         """
@@ -125,7 +125,7 @@ class Krylov:
             self._resources = stack.pop_all()
 
     def _configure(self, norm: str) -> None:
-        """Read the options, refusing those under which the stopping tests would mean nothing."""
+        """Read the options, and refuse any under which the stopping tests would mean nothing."""
         ksp = self.ksp
         given = self._given
         norms = PETSc.KSP.NormType

@@ -40,7 +40,7 @@ def least_relaxation(rows: Reals, slacks: Reals, is_soft: Mask) -> tuple[Reals, 
     Args:
         rows: `(inequalities, unknowns)`, scaled so that entries of z have the size 1.
         slacks: `(inequalities,)`. The inequalities that are not soft must have a solution.
-        is_soft: `(inequalities,)`, the mask of those that may be relaxed.
+        is_soft: `(inequalities,)`, the mask of the inequalities that may be relaxed.
 
     Returns:
         z and t.

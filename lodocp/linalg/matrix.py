@@ -38,8 +38,8 @@ def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
     """Return the lasting communicator of these ranks, for PETSc objects that are kept. Collective.
 
     PETSc destroys the parallel objects that Python has dropped only when it is asked to, on their
-    own communicator. That of a mesh may be gone by then. Each call asks, which frees what is left
-    of solvers that were dropped without `close`.
+    own communicator. The communicator of a mesh may be gone by then. Each call asks, which frees
+    what is left of solvers that were dropped without `close`.
     """
     comm = lasting_communicator(comm)
     PETSc.garbage_cleanup(comm)

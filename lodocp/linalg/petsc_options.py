@@ -51,7 +51,7 @@ def split_command_line(words: Sequence[str]) -> tuple[dict[str, str | None], lis
 
 
 def adopt_command_line(words: Sequence[str]) -> None:
-    """Hand a script's -lodocp_ options to PETSc, and report at exit those that nothing read."""
+    """Hand a script's -lodocp_ options to PETSc, and report at exit any that nothing read."""
     for name, value in split_command_line(words)[0].items():
         PETSc.Options().setValue(name, value)
     atexit.register(_warn_at_exit)

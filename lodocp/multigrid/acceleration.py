@@ -34,7 +34,7 @@ class Move(NamedTuple):
 
     Attributes:
         weights: `(lanes, steps)`, the combination of the steps to add to the present one.
-        length: `(3, lanes)`, its three norms.
+        length: `(3, lanes)`, the three norms of the move.
         step: `(3, lanes)`, the norms of the last step by itself.
         least_step: `(3, lanes)`, the norms of the shortest combination of steps. That is the step
             of the same combination of iterates, and it ends where the move does.

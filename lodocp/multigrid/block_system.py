@@ -105,7 +105,7 @@ class Stop:
     """When to stop: at this relative error in each of three norms.
 
     They are the energy norm of (p, s y), the mass norm of s y and the control's mass norm of p.
-    The error of s y is relative to its variation about its mean.
+    The error of s y is relative to s |y - mean(y)|.
     """
 
     def __init__(self, rtol: float) -> None:

@@ -64,7 +64,7 @@ def interpolation(
 
     Args:
         auxiliary: `(owned nodes, local nodes)`.
-        nodes: Those of this level.
+        nodes: The nodes of this level.
         kept: `(owned nodes,)`, the mask of any that must be coarse.
 
     Returns:
@@ -89,7 +89,7 @@ def classical_weights(
 
     Args:
         matrix: `(nodes, nodes)`, the auxiliary matrix.
-        strong: Its strong links.
+        strong: The strong links of the matrix.
         is_coarse: `(nodes,)`, 1 or 0.
         rows: How many rows are wanted.
     """
@@ -109,7 +109,7 @@ def _split(strong: csr_array, nodes: Nodes, kept: Mask | None) -> Indices:
     """Return 1 for each local node that is coarse, and 0 for the others. Collective.
 
     Each rank splits its own block. Where two fine nodes on either side of a border then have no
-    coarse neighbour in common, one of them becomes coarse: that of the lower rank first.
+    coarse neighbour in common, one of them becomes coarse: the node of the lower rank first.
     """
     is_coarse = np.zeros(nodes.size, dtype=np.int32)
     owned = nodes.owned

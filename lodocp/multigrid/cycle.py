@@ -54,7 +54,7 @@ class Cycle:
 
     Args:
         levels: Levels that suit the system.
-        fine: Its blocks on the finest.
+        fine: The system's blocks on the finest level.
         shift: The system's 1 / s.
 
     Attributes:

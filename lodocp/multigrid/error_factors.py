@@ -69,8 +69,8 @@ class KnownFactors:
     A test costs as much as one or two solves, so a good cycle's factors are lent in two cases.
 
     - A lone system borrows from one with a nearby shift on the same levels.
-    - A provisional system borrows from those with the same shift. Its method must then `confirm`
-      its last system, whose own factors raise the borrowed ones if they are larger.
+    - A provisional system borrows from those with the same shift. The last such system must then be
+      confirmed by a test. If that finds larger factors, later systems borrow these.
     """
 
     def __init__(self) -> None:

@@ -104,7 +104,7 @@ class FineMatrix:
 
 
 def _three_norms(energy: Reals, norm: Reals) -> Reals:
-    """Turn the sums `(..., 2)` of the two fields into those of energy, state and control."""
+    """Turn the two fields' sums `(..., 2)` into the squared norms of energy, state and control."""
     return np.array([energy.sum(axis=-1), norm[..., 1], norm[..., 0]])
 
 

@@ -15,7 +15,8 @@ class Level:
 
     Args:
         nodes: This rank's nodes.
-        pattern: `(owned nodes, local nodes)`, a matrix whose entries hold those of all others.
+        pattern: `(owned nodes, local nodes)`, a matrix whose entries include the entries of all
+            matrices on this level.
 
     Attributes:
         starts: `(owned nodes + 1,)`, where each row starts among the entries.

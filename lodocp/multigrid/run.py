@@ -30,7 +30,7 @@ class Run:
 
     Args:
         prepared: The system.
-        factors: Its error factors.
+        factors: The error factors of the system.
         work: The workspace.
         w: `(local nodes, lanes)`, the consistent first iterates, which are changed; None for zero.
         stop: How errors are judged.

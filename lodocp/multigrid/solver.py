@@ -113,7 +113,7 @@ class Multigrid:
 
         Args:
             system: The one system for which the result holds.
-            rhs: `(at least the owned nodes, LANES)`, additive loads like those to come.
+            rhs: `(at least the owned nodes, LANES)`, additive loads like the loads of later solves.
             x0: The predictor.
 
         Returns:
@@ -131,7 +131,7 @@ class Multigrid:
     def confirm(self, system: BlockSystem) -> bool:
         """Return whether a provisional system's solves have been as accurate as they claimed.
 
-        If not, its later solves have its own error factors.
+        If not, later solves of the system use the error factors that were just measured.
         """
         used = self.error_factors(system)
         has_own = self._factors.has_own(self._set_up(system))

@@ -95,7 +95,7 @@ class Spaces:
 
         Args:
             fine: The new problem, whose coefficient differs in places.
-            gamma: Its gamma, for which the coarse matrix is factored.
+            gamma: The gamma of the new problem, for which the coarse matrix is factored.
         """
         compressed = self.compressed and updated_compressed(
             self.compressed, self.fine, fine, self.options.degree or 0
@@ -115,7 +115,7 @@ class Spaces:
 
     @property
     def localization(self) -> Localization | None:
-        """What the correctors of the compressed space took, or else those of the whole space."""
+        """What the correctors took: in the compressed space, or else in the whole space."""
         built = self.compressed or self.whole
         return built.localization if built else None
 

@@ -81,7 +81,7 @@ def restore_space(
 
     Args:
         kernel: The problem's kernel, condensed anew.
-        options: Those that the space was built with.
+        options: The options that the space was built with.
         summands: The stored basis in this rank's cells. The list is emptied.
         offset: `(local dofs, 1)`, the answer to the boundary values and the source, if any.
         localization: What the correctors took.

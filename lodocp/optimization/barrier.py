@@ -32,7 +32,7 @@ class Barrier:
         fine: The problem.
         bounds: The bounds.
         weights: `(local dofs, 1)`, the measure of each node.
-        field: `(local dofs, 1)`, its first values, which need not obey the bounds.
+        field: `(local dofs, 1)`, the first values of the field, which need not obey the bounds.
         room: The least slack to start from, for all nodes or `(local dofs, 1)`.
 
     Attributes:
@@ -71,7 +71,7 @@ class Barrier:
         """Return `(2, local dofs, 1)`, the products t m that the next step aims at.
 
         Args:
-            gap: Their integral, which is spread evenly.
+            gap: The integral of t m, which is spread evenly.
             predicted: A step whose term of second order is taken off, as in Mehrotra's corrector.
         """
         second = 0 if predicted is None else predicted.slacks * predicted.multipliers

@@ -185,8 +185,8 @@ def _is_least(optimum: Optima) -> bool:
 def _useful_range(fine: FineProblem) -> tuple[float, float]:
     """Return the log gamma below which the misfit stays, and a guess of that above. Collective.
 
-    The least singular value is that of a hat in the stiffest cell. The guess of the largest is that
-    of a hat in the softest, times the square of the number of nodes, as if they all lay in one row.
+    The least singular value is about min(M_ii / A_ii). The guess of the largest is max(M_ii /
+    A_ii), times the square of the number of nodes, as if they all lay in one row.
     """
 
     def largest(values: np.ndarray) -> float:
@@ -226,7 +226,7 @@ def _measured_highest(model: Model) -> float:
 
 
 def _out_of_reach(goal: float, nearest: Optima, misfit: float, failure: Failure | None) -> str:
-    """Return the message for a goal that no gamma meets; `failure` is that of the last solve."""
+    """Return the message for a goal that no gamma meets; `failure` is the last solve's."""
     remedy = "Ask for that, or give the control more freedom: more places, or wider bounds."
     if misfit < goal:
         remedy = "The bounds or the desired control alone bring the state that near."

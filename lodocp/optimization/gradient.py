@@ -1,8 +1,8 @@
 """The cost of a given control, and its gradient: one solve for the state, and one for the adjoint.
 
-The gradient is gamma (u - u_d) - p. Near the optimum its two terms cancel, and at a small gamma so
-do y and y_d, so no fixed tolerance on the two solves bounds its error. They are therefore tightened
-until the cost and the gradient have stopped changing.
+The gradient is gamma (u - u_d) - p. Near the optimum the two terms cancel, and at a small gamma so
+do y and y_d, so no fixed tolerance on the two solves bounds the gradient's error. They are
+therefore tightened until the cost and the gradient have stopped changing.
 """
 
 import math

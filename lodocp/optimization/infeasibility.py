@@ -1,7 +1,7 @@
-"""Proving that no distributed control within its bounds keeps the state within its own.
+"""Proving that no admissible distributed control keeps the state within the state bounds.
 
 The proof is Farkas's. Give the bounds on the state some weights m >= 0, and let q solve the state
-equation with those weights as its load. For every control u, the weighted sum of the violations is
+equation with the load m. For every control u, the weighted sum of the violations is
 
     sum of m (y(u) - bound) = (q, u) + a constant.
 
@@ -108,7 +108,7 @@ class Feasibility:
 
         Args:
             weights: `(2, local dofs, 1)`, additive.
-            q: `(local dofs, 1)`, their state.
+            q: `(local dofs, 1)`, the solution of A q = weights.
             doubt: The relative error of q, by which its signs may be wrong.
         """
         fine = self._fine
@@ -146,7 +146,7 @@ class Feasibility:
     def nearest(self, w: Complexes, *others: Reals) -> tuple[Complexes, float]:
         """Return the answer whose state passes its bounds least, and by how much it does.
 
-        Its state is that of its control, and its adjoint is gamma (u - u_d).
+        In that answer y = y(u) and p = gamma (u - u_d).
 
         Args:
             w: `(local dofs, 1)`, an iterate, whose control is one candidate.

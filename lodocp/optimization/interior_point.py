@@ -5,7 +5,8 @@ more steps the finer the mesh is. Here every bound acts everywhere, as a logarit
 A step solves one linear system twice: to predict the way to the solution, and to correct that
 so as to stay clear of the bounds.
 
-The same steps serve the obstacle problem, and any bounds on the control beside those on the state.
+The same steps serve the obstacle problem, and any bounds on the control beside the bounds on the
+state.
 """
 
 import logging
@@ -75,7 +76,7 @@ class InteriorPoint:
         model: The problem and its linear solver.
         options: Gamma, the bounds and the tolerance of this solve.
         system: The optimality system or the state equation, without the bounds.
-        load: Its `(local dofs, 1)` load.
+        load: `(local dofs, 1)`, the load of the system.
 
     Attributes:
         steps: The steps so far.
@@ -160,7 +161,7 @@ class InteriorPoint:
         return self._force_against(excess) * room * barrier.measure
 
     def _control_barrier(self, bounds: Bounds, gap: float) -> float:
-        """Move the control inside its bounds, set up its barrier, and return the new first gap.
+        """Move the control inside the bounds, set up the barrier, and return the new first gap.
 
         Args:
             bounds: The bounds on u.
@@ -318,7 +319,7 @@ class InteriorPoint:
 
         Args:
             system: The linear system of this step.
-            predicted: Its step towards the solution.
+            predicted: The predictor step towards the solution.
             clipped: `(local dofs, 1)`, the answer: as much of that step as the bounds allow.
             gap: The integral of the slacks times the multipliers.
         """

@@ -15,8 +15,8 @@ _IDLE = 0.99
 def uncontrolled_distances(optima: Optima) -> Reals:
     """Return `(columns,)`, the distance of each target from the state of u = 0. Collective.
 
-    If A is singular, that state is free up to constants, and takes those nearest to the target. A
-    distance that is only rounding is returned as zero.
+    If A is singular, that state is free up to constants, and takes the constants nearest to the
+    target. A distance that is only rounding is returned as zero.
     """
     fine = optima.model.fine
     wanted = optima.targets.values

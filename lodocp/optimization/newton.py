@@ -133,7 +133,7 @@ class Newton:
     def _run(
         self, w: Complexes, rtol: float, is_solution: bool
     ) -> tuple[Complexes, Failure | None]:
-        """Iterate until the control is that of its own active set; return it and any failure.
+        """Iterate until the active set of the control is the assumed one; return w and any failure.
 
         Args:
             w: The first iterate.
@@ -172,7 +172,7 @@ class Newton:
         )
 
     def _has_own_state(self, found: Iterates) -> bool:
-        """Return whether an iterate's state is that of its control, and else solve more tightly.
+        """Return whether an iterate has y = y(u). If not, later solves are tighter.
 
         At a small gamma, an error of the control within the tolerance can move the state by more.
         """
@@ -190,7 +190,7 @@ class Newton:
 
         Args:
             w: The iterate.
-            gap: Its control, less the one that its linear system assumed.
+            gap: The clipped control of w, less the control that the linear system assumed.
             beyond: How far u_d + p / gamma lies outside the bounds. A node that has jumped from one
                 bound to the other has a small gap, but p would have to change by this too.
         """

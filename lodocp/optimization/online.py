@@ -98,8 +98,8 @@ def _is_finite_rank(model: Model, options: SolveOptions) -> bool:
 def _is_sound(model: Model, options: SolveOptions, targets: SampledTargets, w: Complexes) -> bool:
     """Return whether the factored optimality system of many sensors has met the tolerance.
 
-    Its block for the sensors is a product of their matrix with itself, so at a small gamma it loses
-    twice the digits that their responses do. One step of refinement shows whether that matters.
+    The observed block is C^T C. At a small gamma it therefore loses twice the digits that the
+    responses to the rows of C do. One step of refinement shows whether that matters.
     """
     fine = model.fine
     rtol = model.rtol_to_meet(options.rtol)

@@ -1,4 +1,4 @@
-"""The last check of an answer with inequalities: is its state that of its control?
+"""The last check of an answer with inequalities: does it have y = y(u)?
 
 Newton's method and the interior point method end with a control and a state that are each clipped
 to their bounds. If the bounds cannot all be met, the two no longer belong together. The check here

@@ -56,11 +56,11 @@ class Targets:
         keeps_fields: Whether the solution for each target will be kept as a fine vector.
 
     Raises:
-        MemoryError: If the targets and those solutions cannot fit, before they are copied.
+        MemoryError: If the targets and their solutions cannot fit, before they are copied.
 
     Attributes:
-        count: Their number.
-        coarse: Their values `(coarse vertices, count)` on every rank, if they are coarse.
+        count: The number of targets.
+        coarse: The targets' values `(coarse vertices, count)` on every rank, if they are coarse.
     """
 
     def __init__(self, targets: object, on: str, fine: FineProblem, keeps_fields: bool) -> None:

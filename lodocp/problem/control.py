@@ -31,9 +31,9 @@ class ControlProblem:
     All data are sampled here, once; changing them afterwards does not change the problem. A
     *field* is anything that can be a target: a number, a callable of x, a Function, a UFL
     expression or a Raster. A Function may be on any mesh that covers the domain. *Tags* are one tag
-    of the mesh or its name, a list of those, MeshTags, or a pair (MeshTags, tags). *Facets* are
+    of the mesh or its name, a list of tags, MeshTags, or a pair (MeshTags, tags). *Facets* are
     tags, or a NumPy array of this rank's facet indices. For `NestedMeshes`, MeshTags and indices
-    are those of the coarse mesh.
+    refer to the coarse mesh.
 
     Args:
         meshes: A DOLFINx mesh with straight sides, which is used as it is distributed; what
@@ -60,9 +60,9 @@ class ControlProblem:
         robin: beta >= 0, in any form that the flux takes. For a loss to surroundings at T, add
             `beta * T` to the flux.
         control_boundary: Walls, as a marker function of x or as facets. The control is then a
-            flux through these, added to g, and its norm is that of L2 there.
-        wells: Points `(n, d)`, or a dict from name to point. The control is then their n rates, and
-            its norm the Euclidean one.
+            flux through these walls, added to g, and has the L2 norm there.
+        wells: Points `(n, d)`, or a dict from name to point. The control is then the n rates of the
+            wells, and has the Euclidean norm.
         sensors: Points in the same forms. A target is then n values, in their order or as a dict by
             name, and the distance from it is the Euclidean one.
 
@@ -132,7 +132,7 @@ class ControlProblem:
 
     @property
     def function_space(self) -> dolfinx.fem.FunctionSpace:
-        """The P1 or Q1 space on the fine mesh; with a form of your own, that of the form."""
+        """The P1 or Q1 space on the fine mesh; with a form of your own, the form's space."""
         return self._data.hierarchy.space
 
     @property

@@ -22,7 +22,7 @@ class FiniteRank(Operator):
 
     Args:
         columns: The loads.
-        matrices: Their block of the optimality system.
+        matrices: The columns' block of the optimality system.
         domain: The whole domain, whose lumped mass turns a load into a density.
     """
 

@@ -98,7 +98,7 @@ class NullSpace:
         """Return a stiffness for each piece and for none: below its cells', above rounding.
 
         Args:
-            diagonal: `(owned blocks, nodes)`, that of a(., .).
+            diagonal: `(owned blocks, nodes)`, the diagonal of a(., .).
             pieces: `(owned blocks, nodes)`, the piece of each node, or -1.
         """
         totals = np.zeros(self.dimension + 1)
@@ -161,7 +161,8 @@ class NullSpace:
     ) -> None:
         """Refuse data whose net inflow, between two `(dimension, 1)` limits, cannot be zero.
 
-        An imbalance of `IMBALANCE` times the gross flows is allowed. `kind` is that of the error.
+        An imbalance of `IMBALANCE` times the gross flows is allowed. `kind` is the class of the
+        error.
         """
         for piece in np.flatnonzero(np.maximum(least, -most) > IMBALANCE * gross).tolist():
             net = least[piece, 0] if least[piece, 0] > 0 else most[piece, 0]

@@ -190,7 +190,7 @@ class OnCells(OnFacets):
     """The domain, or the fine cells of a mask. Collective.
 
     Args:
-        mass: The mass matrix of those cells.
+        mass: The mass matrix of the cells.
         hierarchy: The fine mesh.
         cells: `(owned fine cells,)`, the mask; None for all.
     """

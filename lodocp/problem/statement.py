@@ -63,11 +63,12 @@ class Statement:
         active: The mask of the fine cells that are in the domain.
         reaction: The coefficient c.
         boundary: The Dirichlet part.
-        coarse_boundary: That of the coarse mesh. Only a problem on nested meshes has one.
+        coarse_boundary: The Dirichlet part of the coarse mesh. Only a problem on nested meshes has
+            one.
         boundary_values: `(local dofs,)`, zero off that part.
         walls: The fine facets on the boundary.
-        flux: The field g on those.
-        robin: The field beta on those.
+        flux: The field g on the walls.
+        robin: The field beta on the walls.
         observed_cells: The mask of the observed fine cells.
         controlled_cells: The mask of the fine cells in which the control acts.
         controlled_facets: The mask of the walls on which the control acts.

@@ -129,7 +129,8 @@ class Solver:
     ) -> SolveOptions:
         """Check the options of a call, and sample its bounds and its desired control. Collective.
 
-        The arguments are those of `solve`, as the user gave them; `on_state` is its `state_bounds`.
+        The arguments are as the user gave them to `solve`, where `on_state` is called
+        `state_bounds`.
         """
         fine = self._model.fine
         given = {"bounds": not is_absent(bounds), "state_bounds": not is_absent(on_state)}
@@ -231,7 +232,7 @@ class Solver:
         Args:
             targets: A sequence of targets, or an array `(count, local dofs)` of nodal values.
                 With sensors, an array `(count, sensors)`.
-            on: The space of those values, "fine" or "coarse". The costs of coarse targets take
+            on: The space of the nodal values, "fine" or "coarse". The costs of coarse targets take
                 no work of fine size.
             gamma: Solve for this gamma, not the problem's.
             bounds: `(lower, upper)` for the control. The targets are then solved one by one.

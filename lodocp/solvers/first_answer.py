@@ -55,8 +55,8 @@ def solve(problem: ControlProblem, target: ScalarField, **options: Any) -> Solut
     Args:
         problem: The problem.
         target: y_d, in any form that `MultiscaleSolver.solve` takes.
-        options: Its keywords: `misfit` or `gamma`, `bounds`, `rtol` (by default 0.01), `initial`,
-            `desired_control` and `state_bounds`.
+        options: The keywords of that method: `misfit` or `gamma`, `bounds`, `rtol` (by default
+            0.01), `initial`, `desired_control` and `state_bounds`.
 
     Example:
         >>> import lodocp

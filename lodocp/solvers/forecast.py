@@ -1,6 +1,6 @@
 """What each solver is expected to take for a job, in time and in memory.
 
-The laws are those of the cost model in docs/performance.md. Only the ratios of the times matter.
+The laws come from the cost model in docs/performance.md. Only the ratios of the times matter.
 benchmarks/choice.py measures the constants' cases, and how good the resulting choice is.
 """
 
@@ -67,7 +67,7 @@ class Size(NamedTuple):
 
     Attributes:
         dimension: The dimension of the domain.
-        nodes: Those of the fine mesh.
+        nodes: The nodes of the fine mesh.
         simplex: Whether its cells are triangles or tetrahedra.
         memory: The bytes that all ranks together can still take.
         has_slow_modes: Whether a multiscale space would keep many.
@@ -90,8 +90,8 @@ class Job(NamedTuple):
     """The solves to come.
 
     Attributes:
-        targets: Their number.
-        rtol: Their tolerance.
+        targets: The number of targets.
+        rtol: The tolerance of each solve.
         systems: How many different linear systems each takes.
         in_batches: Whether they go to `solve_many`.
         may_build: Whether a multiscale space is among the choices.
@@ -151,7 +151,7 @@ def _has_many_eigenfunctions(fine: FineProblem) -> bool:
 
 
 def forecasts(size: Size, job: Job) -> list[Forecast]:
-    """Return one for each method: those that fit by their time, and then the rest by memory."""
+    """Return a forecast for each method. The methods that fit come first, the quickest in front."""
     cycle = cycle_bytes(size.dimension, size.nodes, size.simplex)
     needs = {
         "multigrid": cycle,

@@ -60,8 +60,8 @@ class MultiscaleSolver(Solver):
         rtol: The tolerance of solves that name none. It also guides the choice of degree. By
             default 0.01 on the moment space, and none on the paper's.
         parts: For a mesh that is used as it is, about how many coarse parts to cut it into. By
-            default each has some 250 nodes, or fewer on tetrahedra. Those of `NestedMeshes` are the
-            coarse cells.
+            default each has some 250 nodes, or fewer on tetrahedra. With `NestedMeshes` the parts
+            are the coarse cells.
 
     Raises:
         MemoryError: If the multigrid cycle cannot fit, or a whole space that is built at once.
@@ -194,10 +194,11 @@ class MultiscaleSolver(Solver):
         """Return one basis function of the whole space, which is built if need be.
 
         Args:
-            i: Its number, from 0 to below `dimension`. It sits at `basis_points[i]`.
+            i: The number of the function, from 0 to below `dimension`. It sits at
+                `basis_points[i]`.
 
         Returns:
-            Its adjoint and its state component. The second is zero in a decoupled space.
+            The adjoint component and the state component. The second is zero in a decoupled space.
         """
         model = self._model
         with collective(model.fine.comm):

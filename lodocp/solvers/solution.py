@@ -42,7 +42,7 @@ class Errors(NamedTuple):
         energy: In the energy norm of the pair (p, s y).
         l2: In its L2 norm.
         state: In the L2 norm of the state alone.
-        control: In the norm of the control alone: that of L2, or for wells the Euclidean one.
+        control: In the norm of the control alone: L2, or for wells the Euclidean norm.
     """
 
     energy: float
@@ -157,7 +157,7 @@ class Solution:
 
     @cached_property
     def misfit(self) -> float:
-        """The distance of y from the target, over that of the state of u = 0.
+        """`|y - y_d| / |y_0 - y_d|`, where y_0 is the state for u = 0.
 
         It is 1 where the control does nothing, and 0 on the target.
         """
@@ -264,8 +264,8 @@ class Solution:
         """Return the errors relative to another solution on the same meshes. Collective.
 
         Args:
-            reference: Mostly that of `FineSolver(problem)` for the same target. Its norms are the
-                denominators.
+            reference: Mostly the solution of `FineSolver(problem)` for the same target. Its norms
+                are the denominators.
 
         Raises:
             ValueError: If it belongs to other meshes.

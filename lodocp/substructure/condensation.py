@@ -30,8 +30,8 @@ def factor_interiors(
     Args:
         interiors: The solver of their shape, which keeps the factors.
         graph: All cells, for the place in the message.
-        cells: `(cells,)`, their numbers.
-        entries: `(cells, entries)`, their matrices.
+        cells: `(cells,)`, the numbers of the cells.
+        entries: `(cells, entries)`, the matrices of the cells.
     """
     try:
         interiors.factor(cells, entries)
@@ -51,7 +51,7 @@ class CondensedSystem:
         only: The mask of the owned cells to condense, if not all are.
 
     Attributes:
-        positions: Where those cells are among the owned ones.
+        positions: Where the condensed cells are among the owned cells.
         schur: S for each cell, by its number.
     """
 
@@ -96,7 +96,7 @@ class CondensedSystem:
         """Solve in the interiors of some owned cells of one shape, and return the reactions.
 
         Args:
-            run: Their positions.
+            run: The positions of the cells.
             values: `(cells, nodes, columns)`, with the boundary values. The rest is filled in.
             load: `(cells, nodes, columns)`; only the interior is read.
         """

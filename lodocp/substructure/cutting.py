@@ -73,8 +73,8 @@ def cut_into_parts(hierarchy: Hierarchy, fixed: Mask, count: int) -> Layout:
 def _labels(cells: Indices, count: int) -> Indices:
     """Return a part for each of `(cells, vertices)`.
 
-    METIS cuts the graph of the nodes, which is far smaller than that of the cells. A cell joins
-    the lowest part among its nodes, so that two parts share one layer of nodes.
+    METIS cuts the graph of the nodes, which is far smaller than the graph of the cells. A cell
+    joins the lowest part among its nodes, so that two parts share one layer of nodes.
     """
     if count <= 1 or not len(cells):
         return np.zeros(len(cells), dtype=int)

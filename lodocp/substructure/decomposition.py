@@ -101,9 +101,10 @@ class Decomposition(ABC):
         nodes: `(owned cells, most nodes)`, the local dofs, in the order of the cell's `shape`.
         homes: `(owned cells, most nodes)`, whether the cell is the first of all that have the node.
             Fillers are not.
-        skeleton: `(owned cells, most boundary nodes)`, their dofs; -1 if fixed or a filler.
+        skeleton: `(owned cells, most boundary nodes)`, the dofs of the boundary nodes; -1 if fixed
+            or a filler.
         children: `(owned cells, most fine cells)`, the fine cells in each.
-        blocks: `(owned cells, most blocks)`, those of the hierarchy.
+        blocks: `(owned cells, most blocks)`, the hierarchy's blocks in each cell.
     """
 
     hierarchy: Hierarchy
@@ -164,10 +165,10 @@ class Decomposition(ABC):
         return stencil_product(self.shape(position), entries, values)
 
     def having(self, blocks: Mask) -> Mask:
-        """Return `(owned cells,)`, the mask of those that hold any of some blocks of the mesh.
+        """Return `(owned cells,)`, the mask of the cells that hold any of some blocks of the mesh.
 
         Args:
-            blocks: `(owned blocks,)`, the mask of those.
+            blocks: `(owned blocks,)`, the mask of these blocks.
         """
         return blocks[self.blocks].any(axis=1)
 

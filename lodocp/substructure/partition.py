@@ -51,7 +51,8 @@ class Partition(Decomposition):
 
     Attributes:
         layout: The cells and the nodes of this rank's parts.
-        corners: `(owned fine cells, vertices)`, where their dofs stand among their part's nodes.
+        corners: `(owned fine cells, vertices)`, where a fine cell's dofs stand among the nodes of
+            the cell's part.
     """
 
     def __init__(self, hierarchy: Hierarchy, fixed: Mask, layout: Layout) -> None:

@@ -1,6 +1,7 @@
 """The vertex patches of the Schwarz methods, and their local solvers.
 
-A patch is the set of cells around a coarse vertex. Its unknowns are those strictly inside it.
+A patch is the set of cells around a coarse vertex. Its unknowns are the nodes strictly inside the
+patch.
 """
 
 from abc import ABC, abstractmethod
@@ -57,13 +58,13 @@ class Patches[K: CellKeys](ABC):
         """Return the additive Schwarz operator of some patches: the sum of their inverses.
 
         Args:
-            centres: Their vertices. `unknowns` must have been called for them.
+            centres: The vertices of the patches. `unknowns` must have been called for them.
             rows: For each, where its unknowns stand in a vector.
         """
         return BlockOperator(self._inverses, centres, rows, rows)
 
     def keep(self, centres: Indices) -> None:
-        """Drop the inverses of all patches but those at these vertices."""
+        """Drop the inverses of all patches that are not at these vertices."""
         self._inverses.keep(centres)
         kept = self._unknowns.keys() & set(centres.tolist())
         self._unknowns = {vertex: self._unknowns[vertex] for vertex in kept}
@@ -82,7 +83,7 @@ def principal_blocks(
 
     Args:
         keys: The names of the cells' boundary nodes.
-        widths: `(cells,)`, how many of those each cell has.
+        widths: `(cells,)`, how many boundary nodes each cell has.
         matrices: Each cell's matrix on those nodes.
         centres: The patches.
 

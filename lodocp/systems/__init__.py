@@ -7,5 +7,5 @@
 - `multigrid`, which gives its `assembled` matrices to the multigrid cycle;
 - the Galerkin solver of `space`, which stays in a subspace.
 
-It may import `problem`, `multigrid` and the folders below those.
+It may import `problem`, `multigrid` and the folders below them.
 """

@@ -31,7 +31,7 @@ def cycle_bytes(dimension: int, nodes: int, simplex: bool) -> float:
 
     Args:
         dimension: The dimension of the mesh.
-        nodes: Its nodes on all ranks.
+        nodes: The nodes of the mesh, on all ranks.
         simplex: Whether its cells are simplices, whose nodes have fewer neighbours.
     """
     neighbours = 2 ** (dimension + 1) - 1 if simplex else 3**dimension

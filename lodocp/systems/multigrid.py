@@ -110,7 +110,7 @@ class MultigridSolver(LinearSolver):
         Args:
             space: The space.
             system: The system.
-            rhs: `(local dofs, LANES)`, additive loads like those to come.
+            rhs: `(local dofs, LANES)`, additive loads like the loads of later solves.
         """
         if not self._cycle_serves(system) or not space.serves(system):
             return InitialGuess(space)

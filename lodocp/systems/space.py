@@ -16,7 +16,7 @@ class Space(ABC):
     """A subspace of the fine space. It owns its factorizations. All methods are collective.
 
     Attributes:
-        size: Its dimension.
+        size: The dimension of the space.
         offset: `(local dofs, 1)`, the w / s that carries the boundary values. Solutions are this
             plus a function of the space. None stands for zero.
     """
@@ -127,7 +127,7 @@ class GalerkinSolver(LinearSolver):
         return Iterates.direct(self._galerkin(system, loads_of(system, rhs), x0))
 
     def _galerkin(self, system: System, load: Complexes, x0: Complexes | None) -> Complexes:
-        """Return the Galerkin solutions, or with first iterates those plus their corrections."""
+        """Return the Galerkin solutions, or x0 plus the Galerkin corrections of x0."""
         if x0 is None:
             return self.space.solve(system, load)
         return x0 + self.space.correction(system, load - system @ np.ascontiguousarray(x0))

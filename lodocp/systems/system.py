@@ -209,7 +209,8 @@ class System:
         """Sum one array for each of the `terms`, with the terms' phases.
 
         Args:
-            parts: For each term its matrix, or that times a vector, with the size of its weight.
+            parts: For each term, |weight| times the matrix, or times the matrix's product with a
+                vector.
 
         Returns:
             K, or K times that vector. It is real for the state equation.

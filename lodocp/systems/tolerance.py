@@ -42,13 +42,13 @@ def dots(x: Numbers, y: Numbers) -> Reals:
 class Tolerance(Stop):
     """A bound on three relative errors of w = p + i s y: in energy, of y, and of the control.
 
-    The last two are taken in L2. The state's is relative to its variation about its mean, so that
+    The last two are taken in L2. The state's error is relative to |y - mean(y)|, so that
     a constant added to the data changes nothing. All methods are collective.
 
     Args:
         fine: The problem.
         rtol: The bound.
-        clip: Takes `(local dofs, columns)` values of p to those of gamma u, if there are bounds.
+        clip: Takes `(local dofs, columns)` values of p to gamma u, if there are bounds.
     """
 
     def __init__(
@@ -90,7 +90,7 @@ class Tolerance(Stop):
         return np.sqrt(np.maximum([*norms, wave, whole / observed_share, whole], 0))
 
     def sizes_of(self, norms: Reals, w: Complexes) -> Reals:
-        """Return the norms of w, with the norm of the clipped gamma u in the place of that of p.
+        """Return the norms of w, with |gamma u| for the clipped u in the place of |p|.
 
         Args:
             norms: `(3, columns)`, the norms of w. Without bounds they are returned as they are.

@@ -233,7 +233,7 @@ class Budget:
 
 
 def _accuracy(options: Options, fine: FineProblem, cells: Decomposition) -> Accuracy:
-    """Return that of the moment space, but looser for the usual compressed space on hexahedra."""
+    """Return the accuracy of the correctors. It is looser for the usual space on hexahedra."""
     accuracy = corrector_accuracy(options, fine, cells.graph.count)
     is_usual = accuracy.layers == 1 and not options.degree
     if is_usual and fine.hierarchy.lattice.vertex_count == 8:

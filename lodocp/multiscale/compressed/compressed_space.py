@@ -4,7 +4,7 @@ In one coarse cell, the solutions for smooth targets are nearly combinations of 
 These *POD vectors* are the leading singular vectors of some sample solutions in that cell.
 A basis function is kept as its coefficients, or *amplitudes*, of the POD vectors, so a solve reads
 a few numbers at each node. A single basis function is not well described in that way, but their
-smooth combinations are. The stiffness matrix is therefore that of the true basis.
+smooth combinations are. The stiffness matrix is therefore assembled on the true basis.
 """
 
 import ctypes
@@ -53,8 +53,8 @@ class CompressedBasis:
 
     Attributes:
         decomposition: The cells.
-        pod_vectors: `(local dofs, POD vectors)` in single precision, those of each node's home
-            cell; zero if another rank owns that cell.
+        pod_vectors: `(local dofs, POD vectors)` in single precision, the POD vectors of each node's
+            home cell; zero if another rank owns that cell.
         functions: For each owned cell, the sorted basis functions that reach it.
         amplitudes: `(functions of all owned cells, POD vectors)` in single precision, cell after
             cell.
@@ -94,7 +94,7 @@ class CompressedBasis:
         Args:
             factors: The POD vectors and the amplitudes, in the order in which they act.
             x: `(nodes or functions, lanes)`, which the first takes to each cell's POD vectors.
-            rows: The number of functions or nodes, to which the second takes those.
+            rows: The number of functions or nodes, to which the second factor leads.
 
         Returns:
             `(rows, lanes)`, this rank's additive share.

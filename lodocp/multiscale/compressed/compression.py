@@ -51,7 +51,7 @@ def compress(
     """Return a real basis, projected in each cell onto that cell's POD vectors. Collective.
 
     Args:
-        basis: That of a moment space.
+        basis: The basis of a moment space.
         stiffness: This rank's additive share of a(., .) on it, which the result keeps.
         system: The system that the samples solve. Errors are weighted by its diagonal, which
             bounds their energy.
@@ -105,9 +105,9 @@ def _tested(
     """Test loads on some cells of one shape with the basis functions that reach each cell.
 
     Args:
-        coordinates: Those in which the basis is written.
+        coordinates: The coordinates in which the basis is written.
         details: The basis.
-        cells: `(cells,)`, their positions among the owned ones.
+        cells: `(cells,)`, positions among the owned cells.
         loads: `(cells, nodes, n)`.
 
     Returns:

@@ -35,7 +35,7 @@ class Basis:
 
     Attributes:
         size: The number of functions.
-        details: Their details.
+        details: The details of the basis functions.
         rows: The length of a vector of coordinates.
     """
 
@@ -255,7 +255,7 @@ def summed_by_tile(
     Args:
         graph: The cells.
         where: The mask of the owned cells that count.
-        support: Takes some of those, by position, to the sorted functions that reach them.
+        support: Takes some owned cells, by position, to the sorted functions that reach them.
         block: Takes such cells and their functions to the matrix on these.
         size: The number of functions.
         dtype: The type of the entries.
@@ -291,7 +291,7 @@ def sum_at_vertices(
     Args:
         graph: The cells.
         shares: `(corners, its columns)` for each owned cell.
-        columns: For each owned cell, where those columns stand in the result.
+        columns: For each owned cell, where the cell's columns stand in the result.
         width: The number of the result's columns.
     """
     corners = graph.corners.take(graph.owned)

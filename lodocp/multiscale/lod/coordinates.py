@@ -82,7 +82,7 @@ class Coordinates(ABC):
         """Return the leading coordinates of all basis functions in the owned cells.
 
         Args:
-            details: Their details, on which the leading coordinates may depend.
+            details: The details of the functions, on which the leading coordinates may depend.
 
         Returns:
             The sparse matrix `(rows, functions)`, and for each owned cell its rows.

@@ -57,7 +57,7 @@ def minres(window: Window, like: Numbers, prefix: str) -> Krylov:
     Args:
         window: The operator and the preconditioner.
         like: `(unknowns, columns)`, whose shape and type the vectors have.
-        prefix: That of the KSP's PETSc options.
+        prefix: The prefix of the KSP's PETSc options.
     """
     operator = (window.operator, f"KKT operator on the kernel, {like.shape[1]} column(s)")
     schwarz = (window.precondition, window.description)

@@ -92,7 +92,7 @@ class Details:
         """Return the details of the functions that reach one cell, gathered from their homes.
 
         Args:
-            cell: Its position among the owned ones.
+            cell: The position of the cell among the owned cells.
             which: The details that are wanted; by default all.
 
         Returns:

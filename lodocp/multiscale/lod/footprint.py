@@ -60,7 +60,7 @@ class BasisBytes(NamedTuple):
         summands: What the tiles compute, which is freed as it is summed.
         details: The sum.
         matrix: The coarse matrix.
-        solver: Its solver.
+        solver: The solver of the coarse matrix.
     """
 
     summands: float
@@ -77,7 +77,7 @@ def basis_bytes(
     Args:
         decomposition: The cells.
         functions: The number of its functions.
-        own: The details of a cell beside those of its boundary.
+        own: The details of a cell that are not on the cell's boundary.
         reach: How many layers of cells a function covers.
         dtype: The type of the details.
     """
@@ -144,7 +144,7 @@ class Footprint:
         return max(self.cells() + max(correcting, compressing), basis.matrix + basis.solver)
 
     def _stages(self, functions: int, layers: int, dtype: np.dtype) -> tuple[float, BasisBytes]:
-        """Return the bytes that the correctors take at their peak, and those of the basis."""
+        """Return the bytes that the correctors take at the peak, and the bytes of the basis."""
         reach = layers + (TILE_WIDTH[self._fine.hierarchy.dimension] + 1) / 2
         basis = basis_bytes(self._cells, functions, 0, reach, dtype)
         forms = self._schur * (24 if dtype.kind == "c" else 8)

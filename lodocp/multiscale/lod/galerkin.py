@@ -80,7 +80,7 @@ class CoupledGalerkin(Galerkin):
         return self._basis.operator_matrix()
 
     def matrix(self, system: System) -> Matrix:
-        """Return the matrix of the basis's own system, or else that of the state equation.
+        """Return the matrix of the basis's own system, or else the matrix of the state equation.
 
         The latter is Hermitian, and is returned as a real matrix on the real and imaginary parts.
         """

@@ -80,7 +80,7 @@ class Kernel[W: Window](ABC):
 
         Args:
             number: The tile's place among `tiles`.
-            cells: Its cells.
+            cells: The cells of the tile.
         """
 
     def expect(self, tiles: list[Tile]) -> None:  # noqa: B027

@@ -1,7 +1,7 @@
 """The moments of the coarse cells, and each cell's condensed form in terms of them.
 
 The *polynomial moments* of a function w are L w = ((w, q) for the polynomials q up to a degree).
-A function that is K-stationary among those with its moments has the interior
+A function that is K-stationary among all functions with the same moments has the interior
 
     K_II^-1 (L_I^T lambda - K_IB v),
 
@@ -46,7 +46,8 @@ class Penalties:
     """How the moments of one cell are tied to its boundary values.
 
     A cell's coordinates x are its n moments followed by its b boundary values. Its form with the
-    penalties is S + B^T W B, where B x is the moments' excess over those of the boundary values.
+    penalties is S + B^T W B, where B x is the moments' excess over the moments of the boundary
+    values.
 
     Attributes:
         mismatch: `(n, n + b)`, the matrix B.
@@ -67,7 +68,7 @@ class Penalties:
         Args:
             P: `(polynomials, b)`, the moments of each boundary value's harmonic extension.
             G: `(polynomials, polynomials)`, L_I K_II^-1 L_I^T.
-            diagonal: `(b,)`, that of K_BB.
+            diagonal: `(b,)`, the diagonal of K_BB.
             shape: The cell's.
         """
         compliance = (P.real / diagonal) @ P.real.T + (P.imag / diagonal) @ P.imag.T
@@ -79,7 +80,7 @@ class Penalties:
         return cls(np.hstack([np.diag(1 / size), -P]), inverse, kept)
 
     def with_modes(self, functionals: Reals, phases: Numbers, shape: CellShape) -> "Penalties":
-        """Return these penalties and those of some eigenfunctions, the `(modes, b)` rows z^T D.
+        """Return these penalties plus one for each eigenfunction in the `(modes, b)` rows z^T D.
 
         The new ones take the `phases` of the diagonal of K_BB, so that they act like K.
         """
@@ -125,7 +126,7 @@ def slow_modes(energy: Reals, weights: Reals, free: Mask, shape: CellShape) -> R
         energy: `(b, b)`, the energy of boundary values whose polynomial moments vanish.
         weights: `(b,)`, the diagonal of D.
         free: `(b,)`, the mask of the nodes off the Dirichlet boundary.
-        shape: That of the cell.
+        shape: The shape of the cell.
     """
     threshold = shape.slow / shape.across
     roots = np.sqrt(weights)
@@ -147,10 +148,10 @@ class MeshMoments:
         modes: The eigenfunctions of each owned cell, if they are known already.
 
     Attributes:
-        functionals: For each of those cells, the `(polynomials, nodes)` matrix L.
+        functionals: For each cell, the `(polynomials, nodes)` matrix L.
         weights: The `(boundary nodes,)` diagonal of its energy.
         modes: The `(modes, boundary nodes)` functionals of its eigenfunctions, the slowest first.
-        penalties: How its moments are tied to its boundary values.
+        penalties: For each cell, how the moments are tied to the boundary values.
     """
 
     def __init__(
@@ -177,7 +178,7 @@ class MeshMoments:
         """Find the moments of some cells of one shape, and append their functionals and weights.
 
         Args:
-            run: Their positions.
+            run: The positions of the cells.
             known: The eigenfunctions of every owned cell, or None to find them.
 
         Yields:

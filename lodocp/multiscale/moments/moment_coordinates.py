@@ -89,10 +89,11 @@ class MomentCoordinates(MeshMoments, Coordinates):
     def own_response(self, position: int, load: Reals) -> Numbers:
         """Test some loads with their responses among the functions that have no coordinates.
 
-        Those vanish on the cell's boundary and have no moments, so the space leaves them out.
+        These functions vanish on the cell's boundary and have no moments, so the space leaves them
+        out.
 
         Args:
-            position: That of an owned cell.
+            position: The position of an owned cell.
             load: `(nodes, n)`.
 
         Returns:

@@ -1,4 +1,4 @@
-"""The moment space: the functions orthogonal to all those whose moments vanish in every cell."""
+"""The moment space: the orthogonal complement of the functions whose moments all vanish."""
 
 import math
 from collections.abc import Sequence
@@ -67,9 +67,9 @@ def corrector_accuracy(options: Options, fine: FineProblem, cells: int) -> Accur
 def _corrector_type(operator: System, cells: Decomposition, options: Options) -> np.dtype:
     """Return the type of a whole space's correctors: real wherever that is good enough. Collective.
 
-    Correctors of the energy take a third of the work. At degree 0 they are as good as those of the
-    KKT form if the coupling is weak, and otherwise a little worse. In 3D, where the correctors are
-    most of the build, that is the better bargain.
+    Correctors of the energy take a third of the work. At degree 0 they are as good as the
+    correctors of the KKT form if the coupling is weak, and otherwise a little worse. In 3D, where
+    the correctors are most of the build, that is the better bargain.
     """
     fine = operator.fine
     shift = operator.shift
@@ -86,7 +86,8 @@ class MomentKernel(Kernel[MomentWindow]):
 
     Args:
         coordinates: The condensed cells, with their moments.
-        dtype: That of the correctors. Real ones solve with the energy in the place of the KKT form.
+        dtype: The type of the correctors. Real ones solve with the energy in the place of the KKT
+            form.
     """
 
     def __init__(self, coordinates: MomentCoordinates, dtype: np.dtype) -> None:

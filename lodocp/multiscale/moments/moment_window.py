@@ -29,7 +29,7 @@ class KernelCells(Patches[CellKeys]):
 
     Args:
         coordinates: The cells.
-        dtype: That of the correctors. Complex ones solve with the KKT form K = A - i M / s, and
+        dtype: The type of the correctors. Complex ones solve with the KKT form K = A - i M / s, and
             real ones with the energy A + M / s in its place.
 
     Attributes:
@@ -55,10 +55,10 @@ class KernelCells(Patches[CellKeys]):
         self._coordinates = coordinates
 
     def require(self, cells: Indices) -> None:
-        """Compute the forms, couplings and lifts of those of some cells that lack them.
+        """Compute the forms, couplings and lifts of some cells, where they are still missing.
 
         Args:
-            cells: Their numbers. Any that are missing must be this rank's own.
+            cells: The numbers of the cells. Any that are missing must be this rank's own.
         """
         coordinates = self._coordinates
         missing = self.lifts.missing(cells)
@@ -80,8 +80,8 @@ class KernelCells(Patches[CellKeys]):
         """Return the boundary values of least energy that have one moment each, in one cell.
 
         Args:
-            cell: Its number.
-            couplings: `(b, moments)`, the energy between its boundary values and its moments.
+            cell: The number of the cell.
+            couplings: `(b, moments)`, the energy between the cell's boundary values and moments.
             free: `(b,)`, the mask of the boundary nodes off the Dirichlet boundary.
 
         Returns:
@@ -186,7 +186,7 @@ class MomentCorrectors(CorrectorProblem[MomentWindow]):
 
         Args:
             blocks: `(b, moments + extra)` for each cell.
-            cells: Those to sum.
+            cells: The cells to sum.
             extra: The number of further columns, 0 or 1, which all cells share.
             width: The number of the tile's lifts.
 

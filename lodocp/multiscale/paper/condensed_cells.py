@@ -26,7 +26,7 @@ class CondensedCells(HatCoordinates):
         moments: How many coordinates replace a cell's interior; 0 if it is too small to condense.
         nodal: The coordinates in which every node is kept.
         forms: For each term of the operator, `(coordinates, coordinates)` for each cell.
-        hat_forms: Their leading `(vertices, vertices)` blocks, for every cell on every rank.
+        hat_forms: The forms' leading `(vertices, vertices)` blocks, for every cell on every rank.
         projection: `(vertices, nodes)` for each cell, its share of -Pi_H on nodal values.
         interiors: The factors of each cell's interior energy matrix.
         gram: `(moments, moments)` for each cell, the moments of its moments' Riesz representers.

@@ -26,7 +26,8 @@ class CondensedWindow:
 
     Attributes:
         keys: The coordinates in a vector.
-        slots: `(cells, coordinates)`, where each cell's stand in it; -1 for those held at zero.
+        slots: `(cells, coordinates)`, where each cell's coordinates stand in the window; -1 for a
+            coordinate that is fixed at zero.
     """
 
     comm: MPI.Comm = MPI.COMM_SELF
@@ -133,7 +134,7 @@ class CondensedWindow:
 
         Args:
             x: `(keys, columns)`, all coordinates of the function.
-            chosen: Where those cells stand among the window's.
+            chosen: Where the cells stand among the window's cells.
         """
         forms = self._forms_on(self.cells[chosen], self.slots[chosen])
         return [form.add(x, np.zeros_like(x)) for form in forms]
@@ -202,7 +203,7 @@ def split_by_cell(x: Numbers, slots: Indices) -> tuple[Numbers, Indices]:
         slots: `(cells, coordinates)`, each cell's rows of it; -1 for zero.
 
     Returns:
-        The values `(cells * coordinates, columns)`, and each cell's rows of those.
+        The values `(cells * coordinates, columns)`, and each cell's rows among these values.
     """
     values = x[slots.ravel()]
     values[slots.ravel() < 0] = 0

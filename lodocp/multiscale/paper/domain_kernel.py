@@ -148,7 +148,7 @@ def _lanczos(
     Args:
         comm: The ranks.
         operator: The action of A.
-        schwarz: That of the preconditioner S.
+        schwarz: The action of the preconditioner S.
         load: `(owned rows, 1)`, which should have a share of every eigenvector.
         stop: When to stop.
     """

@@ -144,7 +144,7 @@ class HatExtension:
     """The map from a vector of hat coordinates to a vector of fine values, and its transpose.
 
     Args:
-        coordinates: Their meaning.
+        coordinates: The coordinates in which the cells write a function.
         cells: The cells covered.
         slots: `(cells, coordinates)`, rows of the first vector; -1 for zero.
         nodes: `(cells, nodes)`, rows of the second, each named once; -1 elsewhere.

@@ -143,8 +143,8 @@ class NodalWindow:
         """Return a function's `(nodes, columns)` load in each term, over some cells only.
 
         Args:
-            x: `(nodes, columns)`, its values in the window.
-            chosen: Where those cells stand among the window's.
+            x: `(nodes, columns)`, the function's values in the window.
+            chosen: Where the cells stand among the window's cells.
         """
         return self._loads(x, self.cells[chosen], self.slots[chosen])
 

@@ -32,7 +32,7 @@ class ProbeTuning:
     """The choice of accuracy for hats that are corrected tile by tile. Collective.
 
     Args:
-        kernel: That of the whole domain, in which the probe finds the ideal solution.
+        kernel: The kernel on the whole domain, in which the probe finds the ideal solution.
         coordinates: How the basis is written, which sets its memory.
         options: The options of the solver. Steps and layers that they fix are kept.
 

@@ -1,8 +1,8 @@
 """Optima that are made of responses, each checked against its tolerance.
 
 Mostly the quick bound of `sensitivity` shows that an answer is good. If it does not, the responses
-are refined with their residuals on the fine mesh, and the answer is found again. Its change
-then measures its error.
+are refined with their residuals on the fine mesh, and the answer is found again. The difference of
+the two answers then measures the error.
 """
 
 import logging

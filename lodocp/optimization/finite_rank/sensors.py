@@ -6,7 +6,7 @@ solves
 
     e z + (Q, u) = b.
 
-For a shape, b is the readings along its direction, over its singular value. For a constant, the
+For a shape, b = (d, readings) / sigma, with the shape's direction d. For a constant, the
 equation says that the control balances the piece. This is the gradient of a convex function of z,
 and without bounds it is linear and diagonal.
 """

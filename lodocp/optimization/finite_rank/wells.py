@@ -2,8 +2,8 @@
 
 The state is y_0 + Y x, where x holds the rates and then each floating piece's constant. The cost
 is thus a small least-squares problem in x, which the wells' `ResponseSvd` make diagonal. Every
-bound on a rate or on the state at a node is a linear inequality. Of the nodes, only those that turn
-out to be violated are taken in.
+bound on a rate or on the state at a node is a linear inequality. A node is added only when its
+bound turns out to be violated.
 """
 
 import math

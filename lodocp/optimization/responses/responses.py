@@ -57,7 +57,7 @@ _TO_ROUNDING = Refinement((1e-5, 1e-2), jitter=float(np.finfo(float).eps))
 
 
 class _Known(NamedTuple):
-    """The values that refined responses go on from; None for those to be solved from zero."""
+    """The values that refined responses go on from. None means to solve from zero."""
 
     uncontrolled: Reals | None = None
     of_wells: Reals | None = None
@@ -247,7 +247,7 @@ class Responses:
 
     @cached_property
     def of_controls(self) -> Solved:
-        """The states that span the optima: those of the wells, or of the sensors' shapes."""
+        """The states that span the optima: the responses to the wells or to the shapes."""
         fine = self._fine
         return self.of_wells if fine.control.columns else self.to(fine.control.load(self.svd.basis))
 

@@ -88,7 +88,7 @@ class Sensitivity(NamedTuple):
 
         Args:
             states: The Y of the states y_0 + Y z.
-            offset: Their y_0.
+            offset: The y_0 of the states.
             norm: A bound on the norm of Y in L2.
             sizes: `(columns,)`, the L2 norms of the states about their means.
             root: The square root of the domain's measure.

@@ -27,14 +27,14 @@ class ResponseSvd:
 
     Args:
         columns: The wells or the sensors.
-        responses: `(local dofs, combinations)`, those to the points' combinations with a load.
+        responses: `(local dofs, combinations)`, the responses to the combinations that have a load.
         operator: Where the state is observed, or where the control acts.
         null_space: The constants of the floating pieces.
 
     Attributes:
         basis: `(rows, pieces + rank)`, orthonormal: the constants, then the shapes.
         values: `(rank,)`, positive and falling.
-        directions: `(points, points - pieces)`. Those beyond the rank have no effect.
+        directions: `(points, points - pieces)`. The directions beyond the rank have no effect.
         pieces: `(points, pieces)`, 1 where a point is in a piece.
         constants: `(pieces, pieces)`, the first coefficients in `basis` of each piece's constant.
         means: `(pieces, points)`, the first coefficients of each point's response.
