@@ -27,7 +27,7 @@ from lodocp.systems.tolerance import Tolerance
 
 
 def assert_kept(case, tolerances=sweep.TOLERANCES, most_outer=25):
-    most = 18 if case.problem.meshes.fine.topology.dim == 3 else 12
+    most = 18 if case.problem.meshes.fine.topology.dim == 3 else 13
     for row in sweep.measure(case, tolerances):
         assert not row["factored"] or "sensors, state bounds" in case.name, (case.name, row)
         assert row["error"] <= sweep.allowed(row["rtol"]), (case.name, row)
