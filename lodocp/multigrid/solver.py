@@ -150,6 +150,7 @@ class Multigrid:
         prepared = self._set_up(system)
         factors = measure_error_factors(prepared, self._workspace(1), self._most_test_steps)
         self._factors.add(prepared, factors)
+        self._workspace(1).trim()
         if self.top.nodes.comm.rank == 0:
             logger.debug("The cycle's test gives %s", factors)
         return factors

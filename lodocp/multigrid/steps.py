@@ -23,6 +23,8 @@ _MEMORY = 30
 # A workspace keeps two vectors in single precision between runs, and more up to this many bytes. A
 # kept vector saves the page faults of a fresh one.
 _KEPT_BYTES = 1e8
+# A solve to 1% mostly needs no more of these vectors: its residual and five steps.
+_USUAL_VECTORS = 6
 
 
 class PreparedSystem:
@@ -80,6 +82,10 @@ class Workspace:
         # Targets are read before a run begins, so they can lie in its first vector.
         self.targets: Reals = self.single(0).view(np.float64)
         self.load: Complexes = self.fresh()
+
+    def trim(self) -> None:
+        """Give back the vectors in single precision beyond the first few."""
+        del self._singles[_USUAL_VECTORS:]
 
     def fresh(self) -> Complexes:
         """Return a new vector of zeros, in double precision."""

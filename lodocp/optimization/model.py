@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 
-from lodocp.arrays import Reals
+from lodocp.arrays import Complexes, Reals
 from lodocp.linalg.petsc_options import temporary_options
 from lodocp.optimization.responses.responses import MEASURED, PLAIN, Responses
 from lodocp.parallel import numerical_work
@@ -79,6 +79,16 @@ class Model:
             state = self.solver.solve(system, system.load(None), None, stop).w.imag
             return self.fine.observation.trace(state)
 
+    def state_correction(self, residual: Complexes, rtol: float) -> Reals:
+        """Solve the state equation for a residual, as it is discretized in the optimality system.
+
+        Args:
+            residual: `(local dofs, 1)`, additive, in the imaginary part.
+            rtol: The error allowed, relative to the correction.
+        """
+        system = System(self.fine, 0)
+        return self.solver.correction(system, residual, Tolerance(self.fine, rtol)).w.imag
+
     def prepare(self, gamma: float) -> None:
         """Do the work that all solves with this gamma share.
 
@@ -136,6 +146,12 @@ class GalerkinModel(Model):
     def responses(self) -> Responses:
         """The Galerkin solutions for the columns of an operator of finite rank."""
         return Responses(self.solver, PLAIN)
+
+    def state_correction(self, residual: Complexes, rtol: float) -> Reals:
+        """Stay in the span of the basis, as the optimality system with bounds does."""
+        system = System(self.fine, 0)
+        w = system.off_null_space(self.space.projection(system, system.into_range(residual)))
+        return self.fine.hierarchy.completed(w).imag
 
     @contextmanager
     def working(self) -> Iterator[None]:

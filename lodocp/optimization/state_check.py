@@ -17,7 +17,7 @@ from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import Bounds, SolveOptions
 from lodocp.problem.fine import FineProblem
 from lodocp.systems.system import System
-from lodocp.systems.tolerance import DEFAULT_RTOL, Tolerance
+from lodocp.systems.tolerance import DEFAULT_RTOL
 
 # The tolerance of the solve for the residual. It only has to show the size of the mismatch.
 _CHECK_RTOL = 0.1
@@ -42,7 +42,7 @@ def state_of(model: Model, control: Reals, near: Reals, rtol: float) -> Reals:
     fine = model.fine
     system = System(fine, 0)
     residual = system.load(None, control) - 1j * fine.stiffness.by_differences(near)
-    return near + model.solver.correction(system, residual, Tolerance(fine, rtol)).w.imag
+    return near + model.state_correction(residual, rtol)
 
 
 def largest_violation(fine: FineProblem, bounds: Bounds, state: Reals) -> float:

@@ -17,7 +17,7 @@ from lodocp.systems.system import ADJOINT, STATE, System
 # The peak memory of all levels and of a batch's work: bytes for each entry of the fine pattern, and
 # for each node. tests/test_resources.py compares them with a run.
 _BYTES_AN_ENTRY = 42
-_BYTES_A_NODE = 800
+_BYTES_A_NODE = 900
 # At a vertex most gradients are zero. These flags let the compiler unroll the loop of the auxiliary
 # matrix and drop those terms, which makes it nearly four times faster on hexahedra.
 _FOLD_ZEROS = (

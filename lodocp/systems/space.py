@@ -80,6 +80,10 @@ class Space(ABC):
         Returns:
             `(local dofs, columns)`, consistent.
         """
+        return self.projection(system, load)
+
+    def projection(self, system: System, load: Complexes) -> Complexes:
+        """Return what `correction` does, without any improvement that a subclass adds to it."""
         return self.prolong(self.factored(system).solve(self.restrict(load, system)))
 
     def solve(self, system: System, load: Complexes) -> Complexes:

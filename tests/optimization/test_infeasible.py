@@ -169,3 +169,15 @@ def test_a_poor_factorization_is_refined_or_reported(damage, is_mended, monkeypa
     else:
         with pytest.warns(lodocp.AccuracyWarning, match="leaves a relative residual"):
             FineSolver(problem).solve(1.0)
+
+
+@pytest.mark.parametrize(("cell", "counts"), [("interval", [2]), ("triangle", [2, 2])])
+@pytest.mark.parametrize("refinement", [2, 8])
+def test_a_poor_space_s_galerkin_answer_passes_the_last_check(cell, counts, refinement):
+    """The check must not take the error of the space for a wrong state."""
+    meshes = lodocp.NestedMeshes(box(cell, counts), refinement)
+    problem = lodocp.ControlProblem(meshes, 1.0, 1e-4, source=lambda x: 9 * x[0])
+    solver = lodocp.MultiscaleSolver(problem, rtol=np.inf)
+    assert gathered(solver.solve(1.0, bounds=(None, 2.0)).control)[1].max() == 2
+    capped = solver.solve(1.0, state_bounds=(None, 0.5))
+    assert gathered(capped.state)[1].max() == pytest.approx(0.5, rel=1e-3)
