@@ -51,10 +51,10 @@ def on_both(name, solve, **options):
     ]
 
 
-def assert_agree(many, one, rtol=1e-8):
+def assert_agree(many, one, rtol=1e-8, cost_share=0.01):
     assert difference(many.state, one.state) < rtol
     assert difference(many.control, one.control) < rtol
-    assert many.cost == pytest.approx(one.cost, rel=max(1e-10, rtol / 100))
+    assert many.cost == pytest.approx(one.cost, rel=max(1e-10, cost_share * rtol))
 
 
 def target(x):
@@ -111,7 +111,7 @@ def test_every_option_with_a_distributed_coarse_matrix(name, space, monkeypatch)
     )
     assert_agree(many[0], one[0])
     assert many[1] == pytest.approx(one[1], rel=0.05)
-    assert_agree(many[2], one[2], 0.01)
+    assert_agree(many[2], one[2], 0.01, cost_share=0.1)  # These two are iterated to 1% only.
 
 
 def test_slow_modes_and_complex_correctors():
