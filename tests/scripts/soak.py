@@ -1,9 +1,12 @@
 """Print the growth in MB over 2,000 solves, and over 120 cycles of building and closing."""
 
+import ctypes
+import gc
 import sys
 import warnings
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -30,13 +33,23 @@ def cycle(number):
     assert solution.error_estimate < 0.5
 
 
+def in_use():
+    """The resident bytes, less the freed ones that Python and glibc keep."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    return psutil.Process().memory_info().rss
+
+
 def growth(action, count):
+    """The lesser growth of two rounds. A leak shows in both, and a single allocation in one."""
     for number in range(count // 10):
         action(number)
-    before = psutil.Process().memory_info().rss
-    for number in range(count):
-        action(number)
-    return max(COMM.allgather(psutil.Process().memory_info().rss - before)) / 1e6
+    readings = [in_use()]
+    for _ in range(2):
+        for number in range(count):
+            action(number)
+        readings.append(in_use())
+    return max(COMM.allgather(np.diff(readings).min())) / 1e6
 
 
 figures = growth(solve, 2000), growth(cycle, 120)
