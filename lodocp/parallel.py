@@ -87,6 +87,11 @@ def summed[T: np.generic](comm: MPI.Comm, values: NDArray[T]) -> NDArray[T]:
     return values
 
 
+def maximum_norm(comm: MPI.Comm, values: NDArray[np.floating]) -> float:
+    """Return the largest absolute value on any rank; 0 if there is none. Collective."""
+    return comm.allreduce(float(abs(values).max(initial=0)), MPI.MAX)
+
+
 @contextmanager
 def explained_allocations() -> Iterator[None]:
     """Give a remedy to a `MemoryError` that a library raises in the block."""

@@ -18,8 +18,8 @@ import numpy as np
 from lodocp.arrays import Complexes, Reals
 from lodocp.multigrid.level import FineLevel
 
-# The share of a lumped mass that counts as a zero-order weight. The consistent mass also pulls the
-# neighbours along, so the whole would be too much.
+# The share of a lumped mass that counts as a zero-order weight. It was found by trial, as the best
+# on the fields of benchmarks/accuracy.py.
 _MASS_SHARE = 0.5
 
 

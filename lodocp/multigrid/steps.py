@@ -17,8 +17,7 @@ from lodocp.multigrid.fine_matrix import FineMatrix, Measures
 from lodocp.multigrid.level import FineLevel
 from lodocp.multigrid.levels import Levels
 
-# The acceleration restarts after this many steps, since each step keeps a fine vector. A solve
-# without inequalities mostly takes fewer than 15.
+# The acceleration restarts after this many steps, since each step keeps a fine vector.
 _MEMORY = 30
 # A workspace keeps two vectors in single precision between runs, and more up to this many bytes. A
 # kept vector saves the page faults of a fresh one.

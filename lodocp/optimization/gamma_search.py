@@ -31,7 +31,7 @@ logger = logging.getLogger("lodocp")
 _WITHIN = 0.015
 # Those errors are relative to the whole state, so a small misfit needs a tolerance this much less.
 _RTOL_SHARE = 1 / 30
-# The search gives up after this many solves. It usually takes fewer than ten.
+# The search gives up after this many solves.
 _MOST_SOLVES = 40
 # The longest step in log gamma that is taken on the word of two solves on one side of the goal.
 # Longer ones cross a plateau sooner, but overshoot into costly gammas.

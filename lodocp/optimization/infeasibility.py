@@ -13,15 +13,13 @@ grow towards such weights whenever there are any.
 import math
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import Bounds, SolveOptions
 from lodocp.optimization.state_check import largest_violation, state_of
-from lodocp.parallel import summed
+from lodocp.parallel import maximum_norm, summed
 from lodocp.systems.solver import Failure, Status
 from lodocp.systems.system import System
 from lodocp.systems.tolerance import Tolerance
@@ -112,7 +110,7 @@ class Feasibility:
             doubt: The relative error of q, by which its signs may be wrong.
         """
         fine = self._fine
-        gradient = fine.halo.assemble(fine.control.matrices @ q)  # The derivatives of (q, u) by u.
+        gradient = fine.halo.assemble(fine.control.load(q))  # The derivatives of (q, u) by u.
         control = np.where(gradient > 0, self._on_control.lower, self._on_control.upper)
         is_open = abs(control) > _HUGE
         control = np.where(is_open, self._options.clip(0 * q + self._options.origin), control)
@@ -127,7 +125,7 @@ class Feasibility:
         mine.append(sizes[is_open[: fine.halo.owned]].sum())
         least, gross, total_weight, all_gradient, open_gradient = summed(fine.comm, np.array(mine))
 
-        largest = fine.comm.allreduce(float(abs(q).max(initial=0)), MPI.MAX)
+        largest = maximum_norm(fine.comm, q)
         allowed = _OUTWEIGHED * all_gradient + (_NO_EFFECT + doubt) * largest * fine.control.measure
         if least > _ROUNDING * gross and open_gradient <= allowed:
             return Proof(least / total_weight, control)
@@ -177,7 +175,7 @@ class Feasibility:
             return fine.equation.inflows(fine.control.load(shifted))[0]
 
         # The net inflow rises with the constant. Bisect in the variable t of the constant sinh(t).
-        unit = fine.comm.allreduce(float(abs(control).max(initial=0)), MPI.MAX) or 1.0
+        unit = maximum_norm(fine.comm, control) or 1.0
         middle = np.zeros((fine.equation.null_space.dimension, 1))
         for width in 40 * 0.5 ** np.arange(60):
             middle -= width * np.sign(net_inflows(unit * np.sinh(middle)))

@@ -13,8 +13,6 @@ import logging
 import math
 from dataclasses import dataclass, replace
 
-from mpi4py import MPI
-
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
@@ -24,13 +22,14 @@ from lodocp.optimization.infeasibility import Feasibility
 from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import Bounds, SolveOptions
 from lodocp.optimization.state_check import allowed_mismatch, state_mismatch, state_of
+from lodocp.parallel import maximum_norm
 from lodocp.systems.solver import Failure, Iterates, Status, missed
 from lodocp.systems.system import Products, System
 from lodocp.systems.tolerance import DEFAULT_RTOL, Tolerance
 
 logger = logging.getLogger("lodocp")
 
-# The method gives up after this many steps. It usually takes 6 to 20.
+# The method gives up after this many steps.
 MOST_STEPS = 100
 # A solver that does not check its solves goes for the first tolerance, and accepts the second.
 _EXACT = 1e-7
@@ -130,7 +129,7 @@ class InteriorPoint:
         )
 
     def _largest(self, values: Reals) -> float:
-        return self._fine.comm.allreduce(float(abs(values).max(initial=0)), MPI.MAX)
+        return maximum_norm(self._fine.comm, values)
 
     def _start(self) -> bool:
         """Set up the barriers, and return whether the bounds have anything to do.
@@ -181,16 +180,14 @@ class InteriorPoint:
         widest = self._largest(np.minimum(widths, 2 * room)[fine.control.rows]) or 2 * room
         margins = np.minimum(widths, 2 * room) / 2
         self._control = np.clip(free, bounds.lower + margins, bounds.upper - margins)
-        weights = fine.halo.assemble(fine.control.matrices @ np.ones_like(free))
+        weights = fine.halo.assemble(fine.control.load(np.ones_like(free)))
         barrier = Barrier(fine, bounds, weights, self._control, np.maximum(margins, 1e-3 * widest))
         self._on_control = barrier if barrier.measure else None
 
         free_state = self._state(self._w)
         state = state_of(self._model, options.origin + self._control, free_state, 0.1)
         cost = fine.observation.matrices.squares(state - free_state)[0]
-        return max(
-            gap, cost + options.gamma * fine.control.matrices.squares(self._control - free)[0]
-        )
+        return max(gap, cost + options.gamma * fine.control.squares(self._control - free)[0])
 
     def _force_against(self, excess: Reals) -> float:
         """Return roughly the density of the force that removes an excess of the state."""
@@ -297,7 +294,7 @@ class InteriorPoint:
         if self._on_control is not None:
             lag = self._control - self._w.real / gamma
             control = -inactive * (lag + self._on_control.force(aims[self._on_control]) / gamma)
-            residual.imag += system.scale * (fine.control.matrices @ (lag + control))
+            residual.imag += system.scale * fine.control.load(lag + control)
         w = fine.halo.spread(self._solve(system, residual, _LINEAR_RTOL))
         control += inactive * w.real / gamma
         changes = {self._on_state: self._state(w), self._on_control: control}

@@ -30,8 +30,8 @@ _SETTLED = 1e-11
 _ROUNDING = 1e-13
 # A step has overshot if the line search keeps less of it than this.
 _OVERSHOT = 0.25
-# The share of the tolerance that each linear solve may take. The rest is left for the error
-# of the active set.
+# The share of the tolerance that each linear solve may take. Less costs cycles, and more leaves
+# less of the tolerance for the error of the active set.
 _LINEAR_SHARE = 0.5
 # The tolerance of the solution without bounds, which only gives the first active set.
 _FIRST_RTOL = 0.02
@@ -152,7 +152,7 @@ class Newton:
             control = self._bounds.project(unclipped)
             inactive = 1.0 if system.inactive is None else system.inactive[:, None]
             gap = control - (inactive * (unclipped - self._desired) + offset)
-            miss, size = np.sqrt(fine.control.matrices.squares(np.hstack([gap, control])))
+            miss, size = np.sqrt(fine.control.squares(np.hstack([gap, control])))
             is_near = rtol < math.inf and miss <= rtol / 4 * size
             has_settled = (
                 miss <= _SETTLED * size
@@ -196,10 +196,7 @@ class Newton:
         """
         change = np.where(gap != 0, abs(gap) + abs(beyond), 0)
         whole = self._tolerance(1.0).sizes(Products(w))[5, 0]
-        return (
-            math.sqrt(self._fine.control.matrices.squares(change)[0])
-            <= _ROUNDING * whole / self._gamma
-        )
+        return math.sqrt(self._fine.control.squares(change)[0]) <= _ROUNDING * whole / self._gamma
 
     def _is_near(self, old: Complexes, new: Complexes, rtol: float) -> bool:
         """Return whether a whole Newton step is within the tolerance, which bounds what is left."""
@@ -216,7 +213,7 @@ class Newton:
         change = new - old
         start = self._unclipped(old)
         step = fine.halo.spread(change.real / self._gamma)
-        weights = fine.control.matrices @ step
+        weights = fine.control.load(step)
         curvature = fine.observation.matrices.squares(change.imag)[0] / self._gamma**2
         linear_control = self._bounds.project(start + step) - gap
 

@@ -7,14 +7,13 @@ solves the state equation for their residual, and does not rely on the method th
 
 import math
 
-from mpi4py import MPI
-
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.multigrid.block_system import relative
 from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import Bounds, SolveOptions
+from lodocp.parallel import maximum_norm
 from lodocp.problem.fine import FineProblem
 from lodocp.systems.system import System
 from lodocp.systems.tolerance import DEFAULT_RTOL
@@ -47,7 +46,7 @@ def state_of(model: Model, control: Reals, near: Reals, rtol: float) -> Reals:
 
 def largest_violation(fine: FineProblem, bounds: Bounds, state: Reals) -> float:
     """Return how far a `(local dofs, 1)` state passes its bounds at any node. Collective."""
-    return fine.comm.allreduce(float(abs(state - bounds.project(state)).max(initial=0)), MPI.MAX)
+    return maximum_norm(fine.comm, state - bounds.project(state))
 
 
 def state_mismatch(model: Model, options: SolveOptions, w: Complexes, size: float) -> float:

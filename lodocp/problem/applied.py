@@ -19,7 +19,7 @@ def applied_at_corners(fine: FineProblem, control: Reals) -> Reals:
         `(owned fine cells, vertices)`, the density at the corners of each cell.
     """
     if fine.controlled_facets is not None:
-        loads = fine.halo.assemble(fine.control.matrices @ control[:, None])
+        loads = fine.halo.assemble(fine.control.load(control[:, None]))
         control = (loads / fine.equation.domain.weights)[:, 0]
     cells = fine.active if fine.controlled_cells is None else fine.controlled_cells
     corners = control[fine.hierarchy.cell_dofs]

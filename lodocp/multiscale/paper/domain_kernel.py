@@ -97,7 +97,7 @@ class DomainKernel:
         load[np.isin(keys, self.patches.hat_keys(self.fine.coarse_boundary.free_vertices))] = 0
         if not self.fine.comm.allreduce(int(load.any())):
             return 1.0
-        # Each eigenfunction makes up about 0.3 of this load's norm, so none can hide below 0.003.
+        # Each slow mode makes up about 0.3 of this load's norm, so none can hide below 0.003.
         actions = (energy, window.precondition)
         smallest, _ = _lanczos(self.fine.comm, *actions, load, lambda _, norm, __: norm < 3e-3)
         return min(1.0, smallest)
