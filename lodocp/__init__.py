@@ -4,6 +4,7 @@ import importlib
 
 from lodocp import _environment  # noqa: F401  # isort: skip
 from lodocp import examples
+from lodocp.data.shapes.kinds import Screen, WallFlux, WallValue
 from lodocp.errors import AccuracyWarning, ConvergenceError, InfeasibleError
 from lodocp.io.fields import read_field
 from lodocp.io.meshes.reader import read_mesh
@@ -29,8 +30,11 @@ __all__ = [
     "MultiscaleSolver",
     "NestedMeshes",
     "Raster",
+    "Screen",
     "Solution",
     "Solutions",
+    "WallFlux",
+    "WallValue",
     "best_solver",
     "examples",
     "mesh_of",

@@ -29,12 +29,18 @@ class ConvergenceError(RuntimeError):
 
 
 class InfeasibleError(ConvergenceError, ValueError):
-    """No control within its bounds keeps the state within its own.
+    """No control meets all the limits that the call has set.
 
     Attributes:
         solution: The nearest answer that was found, whose state is that of its control. It is None
             if the data alone show that there is no solution.
+        relaxation: With actuators, the least amount by which all `state_bounds` can be widened so
+            that they can be met. Otherwise it is None.
     """
+
+    def __init__(self, message: str, solution: Any = None, relaxation: float | None = None) -> None:
+        super().__init__(message, solution)
+        self.relaxation = relaxation
 
 
 class TooLargeError(MemoryError):

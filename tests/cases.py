@@ -25,6 +25,9 @@ COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
 REFERENCE = json.loads(Path(__file__).with_name("reference_values.json").read_text())
+FIELD = np.random.RandomState(0).uniform(
+    1, 50, (12, 20)
+)  # What the fixture `run` has in field.txt.
 TARGETS = {"1": 1.0, "-1": -1.0, "wave": lambda x: np.sin(np.pi * x[0]) * np.cos(3 * x[1]) + x[0]}
 
 # For tests whose meshes are too coarse on purpose. Any other warning still fails them.

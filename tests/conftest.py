@@ -1,14 +1,20 @@
 """Tests that are not marked `serial` also run under mpirun; see test_mpi.py."""
 
+import json
 import logging
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 import pytest
 import scipy.linalg  # noqa: F401  (loads the BLAS that is to be limited)
 import threadpoolctl
+from cases import COMM, FIELD
 from hypothesis import settings
+
+from lodocp.cli import main
 
 # Derandomised, every rank draws the same examples.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
@@ -51,6 +57,27 @@ def no_hidden_fallback(request):
 def shared_path(tmp_path):
     """A temporary folder that is the same on every rank."""
     return Path(MPI.COMM_WORLD.bcast(tmp_path))
+
+
+@pytest.fixture
+def run(capsys, shared_path, monkeypatch):
+    """Runs the command in a folder with field.txt, and returns its JSON or else its error."""
+    if COMM.rank == 0:
+        np.savetxt(shared_path / "field.txt", FIELD)
+    COMM.barrier()
+    monkeypatch.chdir(shared_path)
+
+    def call(line, status=0, told=None):
+        with warnings.catch_warnings(action="always"):
+            warnings.filterwarnings("always" if told else "ignore", "At the default gamma")
+            assert main([*line.split(), "--json"]) == status
+        output = capsys.readouterr()
+        assert COMM.rank == 0 or output.out == output.err == ""
+        out, err = COMM.bcast(tuple(output))
+        assert status or (told in err if told else not err)
+        return err if status else json.loads(out, parse_constant=pytest.fail)
+
+    return call
 
 
 @pytest.hookimpl(wrapper=True)

@@ -59,6 +59,10 @@ class CellMatrices:
         """
         return self._operator.by_differences(x, self.absorption())
 
+    def diffusion(self, x: Numbers) -> Numbers:
+        """Return what `by_differences` does, without the term `absorption` times x."""
+        return self._operator.by_differences(x, np.zeros(self.hierarchy.nodes.shape))
+
     def absorption(self) -> Reals:
         """Return the sums `(owned blocks, nodes)` of the rows; zero if they are only rounding."""
         sums = self.row_sums()

@@ -36,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             name = getattr(error, "filename", None)
             reason = getattr(error, "strerror", None)
             _complain("error", f"{name}: {reason}." if name else error)
-            return 2
+            # Limits that a solve could not meet are no mistake, unless the data alone show it.
+            return 1 if getattr(error, "solution", None) is not None else 2
         except ConvergenceError as error:
             _complain("error", error)
             return 1

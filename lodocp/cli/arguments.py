@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import lodocp
 from lodocp.cli.examples import epilog
+from lodocp.cli.shapes import SYNTAX, is_shape
 from lodocp.linalg.petsc_options import split_command_line
 
 
@@ -67,9 +68,19 @@ def _problem_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
         ),
         add("--robin", nargs="+", metavar="[PART=]VALUE", help="beta on the walls (0)"),
         add("--control-boundary", nargs="+", metavar="PART", help="the control is a flux there"),
-        add("--wells", metavar="CSV", help="columns x, y [, z], and perhaps lower and upper"),
-        add("--sensors", metavar="CSV", help="columns x, y [, z], and perhaps reading"),
-        add("--observation", nargs="+", metavar="REGION", help=region),
+        add(
+            "--wells",
+            metavar="CSV",
+            help="columns x, y [, z]; perhaps top, bottom, lower, upper, price",
+        ),
+        add("--actuators", nargs="+", metavar="SHAPE", help=SYNTAX),
+        add(
+            "--sensors",
+            nargs="+",
+            metavar="CSV|SHAPE",
+            help="columns x, y [, z], and perhaps reading and noise; or shapes as for --actuators",
+        ),
+        add("--observation", nargs="+", metavar="REGION", help=f"{region}; or named walls"),
         add("--control-region", nargs="+", metavar="REGION", help=region),
         add(
             "--decoupled", action="store_true", default=None, help="plain Galerkin for any --gamma"
@@ -116,7 +127,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     solve = add_command("solve", help="solve for some targets")
     add = solve.add_argument
-    add("--target", nargs="+", action="extend", metavar="NUMBER|FILE")
+    add(
+        "--target",
+        nargs="+",
+        action="extend",
+        metavar="NUMBER|FILE",
+        help="or NAME=VALUE,NAME=VALUE, as for each such option; none for no target",
+    )
     add(
         "--misfit",
         type=float,
@@ -126,6 +143,18 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--bounds", nargs=2, metavar=("LOWER", "UPPER"), help="each NUMBER, FILE or none")
     add("--state-bounds", nargs=2, metavar=("LOWER", "UPPER"), help="the same for the state")
     add("--desired-control", metavar="NUMBER|FILE", help="from which its price is counted (0)")
+    add("--price", metavar="NUMBER|FILE", help="of a unit of the control (0)")
+    add("--sparsity", metavar="NUMBER|FILE", help="the price of the control's absolute value (0)")
+    add("--total", nargs=2, metavar=("LOWER", "UPPER"), help="of the control; NUMBER or none")
+    add(
+        "--constraint",
+        nargs=3,
+        action="append",
+        metavar=("LOWER", "NAME=WEIGHT,...", "UPPER"),
+        help="limits on a weighted sum of the rates; may be repeated",
+    )
+    add("--noise", metavar="NUMBER|FILE", help="the standard deviation of each sensor (1)")
+    add("--budget", action="store_true", help="print all that enters and leaves the domain")
 
     state = add_command("state", help="solve for the state of a given control")
     state.add_argument("--control", required=True, metavar="NUMBER|FILE")
@@ -158,8 +187,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for_petsc, words = split_command_line(sys.argv[1:] if argv is None else argv)
     arguments = parser.parse_args(words)
     command = {"solve": solve, "state": state}.get(arguments.command, build)
+    if arguments.command != "inspect":
+        _split_sensors(command, arguments)
     if command is solve and not (arguments.target or arguments.sensors):
-        solve.error("--target is required")
+        solve.error("--target is required; for a cost without one, give --target none")
     if command is solve and None not in (arguments.misfit, arguments.gamma):
         solve.error("--misfit chooses gamma; leave out --gamma")
     if command is not build:
@@ -182,6 +213,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         if arguments.subdivide is not None and not arguments.mesh:
             command.error("--subdivide needs --mesh; for a box, raise --coarse")
     return arguments
+
+
+def _split_sensors(command: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
+    """Leave the name of a file in `sensors`, and put any shapes in `sensor_shapes`."""
+    words = arguments.sensors or []
+    has_shapes = len(words) > 1 or any(map(is_shape, words))
+    if has_shapes and getattr(arguments, "space", None):
+        command.error("--sensors cannot change a saved --space")
+    arguments.sensor_shapes = words if has_shapes else None
+    arguments.sensors = words[0] if words and not has_shapes else None
 
 
 def _settle_solver(

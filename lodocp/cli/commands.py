@@ -13,17 +13,20 @@ from lodocp.arrays import Reals
 from lodocp.cli.inputs import Inputs, saved_inputs, stated_inputs
 from lodocp.cli.meshes import Meshing
 from lodocp.cli.reports import Report
+from lodocp.cli.terms import check_early, keywords_of
 from lodocp.cli.values import COMM
+from lodocp.cli.walls import sides_of
 from lodocp.errors import positive, warn_user
 from lodocp.io.atomic import writable
 from lodocp.io.hdf5 import space_path
 from lodocp.io.results.writer import RESULT_SUFFIXES, Result, result_path, write_result
 from lodocp.meshes.nested_hierarchy import NestedHierarchy
-from lodocp.optimization.solve_options import checked_control_bounds, checked_state_bounds
+from lodocp.optimization.bounds import checked_state_bounds
 from lodocp.parallel import collective
 from lodocp.problem.control import data_of
 from lodocp.solvers.first_answer import job_of, solver_for
 from lodocp.solvers.forecast import Job
+from lodocp.solvers.solution import flows_behind
 from lodocp.systems.tolerance import DEFAULT_RTOL
 
 # The entries of a report that only a multiscale space has, with its attribute for each.
@@ -42,6 +45,7 @@ def _summary(solver: AnySolver, meshing: Meshing, options: Namespace, started: f
     hierarchy = data_of(solver.problem).hierarchy
     report: Report = {"size": np.ptp(hierarchy.frame, axis=1).tolist()}
     report |= {"coarse": meshing.coarse} if meshing.coarse else {}
+    gamma = solver.problem.gamma if options.gamma is None else options.gamma
     has_space = isinstance(solver, lodocp.MultiscaleSolver)
     coarse_cells = hierarchy.block_count if isinstance(hierarchy, NestedHierarchy) else None
     return report | {
@@ -54,7 +58,7 @@ def _summary(solver: AnySolver, meshing: Meshing, options: Namespace, started: f
             key: getattr(solver, name) if has_space else None for key, name in _OF_THE_SPACE.items()
         },
         "rtol": options.rtol or (solver.rtol if has_space else DEFAULT_RTOL),
-        "gamma": None if vars(options).get("misfit") else options.gamma or solver.problem.gamma,
+        "gamma": None if vars(options).get("misfit") else gamma,
         "offline_seconds": round(time.perf_counter() - started, 2),
     }
 
@@ -110,11 +114,11 @@ def build(options: Namespace) -> Report:
     inputs = stated_inputs(options)
     started = time.perf_counter()
     for kind, table in (("wells", inputs.wells), ("sensors", inputs.sensors)):
-        if table and table.extras:
+        if extras := [name for name in (table.extras if table else ()) if name != "bottom"]:
             path = getattr(options, kind)
             warn_user(
                 f"A space keeps only the places and names of the {kind}, not the columns "
-                f"{' and '.join(table.extras)} of {path}. Pass --{kind} {path} to solve as well."
+                f"{' and '.join(extras)} of {path}. Pass --{kind} {path} to solve as well."
             )
     with _built(inputs, options, options.decoupled, options.rtol) as solver:
         report = _summary(solver, inputs.meshing, options, started)
@@ -146,51 +150,31 @@ def _loaded_or_stated(options: Namespace) -> tuple[lodocp.MultiscaleSolver | Non
 
 
 def _targets(options: Namespace, inputs: Inputs) -> list[tuple[str, Any]]:
-    """Return the checked targets, with their names."""
+    """Return the targets, with their names."""
     sensors = inputs.sensors
     if options.target:
         sets = ((text, inputs.domain.sets_of(text, sensors, "sensors")) for text in options.target)
-        targets = [(text, target) for text, each in sets for target in each]
-    elif sensors and "reading" in sensors.extras:
-        targets = [(options.sensors, sensors.extras["reading"])]
-    else:
-        raise ValueError(
-            f"{options.sensors} has no column called reading. Add one, or give --target."
-        )
-    for _, target in targets:
-        data_of(inputs.problem).observation.sample("--target", target)
-    return targets
+        return [(text, target) for text, each in sets for target in each]
+    if sensors and "reading" in sensors.extras:
+        return [(options.sensors, sensors.extras["reading"])]
+    raise ValueError(f"{options.sensors} has no column called reading. Add one, or give --target.")
 
 
-def _call(options: Namespace, inputs: Inputs) -> dict[str, Any]:
-    """Return the checked arguments of every solve."""
-    fine = data_of(inputs.problem)
-    domain = inputs.domain
-    wells = inputs.wells
-    bounds: Any = options.bounds and [domain.one_of(text, wells) for text in options.bounds]
-    if wells and wells.extras:
-        if bounds:
-            raise ValueError(
-                f"--bounds and the columns of {options.wells} both limit the rates. Keep one."
-            )
-        bounds = [wells.extras.get("lower"), wells.extras.get("upper")]
-    if bounds:
-        checked_control_bounds(bounds, fine)
-    if on_state := options.state_bounds and list(map(domain.number_or_field, options.state_bounds)):
-        checked_state_bounds("--state-bounds", on_state, fine)
-    if (desired := domain.one_of(options.desired_control, wells)) is not None:
-        fine.control.sample("--desired-control", desired)
-    given = {"bounds": bounds, "state_bounds": on_state, "desired_control": desired}
-    return given | {"gamma": options.gamma, "misfit": options.misfit, "rtol": options.rtol}
-
-
-def _entry(solution: lodocp.Solution, inputs: Inputs) -> Report:
+def _entry(solution: lodocp.Solution, inputs: Inputs, has_budget: bool) -> Report:
     """Return what is printed of one solution."""
     entry: Report = {"cost": solution.cost, "gamma": solution.gamma}
-    entry |= {"misfit": solution.misfit, "effort": solution.effort}
+    misfit = None if math.isnan(solution.misfit) else solution.misfit
+    entry |= {"misfit": misfit, "effort": solution.effort}
     entry["error_estimate"] = float(f"{solution.error_estimate:.3g}")
     entry["iterations"] = solution.iterations
-    return entry | _at_points(inputs, solution.rates, solution.readings)
+    entry |= _at_points(inputs, solution.rates, solution.readings)
+    if multipliers := solution.multipliers:
+        entry["multipliers"] = {"total": multipliers["total"]} if "total" in multipliers else {}
+        for number, rows in enumerate(multipliers.get("constraints", ())):
+            entry["multipliers"][f"constraint {number}"] = float(rows[0])
+    if has_budget:
+        entry["budget"] = dict(flows_behind(solution).budget(sides_of(data_of(inputs.problem))))
+    return entry
 
 
 def _at_points(inputs: Inputs, rates: Reals | None, readings: Reals | None) -> Report:
@@ -213,12 +197,13 @@ def solve(options: Namespace) -> Report:
     loaded, inputs = _loaded_or_stated(options)
     problem = inputs.problem
     targets = _targets(options, inputs)
-    call = _call(options, inputs)
+    call = keywords_of(options, inputs)
+    check_early(call, [target for _, target in targets], inputs)
     outputs = _outputs(options, len(targets))
-    is_bounded = call["bounds"] or call["state_bounds"]
-    decoupled = bool(options.decoupled or is_bounded or options.misfit)
+    is_limited = any(call[name] is not None for name in ("bounds", "sparsity", "total"))
+    decoupled = bool(options.decoupled or is_limited or call["state_bounds"] or options.misfit)
     with loaded or _chosen(inputs, options, job_of(len(targets), call), decoupled) as solver:
-        is_other = call["bounds"] or options.misfit or options.gamma not in (None, problem.gamma)
+        is_other = is_limited or options.misfit or options.gamma not in (None, problem.gamma)
         is_tied = loaded is not None and loaded.space == "paper" and loaded.coupled
         if is_tied and is_other and not call["state_bounds"]:
             raise ValueError(
@@ -227,7 +212,7 @@ def solve(options: Namespace) -> Report:
         report: Report = _summary(solver, inputs.meshing, options, started) | {"solutions": []}
         for (text, target), (output, plot) in zip(targets, outputs, strict=True):
             solution = solver.solve(target, **call)
-            entry = {"target": text} | _entry(solution, inputs)
+            entry = {"target": text} | _entry(solution, inputs, options.budget)
             if output:
                 solution.write(output)
                 entry["output"] = output
@@ -250,7 +235,7 @@ def state(options: Namespace) -> Report:
     fine = data_of(problem)
     control = domain.one_of(options.control, inputs.wells)
     obstacle = domain.number_or_field(options.obstacle)
-    sampled = fine.control.sample("--control", control).values[:, None]
+    sampled = fine.control.sample("--control", control, absent=0.0).values[:, None]
     checked_state_bounds("obstacle", (obstacle, None), fine)
     job = job_of(1, {"rtol": options.rtol, "state_bounds": (obstacle, None)})
     with loaded or _chosen(inputs, options, job, decoupled=True) as solver:
@@ -260,10 +245,11 @@ def state(options: Namespace) -> Report:
     inside = y.x.array[fine.equation.domain.rows]
     report["min"] = min(COMM.allgather(inside.min(initial=math.inf).item()))
     report["max"] = max(COMM.allgather(inside.max(initial=-math.inf).item()))
-    report |= _at_points(inputs, None, fine.sensors.values(values) if fine.sensors else None)
+    sensors = fine.observation.columns
+    report |= _at_points(inputs, None, sensors.values(values) if sensors else None)
     if output:
-        u = fine.control.as_field(sampled)[:, 0]
-        write_result(Result(fine, values, u, 0 * u, math.nan, problem.gamma), output)
+        u = fine.control.as_field(sampled.copy())[:, 0]
+        write_result(Result(fine, values, u, 0 * u, sampled, math.nan, problem.gamma), output)
     if plot:
         from lodocp.plotting import plot_fields
 

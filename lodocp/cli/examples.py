@@ -14,6 +14,8 @@ _EXAMPLES = {
         _SOLVE,
         "lodocp solve --coefficient 1 --size 2 1 --dirichlet left=1 right=0 --target 0.8 \\\n"
         "    --gamma 1e-4 --bounds 0 none --json",
+        "lodocp solve --coefficient 1 --actuators a=point:0.3,0.5 b=region:0.6:0.8,0.4:0.6 \\\n"
+        "    --target none --gamma 0 --price a=1,b=2 --bounds 0 3 --total 4 none --budget",
     ],
     "state": [
         "lodocp state --coefficient 1 --control 10 --plot y.png",

@@ -2,30 +2,36 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import lodocp
 from lodocp.cli.meshes import Meshing, meshing
+from lodocp.cli.shapes import beside_wells, listed_shapes, stated_shapes
 from lodocp.cli.values import (
     COMM,
     Domain,
+    is_table,
     number_of,
+    region_of,
     stretched,
     table_of,
     tag_of,
     without_flat_axes,
 )
 from lodocp.cli.walls import BoundaryParts
-from lodocp.data.data_types import Coefficient, Selection
-from lodocp.data.points import Points, PointSet
-from lodocp.errors import positive
+from lodocp.data.columns import Columns
+from lodocp.data.data_types import Coefficient
+from lodocp.data.points import Points
+from lodocp.data.shapes.columns import columns_of
+from lodocp.data.shapes.loads import Setting
 from lodocp.io.fields.phases import Label
 from lodocp.io.points.places import PointTable, read_points
 from lodocp.meshes.hierarchy import Names
-from lodocp.parallel import collective
-from lodocp.problem.control import data_of, hierarchy_for
+from lodocp.parallel import collective, maximum_norm
+from lodocp.problem.control import checked_gamma, data_of, hierarchy_for
+from lodocp.problem.fine import FineProblem
 
 _FIELD_OPTIONS = (
     "name",
@@ -47,8 +53,8 @@ class Inputs(NamedTuple):
     Attributes:
         problem: As the options state it, or as a saved space holds it.
         domain: The box over which fields are laid.
-        wells: Their places, names and limits, if it has any.
-        sensors: Their places, names and readings, if it has any.
+        wells: The places, names, limits and prices of the wells and actuators, if there are any.
+        sensors: The places, names, readings and noise of the sensors, if there are any.
         meshing: How its meshes were chosen, for the report.
     """
 
@@ -90,29 +96,9 @@ def read_coefficient_field(path: str, options: Namespace) -> lodocp.Raster:
     return field
 
 
-def _region(option: str, items: list[str] | None, names: Names, dimension: int) -> Selection | None:
-    if items is None or not any(":" in item for item in items):
-        return items and [tag_of(option, item, names, dimension) for item in items]
-    try:
-        ranges = [[side.split(":") for side in item.split(",")] for item in items]
-        boxes = np.array(ranges, dtype=float).reshape(len(items), dimension, 2, 1)
-    except ValueError:
-        example = ",".join(["0.2:0.4"] * dimension)
-        raise ValueError(
-            f"{option} takes boxes such as {example}, not {' '.join(items)}."
-        ) from None
-    return lambda x: (
-        ((boxes[:, :, 0] <= x[:dimension]) & (x[:dimension] <= boxes[:, :, 1])).all(1).any(0)
-    )
-
-
 def _point_table(path: str | None, dimension: int, kind: str) -> PointTable | None:
     with collective(COMM):
         return None if path is None else read_points(Path(path), dimension, kind)
-
-
-def _by_material(text: str | None) -> bool:
-    return text is not None and "=" in text and not Path(text).exists()
 
 
 def _materials(option: str, text: str, names: Names, dimension: int) -> dict[int, float]:
@@ -120,11 +106,25 @@ def _materials(option: str, text: str, names: Names, dimension: int) -> dict[int
     return {tag_of(option, tag, names, dimension): value for tag, value in table.items()}
 
 
-def _places(table: PointTable | None) -> PointSet | None:
-    """Return a file's points as a problem takes them: by name, if they have names."""
-    if table is None:
-        return None
-    return table.by_name(table.x) if table.names else table.x
+def _lists(table: PointTable, columns: Columns, fine: FineProblem) -> bool:
+    """Return whether a table has the points or the screens that a saved space was built with."""
+    if isinstance(columns, Points):
+        return np.array_equal(table.x, columns.x) and np.array_equal(
+            table.extras.get("bottom", table.x[:, -1]), table.x[:, -1]
+        )
+    setting = Setting(fine.hierarchy, fine.boundary.nodes, fine.walls, fine.samples)
+    if len(table.x) != len(columns):
+        return False
+    difference = columns_of(columns.name, listed_shapes(table), setting).loads - columns.loads
+    whole = fine.halo.assemble(difference @ np.linspace(1, 2, len(columns)))
+    return maximum_norm(fine.comm, whole) < 1e-9
+
+
+def _table_of(columns: Columns | None, listed: PointTable | None) -> PointTable | None:
+    """Return the names and places of all actuators or sensors, with a file's further columns."""
+    if columns is None or (listed is not None and len(listed.x) == len(columns)):
+        return listed
+    return PointTable(np.asarray(columns.positions), columns.names, listed.extras if listed else {})
 
 
 def saved_inputs(problem: lodocp.ControlProblem, options: Namespace) -> Inputs:
@@ -132,11 +132,11 @@ def saved_inputs(problem: lodocp.ControlProblem, options: Namespace) -> Inputs:
     fine = data_of(problem)
     box = fine.hierarchy.frame
 
-    def table(kind: str, points: Points | None) -> PointTable | None:
+    def table(kind: str, columns: Columns | None) -> PointTable | None:
         path = getattr(options, kind)
         if (given := _point_table(path, len(box), kind)) is None:
-            return PointTable(points.x, points.names, {}) if points else None
-        if points is None or not np.array_equal(given.x, points.x):
+            return _table_of(columns, None)
+        if columns is None or not _lists(given, columns, fine):
             raise ValueError(
                 f"--{kind} cannot change a saved --space, and {path} lists other {kind} than it "
                 "has. Pass the file that it was built with."
@@ -147,7 +147,7 @@ def saved_inputs(problem: lodocp.ControlProblem, options: Namespace) -> Inputs:
     is_unit_box = np.allclose([abs(box[:, 0]).max(), box.max()], [0, 1], rtol=0, atol=1e-12)
     domain = Domain(box, None if is_unit_box else box)
     meshes = Meshing(problem.meshes, {}, fine.hierarchy.lattice.refinement)
-    tables = table("wells", fine.wells), table("sensors", fine.sensors)
+    tables = table("wells", fine.control.columns), table("sensors", fine.observation.columns)
     return Inputs(problem, domain, *tables, meshes)
 
 
@@ -156,13 +156,14 @@ def stated_inputs(options: Namespace) -> Inputs:
     text = options.coefficient
     field = None
     coefficient: Coefficient | None = number_of(text)
-    if coefficient is None and not _by_material(text):
+    if coefficient is None and not is_table(text):
         coefficient = field = without_flat_axes(read_coefficient_field(text, options))
         if options.size:
             coefficient = stretched(field)
     elif given := [name for name in _FIELD_OPTIONS if getattr(options, name) is not None]:
         raise ValueError(f"--{given[0].replace('_', '-')} needs a --coefficient that is a file.")
-    gamma = None if options.gamma is None else positive("--gamma", options.gamma)
+    has_rates = bool(options.wells or options.actuators)
+    gamma = None if options.gamma is None else checked_gamma(options.gamma, has_rates, "--gamma")
 
     meshes = meshing(options, field)
     hierarchy = hierarchy_for(meshes.meshes)
@@ -171,24 +172,38 @@ def stated_inputs(options: Namespace) -> Inputs:
     mapped = None if field is None or field.extent is None else np.array(field.extent)
     dimension = len(box)
     domain = Domain(box, box if options.mesh else mapped)
-    if _by_material(text):
+    if is_table(text):
         coefficient = _materials("--coefficient", text, names, dimension)
     reaction: Coefficient | None = (
         _materials("--reaction", options.reaction, names, dimension)
-        if _by_material(options.reaction)
+        if is_table(options.reaction)
         else domain.number_or_field(options.reaction)
     )
     wells, sensors = (_point_table(getattr(options, kind), dimension, kind) for kind in _POINTS)
+    parts = BoundaryParts(hierarchy, domain, meshes.has_holes)
+    shapes: dict[str, Any] = {
+        "wells": wells and listed_shapes(wells),
+        "sensors": sensors and listed_shapes(sensors),
+    }
+    if options.actuators:
+        actuators = stated_shapes("--actuators", options.actuators, hierarchy, parts)
+        shapes |= {"wells": None, "actuators": beside_wells(wells, actuators)}
+    if options.sensor_shapes:
+        shapes["sensors"] = stated_shapes("--sensors", options.sensor_shapes, hierarchy, parts)
+    observation = parts.observed(options.observation)
+    if observation is None:
+        observation = region_of("--observation", options.observation, names, dimension)
     problem = lodocp.ControlProblem(
         meshes.meshes,
         coefficient,
         gamma,
-        **BoundaryParts(hierarchy, domain, meshes.has_holes).arguments(options),
+        **parts.arguments(options),
+        **shapes,
         reaction=reaction,
-        wells=_places(wells),
-        sensors=_places(sensors),
-        source=domain.number_or_field(options.source),
-        observation=_region("--observation", options.observation, names, dimension),
-        control_region=_region("--control-region", options.control_region, names, dimension),
+        source=domain.one_of(options.source, None),
+        observation=observation,
+        control_region=region_of("--control-region", options.control_region, names, dimension),
     )
-    return Inputs(problem, domain, wells, sensors, meshes)
+    fine = data_of(problem)
+    tables = _table_of(fine.control.columns, wells), _table_of(fine.observation.columns, sensors)
+    return Inputs(problem, domain, *tables, meshes)

@@ -5,8 +5,13 @@ from typing import Any
 
 Report = dict[str, Any]
 
-# Each kind of points, with the list that repeats its values, and the heading of its table.
-_POINTS = {"wells": ("rates", "well", "rate"), "sensors": ("readings", "sensor", "reading")}
+# Each entry that is a table, with any list that repeats its values, and with its heading.
+_TABLES = {
+    "wells": ("rates", "well", "rate"),
+    "sensors": ("readings", "sensor", "reading"),
+    "multipliers": (None, "limit", "shadow price"),
+    "budget": (None, "budget", "inflow"),
+}
 
 
 def as_json(report: Report) -> str:
@@ -15,7 +20,7 @@ def as_json(report: Report) -> str:
 
 
 def as_text(report: Report) -> str:
-    """Return a line for each entry that has a value and for each solution, and tables of points."""
+    """Return a line for each entry that has a value and for each solution, and the tables."""
     entries = {key: value for key, value in report.items() if key != "solutions"}
     lines = _entries(entries) + _tables(entries)
     for solution in report.get("solutions", ()):
@@ -23,12 +28,12 @@ def as_text(report: Report) -> str:
     return "\n".join(lines)
 
 
-def _points_in(report: Report) -> list[str]:
-    return [kind for kind in _POINTS if isinstance(report.get(kind), dict)]
+def _tables_in(report: Report) -> list[str]:
+    return [kind for kind in _TABLES if isinstance(report.get(kind), dict)]
 
 
 def _entries(report: Report) -> list[str]:
-    in_tables = {key for kind in _points_in(report) for key in (kind, _POINTS[kind][0])}
+    in_tables = {key for kind in _tables_in(report) for key in (kind, _TABLES[kind][0])}
     return [
         f"{key.replace('error_estimate', 'error estimate')}: {_text(value)}"
         for key, value in report.items()
@@ -38,8 +43,8 @@ def _entries(report: Report) -> list[str]:
 
 def _tables(report: Report) -> list[str]:
     lines = []
-    for kind in _points_in(report):
-        rows = [_POINTS[kind][1:], *report[kind].items()]
+    for kind in _tables_in(report):
+        rows = [_TABLES[kind][1:], *report[kind].items()]
         width = max(len(name) for name, _ in rows)
         lines += [f"  {name:<{width}}  {_text(value)}" for name, value in rows]
     return lines

@@ -9,6 +9,7 @@ import numpy as np
 
 import lodocp
 from lodocp.arrays import Reals
+from lodocp.data.data_types import Selection
 from lodocp.errors import warn_user
 from lodocp.io.points.places import PointTable
 from lodocp.io.points.values import read_values
@@ -16,7 +17,7 @@ from lodocp.meshes.hierarchy import Names
 from lodocp.parallel import collective
 
 COMM = MPI.COMM_WORLD
-type Value = float | lodocp.Raster | Reals | None
+type Value = float | lodocp.Raster | Reals | dict[str | int, float] | None
 
 
 def number_of(text: str) -> float | None:
@@ -55,6 +56,30 @@ def tag_of(option: str, text: str, names: Names, dimension: int) -> int:
         f"a group of dimension {names[text][0]}, not {dimension}" if text in names else "not a tag"
     )
     raise ValueError(f"{option} names {text!r}, which is {kind}. Use a number or {known}.")
+
+
+def region_of(
+    option: str, items: list[str] | None, names: Names, dimension: int
+) -> Selection | None:
+    """Return the cells that some tags, names or boxes stand for."""
+    if items is None or not any(":" in item for item in items):
+        return items and [tag_of(option, item, names, dimension) for item in items]
+    try:
+        ranges = [[side.split(":") for side in item.split(",")] for item in items]
+        boxes = np.array(ranges, dtype=float).reshape(len(items), dimension, 2, 1)
+    except ValueError:
+        example = ",".join(["0.2:0.4"] * dimension)
+        raise ValueError(
+            f"{option} takes boxes such as {example}, not {' '.join(items)}."
+        ) from None
+    return lambda x: (
+        ((boxes[:, :, 0] <= x[:dimension]) & (x[:dimension] <= boxes[:, :, 1])).all(1).any(0)
+    )
+
+
+def is_table(text: str | None) -> bool:
+    """Return whether a word gives values by name, as NAME=VALUE,NAME=VALUE."""
+    return text is not None and "=" in text and not Path(text).exists()
 
 
 def without_flat_axes(field: lodocp.Raster) -> lodocp.Raster:
@@ -113,19 +138,23 @@ class Domain:
         """Return the values that an option's word stands for, as a list of one or more sets.
 
         Args:
-            text: A number, "none" or a file.
+            text: A number, "none", values by name, or a file.
             points: The wells or the sensors, if the values belong to points. A file is then a
                 table, which may hold many sets. Otherwise it is one field.
             kind: "wells" or "sensors", for messages.
         """
+        if text is not None and is_table(text):
+            table = table_of("A list of values by name", [text])
+            is_tag = {key: points is None and key.removeprefix("-").isdigit() for key in table}
+            return [{int(key) if is_tag[key] else key: value for key, value in table.items()}]
         if points is None or not _is_file(text):
             return [self.number_or_field(text)]
         with collective(COMM):
             return list(read_values(Path(str(text)), len(points.x), kind, points.names))
 
-    def one_of(self, text: str | None, wells: PointTable | None) -> Value:
-        """Return a number or a field, or for wells the one set of rates in a file."""
-        if len(sets := self.sets_of(text, wells, "wells")) > 1:
+    def one_of(self, text: str | None, points: PointTable | None, kind: str = "wells") -> Value:
+        """Return what `sets_of` does, where there must be only one set."""
+        if len(sets := self.sets_of(text, points, kind)) > 1:
             raise ValueError(
                 f"{text} has {len(sets)} sets of values, where one is needed. Keep one row."
             )

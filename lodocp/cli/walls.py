@@ -10,10 +10,13 @@ import numpy as np
 from lodocp.arrays import Mask, Reals
 from lodocp.cli.values import COMM, Domain, table_of, tag_of
 from lodocp.data.boundary import Boundary
-from lodocp.data.data_types import BoundaryField, ScalarField, Selection
+from lodocp.data.data_types import BoundaryField, Field, Selection
+from lodocp.data.regions import names_facets
 from lodocp.io.meshes.reader import TaggedMesh
+from lodocp.meshes.field_mesh import FieldMesh
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.tags import make_tags
+from lodocp.problem.fine import FineProblem
 
 _SIDES = ("left", "right", "bottom", "top", "front", "back")
 
@@ -33,6 +36,19 @@ def with_sides(mesh: dolfinx.mesh.Mesh, box: Reals) -> TaggedMesh:
     ]
     tags = np.arange(1, len(facets) + 1, dtype=np.int32).repeat([len(f) for f in facets])
     return TaggedMesh(mesh, None, make_tags(mesh, dimension, np.concatenate(facets), tags), {})
+
+
+def sides_of(fine: FineProblem) -> dict[str, Mask] | None:
+    """Return the facets on each side of the domain's box; None if the mesh has tags of its own."""
+    hierarchy = fine.hierarchy
+    if hierarchy.facet_tags is not None and not isinstance(hierarchy.given, FieldMesh):
+        return None
+    sides = {
+        side: _on_side(side, hierarchy.frame, hierarchy.points)[fine.walls.nodes].all(axis=1)
+        for side in _SIDES[: 2 * hierarchy.dimension]
+    }
+    sides["other walls"] = ~np.any(list(sides.values()), axis=0)
+    return {name: facets for name, facets in sides.items() if COMM.allreduce(int(facets.any()))}
 
 
 class BoundaryParts:
@@ -63,7 +79,7 @@ class BoundaryParts:
             "flux": self._field("--flux", options.flux, options),
             "robin": self._field("--robin", options.robin, options),
             "control_boundary": options.control_boundary
-            and self._selection("--control-boundary", options.control_boundary),
+            and self.selection("--control-boundary", options.control_boundary),
         }
 
     def _are_sides(self, parts: list[str]) -> bool:
@@ -76,14 +92,28 @@ class BoundaryParts:
     def _tag(self, option: str, part: str) -> int:
         return tag_of(option, part, self._names, self._hierarchy.dimension - 1)
 
-    def _selection(self, option: str, parts: list[str]) -> Selection:
+    def selection(self, option: str, parts: list[str]) -> Selection:
+        """Return the facets that some sides, tags or names stand for."""
         if self._are_sides(parts):
             return lambda x: np.any([self._on_side(part, x) for part in parts], axis=0)
         return [self._tag(option, part) for part in parts]
 
-    def _dirichlet(self, options: Namespace) -> tuple[Selection | None, ScalarField | None]:
+    def observed(self, parts: list[str] | None) -> Selection | None:
+        """Return the walls that --observation names, or None if it does not name walls."""
+        hierarchy = self._hierarchy
+        if not parts or not self._are_sides(parts):
+            return parts if names_facets(parts, hierarchy) else None
+        mesh = hierarchy.given
+        dimension = hierarchy.dimension - 1
+        on_sides = [partial(self._on_side, side) for side in parts]
+        facets = np.concatenate(
+            [dolfinx.mesh.locate_entities(mesh, dimension, x) for x in on_sides]
+        )
+        return make_tags(mesh, dimension, facets, np.ones(len(facets), np.int32))
+
+    def _dirichlet(self, options: Namespace) -> tuple[Selection | None, Field | None]:
         """Return the Dirichlet part and its values."""
-        values = self._domain.number_or_field(options.boundary_values)
+        values = self._domain.one_of(options.boundary_values, None)
         hierarchy = self._hierarchy
         if not options.dirichlet:
             return None if self._side_tags is None else list(self._side_tags.values()), values
@@ -92,7 +122,7 @@ class BoundaryParts:
         parts = [item.partition("=")[0] for item in options.dirichlet]
         table = table_of("--dirichlet", [item for item in options.dirichlet if "=" in item])
         if not table:
-            return self._selection("--dirichlet", parts), values
+            return self.selection("--dirichlet", parts), values
         if values is not None:
             raise ValueError(
                 "Give values with --dirichlet PART=VALUE or --boundary-values, not both."
@@ -102,8 +132,8 @@ class BoundaryParts:
             if self._are_sides(parts):
                 nodal[self._on_side(part, hierarchy.points)] = value
             else:
-                nodal[Boundary(self._selection("--dirichlet", [part]), hierarchy).nodes] = value
-        return self._selection("--dirichlet", parts), nodal
+                nodal[Boundary(self.selection("--dirichlet", [part]), hierarchy).nodes] = value
+        return self.selection("--dirichlet", parts), nodal
 
     def _field(
         self, option: str, items: list[str] | None, options: Namespace

@@ -7,7 +7,7 @@ import numpy as np
 from lodocp.arrays import Mask, Reals
 from lodocp.data.agreement import require_same_facets
 from lodocp.data.conditions import are_conditions, prescribed_by
-from lodocp.data.data_types import Dirichlet
+from lodocp.data.data_types import Dirichlet, Selection
 from lodocp.data.regions import call_marker, chosen_facets
 from lodocp.errors import warn_inaccurate
 from lodocp.meshes.geometry import format_point
@@ -27,6 +27,11 @@ class StoredBoundary:
 class Boundary:
     """Which facets of the blocks, and which fine nodes, have their values prescribed. Collective.
 
+    Args:
+        dirichlet: What the user passed.
+        hierarchy: The meshes.
+        clamped: `(owned blocks, facets of a cell)`, further facets, whose values are controls.
+
     Attributes:
         facets: `(owned blocks, facets of a cell)`, the mask of the Dirichlet facets.
         nodes: `(local dofs,)`, the mask of the fixed nodes. A `DirichletBC` may fix some that lie
@@ -35,7 +40,12 @@ class Boundary:
         is_empty: Whether no node is fixed, on any rank.
     """
 
-    def __init__(self, dirichlet: Dirichlet | StoredBoundary | None, hierarchy: Hierarchy) -> None:
+    def __init__(
+        self,
+        dirichlet: Dirichlet | StoredBoundary | None,
+        hierarchy: Hierarchy,
+        clamped: Mask | None = None,
+    ) -> None:
         self.values: Reals | None = None
         nodes = None
         if isinstance(dirichlet, StoredBoundary):
@@ -46,6 +56,9 @@ class Boundary:
         else:
             self.facets = _dirichlet_facets(dirichlet, hierarchy)
         self.nodes = hierarchy.nodes_on(self.facets) if nodes is None else nodes
+        if clamped is not None:
+            self.facets = self.facets | clamped
+            self.nodes = self.nodes | hierarchy.nodes_on(clamped)
         self.is_empty = not hierarchy.comm.allreduce(int(self.nodes.any()))
 
 
@@ -91,12 +104,32 @@ def _dirichlet_facets(dirichlet: Dirichlet | None, hierarchy: Hierarchy) -> Mask
     if callable(dirichlet):
         with collective(hierarchy.comm):
             marks = call_marker("dirichlet", dirichlet, hierarchy.points)
-        return _marked_facets(marks, hierarchy) | _inner_facets(marks, hierarchy)
+        return _marked_facets("dirichlet", marks, hierarchy) | _inner_facets(marks, hierarchy)
     remedy = "; to fix the state inside, pass a marker function of x or a DirichletBC"
     return chosen_facets("dirichlet", dirichlet, hierarchy, remedy)
 
 
-def _marked_facets(marks: Mask, hierarchy: Hierarchy) -> Mask:
+def boundary_facets(name: str, selection: Selection, hierarchy: Hierarchy) -> Mask:
+    """Return the `(owned blocks, facets)` of the boundary that a selection picks. Collective.
+
+    Raises:
+        ValueError: If it picks none.
+    """
+    require_same_facets(name, selection, hierarchy)
+    if callable(selection):
+        with collective(hierarchy.comm):
+            marks = call_marker(name, selection, hierarchy.points)
+        facets = _marked_facets(name, marks, hierarchy)
+    else:
+        facets = chosen_facets(name, selection, hierarchy)
+    if not hierarchy.comm.allreduce(int(facets.any())):
+        raise ValueError(
+            f"{name} marks no boundary facet. A marker must hold at all nodes of a facet."
+        )
+    return facets
+
+
+def _marked_facets(name: str, marks: Mask, hierarchy: Hierarchy) -> Mask:
     """Return the `(owned blocks, facets)` on the boundary whose nodes are all marked. Collective.
 
     Raises:
@@ -114,7 +147,7 @@ def _marked_facets(marks: Mask, hierarchy: Hierarchy) -> Mask:
             for cut in nodes[is_cut]:
                 point = hierarchy.points[: hierarchy.dimension, cut].mean(axis=(1, 2))
                 raise ValueError(
-                    f"dirichlet cuts the coarse facet at {format_point(point)}: it marks only a "
+                    f"{name} cuts the coarse facet at {format_point(point)}: it marks only a "
                     "part of it. Let the Dirichlet boundary end at coarse vertices (allow for "
                     "rounding, as in x[0] <= 0.5 + 1e-12), or move the vertices to where it ends."
                 )

@@ -1,7 +1,7 @@
 """A few loads, as the columns of a matrix B: what a control or an observation of finite rank is.
 
 As a control, the numbers u give the load B u. As an observation, a state y gives the readings
-B^T y. Wells and sensors are the columns of `points.Points`.
+B^T y. `points.Points` and `shapes.columns.Shapes` are the columns that users can state.
 """
 
 from collections.abc import Mapping
@@ -10,14 +10,30 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
+import scipy.sparse.linalg
 
 from lodocp.arrays import Mask, Reals
 from lodocp.assembly.cell_matrices import CellMatrices, Diagonal
+from lodocp.linalg.orthogonal import graded_svd
+from lodocp.memory import require_memory
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import summed
 
 # A combination of the columns has no load if that is below this share of their largest entry.
 _NO_LOAD = 1e-12
+# Columns of length 1 are left as they are if their Gram matrix has no eigenvalue below this.
+_INDEPENDENT = 1e-4
+# The numbers that a column takes at the peak. For each node they are its response, its orthonormal
+# form, and copies of those. For each other column they are the small matrices and their factors.
+_FOR_A_NODE = 4
+_FOR_A_COLUMN = 20
+
+
+def require_room_for_responses(hierarchy: Hierarchy, count: int, name: str) -> None:
+    """Refuse more columns than there is memory for, with a solution for each. Collective."""
+    small = _FOR_A_COLUMN * count * hierarchy.comm.size
+    size = 8 * count * (_FOR_A_NODE * hierarchy.node_count + small)
+    require_memory(hierarchy.comm, size, f"Answering {count} {name}", "Use fewer")
 
 
 class Columns:
@@ -29,7 +45,16 @@ class Columns:
         hierarchy: The meshes.
         fixed: `(local dofs,)`, the mask of the nodes on the Dirichlet boundary.
         names: One name for each column; by default they have none.
+
+    Attributes:
+        is_local: Whether each column is the value at a point, so that B B^T joins no two cells.
+        is_value: `(n,)`, the mask of the columns that set Dirichlet values, and are no load.
+        lifting: `(local dofs, n)`, the consistent Dirichlet values that each of those sets.
+        totals: `(n,)`, the sum of each column.
+        sizes: `(n,)`, the sum of each column's absolute values.
     """
+
+    is_local = False
 
     def __init__(
         self,
@@ -45,6 +70,15 @@ class Columns:
         self.loads.eliminate_zeros()  # A field may be infinite at a node that a load does not see.
         self._hierarchy = hierarchy
         self._fixed = fixed
+        self.is_value: Mask = np.zeros(len(self), dtype=bool)
+        self.lifting = scipy.sparse.csc_array(self.loads.shape)
+        self.totals = summed(hierarchy.comm, self.loads.sum(axis=0))
+        self.sizes = summed(hierarchy.comm, abs(self.loads).sum(axis=0))
+
+    @property
+    def inflows(self) -> scipy.sparse.csc_array:
+        """`(local dofs, n)`, the loads, with zero for the columns that set Dirichlet values."""
+        return scipy.sparse.csc_array(self.loads @ scipy.sparse.diags_array(1.0 * ~self.is_value))
 
     def __len__(self) -> int:
         return self.loads.shape[1]
@@ -53,19 +87,24 @@ class Columns:
         """Return what to call one column in messages."""
         return f"{self.name}[{self.names[index] if self.names else int(index)!r}]"
 
-    def in_order(self, name: str, values: Mapping[str, object]) -> list[object]:
-        """Return the values of the argument `name`, a dict by the columns' names, in order."""
+    def in_order(self, name: str, values: Mapping[str, object], needed: Mask) -> list[object]:
+        """Return the values of the argument `name`, a dict by the columns' names, in order.
+
+        A name that the dict leaves out gets None, unless the `(n,)` mask says that it is needed.
+        """
         given = {str(key): value for key, value in values.items()}
-        if differing := sorted(given.keys() ^ self.names):
+        names = self.names or list(map(str, range(len(self))))
+        missing = {key for key, is_needed in zip(names, needed, strict=True) if is_needed}
+        if differing := sorted(given.keys() - set(names)) or sorted(missing - given.keys()):
             raise ValueError(
                 f"{name} and {self.name} do not both have {differing[0]!r}. Give one value for "
                 f"each name, or an array in the order of the {self.name}."
             )
-        return [given[key] for key in self.names]
+        return [given.get(key) for key in names]
 
     @property
     def positions(self) -> Reals | None:
-        """`(n, dimension)`, where a field is read for each column; None if they have no place."""
+        """`(n, dimension)`, where each column is; None if they have no place."""
         return None
 
     def values(self, functions: Reals) -> Reals:
@@ -80,38 +119,59 @@ class Columns:
         columns that share nodes are combined. Collective when first read.
         """
         own = self.loads.tocoo()
-        acts = ~self._fixed[own.row]
+        acts = ~self._fixed[own.row] | self.is_value[own.col]
         index_map = self._hierarchy.space.dofmap.index_map
         numbers = index_map.local_to_global(own.row[acts].astype(np.int32))
         parts = self._hierarchy.comm.allgather((own.data[acts], own.col[acts], numbers))
         entries, columns, nodes = map(np.concatenate, zip(*parts, strict=True))
         nodes = np.unique(nodes, return_inverse=True)[1]
-        loads = scipy.sparse.csr_array((entries / abs(entries).max(), (columns, nodes)))
+        loads = scipy.sparse.csr_array((entries, (columns, nodes)), (len(self), nodes.max() + 1))
 
-        count, groups = scipy.sparse.csgraph.connected_components(loads @ loads.T)
+        count, groups = scipy.sparse.csgraph.connected_components(abs(loads) @ abs(loads).T > 0)
         order = np.argsort(groups, kind="stable")
         blocks = []
         has_load = []
         for members in np.split(order, np.bincount(groups).cumsum()[: count - 1]):
-            group = loads[members]
-            dense = group[:, np.unique(group.indices)].toarray()
-            vectors, sizes, _ = np.linalg.svd(dense, full_matrices=len(dense) > dense.shape[1])
+            vectors, rank = _combined(loads[members])
             blocks.append(scipy.sparse.coo_array(vectors))
-            has_load += list(np.arange(len(members)) < (sizes > _NO_LOAD).sum())
+            has_load += list(np.arange(len(members)) < rank)
         whole = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))[np.argsort(order)]
         return whole[:, np.flatnonzero(has_load)], whole[:, np.flatnonzero(~np.array(has_load))]
 
-    def matrices(self) -> CellMatrices:
-        """Return |B| |B|^T, lumped onto its diagonal. Collective.
+    @cached_property
+    def anchors(self) -> scipy.sparse.csc_array:
+        """`(local dofs, n)`, additive: each column's size, at one of its nodes. Collective."""
+        comm = self._hierarchy.comm
+        free = scipy.sparse.diags_array(np.where(self._fixed, 1e-30, 1.0)) @ abs(self.loads)
+        free = scipy.sparse.vstack([free, scipy.sparse.csr_array((1, len(self)))], format="csc")
+        largest = free.max(axis=0).toarray().ravel()
+        is_mine = (np.argmax(comm.allgather(largest), axis=0) == comm.rank) & (largest > 0)
+        places = (free.argmax(axis=0).ravel()[is_mine], np.flatnonzero(is_mine))
+        return scipy.sparse.csc_array((self.sizes[is_mine], places), self.loads.shape)
 
-        A control is never eliminated from the system, so this only tells where B acts and how
-        strongly. An observation must return the true B B^T instead.
+    def matrices(self, weights: Reals | None = None) -> CellMatrices:
+        """Return the diagonal matrix that B diag(weights) B^T is for the `anchors`. Collective.
+
+        The true product may join distant nodes. This one tells how strongly B acts, and a solver
+        that needs the true product makes up the difference.
         """
         hierarchy = self._hierarchy
-        sizes = abs(self.loads)
-        lumped = hierarchy.halo.assemble(sizes @ summed(hierarchy.comm, sizes.sum(axis=0)))
+        squares = self.anchors.power(2) @ (np.ones(len(self)) if weights is None else weights)
+        diagonal = hierarchy.halo.assemble(squares)
         blocks_at_node = hierarchy.summed_at_nodes(np.ones(hierarchy.nodes.shape))
-        return Diagonal(lumped[hierarchy.nodes] / blocks_at_node[hierarchy.nodes], hierarchy)
+        return Diagonal(diagonal[hierarchy.nodes] / blocks_at_node[hierarchy.nodes], hierarchy)
+
+
+def _combined(loads: scipy.sparse.csr_array) -> tuple[Reals, int]:
+    """Return orthonormal combinations of some rows, and how many of the first have a load."""
+    lengths = scipy.sparse.linalg.norm(loads, axis=1)
+    unit = scipy.sparse.diags_array(1 / np.where(lengths > 0, lengths, 1)) @ loads
+    if np.linalg.eigvalsh((unit @ unit.T).toarray())[0] > _INDEPENDENT:
+        return np.eye(len(lengths)), len(lengths)
+    # The rows may have different units, so their rank is taken at the length 1.
+    triangle = np.linalg.qr(unit[:, np.unique(unit.indices)].toarray().T, mode="r").T
+    rank = int((np.linalg.svd(triangle, compute_uv=False) > _NO_LOAD).sum())
+    return graded_svd((lengths[:, None] * triangle).T)[2], rank
 
 
 def by_name(columns: Columns | None, values: Reals | None) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """The forms in which users give a problem's data, and the checks that all of them pass."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -17,6 +18,8 @@ type PointFunction = Callable[[Reals], ArrayLike]
 type ScalarField = ArrayLike | PointFunction | Raster | ufl.core.expr.Expr
 # A tag of cells or of facets, or its name in the mesh's file.
 type Tag = int | str
+# A field, or a dict of them by material, by wall or by actuator.
+type Field = ScalarField | Mapping[Any, Any]
 type Coefficient = ScalarField | Mapping[Tag, ScalarField]
 # A flux or a Robin value: one for all walls, or one for each of some facet tags.
 type BoundaryField = ScalarField | Mapping[Tag, ScalarField]

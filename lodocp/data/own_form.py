@@ -95,8 +95,7 @@ def space_of(form: ufl.Form, mesh: dolfinx.mesh.Mesh) -> dolfinx.fem.FunctionSpa
 def assembled(form: ufl.Form, hierarchy: Hierarchy) -> OwnForm:
     """Assemble a form that `space_of` has taken, and refuse it if it is unfit. Collective."""
     require_agreement("The form", form, hierarchy)
-    _require_real_data(form)
-    _require_tags(form, hierarchy.comm)
+    require_usable_data("The form", form, hierarchy.comm)
     on_cells = ufl.Form(form.integrals_by_type("cell"))
     others = ufl.Form([term for term in form.integrals() if term.integral_type() != "cell"])
     if on_cells.empty():
@@ -111,15 +110,17 @@ def assembled(form: ufl.Form, hierarchy: Hierarchy) -> OwnForm:
     return OwnForm(summed_into_blocks(whole, hierarchy), np.maximum(weights, 0), samples)
 
 
-def _require_real_data(form: ufl.Form) -> None:
+def require_usable_data(name: str, form: ufl.Form, comm: MPI.Comm) -> None:
+    """Check the Functions and the tags of a user's form, and update its ghosts. Collective."""
     arrays = [f.x.array for f in form.coefficients()] + [c.value for c in form.constants()]
     for array in (array for array in arrays if array.dtype != float):
-        raise TypeError(f"The form has data of type {array.dtype}. Use float64 throughout.")
+        raise TypeError(f"{name} has data of type {array.dtype}. Use float64 throughout.")
     for function in form.coefficients():
         function.x.scatter_forward()
+    _require_tags(name, form, comm)
 
 
-def _require_tags(form: ufl.Form, comm: MPI.Comm) -> None:
+def _require_tags(name: str, form: ufl.Form, comm: MPI.Comm) -> None:
     """Refuse a term such as `ds(7)` that has no tags, and warn if none is 7. Collective."""
     (tags_by_type,) = form.subdomain_data().values()
     for term in form.integrals():
@@ -130,14 +131,14 @@ def _require_tags(form: ufl.Form, comm: MPI.Comm) -> None:
                 continue
             if not given:
                 raise ValueError(
-                    f"The form has a term on {measure}({tag}), but that measure has no tags. Make "
+                    f"{name} has a term on {measure}({tag}), but that measure has no tags. Make "
                     f"it with ufl.Measure('{measure}', mesh, subdomain_data=tags)."
                 )
             if isinstance(given[0], dolfinx.mesh.MeshTags) and not comm.allreduce(
                 len(given[0].find(tag))
             ):
                 warn_inaccurate(
-                    f"The form has a term on {measure}({tag}), but nothing has the tag {tag}, so "
+                    f"{name} has a term on {measure}({tag}), but nothing has the tag {tag}, so "
                     "the term is zero. Check the tag, and the subdomain_data of the measure."
                 )
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from lodocp.arrays import Mask, Reals
+from lodocp.arrays import Indices, Mask, Reals
 from lodocp.assembly.cell_matrices import CellMatrices
 from lodocp.data.columns import Columns
 from lodocp.data.data_types import real_array
@@ -21,7 +21,7 @@ from lodocp.parallel import collective, require_same
 type PointSet = ArrayLike | Mapping[str, ArrayLike]
 
 # A point this far outside a fine cell, in units of its size, still counts as inside.
-_SLACK = 1e-6
+SLACK = 1e-6
 
 
 class Points(Columns):
@@ -39,6 +39,8 @@ class Points(Columns):
     Attributes:
         x: `(n, dimension)`, the coordinates.
     """
+
+    is_local = True
 
     def __init__(
         self, name: str, points: PointSet, hierarchy: Hierarchy, fixed: Mask, active: Mask | None
@@ -66,6 +68,7 @@ class Points(Columns):
         fault = "outside the domain" + " or in an inactive cell" * (active is not None)
         self._refuse(holders == comm.size, fault, "Check its units and its axes.")
         mine = np.flatnonzero(holders == comm.rank)
+        self._mine = mine
         self._parents = parents[mine]
         self._children = children[mine]
         self._hats = hats[mine]
@@ -74,12 +77,17 @@ class Points(Columns):
         loads = scipy.sparse.csc_array(entries, shape=(hierarchy.halo.size, len(self.x)))
         super().__init__(name, loads, hierarchy, fixed, self.names)
         remedy = "The state is given there: move the point inside."
-        self._refuse(self.values(1.0 * ~fixed) < _SLACK, "on the Dirichlet boundary", remedy)
+        self._refuse(self.values(1.0 * ~fixed) < SLACK, "on the Dirichlet boundary", remedy)
 
     @property
     def positions(self) -> Reals:
         """`(n, dimension)`, the coordinates."""
         return self.x
+
+    def in_cell(self, index: int) -> tuple[Indices, Reals]:
+        """Return the `(0 or 1,)` owned fine cell that holds a point, and the hats there."""
+        at = self._mine == index
+        return self._hierarchy.children[self._parents[at], self._children[at]], self._hats[at]
 
     def _refuse(self, faulty: Mask, fault: str, remedy: str) -> None:
         for index in np.flatnonzero(faulty).tolist():
@@ -103,7 +111,7 @@ class Points(Columns):
             corners = hierarchy.points[: len(point)].T[nodes]
             near = self._may_hold(corners, point) & self._active[hierarchy.children[parent]]
             for child in np.flatnonzero(near):
-                hats = _hats_at(point, corners[child], hierarchy.fine_mesh.basix_cell())
+                hats = hats_at(point[None], corners[[child]], hierarchy.fine_mesh.basix_cell())[0]
                 if (
                     hats.min()
                     >= -self._slack(corners[[child]]).max() / np.ptp(corners[child], axis=0).max()
@@ -113,19 +121,21 @@ class Points(Columns):
         return -1, -1, np.zeros(hierarchy.lattice.vertex_count)
 
     def _slack(self, corners: Reals) -> Reals:
-        return _SLACK * np.ptp(corners, axis=1) + 4 * self._hierarchy.resolution
+        return SLACK * np.ptp(corners, axis=1) + 4 * self._hierarchy.resolution
 
     def _may_hold(self, corners: Reals, point: Reals) -> Mask:
         """Return the mask of the `(cells, vertices, dimension)` whose boxes hold a point."""
         outside = np.maximum(corners.min(axis=1) - point, point - corners.max(axis=1))
         return (outside <= self._slack(corners)).all(axis=1)
 
-    def matrices(self) -> CellMatrices:
-        """Return the points' block of the optimality system, as matrices."""
+    def matrices(self, weights: Reals | None = None) -> CellMatrices:
+        """Return the points' block B diag(weights) B^T of the optimality system, as matrices."""
         hierarchy = self._hierarchy
         lattice = self._hierarchy.lattice
         entries = np.zeros((len(hierarchy.nodes), len(lattice.columns)))
         products = self._hats[:, :, None] * self._hats[:, None]
+        if weights is not None:
+            products *= weights[self._mine, None, None]
         at = (self._parents[:, None], lattice.entry_of[self._children])
         np.add.at(entries, at, products.reshape(at[1].shape))
         return CellMatrices(entries, hierarchy)
@@ -146,18 +156,22 @@ def checked_points(name: str, points: ArrayLike, dimension: int) -> Reals:
     return x.copy()
 
 
-def _hats_at(point: Reals, corners: Reals, cell_type: basix.CellType) -> Reals:
-    """Return a cell's `(vertices,)` hats at a point, by Newton's method for its reference place.
+def hats_at(points: Reals, corners: Reals, cell_type: basix.CellType) -> Reals:
+    """Return the `(n, vertices)` hats of some cells, each at one point, by Newton's method.
 
     Args:
-        point: `(dimension,)`, in the cell or near it. Outside, some hat is negative.
-        corners: `(vertices, dimension)`.
-        cell_type: The type of the cell.
+        points: `(n, dimension)`, each in its cell or near it. Outside, some hat is negative.
+        corners: `(n, vertices, dimension)`.
+        cell_type: The type of the cells.
     """
     element = basix.create_element(basix.ElementFamily.P, cell_type, 1)
-    reference = np.asarray(basix.geometry(cell_type)).mean(axis=0)
-    relative = corners - point
-    for _ in range(8):
-        table = np.asarray(element.tabulate(1, reference[None]))[:, 0, :, 0]
-        reference = reference - np.linalg.solve((table[1:] @ relative).T, table[0] @ relative)
-    return table[0]
+    reference = np.tile(np.asarray(basix.geometry(cell_type)).mean(axis=0), (len(points), 1))
+    relative = corners - points[:, None]
+    hats = np.zeros(corners.shape[:2])
+    for _ in range(8 if len(points) else 0):
+        table = np.asarray(element.tabulate(1, reference))[..., 0]
+        hats = table[0]
+        jacobians = np.einsum("dnv,nvx->nxd", table[1:], relative)
+        misses = np.einsum("nv,nvx->nx", hats, relative)
+        reference = reference - np.linalg.solve(jacobians, misses[..., None])[..., 0]
+    return hats

@@ -89,12 +89,22 @@ def _gauss_rule(hierarchy: Hierarchy, degree: int) -> Rule:
     return np.asarray(points), np.asarray(weights)
 
 
+def corner_volumes(hierarchy: Hierarchy) -> Reals:
+    """Return `(owned fine cells, vertices)`, the integral of each corner's hat over its cell."""
+    count, vertices = hierarchy.cell_dofs.shape
+    if hierarchy.is_affine:
+        return np.broadcast_to(hierarchy.cell_volumes[:, None] / vertices, (count, vertices))
+    cells = _cell_values(
+        hierarchy, np.arange(count), np.ones((count, 1)), _gauss_rule(hierarchy, 0)
+    )
+    return cells.weights @ cells.hats
+
+
 def cell_means(hierarchy: Hierarchy, corners: Reals) -> Reals:
     """Return the mean over each owned fine cell of a field with `(cells, vertices)` values."""
     if hierarchy.is_affine:
         return corners.mean(axis=1)
-    cells = _cell_values(hierarchy, np.arange(len(corners)), corners, _gauss_rule(hierarchy, 0))
-    return (cells.weights @ cells.hats * corners).sum(axis=1) / cells.weights.sum(axis=1)
+    return np.average(corners, axis=1, weights=corner_volumes(hierarchy))
 
 
 def _parts_of_an_edge(hierarchy: Hierarchy, cells: int) -> int:

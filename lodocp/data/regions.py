@@ -48,7 +48,7 @@ def region_mask(
         with collective(comm):
             mask = call_marker(name, region, hierarchy.midpoints())
     else:
-        mask = _tagged_cells(name, region, hierarchy)
+        mask = tagged_cells(name, region, hierarchy)
     is_whole = mask if active is None else mask | ~active
     mask = mask if active is None else mask & active
     if not comm.allreduce(int(mask.any())):
@@ -59,7 +59,8 @@ def region_mask(
     return mask if comm.allreduce(int(not is_whole.all())) else None
 
 
-def _tagged_cells(name: str, region: Selection, hierarchy: Hierarchy) -> Mask:
+def tagged_cells(name: str, region: Selection, hierarchy: Hierarchy) -> Mask:
+    """Return the mask of the owned fine cells that some tags or their names select. Collective."""
     tags, wanted = _split_tags(name, region, hierarchy.dimension, hierarchy)
     if tags is None:
         values = hierarchy.inherit(_own_tags(name, "cell_tags", hierarchy.cell_tags))
@@ -72,6 +73,18 @@ def _tagged_cells(name: str, region: Selection, hierarchy: Hierarchy) -> Mask:
     else:
         values = hierarchy.inherit(gather_tags(name, tags, 0, hierarchy))
     return _select_tags(name, values, wanted, hierarchy)
+
+
+def names_facets(selection: object, hierarchy: Hierarchy) -> bool:
+    """Return whether a selection says by itself that it is of facets. A bare tag does not."""
+    if isinstance(selection, Stored):
+        return selection.values.ndim > 1
+    items = list(selection) if isinstance(selection, list | tuple | set) else [selection]
+    dimension = hierarchy.dimension - 1
+    if items and isinstance(items[0], dolfinx.mesh.MeshTags):
+        return items[0].dim == dimension
+    walls = [name for name, (at, _) in hierarchy.names.items() if at == dimension]
+    return any(isinstance(item, str) and item in walls for item in items)
 
 
 def chosen_facets(name: str, selection: Selection, hierarchy: Hierarchy, remedy: str = "") -> Mask:

@@ -60,7 +60,7 @@ def interpolate(
         if isinstance(field, Raster):
             placed = PlacedRaster(name, field, hierarchy)
             placed.warn_if_unresolved()
-            field = _of_sides(placed.around(hierarchy.points), jumps)
+            field = of_sides(placed.around(hierarchy.points), jumps)
         if values is None:
             values = _evaluate(name, field, hierarchy)
         if finite:
@@ -69,7 +69,7 @@ def interpolate(
     return hierarchy.halo.spread(values)
 
 
-def _of_sides(sides: Reals, jumps: AtJumps) -> Reals:
+def of_sides(sides: Reals, jumps: AtJumps) -> Reals:
     """Return one value for each column of `(sides, ...)`, leaving out those that are NaN."""
     if jumps is not AtJumps.MEAN:
         return (np.fmin if jumps is AtJumps.LEAST else np.fmax).reduce(sides)

@@ -27,17 +27,21 @@ from lodocp.meshes.lattice import hat_weights
 from lodocp.parallel import collective
 from lodocp.raster import Raster
 
+# The degree of the quadrature on a facet: a Robin value times two hats.
+_DEGREE = 3
 _FREE_THEM = "Name the Dirichlet part with dirichlet=..., or pass dirichlet=False if there is none."
 
 
 class Walls:
-    """This rank's fine facets on the boundary. All methods are collective but `by_cell`.
+    """This rank's fine facets on the boundary. Its methods are collective unless they only index.
 
     A field on them is an array `(facets, corners)`: it is linear on each facet, and may jump
     between them, as a flux does at a corner of the domain.
 
     Attributes:
         nodes: `(facets, corners)`, the local dofs.
+        cells: `(facets,)`, the fine cell of each.
+        corners: `(facets, corners)`, the numbers of the corners among the vertices of that cell.
     """
 
     def __init__(self, hierarchy: Hierarchy, boundary: Boundary, active: Mask | None) -> None:
@@ -48,16 +52,25 @@ class Walls:
         along = np.array([lattice.along_facet(facet) for facet in range(len(lattice.facets))])
         children, sides = along[facets].swapaxes(0, 1)
         self._parts = along.shape[2]
-        self._cells = hierarchy.children[parents[:, None], children].ravel()
+        self.cells = hierarchy.children[parents[:, None], children].ravel()
         self._sides = sides.ravel()
-        self._corners = lattice.facet_vertices[self._sides]
-        self.nodes: Indices = hierarchy.cell_dofs[self._cells[:, None], self._corners]
+        self.corners = lattice.facet_vertices[self._sides]
+        self.nodes: Indices = hierarchy.cell_dofs[self.cells[:, None], self.corners]
         self._is_fixed = boundary.nodes[self.nodes].all(axis=1)
-        self._is_active = np.ones(len(self._cells), bool) if active is None else active[self._cells]
+        self._is_active = np.ones(len(self.cells), bool) if active is None else active[self.cells]
 
-    def _inherit(self, facets: Mask) -> Mask:
+    def of_blocks[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:
+        """Return `(facets,)`, each one's entry of `(owned blocks, facets of a cell)` values."""
+        return values[self._outer].repeat(self._parts)
+
+    def inherit(self, facets: Mask, only_active: bool = True) -> Mask:
         """Return the mask of the parts of some `(owned blocks, facets of a cell)`."""
-        return facets[self._outer].repeat(self._parts)
+        return self.of_blocks(facets) & (self._is_active | (not only_active))
+
+    def nodes_of(self, facets: Mask) -> Mask:
+        """Return `(local dofs,)`, the mask of the nodes of some facets."""
+        halo = self._hierarchy.halo
+        return halo.assemble(1.0 * np.bincount(self.nodes[facets].ravel(), None, halo.size)) > 0
 
     def by_cell[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:
         """Lay out values on the walls' facets by block, as a saved space holds them.
@@ -75,32 +88,34 @@ class Walls:
     def _from_cells(self, stored: Stored) -> Reals:
         return stored.values[self._outer].reshape(-1, *stored.values.shape[3:])
 
-    def select(self, name: str, selection: Selection | Stored) -> Mask:
+    def chosen(self, name: str, selection: Selection) -> Mask:
         """Return the mask of the facets that a marker, tags or indices pick.
 
         Raises:
-            ValueError: If they pick none, or reach into the Dirichlet boundary.
+            ValueError: If they pick none.
         """
         hierarchy = self._hierarchy
         require_same_facets(name, selection, hierarchy)
-        if isinstance(selection, Stored):
-            return self._from_cells(selection).astype(bool)
         if callable(selection):
             with collective(hierarchy.comm):
                 chosen = call_marker(name, selection, hierarchy.points)[self.nodes].all(axis=1)
         else:
-            chosen = self._inherit(chosen_facets(name, selection, hierarchy))
+            chosen = self.inherit(chosen_facets(name, selection, hierarchy))
         chosen = chosen & self._is_active
         if not hierarchy.comm.allreduce(int(chosen.any())):
             raise ValueError(
                 f"{name} marks no boundary facet. A marker must hold at all nodes of a fine facet."
             )
+        return chosen
+
+    def select(self, name: str, selection: Selection | Stored) -> Mask:
+        """Return what `chosen` does, for facets that must not be on the Dirichlet boundary."""
+        if isinstance(selection, Stored):
+            return self._from_cells(selection).astype(bool)
+        chosen = self.chosen(name, selection)
         # Conditions are nodal. In a corner between two fixed sides, a triangle of a free wall can
         # have all its nodes fixed, so a fixed facet is a mistake only if it touches no free one.
-        on_free = np.bincount(
-            self.nodes[chosen & ~self._is_fixed].ravel(), None, hierarchy.halo.size
-        )
-        touches_free = (hierarchy.halo.assemble(on_free) > 0)[self.nodes].any(axis=1)
+        touches_free = self.nodes_of(chosen & ~self._is_fixed)[self.nodes].any(axis=1)
         self._refuse(chosen & ~touches_free, name, "is on the Dirichlet boundary", _FREE_THEM)
         return chosen
 
@@ -185,10 +200,12 @@ class Walls:
 
     def measure(self, *parts: Mask) -> ufl.Measure:
         """Return a `ds` whose subdomains 0, 1, ... are these sets of facets."""
-        pairs = np.column_stack([self._cells, self._sides]).astype(np.int32)
+        pairs = np.column_stack([self.cells, self._sides]).astype(np.int32)
         domains = [(number, pairs[part].ravel()) for number, part in enumerate(parts)]
         mesh = self._hierarchy.fine_mesh
-        return ufl.Measure("ds", mesh, subdomain_data=domains, metadata={"quadrature_degree": 3})
+        return ufl.Measure(
+            "ds", mesh, subdomain_data=domains, metadata={"quadrature_degree": _DEGREE}
+        )
 
     def integral(self, name: str, field: Reals, factor: ufl.core.expr.Expr) -> ufl.Form:
         """Return the integral of a field times a UFL expression.
@@ -198,7 +215,57 @@ class Walls:
         hierarchy = self._hierarchy
         sides = range(len(self._hierarchy.lattice.facets))
         values = np.zeros((*hierarchy.cell_dofs.shape, len(sides)))
-        values[self._cells[:, None], self._corners, self._sides[:, None]] = field
+        values[self.cells[:, None], self.corners, self._sides[:, None]] = field
         function = hierarchy.corner_function(name, values)
         ds = self.measure(*((self._sides == side) & field.any(axis=1) for side in sides))
         return sum(function[side] * factor * ds(side) for side in sides)
+
+    @cached_property
+    def _rule(self) -> tuple[Reals, Reals]:
+        """The `(points, corners)` hats and `(facets, points)` weights of the rule of `measure`."""
+        hierarchy = self._hierarchy
+        if hierarchy.dimension == 1:
+            return np.ones((1, 1)), np.ones((len(self.nodes), 1))
+        kind = basix.cell.subentity_types(hierarchy.fine_mesh.basix_cell())[-2][0]
+        points, weights = map(np.asarray, basix.make_quadrature(kind, _DEGREE))
+        element = basix.create_element(basix.ElementFamily.P, kind, 1)
+        table = np.asarray(element.tabulate(1, points))[..., 0]
+        corners = hierarchy.points.T[self.nodes]
+        tangents = np.einsum("dpc,fcx->dfpx", table[1:], corners - corners[:, :1])
+        spanned = tangents[0] if len(tangents) == 1 else np.cross(*tangents)
+        return table[0], weights * np.linalg.norm(spanned, axis=2)
+
+    def moments(self, field: Reals) -> Reals:
+        """Return `(facets, corners)`, the integrals of a field times each corner's hat."""
+        hats, weights = self._rule
+        return (field @ hats.T * weights) @ hats
+
+    @cached_property
+    def corner_areas(self) -> Reals:
+        """`(facets, corners)`, the integral of each corner's hat."""
+        return self.moments(np.ones(self.nodes.shape))
+
+    def integrals(self, field: Reals, factor: Reals | float = 1.0) -> Reals:
+        """Return `(facets,)`, the integrals of a field, or of the product of two."""
+        return (self.moments(field) * factor).sum(axis=1)
+
+    def shared_out(self, load: Reals, preferred: Mask, allowed: Mask) -> Reals:
+        """Return `(facets,)`, an additive `(local dofs,)` load split among the facets by area.
+
+        A node's load goes to the preferred facets around it, or else to the allowed ones.
+        """
+        halo = self._hierarchy.halo
+        shares = self.corner_areas * (preferred + 1e-30 * allowed)[:, None]
+        at_nodes = 1.0 * np.bincount(self.nodes.ravel(), shares.ravel(), halo.size)
+        wholes, loads = halo.assemble(np.column_stack([at_nodes, load])).T
+        return (shares * (loads / np.where(wholes > 0, wholes, 1))[self.nodes]).sum(axis=1)
+
+    def through_facets(self, load: Reals, factor: Reals | float = 1.0) -> Reals:
+        """Return `(facets,)`, how the additive `(local dofs,)` load of a `ds` term splits.
+
+        The term is taken to be on the facets all of whose nodes have a load. The load is first
+        multiplied by a factor, such as a state.
+        """
+        is_loaded = self._hierarchy.halo.assemble(abs(load)) > 0
+        everywhere = np.ones(len(self.nodes), dtype=bool)
+        return self.shared_out(load * factor, is_loaded[self.nodes].all(axis=1), everywhere)

@@ -37,11 +37,14 @@ def tall_qr(comm: MPI.Comm, rows: Reals) -> tuple[Reals, Reals]:
 def graded_svd(matrix: Reals) -> tuple[Reals, Reals, Reals]:
     """Return U, s and a square V with `matrix = U diag(s) V[:, : len(s)].T`.
 
-    A QR with pivoting comes first, so that a small column is not lost in the rounding errors of a
-    large one.
+    The singular values s are positive and fall; those that are exactly zero are left out. A QR with
+    sorted rows and pivoted columns comes first, so that a small row or column is not lost in the
+    rounding errors of a large one.
     """
     if not matrix.size:
         return np.empty((len(matrix), 0)), np.empty(0), np.eye(matrix.shape[1])
-    q, r, order = scipy.linalg.qr(matrix, mode="economic", pivoting=True)
+    rows = np.argsort(-abs(matrix).max(axis=1), kind="stable")
+    q, r, order = scipy.linalg.qr(matrix[rows], mode="economic", pivoting=True)
     right, values, left = scipy.linalg.svd(r.T, lapack_driver="gesvd")
-    return q @ left.T, values, right[np.argsort(order)]
+    rank = (values > np.finfo(float).eps ** 2 * values[0]).sum()
+    return (q @ left[:rank].T)[np.argsort(rows)], values[:rank], right[np.argsort(order)]

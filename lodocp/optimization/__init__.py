@@ -4,8 +4,10 @@
 `model.Model`, which is a problem with one linear solver.
 
 - In the full space, `newton` meets bounds on the control, and `interior_point` those on the state.
-- If the control or the observation is a few numbers, `finite_rank` solves a small dense problem.
-  It is made of the `responses` to those numbers.
+- If the control or the observation is a few numbers, `reduction` makes a small dense problem, and
+  `finite_rank` solves it.
 
-`gamma_search` finds the gamma of a misfit. It may import `multiscale` and the folders below that.
+`bounds` and `terms` check the keywords of a call, and `solve_options` holds them. `total` and
+`gamma_search` repeat a solve, to meet a total or a misfit. It may import `multiscale` and the
+folders below that.
 """

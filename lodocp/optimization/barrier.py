@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.optimization.solve_options import Bounds
+from lodocp.optimization.bounds import Bounds
 from lodocp.problem.fine import FineProblem
 
 # The two sides are stacked, and each reads sign * field <= limit.
@@ -117,3 +117,45 @@ class Barrier:
         self._slacks = self._slacks + length * step.slacks
         self._multipliers = self._multipliers + length * step.multipliers
         self._residuals = (1 - length) * self._residuals
+
+
+class AbsoluteValue(Barrier):
+    """The term (sparsity, |u|) of the cost, with the interface of a barrier for u.
+
+    The term's derivative f lies between -sparsity and sparsity. The multipliers of these two bounds
+    are the negative and the positive part of u. So this is a barrier for f, whose force is u.
+
+    Args:
+        fine: The problem.
+        sparsity: `(local dofs, 1)`, zero where there is no such term.
+        weights: `(local dofs, 1)`, the measure of each node.
+        control: `(local dofs, 1)`, the first values of u.
+    """
+
+    def __init__(self, fine: FineProblem, sparsity: Reals, weights: Reals, control: Reals) -> None:
+        limit = np.where(sparsity > 0, sparsity, np.inf)
+        super().__init__(fine, Bounds(-limit, limit), weights, 0 * control, sparsity)
+        self._first_parts = self._is_bounded * np.maximum(_SIGNS * control, 0)
+
+    def start(self, gap: float) -> None:
+        """Set the two parts of u so that the gap is at least this."""
+        super().start(gap)
+        self._multipliers += self._first_parts
+
+    @property
+    def stiffness(self) -> Reals:
+        """`(local dofs, 1)`, the derivative of f by u."""
+        of_control = super().stiffness
+        return np.divide(1, of_control, out=np.zeros_like(of_control), where=of_control > 0)
+
+    def _change_of_force(self, aims: Reals, change: Reals | float) -> Reals:
+        control = (_SIGNS * self._multipliers).sum(axis=0)
+        return self.stiffness * (control + change - super().force(aims))
+
+    def force(self, aims: Reals) -> Reals:
+        """Return f after a step that leaves u as it is."""
+        return (self._slacks[0] - self._slacks[1]) / 2 + self._change_of_force(aims, 0.0)
+
+    def step(self, aims: Reals, change: Reals) -> BarrierStep:
+        """Return the change of the slacks and multipliers that goes with a change of u."""
+        return super().step(aims, self._change_of_force(aims, change))

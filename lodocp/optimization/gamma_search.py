@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from lodocp.optimization.bounds import is_far
 from lodocp.optimization.misfit import misfits, uncontrolled_distances
 from lodocp.optimization.model import Model
 from lodocp.optimization.online import find_optima
@@ -65,7 +66,7 @@ def find_gamma(
     """
     if options.rtol < math.inf:
         options = replace(options, rtol=min(options.rtol, _RTOL_SHARE * goal))
-    lowest, highest = _useful_range(model.fine)
+    lowest, highest = np.add(_useful_range(model.fine), _log_of_weights(options))
     place = min(max(math.log(options.gamma), lowest + _LONGEST_STEP), highest)
     attempts: list[_Attempt] = []
     last = nearest = None
@@ -94,7 +95,7 @@ def find_gamma(
             break
         place = max(_next_place(attempts, last, goal), lowest)
         if place > highest and not is_measured:
-            highest = max(highest, _measured_highest(model))
+            highest = max(highest, _measured_highest(model) + _log_of_weights(options))
             is_measured = True
         place = min(place, highest)
         if any(math.isclose(place, attempt.place, abs_tol=1e-9) for attempt in attempts):
@@ -169,14 +170,14 @@ def _is_least(optimum: Optima) -> bool:
     """
     options = optimum.options
     fine = optimum.model.fine
-    if options.bounds is None:
+    if options.bounds is None or options.sparsity is not None or optimum.multipliers:
         return False
     adjoint = options.gamma * (optimum.unclipped() - options.origin)
     extreme = np.where(adjoint > 0, options.bounds.upper, options.bounds.lower)
     room = np.where(
         fine.control.rows[:, None] & (adjoint != 0), extreme - optimum.control_values(), 0
     )
-    if fine.comm.allreduce(int((abs(room) > 1e100).any())):
+    if fine.comm.allreduce(int(is_far(room).any())):
         return False
     gain = 2 * fine.control.products(abs(adjoint), abs(room))[0, 0]
     return bool(gain <= 0.02 * optimum.squared_distances[0])
@@ -206,6 +207,11 @@ def _log_of_units(fine: FineProblem) -> float:
     return math.log(
         fine.observation.matrices.largest * fine.control.matrices.largest / fine.mass.largest**2
     )
+
+
+def _log_of_weights(options: SolveOptions) -> float:
+    """Return the log of the factor on sigma^2 that the sensors' noise makes."""
+    return math.log(options.observation.largest_weight)
 
 
 def _measured_highest(model: Model) -> float:

@@ -14,6 +14,8 @@ from lodocp.arrays import Complexes, Reals
 from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
+from lodocp.parallel import summed
+from lodocp.problem.compatibility import require_solvable
 from lodocp.systems.solver import Failure, missed
 from lodocp.systems.system import System
 from lodocp.systems.tolerance import Tolerance
@@ -50,7 +52,7 @@ class CostFunction:
         self._control = control
         self._target = target
         self._system = System(model.fine, 0)
-        self._fine.equation.require_solvable(self._fine.control.load(control))
+        require_solvable(self._fine.equation, self._fine.control.load(control))
 
     def evaluate(self) -> Evaluation:
         """Return the cost and the gradient, within the call's tolerance."""
@@ -92,13 +94,17 @@ class CostFunction:
         stop = Tolerance(fine, rtol)
 
         state = solve(system, system.load(None, self._control), near.state if near else None, stop)
-        seen = fine.observation.trace(state.w.imag)
+        seen = fine.observation.trace(state.w.imag + fine.control.lifted(self._control))
         deviation = fine.equation.centred_in(fine.observation, self._target.values - seen)
 
         load = 1j * fine.observation.load(deviation)
         adjoint = solve(system, load, near.adjoint if near else np.zeros_like(load), stop)
         effort = self._control - self._options.origin
         unconstrained = gamma * effort - fine.control.trace(adjoint.w.imag)
+        if (
+            columns := fine.control.columns
+        ) is not None:  # Those that set y are also seen directly.
+            unconstrained -= summed(fine.comm, columns.lifting.T @ load.imag)
         gradient = fine.equation.centred_in(fine.control, unconstrained)
 
         missing, wanted = fine.observation.squares(np.hstack([deviation, self._target.values]))

@@ -16,10 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
+from lodocp.optimization.bounds import Bounds, is_far
 from lodocp.optimization.model import Model
-from lodocp.optimization.solve_options import Bounds, SolveOptions
+from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.state_check import largest_violation, state_of
 from lodocp.parallel import maximum_norm, summed
+from lodocp.problem import compatibility
 from lodocp.systems.solver import Failure, Status
 from lodocp.systems.system import System
 from lodocp.systems.tolerance import Tolerance
@@ -35,8 +37,6 @@ _ROUNDING = 1e-7
 # to be a million times as large as elsewhere, or if q is only rounding beside its largest value.
 _OUTWEIGHED = 1e-6
 _NO_EFFECT = 1e-9
-# A bound beyond this stands for none.
-_HUGE = 1e19
 
 
 class Proof(NamedTuple):
@@ -63,9 +63,8 @@ class Feasibility:
         self._model = model
         self._fine = model.fine
         self._options = options
-        unbounded = np.full((model.fine.halo.size, 1), np.inf)
-        self._on_state = options.state_bounds or Bounds(-unbounded, unbounded)
-        self._on_control = options.bounds or Bounds(-unbounded, unbounded)
+        self._on_state = options.state_bounds or Bounds.none(model.fine.halo.size)
+        self._on_control = options.bounds or Bounds.none(model.fine.halo.size)
 
     def disproved_by(self, multipliers: Reals, w: Complexes) -> Proof | None:
         """Return the proof that some multipliers give, or None if they give none.
@@ -75,10 +74,11 @@ class Feasibility:
             w: `(local dofs, 1)`, the iterate that they belong to.
         """
         fine = self._fine
-        weights = self._balanced(multipliers)
+        weights = compatibility.balanced_forces(fine.equation, multipliers)
         system = System(fine, 0)
         load = 1j * (weights[1] - weights[0])
-        # On a floating piece q is free up to a constant. The adjoint tends to -q, and so shows it.
+        # If A is singular, q is not unique. The adjoint tends to -q, and so shows which one is
+        # meant.
         constants = fine.equation.centred(w.real) - w.real
         found = np.zeros_like(load)
         for rtol in (_ROUGH, _TIGHT):
@@ -88,18 +88,6 @@ class Feasibility:
             if proof is None:
                 break
         return proof
-
-    def _balanced(self, multipliers: Reals) -> Reals:
-        """Scale the weights so that on each floating piece both sides have the same sum.
-
-        A constant added to the state there then changes no weighted violation.
-        """
-        null_space = self._fine.equation.null_space
-        if not null_space.dimension:
-            return multipliers
-        totals = np.array([null_space.totals(side) for side in multipliers])
-        excess = 1 - totals.min(axis=0) / np.maximum(totals, np.finfo(float).tiny)
-        return multipliers * (1 - np.array([null_space.basis @ side for side in excess]))
 
     def _proof(self, weights: Reals, q: Reals, doubt: float) -> Proof | None:
         """Return the least weighted violation, if that is positive.
@@ -112,7 +100,7 @@ class Feasibility:
         fine = self._fine
         gradient = fine.halo.assemble(fine.control.load(q))  # The derivatives of (q, u) by u.
         control = np.where(gradient > 0, self._on_control.lower, self._on_control.upper)
-        is_open = abs(control) > _HUGE
+        is_open = is_far(control)
         control = np.where(is_open, self._options.clip(0 * q + self._options.origin), control)
 
         load = System(fine, 0).load(None, control).imag
@@ -144,7 +132,7 @@ class Feasibility:
     def nearest(self, w: Complexes, *others: Reals) -> tuple[Complexes, float]:
         """Return the answer whose state passes its bounds least, and by how much it does.
 
-        In that answer y = y(u) and p = gamma (u - u_d).
+        In that answer y = y(u), and p is one that gives u.
 
         Args:
             w: `(local dofs, 1)`, an iterate, whose control is one candidate.
@@ -154,43 +142,15 @@ class Feasibility:
         options = self._options
         scale = math.sqrt(options.gamma)
         answers = []
-        for candidate in (options.unclipped(w.real), *others):
-            control = self._admissible(candidate)
-            state = 0 * control if fine.equation.lifting is None else fine.equation.lifting
-            state = self._levelled(state_of(self._model, control, state, _NEAREST))
-            answer = options.gamma * (control - options.origin) + 1j * scale * state
+        equation = fine.equation
+        lower = self._on_state.lower
+        upper = self._on_state.upper
+        for candidate in (options.clip(options.unclipped(w.real)), *others):
+            project = self._on_control.project
+            control = compatibility.balanced_control(equation, fine.control, candidate, project)
+            state = 0 * control if equation.lifting is None else equation.lifting
+            state = state_of(self._model, control, state, _NEAREST)
+            state = compatibility.levelled_state(equation, state, lower, upper)
+            answer = options.adjoint_of(control) + 1j * scale * state
             answers.append((answer, largest_violation(fine, self._on_state, state)))
         return min(answers, key=lambda answer: answer[1])
-
-    def _admissible(self, control: Reals) -> Reals:
-        """Clip a control, after adding the constant that balances each floating piece."""
-        fine = self._fine
-        clip = self._on_control.project
-        control = clip(control)
-        if not fine.equation.null_space.dimension:
-            return control
-
-        def net_inflows(constants: Reals) -> Reals:
-            shifted = clip(control + fine.equation.null_space.basis @ constants)
-            return fine.equation.inflows(fine.control.load(shifted))[0]
-
-        # The net inflow rises with the constant. Bisect in the variable t of the constant sinh(t).
-        unit = maximum_norm(fine.comm, control) or 1.0
-        middle = np.zeros((fine.equation.null_space.dimension, 1))
-        for width in 40 * 0.5 ** np.arange(60):
-            middle -= width * np.sign(net_inflows(unit * np.sinh(middle)))
-        return clip(control + fine.equation.null_space.basis @ (unit * np.sinh(middle)))
-
-    def _levelled(self, state: Reals) -> Reals:
-        """Add to the state on each floating piece the constant that leaves the least violation."""
-        null_space = self._fine.equation.null_space
-        if not null_space.dimension:
-            return state
-        nodes, pieces = null_space.basis.nonzero()
-        excess = np.full((2, null_space.dimension), -np.inf)
-        np.maximum.at(excess[0], pieces, (self._on_state.lower - state)[nodes, 0])
-        np.maximum.at(excess[1], pieces, (state - self._on_state.upper)[nodes, 0])
-        below, above = np.max(self._fine.comm.allgather(excess), axis=0)
-        worst = np.maximum((below + above) / 2, 0)
-        constants = np.clip(0, below - worst, worst - above)
-        return state + null_space.basis @ constants[:, None]

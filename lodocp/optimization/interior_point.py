@@ -5,8 +5,8 @@ more steps the finer the mesh is. Here every bound acts everywhere, as a logarit
 A step solves one linear system twice: to predict the way to the solution, and to correct that
 so as to stay clear of the bounds.
 
-The same steps serve the obstacle problem, and any bounds on the control beside the bounds on the
-state.
+The same steps serve the obstacle problem, and any bounds or sparsity of the control beside the
+bounds on the state.
 """
 
 import logging
@@ -17,15 +17,16 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.assembly.cell_matrices import Diagonal
-from lodocp.optimization.barrier import Barrier, BarrierStep
+from lodocp.optimization.barrier import AbsoluteValue, Barrier, BarrierStep
+from lodocp.optimization.bounds import Bounds
 from lodocp.optimization.infeasibility import Feasibility
 from lodocp.optimization.model import Model
-from lodocp.optimization.solve_options import Bounds, SolveOptions
+from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.state_check import allowed_mismatch, state_mismatch, state_of
 from lodocp.parallel import maximum_norm
 from lodocp.systems.solver import Failure, Iterates, Status, missed
 from lodocp.systems.system import Products, System
-from lodocp.systems.tolerance import DEFAULT_RTOL, Tolerance
+from lodocp.systems.tolerance import DEFAULT_RTOL, Tolerance, size_at_rest
 
 logger = logging.getLogger("lodocp")
 
@@ -44,8 +45,6 @@ _DAMPING = 0.99
 _PATIENCE = 12
 # A state that passes its bound by less than this share of itself only touches it.
 _ROUNDING = 1e-11
-# Bounds may hold the whole solution at zero. It is then judged beside this share of the free one.
-_AT_REST = 1e-3
 # The method is stuck if that many steps together go less than this part of the way.
 _JAMMED = 0.2
 # The factor on the first gap. On random problems near the limit of what the control can reach, 1
@@ -95,7 +94,7 @@ class InteriorPoint:
         self._rtol = options.rtol if self._is_checked else _EXACT
         self._accepted = options.rtol if self._is_checked else _EXACT_ENOUGH
         self._on_state: Barrier | None = None
-        self._on_control: Barrier | None = None
+        self._on_control: list[Barrier] = []
         self.steps = 0
         self._iterations = 0
         self._lengths: list[float] = []  # The share of each step that was taken.
@@ -108,9 +107,9 @@ class InteriorPoint:
         tolerance = self._options.tolerance(fine, self._options.rtol / 2)
         found = self._model.solver.solve(system, self._load, None, tolerance)
         self._w = fine.halo.spread(found.w)
-        # What the control adds to u_d. Until the end it is not quite p / gamma.
+        # What the control adds to the origin. Until the end it is not quite p / gamma.
         self._control = self._w.real * system.shift**2
-        self._least_wholes = _AT_REST * tolerance.sizes(Products(self._w))[3:]
+        self._least_wholes = size_at_rest(tolerance.sizes(Products(self._w))[3:])
         if not self._start():
             return replace(found, w=self._admissible(self._w))
         w, failure = self._follow()
@@ -138,9 +137,9 @@ class InteriorPoint:
         times too large costs a step or two, and one that is far too small costs dozens.
         """
         gap = self._state_barrier()
-        if self._options.bounds is not None:
-            gap = self._control_barrier(self._options.bounds, gap)
-        self._barriers = [barrier for barrier in (self._on_state, self._on_control) if barrier]
+        if self._options.is_clipped:
+            gap = self._control_barriers(gap)
+        self._barriers = [barrier for barrier in (self._on_state, *self._on_control) if barrier]
         for barrier in self._barriers:
             barrier.start(_GENEROUS * gap)
         return gap > 0
@@ -159,18 +158,19 @@ class InteriorPoint:
         self._on_state = barrier if barrier.measure else None
         return self._force_against(excess) * room * barrier.measure
 
-    def _control_barrier(self, bounds: Bounds, gap: float) -> float:
-        """Move the control inside the bounds, set up the barrier, and return the new first gap.
+    def _control_barriers(self, gap: float) -> float:
+        """Move the control inside its bounds, set up its barriers, and return the new first gap.
 
         Args:
-            bounds: The bounds on u.
             gap: The cost of meeting the bounds on the state alone.
         """
         fine = self._fine
         options = self._options
-        bounds = Bounds(bounds.lower - options.origin, bounds.upper - options.origin)
         free = self._control
-        excess = self._largest(free - bounds.project(free))
+        bounds = options.bounds or Bounds.none(len(free))
+        bounds = Bounds(bounds.lower - options.origin, bounds.upper - options.origin)
+        unclipped = options.origin + free
+        excess = self._largest(unclipped - options.clip(unclipped))
         if not gap and not excess:
             return 0.0
         # The control may also have to grow, to keep the state within its bounds.
@@ -182,23 +182,23 @@ class InteriorPoint:
         self._control = np.clip(free, bounds.lower + margins, bounds.upper - margins)
         weights = fine.halo.assemble(fine.control.load(np.ones_like(free)))
         barrier = Barrier(fine, bounds, weights, self._control, np.maximum(margins, 1e-3 * widest))
-        self._on_control = barrier if barrier.measure else None
+        control = options.origin + self._control
+        barriers = [barrier]
+        if options.sparsity is not None:
+            barriers.append(AbsoluteValue(fine, options.sparsity, weights, control))
+            gap = max(gap, fine.control.integrals(options.sparsity * abs(control))[0])
+        self._on_control = [barrier for barrier in barriers if barrier.measure]
 
         free_state = self._state(self._w)
-        state = state_of(self._model, options.origin + self._control, free_state, 0.1)
-        cost = fine.observation.matrices.squares(state - free_state)[0]
+        moved = state_of(self._model, control, free_state, 0.1) - free_state
+        cost = options.observation.squares(options.observation.trace(moved))[0]
         return max(gap, cost + options.gamma * fine.control.squares(self._control - free)[0])
 
     def _force_against(self, excess: Reals) -> float:
         """Return roughly the density of the force that removes an excess of the state."""
         fine = self._fine
         system = self._system
-        force = 0.0
-        if system.is_singular:
-            force = (
-                self._largest(fine.equation.null_space.totals(self._load.imag))
-                / fine.equation.volume
-            )
+        force = self._largest(system.outside_range(self._load).imag) / fine.equation.volume
         if not self._largest(excess):
             return force
         load = fine.equation.domain.weights * excess
@@ -274,9 +274,10 @@ class InteriorPoint:
         if self._on_state is not None:
             weights = fine.mass.row_sums() * self._on_state.stiffness[fine.hierarchy.nodes, 0]
             system = replace(system, barrier=Diagonal(weights, fine.hierarchy))
-        if self._on_control is not None:
+        if self._on_control:
             gamma = self._options.gamma
-            system = replace(system, inactive=gamma / (gamma + self._on_control.stiffness[:, 0]))
+            stiffness = sum(barrier.stiffness[:, 0] for barrier in self._on_control)
+            system = replace(system, inactive=np.divide(gamma, gamma + stiffness))
         return system
 
     def _direction(self, system: System, gap: float, predicted: Direction | None) -> Direction:
@@ -291,13 +292,14 @@ class InteriorPoint:
             residual -= self._in_place_of_force(force)
         inactive = 1.0 if system.inactive is None else system.inactive[:, None]
         control = np.zeros_like(self._control)
-        if self._on_control is not None:
+        if self._on_control:
             lag = self._control - self._w.real / gamma
-            control = -inactive * (lag + self._on_control.force(aims[self._on_control]) / gamma)
+            forces = sum(barrier.force(aims[barrier]) for barrier in self._on_control)
+            control = -inactive * (lag + forces / gamma)
             residual.imag += system.scale * fine.control.load(lag + control)
         w = fine.halo.spread(self._solve(system, residual, _LINEAR_RTOL))
         control += inactive * w.real / gamma
-        changes = {self._on_state: self._state(w), self._on_control: control}
+        changes = {b: self._state(w) if b is self._on_state else control for b in self._barriers}
         return Direction(w, control, {b: b.step(aims[b], changes[b]) for b in self._barriers})
 
     def _solve(self, system: System, residual: Complexes, rtol: float) -> Complexes:

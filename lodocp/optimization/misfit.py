@@ -19,11 +19,12 @@ def uncontrolled_distances(optima: Optima) -> Reals:
     target. A distance that is only rounding is returned as zero.
     """
     fine = optima.model.fine
+    observation = optima.options.observation
     wanted = optima.targets.values
     lack = wanted if fine.equation.is_at_rest else wanted - optima.model.exact.uncontrolled_seen
-    lack = fine.equation.centred_in(fine.observation, lack)
-    squares = fine.observation.squares(lack) + optima.targets.unsampled
-    whole = squares if lack is wanted else fine.observation.squares(wanted)
+    lack = fine.equation.centred_in(observation, lack)
+    squares = observation.squares(lack) + optima.targets.unsampled
+    whole = squares if lack is wanted else observation.squares(wanted)
     return np.sqrt(squares * (squares > _ON_TARGET**2 * whole))
 
 
@@ -31,8 +32,10 @@ def misfits(optima: Optima) -> Reals:
     """Return `(columns,)`, each state's distance from its target over the uncontrolled one's.
 
     Where the uncontrolled state is on the target, the control has nothing to do, and that is 1.
-    Collective.
+    Without a target it is NaN. Collective.
     """
+    if not optima.options.has_target:
+        return np.full(len(optima.iterations), np.nan)
     before = uncontrolled_distances(optima)
     after = np.sqrt(optima.squared_distances)
     return np.divide(after, before, out=np.ones_like(after), where=before > 0)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.linalg.petsc_options import temporary_options
-from lodocp.optimization.responses.responses import MEASURED, PLAIN, Responses
+from lodocp.optimization.reduction.reduced_model import ReducedModel
+from lodocp.optimization.reduction.responses import MEASURED, PLAIN, Responses
 from lodocp.parallel import numerical_work
 from lodocp.systems.direct import factors_fit
 from lodocp.systems.solver import LinearSolver
@@ -42,7 +43,7 @@ class Model:
         self._is_closed = False
         columns = self.fine.observation.columns
         self.has_few_observations = columns is not None and (
-            len(columns) <= _FEW_OBSERVATIONS or not factors_fit(self.fine)
+            len(columns) <= _FEW_OBSERVATIONS or not columns.is_local or not factors_fit(self.fine)
         )
 
     @property
@@ -64,16 +65,16 @@ class Model:
         return rtol if self.solver.is_iterative else DEFAULT_RTOL
 
     @cached_property
-    def responses(self) -> Responses:
-        """The solutions of the state equation for the columns of an operator of finite rank."""
-        return Responses(self.solver, MEASURED)
+    def reduced(self) -> ReducedModel:
+        """The small matrices of a problem of finite rank."""
+        return ReducedModel(Responses(self.solver, MEASURED))
 
     @cached_property
     def uncontrolled_seen(self) -> Reals:
         """`(rows, 1)`, C y for u = 0."""
         with self.working():
             if self.is_finite_rank:
-                return self.responses.uncontrolled_seen
+                return self.reduced.uncontrolled_seen
             system = System(self.fine, 0)
             stop = Tolerance(self.fine, _UNCONTROLLED_RTOL)
             state = self.solver.solve(system, system.load(None), None, stop).w.imag
@@ -94,12 +95,10 @@ class Model:
 
         That is a coarsening or a factorization, or for a problem of finite rank its responses.
         """
-        if not self.is_finite_rank:
+        if self.is_finite_rank:
+            _ = self.reduced
+        else:
             self.solver.prepare(System(self.fine, 1 / math.sqrt(gamma)))
-            return
-        self.responses.prepare()
-        if self.has_few_observations:
-            _ = self.responses.of_observations
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -143,15 +142,14 @@ class GalerkinModel(Model):
         return math.inf
 
     @cached_property
-    def responses(self) -> Responses:
-        """The Galerkin solutions for the columns of an operator of finite rank."""
-        return Responses(self.solver, PLAIN)
+    def reduced(self) -> ReducedModel:
+        """The small matrices of a problem of finite rank, from Galerkin solutions."""
+        return ReducedModel(Responses(self.solver, PLAIN))
 
     def state_correction(self, residual: Complexes, rtol: float) -> Reals:
         """Stay in the span of the basis, as the optimality system with bounds does."""
         system = System(self.fine, 0)
-        w = system.off_null_space(self.space.projection(system, system.into_range(residual)))
-        return self.fine.hierarchy.completed(w).imag
+        return system.solved_by(partial(self.space.projection, system), residual).imag
 
     @contextmanager
     def working(self) -> Iterator[None]:

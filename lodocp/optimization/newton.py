@@ -1,33 +1,34 @@
 """Bounds on the control, by semismooth Newton with a line search on the dual problem.
 
-At every node u = clip(u_d + p / gamma). Each step fixes the nodes where a bound holds and solves
-the linear system that is left, which is the primal-dual active set method. Where a step overshoots
-so far that the line search keeps little of it, the next one takes the slope of clip from that
-step's chord. Without this the active set zigzags when gamma A^2 is small.
+At every node u = clip(u_d + p / gamma); with sparsity, clip also sets small values to zero. Each
+step fixes the nodes where clip is constant and solves the linear system that is left, which is the
+primal-dual active set method. Where a step overshoots so far that the line search keeps little of
+it, the next one takes the slope of clip from that step's chord. Without this the active set zigzags
+when gamma A^2 is small.
 """
 
 import math
-from collections.abc import Callable
 
 from mpi4py import MPI
 
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
+from lodocp.optimization.line_search import line_search
 from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.state_check import allowed_mismatch, state_mismatch
 from lodocp.parallel import summed
 from lodocp.systems.solver import Failure, Iterates, Status
 from lodocp.systems.system import Products, System
-from lodocp.systems.tolerance import Tolerance
+from lodocp.systems.tolerance import Tolerance, size_at_rest
 
 # The method gives up after this many active sets.
 MOST_STEPS = 100
 # The relative change of the control below which an active set has settled, whatever the tolerance.
 _SETTLED = 1e-11
-# A change of gamma u below this share of the whole solution is rounding.
-_ROUNDING = 1e-13
+# A change of gamma u below this share of the size at rest is rounding.
+_ROUNDING = 1e-10
 # A step has overshot if the line search keeps less of it than this.
 _OVERSHOT = 0.25
 # The share of the tolerance that each linear solve may take. Less costs cycles, and more leaves
@@ -45,14 +46,13 @@ class Newton:
     """
 
     def __init__(self, model: Model, options: SolveOptions, target: Reals) -> None:
-        assert options.bounds is not None
         self._model = model
         self._fine = model.fine
         self._options = options
         self._gamma = options.gamma
-        self._bounds = options.bounds
+        self._clip = options.clip
         self._target = target
-        self._desired = options.origin
+        self._origin = options.origin
         self.steps = 0
         self._iterations = 0
         self._tightening = 1.0  # The factor on the linear solves' tolerance.
@@ -72,8 +72,8 @@ class Newton:
         The slope is 1 on the inactive set, and `chords` on the rest.
         """
         unclipped = self._unclipped(w)
-        inactive = np.where(self._bounds.active_set(unclipped) == 0, 1.0, chords)
-        offset = self._bounds.project(unclipped) - inactive * (unclipped - self._desired)
+        inactive = np.where(self._options.is_inactive(unclipped), 1.0, chords)
+        offset = self._clip(unclipped) - inactive * (unclipped - self._origin)
         unbounded = self._fine.comm.allreduce(bool((inactive == 1).all()), op=MPI.LAND)
         system = self._options.system(self._fine, None if unbounded else inactive[:, 0])
         return system, system.load(self._target, offset), offset
@@ -85,7 +85,7 @@ class Newton:
         """
         start = self._unclipped(old)
         end = self._unclipped(new)
-        rise = self._bounds.project(end) - self._bounds.project(start)
+        rise = self._clip(end) - self._clip(start)
         return rise / np.where(rise != 0, end - start, 1)
 
     def solve(self, guess: Reals | None) -> Iterates:
@@ -105,7 +105,7 @@ class Newton:
             w = found.w
             self._iterations = int(found.steps[0])
         else:
-            w = self._gamma * (guess - self._desired) + 0j
+            w = self._gamma * (guess - self._origin) + 0j
         w, failure = self._run(w, rtol, is_solution=guess is None)
         return Iterates(w, np.array([self._iterations]), failure)
 
@@ -149,14 +149,14 @@ class Newton:
             self.steps, self._iterations = self.steps + 1, self._iterations + int(found.steps[0])
 
             unclipped = self._unclipped(found.w)
-            control = self._bounds.project(unclipped)
+            control = self._clip(unclipped)
             inactive = 1.0 if system.inactive is None else system.inactive[:, None]
-            gap = control - (inactive * (unclipped - self._desired) + offset)
+            gap = control - (inactive * (unclipped - self._origin) + offset)
             miss, size = np.sqrt(fine.control.squares(np.hstack([gap, control])))
             is_near = rtol < math.inf and miss <= rtol / 4 * size
             has_settled = (
                 miss <= _SETTLED * size
-                or self._is_rounding(found.w, gap, unclipped - control)
+                or self._is_rounding(found.w, gap, self._options.beyond_clip(unclipped))
                 or (is_near and self._is_near(w, found.w, rtol))
             )
             if has_settled and self._model.solver.confirm(system) and self._has_own_state(found):
@@ -191,12 +191,12 @@ class Newton:
         Args:
             w: The iterate.
             gap: The clipped control of w, less the control that the linear system assumed.
-            beyond: How far u_d + p / gamma lies outside the bounds. A node that has jumped from one
-                bound to the other has a small gap, but p would have to change by this too.
+            beyond: How far u_d + p / gamma lies from the inactive set. A node that has jumped from
+                one bound to the other has a small gap, but p would have to change by this too.
         """
         change = np.where(gap != 0, abs(gap) + abs(beyond), 0)
-        whole = self._tolerance(1.0).sizes(Products(w))[5, 0]
-        return math.sqrt(self._fine.control.squares(change)[0]) <= _ROUNDING * whole / self._gamma
+        least = size_at_rest(self._tolerance(1.0).sizes(Products(w))[5, 0]) / self._gamma
+        return math.sqrt(self._fine.control.squares(change)[0]) <= _ROUNDING * least
 
     def _is_near(self, old: Complexes, new: Complexes, rtol: float) -> bool:
         """Return whether a whole Newton step is within the tolerance, which bounds what is left."""
@@ -210,32 +210,16 @@ class Newton:
         Its slope is the residual of the state equation, tested with the change in p.
         """
         fine = self._fine
+        observation = self._options.observation
         change = new - old
         start = self._unclipped(old)
         step = fine.halo.spread(change.real / self._gamma)
         weights = fine.control.load(step)
-        curvature = fine.observation.matrices.squares(change.imag)[0] / self._gamma**2
-        linear_control = self._bounds.project(start + step) - gap
+        curvature = observation.squares(observation.trace(change.imag))[0] / self._gamma**2
+        linear_control = self._clip(start + step) - gap
 
         def slope(t: float) -> float:
-            mine = np.vdot(weights, self._bounds.project(start + t * step) - linear_control)
+            mine = np.vdot(weights, self._clip(start + t * step) - linear_control)
             return summed(fine.comm, np.array([mine]))[0] + (t - 1) * curvature
 
         return line_search(slope)
-
-
-def line_search(slope: Callable[[float], float], precision: float = 0.01) -> float:
-    """Return where in (0, 1] a convex function stops falling, or 1 if that is nearly as good.
-
-    Args:
-        slope: Takes a step length to the function's derivative there.
-        precision: The relative width of the interval at which bisection ends.
-    """
-    if slope(1.0) <= 0.05 * -slope(0.0) or slope(0.0) >= 0:
-        return 1.0
-    low = 0.0
-    high = 1.0
-    while high - low > precision * high:
-        middle = (low + high) / 2
-        low, high = (low, middle) if slope(middle) > 0 else (middle, high)
-    return high

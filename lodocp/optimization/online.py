@@ -3,10 +3,12 @@
 import logging
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
+from lodocp.optimization.bounds import free_of_clamps
 from lodocp.optimization.finite_rank.checked import finite_rank_optima
 from lodocp.optimization.interior_point import InteriorPoint
 from lodocp.optimization.model import Model
@@ -14,6 +16,8 @@ from lodocp.optimization.newton import Newton
 from lodocp.optimization.optima import FieldOptima, Optima
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
+from lodocp.optimization.total import meet_total
+from lodocp.problem.compatibility import require_solvable
 from lodocp.systems.solver import Iterates
 from lodocp.systems.system import Products, System
 from lodocp.systems.tolerance import Tolerance
@@ -41,7 +45,10 @@ def find_optima(
         near: The solution of this problem and target for a nearby gamma, to iterate from.
     """
     fine = model.fine
-    newton_steps = bound = None
+    newton_steps = None
+    bound = None
+    if options.total is not None and not fine.control.columns:
+        return meet_total(partial(find_optima, model, targets=targets), options, guess)
     if _is_finite_rank(model, options):
         return finite_rank_optima(model, options, targets)
 
@@ -62,7 +69,7 @@ def find_optima(
     else:
         system = options.system(fine)
         path = InteriorPoint(
-            model, options, system, system.load(targets.values, options.desired_values)
+            model, options, system, system.load(targets.values, options.origin_values)
         )
         found = path.solve()
         newton_steps = path.steps
@@ -91,7 +98,7 @@ def _is_finite_rank(model: Model, options: SolveOptions) -> bool:
     """
     if model.fine.control.columns:
         return True
-    is_cheaper = model.has_few_observations or options.bounds is not None
+    is_cheaper = model.has_few_observations or options.is_clipped
     return bool(model.fine.observation.columns) and options.state_bounds is None and is_cheaper
 
 
@@ -107,7 +114,7 @@ def _is_sound(model: Model, options: SolveOptions, targets: SampledTargets, w: C
         return True
     system = options.system(fine)
     tolerance = options.tolerance(fine, rtol)
-    load = system.load(targets.values, options.desired_values)
+    load = system.load(targets.values, options.origin_values)
     step = Products(model.solver.solve(system, load, w, tolerance).w - w)
     errors = tolerance.errors(tolerance.changes(w, step), tolerance.sizes(Products(w)))
     is_sound = bool((errors <= rtol / 10).all())
@@ -134,12 +141,17 @@ def find_state(model: Model, options: SolveOptions, control: Reals) -> Iterates:
     """
     fine = model.fine
     has_obstacle = options.state_bounds is not None
-    fine.equation.require_solvable(fine.control.load(control), has_obstacle)
+    require_solvable(fine.equation, fine.control.load(control), has_obstacle)
     system = System(fine, 0)
     load = system.load(None, control)
-    if has_obstacle:
-        return InteriorPoint(model, options, system, load).solve()
-    return model.solver.solve(system, load, None, Tolerance(fine, options.rtol))
+    lifted = fine.control.lifted(control)
+    if options.state_bounds is None:
+        found = model.solver.solve(system, load, None, Tolerance(fine, options.rtol))
+    else:
+        # The obstacle is checked where the control sets the state, and holds everywhere else.
+        on_state = free_of_clamps(options.state_bounds, fine, lifted)
+        found = InteriorPoint(model, replace(options, state_bounds=on_state), system, load).solve()
+    return replace(found, w=found.w + 1j * lifted)
 
 
 def estimate_error(optimum: Optima) -> float:
@@ -168,7 +180,7 @@ def estimate_error(optimum: Optima) -> float:
             )
         if options.is_linear:
             system = options.system(fine)
-            load = system.load(targets.values, options.desired_values)
+            load = system.load(targets.values, options.origin_values)
         else:
             system, load, _ = Newton(model, options, targets.values).linearized(optimum.w)
         return model.solver.energy_error(system, load, np.ascontiguousarray(optimum.w))

@@ -1,7 +1,7 @@
 """The arrays behind the solutions for some targets."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.optimization.model import Model
-from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.solve_options import Multipliers, SolveOptions
 from lodocp.optimization.targets import SampledTargets
 from lodocp.systems.solver import Failure
 
@@ -30,6 +30,7 @@ class Optima(ABC):
         failure: How the solve fell short; None if it did not.
         newton_steps: With inequalities, the steps of the method that meets them.
         error_bound: The method's own bound on the relative errors, if it has one.
+        multipliers: The shadow prices of `total` and `constraints`.
     """
 
     model: Model
@@ -39,6 +40,7 @@ class Optima(ABC):
     failure: Failure | None = None
     newton_steps: int | None = None
     error_bound: float | None = None
+    multipliers: Multipliers = field(default_factory=lambda: Multipliers())
 
     @property
     @abstractmethod
@@ -54,9 +56,21 @@ class Optima(ABC):
             self, targets=self.targets.column(index), iterations=self.iterations[[index]]
         )
 
+    def adjoints(self) -> Reals:
+        """Return `(local dofs, columns)`, the consistent values of p."""
+        return self.w.real
+
+    def relative_states(self) -> Reals:
+        """Return `(local dofs, columns)`, the consistent values of y, as the solvers have it."""
+        return self.w.imag / self.options.scale
+
     def unclipped(self) -> Reals:
-        """Return `(rows, columns)`, u_d + p / gamma, before any bounds."""
+        """Return `(rows, columns)`, u_d + (p - price) / gamma, before any bounds or sparsity."""
         return self.options.unclipped(self.w.real)
+
+    def active_set(self) -> Indices:
+        """Return `(rows, columns)`: -1 at the lower bound, 1 at the upper one, and else 0."""
+        return self.options.active_set(self.unclipped())
 
     def control_values(self) -> Reals:
         """Return `(rows, columns)`, the control u, within its bounds."""
@@ -68,7 +82,7 @@ class Optima(ABC):
         Args:
             out: `(local dofs, columns)`, overwritten and returned.
         """
-        if self.options.bounds is None and self.options.desired is None:
+        if self.options.is_proportional:
             _write_scaled(self.w.real, 1 / self.options.gamma, out)
         else:
             out[:] = self.control_values()
@@ -80,21 +94,22 @@ class Optima(ABC):
         Args:
             out: `(local dofs, columns)`, overwritten and returned.
         """
-        _write_scaled(self.w.imag, self.options.gamma**-0.5, out)
+        _write_scaled(self.w.imag, 1 / self.options.scale, out)
         return self.model.fine.equation.as_field(out)
 
     def observed(self) -> Reals:
         """Return C y. Collective."""
-        return self.model.fine.observation.trace(self.w.imag * self.options.gamma**-0.5)
+        return self.model.fine.observation.trace(self.relative_states())
 
     def _distances(self) -> Reals:
         """Return |y - y_d|^2 for each column, with y_d as sampled. Collective."""
-        fine = self.model.fine
-        return fine.observation.squares(self.observed() - self.targets.values)
+        return self.options.observation.squares(self.observed() - self.targets.values)
 
     def _efforts(self) -> Reals:
         """Return |u - u_d|^2 for each column, with u_d as sampled. Collective."""
-        return self.model.fine.control.squares(self.control_values() - self.options.origin)
+        desired = self.options.desired_values
+        control = self.control_values()
+        return self.model.fine.control.squares(control if desired is None else control - desired)
 
     @cached_property
     def squared_distances(self) -> Reals:
@@ -107,8 +122,15 @@ class Optima(ABC):
         return self._efforts() + (self.options.desired.unsampled if self.options.desired else 0)
 
     def costs(self) -> Reals:
-        """Return |y - y_d|^2 / 2 + gamma |u - u_d|^2 / 2 for each column. Collective."""
-        return (self.squared_distances + self.options.gamma * self.squared_efforts) / 2
+        """Return the cost of each column, with all its terms. Collective."""
+        options = self.options
+        operator = self.model.fine.control
+        costs = (self.squared_distances + options.gamma * self.squared_efforts) / 2
+        if options.price is not None:
+            costs += operator.products(options.price, self.control_values())[0]
+        if options.sparsity is not None:
+            costs += operator.integrals(options.sparsity * abs(self.control_values()))
+        return costs
 
 
 @dataclass(frozen=True, kw_only=True)

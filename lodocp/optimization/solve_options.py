@@ -1,104 +1,211 @@
-"""The options of one call, with its bounds, and the control that they make of an adjoint."""
+"""The checked options of one call, and the control that they make of an adjoint."""
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypedDict
 
 import numpy as np
-import numpy.typing as npt
 
-from lodocp.arrays import Complexes, Reals
-from lodocp.data.data_types import ScalarField, is_ufl
-from lodocp.data.interpolation_check import warn_if_stricter_inside
+from lodocp.arrays import Complexes, Indices, Mask, Reals
 from lodocp.data.loads import Sampled
-from lodocp.data.sampling import AtJumps
 from lodocp.errors import BEST_ITERATE, ConvergenceError, InfeasibleError, warn_inaccurate
-from lodocp.parallel import collective
+from lodocp.optimization.bounds import Bounds
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.operators import Operator
-from lodocp.raster import Raster
 from lodocp.systems.solver import Failure, ForTargets, Status
 from lodocp.systems.system import System
 from lodocp.systems.tolerance import Tolerance
 
-# A bound on the state beyond this stands for none, so it says nothing of the size of rounding.
-_HUGE = 1e12
 
-
-class Bounds:
-    """A lower and an upper bound `(rows, 1)` on a operator, infinite where there is none."""
-
-    def __init__(self, lower: Reals, upper: Reals) -> None:
-        self.lower = lower
-        self.upper = upper
-
-    def project(self, values: Reals) -> Reals:
-        """Return the admissible values nearest to `(rows, columns)`."""
-        return np.clip(values, self.lower, self.upper)
-
-    def active_set(self, values: Reals) -> npt.NDArray[np.int8]:
-        """Return -1 below the lower bound, 1 above the upper one, and 0 between."""
-        return (values > self.upper).astype(np.int8) - (values < self.lower)
-
-
-@dataclass(frozen=True)
-class SolveOptions:
-    """The checked options of one call. At the optimum, u = clip(u_d + p / gamma).
+class LinearLimits(NamedTuple):
+    """The limits `lower <= matrix @ u <= upper` on the rates u.
 
     Attributes:
-        gamma: The price of the control.
+        name: The name of the argument, for messages.
+        lower: `(m,)`, which may be infinite.
+        matrix: `(m, rates)`.
+        upper: `(m,)`, which may be infinite.
+    """
+
+    name: str
+    lower: Reals
+    matrix: Reals
+    upper: Reals
+
+    def labels(self) -> list[str]:
+        """Return what to call each row in messages."""
+        rows = range(len(self.matrix))
+        return [f"row {row} of {self.name}" for row in rows] if len(rows) != 1 else [self.name]
+
+
+class Multipliers(TypedDict, total=False):
+    """The derivatives of the least cost by the limits that the call has named."""
+
+    total: float
+    constraints: list[Reals]
+
+
+@dataclass(frozen=True, eq=False)
+class SolveOptions:
+    """The options of one call.
+
+    The cost is |C y - y_d|^2 / 2 + gamma |u - u_d|^2 / 2 + (price, u) + (sparsity, |u|). For a
+    distributed control the optimum has u = clip(origin + p / gamma) at every node.
+
+    Attributes:
+        gamma: The weight of |u - u_d|^2. It may be zero only for rates.
         rtol: The tolerance; infinite for the plain Galerkin solution.
         named: Whether the call named the tolerance, so that missing it is an error.
+        observation: C. That is the problem's, or one with the weights of this call.
         bounds: The bounds on the control, if any.
-        desired: The control u_d from which its price is counted, if that is not zero.
+        desired: The control u_d, if that is not zero.
         state_bounds: The bounds on y, if any.
+        price: `(rows, 1)`, if any.
+        sparsity: `(rows, 1)`, if any.
+        total: The limits on the integral or the sum of u, if any.
+        constraints: Further limits on the rates.
+        total_price: The multiplier of a distributed control's total, which acts like a price.
         has_default_gamma: Whether neither the problem nor the call named gamma.
     """
 
     gamma: float
     rtol: float
     named: bool
+    observation: Operator
     bounds: Bounds | None = None
     desired: Sampled | None = None
     state_bounds: Bounds | None = None
+    price: Reals | None = None
+    sparsity: Reals | None = None
+    total: tuple[float, float] | None = None
+    constraints: tuple[LinearLimits, ...] = ()
+    total_price: float = 0.0
     has_default_gamma: bool = False
 
     @property
+    def is_clipped(self) -> bool:
+        """Whether `clip` changes anything."""
+        return self.bounds is not None or self.sparsity is not None
+
+    @property
+    def has_price(self) -> bool:
+        """Whether the optimality system has a term that is linear in u."""
+        return self.price is not None or self.total_price != 0
+
+    @property
     def is_linear(self) -> bool:
-        """Whether there are no inequalities."""
-        return self.bounds is None and self.state_bounds is None
+        """Whether the optimum solves one linear system."""
+        has_limits = self.state_bounds or self.total or self.constraints
+        return not (self.is_clipped or has_limits or (self.has_price and not self.gamma))
+
+    @property
+    def is_proportional(self) -> bool:
+        """Whether u = p / gamma."""
+        return not self.is_clipped and self.origin_values is None
+
+    @property
+    def has_target(self) -> bool:
+        """Whether the cost has a tracking term."""
+        return self.observation.largest_weight > 0
+
+    @property
+    def scale(self) -> float:
+        """The s of w = p + i s y: the root of gamma, or 1 if that is zero."""
+        return math.sqrt(self.gamma) or 1.0
 
     @property
     def desired_values(self) -> Reals | None:
-        """u_d, as `(rows, 1)` on the control's operator."""
+        """u_d as `(rows, 1)`; None for zero."""
         return None if self.desired is None else self.desired.values[:, None]
+
+    @cached_property
+    def origin_values(self) -> Reals | None:
+        """u_d - price / gamma as `(rows, 1)`, which is the control for p = 0; None for zero."""
+        if not self.has_price:
+            return self.desired_values
+        price = self.total_price + (0.0 if self.price is None else self.price)
+        desired = self.desired_values
+        if desired is None:
+            dofs = self.observation.matrices.hierarchy.halo.size
+            desired = np.zeros((dofs, 1) if self.price is None else self.price.shape)
+        return desired - price / self.gamma
 
     @property
     def origin(self) -> Reals | float:
-        """u_d as `(rows, 1)`, or zero if there is none."""
-        return 0.0 if self.desired is None else self.desired.values[:, None]
+        """`origin_values`, or the number zero."""
+        return 0.0 if self.origin_values is None else self.origin_values
+
+    def linear_limits(self, rates: int) -> list[LinearLimits]:
+        """Return `total` and then the `constraints`, for this many rates."""
+        if self.total is None:
+            return list(self.constraints)
+        lower, upper = np.reshape(self.total, (2, 1))
+        return [LinearLimits("total", lower, np.ones((1, rates)), upper), *self.constraints]
+
+    def named_multipliers(self, values: Reals) -> Multipliers:
+        """Return one value for each row of `linear_limits`, under the names of the arguments."""
+        multipliers = Multipliers()
+        if self.total is not None:
+            multipliers["total"] = float(values[0])
+            values = values[1:]
+        if self.constraints:
+            ends = np.cumsum([len(each.matrix) for each in self.constraints])
+            multipliers["constraints"] = np.split(values, ends[:-1])
+        return multipliers
 
     def system(self, fine: FineProblem, inactive: Reals | None = None) -> System:
         """Return the optimality system for this gamma."""
-        return System(fine, 1 / math.sqrt(self.gamma), inactive)
+        weighted = None if self.observation is fine.observation else self.observation
+        return System(fine, 1 / math.sqrt(self.gamma), inactive, weighted=weighted)
 
     def loads(self, system: System, targets: Reals) -> Complexes | ForTargets:
         """Return the right-hand sides of the system without bounds, for `(rows, columns)` y_d."""
-        if self.desired is None:
+        if self.origin_values is None and system.weighted is None:
             return ForTargets(targets)
-        return system.load(targets, self.desired_values)
+        return system.load(targets, self.origin_values)
 
     def unclipped(self, adjoint: Reals) -> Reals:
-        """Return u_d + p / gamma, for p on the control's operator."""
+        """Return origin + p / gamma."""
         values = adjoint / self.gamma
-        return values if self.desired is None else values + self.origin
+        return values if self.origin_values is None else values + self.origin_values
 
-    def clip(self, control: Reals) -> Reals:
-        """Return the nearest control within the bounds."""
-        return control if self.bounds is None else self.bounds.project(control)
+    def _shrunk(self, unclipped: Reals) -> Reals:
+        """Return v moved towards zero by sparsity / gamma, but not past it."""
+        if self.sparsity is None:
+            return unclipped
+        threshold = self.sparsity / self.gamma
+        return unclipped - np.clip(unclipped, -threshold, threshold)
+
+    def clip(self, unclipped: Reals) -> Reals:
+        """Return the control for v = origin + p / gamma: shrunk by the sparsity, then bounded."""
+        shrunk = self._shrunk(unclipped)
+        return shrunk if self.bounds is None else self.bounds.project(shrunk)
+
+    def adjoint_of(self, control: Reals) -> Reals:
+        """Return a p for which `clip` gives an admissible control."""
+        adjoint = self.gamma * (control - self.origin)
+        return adjoint if self.sparsity is None else adjoint + self.sparsity * np.sign(control)
+
+    def beyond_clip(self, unclipped: Reals) -> Reals:
+        """Return about how far v has to move before `clip` follows it; zero where it does."""
+        shrunk = self._shrunk(unclipped)
+        beyond = abs(shrunk - self.clip(unclipped))
+        if self.sparsity is None:
+            return beyond
+        return beyond + np.maximum(self.sparsity / self.gamma - abs(unclipped), 0)
+
+    def is_inactive(self, unclipped: Reals) -> Mask:
+        """Return where `clip` has the slope 1."""
+        return self.beyond_clip(unclipped) == 0
+
+    def active_set(self, unclipped: Reals) -> Indices:
+        """Return -1 where `clip` gives the lower bound, 1 where the upper, and 0 elsewhere."""
+        return np.sign(self._shrunk(unclipped) - self.clip(unclipped)).astype(np.int8)
 
     def tolerance(self, fine: FineProblem, rtol: float) -> Tolerance:
         """Return a tolerance that measures the control itself, where that is not p / gamma."""
-        if self.bounds is None and self.desired is None:
+        if self.is_proportional:
             return Tolerance(fine, rtol)
         return Tolerance(fine, rtol, lambda p: self.gamma * self.clip(self.unclipped(p)))
 
@@ -118,122 +225,7 @@ class SolveOptions:
         if failure is None:
             return
         if failure.status is Status.INFEASIBLE:
-            raise InfeasibleError(failure.message + BEST_ITERATE, best)
+            raise InfeasibleError(failure.message + BEST_ITERATE, best, failure.relaxation)
         if self.named or failure.status is Status.UNSOLVED:
             raise ConvergenceError(failure.message + BEST_ITERATE, best)
         warn_inaccurate(failure.message)
-
-
-def is_absent(pair: object) -> bool:
-    """Return whether an argument is None or `(None, None)`."""
-    sides = pair if isinstance(pair, tuple | list) else [pair, pair]
-    return [side is None for side in sides] == [True, True]
-
-
-def checked_control_bounds(pair: object, fine: FineProblem) -> Bounds:
-    """Return the user's `bounds` as `(rows, 1)` values on the control's operator. Collective.
-
-    Raises:
-        ValueError: If they admit no control.
-        InfeasibleError: If they admit none for which the state equation has a solution.
-    """
-    bounds = _sampled("bounds", "control", pair, fine.control, fine)
-    fine.equation.require_solvable_within(fine.control, bounds.lower, bounds.upper)
-    return bounds
-
-
-def checked_state_bounds(name: str, pair: object, fine: FineProblem) -> Bounds:
-    """Return bounds `(local dofs, 1)` on y, infinite at the fixed nodes. Collective.
-
-    Args:
-        name: The name of the argument, for messages.
-        pair: `(lower, upper)`, as the user gave them.
-        fine: The problem.
-
-    Raises:
-        ValueError: If they admit no state.
-        InfeasibleError: If the boundary values violate them.
-    """
-    bounds = _sampled(name, "state", pair, fine.equation.domain, fine)
-    fixed = fine.boundary.nodes[:, None]
-    given = (np.zeros(len(fixed)) if fine.boundary_values is None else fine.boundary_values)[
-        :, None
-    ]
-    nearest = bounds.project(given)
-    violated = given < bounds.lower - _rounding(given, bounds.lower, fine)
-    violated |= given > bounds.upper + _rounding(given, bounds.upper, fine)
-    with collective(fine.comm):
-        for row in np.flatnonzero(fixed & violated & ~fine.closed[:, None]).tolist():
-            place = fine.equation.domain.place(row)
-            raise InfeasibleError(
-                f"The boundary values violate {name} at {place}: the state is "
-                f"{given[row, 0]:g} there, and the bound is {nearest[row, 0]:g}. Relax the bound "
-                "near the Dirichlet boundary."
-            )
-    lower = fine.equation.relative(bounds.lower)
-    upper = fine.equation.relative(bounds.upper)
-    return Bounds(np.where(fixed, -np.inf, lower), np.where(fixed, np.inf, upper))
-
-
-def _rounding(given: Reals, side: Reals, fine: FineProblem) -> float:
-    """Return by how much the boundary values may miss one side of the bounds. Collective.
-
-    A bound such as sin(pi x) vanishes only to the rounding of its other values.
-    """
-    sizes = [abs(given).max(initial=0), abs(side[abs(side) < _HUGE]).max(initial=0)]
-    height, size = np.max(fine.comm.allgather(sizes), axis=0)
-    return float(1e-12 * height + 1e-14 * size)
-
-
-def _side(
-    operator: Operator, label: str, field: ScalarField | None, none: float, jumps: AtJumps
-) -> Reals:
-    """Return the `(rows,)` values of one bound, which are `none` wherever it does not hold.
-
-    A Raster holds only in its active cells.
-    """
-    values = operator.limits(label, none if field is None else field, jumps)
-    holds = operator.rows & ~np.isnan(values) if isinstance(field, Raster) else operator.rows
-    return np.where(holds, values, none)
-
-
-def _sampled(
-    name: str, bounded: str, pair: object, operator: Operator, fine: FineProblem
-) -> Bounds:
-    with collective(fine.comm):
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise TypeError(
-                f"{name} must be a pair (lower, upper), each a number, a field or None, not "
-                f"{pair!r:.60}."
-            )
-    labels = [name if name == "obstacle" else f"The {word} bound" for word in ("lower", "upper")]
-
-    def on_site(*jumps: AtJumps) -> list[Reals]:
-        sides = zip(labels, pair, (-np.inf, np.inf), jumps, strict=True)
-        return [_side(operator, *side) for side in sides]
-
-    # A bound on cells holds in all of each, so a node takes the strictest of those around it.
-    lower, upper = on_site(AtJumps.MOST, AtJumps.LEAST)
-    if fine.comm.allreduce(int((clash := lower > upper).any())):
-        loosest = on_site(AtJumps.LEAST, AtJumps.MOST)
-        clash &= (loosest[0] <= loosest[1]) & np.isfinite(lower) & np.isfinite(upper)
-        lower[clash] = upper[clash] = (lower[clash] + upper[clash]) / 2
-        mine = [operator.place(row) for row in np.flatnonzero(clash)[:1]]
-        for place in fine.comm.allreduce(mine)[:1]:
-            warn_inaccurate(
-                f"{name} jump so far, as at {place}, that no continuous {bounded} obeys both "
-                "sides. There it is fixed midway. Let the ranges of neighbouring cells overlap."
-            )
-    for label, side, values, sign in zip(labels, pair, (lower, upper), (-1, 1), strict=True):
-        if operator is fine.equation.domain and callable(side) and not is_ufl(side):
-            warn_if_stricter_inside(label, side, values, sign, fine.hierarchy)
-    with collective(fine.comm):
-        for row in np.flatnonzero(
-            ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
-        ).tolist():
-            raise ValueError(
-                f"{name} admit{'s' * (name == 'obstacle')} no {bounded} at {operator.place(row)}: "
-                f"lower is {lower[row]:g} and upper is {upper[row]:g}. Pass (lower, upper), with "
-                "lower <= upper."
-            )
-    return Bounds(lower[:, None], upper[:, None])

@@ -11,8 +11,9 @@ import numpy as np
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.multigrid.block_system import relative
+from lodocp.optimization.bounds import Bounds
 from lodocp.optimization.model import Model
-from lodocp.optimization.solve_options import Bounds, SolveOptions
+from lodocp.optimization.solve_options import SolveOptions
 from lodocp.parallel import maximum_norm
 from lodocp.problem.fine import FineProblem
 from lodocp.systems.system import System
@@ -76,10 +77,9 @@ def state_mismatch(model: Model, options: SolveOptions, w: Complexes, size: floa
         ends = fine.comm.allgather([inside.max(initial=-np.inf), -inside.min(initial=np.inf)])
         errors.append(largest_violation(fine, options.state_bounds, true_state))
         sizes.append(max(np.max(ends, axis=0).sum(), size / math.sqrt(fine.equation.volume)))
-    if fine.equation.is_singular:
-        net, gross = fine.equation.inflows(fine.control.load(control))
-        # A flow that is too small to move the state by its tolerance counts as none.
-        least = fine.equation.typical_stiffness * size / math.sqrt(fine.equation.volume)
-        errors.append(float(abs(net).max()))
-        sizes.append(max(float(gross.max()), least))
+    net, gross = fine.equation.inflows(fine.control.load(control))
+    # A flow that is too small to move the state by its tolerance counts as none.
+    least = fine.equation.typical_stiffness * size / math.sqrt(fine.equation.volume)
+    errors.append(float(abs(net).max(initial=0)))
+    sizes.append(float(gross.max(initial=least)))
     return float(relative(np.array(errors), np.array(sizes)).max())

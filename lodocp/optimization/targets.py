@@ -1,6 +1,6 @@
 """The targets of a call, checked and copied."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from operator import length_hint
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.data.data_types import ScalarField
+from lodocp.data.data_types import Field, ScalarField
 from lodocp.data.expressions import values_in
 from lodocp.data.loads import filled
 from lodocp.data.sampling import is_ufl, real_array, require_finite
@@ -19,6 +19,7 @@ from lodocp.meshes.nested_hierarchy import nested
 from lodocp.parallel import collective, require_same
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.finite_rank import FiniteRank
+from lodocp.problem.operators import Operator
 
 _END = object()
 
@@ -35,11 +36,18 @@ class SampledTargets(NamedTuple):
     unsampled: Reals
 
     @classmethod
-    def of(cls, name: str, target: ScalarField, fine: FineProblem) -> "SampledTargets":
+    def of(
+        cls, name: str, target: Field, fine: FineProblem, observation: Operator
+    ) -> "SampledTargets":
         """Sample what the user gave as the argument `name`. Collective."""
         equation = fine.equation
-        values, unsampled, _ = fine.observation.sample(name, target, equation.absolute(0.0))
-        return cls(equation.relative(values)[:, None], np.array([unsampled]))
+        values, unsampled, _ = observation.sample(name, target, equation.absolute(0.0))
+        return cls(equation.relative(values[:, None], observation.unit), np.array([unsampled]))
+
+    @classmethod
+    def none(cls, observation: Operator) -> "SampledTargets":
+        """Return what stands for the target of a cost that has no tracking term."""
+        return cls(np.zeros((len(observation.rows), 1)), np.zeros(1))
 
     def column(self, index: int) -> "SampledTargets":
         """Return the target in one column, with its arrays' shapes kept."""
@@ -53,6 +61,7 @@ class Targets:
         targets: What the user passed.
         on: The space of their nodal values, "fine" or "coarse".
         fine: The problem.
+        observation: C, with the weights of the call.
         keeps_fields: Whether the solution for each target will be kept as a fine vector.
 
     Raises:
@@ -63,7 +72,9 @@ class Targets:
         coarse: The targets' values `(coarse vertices, count)` on every rank, if they are coarse.
     """
 
-    def __init__(self, targets: object, on: str, fine: FineProblem, keeps_fields: bool) -> None:
+    def __init__(
+        self, targets: object, on: str, fine: FineProblem, observation: Operator, keeps_fields: bool
+    ) -> None:
         self._hierarchy = fine.hierarchy
         self._equation = fine.equation
         self._needed = fine.observation.rows
@@ -74,7 +85,11 @@ class Targets:
                 nested(fine.hierarchy, "on='coarse'")
             if on == "coarse" and fine.observation.columns:
                 raise ValueError("With sensors a target is their readings. Leave out on='coarse'.")
-            if is_ufl(targets) or isinstance(targets, str) or not isinstance(targets, Iterable):
+            if (
+                is_ufl(targets)
+                or isinstance(targets, str | Mapping)
+                or not isinstance(targets, Iterable)
+            ):
                 raise TypeError(
                     "targets must be a sequence of targets or an array (count, local dofs), not "
                     f"{type(targets).__name__}. For a single target use solve."
@@ -95,14 +110,15 @@ class Targets:
             self.coarse = self._from_coarse(
                 self._coarse_rows(targets) if stacked is None else stacked
             )
-        elif stacked is not None and isinstance(fine.observation, FiniteRank):
-            self._fine = fine.equation.relative(fine.observation.checked("targets", stacked))
+        elif stacked is not None and isinstance(observation, FiniteRank):
+            readings = observation.checked("targets", stacked)
+            self._fine = fine.equation.relative(readings.T, observation.unit).T
         elif stacked is not None:
             self._fine = self._from_fine(stacked)
         else:
             each: list[SampledTargets] = []
             for name, target in _in_step(targets, fine.comm):
-                each.append(SampledTargets.of(name, target, fine))
+                each.append(SampledTargets.of(name, target, fine, observation))
                 if len(each) > length and not len(each) % 64:  # A generator does not tell its end.
                     self._require_room(0, len(each))
             self._fine = [t.values[:, 0] for t in each]

@@ -70,10 +70,12 @@ def plot_solution(
 
     def row(plane: Plane) -> list[Group]:
         state = {"state": _field(solution.state, plane, data.active)}
-        spikes = 0.005 if data.wells else 0
+        spikes = 0.005 if data.control.columns else 0
         groups = [_coefficient(data, plane), Group("state", state, outliers=spikes)]
         # The control of wells or of a wall would be a few dots or a thin line.
-        name = "adjoint" if data.wells or data.controlled_facets is not None else "control"
+        name = (
+            "adjoint" if data.control.columns or data.controlled_facets is not None else "control"
+        )
         return [*groups, Group(name, {name: _field(getattr(solution, name), plane, data.active)})]
 
     def mark(axes: Axes, part: Section) -> None:

@@ -1,7 +1,8 @@
 """The control as it acts: a power for each unit of volume, which may jump between cells."""
 
 from lodocp.arrays import Reals
-from lodocp.data.quadrature import cell_means
+from lodocp.data.quadrature import cell_means, corner_volumes
+from lodocp.data.shapes.columns import Shapes
 from lodocp.problem.fine import FineProblem
 
 
@@ -9,20 +10,23 @@ def applied_at_corners(fine: FineProblem, control: Reals) -> Reals:
     """Return a density whose integral over the domain is all that a control puts in. Collective.
 
     In a region of control the density is u, and in all other cells it is zero. A flux through a
-    wall is spread over the nodes of that wall, as a well's rate is over the nodes around the well.
+    wall and the rate at a point are spread over the cells next to them.
 
     Args:
         fine: The problem.
-        control: `(local dofs,)`, the consistent values of `Solution.control`.
+        control: `(rows, 1)`, as the control operator takes it.
 
     Returns:
         `(owned fine cells, vertices)`, the density at the corners of each cell.
     """
+    if isinstance(columns := fine.control.columns, Shapes):
+        moments = columns.parts.moments @ (control[:, 0] * ~columns.is_value)
+        return moments.reshape(fine.hierarchy.cell_dofs.shape) / corner_volumes(fine.hierarchy)
+    density = fine.control.as_field(control.copy())
     if fine.controlled_facets is not None:
-        loads = fine.halo.assemble(fine.control.load(control[:, None]))
-        control = (loads / fine.equation.domain.weights)[:, 0]
+        density = fine.halo.assemble(fine.control.load(density)) / fine.equation.domain.weights
     cells = fine.active if fine.controlled_cells is None else fine.controlled_cells
-    corners = control[fine.hierarchy.cell_dofs]
+    corners = density[fine.hierarchy.cell_dofs, 0]
     return corners if cells is None else corners * cells[:, None]
 
 

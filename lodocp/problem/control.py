@@ -1,14 +1,15 @@
 """The optimal control problem as users state it."""
 
 import copy
+from numbers import Real
 
 import dolfinx
 import ufl
 
 from lodocp.communicators import communicator_of
-from lodocp.data.data_types import BoundaryField, Coefficient, Dirichlet, ScalarField, Selection
+from lodocp.data.data_types import BoundaryField, Coefficient, Dirichlet, Field, Selection
 from lodocp.data.own_form import space_of
-from lodocp.data.points import PointSet
+from lodocp.data.shapes.kinds import ShapeSet
 from lodocp.errors import positive
 from lodocp.meshes.given import given_mesh
 from lodocp.meshes.hierarchy import Hierarchy
@@ -48,11 +49,11 @@ class ControlProblem:
         dirichlet: Where y is prescribed: a marker function of x, facets, or a list of
             `DirichletBC`, which gives the values too. By default the whole boundary, and False for
             none of it. A marker may also pick out facets inside the domain.
-        boundary_values: y on that part, as a field. By default zero.
-        source: f, as a field. By default zero. A Raster or a DG Function keeps its full value
-            in every cell; a function of x is interpolated at the fine nodes.
-        observation: Where y is compared with y_d, as a marker of fine-cell midpoints or as cell
-            tags. By default everywhere.
+        boundary_values: y on that part, as a field or a dict of fields by wall. By default zero.
+        source: f, as a field or a dict of fields by material. By default zero. A Raster or a DG
+            Function keeps its full value in every cell; a function of x is interpolated.
+        observation: Where y is compared with y_d, as a marker of fine-cell midpoints, as cell tags,
+            or as the names or MeshTags of some walls. By default everywhere.
         control_region: Where u acts, as such a marker or as cell tags. By default everywhere.
         reaction: c >= 0, in any form that a scalar coefficient takes. By default zero.
         flux: g, what flows in through the walls: a number or a function of x for all of them, or a
@@ -61,10 +62,13 @@ class ControlProblem:
             `beta * T` to the flux.
         control_boundary: Walls, as a marker function of x or as facets. The control is then a
             flux through these walls, added to g, and has the L2 norm there.
-        wells: Points `(n, d)`, or a dict from name to point. The control is then the n rates of the
-            wells, and has the Euclidean norm.
-        sensors: Points in the same forms. A target is then n values, in their order or as a dict by
-            name, and the distance from it is the Euclidean one.
+        wells: The short form of `actuators`: points `(n, d)`, or a dict from name to point.
+        sensors: Points `(n, d)`, or a dict from name to any shape but a `WallValue`. A reading is
+            the shape's load applied to y, so a region reads its mean. A target is then one value
+            for each sensor, and the distance from it is the Euclidean one.
+        actuators: A dict from name to shape. The control is then one *rate* for each, and has the
+            Euclidean norm. A shape is a point; cell tags or a marker, for a total load of 1 that is
+            spread evenly; a linear UFL form; a `Screen`; a `WallFlux`; or a `WallValue`.
 
     Example:
         >>> import lodocp
@@ -82,20 +86,22 @@ class ControlProblem:
         gamma: float | None = None,
         *,
         dirichlet: Dirichlet | None = None,
-        boundary_values: ScalarField | None = None,
-        source: ScalarField | None = None,
+        boundary_values: Field | None = None,
+        source: Field | None = None,
         observation: Selection | None = None,
         control_region: Selection | None = None,
         reaction: Coefficient | None = None,
         flux: BoundaryField | None = None,
         robin: BoundaryField | None = None,
         control_boundary: Selection | None = None,
-        wells: PointSet | None = None,
-        sensors: PointSet | None = None,
+        wells: ShapeSet | None = None,
+        sensors: ShapeSet | None = None,
+        actuators: ShapeSet | None = None,
     ) -> None:
         hierarchy = hierarchy_for(meshes, coefficient)
         with collective(hierarchy.comm):
-            self._gamma = None if gamma is None else positive("gamma", gamma)
+            has_rates = wells is not None or actuators is not None
+            self._gamma = None if gamma is None else checked_gamma(gamma, has_rates)
         require_same(hierarchy.comm, gamma=self._gamma)
         self._meshes = meshes
         given = Arguments(
@@ -110,6 +116,7 @@ class ControlProblem:
             robin=robin,
             control_boundary=control_boundary,
             wells=wells,
+            actuators=actuators,
             sensors=sensors,
         )
         with explained_allocations():
@@ -128,7 +135,7 @@ class ControlProblem:
     @property
     def gamma(self) -> float:
         """The price of the control."""
-        return self._gamma or 1.0
+        return 1.0 if self._gamma is None else self._gamma
 
     @property
     def function_space(self) -> dolfinx.fem.FunctionSpace:
@@ -148,8 +155,21 @@ class ControlProblem:
             count = topology.index_map(topology.dim).size_global
             where = f"mesh of {count:,} {topology.cell_name()} cells"
         operator = kind if self._data.own_form is None else "own form"
-        points = [f"{len(x):,} {x.name}" for x in (self._data.wells, self._data.sensors) if x]
+        columns = (self._data.control.columns, self._data.observation.columns)
+        points = [f"{len(each):,} {each.name}" for each in columns if each]
         return f"ControlProblem({', '.join([where, operator, *points])}, gamma={self.gamma:g})"
+
+
+def checked_gamma(gamma: object, has_rates: bool, name: str = "gamma") -> float:
+    """Return a gamma that is positive, or zero for a control that is a few rates."""
+    if isinstance(gamma, Real) and not isinstance(gamma, bool) and gamma == 0:
+        if has_rates:
+            return 0.0
+        raise ValueError(
+            f"{name} must be a finite, positive number, not {gamma!r}. Only with actuators or "
+            "wells may it be zero, and this control is distributed."
+        )
+    return positive(name, gamma)
 
 
 def hierarchy_for(meshes: Meshes, coefficient: object = None) -> Hierarchy:

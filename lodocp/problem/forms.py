@@ -46,7 +46,7 @@ class Forms:
         stiffness: a(y, z), the integral of A grad y . grad z + c y z, and of beta y z on the walls.
             The user's own form takes the place of the first term.
         mass: (y, z) over the domain.
-        observed: (y, z) over the region of observation, or the columns that observe.
+        observed: (y, z) over the region or the face of observation, or the columns that observe.
         controlled: (u, z) over the region or the boundary of control, or the control's columns.
         inflow: The integral of g z over the walls; None if there is no flux.
     """
@@ -96,6 +96,8 @@ class Forms:
 
         self.observed: Bilinear = data.observation_columns or mass_over(data.observed_cells)
         self.controlled: Bilinear = data.control_columns or mass_over(data.controlled_cells)
+        if data.observed_facets is not None:
+            self.observed = trial * test * walls.measure(data.observed_facets)(0)
         if data.controlled_facets is not None:
             self.controlled = trial * test * walls.measure(data.controlled_facets)(0)
 

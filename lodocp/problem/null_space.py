@@ -22,9 +22,6 @@ from lodocp.meshes.pieces import unheld_pieces
 from lodocp.parallel import summed
 from lodocp.problem.operators import Operator
 
-# A net inflow below this share of the gross flows is taken for rounding.
-IMBALANCE = 1e-6
-
 
 class NullSpace:
     """The constants that a(., .) does not see. Mostly there are none. All methods are collective.
@@ -39,6 +36,7 @@ class NullSpace:
         dimension: The number of floating pieces.
         sees_constants: Whether a(1, .) is anywhere other than zero.
         basis: `(local dofs, dimension)`, the function 1 on each piece.
+        volumes: `(dimension, 1)`, the measure of each piece, if there are any.
         local_constraints: The constraints of the pieces that lie inside one patch, or None. Local
             problems need them.
         global_constraints: The constraints of the other pieces, or None. Only the coarse matrix has
@@ -69,7 +67,7 @@ class NullSpace:
         if not self.dimension:
             return
         self._lumped = mass @ np.ones((size, 1))
-        self._volumes = self.totals(self._lumped)
+        self.volumes = self.totals(self._lumped)
 
         # A piece is constrained at its first node, in an order that does not depend on the ranks.
         numbers = hierarchy.node_numbers[nodes]
@@ -115,7 +113,7 @@ class NullSpace:
         unless inactive cells join them. Then any piece but the largest may be inside a patch.
         """
         if not isinstance(hierarchy, NestedHierarchy):
-            return (np.arange(self.dimension) != self._volumes.argmax()) & (active is not None)
+            return (np.arange(self.dimension) != self.volumes.argmax()) & (active is not None)
         owned = self.basis[: hierarchy.halo.owned].T
         covered = self._comm.allreduce(owned @ (hierarchy.prolongation[: hierarchy.halo.owned] > 0))
         return covered.max(axis=1).toarray().ravel() == summed(self._comm, owned.sum(axis=1))
@@ -124,9 +122,10 @@ class NullSpace:
         """Return what to call a piece in messages. Not collective."""
         return f"the part of the domain at {format_point(self._places[piece])}"
 
-    def totals(self, load: Numbers) -> Numbers:
+    def totals(self, load: Numbers | scipy.sparse.sparray) -> Numbers:
         """Return the sums `(dimension, columns)` of an additive load over the pieces."""
-        return summed(self._comm, self.basis.T @ load)
+        mine = self.basis.T @ load
+        return summed(self._comm, mine if isinstance(mine, np.ndarray) else mine.toarray())
 
     def balanced(self, load: Numbers) -> Numbers:
         """Return an additive load less the uniform source that has its totals."""
@@ -134,7 +133,7 @@ class NullSpace:
             return load
         rest = load
         for _ in range(2):  # The second pass balances the rounding errors of the first.
-            rest = rest - self._lumped * (self.basis @ (self.totals(rest) / self._volumes))
+            rest = rest - self._lumped * (self.basis @ (self.totals(rest) / self.volumes))
         parts = [real_view(np.ascontiguousarray(x)) for x in (rest, load)]
         left, given = summed(self._comm, abs(np.array(parts)).sum(axis=1))
         return (parts[0] * (left > 1e-10 * given)).view(rest.dtype)
@@ -145,29 +144,11 @@ class NullSpace:
 
     def constants_nearest(self, operator: Operator, values: Reals) -> Reals:
         """Return the `(dimension, columns)` constants that fit controls or targets best."""
-        totals = self.totals(operator.load(np.hstack([values, np.ones((len(values), 1))])))
-        return totals[:, :-1] / totals[:, -1:]
+        if operator.columns is None:  # No facet or cell joins two pieces.
+            totals = self.totals(operator.load(np.hstack([values, np.ones((len(values), 1))])))
+            return totals[:, :-1] / totals[:, -1:]
+        seen = self.totals(operator.columns.loads).T
+        return np.linalg.solve(operator.products(seen, seen), operator.products(seen, values))
 
     def _means(self, values: Numbers) -> Numbers:
-        return self.totals(self._lumped * values) / self._volumes
-
-    def require_balance(
-        self,
-        what: str,
-        least: Reals,
-        most: Reals,
-        gross: Reals | float = 0,
-        kind: type[ValueError] = ValueError,
-    ) -> None:
-        """Refuse data whose net inflow, between two `(dimension, 1)` limits, cannot be zero.
-
-        An imbalance of `IMBALANCE` times the gross flows is allowed. `kind` is the class of the
-        error.
-        """
-        for piece in np.flatnonzero(np.maximum(least, -most) > IMBALANCE * gross).tolist():
-            net = least[piece, 0] if least[piece, 0] > 0 else most[piece, 0]
-            raise kind(
-                f"{what} cannot balance the source and the flux: a net {abs(net):.5g} flows "
-                f"{'into' if net > 0 else 'out of'} {self.name(piece)}, which has no Dirichlet "
-                "part, Robin wall or reaction. Make the total zero, or add one of those."
-            )
+        return self.totals(self._lumped * values) / self.volumes

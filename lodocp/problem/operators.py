@@ -4,21 +4,35 @@ A control or a target is an array `(rows, columns)`. For a mass matrix on cells 
 rows are the local dofs, with consistent values. `finite_rank` has the third kind of operator.
 """
 
+import copy
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from lodocp.arrays import Mask, Reals
 from lodocp.assembly.cell_matrices import CellMatrices
 from lodocp.data.columns import Columns
-from lodocp.data.data_types import ScalarField
+from lodocp.data.data_types import Field
+from lodocp.data.groups import by_material, nodal_by_group
 from lodocp.data.loads import Region, Sampled, filled, sample_load
 from lodocp.data.sampling import AtJumps, nodal_values
 from lodocp.linalg.orthogonal import tall_qr
 from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective, summed
+from lodocp.raster import Raster
+
+
+class LowRank(NamedTuple):
+    """The matrix L diag(weights) L^T, with additive `(local dofs, n)` loads L."""
+
+    loads: scipy.sparse.csc_array
+    weights: Reals
 
 
 class Operator(ABC):
@@ -30,35 +44,74 @@ class Operator(ABC):
     All methods are collective but `place` and `as_field`.
 
     Attributes:
-        matrices: R^T W R, the operator's block of the optimality system.
+        matrices: R^T W R, the operator's block of the optimality system, but for any `update`.
         rows: `(rows,)`, the mask of the rows that count.
         measure: The sum of the block's entries: a volume, an area, or the number of points.
         columns: For an operator of finite rank, the columns of R^T; otherwise None.
+        unit: The trace of the function 1.
+        largest_weight: The largest factor by which `weighted` has changed W; at first 1.
     """
 
     matrices: CellMatrices
     rows: Mask
     measure: float
     columns: Columns | None = None
+    unit: Reals | float = 1.0
+    largest_weight: float = 1.0
+
+    @property
+    def gain(self) -> float:
+        """A bound on the norm of the trace of a function whose values are at most 1 in size."""
+        return math.sqrt(self.measure)
+
+    @property
+    def rank(self) -> int | None:
+        """The number of rows that count, if they are a few numbers; otherwise None."""
+        return None
+
+    @property
+    def update(self) -> LowRank | None:
+        """The part of R^T W R that joins nodes of different cells, if there is one."""
+        return None
 
     @abstractmethod
-    def sample(self, name: str, field: ScalarField, origin: float = 0.0) -> Sampled:
+    def weighted(self, weights: Reals | float) -> "Operator":
+        """Return this operator with W times one number, or for columns times one for each."""
+
+    def weigh(self, values: Reals) -> Reals:
+        """Return `(rows, columns)` values times the factors of `weighted`. Not collective."""
+        return self.largest_weight * values
+
+    @abstractmethod
+    def integrals(self, values: Reals) -> Reals:
+        """Return `(columns,)`, the integrals or the sums of `(rows, columns)` values."""
+
+    def lifted(self, values: Reals) -> Reals | float:
+        """Return what a control adds to the Dirichlet values, `(local dofs, columns)` or zero."""
+        return 0.0
+
+    @abstractmethod
+    def sample(
+        self, name: str, field: Field, origin: float = 0.0, absent: float | None = None
+    ) -> Sampled:
         """Return a target or a control as finite values.
 
         Args:
             name: The name of the argument, for messages.
             field: What the user gave.
             origin: A constant that does not count as the field's size.
+            absent: The value of the materials or walls that a dict leaves out; None to refuse that.
         """
 
     @abstractmethod
-    def limits(self, name: str, field: ScalarField, jumps: AtJumps) -> Reals:
+    def limits(self, name: str, field: Field, jumps: AtJumps, absent: float | None = None) -> Reals:
         """Return the `(rows,)` values of a bound, which need not be finite.
 
         Args:
             name: The name of the argument, for messages.
             field: What the user gave.
             jumps: Which value a node takes where a field on cells jumps.
+            absent: The value where a dict or a masked Raster has none; None to leave a gap.
         """
 
     @abstractmethod
@@ -127,6 +180,8 @@ class OnFacets(Operator):
         weights: `(local dofs, 1)`, the lumped mass: the measure that each node stands for.
     """
 
+    _tags_facets = True  # Whether a number among the keys of a dict is a tag of facets.
+
     def __init__(self, mass: CellMatrices, hierarchy: Hierarchy) -> None:
         self.matrices = mass
         self._hierarchy = hierarchy
@@ -134,17 +189,39 @@ class OnFacets(Operator):
         self.rows = self.weights[:, 0] > 0
         self.measure = hierarchy.comm.allreduce(float(mass.entries.sum()))
 
-    def sample(self, name: str, field: ScalarField, origin: float = 0.0) -> Sampled:
+    def sample(
+        self, name: str, field: Field, origin: float = 0.0, absent: float | None = None
+    ) -> Sampled:
         """Interpolate a target or a control at the nodes; where it jumps they take the mean."""
-        values = self.limits(name, field, AtJumps.MEAN)
+        values = self.limits(name, field, AtJumps.MEAN, absent)
         hierarchy = self._hierarchy
         with collective(hierarchy.comm):
             x = hierarchy.points[: hierarchy.dimension]
             return Sampled(filled(name, values, self.rows, origin, x), 0.0)
 
-    def limits(self, name: str, field: ScalarField, jumps: AtJumps) -> Reals:
+    def limits(self, name: str, field: Field, jumps: AtJumps, absent: float | None = None) -> Reals:
         """Return the `(local dofs,)` values of a bound at the nodes, infinite ones included."""
-        return nodal_values(name, field, self._hierarchy, False, jumps)
+        if isinstance(field, Mapping):
+            values = nodal_by_group(name, field, self._hierarchy, jumps, self._tags_facets)
+        else:
+            values = nodal_values(name, field, self._hierarchy, False, jumps)
+        if absent is not None and isinstance(field, Mapping | Raster):
+            values[np.isnan(values)] = absent
+        return values
+
+    def weighted(self, weights: Reals | float) -> "OnFacets":
+        """Return this operator with its mass matrix times a number."""
+        other = copy.copy(self)
+        other.largest_weight = float(weights) * self.largest_weight
+        other.matrices = CellMatrices(weights * self.matrices.entries, self._hierarchy)
+        other.weights = weights * self.weights
+        other.measure = float(weights) * self.measure
+        return other
+
+    def integrals(self, values: Reals) -> Reals:
+        """Return `(columns,)`, the integrals of `(local dofs, columns)` values."""
+        own = np.flatnonzero(self.rows[: self._hierarchy.halo.owned])
+        return summed(self._hierarchy.comm, self.weights[own, 0] @ values[own])
 
     def place(self, row: int) -> str:
         """Return the node's coordinates."""
@@ -172,6 +249,8 @@ class OnFacets(Operator):
         It factors in the lumped mass first, after which the true Gram matrix is well conditioned.
         """
         halo = self._hierarchy.halo
+        if not self.largest_weight:
+            return values[:, :0], np.zeros((0, values.shape[1]))
         own = np.flatnonzero(self.rows[: halo.owned])
         roots = np.sqrt(self.weights[own])
         lumped, r = tall_qr(halo.comm, np.multiply(values[own], roots, order="F"))
@@ -195,11 +274,17 @@ class OnCells(OnFacets):
         cells: `(owned fine cells,)`, the mask; None for all.
     """
 
+    _tags_facets = False
+
     def __init__(self, mass: CellMatrices, hierarchy: Hierarchy, cells: Mask | None) -> None:
         super().__init__(mass, hierarchy)
         self.rows = hierarchy.nodes_of(cells)
         self.region = Region(cells, mass, self.rows)
 
-    def sample(self, name: str, field: ScalarField, origin: float = 0.0) -> Sampled:
+    def sample(
+        self, name: str, field: Field, origin: float = 0.0, absent: float | None = None
+    ) -> Sampled:
         """Project data that lives on cells, and interpolate any other."""
+        if isinstance(field, Mapping):
+            field = by_material(name, field, self._hierarchy, self.region.cells, absent)
         return sample_load(name, field, self._hierarchy, self.region, origin)

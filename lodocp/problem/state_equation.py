@@ -14,8 +14,7 @@ import numpy as np
 
 from lodocp.arrays import Mask, Numbers, Reals
 from lodocp.assembly.cell_matrices import CellMatrices
-from lodocp.errors import InfeasibleError
-from lodocp.problem.null_space import IMBALANCE, NullSpace
+from lodocp.problem.null_space import NullSpace
 from lodocp.problem.operators import OnCells, Operator
 
 
@@ -71,13 +70,18 @@ class StateEquation:
         high = self._comm.allreduce(values.max(initial=-np.inf), MPI.MAX)
         return float(low + high) / 2
 
-    def relative[T: (Reals, float)](self, absolute: T) -> T:
-        """Return values of the user's state as the solvers have them. Not collective."""
-        return absolute - self._baseline if self._baseline else absolute
+    def relative[T: (Reals, float)](self, absolute: T, unit: T | float = 1.0) -> T:
+        """Return values of the user's state as the solvers have them. Not collective.
 
-    def absolute[T: (Reals, float)](self, relative: T) -> T:
+        Args:
+            absolute: Values of the state, or readings of it.
+            unit: What those would be for the state 1.
+        """
+        return absolute - self._baseline * unit if self._baseline else absolute
+
+    def absolute[T: (Reals, float)](self, relative: T, unit: T | float = 1.0) -> T:
         """Return values of the solvers' state as the user knows them. Not collective."""
-        return relative + self._baseline if self._baseline else relative
+        return relative + self._baseline * unit if self._baseline else relative
 
     def as_field(self, state: Reals) -> Reals:
         """Make `(local dofs, columns)` states absolute and zero off the domain, in place."""
@@ -132,29 +136,6 @@ class StateEquation:
         loads = loads or [np.zeros((self._hierarchy.halo.size, 1))]
         totals = self.null_space.totals
         return totals(np.sum(loads, axis=0)), totals(np.abs(loads).sum(axis=0))
-
-    def require_solvable(self, load: Reals, has_obstacle: bool = False) -> None:
-        """Refuse the `(local dofs, 1)` load of a control if the equation has no solution for it.
-
-        An obstacle takes up any load that presses the state onto it.
-        """
-        net, gross = self.inflows(load)
-        what = "This control and the obstacle" if has_obstacle else "This control"
-        self.null_space.require_balance(what, net, net + np.inf if has_obstacle else net, gross)
-
-    def require_solvable_within(self, control: Operator, lower: Reals, upper: Reals) -> None:
-        """Refuse `(rows, 1)` bounds on a control if the equation has a solution for none within."""
-        if not self.is_singular:
-            return
-        limits = []
-        for side, sign in ((lower, -1), (upper, 1)):
-            is_open = np.isinf(side)
-            net, gross = self.inflows(control.load(np.where(is_open, 0, side)))
-            opening = self.null_space.totals(control.load(1.0 * is_open * control.rows[:, None]))
-            # Each side has its own rounding, since the other may be 1e20 for "none".
-            limits.append(np.where(opening > 0, sign * np.inf, net + sign * IMBALANCE * gross))
-        what = "A control within these bounds"
-        self.null_space.require_balance(what, limits[0], limits[1], kind=InfeasibleError)
 
     def centred(self, states: Numbers) -> Numbers:
         """Return consistent `(local dofs, columns)` states less their part in the null space."""

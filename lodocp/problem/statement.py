@@ -1,21 +1,28 @@
 """What the user has stated, sampled on the fine mesh and checked."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import ufl
 
 from lodocp.arrays import Reals
 from lodocp.data.boundary import Boundary, CoarseBoundary, StoredBoundary
 from lodocp.data.coefficient import Samples, sample, sample_reaction
 from lodocp.data.columns import Columns
-from lodocp.data.data_types import BoundaryField, Coefficient, Dirichlet, ScalarField, Selection
+from lodocp.data.data_types import BoundaryField, Coefficient, Dirichlet, Field, Selection, Tag
+from lodocp.data.groups import nodal_by_group, nodes_of_group
 from lodocp.data.own_form import OwnForm, assembled
-from lodocp.data.points import Points, PointSet
-from lodocp.data.regions import Stored, region_mask
-from lodocp.data.sampling import nodal_values, require_finite
+from lodocp.data.regions import Stored, names_facets, region_mask
+from lodocp.data.sampling import AtJumps, nodal_values, require_finite
+from lodocp.data.shapes.columns import ShapeLoads, clamped_facets, columns_of
+from lodocp.data.shapes.kinds import ShapeSet
+from lodocp.data.shapes.loads import Setting
 from lodocp.data.walls import Walls
+from lodocp.errors import warn_user
 from lodocp.memory import require_countable
+from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.nested_hierarchy import NestedHierarchy, nested
 from lodocp.parallel import collective, require_same
@@ -23,7 +30,7 @@ from lodocp.parallel import collective, require_same
 _numbers = itertools.count(1)
 # The arguments of which a problem takes at most one each.
 _ALTERNATIVES = {
-    "control acts": ("control_region", "control_boundary", "wells"),
+    "control acts": ("control_region", "control_boundary", "wells", "actuators"),
     "state is observed": ("observation", "sensors"),
 }
 
@@ -41,16 +48,17 @@ class Arguments:
 
     coefficient: Coefficient | ufl.Form | Samples | OwnForm
     dirichlet: Dirichlet | StoredBoundary | None
-    boundary_values: ScalarField | None
-    source: ScalarField | None
+    boundary_values: Field | None
+    source: Field | None
     observation: Selection | Stored | None
     control_region: Selection | Stored | None
     reaction: Coefficient | Samples | None
     flux: BoundaryField | Stored | None
     robin: BoundaryField | Stored | None
     control_boundary: Selection | Stored | None
-    wells: PointSet | None
-    sensors: PointSet | None
+    wells: ShapeSet | ShapeLoads | None
+    actuators: ShapeSet | ShapeLoads | None
+    sensors: ShapeSet | ShapeLoads | None
 
 
 class Statement:
@@ -72,8 +80,8 @@ class Statement:
         observed_cells: The mask of the observed fine cells.
         controlled_cells: The mask of the fine cells in which the control acts.
         controlled_facets: The mask of the walls on which the control acts.
-        wells: The points at which it acts.
-        sensors: The points at which the state is observed.
+        observed_facets: The mask of the walls on which the state is observed.
+        clamped: `(local dofs,)`, the mask of the Dirichlet nodes whose values are controls.
         control_columns: The loads of a control that is a few numbers.
         observation_columns: The functionals of an observation that is a few numbers.
     """
@@ -88,7 +96,10 @@ class Statement:
         entries = len(hierarchy.nodes) * len(hierarchy.lattice.columns)
         require_countable(self.comm, entries, "The matrices of the cells")
         stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
-        self.boundary = Boundary(given.dirichlet, hierarchy)
+        kind = "actuators" if given.wells is None else "wells"
+        shapes = getattr(given, kind)
+        clamps = None if shapes is None else clamped_facets(kind, shapes, hierarchy)
+        self.boundary = Boundary(given.dirichlet, hierarchy, clamps)
         if isinstance(hierarchy, NestedHierarchy):
             self.coarse_boundary = CoarseBoundary(self.boundary, hierarchy)
         elif not self.comm.allreduce(int(not self.boundary.nodes.all())):
@@ -105,25 +116,37 @@ class Statement:
         self.samples = sample(coefficient, hierarchy, stiffness_degree)
         self.active = self.samples.active
         self.reaction = sample_reaction(given.reaction, hierarchy, mass_degree, self.active)
-        self.boundary_values = self._boundary_values(given.boundary_values)
 
         self.walls = walls = Walls(hierarchy, self.boundary, self.active)
         self.flux = walls.sample("flux", given.flux)
         self.robin = walls.sample("robin", given.robin, least=0)
 
-        self.observed_cells = region_mask("observation", given.observation, hierarchy, self.active)
+        self.observed_cells = None
+        self.observed_facets = None
+        is_face = self.comm.allreduce(int(names_facets(given.observation, hierarchy)))
+        if is_face and given.observation is not None:
+            self.observed_facets = walls.select("observation", given.observation)
+        else:
+            self.observed_cells = region_mask(
+                "observation", given.observation, hierarchy, self.active
+            )
         self.controlled_cells = region_mask(
             "control_region", given.control_region, hierarchy, self.active
         )
         self.controlled_facets = None
         if given.control_boundary is not None:
             self.controlled_facets = walls.select("control_boundary", given.control_boundary)
-        self.wells, self.sensors = (
-            None if x is None else Points(name, x, hierarchy, self.boundary.nodes, self.active)
-            for name, x in (("wells", given.wells), ("sensors", given.sensors))
-        )
-        self.control_columns: Columns | None = self.wells
-        self.observation_columns: Columns | None = self.sensors
+
+        setting = Setting(hierarchy, self.boundary.nodes, walls, self.samples)
+        self.control_columns: Columns | None = None
+        self.observation_columns: Columns | None = None
+        self.clamped = np.zeros(self.halo.size, dtype=bool)
+        if shapes is not None:
+            self.control_columns = columns_of(kind, shapes, setting)
+            self.clamped[self.control_columns.lifting.indices] = True
+        if given.sensors is not None:
+            self.observation_columns = columns_of("sensors", given.sensors, setting)
+        self.boundary_values = self._boundary_values(given.boundary_values, given.dirichlet is None)
 
     @property
     def nested(self) -> NestedHierarchy:
@@ -140,10 +163,13 @@ class Statement:
                     "term for that. Pass only one of them."
                 )
 
-    def _boundary_values(self, field: ScalarField | None) -> Reals | None:
+    def _boundary_values(self, field: Field | None, is_whole_boundary: bool) -> Reals | None:
         name = "boundary_values"
         hierarchy = self.hierarchy
-        if (values := self.boundary.values) is None:
+        is_given = self.boundary.nodes & ~self.clamped
+        if (values := self.boundary.values) is None and isinstance(field, Mapping):
+            values = self._values_by_wall(field, is_whole_boundary)
+        elif values is None:
             values = nodal_values(name, 0.0 if field is None else field, hierarchy, finite=False)
         elif field is None:
             name = "The value of a DirichletBC"
@@ -151,12 +177,34 @@ class Statement:
             raise ValueError(
                 "boundary_values and the DirichletBCs both give the values. Pass only one of them."
             )
-        if self.boundary.is_empty and self.comm.allreduce(int(values.any())):
+        if not self.comm.allreduce(int(is_given.any())) and self.comm.allreduce(int(values.any())):
             raise ValueError(
                 "boundary_values has nowhere to act: there is no Dirichlet part. Name one with "
                 "dirichlet=..., or for an ambient value T pass robin=beta and flux=beta * T."
             )
-        values[~(self.boundary.nodes & hierarchy.nodes_of(self.active))] = 0
+        values[~(is_given & hierarchy.nodes_of(self.active))] = 0
         with collective(self.comm):
             require_finite(name, values, hierarchy.points, hierarchy.dimension)
         return values if self.comm.allreduce(int(values.any())) else None
+
+    def _values_by_wall(self, table: Mapping[Tag, Field], is_whole_boundary: bool) -> Reals:
+        """Return the `(local dofs,)` values of a dict by wall, and zero where it has none."""
+        name = "boundary_values"
+        hierarchy = self.hierarchy
+        values = nodal_by_group(name, table, hierarchy, AtJumps.MEAN, tags_facets=True)
+        for key in sorted(table, key=str):
+            nodes = nodes_of_group(name, key, hierarchy, tags_facets=True)
+            if self.comm.allreduce(int((nodes & ~self.boundary.nodes).any())):
+                raise ValueError(
+                    f"{name} names {key!r}, which is not in the Dirichlet part. Add it to "
+                    "dirichlet=..., or give it a flux."
+                )
+        is_left = np.isnan(values) & self.boundary.nodes & ~self.clamped
+        mine = hierarchy.points[: hierarchy.dimension, is_left & is_whole_boundary].T[:1]
+        for place in np.concatenate(self.comm.allgather(mine))[:1]:
+            warn_user(
+                f"{name} leaves out some of the boundary, as at {format_point(place)}, and the "
+                "state is 0 there. To fix it only on the walls that you name, pass "
+                f"dirichlet={list(table)!r}."
+            )
+        return np.where(np.isnan(values), 0.0, values)

@@ -7,10 +7,11 @@ from typing import Self
 import dolfinx
 
 from lodocp.arrays import Reals
-from lodocp.data.data_types import ScalarField
+from lodocp.data.data_types import Field
 from lodocp.data.loads import unsampled_between
 from lodocp.errors import positive
 from lodocp.holdings import format_bytes, held_bytes
+from lodocp.optimization.bounds import checked_state_bounds
 from lodocp.optimization.coarse_costs import CoarseCosts, coarse_costs, has_coarse_costs
 from lodocp.optimization.gamma_search import find_gamma
 from lodocp.optimization.gradient import CostFunction
@@ -18,32 +19,15 @@ from lodocp.optimization.misfit import warn_if_idle
 from lodocp.optimization.model import GalerkinModel, Model
 from lodocp.optimization.online import find_optima, find_state
 from lodocp.optimization.optima import Optima
-from lodocp.optimization.solve_options import (
-    SolveOptions,
-    checked_control_bounds,
-    checked_state_bounds,
-    is_absent,
-)
+from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets, Targets
 from lodocp.parallel import collective, require_same
-from lodocp.problem.control import ControlProblem, has_default_gamma
+from lodocp.problem.control import ControlProblem
 from lodocp.problem.operators import OnCells
+from lodocp.solvers.request import Constraints, Pair, Request, Total, checked_rtol
 from lodocp.solvers.solution import Solution, optimum_of
 from lodocp.solvers.solutions import Solutions
 from lodocp.systems.space import Space
-
-type Pair = tuple[ScalarField | None, ScalarField | None]
-
-
-def checked_rtol(rtol: object) -> float | None:
-    """Return a tolerance that is None, below 1 or infinite, or say what is wrong with it."""
-    if rtol is None:
-        return None
-    return (
-        math.inf
-        if isinstance(rtol, float) and rtol == math.inf
-        else positive("rtol", rtol, below=1)
-    )
 
 
 class Solver:
@@ -119,67 +103,60 @@ class Solver:
         """Return the tolerance of a call, given the one that it names."""
         return named or self._rtol or math.inf
 
-    def _solve_options(
-        self,
-        gamma: object,
-        rtol: object,
-        bounds: object,
-        desired: ScalarField | None,
-        on_state: object,
-    ) -> SolveOptions:
-        """Check the options of a call, and sample its bounds and its desired control. Collective.
-
-        The arguments are as the user gave them to `solve`, where `on_state` is called
-        `state_bounds`.
-        """
-        fine = self._model.fine
-        given = {"bounds": not is_absent(bounds), "state_bounds": not is_absent(on_state)}
-        given["desired_control"] = desired is not None
-        with collective(fine.comm):
-            price = self._problem.gamma if gamma is None else positive("gamma", gamma)
-            named = checked_rtol(rtol)
-        words = {name: "given" if is_given else None for name, is_given in given.items()}
-        require_same(fine.comm, problem=f"problem {fine.number}", gamma=price, rtol=named, **words)
-        return SolveOptions(
-            price,
-            self._tolerance(named),
-            named not in (None, math.inf),
-            checked_control_bounds(bounds, fine) if given["bounds"] else None,
-            None if desired is None else fine.control.sample("desired_control", desired),
-            checked_state_bounds("state_bounds", on_state, fine) if given["state_bounds"] else None,
-            gamma is None and has_default_gamma(self._problem),
-        )
+    def _solve_options(self, request: Request, has_target: bool = True) -> SolveOptions:
+        """Return the checked options of a call. The tolerance is this solver's by default."""
+        options = request.options(self._problem, has_target)
+        return replace(options, rtol=self._tolerance(checked_rtol(request.rtol)))
 
     def solve(
         self,
-        target: ScalarField,
+        target: Field | None,
         *,
         gamma: float | None = None,
         bounds: Pair | None = None,
         rtol: float | None = None,
         initial: Solution | None = None,
-        desired_control: ScalarField | None = None,
+        desired_control: Field | None = None,
         state_bounds: Pair | None = None,
         misfit: float | None = None,
+        price: Field | None = None,
+        sparsity: Field | None = None,
+        total: Total | None = None,
+        constraints: Constraints | None = None,
+        noise: Field | None = None,
     ) -> Solution:
         """Return the optimal state and control for one target.
 
+        They minimise
+
+            |(C y - y_d) / noise|^2 / 2 + gamma |u - u_d|^2 / 2 + price . u + sparsity |u|_1.
+
+        A *field* is a number, a callable of `(3, n)` points, a Function, a UFL expression, a
+        Raster, this rank's nodal values, or a dict of fields by material or wall. With actuators or
+        sensors it may also be one number for each, in their order or in a dict by name.
+
         Args:
-            target: y_d, as a number, a callable of `(3, n)` points, a Function, a UFL expression,
-                a Raster or this rank's nodal values. With sensors, one value for each.
-            gamma: Solve for this gamma, not the problem's.
-            bounds: `(lower, upper)` for the control; each is like a target, or None. With wells
-                they limit the rates, and each may have one value for each well.
+            target: y_d, a field. None leaves out the first term.
+            gamma: Solve for this gamma, not the problem's. With actuators it may be zero.
+            bounds: `(lower, upper)` for the control, each a field or None; or a dict of such pairs.
             rtol: The relative error allowed in energy, in the state and in the control. By default
                 the solver's. `math.inf` gives the plain Galerkin solution in the solver's space.
             initial: A solution for nearby data, whose active set Newton's method starts from.
-            desired_control: u_d, in the forms of a bound. The cost then has `|u - u_d|^2`.
-            state_bounds: `(lower, upper)` for the state at the fine nodes, each a field or None.
+            desired_control: u_d, a field.
+            state_bounds: Bounds on the state at the fine nodes, in the forms of `bounds`.
             misfit: In the place of `gamma`, choose it so that `Solution.misfit` is within 2% of
                 this number between 0 and 1.
+            price: The price of a unit of u, a field.
+            sparsity: The price of a unit of |u|, a field. It makes u exactly zero where u does
+                little.
+            total: `(lower, upper)` for the sum of the rates, or for the integral of a distributed
+                control. Either may be None.
+            constraints: A list of `scipy.optimize.LinearConstraint` on the rates.
+            noise: The standard deviation of each sensor. Infinity leaves a reading out.
 
         Raises:
-            InfeasibleError: If no control within `bounds` keeps the state within `state_bounds`.
+            ValueError: If the cost has no lower bound, as can happen with `gamma=0`.
+            InfeasibleError: If no control meets all the limits.
             ConvergenceError: If the misfit or an `rtol` given here cannot be met, or the method
                 for the bounds does not settle. Both errors hold the nearest answer.
 
@@ -195,21 +172,36 @@ class Solver:
             >>> float(solution.at([[0.5, 0.5]]).control[0].round(2))
             5.0
         """
+        request = Request(
+            gamma=gamma,
+            rtol=rtol,
+            bounds=bounds,
+            desired_control=desired_control,
+            state_bounds=state_bounds,
+            price=price,
+            sparsity=sparsity,
+            total=total,
+            constraints=constraints,
+            noise=noise,
+        )
         with self._model.working():
             fine = self._model.fine
-            given = (gamma, rtol, bounds, desired_control, state_bounds)
             with collective(fine.comm):
-                goal = _checked_misfit(misfit, gamma)
+                goal = _checked_misfit(misfit, gamma, target)
                 guess = None if initial is None else _checked_initial(initial, self._model)
             require_same(fine.comm, misfit=goal, initial=None if initial is None else repr(initial))
-            options = self._solve_options(*given)
+            options = self._solve_options(request, has_target=target is not None)
             decoupled = self._needs_decoupled(options, gamma_varies=goal is not None)
-            sampled = SampledTargets.of("target", target, fine)
+            if target is None:
+                sampled = SampledTargets.none(options.observation)
+            else:
+                sampled = SampledTargets.of("target", target, fine, options.observation)
             model = self._model_for(options.rtol, decoupled)
             if goal is None:
                 optimum = find_optima(model, options, sampled, guess)
             else:
-                optimum = find_gamma(model, options, sampled, goal, guess)
+                first = replace(options, gamma=options.gamma or 1.0)
+                optimum = find_gamma(model, first, sampled, goal, guess)
             solution = Solution(optimum)
         options.report(optimum.failure, solution)
         if options.has_default_gamma and goal is None:
@@ -224,8 +216,13 @@ class Solver:
         gamma: float | None = None,
         bounds: Pair | None = None,
         rtol: float | None = None,
-        desired_control: ScalarField | None = None,
+        desired_control: Field | None = None,
         state_bounds: Pair | None = None,
+        price: Field | None = None,
+        sparsity: Field | None = None,
+        total: Total | None = None,
+        constraints: Constraints | None = None,
+        noise: Field | None = None,
     ) -> Solutions:
         """Return the solutions for many targets, far faster than one by one.
 
@@ -235,10 +232,16 @@ class Solver:
             on: The space of the nodal values, "fine" or "coarse". The costs of coarse targets take
                 no work of fine size.
             gamma: Solve for this gamma, not the problem's.
-            bounds: `(lower, upper)` for the control. The targets are then solved one by one.
+            bounds: Bounds on the control. With any limit or sparsity, the targets are solved one by
+                one.
             rtol: The relative error allowed in each solution. By default the solver's.
             desired_control: One u_d for all targets.
-            state_bounds: `(lower, upper)` for the state. The targets are then solved one by one.
+            state_bounds: Bounds on the state.
+            price: The price of a unit of u.
+            sparsity: The price of a unit of |u|.
+            total: Limits on the sum or the integral of u.
+            constraints: Linear constraints on the rates.
+            noise: The standard deviation of each sensor.
 
         Raises:
             MemoryError: If the targets and their solutions cannot fit, before any is solved. Each
@@ -252,21 +255,35 @@ class Solver:
             >>> round(costs[1] / costs[0])
             4
         """
+        request = Request(
+            gamma=gamma,
+            rtol=rtol,
+            bounds=bounds,
+            desired_control=desired_control,
+            state_bounds=state_bounds,
+            price=price,
+            sparsity=sparsity,
+            total=total,
+            constraints=constraints,
+            noise=noise,
+        )
         with self._model.working():
-            options = self._solve_options(gamma, rtol, bounds, desired_control, state_bounds)
+            options = self._solve_options(request)
             decoupled = self._needs_decoupled(options)
             is_lazy = on == "coarse" and options.is_linear and not options.named
             keeps_fields = not (is_lazy or self._model.is_finite_rank)
-            checked = Targets(targets, on, self._model.fine, keeps_fields)
-            shortcut = self._coarse_costs(decoupled) if is_lazy and not options.desired else None
+            checked = Targets(targets, on, self._model.fine, options.observation, keeps_fields)
+            shortcut = (
+                self._coarse_costs(decoupled) if is_lazy and options.is_proportional else None
+            )
             return Solutions(self._model_for(options.rtol, decoupled), options, checked, shortcut)
 
     def solve_state(
         self,
-        control: ScalarField,
+        control: Field,
         *,
         rtol: float | None = None,
-        obstacle: ScalarField | None = None,
+        obstacle: Field | None = None,
     ) -> dolfinx.fem.Function:
         """Return the state y of a given control: the forward problem.
 
@@ -274,7 +291,7 @@ class Solver:
 
         Args:
             control: u, in any form that a target takes. It acts only where the problem's
-                control does. With wells, their rates.
+                control does. With actuators, their rates.
             rtol: The relative error allowed. If it is missed, a `ConvergenceError` holds the best
                 state, as a Function.
             obstacle: A field that the state must stay above, at the fine nodes.
@@ -288,8 +305,8 @@ class Solver:
         """
         fine = self._model.fine
         with self._model.working():
-            options = self._solve_options(None, rtol, None, None, None)
-            values = fine.control.sample("control", control).values[:, None]
+            options = self._solve_options(Request(rtol=rtol))
+            values = fine.control.sample("control", control, absent=0.0).values[:, None]
             require_same(fine.comm, obstacle=None if obstacle is None else "given")
             if obstacle is not None:
                 limits = checked_state_bounds("obstacle", (obstacle, None), fine)
@@ -302,22 +319,22 @@ class Solver:
 
     def cost_and_gradient(
         self,
-        control: ScalarField,
-        target: ScalarField,
+        control: Field,
+        target: Field,
         *,
         gamma: float | None = None,
         rtol: float | None = None,
-        desired_control: ScalarField | None = None,
+        desired_control: Field | None = None,
     ) -> tuple[float, dolfinx.fem.Function | Reals]:
         """Return the cost of a control and its gradient, for an optimiser of your own.
 
         The gradient is that in L2 where the control acts, as a Function that is zero elsewhere: the
-        derivatives by the nodal values are the mass matrix times it. With wells it is the array of
-        the derivatives by the rates. Where nothing fixes a constant, the control must balance the
-        data, and the gradient is that among such controls.
+        derivatives by the nodal values are the mass matrix times it. With actuators it is the array
+        of the derivatives by the rates. Where nothing fixes a constant, the control must balance
+        the data, and the gradient is that among such controls.
 
         Args:
-            control: u, in any form that a target takes. With wells, their rates.
+            control: u, in any form that a target takes. With actuators, their rates.
             target: y_d, in any form that `solve` takes.
             gamma: The price of the control, if not the problem's. Any solver serves any here.
             rtol: The relative error allowed in the cost and in the gradient.
@@ -325,14 +342,10 @@ class Solver:
         """
         fine = self._model.fine
         with self._model.working():
-            options = self._solve_options(None, rtol, None, desired_control, None)
-            with collective(fine.comm):
-                options = (
-                    options if gamma is None else replace(options, gamma=positive("gamma", gamma))
-                )
-            require_same(fine.comm, gamma=options.gamma)
-            u = fine.control.sample("control", control)
-            y_d = SampledTargets.of("target", target, fine)
+            request = Request(gamma=gamma, rtol=rtol, desired_control=desired_control)
+            options = self._solve_options(request)
+            u = fine.control.sample("control", control, absent=0.0)
+            y_d = SampledTargets.of("target", target, fine, fine.observation)
             model = self._model_for(options.rtol, self._state_needs_decoupled(False))
             found = CostFunction(model, options, u.values[:, None], y_d).evaluate()
             # Data on cells has a part that the nodal values leave out.
@@ -378,7 +391,9 @@ class Solver:
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
-def _checked_misfit(misfit: object, gamma: object) -> float | None:
+def _checked_misfit(misfit: object, gamma: object, target: object) -> float | None:
+    if misfit is not None and target is None:
+        raise ValueError("misfit is a distance from the target, which is None. Give gamma instead.")
     if misfit is not None and gamma is not None:
         raise ValueError("misfit chooses gamma. Give only one of the two.")
     return None if misfit is None else positive("misfit", misfit, below=1)

@@ -7,7 +7,7 @@ from lodocp.meshes.nested_hierarchy import NestedHierarchy, nested
 from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.moments.moment_kernel import default_degree
 from lodocp.problem.fine import FineProblem
-from lodocp.solvers.base import checked_rtol
+from lodocp.solvers.request import checked_rtol
 from lodocp.systems.tolerance import DEFAULT_RTOL
 
 METHODS = ("condensed", "schwarz", "ideal")

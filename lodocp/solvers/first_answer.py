@@ -3,14 +3,19 @@
 import logging
 from typing import Any
 
-from lodocp.data.data_types import ScalarField
+from lodocp.data.data_types import Field
 from lodocp.errors import integer, positive
-from lodocp.optimization.solve_options import is_absent
 from lodocp.parallel import collective, require_same
-from lodocp.problem.control import ControlProblem, agreed_data_of, data_of, with_gamma
-from lodocp.solvers.base import checked_rtol
+from lodocp.problem.control import (
+    ControlProblem,
+    agreed_data_of,
+    checked_gamma,
+    data_of,
+    with_gamma,
+)
 from lodocp.solvers.forecast import Forecast, Job, forecasts, size_of
 from lodocp.solvers.multiscale_solver import MultiscaleSolver
+from lodocp.solvers.request import Request, checked_rtol
 from lodocp.solvers.solution import Solution
 from lodocp.solvers.standard import FineSolver
 from lodocp.systems.tolerance import DEFAULT_RTOL
@@ -49,14 +54,13 @@ def best_solver(
     return solver_for(problem, job)
 
 
-def solve(problem: ControlProblem, target: ScalarField, **options: Any) -> Solution:
+def solve(problem: ControlProblem, target: Field | None, **options: Any) -> Solution:
     """Return the optimal state and control for one target, by the quickest solver. Collective.
 
     Args:
         problem: The problem.
         target: y_d, in any form that `MultiscaleSolver.solve` takes.
-        options: The keywords of that method: `misfit` or `gamma`, `bounds`, `rtol` (by default
-            0.01), `initial`, `desired_control` and `state_bounds`.
+        options: The keywords of that method. `rtol` is 0.01 by default.
 
     Example:
         >>> import lodocp
@@ -68,8 +72,9 @@ def solve(problem: ControlProblem, target: ScalarField, **options: Any) -> Solut
     comm = agreed_data_of(problem).comm
     with collective(comm):
         job = job_of(1, options)
+        has_rates = data_of(problem).control.columns is not None
         if options.get("gamma") is not None:  # So that the set-up serves the solve.
-            problem = with_gamma(problem, positive("gamma", options["gamma"]))
+            problem = with_gamma(problem, checked_gamma(options["gamma"], has_rates))
     require_same(comm, gamma=problem.gamma, **{"The kind of options": job})
     with solver_for(problem, job) as solver:
         return solver.solve(target, **options)
@@ -77,12 +82,15 @@ def solve(problem: ControlProblem, target: ScalarField, **options: Any) -> Solut
 
 def job_of(targets: int, options: dict[str, Any]) -> Job:
     """Return the work of solving for some targets, one by one, with these keywords of `solve`."""
-    known = ("gamma", "misfit", "bounds", "rtol", "initial", "desired_control", "state_bounds")
+    known = ["misfit", "initial", *Request.keywords()]
     for name in sorted(options.keys() - known):
         raise TypeError(f"solve has no keyword {name!r}. It takes {', '.join(known)}.")
     rtol = checked_rtol(options.get("rtol")) or DEFAULT_RTOL
-    is_bounded = not all(is_absent(options.get(name)) for name in ("bounds", "state_bounds"))
-    systems = _SYSTEMS ** (is_bounded + (options.get("misfit") is not None))
+    request = Request(**{name: options.get(name) for name in Request.keywords()})
+    is_bounded = any(map(request.gives, ("bounds", "state_bounds", "sparsity")))
+    systems = _SYSTEMS ** (
+        is_bounded + request.gives("total") + (options.get("misfit") is not None)
+    )
     return Job(targets, rtol if rtol < 1 else 1e-10, systems, in_batches=False)
 
 

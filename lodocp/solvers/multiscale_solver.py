@@ -12,6 +12,7 @@ from mpi4py import MPI
 import dolfinx
 
 from lodocp.arrays import Reals
+from lodocp.data.columns import require_room_for_responses
 from lodocp.errors import integer
 from lodocp.io.saved.space_file import load_space, save_space
 from lodocp.linalg.petsc_options import fixed_steps, temporary_options, warn_unread
@@ -96,6 +97,8 @@ class MultiscaleSolver(Solver):
     ) -> None:
         fine = agreed_data_of(problem)
         started = time.perf_counter()
+        if columns := fine.control.columns:
+            require_room_for_responses(fine.hierarchy, len(columns), columns.name)
         with collective(fine.comm):
             options = checked_options(
                 fine, method, steps, layers, coupled, space, degree, rtol, parts
@@ -273,10 +276,13 @@ class MultiscaleSolver(Solver):
 
     def _needs_decoupled(self, options: SolveOptions, gamma_varies: bool = False) -> bool:
         is_own_system = options.is_linear and options.gamma == self._problem.gamma
+        is_own_system = is_own_system and options.has_target
         if not self.coupled or (is_own_system and not gamma_varies):
             return False
         if self.space == "paper" and (gamma_varies or options.state_bounds is None):
-            asked = "bounds" if options.bounds else f"gamma={options.gamma:g}"
+            asked = f"gamma={options.gamma:g}"
+            if options.bounds or options.gamma == self._problem.gamma:
+                asked = "bounds" if options.bounds else "this cost"
             raise ValueError(
                 f"The paper's coupled space serves only the unbounded problem with gamma="
                 f"{self._problem.gamma:g}. For {'a misfit' if gamma_varies else asked}, build it "

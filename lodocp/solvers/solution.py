@@ -1,5 +1,6 @@
 """One optimal state and control."""
 
+import copy
 import math
 import os
 from collections.abc import Callable
@@ -12,15 +13,19 @@ import numpy.typing as npt
 
 from lodocp.arrays import Complexes, Reals
 from lodocp.data.columns import by_name
+from lodocp.data.data_types import Selection
 from lodocp.data.points import checked_points
 from lodocp.data.transfer import values_at
 from lodocp.io.results.writer import Result, write_result
 from lodocp.meshes.geometry import format_point
+from lodocp.optimization.exact_flows import flows_of
 from lodocp.optimization.misfit import misfits
 from lodocp.optimization.online import estimate_error
 from lodocp.optimization.optima import Optima
+from lodocp.optimization.solve_options import Multipliers
 from lodocp.parallel import collective, numerical_work, require_same
 from lodocp.problem.applied import applied_at_corners
+from lodocp.problem.flows import Budget, Flows
 
 
 class Norms(NamedTuple):
@@ -42,7 +47,7 @@ class Errors(NamedTuple):
         energy: In the energy norm of the pair (p, s y).
         l2: In its L2 norm.
         state: In the L2 norm of the state alone.
-        control: In the norm of the control alone: L2, or for wells the Euclidean norm.
+        control: In the norm of the control alone: L2, or for rates the Euclidean norm.
     """
 
     energy: float
@@ -104,8 +109,8 @@ class Solution:
         """The control u: u_d + p / gamma, clipped to the bounds, and zero where it does not act.
 
         It is continuous, so it falls to zero only in the cells around a region of control. To
-        integrate the control, use `applied`. With wells, it is each rate spread over the nodes
-        around its well, as a density.
+        integrate the control, use `applied`. With actuators, it is each rate spread over the nodes
+        of its actuator, as a density.
         """
         return self._function("control", self._optimum.controls)
 
@@ -114,29 +119,72 @@ class Solution:
         """The control as it acts, as a DG1 Function. Collective when first read.
 
         It equals `control` in the region of control, and is zero in all other cells. Its integral
-        over the domain is all that the control puts in. That holds for wells and for a wall's
-        control too, whose rates and fluxes it spreads over the cells around them.
+        over the domain is all that the control puts in. A point's rate and a wall's flux are spread
+        over the cells around them. A `WallValue` is no load, and is left out.
         """
         with numerical_work(self._fine.comm):
-            corners = applied_at_corners(self._fine, self.control.x.array)
+            corners = applied_at_corners(self._fine, self._optimum.control_values())
             return self._fine.hierarchy.corner_function("applied", corners)
 
     @property
     def rates(self) -> Reals | None:
-        """The rate of each well, positive for injection; None without wells."""
+        """The rate of each actuator or well, positive for an inflow; None if there are none."""
         return self._optimum.control_values()[:, 0].copy() if self._fine.control.columns else None
 
     @cached_property
     def readings(self) -> Reals | None:
-        """The state at each sensor; None without sensors."""
+        """The reading of each sensor; None without sensors."""
         if self._fine.observation.columns is None:
             return None
-        return self._fine.equation.absolute(self._optimum.observed()[:, 0])
+        unit = self._fine.observation.unit
+        return self._fine.equation.absolute(self._optimum.observed(), unit)[:, 0]
 
     @property
-    def wells(self) -> dict[str, float]:
-        """The `rates` by the wells' names; empty without wells."""
+    def actuators(self) -> dict[str, float]:
+        """The `rates` by name; empty for a distributed control."""
         return by_name(self._fine.control.columns, self.rates)
+
+    wells = actuators
+
+    @property
+    def multipliers(self) -> Multipliers:
+        """The shadow prices: by how much the cost rises for each unit that a limit rises.
+
+        If the call had them, "total" is a number, and "constraints" is a list with an array for
+        each constraint. A limit that is not reached has the price zero.
+        """
+        return copy.deepcopy(self._optimum.multipliers)
+
+    @cached_property
+    def _flows(self) -> Flows:
+        with self._optimum.model.working():
+            return flows_of(self._optimum)
+
+    def flux(self, facets: Selection) -> float:
+        """Return what enters the domain through some facets of its boundary. Collective.
+
+        It comes from the residual of the state equation, so the fluxes balance the loads exactly.
+
+        Args:
+            facets: Facet tags or their names, MeshTags, facet indices, or a marker function of x.
+        """
+        return self._flows.through(self._fine.walls.chosen("facets", facets))
+
+    def budget(self) -> Budget:
+        """Return all that enters the domain, by actuator, source, reaction and wall. Collective.
+
+        The result is a dict that sums to zero, and prints as a table.
+
+        Example:
+            >>> import lodocp
+            >>> rod = lodocp.mesh_of(lodocp.Raster([1.0] * 64))
+            >>> problem = lodocp.ControlProblem(rod, 1.0, source=1.0, actuators={"pump": [0.5]})
+            >>> print(lodocp.solve(problem, None, bounds=(-3, -3)).budget())
+            pump    -3
+            source  +1
+            walls   +2
+        """
+        return self._flows.budget()
 
     @property
     def sensors(self) -> dict[str, float]:
@@ -147,19 +195,19 @@ class Solution:
     def adjoint(self) -> dolfinx.fem.Function:
         """The adjoint state p."""
         return self._fine.hierarchy.function(
-            "adjoint", self._optimum.w.real[:, 0] * self._fine.equation.domain.rows
+            "adjoint", self._optimum.adjoints()[:, 0] * self._fine.equation.domain.rows
         )
 
     @cached_property
     def cost(self) -> float:
-        """The cost `|y - y_d|^2 / 2 + gamma |u - u_d|^2 / 2` of this state and control."""
+        """The cost of this state and control, with all the terms that the call has named."""
         return float(self._optimum.costs()[0])
 
     @cached_property
     def misfit(self) -> float:
         """`|y - y_d| / |y_0 - y_d|`, where y_0 is the state for u = 0.
 
-        It is 1 where the control does nothing, and 0 on the target.
+        It is 1 where the control does nothing, and 0 on the target. Without a target it is NaN.
         """
         return float(misfits(self._optimum)[0])
 
@@ -186,18 +234,17 @@ class Solution:
 
     @property
     def active_set(self) -> npt.NDArray[np.int8]:
-        """For each local dof or well, -1 at the control's lower bound, 1 at its upper, else 0."""
-        bounds = self._optimum.options.bounds
-        if bounds is None:
+        """For each local dof or rate, -1 at the control's lower bound, 1 at its upper, else 0."""
+        if self._optimum.options.bounds is None:
             return np.zeros(len(self._fine.control.rows), dtype=np.int8)
-        return bounds.active_set(self._optimum.unclipped())[:, 0]
+        return self._optimum.active_set()[:, 0].astype(np.int8)
 
     @cached_property
     def error_estimate(self) -> float:
         """The estimated energy error relative to the fine solution. Collective when first read.
 
-        Reading it takes a few more cycles, to see how far the solution still moves. With wells or
-        sensors it is a bound, and often far above the true error.
+        Reading it takes a few more cycles, to see how far the solution still moves. With actuators
+        or sensors it is a bound, and often far above the true error.
         """
         return estimate_error(self._optimum)
 
@@ -252,7 +299,7 @@ class Solution:
     def _norms(self, w: Complexes, constant: float) -> Norms:
         """Return the norms of w with a constant added to its state."""
         fine = self._fine
-        whole = w + 1j * math.sqrt(self.gamma) * constant
+        whole = w + 1j * self._optimum.options.scale * constant
         return Norms(fine.equation.energy(w), math.sqrt(fine.mass.squares(whole)[0]))
 
     def norm(self) -> Norms:
@@ -285,7 +332,7 @@ class Solution:
                 "reference belongs to other meshes. Solve both on the same ones, for example "
                 "with FineSolver(solver.problem)."
             )
-        w = theirs.w.real + 1j * math.sqrt(self.gamma / reference.gamma) * theirs.w.imag
+        w = theirs.w.real + 1j * ours.options.scale / theirs.options.scale * theirs.w.imag
         constant = theirs.model.fine.equation.absolute(0.0)
         errors = [*self._norms(ours.w - w, fine.equation.absolute(0.0) - constant)]
         sizes = [*self._norms(w, constant)]
@@ -326,8 +373,14 @@ def optimum_of(solution: Solution) -> Optima:
     return solution._optimum
 
 
+def flows_behind(solution: Solution) -> Flows:
+    """Return the flows of a solution. Collective."""
+    return solution._flows
+
+
 def result_of(solution: Solution) -> Result:
     """Return the record from which a solution is written or drawn."""
     y, u, p = (field.x.array for field in (solution.state, solution.control, solution.adjoint))
-    numbers = solution.cost, solution.gamma, solution.wells, solution.sensors
-    return Result(optimum_of(solution).model.fine, y, u, p, *numbers)
+    numbers = solution.cost, solution.gamma, solution.actuators, solution.sensors
+    optimum = optimum_of(solution)
+    return Result(optimum.model.fine, y, u, p, optimum.control_values(), *numbers)

@@ -130,19 +130,19 @@ class Solutions(Sequence[Solution]):
 
     @cached_property
     def rates(self) -> Reals | None:
-        """The wells' rates, `(count, wells)`; None without wells."""
-        wells = self._model.fine.control.columns
-        return (
-            self._at_points(lambda optima: optima.control_values(), len(wells)) if wells else None
-        )
+        """The rates of the actuators, `(count, actuators)`; None for a distributed control."""
+        if (columns := self._model.fine.control.columns) is None:
+            return None
+        return self._at_points(lambda optima: optima.control_values(), len(columns))
 
     @cached_property
     def readings(self) -> Reals | None:
-        """The states at the sensors, `(count, sensors)`; None without sensors."""
+        """The readings of the sensors, `(count, sensors)`; None without sensors."""
         fine = self._model.fine
         if (sensors := fine.observation.columns) is None:
             return None
-        return fine.equation.absolute(self._at_points(lambda each: each.observed(), len(sensors)))
+        relative = self._at_points(lambda optima: optima.observed(), len(sensors))
+        return fine.equation.absolute(relative.T, fine.observation.unit).T
 
     @cached_property
     def error_estimates(self) -> Reals:

@@ -12,7 +12,8 @@ from lodocp.optimization.model import Model
 from lodocp.parallel import collective, numerical_work, require_same
 from lodocp.problem.control import ControlProblem, agreed_data_of
 from lodocp.problem.fine import FineProblem
-from lodocp.solvers.base import Solver, checked_rtol
+from lodocp.solvers.base import Solver
+from lodocp.solvers.request import checked_rtol
 from lodocp.systems.direct import DirectSolver, is_affordable
 from lodocp.systems.multigrid import InitialGuess, MultigridSolver
 from lodocp.systems.space import Space

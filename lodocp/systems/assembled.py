@@ -110,7 +110,7 @@ class AssembledProblem:
             system.shift,
             control_mass=self.values(fine.control.matrices),
             is_provisional=not system.is_plain,
-            is_balanced=bool(system.shift) and fine.has_complex_form,
+            is_balanced=bool(system.shift) and fine.has_complex_form and system.weighted is None,
             singularity=singularity,
         )
 

@@ -57,7 +57,7 @@ class _SetUp:
     def __init__(self, fine: FineProblem) -> None:
         self._fine = fine
         self.systems = SystemCache[BlockSystem]()
-        self.factored_kinds: set[tuple[float, bool, bool]] = set()
+        self.factored_kinds: set[tuple[float, bool, bool, bool]] = set()
 
     @cached_property
     def assembled(self) -> AssembledProblem:
@@ -228,9 +228,9 @@ class MultigridSolver(LinearSolver):
         self._set_up.close()
 
 
-def _kind(system: System) -> tuple[float, bool, bool]:
+def _kind(system: System) -> tuple[float, bool, bool, bool]:
     """Return what the systems have in common that are all factored once one of them is."""
-    return system.shift, system.inactive is None, system.barrier is None
+    return system.shift, system.inactive is None, system.barrier is None, system.weighted is None
 
 
 def _unbounded(rtol: float) -> Failure:

@@ -22,10 +22,18 @@ class Status(Enum):
 
 
 class Failure(NamedTuple):
-    """How a solve fell short, and what to tell the user."""
+    """How a solve fell short, and what to tell the user.
+
+    Attributes:
+        status: The kind of the failure.
+        message: The cause and the remedy.
+        relaxation: If the bounds on the state cannot be met, the least amount by which they can be
+            widened to change that; None if it is not known.
+    """
 
     status: Status
     message: str
+    relaxation: float | None = None
 
 
 def missed(rtol: float, steps: int, error: float) -> Failure:

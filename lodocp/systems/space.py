@@ -1,12 +1,14 @@
 """A subspace of the fine space, and the linear solver that stays in it."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 
 import numpy as np
 
 from lodocp.arrays import Complexes
 from lodocp.linalg.direct import Factorization
 from lodocp.problem.fine import FineProblem
+from lodocp.systems.low_rank import UpdatedFactorization
 from lodocp.systems.solver import ForTargets, Iterates, LinearSolver, loads_of
 from lodocp.systems.system import System, SystemCache
 from lodocp.systems.tolerance import Tolerance
@@ -61,14 +63,21 @@ class Space(ABC):
 
         By default they are not with bounds: the space knows nothing of an active set.
         """
-        return system.is_plain
+        return system.is_plain and system.weighted is None
 
     def factored(self, system: System) -> Factorization:
         """Return the factorization of a system, valid until another is asked for.
 
         The space keeps a few, as `SystemCache` says, and otherwise factors anew.
         """
-        return self._factored.get(system, lambda _: self.factor(system.constrained))
+        return self._factored.get(system, self._factor_whole)
+
+    def _factor_whole(self, system: System) -> Factorization:
+        sparse = self.factor(system.constrained)
+        if system.update is None:
+            return sparse
+        restrict = partial(self.restrict, system=system)
+        return UpdatedFactorization(self.fine.comm, sparse, system.update, restrict, self.prolong)
 
     def correction(self, system: System, load: Complexes) -> Complexes:
         """Return the Galerkin solutions of a system that are zero on the Dirichlet boundary.

@@ -20,8 +20,10 @@ import scipy.sparse
 from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.assembly.cell_matrices import CellMatrices, Diagonal
 from lodocp.linalg.matrix import Matrix
+from lodocp.parallel import summed
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.forms import Bilinear
+from lodocp.problem.operators import LowRank, Operator
 
 ADJOINT = 0
 STATE = 1
@@ -34,7 +36,7 @@ class KKTBlock(NamedTuple):
         row: The equation, `ADJOINT` or `STATE`.
         column: The unknown that the term acts on.
         weight: The factor on the form.
-        form: The form; None for a diagonal term.
+        form: The form; None for a term that only has its matrices.
         matrices: The form, assembled by block.
         inactive: `(local dofs,)`, a factor on each node's value before the form; None for 1.
     """
@@ -84,6 +86,7 @@ class System:
         barrier: The diagonal that a barrier for bounds on the state adds. It acts in the adjoint
             equation, or in the state equation if that stands alone.
         is_constrained: Whether a singular state equation has all its null-space constraints.
+        weighted: The observation with the weights of one call, in the place of the problem's.
     """
 
     fine: FineProblem
@@ -91,6 +94,21 @@ class System:
     inactive: Reals | None = None
     barrier: Diagonal | None = None
     is_constrained: bool = False
+    weighted: Operator | None = None
+
+    @property
+    def observation(self) -> Operator:
+        """C, with its weights."""
+        return self.weighted or self.fine.observation
+
+    @cached_property
+    def update(self) -> LowRank | None:
+        """The part of the observed block that `blocks` lack, since it joins distant nodes."""
+        update = self.observation.update
+        if update is None or not self.shift:
+            return None
+        weight = self.fine.forms.kkt(self.shift)[ADJOINT][STATE][0]
+        return LowRank(update.loads, weight * update.weights)
 
     @cached_property
     def blocks(self) -> list[KKTBlock]:
@@ -102,7 +120,9 @@ class System:
         for row, equation in enumerate(kkt):
             for column, (weight, form) in enumerate(equation):
                 inactive = self.inactive if (row, column) == (STATE, ADJOINT) else None
-                if weight:
+                if weight and self.weighted and (row, column) == (ADJOINT, STATE):
+                    blocks.append(KKTBlock(row, column, weight, None, self.weighted.matrices))
+                elif weight:
                     matrices = self.fine.matrices(form)
                     blocks.append(KKTBlock(row, column, weight, form, matrices, inactive))
         places = [(ADJOINT, STATE)] if self.shift else [(ADJOINT, ADJOINT), (STATE, STATE)]
@@ -154,9 +174,17 @@ class System:
         self.fine.halo.collect(load)  # The ranks' shares of a residual must cancel first.
         return self.fine.equation.null_space.balanced(load)
 
+    def outside_range(self, load: Complexes) -> Complexes:
+        """Return `(null space, columns)`, an additive load tested with the null space."""
+        return self.fine.equation.null_space.totals(load) if self.is_singular else load[:0]
+
     def off_null_space(self, w: Complexes) -> Complexes:
         """Return consistent `(local dofs, columns)` values less their part in the null space."""
         return self.fine.equation.null_space.centred(w) if self.is_singular else w
+
+    def solved_by(self, inverse: Callable[[Complexes], Complexes], load: Complexes) -> Complexes:
+        """Return the pseudo-inverse of a load, given any inverse on the range of the system."""
+        return self.fine.hierarchy.completed(self.off_null_space(inverse(self.into_range(load))))
 
     @property
     def scale(self) -> float:
@@ -173,7 +201,7 @@ class System:
         fine = self.fine
         load = np.zeros((fine.halo.size, 1 if targets is None else targets.shape[1]), dtype=complex)
         if targets is not None:
-            load.real = fine.observation.load(targets)
+            load.real = self.observation.load(targets)
         if fine.equation.forcing is not None:
             load.imag += self.scale * fine.equation.forcing
         if control is not None:
@@ -231,6 +259,7 @@ class System:
             self.shift == other.shift
             and self.inactive is other.inactive
             and self.barrier is other.barrier
+            and self.weighted is other.weighted
         )
 
     def __matmul__(self, w: Complexes) -> Complexes:
@@ -243,6 +272,9 @@ class System:
             else:
                 product = block.matrices @ (_part(w, block.column) * block.inactive[:, None])
             _part(load, block.row)[...] += product if block.weight == 1 else block.weight * product
+        if self.update is not None:
+            loads, weights = self.update
+            load.real += loads @ (weights[:, None] * summed(self.fine.comm, loads.T @ w.imag))
         return load
 
     def backward_errors(self, load: Complexes, w: Complexes) -> Reals:

@@ -15,6 +15,17 @@ from lodocp.systems.system import Products
 DEFAULT_RTOL = 0.01
 # A field this small beside the other is rounding error, so it has no relative accuracy.
 _NEGLIGIBLE = 1e-9
+# The share of the unconstrained solution that stands for the size of a solution at rest.
+_AT_REST = 1e-3
+
+
+def size_at_rest[T: (Reals, float)](unconstrained: T) -> T:
+    """Return the least size that an error is relative to, given the size without any bounds.
+
+    Bounds may hold the whole solution at zero, where no relative error has a meaning. Every method
+    for inequalities judges such a solution beside this size.
+    """
+    return _AT_REST * unconstrained
 
 
 def negligible_share(rtol: float) -> float:

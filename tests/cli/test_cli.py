@@ -1,15 +1,13 @@
 """The `lodocp` command."""
 
-import json
 import os
-import warnings
 from pathlib import Path
 
 import meshio
 import numpy as np
 import pytest
 import tifffile
-from cases import COMM, ROOT, box, data_file, launch
+from cases import COMM, FIELD, ROOT, box, data_file, launch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from plain import holed, holed_arrays
@@ -18,28 +16,6 @@ import lodocp
 from lodocp.cli import main
 from lodocp.cli.fitting import fit_box
 from lodocp.io.points.places import read_points
-
-FIELD = np.random.RandomState(0).uniform(1, 50, (12, 20))
-
-
-@pytest.fixture
-def run(capsys, shared_path, monkeypatch):
-    if COMM.rank == 0:
-        np.savetxt(shared_path / "field.txt", FIELD)
-    COMM.barrier()
-    monkeypatch.chdir(shared_path)
-
-    def call(line, status=0, told=None):
-        with warnings.catch_warnings(action="always"):
-            warnings.filterwarnings("always" if told else "ignore", "At the default gamma")
-            assert main([*line.split(), "--json"]) == status
-        output = capsys.readouterr()
-        assert COMM.rank == 0 or output.out == output.err == ""
-        out, err = COMM.bcast(tuple(output))
-        assert status or (told in err if told else not err)
-        return err if status else json.loads(out, parse_constant=pytest.fail)
-
-    return call
 
 
 def test_inspect_a_field(run):
@@ -125,7 +101,7 @@ def test_build_then_solve(run):
     options = "--coefficient field.txt --coarse 5 3 --decoupled"
     run(f"build {options} --output space.h5")
     stored = run("inspect space.h5")
-    assert (stored["basis_functions"], stored["space"], stored["version"]) == (15, "moments", 4)
+    assert (stored["basis_functions"], stored["space"], stored["version"]) == (15, "moments", 5)
     saved, new = (
         run(f"solve {source} --gamma 0.01 --target 1") for source in ("--space space.h5", options)
     )

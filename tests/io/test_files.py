@@ -13,6 +13,7 @@ import meshio
 import numpy as np
 import pytest
 import ufl
+from actuator_cases import Site
 from cases import (
     COMM,
     box,
@@ -186,6 +187,22 @@ def test_version_4_files_open():
     assert (solver.parts, solver.problem.meshes.names) == (7, {"far": (1, 8)})
 
 
+def with_shapes(comm):
+    part = Site("triangle", 6, comm=comm).tagged
+    actuators = {"zone": "zone 2", "fan": lodocp.WallFlux("lid"), "clamp": lodocp.WallValue("base")}
+    return lodocp.ControlProblem(
+        part, rough, 0, dirichlet="left", actuators=actuators, observation="right"
+    )
+
+
+def test_version_5_files_open():
+    """The file is kept for good. Its problem is `with_shapes`, in 3 parts."""
+    solver = MultiscaleSolver.load(VERSION_1.with_name("space_version_5.h5"), COMM)
+    found, exact = (each.solve(1.0) for each in (solver, lodocp.FineSolver(with_shapes(COMM))))
+    assert found.actuators == pytest.approx(exact.actuators, rel=1e-5)
+    assert found.budget() == pytest.approx(exact.budget(), rel=1e-5)
+
+
 @pytest.mark.serial
 def test_a_space_that_is_open_elsewhere_is_not_called_damaged(tmp_path):
     MultiscaleSolver(square_problem(3)).save(tmp_path / "space.h5")
@@ -208,7 +225,7 @@ def alter(name):
 
 def set_version(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 5
+        file.attrs["version"] = 6
 
 
 def drop_source(path):
@@ -223,7 +240,7 @@ def drop_source(path):
         (alter("basis/details"), ValueError, "checksum of cell 17"),
         (alter("space/points"), ValueError, "checksum of its mesh"),
         (drop_source, ValueError, "altered"),
-        (set_version, ValueError, "version 5, newer .* Upgrade"),
+        (set_version, ValueError, "version 6, newer .* Upgrade"),
         (lambda path: h5py.File(path, "w").close(), ValueError, "not a saved space"),
         (lambda path: path.unlink(), FileNotFoundError, "space.h5"),
     ],

@@ -163,3 +163,40 @@ def test_one_set_in_a_column_goes_by_name_in_any_order(saved):
 def test_readings_that_are_refused(saved, text, message):
     with pytest.raises(ValueError, match=message):
         read_values(saved(text), 3, "sensors", list("abc"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,x,y,top,bottom,price\nA,1,2,-3,-9,0.5\nB,4,5,-6,-6,2",
+        "Well;X;Y;Screen top (m);Screen bottom (m);Price\nA;1;2;-3;-9;0,5\nB;4;5;-6;-6;2",
+        "name,x,y,z,z_top,z_bot,price\nA,1,2,,-3,-9,0.5\nB,4,5,-6,,,2",
+    ],
+)
+def test_screens_and_prices(saved, text):
+    table = read_points(saved(text), 3)
+    assert table.x.tolist() == [[1, 2, -3], [4, 5, -6]] and table.names == ["A", "B"]
+    assert {k: x.tolist() for k, x in table.extras.items()} == {
+        "bottom": [-9, -6],
+        "price": [0.5, 2],
+    }
+
+
+def test_a_well_with_all_its_coordinates_stays_a_point(saved):
+    with pytest.warns(UserWarning, match="top and bottom are skipped in the lines 2"):
+        table = read_points(saved("x,y,top,bottom\n1,2,30,10"), 2)
+    assert table.x.tolist() == [[1, 2]] and table.extras["bottom"].tolist() == [2]
+
+
+@pytest.mark.parametrize(
+    ("text", "kind", "words"),
+    [
+        ("x,top\n1,2", "wells", "not its other end"),
+        ("x,top,bottom\n1,2,3\n1,2,", "wells", "line 3"),
+        ("x,y,price\n1,2,3\n1,2,", "wells", "line 3"),
+        ("x,y,noise\n1,2,0.1\n1,2,0", "sensors", "line 3.*noise must be positive"),
+    ],
+)
+def test_faults_in_the_further_columns(saved, text, kind, words):
+    with pytest.raises(ValueError, match=words):
+        read_points(saved(text), 2, kind)

@@ -43,7 +43,8 @@ def test_limits_on_either_side_of_what_the_control_can_reach(control, kind):
             case.solve(solver, share)
         nearest = caught.value.solution
         assert drawdown_in_the_pit(nearest) == pytest.approx(case.reach, rel=1e-3)
-        assert nearest.iterations <= feasible.iterations
+        # With wells, one further program finds the least relaxation.
+        assert nearest.iterations <= feasible.iterations + (control == "wells")
         lacking = float(re.search(r"(?:found by|met is) ([\d.e+-]*\d)", str(caught.value))[1])
         assert lacking == pytest.approx((share - 1) * case.reach, rel=0.01)
 

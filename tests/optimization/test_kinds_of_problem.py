@@ -348,6 +348,9 @@ def test_batches_other_gammas_and_saved_spaces(name, cell, shared_path):
 def test_new_readings_take_no_fine_solve(monkeypatch):
     problem, _, _ = both("quadrilateral", LINEAR["wells and sensors"][0])
     solver = lodocp.MultiscaleSolver(problem)
+    assert gathered(solver.solve(READINGS).adjoint)[
+        1
+    ].any()  # The first adjoint answers the sensors.
     monkeypatch.setattr(solver._model.solver, "_solve", None)
     solution = solver.solve(READINGS, bounds=(0, None), gamma=1e-6)
     assert solution.rates.min() == 0 and gathered(solution.adjoint)[1].any()

@@ -17,7 +17,8 @@ def integral(field):
 
 @pytest.mark.parametrize("kind", [FineSolver, MultiscaleSolver])
 def test_the_optimal_amount_of_a_load_is_a_quotient_of_integrals(kind, monkeypatch):
-    def one_load(name, points, hierarchy, fixed, active):
+    def one_load(name, given, setting):
+        hierarchy, fixed = setting.hierarchy, setting.fixed
         x = ufl.SpatialCoordinate(hierarchy.fine_mesh)
         form = fem.form((x[0] - 0.2) * ufl.TestFunction(hierarchy.space) * ufl.dx)
         return Columns(name, fem.assemble_vector(form).array[:, None], hierarchy, fixed)
@@ -26,7 +27,7 @@ def test_the_optimal_amount_of_a_load_is_a_quotient_of_integrals(kind, monkeypat
     gamma = integral(response**2)
     expected = integral(response) / (2 * gamma)
 
-    monkeypatch.setattr(statement, "Points", one_load)
+    monkeypatch.setattr(statement, "columns_of", one_load)
     solver = kind(square_problem(gamma=gamma, wells=np.zeros((1, 2))))
     assert solver.solve(1.0).rates == pytest.approx([expected], rel=1e-6)
     assert solver.solve(1.0, bounds=(0, expected / 3)).rates == pytest.approx([expected / 3])

@@ -12,9 +12,9 @@ from cases import box, rough
 from sweep import DIMENSION
 
 import lodocp
+from lodocp.data import columns
 from lodocp.multiscale.compressed.build import Budget
 from lodocp.multiscale.lod import footprint
-from lodocp.optimization.responses import responses
 from lodocp.systems import assembled
 
 cell, *sizes, field, job = sys.argv[1:]
@@ -54,7 +54,7 @@ large = problem(*map(int, sizes))
 if job == "start":
     Budget.needed = budgeted
 else:
-    module = {"whole": footprint, "cycle": assembled, "wells": responses}[job]
+    module = {"whole": footprint, "cycle": assembled, "wells": columns}[job]
     module.require_memory = lambda comm, needed, *_: estimates.append(resident() + needed)
 before = resident()
 run(large)

@@ -174,7 +174,7 @@ def test_bad_calls_leave_the_solver_usable(solver):
             "not finite at",
         ),
         (lambda: solver.solve(lambda x: x[:2]), ValueError, "must be scalar"),
-        (lambda: solver.solve(None), TypeError, "target must be"),
+        (lambda: solver.solve("hot"), TypeError, "target must be"),
         (lambda: solver.solve(1, rtol=0), ValueError, "rtol must be"),
         (lambda: paper.solve(1, gamma=1), ValueError, "coupled=False"),
         (lambda: paper.solve(1, bounds=(0, 1)), ValueError, "coupled=False"),

@@ -16,11 +16,13 @@ from lodocp.io.points.rows import Row, Table, is_number, read_rows
 
 # The further columns of each kind of point, with what an empty cell means; None if it is a fault.
 _EXTRAS: dict[str, dict[str, float | None]] = {
-    "wells": {"lower": -np.inf, "upper": np.inf},
-    "sensors": {"reading": None},
+    "wells": {"lower": -np.inf, "upper": np.inf, "price": None},
+    "sensors": {"reading": None, "noise": None},
 }
 _LABEL = re.compile(r"((well|sensor|station|gauge|site|point)[ _]?)?(name|id|label|no\.?)?|#")
 _SYNONYMS = {"min": "lower", "max": "upper", "value": "reading", "target": "reading"}
+_SYNONYMS |= {"sigma": "noise", "bot": "bottom", "botm": "bottom"}
+_SCREEN_END = re.compile(r"(screen|z)?[ _.-]?(top|bottom|botm?)([ _.-]?(of[ _])?screen)?")
 _PLACE_WORDS = {"utm", "coord", "coordinate", "pos", "position", "loc", "location", "point", "m"}
 SUMMARIES = ("total", "sum", "mean", "average")
 
@@ -30,9 +32,10 @@ class PointTable:
     """What a file of wells or sensors holds.
 
     Attributes:
-        x: `(n, dimension)`, the points.
+        x: `(n, dimension)`, the points. For a well with a screen, that is the top of the screen.
         names: Their names; empty if the file gives none.
-        extras: `(n,)` for each of the columns lower, upper and reading that it has.
+        extras: `(n,)` for each of the columns lower, upper, price, bottom, reading and noise that
+            it has.
     """
 
     x: Reals
@@ -56,27 +59,38 @@ class PointTable:
 def read_points(path: Path, dimension: int, kind: str = "wells") -> PointTable:
     """Read the wells or the sensors of a file.
 
-    A header names the columns. Without one, a row is a point, perhaps after a name.
+    A header names the columns. Without one, a row is a point, perhaps after a name. The columns top
+    and bottom of a well's screen stand in the place of the last coordinate.
     """
     table = read_rows(path)
     axes = list("xyz"[:dimension])
     extras = _EXTRAS[kind]
     header = _header(table, dimension)
+    ends = _screen_ends(path, header, axes) if header and kind == "wells" else []
     names = _column_names(path, header, axes) if header else _assumed_names(table, axes)
     rows = _point_rows(table, header, names, [names.index(axis) for axis in axes])
-    for name in (*axes, *extras):
+    for name in (*axes, *extras, *ends):
         if header and names.count(name) > 1:
             raise refusal(path, f"has two columns for {name}; remove one", header.line)
     labels = sorted(
         (n for n in names if _LABEL.fullmatch(n)), key=lambda n: ("name" not in n, not n)
     )
-    if skipped := sorted(set(names) - {*axes, *extras, *labels}):
+    if skipped := sorted(set(names) - {*axes, *extras, *ends, *labels}):
         counted = listing([*axes, *extras])
         remark(path, f"the columns {listing(skipped)} are skipped; those that count are {counted}")
+    bottoms = None
+    if ends:
+        rows, bottoms = _screens(table, rows, *(names.index(name) for name in (axes[-1], *ends)))
     x = table.numbers(rows, [names.index(axis) for axis in axes])
     found = {
         key: _extra(table, rows, names.index(key), extras[key]) for key in extras if key in names
     }
+    if bottoms is not None:
+        found["bottom"] = bottoms
+    if "noise" in found:
+        for row in np.flatnonzero(found["noise"] <= 0):
+            cause = "the noise must be positive; give the standard deviation of that sensor"
+            raise refusal(path, cause, rows[row].line)
     if "reading" in found:
         require_data(path, found["reading"][:, None], rows)
     called = [row[names.index(labels[0])] for row in rows] if labels else []
@@ -93,6 +107,8 @@ def require_data(path: Path, readings: Reals, rows: list[Row]) -> None:
 def column_name(cell: str) -> str:
     """Return a column's name in lower case, without its unit."""
     word = re.sub(r"\s*[(\[].*", "", cell).lower()
+    if end := _SCREEN_END.fullmatch(word):
+        word = end[2]
     return _SYNONYMS.get(word, word)
 
 
@@ -119,6 +135,45 @@ def _header(table: Table, dimension: int) -> Row | None:
     return found
 
 
+def _screen_ends(path: Path, header: Row, axes: list[str]) -> list[str]:
+    """Return the columns top and bottom, if a header has both.
+
+    If it has no column for the last of the axes, that is renamed to top.
+    """
+    names = [column_name(cell) for cell in header.cells]
+    ends = [end for end in ("top", "bottom") if end in names]
+    if ends and len(axes) - 1 not in map(_axis, names):
+        if len(ends) == 1:
+            cause = f"has the {ends[0]} of a screen, but not its other end; give top and bottom"
+            raise refusal(path, cause, header.line)
+        axes[-1] = "top"
+    return ends if len(ends) == 2 else []
+
+
+def _screens(
+    table: Table, rows: list[Row], vertical: int, top: int, bottom: int
+) -> tuple[list[Row], Reals]:
+    """Return the rows with each screen's top as the last coordinate, and each well's lower end.
+
+    The other arguments are columns. A well that has a last coordinate of its own is a point.
+    """
+    filled = []
+    for row in rows:
+        cells = [row[at] for at in range(max(len(row.cells), vertical + 1, bottom + 1))]
+        if vertical != top and cells[vertical]:
+            cells[bottom] = cells[vertical]
+        else:
+            cells[vertical] = row[top]
+        filled.append(replace(row, cells=cells))
+    if doubtful := [row.line for row in rows if vertical != top and row[vertical] and row[top]]:
+        remark(
+            table.path,
+            f"top and bottom are skipped in the lines {listing(doubtful)}, which give a point; for "
+            "a screen, leave its last coordinate empty",
+        )
+    return filled, table.numbers(filled, [bottom])[:, 0]
+
+
 def _column_names(path: Path, header: Row, axes: list[str]) -> list[str]:
     """Return the names in a header, with x, y and z for the columns that give the coordinates."""
     names = [column_name(cell) for cell in header.cells]
@@ -129,7 +184,7 @@ def _column_names(path: Path, header: Row, axes: list[str]) -> list[str]:
                 rivals = listing([header.cells[at] for at in others])
                 raise refusal(path, f"{rivals} may each be {axis}; call one {axis}", header.line)
             names[others[0]] = axis
-    if [axis for axis in "xyz" if axis in names] != axes:
+    if {axis for axis in ("x", "y", "z", axes[-1]) if axis in names} != set(axes):
         cause = f"the domain is {len(axes)}D; name the columns {', '.join(axes)}"
         raise refusal(path, cause, header.line)
     return names

@@ -32,9 +32,10 @@ class Result:
         state: `(local dofs,)`, the consistent values of y.
         control: `(local dofs,)`, the consistent values of u.
         adjoint: `(local dofs,)`, the consistent values of p.
+        acting: `(rows, 1)`, u as the control operator takes it.
         cost: The cost of that state and control.
         gamma: The gamma that was solved for.
-        wells: Each one's rate, by its name.
+        wells: Each actuator's rate, by its name.
         sensors: Each one's reading, by its name.
     """
 
@@ -42,6 +43,7 @@ class Result:
     state: Reals
     control: Reals
     adjoint: Reals
+    acting: Reals
     cost: float
     gamma: float
     wells: dict[str, float] = field(default_factory=dict)
@@ -110,7 +112,7 @@ def _step(result: Result) -> xdmf_result.TimeStep:
     notes |= {f"rate {name}": rate for name, rate in result.wells.items()}
     notes |= {f"reading {name}": reading for name, reading in result.sensors.items()}
     nodal = dict(zip(xdmf_result.NODAL_FIELDS, inside, strict=True))
-    return xdmf_result.TimeStep(nodal, applied_by_cell(result.fine, result.control), notes)
+    return xdmf_result.TimeStep(nodal, applied_by_cell(result.fine, result.acting), notes)
 
 
 def _in_three_dimensions(values: Reals) -> Reals:

@@ -9,6 +9,7 @@ import zlib
 from contextlib import ExitStack
 from dataclasses import asdict
 from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
@@ -17,13 +18,14 @@ import numpy as np
 from lodocp.arrays import Numbers
 from lodocp.communicators import lasting_communicator, require_communicators
 from lodocp.data.coefficient import Samples
+from lodocp.data.columns import Columns
 from lodocp.data.own_form import OwnForm
-from lodocp.data.points import PointSet
 from lodocp.data.regions import Stored
 from lodocp.io.hdf5 import creating_space
 from lodocp.io.saved import compressed_file
 from lodocp.io.saved.space_format import Arrays, Header, Writer, reading
 from lodocp.io.saved.stored_meshes import Field, StoredMeshes, gathered, mesh_data
+from lodocp.io.saved.stored_shapes import column_arrays, stored_columns
 from lodocp.meshes.field_mesh import FieldMesh
 from lodocp.multiscale.compressed.build import Compressed, with_initial_guess
 from lodocp.multiscale.lod.basis_space import BasisSpace
@@ -38,7 +40,7 @@ from lodocp.systems.multigrid import MultigridSolver
 
 # Cells travel to the writing rank this many at a time.
 _BATCH = 32
-_ON_WALLS = ("flux", "robin", "control_boundary")
+_ON_WALLS = ("flux", "robin", "control_boundary", "observed_walls")
 
 
 def save_space(problem: ControlProblem, spaces: Spaces, path: object) -> None:
@@ -47,6 +49,8 @@ def save_space(problem: ControlProblem, spaces: Spaces, path: object) -> None:
     graph = spaces.cells.graph
     whole, fields, blocks = mesh_data(spaces.fine, spaces.cells)
     whole = whole | _shared_arrays(spaces)
+    for columns in _columns(spaces):
+        whole |= column_arrays(columns, spaces.fine, spaces.cells, blocks)
     fields = fields | _problem_fields(spaces, blocks)
     with ExitStack() as stack:
         with collective(comm):
@@ -67,6 +71,11 @@ def save_space(problem: ControlProblem, spaces: Spaces, path: object) -> None:
                 stack.close()
 
 
+def _columns(spaces: Spaces) -> list[Columns]:
+    operators = (spaces.fine.control, spaces.fine.observation)
+    return [operator.columns for operator in operators if operator.columns]
+
+
 def _header(problem: ControlProblem, spaces: Spaces) -> Header:
     effort = spaces.localization
     hierarchy = spaces.fine.hierarchy
@@ -77,7 +86,7 @@ def _header(problem: ControlProblem, spaces: Spaces) -> Header:
         "frame": hierarchy.frame.tolist() if isinstance(hierarchy.given, FieldMesh) else None,
         "gamma": problem.gamma,
         "default_gamma": has_default_gamma(problem),
-        "point_names": {x.name: x.names for x in (spaces.fine.wells, spaces.fine.sensors) if x},
+        "point_names": {x.name: x.names for x in _columns(spaces)},
         "quadrature_degree": spaces.fine.samples.degree,
         "reaction_degree": (reaction := spaces.fine.reaction) and reaction.degree,
         "basis_functions": len(spaces.points),
@@ -99,7 +108,6 @@ def _shared_arrays(spaces: Spaces) -> Arrays:
     arrays: Arrays = {"starts": np.zeros(spaces.cells.graph.count + 1, dtype=np.int64)}
     if isinstance(space, BasisSpace):
         arrays["starts"] = starts(space.basis.details.functions.lengths)
-    arrays |= {points.name: points.x for points in (fine.wells, fine.sensors) if points}
     if spaces.modes is not None:
         arrays["mode_starts"] = starts(np.array(list(map(len, spaces.modes)), dtype=np.int64))
     if spaces.compressed and spaces.compressed.basis:
@@ -113,7 +121,8 @@ def _problem_fields(spaces: Spaces, blocks: Numbers) -> dict[str, Field]:
     children = spaces.cells.children
     nodes = spaces.cells.nodes
     offset = spaces.whole.space.offset if spaces.whole else None
-    walls = dict(zip(_ON_WALLS, (fine.flux, fine.robin, fine.controlled_facets), strict=True))
+    on_walls = (fine.flux, fine.robin, fine.controlled_facets, fine.observed_facets)
+    walls = dict(zip(_ON_WALLS, on_walls, strict=True))
     return {
         "coefficient": (fine.samples.values, children),
         "reaction": (fine.reaction.values if fine.reaction else None, children),
@@ -207,26 +216,27 @@ def _problem(
     field = partial(gathered, records, blank)
     masks = {name: field(name, stored.children) for name in ("observation", "control_region")}
     masks |= {name: field(name, stored.blocks) for name in _ON_WALLS}
+    if (observed_walls := masks.pop("observed_walls")) is not None:
+        masks["observation"] = observed_walls
     values, active, reaction = (
         field(name, stored.children) for name in ("coefficient", "active", "reaction")
     )
     samples = Samples(np.asarray(values), header["quadrature_degree"], active)
     form, on_walls = (field(name, stored.blocks) for name in ("form", "form_on_walls"))
 
-    def points(kind: str) -> PointSet | None:
-        names = header.get("point_names", {}).get(kind)
-        return dict(zip(names, whole[kind], strict=True)) if names else whole.get(kind)
-
+    given: dict[str, Any] = {
+        name: stored_columns(name, header, whole, stored)
+        for name in ("wells", "actuators", "sensors")
+    }
+    given |= {name: field(name, stored.nodes) for name in ("boundary_values", "source")}
+    given |= {name: Stored(mask) for name, mask in masks.items() if mask is not None}
     return ControlProblem(
         stored.meshes,
         samples if form is None or on_walls is None else OwnForm(form, on_walls, samples),
         None if header.get("default_gamma") else header["gamma"],
         dirichlet=stored.boundary,
         reaction=None if reaction is None else Samples(reaction, header["reaction_degree"]),
-        wells=points("wells"),
-        sensors=points("sensors"),
-        **{name: field(name, stored.nodes) for name in ("boundary_values", "source")},
-        **{name: Stored(mask) for name, mask in masks.items() if mask is not None},
+        **given,
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from lodocp.arrays import Indices, Numbers
 
 FORMAT = b"lodocp space"
-VERSION = 4
+VERSION = 5
 Arrays = dict[str, Numbers]
 Header = dict[str, Any]
 # The groups in which cells have different numbers of rows, with the array of where each begins.

@@ -155,7 +155,7 @@ def with_initial_guess(
         state = System(fine, 0)
         stop = Tolerance(fine, _OFFSET_RTOL)
         space.offset = solver.solve(state, state.load(None), None, stop).w.copy()
-    if space.serves(optimality := System(fine, 1 / math.sqrt(gamma))):
+    if gamma and space.serves(optimality := System(fine, 1 / math.sqrt(gamma))):
         space.factored(optimality)
     if not fine.has_complex_form:
         return solver.starting_from(InitialGuess(space))

@@ -16,6 +16,7 @@ from lodocp.linalg.matrix import Matrix
 from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.paper.domain_kernel import DomainKernel
 from lodocp.parallel import summed
+from lodocp.systems.system import System
 
 logger = logging.getLogger("lodocp")
 
@@ -39,12 +40,10 @@ class Probe:
         self._rows = len(kernel.window.keys)
         fine = kernel.fine
         self._load = fine.mass @ np.ones((fine.halo.size, 1))
-        if (
-            fine.equation.is_singular
-        ):  # There a constant load has no solution, or only a constant one.
-            self._load = fine.equation.null_space.balanced(
-                fine.mass @ fine.hierarchy.points[:1].T.copy()
-            )
+        # If A is singular, a constant load has no solution, or only a constant one.
+        if fine.equation.is_singular:
+            ramp = fine.mass @ fine.hierarchy.points[:1].T.copy()
+            self._load = System(fine, 0).into_range(ramp + 0j).real.copy()
         self._rtol = 0.04 * math.sqrt(kernel.smallest_eigenvalue)
         loads = kernel.nodal.extension.loads(self._load, self._rows)
         self._error = kernel.correction(loads, self._rtol)

@@ -12,11 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from lodocp.multigrid.block_system import relative
-from lodocp.optimization.finite_rank.sensors import SensorProblem
-from lodocp.optimization.finite_rank.wells import WellProblem
+from lodocp.optimization.finite_rank.method import FiniteRankProblem
+from lodocp.optimization.finite_rank.optima import FiniteRankOptima
 from lodocp.optimization.model import Model
 from lodocp.optimization.optima import Optima
-from lodocp.optimization.responses.responses import Responses
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
 from lodocp.systems.solver import Failure, Status
@@ -32,7 +31,7 @@ _MARGIN = 2
 
 
 def finite_rank_optima(model: Model, options: SolveOptions, targets: SampledTargets) -> Optima:
-    """Return the optima for wells or sensors, checked against the tolerance. Collective.
+    """Return the optima of a problem of finite rank, checked against the tolerance. Collective.
 
     The first call solves for the responses, and later ones only combine them.
 
@@ -41,11 +40,9 @@ def finite_rank_optima(model: Model, options: SolveOptions, targets: SampledTarg
         options: Gamma, the bounds and the tolerance of this solve.
         targets: The y_d; with inequalities, only one.
     """
-    problem = WellProblem if model.fine.control.columns else SensorProblem
-    responses = model.responses
+    reduced = model.reduced
     rtol = model.rtol_to_meet(options.rtol)
-    responses.prepare()
-    found: Optima = problem(model, options, responses).solve(targets)
+    found = FiniteRankProblem(model, reduced, options, targets).solve()
     if rtol == math.inf:
         return replace(found, error_bound=None)
     for _ in range(_ROUNDS):
@@ -56,11 +53,10 @@ def finite_rank_optima(model: Model, options: SolveOptions, targets: SampledTarg
                 "The bound on the error is %.1e: refining the responses", found.error_bound
             )
         earlier = found
-        responses = responses.refined
-        responses.prepare()
-        found = problem(model, options, responses).solve(targets)
-        if _bound(found) > rtol:
-            change = _change(earlier, found, responses, rtol)
+        reduced = reduced.refined
+        found = FiniteRankProblem(model, reduced, options, targets).solve()
+        if _bound(found) > rtol and not found.failure:
+            change = _change(earlier, found, rtol)
             found = replace(found, error_bound=min(_bound(found), _MARGIN * change))
     if found.failure or _bound(found) <= rtol:
         return found
@@ -75,12 +71,15 @@ def _bound(optima: Optima) -> float:
     )
 
 
-def _change(old: Optima, new: Optima, responses: Responses, rtol: float) -> float:
+def _change(old: Optima, new: FiniteRankOptima, rtol: float) -> float:
     """Return the largest relative change of any column, in energy, state and control."""
     fine = new.model.fine
     w = new.w
     tolerance = Tolerance(fine, rtol)
-    changes = tolerance.changes(w, Products(w - old.w))
+    step = w - old.w
+    if new.forces is not None:  # The forces at neighbouring nodes, and so p, need not be unique.
+        step.real = 0
+    changes = tolerance.changes(w, Products(step))
     changes[2] = 0  # The control is taken from the optima, and not from p.
     of_fields = tolerance.final_errors(changes, tolerance.sizes(Products(w)))
 
@@ -88,8 +87,10 @@ def _change(old: Optima, new: Optima, responses: Responses, rtol: float) -> floa
     # data.
     operator = fine.control
     control = new.control_values()
-    data = np.sqrt(fine.observation.squares(new.targets.values))
-    least = negligible_share(rtol) * data / max(responses.svd.values, default=math.inf)
+    observation = new.options.observation
+    data = np.sqrt(observation.squares(new.targets.values))
+    singular_values = new.reduced.fit(observation).problem.values
+    least = negligible_share(rtol) * data / max(singular_values, default=math.inf)
     change, size = np.sqrt(
         [operator.squares(control - old.control_values()), operator.squares(control)]
     )
@@ -97,11 +98,11 @@ def _change(old: Optima, new: Optima, responses: Responses, rtol: float) -> floa
 
 
 def _failure(optima: Optima, rtol: float) -> Failure:
-    points = optima.model.responses.columns.name
+    name = optima.model.reduced.responses.columns.name
     return Failure(
         Status.INACCURATE,
         f"rtol={rtol:g} was not reached: rounding changes the answer by "
-        f"{_bound(optima):.1e}. Some combinations of the {points} have almost no effect, and "
+        f"{_bound(optima):.1e}. Some combinations of the {name} have almost no effect, and "
         f"gamma={optima.options.gamma:g} is too small to settle them. Raise gamma, or use fewer "
-        f"{points}.",
+        f"{name}.",
     )

@@ -1,7 +1,7 @@
-"""The states that answer each well, and the adjoints that answer each sensor.
+"""The states that answer each column of the control, and the adjoints for the observation's.
 
-With a few wells or sensors, every optimum is a combination of these. They do not depend on gamma,
-and are computed once, far more tightly than any solve asks for.
+Every optimum of a problem of finite rank is a combination of these *responses*. They do not depend
+on gamma, and are computed once, far more tightly than any solve asks for.
 """
 
 from functools import cached_property
@@ -12,11 +12,11 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
-from lodocp.arrays import Complexes, Indices, Reals
-from lodocp.data.columns import Columns
-from lodocp.memory import require_memory
-from lodocp.optimization.responses.sensitivity import Solved, StateSizes
-from lodocp.optimization.responses.svd import ResponseSvd
+from lodocp.arrays import Complexes, Reals
+from lodocp.data.columns import Columns, require_room_for_responses
+from lodocp.optimization.reduction.sensitivity import Solved
+from lodocp.problem.finite_rank import FiniteRank
+from lodocp.problem.operators import Operator
 from lodocp.progress import shown
 from lodocp.systems.solver import Iterates, LinearSolver
 from lodocp.systems.system import System
@@ -28,11 +28,9 @@ _RTOL = 1e-9
 # An error is taken to be this many times the last correction, and more after a stall.
 _MARGIN = 3
 _STALLED_MARGIN = 30
-# The loads that are solved together, two to a complex column. More take more memory. Ten wells and
-# twenty sensors on spe10-layer take 70% longer with 2, and no less with 64.
+# The loads that are solved together, two to a complex column. More take more memory. Thirty
+# loads on spe10-layer take 70% longer with 2, and no less with 64.
 _BATCH = 16
-# The fine vectors that a point takes at the peak: its response, its shape, and copies of those.
-_VECTORS = 4
 
 type Loads = Reals | scipy.sparse.sparray
 
@@ -60,14 +58,14 @@ class _Known(NamedTuple):
     """The values that refined responses go on from. None means to solve from zero."""
 
     uncontrolled: Reals | None = None
-    of_wells: Reals | None = None
+    of_controls: Reals | None = None
     of_observations: Reals | None = None
 
 
 class Responses:
     """Solutions of the state equation, each found when first read. All is collective.
 
-    On a floating piece they answer the balanced part of their load, and have mean zero.
+    If the state equation is singular, they are the result of the pseudo-inverse.
 
     Args:
         solver: The linear solver.
@@ -84,24 +82,17 @@ class Responses:
         seed: int = 0,
     ) -> None:
         self._solver = solver
-        self._fine = solver.fine
+        self.fine = solver.fine
         self._known = known or _Known()
         self._system = System(solver.fine, 0)
         self._refinement = refinement
         self._seed = seed
 
-    @cached_property
     def refined(self) -> "Responses":
-        """These responses, corrected until no error is left but new rounding."""
+        """Return these responses, corrected until no error is left but new rounding."""
         found = (vars(self).get(name) for name in _Known._fields)
         known = _Known(*(each and each.values for each in found))
         return Responses(self._solver, _TO_ROUNDING, known, self._seed + 1)
-
-    def prepare(self) -> None:
-        """Find all that the optima for any target and gamma are made of."""
-        _ = self.uncontrolled_seen, self.pieces_seen, self.state_sizes, self.svd
-        if self._fine.control.columns:
-            _ = self.wells_seen
 
     def _improved(self, load: Complexes, found: Iterates) -> tuple[Reals, Reals]:
         """Return the real and imaginary parts of some solutions, and the largest error of each.
@@ -110,7 +101,7 @@ class Responses:
             load: `(local dofs, columns)`, additive and solvable.
             found: The solutions so far.
         """
-        fine = self._fine
+        fine = self.fine
         system = self._system
         w = found.w
         step = np.zeros_like(load)
@@ -132,12 +123,13 @@ class Responses:
         fine.comm.Allreduce(MPI.IN_PLACE, errors, MPI.MAX)
         return values, errors * (_STALLED_MARGIN if has_stalled else _MARGIN)
 
-    def to(self, loads: Loads, known: Reals | None = None) -> Solved:
+    def to(self, loads: Loads, known: Reals | None = None, rtol: float = _RTOL) -> Solved:
         """Solve the state equation for some loads, with zero on the Dirichlet part.
 
         Args:
             loads: `(local dofs, n)`, additive.
             known: `(local dofs, n)`, earlier solutions, which are then only refined.
+            rtol: A looser tolerance, for solutions that no optimum is computed from.
 
         Returns:
             The consistent `(local dofs, n)` solutions, with a bound on their error.
@@ -145,8 +137,8 @@ class Responses:
         values = np.empty(loads.shape)
         errors = np.empty(loads.shape[1])
         system = self._system
-        tolerance = Tolerance(self._fine, _RTOL)
-        for first in shown(self._fine.comm, range(0, loads.shape[1], _BATCH), "responses"):
+        tolerance = Tolerance(self.fine, max(rtol, _RTOL))
+        for first in shown(self.fine.comm, range(0, loads.shape[1], _BATCH), "responses"):
             part = slice(first, min(first + _BATCH, loads.shape[1]))
             load = system.into_range(_in_pairs(loads[:, part]))
             count = part.stop - first
@@ -157,104 +149,52 @@ class Responses:
             solved = self._improved(load, found)
             values[:, part] = solved[0][:, :count]
             errors[part] = solved[1][:count]
-        return Solved(values, float(np.linalg.norm(errors)))
+        return Solved(values, errors)
 
     @cached_property
     def uncontrolled(self) -> Solved:
         """One column: the state for a control of zero."""
-        fine = self._fine
+        fine = self.fine
         system = self._system
         if fine.equation.is_at_rest:
-            return Solved(np.zeros((fine.halo.size, 1)), 0.0)
+            return Solved(np.zeros((fine.halo.size, 1)), np.zeros(1))
         load = system.into_range(system.load(None))
         if self._known.uncontrolled is None:
             found = self._solver.solve(system, load, None, Tolerance(fine, _RTOL))
         else:
             found = Iterates.direct(1j * self._known.uncontrolled)
         values, errors = self._improved(load, found)
-        return Solved(values[:, [1]], float(errors[1]))
+        return Solved(values[:, [1]], errors[[1]])
+
+    def _to_columns(self, operator: Operator, known: Reals | None) -> Solved:
+        """Return the solution for each combination of an operator's columns that has a load."""
+        assert isinstance(operator, FiniteRank)
+        columns = operator.columns
+        require_room_for_responses(self.fine.hierarchy, len(columns), columns.name)
+        loaded = columns.combinations[0]
+        if known is not None:
+            known = known * ~self.fine.boundary.nodes[:, None]
+        solved = self.to((operator.loads @ loaded).tocsc(), known)
+        lifting = (columns.lifting @ loaded).tocoo()
+        solved.values[lifting.row, lifting.col] += lifting.data
+        return solved
 
     @cached_property
-    def uncontrolled_seen(self) -> Reals:
-        """`(rows, 1)`, C y for a control of zero."""
-        return self._fine.observation.trace(self.uncontrolled.values)
-
-    @cached_property
-    def pieces_seen(self) -> Reals:
-        """`(rows, floating pieces)`, the function 1 of each piece."""
-        return self._fine.observation.trace(self._fine.equation.null_space.basis.toarray())
-
-    def _at(self, points: Columns | None, known: Reals | None) -> Solved:
-        """Return the solution for each combination of the points that has a load."""
-        assert points is not None
-        fine = self._fine
-        size = 8 * _VECTORS * len(points) * fine.hierarchy.node_count
-        require_memory(fine.comm, size, f"Answering {len(points)} {points.name}", "Use fewer")
-        return self.to((points.loads @ points.combinations[0]).tocsc(), known)
-
-    @cached_property
-    def of_wells(self) -> Solved:
-        """The states of the wells' combinations."""
-        return self._at(self._fine.control.columns, self._known.of_wells)
-
-    @cached_property
-    def wells_seen(self) -> Reals:
-        """`(rows, combinations)`, the states of the wells' combinations."""
-        return self._fine.observation.trace(self.of_wells.values)
-
-    def combined(self, rates: Reals) -> Reals:
-        """Return `(wells, columns)` rates in terms of the combinations. Not collective."""
-        assert self._fine.control.columns is not None
-        return self._fine.control.columns.combinations[0].T @ rates
-
-    def well_states(self, x: Reals) -> Reals:
-        """Return `(local dofs, columns)`, the states of some rates. Not collective.
-
-        Args:
-            x: `(wells + floating pieces, columns)`, the rates and then each piece's constant.
-        """
-        null_space = self._fine.equation.null_space
-        rates, constants = np.split(x, [len(x) - null_space.dimension])
-        states = self.of_wells.values @ self.combined(rates) + self.uncontrolled.values
-        return states + null_space.basis @ constants if null_space.dimension else states
-
-    def well_rows(self, nodes: Indices) -> Reals:
-        """Return the derivatives of `well_states` by x at some local dofs. Not collective."""
-        assert self._fine.control.columns is not None
-        by_rates = self.of_wells.values[nodes] @ self._fine.control.columns.combinations[0].T
-        return np.hstack([by_rates, self._fine.equation.null_space.basis[nodes].toarray()])
+    def of_controls(self) -> Solved:
+        """The states for the combinations of the control's columns."""
+        return self._to_columns(self.fine.control, self._known.of_controls)
 
     @cached_property
     def of_observations(self) -> Solved:
-        """The adjoints of the sensors' combinations."""
-        return self._at(self._fine.observation.columns, self._known.of_observations)
+        """The adjoints for the combinations of the observation's columns."""
+        return self._to_columns(self.fine.observation, self._known.of_observations)
 
     @property
     def columns(self) -> Columns:
         """The control's if it has finite rank, and otherwise the observation's. Not collective."""
-        columns = self._fine.control.columns or self._fine.observation.columns
+        columns = self.fine.control.columns or self.fine.observation.columns
         assert columns is not None
         return columns
-
-    @cached_property
-    def svd(self) -> ResponseSvd:
-        """How the wells act where the state is observed, or else the sensors on the control."""
-        fine = self._fine
-        null_space = fine.equation.null_space
-        if fine.control.columns:
-            return ResponseSvd(self.columns, self.of_wells.values, fine.observation, null_space)
-        return ResponseSvd(self.columns, self.of_observations.values, fine.control, null_space)
-
-    @cached_property
-    def of_controls(self) -> Solved:
-        """The states that span the optima: the responses to the wells or to the shapes."""
-        fine = self._fine
-        return self.of_wells if fine.control.columns else self.to(fine.control.load(self.svd.basis))
-
-    @cached_property
-    def state_sizes(self) -> StateSizes:
-        """The norms of the uncontrolled state plus combinations of `of_controls`."""
-        return StateSizes(self._fine, self.of_controls.values, self.uncontrolled.values)
 
 
 def _in_pairs(columns: Loads) -> Complexes:

@@ -1,0 +1,188 @@
+"""All that enters the domain for one state and control: the fluxes, and the budget.
+
+Test the state equation with the function 1. Diffusion drops out, and what is left says that the
+control, the source, the reaction and the flux through the boundary sum to zero. The flux through a
+wall is its data. The flux through the Dirichlet part is the residual at the fixed nodes.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lodocp.arrays import Mask, Reals
+from lodocp.data.columns import by_name
+from lodocp.data.regions import present_tags
+from lodocp.data.shapes.columns import Shapes
+from lodocp.meshes.tags import UNTAGGED
+from lodocp.parallel import summed
+from lodocp.problem.fine import FineProblem
+
+# The state is corrected until its residual is below this share of the flows, or for this many
+# rounds.
+_BALANCED = 1e-11
+_MOST_CORRECTIONS = 4
+
+
+class Budget(dict[str, float]):
+    """What enters the domain, by name. An outflow is negative, and the sum is zero."""
+
+    def __repr__(self) -> str:
+        width = max(map(len, self), default=0)
+        return "\n".join(f"{name:<{width}}  {value:+.6g}" for name, value in self.items())
+
+    def add(self, name: str, value: float, kind: str) -> None:
+        """Add an entry. If its name is taken, the kind follows it in brackets."""
+        while name in self:
+            name += f" ({kind})"
+        self[name] = float(value)
+
+
+class Flows:
+    """The flows of a control and of its state. All methods are collective.
+
+    Args:
+        fine: The problem.
+        control: `(rows, 1)`.
+        state: `(local dofs, 1)`, a relative state near that of the control.
+        correct: Takes an additive `(local dofs, 1)` residual to a correction of the state.
+    """
+
+    def __init__(
+        self, fine: FineProblem, control: Reals, state: Reals, correct: Callable[[Reals], Reals]
+    ) -> None:
+        self._fine = fine
+        self._control = control
+        walls = fine.walls
+        robin, own_robin, self._reaction = self._absorption()
+        absorption = robin + own_robin + self._reaction
+        columns = fine.control.columns
+        self._load = fine.control.load(control) if columns is None else columns.inflows @ control
+        self._state, residual = self._corrected(state, absorption, correct)
+
+        y = self._state[:, 0]
+        is_dirichlet = walls.inherit(fine.boundary.facets, only_active=False)
+        preferred = walls.inherit(fine.boundary.facets)
+        reactions = -residual[:, 0] * fine.boundary.nodes
+        self._natural = walls.shared_out(reactions, preferred, is_dirichlet)
+        is_inside = fine.boundary.nodes & ~fine.closed & ~walls.nodes_of(is_dirichlet)
+        self._has_inside = bool(fine.comm.allreduce(int(is_inside.any())))
+        self._inside = self._sum(reactions[is_inside])
+        self._natural -= walls.through_facets(own_robin[:, 0], y)
+        if fine.flux is not None:
+            self._natural += walls.integrals(fine.flux)
+        if fine.robin is not None:
+            self._natural -= walls.integrals(fine.robin, y[walls.nodes])
+
+    def _sum(self, values: Reals) -> float:
+        return self._fine.comm.allreduce(float(values.sum()))
+
+    def _absorption(self) -> list[Reals]:
+        """Return a(1, .) as additive `(local dofs, 1)` vectors, in three parts.
+
+        They are those of `robin`, of the `ds` terms of the user's own form, and of the reaction.
+        """
+        fine = self._fine
+        walls = fine.walls
+
+        def at_nodes(nodes: np.ndarray, values: Reals) -> Reals:
+            return 1.0 * np.bincount(nodes.ravel(), values.ravel(), fine.halo.size)[:, None]
+
+        nodes = fine.hierarchy.nodes
+        robin: Reals = np.zeros((fine.halo.size, 1))
+        own_robin = np.zeros_like(robin)
+        reaction = np.zeros_like(robin)
+        if fine.robin is not None:
+            robin = at_nodes(walls.nodes, walls.moments(fine.robin))
+        if fine.own_form is not None:
+            own_robin = at_nodes(nodes, fine.own_form.wall_weights)
+        if fine.reaction or fine.own_form:
+            reaction = at_nodes(nodes, fine.stiffness.absorption()) - robin - own_robin
+            if not fine.reaction:
+                reaction *= abs(reaction) > 1e-12 * at_nodes(nodes, fine.stiffness.diagonal())
+        return [robin, own_robin, reaction]
+
+    def _corrected(
+        self, state: Reals, absorption: Reals, correct: Callable[[Reals], Reals]
+    ) -> tuple[Reals, Reals]:
+        """Return the state of the control, and its additive residual.
+
+        Each correction is applied to the residual by itself. In a good conductor it may be smaller
+        than the last digit of the state, and still carry a flux.
+        """
+        fine = self._fine
+        forcing = fine.equation.forcing
+        residual = self._load + (0 if forcing is None else forcing)
+        loads = self._sum(abs(residual))
+        earlier = np.inf
+        step = state
+        state = np.zeros_like(state)
+        for count in range(_MOST_CORRECTIONS + 1):
+            state = state + step
+            residual = residual - fine.stiffness.diffusion(step) - absorption * step
+            owned = fine.halo.collect(residual.copy())
+            is_fixed = fine.boundary.nodes[: len(owned)]
+            left = self._sum(abs(owned[~is_fixed]))
+            gross = loads + self._sum(abs(owned[is_fixed])) + self._sum(abs(absorption * state))
+            # Where the equation is singular, what the control fails to balance stays.
+            if left <= _BALANCED * gross or left > earlier / 2 or count == _MOST_CORRECTIONS:
+                break
+            earlier = left
+            step = correct(fine.halo.padded(owned))
+        return state, residual
+
+    def _of_control(self) -> Reals:
+        """Return `(facets,)`, what the control puts in through each facet of the walls."""
+        fine = self._fine
+        columns = fine.control.columns
+        if isinstance(columns, Shapes):
+            return columns.parts.on_walls @ (self._control[:, 0] * ~columns.is_value)
+        if fine.controlled_facets is None:
+            return np.zeros(len(self._natural))
+        return fine.controlled_facets * fine.walls.integrals(self._control[fine.walls.nodes, 0])
+
+    def through(self, facets: Mask) -> float:
+        """Return all that enters through some facets of the walls, the control's part included."""
+        return self._sum((self._natural + self._of_control())[facets])
+
+    def budget(self, walls: dict[str, Mask] | None = None) -> Budget:
+        """Return the flows by actuator, source, reaction and wall. Each is counted once.
+
+        Args:
+            walls: Sets of facets by name that together are the boundary; by default, by tag.
+        """
+        fine = self._fine
+        budget = Budget()
+        natural = self._natural.copy()
+        if (columns := fine.control.columns) is None:
+            budget.add("control", self._sum(self._load), "control")
+        else:
+            inflows = columns.totals * self._control[:, 0]
+            if isinstance(columns, Shapes):
+                clamps = columns.parts.on_walls[:, columns.is_value] > 0
+                inflows[columns.is_value] = summed(fine.comm, natural @ clamps)
+                natural[clamps.nonzero()[0]] = 0
+            budget.update(by_name(columns, inflows))
+        if fine.source is not None:
+            budget.add("source", self._sum(fine.mass @ fine.source[:, None]), "source")
+        if self._sum(abs(self._reaction)):
+            budget.add("reaction", -self._sum(self._reaction * self._state), "reaction")
+        for name, facets in (walls or self._walls()).items():
+            budget.add(name, self._sum(natural[facets]), "wall")
+        if self._has_inside:
+            budget.add("fixed nodes", self._inside, "Dirichlet")
+        return budget
+
+    def _walls(self) -> dict[str, Mask]:
+        """Return the facets of each tagged wall by its name, and then any other facets."""
+        hierarchy = self._fine.hierarchy
+        if hierarchy.facet_tags is None:
+            return {"walls": np.ones(len(self._natural), dtype=bool)}
+        tags = self._fine.walls.of_blocks(hierarchy.facet_tags)
+        named = reversed(hierarchy.names.items())
+        names = {tag: name for name, (at, tag) in named if at == hierarchy.dimension - 1}
+        present = sorted(present_tags(tags, hierarchy).tolist(), key=lambda tag: tag == UNTAGGED)
+        walls: dict[str, Mask] = {}
+        for tag in present:
+            name = names.get(tag, "other walls" if tag == UNTAGGED else f"wall {tag}")
+            walls[name] = walls.get(name, False) | (tags == tag)
+        return walls
