@@ -52,6 +52,7 @@ def low_rank(data: str) -> None:
     peer = median(lambda: factored_rates(system, nodes, readings), 3)
     print(f"the peer: {peer:.3g} s")
     for name, kind in {
+        "best_solver": partial(lodocp.best_solver, targets=len(readings)),
         "MultiscaleSolver": lodocp.MultiscaleSolver,
         "FineSolver(rtol=0.01)": partial(lodocp.FineSolver, rtol=0.01),
         "FineSolver()": lodocp.FineSolver,

@@ -54,6 +54,7 @@ class Run:
     ) -> None:
         self._is_balanced = prepared.is_balanced
         self._stop = stop
+        self._first_state_over_adjoint = 1
         self._iterates = Steps(prepared, work, w)
         self._first_step = first_step or FirstStep(1.0, factors.first)
         self._factors = np.full(work.lanes, factors.later)
@@ -96,6 +97,8 @@ class Run:
         Against it the first step is measured at every over-relaxation factor, and the best one is
         chosen.
         """
+        # The first step and its errors must be relative to the same sizes.
+        self._first_state_over_adjoint = _STATE_OVER_ADJOINT
         everything = np.ones(len(self.steps), dtype=bool)
         self.step(everything)
         first_moves = np.maximum(self.moves, np.finfo(float).tiny)
@@ -145,6 +148,8 @@ class Run:
         """Return the `(3, lanes)` sizes that errors are relative to, given the norms of w."""
         sizes = self._stop.sizes_of(norms, self.w).copy()
         if self._is_balanced:
-            limit = (_STATE_OVER_ADJOINT if self.steps.any() else 1) * norms[2]
+            limit = (
+                _STATE_OVER_ADJOINT if self.steps.any() else self._first_state_over_adjoint
+            ) * norms[2]
             sizes[1] = np.minimum(sizes[1], limit)
         return sizes

@@ -19,7 +19,7 @@ from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.state_check import allowed_mismatch, state_mismatch
 from lodocp.parallel import summed
-from lodocp.systems.solver import Failure, Iterates, Status
+from lodocp.systems.solver import Failure, Iterates, Status, missed
 from lodocp.systems.system import Products, System
 from lodocp.systems.tolerance import Tolerance, size_at_rest
 
@@ -34,6 +34,8 @@ _OVERSHOT = 0.25
 # The share of the tolerance that each linear solve may take. Less costs cycles, and more leaves
 # less of the tolerance for the error of the active set.
 _LINEAR_SHARE = 0.5
+# Rounding keeps y from y(u) if this many tighter solves do not halve the distance.
+_PATIENCE = 4
 # The tolerance of the solution without bounds, which only gives the first active set.
 _FIRST_RTOL = 0.02
 
@@ -56,6 +58,7 @@ class Newton:
         self.steps = 0
         self._iterations = 0
         self._tightening = 1.0  # The factor on the linear solves' tolerance.
+        self._mismatches: list[float] = []
 
     def _unclipped(self, w: Complexes) -> Reals:
         """Return u_d + p / gamma, with ghosts that match their owners to the last bit."""
@@ -159,8 +162,10 @@ class Newton:
                 or self._is_rounding(found.w, gap, self._options.beyond_clip(unclipped))
                 or (is_near and self._is_near(w, found.w, rtol))
             )
-            if has_settled and self._model.solver.confirm(system) and self._has_own_state(found):
-                return found.w, found.failure
+            if has_settled and self._model.solver.confirm(system):
+                is_final, failure = self._check_state(found)
+                if is_final:
+                    return found.w, failure
             # The line search needs the adjoint equation at both ends, which a guess need not meet.
             length = self._step_length(w, found.w, gap) if step else 1.0
             chords = np.maximum(self._chords(w, found.w), chords / 4) if length < _OVERSHOT else 0.0
@@ -171,19 +176,24 @@ class Newton:
             "larger gamma first, and pass that solution as initial=.",
         )
 
-    def _has_own_state(self, found: Iterates) -> bool:
-        """Return whether an iterate has y = y(u). If not, later solves are tighter.
+    def _check_state(self, found: Iterates) -> tuple[bool, Failure | None]:
+        """Return whether a settled iterate is the answer, and any failure. It must have y = y(u).
 
         At a small gamma, an error of the control within the tolerance can move the state by more.
+        Later solves are then tighter, until that helps no more.
         """
         if found.failure:  # The user will be told, and no tighter solve could help.
-            return True
+            return True, found.failure
         allowed = allowed_mismatch(self._model, self._options)
         tolerance = self._tolerance(allowed)
         size = tolerance.floored(tolerance.sizes(Products(found.w)))[1, 0]
         mismatch = state_mismatch(self._model, self._options, found.w, size)
-        self._tightening *= allowed / max(mismatch, allowed)
-        return mismatch <= allowed
+        if mismatch <= allowed:
+            return True, None
+        self._tightening *= allowed / mismatch
+        self._mismatches.append(mismatch)
+        is_stuck = mismatch > min(self._mismatches[:-_PATIENCE], default=math.inf) / 2
+        return is_stuck, missed(allowed, self.steps, mismatch)
 
     def _is_rounding(self, w: Complexes, gap: Reals, beyond: Reals) -> bool:
         """Return whether rounding errors in p explain all of a gap, as they do at rest.

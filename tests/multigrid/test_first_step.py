@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import sweep
-from cases import box, noise, unresolved_data
+from cases import box, data_file, noise, unresolved_data
 from hypothesis import given
 from hypothesis import strategies as st
 from sweep import worst
 
+import lodocp
 from lodocp import ControlProblem, FineSolver, MultiscaleSolver, NestedMeshes, Raster
 from lodocp.multigrid import run
 from lodocp.multigrid.acceleration import RELAXATIONS, Acceleration, FirstStep, best_first_step
@@ -68,3 +69,16 @@ def test_the_miss_of_a_first_step_is_that_of_the_vectors(seed, relaxation):
         w = w + acceleration.move(products, np.ones((3, 1))).weights[0] @ steps
     expected = np.linalg.norm(relaxation * steps[0] - w)
     np.testing.assert_allclose(acceleration.misses_of_first_step(relaxation), expected, rtol=1e-9)
+
+
+def test_a_target_that_the_state_can_follow_does_not_stop_too_early():
+    """On this layer the adjoint is so small that the trial and a solve judge their steps apart."""
+    layer = lodocp.Raster(np.load(data_file("spe10/model2.npz"))["kx"][80])
+    meshes = lodocp.NestedMeshes(box("quadrilateral", [12, 44], [1.2, 2.2]), 5)
+    problem = lodocp.ControlProblem(meshes, layer, 7.5e-8)
+
+    def arch(x):
+        return np.sin(np.pi * x[0] / 1.2) * np.sin(np.pi * x[1] / 2.2)
+
+    exact = lodocp.FineSolver(problem).solve(arch)
+    assert lodocp.MultiscaleSolver(problem).solve(arch).relative_error(exact).control < 0.008

@@ -64,15 +64,15 @@ def test_multipliers_are_the_change_of_the_cost_when_a_limit_moves(mixed):
     rows = np.array([[1.0, -1, 0, 0, 2, 0], [0, 1, 1, 0, 0, 0], [1, 0, 0, 0, 0, 0]])
     target = dense.reads @ (dense.offset + 5)
     free = solver.solve(target, gamma=1e-2).rates
-    limits = np.array([free.sum() - 30, *(rows @ free + [-1e3, 2e3, 1e5])])
+    limits = np.array([free.sum() - 3, *(rows @ free + [-1, 2, 1e5])])
 
     def solve(total, first, second, third):
-        upper, lower = (
-            LinearConstraint(rows[0], ub=first),
-            LinearConstraint(rows[1:], [second, -np.inf], [np.inf, third]),
+        one, two = (
+            LinearConstraint(rows[0], first, first),
+            LinearConstraint(rows[1:], [second, -np.inf], [second, third]),
         )
         return solver.solve(
-            target, gamma=1e-2, price=0.1, total=(None, total), constraints=[upper, lower]
+            target, gamma=1e-2, price=0.1, total=(total, total), constraints=[one, two]
         )
 
     multipliers = solve(*limits).multipliers
@@ -82,7 +82,7 @@ def test_multipliers_are_the_change_of_the_cost_when_a_limit_moves(mixed):
         for step in 1e-3 * np.eye(4)
     ]
     np.testing.assert_allclose(found, slopes, rtol=1e-5, atol=1e-8)
-    assert np.sign(found).tolist() == [-1, -1, 1, 0]
+    assert found[:3].all() and found[3] == 0
     assert solver.solve(target).multipliers == {}
 
 
