@@ -94,7 +94,7 @@ def spe10(data: str, hypre: str | None) -> None:
     solver, building = set_up(problem)
 
     x = problem.function_space.tabulate_dof_coordinates().T
-    floor = np.where(abs(x[1] - 1.8) < 0.1, -0.62, -np.inf)
+    floor = np.where(abs(x[1] - 1.8) < 0.1, -0.8, -np.inf)
     call = {"bounds": (None, 0), "total": (-1e4, None), "price": -random.uniform(1, 2, 20)}
     call["state_bounds"] = (floor, np.where(pit(x), -1.0, np.inf))
     solution, first = timed("the first solve", solver, None, **call)
@@ -143,8 +143,9 @@ def many() -> None:
 
     free, _ = timed("no limits", solver, target)
     limits = {"bounds": (0, free.rates.max() / 2), "total": (None, 0.9 * free.rates.sum())}
-    timed("bounds and a total", solver, target, **limits)
-    timed("and bounds on the state", solver, target, state_bounds=(None, 0.7), **limits)
+    bounded, _ = timed("bounds and a total", solver, target, **limits)
+    cap = 0.8 * bounded.state.x.array.max()
+    timed("and bounds on the state", solver, target, state_bounds=(None, cap), **limits)
     say(f"peak memory: {peak_memory():.2g} GB")
 
 

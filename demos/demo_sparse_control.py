@@ -2,7 +2,7 @@
 A sparse control
 ================
 
-An L1 penalty, which lodocp does not have, through `cost_and_gradient` and SciPy's L-BFGS-B.
+An optimiser of your own, by `cost_and_gradient`: SciPy's L-BFGS-B does the job of `sparsity=`.
 
 .. image:: /images/sparse_control.png
 """

@@ -320,7 +320,7 @@ class Dense:
     def optimum(
         self, target, gamma, price=0.0, sparsity=0.0, noise=None, desired_control=0.0, **limits
     ):
-        """The optimal unknowns x, and their cost."""
+        """The optimal unknowns x, their cost and their state."""
         count, size = len(self.is_value), self.responses.shape[1]
         matrix, data = self.tracking(target, noise)
         rows, ends, _ = self.inequalities(**limits)
@@ -345,7 +345,7 @@ class Dense:
             x = (start + units * _by_highs(linear * units, rows * units, ends - rows @ start))[
                 :size
             ]
-            return x, cost(x)
+            return x, cost(x), self.offset + self.responses @ x
         # u+^2 + u-^2 is u^2 where one of the two is zero.
         stacked = np.vstack(
             [np.pad(matrix, extra), np.sqrt(gamma) * np.vstack([rates + minus, minus])]
@@ -354,7 +354,9 @@ class Dense:
         data = np.pad(data, (0, 2 * count))
         x = _in_80_digits(stacked, data, linear, balance, rows, ends, start)[:size]
         data = data[: len(matrix)]
-        return x, cost(x)
+        with decimal.localcontext(prec=80):  # Two like actuators may have huge opposite rates.
+            state = self.offset + (exactly(self.responses) @ x).astype(float)
+        return x.astype(float), cost(x.astype(float)), state
 
 
 def _by_highs(price, rows, limits):
@@ -393,7 +395,7 @@ def _in_80_digits(matrix, data, price, equations, rows, limits, start):
                 continue
             x, multipliers = x + step, multipliers[len(equations) :]
             if not (multipliers < 0).any():
-                return x.astype(float)
+                return x
             del active[len(equations) + multipliers.argmin()]
     raise ArithmeticError("The active set did not settle.")
 
@@ -490,8 +492,8 @@ def measure(case, terms=None, solvers=SOLVERS):
     """Yield each solver's name, its errors and its budget's sum, the keywords, and any warnings."""
     dense, site = Dense(case), case.site()
     target, call = drawn_call(dense, terms)
-    x, cost = dense.optimum(target, **call)
-    rates, state = x[: len(dense.is_value)], dense.offset + dense.responses @ x
+    x, cost, state = dense.optimum(target, **call)
+    rates = x[: len(dense.is_value)]
     problem = case.problem(site)
     target, call = on_site(site, target, call)
     for name in solvers:

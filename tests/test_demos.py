@@ -40,6 +40,16 @@ def steers_alike(rows):
 
 CHECKS = {
     "basis_decay": lambda rows: float(rows[3]["size"]) < 1e-2 * float(rows[0]["size"]),
+    "dewatering": lambda rows: (
+        float(rows[1]["pit"]) == pytest.approx(35)
+        and float(rows[0]["wetland"]) < 37 < float(rows[1]["wetland"]) == pytest.approx(37.5)
+        and abs(float(rows[1]["imbalance"])) < 1e-4
+    ),
+    "heated_zones": lambda rows: (
+        float(rows[0]["hottest"]) > 475 > float(rows[1]["hottest"]) == pytest.approx(470)
+        and abs(float(rows[1]["face"]) - 450) < 3
+        and abs(float(rows[1]["imbalance"])) < 1e-4
+    ),
     "error_control": lambda rows: float(rows[-1]["energy_error"]) < 3e-8,
     "five_spot": lambda rows: all(
         abs(float(r["rate"]) - float(r["fine_rate"])) < 1e-4 for r in rows

@@ -88,7 +88,7 @@ def _add_integrals(
         form: The form.
         hierarchy: The meshes.
         flags: Further ones for the C compiler.
-        places: `(fine cells,)`, each one's block times the cells of a block, plus its place there.
+        places: `(fine cells,)`, block * (cells of a block) + the cell's place in the block.
         entry_of: `(fine cells of a block, vertices^2)`, where each entry goes in its block.
         entries: `(blocks, entries)`, changed in place.
     """

@@ -22,7 +22,7 @@ def fit_box(
 
     Args:
         size: The sides of the box, x first.
-        pixels: Those of the field along each axis; None if the coefficient is no field.
+        pixels: The pixels of the field along each axis; None if the coefficient is no field.
         coarse: The coarse cells along each axis, if the user named them.
         refinement: The user's, if any.
 

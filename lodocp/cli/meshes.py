@@ -22,7 +22,7 @@ class Meshing(NamedTuple):
 
     Attributes:
         meshes: What to state the problem on.
-        names: Those of its tags.
+        names: The names of the mesh's tags.
         refinement: The parts into which each edge of a coarse cell, or of a field's, was cut.
         coarse: The coarse cells along each axis, for a box that has some.
         parts: How many the solver is to cut a mesh without coarse cells into; None for its choice.

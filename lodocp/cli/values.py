@@ -43,8 +43,8 @@ def tag_of(option: str, text: str, names: Names, dimension: int) -> int:
     Args:
         option: The one that it follows, for messages.
         text: A number, or the name of a group.
-        names: Those of the mesh's groups.
-        dimension: That which the group must have.
+        names: The names of the mesh's groups.
+        dimension: The dimension that the group must have.
     """
     fitting = [name for name, (own, _) in names.items() if own == dimension]
     known = f"one of {', '.join(fitting)}" if fitting else "what --help lists"

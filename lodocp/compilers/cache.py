@@ -57,7 +57,7 @@ def run_compiler(arguments: list[str], subject: str) -> None:
     """Run the C compiler.
 
     Args:
-        arguments: Its flags and files.
+        arguments: The compiler's flags and files.
         subject: What is being compiled, for the message.
 
     Raises:

@@ -79,7 +79,7 @@ def _summary(value: object, nodal: bool) -> str:
 
 
 def _described(expression: ufl.core.expr.Expr) -> str:
-    """Describe UFL by its numbers, and by a checksum of its operations.
+    """Describe a UFL expression by the numbers in it, and by a checksum of the operations.
 
     UFL's own signature would not do: it has the numbers of the mesh and of the Functions, which
     depend on what else a rank has made.

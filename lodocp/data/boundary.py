@@ -36,7 +36,7 @@ class Boundary:
         facets: `(owned blocks, facets of a cell)`, the mask of the Dirichlet facets.
         nodes: `(local dofs,)`, the mask of the fixed nodes. A `DirichletBC` may fix some that lie
             on no such facet.
-        values: `(local dofs,)`, those of any `DirichletBC`s; otherwise None.
+        values: `(local dofs,)`, the values of any `DirichletBC`s; otherwise None.
         is_empty: Whether no node is fixed, on any rank.
     """
 
@@ -66,7 +66,7 @@ class CoarseBoundary:
     """The Dirichlet part on the whole coarse mesh, the same on every rank. Collective.
 
     Attributes:
-        entities: `(entities,)`, the mask of its facets with their edges and vertices.
+        entities: `(entities,)`, the mask of the Dirichlet facets, edges and vertices.
         free_vertices: The other coarse vertices; each has one hat function.
         function_of: `(vertices,)`, a vertex's place among the free ones, or -1.
     """

@@ -41,7 +41,7 @@ class Samples:
             and two for a full one.
         degree: The degree of the quadrature rule whose points these are; None for the midpoint
             alone.
-        active: `(owned fine cells,)`, the mask of those in the domain; None if all are.
+        active: `(owned fine cells,)`, the mask of the cells in the domain; None if all are.
     """
 
     values: Reals
@@ -81,7 +81,7 @@ def sample(coefficient: Coefficient | Samples, hierarchy: Hierarchy, base_degree
 
 
 def _without_inactive(values: Reals, raster: Raster, hierarchy: Hierarchy) -> Samples:
-    """Return a raster's samples with its mask. Inactive cells take the least value of the rest."""
+    """Return a raster's samples and mask. Inactive cells take the least value of the rest."""
     comm = hierarchy.comm
     placed = PlacedRaster("coefficient", raster, hierarchy)
     active = placed.active_at(hierarchy.midpoints()) & values.any(axis=tuple(range(1, values.ndim)))
@@ -297,8 +297,8 @@ def _checked_minimum(values: Reals, x: Reals, dimension: int) -> Reals:
 def _warn_of_rounding(values: Reals, smallest: Reals, hierarchy: Hierarchy) -> None:
     """Warn where the rounding of the large entries rivals the small ones.
 
-    Those errors add up over the nodes of a conducting region, like a random walk. A cell
-    holds its neighbours by its best direction, so its worst counts only against that one.
+    The rounding errors add up over the nodes of a conducting region, like a random walk. A cell
+    is tied to the next cells along the best direction, so the worst one counts against that.
     """
     best = values.max(axis=tuple(range(2, values.ndim)))
     # A sealed direction is meant to vanish, so rounding cannot harm it.

@@ -49,7 +49,7 @@ class Columns:
     Attributes:
         is_local: Whether each column is the value at a point, so that B B^T joins no two cells.
         is_value: `(n,)`, the mask of the columns that set Dirichlet values, and are no load.
-        lifting: `(local dofs, n)`, the consistent Dirichlet values that each of those sets.
+        lifting: `(local dofs, n)`, the consistent Dirichlet values that each such column sets.
         totals: `(n,)`, the sum of each column.
         sizes: `(n,)`, the sum of each column's absolute values.
     """
@@ -113,7 +113,7 @@ class Columns:
 
     @cached_property
     def combinations(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
-        """Orthonormal combinations `(n, ...)` of the columns: those with a load, and the others.
+        """Orthonormal combinations `(n, ...)` of the columns: with a load, and without one.
 
         The others exist where the columns are linearly dependent, as at points that coincide. Only
         columns that share nodes are combined. Collective when first read.

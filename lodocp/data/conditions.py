@@ -103,7 +103,8 @@ def _warn_of_enclosed_facets(name: str, facets: Mask, hierarchy: NestedHierarchy
 
     Args:
         name: The condition's, for the message.
-        facets: `(owned blocks, facets of a cell)`, the mask of those whose vertices are all fixed.
+        facets: `(owned blocks, facets of a cell)`, the mask of the facets whose vertices are all
+            fixed.
         hierarchy: The meshes.
     """
     coarse = hierarchy.coarse

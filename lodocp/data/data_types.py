@@ -55,7 +55,7 @@ def is_ufl(value: object) -> bool:
 
 
 def require_finite(name: str, values: Reals, x: Reals, dimension: int, hint: str = "") -> None:
-    """Refuse `(n, ...)` values that are not finite, naming one of their `(3, n)` points."""
+    """Refuse `(n, ...)` values that are not finite, naming one of the `(3, n)` points x."""
     finite = np.isfinite(values)
     if not finite.all():
         at = np.argwhere(~finite)[0]

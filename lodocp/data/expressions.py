@@ -78,7 +78,7 @@ def _is_continuous(element: ufl.AbstractFiniteElement) -> bool:
 
 
 def own_rule(name: str, expression: Expr) -> tuple[Reals, Reals] | None:
-    """Return the points `(n, dimension)` and weights `(n,)` of its quadrature Functions, if any."""
+    """Return the points `(n, dimension)` and weights `(n,)` of any quadrature Functions, if any."""
     elements = [f.ufl_element() for f in ufl.algorithms.extract_coefficients(expression)]
     leaves = [e for e in ufl.algorithms.extract_sub_elements(elements) if not e.sub_elements]
     rules = [element.custom_quadrature() for element in leaves if element.is_quadrature]

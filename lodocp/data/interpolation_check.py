@@ -41,7 +41,7 @@ def warn_if_missed(
     Args:
         name: The argument's name.
         field: A callable of x, or continuous UFL.
-        values: `(local dofs,)`, its nodal values.
+        values: `(local dofs,)`, the nodal values of the field.
         hierarchy: The meshes.
         region: `(owned fine cells,)`, the mask of the cells that count; None for all.
         origin: The value from which the field's size is measured.
@@ -96,7 +96,7 @@ def warn_if_stricter_inside(
     Args:
         name: The argument's name.
         bound: A callable of x.
-        values: `(local dofs,)`, its nodal values.
+        values: `(local dofs,)`, the nodal values of the bound.
         sign: 1 for an upper bound, and -1 for a lower one.
         hierarchy: The meshes.
     """

@@ -49,9 +49,9 @@ class Region(NamedTuple):
     """The part of the domain in which a field acts.
 
     Attributes:
-        cells: `(owned fine cells,)`, its mask; None for the whole domain.
+        cells: `(owned fine cells,)`, the mask of the region; None for the whole domain.
         mass: The mass matrix over it.
-        nodes: `(local dofs,)`, the mask of the nodes of those cells.
+        nodes: `(local dofs,)`, the mask of the nodes of the region.
     """
 
     cells: Mask | None
@@ -102,7 +102,7 @@ def unsampled_between(
     """Return the squared L2 norm of what the fine space misses of a difference. Collective.
 
     Args:
-        name: That of the difference, for messages.
+        name: The name of the difference, for messages.
         first: One field, as sampled.
         second: The field that is subtracted from it.
         hierarchy: The meshes.

@@ -40,8 +40,8 @@ class OwnForm:
     """What is kept of the user's form.
 
     Attributes:
-        entries: `(owned blocks, entries)`, its matrices in the lattice's pattern.
-        wall_weights: `(owned blocks, nodes)`, its `ds` terms, lumped at the nodes.
+        entries: `(owned blocks, entries)`, the form's matrices in the lattice's pattern.
+        wall_weights: `(owned blocks, nodes)`, the form's `ds` terms, lumped at the nodes.
         samples: The mean diffusion tensor that it has in each fine cell. Pictures show it, and it
             serves the coarsening, but no answer depends on it.
     """

@@ -101,7 +101,7 @@ class Points(Columns):
         Args:
             point: `(dimension,)`.
             low: `(dimension, owned blocks)`, the lower bounds of the blocks.
-            high: `(dimension, owned blocks)`, their upper bounds.
+            high: `(dimension, owned blocks)`, the upper bounds of the blocks.
         """
         hierarchy = self._hierarchy
         x = point[:, None]

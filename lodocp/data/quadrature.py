@@ -127,8 +127,8 @@ def sample_raster(name: str, raster: Raster, hierarchy: Hierarchy) -> list[CellV
     """Sample a scalar raster in all owned fine cells, ready to be integrated. Collective.
 
     Returns:
-        The cells in which it is constant, with one value each; and then, if there are any, those
-        that its pixels cut, with many.
+        The cells in which the raster is constant, with one value each; then any cells
+        that the pixels cut, with many values each.
     """
     dimension = hierarchy.dimension
     x = hierarchy.midpoints()

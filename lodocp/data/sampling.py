@@ -70,7 +70,7 @@ def interpolate(
 
 
 def of_sides(sides: Reals, jumps: AtJumps) -> Reals:
-    """Return one value for each column of `(sides, ...)`, leaving out those that are NaN."""
+    """Return one value for each column of `(sides, ...)`, leaving out NaN."""
     if jumps is not AtJumps.MEAN:
         return (np.fmin if jumps is AtJumps.LEAST else np.fmax).reduce(sides)
     counts = (~np.isnan(sides)).sum(axis=0)

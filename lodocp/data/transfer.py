@@ -30,7 +30,7 @@ _MISSED = 0.25
 
 
 def values_at(functions: list[dolfinx.fem.Function], points: Reals) -> Reals:
-    """Return `(functions, n, components)` at this rank's `(n, 3)` points; NaN off their mesh.
+    """Return `(functions, n, components)` at this rank's `(n, 3)` points; NaN off the mesh.
 
     It is collective on that mesh's ranks, to which DOLFINx hands the points as it does when it
     interpolates between meshes.
@@ -144,7 +144,8 @@ def _moved(
 def _at_midpoints(name: str, function: dolfinx.fem.Function, hierarchy: Hierarchy) -> Reals:
     """Return a discontinuous Function's `(fine cells, components)` values. Collective.
 
-    If its mesh is finer, and it changes inside a good share of the fine cells, there is a warning.
+    If the other mesh is finer, and the Function changes inside a good share of the fine cells,
+    there is a warning.
     """
     mesh = function.function_space.mesh
     x = hierarchy.midpoints()

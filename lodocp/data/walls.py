@@ -33,7 +33,7 @@ _FREE_THEM = "Name the Dirichlet part with dirichlet=..., or pass dirichlet=Fals
 
 
 class Walls:
-    """This rank's fine facets on the boundary. Its methods are collective unless they only index.
+    """This rank's fine facets on the boundary. A method that sums or checks is collective.
 
     A field on them is an array `(facets, corners)`: it is linear on each facet, and may jump
     between them, as a flux does at a corner of the domain.
@@ -79,7 +79,8 @@ class Walls:
             values: `(facets, ...)`.
 
         Returns:
-            `(owned blocks, their facets, fine facets of one, ...)`, zero inside the domain.
+            `(owned blocks, facets of a block, fine facets of a facet, ...)`, zero inside the
+            domain.
         """
         table = np.zeros((*self._outer.shape, self._parts, *values.shape[1:]), values.dtype)
         table[self._outer] = values.reshape(-1, *table.shape[2:])
@@ -177,7 +178,7 @@ class Walls:
         Args:
             name: The argument's name, for messages.
             field: What the user passed.
-            where: `(facets,)`, the mask of those that are chosen.
+            where: `(facets,)`, the mask of the chosen facets.
         """
         hierarchy = self._hierarchy
         nodes = self.nodes[where]

@@ -1,6 +1,6 @@
 """A rough, quick inverse of a band matrix: block elimination, applied in single precision.
 
-A solve is three passes of BLAS over dense blocks, for all columns at once. Its error of about 1e-6
+A solve is three passes of BLAS over dense blocks, for all columns at once. The error of about 1e-6
 suits a first iterate.
 """
 

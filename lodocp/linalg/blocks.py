@@ -105,8 +105,8 @@ class Blocks:
         Args:
             target: The matrix, changed in place.
             numbers: `(blocks,)`, the arrays.
-            rows: For each, the target's rows that its own go to; -1 drops one.
-            columns: For each, the target's columns that its own go to; -1 drops one.
+            rows: For each block, the rows of the target that it is added to; -1 drops one.
+            columns: For each block, the columns of the target that it is added to; -1 drops one.
         """
         outs = Ragged.of(rows)
         ins = Ragged.of(columns)
@@ -133,7 +133,7 @@ def add_block(target: Numbers, rows: Indices, columns: Indices, block: Numbers) 
     Args:
         target: The matrix, changed in place.
         rows: `(m,)`, where the block's rows go; -1 drops one.
-        columns: `(n,)`, where its columns go; -1 drops one.
+        columns: `(n,)`, where the block's columns go; -1 drops one.
         block: `(m, n)`.
     """
     values = np.ascontiguousarray(block, target.dtype).reshape(len(rows), len(columns))
@@ -175,7 +175,7 @@ def fetch(
         comm: The ranks.
         stores: As many on every rank, in one order.
         numbers: The arrays that this rank needs of each store.
-        owners: Takes numbers to the ranks that hold their arrays.
+        owners: Takes numbers to the ranks that hold the arrays.
     """
     for store in stores if comm.size > 1 else ():
         missing = store.missing(numbers)
@@ -219,8 +219,8 @@ class BlockOperator:
     Args:
         blocks: The store, which must keep the blocks for as long as this is used.
         numbers: `(blocks,)`, which of them to take.
-        rows: For each, where its rows stand in the image; -1 drops one.
-        columns: For each, where its columns stand in the argument; -1 reads as zero.
+        rows: For each block, where the rows stand in the image; -1 drops one.
+        columns: For each block, where the columns stand in the argument; -1 reads as zero.
     """
 
     def __init__(self, blocks: Blocks, numbers: Indices, rows: Rows, columns: Rows) -> None:

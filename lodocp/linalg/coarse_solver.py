@@ -1,7 +1,7 @@
 """The solver of a coarse problem.
 
 LAPACK factors a small one and MUMPS a larger, and GMRES with GAMG takes over where that would not
-pay. A first iterate needs less: if its matrix is a narrow band, every rank keeps a rough inverse.
+pay. A first iterate needs less: if the matrix is a narrow band, every rank keeps a rough inverse.
 """
 
 import math
@@ -118,7 +118,7 @@ def _separator(size: int, entries: float, dimension: int) -> float:
 def _factoring_pays(size: int, entries: float, dimension: int) -> bool:
     """Return whether a factorization costs less than `_MOST_SOLVES` iterative solves.
 
-    The former goes with the cube of a separator, and the latter with the entries. Their ratio is
+    The factorization goes with the cube of a separator, and a solve with the entries. The ratio is
     fitted to benchmarks/coarse.py.
     """
     return _separator(size, entries, dimension) ** 3 <= 100 * _MOST_SOLVES * entries

@@ -34,7 +34,7 @@ _SUPERLU_ENTRIES = 2**31 // 30
 
 
 class Factorization(Protocol):
-    """A solver for one matrix on complex unknowns, whose set-up is done. Its owner closes it."""
+    """A solver for one matrix on complex unknowns, whose set-up is done. The owner closes it."""
 
     def solve(self, rhs: Numbers) -> Complexes:
         """Return the solutions for `(rows, columns)` complex right-hand sides. Collective."""
@@ -101,7 +101,7 @@ class SuperLU:
     Args:
         comm: The ranks.
         matrix: This rank's share.
-        indices: The global number of each of its unknowns.
+        indices: The global number of each unknown of that share.
         owned: How many unknowns this rank owns; they are numbered rank by rank.
     """
 
@@ -164,7 +164,7 @@ class Mumps:
     Args:
         comm: The ranks.
         matrix: This rank's share.
-        indices: The global number of each of its complex unknowns.
+        indices: The global number of each complex unknown of that share.
         owned: How many unknowns this rank owns; they are numbered rank by rank.
     """
 
@@ -247,7 +247,7 @@ class ReplicatedMumps:
     Args:
         comm: The ranks.
         matrix: This rank's additive share.
-        size: The number of its complex unknowns.
+        size: The number of the complex unknowns.
     """
 
     def __init__(self, comm: MPI.Comm, matrix: Matrix, size: int) -> None:

@@ -95,11 +95,11 @@ class Nodes:
         return first_rows(share, self.owned, self.size) + received
 
     def spread(self, values: Numbers) -> Numbers:
-        """Overwrite the ghosts' rows of a vector with their owners', in place."""
+        """Overwrite the ghosts' rows of a vector with the owners' rows, in place."""
         return values if self.comm.size == 1 else self.halo.spread(values)
 
     def collect(self, additive: Numbers) -> None:
-        """Add the ghosts' rows of a vector to their owners', in place."""
+        """Add the ghosts' rows of a vector to the owners' rows, in place."""
         if self.comm.size > 1:
             self.halo.collect(additive)
 
@@ -108,10 +108,10 @@ class Nodes:
 
         Args:
             matrix: `(owned nodes, local columns)`.
-            columns: The nodes of its columns.
+            columns: The nodes of the matrix's columns.
 
         Returns:
-            The entries' values, their rows by place among the ghosts, and their global columns.
+            For each entry the value, the row by place among the ghosts, and the global column.
         """
         ghosts = self.keys[self.owned :]
         places = [np.flatnonzero(self.owners(ghosts) == rank) for rank in range(self.comm.size)]
@@ -126,7 +126,7 @@ class Nodes:
 
         Args:
             matrix: `(owned nodes, local columns)`.
-            columns: The nodes of its columns, which get ghosts for any that are new.
+            columns: The nodes of the matrix's columns, which get ghosts for any that are new.
         """
         if self.comm.size == 1:
             return matrix

@@ -2,8 +2,8 @@
 
 On real and imaginary parts the matrix is [[A, B], [-C, A]], where A is a stiffness matrix and B and
 C are mass matrices. The preconditioner adds B + C to the second A. It then takes one solve with
-A + B and one with A + C, for which multigrid cycles stand in. With exact solves and B = C, its
-eigenvalues lie between 1/2 and 1 for any gamma (Axelsson's PRESB).
+A + B and one with A + C, for which multigrid cycles stand in. With exact solves and B = C, the
+preconditioned eigenvalues lie between 1/2 and 1 for any gamma (Axelsson's PRESB).
 """
 
 import logging

@@ -1,6 +1,6 @@
 """Exchanging the rows that several ranks hold.
 
-A local array has its owned rows first and its ghosts after them. It is *consistent* if all copies
+A local array has the owned rows first and the ghosts after them. It is *consistent* if all copies
 of a row agree (a function's values), and *additive* if they sum to the row (an assembled load).
 
 DOLFINx's Scatterer is not used. It fixes the number of columns, which here changes from call to
@@ -66,10 +66,10 @@ class Halo:
         """Move the ghosts' share of an additive array to the owners.
 
         Args:
-            x: `(local rows, ...)`, changed in place. Its ghosts become zero, so it stays additive.
+            x: `(local rows, ...)`, changed in place. The ghosts become zero, so x stays additive.
 
         Returns:
-            A view of its owned rows.
+            A view of the owned rows of x.
         """
         if self.comm.size > 1:
             received = self._send(x[self._ghosts], self._ghost_counts, self._shared_counts)
@@ -87,7 +87,7 @@ class Halo:
         return self.spread(x)
 
     def largest[T: np.generic](self, x: NDArray[T]) -> NDArray[T]:
-        """Give every copy of a row the largest of their values, NaN aside, in place."""
+        """Give every copy of a row the largest value of any copy, NaN aside, in place."""
         if self.comm.size > 1:
             received = self._send(x[self._ghosts], self._ghost_counts, self._shared_counts)
             np.fmax.at(x, self._shared, received)

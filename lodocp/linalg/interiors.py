@@ -76,7 +76,7 @@ class InteriorSolver:
         Args:
             entries: `(cells, entries)`, the matrices.
             row: The plane of the block's rows; -1 is the boundary.
-            column: The plane of its columns.
+            column: The plane of the block's columns.
 
         Returns:
             `(cells, nodes of the first plane, nodes of the second)`.

@@ -60,7 +60,7 @@ def owned_rows(
     Args:
         comm: The ranks.
         matrix: This rank's share.
-        indices: The global number of each of its complex unknowns.
+        indices: The global number of each complex unknown of that share.
         owned: How many unknowns this rank owns; they are numbered rank by rank.
         upper: Whether to keep only the upper triangle.
     """

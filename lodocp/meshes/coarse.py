@@ -1,4 +1,4 @@
-"""The coarse mesh, replicated on every rank and numbered independently of their count."""
+"""The coarse mesh, replicated on every rank and numbered independently of the number of ranks."""
 
 import dolfinx
 import numpy as np
@@ -27,7 +27,7 @@ class CoarseMesh(CellGraph):
         volumes: `(cells,)`; estimated from the corners where a cell is not affine.
         on_boundary: `(cells, facets of a cell)`, whether a facet lies on the boundary.
         cell_of: The number here of each cell that this rank owns in the DOLFINx mesh.
-        vertex_of: The number here of each geometry node of those cells, and -1 for the others.
+        vertex_of: The number here of each geometry node of the owned cells, and -1 for the others.
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, lattice: Lattice) -> None:

@@ -22,9 +22,9 @@ def node_numbers(coarse: CoarseMesh, lattice: Lattice, cells: Indices) -> Indice
 def cut(
     coarse: CoarseMesh, lattice: Lattice, cell_type: dolfinx.mesh.CellType, ghost_cells: bool
 ) -> dolfinx.mesh.Mesh:
-    """Create the fine mesh, each of its cells on the rank that owns its parent. Collective.
+    """Create the fine mesh, with each cell on the rank that owns the parent cell. Collective.
 
-    A cell's `original_cell_index` is its parent times the lattice's cells, plus its place there.
+    A cell's `original_cell_index` is parent * (cells of the lattice) + place in the lattice.
 
     A coarse cell's dofs stay together, which the online stage's speed depends on.
     """

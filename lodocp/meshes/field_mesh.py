@@ -23,7 +23,7 @@ _CELL_TYPES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 
 
 class FieldMesh(dolfinx.mesh.Mesh):
-    """A mesh that knows the box of its field, which inactive cells may make larger than its own.
+    """A mesh that knows the box of the field. Inactive cells may make that the larger box.
 
     Attributes:
         margins: `(dimension, 2)`, the field's bounds less the mesh's, over the mesh's lengths.
@@ -44,9 +44,9 @@ def mesh_of(
     Cells that are masked or exactly zero are left out. Two cells that touch only at a corner or
     along an edge get nodes of their own there, so that nothing flows between them.
 
-    A field without an extent starts at the origin. Its cells have the widths of its `spacing`, or
-    else are cubes whose longest row has the length 1. On this mesh, any Raster without an extent
-    covers the box of the whole field.
+    A field without an extent starts at the origin. The cells have the widths of the field's
+    `spacing`, or else are cubes whose longest row has the length 1. On this mesh, any Raster
+    without an extent covers the box of the whole field.
 
     Args:
         field: The same on every rank.
@@ -84,7 +84,7 @@ def mesh_of(
 
 
 def _mesh_of_cells(present: Mask, faces: list[Reals], comm: MPI.Comm) -> dolfinx.mesh.Mesh:
-    """Mesh the cells of a `[z, y, x]` mask, given the coordinates of their faces along x, y, z."""
+    """Mesh the cells of a `[z, y, x]` mask, given the coordinates of the faces along x, y, z."""
     dimension = present.ndim
     corner_count = 2**present.ndim
     # Corner c of a cell lies one step further along each axis whose bit is set in c, x lowest.

@@ -81,7 +81,7 @@ class GivenMesh(Hierarchy):
 
     @cached_property
     def _is_second_hand(self) -> Mask:
-        """`(local dofs,)`, False on one rank that has a dof in a cell; its owner need not."""
+        """`(local dofs,)`, False on one rank that has the dof in a cell; not always the owner."""
         ranks = np.full(self.halo.size, -1)
         ranks[self.nodes] = self.comm.rank
         return self.halo.largest(ranks) != self.comm.rank

@@ -38,8 +38,8 @@ class Hierarchy(ABC):
     A block is a cell of the mesh that the user gave: a coarse cell, or a single fine cell. Each
     rank has the matrices and the tags of the blocks that it owns.
 
-    Ghost cells follow a rank's own. Their further dofs are in `space` and in `halo` but not in
-    `nodes`: a load is zero there, and `completed` fills in a function's values.
+    Ghost cells follow a rank's own. The dofs that only ghost cells have are in `space` and in
+    `halo` but not in `nodes`: a load is zero there, and `completed` fills in a function's values.
 
     Args:
         given: The mesh of the blocks.
@@ -48,7 +48,7 @@ class Hierarchy(ABC):
         children: `(owned blocks, lattice cells)`, the fine cells of each block.
 
     Attributes:
-        cell_dofs: `(owned fine cells, vertices)`, their dofs in `space`.
+        cell_dofs: `(owned fine cells, vertices)`, each cell's dofs in `space`.
         nodes: `(owned blocks, lattice nodes)`, a block's dofs in `space`.
         halo: The exchange between the local dofs of `space`.
         node_count: The number of fine nodes on all ranks.
@@ -58,8 +58,8 @@ class Hierarchy(ABC):
         resolution: The rounding error of the coordinates, as they were given.
         cell_tags: `(owned blocks,)` or None.
         facet_tags: `(owned blocks, facets of a cell)` or None.
-        names: Those of the tags.
-        block_numbers: `(owned blocks,)`, their numbers among the `block_count` of all ranks.
+        names: The dimension and the tag of each named group.
+        block_numbers: `(owned blocks,)`, each block's number among the `block_count` of all ranks.
         on_boundary: `(owned blocks, facets of a cell)`, whether a facet lies on the boundary.
         is_affine: Whether all cells are simplices or parallelepipeds.
         cell_volumes: `(owned fine cells,)`; only estimates where the cells are not affine.
@@ -145,7 +145,7 @@ class Hierarchy(ABC):
     def frame(self) -> Reals:
         """`(dimension, 2)`, the box that a Raster without an extent covers.
 
-        That is the domain's, unless the mesh is that of a field whose outer cells are inactive.
+        That is the domain's box. For `mesh_of` it includes the field's inactive outer cells.
         """
         return self.box + getattr(self.given, "margins", 0.0) * np.diff(self.box)
 
@@ -192,7 +192,7 @@ class Hierarchy(ABC):
         """Return a Function that lives on the fine cells. Collective.
 
         Args:
-            name: Its name.
+            name: The name of the Function.
             values: `(owned fine cells, points, *shape)`.
             degree: The degree of the quadrature rule whose points these are; None for one value a
                 cell.

@@ -54,7 +54,7 @@ class Lattice:
 
     Attributes:
         entities: The vertices of each entity of the reference cell, in Basix's order.
-        facets: `(facets,)`, which of those entities are facets.
+        facets: `(facets,)`, which of the entities are facets.
         entity_of: `(nodes,)`, the entity that each node lies inside.
         hats: `(nodes, vertices)`, the coarse basis functions at the nodes.
         cells: `(fine cells, vertices)`, the nodes of each fine cell.
@@ -103,7 +103,7 @@ class Lattice:
         return ~np.delete(self._weights, self.facet_vertices[facet], axis=1).any(axis=1)
 
     def along_facet(self, facet: int) -> tuple[Indices, Indices]:
-        """Return the fine cells along a facet of the reference cell, and their facets on it."""
+        """Return the fine cells along a facet of the reference cell, and each one's facet there."""
         cells, sides = np.nonzero(self.on_facet(facet)[self.cells[:, self.facet_vertices]].all(2))
         return cells, sides
 
@@ -114,7 +114,7 @@ class Lattice:
             cells: `(cells, vertices)`, global vertex numbers.
 
         Returns:
-            `(cells, boundary nodes)`, each node's place among those of its entity.
+            `(cells, boundary nodes)`, each node's place among the nodes of the same entity.
         """
         ranks = np.zeros((len(cells), self.boundary_size), dtype=np.int64)
         for entity in range(self.vertex_count, len(self.entities) - 1):

@@ -16,7 +16,7 @@ from lodocp.parallel import summed
 
 
 class NestedHierarchy(Hierarchy):
-    """Its blocks are the coarse cells, and a rank's fine cells are their children. Collective.
+    """A hierarchy whose blocks are coarse cells, each cut into fine cells. Collective.
 
     Args:
         mesh: The coarse mesh.
@@ -61,7 +61,7 @@ class NestedHierarchy(Hierarchy):
             )
 
     def tags_by_block(self, tags: dolfinx.mesh.MeshTags) -> Indices:
-        """Bring tags from the ranks that DOLFINx gave the cells to, to those here. Collective."""
+        """Send tags from DOLFINx's owners of the cells to the owners of the blocks. Collective."""
         mesh = self.given
         coarse = self.coarse
         corners = self.lattice.facet_vertices
@@ -138,7 +138,7 @@ class NestedHierarchy(Hierarchy):
 
 
 def nested(hierarchy: Hierarchy, user: str = "This") -> NestedHierarchy:
-    """Return a hierarchy that has a coarse mesh, or say that its `user` needs one."""
+    """Return a hierarchy that has a coarse mesh, or say that the feature `user` needs one."""
     if not isinstance(hierarchy, NestedHierarchy):
         raise ValueError(
             f"{user} needs a coarse mesh, but the problem is stated on a mesh as it is. State it "

@@ -14,10 +14,12 @@ def unheld_pieces(hierarchy: Hierarchy, active: Mask | None, held: Mask) -> tupl
     Args:
         hierarchy: The meshes.
         active: The mask of the owned fine cells in the domain; None for all.
-        held: `(local dofs,)`, the mask of those nodes. One rank's word for a node is enough.
+        held: `(local dofs,)`, the mask of the nodes that fix a constant. One rank's word for a node
+            is enough.
 
     Returns:
-        The piece of each local dof, or -1 if it is held or outside the domain; and their number.
+        The piece of each local dof, or -1 if it is held or outside the domain; and the number of
+        pieces.
     """
     comm = hierarchy.comm
     halo = hierarchy.halo

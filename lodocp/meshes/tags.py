@@ -23,11 +23,11 @@ class MeshWithTags(Protocol):
 
     @property
     def cell_tags(self) -> dolfinx.mesh.MeshTags | None:
-        """The tags of its cells."""
+        """The tags of the cells."""
 
     @property
     def facet_tags(self) -> dolfinx.mesh.MeshTags | None:
-        """The tags of its facets."""
+        """The tags of the facets."""
 
 
 def names_of(tagged: object) -> Names:
@@ -46,8 +46,8 @@ def attach_tags(
 
     Args:
         hierarchy: It gets `cell_tags`, `facet_tags` and `names`.
-        cell_tags: Those of the cells of the mesh that the user gave, if any.
-        facet_tags: Those of its facets, if any.
+        cell_tags: The tags of the cells of the mesh that the user gave, if any.
+        facet_tags: The tags of that mesh's facets, if any.
         names: The dimension and the tag of each named group.
     """
     kinds = {"cell_tags": type(cell_tags).__name__, "facet_tags": type(facet_tags).__name__}
@@ -67,7 +67,7 @@ def gather_tags(
     Args:
         name: The name of the argument, for messages.
         tags: What the user gave.
-        codimension: 0 for tags of cells, and 1 for those of facets.
+        codimension: 0 for tags of cells, and 1 for tags of facets.
         hierarchy: The meshes.
 
     Returns:

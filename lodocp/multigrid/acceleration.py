@@ -6,7 +6,7 @@ smallest step, and takes that step. For a linear problem this is GMRES. Unlike a
 lane by itself, and it needs only the steps' products with each other, so it keeps nothing else.
 
 A single step has nothing to be combined with, and shows nothing of what it leaves. The build
-therefore tries its initial guess on some targets. That trial also shows by how much the first step
+therefore tries the initial guess on some targets. That trial also shows by how much the first step
 falls short. A solve that ends with the first step over-relaxes it by that much, at no cost.
 """
 
@@ -52,7 +52,7 @@ class Move(NamedTuple):
     def size(self) -> Reals:
         """`(3, lanes)`, what the error after the move is compared with.
 
-        Where the acceleration stagnates its move is short, but the step still shows the error.
+        Where the acceleration stagnates the move is short, but the step still shows the error.
         """
         return np.fmax(self.length, self.step)
 

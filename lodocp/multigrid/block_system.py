@@ -24,7 +24,7 @@ _MASS_SHARE = 0.5
 
 
 class Blocks(NamedTuple):
-    """The matrices of a system on one level. Its entry is [[a, t o], [-t c, a]].
+    """The matrices of a system on one level. An entry is [[a, t o], [-t c, a]].
 
     Attributes:
         a: `(entries,)`, the values of A: the stiffness, with any diagonal terms of an obstacle.
@@ -57,8 +57,8 @@ class BlockSystem:
         blocks: A, O and C.
         shift: t.
         control_mass: `(entries,)`, the matrix of the norm of p; None for the level's mass.
-        is_provisional: Whether it is one of many similar systems, as in Newton's method. Its error
-            factors may then be borrowed until `Multigrid.confirm` is called.
+        is_provisional: Whether this is one of many similar systems, as in Newton's method. The
+            error factors may then be borrowed until `Multigrid.confirm` is called.
         is_balanced: Whether p and s y are measured by one mass matrix, which also couples them.
         singularity: For a singular A, how to treat it.
     """

@@ -35,7 +35,7 @@ def double_interpolation(auxiliary: csr_array, nodes: Nodes) -> tuple[csr_array,
 
     Args:
         auxiliary: `(owned nodes, local nodes)`.
-        nodes: The nodes of its rows and columns.
+        nodes: The nodes of the matrix's rows and columns.
 
     Returns:
         The weights `(owned nodes, local coarse nodes)`, and the coarse nodes.
@@ -154,7 +154,7 @@ def galerkin(matrix: csr_array, second: Reals, weights: csr_array, coarse: Nodes
         matrix: `(owned nodes, local nodes)`, the first X, which gives the real part.
         second: The values of the other, in the same pattern.
         weights: P, with the rows of all local nodes.
-        coarse: The nodes of its columns.
+        coarse: The nodes of the interpolation's columns.
     """
     nodes = weights.shape[0]
     size = coarse.size
@@ -191,7 +191,7 @@ def galerkin_of(matrix: csr_array, weights: csr_array, coarse: Nodes) -> csr_arr
     Args:
         matrix: `(owned nodes, local nodes)`, X.
         weights: `(local nodes, local coarse nodes)`, P.
-        coarse: The nodes of its columns.
+        coarse: The nodes of the interpolation's columns.
     """
     both = galerkin(matrix, matrix.data, weights, coarse)
     return csr_array((both.data.real.copy(), both.indices, both.indptr), shape=both.shape)

@@ -92,7 +92,7 @@ class Cycle:
             return np.linalg.pinv(matrix * scales) * scales
 
     def __call__(self, b: Complexes, x: Complexes, depth: int = 0) -> None:
-        """Set x to the approximate solution for the owned rows of b, and fill in its ghosts.
+        """Set x to the approximate solution for the owned rows of b, and fill in the ghosts of x.
 
         Args:
             b: `(local nodes, lanes)`, in single precision.

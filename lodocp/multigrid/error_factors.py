@@ -5,7 +5,7 @@ tilted tensor, the steps are short while the error is large.
 
 With a zero load the solution is zero, so an iterate is its own error. The test below starts from a
 random vector, in which every mode has an amplitude of about 1, and takes steps until the whole
-error is far below 1. By then it has seen every mode fall, and its largest ratio of error to step
+error is far below 1. By then every mode has fallen, and the largest ratio of error to step
 holds for other loads too. If the error does not fall that far, no step bounds it.
 """
 
@@ -69,8 +69,8 @@ class KnownFactors:
     A test costs as much as one or two solves, so a good cycle's factors are lent in two cases.
 
     - A lone system borrows from one with a nearby shift on the same levels.
-    - A provisional system borrows from those with the same shift. The last such system must then be
-      confirmed by a test. If that finds larger factors, later systems borrow these.
+    - A provisional system borrows from the systems with the same shift. The last such system must
+      then be confirmed by a test. If that finds larger factors, later systems borrow these.
     """
 
     def __init__(self) -> None:

@@ -65,7 +65,7 @@ class FineMatrix:
             load: `(local nodes, lanes)`, of which the owned rows are read.
             w: `(local nodes, lanes)`, the consistent iterates; None for zero.
             scales: `(lanes,)`, factors that keep the residuals within single precision.
-            out: `(local nodes, lanes)` in single precision, overwritten in its owned rows.
+            out: `(local nodes, lanes)` in single precision, whose owned rows are overwritten.
         """
         sums = np.empty((4, len(scales), 2))
         multigrid_loops(len(scales)).call(

@@ -47,7 +47,7 @@ class GaussSeidel:
 
         Args:
             b: `(local nodes, lanes)`, the right-hand sides in single precision.
-            x: `(local nodes, lanes)`, overwritten in its owned rows.
+            x: `(local nodes, lanes)`, whose owned rows are overwritten.
         """
         multigrid_loops(b.shape[1]).call("sweep_forward", self._sweeps, b, x)
 
@@ -58,7 +58,7 @@ class GaussSeidel:
 
         Args:
             b: `(local nodes, lanes)`. It cancels against the lower triangle, and is not read.
-            x: `(local nodes, lanes)`, as `presmooth` has left it, with its ghosts filled in.
+            x: `(local nodes, lanes)`, as `presmooth` has left it, with the ghosts filled in.
             interpolation: P.
             coarse: `(local coarse nodes, lanes)`, this rank's share of the sum, changed in place.
         """
@@ -71,6 +71,6 @@ class GaussSeidel:
 
         Args:
             b: `(local nodes, lanes)`, the right-hand sides in single precision.
-            x: `(local nodes, lanes)`, with its ghosts filled in, and changed in its owned rows.
+            x: `(local nodes, lanes)`, with the ghosts filled in. The owned rows are changed.
         """
         multigrid_loops(b.shape[1]).call("sweep_backward", self._sweeps, b, x)

@@ -47,12 +47,12 @@ class FineLevel(Level):
     """The finest level, with the matrices that all systems on it share. Collective.
 
     Args:
-        pattern: The nodes and the pattern. Its rows must be sorted.
+        pattern: The nodes and the pattern. The rows must be sorted.
         stiffness: `(entries,)`, the symmetric matrix A.
         mass: `(entries,)`, the mass matrix M.
         fixed: `(local nodes,)`, the mask of the Dirichlet nodes.
-        auxiliary: `(entries,)`, the matrix from which the coarsening chooses its nodes and weights;
-            by default A. It should be near A, and have few positive entries off its diagonal.
+        auxiliary: `(entries,)`, the matrix from which the coarsening chooses the nodes and weights;
+            by default A. It should be near A, and have few positive entries off the diagonal.
         is_aggressive: Whether to merge the first two coarsenings. That pays for wide stencils.
         counted: `(owned nodes,)`, the mask of the nodes whose errors matter; by default all.
 

@@ -1,8 +1,9 @@
 """The levels below the finest, and a system's blocks on each of them.
 
-Where a mass or a diagonal term dominates a row, its node should follow its neighbours less. That
-*zero-order weight* is added to the diagonal of the auxiliary matrix. Small weights are left out, so
-that one set of levels serves the state equation, and every gamma at which the stiffness dominates.
+Where a mass or a diagonal term dominates a row, that node should follow the neighbouring nodes
+less. That *zero-order weight* is added to the diagonal of the auxiliary matrix. Small weights are
+left out, so that one set of levels serves the state equation, and every gamma at which the
+stiffness dominates.
 """
 
 import numpy as np
@@ -123,7 +124,7 @@ class Levels:
         return not self._top.nodes.comm.allreduce(int(not is_near))
 
     def blocks(self, fine: Blocks) -> list[Blocks]:
-        """Return a system's blocks on every level, given its blocks on the fine one.
+        """Return a system's blocks on every level, given the blocks on the fine one.
 
         The coarse masses and stiffnesses take a third of the solver's memory. They are therefore
         given up to the first system, and made again and kept only if a second one comes.

@@ -26,7 +26,7 @@ _STATE_OVER_ADJOINT = 10
 
 
 class Run:
-    """The iteration for the loads in a workspace, which are in its owned rows. Collective.
+    """The iteration for the loads in a workspace, which are in the owned rows. Collective.
 
     Args:
         prepared: The system.
@@ -91,7 +91,7 @@ class Run:
         return wanted & ~(self.error_bounds <= rtol)
 
     def trial(self) -> FirstStep:
-        """Take some steps in all lanes, and return what later runs may assume of their first.
+        """Take some steps in all lanes, and return what later runs may assume of a first step.
 
         The last iterate stands for the solution, which it is near only if the cycle is good.
         Against it the first step is measured at every over-relaxation factor, and the best one is

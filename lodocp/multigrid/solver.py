@@ -89,8 +89,8 @@ class Multigrid:
 
         Args:
             system: The system.
-            rhs: The right-hand sides. Their rows at the fixed nodes are not read.
-            x0: The first iterates. Their values at the fixed nodes are kept.
+            rhs: The right-hand sides. The rows at the fixed nodes are not read.
+            x0: The first iterates. The values at the fixed nodes are kept.
             stop: The tolerance.
         """
         parts = []

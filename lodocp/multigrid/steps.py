@@ -69,7 +69,7 @@ class Workspace:
     Attributes:
         nodes: The local nodes of the fine level.
         lanes: The right-hand sides that are solved side by side.
-        targets: `(nodes, lanes)`, room for them while their loads are formed.
+        targets: `(nodes, lanes)`, room for the targets while the loads are formed.
         load: `(nodes, lanes)` in double precision, the right-hand sides in the owned rows.
     """
 
@@ -107,7 +107,7 @@ class Steps:
 
     Args:
         prepared: The system.
-        work: The workspace, with the loads in its owned rows.
+        work: The workspace, with the loads in the owned rows.
         w: `(local nodes, lanes)`, the consistent first iterates, which are changed; None for zero.
 
     Attributes:
@@ -154,7 +154,7 @@ class Steps:
             sizes: `(3, lanes)`, what errors in the three norms are relative to.
 
         Returns:
-            The move, with its norms in the units of w.
+            The move, with the norms in the units of w.
         """
         step = self._work.single(1 + len(self._history))
         self._prepared.apply_cycle(self._work.single(0), step)

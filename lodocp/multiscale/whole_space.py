@@ -51,7 +51,7 @@ def build_space(
         cells: The coarse cells or parts.
         gamma: The one that a coupled space serves.
         options: The options of the solver.
-        solver: The linear solver of the problem, which answers its boundary values and its source.
+        solver: The linear solver of the problem, which answers the boundary values and the source.
         modes: The eigenfunctions of each owned cell, if they are known already.
     """
     # Condense every cell, and find the constraints that define the kernel.

@@ -3,7 +3,7 @@
 `online.find_optima` is a solve from top to bottom. It chooses one method, and runs it on a
 `model.Model`, which is a problem with one linear solver.
 
-- In the full space, `newton` meets bounds on the control, and `interior_point` those on the state.
+- In the full space, `newton` meets bounds on the control, and `interior_point` bounds on the state.
 - If the control or the observation is a few numbers, `reduction` makes a small dense problem, and
   `finite_rank` solves it.
 

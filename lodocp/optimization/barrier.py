@@ -25,8 +25,8 @@ class Barrier:
     """The bounds on one field. All methods are collective.
 
     A bound has a slack t > 0, which ends as the field's distance from it, and a multiplier m > 0,
-    the density of its force. Newton's method aims at values of t m that are lowered to zero. For a
-    change d of the field, the force after a step is `force(aims) + stiffness * d`.
+    the density of the bound's force. Newton's method aims at values of t m that are lowered to
+    zero. For a change d of the field, the force after a step is `force(aims) + stiffness * d`.
 
     Args:
         fine: The problem.

@@ -45,7 +45,7 @@ _BEYOND = 1e8
 
 
 class _Attempt(NamedTuple):
-    """One solve of the search: log gamma, its misfit, and the odds of that less the goal's."""
+    """One solve of the search: log gamma, the misfit m, and odds(m) - odds(goal)."""
 
     place: float
     misfit: float

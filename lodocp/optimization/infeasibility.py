@@ -95,7 +95,7 @@ class Feasibility:
         Args:
             weights: `(2, local dofs, 1)`, additive.
             q: `(local dofs, 1)`, the solution of A q = weights.
-            doubt: The relative error of q, by which its signs may be wrong.
+            doubt: The relative error of q, by which the signs of q may be wrong.
         """
         fine = self._fine
         gradient = fine.halo.assemble(fine.control.load(q))  # The derivatives of (q, u) by u.

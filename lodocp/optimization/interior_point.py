@@ -351,7 +351,7 @@ class InteriorPoint:
         return tolerance.floored(sizes)
 
     def _mismatch(self, w: Complexes) -> float:
-        """Return how far an answer's state is from its control's. An obstacle problem has none."""
+        """Return the relative distance of y from y(u). An obstacle problem has none."""
         if not self._system.shift:
             return 0.0
         return state_mismatch(self._model, self._options, w, self._sizes(w)[1, 0])

@@ -29,7 +29,7 @@ def uncontrolled_distances(optima: Optima) -> Reals:
 
 
 def misfits(optima: Optima) -> Reals:
-    """Return `(columns,)`, each state's distance from its target over the uncontrolled one's.
+    """Return `(columns,)`, each misfit |y - y_d| / |y_0 - y_d|, with y_0 for u = 0.
 
     Where the uncontrolled state is on the target, the control has nothing to do, and that is 1.
     Without a target it is NaN. Collective.

@@ -217,7 +217,8 @@ class Newton:
     def _step_length(self, old: Complexes, new: Complexes, gap: Reals) -> float:
         """Return where, on the way to `new`, the convex dual function stops falling.
 
-        Its slope is the residual of the state equation, tested with the change in p.
+        The dual function's slope is the residual of the state equation, tested with the change in
+        p.
         """
         fine = self._fine
         observation = self._options.observation

@@ -2,7 +2,8 @@
 
 Newton's method and the interior point method end with a control and a state that are each clipped
 to their bounds. If the bounds cannot all be met, the two no longer belong together. The check here
-solves the state equation for their residual, and does not rely on the method that made them.
+solves the state equation for the residual of that pair, and does not rely on the method that made
+them.
 """
 
 import math

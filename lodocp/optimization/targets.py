@@ -59,7 +59,7 @@ class Targets:
 
     Args:
         targets: What the user passed.
-        on: The space of their nodal values, "fine" or "coarse".
+        on: The space of the targets' nodal values, "fine" or "coarse".
         fine: The problem.
         observation: C, with the weights of the call.
         keeps_fields: Whether the solution for each target will be kept as a fine vector.

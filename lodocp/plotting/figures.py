@@ -62,7 +62,7 @@ def plot_coefficient(
 def plot_solution(
     solution: Solution, path: PathLike = None, *, plane: Plane = None
 ) -> Figure | None:
-    """Draw the coefficient, the state and the control, with any wells and sensors by name.
+    """Draw the coefficient, the state and the control, with any actuators and sensors by name.
 
     In 3D there is a row for each of the three planes through the middle, unless one is given.
     """
@@ -72,7 +72,7 @@ def plot_solution(
         state = {"state": _field(solution.state, plane, data.active)}
         spikes = 0.005 if data.control.columns else 0
         groups = [_coefficient(data, plane), Group("state", state, outliers=spikes)]
-        # The control of wells or of a wall would be a few dots or a thin line.
+        # The control of actuators or of a wall would be a few dots or a thin line.
         name = (
             "adjoint" if data.control.columns or data.controlled_facets is not None else "control"
         )
@@ -80,8 +80,7 @@ def plot_solution(
 
     def mark(axes: Axes, part: Section) -> None:
         if len(part.axes) == 2:
-            is_state = axes.get_title().startswith("state")
-            mark_points(axes, part.axes, data, solution.rates, is_labelled=is_state)
+            mark_points(axes, part.axes, data, solution.rates, axes.get_title())
 
     planes = [plane]
     if plane is None and data.hierarchy.dimension == 3:

@@ -9,9 +9,7 @@ from lodocp.problem.fine import FineProblem
 _MOST_LABELS = 30
 
 
-def mark_points(
-    axes: Axes, names: str, fine: FineProblem, rates: Reals | None, is_labelled: bool
-) -> None:
+def mark_points(axes: Axes, names: str, fine: FineProblem, rates: Reals | None, panel: str) -> None:
     """Draw the sensors as triangles and the actuators as discs, each at the centre of its shape.
 
     In 3D all are seen across the plane.
@@ -21,7 +19,8 @@ def mark_points(
         names: The names of the panel's two coordinates.
         fine: The problem.
         rates: The rates of the actuators.
-        is_labelled: Whether to write the points' names, and the rates, beside them.
+        panel: The title of the panel. The names are written on the coefficient, and the rates on
+            the state.
     """
     shown = ["xyz".index(name) for name in names]
     box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
@@ -29,11 +28,11 @@ def mark_points(
         if points is None or (places := points.positions) is None:
             continue
         axes.plot(*places[:, shown].T, marker, color="white", mec="black", ms=5, clip_on=False)
-        labels = points.names or [""] * len(points)
-        if points is fine.control.columns and rates is not None:
-            labels = [f"{name} {x:+.3g}".strip() for name, x in zip(labels, rates, strict=True)]
-        for point, label in zip(places[:, shown], labels, strict=True):
-            if label and is_labelled and len(points) <= _MOST_LABELS:
+        labels = points.names if panel.startswith("coefficient") else []
+        if points is fine.control.columns and rates is not None and panel.startswith("state"):
+            labels = [f"{rate:+.4g}" for rate in rates]
+        for point, label in zip(places[:, shown], labels, strict=False):
+            if len(points) <= _MOST_LABELS:
                 axes.annotate(
                     label,
                     tuple(point),

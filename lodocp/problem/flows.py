@@ -2,7 +2,7 @@
 
 Test the state equation with the function 1. Diffusion drops out, and what is left says that the
 control, the source, the reaction and the flux through the boundary sum to zero. The flux through a
-wall is its data. The flux through the Dirichlet part is the residual at the fixed nodes.
+wall is given. The flux through the Dirichlet part is the residual at the fixed nodes.
 """
 
 from collections.abc import Callable
@@ -79,7 +79,8 @@ class Flows:
     def _absorption(self) -> list[Reals]:
         """Return a(1, .) as additive `(local dofs, 1)` vectors, in three parts.
 
-        They are those of `robin`, of the `ds` terms of the user's own form, and of the reaction.
+        They are the parts of `robin`, of the `ds` terms of the user's own form, and of the
+        reaction.
         """
         fine = self._fine
         walls = fine.walls

@@ -4,7 +4,7 @@ A *floating* piece has no Dirichlet part, no reaction and no Robin wall. What fl
 flow out, so a load must sum to zero there. The optimality system sees to that by itself.
 
 The state equation is made regular by a *constraint*, a term on the diagonal at one node of the
-piece. That changes its solution for a balanced load only by a constant.
+piece. That changes the solution for a balanced load only by a constant.
 """
 
 from mpi4py import MPI
@@ -42,7 +42,7 @@ class NullSpace:
         global_constraints: The constraints of the other pieces, or None. Only the coarse matrix has
             them, so that a multiscale space still contains the constants there.
         soft_constraints: Constraints of all pieces that are far softer than any cell, or None. The
-            multigrid cycle has these, since its coarse levels could not bend around a stiff one.
+            multigrid cycle has these, since the coarse levels could not bend around a stiff one.
     """
 
     def __init__(
@@ -93,7 +93,7 @@ class NullSpace:
         )
 
     def _softness(self, diagonal: Reals, pieces: Indices) -> Reals:
-        """Return a stiffness for each piece and for none: below its cells', above rounding.
+        """Return a stiffness for each piece and for none: softer than a cell, above rounding.
 
         Args:
             diagonal: `(owned blocks, nodes)`, the diagonal of a(., .).
@@ -109,8 +109,9 @@ class NullSpace:
     def _lie_in_a_patch(self, hierarchy: Hierarchy, active: Mask | None) -> Mask:
         """Return the `(dimension,)` mask of the pieces on all of whose nodes one hat is positive.
 
-        A partition has no hats. Its parts are connected, so their means hold every constant,
-        unless inactive cells join them. Then any piece but the largest may be inside a patch.
+        A partition has no hats. The parts are connected, so the means over the parts hold every
+        constant, unless inactive cells join them. Then any piece but the largest may be inside a
+        patch.
         """
         if not isinstance(hierarchy, NestedHierarchy):
             return (np.arange(self.dimension) != self.volumes.argmax()) & (active is not None)
@@ -128,7 +129,7 @@ class NullSpace:
         return summed(self._comm, mine if isinstance(mine, np.ndarray) else mine.toarray())
 
     def balanced(self, load: Numbers) -> Numbers:
-        """Return an additive load less the uniform source that has its totals."""
+        """Return an additive load less the uniform source with the same total on each piece."""
         if not self.dimension:
             return load
         rest = load

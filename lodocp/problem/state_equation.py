@@ -75,7 +75,7 @@ class StateEquation:
 
         Args:
             absolute: Values of the state, or readings of it.
-            unit: What those would be for the state 1.
+            unit: What the values or readings would be for the state 1.
         """
         return absolute - self._baseline * unit if self._baseline else absolute
 

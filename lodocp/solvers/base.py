@@ -33,7 +33,7 @@ from lodocp.systems.space import Space
 class Solver:
     """A solver of one problem: set up once, and used for many targets.
 
-    Its methods are collective, and its properties are not.
+    The methods are collective, and the properties are not.
     """
 
     def __init__(
@@ -291,7 +291,7 @@ class Solver:
 
         Args:
             control: u, in any form that a target takes. It acts only where the problem's
-                control does. With actuators, their rates.
+                control does. With actuators, the rates.
             rtol: The relative error allowed. If it is missed, a `ConvergenceError` holds the best
                 state, as a Function.
             obstacle: A field that the state must stay above, at the fine nodes.
@@ -334,7 +334,7 @@ class Solver:
         the data, and the gradient is that among such controls.
 
         Args:
-            control: u, in any form that a target takes. With actuators, their rates.
+            control: u, in any form that a target takes. With actuators, the rates.
             target: y_d, in any form that `solve` takes.
             gamma: The price of the control, if not the problem's. Any solver serves any here.
             rtol: The relative error allowed in the cost and in the gradient.

@@ -37,7 +37,7 @@ def best_solver(
     Args:
         problem: The problem.
         targets: How many you will solve for, by `solve_many`.
-        rtol: The tolerance of its solves.
+        rtol: The tolerance of the solves.
 
     Example:
         >>> import lodocp

@@ -68,7 +68,7 @@ class Size(NamedTuple):
     Attributes:
         dimension: The dimension of the domain.
         nodes: The nodes of the fine mesh.
-        simplex: Whether its cells are triangles or tetrahedra.
+        simplex: Whether the cells are triangles or tetrahedra.
         memory: The bytes that all ranks together can still take.
         has_slow_modes: Whether a multiscale space would keep many.
         responses: The solves of the state equation that serve all targets, with wells or sensors.

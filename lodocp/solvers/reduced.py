@@ -57,7 +57,8 @@ class Reduced:
     def reconstruct(self, coefficients: ArrayLike) -> dolfinx.fem.Function:
         """Return the fine Function of some coefficients.
 
-        If the problem has boundary values, a source or a flux, their steady state is added.
+        If the problem has boundary values, a source or a flux, the steady state of these data is
+        added.
 
         Args:
             coefficients: `(dimension,)` real numbers, the same on every rank.

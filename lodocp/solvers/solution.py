@@ -45,7 +45,7 @@ class Errors(NamedTuple):
 
     Attributes:
         energy: In the energy norm of the pair (p, s y).
-        l2: In its L2 norm.
+        l2: In the L2 norm of that pair.
         state: In the L2 norm of the state alone.
         control: In the norm of the control alone: L2, or for rates the Euclidean norm.
     """
@@ -73,8 +73,8 @@ class Fields[T](NamedTuple):
 class Solution:
     """The optimal state and control for one target. Solvers make these.
 
-    Its fields are zero at the nodes that only inactive cells have. It stays valid after later
-    solves and after its solver is closed. Its fields and numbers are read without communication.
+    The fields are zero at the nodes that only inactive cells have. It stays valid after later
+    solves and after its solver is closed. The fields and numbers are read without communication.
 
     Example:
         >>> import lodocp
@@ -311,8 +311,8 @@ class Solution:
         """Return the errors relative to another solution on the same meshes. Collective.
 
         Args:
-            reference: Mostly the solution of `FineSolver(problem)` for the same target. Its norms
-                are the denominators.
+            reference: Mostly the solution of `FineSolver(problem)` for the same target. The
+                reference's norms are the denominators.
 
         Raises:
             ValueError: If it belongs to other meshes.

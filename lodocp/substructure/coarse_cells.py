@@ -24,7 +24,7 @@ _THINNEST_PLANE = 8
 def lattice_shape(lattice: Lattice) -> CellShape:
     """Return the shape of a cell that a lattice cuts.
 
-    Its planes are the layers of interior nodes along the last axis, merged where they are thin.
+    The planes are the layers of interior nodes along the last axis, merged where they are thin.
     """
     top = slice(-1 if lattice.simplex else lattice.vertex_count // 2, None)
     heights = np.rint(lattice.refinement * lattice.hats[lattice.boundary_size :, top].sum(axis=1))
@@ -46,8 +46,8 @@ class EntityKeys:
     Args:
         hierarchy: The nested meshes.
         boundary: The Dirichlet part of the coarse one.
-        stride: The unknowns of a cell. The first are the nodes of its boundary, and any others
-            belong to the cell alone.
+        stride: The unknowns of a cell. The first are the nodes of the cell's boundary, and any
+            others belong to the cell alone.
 
     Attributes:
         around: `(vertices of a cell, stride)`, whether an unknown's entity has that vertex.
@@ -98,7 +98,7 @@ class EntityKeys:
         return np.argsort(self.owner(keys) != self.coarse.comm.rank, kind="stable")
 
     def halo(self, keys: Indices, rows: Indices | None = None) -> Halo:
-        """Return the exchange between vectors with these keys, or some of their rows."""
+        """Return the exchange between vectors with these keys, or some rows of such vectors."""
         return Halo(self.coarse.comm, keys, self.owner(keys), rows)
 
 
@@ -137,7 +137,7 @@ class CoarseCells(Decomposition):
         return [positions] if len(positions) else []
 
     def entries(self, matrices: CellMatrices, positions: Indices) -> Reals:
-        """Return a form's `(cells, entries)` on some owned cells, which are its blocks."""
+        """Return a form's `(cells, entries)` on some owned cells, which here are the blocks."""
         return matrices.entries[positions]
 
     def polynomials(self, position: int, degree: int) -> Reals:

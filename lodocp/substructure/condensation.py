@@ -28,7 +28,7 @@ def factor_interiors(
     """Factor the interiors of some cells, or say which is singular.
 
     Args:
-        interiors: The solver of their shape, which keeps the factors.
+        interiors: The solver of the cells' shape, which keeps the factors.
         graph: All cells, for the place in the message.
         cells: `(cells,)`, the numbers of the cells.
         entries: `(cells, entries)`, the matrices of the cells.

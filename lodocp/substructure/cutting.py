@@ -140,16 +140,16 @@ def _members(labels: Indices, items: Indices, size: int) -> Ragged:
 def _ordered(
     nodes: Ragged, cell_widths: Reals, fixed: Mask, hierarchy: Hierarchy
 ) -> tuple[Ragged, Indices]:
-    """Sort each part's nodes: its boundary first, and the rest along its longest side. Collective.
+    """Sort each part's nodes: the boundary first, and the rest along the longest side. Collective.
 
     Args:
         nodes: The local dofs of each part.
-        cell_widths: `(parts, dimension)`, the typical size of its fine cells.
+        cell_widths: `(parts, dimension)`, the typical size of each part's fine cells.
         fixed: `(local dofs,)`, the mask of the nodes on the Dirichlet boundary.
         hierarchy: The mesh.
 
     Returns:
-        The sorted dofs of each part, and `(parts,)`, how many of them are on its boundary.
+        The sorted dofs of each part, and `(parts,)`, how many of them are on the part's boundary.
     """
     sharers = hierarchy.halo.assemble(np.bincount(nodes.values, minlength=len(fixed)))
     if not len(nodes):

@@ -20,7 +20,7 @@ _RUN_ENTRIES = 2**17
 
 @dataclass(frozen=True, eq=False)
 class CellShape:
-    """The pattern of a coarse cell's matrices. Its boundary nodes come first.
+    """The pattern of a coarse cell's matrices. The boundary nodes come first.
 
     Attributes:
         row_starts: `(nodes + 1,)`, where each row starts among the entries.
@@ -77,7 +77,7 @@ class CellKeys(Protocol):
 
         Args:
             cells: `(n,)`.
-            vertices: `(n,)`, for each cell the one of its corners that is the patch's centre.
+            vertices: `(n,)`, for each cell the corner that is the patch's centre.
 
         Returns:
             `(n, most unknowns)`, with -1 for an unknown that is not inside.

@@ -29,8 +29,9 @@ class Layout(NamedTuple):
 
     Attributes:
         children: The fine cells of each.
-        nodes: The local dofs of each: first its boundary nodes, which are all that it shares or
-            that are fixed, and at least one; then the others, in an order with a narrow band.
+        nodes: The local dofs of each part: first the boundary nodes, which are all that the part
+            shares or that are fixed, and at least one; then the others, in an order with a narrow
+            band.
         widths: `(parts,)`, how many boundary nodes each has.
         tile_starts: `(tiles + 1,)`, the first part of each tile, counted over all ranks.
     """
@@ -160,6 +161,6 @@ class Partition(Decomposition):
 
 
 def _filled(rows: Ragged, hierarchy: Hierarchy) -> Indices:
-    """Return rows as long as the longest on any rank, by repeating their first. Collective."""
+    """Fill all rows up to the longest on any rank, by repeating the first entry. Collective."""
     width = max(hierarchy.comm.allgather(int(rows.lengths.max(initial=0))))
     return rows.padded(width, rows.values[rows.starts[:-1], None])

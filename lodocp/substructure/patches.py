@@ -1,7 +1,7 @@
 """The vertex patches of the Schwarz methods, and their local solvers.
 
-A patch is the set of cells around a coarse vertex. Its unknowns are the nodes strictly inside the
-patch.
+A patch is the set of cells around a coarse vertex. The patch's unknowns are the nodes strictly
+inside the patch.
 """
 
 from abc import ABC, abstractmethod
@@ -59,7 +59,7 @@ class Patches[K: CellKeys](ABC):
 
         Args:
             centres: The vertices of the patches. `unknowns` must have been called for them.
-            rows: For each, where its unknowns stand in a vector.
+            rows: Where each patch's unknowns stand in a vector.
         """
         return BlockOperator(self._inverses, centres, rows, rows)
 
@@ -84,7 +84,7 @@ def principal_blocks(
     Args:
         keys: The names of the cells' boundary nodes.
         widths: `(cells,)`, how many boundary nodes each cell has.
-        matrices: Each cell's matrix on those nodes.
+        matrices: Each cell's matrix on these boundary nodes.
         centres: The patches.
 
     Yields:

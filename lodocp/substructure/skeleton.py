@@ -1,9 +1,9 @@
 """The vertices and the patches of a partition, found from the nodes that its parts share.
 
 Nodes that the same set of parts share form an *entity*, as the nodes of an edge or a face do in a
-mesh. An entity whose set lies in no other's is a *vertex*. Its patch is made of those parts, and
-its unknowns are the nodes that no further part has. Every free node of the skeleton is in some
-patch.
+mesh. An entity whose set lies in no other's is a *vertex*. The vertex's patch is made of these
+parts, and the patch's unknowns are the nodes that no further part has. Every free node of the
+skeleton is in some patch.
 """
 
 from mpi4py import MPI

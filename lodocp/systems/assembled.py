@@ -32,7 +32,7 @@ def cycle_bytes(dimension: int, nodes: int, simplex: bool) -> float:
     Args:
         dimension: The dimension of the mesh.
         nodes: The nodes of the mesh, on all ranks.
-        simplex: Whether its cells are simplices, whose nodes have fewer neighbours.
+        simplex: Whether the cells are simplices, whose nodes have fewer neighbours.
     """
     neighbours = 2 ** (dimension + 1) - 1 if simplex else 3**dimension
     return nodes * (_BYTES_AN_ENTRY * neighbours + _BYTES_A_NODE)
@@ -41,7 +41,7 @@ def cycle_bytes(dimension: int, nodes: int, simplex: bool) -> float:
 class AssembledProblem:
     """The forms of a problem, summed into the rows that each rank owns. All is collective.
 
-    The local nodes are the local dofs, and then further ghosts that only those rows reach.
+    The local nodes are the local dofs, and then further ghosts that only the owned rows reach.
 
     Attributes:
         top: The fine level, with the stiffness, the mass and the auxiliary matrix.

@@ -88,7 +88,7 @@ class MultigridSolver(LinearSolver):
     is factored instead, and the log says so.
 
     Attributes:
-        guess: Where its solves start, if not from the boundary values.
+        guess: Where the solves start, if not from the boundary values.
     """
 
     is_iterative = True

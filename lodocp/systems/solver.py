@@ -80,7 +80,7 @@ class LinearSolver(ABC):
 
     Attributes:
         fine: The problem.
-        is_iterative: Whether its answers depend on the tolerance.
+        is_iterative: Whether the answers depend on the tolerance.
     """
 
     is_iterative = False

@@ -59,7 +59,7 @@ class Space(ABC):
         """Return a new factorization of a system on this space, for the caller to close."""
 
     def serves(self, system: System) -> bool:
-        """Return whether its Galerkin solutions of a system are worth starting from.
+        """Return whether this space's solutions of a system are worth starting from.
 
         By default they are not with bounds: the space knows nothing of an active set.
         """

@@ -208,8 +208,9 @@ def test_wells_and_sensors_keep_their_names(shared_path):
         assert dict(zip(saved["wells"], saved["rates"], strict=True)) == solution.wells
     assert f'"rate out": {solution.wells["out"]}' in (shared_path / "u.xdmf").read_text()
     if figure := lodocp.plotting.plot_solution(solution):
-        labels = [text.get_text().split()[0] for text in figure.axes[1].texts]
-        assert labels == [*SENSORS, *WELLS]
+        names, rates = ([text.get_text() for text in axes.texts] for axes in figure.axes[:2])
+        assert names == [*SENSORS, *WELLS]
+        assert list(map(float, rates)) == pytest.approx(solution.rates, rel=1e-3)
     with pytest.raises(ValueError, match="do not both have 'c'"):
         solver.solve({"a": 1.0, "b": 2.0})
     with pytest.raises(ValueError, match=r"wells\['far'\], .* is outside"):

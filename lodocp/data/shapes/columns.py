@@ -33,8 +33,8 @@ class ShapeLoads:
         names: One for each shape.
         moments: `(owned fine cells * vertices, n)`, the load on each corner of each cell.
         on_walls: `(facets of the walls, n)`, the part of the load that enters through each.
-        is_value: `(n,)`, the mask of the shapes that set the state on their facets. Their load is
-            that of a `WallFlux`, and only says where they are.
+        is_value: `(n,)`, the mask of the shapes that set the state on some facets. Such a shape has
+            the load of a `WallFlux`, which only says where the shape is.
     """
 
     names: list[str]
@@ -47,7 +47,7 @@ class Shapes(Columns):
     """The columns of some shapes that are not all points. Collective.
 
     Attributes:
-        parts: Their loads by cell and by facet.
+        parts: The loads by cell and by facet.
     """
 
     def __init__(self, name: str, parts: ShapeLoads, setting: Setting) -> None:

@@ -30,10 +30,10 @@ class Dimension(NamedTuple):
     """One dimension of an array.
 
     Attributes:
-        name: Its name.
+        name: The name of the dimension.
         axis: 0 to 2 for x to z, -1 for none in space, or None if the file does not say.
-        centres: Its coordinates, if they are numbers.
-        labels: Its coordinates, if they are words.
+        centres: The coordinates, if they are numbers.
+        labels: The coordinates, if they are words.
         faces: `(cells + 1,)`, the bounds of its cells, if the file gives them.
     """
 

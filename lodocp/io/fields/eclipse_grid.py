@@ -20,7 +20,7 @@ class Box(NamedTuple):
 
     Attributes:
         extent: The box from the origin with the grid's lengths; None if some are not given.
-        reversed_axes: Those of `[k, j, i]` along which the coordinates fall.
+        reversed_axes: The axes of `[k, j, i]` along which the coordinates fall.
         spacing: The widths along x, y and z, if some differ.
     """
 

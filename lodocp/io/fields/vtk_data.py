@@ -22,7 +22,7 @@ class Dataset:
         sizes: The points along i, j and k; empty for an unstructured grid.
         origin: `(3,)`, an image's first point.
         steps: `(3, 3)`, from a point of an image to the next along i, j and k.
-        coordinates: Those of a rectilinear grid along x, y and z.
+        coordinates: The coordinates of a rectilinear grid along x, y and z.
         points: `(points, 3)`, of a structured or unstructured grid.
         types: `(cells,)`, VTK's number for each cell of an unstructured grid.
         offsets: `(cells + 1,)`, where each cell's nodes start in `connectivity`.

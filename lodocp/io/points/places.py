@@ -33,7 +33,7 @@ class PointTable:
 
     Attributes:
         x: `(n, dimension)`, the points. For a well with a screen, that is the top of the screen.
-        names: Their names; empty if the file gives none.
+        names: The points' names; empty if the file gives none.
         extras: `(n,)` for each of the columns lower, upper, price, bottom, reading and noise that
             it has.
     """

@@ -22,8 +22,8 @@ class Row:
     """One line that is not blank.
 
     Attributes:
-        line: Its number, from 1.
-        cells: Its cells, without the mark of a remark and without empty ones at the end.
+        line: The number of the line, from 1.
+        cells: The cells, without the mark of a remark and without empty ones at the end.
         mark: What makes it a remark, such as `#`; empty if it is none.
     """
 

@@ -26,7 +26,7 @@ def read_values(path: Path, count: int, kind: str, names: Sequence[str] = ()) ->
         path: The file.
         count: The number of points.
         kind: "wells" or "sensors".
-        names: Those of the points, if they have any.
+        names: The names of the points, if they have any.
     """
     table = read_rows(path)
     keys = [_key(name) for name in names]

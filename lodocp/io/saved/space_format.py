@@ -85,7 +85,7 @@ class Reader:
     """Reads the file, checking all that it hands out.
 
     Attributes:
-        version: That of the file's format.
+        version: The version of the file's format.
         header: The JSON header, with the options and the sizes.
         mesh: The arrays under `space/`, which every rank reads whole, by name.
     """

@@ -66,7 +66,7 @@ def gathered(records: list[Arrays], blank: Arrays, name: str, rows: Indices) -> 
     """Take a field out of the owned cells' records, given each one's rows; None if it is absent.
 
     Args:
-        records: Those of the owned cells.
+        records: The records of the owned cells.
         blank: The record of any cell, since a rank may own none.
         name: The field's.
         rows: `(owned cells, ...)`, where each cell's values go.
@@ -85,7 +85,7 @@ class StoredMeshes(ABC):
     Attributes:
         wanted: `(owned cells,)`, the numbers in the file of those that this rank is to read.
         meshes: What to state the problem on. It and the rest are set by `restore`.
-        hierarchy: That of the meshes.
+        hierarchy: The hierarchy of the meshes.
         boundary: The Dirichlet part.
         nodes: With `children` and `blocks`, the rows for `gathered` of each kind of field.
     """

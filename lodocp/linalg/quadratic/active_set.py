@@ -62,7 +62,11 @@ def minimise(program: Program, start: Point) -> Point:
         if candidates.max(initial=0) <= _NO_FORCE * _gradient_size(program, abs(residual)):
             size = _gradient_size(program, abs(residual) + abs(program.data))
             is_spoilt = pulls.max(initial=0) > _SPOILING * size
-            return replace(point, outcome=Outcome.UNSETTLED) if is_spoilt else point
+            return (
+                replace(point, outcome=Outcome.UNSETTLED)
+                if is_spoilt
+                else replace(point, residual=residual)
+            )
         working[candidates.argmax()] = False
         releases[candidates.argmax()] += 1
     return replace(Point.at(x, working[:count], working[count:]), outcome=Outcome.UNSETTLED)

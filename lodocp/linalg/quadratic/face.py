@@ -6,7 +6,8 @@ import scipy.linalg
 from lodocp.arrays import Mask, Reals
 from lodocp.linalg.quadratic.program import Program
 
-# Beside the largest entry of its kind, a curvature or a slope below these is rounding.
+# Beside the length of its row, and beside the prices, a curvature or a slope below these is
+# rounding.
 _NO_CURVATURE = 1e-14
 _NO_SLOPE = 1e-12
 
@@ -40,15 +41,24 @@ class Face:
         self._normals = basis[:, :count]
         moves = basis[:, count:]
 
-        q, r, order = scipy.linalg.qr(program.matrix @ moves, mode="economic", pivoting=True)
-        least = _NO_CURVATURE * np.linalg.norm(program.matrix, axis=0).max(initial=0)
-        rank = int((abs(r.diagonal()) > least).sum())
-        self._images = q[:, :rank]
-        self._triangle = r[:rank, :rank]
-        self._curved = moves[:, order[:rank]]
-        coupling = _solve_upper(self._triangle, r[:rank, rank:])
-        flat = moves[:, order[rank:]] - self._curved @ coupling
+        # A row of R has rounding errors in proportion to its own length. A short one, such as that
+        # of a tiny gamma, still decides the moves that the long ones do not see.
+        lengths = np.linalg.norm(program.matrix, axis=1)
+        longest_first = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
+        images = program.matrix[longest_first] @ moves
+        r, order = scipy.linalg.qr(images / lengths[longest_first, None], mode="r", pivoting=True)
+        rank = int((abs(r.diagonal()) > _NO_CURVATURE).sum())
+        coupling = _solve_upper(r[:rank, :rank], r[:rank, rank:])
+        flat = moves[:, order[rank:]] - moves[:, order[:rank]] @ coupling
         self._flat = flat / np.linalg.norm(flat, axis=0)
+
+        curved = order[:rank]
+        q, self._triangle, order = scipy.linalg.qr(
+            images[:, curved], mode="economic", pivoting=True
+        )
+        self._images = np.zeros((len(lengths), rank))
+        self._images[longest_first] = q
+        self._curved = moves[:, curved[order]]
 
     def ray(self) -> Reals | None:
         """Return a flat move along which the cost falls, or None if there is none."""

@@ -90,6 +90,7 @@ class Point:
         multipliers: `(m,)`, by how much the cost falls as each limit rises.
         outcome: How the method has ended.
         ray: `(n,)`, if the program is unbounded, a feasible direction in which the cost falls.
+        residual: `(k,)`, at an optimum, b - R x without the rounding errors of that difference.
     """
 
     x: Reals
@@ -99,6 +100,7 @@ class Point:
     multipliers: Reals
     outcome: Outcome = Outcome.OPTIMAL
     ray: Reals | None = None
+    residual: Reals | None = None
 
     @classmethod
     def at(cls, x: Reals, is_held: Mask, is_active: Mask) -> Self:

@@ -95,7 +95,7 @@ def _first_point(program: Program) -> Point:
 
 
 def _independent(program: Program, point: Point) -> Point:
-    """Return a point without those of its active inequalities that depend on the others."""
+    """Return a point without the active inequalities that depend on the others."""
     active = np.flatnonzero(point.is_active)
     rows = program.rows[active][:, ~point.is_held]
     r, order = scipy.linalg.qr(rows.T, mode="r", pivoting=True)

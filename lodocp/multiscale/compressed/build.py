@@ -62,9 +62,9 @@ class Compressed:
     """All that the build of a compressed space leaves. The condensed cells are not among it.
 
     Attributes:
-        modes: For each owned cell, all its eigenfunctions; the basis may have left some out.
+        modes: For each owned cell, all local eigenfunctions; the basis may have left some out.
         basis: The compressed basis; None if no space fits in the memory.
-        localization: What its correctors took.
+        localization: The steps and layers that the correctors took.
         stale: The share of the fine nodes at which a(., .) has changed since.
     """
 
@@ -168,8 +168,8 @@ def updated_compressed(
 ) -> Compressed | None:
     """Return the old space for a coefficient that differs in places; None if in too many.
 
-    Its basis stays as it is, since the cycle mends what is wrong with it. The changed cells get
-    their own eigenfunctions, which the whole space would need. Collective.
+    The basis stays as it is, since the cycle mends what is wrong with it. The changed cells get
+    new eigenfunctions, which the whole space would need. Collective.
     """
     differs = before.stiffness.diagonal() != fine.stiffness.diagonal()
     stale = old.stale + fine.comm.allreduce(int(differs.sum())) / fine.comm.allreduce(differs.size)
@@ -188,7 +188,7 @@ class Budget:
     Args:
         operator: The state equation.
         decomposition: The cells.
-        degree: The degree of their polynomial moments.
+        degree: The degree of the polynomial moments.
         layers: The layers of the correctors' windows.
 
     Attributes:

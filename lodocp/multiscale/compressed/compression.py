@@ -53,10 +53,10 @@ def compress(
     Args:
         basis: The basis of a moment space.
         stiffness: This rank's additive share of a(., .) on it, which the result keeps.
-        system: The system that the samples solve. Errors are weighted by its diagonal, which
-            bounds their energy.
+        system: The system that the samples solve. Errors are weighted by the system's diagonal,
+            which bounds the energy of an error.
         samples: Consistent `(local dofs, columns)` solutions, whose leading singular vectors in a
-            cell are its POD vectors.
+            cell are that cell's POD vectors.
     """
     fine = basis.fine
     hierarchy = basis.fine.hierarchy

@@ -145,7 +145,7 @@ class Basis:
     def stiffness(self) -> scipy.sparse.csr_array:
         """Return this rank's additive share of a(., .) on a decoupled basis.
 
-        That is the `operator_matrix`, less any constraints of its null space.
+        That is the `operator_matrix`, less any constraints of the null space.
         """
         stiffness, *constraints = self.coordinates.operator.terms
         matrix = self.operator_matrix()
@@ -165,7 +165,7 @@ class Basis:
 
         Args:
             image: The form on one cell.
-            dtype: The type of its entries.
+            dtype: The type of the matrix's entries.
             test: What is done to the test functions, such as `np.conj`.
             where: The mask of the owned cells on which the form is not zero.
         """
@@ -197,7 +197,7 @@ class Basis:
 
         Args:
             image: The form on one cell.
-            dtype: The type of its entries.
+            dtype: The type of the matrix's entries.
             test: What is done to the test functions.
             group: The cells, by position.
             support: The sorted functions that reach them.
@@ -256,7 +256,7 @@ def summed_by_tile(
         graph: The cells.
         where: The mask of the owned cells that count.
         support: Takes some owned cells, by position, to the sorted functions that reach them.
-        block: Takes such cells and their functions to the matrix on these.
+        block: Takes such cells and the functions that reach them to the matrix on these functions.
         size: The number of functions.
         dtype: The type of the entries.
     """
@@ -290,7 +290,7 @@ def sum_at_vertices(
 
     Args:
         graph: The cells.
-        shares: `(corners, its columns)` for each owned cell.
+        shares: `(corners, functions that reach the cell)` for each owned cell.
         columns: For each owned cell, where the cell's columns stand in the result.
         width: The number of the result's columns.
     """

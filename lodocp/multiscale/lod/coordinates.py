@@ -70,7 +70,7 @@ class Coordinates(ABC):
         """Return a load's action on each coordinate of a cell: the transpose of `to_nodes`.
 
         Args:
-            cell: An owned cell, by its number.
+            cell: The number of an owned cell.
             load: `(nodes, columns)`, on that cell's fine nodes.
 
         Returns:
@@ -85,7 +85,7 @@ class Coordinates(ABC):
             details: The details of the functions, on which the leading coordinates may depend.
 
         Returns:
-            The sparse matrix `(rows, functions)`, and for each owned cell its rows.
+            The sparse matrix `(rows, functions)`, and the rows of each owned cell.
         """
 
     @abstractmethod
@@ -93,7 +93,7 @@ class Coordinates(ABC):
         """Return the map from a vector of coordinates to fine values.
 
         Args:
-            slots: For each owned cell, where its coordinates stand in that vector; -1 for zero.
+            slots: Where each owned cell's coordinates stand in that vector; -1 for zero.
         """
 
     @abstractmethod
@@ -101,7 +101,7 @@ class Coordinates(ABC):
         """Apply the condensed operator of one cell.
 
         Args:
-            cell: An owned cell, by its number.
+            cell: The number of an owned cell.
             x: `(coordinates, columns)`.
 
         Returns:

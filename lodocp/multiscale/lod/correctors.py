@@ -5,7 +5,7 @@ A basis function is a *lift* less its *corrector*, the function psi in the kerne
     K psi = K lift        when tested with the kernel.
 
 The right-hand side is split by *tiles* of cells, and each share is solved on a *window* of a few
-layers around its tile. All lifts that touch a tile share one Krylov solve. Their correctors thus
+layers around its tile. All lifts that touch a tile share one Krylov solve. The correctors thus
 come from one linear map, and lifts that add up to a constant still do so when corrected.
 """
 
@@ -69,7 +69,7 @@ class Accuracy:
     """How well to compute the correctors.
 
     Attributes:
-        layers: The layers of cells around a tile that its first window covers.
+        layers: The layers of cells around a tile that the first window covers.
         steps: Take exactly this many MINRES steps; if None, iterate down to `residual`.
         residual: The relative tolerance for the residual in the norm of the preconditioner.
         cutoff: The tolerance for what lies beyond the window; None leaves the window as it is.
@@ -101,7 +101,7 @@ class Summand:
         """Return the summand in some of the cells, without the values that it does not use.
 
         Args:
-            mask: `(n,)`, which of its `cells` to keep.
+            mask: `(n,)`, which of the summand's `cells` to keep.
         """
         used, rows = np.unique(self.rows[mask], return_inverse=True)
         rows = np.where(self.rows[mask] < 0, -1, rows.reshape(-1, self.rows.shape[1]))
@@ -116,7 +116,7 @@ class Tile:
         cells: The cells.
         functions: The sorted basis functions whose lifts are corrected here.
         layers: The window's patches cover this many layers of cells around the tile.
-        steps: The MINRES steps taken; in all windows together, unless their number is fixed.
+        steps: The MINRES steps taken; in all windows together, unless the number of steps is fixed.
         summand: The result, once the window is wide enough.
         guess: Until then, the keys and the values of the correctors on the last window.
     """
@@ -148,7 +148,7 @@ class CorrectorProblem[W: Window](ABC):
 
     @abstractmethod
     def solve(self, grown: list[Indices]) -> None:
-        """Solve on the window, and set the tile's `summand`, or else raise its `layers`.
+        """Solve on the window, and set the tile's `summand`, or else raise the tile's `layers`.
 
         Args:
             grown: The cells within 0, 1, ... layers of the tile, as far as the window reaches.

@@ -22,12 +22,13 @@ class Details:
         nodes: `(owned cells, most details)`, the dofs after which they are named; -1 for zero.
         counts: `(owned cells,)`, how many details each cell has.
         size: The number of basis functions.
-        summands: What to sum. The list is emptied, so that its memory is freed on the way.
+        summands: What to sum. The list is emptied, so that the summands' memory is freed on the
+            way.
 
     Attributes:
         dtype: Complex if any summand is.
         count: The number of details on this rank.
-        slots: For each owned cell, the numbers of its details; -1 on the Dirichlet boundary.
+        slots: The numbers of each owned cell's details; -1 on the Dirichlet boundary.
         functions: For each cell, the sorted functions that have details in it.
     """
 

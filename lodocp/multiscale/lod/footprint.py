@@ -32,7 +32,7 @@ def require_build_memory(fine: FineProblem, needed: float, layers: int = 1) -> N
 
 
 def interior_sizes(decomposition: Decomposition) -> tuple[float, float]:
-    """Return how many nodes all cells' interiors have, and entries their factors. Collective."""
+    """Return the number of interior nodes, and of entries in the interiors' factors. Collective."""
     sums = np.zeros(2)
     for group in decomposition.alike(decomposition.positions):
         shape = decomposition.shape(group[0])
@@ -76,7 +76,7 @@ def basis_bytes(
 
     Args:
         decomposition: The cells.
-        functions: The number of its functions.
+        functions: The number of the basis functions.
         own: The details of a cell that are not on the cell's boundary.
         reach: How many layers of cells a function covers.
         dtype: The type of the details.

@@ -92,7 +92,7 @@ class CoupledGalerkin(Galerkin):
         return Matrix.of_blocks([[real, -imaginary], [imaginary, real]])
 
     def restrict(self, load: Complexes, system: System) -> Complexes:
-        """Test a load with the basis for its own system, and with the conjugate for the state's."""
+        """Test a load with the basis; for the state equation, with the conjugate basis."""
         if system.same_as(self._coordinates.operator):
             return self._basis.restrict(load)
         return self._basis.restrict(load.conj()).conj()

@@ -47,7 +47,7 @@ class Kernel[W: Window](ABC):
         operator: The system that the space is built for.
         graph: The coarse cells.
         points: `(basis functions, dimension)`, where each function sits.
-        margin: The layers of cells beyond its patches that a window reads.
+        margin: The layers of cells that a window reads beyond the patches.
     """
 
     points: Reals
@@ -94,7 +94,7 @@ class Kernel[W: Window](ABC):
         """Fetch what windows need of these cells from the ranks that own them.
 
         Args:
-            cells: The sorted cells that this rank's windows will read, its own among them.
+            cells: The sorted cells that this rank's windows will read, the owned cells among them.
         """
 
     @abstractmethod
@@ -106,7 +106,7 @@ class Kernel[W: Window](ABC):
         """Return the corrector equation of a tile."""
 
     def correct(self, tile: Tile, accuracy: Accuracy) -> None:
-        """Solve on a tile's present window; then either set its `summand` or widen the window."""
+        """Solve on a tile's present window; then set the tile's `summand` or widen the window."""
         grown = tile.surroundings(self.graph)
         # The last window is kept, since all those that span the domain coincide.
         if self._last is None or not np.array_equal(self._last[0], grown[-2]):
@@ -191,7 +191,7 @@ def _finish(
     """Correct the tiles, in rounds, until every window is wide enough. Collective.
 
     Args:
-        tiles: This rank's. Each has its `summand` afterwards.
+        tiles: This rank's tiles. Each has a `summand` afterwards.
         kernel: What corrects them.
         accuracy: How well.
         report: Is told, every few seconds, how many more tiles all ranks have finished.

@@ -5,8 +5,8 @@ A function that is K-stationary among all functions with the same moments has th
 
     K_II^-1 (L_I^T lambda - K_IB v),
 
-where v are its boundary values and lambda are multipliers. Its moments are then P v + G lambda, and
-its form is v^T S v + lambda^T G lambda, with S the Schur complement.
+where v are the boundary values and lambda are multipliers. The moments are then P v + G lambda, and
+the energy is v^T S v + lambda^T G lambda, with S the Schur complement.
 
 A cell may have fewer interior nodes than moments, so that G is singular. The moments m are
 therefore imposed through a penalty of compliance R: lambda = (G + R)^-1 (m - P v). This leaves the
@@ -45,7 +45,7 @@ _KEPT_PENALTY = 1e-5
 class Penalties:
     """How the moments of one cell are tied to its boundary values.
 
-    A cell's coordinates x are its n moments followed by its b boundary values. Its form with the
+    A cell's coordinates x are n moments followed by b boundary values. The cell's form with the
     penalties is S + B^T W B, where B x is the moments' excess over the moments of the boundary
     values.
 
@@ -149,8 +149,9 @@ class MeshMoments:
 
     Attributes:
         functionals: For each cell, the `(polynomials, nodes)` matrix L.
-        weights: The `(boundary nodes,)` diagonal of its energy.
-        modes: The `(modes, boundary nodes)` functionals of its eigenfunctions, the slowest first.
+        weights: The `(boundary nodes,)` diagonal of each cell's energy.
+        modes: The `(modes, boundary nodes)` functionals of each cell's eigenfunctions, the slowest
+            first.
         penalties: For each cell, how the moments are tied to the boundary values.
     """
 
@@ -182,7 +183,7 @@ class MeshMoments:
             known: The eigenfunctions of every owned cell, or None to find them.
 
         Yields:
-            For each cell its `(modes, b)` eigenfunctions, and its penalties.
+            The `(modes, b)` eigenfunctions and the penalties of each cell.
         """
         cells = self.decomposition
         operator = self.operator
@@ -233,7 +234,7 @@ def number_moments(
     """Number the basis functions by z, y, x, given each owned cell's eigenfunctions. Collective.
 
     Returns:
-        For every cell of the mesh the functions of its moments, and `(functions, dimension)`, the
+        The basis functions of every cell's moments, and `(functions, dimension)`, the
         centre of each function's cell.
     """
     graph = decomposition.graph

@@ -1,4 +1,4 @@
-"""A function in a cell as its moments and its boundary values, and the way back to fine nodes."""
+"""A function in a cell as moments and boundary values, and the way back to fine nodes."""
 
 from collections.abc import Iterator, Sequence
 
@@ -16,7 +16,7 @@ from lodocp.substructure.condensation import CondensedSystem
 
 
 class MomentCoordinates(MeshMoments, Coordinates):
-    """A function in each owned cell as its moments and its boundary values. Collective.
+    """A function in each owned cell as moments and boundary values. Collective.
 
     Lists and arrays by cell go by position among the owned ones.
 
@@ -26,7 +26,7 @@ class MomentCoordinates(MeshMoments, Coordinates):
         modes: The eigenfunctions of each owned cell, if they are known already.
 
     Attributes:
-        of_cell: For every cell of the mesh, the basis functions of its moments.
+        of_cell: The basis functions of the moments of every cell of the mesh.
         points: `(functions, dimension)`, the centre of each function's cell, sorted by z, y, x.
     """
 
@@ -135,7 +135,7 @@ class MomentExtension:
 
     Args:
         coordinates: The condensed cells, with their moments.
-        slots: For each owned cell, where its moments and then its boundary values stand in the
+        slots: Where each owned cell's moments and then boundary values stand in the
             vector; -1 for a fixed node.
     """
 

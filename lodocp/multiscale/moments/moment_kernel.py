@@ -167,7 +167,7 @@ class MomentKernel(Kernel[MomentWindow]):
             store.drop(cells[self._cell_readers[cells] == 0])
 
     def _read_by(self, tile: Tile) -> tuple[Indices, Indices]:
-        """Return the centres of the patches in a tile's window, and its cells."""
+        """Return the centres of the patches in a tile's window, and the window's cells."""
         *_, inner, cells = tile.surroundings(self.graph)
         return self.graph.vertices_of(inner), cells
 

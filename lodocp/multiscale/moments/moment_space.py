@@ -35,7 +35,7 @@ class MomentSpace(BasisSpace):
     def own_responses(self) -> scipy.sparse.csr_array:
         """Return the additive `(vertices, vertices)` matrix of what the interiors add.
 
-        Its entry is the load of one coarse hat, tested with the response to the load of another
+        An entry is the load of one coarse hat, tested with the response to the load of another
         hat, among the functions that vanish on the skeleton and have no moments.
         """
         coordinates = self.coordinates

@@ -131,7 +131,7 @@ class MomentWindow:
         self._energy = BlockOperator(kernel.energies, cells, slots, slots)
 
     def slots_of(self, cells: Indices) -> Ragged:
-        """Return where the boundary nodes of some of its cells stand in a vector."""
+        """Return where the boundary nodes of some cells of the window stand in a vector."""
         return Ragged.trimmed(self.slots[self.cells.searchsorted(cells)], self.kernel.widths[cells])
 
     def operator(self, x: Numbers, y: Numbers) -> None:
@@ -170,7 +170,7 @@ class MomentCorrectors(CorrectorProblem[MomentWindow]):
         self._kernel = window.kernel
 
     def solve(self, grown: list[Indices]) -> None:
-        """Set the tile's `summand`: its share of the lifts, less their correctors."""
+        """Set the tile's `summand`: the tile's share of the lifts, less the correctors."""
         window = self.window
         tile = self.tile
         keys = self._kernel.keys

@@ -27,9 +27,10 @@ class CondensedCells(HatCoordinates):
         nodal: The coordinates in which every node is kept.
         forms: For each term of the operator, `(coordinates, coordinates)` for each cell.
         hat_forms: The forms' leading `(vertices, vertices)` blocks, for every cell on every rank.
-        projection: `(vertices, nodes)` for each cell, its share of -Pi_H on nodal values.
+        projection: `(vertices, nodes)` for each cell, the cell's share of -Pi_H on nodal values.
         interiors: The factors of each cell's interior energy matrix.
-        gram: `(moments, moments)` for each cell, the moments of its moments' Riesz representers.
+        gram: `(moments, moments)` for each cell, the Gram matrix of the moments' Riesz
+            representers.
     """
 
     moments_per_vertex = 1
@@ -109,8 +110,8 @@ class CondensedCells(HatCoordinates):
         """Return the interior values of the function of least energy for each coordinate of a cell.
 
         Args:
-            cell: An owned cell, by its number.
-            moments: `(moments, nodes)`, the functionals that take the place of its interior.
+            cell: The number of an owned cell.
+            moments: `(moments, nodes)`, the functionals that take the place of the cell's interior.
 
         Returns:
             `(interior nodes, coordinates)`.
@@ -147,7 +148,7 @@ class CondensedCells(HatCoordinates):
 class StiffnessCells(CondensedCells):
     """The cells as the paper's own preconditioner needs them.
 
-    Its energy is a(., .) alone. It also needs the coarse hats themselves among the condensed
+    The energy is a(., .) alone. It also needs the coarse hats themselves among the condensed
     functions, so their energy products with a function are kept as further moments.
     """
 

@@ -1,6 +1,6 @@
 """The kernel of Pi_H on a set of patches, in condensed coordinates.
 
-A kernel function is determined by its details v: its hat coefficients are -Pi_H v. Krylov vectors
+A kernel function is determined by the details v: the hat coefficients are -Pi_H v. Krylov vectors
 hold the details only, the operator is Q^T K Q, and the additive Schwarz preconditioner is a plain
 sum of patch inverses.
 """
@@ -58,7 +58,7 @@ class CondensedWindow:
         self._terms = list(zip(self._forms_on(cells, slots), on_ring, strict=True))
 
     def _number(self, unknowns: Indices, hats: Indices, of_cells: Indices) -> tuple[Indices, ...]:
-        """Return the sorted keys of a vector, the same in its order, and the row of each."""
+        """Return a vector's keys, sorted and in the vector's order, and the row of each."""
         keys = np.setdiff1d(np.append(unknowns, hats), -1)
         return keys, keys, np.arange(len(keys))
 
@@ -110,7 +110,7 @@ class CondensedWindow:
         return load
 
     def operator(self, x: Numbers, y: Numbers) -> None:
-        """Write the conjugate of Q^T K Q x to `y`. For real vectors, K is its first term alone."""
+        """Write the conjugate of Q^T K Q x to `y`. For real vectors, K has only the first term."""
         function = self.function(x)
         if np.iscomplexobj(x):
             load = self._operator.combine(self.term(n, function) for n in range(len(self._terms)))
@@ -161,7 +161,7 @@ class CondensedWindow:
 
 
 class CondensedDomain(CondensedWindow):
-    """The window that covers the domain, held by all ranks together. Its methods are collective.
+    """The window that covers the domain, held by all ranks together. All methods are collective.
 
     Krylov vectors have the owned rows only, which come first.
     """
@@ -186,7 +186,7 @@ class CondensedDomain(CondensedWindow):
         return self._hat_halo.assemble(self._averaging.add(x, x))
 
     def restrict(self, load: Numbers) -> Numbers:
-        """Apply Q^T to an additive load, in place, and return its owned rows."""
+        """Apply Q^T to an additive load, in place, and return the owned rows."""
         return self.halo.collect(super().restrict(self._hat_halo.assemble(load)))
 
     def precondition(self, x: Numbers, y: Numbers) -> None:

@@ -34,7 +34,7 @@ class HatCoordinates(Coordinates):
 
     Attributes:
         extensions: `(later nodes, size)` for each cell.
-        averaging: `(vertices, averaged)` for each cell, its share of -Pi_H on the details.
+        averaging: `(vertices, averaged)` for each cell, the cell's share of -Pi_H on the details.
     """
 
     def __init__(self, operator: System, size: int, kept: int, averaged: slice) -> None:
@@ -134,7 +134,7 @@ def hat_operator(lattice: Lattice, nodes: Indices, vertices: Indices) -> BlockOp
     Args:
         lattice: How a cell is cut.
         nodes: `(cells, n)`, the rows of the image for each cell's first n nodes; -1 drops one.
-        vertices: `(cells, corners)`, the rows of their hats' coefficients; -1 reads as zero.
+        vertices: `(cells, corners)`, the rows of the corner hats' coefficients; -1 reads as zero.
     """
     hats = Blocks.of(1, [0], [lattice.hats[: nodes.shape[1]]])
     return BlockOperator(hats, np.zeros(len(nodes), dtype=int), nodes, vertices)

@@ -25,7 +25,7 @@ class NodalWindow:
 
     Args:
         window: The condensed window.
-        weights: `(cells,)`, the n of each of its cells.
+        weights: `(cells,)`, the n of each cell of the window.
     """
 
     def __init__(self, window: CondensedWindow, weights: Indices) -> None:
@@ -114,7 +114,7 @@ class NodalWindow:
         return self._averaging.add(coarse, load, transposed=True)
 
     def operator(self, x: Numbers, y: Numbers) -> None:
-        """Write the conjugate of Q^T K x to `y`. For real vectors, K is its first term alone."""
+        """Write the conjugate of Q^T K x to `y`. For real vectors, K has only the first term."""
         function = self.function(x)
         loads = (weight * (matrix @ function) for weight, matrix in self._terms)
         load = self._condensed.operator.combine(loads) if np.iscomplexobj(x) else next(loads)
@@ -164,7 +164,7 @@ class NodalWindow:
 
 
 class NodalDomain(NodalWindow):
-    """A `CondensedDomain` with the bubbles put back. Its rows are the fine space's local dofs."""
+    """A `CondensedDomain` with the bubbles put back. The rows are the fine space's local dofs."""
 
     def _number(self) -> tuple[Indices, Indices, Indices]:
         hierarchy = self._fine.nested
@@ -179,7 +179,7 @@ class NodalDomain(NodalWindow):
         return self._fine.halo.spread(self._fine.halo.padded(x))
 
     def restrict(self, load: Numbers) -> Numbers:
-        """Apply Q^T to an additive load, in place, and return its owned rows."""
+        """Apply Q^T to an additive load, in place, and return the owned rows."""
         return self._fine.halo.collect(super().restrict(load))
 
     def precondition(self, x: Numbers, y: Numbers) -> None:

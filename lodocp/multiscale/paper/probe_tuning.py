@@ -33,7 +33,7 @@ class ProbeTuning:
 
     Args:
         kernel: The kernel on the whole domain, in which the probe finds the ideal solution.
-        coordinates: How the basis is written, which sets its memory.
+        coordinates: How the basis is written, which sets the memory that the basis takes.
         options: The options of the solver. Steps and layers that they fix are kept.
 
     Attributes:

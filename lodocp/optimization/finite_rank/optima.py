@@ -48,7 +48,7 @@ class FiniteRankOptima(Optima):
 
     Attributes:
         reduced: The model that the fields are combined from.
-        coefficients: The optima in its terms.
+        coefficients: The optima in the terms of that model.
         offset: `(local dofs, 1)`, the part of the state that is not linear in the coefficients.
         unreached: `(columns,)`, the squared norm of the part of y_d that no control can give.
         forces: `(local dofs, 1)`, the additive forces by which bounds hold the state down, if any.

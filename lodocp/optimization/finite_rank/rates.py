@@ -177,8 +177,8 @@ class RateProgram:
         """Solve the program, and add violated bounds on the state, until there are none.
 
         Args:
-            relaxes: Whether to minimise the violation t of those bounds in the place of the cost.
-                The last unknown is then t.
+            relaxes: Whether to minimise the violation t of the bounds on the state in the place of
+                the cost. The last unknown is then t.
         """
         for _ in range(_MOST_ROUNDS):
             self._rounds += 1
@@ -254,12 +254,15 @@ class RateProgram:
         known = self._known
         of_rows = np.zeros(len(known.limits)) if failure else point.multipliers
         a, constants = self._parts(point.x)
+        residual = self._data - problem.matrix @ a - problem.free @ constants
+        if point.residual is not None and not failure:
+            residual = point.residual[: len(residual), None]
         of_limits = known.forces(of_rows, NO_RANK, self._limit_count)
         coefficients = Coefficients(
             control=a,
             state=a,
             constants=constants,
-            residual=self._data - problem.matrix @ a - problem.free @ constants,
+            residual=residual,
             adjoint_constants=-of_limits[: self._pieces, None],
             wanted=self._joined(point.x)[: self._count, None],
             bound_multipliers=self._bound_multipliers(point)[:, None] * (failure is None),
@@ -281,7 +284,7 @@ class RateProgram:
     def perturbation(self) -> Reals:
         """Return `(n, 1)`, how far the errors of the responses may move the optimum a.
 
-        That is measured: the program gets random errors of their size, and is solved again with the
+        That is measured: the program gets random errors of that size, and is solved again with the
         same active set.
         """
         reduced = self._reduced

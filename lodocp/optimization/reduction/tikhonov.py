@@ -27,8 +27,8 @@ class Tikhonov:
     Attributes:
         values: `(rank,)`, the positive singular values of K on the moves that keep E^T a, after the
             range of F has been projected out. They fall.
-        left: `(m, m - k)`, the left singular vectors. Those beyond the rank are out of reach.
-        right: `(n, n - k)`, the right singular vectors. Those beyond the rank have no effect.
+        left: `(m, m - k)`, the left singular vectors. The vectors beyond the rank are out of reach.
+        right: `(n, n - k)`, the right singular vectors. The vectors beyond the rank have no effect.
         normals: `(n, k)`, an orthonormal basis of the range of E.
         particular: `(n, 1)`, the shortest a with E^T a = g.
     """
