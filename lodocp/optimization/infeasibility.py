@@ -143,11 +143,13 @@ class Feasibility:
         scale = math.sqrt(options.gamma)
         answers = []
         equation = fine.equation
+        project = self._on_control.project
         lower = self._on_state.lower
         upper = self._on_state.upper
         for candidate in (options.clip(options.unclipped(w.real)), *others):
-            project = self._on_control.project
-            control = compatibility.balanced_control(equation, fine.control, candidate, project)
+            control = project(candidate)
+            shift = compatibility.balancing_constants(equation, fine.control, control, project)
+            control = project(control + shift)
             state = 0 * control if equation.lifting is None else equation.lifting
             state = state_of(self._model, control, state, _NEAREST)
             state = compatibility.levelled_state(equation, state, lower, upper)

@@ -17,7 +17,7 @@ from lodocp.optimization.optima import FieldOptima, Optima
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
 from lodocp.optimization.total import meet_total
-from lodocp.problem.compatibility import require_solvable
+from lodocp.problem.compatibility import balancing_constants, require_solvable
 from lodocp.systems.solver import Iterates
 from lodocp.systems.system import Products, System
 from lodocp.systems.tolerance import Tolerance
@@ -78,12 +78,26 @@ def find_optima(
         model=model,
         options=options,
         targets=targets,
-        values=found.w,
+        values=_balanced(model, options, found),
         iterations=found.steps,
         failure=found.failure,
         newton_steps=newton_steps,
         error_bound=bound,
     )
+
+
+def _balanced(model: Model, options: SolveOptions, found: Iterates) -> Complexes:
+    """Return w with the constant in p for which the state equation has a solution.
+
+    An error of 1% in the control can be a far larger one in its net flow. The adjoint equation does
+    not see the constant.
+    """
+    fine = model.fine
+    if not fine.equation.is_singular or not model.solver.is_iterative or found.failure:
+        return found.w
+    clip = options.clip if options.is_clipped else None
+    control = options.unclipped(found.w.real)
+    return found.w + options.gamma * balancing_constants(fine.equation, fine.control, control, clip)
 
 
 def _rescaled(optima: Optima, gamma: float) -> Complexes:

@@ -16,6 +16,7 @@ from lodocp.optimization.optima import FieldOptima, Optima
 from lodocp.optimization.solve_options import Multipliers, SolveOptions
 from lodocp.systems.solver import Failure, Status
 from lodocp.systems.system import Products
+from lodocp.systems.tolerance import DEFAULT_RTOL
 
 # The search gives up after this many solves.
 _MOST_SOLVES = 60
@@ -30,7 +31,11 @@ _GROWTH = 100.0
 # A total that misses its limit by less than this share of the integral of |u| meets it.
 _MET = 1e-10
 # What a solver without a tolerance leaves of the distance to the root.
-_EXACT = 1e-8
+_EXACT = 1e-6
+# Two prices that differ by less than the first share are one. If they differ by less than the
+# second and their optima are still apart, the total jumps between them.
+_SAME_PRICE = 1e-11
+_JUMP = 1e-3
 
 
 class Solve(Protocol):
@@ -145,11 +150,17 @@ def _are_near(first: _Trial, second: _Trial, limit: float, rtol: float) -> bool:
     """Return whether the optimum at the root is within the tolerance of a blend of two trials."""
     optimum = second.optimum
     share = (second.total - limit) / (second.total - first.total)
-    if not isinstance(optimum, FieldOptima):  # Their solves are cheap, and cannot be blended.
-        return abs(first.price - second.price) <= _EXACT**1.5 * abs(second.price)
+    if abs(first.price - second.price) <= _SAME_PRICE * abs(second.price):
+        return True
+    if not isinstance(optimum, FieldOptima):  # These solves are cheap, and cannot be blended.
+        return False
     if optimum.options.is_linear:
         return True
-    allowed = rtol / 4 if optimum.model.solver.is_iterative else _EXACT
+    allowed = min(rtol, DEFAULT_RTOL) / 4
+    # With bounds on the state the total may jump a little, so that no price meets it exactly.
+    has_jumped = abs(first.price - second.price) <= _JUMP * abs(second.price)
+    if not optimum.model.solver.is_iterative and not has_jumped:
+        allowed = _EXACT
     tolerance = optimum.options.tolerance(optimum.model.fine, allowed)
     changes = tolerance.changes(optimum.w, Products(optimum.w - first.optimum.w))
     moved = optimum.control_values() - first.optimum.control_values()

@@ -131,31 +131,40 @@ def require_solvable_within(
     _require_balance(equation, what, limits[0], limits[1], InfeasibleError)
 
 
-def balanced_control(
-    equation: StateEquation, operator: Operator, control: Reals, project: Callable[[Reals], Reals]
-) -> Reals:
-    """Return a distributed control that is within its bounds, and balances each floating piece.
+def balancing_constants(
+    equation: StateEquation,
+    operator: Operator,
+    values: Reals,
+    clip: Callable[[Reals], Reals] | None,
+) -> Reals | float:
+    """Return the constant on each floating piece with which a distributed control balances it.
 
     Args:
         equation: The state equation.
         operator: The control operator.
-        control: `(local dofs, 1)`, to which a constant is added on each piece.
-        project: Takes a control to the nearest one within the bounds.
+        values: `(local dofs, columns)`, v. The control is clip(v + constants).
+        clip: A rising function of each value; None for the identity.
+
+    Returns:
+        `(local dofs, columns)`, or zero if there is no floating piece.
     """
-    control = project(control)
     if not equation.is_singular:
-        return control
-    basis = equation.null_space.basis
-    unit = maximum_norm(equation.mass.hierarchy.comm, control) or 1.0
+        return 0.0
+    null_space = equation.null_space
+    basis = null_space.basis
+    given = equation.inflows()[0]
 
-    def shifted(t: Reals) -> Reals:
-        return project(control + basis @ (unit * np.sinh(t)))
+    def net_inflows(control: Reals) -> Reals:
+        return given + null_space.totals(operator.load(control))
 
+    if clip is None:
+        return basis @ (-net_inflows(values) / null_space.totals(operator.load(1 + 0 * values)))
     # The net inflow rises with the constant. Bisect in the variable t of the constant sinh(t).
-    t = np.zeros((basis.shape[1], 1))
+    unit = maximum_norm(equation.mass.hierarchy.comm, values) or 1.0
+    t = np.zeros((basis.shape[1], values.shape[1]))
     for width in 40 * 0.5 ** np.arange(60):
-        t -= width * np.sign(equation.inflows(operator.load(shifted(t)))[0])
-    return shifted(t)
+        t -= width * np.sign(net_inflows(clip(values + basis @ (unit * np.sinh(t)))))
+    return basis @ (unit * np.sinh(t))
 
 
 def balanced_forces(equation: StateEquation, forces: Reals) -> Reals:

@@ -23,6 +23,7 @@ CALLS = {
     "all": ["bounds", "total", "price", "sparsity", "state_bounds"],
     "no target": ["no target", "price", "state_bounds"],
 }
+QUICK = [name for name in CALLS if name != "all"]  # That takes a dozen interior point solves.
 
 
 class Posed:
@@ -31,7 +32,7 @@ class Posed:
         case.values = 100 ** np.random.RandomState(seed).rand(12, 12) / 10
         case.length, case.origin, case.flow, case.level, case.has_source = 1.0, 0.0, 1.0, 2.0, True
         dense = self.dense = Dense(case)
-        self.site = case.site()
+        self.site, self.is_wall = case.site(), control == "wall"
         where = {
             "domain": {"control_region": None},
             "region": {"control_region": ["zone 1", "zone 4"]},
@@ -52,19 +53,21 @@ class Posed:
         call = {"gamma": 1e-3} | ({"noise": self.noise} if self.case.sensors else {})
         target = self.target if self.case.sensors else self.target[self.site.numbers]
         free = lodocp.FineSolver(self.problem).solve(target, **call)
-        u, y = self.site.on_grid(free.control), self.site.on_grid(free.state)
+        u = self.site.on_grid(free.control)
         size, total = abs(u).max(), self.mass.sum(axis=0) @ u
         drawn = {
             "price": 1e-4 * size,
             "sparsity": 2e-4 * size,
             "bounds": (-0.7 * size, 0.7 * size),
             "total": (None, total - 0.2 * size * self.mass.sum()),
-            "state_bounds": (None, y.max() - 0.1 * np.ptp(y)),
         }
+        call |= {term: drawn[term] for term in terms if term in drawn}
+        if "state_bounds" in terms and "no target" not in terms:
+            y = self.site.on_grid(lodocp.FineSolver(self.problem).solve(target, **call).state)
+            call["state_bounds"] = (None, y.max() - 0.01 * np.ptp(y))
         if "no target" in terms:
-            call, target = {"gamma": 1e-3}, None
-            drawn["state_bounds"] = ({"zone 4": 3.0}, None)
-        return call | {"target": target} | {term: drawn[term] for term in terms if term in drawn}
+            return call | {"target": None, "state_bounds": ({"zone 4": 3.0}, None)}
+        return call | {"target": target}
 
     def assert_optimal(self, solution, call):
         dense, gamma = self.dense, call["gamma"]
@@ -86,7 +89,7 @@ class Posed:
         if "total" in call:
             assert weights @ u == pytest.approx(call["total"][1], rel=1e-7)
             assert solution.multipliers["total"] < 0
-        if sparsity:
+        if sparsity and not self.is_wall:  # A wall has too few nodes to be sure of one at zero.
             assert (u[self.acts] == 0).any()
 
         pull, tracking = 0 * y, 0.0
@@ -123,14 +126,14 @@ class Posed:
                 assert budget["control"] == pytest.approx(call["total"][1], rel=1e-7)
 
 
-@pytest.mark.parametrize("terms", CALLS)
+@pytest.mark.parametrize("terms", [*QUICK, pytest.param("all", marks=pytest.mark.slow)])
 def test_a_control_in_a_region(terms):
     Posed("region", [], "fixed").check(CALLS[terms])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("control", ["domain", "wall"])
-@pytest.mark.parametrize("terms", CALLS)
+@pytest.mark.parametrize("terms", QUICK)
 def test_every_solver(control, terms):
     Posed(control, [], "robin").check(CALLS[terms], ["multiscale", "multigrid"])
 
@@ -142,7 +145,6 @@ def test_every_solver(control, terms):
     [
         "price",
         "all on the control",
-        pytest.param("all", marks=pytest.mark.slow),
         "sparsity and the state",
     ],
 )

@@ -123,3 +123,12 @@ def test_inactive_cells_and_a_closed_solver():
     ]
     assert_balanced(budget)
     assert str(budget).splitlines()[1] == "source   +0.833333"
+
+
+@pytest.mark.parametrize("bounds", [None, (-50, 50)])
+def test_an_iterative_control_balances_a_sealed_domain_exactly(bounds):
+    problem = ControlProblem(Site("triangle", 16).tagged, rough, 1e-5, dirichlet=False, source=1e-3)
+    solution = lodocp.FineSolver(problem, rtol=0.01).solve(
+        lambda x: np.sin(9 * x[0]), bounds=bounds
+    )
+    assert solution.budget()["control"] == pytest.approx(-1e-3, rel=1e-6)
