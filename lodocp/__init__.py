@@ -12,12 +12,14 @@ from lodocp.meshes.field_mesh import mesh_of
 from lodocp.meshes.nested import NestedMeshes
 from lodocp.multiscale.paper.domain_kernel import schwarz_spectrum
 from lodocp.problem.control import ControlProblem
+from lodocp.problem.transient import TransientProblem
 from lodocp.raster import Raster
 from lodocp.solvers.first_answer import best_solver, solve
 from lodocp.solvers.multiscale_solver import MultiscaleSolver
 from lodocp.solvers.solution import Solution
 from lodocp.solvers.solutions import Solutions
 from lodocp.solvers.standard import CoarseSolver, FineSolver
+from lodocp.solvers.transient_solution import TransientSolution
 
 __version__ = "0.3.0"
 __all__ = [
@@ -33,6 +35,8 @@ __all__ = [
     "Screen",
     "Solution",
     "Solutions",
+    "TransientProblem",
+    "TransientSolution",
     "WallFlux",
     "WallValue",
     "best_solver",

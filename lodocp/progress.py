@@ -37,12 +37,12 @@ def _launcher_has_terminal() -> bool:
         return False
 
 
-def progress_bar(comm: MPI.Comm, total: int, description: str) -> tqdm.tqdm:
+def progress_bar(comm: MPI.Comm, total: int | None, description: str) -> tqdm.tqdm:
     """Return a tqdm bar, for use in `with`, that is disabled where nobody would see it.
 
     Args:
         comm: The ranks, of which only the first shows it.
-        total: The items of work.
+        total: The items of work; None if that is not known.
         description: The name of the stage.
     """
     # Without ipywidgets, importing tqdm.auto in a notebook prints a warning.

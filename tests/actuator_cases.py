@@ -106,11 +106,11 @@ class Site:
 class Case:
     """A problem in SI units: a contrast to 1e8, a side from 1 mm to 10 km, perhaps on a map."""
 
-    def __init__(self, seed, cells=tuple(CELLS), shapes=None, sensors=None, walls=None):
+    def __init__(self, seed, cells=tuple(CELLS), shapes=None, sensors=None, walls=None, n=12):
         random = self.random = np.random.RandomState(seed)
         self.cell = str(random.choice(cells))
         d = self.dimension = CELLS[self.cell]
-        self.n = 12 if d == 2 else 6
+        self.n = n if d == 2 else 6
         self.length = 10.0 ** random.randint(-3, 5)
         self.origin = 5e6 * (self.length >= 1000 and random.rand() < 0.7)
         self.contrast, unit = 10.0 ** random.randint(0, 9), random.choice([1e-12, 1.0, 400.0])

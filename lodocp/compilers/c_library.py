@@ -25,7 +25,7 @@ class CLibrary:
     One process compiles while the others wait, so none replaces a library that another has loaded.
 
     Args:
-        folder: Where the `.c` and `.h` files are.
+        folder: Where the `.c` and `.h` files are. They may include the `.h` files one folder up.
         flags: For the compiler, such as the level of optimisation and any macros.
 
     Raises:
@@ -34,7 +34,8 @@ class CLibrary:
 
     def __init__(self, folder: Path, flags: Sequence[str] = ()) -> None:
         self._arguments = [*flags, *_FLAGS]
-        texts = [path.read_text() for path in sorted(folder.glob("*.[ch]"))]
+        sources = sorted([*folder.glob("*.[ch]"), *folder.parent.glob("*.h")])
+        texts = [path.read_text() for path in sources]
         recipe = repr([compiler(), self._arguments, texts, _processor()])
         name = f"{folder.name}-{checksum(recipe.encode())}"
         self._arguments += map(str, sorted(folder.glob("*.c")))

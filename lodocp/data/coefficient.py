@@ -1,4 +1,4 @@
-"""The coefficients of diffusion and of reaction: sampled once, checked, and handed to UFL."""
+"""The coefficients of diffusion, reaction and storage: sampled, checked, and handed to UFL."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -128,6 +128,30 @@ def sample_reaction(
                 f"{samples.values[cell, point]:g}. Pass the c >= 0 of -div(A grad y) + c y."
             )
     return samples if hierarchy.comm.allreduce(int(samples.values.any())) else None
+
+
+def sample_storage(
+    storage: Coefficient | Samples, hierarchy: Hierarchy, base_degree: int, active: Mask | None
+) -> Samples | None:
+    """Sample and check the storage in the fine cells; return None if it is 1. Collective.
+
+    The arguments are those of `sample_reaction`. Inactive cells take the least value of the rest.
+    """
+    samples = _sample("storage", storage, hierarchy, base_degree)
+    values = samples.values
+    inside = np.ones(len(values), dtype=bool) if active is None else active
+    x = hierarchy.midpoints()[: hierarchy.dimension, inside]
+    with collective(hierarchy.comm):
+        if values.ndim > 2:
+            raise ValueError("storage is a vector or a tensor. Pass one value for each point.")
+        require_finite("storage", values[inside], x, hierarchy.dimension)
+        for cell, point in np.argwhere(values[inside] <= 0):
+            raise ValueError(
+                f"storage is not positive at {format_point(x[:, cell])}: it is "
+                f"{values[inside][cell, point]:g}. Pass the s > 0 of s dy/dt - div(A grad y)."
+            )
+    values[~inside] = hierarchy.comm.allreduce(values[inside].min(initial=np.inf), MPI.MIN)
+    return samples if hierarchy.comm.allreduce(int((values != 1).any())) else None
 
 
 def _sample(name: str, given: Coefficient | Samples, hierarchy: Hierarchy, degree: int) -> Samples:

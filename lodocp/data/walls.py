@@ -241,6 +241,11 @@ class Walls:
         hats, weights = self._rule
         return (field @ hats.T * weights) @ hats
 
+    def load(self, field: Reals) -> Reals:
+        """Return the additive `(local dofs,)` load of a flux."""
+        size = self._hierarchy.halo.size
+        return 1.0 * np.bincount(self.nodes.ravel(), self.moments(field).ravel(), size)
+
     @cached_property
     def corner_areas(self) -> Reals:
         """`(facets, corners)`, the integral of each corner's hat."""

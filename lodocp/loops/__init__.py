@@ -6,6 +6,7 @@ Each folder is one library, which is compiled for this processor when it is firs
 - `multigrid/` has the cycle, its set-up and its residuals. Its vectors are complex arrays
   `(nodes, lanes)`, with one right-hand side in each *lane*. These loops are bound by memory, so the
   targets of a batch share each reading of a matrix entry.
+- `in_time/` has the same for a problem in time, with the time steps in the lanes.
 - `dense/` works on many small dense matrices, for the correctors. Batched BLAS cannot do that,
   since the matrices are neither of one size nor in one array.
 
@@ -28,7 +29,7 @@ from lodocp.compilers.c_library import CLibrary, address
 # The targets that are solved side by side. Their values at a node fill one cache line.
 LANES = 8
 
-# The entries of `Link` and `Coupling` in multigrid/cycle.h.
+# The entries of `Link` in vectors.h, and of `Coupling` in multigrid/cycle.h.
 LINK = np.dtype([("column", np.int32), ("value", np.float32)])
 COUPLING = np.dtype([("column", np.int32), ("weights", np.float32, 2)])
 
@@ -42,6 +43,12 @@ def multigrid_loops(lanes: int) -> CLibrary:
     """Return the cycle's loops for vectors of 1 or `LANES` columns."""
     # They use vector types of their own, which the vectorizer would only get in the way of.
     return CLibrary(_FOLDER / "multigrid", ["-O2", "-fno-tree-vectorize", f"-DLANES={lanes}"])
+
+
+@functools.cache
+def loops_in_time() -> CLibrary:
+    """Return the loops of the cycle in time. They serve any number of steps."""
+    return CLibrary(_FOLDER / "in_time", ["-O2", "-fno-tree-vectorize"])
 
 
 @functools.cache

@@ -7,6 +7,7 @@
 - `fine_matrix` has the residuals and the norms, in double precision.
 - `steps` applies the cycle to the residual, and `acceleration` combines the results.
 - `error_factors` measures how large an error a step may leave, and `run` stops by that.
+- `in_time/` has the cycle for a problem in time.
 
 It may import `linalg` and `loops`, and nothing that knows of meshes, UFL or DOLFINx.
 """

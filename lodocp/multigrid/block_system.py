@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lodocp.arrays import Complexes, Reals
+from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.multigrid.level import FineLevel
 
 # The share of a lumped mass that counts as a zero-order weight. It was found by trial, as the best
@@ -111,12 +111,12 @@ class Stop:
     def __init__(self, rtol: float) -> None:
         self.rtol = rtol
 
-    def sizes_of(self, norms: Reals, w: Complexes) -> Reals:
+    def sizes_of(self, norms: Reals, w: Numbers) -> Reals:
         """Return `(3, lanes)`, what errors are relative to. A subclass may choose otherwise.
 
         Args:
             norms: `(3, lanes)`, the three norms of the iterates.
-            w: `(local nodes, lanes)`, the consistent iterates.
+            w: The consistent iterates.
         """
         return norms
 

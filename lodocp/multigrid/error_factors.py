@@ -14,10 +14,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from lodocp.arrays import Complexes, Mask
+from lodocp.arrays import Numbers
 from lodocp.multigrid.block_system import relative
 from lodocp.multigrid.levels import Levels
-from lodocp.multigrid.steps import PreparedSystem, Steps, Workspace
+from lodocp.multigrid.steps import Prepared, PreparedSystem, Steps, Workspace
 
 # The test ends when the Euclidean norm of its error is below this. At 1 it takes one step less, and
 # misses some modes in 4 of 500 random problems. At 0.01 it takes one more, and finds nothing new.
@@ -57,6 +57,13 @@ class ErrorFactors(NamedTuple):
         """Whether the cycle reduces all modes quickly. It then does so for a similar system too."""
         return self.is_conclusive and self.later <= _GOOD
 
+    def at_least(self, other: "ErrorFactors") -> "ErrorFactors":
+        """Return the factors that hold for two systems."""
+        is_conclusive = self.is_conclusive and other.is_conclusive
+        return ErrorFactors(
+            max(self.first, other.first), max(self.later, other.later), is_conclusive
+        )
+
     def covers(self, own: "ErrorFactors") -> bool:
         """Return whether a solve that borrowed these factors is within its tolerance."""
         is_near = own.first <= _SLACK * self.first and own.later <= _SLACK * self.later
@@ -84,11 +91,7 @@ class KnownFactors:
         if not prepared.is_provisional:
             self._on_levels.setdefault(prepared.levels, {})[prepared.shift] = factors
         earlier = self._of_shift.get(prepared.shift, factors)
-        self._of_shift[prepared.shift] = ErrorFactors(
-            max(earlier.first, factors.first),
-            max(earlier.later, factors.later),
-            earlier.is_conclusive and factors.is_conclusive,
-        )
+        self._of_shift[prepared.shift] = factors.at_least(earlier)
 
     def has_own(self, prepared: PreparedSystem) -> bool:
         """Return whether this very system was tested."""
@@ -108,19 +111,20 @@ class KnownFactors:
 
 
 def measure_error_factors(
-    prepared: PreparedSystem, work: Workspace, most_steps: int
+    prepared: Prepared, work: Workspace, w: Numbers, most_steps: int
 ) -> ErrorFactors:
     """Run the test on a system. Collective.
 
     Args:
         prepared: The system, with its cycle.
-        work: A workspace of one lane, whose load is overwritten.
+        work: A workspace of one lane, whose load is zero.
+        w: The consistent random vector: white noise plus 1 at the nodes that are counted. The
+            constant gives the smooth modes the weight that they have in real solutions.
         most_steps: The steps after which the test gives up.
     """
     comm = prepared.top.nodes.comm
-    counted = prepared.top.counted[:, None]
-    work.load.fill(0)
-    steps = Steps(prepared, work, _random_vector(prepared, work, counted))
+    counted = prepared.top.counted
+    steps = Steps(prepared, work, w)
     errors = steps.form_residual().norms
     first = later = _LEAST / _SAFETY
     for _ in range(most_steps):
@@ -131,19 +135,7 @@ def measure_error_factors(
         first = max(first, float(relative(errors, move.least_step).max()))
         if not is_bare:
             later = max(later, float(relative(errors, move.size).max()))
-        left = comm.allreduce(np.linalg.norm(steps.w[: len(counted)] * counted) ** 2)
+        left = comm.allreduce(np.linalg.norm(steps.w[: len(counted)].compress(counted, 0)) ** 2)
         if not _REDUCED**2 < left < np.inf:
             break
     return ErrorFactors(_SAFETY * first, _SAFETY * later, bool(left <= _REDUCED**2))
-
-
-def _random_vector(prepared: PreparedSystem, work: Workspace, counted: Mask) -> Complexes:
-    """Return `(local nodes, 1)`, white noise plus 1 at the `(owned nodes, 1)` that are counted.
-
-    The constant gives the smooth modes the weight that they have in real solutions.
-    """
-    random = np.random.default_rng(prepared.top.nodes.comm.rank)
-    w = work.fresh()
-    w[: len(counted)] = (1 + random.standard_normal((len(counted), 2))).view(complex) * counted
-    prepared.project(prepared.matrix.nodes.spread(w))
-    return w

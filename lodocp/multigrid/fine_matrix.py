@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lodocp.arrays import Complexes, Reals
+from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.loops import multigrid_loops, record
 from lodocp.multigrid.block_system import BlockSystem, TargetLoads
 from lodocp.multigrid.level import FineLevel
@@ -88,7 +88,7 @@ class FineMatrix:
         """
         lanes = steps[0].shape[1]
         sums = np.zeros((len(steps), 2, lanes, 2))
-        multigrid_loops(lanes).call("measure", self._record, len(steps), _addresses(steps), sums)
+        multigrid_loops(lanes).call("measure", self._record, len(steps), addresses(steps), sums)
         return _three_norms(*summed(self.nodes.comm, sums).transpose(1, 2, 0, 3))
 
     def advance(self, w: Complexes, steps: list[Complexes], weights: Reals) -> None:
@@ -100,7 +100,7 @@ class FineMatrix:
             weights: `(lanes, steps)`, the combination for each lane.
         """
         pairs = np.ascontiguousarray(weights.T.repeat(2, axis=1))
-        multigrid_loops(w.shape[1]).call("advance", len(w), len(steps), _addresses(steps), pairs, w)
+        multigrid_loops(w.shape[1]).call("advance", len(w), len(steps), addresses(steps), pairs, w)
 
 
 def _three_norms(energy: Reals, norm: Reals) -> Reals:
@@ -108,5 +108,6 @@ def _three_norms(energy: Reals, norm: Reals) -> Reals:
     return np.array([energy.sum(axis=-1), norm[..., 1], norm[..., 0]])
 
 
-def _addresses(vectors: list[Complexes]) -> np.ndarray:
+def addresses(vectors: list[Numbers]) -> np.ndarray:
+    """Return where some vectors start, as an array of C pointers."""
     return np.array([vector.ctypes.data for vector in vectors], dtype=np.intp)

@@ -10,7 +10,7 @@ from lodocp.multigrid.levels import Interpolation
 
 # The sweeps add an entry to the diagonal if it is below this share of the diagonal at both of its
 # nodes. That leaves a third of the entries; at twice this, 1e-6 takes a step more in 3D.
-_NEGLIGIBLE = 0.005
+NEGLIGIBLE = 0.005
 
 
 class GaussSeidel:
@@ -27,7 +27,7 @@ class GaussSeidel:
         limits = np.zeros((level.nodes.size, 2))
         limits[:rows, 0] = a
         limits[:rows, 1] = np.maximum(a, shift * np.minimum(o, c))
-        limits = _NEGLIGIBLE * level.nodes.spread(limits)
+        limits = NEGLIGIBLE * level.nodes.spread(limits)
         if level.fixed is not None:
             limits[level.fixed] = -1
 
@@ -65,6 +65,10 @@ class GaussSeidel:
         multigrid_loops(b.shape[1]).call(
             "restrict_residual", self._sweeps, interpolation.record, x, coarse
         )
+
+    def add_correction(self, interpolation: Interpolation, coarse: Complexes, x: Complexes) -> None:
+        """Add P times the solution on the level below to the owned rows of x."""
+        multigrid_loops(x.shape[1]).call("add_correction", interpolation.record, coarse, x)
 
     def postsmooth(self, b: Complexes, x: Complexes) -> None:
         """Improve x by a backward sweep.

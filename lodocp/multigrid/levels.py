@@ -9,9 +9,9 @@ stiffness dominates.
 import numpy as np
 from scipy.sparse import csr_array
 
-from lodocp.arrays import Complexes, Reals
+from lodocp.arrays import Reals
 from lodocp.linalg.distributed import GatheredNodes, Nodes, diagonal_places, first_rows
-from lodocp.loops import LINK, multigrid_loops, record
+from lodocp.loops import LINK, record
 from lodocp.multigrid.block_system import Blocks
 from lodocp.multigrid.coarsening import double_interpolation, galerkin, galerkin_of, interpolation
 from lodocp.multigrid.level import FineLevel, Level
@@ -56,15 +56,6 @@ class Interpolation:
         links["value"] = matrix.data
         self.record = record(rows, matrix.indptr.astype(np.int32), links)
 
-    def add(self, coarse: Complexes, x: Complexes) -> None:
-        """Add P times `coarse` to the owned rows of x, for all lanes at once.
-
-        Args:
-            coarse: `(local coarse nodes, lanes)`, the solution on the level below.
-            x: `(local nodes, lanes)`, changed in place. Both vectors have single precision.
-        """
-        multigrid_loops(x.shape[1]).call("add_correction", self.record, coarse, x)
-
 
 class Levels:
     """A coarsening of the fine level. Collective.
@@ -74,13 +65,14 @@ class Levels:
         weights: `(owned nodes,)`, the zero-order weights of a system.
 
     Attributes:
+        top: The fine level.
         all: The levels, the finest first.
         mass_dominates: Whether it does so in much of the domain.
         interpolations: Entry i takes a vector of level i + 1 to level i.
     """
 
     def __init__(self, top: FineLevel, weights: Reals) -> None:
-        self._top = top
+        self.top = top
         diagonal = top.stiffness[top.diagonal]
         self._small = _SMALL * diagonal
         self._weights = np.maximum(weights - self._small, 0)
@@ -121,7 +113,7 @@ class Levels:
         is_large_enough = self._weights <= _SMALLER * weights
         is_small_enough = weights <= _LARGER * (self._weights + self._small)
         is_near = (is_large_enough & is_small_enough).all()
-        return not self._top.nodes.comm.allreduce(int(not is_near))
+        return not self.top.nodes.comm.allreduce(int(not is_near))
 
     def blocks(self, fine: Blocks) -> list[Blocks]:
         """Return a system's blocks on every level, given the blocks on the fine one.
@@ -129,18 +121,18 @@ class Levels:
         The coarse masses and stiffnesses take a third of the solver's memory. They are therefore
         given up to the first system, and made again and kept only if a second one comes.
         """
-        plain = self._plain or self._projected(self._top.mass, self._top.stiffness)
+        plain = self._plain or self.projected(self.top.mass, self.top.stiffness)
         self._plain = plain if self._is_reused else None
         self._is_reused = True
         o, a = plain
         c = o
         if fine.a is not a[0]:
-            a = self._projected(fine.a, fine.a)[0]
+            a = self.projected(fine.a, fine.a)[0]
         if not (fine.o is fine.c is o[0]):
-            o, c = self._projected(fine.o, fine.c)
+            o, c = self.projected(fine.o, fine.c)
         return list(map(Blocks, a, o, c))
 
-    def _projected(self, first: Reals, second: Reals) -> tuple[list[Reals], list[Reals]]:
+    def projected(self, first: Reals, second: Reals) -> tuple[list[Reals], list[Reals]]:
         """Return the values of two fine matrices on every level, by one complex Galerkin product.
 
         Args:

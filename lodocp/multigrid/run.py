@@ -6,13 +6,15 @@ three norms of `Stop`. The energy alone would not do, since either field can be 
 the pair.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from lodocp.arrays import Complexes, Mask, Reals
+from lodocp.arrays import Mask, Numbers, Reals
 from lodocp.multigrid.acceleration import RELAXATIONS, TRIAL_STEPS, FirstStep, Move, best_first_step
 from lodocp.multigrid.block_system import Stop, largest_relative
 from lodocp.multigrid.error_factors import ErrorFactors
-from lodocp.multigrid.steps import PreparedSystem, Steps, Workspace
+from lodocp.multigrid.steps import Prepared, Steps, Workspace
 
 # The most steps of a run, however steadily they gain.
 MOST_STEPS = 200
@@ -32,7 +34,7 @@ class Run:
         prepared: The system.
         factors: The error factors of the system.
         work: The workspace.
-        w: `(local nodes, lanes)`, the consistent first iterates, which are changed; None for zero.
+        w: The consistent first iterates, which are changed; None for zero.
         stop: How errors are judged.
         first_step: What a trial has shown of the first step from `w`, if there was one.
 
@@ -45,10 +47,10 @@ class Run:
 
     def __init__(
         self,
-        prepared: PreparedSystem,
+        prepared: Prepared,
         factors: ErrorFactors,
         work: Workspace,
-        w: Complexes | None,
+        w: Numbers | None,
         stop: Stop,
         first_step: FirstStep | None = None,
     ) -> None:
@@ -65,16 +67,19 @@ class Run:
         self.distances = np.full((3, work.lanes), np.inf)
 
     @property
-    def w(self) -> Complexes:
-        """`(local nodes, lanes)`, the present iterates."""
+    def w(self) -> Numbers:
+        """The present iterates."""
         return self._iterates.w
 
-    def converge(self, rtol: float, wanted: Mask) -> Mask:
+    def converge(
+        self, rtol: float, wanted: Mask, after_step: Callable[[], object] | None = None
+    ) -> Mask:
         """Take steps until every wanted lane is within a tolerance or has stalled.
 
         Args:
             rtol: The bound on the largest of the three relative errors.
             wanted: `(lanes,)`, the mask of the lanes that hold a right-hand side.
+            after_step: Is called after each step, to show progress.
 
         Returns:
             `(lanes,)`, the mask of the lanes that have stalled.
@@ -84,6 +89,8 @@ class Run:
         waited = np.zeros_like(self.steps)
         while going.any():
             self.step(going)
+            if after_step is not None:
+                after_step()
             has_halved = self._progress() < marks / 2
             marks = np.where(has_halved, self._progress(), marks)
             waited = (waited + 1) * ~has_halved.any(axis=0)

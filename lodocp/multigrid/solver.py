@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Reals
+from lodocp.compilers.c_library import aligned
 from lodocp.loops import LANES, multigrid_loops
 from lodocp.memory import release_freed_memory
 from lodocp.multigrid.acceleration import FirstStep
@@ -137,20 +138,34 @@ class Multigrid:
         has_own = self._factors.has_own(self._set_up(system))
         return used.covers(used if has_own else self._tested(system))
 
+    def levels_for(self, weights: Reals) -> Levels:
+        """Return levels for some `(owned nodes,)` zero-order weights; known ones if they suit."""
+        known = [prepared.levels for prepared in self._prepared.values()] + self._latest_levels
+        suitable = (levels for levels in known if levels.suit(weights))
+        self._latest_levels = [next(suitable, None) or Levels(self.top, weights)]
+        return self._latest_levels[0]
+
     def _set_up(self, system: BlockSystem) -> PreparedSystem:
         if system not in self._prepared:
-            known = [prepared.levels for prepared in self._prepared.values()] + self._latest_levels
-            prepared = self._prepared[system] = PreparedSystem(system, self.top, known)
-            self._latest_levels = [prepared.levels]
-            if not known:
+            is_first = not self._latest_levels
+            levels = self.levels_for(system.zero_order_weights(self.top))
+            self._prepared[system] = PreparedSystem(system, levels)
+            if is_first:
                 release_freed_memory()
         return self._prepared[system]
 
     def _tested(self, system: BlockSystem) -> ErrorFactors:
         prepared = self._set_up(system)
-        factors = measure_error_factors(prepared, self._workspace(1), self._most_test_steps)
+        work = self._workspace(1)
+        work.load.fill(0)
+        w = work.fresh()
+        counted = self.top.counted[:, None]
+        random = np.random.default_rng(self.top.nodes.comm.rank)
+        w[: len(counted)] = (1 + random.standard_normal((len(counted), 2))).view(complex) * counted
+        prepared.project(self.top.nodes.spread(w))
+        factors = measure_error_factors(prepared, work, w, self._most_test_steps)
         self._factors.add(prepared, factors)
-        self._workspace(1).trim()
+        work.trim()
         if self.top.nodes.comm.rank == 0:
             logger.debug("The cycle's test gives %s", factors)
         return factors
@@ -159,7 +174,8 @@ class Multigrid:
         if lanes not in self._workspaces:
             with collective(self.top.nodes.comm):
                 multigrid_loops(lanes)
-            self._workspaces[lanes] = Workspace(self.top.nodes.size, lanes)
+            shape = (self.top.nodes.size, lanes)
+            self._workspaces[lanes] = Workspace(shape, lanes, aligned(shape, np.complex128))
         return self._workspaces[lanes]
 
     def _runs(
@@ -186,7 +202,8 @@ class Multigrid:
         """Put some columns of the right-hand sides into the owned rows of a workspace."""
         if isinstance(rhs, TargetLoads):
             some = rhs._replace(targets=rhs.targets[:, columns])
-            prepared.matrix.load(some, work.targets, work.load)
+            # Targets are read before a run begins, so they can lie in its first vector.
+            prepared.matrix.load(some, work.single(0).view(np.float64), work.load)
             return
         work.load.fill(0)
         work.load[: len(rhs), : columns.stop - columns.start] = rhs[:, columns]

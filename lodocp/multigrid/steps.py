@@ -4,21 +4,22 @@ For an iterate w, the *step* is the cycle applied to the residual, f = B (load -
 acceleration combines f with the earlier steps into the *move* that is added to w.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
-from lodocp.arrays import Complexes, Mask, Reals
+from lodocp.arrays import Complexes, Mask, Numbers, Reals
 from lodocp.compilers.c_library import aligned
 from lodocp.multigrid.acceleration import Acceleration, Move
 from lodocp.multigrid.block_system import BlockSystem
-from lodocp.multigrid.cycle import Cycle
+from lodocp.multigrid.cycle import Cycle, steady_cycle
 from lodocp.multigrid.fine_matrix import FineMatrix, Measures
 from lodocp.multigrid.level import FineLevel
 from lodocp.multigrid.levels import Levels
 
 # The acceleration restarts after this many steps, since each step keeps a fine vector.
-_MEMORY = 30
+MEMORY = 30
 # A workspace keeps two vectors in single precision between runs, and more up to this many bytes. A
 # kept vector saves the page faults of a fresh one.
 _KEPT_BYTES = 1e8
@@ -26,29 +27,53 @@ _KEPT_BYTES = 1e8
 _USUAL_VECTORS = 6
 
 
+class Passes(Protocol):
+    """The passes over a system's true matrices, which `FineMatrix` explains."""
+
+    def residual(self, load: Any, w: Numbers | None, scales: Reals, out: Numbers) -> Measures:
+        """Write the scaled residuals of some iterates, and measure both."""
+
+    def products(self, steps: list[Numbers]) -> Reals:
+        """Return the products of the last step with every step, in the three norms."""
+
+    def advance(self, w: Numbers, steps: list[Numbers], weights: Reals) -> None:
+        """Add a combination of steps to the iterates."""
+
+
+class Prepared(Protocol):
+    """What the iteration needs of a system, whether that is steady or in time."""
+
+    top: FineLevel
+    cycle: Cycle
+    is_balanced: bool
+
+    @property
+    def matrix(self) -> Passes:
+        """The true matrices."""
+
+    def apply_cycle(self, residual: Numbers, step: Numbers) -> None:
+        """Set `step` to the cycle applied to a residual."""
+
+
 class PreparedSystem:
-    """The fine matrix and the cycle of one system. Collective.
+    """The fine matrix and the cycle of one steady system. Collective.
 
     It does not refer to the system itself, so that it can be dropped when the system is.
 
     Args:
         system: The system.
-        top: The fine level.
-        known: Coarsenings of that level, of which one is used if it suits the system.
+        levels: Levels that suit the system.
     """
 
-    def __init__(self, system: BlockSystem, top: FineLevel, known: list[Levels]) -> None:
-        self.top = top
+    def __init__(self, system: BlockSystem, levels: Levels) -> None:
+        self.top = levels.top
+        self.levels = levels
         self.shift = system.shift
         self.is_provisional = system.is_provisional
         self.is_balanced = system.is_balanced
         self._singularity = system.singularity
-
-        weights = system.zero_order_weights(top)
-        suitable = (levels for levels in known if levels.suit(weights))
-        self.levels = next(suitable, None) or Levels(top, weights)
-        self.cycle = Cycle(self.levels, system.regular_blocks, system.shift)
-        self.matrix = FineMatrix(system, top)
+        self.cycle = steady_cycle(levels, system.regular_blocks, system.shift)
+        self.matrix = FineMatrix(system, levels.top)
 
     def apply_cycle(self, residual: Complexes, step: Complexes) -> None:
         """Set `step` to the cycle applied to a residual; both are `(local nodes, lanes)`."""
@@ -62,39 +87,46 @@ class PreparedSystem:
             self._singularity.project(values)
 
 
-@dataclass
 class Workspace:
     """The fine vectors that runs reuse, since fresh memory is slow.
 
-    Attributes:
-        nodes: The local nodes of the fine level.
+    Args:
+        shape: The shape of a vector: `(local nodes, lanes)` of complex numbers for a steady system,
+            or `(local nodes, 2, width)` of real ones for a system in time.
         lanes: The right-hand sides that are solved side by side.
-        targets: `(nodes, lanes)`, room for the targets while the loads are formed.
-        load: `(nodes, lanes)` in double precision, the right-hand sides in the owned rows.
+        load: The right-hand sides, as the system's `Passes` take them.
+        memory: The steps after which the acceleration restarts.
+        singles: Vectors in single precision that an earlier workspace has left, if any.
     """
 
-    nodes: int
-    lanes: int
-    _singles: list[Complexes] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        # Targets are read before a run begins, so they can lie in its first vector.
-        self.targets: Reals = self.single(0).view(np.float64)
-        self.load: Complexes = self.fresh()
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        lanes: int,
+        load: Any,
+        memory: int = MEMORY,
+        singles: Sequence[Numbers] = (),
+    ) -> None:
+        self.lanes = lanes
+        self.load = load
+        self.memory = memory
+        self._shape = shape
+        self._is_complex = len(shape) == 2
+        self._singles = list(singles)
 
     def trim(self) -> None:
         """Give back the vectors in single precision beyond the first few."""
         del self._singles[_USUAL_VECTORS:]
 
-    def fresh(self) -> Complexes:
+    def fresh(self) -> Numbers:
         """Return a new vector of zeros, in double precision."""
-        return aligned((self.nodes, self.lanes), np.complex128)
+        return aligned(self._shape, np.complex128 if self._is_complex else np.float64)
 
-    def single(self, number: int) -> Complexes:
+    def single(self, number: int) -> Numbers:
         """Return a vector in single precision. The first few numbers always give the same one."""
         if number < len(self._singles):
             return self._singles[number]
-        vector = aligned((self.nodes, self.lanes), np.complex64)
+        vector = aligned(self._shape, np.complex64 if self._is_complex else np.float32)
         if number == len(self._singles) and (number < 2 or number * vector.nbytes < _KEPT_BYTES):
             self._singles.append(vector)
         return vector
@@ -108,20 +140,20 @@ class Steps:
     Args:
         prepared: The system.
         work: The workspace, with the loads in the owned rows.
-        w: `(local nodes, lanes)`, the consistent first iterates, which are changed; None for zero.
+        w: The consistent first iterates, which are changed; None for zero.
 
     Attributes:
         w: The present iterates.
         has_restarted: Whether the acceleration forgot its history before the last proposal.
     """
 
-    def __init__(self, prepared: PreparedSystem, work: Workspace, w: Complexes | None) -> None:
+    def __init__(self, prepared: Prepared, work: Workspace, w: Numbers | None) -> None:
         self._prepared = prepared
         self._work = work
         self.w = work.fresh() if w is None else w
         self._is_zero = w is None
         self.has_restarted = False
-        self._history: list[Complexes] = []
+        self._history: list[Numbers] = []
         self._acceleration = Acceleration(work.lanes)
         self._scales = np.ones(work.lanes)  # They keep the residuals within single precision.
 
@@ -132,7 +164,7 @@ class Steps:
 
     def form_residual(self) -> Measures:
         """Form the residual of w in double precision, and return the norms of w."""
-        self.has_restarted = len(self._history) == _MEMORY
+        self.has_restarted = len(self._history) == self._work.memory
         if self.has_restarted:
             self._history = []
             self._acceleration = Acceleration(self._work.lanes)

@@ -1,6 +1,5 @@
 """The spaces of one multiscale solver, and the multigrid solver that starts from them."""
 
-import math
 from dataclasses import replace
 from typing import Self
 
@@ -12,6 +11,7 @@ from lodocp.multiscale.compressed.build import (
     updated_compressed,
     with_initial_guess,
 )
+from lodocp.multiscale.compressed.in_time import CompressedStart
 from lodocp.multiscale.lod.kernel import Localization
 from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.moments.cell_moments import number_moments
@@ -68,42 +68,48 @@ class Spaces:
             self.solver = solver.starting_from(InitialGuess(whole.space))
 
     @classmethod
-    def build(cls, fine: FineProblem, gamma: float, options: Options) -> Self:
+    def build(
+        cls, fine: FineProblem, gamma: float, options: Options, in_time: bool = False
+    ) -> Self:
         """Run the offline stage of a solver.
 
         The moment space with a tolerance gets a compressed space, and its whole space is left for
         later. The paper's space, the ideal method and an infinite tolerance get a whole space at
-        once.
+        once. A problem in time has an initial guess of its own, so the steady one is left out.
         """
         solver = MultigridSolver(fine)
         cells = _decompose(fine, options.parts)
-        if options.space == "moments" and options.method != "ideal" and options.rtol != math.inf:
+        if options.is_compressed:
             compressed = build_compressed(cells, gamma, options, solver)
-            return cls(
-                with_initial_guess(solver, compressed, gamma),
-                cells,
-                gamma,
-                options,
-                compressed,
-                None,
-            )
+            solver = solver if in_time else with_initial_guess(solver, compressed, gamma)
+            return cls(solver, cells, gamma, options, compressed, None)
         whole = build_space(cells, gamma, options, solver)
         return cls(solver, cells, gamma, options, None, whole)
 
-    def updated(self, fine: FineProblem, gamma: float) -> Self:
+    def updated(self, fine: FineProblem, gamma: float, in_time: bool = False) -> Self:
         """Return the spaces of a problem on the same meshes, and keep the basis if it serves.
 
         Args:
             fine: The new problem, whose coefficient differs in places.
             gamma: The gamma of the new problem, for which the coarse matrix is factored.
+            in_time: Whether the spaces are for a problem in time.
         """
+        options = self.options
+        if in_time:
+            options = replace(options, coupled=options.coupled and fine.has_complex_form)
         compressed = self.compressed and updated_compressed(
             self.compressed, self.fine, fine, self.options.degree or 0
         )
         if compressed is None:
-            return self.build(fine, gamma, self.options)
-        solver = with_initial_guess(MultigridSolver(fine), compressed, gamma)
-        return type(self)(solver, self.cells, gamma, self.options, compressed, None)
+            return self.build(fine, gamma, options, in_time)
+        solver = MultigridSolver(fine)
+        solver = solver if in_time else with_initial_guess(solver, compressed, gamma)
+        return type(self)(solver, self.cells, gamma, options, compressed, None)
+
+    def start_in_time(self) -> CompressedStart | None:
+        """Return the compressed space as the initial guess of the cycle in time, if there is one."""
+        basis = self.compressed and self.compressed.basis
+        return CompressedStart(basis) if basis else None
 
     @property
     def modes(self) -> list[Reals] | None:

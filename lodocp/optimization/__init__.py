@@ -8,6 +8,6 @@
   `finite_rank` solves it.
 
 `bounds` and `terms` check the keywords of a call, and `solve_options` holds them. `total` and
-`gamma_search` repeat a solve, to meet a total or a misfit. It may import `multiscale` and the
-folders below that.
+`gamma_search` repeat a solve, to meet a total or a misfit. `in_time` has the methods for a problem
+in time. It may import `multiscale` and the folders below that.
 """

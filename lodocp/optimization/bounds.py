@@ -44,7 +44,7 @@ def is_far(limits: Reals) -> Mask:
     return abs(limits) >= _FAR
 
 
-def _as_pair(name: str, bounds: object) -> object:
+def as_pair(name: str, bounds: object) -> object:
     """Return a dict of pairs as a pair of dicts, and anything else as it is."""
     if not isinstance(bounds, Mapping):
         return bounds
@@ -67,7 +67,7 @@ def checked_control_bounds(pair: object, fine: FineProblem) -> Bounds:
         ValueError: If they admit no control.
         InfeasibleError: If they admit none for which the state equation has a solution.
     """
-    bounds = _sampled("bounds", "control", pair, fine.control, fine)
+    bounds = sampled_bounds("bounds", "control", pair, fine.control, fine)
     require_solvable_within(fine.equation, fine.control, bounds.lower, bounds.upper)
     return bounds
 
@@ -84,21 +84,31 @@ def checked_state_bounds(name: str, pair: object, fine: FineProblem) -> Bounds:
         ValueError: If they admit no state.
         InfeasibleError: If the boundary values violate them.
     """
-    bounds = _sampled(name, "state", pair, fine.equation.domain, fine)
+    bounds = sampled_bounds(name, "state", pair, fine.equation.domain, fine)
+    given = np.zeros(fine.halo.size) if fine.boundary_values is None else fine.boundary_values
+    return beside_boundary(name, bounds, given[:, None], fine)
+
+
+def beside_boundary(name: str, bounds: Bounds, given: Reals, fine: FineProblem) -> Bounds:
+    """Return bounds on the absolute state as `checked_state_bounds` does. Collective.
+
+    Args:
+        name: The name of the argument, for messages.
+        bounds: `(local dofs, columns)`, or with one column for all.
+        given: The absolute boundary values, in the same form.
+        fine: The problem.
+    """
     fixed = (fine.boundary.nodes & ~fine.clamped)[:, None]
-    given = (np.zeros(len(fixed)) if fine.boundary_values is None else fine.boundary_values)[
-        :, None
-    ]
     nearest = bounds.project(given)
     violated = given < bounds.lower - _rounding(given, bounds.lower, fine)
     violated |= given > bounds.upper + _rounding(given, bounds.upper, fine)
     with collective(fine.comm):
-        for row in np.flatnonzero(fixed & violated & ~fine.closed[:, None]).tolist():
+        for row, column in np.argwhere(fixed & violated & ~fine.closed[:, None]).tolist():
             place = fine.equation.domain.place(row)
             raise InfeasibleError(
                 f"The boundary values violate {name} at {place}: the state is "
-                f"{given[row, 0]:g} there, and the bound is {nearest[row, 0]:g}. Relax the bound "
-                "near the Dirichlet boundary."
+                f"{given[row, column % given.shape[1]]:g} there, and the bound is "
+                f"{nearest[row, column]:g}. Relax the bound near the Dirichlet boundary."
             )
     lower = fine.equation.relative(bounds.lower)
     upper = fine.equation.relative(bounds.upper)
@@ -140,11 +150,12 @@ def _side(
     return np.where(operator.rows, values, none)
 
 
-def _sampled(
+def sampled_bounds(
     name: str, bounded: str, pair: object, operator: Operator, fine: FineProblem
 ) -> Bounds:
+    """Return the argument `name`, which bounds the "control" or the "state". Collective."""
     with collective(fine.comm):
-        pair = _as_pair(name, pair)
+        pair = as_pair(name, pair)
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError(
                 f"{name} must be a pair (lower, upper), each a number, a field or None, not "

@@ -7,7 +7,7 @@ from lodocp.errors import warn_user
 from lodocp.optimization.optima import Optima
 
 # Below this share of the target's own size, the uncontrolled state counts as being on the target.
-_ON_TARGET = 1e-9
+ON_TARGET = 1e-9
 # Above this misfit the control does nothing worth the name.
 _IDLE = 0.99
 
@@ -25,7 +25,7 @@ def uncontrolled_distances(optima: Optima) -> Reals:
     lack = fine.equation.centred_in(observation, lack)
     squares = observation.squares(lack) + optima.targets.unsampled
     whole = squares if lack is wanted else observation.squares(wanted)
-    return np.sqrt(squares * (squares > _ON_TARGET**2 * whole))
+    return np.sqrt(squares * (squares > ON_TARGET**2 * whole))
 
 
 def misfits(optima: Optima) -> Reals:
@@ -44,9 +44,19 @@ def misfits(optima: Optima) -> Reals:
 def warn_if_idle(optima: Optima) -> None:
     """Warn if the control does nothing for any of some targets at the default gamma. Collective."""
     values = misfits(optima)
-    if values.min() > _IDLE and values.max() < 1 / _IDLE and uncontrolled_distances(optima).all():
-        warn_user(
-            "At the default gamma of 1 the control does nothing: the state stays as far from the "
-            "target as it is without one. Pass misfit=0.5 (--misfit 0.5) to solve, which chooses "
-            "the gamma that halves the distance, or give gamma yourself."
-        )
+    if is_idle(values) and uncontrolled_distances(optima).all():
+        warn_of_default_gamma()
+
+
+def is_idle(values: Reals) -> bool:
+    """Return whether all of some misfits are so near 1 that the control does nothing."""
+    return bool(values.min() > _IDLE and values.max() < 1 / _IDLE)
+
+
+def warn_of_default_gamma() -> None:
+    """Tell the user that the control does nothing, and what to do about it."""
+    warn_user(
+        "At the default gamma of 1 the control does nothing: the state stays as far from the "
+        "target as it is without one. Pass misfit=0.5 (--misfit 0.5) to solve, which chooses "
+        "the gamma that halves the distance, or give gamma yourself."
+    )

@@ -26,18 +26,18 @@ from lodocp.systems.tolerance import Tolerance, size_at_rest
 # The method gives up after this many active sets.
 MOST_STEPS = 100
 # The relative change of the control below which an active set has settled, whatever the tolerance.
-_SETTLED = 1e-11
+SETTLED = 1e-11
 # A change of gamma u below this share of the size at rest is rounding.
 _ROUNDING = 1e-10
 # A step has overshot if the line search keeps less of it than this.
-_OVERSHOT = 0.25
+OVERSHOT = 0.25
 # The share of the tolerance that each linear solve may take. Less costs cycles, and more leaves
 # less of the tolerance for the error of the active set.
-_LINEAR_SHARE = 0.5
+LINEAR_SHARE = 0.5
 # Rounding keeps y from y(u) if this many tighter solves do not halve the distance.
 _PATIENCE = 4
 # The tolerance of the solution without bounds, which only gives the first active set.
-_FIRST_RTOL = 0.02
+FIRST_RTOL = 0.02
 
 
 class Newton:
@@ -101,7 +101,7 @@ class Newton:
         rtol = self._options.rtol if self._model.solver.is_iterative else math.inf
         if guess is None:
             system = self._options.system(self._fine)
-            loose = Tolerance(self._fine, max(rtol, _FIRST_RTOL))
+            loose = Tolerance(self._fine, max(rtol, FIRST_RTOL))
             found = self._model.solver.solve(
                 system, self._options.loads(system, self._target), None, loose
             )
@@ -126,8 +126,8 @@ class Newton:
             rtol: The tolerance of the whole solve.
             step: The number of this Newton step, from 0.
         """
-        share = _LINEAR_SHARE * rtol
-        tighter = min(share, max(share * self._tightening * 0.3 ** (step - 2), _SETTLED))
+        share = LINEAR_SHARE * rtol
+        tighter = min(share, max(share * self._tightening * 0.3 ** (step - 2), SETTLED))
         found = self._model.solver.solve(system, load, near, self._tolerance(tighter))
         if found.failure and tighter < share:
             return self._model.solver.solve(system, load, found.w, self._tolerance(share))
@@ -158,7 +158,7 @@ class Newton:
             miss, size = np.sqrt(fine.control.squares(np.hstack([gap, control])))
             is_near = rtol < math.inf and miss <= rtol / 4 * size
             has_settled = (
-                miss <= _SETTLED * size
+                miss <= SETTLED * size
                 or self._is_rounding(found.w, gap, self._options.beyond_clip(unclipped))
                 or (is_near and self._is_near(w, found.w, rtol))
             )
@@ -168,7 +168,7 @@ class Newton:
                     return found.w, failure
             # The line search needs the adjoint equation at both ends, which a guess need not meet.
             length = self._step_length(w, found.w, gap) if step else 1.0
-            chords = np.maximum(self._chords(w, found.w), chords / 4) if length < _OVERSHOT else 0.0
+            chords = np.maximum(self._chords(w, found.w), chords / 4) if length < OVERSHOT else 0.0
             w = found.w if length == 1 else w + length * (found.w - w)
         return w, Failure(
             Status.UNSOLVED,

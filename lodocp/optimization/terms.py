@@ -31,23 +31,23 @@ def _refuse(
             raise ValueError(f"{name} is {values[row]:g} at {operator.place(row)}. {rule}")
 
 
-def checked_price(price: Field, fine: FineProblem) -> Reals:
+def checked_price(price: Field, fine: FineProblem, name: str = "price") -> Reals:
     """Return `price` as `(rows, 1)` values. What a dict leaves out is free."""
     control = fine.control
     if control.columns is None:
-        return control.sample("price", price, absent=0.0).values[:, None]
-    values = control.limits("price", price, AtJumps.MEAN, absent=0.0)
-    _refuse(fine, control, "price", values, ~np.isfinite(values), "Give a finite number.")
+        return control.sample(name, price, absent=0.0).values[:, None]
+    values = control.limits(name, price, AtJumps.MEAN, absent=0.0)
+    _refuse(fine, control, name, values, ~np.isfinite(values), "Give a finite number.")
     return values[:, None]
 
 
-def checked_sparsity(sparsity: Field, fine: FineProblem) -> Reals | None:
+def checked_sparsity(sparsity: Field, fine: FineProblem, name: str = "sparsity") -> Reals | None:
     """Return `sparsity` as `(rows, 1)` values, or None if all are zero."""
     control = fine.control
-    values = control.limits("sparsity", sparsity, AtJumps.MEAN, absent=0.0)
+    values = control.limits(name, sparsity, AtJumps.MEAN, absent=0.0)
     is_faulty = ~(np.isfinite(values) & (values >= 0))
     rule = "It is the price of |u|, so give a finite number that is not negative."
-    _refuse(fine, control, "sparsity", values, is_faulty, rule)
+    _refuse(fine, control, name, values, is_faulty, rule)
     values = np.where(control.rows, values, 0)
     return values[:, None] if fine.comm.allreduce(int(values.any())) else None
 
@@ -124,6 +124,35 @@ def _limits(name: str, constraint: object, fine: FineProblem) -> LinearLimits:
     return LinearLimits(name, lower, matrix, upper)
 
 
+def checked_ramp(name: str, ramp: Field, fine: FineProblem) -> Reals:
+    """Return `(rates,)`, the most that each may change in a unit of time; infinite for no limit."""
+    values = fine.control.limits(name, ramp, AtJumps.MEAN, absent=np.inf)
+    rule = "It limits the size of a change, so give a number that is not negative."
+    _refuse(fine, fine.control, name, values, ~(values >= 0), rule)
+    return values
+
+
+def checked_precisions(name: str, noise: Field, has_target: bool, fine: FineProblem) -> Reals:
+    """Return `(sensors,)`, the weights 1 / noise^2."""
+    if not has_target:
+        raise ValueError("noise weighs the readings of a target. With target=None, leave it out.")
+    if fine.observation.columns is None:
+        raise ValueError(
+            "noise is the standard deviation of each sensor, and this problem has no sensors. For "
+            "a field with the same noise everywhere, multiply gamma and any prices by its square."
+        )
+    values = fine.observation.limits(name, noise, AtJumps.MEAN)
+    rule = "Give a positive standard deviation, or np.inf to leave that reading out."
+    _refuse(fine, fine.observation, name, values, ~(values > 1e-150), rule)
+    return values**-2.0
+
+
+def require_some_reading(precisions: Reals) -> None:
+    """Refuse weights that are all zero."""
+    if not precisions.any():
+        raise ValueError("noise leaves out every reading. If that is meant, pass target=None.")
+
+
 def weighted_observation(noise: Field | None, has_target: bool, fine: FineProblem) -> Operator:
     """Return C with the weights 1 / noise^2, or with none at all if there is no target."""
     observation = fine.observation
@@ -131,19 +160,9 @@ def weighted_observation(noise: Field | None, has_target: bool, fine: FineProble
         return observation
     if noise is None:
         weighted = observation.weighted(0.0)
-    elif not has_target:
-        raise ValueError("noise weighs the readings of a target. With target=None, leave it out.")
-    elif observation.columns is None:
-        raise ValueError(
-            "noise is the standard deviation of each sensor, and this problem has no sensors. For "
-            "a field with the same noise everywhere, multiply gamma and any prices by its square."
-        )
     else:
-        values = observation.limits("noise", noise, AtJumps.MEAN)
-        rule = "Give a positive standard deviation, or np.inf to leave that reading out."
-        _refuse(fine, observation, "noise", values, ~(values > 1e-150), rule)
-        if np.isinf(values).all():
-            raise ValueError("noise leaves out every reading. If that is meant, pass target=None.")
-        weighted = observation.weighted(values[:, None] ** -2.0)
+        precisions = checked_precisions("noise", noise, has_target, fine)
+        require_some_reading(precisions)
+        weighted = observation.weighted(precisions[:, None])
     require_determined(fine.equation, weighted, "has no target")
     return weighted

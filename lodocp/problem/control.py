@@ -213,7 +213,7 @@ def data_of(problem: object) -> FineProblem:
     if not isinstance(problem, ControlProblem):
         raise TypeError(
             f"problem must be a ControlProblem, not {type(problem).__name__}. Make one with "
-            "lodocp.ControlProblem(meshes, coefficient)."
+            "lodocp.ControlProblem(meshes, coefficient), or take a TransientProblem's .problem."
         )
     return problem._data
 

@@ -15,7 +15,7 @@ from lodocp.assembly.cell_matrices import CellMatrices
 from lodocp.compilers.ffcx_cache import compile_form
 from lodocp.data.boundary import StoredBoundary, names_no_part
 from lodocp.data.columns import Columns
-from lodocp.data.data_types import ScalarField
+from lodocp.data.data_types import Field
 from lodocp.data.groups import by_material
 from lodocp.data.loads import sample_load
 from lodocp.meshes.given import GivenMesh
@@ -59,7 +59,7 @@ class FineProblem(Statement):
             forms.controlled, self.controlled_cells, self.controlled_facets, domain
         )
 
-        self.source = self._source(given.source, domain)
+        self.source = sampled_source("source", given.source, domain)
         parts = (self.stiffness, domain, self.boundary.nodes, self.boundary_values, self._forcing())
         self.equation = StateEquation(*parts)
         self.closed = np.zeros(self.halo.size, dtype=bool)
@@ -96,13 +96,6 @@ class FineProblem(Statement):
             return OnFacets(self.matrices(form), self.hierarchy)
         return domain if cells is None else OnCells(self.matrices(form), self.hierarchy, cells)
 
-    def _source(self, field: ScalarField | None, domain: OnCells) -> Reals | None:
-        field = 0.0 if field is None else field
-        if isinstance(field, Mapping):
-            field = by_material("source", field, self.hierarchy, self.active, absent=0.0)
-        values = sample_load("source", field, self.hierarchy, domain.region, thorough=True).values
-        return values if self.comm.allreduce(int(values.any())) else None
-
     def _forcing(self) -> Reals | None:
         """Return `(local dofs, 1)`, the additive load of the source and the flux; None if zero."""
         loads = [] if self.source is None else [self.mass @ self.source[:, None]]
@@ -123,3 +116,18 @@ class FineProblem(Statement):
         stiffness = self.stiffness.diagonal()
         ratio = max((block.diagonal() / stiffness).max(initial=0) for block in blocks)
         return self.comm.allreduce(ratio, MPI.MAX)
+
+
+def sampled_source(
+    name: str, field: Field | None, domain: OnCells, thorough: bool = True
+) -> Reals | None:
+    """Return the `(local dofs,)` values whose product with the mass is a source's load. Collective.
+
+    The result is None if they are all zero. `sample_load` explains `thorough`.
+    """
+    hierarchy = domain.matrices.hierarchy
+    field = 0.0 if field is None else field
+    if isinstance(field, Mapping):
+        field = by_material(name, field, hierarchy, domain.region.cells, absent=0.0)
+    values = sample_load(name, field, hierarchy, domain.region, thorough=thorough).values
+    return values if hierarchy.comm.allreduce(int(values.any())) else None

@@ -66,7 +66,7 @@ class Forms:
                 return 1.0
             return hierarchy.cell_function("weight", np.where(cells, 1.0, elsewhere)[:, None])
 
-        present = weight(data.active, INACTIVE)
+        self._present = present = weight(data.active, INACTIVE)
         terms = []
         if data.own_form is None:
             flow = present * data.samples.as_ufl(hierarchy) * ufl.grad(trial)
@@ -100,6 +100,15 @@ class Forms:
             self.observed = trial * test * walls.measure(data.observed_facets)(0)
         if data.controlled_facets is not None:
             self.controlled = trial * test * walls.measure(data.controlled_facets)(0)
+
+    def storage(self, samples: Samples) -> ufl.Form:
+        """Return (s y, z) over the domain, the form of the term s dy/dt. Collective."""
+        hierarchy = self._hierarchy
+        trial = ufl.TrialFunction(hierarchy.space)
+        test = ufl.TestFunction(hierarchy.space)
+        degree = samples.degree or quadrature_degrees(hierarchy)[1]
+        dx = ufl.Measure("dx", hierarchy.fine_mesh)
+        return self._present * samples.as_ufl(hierarchy) * trial * test * dx(degree=degree)
 
     def auxiliary(self) -> ufl.Form:
         """Return a(., .) by vertex quadrature, with each cell's mean A and no reaction. Collective.

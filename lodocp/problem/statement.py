@@ -146,7 +146,17 @@ class Statement:
             self.clamped[self.control_columns.lifting.indices] = True
         if given.sensors is not None:
             self.observation_columns = columns_of("sensors", given.sensors, setting)
-        self.boundary_values = self._boundary_values(given.boundary_values, given.dirichlet is None)
+        self._is_whole_boundary = given.dirichlet is None
+        name = "boundary_values"
+        field = given.boundary_values
+        if self.boundary.values is not None:
+            if field is not None:
+                raise ValueError(
+                    f"{name} and the DirichletBCs both give the values. Pass only one of them."
+                )
+            name = "The value of a DirichletBC"
+            field = self.boundary.values
+        self.boundary_values = self.sampled_boundary_values(name, field)
 
     @property
     def nested(self) -> NestedHierarchy:
@@ -163,20 +173,14 @@ class Statement:
                     "term for that. Pass only one of them."
                 )
 
-    def _boundary_values(self, field: Field | None, is_whole_boundary: bool) -> Reals | None:
-        name = "boundary_values"
+    def sampled_boundary_values(self, name: str, field: Field | None) -> Reals | None:
+        """Return `(local dofs,)` values that vanish off the Dirichlet part; None if all do."""
         hierarchy = self.hierarchy
         is_given = self.boundary.nodes & ~self.clamped
-        if (values := self.boundary.values) is None and isinstance(field, Mapping):
-            values = self._values_by_wall(field, is_whole_boundary)
-        elif values is None:
-            values = nodal_values(name, 0.0 if field is None else field, hierarchy, finite=False)
-        elif field is None:
-            name = "The value of a DirichletBC"
+        if isinstance(field, Mapping):
+            values = self._values_by_wall(field)
         else:
-            raise ValueError(
-                "boundary_values and the DirichletBCs both give the values. Pass only one of them."
-            )
+            values = nodal_values(name, 0.0 if field is None else field, hierarchy, finite=False)
         if not self.comm.allreduce(int(is_given.any())) and self.comm.allreduce(int(values.any())):
             raise ValueError(
                 "boundary_values has nowhere to act: there is no Dirichlet part. Name one with "
@@ -187,7 +191,7 @@ class Statement:
             require_finite(name, values, hierarchy.points, hierarchy.dimension)
         return values if self.comm.allreduce(int(values.any())) else None
 
-    def _values_by_wall(self, table: Mapping[Tag, Field], is_whole_boundary: bool) -> Reals:
+    def _values_by_wall(self, table: Mapping[Tag, Field]) -> Reals:
         """Return the `(local dofs,)` values of a dict by wall, and zero where it has none."""
         name = "boundary_values"
         hierarchy = self.hierarchy
@@ -200,7 +204,7 @@ class Statement:
                     "dirichlet=..., or give it a flux."
                 )
         is_left = np.isnan(values) & self.boundary.nodes & ~self.clamped
-        mine = hierarchy.points[: hierarchy.dimension, is_left & is_whole_boundary].T[:1]
+        mine = hierarchy.points[: hierarchy.dimension, is_left & self._is_whole_boundary].T[:1]
         for place in np.concatenate(self.comm.allgather(mine))[:1]:
             warn_user(
                 f"{name} leaves out some of the boundary, as at {format_point(place)}, and the "

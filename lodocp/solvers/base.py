@@ -9,24 +9,29 @@ import dolfinx
 from lodocp.arrays import Reals
 from lodocp.data.data_types import Field
 from lodocp.data.loads import unsampled_between
+from lodocp.data.timeline import FieldInTime
 from lodocp.errors import positive
 from lodocp.holdings import format_bytes, held_bytes
 from lodocp.optimization.bounds import checked_state_bounds
 from lodocp.optimization.coarse_costs import CoarseCosts, coarse_costs, has_coarse_costs
-from lodocp.optimization.gamma_search import find_gamma
 from lodocp.optimization.gradient import CostFunction
+from lodocp.optimization.in_time.model import ModelInTime
 from lodocp.optimization.misfit import warn_if_idle
 from lodocp.optimization.model import GalerkinModel, Model
 from lodocp.optimization.online import find_optima, find_state
 from lodocp.optimization.optima import Optima
 from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.steady_gammas import find_gamma
 from lodocp.optimization.targets import SampledTargets, Targets
 from lodocp.parallel import collective, require_same
-from lodocp.problem.control import ControlProblem
 from lodocp.problem.operators import OnCells
+from lodocp.problem.transient import AnyProblem, steady_part
+from lodocp.solvers.in_time import CallInTime
 from lodocp.solvers.request import Constraints, Pair, Request, Total, checked_rtol
 from lodocp.solvers.solution import Solution, optimum_of
 from lodocp.solvers.solutions import Solutions
+from lodocp.solvers.transient_solution import TransientSolution
+from lodocp.systems.in_time.solver import SolverInTime
 from lodocp.systems.space import Space
 
 
@@ -37,21 +42,28 @@ class Solver:
     """
 
     def __init__(
-        self, problem: ControlProblem, model: Model, size: int, rtol: float | None = None
+        self,
+        problem: AnyProblem,
+        model: Model,
+        size: int,
+        rtol: float | None = None,
+        in_time: SolverInTime | None = None,
     ) -> None:
-        self._problem = problem
+        self._stated = problem
+        self._problem = steady_part(problem)
         self._size = size
         self._rtol = rtol
         self._open: Model | None = model
+        self._in_time = in_time and ModelInTime(model, in_time)
         self._galerkin_models: dict[bool, GalerkinModel] = {}
         self._shortcuts: dict[Model, CoarseCosts | None] = {}
         with model.working():
-            self._model_for(self._tolerance(None)).prepare(problem.gamma)
+            (self._in_time or self._model_for(self._tolerance(None))).prepare(problem.gamma)
 
     @property
-    def problem(self) -> ControlProblem:
+    def problem(self) -> AnyProblem:
         """The problem that this solves."""
-        return self._problem
+        return self._stated
 
     @property
     def dimension(self) -> int:
@@ -103,6 +115,10 @@ class Solver:
         """Return the tolerance of a call, given the one that it names."""
         return named or self._rtol or math.inf
 
+    def _require_steady(self, method: str, remedy: str) -> None:
+        if self._in_time is not None:
+            raise TypeError(f"{method} is for steady problems, and this one is in time. {remedy}")
+
     def _solve_options(self, request: Request, has_target: bool = True) -> SolveOptions:
         """Return the checked options of a call. The tolerance is this solver's by default."""
         options = request.options(self._problem, has_target)
@@ -115,7 +131,7 @@ class Solver:
         gamma: float | None = None,
         bounds: Pair | None = None,
         rtol: float | None = None,
-        initial: Solution | None = None,
+        initial: Solution | TransientSolution | None = None,
         desired_control: Field | None = None,
         state_bounds: Pair | None = None,
         misfit: float | None = None,
@@ -124,7 +140,11 @@ class Solver:
         total: Total | None = None,
         constraints: Constraints | None = None,
         noise: Field | None = None,
-    ) -> Solution:
+        final_target: Field | None = None,
+        final_weight: float | None = None,
+        ramp: Field | None = None,
+        initial_state: Field | None = None,
+    ) -> Solution | TransientSolution:
         """Return the optimal state and control for one target.
 
         They minimise
@@ -134,6 +154,10 @@ class Solver:
         A *field* is a number, a callable of `(3, n)` points, a Function, a UFL expression, a
         Raster, this rank's nodal values, or a dict of fields by material or wall. With actuators or
         sensors it may also be one number for each, in their order or in a dict by name.
+
+        For a `TransientProblem` the cost is the sum of that over the steps, each times its length,
+        plus `final_weight |C y_N - final_target|^2 / 2`. Every field, and each side of a pair, may
+        then be a datum in time. The result is a `TransientSolution`.
 
         Args:
             target: y_d, a field. None leaves out the first term.
@@ -153,6 +177,10 @@ class Solver:
                 control. Either may be None.
             constraints: A list of `scipy.optimize.LinearConstraint` on the rates.
             noise: The standard deviation of each sensor. Infinity leaves a reading out.
+            final_target: In time, a field for the state at the final time.
+            final_weight: The weight on the distance from it. By default 1.
+            ramp: In time, the most that a rate may change in a unit of time, from the second step.
+            initial_state: In time, y_0 in the place of the problem's. It takes no new set-up.
 
         Raises:
             ValueError: If the cost has no lower bound, as can happen with `gamma=0`.
@@ -183,13 +211,20 @@ class Solver:
             total=total,
             constraints=constraints,
             noise=noise,
+            final_target=final_target,
+            final_weight=final_weight,
+            ramp=ramp,
+            initial_state=initial_state,
         )
         with self._model.working():
             fine = self._model.fine
             with collective(fine.comm):
-                goal = _checked_misfit(misfit, gamma, target)
-                guess = None if initial is None else _checked_initial(initial, self._model)
+                goal = _checked_misfit(misfit, gamma, final_target if target is None else target)
             require_same(fine.comm, misfit=goal, initial=None if initial is None else repr(initial))
+            if self._in_time is not None:
+                call = CallInTime(self._problem, self._in_time, request, self._rtol)
+                return call.solve(target, goal, initial)
+            guess = None if initial is None else _checked_initial(initial, self._model)
             options = self._solve_options(request, has_target=target is not None)
             decoupled = self._needs_decoupled(options, gamma_varies=goal is not None)
             if target is None:
@@ -207,6 +242,34 @@ class Solver:
         if options.has_default_gamma and goal is None:
             warn_if_idle(optimum)
         return solution
+
+    def simulate(
+        self, control: FieldInTime, *, initial_state: Field | None = None, rtol: float | None = None
+    ) -> TransientSolution:
+        """Return the states of a given control in time: the forward problem.
+
+        Args:
+            control: u, a datum in time. With actuators, the rates, such as a solution's.
+            initial_state: y_0, in the place of the problem's.
+            rtol: The relative error allowed. By default the solver's.
+
+        Example:
+            >>> import lodocp
+            >>> rod = lodocp.mesh_of(lodocp.Raster([1.0] * 64))
+            >>> tank = lodocp.ControlProblem(rod, 1e3, dirichlet=False, wells=[[0.5]])
+            >>> filling = lodocp.TransientProblem(tank, [0, 1, 2, 4])
+            >>> run = lodocp.FineSolver(filling).simulate([[1.0], [0.0], [2.0]])
+            >>> [round(float(step.at([[0.2]]).state[0]), 2) for step in run]
+            [1.0, 1.0, 5.0]
+        """
+        if self._in_time is None:
+            raise TypeError(
+                "simulate is for problems in time, and this one is steady. Use solve_state, or "
+                "state it as lodocp.TransientProblem(problem, times)."
+            )
+        with self._model.working():
+            request = Request(rtol=rtol, initial_state=initial_state)
+            return CallInTime(self._problem, self._in_time, request, self._rtol).simulate(control)
 
     def solve_many(
         self,
@@ -255,6 +318,7 @@ class Solver:
             >>> round(costs[1] / costs[0])
             4
         """
+        self._require_steady("solve_many", "Call solve for each target; they share the set-up.")
         request = Request(
             gamma=gamma,
             rtol=rtol,
@@ -303,6 +367,7 @@ class Solver:
             >>> round(max(rod.comm.allgather(float(state.x.array.max()))), 3)  # y = 4 x (1 - x)
             1.0
         """
+        self._require_steady("solve_state", "Use simulate.")
         fine = self._model.fine
         with self._model.working():
             options = self._solve_options(Request(rtol=rtol))
@@ -340,6 +405,7 @@ class Solver:
             rtol: The relative error allowed in the cost and in the gradient.
             desired_control: u_d, from which that price is counted.
         """
+        self._require_steady("cost_and_gradient", "Use solve, or simulate.")
         fine = self._model.fine
         with self._model.working():
             request = Request(gamma=gamma, rtol=rtol, desired_control=desired_control)
@@ -368,7 +434,7 @@ class Solver:
 
         Solutions stay valid, and a further solve raises `ValueError`.
         """
-        for model in (self._open, *self._galerkin_models.values()):
+        for model in (self._open, self._in_time, *self._galerkin_models.values()):
             if model is not None:
                 model.close()
         self._open = None
@@ -386,8 +452,9 @@ class Solver:
         return [f"{self._size:,} unknowns a field"]
 
     def __repr__(self) -> str:
-        memory = format_bytes(held_bytes(self, [self._problem]), self._problem.mesh.comm.size)
-        parts = [*self._details(), "closed" if self._open is None else memory]
+        memory = format_bytes(held_bytes(self, [self._stated]), self._problem.mesh.comm.size)
+        steps = [f"{len(self._in_time.evolution.steps):,} time steps"] if self._in_time else []
+        parts = [*self._details(), *steps, "closed" if self._open is None else memory]
         return f"{type(self).__name__}({', '.join(parts)})"
 
 

@@ -7,17 +7,17 @@ from lodocp.data.data_types import Field
 from lodocp.errors import integer, positive
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import (
-    ControlProblem,
     agreed_data_of,
     checked_gamma,
     data_of,
-    with_gamma,
 )
+from lodocp.problem.transient import AnyProblem, evolution_of, for_gamma, steady_part
 from lodocp.solvers.forecast import Forecast, Job, forecasts, size_of
 from lodocp.solvers.multiscale_solver import MultiscaleSolver
 from lodocp.solvers.request import Request, checked_rtol
 from lodocp.solvers.solution import Solution
 from lodocp.solvers.standard import FineSolver
+from lodocp.solvers.transient_solution import TransientSolution
 from lodocp.systems.tolerance import DEFAULT_RTOL
 
 logger = logging.getLogger("lodocp")
@@ -27,7 +27,7 @@ _SYSTEMS = 6
 
 
 def best_solver(
-    problem: ControlProblem, targets: int = 1, rtol: float = DEFAULT_RTOL
+    problem: AnyProblem, targets: int = 1, rtol: float = DEFAULT_RTOL
 ) -> FineSolver | MultiscaleSolver:
     """Return the solver that is expected to finish some targets first, with its set-up. Collective.
 
@@ -35,8 +35,8 @@ def best_solver(
     fit in the memory. The logger `lodocp` gives the reason, at the level INFO.
 
     Args:
-        problem: The problem.
-        targets: How many you will solve for, by `solve_many`.
+        problem: The problem, steady or in time.
+        targets: How many you will solve for: by `solve_many`, or in time one by one.
         rtol: The tolerance of the solves.
 
     Example:
@@ -47,18 +47,20 @@ def best_solver(
         ...     solver.solve_many([1.0, 2.0, 3.0])
         Solutions(3 targets, gamma=0.0001)
     """
-    comm = agreed_data_of(problem).comm
+    comm = agreed_data_of(steady_part(problem)).comm
     with collective(comm):
         job = Job(integer("targets", targets, 1), positive("rtol", rtol, below=1))
     require_same(comm, targets=job.targets, rtol=job.rtol)
     return solver_for(problem, job)
 
 
-def solve(problem: ControlProblem, target: Field | None, **options: Any) -> Solution:
+def solve(
+    problem: AnyProblem, target: Field | None, **options: Any
+) -> Solution | TransientSolution:
     """Return the optimal state and control for one target, by the quickest solver. Collective.
 
     Args:
-        problem: The problem.
+        problem: The problem, steady or in time.
         target: y_d, in any form that `MultiscaleSolver.solve` takes.
         options: The keywords of that method. `rtol` is 0.01 by default.
 
@@ -69,12 +71,12 @@ def solve(problem: ControlProblem, target: Field | None, **options: Any) -> Solu
         >>> round(lodocp.solve(problem, target=1.0, misfit=0.5).misfit, 1)
         0.5
     """
-    comm = agreed_data_of(problem).comm
+    comm = agreed_data_of(steady_part(problem)).comm
     with collective(comm):
         job = job_of(1, options)
-        has_rates = data_of(problem).control.columns is not None
+        has_rates = data_of(steady_part(problem)).control.columns is not None
         if options.get("gamma") is not None:  # So that the set-up serves the solve.
-            problem = with_gamma(problem, checked_gamma(options["gamma"], has_rates))
+            problem = for_gamma(problem, checked_gamma(options["gamma"], has_rates))
     require_same(comm, gamma=problem.gamma, **{"The kind of options": job})
     with solver_for(problem, job) as solver:
         return solver.solve(target, **options)
@@ -94,10 +96,12 @@ def job_of(targets: int, options: dict[str, Any]) -> Job:
     return Job(targets, rtol if rtol < 1 else 1e-10, systems, in_batches=False)
 
 
-def solver_for(problem: ControlProblem, job: Job) -> FineSolver | MultiscaleSolver:
+def solver_for(problem: AnyProblem, job: Job) -> FineSolver | MultiscaleSolver:
     """Set up the solver with the best forecast for a job. Collective."""
-    fine = data_of(problem)
-    best, *others = forecasts(size_of(fine), job)
+    fine = data_of(steady_part(problem))
+    evolution = evolution_of(problem)
+    size = size_of(fine)._replace(steps=len(evolution.steps) if evolution else 0)
+    best, *others = forecasts(size, job)
     if fine.comm.rank == 0:
         rivals = "; ".join(map(_described, others))
         logger.info("For %d target(s), choosing %s, over %s", job.targets, _described(best), rivals)

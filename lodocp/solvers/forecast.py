@@ -14,6 +14,7 @@ from lodocp.memory import memory_at_hand
 from lodocp.problem.fine import FineProblem
 from lodocp.systems.assembled import cycle_bytes
 from lodocp.systems.direct import least_factor_bytes
+from lodocp.systems.in_time.solver import BYTES_A_NODE_AND_STEP
 from lodocp.systems.tolerance import DEFAULT_RTOL
 
 
@@ -58,6 +59,10 @@ _SLOWED = 2
 # With more than this share of its nodes fixed, a domain is so thin that the cycle needs no initial
 # guess.
 _THIN = 0.2
+# In time, a step in a cycle takes this many times as long as a target in a batch. The start in the
+# space saves so many cycles, less its own time. benchmarks/in_time.py measures both.
+_TIME_STEP = 1.3
+_SAVED_IN_TIME = 0.7
 # The peak memory of a build, beside that of the cycle: bytes for each fine node, by dimension.
 _BUILD_BYTES = {1: 1000, 2: 1500, 3: 4500}
 
@@ -74,6 +79,7 @@ class Size(NamedTuple):
         responses: The solves of the state equation that serve all targets, with wells or sensors.
         is_even: Whether the control and the observation both cover the domain.
         gains_from_space: Whether a multiscale space would save its solves some steps.
+        steps: The time steps; 0 for a steady problem.
     """
 
     dimension: int
@@ -84,6 +90,7 @@ class Size(NamedTuple):
     responses: int = 0
     is_even: bool = True
     gains_from_space: bool = True
+    steps: int = 0
 
 
 class Job(NamedTuple):
@@ -153,6 +160,7 @@ def _has_many_eigenfunctions(fine: FineProblem) -> bool:
 def forecasts(size: Size, job: Job) -> list[Forecast]:
     """Return a forecast for each method. The methods that fit come first, the quickest in front."""
     cycle = cycle_bytes(size.dimension, size.nodes, size.simplex)
+    cycle += BYTES_A_NODE_AND_STEP * size.nodes * size.steps * (not size.responses)
     needs = {
         "multigrid": cycle,
         "direct": 4 * least_factor_bytes(size.dimension, size.nodes),
@@ -160,7 +168,7 @@ def forecasts(size: Size, job: Job) -> list[Forecast]:
     }
     found = [
         Forecast(method, 1e-6 * size.nodes * time, needs[method], needs[method] < size.memory)
-        for method, time in _microseconds(size, job).items()
+        for method, time in (_in_time if size.steps else _microseconds)(size, job).items()
     ]
     return sorted(found, key=lambda each: (0, each.seconds) if each.fits else (1, each.bytes))
 
@@ -171,9 +179,9 @@ def _microseconds(size: Size, job: Job) -> dict[str, float]:
     scale = size.nodes / 1e5
     factor = rates.factor * scale**rates.growth
     growth = scale ** (rates.growth / 3)
-    if size.responses:  # Two share a complex column, which is solved to 1e-9 and then checked.
+    if size.responses:  # Two share a complex column, which is solved to 1e-7 and then checked.
         columns = size.responses / 2
-        cycles = (_steps(1e-9) + 2) * min(rates.step * columns, rates.lane * (columns + LANES / 2))
+        cycles = (_steps(1e-7) + 2) * min(rates.step * columns, rates.lane * (columns + LANES / 2))
         return {
             "multigrid": rates.coarsening + cycles,
             "direct": factor + 2 * growth * rates.column * columns,
@@ -193,6 +201,29 @@ def _microseconds(size: Size, job: Job) -> dict[str, float]:
         slowed = _SLOWED if size.has_slow_modes else 1
         saved = rates.saved / slowed * (1 if size.is_even else 0.5)
         times["multiscale"] = multigrid + slowed * rates.build - job.targets * step * saved
+    return times
+
+
+def _in_time(size: Size, job: Job) -> dict[str, float]:
+    """Return each method's time for a fine node, for a problem in time.
+
+    A factorization of all steps at once is never the quickest. The solves for a reduced model are
+    too few to pay for a space.
+    """
+    rates = _RATES[size.dimension]
+    if size.responses:
+        return {
+            "multigrid": rates.coarsening
+            + size.responses * 2 * LANES * rates.lane * _steps(1e-5) / 2
+        }
+    cycle = size.steps * rates.lane * _TIME_STEP
+    times = {
+        "multigrid": 2 * rates.coarsening + job.targets * job.systems * cycle * _steps(job.rtol)
+    }
+    if size.gains_from_space and job.may_build:
+        slowed = _SLOWED if size.has_slow_modes else 1
+        saved = job.targets * cycle * _SAVED_IN_TIME / slowed * (1 if size.is_even else 0.5)
+        times["multiscale"] = times["multigrid"] + slowed * rates.build - saved
     return times
 
 

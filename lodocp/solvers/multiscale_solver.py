@@ -17,15 +17,19 @@ from lodocp.errors import integer
 from lodocp.io.saved.space_file import load_space, save_space
 from lodocp.linalg.petsc_options import fixed_steps, temporary_options, warn_unread
 from lodocp.multiscale.lod.basis_space import BasisSpace
+from lodocp.multiscale.lod.options import Options
 from lodocp.multiscale.spaces import Spaces
+from lodocp.optimization.in_time.model import require_room_in_time
 from lodocp.optimization.model import GalerkinModel, Model
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.parallel import collective, numerical_work, require_same
-from lodocp.problem.control import ControlProblem, agreed_data_of, data_of
+from lodocp.problem.control import ControlProblem, data_of
+from lodocp.problem.transient import AnyProblem, evolution_of, steady_part
 from lodocp.solvers.base import Solver
 from lodocp.solvers.build_options import checked_options
 from lodocp.solvers.diagnosis import warn_if_inaccurate
 from lodocp.solvers.reduced import Reduced
+from lodocp.systems.in_time.solver import SolverInTime
 from lodocp.systems.space import Space
 
 logger = logging.getLogger("lodocp")
@@ -44,7 +48,7 @@ class MultiscaleSolver(Solver):
     The constructor and the methods are collective, and the properties are not.
 
     Args:
-        problem: The problem.
+        problem: The problem, steady or in time.
         method: "condensed" is the fast route. "schwarz" is the paper's localized space, iterate
             for iterate with `steps=k, layers=None`. "ideal" does not localize.
         steps: The MINRES steps for each corrector. None adapts them to the problem.
@@ -83,7 +87,7 @@ class MultiscaleSolver(Solver):
 
     def __init__(
         self,
-        problem: ControlProblem,
+        problem: AnyProblem,
         method: str = "condensed",
         steps: int | None = None,
         layers: int | str | None = "auto",
@@ -95,21 +99,26 @@ class MultiscaleSolver(Solver):
         rtol: float | None = None,
         parts: int | None = None,
     ) -> None:
-        fine = agreed_data_of(problem)
+        evolution = evolution_of(problem)
+        fine = data_of(steady_part(problem))
         started = time.perf_counter()
-        if columns := fine.control.columns:
+        if evolution is not None:
+            require_room_in_time(evolution)
+        elif columns := fine.control.columns:
             require_room_for_responses(fine.hierarchy, len(columns), columns.name)
         with collective(fine.comm):
             options = checked_options(
                 fine, method, steps, layers, coupled, space, degree, rtol, parts
             )
+            if evolution is not None:
+                _require_compressed(options)
             if not isinstance(petsc_options, Mapping | None):
                 raise TypeError(f"petsc_options must be a dict, not {petsc_options!r:.60}.")
         as_text = {str(key): str(value) for key, value in (petsc_options or {}).items()}
         require_same(fine.comm, petsc_options=as_text, **vars(options))
         with numerical_work(fine.comm), temporary_options("lodocp_", petsc_options or {}):
             options = replace(options, steps=fixed_steps() or options.steps)
-            spaces = Spaces.build(fine, problem.gamma, options)
+            spaces = Spaces.build(fine, problem.gamma, options, in_time=evolution is not None)
             self._adopt(problem, spaces, dict(petsc_options or {}))
             warn_unread(fine.comm)
         try:
@@ -122,7 +131,7 @@ class MultiscaleSolver(Solver):
             logger.info("Built %s in %.3g s", repr(self), time.perf_counter() - started)
 
     def _adopt(
-        self, problem: ControlProblem, spaces: Spaces, petsc_options: Mapping[str, object]
+        self, problem: AnyProblem, spaces: Spaces, petsc_options: Mapping[str, object]
     ) -> None:
         """Take over spaces that were just built, updated or loaded."""
         self._spaces: Spaces | None = spaces
@@ -131,7 +140,9 @@ class MultiscaleSolver(Solver):
         self._localization = spaces.localization
         self._parts = spaces.cells.graph.count
         model = Model(spaces.solver, petsc_options)
-        super().__init__(problem, model, len(spaces.points), self._options.rtol)
+        evolution = evolution_of(problem)
+        in_time = evolution and SolverInTime(evolution, spaces.solver, True, spaces.start_in_time())
+        super().__init__(problem, model, len(spaces.points), self._options.rtol, in_time)
 
     def _galerkin_space(self, decoupled: bool) -> Space:
         assert self._spaces is not None
@@ -233,30 +244,37 @@ class MultiscaleSolver(Solver):
         assert isinstance(model.space, BasisSpace)
         return Reduced(model, model.space)
 
-    def updated(self, problem: ControlProblem) -> "MultiscaleSolver":
-        """Return the solver of a problem whose coefficient differs in places. This one stays valid.
+    def updated(self, problem: AnyProblem) -> "MultiscaleSolver":
+        """Return the solver of a problem that is much like this one's. This solver stays valid.
+
+        The coefficient may differ in places. Either problem may be in time, so a steady space that
+        was loaded serves `TransientProblem(solver.problem, times)`.
 
         The old space goes on as the initial guess of the cycle, until the changes have reached 5%
         of the nodes. Then it is built anew, as the paper's space always is. The options are this
         solver's.
 
         Args:
-            problem: On `self.problem.meshes`, with the same Dirichlet part. A coupled space also
-                needs the same gamma, and control and observation on the whole domain.
+            problem: On `self.problem.meshes`, with the same Dirichlet part. A steady problem on a
+                coupled space also needs the same gamma, and control and observation on the whole domain.
         """
         model = self._model
-        fine = agreed_data_of(problem)
-        self._require_alike(problem)
+        in_time = evolution_of(problem) is not None
+        fine = data_of(steady_part(problem))
+        self._require_alike(steady_part(problem), in_time)
         with model.working():
             assert self._spaces is not None
             with collective(fine.comm):
-                checked_options(fine, **asdict(self._options))
-            spaces = self._spaces.updated(fine, problem.gamma)
+                if in_time:
+                    _require_compressed(self._options)
+                else:
+                    checked_options(fine, **asdict(self._options))
+            spaces = self._spaces.updated(fine, problem.gamma, in_time)
         solver = type(self).__new__(type(self))
         MultiscaleSolver._adopt(solver, problem, spaces, model.petsc_options)
         return solver
 
-    def _require_alike(self, problem: ControlProblem) -> None:
+    def _require_alike(self, problem: ControlProblem, in_time: bool) -> None:
         ours = self._model.fine
         theirs = data_of(problem)
         remedy = "or build a new MultiscaleSolver."
@@ -268,7 +286,8 @@ class MultiscaleSolver(Solver):
             raise ValueError(
                 f"problem has another Dirichlet part, which changes the unknowns. Keep it, {remedy}"
             )
-        if self.coupled and (problem.gamma != self._problem.gamma or not theirs.has_complex_form):
+        is_other = problem.gamma != self._problem.gamma or not theirs.has_complex_form
+        if self.coupled and is_other and not in_time:
             raise ValueError(
                 "problem has another gamma, control or observation, which changes every function "
                 f"of a coupled space. Start from one with coupled=False, {remedy}"
@@ -307,7 +326,7 @@ class MultiscaleSolver(Solver):
         """
         with self._model.working():
             assert self._spaces is not None
-            save_space(self._problem, self._spaces, path)
+            save_space(self._stated, self._spaces, path)
 
     @classmethod
     def load(
@@ -331,3 +350,11 @@ class MultiscaleSolver(Solver):
         parts += [f"up to {self.steps} steps"] * (self.steps is not None)
         parts += [f"{self.layers} layer{'s' * (self.layers != 1)}"] * (self.layers is not None)
         return parts + ([] if self.rtol is None else [f"rtol={self.rtol:g}"])
+
+
+def _require_compressed(options: Options) -> None:
+    if not options.is_compressed:
+        raise ValueError(
+            "A problem in time starts its cycles from the moment space, and stops at a tolerance. "
+            "Build the solver without space='paper', method='ideal' or rtol=inf."
+        )

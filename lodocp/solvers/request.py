@@ -18,6 +18,8 @@ type Pair = tuple[Field | None, Field | None] | dict[str | int, tuple[Field | No
 type Total = tuple[float | None, float | None]
 type Constraints = LinearConstraint | list[LinearConstraint]
 
+_IN_TIME = ("final_target", "final_weight", "ramp", "initial_state")
+
 
 def checked_rtol(rtol: object) -> float | None:
     """Return a tolerance that is None, below 1 or infinite, or say what is wrong with it."""
@@ -42,6 +44,10 @@ class Request:
     total: Total | None = None
     constraints: Constraints | None = None
     noise: Field | None = None
+    final_target: Field | None = None
+    final_weight: float | None = None
+    ramp: Field | None = None
+    initial_state: Field | None = None
 
     @classmethod
     def keywords(cls) -> list[str]:
@@ -53,8 +59,8 @@ class Request:
         value = getattr(self, name)
         return not is_absent(value) if name.endswith(("bounds", "total")) else value is not None
 
-    def options(self, problem: ControlProblem, has_target: bool = True) -> SolveOptions:
-        """Check and sample all. Without a tolerance of its own, the result has none. Collective."""
+    def agreed(self, problem: ControlProblem, has_target: bool) -> tuple[float, float | None]:
+        """Return gamma and any tolerance, having checked that all ranks ask alike. Collective."""
         fine = data_of(problem)
         with collective(fine.comm):
             has_rates = fine.control.columns is not None
@@ -64,13 +70,23 @@ class Request:
         given["target"] = "given" if has_target else None
         same = given | {"gamma": gamma, "rtol": rtol}
         require_same(fine.comm, problem=f"problem {fine.number}", **same)
+        return gamma, rtol
 
-        bounds = checked_control_bounds(self.bounds, fine) if given["bounds"] else None
+    def options(self, problem: ControlProblem, has_target: bool = True) -> SolveOptions:
+        """Check and sample all. Without a tolerance of its own, the result has none. Collective."""
+        fine = data_of(problem)
+        gamma, rtol = self.agreed(problem, has_target)
+        for name in filter(self.gives, _IN_TIME):
+            raise ValueError(
+                f"{name} belongs to a problem in time, and this one is steady. State it as "
+                "lodocp.TransientProblem(problem, times)."
+            )
+        bounds = checked_control_bounds(self.bounds, fine) if self.gives("bounds") else None
         desired = None
         if self.desired_control is not None:
             desired = fine.control.sample("desired_control", self.desired_control, absent=0.0)
         state_bounds = None
-        if given["state_bounds"]:
+        if self.gives("state_bounds"):
             state_bounds = checked_state_bounds("state_bounds", self.state_bounds, fine)
         constraints: tuple[LinearLimits, ...] = ()
         if self.constraints is not None:
@@ -85,7 +101,7 @@ class Request:
             state_bounds=state_bounds,
             price=None if self.price is None else terms.checked_price(self.price, fine),
             sparsity=None if self.sparsity is None else terms.checked_sparsity(self.sparsity, fine),
-            total=terms.checked_total(self.total, bounds, fine) if given["total"] else None,
+            total=terms.checked_total(self.total, bounds, fine) if self.gives("total") else None,
             constraints=constraints,
             has_default_gamma=self.gamma is None and has_default_gamma(problem),
         )

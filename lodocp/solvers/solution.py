@@ -14,18 +14,16 @@ import numpy.typing as npt
 from lodocp.arrays import Complexes, Reals
 from lodocp.data.columns import by_name
 from lodocp.data.data_types import Selection
-from lodocp.data.points import checked_points
-from lodocp.data.transfer import values_at
 from lodocp.io.results.writer import Result, write_result
-from lodocp.meshes.geometry import format_point
 from lodocp.optimization.exact_flows import flows_of
 from lodocp.optimization.misfit import misfits
 from lodocp.optimization.online import estimate_error
 from lodocp.optimization.optima import Optima
 from lodocp.optimization.solve_options import Multipliers
-from lodocp.parallel import collective, numerical_work, require_same
+from lodocp.parallel import numerical_work, require_same
 from lodocp.problem.applied import applied_at_corners
 from lodocp.problem.flows import Budget, Flows
+from lodocp.solvers.at_points import AtPoints
 
 
 class Norms(NamedTuple):
@@ -56,21 +54,7 @@ class Errors(NamedTuple):
     control: float
 
 
-class Fields[T](NamedTuple):
-    """The three fields of a solution, as arrays or as Functions.
-
-    Attributes:
-        state: y.
-        control: u.
-        adjoint: p.
-    """
-
-    state: T
-    control: T
-    adjoint: T
-
-
-class Solution:
+class Solution(AtPoints):
     """The optimal state and control for one target. Solvers make these.
 
     The fields are zero at the nodes that only inactive cells have. It stays valid after later
@@ -247,54 +231,6 @@ class Solution:
         or sensors it is a bound, and often far above the true error.
         """
         return estimate_error(self._optimum)
-
-    def _evaluate(self, name: str, points: Reals) -> Reals:
-        """Return the three fields at this rank's `(n, 3)` points. Collective."""
-        values = values_at([self.state, self.control, self.adjoint], points)[..., 0]
-        with collective(self._fine.comm):
-            for point in points[np.isnan(values[0]), : self._fine.hierarchy.dimension]:
-                raise ValueError(
-                    f"{name} has {format_point(point)}, which is outside the solution's mesh. "
-                    "Check its units and its axes."
-                )
-        return values
-
-    def at(self, points: npt.ArrayLike) -> Fields[Reals]:
-        """Return the fields at some points. Collective.
-
-        Args:
-            points: `(n, d)`. Each rank may pass its own, or none.
-        """
-        dimension = self._fine.hierarchy.dimension
-        with collective(self._fine.comm):
-            x = checked_points("points", points, dimension) if np.size(points) else np.empty((0, 3))
-        return Fields(*self._evaluate("points", np.pad(x, [(0, 0), (0, 3 - x.shape[1])])))
-
-    def on(
-        self, space: dolfinx.mesh.Mesh | dolfinx.fem.FunctionSpace
-    ) -> Fields[dolfinx.fem.Function]:
-        """Return the fields interpolated on a mesh of your own. Collective.
-
-        Args:
-            space: A scalar Lagrange or DG space, or a mesh, which stands for its P1 space.
-        """
-        require_same(self._fine.comm, space=f"a {type(space).__name__}")
-        if isinstance(space, dolfinx.mesh.Mesh):
-            space = dolfinx.fem.functionspace(space, ("Lagrange", 1))
-        with collective(self._fine.comm):
-            if (
-                not isinstance(space, dolfinx.fem.FunctionSpace)
-                or space.value_shape
-                or not space.element.interpolation_ident
-            ):
-                raise TypeError(
-                    f"space must be a mesh, or a scalar Lagrange or DG space, not {space!r:.60}."
-                )
-        functions = [dolfinx.fem.Function(space, name=name) for name in Fields._fields]
-        values = self._evaluate("space", space.tabulate_dof_coordinates())
-        for function, own in zip(functions, values, strict=True):
-            function.x.array[:] = own
-        return Fields(*functions)
 
     def _norms(self, w: Complexes, constant: float) -> Norms:
         """Return the norms of w with a constant added to its state."""

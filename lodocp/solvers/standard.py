@@ -10,16 +10,17 @@ from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.paper.hat_coordinates import coarse_basis
 from lodocp.optimization.model import Model
 from lodocp.parallel import collective, numerical_work, require_same
-from lodocp.problem.control import ControlProblem, agreed_data_of
+from lodocp.problem.control import ControlProblem, agreed_data_of, data_of
 from lodocp.problem.fine import FineProblem
+from lodocp.problem.transient import AnyProblem, evolution_of, steady_part
 from lodocp.solvers.base import Solver
 from lodocp.solvers.request import checked_rtol
-from lodocp.systems.direct import DirectSolver, is_affordable
+from lodocp.systems.direct import DirectSolver
+from lodocp.systems.in_time.direct import can_factor
+from lodocp.systems.in_time.solver import SolverInTime
 from lodocp.systems.multigrid import InitialGuess, MultigridSolver
 from lodocp.systems.space import Space
-
-# The tolerance at which the multigrid cycle stands in for a factorization.
-_EXACT = 1e-10
+from lodocp.systems.tolerance import EXACT
 
 
 class FineSolver(Solver):
@@ -30,7 +31,7 @@ class FineSolver(Solver):
     otherwise iterates to 1e-10.
 
     Args:
-        problem: The problem.
+        problem: The problem, steady or in time.
         method: "multigrid" iterates, down to the tolerance. "direct" factors, by SuperLU or MUMPS;
             its `error_estimate` is zero, and a tolerance has nothing to do.
         rtol: The tolerance of solves that name none. Given alone, it selects "multigrid".
@@ -47,9 +48,10 @@ class FineSolver(Solver):
     """
 
     def __init__(
-        self, problem: ControlProblem, method: str | None = None, rtol: float | None = None
+        self, problem: AnyProblem, method: str | None = None, rtol: float | None = None
     ) -> None:
-        fine = agreed_data_of(problem)
+        evolution = evolution_of(problem)
+        fine = data_of(steady_part(problem))
         with collective(fine.comm):
             if method not in (None, "direct", "multigrid"):
                 raise ValueError(f"method must be 'direct', 'multigrid' or None, not {method!r}.")
@@ -57,13 +59,17 @@ class FineSolver(Solver):
         require_same(fine.comm, method=method, rtol=rtol)
         rtol = None if rtol == math.inf else rtol
         if method is None:
-            method = "direct" if rtol is None and is_affordable(fine) else "multigrid"
+            is_whole = evolution and not (fine.control.columns or fine.observation.columns)
+            steps = len(evolution.steps) if evolution and is_whole else None
+            method = "direct" if rtol is None and can_factor(fine, steps) else "multigrid"
         self._method = method
         size = fine.comm.allreduce(int((~fine.boundary.nodes[: fine.halo.owned]).sum()))
+        cycle = MultigridSolver(fine)
+        in_time = evolution and SolverInTime(evolution, cycle, is_iterative=method != "direct")
         if method == "direct":
-            super().__init__(problem, Model(DirectSolver(fine)), size)
+            super().__init__(problem, Model(DirectSolver(fine)), size, None, in_time)
         else:
-            super().__init__(problem, Model(MultigridSolver(fine)), size, rtol or _EXACT)
+            super().__init__(problem, Model(cycle), size, rtol or EXACT, in_time)
 
     @property
     def method(self) -> str:
@@ -78,7 +84,7 @@ class FineSolver(Solver):
     def _tolerance(self, named: float | None) -> float:
         """Return the tolerance of a call. The Galerkin solution of this space is the exact one."""
         if named == math.inf and self._rtol is not None:
-            return min(self._rtol, _EXACT)
+            return min(self._rtol, EXACT)
         return super()._tolerance(named)
 
     def _details(self) -> list[str]:

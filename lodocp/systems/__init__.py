@@ -7,5 +7,7 @@
 - `multigrid`, which gives its `assembled` matrices to the multigrid cycle;
 - the Galerkin solver of `space`, which stays in a subspace.
 
+`in_time` has the systems of a problem in time.
+
 It may import `problem`, `multigrid` and the folders below them.
 """

@@ -69,7 +69,7 @@ class AssembledProblem:
             self._pattern,
             stiffness=self.values(fine.stiffness),
             mass=self.values(fine.mass),
-            fixed=self._extended(fine.boundary.nodes),
+            fixed=self.extended(fine.boundary.nodes),
             auxiliary=self._auxiliary(),
             # On simplices the fine matrix is so sparse that a skipped level would save too little.
             is_aggressive=not mesh.lattice.simplex,
@@ -83,7 +83,7 @@ class AssembledProblem:
             self._known[matrices] = self._pattern.values_of(rows)
         return self._known[matrices]
 
-    def _extended(self, values: Numbers) -> Numbers:
+    def extended(self, values: Numbers) -> Numbers:
         """Return consistent `(local dofs, ...)` values on all local nodes."""
         nodes = self._pattern.nodes
         if nodes.comm.size == 1:
@@ -123,7 +123,7 @@ class AssembledProblem:
                 if term.weight != unit:  # Otherwise the form's own array serves, without a copy.
                     values = term.weight / unit * values
                 if term.inactive is not None:
-                    values = values * self._extended(term.inactive)[self._pattern.columns]
+                    values = values * self.extended(term.inactive)[self._pattern.columns]
                 terms.append(values)
         return sum(terms[1:], terms[0]) if terms else np.zeros_like(self.top.mass)
 

@@ -7,9 +7,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lodocp.arrays import Complexes
+from lodocp.arrays import Complexes, Reals
 from lodocp.multigrid.acceleration import FirstStep
 from lodocp.multigrid.block_system import BlockSystem
+from lodocp.multigrid.levels import Levels
 from lodocp.multigrid.run import MOST_STEPS
 from lodocp.multigrid.solver import FirstIterates, Loads, Multigrid, Predictor, Result
 from lodocp.problem.fine import FineProblem
@@ -34,7 +35,7 @@ logger = logging.getLogger("lodocp")
 _ROUNDING = 1e-12
 # Where a factorization is affordable, it takes over if the cycle's test needs more steps than this.
 # A solve takes about as many steps as the test, and a factorization in 2D as long as 70.
-_WORTH_FACTORING = 24
+WORTH_FACTORING = 24
 
 
 class InitialGuess(NamedTuple):
@@ -65,7 +66,7 @@ class _SetUp:
 
     @cached_property
     def multigrid(self) -> Multigrid:
-        most_steps = _WORTH_FACTORING if is_affordable(self._fine) else MOST_STEPS
+        most_steps = WORTH_FACTORING if is_affordable(self._fine) else MOST_STEPS
         return Multigrid(self.assembled.top, most_steps)
 
     @cached_property
@@ -97,6 +98,15 @@ class MultigridSolver(LinearSolver):
         super().__init__(fine)
         self.guess: InitialGuess | None = None
         self._set_up = _SetUp(fine)
+
+    @property
+    def assembled(self) -> AssembledProblem:
+        """The problem's matrices, which are assembled when this is first read."""
+        return self._set_up.assembled
+
+    def levels_for(self, weights: Reals) -> Levels:
+        """Return a coarsening for a system in time, given its zero-order weights."""
+        return self._set_up.multigrid.levels_for(weights)
 
     def starting_from(self, guess: InitialGuess | None) -> Self:
         """Return a solver with this one's levels, whose solves start from a guess."""
@@ -146,7 +156,7 @@ class MultigridSolver(LinearSolver):
         result = multigrid.solve(blocks, loads, first, stop)
         w = result.w[: self.fine.halo.size]
         if not multigrid.error_factors(blocks).is_conclusive:
-            return Iterates(w, result.steps, _unbounded(stop.rtol))
+            return Iterates(w, result.steps, unvouched(stop.rtol))
         errors = self._final_errors(result, stop)
         if (errors <= stop.rtol).all():
             return Iterates(w, result.steps)
@@ -233,7 +243,7 @@ def _kind(system: System) -> tuple[float, bool, bool, bool]:
     return system.shift, system.inactive is None, system.barrier is None, system.weighted is None
 
 
-def _unbounded(rtol: float) -> Failure:
+def unvouched(rtol: float) -> Failure:
     """Return the failure of a solve whose cycle has failed its test, where nothing else fits."""
     return Failure(
         Status.INACCURATE,

@@ -13,6 +13,8 @@ from lodocp.systems.system import Products
 
 # The promise: the relative error within which every answer lies, unless the user names another.
 DEFAULT_RTOL = 0.01
+# The tolerance at which the multigrid cycle stands in for a factorization.
+EXACT = 1e-10
 # A field this small beside the other is rounding error, so it has no relative accuracy.
 _NEGLIGIBLE = 1e-9
 # The share of the unconstrained solution that stands for the size of a solution at rest.

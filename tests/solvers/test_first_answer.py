@@ -19,7 +19,7 @@ from plain import Plain, heat_loss, holed, squares
 
 import lodocp
 from lodocp import ControlProblem, ConvergenceError, FineSolver, MultiscaleSolver
-from lodocp.optimization import gamma_search
+from lodocp.optimization import steady_gammas
 from lodocp.solvers import forecast
 from lodocp.solvers.forecast import Job, Size, forecasts
 
@@ -86,8 +86,8 @@ def test_the_misfit_of_an_eigenfunction():
 @pytest.mark.parametrize("kind", KINDS)
 def test_gamma_is_found_in_a_few_solves(kind, monkeypatch):
     problem, call, solves = problem_of(kind), KINDS[kind][1], []
-    find = gamma_search.find_optima
-    monkeypatch.setattr(gamma_search, "find_optima", lambda *a: solves.append(1) or find(*a))
+    find = steady_gammas.find_optima
+    monkeypatch.setattr(steady_gammas, "find_optima", lambda *a: solves.append(1) or find(*a))
     solver, exact = MultiscaleSolver(problem), FineSolver(problem, "direct")
     for goal in (0.9, 0.6) if kind == "wall" else (0.9, 0.4, 0.05):
         solves.clear()

@@ -19,6 +19,7 @@ from lodocp.problem.fine import FineProblem
 
 RESULT_SUFFIXES = (".xdmf", ".vtu", ".npz", *[".bp"] * dolfinx.has_adios2)
 _NPZ_ARRAYS = {"points", "cells", "state", "control", "adjoint", "coefficient", "cost", "gamma"}
+_NPZ_IN_TIME = {"points", "cells", "times", "states", "coefficient", "cost", "gamma"}
 # The arrays of each kind of points: their names, and their values.
 _AT_POINTS = {"wells": "rates", "sensors": "readings"}
 
@@ -31,23 +32,25 @@ class Result:
         fine: The problem that was solved.
         state: `(local dofs,)`, the consistent values of y.
         control: `(local dofs,)`, the consistent values of u.
-        adjoint: `(local dofs,)`, the consistent values of p.
+        adjoint: `(local dofs,)`, the consistent values of p; None if it is not known.
         acting: `(rows, 1)`, u as the control operator takes it.
         cost: The cost of that state and control.
         gamma: The gamma that was solved for.
         wells: Each actuator's rate, by its name.
         sensors: Each one's reading, by its name.
+        time: The time of a step; None for a steady solution.
     """
 
     fine: FineProblem
     state: Reals
     control: Reals
-    adjoint: Reals
+    adjoint: Reals | None
     acting: Reals
     cost: float
     gamma: float
     wells: dict[str, float] = field(default_factory=dict)
     sensors: dict[str, float] = field(default_factory=dict)
+    time: float | None = None
 
 
 def result_path(path: object) -> Path:
@@ -61,7 +64,7 @@ def result_path(path: object) -> Path:
     return path
 
 
-def _agreed_path(fine: FineProblem, path: object, suffixes: tuple[str, ...]) -> Path:
+def agreed_path(fine: FineProblem, path: object, suffixes: tuple[str, ...]) -> Path:
     """Return a path that all ranks name, and that rank 0 may write a result to. Collective."""
     with collective(fine.comm):
         checked = writable(path, suffixes)
@@ -75,7 +78,7 @@ def write_result(result: Result, path: object) -> None:
     """Write the fields in the format that the name asks for; NaN where inactive. Collective."""
     fine = result.fine
     hierarchy = result.fine.hierarchy
-    path = _agreed_path(fine, path, RESULT_SUFFIXES)
+    path = agreed_path(fine, path, RESULT_SUFFIXES)
     step = _step(result)
     coefficient = fine.samples.means()
     if (suffix := path.suffix.lower()) != ".npz":
@@ -86,7 +89,7 @@ def write_result(result: Result, path: object) -> None:
     elif suffix == ".bp":
         vtx_result.write(path, hierarchy, step.nodal, by_cell)
     else:
-        whole = _gathered(hierarchy, step.nodal, by_cell)
+        whole = gathered(hierarchy, step.nodal, by_cell)
         with collective(fine.comm):
             if whole is not None:
                 with replacing(path) as temporary:
@@ -98,7 +101,7 @@ def write_result(result: Result, path: object) -> None:
 
 def write_series(fine: FineProblem, results: Iterable[Result], count: int, path: object) -> None:
     """Write so many results of one problem as the time steps of an XDMF file. Collective."""
-    path = _agreed_path(fine, path, (".xdmf",))
+    path = agreed_path(fine, path, (".xdmf",))
     if not count:
         raise ValueError(f"Cannot write {path}: there are no solutions. Solve for some targets.")
     coefficient = _in_three_dimensions(fine.samples.means())
@@ -106,13 +109,16 @@ def write_series(fine: FineProblem, results: Iterable[Result], count: int, path:
 
 
 def _step(result: Result) -> xdmf_result.TimeStep:
-    fields = (result.state, result.control, result.adjoint)
-    inside = (np.where(result.fine.equation.domain.rows, values, np.nan) for values in fields)
+    fields = zip(
+        xdmf_result.NODAL_FIELDS, (result.state, result.control, result.adjoint), strict=True
+    )
+    inside = result.fine.equation.domain.rows
+    nodal = {name: np.where(inside, x, np.nan) for name, x in fields if x is not None}
     notes = {"cost": result.cost, "gamma": result.gamma}
     notes |= {f"rate {name}": rate for name, rate in result.wells.items()}
     notes |= {f"reading {name}": reading for name, reading in result.sensors.items()}
-    nodal = dict(zip(xdmf_result.NODAL_FIELDS, inside, strict=True))
-    return xdmf_result.TimeStep(nodal, applied_by_cell(result.fine, result.acting), notes)
+    applied = applied_by_cell(result.fine, result.acting)
+    return xdmf_result.TimeStep(nodal, applied, notes, result.time)
 
 
 def _in_three_dimensions(values: Reals) -> Reals:
@@ -123,7 +129,10 @@ def _in_three_dimensions(values: Reals) -> Reals:
 def _is_npz(path: Path) -> bool:
     with zipfile.ZipFile(path) as archive:
         names = {name.removesuffix(".npy") for name in archive.namelist()}
-    return names - {"applied", *_AT_POINTS, *_AT_POINTS.values()} == _NPZ_ARRAYS
+    return names - {"applied", "controls", *_AT_POINTS, *_AT_POINTS.values()} in (
+        _NPZ_ARRAYS,
+        _NPZ_IN_TIME,
+    )
 
 
 def _write_npz(path: Path, whole: dict[str, Any], result: Result) -> None:
@@ -135,7 +144,7 @@ def _write_npz(path: Path, whole: dict[str, Any], result: Result) -> None:
         np.savez(file, **arrays)
 
 
-def _gathered(
+def gathered(
     hierarchy: Hierarchy, nodal: dict[str, Reals], on_cells: dict[str, Reals]
 ) -> dict[str, Any] | None:
     """Return the whole mesh and its fields on rank 0, in the same order on any number of ranks."""

@@ -22,6 +22,8 @@ from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.parallel import collective, for_large_messages
 
 NODAL_FIELDS = ("state", "control", "adjoint")
+# Release 0.3 wrote no `applied`, and some solutions in time have no adjoint.
+_OPTIONAL = ("applied", "adjoint")
 _TOPOLOGY = "Mesh/mesh/topology"
 _GEOMETRY = "Mesh/mesh/geometry"
 _COEFFICIENT = "Function/coefficient/0"
@@ -34,14 +36,16 @@ class TimeStep(NamedTuple):
     """One solution in a file.
 
     Attributes:
-        nodal: The `(local dofs,)` values of `NODAL_FIELDS`.
+        nodal: The `(local dofs,)` values of `NODAL_FIELDS`, perhaps without the adjoint.
         applied: `(owned fine cells,)`, each cell's mean of the applied control.
         notes: Numbers by name, which the index carries in a comment, as JSON.
+        time: When it holds, in a series; None for its number.
     """
 
     nodal: dict[str, Reals]
     applied: Reals
     notes: dict[str, float]
+    time: float | None = None
 
 
 def _datasets(step: int) -> dict[str, str]:
@@ -71,9 +75,9 @@ def require_free(path: Path) -> None:
 
 
 def _is_own_index(path: Path) -> bool:
-    """Return whether an index has just the fields of a result. Release 0.3 wrote no `applied`."""
+    """Return whether an index has just the fields of a result. Two of them may be absent."""
     names = {item.get("Name") for item in ElementTree.parse(path).iter("Attribute")}
-    return names | {"applied"} == {*_datasets(0)}
+    return names | {*_OPTIONAL} == {*_datasets(0)}
 
 
 def _is_own_arrays(path: Path) -> bool:
@@ -81,7 +85,7 @@ def _is_own_arrays(path: Path) -> bool:
     with path.open("rb") as raw, h5py.File(raw, "r") as file:
         found = set(hdf5.members(file))
         steps = range(len(file["Function/state"]))
-    found |= {_datasets(step)["applied"] for step in steps}
+    found |= {_datasets(step)[name] for step in steps for name in _OPTIONAL}
     return found == {_TOPOLOGY, _GEOMETRY, *(x for k in steps for x in _datasets(k).values())}
 
 
@@ -112,7 +116,7 @@ def write(
             mine = {_datasets(number)[name]: x[:owned, None] for name, x in step.nodal.items()}
             mine[_datasets(number)["applied"]] = step.applied[:, None]
             shapes |= _add_datasets(path, file, hierarchy, mine)
-            notes.append(step.notes)
+            notes.append((number if step.time is None else step.time, step.notes))
         with collective(comm), atomic.explaining(path):
             if comm.rank == 0:
                 opened.close()
@@ -184,19 +188,23 @@ def _link(path: Path, name: Path) -> bool:
 
 
 def _index(
-    cell: str, shapes: Shapes, notes: list[dict[str, float]], is_series: bool, arrays: str
+    cell: str,
+    shapes: Shapes,
+    notes: list[tuple[float, dict[str, float]]],
+    is_series: bool,
+    arrays: str,
 ) -> bytes:
-    """Return the XML that describes the file named `arrays`, given the notes of each step."""
+    """Return the XML that describes the file named `arrays`, given the time and the notes of each step."""
     root = ElementTree.Element("Xdmf", Version="3.0")
     parent = ElementTree.SubElement(root, "Domain")
     if is_series:
         kind = {"GridType": "Collection", "CollectionType": "Temporal"}
         parent = ElementTree.SubElement(parent, "Grid", kind, Name="solutions")
-    for step, numbers in enumerate(notes):
+    for step, (time, numbers) in enumerate(notes):
         grid = ElementTree.SubElement(parent, "Grid", Name="mesh", GridType="Uniform")
         _describe(grid, cell, shapes, step, arrays)
         if is_series:
-            ElementTree.SubElement(grid, "Time", Value=str(step))
+            ElementTree.SubElement(grid, "Time", Value=repr(time))
         # As a comment, since meshio refuses the format's own element for information.
         grid.append(ElementTree.Comment(json.dumps(numbers).replace("--", r"-\u002d")))
     ElementTree.indent(root)
@@ -222,6 +230,8 @@ def _describe(grid: ElementTree.Element, cell: str, shapes: Shapes, step: int, a
     add("Topology", _TOPOLOGY, TopologyType=kind, NumberOfElements=count, NodesPerElement=corners)
     add("Geometry", _GEOMETRY, GeometryType="XYZ"[: shapes[_GEOMETRY][1]])
     for name, dataset in _datasets(step).items():
+        if dataset not in shapes:
+            continue
         centre = "Node" if name in NODAL_FIELDS else "Cell"
         add(
             "Attribute", dataset, Name=name, AttributeType=_KINDS[shapes[dataset][1]], Center=centre

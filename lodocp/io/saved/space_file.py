@@ -26,6 +26,7 @@ from lodocp.io.saved import compressed_file
 from lodocp.io.saved.space_format import Arrays, Header, Writer, reading
 from lodocp.io.saved.stored_meshes import Field, StoredMeshes, gathered, mesh_data
 from lodocp.io.saved.stored_shapes import column_arrays, stored_columns
+from lodocp.io.saved.stored_time import stored_transient, time_fields, time_header
 from lodocp.meshes.field_mesh import FieldMesh
 from lodocp.multiscale.compressed.build import Compressed, with_initial_guess
 from lodocp.multiscale.lod.basis_space import BasisSpace
@@ -36,6 +37,7 @@ from lodocp.multiscale.spaces import Spaces
 from lodocp.multiscale.whole_space import make_kernel, restore_space
 from lodocp.parallel import collective, for_large_messages, numerical_work, require_same
 from lodocp.problem.control import ControlProblem, data_of, has_default_gamma
+from lodocp.problem.transient import AnyProblem, evolution_of, steady_part
 from lodocp.systems.multigrid import MultigridSolver
 
 # Cells travel to the writing rank this many at a time.
@@ -43,7 +45,7 @@ _BATCH = 32
 _ON_WALLS = ("flux", "robin", "control_boundary", "observed_walls")
 
 
-def save_space(problem: ControlProblem, spaces: Spaces, path: object) -> None:
+def save_space(stated: AnyProblem, spaces: Spaces, path: object) -> None:
     """Write the file from rank 0, to which the others send their cells in turn. Collective."""
     comm = spaces.fine.comm
     graph = spaces.cells.graph
@@ -52,11 +54,15 @@ def save_space(problem: ControlProblem, spaces: Spaces, path: object) -> None:
     for columns in _columns(spaces):
         whole |= column_arrays(columns, spaces.fine, spaces.cells, blocks)
     fields = fields | _problem_fields(spaces, blocks)
+    header = _header(steady_part(stated), spaces)
+    if (evolution := evolution_of(stated)) is not None:
+        header["time"] = time_header(evolution)
+        fields |= time_fields(evolution, spaces.cells)
     with ExitStack() as stack:
         with collective(comm):
             if comm.rank == 0:
                 file = stack.enter_context(creating_space(path))
-                writer = Writer(file, _header(problem, spaces), whole, graph.count)
+                writer = Writer(file, header, whole, graph.count)
         for first in range(0, graph.count, _BATCH):
             positions = np.flatnonzero((first <= graph.owned) & (graph.owned < first + _BATCH))
             with collective(comm):
@@ -159,7 +165,7 @@ def _widened(rows: Numbers, width: int) -> Numbers:
     return np.pad(rows, [(0, 0), (0, width - rows.shape[1])])
 
 
-def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlProblem, Spaces]:
+def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[AnyProblem, Spaces]:
     """Read a problem and its space. Collective."""
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, not {comm!r}. Pass MPI.COMM_WORLD.")
@@ -178,6 +184,11 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
     stored.restore(records, blank)
 
     problem = _problem(header, whole, stored, records, blank)
+    stated: AnyProblem = problem
+    if "time" in header:
+        stated = stored_transient(
+            problem, header["time"], partial(gathered, records, blank), stored
+        )
     fine = data_of(problem)
     options = Options(**header["options"])
     cells = stored.decomposition(fine)
@@ -204,9 +215,9 @@ def load_space(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[ControlPro
             )
             built = restore_space(kernel, options, summands, offset, effort)
         solver = MultigridSolver(fine)
-        if compressed is not None:
+        if compressed is not None and stated is problem:
             solver = with_initial_guess(solver, compressed, problem.gamma)
-        return problem, Spaces(solver, cells, problem.gamma, options, compressed, built)
+        return stated, Spaces(solver, cells, problem.gamma, options, compressed, built)
 
 
 def _problem(

@@ -2,10 +2,7 @@
 #pragma once
 #include "lanes.h"
 
-/* An entry a of the stiffness matrix, or one of the interpolation. */
-typedef struct { int32_t column; float value; } Link;
-
-/* The rest of an entry: what p adds to the state equation, and s y to the adjoint equation. */
+/* A `Link` holds a. This is the rest: what p adds to the state equation, and s y to the adjoint equation. */
 typedef struct { int32_t column; float weights[2]; } Coupling;
 
 /* Where a row's links and its couplings start; the next row's say where they end. */

@@ -4,16 +4,7 @@
  * EACH(i, count) runs over those. With one lane, a node is one short register.
  */
 #pragma once
-#include <stddef.h>
-#include <stdint.h>
-#ifdef __AVX__
-#include <immintrin.h>
-#endif
-
-#define INLINE static inline __attribute__((always_inline))
-#define VECTOR(type, count) \
-    type __attribute__((vector_size((count) * sizeof(type)), aligned(sizeof(type)), may_alias))
-#define EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
+#include "../vectors.h"
 
 #if LANES == 1
 enum { FLOATS = 2, DOUBLES = 2, REALS = 1 };
@@ -42,19 +33,8 @@ typedef struct { Floats part[SINGLE]; } Single;
 typedef struct { Doubles part[DOUBLE]; } Double;
 typedef struct { Reals part[REAL]; } Real;
 
-typedef VECTOR(double, 4) Quad;
-
 /* A CSR matrix, as `csr_arrays` in ../__init__.py lists it. */
 typedef struct { int32_t *starts, *columns; double *values; } Sparse;
-
-/* Four floats as doubles. Left to itself, GCC converts them one by one. */
-INLINE Quad four_widened(const float *x) {
-#ifdef __AVX__
-    return _mm256_cvtps_pd(_mm_loadu_ps(x));
-#else
-    return (Quad){x[0], x[1], x[2], x[3]};
-#endif
-}
 
 /* Part i of a node in single precision, as part i of one in double. */
 INLINE Doubles widened(const Single *node, int i) {
@@ -67,34 +47,11 @@ INLINE Doubles widened(const Single *node, int i) {
 #endif
 }
 
-/* Doubles as floats. GCC has __builtin_convertvector only from version 9. */
+/* Doubles as floats. */
 INLINE Narrowed narrowed(Doubles x) {
 #if LANES == 1
     return (Narrowed){x[0], x[1]};
-#elif defined(__AVX__)
-    return _mm256_cvtpd_ps(x);
 #else
-    return (Narrowed){x[0], x[1], x[2], x[3]};
+    return four_narrowed(x);
 #endif
 }
-
-/* Start loading what lies some bytes beyond the item at a pointer. A pass reads more streams than the
- * processor follows by itself. */
-#define READ_AHEAD(pointer, bytes)                           \
-    EACH(line, (int)(sizeof(*(pointer)) + 63) / 64)          \
-        __builtin_prefetch((const char *)(pointer) + (bytes) + 64 * line)
-
-/* At small gamma a solution decays to nothing, and sums of subnormal numbers are a hundred times
- * slower. A function that starts with FLUSH_SUBNORMALS takes them for zero until it returns. */
-#ifdef __SSE__
-INLINE unsigned flush_subnormals(void) {
-    unsigned state = __builtin_ia32_stmxcsr();
-    __builtin_ia32_ldmxcsr(state | 0x8040);
-    return state;
-}
-INLINE void restore_subnormals(unsigned *state) { __builtin_ia32_ldmxcsr(*state); }
-#define FLUSH_SUBNORMALS \
-    unsigned state __attribute__((cleanup(restore_subnormals))) = flush_subnormals()
-#else
-#define FLUSH_SUBNORMALS
-#endif

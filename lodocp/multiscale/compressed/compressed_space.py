@@ -86,6 +86,26 @@ class CompressedBasis:
             record(len(functions), count, functions, holders, self.amplitudes),
         )
 
+    def sparse_factors(self) -> tuple[csr_array, csr_array]:
+        """Return U `(local dofs, k)` and W `(functions, k)`; this rank's share of the basis is U W^T.
+
+        The k columns are the POD vectors of all owned cells.
+        """
+        count = self.pod_vectors.shape[1]
+        width = max(len(self.decomposition.nodes), 1) * count
+        factors = []
+        for factor, size in zip(
+            self._factors, (len(self.pod_vectors), len(self.constant)), strict=True
+        ):
+            entries, _, rows, cells, values = factor.arrays
+            rows = np.arange(entries) if rows is None else rows
+            columns = (cells[:, None] * count + np.arange(count)).ravel()
+            factors.append(
+                csr_array((values.ravel(), (rows.repeat(count), columns)), (size, width))
+            )
+            factors[-1].eliminate_zeros()
+        return factors[0], factors[1]
+
     def _through_cells(
         self, factors: Sequence[ctypes.Structure], x: Complexes, rows: int
     ) -> Complexes:

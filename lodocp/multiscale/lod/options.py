@@ -1,5 +1,6 @@
 """The choices that define a multiscale space."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -18,3 +19,8 @@ class Options:
     degree: int | None = None
     rtol: float | None = None
     parts: int | None = None
+
+    @property
+    def is_compressed(self) -> bool:
+        """Whether solves start from a compressed space, and the whole space is left for later."""
+        return self.space == "moments" and self.method != "ideal" and self.rtol != math.inf

@@ -207,7 +207,7 @@ class RateProgram:
             if point.outcome is Outcome.OPTIMAL:
                 violation, size = self._state_rows.largest_violation(*self._parts(point.x))
                 if violation > _GRANTED * size:
-                    return point, self._out_of_reach(violation)
+                    return point, out_of_reach(self._columns_name, violation)
                 self._granted = 2 * _GRANTED * size
                 return self._optimum(), None
 
@@ -224,17 +224,6 @@ class RateProgram:
             Status.INFEASIBLE,
             f"No rates of the {self._columns_name} within their bounds meet "
             f"{' together with '.join(list(blamed)[:5])}. Widen one of these, or the bounds.",
-        )
-
-    def _out_of_reach(self, violation: float) -> Failure:
-        digit = 10.0 ** (math.floor(math.log10(violation)) - 3)
-        name = self._columns_name
-        return Failure(
-            Status.INFEASIBLE,
-            f"No rates of the {name} keep the state within state_bounds. The least relaxation of "
-            f"state_bounds that can be met is {math.ceil(violation / digit - 1e-6) * digit:.4g}. "
-            f"Widen them by that much, or widen the limits on the rates, or add {name}.",
-            relaxation=violation,
         )
 
     def _unbounded(self, point: Point) -> ValueError:
@@ -311,3 +300,15 @@ class RateProgram:
         )
         change = optimum_on_face(perturbed, self._point) - self._point.x
         return _MARGIN * self._parts(change)[0]
+
+
+def out_of_reach(name: str, violation: float) -> Failure:
+    """Return the failure of some actuators whose state passes its bounds by at least this much."""
+    digit = 10.0 ** (math.floor(math.log10(violation)) - 3)
+    return Failure(
+        Status.INFEASIBLE,
+        f"No rates of the {name} keep the state within state_bounds. The least relaxation of "
+        f"state_bounds that can be met is {math.ceil(violation / digit - 1e-6) * digit:.4g}. "
+        f"Widen them by that much, or widen the limits on the rates, or add {name}.",
+        relaxation=violation,
+    )

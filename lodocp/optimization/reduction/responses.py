@@ -22,9 +22,9 @@ from lodocp.systems.solver import Iterates, LinearSolver
 from lodocp.systems.system import System
 from lodocp.systems.tolerance import Tolerance
 
-# The tolerance of a solve, before its corrections. A looser one is quicker, but at small gamma the
-# optima magnify its error.
-_RTOL = 1e-9
+# The tolerance of a solve, before its corrections. On spe10-layer 1e-9 takes a fifth longer. At
+# 1e-6 the bound on an optimum's error nears 1%, so the responses would often need refining.
+_RTOL = 1e-7
 # An error is taken to be this many times the last correction, and more after a stall.
 _MARGIN = 3
 _STALLED_MARGIN = 30

@@ -1,0 +1,166 @@
+"""The rational Krylov basis of some actuators or sensors: the span of (A + pole S)^-1 B.
+
+The poles are spread evenly in the logarithm, from 1 / T to 1 / tau. A Galerkin model on that span
+has the exact response at every pole, and nearly the exact one at all frequencies between them.
+
+Level 0 has eight poles, and each further level twice as many as the one before. The bases are
+nested. Eight poles are solved for at once, in the lanes of the cycle in time.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lodocp.arrays import Reals
+from lodocp.assembly.cell_matrices import CellMatrices
+from lodocp.compilers.c_library import aligned
+from lodocp.data.columns import Columns
+from lodocp.loops import LANES
+from lodocp.memory import require_memory
+from lodocp.multigrid.block_system import Stop
+from lodocp.multigrid.in_time.system import Loads
+from lodocp.multigrid.in_time.time_steps import TimeSteps
+from lodocp.optimization.in_time.dynamics import Dynamics
+from lodocp.parallel import summed
+from lodocp.problem.evolution import Evolution
+from lodocp.problem.operators import Operator
+from lodocp.progress import shown
+from lodocp.systems.in_time.solver import SolverInTime
+
+# The tolerance of the solves that each level adds. The last is about what rounding allows.
+TOLERANCES = (1e-4, 1e-5, 1e-7, 1e-9, 1e-10)
+# The poles of level 0 reach from the first number over T to the second over the shortest step.
+_LOWEST = 0.5
+_HIGHEST = 3.0
+# A direction is left out if it is below the first share of the solves' tolerance. Below the second
+# share of the largest new direction, a Gram matrix cannot resolve it.
+_NOISE = 0.01
+_RESOLVED = 1e-7
+# The arrays of the basis's size that exist at the peak.
+_COPIES = 3
+
+
+def require_room_for_basis(evolution: Evolution, columns: Columns, level: int) -> None:
+    """Refuse a level whose basis and programs cannot fit. Collective."""
+    comm = evolution.fine.comm
+    nodes = evolution.fine.hierarchy.node_count
+    steps = len(evolution.steps)
+    count = min(len(columns) * LANES * 2**level, nodes)
+    on_each_rank = 4 * steps * len(columns) + 10 * count
+    what = (
+        f"A reduced model for {len(columns):,} {columns.name} on {nodes:,} fine nodes and "
+        f"{steps:,} steps"
+    )
+    size = 8 * count * (_COPIES * nodes + on_each_rank * comm.size)
+    require_memory(comm, size, what, f"Use fewer {columns.name} or a coarser mesh")
+
+
+class KrylovBasis:
+    """The levels of the basis, each made when first needed. All methods are collective.
+
+    Args:
+        solver: The linear solver in time.
+        operator: B or C, which has columns.
+
+    Attributes:
+        error_bound: The largest bound on the error of a solve that has missed its tolerance.
+    """
+
+    def __init__(self, solver: SolverInTime, operator: Operator) -> None:
+        assert operator.columns is not None
+        self._solver = solver
+        self._fine = fine = solver.fine
+        self._columns = operator.columns
+        self.error_bound = 0.0
+        self._levels: list[Dynamics] = []
+        # First a state for each column that sets Dirichlet values. Then orthonormal functions.
+        self._functions = np.zeros((fine.halo.size, int(self._columns.is_value.sum())))
+        matrices = [fine.stiffness, solver.evolution.storage, fine.mass]
+        if operator is fine.control and fine.observation.columns is None:
+            matrices.append(fine.observation.matrices)
+        self._grams: dict[CellMatrices, Reals] = {each: np.zeros((0, 0)) for each in matrices}
+        steps = solver.evolution.steps
+        self._range = np.log([_LOWEST / steps.duration, _HIGHEST / steps.lengths.min()])
+
+    def dynamics(self, level: int) -> Dynamics:
+        """Return the reduced model of a level."""
+        if level >= len(self._levels):
+            require_room_for_basis(self._solver.evolution, self._columns, level)
+        while level >= len(self._levels):
+            self._add_level(len(self._levels))
+        return self._levels[level]
+
+    def _poles(self, level: int) -> Reals:
+        """Return `(groups, LANES)`, the poles that a level adds. Each group spans all scales."""
+        count = LANES * 2**level
+        places = np.arange(count)[slice(1, None, 2) if level else slice(None)] / count
+        low, high = self._range
+        return np.exp(low + (high - low) * places * LANES / (LANES - 1)).reshape(LANES, -1).T
+
+    def _add_level(self, level: int) -> None:
+        responses = self._responses(self._poles(level), TOLERANCES[level])
+        owned = responses[: self._fine.halo.owned]
+        sizes = np.sqrt(summed(self._fine.comm, np.einsum("ijk,ijk->jk", owned, owned)))
+        for lift, column in enumerate(np.flatnonzero(self._columns.is_value)):
+            if not level:
+                self._functions[:, lift] = responses[:, column, 0]
+            responses[:, column] -= self._functions[:, [lift]]
+        responses /= np.where(sizes > 0, sizes, 1)
+        new = self._orthonormal(responses.reshape(len(responses), sizes.size), TOLERANCES[level])
+        del responses, owned
+        known = len(self._grams[self._fine.mass])
+        self._functions = functions = np.hstack([self._functions, new])
+        del new
+
+        for matrices, old in self._grams.items():
+            gram = np.pad(old, (0, functions.shape[1] - known))
+            multiply = (
+                matrices.by_differences if matrices is self._fine.stiffness else matrices.__matmul__
+            )
+            gram[:, known:] = summed(self._fine.comm, functions.T @ multiply(functions[:, known:]))
+            gram[known:] = gram[:, known:].T.copy()
+            self._grams[matrices] = (gram + gram.T) / 2
+        for earlier in self._levels:  # So that the old array is freed.
+            earlier.functions = functions[:, : earlier.functions.shape[1]]
+        lowest = float(np.exp(self._range[0]))
+        self._levels.append(
+            Dynamics(self._solver.evolution, self._columns, functions, dict(self._grams), lowest)
+        )
+
+    def _responses(self, poles: Reals, rtol: float) -> Reals:
+        """Return `(local dofs, columns, poles)`, the solutions of (A + pole S) y = each column."""
+        solver = self._solver
+        halo = self._fine.halo
+        columns = self._columns
+        responses = np.empty((halo.size, len(columns), *poles.shape))
+        pairs = range(0, len(columns), 2)
+        for group, own in enumerate(poles):
+            system = replace(solver.system(), steps=TimeSteps(1 / own, are_coupled=False))
+            for first in shown(self._fine.comm, pairs, "responses"):
+                pair = slice(first, min(first + 2, len(columns)))
+                count = pair.stop - first
+                loads = Loads.zero(halo.owned)
+                loads.steady[:, :count] = halo.collect(columns.inflows[:, pair].toarray())
+                w = None
+                if columns.is_value[pair].any():
+                    w = aligned((solver.top.nodes.size, 2, LANES), float)
+                    w[:, :count] = solver.extended(columns.lifting[:, pair].toarray())[..., None]
+                found = solver.solve(system, loads, w, Stop(rtol))
+                if found.failure:
+                    self.error_bound = max(self.error_bound, found.error_bound)
+                responses[:, pair, group] = found.w[: halo.size, :count]
+        return responses.reshape(halo.size, len(columns), poles.size)
+
+    def _orthonormal(self, new: Reals, rtol: float) -> Reals:
+        """Return an orthonormal basis of what some functions of the length 1 add to the known."""
+        comm = self._fine.comm
+        owned = slice(self._fine.halo.owned)
+        known = self._functions[:, int(self._columns.is_value.sum()) :]
+        for least in (_NOISE * rtol, 0.1):  # The second pass removes the rounding of the first.
+            if known.shape[1]:
+                new -= known @ summed(comm, known[owned].T @ new[owned])
+            squares, directions = np.linalg.eigh(summed(comm, new[owned].T @ new[owned]))
+            squares, directions = comm.bcast((squares, directions))
+            is_kept = squares > max(least**2, _RESOLVED**2 * squares.max(initial=0))
+            new = new @ (directions[:, is_kept] / np.sqrt(squares[is_kept]))
+        return new

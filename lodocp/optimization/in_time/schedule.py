@@ -1,0 +1,272 @@
+"""The rates of some actuators at all steps: one quadratic or linear program in stages.
+
+The unknowns of a step are the rates u, and then a bound e >= |u| for each rate that has a sparsity.
+To find the least relaxation t of the bounds on the state, t is a last unknown of the first step.
+A last state carries it to all other steps.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lodocp.arrays import Mask, Reals
+from lodocp.linalg.quadratic import program as dense
+from lodocp.linalg.quadratic.scaling import scales
+from lodocp.linalg.stagewise.interior_point import Point, solve
+from lodocp.linalg.stagewise.program import Program, Recursion, Rows
+from lodocp.optimization.bounds import Bounds, is_far
+from lodocp.optimization.in_time.dynamics import Dynamics
+from lodocp.optimization.in_time.options import OptionsInTime
+from lodocp.optimization.in_time.state_rows import StateInequalities
+
+# A linear program gets this share of each price as a curvature, so that its steps are finite.
+_RIDGE = 1e-10
+# A rate this near to a bound, beside its unit, is set to the bound.
+_AT_BOUND = 1e-7
+
+
+class Limits(NamedTuple):
+    """The limits `lower[n] <= now @ u_n - before @ u_(n-1) <= upper[n]` on the rates."""
+
+    lower: Reals
+    now: Reals
+    upper: Reals
+    before: Reals | None = None
+
+
+class Schedule(NamedTuple):
+    """What one program has given.
+
+    Attributes:
+        rates: `(steps, actuators)`.
+        units: `(actuators,)`, the units that the program was solved in.
+        error: The estimated relative error of the rates; infinite if no rates were found.
+        is_endless: Whether the cost falls without end.
+        multipliers: The shadow prices of `total` and `constraints`.
+        relaxation: t, if the program has sought it.
+    """
+
+    rates: Reals
+    units: Reals
+    error: float
+    is_endless: bool
+    multipliers: dict[str, Any]
+    relaxation: float
+
+
+class SchedulePrograms:
+    """The programs of one call on one reduced model. They differ in their bounds on the state.
+
+    Args:
+        dynamics: The model.
+        options: The prices and the limits.
+        weights: `(steps, terms or 1)`, the weights of the tracking terms.
+        data: `(steps, terms)`, their data.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, options: OptionsInTime, weights: Reals, data: Reals
+    ) -> None:
+        self._dynamics = dynamics
+        self._options = options
+        self._steps = steps = dynamics.evolution.steps
+        self._modes, self._count = dynamics.recursion.inputs.shape
+        self._weights = weights
+        self._data = data
+        self._root = np.zeros((0, self._modes + self._count))
+        if data.shape[1]:
+            self._root = dynamics.observed @ dynamics.coefficients
+
+        def by_step(history: Reals | None) -> Reals:
+            return np.zeros((len(steps), self._count)) if history is None else steps.rows(history)
+
+        bounds = options.bounds or Bounds.none(self._count)
+        self._lower, self._upper = map(by_step, (bounds.lower, bounds.upper))
+        self._desired = by_step(options.desired_history)
+        # The sparsity of a rate that has one sign is a price.
+        sparsity = by_step(options.sparsity)
+        signs = 1.0 * (self._lower >= 0) - (self._upper <= 0)
+        self._price = by_step(options.price) + signs * sparsity
+        self._sparsity = sparsity * ((self._lower < 0) & (self._upper > 0))
+        self._is_sparse: Mask = self._sparsity.any(axis=0)
+        self._limits = self._all_limits()
+
+    def _all_limits(self) -> list[Limits]:
+        """Return the bounds, `total`, the `constraints` and the ramp, as far as there are any."""
+        options = self._options
+        steps = self._steps
+        identity = np.eye(self._count)
+        limits = [Limits(self._lower, identity, self._upper)]
+        if options.totals is not None:
+            lower, upper = steps.rows(options.totals).T[..., None]
+            limits.append(Limits(lower, np.ones((1, self._count)), upper))
+        for each in options.constraints:
+            lower, upper = (np.tile(side, (len(steps), 1)) for side in (each.lower, each.upper))
+            limits.append(Limits(lower, each.matrix, upper))
+        if options.ramp is not None:
+            most = steps.rows(options.ramp) * steps.lengths[:, None]
+            most[0] = np.inf
+            limits.append(Limits(-most, identity, most, identity))
+        return limits
+
+    def _units(self, on_state: StateInequalities) -> tuple[Reals, float, float]:
+        """Return a unit for each rate, for the state, and for the cost in a unit of time.
+
+        They are those of a small program in which the rates are the same at all steps.
+        """
+        steps = self._steps
+        options = self._options
+        recursion = self._dynamics.recursion
+        shares = steps.lengths / steps.duration
+        # (x_n, u_n) for each rate held at 1.
+        held = np.zeros((len(steps), self._modes + self._count, self._count))
+        held[:, self._modes :] = np.eye(self._count)
+        for n, modes in enumerate(held[:, : self._modes]):
+            modes += recursion.gain[n, :, None] * recursion.inputs
+            modes += recursion.decay[n, :, None] * held[n - 1, : self._modes] * (n > 0)
+        roots = np.sqrt(self._weights / steps.duration)
+        tracked = (roots[..., None] * (self._root @ held)).reshape(-1, self._count)
+        root = math.sqrt(options.gamma)
+        matrix = np.vstack([tracked, root * np.eye(self._count)])
+        data = np.append(roots * self._data, root * shares @ abs(self._desired))
+
+        on_modes = on_state.rows @ self._dynamics.coefficients
+        effects = np.zeros((len(on_modes), self._count))
+        for n in np.unique(on_state.steps):
+            effects[on_state.steps == n] = on_modes[on_state.steps == n] @ held[-1]
+        rows = [effects]
+        limits = [on_state.limits]
+        for each in self._limits[1:]:
+            for sign, side in ((-1, each.lower), (1, each.upper)):
+                tightest = (sign * side).min(axis=0)
+                rows.append(sign * each.now[~is_far(tightest) & (each.before is None)])
+                limits.append(tightest[~is_far(tightest) & (each.before is None)])
+        ends = [
+            np.where(is_far(x), np.sign(x) * np.inf, x)
+            for x in (self._lower.min(axis=0), self._upper.max(axis=0))
+        ]
+        price = shares @ self._price
+        units, _ = scales(
+            dense.Program(matrix, data, price, *ends, np.vstack(rows), np.concatenate(limits))
+        )
+
+        of_state = abs(effects * units).max(initial=0) or abs(on_state.limits).max(initial=0) or 1.0
+        of_price = (shares @ (abs(self._price) + self._sparsity) * units).max()
+        return units, of_state, max(((matrix * units) ** 2).sum(axis=0).max(), of_price) or 1.0
+
+    def solve(self, on_state: StateInequalities, rtol: float, relaxes: bool = False) -> Schedule:
+        """Return the optimal rates within some bounds on the state.
+
+        Args:
+            on_state: Those bounds.
+            rtol: The relative error allowed.
+            relaxes: Whether to minimise the violation t of those bounds in the place of the cost.
+        """
+        steps = self._steps
+        gamma = self._options.gamma
+        units, of_state, of_cost = self._units(on_state)
+        count = self._count
+        sparse = np.flatnonzero(self._is_sparse & (not relaxes))
+        extra = len(sparse) + relaxes
+        shares = steps.lengths / steps.lengths.mean()
+        of_cost *= steps.lengths.mean()
+
+        def on_stages(matrix: Reals) -> Reals:
+            """Return a matrix on (x, u) as one on the stage vectors."""
+            between = np.zeros((len(matrix), relaxes + count + extra))
+            on_rates = np.pad(matrix[:, self._modes :] * units, [(0, 0), (0, extra)])
+            return np.hstack([matrix[:, : self._modes], between, on_rates])
+
+        known = self._dynamics.recursion
+        inputs = np.pad(known.inputs * units, [(0, relaxes), (0, extra)])
+        decay, gain = (np.pad(x, [(0, 0), (0, relaxes)]) for x in (known.decay, known.gain))
+        rows = on_stages(on_state.rows @ self._dynamics.coefficients) / of_state
+        price = np.zeros((len(steps), count + extra))
+        curvature = np.zeros_like(price)
+        root = on_stages(self._root)
+        if relaxes:
+            inputs[-1, -1] = decay[:, -1] = gain[0, -1] = 1
+            rows[:, self._modes] = -1
+            price[0, -1] = len(steps)
+            root = root[:0]
+        else:
+            price[:, :count] = (self._price - gamma * self._desired) * units
+            price[:, count:] = (self._sparsity * units)[:, sparse]
+            curvature[:, :count] = gamma * units**2
+            price, curvature = (steps.lengths[:, None] / of_cost * x for x in (price, curvature))
+        least = 0.0 if relaxes else float(curvature[0, :count].min() / shares[0])
+        typical = abs(price).mean(axis=0)
+        typical[typical == 0] = typical[typical > 0].min(initial=1e-3)
+        curvature += shares[:, None] * np.where(
+            curvature > 0, 0, min(least, _RIDGE) * 1e-6 or _RIDGE * typical
+        )
+
+        on_rates, sizes = self._rows_on_rates(units, sparse, relaxes)
+        program = Program(
+            Recursion(decay, gain, inputs),
+            root,
+            self._weights[:, : len(root) or 1] / of_cost * bool(len(root)),
+            self._data[:, : len(root)],
+            curvature,
+            price,
+            [on_rates, Rows(rows, on_state.limits / of_state, on_state.steps)],
+            shares,
+        )
+        point = solve(program, rtol, least)
+        unknowns = point.z[:, -count - extra :]
+        rates = self._at_bounds(unknowns[:, :count] * units, units)
+        multipliers = self._multipliers(point, sizes, of_cost * (not relaxes))
+        relaxation = of_state * unknowns[0, -1] * relaxes
+        return Schedule(rates, units, point.error, point.is_endless, multipliers, relaxation)
+
+    def _rows_on_rates(self, units: Reals, sparse: Reals, relaxes: bool) -> tuple[Rows, Reals]:
+        """Return the rows on (v_(n-1), v_n), and a table of their sizes.
+
+        The table is `(steps, rows of a step)`: each of `_limits` below and then above, and then the
+        rows of e and t. It is zero where there is no limit.
+        """
+        steps = len(self._steps)
+        count = self._count
+        extra = len(sparse) + relaxes
+        matrices = []
+        limits = []
+        for each in self._limits:
+            before = 0 * each.now if each.before is None else -each.before
+            both = np.hstack([np.pad(x * units, [(0, 0), (0, extra)]) for x in (before, each.now)])
+            matrices += [-both, both]
+            limits += [-each.lower, each.upper]
+        own = np.eye(count + extra)
+        bounding = [sign * own[sparse] - own[count : count + len(sparse)] for sign in (-1, 1)]
+        bounding = np.vstack([*bounding, -own[len(own) - relaxes :]])
+        matrix = np.vstack([*matrices, np.pad(bounding, [(0, 0), (len(own), 0)])])
+        table = np.hstack([*limits, np.zeros((steps, len(bounding)))])
+
+        lengths = np.linalg.norm(matrix, axis=1)
+        lengths[lengths == 0] = 1
+        at, row = np.nonzero(~is_far(table))
+        rows = Rows(matrix[row] / lengths[row, None], table[at, row] / lengths[row], at)
+        return rows, lengths * ~is_far(table)
+
+    def _at_bounds(self, rates: Reals, units: Reals) -> Reals:
+        """Return rates that are exactly at the bounds, or at zero, where the method nears those."""
+        rates = np.clip(rates, self._lower, self._upper)
+        for end in (np.where(self._sparsity > 0, 0, np.inf), self._lower, self._upper):
+            rates = np.where(abs(rates - end) <= _AT_BOUND * units, end, rates)
+        return rates
+
+    def _multipliers(self, point: Point, sizes: Reals, of_cost: float) -> dict[str, Any]:
+        """Return the derivatives of the least cost by `total` and `constraints` at each step."""
+        forces = np.zeros(sizes.shape)
+        forces[sizes > 0] = (
+            of_cost * point.multipliers[: np.count_nonzero(sizes)] / sizes[sizes > 0]
+        )
+        ends = np.cumsum([len(each.now) for each in self._limits for _ in "lu"])
+        parts = np.split(forces, ends, axis=1)[2:]
+        prices = (below - above for below, above in zip(parts[::2], parts[1::2], strict=False))
+        multipliers: dict[str, Any] = {}
+        if self._options.totals is not None:
+            multipliers["total"] = next(prices)[:, 0]
+        if self._options.constraints:
+            multipliers["constraints"] = [next(prices) for _ in self._options.constraints]
+        return multipliers
