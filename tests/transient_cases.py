@@ -80,15 +80,13 @@ class Season:
     def initial(self, places):
         return self.case.level + (self.start == "bump") * np.sin(3 * places[0]) * places[-1]
 
-    def problem(self, site):
+    def problem(self, site, gamma=None):
         case = self.case
         control = {
-            "everywhere": {"gamma": None},
-            "sensors": {"gamma": None},
             "regions": {"observation": ["zone 2", "zone 4"], "control_region": ["zone 1", "zone 2"]},
             "wall": {"control_boundary": "lid"},
-            "actuators": {},
-        }[self.kind]
+        }.get(self.kind, {})
+        control |= {} if self.kind == "actuators" else {"gamma": gamma}
         data = {}
         if self.varies:
             data["source"] = {"zone 2": lambda x, t: case.data[2] * (1 + self.wave(t))}
@@ -396,7 +394,7 @@ def measure(season, solvers=("multiscale", "multigrid")):
     whole, site = SpaceTime(season), season.case.site()
     dense, has_rates = whole.dense, season.kind == "actuators"
     target, call, sizes = drawn_rate_call(whole) if has_rates else (*drawn_field_call(whole), 1.0)
-    problem = season.problem(site)
+    problem = season.problem(site, call["gamma"])
     exact = None
     for name in solvers:
         with SOLVERS[name](problem) as solver, warnings.catch_warnings(record=True) as told:

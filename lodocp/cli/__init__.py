@@ -1,7 +1,8 @@
 """The `lodocp` command.
 
 `arguments` parses, `inputs` and `meshes` state the problem, `commands` and `inspection` do the
-work, and `reports` prints it. It may import every other folder.
+work, and `reports` prints it. `in_time` has the options of a problem in time. It may import every
+other folder.
 """
 
 import sys

@@ -107,6 +107,14 @@ def _problem_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     ]
 
 
+def _time_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("time; tables may then have a column of times").add_argument
+    add("--times", nargs="+", metavar="START:END:STEPS", help="or the times themselves, or a file")
+    add("--storage", metavar="NUMBER|FILE", help="s of s dy/dt (1); or by material")
+    add("--initial-state", metavar="NUMBER|FILE|steady", help="the state at the first time (0)")
+    add("--schedule", metavar="CSV", help="write the rates and the readings at all times there")
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Return the options, having refused those that contradict each other."""
     parser = _Parser(prog="lodocp", description=lodocp.__doc__, epilog=epilog("lodocp"))
@@ -156,6 +164,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--noise", metavar="NUMBER|FILE", help="the standard deviation of each sensor (1)")
     add("--budget", action="store_true", help="print all that enters and leaves the domain")
 
+    add("--final-target", metavar="NUMBER|FILE", help="in time, for the state at the end")
+    add("--final-weight", type=float, metavar="W", help="the weight on the distance from it (1)")
+    add("--ramp", metavar="NUMBER|FILE", help="the most that a rate changes in a unit of time")
+
     state = add_command("state", help="solve for the state of a given control")
     state.add_argument("--control", required=True, metavar="NUMBER|FILE")
     state.add_argument("--obstacle", metavar="NUMBER|FILE", help="the state stays above it")
@@ -180,6 +192,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             help=".xdmf, .vtu, .bp or .npz; numbered if there are many targets",
         )
         add("--plot", metavar="PNG", help="a picture; numbered if there are many targets")
+        _time_options(command)
         problem_actions = _problem_options(command)
     for command in (inspect, build, solve, state):
         command.add_argument("--json", action="store_true", help="print JSON")
@@ -189,7 +202,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     command = {"solve": solve, "state": state}.get(arguments.command, build)
     if arguments.command != "inspect":
         _split_sensors(command, arguments)
-    if command is solve and not (arguments.target or arguments.sensors):
+    if command is solve and not (arguments.target or arguments.sensors or arguments.final_target):
         solve.error("--target is required; for a cost without one, give --target none")
     if command is solve and None not in (arguments.misfit, arguments.gamma):
         solve.error("--misfit chooses gamma; leave out --gamma")

@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 
 import lodocp
+from lodocp.problem.transient import AnyProblem, steady_part
+from lodocp.io.results.in_time import table_path
+from lodocp.cli.in_time import entry_in_time, in_time, initial_state_of, keywords_in_time
 from lodocp.arrays import Reals
 from lodocp.cli.inputs import Inputs, saved_inputs, stated_inputs
 from lodocp.cli.meshes import Meshing
@@ -37,12 +40,16 @@ _OF_THE_SPACE = {
     "basis_functions": "dimension",
     "coupled": "coupled",
 }
+# The suffixes of a result in time, and of its table.
+_IN_TIME = (".xdmf", ".npz")
+_TABLE = (".csv",)
+_ONLY_IN_TIME = ("storage", "initial_state", "schedule", "final_target", "final_weight", "ramp")
 
 type AnySolver = lodocp.FineSolver | lodocp.MultiscaleSolver
 
 
 def _summary(solver: AnySolver, meshing: Meshing, options: Namespace, started: float) -> Report:
-    hierarchy = data_of(solver.problem).hierarchy
+    hierarchy = data_of(steady_part(solver.problem)).hierarchy
     report: Report = {"size": np.ptp(hierarchy.frame, axis=1).tolist()}
     report |= {"coarse": meshing.coarse} if meshing.coarse else {}
     gamma = solver.problem.gamma if options.gamma is None else options.gamma
@@ -52,6 +59,7 @@ def _summary(solver: AnySolver, meshing: Meshing, options: Namespace, started: f
         "coarse_cells": getattr(solver, "parts", coarse_cells),
         "refinement": meshing.refinement,
         "fine_nodes": hierarchy.node_count,
+        **({"time_steps": len(solver.problem.times) - 1} if isinstance(solver.problem, lodocp.TransientProblem) else {}),
         "solver": "multiscale" if has_space else "fine",
         "method": solver.method,
         **{
@@ -72,13 +80,17 @@ def _check_outputs(options: Namespace, outputs: list[tuple[Any, tuple[str, ...]]
     """
     inputs = [vars(options).get(name) for name in ("coefficient", "mesh", "space", "source")]
     inputs += [options.boundary_values, options.reaction, *(vars(options).get("target") or ())]
+    inputs += [vars(options).get(name) for name in ("storage", "initial_state", "control", "price")]
+    inputs += [options.wells, options.sensors, *(vars(options).get("times") or ())]
     with collective(COMM):
         for path, suffixes in outputs:
             path = writable(path, suffixes)
             written = [path, path.with_suffix(".h5")] if path.suffix == ".xdmf" else [path]
             if {p.resolve() for p in written} & {Path(name).resolve() for name in inputs if name}:
                 raise ValueError(f"Writing {path} would replace an input. Choose another name.")
-            if suffixes in ((), RESULT_SUFFIXES):
+            if suffixes == _TABLE:
+                table_path(path)
+            elif suffixes in ((), RESULT_SUFFIXES, _IN_TIME):
                 (result_path if suffixes else space_path)(path)
             else:
                 from lodocp.plotting.saving import picture_path
@@ -92,19 +104,19 @@ def _check_rtol(options: Namespace) -> None:
 
 
 def _built(
-    inputs: Inputs, options: Namespace, decoupled: bool, rtol: float | None
+    problem: AnyProblem, inputs: Inputs, options: Namespace, decoupled: bool, rtol: float | None
 ) -> lodocp.MultiscaleSolver:
     kind = {"space": options.space_kind, "degree": options.degree, "parts": inputs.meshing.parts}
     coupled = False if decoupled else None
-    return lodocp.MultiscaleSolver(inputs.problem, coupled=coupled, rtol=rtol, **kind)
+    return lodocp.MultiscaleSolver(problem, coupled=coupled, rtol=rtol, **kind)
 
 
-def _chosen(inputs: Inputs, options: Namespace, job: Job, decoupled: bool) -> AnySolver:
+def _chosen(problem: AnyProblem, inputs: Inputs, options: Namespace, job: Job, decoupled: bool) -> AnySolver:
     """Set up the solver that --solver names."""
     if options.solver == "multiscale":
         # A single run does not repay a richer space, so the tolerance goes to the solves alone.
-        return _built(inputs, options, decoupled, None)
-    return solver_for(inputs.problem, job._replace(may_build=options.solver == "auto"))
+        return _built(problem, inputs, options, decoupled, None)
+    return solver_for(problem, job._replace(may_build=options.solver == "auto"))
 
 
 def build(options: Namespace) -> Report:
@@ -120,7 +132,7 @@ def build(options: Namespace) -> Report:
                 f"A space keeps only the places and names of the {kind}, not the columns "
                 f"{' and '.join(extras)} of {path}. Pass --{kind} {path} to solve as well."
             )
-    with _built(inputs, options, options.decoupled, options.rtol) as solver:
+    with _built(inputs.problem, inputs, options, options.decoupled, options.rtol) as solver:
         report = _summary(solver, inputs.meshing, options, started)
         solver.save(options.output)
     return report | {"output": options.output}
@@ -133,20 +145,67 @@ def _numbered(name: str | None, count: int) -> list[Any]:
     return [str(path.with_stem(f"{path.stem}_{number}")) for number in range(count)]
 
 
-def _outputs(options: Namespace, count: int) -> list[tuple[Any, Any]]:
+def _outputs(options: Namespace, count: int, has_times: bool = False) -> list[tuple[Any, Any]]:
     """Return the names of the result and of the picture of each solution, having checked them."""
     outputs, plots = (_numbered(name, count) for name in (options.output, options.plot))
-    checks = [(path, RESULT_SUFFIXES) for path in outputs if path]
-    _check_outputs(options, checks + [(path, (".png", ".pdf", ".svg")) for path in plots if path])
+    pictures = (".png", ".pdf", ".svg", *[".gif"] * (has_times or bool(options.times or options.space)))
+    checks = [(path, _IN_TIME if has_times or options.times else RESULT_SUFFIXES) for path in outputs if path]
+    checks += [(path, _TABLE) for path in _numbered(options.schedule, count) if path]
+    _check_outputs(options, checks + [(path, pictures) for path in plots if path])
     return list(zip(outputs, plots, strict=True))
 
 
 def _loaded_or_stated(options: Namespace) -> tuple[lodocp.MultiscaleSolver | None, Inputs]:
     _check_rtol(options)
     solver = lodocp.MultiscaleSolver.load(options.space, COMM) if options.space else None
-    return solver, stated_inputs(options) if solver is None else saved_inputs(
-        solver.problem, options
-    )
+    if solver is None:
+        return None, stated_inputs(options)
+    return solver, saved_inputs(steady_part(solver.problem), options)
+
+
+def _is_in_time(options: Namespace, loaded: lodocp.MultiscaleSolver | None) -> bool:
+    if options.times or (loaded and isinstance(loaded.problem, lodocp.TransientProblem)):
+        return True
+    for name in (name for name in _ONLY_IN_TIME if vars(options).get(name) is not None):
+        raise ValueError(f"--{name.replace('_', '-')} belongs to a problem in time. Add --times.")
+    return False
+
+
+def _run_in_time(
+    options: Namespace, loaded: lodocp.MultiscaleSolver | None, inputs: Inputs, started: float
+) -> Report:
+    """Do `solve` or `state` for a problem in time."""
+    for name in (name for name in ("budget", "obstacle") if vars(options).get(name)):
+        raise ValueError(f"--{name} is for steady problems. Leave it out, or leave out --times.")
+    if options.schedule and not (inputs.wells or inputs.sensors):
+        raise ValueError("--schedule is a table of rates and readings. Give --wells, --actuators or --sensors.")
+    problem, inputs = in_time(options, inputs, loaded and loaded.problem)
+    is_solve = options.command == "solve"
+    if is_solve:
+        data = _targets(options, inputs)
+        call = keywords_of(options, inputs) | keywords_in_time(options, inputs)
+    else:
+        data = [(options.control, inputs.domain.one_of(options.control, inputs.wells))]
+        call = {"rtol": options.rtol, "initial_state": initial_state_of(options, inputs)}
+    outputs = zip(_outputs(options, len(data), has_times=True), _numbered(options.schedule, len(data)), strict=True)
+    if loaded is not None and loaded.problem is not problem:
+        with loaded:
+            loaded = loaded.updated(problem)
+    with loaded or _chosen(problem, inputs, options, job_of(len(data), call), True) as solver:
+        report = _summary(solver, inputs.meshing, options, started) | {"solutions": []}
+        for (text, datum), ((output, plot), table) in zip(data, outputs, strict=True):
+            solution = (solver.solve if is_solve else solver.simulate)(datum, **call)
+            assert isinstance(solution, lodocp.TransientSolution)
+            entry = {"target" if is_solve else "control": text} | entry_in_time(solution, is_solve)
+            for path in filter(None, (table, output)):
+                solution.write(path)
+            if plot:
+                from lodocp.plotting import animate, plot_solution
+
+                (animate if plot.lower().endswith(".gif") else plot_solution)(solution, plot)
+            files = {"schedule_file": table, "output": output, "plot": plot}
+            report["solutions"].append(entry | {key: name for key, name in files.items() if name})
+    return report
 
 
 def _targets(options: Namespace, inputs: Inputs) -> list[tuple[str, Any]]:
@@ -157,6 +216,8 @@ def _targets(options: Namespace, inputs: Inputs) -> list[tuple[str, Any]]:
         return [(text, target) for text, each in sets for target in each]
     if sensors and "reading" in sensors.extras:
         return [(options.sensors, sensors.extras["reading"])]
+    if options.final_target:
+        return [("none", None)]
     raise ValueError(f"{options.sensors} has no column called reading. Add one, or give --target.")
 
 
@@ -195,6 +256,8 @@ def solve(options: Namespace) -> Report:
         positive("--misfit", options.misfit, below=1)
     started = time.perf_counter()
     loaded, inputs = _loaded_or_stated(options)
+    if _is_in_time(options, loaded):
+        return _run_in_time(options, loaded, inputs, started)
     problem = inputs.problem
     targets = _targets(options, inputs)
     call = keywords_of(options, inputs)
@@ -202,7 +265,7 @@ def solve(options: Namespace) -> Report:
     outputs = _outputs(options, len(targets))
     is_limited = any(call[name] is not None for name in ("bounds", "sparsity", "total"))
     decoupled = bool(options.decoupled or is_limited or call["state_bounds"] or options.misfit)
-    with loaded or _chosen(inputs, options, job_of(len(targets), call), decoupled) as solver:
+    with loaded or _chosen(problem, inputs, options, job_of(len(targets), call), decoupled) as solver:
         is_other = is_limited or options.misfit or options.gamma not in (None, problem.gamma)
         is_tied = loaded is not None and loaded.space == "paper" and loaded.coupled
         if is_tied and is_other and not call["state_bounds"]:
@@ -212,6 +275,7 @@ def solve(options: Namespace) -> Report:
         report: Report = _summary(solver, inputs.meshing, options, started) | {"solutions": []}
         for (text, target), (output, plot) in zip(targets, outputs, strict=True):
             solution = solver.solve(target, **call)
+            assert isinstance(solution, lodocp.Solution)
             entry = {"target": text} | _entry(solution, inputs, options.budget)
             if output:
                 solution.write(output)
@@ -230,6 +294,8 @@ def state(options: Namespace) -> Report:
     started = time.perf_counter()
     ((output, plot),) = _outputs(options, 1)
     loaded, inputs = _loaded_or_stated(options)
+    if _is_in_time(options, loaded):
+        return _run_in_time(options, loaded, inputs, started)
     problem = inputs.problem
     domain = inputs.domain
     fine = data_of(problem)
@@ -238,7 +304,7 @@ def state(options: Namespace) -> Report:
     sampled = fine.control.sample("--control", control, absent=0.0).values[:, None]
     checked_state_bounds("obstacle", (obstacle, None), fine)
     job = job_of(1, {"rtol": options.rtol, "state_bounds": (obstacle, None)})
-    with loaded or _chosen(inputs, options, job, decoupled=True) as solver:
+    with loaded or _chosen(problem, inputs, options, job, decoupled=True) as solver:
         report = _summary(solver, inputs.meshing, options, started)
         y = solver.solve_state(control, rtol=options.rtol, obstacle=obstacle)
     values = y.x.array

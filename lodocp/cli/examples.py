@@ -16,6 +16,8 @@ _EXAMPLES = {
         "    --gamma 1e-4 --bounds 0 none --json",
         "lodocp solve --coefficient 1 --actuators a=point:0.3,0.5 b=region:0.6:0.8,0.4:0.6 \\\n"
         "    --target none --gamma 0 --price a=1,b=2 --bounds 0 3 --total 4 none --budget",
+        "lodocp solve --coefficient 1 --actuators a=point:0.3,0.5 b=point:0.7,0.5 --gamma 1e-4 \\\n"
+        "    --times 0:0.2:10 --target 1 --bounds 0 5 --ramp 20 --plot plan.png",
     ],
     "state": [
         "lodocp state --coefficient 1 --control 10 --plot y.png",

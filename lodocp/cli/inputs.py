@@ -106,6 +106,13 @@ def _materials(option: str, text: str, names: Names, dimension: int) -> dict[int
     return {tag_of(option, tag, names, dimension): value for tag, value in table.items()}
 
 
+def scalar_coefficient(option: str, text: str | None, domain: Domain, names: Names) -> Any:
+    """Return a number, a field or values by material; None for no text."""
+    if text is not None and is_table(text):
+        return _materials(option, text, names, len(domain.box))
+    return domain.number_or_field(text)
+
+
 def _lists(table: PointTable, columns: Columns, fine: FineProblem) -> bool:
     """Return whether a table has the points or the screens that a saved space was built with."""
     if isinstance(columns, Points):
@@ -174,11 +181,7 @@ def stated_inputs(options: Namespace) -> Inputs:
     domain = Domain(box, box if options.mesh else mapped)
     if is_table(text):
         coefficient = _materials("--coefficient", text, names, dimension)
-    reaction: Coefficient | None = (
-        _materials("--reaction", options.reaction, names, dimension)
-        if is_table(options.reaction)
-        else domain.number_or_field(options.reaction)
-    )
+    reaction = scalar_coefficient("--reaction", options.reaction, domain, names)
     wells, sensors = (_point_table(getattr(options, kind), dimension, kind) for kind in _POINTS)
     parts = BoundaryParts(hierarchy, domain, meshes.has_holes)
     shapes: dict[str, Any] = {

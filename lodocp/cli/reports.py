@@ -34,6 +34,7 @@ def _tables_in(report: Report) -> list[str]:
 
 def _entries(report: Report) -> list[str]:
     in_tables = {key for kind in _tables_in(report) for key in (kind, _TABLES[kind][0])}
+    in_tables.add("schedule")
     return [
         f"{key.replace('error_estimate', 'error estimate')}: {_text(value)}"
         for key, value in report.items()
@@ -47,6 +48,10 @@ def _tables(report: Report) -> list[str]:
         rows = [_TABLES[kind][1:], *report[kind].items()]
         width = max(len(name) for name, _ in rows)
         lines += [f"  {name:<{width}}  {_text(value)}" for name, value in rows]
+    if "schedule" in report and "schedule_file" not in report:
+        columns = [[name, *(f"{x:.6g}" for x in values)] for name, values in report["schedule"].items()]
+        columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+        lines += ["  " + "  ".join(row) for row in zip(*columns, strict=True)]
     return lines
 
 

@@ -1,14 +1,17 @@
 """The options of `lodocp solve` that state the cost and the limits. All is collective."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.optimize import LinearConstraint
 
+from lodocp.parallel import collective
+from lodocp.io.points.series import read_series
 from lodocp.arrays import Reals
 from lodocp.cli.inputs import Inputs
-from lodocp.cli.values import number_of, table_of
+from lodocp.cli.values import COMM, Domain, number_of, table_of
 from lodocp.io.points.places import PointTable
 from lodocp.optimization.bounds import checked_state_bounds
 from lodocp.problem.control import data_of
@@ -40,7 +43,7 @@ def keywords_of(options: Namespace, inputs: Inputs) -> dict[str, Any]:
         "desired_control": domain.one_of(options.desired_control, wells),
         "price": price,
         "sparsity": domain.one_of(options.sparsity, wells),
-        "total": options.total and tuple(_limit("--total", text) for text in options.total),
+        "total": options.total and tuple(_total(text, domain) for text in options.total),
         "constraints": constraints or None,
         "noise": noise,
     }
@@ -82,6 +85,14 @@ def _limit(option: str, text: str) -> float | None:
     if (limit := number_of(text)) is None:
         raise ValueError(f"A limit of {option} must be a number or none, not {text!r}.")
     return limit
+
+
+def _total(text: str, domain: Domain) -> float | Reals | None:
+    """Return one limit of --total. In time it may be a table with one column of values."""
+    if domain.times is None or not Path(text).exists():
+        return _limit("--total", text)
+    with collective(COMM):
+        return read_series(Path(text), domain.times, 1, "totals").squeeze()[()]
 
 
 def _constraint(words: list[str], wells: PointTable | None) -> LinearConstraint:

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 import lodocp
+from lodocp.io.points.series import read_series
 from lodocp.arrays import Reals
 from lodocp.data.data_types import Selection
 from lodocp.errors import warn_user
@@ -102,10 +103,12 @@ class Domain:
         box: `(dimension, 2)`, the bounds of the mesh.
         mapped: `(dimension, 2)`, the same box in the coordinates of the user's maps; None if the
             domain has no coordinates of its own.
+        times: The times of a problem in time, at which tables are read; otherwise None.
     """
 
     box: Reals
     mapped: Reals | None
+    times: Reals | None = None
 
     def number_or_field(self, text: str | None) -> float | lodocp.Raster | None:
         """Return a number, None for nothing or "none", or the field in a file."""
@@ -140,7 +143,7 @@ class Domain:
         Args:
             text: A number, "none", values by name, or a file.
             points: The wells or the sensors, if the values belong to points. A file is then a
-                table, which may hold many sets. Otherwise it is one field.
+                table, which may hold many sets, or one for each time. Otherwise it is one field.
             kind: "wells" or "sensors", for messages.
         """
         if text is not None and is_table(text):
@@ -150,6 +153,8 @@ class Domain:
         if points is None or not _is_file(text):
             return [self.number_or_field(text)]
         with collective(COMM):
+            if self.times is not None:
+                return [read_series(Path(str(text)), self.times, len(points.x), kind, points.names)]
             return list(read_values(Path(str(text)), len(points.x), kind, points.names))
 
     def one_of(self, text: str | None, points: PointTable | None, kind: str = "wells") -> Value:

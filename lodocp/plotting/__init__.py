@@ -12,11 +12,14 @@ from lodocp.plotting.figures import (
     plot_fields,
     plot_solution,
 )
+from lodocp.plotting.in_time import animate, plot_schedule
 
 __all__ = [
+    "animate",
     "plot_basis_function",
     "plot_coefficient",
     "plot_convergence",
     "plot_fields",
+    "plot_schedule",
     "plot_solution",
 ]

@@ -9,13 +9,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lodocp.solvers.transient_solution import TransientSolution
+from lodocp.plotting.in_time import plot_snapshots
 from lodocp.arrays import Mask
 from lodocp.communicators import communicator_of
 from lodocp.parallel import collective
 from lodocp.plotting.marks import mark_points
 from lodocp.plotting.panels import Group, PathLike, draw
 from lodocp.plotting.saving import save
-from lodocp.plotting.sections import Plane, Section, section
+from lodocp.plotting.sections import Plane, Section, section, section_of
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.problem.fine import FineProblem
 from lodocp.solvers.multiscale_solver import MultiscaleSolver
@@ -47,7 +49,7 @@ def plot_fields(
     mesh = next(iter(fields.values())).function_space.mesh
     active = None if coefficient is None else data_of(coefficient).active
     groups = [] if coefficient is None else [_coefficient(data_of(coefficient), plane)]
-    panels = {title: _field(field, plane, active) for title, field in fields.items()}
+    panels = {title: section_of(field, plane, active) for title, field in fields.items()}
     return draw(communicator_of(mesh), [[*groups, Group(label, panels, logarithmic)]], path)
 
 
@@ -60,23 +62,28 @@ def plot_coefficient(
 
 
 def plot_solution(
-    solution: Solution, path: PathLike = None, *, plane: Plane = None
+    solution: Solution | TransientSolution, path: PathLike = None, *, plane: Plane = None
 ) -> Figure | None:
     """Draw the coefficient, the state and the control, with any actuators and sensors by name.
 
     In 3D there is a row for each of the three planes through the middle, unless one is given.
+
+    Of a solution in time it draws the state at four times, in one plane. Below them is a
+    distributed control at those times, and then any rates and readings against time.
     """
+    if isinstance(solution, TransientSolution):
+        return plot_snapshots(solution, path, plane)
     data = result_of(solution).fine
 
     def row(plane: Plane) -> list[Group]:
-        state = {"state": _field(solution.state, plane, data.active)}
+        state = {"state": section_of(solution.state, plane, data.active)}
         spikes = 0.005 if data.control.columns else 0
         groups = [_coefficient(data, plane), Group("state", state, outliers=spikes)]
         # The control of actuators or of a wall would be a few dots or a thin line.
         name = (
             "adjoint" if data.control.columns or data.controlled_facets is not None else "control"
         )
-        return [*groups, Group(name, {name: _field(getattr(solution, name), plane, data.active)})]
+        return [*groups, Group(name, {name: section_of(getattr(solution, name), plane, data.active)})]
 
     def mark(axes: Axes, part: Section) -> None:
         if len(part.axes) == 2:
@@ -103,8 +110,8 @@ def plot_basis_function(
         hat = data.nested.prolongation[:, [vertex]].toarray()[:, 0]
         panels = {"hat function": data.hierarchy.function("hat", hat)} | panels
     groups = [
-        Group("value", {title: _field(f, plane, data.active) for title, f in panels.items()}),
-        Group("value", {"second component": _field(second, plane, data.active)}),
+        Group("value", {title: section_of(f, plane, data.active) for title, f in panels.items()}),
+        Group("value", {"second component": section_of(second, plane, data.active)}),
     ]
     # The cells around it show how large they are there, in a graded mesh too.
     distances = np.sort(abs(np.unique(solver.basis_points, axis=0) - centre).max(axis=1))
@@ -154,20 +161,6 @@ def plot_convergence(
             figure.legend(loc="outside right upper", fontsize="small")
             save(figure, path)
     return figure
-
-
-def _field(
-    function: dolfinx.fem.Function, plane: Plane, active: Mask | None = None
-) -> Section | None:
-    space = function.function_space
-    cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
-    element = space.ufl_element()
-    if function.ufl_shape or element.is_quadrature or element.embedded_subdegree > 1:
-        raise ValueError(f"{function.name} is not a scalar of degree 0 or 1. Interpolate it first.")
-    values = function.x.array[space.dofmap.list[:cells]]
-    return section(
-        space.mesh, values if active is None else np.where(active[:, None], values, np.nan), plane
-    )
 
 
 def _coefficient(data: FineProblem, plane: Plane, every_entry: bool = False) -> Group:

@@ -1,9 +1,9 @@
 """Laying out sections in rows of panels, with a colour bar for each group of columns."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import TypedDict, cast
 
 from mpi4py import MPI
 
@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.tri import Triangulation
 
 from lodocp.arrays import Reals
@@ -37,12 +37,14 @@ class Group:
 
     Attributes:
         outliers: The share of the values at each end that the scale may leave out.
+        others: Further sections that the scale must suit, such as the frames of an animation.
     """
 
     label: str
     panels: Mapping[str, Section | None]
     logarithmic: bool = False
     outliers: float = 0.0
+    others: Sequence[Section | None] = ()
 
     @property
     def sections(self) -> dict[str, Section]:
@@ -52,7 +54,7 @@ class Group:
 
 def _scale(group: Group, sections: list[Section]) -> _Scale:
     """Return the range and the colour map that suit a group's values in all its sections."""
-    values = np.concatenate([panel.values.ravel() for panel in sections])
+    values = np.concatenate([panel.values.ravel() for panel in (*sections, *group.others) if panel])
     low, high = np.quantile(values, [group.outliers, 1 - group.outliers]).tolist()
     peak = max(abs(low), abs(high))
     if group.logarithmic and peak > 0:
@@ -92,6 +94,8 @@ def _limits(part: Section, view: View) -> Reals:
 
 def _aspect(part: Section, view: View) -> float:
     """Return height over width: the true one, unless that would be a sliver."""
+    if not len(part.points):
+        return 1.0
     extent = np.ptp(_limits(part, view), axis=1)
     return float(np.clip(extent[1] / extent[0], 0.25, 3)) if len(extent) == 2 else 0.8
 
@@ -115,22 +119,25 @@ def draw(
     figure = None
     with collective(comm):
         if comm.rank == 0:
-            shown = [r for r in rows if all(len(s.values) for g in r for s in g.sections.values())]
-            if not shown:
-                raise ValueError("The plane meets no active cell. Choose another plane.")
-            figure = _figure(shown, view, mark)
+            figure = figure_of(rows, view, mark)
             save(figure, path)
     return figure
 
 
-def _figure(
-    rows: list[list[Group]], view: View, mark: Callable[[Axes, Section], None] | None
+def figure_of(
+    rows: list[list[Group]],
+    view: View = None,
+    mark: Callable[[Axes, Section], None] | None = None,
+    within: SubFigure | None = None,
 ) -> Figure:
+    """Draw what `draw` does, on rank 0: in a new figure, or `within` a part of one."""
+    rows = [r for r in rows if all(len(s.values) for g in r for s in g.sections.values())]
+    if not rows:
+        raise ValueError("The plane meets no active cell. Choose another plane.")
     count = sum(len(group.panels) for group in rows[0])
-    aspects = [_aspect(next(iter(row[0].sections.values())), view) for row in rows]
-    width = 2.8 / max(1, *aspects) ** 0.5
-    size = ((width + 0.5) * count + 0.9 * len(rows[0]), width * sum(aspects) + 0.9 * len(rows))
-    figure = Figure(figsize=size, layout="compressed" if len(rows) == 1 else "constrained")
+    aspects = _aspects(rows, view)
+    layout = "compressed" if len(rows) == 1 else "constrained"
+    figure = within or Figure(figsize=inches_of(rows, view), layout=layout)
     columns = list(figure.subplots(len(rows), count, squeeze=False, height_ratios=aspects).T)
     for number, groups in enumerate(zip(*rows, strict=True)):
         parts = [item for group in groups for item in group.sections.items()]
@@ -148,4 +155,16 @@ def _figure(
         if image is not None:
             shape = {"pad": 0.02, "aspect": 20 * len(rows) ** 0.7}
             figure.colorbar(image, ax=own.ravel().tolist(), label=groups[0].label, **shape)
-    return figure
+    return cast(Figure, figure.figure)
+
+
+def _aspects(rows: list[list[Group]], view: View) -> list[float]:
+    return [_aspect(next(iter(row[0].sections.values())), view) for row in rows]
+
+
+def inches_of(rows: list[list[Group]], view: View = None) -> tuple[float, float]:
+    """Return the width and the height that some rows of panels need."""
+    count = sum(len(group.panels) for group in rows[0])
+    aspects = _aspects(rows, view)
+    width = 2.8 / max(1, *aspects) ** 0.5
+    return (width + 0.5) * count + 0.9 * len(rows[0]), width * sum(aspects) + 0.9 * len(rows)

@@ -13,6 +13,8 @@ from lodocp.io.atomic import replacing, require_own, writable
 # Stored in each picture as the name of the program that made it.
 _MARK = "lodocp.plotting"
 _DPI = 110
+# The milliseconds for which an animation shows each picture.
+_FRAME = 120
 
 
 def picture_path(path: object) -> Path:
@@ -52,3 +54,10 @@ def save(figure: Figure, path: object) -> None:
         figure.savefig(content, format=kind, dpi=_DPI, bbox_inches="tight")
     with replacing(path) as temporary:
         temporary.write_bytes(content.getbuffer())
+
+
+def save_frames(pictures: list[Image.Image], path: Path) -> None:
+    """Write an animated GIF that repeats itself."""
+    with replacing(picture_path(path)) as temporary:
+        options = {"save_all": True, "append_images": pictures[1:], "duration": _FRAME, "loop": 0}
+        pictures[0].save(temporary, "GIF", comment=_MARK, **options)

@@ -6,7 +6,7 @@ from itertools import permutations
 import dolfinx
 import numpy as np
 
-from lodocp.arrays import Reals
+from lodocp.arrays import Mask, Reals
 from lodocp.communicators import communicator_of
 from lodocp.meshes.geometry import bounding_box
 from lodocp.parallel import for_large_messages
@@ -68,6 +68,21 @@ def section(mesh: dolfinx.mesh.Mesh, values: Reals, plane: Plane) -> Section | N
         return None
     corners = np.concatenate(parts)
     return Section(corners[..., :-1], corners[..., -1], axes, note)
+
+
+def section_of(
+    function: dolfinx.fem.Function, plane: Plane, active: Mask | None = None
+) -> Section | None:
+    """Gather a scalar Function on rank 0, without any inactive cells. Collective."""
+    space = function.function_space
+    cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
+    element = space.ufl_element()
+    if function.ufl_shape or element.is_quadrature or element.embedded_subdegree > 1:
+        raise ValueError(f"{function.name} is not a scalar of degree 0 or 1. Interpolate it first.")
+    values = function.x.array[space.dofmap.list[:cells]]
+    return section(
+        space.mesh, values if active is None else np.where(active[:, None], values, np.nan), plane
+    )
 
 
 def _checked_plane(mesh: dolfinx.mesh.Mesh, plane: Plane) -> tuple[int, float]:

@@ -6,6 +6,7 @@ from typing import Self
 
 import dolfinx
 
+from lodocp.problem.control import has_default_gamma
 from lodocp.arrays import Reals
 from lodocp.data.data_types import Field
 from lodocp.data.loads import unsampled_between
@@ -54,11 +55,14 @@ class Solver:
         self._size = size
         self._rtol = rtol
         self._open: Model | None = model
-        self._in_time = in_time and ModelInTime(model, in_time)
+        self._in_time = None if in_time is None else ModelInTime(model, in_time)
         self._galerkin_models: dict[bool, GalerkinModel] = {}
         self._shortcuts: dict[Model, CoarseCosts | None] = {}
         with model.working():
-            (self._in_time or self._model_for(self._tolerance(None))).prepare(problem.gamma)
+            if self._in_time is None:
+                self._model_for(self._tolerance(None)).prepare(problem.gamma)
+            else:
+                self._in_time.prepare(None if has_default_gamma(self._problem) else problem.gamma)
 
     @property
     def problem(self) -> AnyProblem:

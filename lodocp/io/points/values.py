@@ -16,7 +16,7 @@ from lodocp.io.fields.text import is_missing
 from lodocp.io.points.places import SUMMARIES, column_name, require_data
 from lodocp.io.points.rows import Row, Table, is_number, read_rows
 
-_TIME = re.compile(r"(date|time|stamp|day|hour|step|record|case|set|run|[ _/-])+|t")
+_TIME = re.compile(r"(date|times?|stamp|years?|days?|hours?|minutes?|seconds?|step|record|case|set|run|[ _/-])+|t")
 
 
 def read_values(path: Path, count: int, kind: str, names: Sequence[str] = ()) -> Reals:
@@ -29,21 +29,31 @@ def read_values(path: Path, count: int, kind: str, names: Sequence[str] = ()) ->
         names: The names of the points, if they have any.
     """
     table = read_rows(path)
+    rows, columns, is_wide = located_values(table, count, kind, names)
+    values = values_at(table, rows, columns, kind)
+    return values if is_wide else values.T
+
+
+def located_values(
+    table: Table, count: int, kind: str, names: Sequence[str]
+) -> tuple[list[Row], list[int], bool]:
+    """Return the rows and the columns of a table's values, and whether the table is wide."""
     keys = [_key(name) for name in names]
     rows = [row for row in table.rows if not row.mark]
     has_names = bool(keys) and all(keys) and len(set(keys)) == count
     if has_names and (header := _named_header(table, keys, kind)):
-        rows, columns = _below(table, header, keys)
-        is_wide = True
-    elif has_names and (found := _named_rows(table, keys, kind)):
-        (rows, columns) = found
-        is_wide = False
-    else:
-        rows, columns, is_wide = _in_order(table, rows, count, kind)
+        return *_below(table, header, keys), True
+    if has_names and (found := _named_rows(table, keys, kind)):
+        return *found, False
+    return _in_order(table, rows, count, kind)
+
+
+def values_at(table: Table, rows: list[Row], columns: list[int], kind: str) -> Reals:
+    """Return the numbers in some rows and columns. A reading must not be a mark for no data."""
     values = table.numbers(rows, columns)
     if kind == "sensors":
-        require_data(path, values, rows)
-    return values if is_wide else values.T
+        require_data(table.path, values, rows)
+    return values
 
 
 def _key(name: str) -> str:
@@ -51,10 +61,20 @@ def _key(name: str) -> str:
     return re.sub(r"^0+(?=\d+$)|(?<=\d)\.0$", "", bare(name).removeprefix("#").casefold())
 
 
+def _titles(row: Row, keys: list[str]) -> list[str]:
+    """Return the names in a row. The tables that lodocp writes have "rate" or "reading" before each."""
+    cells = [_key(cell) for cell in row.cells]
+    named = [cell.partition(" ") for cell in cells]
+    return [
+        name if word in ("rate", "reading") and name in keys and cell not in keys else cell
+        for cell, (word, _, name) in zip(cells, named, strict=True)
+    ]
+
+
 def _named_header(table: Table, keys: list[str], kind: str) -> Row | None:
     """Return the row that heads a wide table with the points' names, if there is one."""
     for at, row in enumerate(table.rows):
-        cells = [_key(cell) for cell in row.cells]
+        cells = _titles(row, keys)
         found = [key for key in keys if key in cells]
         later = table.rows[at + 1 :]
         if len(found) == len(keys) and (not row.numbers or (later and len(keys) > 1)):
@@ -79,7 +99,7 @@ def _named_header(table: Table, keys: list[str], kind: str) -> Row | None:
 
 def _below(table: Table, header: Row, keys: list[str]) -> tuple[list[Row], list[int]]:
     """Return the rows of values under a header of names, and the column of each point."""
-    cells = [_key(cell) for cell in header.cells]
+    cells = _titles(header, keys)
     for key in keys:
         if cells.count(key) > 1:
             raise refusal(table.path, f"has two columns for {key}; remove one", header.line)

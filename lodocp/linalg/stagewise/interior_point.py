@@ -16,15 +16,27 @@ from lodocp.linalg.stagewise.riccati import Riccati
 
 _MOST_STEPS = 150
 # The method gives up after this many steps that have not halved its measure of the error.
-_PATIENCE = 25
-# A step goes this share of the way to the boundary.
-_TO_BOUNDARY = 0.995
+_PATIENCE = 30
+# A short step and a long one go these shares of the way to the boundary.
+_TO_BOUNDARY = (0.9, 0.995)
+# A step below this length gets so many correctors. Without them one program in ten that has a tiny
+# curvature and bounds on the state goes in circles.
+_LONG = 0.7
+_CORRECTORS = 2
 # A row is met if it is missed by less than this, beside unknowns of the size 1.
 _MET = 1e-9
+# In Newton's system an active row is a spring of this compliance, whose rest point moves with every
+# step. That keeps equations and dependent rows regular. At 1e-9 some drawn programs stall.
+_COMPLIANCE = 1e-12
 # Unknowns beyond this size are taken to grow without end.
 _ENDLESS = 1e7
 # Unknowns below this size have no relative error of their own.
 _AT_REST = 1e-5
+# A curvature below this is rounding, beside the largest.
+_LEAST_CURVATURE = 1e-15
+# In a linear program, a change of the rates may change the cost this little.
+_SLIGHT = 1e-3
+_TINY = 1e-100
 
 
 class Point(NamedTuple):
@@ -88,10 +100,7 @@ class _Iterate:
         self._z = program.recursion.stage_vectors(np.zeros(program.price.shape))
         self._slacks = np.maximum(abs(program.limits), 1)
         self._multipliers = self._shares / self._slacks
-        # An active row is a spring of this compliance, whose rest point moves with every step. A
-        # stiffer one would bury the least curvature in its rounding errors.
-        compliance = np.clip(1e-14 / curvature, 1e-11, 1e-5) if curvature else 1e-11
-        self._compliance = compliance / self._shares
+        self._compliance = _COMPLIANCE / self._shares
 
     def point(self, error: float) -> Point:
         return Point(self._z, self._multipliers, error)
@@ -127,29 +136,26 @@ class _Iterate:
         self._factors = Riccati(program, multipliers / self._softness)
         self._predictor = self._step(slacks * multipliers)
 
-        # The step shows the error only once the barrier is weaker than the cost's own curvature.
-        sizes = self._norms(self._z)
-        sizes *= max(1, _AT_REST / max(sizes[1], 1e-100))
-        sizes = np.maximum(sizes, [1e-100, _AT_REST])
-        gap = slacks @ multipliers / len(self._z)
-        of_gap = gap / (
-            max(self._curvature, 1e-15) * sizes[1] ** 2 if self._curvature else 1e-6 * sizes[1]
-        )
-        of_step = 2 * (self._norms(self._predictor.z) / sizes).max()
-        sizes_of_rows = np.maximum(abs(program.limits), max(self._size, 1))
-        miss = ((self._excess - slacks) / sizes_of_rows).max(initial=0)
-        return float(
-            max(of_step, of_gap) if self._curvature else self._error_of_vertex(of_gap, sizes[1])
-        ), float(miss)
+        units = np.maximum(abs(program.limits), max(self._size, 1))
+        return self._error(), float(((self._excess - slacks) / units).max(initial=0))
 
-    def _error_of_vertex(self, of_gap: float, size: float) -> float:
-        """Return the error of a linear program, whose optimum need not be unique."""
-        of_slope = abs(self._slope).sum() / len(self._z) / 1e-3
-        of_rows = abs(self._excess) @ self._multipliers / len(self._z) / (1e-3 * size)
-        return max(of_gap, of_slope, of_rows)
+    def _error(self) -> float:
+        """Return the relative error that the predictor and the duality gap show."""
+        stages = len(self._z)
+        sizes = np.maximum(self._norms(self._z), _TINY)
+        sizes *= max(1, _AT_REST / sizes[1])
+        gap = self._slacks @ self._multipliers / stages
+        if self._curvature:
+            # The step shows the error only once the barrier is weaker than the cost's curvature.
+            of_gap = gap / (max(self._curvature, _LEAST_CURVATURE) * sizes[1] ** 2)
+            return float(max(of_gap, 2 * (self._norms(self._predictor.z) / sizes).max()))
+        # The optimum of a linear program need not be unique, so only its cost is judged.
+        of_rows = abs(self._excess) @ self._multipliers / stages
+        of_slope = abs(self._slope).sum() / stages * sizes[1]
+        return float((gap / _SLIGHT + of_rows + of_slope) / (_SLIGHT * sizes[1]))
 
     def _step(self, complementarity: Reals) -> _Step:
-        """Return Newton's step that takes this much from each product of a slack and a multiplier."""
+        """Return Newton's step that lowers the products of slacks and multipliers by this much."""
         program = self._program
         multipliers = self._multipliers
         pulls = (multipliers * self._excess - complementarity) / self._softness
@@ -162,20 +168,33 @@ class _Iterate:
         falls = np.append(-step.slacks / self._slacks, -step.multipliers / self._multipliers)
         return 1 / max(float(falls.max(initial=0)), 0.5)
 
-    def correct(self) -> None:
-        """Take Mehrotra's corrected step."""
+    def _products(self, step: _Step, length: float) -> Reals:
+        """Return the products of the slacks and the multipliers after a part of a step."""
+        return (self._slacks + length * step.slacks) * (self._multipliers + length * step.multipliers)
+
+    def _corrected(self) -> _Step:
+        """Return Mehrotra's step. If that is short, Gondzio's correctors centre it further."""
         step = self._predictor
-        products = self._slacks * self._multipliers
-        if len(products):
-            length = min(self._reach(step), 1)
-            reached = (self._slacks + length * step.slacks) * (
-                self._multipliers + length * step.multipliers
-            )
-            mu = (products / self._shares).mean()
-            centring = np.clip(((reached / self._shares).mean() / mu) ** 3, 1e-4, 1)
-            second_order = step.slacks * step.multipliers * (length**2 if length < 0.1 else 1)
-            step = self._step(products + second_order - centring * mu * self._shares)
-        length = min(_TO_BOUNDARY * self._reach(step), 1)
+        length = min(self._reach(step), 1)
+        mu, reached = ((self._products(step, x) / self._shares).mean() for x in (0, length))
+        goal = np.clip((reached / mu) ** 3, 1e-4, 1) * mu * self._shares
+        surplus = self._products(step, 0) + length**2 * step.slacks * step.multipliers - goal
+        step = self._step(surplus)
+        for _ in range(_CORRECTORS):
+            if (length := self._reach(step)) > _LONG:
+                break
+            products = self._products(step, min(1.5 * length + 0.2, 1))
+            surplus = surplus - np.maximum(np.clip(products, goal / 10, 10 * goal) - products, -10 * goal)
+            if self._reach(centred := self._step(surplus)) <= length:
+                break
+            step = centred
+        return step
+
+    def correct(self) -> None:
+        """Go to the next iterate."""
+        step = self._corrected() if len(self._slacks) else self._predictor
+        reach = self._reach(step)
+        length = min(_TO_BOUNDARY[reach > 0.9] * reach, 1)
         unknowns = (self._z + length * step.z)[:, -self._count :]
         self._z = self._program.recursion.stage_vectors(unknowns)
         self._slacks = self._slacks + length * step.slacks

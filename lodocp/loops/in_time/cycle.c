@@ -37,9 +37,9 @@ static void subtract_row(const Sweeps *level, const Triangle *triangle, int64_t 
     if (has_entries(&triangle->s, row)) {
         add_row(sums, NULL, 1, &triangle->s, row, both);
         const Chunk *p = sums, *y = sums + count;
-        Chunk earlier = before_first(y[count - 1]);
+        Chunk earlier = DELAYED(y[count - 1], 1);
         for (int64_t k = 0; k < count; k++) {
-            Chunk later = k + 1 < count ? p[k + 1] : after_last(p[0]);
+            Chunk later = k + 1 < count ? p[k + 1] : ADVANCED(p[0], 1);
             rest[k] -= level->rate[k] * p[k] - level->after[k] * later;
             rest[count + k] -= level->rate[k] * y[k] - level->before[k] * earlier;
             earlier = y[k];
@@ -98,7 +98,7 @@ static void solve_node(const Sweeps *level, int64_t row, const Chunk *rest, Chun
     Chunk *alpha = level->work + 2 * count, *forward = alpha + count;
     Chunk *inverse = forward + count, *p = inverse + count, *backward = p + count;
 
-    Chunk value = {0}, product = value + 1, alpha_in = {0}, p_in = {0};
+    Chunk value = {0}, product = value + 1;
     for (int64_t k = 0; k < count; k++) {
         Chunk d = own.a + own.s * level->rate[k];
         inverse[k] = 1 / (d * d + own.o * level->weight[k] * gain[k]);
@@ -106,7 +106,7 @@ static void solve_node(const Sweeps *level, int64_t row, const Chunk *rest, Chun
         value = own.scale * inverse[k] * (d * b_y[k] + gain[k] * b_p[k]) + factor * value;
         alpha[k] = value, forward[k] = product *= factor;
     }
-    EACH(lane, LANES - 1) alpha_in[lane + 1] = value[lane] + product[lane] * alpha_in[lane];
+    Chunk alpha_in = from_earlier_lanes(value, product);
 
     value = (Chunk){0}, product = value + 1;
     for (int64_t k = count - 1; k >= 0; k--) {
@@ -119,9 +119,8 @@ static void solve_node(const Sweeps *level, int64_t row, const Chunk *rest, Chun
         inverse[k] = coupling * gain[k]; /* This is beta. */
     }
     alpha[count - 1] += forward[count - 1] * alpha_in;
-    EACH(i, LANES - 1) p_in[6 - i] = value[7 - i] + product[7 - i] * p_in[7 - i];
 
-    Chunk later = p_in;
+    Chunk p_in = from_later_lanes(value, product), later = p_in;
     for (int64_t k = count - 1; k >= 0; k--) {
         x[count + k] = alpha[k] + inverse[k] * later;
         x[k] = later = p[k] + backward[k] * p_in;

@@ -13,9 +13,29 @@ typedef VECTOR(float, LANES) Chunk;
 /* The rows of a sparse matrix. */
 typedef struct { int32_t *starts; Link *links; } Links;
 
-/* What stands before chunk 0, given the last chunk; and after the last chunk, given chunk 0. */
-INLINE Chunk before_first(Chunk x) { return (Chunk){0, x[0], x[1], x[2], x[3], x[4], x[5], x[6]}; }
-INLINE Chunk after_last(Chunk x) { return (Chunk){x[1], x[2], x[3], x[4], x[5], x[6], x[7], 0}; }
+/* Eight of the sixteen lanes of two chunks, from lane `first` on. */
+#ifdef __clang__
+#define WINDOW(u, v, first) __builtin_shufflevector(u, v, EIGHT_FROM(first))
+#else
+#define WINDOW(u, v, first) __builtin_shuffle(u, v, (VECTOR(int32_t, LANES)){EIGHT_FROM(first)})
+#endif
+#define EIGHT_FROM(i) i, i + 1, i + 2, i + 3, i + 4, i + 5, i + 6, i + 7
+
+/* A chunk moved by some lanes towards the later steps, or the earlier ones. Zeros move in. */
+#define DELAYED(x, lanes) WINDOW((Chunk){0}, x, LANES - lanes)
+#define ADVANCED(x, lanes) WINDOW(x, (Chunk){0}, lanes)
+
+/* Solve x[l] = value[l] + factor[l] x[l-1] over the lanes, and return what enters each: x[l-1].
+ * With ADVANCED, l + 1 takes the place of l - 1. The distance doubles three times. */
+#define DEFINE_INFLOW(name, MOVED)                                     \
+    INLINE Chunk name(Chunk value, Chunk factor) {                     \
+        value += factor * MOVED(value, 1), factor *= MOVED(factor, 1); \
+        value += factor * MOVED(value, 2), factor *= MOVED(factor, 2); \
+        value += factor * MOVED(value, 4);                             \
+        return MOVED(value, 1);                                        \
+    }
+DEFINE_INFLOW(from_earlier_lanes, DELAYED)
+DEFINE_INFLOW(from_later_lanes, ADVANCED)
 
 INLINE int has_entries(const Links *matrix, int64_t row) {
     return matrix->starts[row] < matrix->starts[row + 1];

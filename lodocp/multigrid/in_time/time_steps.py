@@ -30,7 +30,7 @@ class TimeSteps:
         width: The number of columns of a history.
         columns: `(steps,)`, the column of each step.
         is_step: 1 for a step, and 0 in the other columns.
-        weights: tau_n, the weight of a step in an integral over time.
+        weights: tau_n, the weight of a step in an integral over time. Uncoupled steps count alike.
         rate: 1 / tau_n, the factor on S in step n.
         before: The factor on -S y_(n-1) in the state equation.
         after: The factor on -S p_(n+1) in the adjoint equation.
@@ -45,9 +45,9 @@ class TimeSteps:
         self.width = LANES * chunks
         self.columns: Indices = numbers % chunks * LANES + numbers // chunks
         self.is_step = self.history(np.ones(count))
-        self.weights = self.history(lengths)
+        self.weights = self.history(lengths if are_coupled else np.full(count, lengths.mean()))
         # The other columns are regular problems too, with no load.
-        self.rate = 1 / np.where(self.is_step, self.weights, lengths[-1])
+        self.rate = 1 / np.where(self.is_step, self.history(lengths), lengths[-1])
         self.before = self.history(are_coupled * (numbers > 0) / lengths)
         self.after = self.history(are_coupled * (numbers < count - 1) / lengths)
 
@@ -66,7 +66,7 @@ class TimeSteps:
         return history
 
     def rows(self, history: Reals, which: slice = slice(None), factor: float = 1.0) -> Reals:
-        """Return a factor times some steps of a `(n, width or 1)` history, as a new `(steps, n)`."""
+        """Return a factor times some steps of an `(n, width or 1)` history, as `(steps, n)`."""
         columns = self.columns[which] * (history.shape[1] > 1)
         rows = np.empty((len(columns), len(history)))
         for first in range(0, len(history), _BLOCK):

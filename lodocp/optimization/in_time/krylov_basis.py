@@ -4,14 +4,16 @@ The poles are spread evenly in the logarithm, from 1 / T to 1 / tau. A Galerkin 
 has the exact response at every pole, and nearly the exact one at all frequencies between them.
 
 Level 0 has eight poles, and each further level twice as many as the one before. The bases are
-nested. Eight poles are solved for at once, in the lanes of the cycle in time.
+nested. Many poles and columns are solved for at once, as uncoupled steps of the cycle in time.
 """
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse
 
-from lodocp.arrays import Reals
+from lodocp.arrays import Indices, Reals
 from lodocp.assembly.cell_matrices import CellMatrices
 from lodocp.compilers.c_library import aligned
 from lodocp.data.columns import Columns
@@ -28,14 +30,20 @@ from lodocp.progress import shown
 from lodocp.systems.in_time.solver import SolverInTime
 
 # The tolerance of the solves that each level adds. The last is about what rounding allows.
-TOLERANCES = (1e-4, 1e-5, 1e-7, 1e-9, 1e-10)
+TOLERANCES = (1e-3, 1e-4, 1e-6, 1e-8, 1e-10)
 # The poles of level 0 reach from the first number over T to the second over the shortest step.
 _LOWEST = 0.5
 _HIGHEST = 3.0
 # A direction is left out if it is below the first share of the solves' tolerance. Below the second
 # share of the largest new direction, a Gram matrix cannot resolve it.
-_NOISE = 0.01
+_NOISE = 0.003
 _RESOLVED = 1e-7
+# The pairs of columns that are solved together: so many, or fewer if the pairs times the nodes
+# would be more than the second number, at a kilobyte each. Five pairs at once take half as long as one after another.
+_MOST_PAIRS = 8
+_MOST_NODES = 2_500_000
+# The tolerance of the first steps, which show the size of each response.
+_ROUGH = 0.2
 # The arrays of the basis's size that exist at the peak.
 _COPIES = 3
 
@@ -129,27 +137,48 @@ class KrylovBasis:
 
     def _responses(self, poles: Reals, rtol: float) -> Reals:
         """Return `(local dofs, columns, poles)`, the solutions of (A + pole S) y = each column."""
+        count = len(self._columns)
+        responses = np.empty((self._fine.halo.size, count, *poles.shape))
+        most = 2 * int(np.clip(_MOST_NODES / self._fine.hierarchy.node_count, 1, _MOST_PAIRS))
+        batches = np.array_split(np.arange(count), -(-count // most))
+        work = list(itertools.product(batches, range(len(poles))))
+        for batch, group in shown(self._fine.comm, work, "responses"):
+            responses[:, batch[0] : batch[-1] + 1, group] = self._solved(batch, poles[group], rtol)
+        return responses.reshape(len(responses), count, poles.size)
+
+    def _solved(self, batch: Indices, poles: Reals, rtol: float) -> Reals:
+        """Return `(local dofs, batch, LANES)`, the responses of some columns at eight poles.
+
+        Half of the columns take the place of p. A chunk is one column, and a lane one pole.
+        """
         solver = self._solver
         halo = self._fine.halo
-        columns = self._columns
-        responses = np.empty((halo.size, len(columns), *poles.shape))
-        pairs = range(0, len(columns), 2)
-        for group, own in enumerate(poles):
-            system = replace(solver.system(), steps=TimeSteps(1 / own, are_coupled=False))
-            for first in shown(self._fine.comm, pairs, "responses"):
-                pair = slice(first, min(first + 2, len(columns)))
-                count = pair.stop - first
-                loads = Loads.zero(halo.owned)
-                loads.steady[:, :count] = halo.collect(columns.inflows[:, pair].toarray())
-                w = None
-                if columns.is_value[pair].any():
-                    w = aligned((solver.top.nodes.size, 2, LANES), float)
-                    w[:, :count] = solver.extended(columns.lifting[:, pair].toarray())[..., None]
-                found = solver.solve(system, loads, w, Stop(rtol))
-                if found.failure:
-                    self.error_bound = max(self.error_bound, found.error_bound)
-                responses[:, pair, group] = found.w[: halo.size, :count]
-        return responses.reshape(halo.size, len(columns), poles.size)
+        pairs = -(-len(batch) // 2)
+        steps = TimeSteps((1 / poles).repeat(pairs), are_coupled=False)
+        system = replace(solver.system(), steps=steps)
+
+        def at_all_poles(columns: scipy.sparse.csc_array) -> Reals:
+            values = np.pad(columns[:, batch].toarray(), [(0, 0), (0, len(batch) % 2)])
+            return values.repeat(LANES, axis=1).reshape(halo.size, 2, steps.width)
+
+        adjoint, state = halo.collect(at_all_poles(self._columns.inflows)).swapaxes(0, 1).copy()
+        loads = Loads.zero(halo.owned)._replace(adjoint=adjoint, state=state)
+        w = None
+        if self._columns.is_value[batch].any():
+            w = solver.extended(at_all_poles(self._columns.lifting))
+        w = solver.solve(system, loads, w, Stop(_ROUGH)).w
+
+        # The tolerance is on all responses together, so they are scaled alike.
+        sizes = np.sqrt(summed(halo.comm, np.einsum("ijk,ijk->jk", w[: halo.owned], w[: halo.owned])))
+        sizes[sizes == 0] = 1
+        w /= sizes
+        adjoint /= sizes[0]
+        state /= sizes[1]
+        found = solver.solve(system, loads, w, Stop(rtol), is_near=True)
+        if found.failure:
+            self.error_bound = max(self.error_bound, found.error_bound)
+        responses = np.multiply(found.w, sizes, out=found.w)[: halo.size]
+        return responses.reshape(halo.size, 2 * pairs, LANES)[:, : len(batch)]
 
     def _orthonormal(self, new: Reals, rtol: float) -> Reals:
         """Return an orthonormal basis of what some functions of the length 1 add to the known."""

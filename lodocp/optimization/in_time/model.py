@@ -52,12 +52,12 @@ class ModelInTime:
         """Whether the optima come from a reduced model, as with actuators or sensors."""
         return bool(self.fine.control.columns or self.fine.observation.columns)
 
-    def prepare(self, gamma: float) -> None:
-        """Do the work that all solves with this gamma and a running target share."""
+    def prepare(self, gamma: float | None) -> None:
+        """Do the work that all solves share; if gamma is known, those with a running target."""
         require_room_in_time(self.evolution)
         if self.is_reduced:
             self.basis.dynamics(1)
-        else:
+        elif gamma is not None:
             self.solver.prepare(self.solver.system(1 / math.sqrt(gamma), Tracking(1.0, 0.0)))
 
     @cached_property

@@ -143,7 +143,7 @@ class SchedulePrograms:
                 rows.append(sign * each.now[~is_far(tightest) & (each.before is None)])
                 limits.append(tightest[~is_far(tightest) & (each.before is None)])
         ends = [
-            np.where(is_far(x), np.sign(x) * np.inf, x)
+            np.where(is_far(x), np.copysign(np.inf, x), x)
             for x in (self._lower.min(axis=0), self._upper.max(axis=0))
         ]
         price = shares @ self._price

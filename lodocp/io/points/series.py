@@ -1,0 +1,87 @@
+"""Tables with a column of times: a logger's readings, a tariff or a plan of rates."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from lodocp.arrays import Reals
+from lodocp.io.fields.common import refusal, remark
+from lodocp.io.points.places import column_name
+from lodocp.io.points.rows import Row, Table, is_number, read_rows
+from lodocp.io.points.values import located_values, values_at
+
+_TIME = re.compile(r"t|times?|(time[ _]?)?(seconds?|minutes?|hours?|days?|years?)")
+# A row belongs to a step if its time is within this share of the shortest step.
+_SAME_TIME = 1e-3
+
+
+def _time_column(table: Table, above: int) -> int | None:
+    """Return the column that a row before the line `above` calls the time; None if none does."""
+    for row in reversed([row for row in table.rows if row.line < above]):
+        found = [at for at, cell in enumerate(row.cells) if _TIME.fullmatch(column_name(cell))]
+        if len(found) > 1:
+            raise refusal(table.path, "has two columns of times; remove one", row.line)
+        if found:
+            return found[0]
+    return None
+
+
+def _rising(table: Table, rows: list[Row], column: int) -> Reals:
+    for row in rows:
+        if not is_number(row[column]):
+            cause = f"the time {row[column]!r} is no number; give it in the problem's unit of time"
+            raise refusal(table.path, cause, row.line)
+    times = table.numbers(rows, [column])[:, 0]
+    for at in np.flatnonzero(np.diff(times) <= 0).tolist():
+        cause = f"the time {times[at + 1]:g} follows {times[at]:g}; sort the rows, and keep one for each time"
+        raise refusal(table.path, cause, rows[at + 1].line)
+    return times
+
+
+def read_times(path: Path) -> Reals:
+    """Return the column of times of a table, or a file's only column."""
+    table = read_rows(path)
+    rows = [row for row in table.rows if not row.mark]
+    first = next((at for at, row in enumerate(rows) if 2 * row.numbers >= len(row.cells)), None)
+    if first is None:
+        raise refusal(path, "holds no rows of numbers; give one time in each row")
+    rows = rows[first:]
+    column = _time_column(table, rows[0].line)
+    if column is None and any(len(row.cells) > 1 for row in rows):
+        raise refusal(path, "has several columns, and none is called time; name one so")
+    return _rising(table, rows, column or 0)
+
+
+def read_series(path: Path, times: Reals, count: int, kind: str, names: Sequence[str] = ()) -> Reals:
+    """Return `(steps, count)` values from a table in time, or `(count,)` from one without times.
+
+    Args:
+        path: The file.
+        times: The times of the problem. The table needs a row for each but the first.
+        count: The number of points.
+        kind: "wells" or "sensors".
+        names: The names of the points, if they have any.
+    """
+    table = read_rows(path)
+    rows, columns, is_wide = located_values(table, count, kind, names)
+    values = values_at(table, rows, columns, kind)
+    column = _time_column(table, rows[0].line) if is_wide else None
+    if column is None:
+        if values.size > count:
+            cause = "has several sets of values and no times; give each a row, with a column called time"
+            raise refusal(path, cause)
+        return values.ravel()
+    if column in columns:
+        raise refusal(path, f"has {count - 1} columns beside the times, but there are {count} {kind}")
+
+    listed = _rising(table, rows, column)
+    slack = _SAME_TIME * np.diff(times).min()
+    nearest = np.minimum(listed.searchsorted(times[1:] - slack), len(listed) - 1)
+    for time in times[1:][abs(listed[nearest] - times[1:]) > slack].tolist():
+        cause = f"has no row for the time {time:.10g}; add one for the end of every step, or choose steps that end at its times"
+        raise refusal(path, cause)
+    if unused := int((listed > times[0] + slack).sum()) - len(nearest):
+        remark(path, f"{unused} of its rows are at times at which no step ends, and are left out")
+    return values[nearest]
