@@ -17,7 +17,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from timing import COMM, peak_memory, resident, seconds  # isort: skip
+from timing import peak_memory, resident, seconds  # isort: skip
 
 import numpy as np
 import peers
@@ -51,7 +51,9 @@ def sweep(count: int) -> int:
             for name, errors, steps, told in measure(season, quiet):
                 figures = ", ".join(f"{key} {value:.0e}" for key, value in errors.items())
                 say(f"{season.name}; {name}: {figures}; {steps} iterations {' '.join(told)}")
-                quiet[name] += [] if told else [max(errors.values())]
+                quiet[name] += (
+                    [] if told else [max(errors[key] for key in ("energy", "state", "control"))]
+                )
         factored += bool(messages)
     for name, errors in quiet.items():
         say(f"== {name}: worst {max(errors):.2%}; {count - len(errors)} of {count} warn or raise")
@@ -70,7 +72,9 @@ def moving_target(case: Case, end: float) -> Callable[[np.ndarray, float], np.nd
     return target
 
 
-def season_of(name: str, data: str | None, steps: int | None = None, small: bool = False) -> tuple[Case, lodocp.TransientProblem]:
+def season_of(
+    name: str, data: str | None, steps: int | None = None, small: bool = False
+) -> tuple[Case, lodocp.TransientProblem]:
     """Return a case with its gamma in time, and its problem."""
     case = make_case(name, data)
     case.gamma, end, usual = SEASONS[name.partition("-")[0]]
@@ -91,7 +95,10 @@ def ours(name: str, kind: str, data: str | None, steps: int | None) -> dict[str,
         return solution.states, solution.controls
 
     before = resident()
-    figures = {"set_up": seconds(lambda: solvers.append(SOLVERS[kind](season))), "first": seconds(solve)}
+    figures = {
+        "set_up": seconds(lambda: solvers.append(SOLVERS[kind](season))),
+        "first": seconds(solve),
+    }
     figures |= {"memory": peak_memory() - before, "further": min(seconds(solve) for _ in range(3))}
     nodes = season.function_space.dofmap.index_map.size_global
     return figures | {"cycles": iterations[0], "nodes": nodes, "steps": len(season.times) - 1}
@@ -116,7 +123,9 @@ def in_process(function: Callable, *arguments: object, ranks: int = 1) -> dict[s
 
 def rows_of(system: peers.FineSystem, space: object) -> np.ndarray:
     """Return lodocp's dof for each of the peer's interior nodes."""
-    theirs, mine = (np.lexsort(x.round(9).T) for x in (system.points, space.tabulate_dof_coordinates()))
+    theirs, mine = (
+        np.lexsort(x.round(9).T) for x in (system.points, space.tabulate_dof_coordinates())
+    )
     return mine[np.argsort(theirs)][system.free]
 
 
@@ -126,7 +135,9 @@ def write_peer_problem(name: str, data: str | None, folder: str) -> dict[str, fl
     system, target = peers.FineSystem(case), moving_target(case, season.times[-1])
     rows, clock = rows_of(system, season.function_space), peers_in_time.Clock()
     reference = lodocp.FineSolver(season, rtol=1e-5).solve(target)
-    exact = np.array([case.gamma * reference.controls[:, rows], system.scale * reference.states[:, rows]])
+    exact = np.array(
+        [case.gamma * reference.controls[:, rows], system.scale * reference.states[:, rows]]
+    )
     errors = {
         f"error of {kind}": max(SOLVERS[kind](season).solve(target).relative_error(reference))
         for kind in ("MultiscaleSolver", "FineSolver")
@@ -135,7 +146,11 @@ def write_peer_problem(name: str, data: str | None, folder: str) -> dict[str, fl
     with clock.running():
         load = np.array([system.load @ target(x, t) for t in season.times[1:]])
         system.fields(*exact)
-    for key, values in {"exact": exact, "load": load, "numbers": [case.gamma, season.times[1]]}.items():
+    for key, values in {
+        "exact": exact,
+        "load": load,
+        "numbers": [case.gamma, season.times[1]],
+    }.items():
         np.save(Path(folder, f"{key}.npy"), values)
     for key, matrix in {"stiffness": system.stiffness, "mass": system.mass}.items():
         scipy.sparse.save_npz(Path(folder, f"{key}.npz"), matrix, compressed=False)
@@ -160,11 +175,10 @@ def fields(name: str, data: str | None, hypre: str | None) -> None:
         own = min(runs, key=lambda each: each["set_up"] + each["first"])
         total, again = own["set_up"] + own["first"], min(each["further"] for each in runs)
         extra = own["memory"] - in_process(steady_memory, name, kind, data)
-        say(
-            f"{kind}: {total:.3g} s with {own['set_up']:.3g} s of set-up, {first / total:.2g} times faster; "
-            f"a further solve {again:.3g} s, {further / again:.2g} times faster; {own['cycles']} cycles; "
-            f"{1e9 * extra / own['nodes'] / own['steps']:.0f} bytes a node and step"
-        )
+        say(f"{kind}: {total:.3g} s, {first / total:.2g} times faster; set-up {own['set_up']:.2g}")
+        say(f"  a further solve: {again:.3g} s, {further / again:.2g} times faster")
+        each = 1e9 * extra / own["nodes"] / own["steps"]
+        say(f"  {own['cycles']} cycles, and {each:.0f} bytes for a node and a step")
 
 
 def scaling() -> None:
@@ -175,10 +189,13 @@ def scaling() -> None:
             ("10.2 times the cells", ("oscillatory-320", 48, 1), ("oscillatory-1024", 48, 1)),
             ("1 rank over 2", ("oscillatory-320", 200, 2), ("oscillatory-320", 200, 1)),
         ):
-            one, other = (in_process(ours, name, kind, None, steps, ranks=ranks) for name, steps, ranks in (small, large))
+            one, other = (
+                in_process(ours, name, kind, None, steps, ranks=ranks)
+                for name, steps, ranks in (small, large)
+            )
             first = (other["set_up"] + other["first"]) / (one["set_up"] + one["first"])
             further, memory = (other[key] / one[key] for key in ("further", "memory"))
-            say(f"{kind}, {label}: the first answer {first:.3g}, a further one {further:.3g}, memory {memory:.3g}")
+            say(f"{kind}, {label}: first {first:.3g}, further {further:.3g}, memory {memory:.3g}")
 
 
 def schedule(data: str) -> None:
@@ -189,11 +206,18 @@ def schedule(data: str) -> None:
     times = np.linspace(0, 0.02, steps + 1)
     t = times[1:, None] / times[-1]
     demand = 150 * (1 + np.sin(np.pi * t[:, 0]))
-    call = {"bounds": (-100, 0), "total": (None, -demand), "ramp": 2e4, "state_bounds": (-1.0, None)}
+    call = {
+        "bounds": (-100, 0),
+        "total": (None, -demand),
+        "ramp": 2e4,
+        "state_bounds": (-1.0, None),
+    }
     call["price"] = -random.uniform(1, 2, 10) * (1 + 0.3 * np.sin(9 * t + np.arange(10)))
     small = lodocp.ControlProblem(case.shrunk().problem().meshes, 1.0, wells=[[0.5, 0.5]])
     lodocp.solve(lodocp.TransientProblem(small, times[:9]), 1.0, gamma=1e-6)
-    problem = lodocp.ControlProblem(case.problem().meshes, case.coefficient, 1e-3, wells=system.points[system.free[wells], :2])
+    problem = lodocp.ControlProblem(
+        case.problem().meshes, case.coefficient, 1e-3, wells=system.points[system.free[wells], :2]
+    )
     season = lodocp.TransientProblem(problem, times)
 
     # The peer is charged with our own time in the programs.
@@ -232,13 +256,13 @@ def schedule(data: str) -> None:
         for n, rates in enumerate(plan.rates):
             y[n + 1] = inverse((held @ y[n] + rates @ loads)[None])[0]
     peer = set_up + responses.seconds + in_programs + states.seconds
-    error = np.linalg.norm(plan.states[:, rows_of(system, season.function_space)] - y[1:]) / np.linalg.norm(y)
-    say(
-        f"the peer, by {name}: {peer:.3g} s, of which {responses.seconds:.3g} s for the responses and "
-        f"{states.seconds:.3g} s for the states; ours is {peer / total:.2g} times faster"
-    )
+    error = np.linalg.norm(
+        plan.states[:, rows_of(system, season.function_space)] - y[1:]
+    ) / np.linalg.norm(y)
+    say(f"the peer, by {name}: {peer:.3g} s; ours is {peer / total:.2g} times faster")
+    say(f"  {responses.seconds:.3g} s for the responses, and {states.seconds:.3g} s for the states")
     say(f"its states for our rates differ by {error:.1e}, and their least head is {y.min():.5f}")
-    say(f"{(plan.states.min(axis=1) < -0.999).sum()} steps reach the floor; the bound on the error is {plan.error_estimate:.1e}")
+    say(f"{(plan.states.min(axis=1) < -0.999).sum()} steps reach the floor")
 
 
 if __name__ == "__main__":

@@ -72,7 +72,11 @@ def pardiso(matrix: scipy.sparse.csr_array) -> Inverse:
         b = np.ascontiguousarray(loads, matrix.dtype)
         x, error, zero = np.empty_like(b), np.int32([0]), np.int32([0])
         first = np.int32([[1], [1], kind, [phase], [matrix.shape[0]]])
-        library.pardiso(*pointers(handle, *first, *arrays, zero, np.int32([len(b)]), settings, zero, b, x, error))
+        library.pardiso(
+            *pointers(
+                handle, *first, *arrays, zero, np.int32([len(b)]), settings, zero, b, x, error
+            )
+        )
         if error[0]:
             raise RuntimeError(f"PARDISO failed with error {error[0]}.")
         return x
@@ -86,7 +90,9 @@ def boomeramg(matrix: scipy.sparse.csr_array, threshold: float) -> Inverse:
     for key, value in (OPTIONS | {"strong_threshold": threshold}).items():
         PETSc.Options().setValue(f"pc_hypre_boomeramg_{key}", value)
     cycle = PETSc.PC().create()
-    cycle.setOperators(PETSc.Mat().createAIJ(matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data)))
+    cycle.setOperators(
+        PETSc.Mat().createAIJ(matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data))
+    )
     cycle.setType("hypre")
     cycle.setFromOptions()
     cycle.setUp()
@@ -94,7 +100,9 @@ def boomeramg(matrix: scipy.sparse.csr_array, threshold: float) -> Inverse:
     def apply(loads: np.ndarray) -> np.ndarray:
         x = np.zeros(loads.shape)
         for load, row in zip(loads, x, strict=True):
-            cycle.apply(PETSc.Vec().createWithArray(load.astype(float)), PETSc.Vec().createWithArray(row))
+            cycle.apply(
+                PETSc.Vec().createWithArray(load.astype(float)), PETSc.Vec().createWithArray(row)
+            )
         return x
 
     return apply
@@ -120,10 +128,17 @@ class Matching:
     as PRESB does, gives a preconditioner with that approximation and with no inverse of B. It takes
     one sweep in each direction, and the preconditioned eigenvalues lie in [1/2, 1].
 
-    Vectors are `(2, steps, nodes)`. 
+    Vectors are `(2, steps, nodes)`.
     """
 
-    def __init__(self, a: scipy.sparse.csr_array, m: scipy.sparse.csr_array, gamma: float, tau: float, solver: Callable) -> None:
+    def __init__(
+        self,
+        a: scipy.sparse.csr_array,
+        m: scipy.sparse.csr_array,
+        gamma: float,
+        tau: float,
+        solver: Callable,
+    ) -> None:
         self._a, self._m, self._shift, self._rate = a, m, gamma**-0.5, 1 / tau
         self._inverse = solver(scipy.sparse.csr_array(a + (self._shift + self._rate) * m))
 
@@ -169,14 +184,21 @@ class Matching:
         """Return the three norms over space and time, but for a constant factor."""
         energy, control, state = (
             sum(row @ (matrix @ row) for row in rows)
-            for matrix, rows in ((self._a, w.reshape(-1, w.shape[2])), (self._m, w[0]), (self._m, w[1]))
+            for matrix, rows in (
+                (self._a, w.reshape(-1, w.shape[2])),
+                (self._m, w[0]),
+                (self._m, w[1]),
+            )
         )
         return np.sqrt([energy, state, control])
 
 
 def measure_fields(folder: Path) -> dict[str, dict[str, float]]:
     """Return the times to 1% with each solver of a step that is within half of the quickest."""
-    a, m = (scipy.sparse.csr_array(scipy.sparse.load_npz(folder / f"{x}.npz")) for x in ("stiffness", "mass"))
+    a, m = (
+        scipy.sparse.csr_array(scipy.sparse.load_npz(folder / f"{x}.npz"))
+        for x in ("stiffness", "mass")
+    )
     gamma, tau = np.load(folder / "numbers.npy")
     load, exact = (np.load(folder / f"{name}.npy", mmap_mode="r") for name in ("load", "exact"))
     load = np.array(load)
@@ -197,7 +219,12 @@ def measure_fields(folder: Path) -> dict[str, dict[str, float]]:
             for steps, w in enumerate(peer.iterates(load, clock), 1):
                 if (error := (peer.norms(w - exact) / sizes).max()) <= 0.01 or steps == MOST_STEPS:
                     break
-            figures[name] = {"set_up": set_up, "solve": clock.seconds, "steps": steps, "error": error}
+            figures[name] = {
+                "set_up": set_up,
+                "solve": clock.seconds,
+                "steps": steps,
+                "error": error,
+            }
     return figures
 
 

@@ -43,8 +43,13 @@ class Season:
         self.kind = kind or str(random.choice(KINDS, p=[0.3, 0.15, 0.15, 0.1, 0.3]))
         has_rates = self.kind == "actuators"
         shapes = random.choice(SHAPES, random.randint(1, 5)).tolist() if has_rates else ["point"]
-        count = random.randint(1, 5) * (self.kind == "sensors" or (has_rates and random.rand() < 0.5))
-        options = {"shapes": shapes, "sensors": random.choice(SHAPES[:-1], count).tolist()} | options
+        count = random.randint(1, 5) * (
+            self.kind == "sensors" or (has_rates and random.rand() < 0.5)
+        )
+        options = {
+            "shapes": shapes,
+            "sensors": random.choice(SHAPES[:-1], count).tolist(),
+        } | options
         case = self.case = Case(seed, cells, n=16, **options)
         d = case.dimension
         self.random = random
@@ -54,7 +59,9 @@ class Season:
         self.end = unit * case.length**d / case.flow * 10 ** random.uniform(-2, 2)
         count = steps or random.randint(1, 25 if d == 2 else 13)
         decades = random.choice([0, 0, 2, 6])
-        lengths = 10 ** (decades * (np.linspace(0, 1, count) if random.rand() < 0.5 else random.rand(count)))
+        lengths = 10 ** (
+            decades * (np.linspace(0, 1, count) if random.rand() < 0.5 else random.rand(count))
+        )
         self.times = np.append(0, lengths.cumsum()) * self.end / lengths.sum()
         self.start = str(random.choice(["level", "bump", "steady"]))
         self.start = "level" if self.start == "steady" and case.walls == "sealed" else self.start
@@ -83,7 +90,10 @@ class Season:
     def problem(self, site, gamma=None):
         case = self.case
         control = {
-            "regions": {"observation": ["zone 2", "zone 4"], "control_region": ["zone 1", "zone 2"]},
+            "regions": {
+                "observation": ["zone 2", "zone 4"],
+                "control_region": ["zone 1", "zone 2"],
+            },
             "wall": {"control_boundary": "lid"},
         }.get(self.kind, {})
         control |= {} if self.kind == "actuators" else {"gamma": gamma}
@@ -96,13 +106,15 @@ class Season:
             case.problem(site, **control),
             self.times,
             storage=lambda x: self.storage_at(site.unit(x)),
-            initial_state="steady" if self.start == "steady" else lambda x: self.initial(site.unit(x)),
+            initial_state="steady"
+            if self.start == "steady"
+            else lambda x: self.initial(site.unit(x)),
             **data,
         )
 
 
 def refined_solver(matrix):
-    """Return a solver for an extended-precision sparse matrix: SuperLU, and iterative refinement."""
+    """Return a solver for a matrix in extended precision: SuperLU, and iterative refinement."""
     rough = sp.csc_array(matrix, dtype=float)
     options = {"SymmetricMode": True}
     factors = scipy.sparse.linalg.splu(rough, "MMD_AT_PLUS_A", 0, options=options)
@@ -132,7 +144,9 @@ class SpaceTime:
         storage = dense.matrix(s * y * z * site.dx)
         self.observed = self.controlled = dense.mass
         if season.kind == "regions":
-            self.observed, self.controlled = (dense.matrix(y * z * site.dx(x)) for x in ((2, 4), (1, 2)))
+            self.observed, self.controlled = (
+                dense.matrix(y * z * site.dx(x)) for x in ((2, 4), (1, 2))
+            )
         if season.kind == "wall":
             self.controlled = dense.matrix(y * z * site.ds(3))
         if season.kind == "actuators":
@@ -143,7 +157,8 @@ class SpaceTime:
         stiffness = -dense.residual(0, np.eye(size))
         difference = sp.diags_array(1 / tau) @ (sp.eye_array(count) - sp.eye_array(count, k=-1))
         self.whole = sp.csr_array(
-            sp.kron(sp.eye_array(count), sp.csr_array(stiffness)) + sp.kron(difference, sp.csr_array(storage))
+            sp.kron(sp.eye_array(count), sp.csr_array(stiffness))
+            + sp.kron(difference, sp.csr_array(storage))
         )
         self.free = np.tile(~dense.fixed, count)
         self.inner = self.whole[self.free][:, self.free]
@@ -177,18 +192,36 @@ class SpaceTime:
             root = np.zeros((len(seen), len(self.observed)))
             root[:, seen] = scipy.linalg.cholesky(self.observed[np.ix_(seen, seen)])
             data = [x @ root.T if x.size > 1 else x for x in data]
-        running = np.outer(self.tau, np.ones(len(root))) * (target is not None) / (1 if noise is None else noise) ** 2
+        running = (
+            np.outer(self.tau, np.ones(len(root)))
+            * (target is not None)
+            / (1 if noise is None else noise) ** 2
+        )
         final = 0 * running
         final[-1] = final_weight * (final_target is not None)
         return root, [(running, data[0] + 0 * running), (final, data[1] + 0 * final)]
 
-    def cost(self, states, controls, target, gamma, price=0.0, sparsity=0.0, desired_control=0.0, **call):
+    def cost(
+        self, states, controls, target, gamma, price=0.0, sparsity=0.0, desired_control=0.0, **call
+    ):
         root, terms = self.tracking(target, **_of_tracking(call))
         squares = sum((w * (states @ root.T - b) ** 2).sum() for w, b in terms)
         linear = (price * controls + sparsity * abs(controls)) @ self.controlled.sum(axis=0)
-        return (squares + gamma * self.norm(controls - desired_control, self.controlled) ** 2) / 2 + self.tau @ linear
+        return (
+            squares + gamma * self.norm(controls - desired_control, self.controlled) ** 2
+        ) / 2 + self.tau @ linear
 
-    def field_optimum(self, target, gamma, guess=None, bounds=(None, None), price=0.0, sparsity=0.0, desired_control=0.0, **call):
+    def field_optimum(
+        self,
+        target,
+        gamma,
+        guess=None,
+        bounds=(None, None),
+        price=0.0,
+        sparsity=0.0,
+        desired_control=0.0,
+        **call,
+    ):
         """Return the states and the controls. `guess` is a control, for the first active set."""
         root, terms = self.tracking(target, **_of_tracking(call))
         free, tau, scale = self.free, self.tau, np.sqrt(gamma)
@@ -198,32 +231,42 @@ class SpaceTime:
         else:
             observed = sp.kron(sp.diags_array(weights[:, 0]), sp.csr_array(self.observed))
         observed = sp.csr_array(observed)[free][:, free] / scale
-        controlled = sp.csr_array(sp.kron(sp.eye_array(len(tau)), sp.csr_array(self.controlled)))[free]
+        controlled = sp.csr_array(sp.kron(sp.eye_array(len(tau)), sp.csr_array(self.controlled)))[
+            free
+        ]
         by_step = sp.diags_array(tau.repeat(len(self.observed))[free])
         backward = sp.diags_array(1 / by_step.diagonal()) @ self.inner.T @ by_step
         lack = sum(w * (b - self.offset @ root.T) for w, b in terms) @ root / tau[:, None]
 
         origin = desired_control - price / gamma + 0 * self.offset
-        lower, upper = (sign * np.inf if x is None else x for sign, x in zip((-1, 1), bounds, strict=True))
+        lower, upper = (
+            sign * np.inf if x is None else x for sign, x in zip((-1, 1), bounds, strict=True)
+        )
         threshold = sparsity / gamma
 
         def clip(v):
             return np.clip(v - np.clip(v, -threshold, threshold), lower, upper)
 
         control = origin if guess is None else guess
-        slopes = (guess is None) | ((lower < control) & (control < upper) & ((control != 0) | (not sparsity)))
+        slopes = (guess is None) | (
+            (lower < control) & (control < upper) & ((control != 0) | (not sparsity))
+        )
         signs = np.sign(control) * (guess is not None)
         for _ in range(60):
             given = np.where(slopes, origin - signs * threshold, control)
             acting = (controlled @ sp.diags_array(1.0 * slopes.ravel()))[:, free]
-            kkt = sp.block_array([[backward, observed], [-acting / scale, self.inner]], format="csr")
+            kkt = sp.block_array(
+                [[backward, observed], [-acting / scale, self.inner]], format="csr"
+            )
             load = np.append(lack.ravel()[free], scale * controlled @ given.ravel())
             p, y = np.zeros((2, len(free)))
             p[free], y[free] = np.split(refined_solver(kkt)(load), 2)
             v = origin + p.reshape(origin.shape) / gamma
             control, signs = clip(v), np.sign(v)
             assumed = given + slopes * (v - origin)
-            if self.norm(control - assumed, self.controlled) <= 1e-7 * self.norm(control, self.controlled):
+            if self.norm(control - assumed, self.controlled) <= 1e-7 * self.norm(
+                control, self.controlled
+            ):
                 return self.offset + y.reshape(origin.shape) / scale, control
             slopes = (lower < control) & (control < upper) & ((abs(v) > threshold) | (not sparsity))
         raise ArithmeticError("The reference's active set does not settle.")
@@ -232,7 +275,10 @@ class SpaceTime:
         """Return `(steps, nodes, steps * actuators)`, the state for each rate at each step."""
         dense, each = self.dense, np.eye(len(self.tau))
         lifts = np.outer(dense.clamped, dense.is_value)
-        parts = (np.einsum("nk,ij->nikj", each, x).reshape(*self.offset.shape, -1) for x in (dense.loads, lifts))
+        parts = (
+            np.einsum("nk,ij->nikj", each, x).reshape(*self.offset.shape, -1)
+            for x in (dense.loads, lifts)
+        )
         return self.states(*parts)
 
     def program(self, target, gamma, price=0.0, sparsity=0.0, desired_control=0.0, **call):
@@ -244,30 +290,53 @@ class SpaceTime:
         rows = [(np.sqrt(w)[..., None] * (root @ responses)).reshape(-1, size) for w, _ in terms]
         data = [(np.sqrt(w) * (b - self.offset @ root.T)).ravel() for w, b in terms]
         roots = np.sqrt(gamma * tau).repeat(shape[1])
-        stacked = np.column_stack([np.vstack([*rows, np.diag(roots)]), np.concatenate([*data, roots * np.broadcast_to(desired_control, shape).ravel()])])
+        stacked = np.column_stack(
+            [
+                np.vstack([*rows, np.diag(roots)]),
+                np.concatenate([*data, roots * np.broadcast_to(desired_control, shape).ravel()]),
+            ]
+        )
         stacked = np.linalg.qr(stacked, mode="r")[:size]
 
         def each_step(matrix):
             return np.kron(np.eye(len(tau)), matrix)
 
-        parts = [(each_step(c.A), np.tile(c.lb, len(tau)), np.tile(c.ub, len(tau))) for c in call.get("constraints", ())]
+        parts = [
+            (each_step(c.A), np.tile(c.lb, len(tau)), np.tile(c.ub, len(tau)))
+            for c in call.get("constraints", ())
+        ]
         if "total" in call:
             parts.append((each_step(np.ones((1, shape[1]))), *call["total"]))
         if "ramp" in call:
             most = np.outer(tau[1:], call["ramp"]).ravel()
-            parts.append((np.kron(np.diff(np.eye(len(tau)), axis=0), np.eye(shape[1])), -most, most))
+            parts.append(
+                (np.kron(np.diff(np.eye(len(tau)), axis=0), np.eye(shape[1])), -most, most)
+            )
         count = 2 * sum(len(matrix) for matrix, *_ in parts)
         if "state_bounds" in call:
             free = ~self.dense.fixed | self.dense.clamped
             sides = ((x - self.offset)[:, free].ravel() for x in call["state_bounds"])
             parts.append((responses[:, free].reshape(-1, size), *sides))
         rows = np.vstack([np.zeros((0, size)), *(sign * m for m, *_ in parts for sign in (-1, 1))])
-        limits = np.concatenate([[], *(sign * (x + np.zeros(len(m))) for m, *sides in parts for sign, x in zip((-1, 1), sides, strict=True))])
+        limits = np.concatenate(
+            [
+                [],
+                *(
+                    sign * (x + np.zeros(len(m)))
+                    for m, *sides in parts
+                    for sign, x in zip((-1, 1), sides, strict=True)
+                ),
+            ]
+        )
         on_state = (np.arange(len(limits)) >= count)[np.isfinite(limits)]
         rows, limits = rows[np.isfinite(limits)], limits[np.isfinite(limits)]
 
-        price, sparsity = ((tau[:, None] * np.broadcast_to(x, shape)).ravel() for x in (price, sparsity))
-        lower, upper = (np.broadcast_to(x, shape).ravel() for x in call.get("bounds", (-np.inf, np.inf)))
+        price, sparsity = (
+            (tau[:, None] * np.broadcast_to(x, shape)).ravel() for x in (price, sparsity)
+        )
+        lower, upper = (
+            np.broadcast_to(x, shape).ravel() for x in call.get("bounds", (-np.inf, np.inf))
+        )
         sparse = np.eye(size)[sparsity > 0]
         extra = [(0, 0), (0, len(sparse))]
         bounding = np.block([[sign * sparse, -np.eye(len(sparse))] for sign in (-1, 1)])
@@ -319,13 +388,20 @@ def drawn_field_call(whole):
     ones = np.ones(whole.offset.shape)
     response = whole.states((ones @ whole.controlled)[..., None], 0 * ones[..., None])[..., 0]
     root, terms = whole.tracking(target, **_of_tracking(call))
-    gain = sum((w * (response @ root.T) ** 2).sum() for w, _ in terms) / whole.norm(ones, whole.controlled) ** 2
+    gain = (
+        sum((w * (response @ root.T) ** 2).sum() for w, _ in terms)
+        / whole.norm(ones, whole.controlled) ** 2
+    )
     is_clipped = {"bounds", "sparsity"} & {*season.terms}
     call["gamma"] = gain * 10 ** season.random.uniform(-5 if is_clipped else -8, 2)
     control = whole.field_optimum(target, **call)[1][:, whole.controlled.diagonal() > 0]
     size = np.sqrt(whole.tau @ (control**2).mean(axis=1) / season.end)
     drawn = {
-        "bounds": [(-size, size / 2), (0.0, None), (-0.3 * size, size * (1 + season.times[1:, None] / season.end))][season.random.randint(3)],
+        "bounds": [
+            (-size, size / 2),
+            (0.0, None),
+            (-0.3 * size, size * (1 + season.times[1:, None] / season.end)),
+        ][season.random.randint(3)],
         "desired_control": size * np.cos(season.times[1:, None] / season.end + whole.dense.x[0]),
         "price": 0.3 * size * call["gamma"],
         "sparsity": 0.5 * size * call["gamma"],
@@ -353,12 +429,18 @@ def drawn_rate_call(whole):
     rows = random.normal(size=(random.randint(1, 3), count)) / sizes
     ends = (inside @ rows.T).min(axis=0) - 0.1, (inside @ rows.T).max(axis=0) + 0.1
     drawn = {
-        "bounds": (inside.min(axis=0) - sizes * random.rand(count), inside + sizes * random.rand(count)),
+        "bounds": (
+            inside.min(axis=0) - sizes * random.rand(count),
+            inside + sizes * random.rand(count),
+        ),
         "price": 0.3 * cost * np.cos(5 * t + 6 * random.rand(count)) / sizes,
         "sparsity": 0.3 * cost * random.rand(count) * (random.rand(count) < 0.7) / sizes,
         "total": (inside.sum(axis=1) - 0.2 * sizes.max(), inside.sum(axis=1).max()),
         "constraints": [LinearConstraint(rows, *ends)],
-        "state_bounds": (np.where(dense.x[0] > 0.5, states - 0.05, -np.inf), np.full(len(dense.mass), states.max() + 0.05)),
+        "state_bounds": (
+            np.where(dense.x[0] > 0.5, states - 0.05, -np.inf),
+            np.full(len(dense.mass), states.max() + 0.05),
+        ),
         "desired_control": inside * random.rand(count),
         "ramp": 3.5 * sizes / season.end,
     }
@@ -410,6 +492,8 @@ def measure(season, solvers=("multiscale", "multigrid")):
             exact = whole.rate_optimum(target, **call)
         exact = exact or whole.field_optimum(target, guess=controls, **call)
         cost = whole.cost(*exact, target, **call)
+        # The cost is either that of the fields that come with it, or the optimum's.
+        costs = [cost, whole.cost(states, controls, target, **call)][: 1 + bool(call["gamma"])]
         if not call["gamma"]:  # The optimum of a linear program need not be unique; its cost is.
             exact = whole.offset + whole.responses() @ controls.ravel(), controls
 
@@ -418,14 +502,30 @@ def measure(season, solvers=("multiscale", "multigrid")):
         mean = whole.tau @ state @ dense.mass.sum(axis=0) / whole.norm(ones, dense.mass) ** 2
         stiffness = dense.diffusion + dense.absorption
         # The diffusion sees no constant, so taking one away only saves digits.
-        energy = np.hypot(whole.norm(state - state.mean(axis=1, keepdims=True), dense.diffusion), whole.norm(state, dense.absorption))
+        energy = np.hypot(
+            whole.norm(state - state.mean(axis=1, keepdims=True), dense.diffusion),
+            whole.norm(state, dense.absorption),
+        )
         errors = {
             "energy": _ratio(whole.norm(states - state, stiffness), energy, 0),
-            "state": _ratio(whole.norm(states - state, dense.mass), whole.norm(state - mean, dense.mass), 1e-7 * whole.norm(state, dense.mass)),
+            "state": _ratio(
+                whole.norm(states - state, dense.mass),
+                whole.norm(state - mean, dense.mass),
+                1e-7 * whole.norm(state, dense.mass),
+            ),
             "control": max(
-                _ratio(*(whole.norm(x / unit, whole.controlled) for x in (controls - control, control, 1e-4 * has_rates * sizes + 0 * control)))
+                _ratio(
+                    *(
+                        whole.norm(x / unit, whole.controlled)
+                        for x in (
+                            controls - control,
+                            control,
+                            1e-4 * has_rates * sizes + 0 * control,
+                        )
+                    )
+                )
                 for unit in (1.0, sizes)
             ),
-            "cost": abs(solution.cost - (whole.cost(states, controls, target, **call) if call["gamma"] else cost)) / max(abs(cost), 1e-300),
+            "cost": min(abs(solution.cost - x) for x in costs) / max(abs(cost), 1e-300),
         }
         yield name, errors, solution.iterations, [str(w.message) for w in told]

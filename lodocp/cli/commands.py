@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 
 import lodocp
-from lodocp.problem.transient import AnyProblem, steady_part
-from lodocp.io.results.in_time import table_path
-from lodocp.cli.in_time import entry_in_time, in_time, initial_state_of, keywords_in_time
 from lodocp.arrays import Reals
+from lodocp.cli.in_time import entry_in_time, in_time, initial_state_of, keywords_in_time
 from lodocp.cli.inputs import Inputs, saved_inputs, stated_inputs
 from lodocp.cli.meshes import Meshing
 from lodocp.cli.reports import Report
@@ -22,11 +20,13 @@ from lodocp.cli.walls import sides_of
 from lodocp.errors import positive, warn_user
 from lodocp.io.atomic import writable
 from lodocp.io.hdf5 import space_path
+from lodocp.io.results.in_time import table_path
 from lodocp.io.results.writer import RESULT_SUFFIXES, Result, result_path, write_result
 from lodocp.meshes.nested_hierarchy import NestedHierarchy
 from lodocp.optimization.bounds import checked_state_bounds
 from lodocp.parallel import collective
 from lodocp.problem.control import data_of
+from lodocp.problem.transient import AnyProblem, steady_part
 from lodocp.solvers.first_answer import job_of, solver_for
 from lodocp.solvers.forecast import Job
 from lodocp.solvers.solution import flows_behind
@@ -59,7 +59,11 @@ def _summary(solver: AnySolver, meshing: Meshing, options: Namespace, started: f
         "coarse_cells": getattr(solver, "parts", coarse_cells),
         "refinement": meshing.refinement,
         "fine_nodes": hierarchy.node_count,
-        **({"time_steps": len(solver.problem.times) - 1} if isinstance(solver.problem, lodocp.TransientProblem) else {}),
+        **(
+            {"time_steps": len(solver.problem.times) - 1}
+            if isinstance(solver.problem, lodocp.TransientProblem)
+            else {}
+        ),
         "solver": "multiscale" if has_space else "fine",
         "method": solver.method,
         **{
@@ -111,7 +115,9 @@ def _built(
     return lodocp.MultiscaleSolver(problem, coupled=coupled, rtol=rtol, **kind)
 
 
-def _chosen(problem: AnyProblem, inputs: Inputs, options: Namespace, job: Job, decoupled: bool) -> AnySolver:
+def _chosen(
+    problem: AnyProblem, inputs: Inputs, options: Namespace, job: Job, decoupled: bool
+) -> AnySolver:
     """Set up the solver that --solver names."""
     if options.solver == "multiscale":
         # A single run does not repay a richer space, so the tolerance goes to the solves alone.
@@ -148,8 +154,17 @@ def _numbered(name: str | None, count: int) -> list[Any]:
 def _outputs(options: Namespace, count: int, has_times: bool = False) -> list[tuple[Any, Any]]:
     """Return the names of the result and of the picture of each solution, having checked them."""
     outputs, plots = (_numbered(name, count) for name in (options.output, options.plot))
-    pictures = (".png", ".pdf", ".svg", *[".gif"] * (has_times or bool(options.times or options.space)))
-    checks = [(path, _IN_TIME if has_times or options.times else RESULT_SUFFIXES) for path in outputs if path]
+    pictures = (
+        ".png",
+        ".pdf",
+        ".svg",
+        *[".gif"] * (has_times or bool(options.times or options.space)),
+    )
+    checks = [
+        (path, _IN_TIME if has_times or options.times else RESULT_SUFFIXES)
+        for path in outputs
+        if path
+    ]
     checks += [(path, _TABLE) for path in _numbered(options.schedule, count) if path]
     _check_outputs(options, checks + [(path, pictures) for path in plots if path])
     return list(zip(outputs, plots, strict=True))
@@ -178,7 +193,9 @@ def _run_in_time(
     for name in (name for name in ("budget", "obstacle") if vars(options).get(name)):
         raise ValueError(f"--{name} is for steady problems. Leave it out, or leave out --times.")
     if options.schedule and not (inputs.wells or inputs.sensors):
-        raise ValueError("--schedule is a table of rates and readings. Give --wells, --actuators or --sensors.")
+        raise ValueError(
+            "--schedule is a table of rates and readings. Give --wells, --actuators or --sensors."
+        )
     problem, inputs = in_time(options, inputs, loaded and loaded.problem)
     is_solve = options.command == "solve"
     if is_solve:
@@ -187,12 +204,16 @@ def _run_in_time(
     else:
         data = [(options.control, inputs.domain.one_of(options.control, inputs.wells))]
         call = {"rtol": options.rtol, "initial_state": initial_state_of(options, inputs)}
-    outputs = zip(_outputs(options, len(data), has_times=True), _numbered(options.schedule, len(data)), strict=True)
+    outputs = zip(
+        _outputs(options, len(data), has_times=True),
+        _numbered(options.schedule, len(data)),
+        strict=True,
+    )
     if loaded is not None and loaded.problem is not problem:
         with loaded:
             loaded = loaded.updated(problem)
     with loaded or _chosen(problem, inputs, options, job_of(len(data), call), True) as solver:
-        report = _summary(solver, inputs.meshing, options, started) | {"solutions": []}
+        report: Report = _summary(solver, inputs.meshing, options, started) | {"solutions": []}
         for (text, datum), ((output, plot), table) in zip(data, outputs, strict=True):
             solution = (solver.solve if is_solve else solver.simulate)(datum, **call)
             assert isinstance(solution, lodocp.TransientSolution)
@@ -265,7 +286,9 @@ def solve(options: Namespace) -> Report:
     outputs = _outputs(options, len(targets))
     is_limited = any(call[name] is not None for name in ("bounds", "sparsity", "total"))
     decoupled = bool(options.decoupled or is_limited or call["state_bounds"] or options.misfit)
-    with loaded or _chosen(problem, inputs, options, job_of(len(targets), call), decoupled) as solver:
+    with loaded or _chosen(
+        problem, inputs, options, job_of(len(targets), call), decoupled
+    ) as solver:
         is_other = is_limited or options.misfit or options.gamma not in (None, problem.gamma)
         is_tied = loaded is not None and loaded.space == "paper" and loaded.coupled
         if is_tied and is_other and not call["state_bounds"]:

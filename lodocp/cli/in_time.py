@@ -34,7 +34,9 @@ def times_of(words: list[str]) -> Reals:
     raise ValueError(f"--times takes {_SYNTAX}, not {' '.join(words)!r}.")
 
 
-def in_time(options: Namespace, inputs: Inputs, saved: object) -> tuple[lodocp.TransientProblem, Inputs]:
+def in_time(
+    options: Namespace, inputs: Inputs, saved: object
+) -> tuple[lodocp.TransientProblem, Inputs]:
     """Return the problem in time, and the inputs whose tables are read at its times.
 
     Args:
@@ -44,11 +46,16 @@ def in_time(options: Namespace, inputs: Inputs, saved: object) -> tuple[lodocp.T
     """
     if isinstance(saved, lodocp.TransientProblem):
         if options.times or options.storage:
-            raise ValueError(f"{options.space} has times and a storage of its own. Leave out --times and --storage.")
+            raise ValueError(
+                f"{options.space} has times and a storage of its own. Leave out --times and "
+                "--storage."
+            )
         problem = saved
     else:
         hierarchy = data_of(inputs.problem).hierarchy
-        storage = scalar_coefficient("--storage", options.storage or "1", inputs.domain, hierarchy.names)
+        storage = scalar_coefficient(
+            "--storage", options.storage or "1", inputs.domain, hierarchy.names
+        )
         problem = lodocp.TransientProblem(inputs.problem, times_of(options.times), storage)
     return problem, inputs._replace(domain=replace(inputs.domain, times=problem.times))
 
@@ -75,8 +82,16 @@ def entry_in_time(solution: lodocp.TransientSolution, is_optimum: bool = True) -
     entry: Report = {}
     if is_optimum:
         misfit = None if math.isnan(solution.misfit) else solution.misfit
-        entry = {"cost": solution.cost, "gamma": solution.gamma, "misfit": misfit, "effort": solution.effort}
-    entry |= {"error_estimate": float(f"{solution.error_estimate:.3g}"), "iterations": solution.iterations}
+        entry = {
+            "cost": solution.cost,
+            "gamma": solution.gamma,
+            "misfit": misfit,
+            "effort": solution.effort,
+        }
+    entry |= {
+        "error_estimate": float(f"{solution.error_estimate:.3g}"),
+        "iterations": solution.iterations,
+    }
     series = {"time": solution.times[1:]}
     series |= {f"rate {name}": values for name, values in solution.actuators.items()}
     series |= {f"reading {name}": values for name, values in solution.sensors.items()}

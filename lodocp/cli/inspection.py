@@ -51,6 +51,7 @@ def inspect(options: Namespace) -> Report:
             | {key: header[key] for key in keys}
             | asdict(Options(**header["options"]))
             | (header["effort"] or {})
+            | ({"time_steps": len(header["time"]["times"]) - 1} if "time" in header else {})
             | {kind: names for kind, names in header.get("point_names", {}).items() if names}
         )
     field = read_coefficient_field(options.file, options)

@@ -49,7 +49,9 @@ def _tables(report: Report) -> list[str]:
         width = max(len(name) for name, _ in rows)
         lines += [f"  {name:<{width}}  {_text(value)}" for name, value in rows]
     if "schedule" in report and "schedule_file" not in report:
-        columns = [[name, *(f"{x:.6g}" for x in values)] for name, values in report["schedule"].items()]
+        columns = [
+            [name, *(f"{x:.6g}" for x in values)] for name, values in report["schedule"].items()
+        ]
         columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
         lines += ["  " + "  ".join(row) for row in zip(*columns, strict=True)]
     return lines

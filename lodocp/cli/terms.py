@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from lodocp.parallel import collective
-from lodocp.io.points.series import read_series
 from lodocp.arrays import Reals
 from lodocp.cli.inputs import Inputs
 from lodocp.cli.values import COMM, Domain, number_of, table_of
 from lodocp.io.points.places import PointTable
+from lodocp.io.points.series import read_series
 from lodocp.optimization.bounds import checked_state_bounds
+from lodocp.parallel import collective
 from lodocp.problem.control import data_of
 from lodocp.solvers.request import Request
 

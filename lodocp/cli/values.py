@@ -8,11 +8,11 @@ from mpi4py import MPI
 import numpy as np
 
 import lodocp
-from lodocp.io.points.series import read_series
 from lodocp.arrays import Reals
 from lodocp.data.data_types import Selection
 from lodocp.errors import warn_user
 from lodocp.io.points.places import PointTable
+from lodocp.io.points.series import read_series
 from lodocp.io.points.values import read_values
 from lodocp.meshes.hierarchy import Names
 from lodocp.parallel import collective

@@ -104,9 +104,9 @@ class Timeline:
             return False
         if fits_steps:
             raise ValueError(
-                f"{name} has {steps} values in a row, which do not say what they belong to. For one "
-                f"number at each step, pass the shape ({steps}, 1). For a row at each step, pass "
-                f"the shape ({steps}, {count or halo.size})."
+                f"{name} has {steps} values in a row, which do not say what they belong to. For "
+                f"one number at each step, pass the shape ({steps}, 1). For a row at each step, "
+                f"pass the shape ({steps}, {count or halo.size})."
             )
         with collective(comm):
             if count in (None, 1):

@@ -61,6 +61,7 @@ class Cycle:
         smoothers: One for each level but the coarsest.
         solve_coarsest: Takes a right-hand side on the coarsest level to the solution.
         unit: The size of the largest entries, by which single precision keeps clear of the user's.
+        sweeps_for_mass: The sweeps after a coarse correction, where the mass dominates.
     """
 
     def __init__(
@@ -69,13 +70,14 @@ class Cycle:
         smoothers: Sequence[Smoother],
         solve_coarsest: Callable[[Numbers], Numbers],
         unit: float,
+        sweeps_for_mass: int = _SWEEPS_UP_FOR_MASS,
     ) -> None:
         self.unit = unit
         self._levels = levels.all
         self._interpolations = levels.interpolations
         self._smoothers = smoothers
         self._solve_coarsest = solve_coarsest
-        self._sweeps_up = _SWEEPS_UP_FOR_MASS if levels.mass_dominates else _SWEEPS_UP
+        self._sweeps_up = sweeps_for_mass if levels.mass_dominates else _SWEEPS_UP
         self._work: dict[tuple[int, ...], list[Numbers]] = {}
 
     def __call__(self, b: Numbers, x: Numbers, depth: int = 0) -> None:

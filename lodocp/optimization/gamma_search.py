@@ -145,7 +145,7 @@ def _next_place(attempts: list[_Attempt], gain: float, is_linear: bool, goal: fl
 
     Args:
         attempts: The attempts so far.
-        gain: sigma^2 for a single sigma that would give the last effort and misfit; 0 if none would.
+        gain: sigma^2 for the one sigma that gives the last effort and misfit; 0 if none does.
         is_linear: Whether the problem has no inequalities.
         goal: The misfit that is sought.
     """

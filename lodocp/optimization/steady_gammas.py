@@ -25,7 +25,7 @@ _BEYOND = 1e8
 def find_gamma(
     model: Model, options: SolveOptions, target: SampledTargets, goal: float, guess: Optima | None
 ) -> Optima:
-    """Return the optimum whose misfit is the goal, or else the nearest, as a failure. Collective."""
+    """Return the optimum whose misfit is the goal, or the nearest with a failure. Collective."""
     return search_gamma(_Family(model, target, _log_of_weights(options)), options, goal, guess)
 
 

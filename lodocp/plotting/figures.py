@@ -9,11 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lodocp.solvers.transient_solution import TransientSolution
-from lodocp.plotting.in_time import plot_snapshots
-from lodocp.arrays import Mask
 from lodocp.communicators import communicator_of
 from lodocp.parallel import collective
+from lodocp.plotting.in_time import plot_snapshots
 from lodocp.plotting.marks import mark_points
 from lodocp.plotting.panels import Group, PathLike, draw
 from lodocp.plotting.saving import save
@@ -22,6 +20,7 @@ from lodocp.problem.control import ControlProblem, data_of
 from lodocp.problem.fine import FineProblem
 from lodocp.solvers.multiscale_solver import MultiscaleSolver
 from lodocp.solvers.solution import Solution, result_of
+from lodocp.solvers.transient_solution import TransientSolution
 
 
 def plot_fields(
@@ -83,7 +82,10 @@ def plot_solution(
         name = (
             "adjoint" if data.control.columns or data.controlled_facets is not None else "control"
         )
-        return [*groups, Group(name, {name: section_of(getattr(solution, name), plane, data.active)})]
+        return [
+            *groups,
+            Group(name, {name: section_of(getattr(solution, name), plane, data.active)}),
+        ]
 
     def mark(axes: Axes, part: Section) -> None:
         if len(part.axes) == 2:

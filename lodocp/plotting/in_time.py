@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -47,21 +48,34 @@ def _draw_curves(solution: TransientSolution, panels: list[Axes]) -> None:
     for axes, (label, curves) in zip(panels, shown_kinds.items(), strict=True):
         lines = []
         for number, values in enumerate(curves.values()):
-            style = {"color": f"C{number % 10}", "linestyle": ("-", "--", ":")[number // 10 % 3]}
+            style: dict[str, Any] = {
+                "color": f"C{number % 10}",
+                "linestyle": ("-", "--", ":")[number // 10 % 3],
+            }
             if label == "rate":
-                lines += axes.step(solution.times, np.append(values[0], values), where="pre", **style)
+                lines += axes.step(
+                    solution.times, np.append(values[0], values), where="pre", **style
+                )
             else:
-                lines += axes.plot(solution.times[1:], values, marker="." * (len(values) < 30), **style)
+                lines += axes.plot(
+                    solution.times[1:], values, marker="." * (len(values) < 30), **style
+                )
         axes.set(ylabel=label, xlim=solution.times[[0, -1]])
         if len(lines) <= _MOST_LABELS:
-            place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": -(-len(lines) // 12)}
+            place: dict[str, Any] = {
+                "loc": "center left",
+                "bbox_to_anchor": (1, 0.5),
+                "ncols": -(-len(lines) // 12),
+            }
             legend = axes.legend(lines, ["-"] * len(lines), fontsize="x-small", **place)
             for text, name in zip(legend.get_texts(), curves, strict=True):
                 text.set(text=name, parse_math=False)
     panels[-1].set_xlabel("time")
 
 
-def plot_snapshots(solution: TransientSolution, path: PathLike, plane: Plane, count: int = 4) -> Figure | None:
+def plot_snapshots(
+    solution: TransientSolution, path: PathLike, plane: Plane, count: int = 4
+) -> Figure | None:
     """Draw the state at some times, and below it the control, or the rates and the readings."""
     fine = _fine_of(solution)
     times = solution.times
@@ -69,7 +83,14 @@ def plot_snapshots(solution: TransientSolution, path: PathLike, plane: Plane, co
     numbers = np.unique(abs(times[1:] - wanted[:, None]).argmin(axis=1))
     steps = {f"t = {times[n + 1]:.4g}": solution[n] for n in numbers.tolist()}
     groups = [
-        Group(name, {title: section_of(getattr(step, name), plane, fine.active) for title, step in steps.items()}, outliers=_spikes(fine))
+        Group(
+            name,
+            {
+                title: section_of(getattr(step, name), plane, fine.active)
+                for title, step in steps.items()
+            },
+            outliers=_spikes(fine),
+        )
         for name in _fields_of(fine)
     ]
     curves = bool(solution.actuators) + bool(solution.sensors)
@@ -81,14 +102,20 @@ def plot_snapshots(solution: TransientSolution, path: PathLike, plane: Plane, co
             figure = Figure(figsize=(max(rows[0][0], 7), sum(heights)), layout="constrained")
             parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
             for part, group in zip(parts, groups, strict=False):
-                figure_of([[group]], mark=lambda axes, section: _mark(axes, section, fine), within=part)
+                figure_of(
+                    [[group]], mark=lambda axes, section: _mark(axes, section, fine), within=part
+                )
             if curves:
-                _draw_curves(solution, list(parts[-1].subplots(curves, sharex=True, squeeze=False)[:, 0]))
+                _draw_curves(
+                    solution, list(parts[-1].subplots(curves, sharex=True, squeeze=False)[:, 0])
+                )
             save(figure, path)
     return figure
 
 
-def animate(solution: TransientSolution, path: PathLike, *, plane: Plane = None, frames: int = 50) -> None:
+def animate(
+    solution: TransientSolution, path: PathLike, *, plane: Plane = None, frames: int = 50
+) -> None:
     """Write an animated GIF of the state and of a distributed control, each on one scale.
 
     Args:
@@ -102,7 +129,9 @@ def animate(solution: TransientSolution, path: PathLike, *, plane: Plane = None,
         checked = writable(path, (".gif",))
         if fine.comm.rank == 0:
             picture_path(checked)
-        wanted = np.linspace(solution.times[0], solution.times[-1], integer("frames", frames, 1) + 1)
+        wanted = np.linspace(
+            solution.times[0], solution.times[-1], integer("frames", frames, 1) + 1
+        )
     numbers = np.unique(abs(solution.times[1:] - wanted[1:, None]).argmin(axis=1)).tolist()
     sections = {
         name: [section_of(getattr(solution[n], name), plane, fine.active) for n in numbers]

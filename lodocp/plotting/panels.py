@@ -136,8 +136,9 @@ def figure_of(
         raise ValueError("The plane meets no active cell. Choose another plane.")
     count = sum(len(group.panels) for group in rows[0])
     aspects = _aspects(rows, view)
-    layout = "compressed" if len(rows) == 1 else "constrained"
-    figure = within or Figure(figsize=inches_of(rows, view), layout=layout)
+    figure = within or Figure(
+        figsize=inches_of(rows, view), layout="compressed" if len(rows) == 1 else "constrained"
+    )
     columns = list(figure.subplots(len(rows), count, squeeze=False, height_ratios=aspects).T)
     for number, groups in enumerate(zip(*rows, strict=True)):
         parts = [item for group in groups for item in group.sections.items()]

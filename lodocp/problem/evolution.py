@@ -86,7 +86,7 @@ class Evolution:
         self.drive = self.first_drive = Drive(forcing, lifting[fine.boundary.nodes])
 
     def sampled_initial(self, given: Field) -> Reals | Start:
-        """Return the argument `initial_state` as `(local dofs, 1)` values, unless it is "steady"."""
+        """Return `initial_state` as `(local dofs, 1)` values, unless it is "steady"."""
         equation = self.fine.equation
         require_same(self.fine.comm, initial_state=given if isinstance(given, str) else "a field")
         if not isinstance(given, str):

@@ -6,7 +6,6 @@ from typing import Self
 
 import dolfinx
 
-from lodocp.problem.control import has_default_gamma
 from lodocp.arrays import Reals
 from lodocp.data.data_types import Field
 from lodocp.data.loads import unsampled_between
@@ -25,6 +24,7 @@ from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.steady_gammas import find_gamma
 from lodocp.optimization.targets import SampledTargets, Targets
 from lodocp.parallel import collective, require_same
+from lodocp.problem.control import has_default_gamma
 from lodocp.problem.operators import OnCells
 from lodocp.problem.transient import AnyProblem, steady_part
 from lodocp.solvers.in_time import CallInTime

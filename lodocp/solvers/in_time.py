@@ -179,12 +179,13 @@ class CallInTime:
         gamma, rtol = request.agreed(self._problem, has_target)
         if rtol == math.inf:
             raise ValueError(
-                "rtol=inf asks for a plain Galerkin answer, and in time there is none. Give a tolerance below 1."
+                "rtol=inf asks for a plain Galerkin answer, and in time there is none. Give a "
+                "tolerance below 1."
             )
         for name in filter(request.gives, _ONLY_FOR_RATES * (control.columns is None)):
             raise ValueError(
-                f"In time, {name} needs actuators, and this control is distributed. Use bounds=, or "
-                "state the problem with actuators=."
+                f"In time, {name} needs actuators, and this control is distributed. Use bounds=, "
+                "or state the problem with actuators=."
             )
 
         def term(name: str, check: Sampler) -> Reals | None:
@@ -198,7 +199,7 @@ class CallInTime:
         def total(_: str, pair: object) -> Reals:
             return np.array(terms.checked_total(pair, None, fine))
 
-        desired = None, 0.0
+        desired: tuple[Reals | None, float] = None, 0.0
         if request.desired_control is not None:
             desired = self._loads("desired_control", request.desired_control, control, absent=0.0)
         given = request.initial_state
@@ -278,7 +279,7 @@ class CallInTime:
         for sensor, column in np.argwhere(counts & ~np.isfinite(readings)).tolist():
             time = self._timeline.times[1 + np.argmax(self._evolution.steps.columns == column)]
             raise ValueError(
-                f"target is not finite at {observation.place(sensor)} and t = {time:g}. Replace the "
-                "value, or leave it out with a noise of np.inf."
+                f"target is not finite at {observation.place(sensor)} and t = {time:g}. Replace "
+                "the value, or leave it out with a noise of np.inf."
             )
         return np.where(counts, readings, 0.0)

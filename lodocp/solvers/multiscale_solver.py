@@ -141,7 +141,9 @@ class MultiscaleSolver(Solver):
         self._parts = spaces.cells.graph.count
         model = Model(spaces.solver, petsc_options)
         evolution = evolution_of(problem)
-        in_time = evolution and SolverInTime(evolution, spaces.solver, True, spaces.start_in_time())
+        in_time = None
+        if evolution is not None:
+            in_time = SolverInTime(evolution, spaces.solver, True, spaces.start_in_time())
         super().__init__(problem, model, len(spaces.points), self._options.rtol, in_time)
 
     def _galerkin_space(self, decoupled: bool) -> Space:
@@ -256,7 +258,8 @@ class MultiscaleSolver(Solver):
 
         Args:
             problem: On `self.problem.meshes`, with the same Dirichlet part. A steady problem on a
-                coupled space also needs the same gamma, and control and observation on the whole domain.
+                coupled space also needs the same gamma, and control and observation on the whole
+                domain.
         """
         model = self._model
         in_time = evolution_of(problem) is not None

@@ -65,7 +65,7 @@ class FineSolver(Solver):
         self._method = method
         size = fine.comm.allreduce(int((~fine.boundary.nodes[: fine.halo.owned]).sum()))
         cycle = MultigridSolver(fine)
-        in_time = evolution and SolverInTime(evolution, cycle, is_iterative=method != "direct")
+        in_time = SolverInTime(evolution, cycle, method != "direct") if evolution else None
         if method == "direct":
             super().__init__(problem, Model(DirectSolver(fine)), size, None, in_time)
         else:

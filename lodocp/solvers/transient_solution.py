@@ -238,7 +238,7 @@ class TransientSolution:
             yield slice(first, first + _BATCH)
 
     def relative_error(self, reference: "TransientSolution") -> ErrorsInTime:
-        """Return the errors relative to another solution with the same meshes and times. Collective."""
+        """Return the errors relative to a solution with the same meshes and times. Collective."""
         fine = self._fine
         require_same(fine.comm, reference=type(reference).__name__)
         if not isinstance(reference, TransientSolution):
@@ -253,14 +253,15 @@ class TransientSolution:
                 "reference has other meshes, times or actuators. Solve both with the same."
             )
         squares = np.zeros((2, 3))
+        lengths = np.diff(self.times)
         with numerical_work(fine.comm):
             for which in self._batches("errors"):
                 states = [each._states(which).T for each in (self, reference)]
                 controls = [each._trajectory.controls(which).T for each in (self, reference)]
-                norms = (fine.stiffness, states), (fine.mass, states), (fine.control, controls)
-                for number, (matrices, (mine, exact)) in enumerate(norms):
-                    both = [matrices.squares(values) for values in (mine - exact, exact)]
-                    squares[:, number] += both @ np.diff(self.times)[which]
+                norms = (fine.stiffness.squares, fine.mass.squares, fine.control.squares)
+                pairs = (states, states, controls)
+                for number, (norm, (mine, exact)) in enumerate(zip(norms, pairs, strict=True)):
+                    squares[:, number] += [norm(mine - exact), norm(exact)] @ lengths[which]
         return ErrorsInTime(*relative(*np.sqrt(squares)).tolist())
 
     def write(self, path: str | os.PathLike[str]) -> None:

@@ -35,8 +35,10 @@ def _rising(table: Table, rows: list[Row], column: int) -> Reals:
             raise refusal(table.path, cause, row.line)
     times = table.numbers(rows, [column])[:, 0]
     for at in np.flatnonzero(np.diff(times) <= 0).tolist():
-        cause = f"the time {times[at + 1]:g} follows {times[at]:g}; sort the rows, and keep one for each time"
-        raise refusal(table.path, cause, rows[at + 1].line)
+        cause = f"the time {times[at + 1]:g} follows {times[at]:g}"
+        raise refusal(
+            table.path, f"{cause}; sort the rows, and keep one for each time", rows[at + 1].line
+        )
     return times
 
 
@@ -54,7 +56,9 @@ def read_times(path: Path) -> Reals:
     return _rising(table, rows, column or 0)
 
 
-def read_series(path: Path, times: Reals, count: int, kind: str, names: Sequence[str] = ()) -> Reals:
+def read_series(
+    path: Path, times: Reals, count: int, kind: str, names: Sequence[str] = ()
+) -> Reals:
     """Return `(steps, count)` values from a table in time, or `(count,)` from one without times.
 
     Args:
@@ -70,18 +74,20 @@ def read_series(path: Path, times: Reals, count: int, kind: str, names: Sequence
     column = _time_column(table, rows[0].line) if is_wide else None
     if column is None:
         if values.size > count:
-            cause = "has several sets of values and no times; give each a row, with a column called time"
-            raise refusal(path, cause)
+            cause = "has several sets of values and no times"
+            raise refusal(path, f"{cause}; give each a row, with a column called time")
         return values.ravel()
     if column in columns:
-        raise refusal(path, f"has {count - 1} columns beside the times, but there are {count} {kind}")
+        raise refusal(
+            path, f"has {count - 1} columns beside the times, but there are {count} {kind}"
+        )
 
     listed = _rising(table, rows, column)
     slack = _SAME_TIME * np.diff(times).min()
     nearest = np.minimum(listed.searchsorted(times[1:] - slack), len(listed) - 1)
     for time in times[1:][abs(listed[nearest] - times[1:]) > slack].tolist():
-        cause = f"has no row for the time {time:.10g}; add one for the end of every step, or choose steps that end at its times"
-        raise refusal(path, cause)
+        cause = f"has no row for the time {time:.10g}; add one for the end of every step"
+        raise refusal(path, f"{cause}, or choose steps that end at its times")
     if unused := int((listed > times[0] + slack).sum()) - len(nearest):
         remark(path, f"{unused} of its rows are at times at which no step ends, and are left out")
     return values[nearest]

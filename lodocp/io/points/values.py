@@ -16,7 +16,9 @@ from lodocp.io.fields.text import is_missing
 from lodocp.io.points.places import SUMMARIES, column_name, require_data
 from lodocp.io.points.rows import Row, Table, is_number, read_rows
 
-_TIME = re.compile(r"(date|times?|stamp|years?|days?|hours?|minutes?|seconds?|step|record|case|set|run|[ _/-])+|t")
+_TIME = re.compile(
+    r"(date|times?|stamp|years?|days?|hours?|minutes?|seconds?|step|record|case|set|run|[ _/-])+|t"
+)
 
 
 def read_values(path: Path, count: int, kind: str, names: Sequence[str] = ()) -> Reals:
@@ -62,7 +64,7 @@ def _key(name: str) -> str:
 
 
 def _titles(row: Row, keys: list[str]) -> list[str]:
-    """Return the names in a row. The tables that lodocp writes have "rate" or "reading" before each."""
+    """Return the names in a row. In the tables that lodocp writes, "rate" or "reading" leads."""
     cells = [_key(cell) for cell in row.cells]
     named = [cell.partition(" ") for cell in cells]
     return [

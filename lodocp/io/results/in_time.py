@@ -79,7 +79,7 @@ def write_arrays(
     numbers: dict[str, float],
     path: object,
 ) -> None:
-    """Write the mesh, some `(steps, local dofs)` fields, the series and some numbers. Collective."""
+    """Write the mesh, `(steps, local dofs)` fields, the series and some numbers. Collective."""
     checked = agreed_path(fine, path, (".npz",))
     inside = fine.equation.domain.rows[:, None]
     nodal = {name: np.where(inside, values.T, np.nan) for name, values in fields.items()}

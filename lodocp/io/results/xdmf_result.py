@@ -194,7 +194,7 @@ def _index(
     is_series: bool,
     arrays: str,
 ) -> bytes:
-    """Return the XML that describes the file named `arrays`, given the time and the notes of each step."""
+    """Return the XML for the file named `arrays`, given the time and the notes of each step."""
     root = ElementTree.Element("Xdmf", Version="3.0")
     parent = ElementTree.SubElement(root, "Domain")
     if is_series:

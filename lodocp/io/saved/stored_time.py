@@ -1,4 +1,4 @@
-"""What a problem in time adds to a saved space: its times, its storage and the data that drive it."""
+"""What a problem in time adds to a saved space: its times, its storage and its data."""
 
 from collections.abc import Callable
 

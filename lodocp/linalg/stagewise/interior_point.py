@@ -24,10 +24,13 @@ _TO_BOUNDARY = (0.9, 0.995)
 _LONG = 0.7
 _CORRECTORS = 2
 # A row is met if it is missed by less than this, beside unknowns of the size 1.
-_MET = 1e-9
-# In Newton's system an active row is a spring of this compliance, whose rest point moves with every
-# step. That keeps equations and dependent rows regular. At 1e-9 some drawn programs stall.
-_COMPLIANCE = 1e-12
+_MET = 1e-8
+# In Newton's system an active row is a spring, whose rest point moves with every step. That keeps
+# equations and dependent rows regular. A soft spring is slow to find its multiplier, and a stiff
+# one buries a tiny curvature in its rounding errors. So the springs have the first compliance until
+# the duality gap is below `_NEAR`, and then up to the second.
+_COMPLIANCE = (1e-12, 1e-6)
+_NEAR = 1e-11
 # Unknowns beyond this size are taken to grow without end.
 _ENDLESS = 1e7
 # Unknowns below this size have no relative error of their own.
@@ -100,7 +103,10 @@ class _Iterate:
         self._z = program.recursion.stage_vectors(np.zeros(program.price.shape))
         self._slacks = np.maximum(abs(program.limits), 1)
         self._multipliers = self._shares / self._slacks
-        self._compliance = _COMPLIANCE / self._shares
+        softer = (
+            np.clip(_LEAST_CURVATURE / curvature, *_COMPLIANCE) if curvature else _COMPLIANCE[0]
+        )
+        self._compliances = _COMPLIANCE[0], softer
 
     def point(self, error: float) -> Point:
         return Point(self._z, self._multipliers, error)
@@ -132,7 +138,8 @@ class _Iterate:
         forces = program.forces(multipliers)
         self._slope = program.recursion.by_unknowns(program.gradient(self._z) + forces)
         self._forces = forces
-        self._softness = slacks + self._compliance * multipliers
+        is_near = slacks @ multipliers / len(self._z) < _NEAR
+        self._softness = slacks + self._compliances[int(is_near)] / self._shares * multipliers
         self._factors = Riccati(program, multipliers / self._softness)
         self._predictor = self._step(slacks * multipliers)
 
@@ -170,7 +177,9 @@ class _Iterate:
 
     def _products(self, step: _Step, length: float) -> Reals:
         """Return the products of the slacks and the multipliers after a part of a step."""
-        return (self._slacks + length * step.slacks) * (self._multipliers + length * step.multipliers)
+        return (self._slacks + length * step.slacks) * (
+            self._multipliers + length * step.multipliers
+        )
 
     def _corrected(self) -> _Step:
         """Return Mehrotra's step. If that is short, Gondzio's correctors centre it further."""
@@ -184,7 +193,9 @@ class _Iterate:
             if (length := self._reach(step)) > _LONG:
                 break
             products = self._products(step, min(1.5 * length + 0.2, 1))
-            surplus = surplus - np.maximum(np.clip(products, goal / 10, 10 * goal) - products, -10 * goal)
+            surplus = surplus - np.maximum(
+                np.clip(products, goal / 10, 10 * goal) - products, -10 * goal
+            )
             if self._reach(centred := self._step(surplus)) <= length:
                 break
             step = centred

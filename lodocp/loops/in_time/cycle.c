@@ -16,6 +16,7 @@ typedef struct { float a, s, o, c, scale; } Diagonal;
 typedef struct {
     int64_t rows, count;
     Triangle lower, upper; /* The ghosts' columns are in the upper one. */
+    double s_share, o_share, c_share; /* The factors on the links of s that give s, o and c. */
     Diagonal *diagonals;
     Chunk *rate, *before, *after, *weight;
     Chunk *inactive; /* For each local node; null for 1. */
@@ -37,11 +38,12 @@ static void subtract_row(const Sweeps *level, const Triangle *triangle, int64_t 
     if (has_entries(&triangle->s, row)) {
         add_row(sums, NULL, 1, &triangle->s, row, both);
         const Chunk *p = sums, *y = sums + count;
+        float s = level->s_share, o = level->o_share, c = level->c_share;
         Chunk earlier = DELAYED(y[count - 1], 1);
         for (int64_t k = 0; k < count; k++) {
             Chunk later = k + 1 < count ? p[k + 1] : ADVANCED(p[0], 1);
-            rest[k] -= level->rate[k] * p[k] - level->after[k] * later;
-            rest[count + k] -= level->rate[k] * y[k] - level->before[k] * earlier;
+            rest[k] -= s * (level->rate[k] * p[k] - level->after[k] * later) + o * level->weight[k] * y[k];
+            rest[count + k] -= s * (level->rate[k] * y[k] - level->before[k] * earlier) - c * p[k];
             earlier = y[k];
         }
     }

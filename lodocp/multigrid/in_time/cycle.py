@@ -12,9 +12,13 @@ from lodocp.multigrid.in_time.smoother import HistoryGaussSeidel, Triangles, Uni
 from lodocp.multigrid.in_time.system import SystemInTime
 from lodocp.multigrid.levels import Levels
 
+# The sweeps after a coarse correction, where the mass dominates. On spe10-layer, one takes a cycle
+# more, and three take a fifth longer for the same cycles.
+_SWEEPS_FOR_MASS = 2
+
 
 class CoarsenedSystem:
-    """A system's matrices on every level. They serve any active set, and the sampled steps too.
+    """A system's matrices on every level. They serve the sampled steps, and other active sets.
 
     Making it is collective.
 
@@ -25,7 +29,7 @@ class CoarsenedSystem:
 
     def __init__(self, levels: Levels, system: SystemInTime) -> None:
         self.levels = levels
-        top = levels.all[0]
+        top = levels.top
         blocks = levels.blocks(system.blocks)
         storages = [each.o for each in blocks]
         if system.storage is not system.blocks.o:
@@ -37,8 +41,11 @@ class CoarsenedSystem:
         largest = (a + rate * s + system.shift * np.sqrt(o * c)).max(initial=0)
         entry = top.nodes.comm.allreduce(float(largest), MPI.MAX)
         self._units = Units(entry, rate, weight, system.shift)
+        has_one_mass = (
+            system.storage is system.blocks.o is system.blocks.c and system.inactive is None
+        )
         self._triangles = [
-            Triangles(level, own, storage, self._units)
+            Triangles(level, own, storage, self._units, has_one_mass)
             for level, own, storage in zip(levels.all[:-1], blocks, storages, strict=False)
         ]
         coarsest = levels.all[-1]
@@ -59,9 +66,8 @@ class CoarsenedSystem:
             acting = c if inactive is None else c * inactive[:, column]
             return system.shift * weights[column] * o, system.shift * acting
 
-        return Cycle(
-            self.levels, smoothers, Riccati(a, s, steps, couplings).solve, self._units.entry
-        )
+        coarsest = Riccati(a, s, steps, couplings).solve
+        return Cycle(self.levels, smoothers, coarsest, self._units.entry, _SWEEPS_FOR_MASS)
 
     def _inactive_shares(self, system: SystemInTime) -> list[Reals | None]:
         """Return `(local nodes, width)` for each level: the share of a node's C that acts.
@@ -72,7 +78,7 @@ class CoarsenedSystem:
         shares = [system.inactive]
         if system.inactive is None:
             return shares * len(self.levels.all)
-        top = self.levels.all[0]
+        top = self.levels.top
         masses = top.matrix(system.blocks.c).sum(axis=1)[:, None]
         masses = (masses / top.nodes.comm.allreduce(masses.max(initial=0), MPI.MAX)).astype("f4")
         acting = masses * system.inactive[: len(masses)]

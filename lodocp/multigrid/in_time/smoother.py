@@ -44,14 +44,19 @@ class Triangles:
         blocks: A, O and C on it.
         storage: `(entries,)`, the values of S.
         units: The units.
+        has_one_mass: Whether S, O and C are one matrix, and there is no active set.
 
     Attributes:
         lower: The starts and the links of the lower triangles of A, S, O and C.
         upper: The same of the upper triangles.
         diagonals: `(owned nodes, 4)`, the diagonals of the four.
+        shares: With one mass, only S has triangles. These are then the factors that take those to
+            S, O and C. Otherwise they are 1, 0 and 0.
     """
 
-    def __init__(self, level: Level, blocks: Blocks, storage: Reals, units: Units) -> None:
+    def __init__(
+        self, level: Level, blocks: Blocks, storage: Reals, units: Units, has_one_mass: bool
+    ) -> None:
         rows = level.nodes.owned
         matrices = (blocks.a, storage, blocks.o, blocks.c)
         scales = np.array([1, units.rate, units.shift * units.weight, units.shift]) / units.entry
@@ -60,6 +65,11 @@ class Triangles:
         level.nodes.spread(limits)
         if level.fixed is not None:
             limits[level.fixed] = -1
+
+        self.shares = np.array([1.0, 0.0, 0.0])
+        if has_one_mass:
+            self.shares = scales[1:] / scales[1:].max()
+            scales[1:] = scales[1:].max(), 0, 0
 
         self.lower: list[np.ndarray] = []
         self.upper: list[np.ndarray] = []
@@ -74,6 +84,8 @@ class Triangles:
                 links.resize(starts[-1] + 1, refcheck=False)
             self.lower += lower
             self.upper += upper
+        diagonals[2:] += self.shares[1:, None] * diagonals[1]
+        diagonals[1] *= self.shares[0]
         self.diagonals = diagonals.T
 
 
@@ -112,6 +124,7 @@ class HistoryGaussSeidel:
             self._chunks,
             *triangles.lower,
             *triangles.upper,
+            *triangles.shares.tolist(),
             diagonals.astype(np.float32, order="C"),
             *factors,
             inactive,

@@ -42,7 +42,7 @@ class PreparedInTime:
 
     def __init__(self, system: SystemInTime, coarsened: CoarsenedSystem) -> None:
         self.system = system
-        self.top = coarsened.levels.all[0]
+        self.top = coarsened.levels.top
         self.is_balanced = system.steady.is_balanced and system.tracking.running > 0
         self.cycle = coarsened.cycle(system)
         self.matrix = FineMatrixInTime(system, self.top)

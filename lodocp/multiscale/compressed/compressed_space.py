@@ -87,9 +87,10 @@ class CompressedBasis:
         )
 
     def sparse_factors(self) -> tuple[csr_array, csr_array]:
-        """Return U `(local dofs, k)` and W `(functions, k)`; this rank's share of the basis is U W^T.
+        """Return U `(local dofs, k)` and W `(functions, k)`.
 
-        The k columns are the POD vectors of all owned cells.
+        This rank's share of the basis is U W^T. The k columns are the POD vectors of all owned
+        cells.
         """
         count = self.pod_vectors.shape[1]
         width = max(len(self.decomposition.nodes), 1) * count
@@ -244,8 +245,11 @@ def thinned(comm: MPI.Comm, share: csr_array, constant: Reals) -> csr_array:
     Where it can, the diagonal makes up for them in the product with `constant`, the `(size,)`
     coefficients of the function 1. That keeps the energy of smooth functions.
     """
-    if comm.allreduce(share.nnz) <= _LARGE:
-        return share
+    return share if comm.allreduce(share.nnz) <= _LARGE else without_slight(comm, share, constant)
+
+
+def without_slight(comm: MPI.Comm, share: csr_array, constant: Reals) -> csr_array:
+    """Return what `thinned` does, for a matrix of any size. Collective."""
     diagonal = abs(summed(comm, share.diagonal()))
     roots = np.sqrt(diagonal)
     kept = share.copy()

@@ -9,7 +9,7 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from lodocp.arrays import Reals
 from lodocp.compilers.c_library import aligned
@@ -21,13 +21,15 @@ from lodocp.multigrid.in_time.solver import MultigridInTime
 from lodocp.multigrid.in_time.system import Loads, SystemInTime
 from lodocp.multigrid.level import FineLevel, Level
 from lodocp.multigrid.levels import Interpolation, Levels
-from lodocp.multiscale.compressed.compressed_space import CompressedBasis
+from lodocp.multiscale.compressed.compressed_space import CompressedBasis, without_slight
 from lodocp.parallel import collective, summed
 
 # The coarse cycle stops when a step is below the first share of the solution. If that takes more
 # steps than the second number, the fine cycle starts without it.
-_COARSE_RTOL = 0.05
+_COARSE_RTOL = 0.1
 _MOST_STEPS = 12
+# A basis function has no part in the function 1 if its coefficient is below this share.
+_NO_PART = 1e-8
 
 
 class _CoarseSystem:
@@ -45,7 +47,16 @@ class _CoarseSystem:
 
         masses = {id(values): values for values in (system.storage, *system.blocks[1:])}
         shares = {id(system.blocks.a): basis.stiffness} | {k: lumped(x) for k, x in masses.items()}
-        whole = {key: csr_array(comm.allreduce(share)) for key, share in shares.items()}
+        # The coarsening takes the vector of ones for the smoothest, so that must be the function 1.
+        constant = basis.constant
+        sizes = np.where(
+            abs(constant) > _NO_PART * abs(constant).max(), constant, np.median(abs(constant)) or 1
+        )
+        self._sizes = sizes[:, None, None]
+        whole = {}
+        for key, share in shares.items():
+            matrix = without_slight(MPI.COMM_SELF, csr_array(comm.allreduce(share)), constant)
+            whole[key] = csr_array(diags_array(sizes) @ matrix @ diags_array(sizes))
         nodes = Nodes(MPI.COMM_SELF, len(basis.constant))
         level = Level(nodes, csr_array(sum(map(abs, whole.values()))).sorted_indices())
         values = {key: level.values_of(matrix) for key, matrix in whole.items()}
@@ -64,7 +75,7 @@ class _CoarseSystem:
 
     def solve(self, system: SystemInTime, load: Reals) -> Reals:
         """Return a rough solution for a `(functions, 2, width)` load; zero if there is none."""
-        adjoint, state = np.ascontiguousarray(load.swapaxes(0, 1), float)
+        adjoint, state = np.ascontiguousarray((self._sizes * load).swapaxes(0, 1))
         loads = Loads.zero(len(load))._replace(adjoint=adjoint, state=state)
         factors = ErrorFactors(1.0, 1.0, is_conclusive=True)
         run = self._multigrid.run(
@@ -73,7 +84,7 @@ class _CoarseSystem:
         for _ in range(_MOST_STEPS):
             run.step(np.ones(1, dtype=bool))
             if run.error_bounds[0] <= _COARSE_RTOL:
-                return run.w
+                return self._sizes * run.w
         return 0 * load
 
 

@@ -243,7 +243,7 @@ class RateProgram:
         known = self._known
         of_rows = np.zeros(len(known.limits)) if failure else point.multipliers
         a, constants = self._parts(point.x)
-        residual = self._data - problem.matrix @ a - problem.free @ constants
+        residual: Reals = self._data - problem.matrix @ a - problem.free @ constants
         if point.residual is not None and not failure:
             residual = point.residual[: len(residual), None]
         of_limits = known.forces(of_rows, NO_RANK, self._limit_count)

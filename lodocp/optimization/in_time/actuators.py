@@ -33,13 +33,20 @@ class Simulating:
     def __init__(
         self, model: ModelInTime, options: OptionsInTime, targets: TargetsInTime, rates: Reals
     ) -> None:
-        self._common = {"evolution": model.evolution, "options": options, "targets": targets}
+        self._model = model
+        self._options = options
+        self._targets = targets
         self._rates = rates
 
     def solve(self, dynamics: Dynamics, offset: Reals) -> ReducedTrajectory:
         """Return the state on one model."""
         return ReducedTrajectory(
-            dynamics=dynamics, offset=offset, rates=self._rates, **self._common
+            evolution=self._model.evolution,
+            options=self._options,
+            targets=self._targets,
+            dynamics=dynamics,
+            offset=offset,
+            rates=self._rates,
         )
 
     def change(self, old: ReducedTrajectory, new: ReducedTrajectory, offset_error: float) -> float:
@@ -134,18 +141,19 @@ class Scheduling:
             return out_of_reach(name, rows.violation)
         return Failure(
             Status.UNSOLVED,
-            "Rounding keeps the rates from being found within the limits. Raise gamma, widen limits "
-            f"that can only just be met, or leave out {name} that do the same as others.",
+            "Rounding keeps the rates from being found within the limits. Raise gamma, widen "
+            f"limits that can only just be met, or leave out {name} that do the same as others.",
         )
 
     def _unbounded(self, schedule: Schedule) -> ValueError:
         scaled = schedule.rates / schedule.units
         step, worst = np.unravel_index(abs(scaled).argmax(), scaled.shape)
+        rate = self._model.fine.control.place(int(worst))
+        time = self._model.evolution.timeline.times[step + 1]
         return ValueError(
-            "The problem is unbounded: the cost falls without end as "
-            f"{self._model.fine.control.place(int(worst))} {'rises' if scaled[step, worst] > 0 else 'falls'} at t = "
-            f"{self._model.evolution.timeline.times[step + 1]:g}. Limit that rate with bounds=, or "
-            "give a positive gamma."
+            f"The problem is unbounded: the cost falls without end as {rate} "
+            f"{'rises' if scaled[step, worst] > 0 else 'falls'} at t = {time:g}. Limit that rate "
+            "with bounds=, or give a positive gamma."
         )
 
     def change(self, old: ReducedTrajectory, new: ReducedTrajectory, offset_error: float) -> float:
@@ -155,8 +163,9 @@ class Scheduling:
         optimal rates need not be unique. From the third model on, their cost then stands for them.
         """
         if old.failure or new.failure:
-            ends = [each.failure and (each.failure.relaxation or 1.0) for each in (old, new)]
-            return abs(ends[0] / ends[1] - 1) if ends[0] and ends[1] else math.inf
+            failures = [each.failure for each in (old, new)]
+            ends = [x.relaxation or 1.0 for x in failures if x and x.status is Status.INFEASIBLE]
+            return abs(ends[0] / ends[1] - 1) if len(ends) == 2 else math.inf
         lengths = self._model.evolution.steps.lengths
         assert new.units is not None
         changes = [new.change_of_state(old, offset_error)]

@@ -5,17 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.multigrid.in_time.system import ADJOINT, STATE
+from lodocp.multigrid.in_time.system import ADJOINT, STATE, Loads
 from lodocp.optimization.in_time.model import ModelInTime
 from lodocp.optimization.in_time.options import OptionsInTime
 from lodocp.optimization.in_time.targets import TargetsInTime
 from lodocp.systems.in_time.solver import Found, ToleranceInTime
 
+# The tolerance of a state of which only the size matters.
+_ROUGH = 0.2
+
 
 class OnFineMesh:
     """The `Linearized` systems of one call. An iterate is `(local nodes, 2, width)`. Collective."""
 
-    def __init__(self, model: ModelInTime, options: OptionsInTime, targets: TargetsInTime) -> None:
+    def __init__(self, model: ModelInTime, targets: TargetsInTime, options: OptionsInTime) -> None:
         self._solver = solver = model.solver
         self._fine = fine = model.fine
         self._options = options
@@ -69,6 +72,17 @@ class OnFineMesh:
 
     def relative_change(self, old: Reals, new: Reals) -> float:
         """Return the larger relative change between two iterates, in energy or in the state."""
-        change = self._solver.norms(self._system, new - old)[1] * [[1], [1], [0]]
+        return self._relative(new, self._solver.norms(self._system, new - old)[1])
+
+    def relative_response(self, w: Reals, gap: Reals) -> float:
+        """Return the state that a change of the control makes, relative to an iterate's."""
+        solver = self._solver
+        load = self._options.scale * self._fine.control.load(gap) * self._steps.is_step
+        loads = Loads.zero(self._fine.halo.owned)._replace(state=self._fine.halo.collect(load))
+        response = solver.solve(solver.system(), loads, None, ToleranceInTime(_ROUGH)).w
+        return self._relative(w, solver.norms(self._system, response)[1])
+
+    def _relative(self, w: Reals, norms: Reals) -> float:
+        """Return the larger of an energy and a state's norm, over those of an iterate."""
         stop = ToleranceInTime(self._options.rtol)
-        return self._solver.relative_change(self._system, new, change, stop)
+        return self._solver.relative_change(self._system, w, norms * [[1], [1], [0]], stop)

@@ -15,7 +15,6 @@ import scipy.sparse
 
 from lodocp.arrays import Indices, Reals
 from lodocp.assembly.cell_matrices import CellMatrices
-from lodocp.compilers.c_library import aligned
 from lodocp.data.columns import Columns
 from lodocp.loops import LANES
 from lodocp.memory import require_memory
@@ -39,7 +38,8 @@ _HIGHEST = 3.0
 _NOISE = 0.003
 _RESOLVED = 1e-7
 # The pairs of columns that are solved together: so many, or fewer if the pairs times the nodes
-# would be more than the second number, at a kilobyte each. Five pairs at once take half as long as one after another.
+# would be more than the second number, at a kilobyte each. Five pairs at once take half as long as
+# one after another.
 _MOST_PAIRS = 8
 _MOST_NODES = 2_500_000
 # The tolerance of the first steps, which show the size of each response.
@@ -88,7 +88,7 @@ class KrylovBasis:
             matrices.append(fine.observation.matrices)
         self._grams: dict[CellMatrices, Reals] = {each: np.zeros((0, 0)) for each in matrices}
         steps = solver.evolution.steps
-        self._range = np.log([_LOWEST / steps.duration, _HIGHEST / steps.lengths.min()])
+        self._range = np.log([_LOWEST / steps.duration, _HIGHEST / float(steps.lengths.min())])
 
     def dynamics(self, level: int) -> Dynamics:
         """Return the reduced model of a level."""
@@ -169,7 +169,9 @@ class KrylovBasis:
         w = solver.solve(system, loads, w, Stop(_ROUGH)).w
 
         # The tolerance is on all responses together, so they are scaled alike.
-        sizes = np.sqrt(summed(halo.comm, np.einsum("ijk,ijk->jk", w[: halo.owned], w[: halo.owned])))
+        sizes = np.sqrt(
+            summed(halo.comm, np.einsum("ijk,ijk->jk", w[: halo.owned], w[: halo.owned]))
+        )
         sizes[sizes == 0] = 1
         w /= sizes
         adjoint /= sizes[0]

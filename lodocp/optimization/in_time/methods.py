@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from lodocp.optimization.in_time.actuators import Scheduling, Simulating
 from lodocp.optimization.in_time.checked import checked
 from lodocp.optimization.in_time.fields import OnFineMesh
 from lodocp.optimization.in_time.model import ModelInTime
-from lodocp.optimization.in_time.newton import NewtonInTime
+from lodocp.optimization.in_time.newton import distributed_optimum
 from lodocp.optimization.in_time.options import OptionsInTime
 from lodocp.optimization.in_time.sensors import FittedTrajectory, Fitting
 from lodocp.optimization.in_time.targets import TargetsInTime
@@ -46,8 +47,8 @@ def find_trajectory(
     if fine.control.columns:
         return checked(model, options, Scheduling(model, options, targets))
     if targets.are_absent:  # Then p = 0.
-        control = options.clip(options.unclipped(np.zeros((fine.halo.size, 1))))
-        return simulate(model, options, targets, control)
+        given = options.clip(options.unclipped(np.zeros((fine.halo.size, 1))))
+        return simulate(model, options, targets, given)
 
     unclipped = _unclipped(guess) if options.is_clipped else None
     if fine.observation.columns:
@@ -64,8 +65,8 @@ def find_trajectory(
         near = guess.w.copy()
         near[:, ADJOINT] *= options.gamma / guess.options.gamma
         near[:, STATE] *= options.scale / guess.scale
-    newton = NewtonInTime(model.evolution, OnFineMesh(model, options, targets), options)
-    found, control = newton.solve(near, unclipped)
+    systems_for = partial(OnFineMesh, model, targets)
+    found, control, _ = distributed_optimum(model.evolution, systems_for, options, near, unclipped)
     return FieldTrajectory(
         evolution=model.evolution,
         options=options,
@@ -182,5 +183,5 @@ def find_gamma_in_time(
     goal: float,
     guess: Trajectory | None,
 ) -> Trajectory:
-    """Return the optimum whose misfit is the goal, or else the nearest, as a failure. Collective."""
+    """Return the optimum whose misfit is the goal, or the nearest with a failure. Collective."""
     return search_gamma(_Family(model, targets), options, goal, guess)

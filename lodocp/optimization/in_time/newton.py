@@ -1,22 +1,35 @@
 """The optimum of a distributed control in time; with bounds, by semismooth Newton.
 
 This is the method of `optimization.newton`, with an active set over space and time. The comments
-there give its reasons.
+there give its reasons. Where the active set does not settle soon, it is followed down from a larger
+gamma.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.optimization.in_time.options import OptionsInTime
+from lodocp.optimization.in_time.targets import integrated_square
 from lodocp.optimization.line_search import line_search
 from lodocp.optimization.newton import FIRST_RTOL, LINEAR_SHARE, MOST_STEPS, OVERSHOT, SETTLED
 from lodocp.parallel import summed
 from lodocp.problem.evolution import Evolution
 from lodocp.systems.in_time.solver import Found, ToleranceInTime
 from lodocp.systems.solver import Failure, Status
+
+# After so many active sets the method turns to a larger gamma. It goes up by the first factor, at
+# most so many times, and comes down again by the second, with that tolerance.
+_IMPATIENT = 20
+_UP = 1000.0
+_MOST_RISES = 4
+_DOWN = 10**0.5
+_PATH_RTOL = 0.05
 
 
 class Linearized(Protocol):
@@ -48,6 +61,9 @@ class Linearized(Protocol):
     def relative_change(self, old: Reals, new: Reals) -> float:
         """Return the relative change of the state between two iterates."""
 
+    def relative_response(self, w: Reals, gap: Reals) -> float:
+        """Return the state that a change of the control makes, relative to an iterate's."""
+
 
 class Optimum(NamedTuple):
     """What the method has reached.
@@ -55,16 +71,64 @@ class Optimum(NamedTuple):
     Attributes:
         found: The last solve, with the cycles or the active sets of all, and any failure.
         control: `(local dofs, width)`, u; None for p / gamma.
+        unclipped: With bounds, u_d + p / gamma.
     """
 
     found: Found
     control: Reals | None
+    unclipped: Reals | None = None
 
 
-class NewtonInTime:
-    """The iteration for one call. Collective."""
+def distributed_optimum(
+    evolution: Evolution,
+    systems_for: Callable[[OptionsInTime], Linearized],
+    options: OptionsInTime,
+    near: Reals | None = None,
+    guess: Reals | None = None,
+) -> Optimum:
+    """Return the optimum. Collective.
 
-    def __init__(self, evolution: Evolution, systems: Linearized, options: OptionsInTime) -> None:
+    Args:
+        evolution: The problem.
+        systems_for: Takes the options, perhaps with another gamma, to their linear systems.
+        options: The options of the call.
+        near: An iterate to start from.
+        guess: `(local dofs, width)`, an unclipped control whose active set to start from.
+    """
+    steps = 0
+
+    def solved(
+        own: OptionsInTime, most_steps: int, near: Reals | None, guess: Reals | None
+    ) -> Optimum:
+        nonlocal steps
+        optimum = _Newton(evolution, systems_for(own), own, most_steps).solve(near, guess)
+        steps += optimum.found.cycles
+        return optimum._replace(found=optimum.found._replace(cycles=steps))
+
+    def is_unsettled(optimum: Optimum) -> bool:
+        return bool(optimum.found.failure and optimum.found.failure.status is Status.UNSOLVED)
+
+    optimum = solved(options, _IMPATIENT, near, guess)
+    if not is_unsettled(optimum):
+        return optimum
+    own = replace(options, rtol=max(options.rtol, _PATH_RTOL))
+    for _ in range(_MOST_RISES):
+        own = replace(own, gamma=_UP * own.gamma)
+        if not is_unsettled(optimum := solved(own, _IMPATIENT, None, None)):
+            break
+    while own.gamma > 1.01 * _DOWN * options.gamma:
+        own = replace(own, gamma=own.gamma / _DOWN)
+        optimum = solved(own, _IMPATIENT, None, optimum.unclipped)
+    return solved(options, MOST_STEPS, None, optimum.unclipped)
+
+
+class _Newton:
+    """The iteration for one gamma, with at most so many active sets. Collective."""
+
+    def __init__(
+        self, evolution: Evolution, systems: Linearized, options: OptionsInTime, most_steps: int
+    ) -> None:
+        self._most_steps = most_steps
         self._fine = evolution.fine
         self._steps = evolution.steps
         self._systems = systems
@@ -72,8 +136,8 @@ class NewtonInTime:
 
     def _norm(self, control: Reals) -> float:
         """Return the root mean square over time of a control's norm."""
-        squares = self._fine.control.squares(control)
-        return math.sqrt(self._steps.integral(squares) / self._steps.duration)
+        square = integrated_square(self._steps, self._fine.control, control)
+        return math.sqrt(square / self._steps.duration)
 
     def _unclipped(self, w: Reals) -> Reals:
         """Return u_d + p / gamma, with ghosts that match their owners to the last bit."""
@@ -82,13 +146,8 @@ class NewtonInTime:
     def _tolerance(self, rtol: float, control: Reals) -> ToleranceInTime:
         return ToleranceInTime(rtol, self._options.gamma * self._norm(control) or None)
 
-    def solve(self, near: Reals | None = None, guess: Reals | None = None) -> Optimum:
-        """Return the optimum.
-
-        Args:
-            near: An iterate to start from.
-            guess: `(local dofs, width)`, an unclipped control whose active set to start from.
-        """
+    def solve(self, near: Reals | None, guess: Reals | None) -> Optimum:
+        """Return the optimum, as `distributed_optimum` does."""
         options = self._options
         rtol = options.rtol
         origin = options.origin_values
@@ -113,7 +172,7 @@ class NewtonInTime:
         systems = self._systems
         rtol = options.rtol
         chords: Reals | float = 0.0
-        for step in range(MOST_STEPS):
+        for step in range(self._most_steps):
             # The cycle keeps the slopes in single precision, so the offset must fit those.
             slopes = np.where(options.is_inactive(unclipped), 1, chords).astype(np.float32)
             assumed = options.clip(unclipped)
@@ -132,12 +191,13 @@ class NewtonInTime:
                 and miss <= rtol / 4 * size
                 and self._norm(control - assumed) <= rtol * size
                 and systems.relative_change(w, found.w) <= rtol
+                and systems.relative_response(found.w, gap) <= rtol / 3
             )
             if (miss <= SETTLED * size or is_near) and systems.confirm():
                 error = found.error_bound + (miss / size if miss else 0)
-                return Optimum(found._replace(cycles=step + 1, error_bound=error), control)
+                return Optimum(found._replace(cycles=step + 1, error_bound=error), control, reached)
             if found.error_bound > 1:  # No later active set could mend that.
-                return Optimum(found._replace(cycles=step + 1), control)
+                return Optimum(found._replace(cycles=step + 1), control, reached)
 
             # The line search needs the adjoint equation at both ends, which a guess need not meet.
             length = 1.0
@@ -152,17 +212,17 @@ class NewtonInTime:
             unclipped = reached if length == 1 else self._unclipped(w)
         failure = Failure(
             Status.UNSOLVED,
-            f"Newton's method for the bounds did not settle in {MOST_STEPS} steps. Solve for a "
-            "larger gamma first, and pass that solution as initial=.",
+            f"Newton's method for the bounds did not settle in {self._most_steps} steps, not even "
+            "from a larger gamma. The control is nearly bang-bang: raise gamma.",
         )
-        return Optimum(found._replace(cycles=MOST_STEPS, failure=failure), control)
+        return Optimum(found._replace(cycles=self._most_steps, failure=failure), control, reached)
 
     def _step_length(self, start: Reals, end: Reals, linear: Reals, change: Reals) -> float:
-        """Return where the convex dual function stops falling, between two unclipped controls.
+        """Return where the convex dual function stops falling, between two iterates.
 
         Args:
             start: The unclipped control of the old iterate.
-            end: That of the new iterate.
+            end: The unclipped control of the new iterate.
             linear: The control that the linear system gives the new iterate.
             change: The new iterate less the old one.
         """
@@ -171,6 +231,7 @@ class NewtonInTime:
         weights = self._fine.control.load(step) * self._steps.weights
         curvature = self._systems.curvature(change) / options.gamma**2
 
+        @functools.cache
         def slope(t: float) -> float:
             mine = np.vdot(weights, options.clip(start + t * step) - linear)
             return summed(self._fine.comm, np.array([mine]))[0] + (t - 1) * curvature

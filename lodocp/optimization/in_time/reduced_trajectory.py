@@ -95,8 +95,8 @@ class ReducedTrajectory(Trajectory):
             gram = self.dynamics.grams[matrices]
             image = matrices @ self.offset
             cross = steps.rows(summed(fine.comm, functions.T @ image))
-            of_offset = summed(fine.comm, np.einsum("ij,ij->j", self.offset, image))
-            of_offset = abs(steps.integral(of_offset)) / steps.duration
+            by_step = summed(fine.comm, np.einsum("ij,ij->j", self.offset, image))
+            of_offset = abs(steps.integral(by_step)) / steps.duration
             squares.append(of_offset + shares @ (own * (own @ gram + 2 * cross)).sum(axis=1))
             of_change = abs(shares @ (change * (change @ gram)).sum(axis=1))
             errors.append(of_change**0.5 + offset_error * of_offset**0.5)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lodocp.arrays import Mask, Reals
+from lodocp.arrays import Indices, Mask, Reals
 from lodocp.linalg.quadratic import program as dense
 from lodocp.linalg.quadratic.scaling import scales
 from lodocp.linalg.stagewise.interior_point import Point, solve
@@ -33,6 +33,14 @@ class Limits(NamedTuple):
     now: Reals
     upper: Reals
     before: Reals | None = None
+
+
+class _Units(NamedTuple):
+    """A unit for each rate, for the state, and for the cost of a step of the mean length."""
+
+    rates: Reals
+    state: float
+    cost: float
 
 
 class Schedule(NamedTuple):
@@ -74,7 +82,7 @@ class SchedulePrograms:
         self._modes, self._count = dynamics.recursion.inputs.shape
         self._weights = weights
         self._data = data
-        self._root = np.zeros((0, self._modes + self._count))
+        self._root: Reals = np.zeros((0, self._modes + self._count))
         if data.shape[1]:
             self._root = dynamics.observed @ dynamics.coefficients
 
@@ -110,50 +118,52 @@ class SchedulePrograms:
             limits.append(Limits(-most, identity, most, identity))
         return limits
 
-    def _units(self, on_state: StateInequalities) -> tuple[Reals, float, float]:
-        """Return a unit for each rate, for the state, and for the cost in a unit of time.
-
-        They are those of a small program in which the rates are the same at all steps.
-        """
-        steps = self._steps
-        options = self._options
+    def _held_responses(self) -> Reals:
+        """Return `(steps, modes + actuators, actuators)`, (x_n, u_n) for each rate held at 1."""
         recursion = self._dynamics.recursion
-        shares = steps.lengths / steps.duration
-        # (x_n, u_n) for each rate held at 1.
-        held = np.zeros((len(steps), self._modes + self._count, self._count))
+        held = np.zeros((len(self._steps), self._modes + self._count, self._count))
         held[:, self._modes :] = np.eye(self._count)
-        for n, modes in enumerate(held[:, : self._modes]):
-            modes += recursion.gain[n, :, None] * recursion.inputs
-            modes += recursion.decay[n, :, None] * held[n - 1, : self._modes] * (n > 0)
+        modes = 0 * recursion.inputs
+        for n, (decay, gain) in enumerate(zip(recursion.decay, recursion.gain, strict=True)):
+            modes = decay[:, None] * modes + gain[:, None] * recursion.inputs
+            held[n, : self._modes] = modes
+        return held
+
+    def _units(self, on_state: StateInequalities) -> _Units:
+        """Return the units of a small program in which the rates are the same at all steps."""
+        steps = self._steps
+        shares = steps.lengths / steps.duration
+        held = self._held_responses()
         roots = np.sqrt(self._weights / steps.duration)
         tracked = (roots[..., None] * (self._root @ held)).reshape(-1, self._count)
-        root = math.sqrt(options.gamma)
-        matrix = np.vstack([tracked, root * np.eye(self._count)])
-        data = np.append(roots * self._data, root * shares @ abs(self._desired))
+        root = math.sqrt(self._options.gamma)
+        effects = on_state.rows @ (self._dynamics.coefficients @ held[-1])
 
-        on_modes = on_state.rows @ self._dynamics.coefficients
-        effects = np.zeros((len(on_modes), self._count))
-        for n in np.unique(on_state.steps):
-            effects[on_state.steps == n] = on_modes[on_state.steps == n] @ held[-1]
         rows = [effects]
         limits = [on_state.limits]
-        for each in self._limits[1:]:
+        for each in (each for each in self._limits[1:] if each.before is None):
             for sign, side in ((-1, each.lower), (1, each.upper)):
                 tightest = (sign * side).min(axis=0)
-                rows.append(sign * each.now[~is_far(tightest) & (each.before is None)])
-                limits.append(tightest[~is_far(tightest) & (each.before is None)])
-        ends = [
-            np.where(is_far(x), np.copysign(np.inf, x), x)
-            for x in (self._lower.min(axis=0), self._upper.max(axis=0))
-        ]
-        price = shares @ self._price
-        units, _ = scales(
-            dense.Program(matrix, data, price, *ends, np.vstack(rows), np.concatenate(limits))
+                rows.append(sign * each.now[~is_far(tightest)])
+                limits.append(tightest[~is_far(tightest)])
+        lower = self._lower.min(axis=0)
+        upper = self._upper.max(axis=0)
+        program = dense.Program(
+            matrix=np.vstack([tracked, root * np.eye(self._count)]),
+            data=np.append(roots * self._data, root * shares @ abs(self._desired)),
+            price=shares @ self._price,
+            lower=np.where(is_far(lower), -np.inf, lower),
+            upper=np.where(is_far(upper), np.inf, upper),
+            rows=np.vstack(rows),
+            limits=np.concatenate(limits),
         )
+        rates, _ = scales(program)
 
-        of_state = abs(effects * units).max(initial=0) or abs(on_state.limits).max(initial=0) or 1.0
-        of_price = (shares @ (abs(self._price) + self._sparsity) * units).max()
-        return units, of_state, max(((matrix * units) ** 2).sum(axis=0).max(), of_price) or 1.0
+        state = abs(effects * rates).max(initial=0) or abs(on_state.limits).max(initial=0)
+        curvatures = ((program.matrix * rates) ** 2).sum(axis=0)
+        prices = shares @ (abs(self._price) + self._sparsity) * rates
+        cost = float(np.max([curvatures, prices])) or 1.0
+        return _Units(rates, float(state) or 1.0, cost * float(steps.lengths.mean()))
 
     def solve(self, on_state: StateInequalities, rtol: float, relaxes: bool = False) -> Schedule:
         """Return the optimal rates within some bounds on the state.
@@ -163,64 +173,70 @@ class SchedulePrograms:
             rtol: The relative error allowed.
             relaxes: Whether to minimise the violation t of those bounds in the place of the cost.
         """
-        steps = self._steps
-        gamma = self._options.gamma
-        units, of_state, of_cost = self._units(on_state)
+        units = self._units(on_state)
         count = self._count
         sparse = np.flatnonzero(self._is_sparse & (not relaxes))
         extra = len(sparse) + relaxes
-        shares = steps.lengths / steps.lengths.mean()
-        of_cost *= steps.lengths.mean()
+        shares = self._steps.lengths / self._steps.lengths.mean()
 
         def on_stages(matrix: Reals) -> Reals:
             """Return a matrix on (x, u) as one on the stage vectors."""
             between = np.zeros((len(matrix), relaxes + count + extra))
-            on_rates = np.pad(matrix[:, self._modes :] * units, [(0, 0), (0, extra)])
+            on_rates = np.pad(matrix[:, self._modes :] * units.rates, [(0, 0), (0, extra)])
             return np.hstack([matrix[:, : self._modes], between, on_rates])
 
         known = self._dynamics.recursion
-        inputs = np.pad(known.inputs * units, [(0, relaxes), (0, extra)])
+        inputs = np.pad(known.inputs * units.rates, [(0, relaxes), (0, extra)])
         decay, gain = (np.pad(x, [(0, 0), (0, relaxes)]) for x in (known.decay, known.gain))
-        rows = on_stages(on_state.rows @ self._dynamics.coefficients) / of_state
-        price = np.zeros((len(steps), count + extra))
-        curvature = np.zeros_like(price)
-        root = on_stages(self._root)
+        rows = on_stages(on_state.rows @ self._dynamics.coefficients) / units.state
+        root = on_stages(self._root[:0] if relaxes else self._root)
+        price, curvature = self._terms_in_unknowns(units, sparse, relaxes)
         if relaxes:
             inputs[-1, -1] = decay[:, -1] = gain[0, -1] = 1
             rows[:, self._modes] = -1
-            price[0, -1] = len(steps)
-            root = root[:0]
-        else:
-            price[:, :count] = (self._price - gamma * self._desired) * units
-            price[:, count:] = (self._sparsity * units)[:, sparse]
-            curvature[:, :count] = gamma * units**2
-            price, curvature = (steps.lengths[:, None] / of_cost * x for x in (price, curvature))
-        least = 0.0 if relaxes else float(curvature[0, :count].min() / shares[0])
+
+        # Every unknown needs some curvature. It is far below the least true one, or else the price.
+        least = float(curvature[0, :count].min() / shares[0])
         typical = abs(price).mean(axis=0)
         typical[typical == 0] = typical[typical > 0].min(initial=1e-3)
-        curvature += shares[:, None] * np.where(
-            curvature > 0, 0, min(least, _RIDGE) * 1e-6 or _RIDGE * typical
-        )
-
-        on_rates, sizes = self._rows_on_rates(units, sparse, relaxes)
+        ridge = _RIDGE * (min(least, 1e-6) or typical)
+        on_rates, sizes = self._rows_on_rates(units.rates, sparse, relaxes)
         program = Program(
-            Recursion(decay, gain, inputs),
-            root,
-            self._weights[:, : len(root) or 1] / of_cost * bool(len(root)),
-            self._data[:, : len(root)],
-            curvature,
-            price,
-            [on_rates, Rows(rows, on_state.limits / of_state, on_state.steps)],
-            shares,
+            recursion=Recursion(decay, gain, inputs),
+            root=root,
+            weights=self._weights / units.cost if len(root) else np.zeros((len(shares), 1)),
+            data=self._data[:, : len(root)],
+            curvature=np.where(curvature > 0, curvature, shares[:, None] * ridge),
+            price=price,
+            inequalities=[on_rates, Rows(rows, on_state.limits / units.state, on_state.steps)],
+            shares=shares,
         )
         point = solve(program, rtol, least)
         unknowns = point.z[:, -count - extra :]
-        rates = self._at_bounds(unknowns[:, :count] * units, units)
-        multipliers = self._multipliers(point, sizes, of_cost * (not relaxes))
-        relaxation = of_state * unknowns[0, -1] * relaxes
-        return Schedule(rates, units, point.error, point.is_endless, multipliers, relaxation)
+        return Schedule(
+            rates=self._at_bounds(unknowns[:, :count] * units.rates, units.rates),
+            units=units.rates,
+            error=point.error,
+            is_endless=point.is_endless,
+            multipliers=self._multipliers(point, sizes, units.cost * (not relaxes)),
+            relaxation=units.state * unknowns[0, -1] * relaxes,
+        )
 
-    def _rows_on_rates(self, units: Reals, sparse: Reals, relaxes: bool) -> tuple[Rows, Reals]:
+    def _terms_in_unknowns(self, units: _Units, sparse: Indices, relaxes: bool) -> Reals:
+        """Return `(2, steps, unknowns)`, the prices and the curvatures in the program's units."""
+        count = self._count
+        gamma = self._options.gamma
+        terms = np.zeros((2, len(self._steps), count + len(sparse) + relaxes))
+        price, curvature = terms
+        if relaxes:
+            price[0, -1] = len(self._steps)
+            return terms
+        price[:, :count] = (self._price - gamma * self._desired) * units.rates
+        price[:, count:] = (self._sparsity * units.rates)[:, sparse]
+        curvature[:, :count] = gamma * units.rates**2
+        return terms * self._steps.lengths[:, None] / units.cost
+
+    def _rows_on_rates(self, units: Reals, sparse: Indices, relaxes: bool) -> tuple[Rows, Reals]:
         """Return the rows on (v_(n-1), v_n), and a table of their sizes.
 
         The table is `(steps, rows of a step)`: each of `_limits` below and then above, and then the
@@ -237,8 +253,8 @@ class SchedulePrograms:
             matrices += [-both, both]
             limits += [-each.lower, each.upper]
         own = np.eye(count + extra)
-        bounding = [sign * own[sparse] - own[count : count + len(sparse)] for sign in (-1, 1)]
-        bounding = np.vstack([*bounding, -own[len(own) - relaxes :]])
+        on_sizes = [sign * own[sparse] - own[count : count + len(sparse)] for sign in (-1, 1)]
+        bounding = np.vstack([*on_sizes, -own[len(own) - relaxes :]])
         matrix = np.vstack([*matrices, np.pad(bounding, [(0, 0), (len(own), 0)])])
         table = np.hstack([*limits, np.zeros((steps, len(bounding)))])
 

@@ -6,19 +6,21 @@ the optimality system on the basis gives the control and the readings. The state
 the fine mesh.
 """
 
+import copy
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from lodocp.arrays import Reals
+from lodocp.linalg.stagewise.program import Recursion
 from lodocp.memory import require_memory
 from lodocp.multigrid.in_time.riccati import Riccati
 from lodocp.multigrid.in_time.system import ADJOINT, STATE
 from lodocp.optimization.in_time.dynamics import Dynamics
 from lodocp.optimization.in_time.model import ModelInTime
-from lodocp.optimization.in_time.newton import NewtonInTime
+from lodocp.optimization.in_time.newton import distributed_optimum
 from lodocp.optimization.in_time.options import OptionsInTime
 from lodocp.optimization.in_time.targets import TargetsInTime
 from lodocp.optimization.in_time.trajectory import FieldTrajectory
@@ -38,12 +40,12 @@ class FittedTrajectory(FieldTrajectory):
     fitted: Reals
     unclipped: Reals
 
-    def _observed(self) -> Reals:
-        return self.fitted
+    def _observed(self) -> tuple[Reals, float]:
+        return self.fitted, 1.0
 
 
 class OnBasis:
-    """The `Linearized` systems on one reduced model. An iterate is `(modes, 2, width)`. Collective."""
+    """The `Linearized` systems on a reduced model, for iterates `(modes, 2, width)`. Collective."""
 
     is_iterative = False
 
@@ -63,11 +65,13 @@ class OnBasis:
         weights, data = targets.lacking(offset, dynamics.in_terms)
         self._weights = steps.history(weights / steps.lengths[:, None] + 0 * data)
         self._tracking_load = self.seen.T @ (self._weights * steps.history(data))
+        self._loads = fine.halo.collect(fine.control.load(self._functions))
 
-    @cached_property
-    def _loads(self) -> Reals:
-        """`(owned dofs, modes)`, the control's matrix times the functions."""
-        return self._fine.halo.collect(self._fine.control.load(self._functions))
+    def with_gamma_of(self, options: OptionsInTime) -> Self:
+        """Return these systems for another gamma."""
+        other = copy.copy(self)
+        other._scale = options.scale
+        return other
 
     def _controlled(self, slopes: Reals | None) -> Reals:
         """Return V^T C diag(slopes) V, for `(local dofs,)` slopes or None for 1."""
@@ -84,18 +88,17 @@ class OnBasis:
     ) -> Found:
         """Solve for the control u = slopes p / gamma + offset, exactly."""
         dynamics = self._dynamics
-        whole = self._controlled(None) if slopes is None else None
+        whole = self._controlled(None)
 
         def couplings(column: int) -> tuple[Reals, Reals]:
             observed = (self.seen.T * self._weights[:, column]) @ self.seen
             controlled = self._controlled(slopes[:, column]) if slopes is not None else whole
-            return observed / self._scale, np.divide(controlled, self._scale)
+            return observed / self._scale, controlled / self._scale
 
         loads = np.zeros((len(dynamics.storage), 2, self._steps.width))
         loads[:, ADJOINT] = self._tracking_load
         if offset is not None:
-            tested = summed(self._fine.comm, self._loads.T @ offset[: len(self._loads)])
-            loads[:, STATE] = self._scale * tested
+            loads[:, STATE] = self._tested(offset)
         factors = Riccati(
             np.diag(dynamics.stiffness), np.diag(dynamics.storage), self._steps, couplings
         )
@@ -115,7 +118,22 @@ class OnBasis:
 
     def relative_change(self, old: Reals, new: Reals) -> float:
         """Return the relative change of the state on the basis, in energy."""
-        change, size = (self._steps.integral(w[:, STATE] ** 2) for w in (new - old, new))
+        return self._relative(new, new[:, STATE] - old[:, STATE])
+
+    def relative_response(self, w: Reals, gap: Reals) -> float:
+        """Return the state on the basis that a change of the control makes, relative to w's."""
+        known = self._dynamics.recursion
+        modes = len(known.inputs)
+        recursion = Recursion(known.decay, known.gain, np.eye(modes))
+        states = recursion.stage_vectors(self._steps.rows(self._tested(gap)))[:, :modes]
+        return self._relative(w, self._steps.history(states))
+
+    def _tested(self, control: Reals) -> Reals:
+        """Return s times the load of a control's history on the basis."""
+        return self._scale * summed(self._fine.comm, self._loads.T @ control[: len(self._loads)])
+
+    def _relative(self, w: Reals, states: Reals) -> float:
+        change, size = (self._steps.integral(x**2) for x in (states, w[:, STATE]))
         return math.sqrt(change / size) if size else math.inf if change else 0.0
 
 
@@ -146,7 +164,9 @@ class Fitting:
         options = self._options
         evolution = self._model.evolution
         systems = OnBasis(dynamics, options, self._targets, offset)
-        found = NewtonInTime(evolution, systems, options).solve(guess=self._guess).found
+        found = distributed_optimum(
+            evolution, systems.with_gamma_of, options, guess=self._guess
+        ).found
         self._guess = unclipped = options.unclipped(systems.adjoint(found.w))
         added = systems.seen @ found.w[:, STATE] / options.scale
         return FittedTrajectory(

@@ -73,7 +73,7 @@ class StateRows:
         return StateInequalities(signs[:, None] * dynamics.functions[nodes], limits, steps)
 
     def inequalities(self, dynamics: Dynamics, offset: Reals) -> StateInequalities:
-        """Return the rows of all ranks, for a model and the history of the state without control."""
+        """Return the rows of all ranks, given a model and the state without control."""
         parts = zip(*self._comm.allgather(self._own(dynamics, offset)), strict=True)
         rows, limits, steps = map(np.concatenate, parts)
         order = np.argsort(steps, kind="stable")
@@ -115,14 +115,11 @@ class StateRows:
             nodes = self._candidates(self._top.nodes.spread(worst[sign]), least)
             if sign in self._sides:
                 violated = np.flatnonzero(of_step[sign] > least)
-                new |= {
-                    (step, node, sign)
-                    for step, node in zip(violated, at_step[sign][violated], strict=True)
-                }
+                new |= _keys(violated, at_step[sign][violated], sign)
                 change = dynamics.functions[nodes] @ combinations.T
                 is_violated = self._excess(sign, nodes, change, offset) > least
                 at, steps = np.nonzero(is_violated & (is_violated.cumsum(axis=0) <= self._most))
-                new |= {(step, node, sign) for step, node in zip(steps, nodes[at], strict=True)}
+                new |= _keys(steps, nodes[at], sign)
         if not self._comm.allreduce(len(new - self._taken)):
             return False
         self._give_up_distant(dynamics, offset, combinations)
@@ -155,3 +152,7 @@ class StateRows:
         distant = {key for key, is_so in zip(sorted(self._taken), is_distant, strict=True) if is_so}
         self._taken -= distant - self._given_up
         self._given_up |= distant
+
+
+def _keys(steps: Indices, nodes: Indices, sign: int) -> set[tuple[int, int, int]]:
+    return {(step, node, sign) for step, node in zip(steps.tolist(), nodes.tolist(), strict=True)}

@@ -10,6 +10,29 @@ from lodocp.multigrid.in_time.system import Tracking
 from lodocp.multigrid.in_time.time_steps import TimeSteps
 from lodocp.problem.operators import Operator
 
+# The columns of a history that are worked on together. Arrays of all steps would be fresh memory,
+# which is slower than the work.
+_BATCH = 16
+
+
+def integrated_square(
+    steps: TimeSteps,
+    operator: Operator,
+    history: Reals,
+    factor: float = 1.0,
+    less: Reals | None = None,
+) -> float:
+    """Return the sum of tau_n |factor history_n - less_n|^2, in an operator's norm. Collective."""
+    width = max(history.shape[1], 1 if less is None else less.shape[1])
+    squares = np.empty(width)
+    for first in range(0, width, _BATCH):
+        batch = slice(first, first + _BATCH)
+        values = factor * (history[:, batch] if history.shape[1] > 1 else history)
+        if less is not None:
+            values = values - (less[:, batch] if less.shape[1] > 1 else less)
+        squares[batch] = operator.squares(values)
+    return steps.integral(squares)
+
 
 @dataclass(frozen=True, eq=False)
 class TargetsInTime:
@@ -45,15 +68,15 @@ class TargetsInTime:
         """Whether the cost has neither term."""
         return not any(self.tracking)
 
-    def squared_distance(self, observed: Reals) -> float:
-        """Return the sum of the terms for the history `(rows, width or 1)` of C y. Collective."""
+    def squared_distance(self, observed: Reals, factor: float = 1.0) -> float:
+        """Return the sum of the terms, where C y is a factor times a history. Collective."""
         total = self.unsampled
-        if self.running is not None:
-            lack = observed - self.running
-            lack = lack if self.precisions is None else lack * np.sqrt(self.precisions)
-            total += self.steps.integral(self.observation.squares(lack))
+        if self.running is not None and self.precisions is not None:
+            total += self.steps.integral(self.precisions * (factor * observed - self.running) ** 2)
+        elif self.running is not None:
+            total += integrated_square(self.steps, self.observation, observed, factor, self.running)
         if self.final is not None:
-            last = self.steps.last(observed)
+            last = factor * self.steps.last(observed)
             total += self.final_weight * self.observation.squares(last - self.final)[0]
         return float(total)
 

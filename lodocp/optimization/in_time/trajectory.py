@@ -10,7 +10,7 @@ import numpy as np
 from lodocp.arrays import Reals
 from lodocp.multigrid.in_time.system import ADJOINT, STATE
 from lodocp.optimization.in_time.options import OptionsInTime
-from lodocp.optimization.in_time.targets import TargetsInTime
+from lodocp.optimization.in_time.targets import TargetsInTime, integrated_square
 from lodocp.problem.evolution import Evolution
 from lodocp.systems.solver import Failure
 
@@ -55,9 +55,14 @@ class Trajectory(ABC):
     def readings(self) -> Reals | None:
         """`(sensors, width)`, the relative readings; None without sensors."""
 
+    def _scaled_control(self) -> tuple[Reals, float]:
+        """Return a history that is at hand, and the factor that takes it to u."""
+        return self.control_history(), 1.0
+
     def controls(self, which: slice) -> Reals:
         """Return `(steps, rows)`, u at some steps, in a new array."""
-        return self.evolution.steps.rows(self.control_history(), which)
+        history, factor = self._scaled_control()
+        return self.evolution.steps.rows(history, which, factor)
 
     def adjoints(self, which: slice) -> Reals | None:
         """Return `(steps, local dofs)`, p at some steps; None if the method has not found it."""
@@ -67,11 +72,12 @@ class Trajectory(ABC):
     def squared_effort(self) -> float:
         """The integral over time of |u - u_d|^2."""
         options = self.options
-        control = self.control_history()
-        if options.desired_history is not None:
-            control = control - options.desired_history
-        squares = self.evolution.fine.control.squares(control)
-        return self.evolution.steps.integral(squares) + options.desired_unsampled
+        evolution = self.evolution
+        control = self._scaled_control()
+        square = integrated_square(
+            evolution.steps, evolution.fine.control, *control, options.desired_history
+        )
+        return square + options.desired_unsampled
 
     @cached_property
     def cost(self) -> float:
@@ -119,21 +125,21 @@ class FieldTrajectory(Trajectory):
         """Return `(rows, width or 1)`, u as the control operator takes it."""
         return self._field(ADJOINT) / self.options.gamma if self.control is None else self.control
 
-    def controls(self, which: slice) -> Reals:
-        """Return `(steps, rows)`, u at some steps."""
-        if self.control is not None:
-            return super().controls(which)
-        return self.evolution.steps.rows(self._field(ADJOINT), which, 1 / self.options.gamma)
+    def _scaled_control(self) -> tuple[Reals, float]:
+        if self.control is None:
+            return self._field(ADJOINT), 1 / self.options.gamma
+        return self.control, 1.0
 
-    def _observed(self) -> Reals:
-        return self.targets.observation.trace(self._field(STATE) / self.scale)
+    def _observed(self) -> tuple[Reals, float]:
+        """Return a history that is at hand, and the factor that takes it to C y."""
+        return self.targets.observation.trace(self._field(STATE)), 1 / self.scale
 
     @cached_property
     def squared_distance(self) -> float:
         """Twice the tracking terms of the cost."""
-        return 0.0 if self.targets.are_absent else self.targets.squared_distance(self._observed())
+        return self.targets.squared_distance(*self._observed())
 
     @cached_property
     def readings(self) -> Reals | None:
         """`(sensors, width)`, the relative readings; None without sensors."""
-        return self._observed() if self.targets.observation.columns else None
+        return np.multiply(*self._observed()) if self.targets.observation.columns else None

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array, diags_array, eye_array, kron
 
-from lodocp.arrays import Reals
+from lodocp.arrays import Indices, Reals
 from lodocp.linalg.direct import Mumps
 from lodocp.linalg.distributed import Nodes
 from lodocp.linalg.matrix import Matrix
@@ -79,7 +79,7 @@ def _free(top: FineLevel, values: Reals, on_fixed: float = 0.0) -> csr_array:
     return csr_array(free @ share @ free + diags_array(on_fixed * (top.fixed & is_owned)))
 
 
-def _added(nodes: Nodes, w: Reals, change: Reals, columns: Reals) -> None:
+def _added(nodes: Nodes, w: Reals, change: Reals, columns: Indices) -> None:
     """Add an `(owned nodes, 2, steps)` change to some columns of a consistent iterate."""
     w[: nodes.owned, :, columns] += change
     nodes.spread(w)

@@ -1,4 +1,4 @@
-"""The linear solver of a problem in time: the multigrid cycle, or a factorization where it fails."""
+"""The linear solver in time: the multigrid cycle, or a factorization where that fails."""
 
 import logging
 import math
