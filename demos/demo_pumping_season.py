@@ -2,7 +2,7 @@
 A pumping season
 ================
 
-Five wells meet a summer's demand at least cost, and are planned anew each week as the rain fails.
+Four wells and a river meet a summer's demand, and are planned anew each week as the rain fails.
 
 .. image:: /images/pumping_season.png
 """
@@ -17,33 +17,39 @@ import lodocp
 
 options = parser(__doc__).parse_args()
 cells, weeks = (32, 10) if options.quick else (128, 24)
-WEEK, HORIZON, STORAGE = 7.0, 6, 0.01
+WEEK, HORIZON, STORAGE = 7.0, 6, 0.02
+USUAL, DRY = 3e-4, 1e-4  # The recharge, in m/day.
 
 # The transmissivity is in m^2/day. The river on the left has a head of 20 m.
 noise = scipy.ndimage.gaussian_filter(np.random.RandomState(5).normal(size=(128, 128)), 4)
 noise = noise[:: 128 // cells, :: 128 // cells] / noise.std()
 aquifer = lodocp.Raster(300 * np.exp(noise), [(0, 2000), (0, 2000)])
-wells = {"A": (400, 1500), "B": (700, 500), "C": (1100, 1100), "D": (1500, 400), "E": (1500, 1500)}
+wells = {
+    "river": (30, 1500),
+    "A": (700, 500),
+    "B": (1100, 1100),
+    "C": (1500, 400),
+    "D": (1500, 1500),
+}
 problem = lodocp.ControlProblem(
     lodocp.mesh_of(aquifer),
     aquifer,
     gamma=1e-5,
     dirichlet=lambda x: np.isclose(x[0], 0),
     boundary_values=20.0,
-    source=3e-4,  # The usual recharge, in m/day.
+    source=USUAL,
     wells=wells,
     sensors={"wetland": (1800, 1000)},
 )
 
-# A pump's rate is negative. The wells near the river lie far from the town, and cost more. The
-# head must stay above 18 m in the wetland, and above 12 m in the wells.
+# A pump's rate is negative. Water from the river must be treated, and costs the most. The
+# head must stay above 19.5 m in the wetland, and above 12 m in the wells.
 demand = 1200 + 1200 * np.sin(np.pi * np.minimum(np.arange(1, weeks + HORIZON) / weeks, 1))
 limits = {
-    "price": -np.array([0.16, 0.14, 0.11, 0.1, 0.09]),
-    "bounds": (-1500, 0),
-    "ramp": 40.0,
+    "price": -np.array([0.25, 0.14, 0.11, 0.1, 0.09]),
+    "bounds": (-2500, 0),
     "state_bounds": (
-        lambda x: np.where((x[0] > 1700) & (abs(x[1] - 1000) < 200), 18.0, 12.0),
+        lambda x: np.where((x[0] > 1700) & (abs(x[1] - 1000) < 200), 19.5, 12.0),
         None,
     ),
 }
@@ -54,10 +60,10 @@ def in_time(count: int, **data: float) -> lodocp.TransientProblem:
     return lodocp.TransientProblem(problem, WEEK * np.arange(count + 1), STORAGE, "steady", **data)
 
 
-# The plans expect the usual recharge, but there is none.
+# The plans expect the usual recharge, but only a third of it comes.
 planner = lodocp.MultiscaleSolver(in_time(HORIZON))
-dry_week = lodocp.FineSolver(in_time(1, source=0.0), rtol=1e-4)
-dry_season = lodocp.FineSolver(in_time(weeks, source=0.0), rtol=1e-4)
+dry_week = lodocp.FineSolver(in_time(1, source=DRY), rtol=1e-4)
+dry_season = lodocp.FineSolver(in_time(weeks, source=DRY), rtol=1e-4)
 spring = lodocp.FineSolver(problem, rtol=1e-6).solve_state(0.0)
 
 # Each week the next six are planned from the true head, and only the first is carried out.

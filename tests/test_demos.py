@@ -61,7 +61,15 @@ CHECKS = {
         np.hypot(float(rows[0]["centre_x"]) - 0.68, float(rows[0]["centre_y"]) - 0.4) < 0.03
         and float(rows[0]["misfit"]) == pytest.approx(float(rows[0]["noise"]), rel=0.02)
     ),
-    "heat_equation": lambda rows: float(rows[0]["largest_error"]) < 0.015,
+    "moving_hot_spot": lambda rows: (
+        float(rows[0]["largest"]) > 300 > float(rows[1]["largest"]) == pytest.approx(250)
+        and float(rows[0]["misfit"]) < float(rows[1]["misfit"]) < 0.6
+        and max(float(row["state_error"]) for row in rows) < 0.01
+    ),
+    "pumping_season": lambda rows: (
+        float(rows[0]["lowest_in_wetland"]) < 19.3 < float(rows[1]["lowest_in_wetland"]) < 19.5
+        and float(rows[0]["cost"]) < float(rows[1]["cost"])
+    ),
     "moving_inclusion": lambda rows: float(rows[-1]["cost"]) < float(rows[0]["cost"]),
     "sparse_control": lambda rows: 0.3 < float(rows[0]["share_without_control"]) < 0.9,
     "heterogeneous": beats_coarse,

@@ -107,7 +107,7 @@ class Spaces:
         return type(self)(solver, self.cells, gamma, options, compressed, None)
 
     def start_in_time(self) -> CompressedStart | None:
-        """Return the compressed space as the initial guess of the cycle in time, if there is one."""
+        """Return the compressed space as the initial guess of the cycle in time, if any."""
         basis = self.compressed and self.compressed.basis
         return CompressedStart(basis) if basis else None
 

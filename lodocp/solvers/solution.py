@@ -24,6 +24,7 @@ from lodocp.parallel import numerical_work, require_same
 from lodocp.problem.applied import applied_at_corners
 from lodocp.problem.flows import Budget, Flows
 from lodocp.solvers.at_points import AtPoints
+from lodocp.solvers.at_points import Fields as Fields  # Its public name is in this module.
 
 
 class Norms(NamedTuple):

@@ -141,7 +141,7 @@ def _screen_ends(path: Path, header: Row, axes: list[str]) -> list[str]:
     If it has no column for the last of the axes, that is renamed to top.
     """
     names = [column_name(cell) for cell in header.cells]
-    ends = [end for end in ("top", "bottom") if end in names]
+    ends: list[str] = [end for end in ("top", "bottom") if end in names]
     if ends and len(axes) - 1 not in map(_axis, names):
         if len(ends) == 1:
             cause = f"has the {ends[0]} of a screen, but not its other end; give top and bottom"

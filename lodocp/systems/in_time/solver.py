@@ -29,7 +29,7 @@ logger = logging.getLogger("lodocp")
 
 NO_TRACKING = Tracking(0.0, 0.0)
 # The peak memory of a solve by the cycle, for each node and step, with its target and its fields.
-# tests/in_time/test_resources.py compares it with a run.
+# `benchmarks/in_time.py fields` measures it.
 BYTES_A_NODE_AND_STEP = 100
 # A direct solve is refined until its last correction is below this share, or as often as this.
 _SETTLED = 1e-9
