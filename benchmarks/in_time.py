@@ -157,13 +157,19 @@ def write_peer_problem(name: str, data: str | None, folder: str) -> dict[str, fl
     return errors | {"data": clock.seconds}
 
 
+def factored_peers(folder: str) -> dict[str, dict[str, float]]:
+    """Measure the peers that this environment has, in this process."""
+    return peers_in_time.measure_fields(Path(folder))
+
+
 def fields(name: str, data: str | None, hypre: str | None) -> None:
     """Follow a moving target with a distributed control."""
     with tempfile.TemporaryDirectory() as folder:
         say(shared := in_process(write_peer_problem, name, data, folder))
-        script, theirs = Path(__file__).with_name("peers_in_time.py"), {}
-        for python in filter(None, (sys.executable, hypre)):
-            theirs |= json.loads(subprocess.check_output([python, script, folder]).splitlines()[-1])
+        theirs = in_process(factored_peers, folder)
+        if hypre:
+            command = [hypre, Path(__file__).with_name("peers_in_time.py"), folder]
+            theirs |= json.loads(subprocess.check_output(command).splitlines()[-1])
     for kind, figures in theirs.items():
         say(f"{kind}: {figures}")
     reached = [figures for figures in theirs.values() if figures["error"] <= 0.01]

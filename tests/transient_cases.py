@@ -262,13 +262,19 @@ class SpaceTime:
             p, y = np.zeros((2, len(free)))
             p[free], y[free] = np.split(refined_solver(kkt)(load), 2)
             v = origin + p.reshape(origin.shape) / gamma
-            control, signs = clip(v), np.sign(v)
+            control = clip(v)
             assumed = given + slopes * (v - origin)
             if self.norm(control - assumed, self.controlled) <= 1e-7 * self.norm(
                 control, self.controlled
             ):
                 return self.offset + y.reshape(origin.shape) / scale, control
-            slopes = (lower < control) & (control < upper) & ((abs(v) > threshold) | (not sparsity))
+            # A node moves only to the next linear piece of the clip. Jumping further can cycle.
+            leaves = ~slopes & (control != given)
+            crosses = slopes & (signs * v < 0) & bool(sparsity)
+            signs = np.where(leaves, np.sign(np.where(given == 0, control, given)), np.sign(v))
+            control = np.where(crosses, clip(0 * v), control)
+            is_inside = (lower < control) & (control < upper) & ((control != 0) | (not sparsity))
+            slopes = is_inside | leaves
         raise ArithmeticError("The reference's active set does not settle.")
 
     def responses(self):
