@@ -20,9 +20,13 @@ from lodocp.cli import main
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 settings.load_profile("seeded")
 
-# The tests' own dense algebra crawls if its threads compete with the ranks.
-if MPI.COMM_WORLD.size > 1:
-    threadpoolctl.threadpool_limits(1)
+# The tests' own dense algebra crawls if its threads compete with other ranks or workers.
+threadpoolctl.threadpool_limits(1)
+
+
+def pytest_xdist_auto_num_workers():
+    """Under mpirun every rank runs every test itself. Otherwise each core takes some files."""
+    return 0 if MPI.COMM_WORLD.size > 1 else None
 
 
 # All that the log says at the level INFO tells of a fallback, unless it begins with one of these.

@@ -54,6 +54,11 @@ def test_the_kinds_of_problem_on_three_ranks():
 
 
 @pytest.mark.slow
+def test_problems_in_time_on_three_ranks():
+    assert_passes(3, "tests/in_time/test_optima_in_time.py", "-k", "each_kind_of_control")
+
+
+@pytest.mark.slow
 def test_three_ranks_agree_with_one():
     assert_passes(3, "tests/test_ranks.py")
 

@@ -158,11 +158,13 @@ def test_builds_use_one_blas_thread_and_restore_the_setting(monkeypatch):
     def threads():
         return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
 
-    seen, correct, before = [], Kernel.correct, threads()
+    seen, correct = [], Kernel.correct
     monkeypatch.setattr(Kernel, "correct", lambda *a: (seen.extend(threads()), correct(*a)))
-    lodocp.MultiscaleSolver(square_problem(8))
-    assert set(seen) == {1}
-    assert threads() == before
+    with threadpoolctl.threadpool_limits(2):
+        before = threads()
+        lodocp.MultiscaleSolver(square_problem(8))
+        assert threads() == before
+    assert set(seen) == {1} != set(before)
 
 
 def test_a_build_that_cannot_fit_is_refused(monkeypatch):
