@@ -151,7 +151,7 @@ class Solver:
     ) -> Solution | TransientSolution:
         """Return the optimal state and control for one target.
 
-        They minimise
+        They minimise::
 
             |(C y - y_d) / noise|^2 / 2 + gamma |u - u_d|^2 / 2 + price . u + sparsity |u|_1.
 
@@ -175,7 +175,7 @@ class Solver:
             misfit: In the place of `gamma`, choose it so that `Solution.misfit` is within 2% of
                 this number between 0 and 1.
             price: The price of a unit of u, a field.
-            sparsity: The price of a unit of |u|, a field. It makes u exactly zero where u does
+            sparsity: The price of a unit of abs(u), a field. It makes u exactly zero where u does
                 little.
             total: `(lower, upper)` for the sum of the rates, or for the integral of a distributed
                 control. Either may be None.
@@ -305,7 +305,7 @@ class Solver:
             desired_control: One u_d for all targets.
             state_bounds: Bounds on the state.
             price: The price of a unit of u.
-            sparsity: The price of a unit of |u|.
+            sparsity: The price of a unit of abs(u).
             total: Limits on the sum or the integral of u.
             constraints: Linear constraints on the rates.
             noise: The standard deviation of each sensor.

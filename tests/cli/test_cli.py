@@ -275,6 +275,8 @@ def test_a_state_above_an_obstacle(run):
         ("1,2,3\n", "line 1: this row has 3 cells"),
         ("x,y\n1,\n", "line 2: a cell is empty"),
         ("x,y\n", "holds no points"),
+        ("", "holds no points"),
+        ("x,y\n#REF!,1\n1,1\n", "line 2: '#REF!' marks a missing"),
         ("name,x,y\n,m,m\na,1,2\nTotal,1,2\n", "line 4: the row 'Total' is not a point"),
     ],
 )

@@ -95,6 +95,7 @@ def test_a_demand_and_a_tariff_in_time(run, files):
         ("--storage 2", None, "Add --times"),
         ("--times 0:2:2", "P,Q\n1,2\n3,4\n", "several sets of values and no times"),
         ("--times 0:2:2", "time,P,Q\n2,1,2\n1,3,4\n", "the time 1 follows 2"),
+        ("--times log.csv", "time,P,Q\n#DIV/0!,0,0\n1,1,2\n2,3,4\n", "'#DIV/0!' is no number"),
         ("--times 0:2:2", "time,P,Q\n12:00,1,2\n13:00,3,4\n", "'12:00' is no number"),
     ],
 )

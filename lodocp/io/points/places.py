@@ -201,7 +201,7 @@ def _point_rows(table: Table, header: Row | None, names: list[str], axes: list[i
     path = table.path
     rows = list[Row]()
     remarks = list[Row]()
-    for row, following in zip(table.rows, [*table.rows[1:], None], strict=True):
+    for row, following in zip(table.rows, [*table.rows[1:], None], strict=False):
         is_point = all(is_number(row[at]) for at in axes)
         if row is header or (row.mark and not is_point):
             continue

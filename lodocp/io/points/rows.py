@@ -11,7 +11,8 @@ from lodocp.io.fields.cells import Cells, with_decimal_points
 from lodocp.io.fields.text import read_text, to_numbers
 
 _NUMBER = re.compile(r"[-+]?[.,]?\d([\d.,'\s]*[\d.])?([eEdD][-+]?\d+)?")
-_REMARK = re.compile(r'\s*"?(#(?!N/?A\b)|//|%|!)+\s*', re.I)
+# A spreadsheet's error cells, such as #N/A and #DIV/0!, start no remark.
+_REMARK = re.compile(r'\s*"?(#(?!(?i:N/?[AV])\b|[A-Z/0]+[!?])|//|%|!)+\s*')
 _TRAILING_REMARK = re.compile(r"(?<=\d)\s+(#|//|!)\s(?!.*[,;|\t]\s*[-+.]?\d).*")
 # The line in which a spreadsheet names its separator, and a fence of Markdown.
 _NO_ROW = re.compile(r'("?sep=."?|```\w*)\s*', re.I)

@@ -10,7 +10,7 @@ from lodocp.arrays import Reals
 from lodocp.io.fields.common import refusal, remark
 from lodocp.io.points.places import column_name
 from lodocp.io.points.rows import Row, Table, is_number, read_rows
-from lodocp.io.points.values import located_values, values_at
+from lodocp.io.points.values import located_values, report_remarks, values_at
 
 _TIME = re.compile(r"t|times?|(time[ _]?)?(seconds?|minutes?|hours?|days?|years?)")
 # A row belongs to a step if its time is within this share of the shortest step.
@@ -53,6 +53,7 @@ def read_times(path: Path) -> Reals:
     column = _time_column(table, rows[0].line)
     if column is None and any(len(row.cells) > 1 for row in rows):
         raise refusal(path, "has several columns, and none is called time; name one so")
+    report_remarks(path, table.rows, [column or 0])
     return _rising(table, rows, column or 0)
 
 

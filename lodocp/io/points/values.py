@@ -107,7 +107,7 @@ def _below(table: Table, header: Row, keys: list[str]) -> tuple[list[Row], list[
             raise refusal(table.path, f"has two columns for {key}; remove one", header.line)
     columns = [cells.index(key) for key in keys]
     rows = [row for row in table.rows if row.line > header.line and row.cells != header.cells]
-    _report_remarks(table.path, rows, columns)
+    report_remarks(table.path, rows, columns)
     rows = [row for row in rows if not row.mark]
     while rows and all(_is_word(rows[0][at]) for at in columns):  # Units, or a logger's settings.
         del rows[0]
@@ -178,7 +178,7 @@ def _in_order(
     ]
     if len(columns) != count and header.cells:
         columns = [at for at in columns if len(columns) == 1 or not _is_label(header[at])]
-    _report_remarks(path, table.rows, columns)
+    report_remarks(path, table.rows, columns)
     if len(columns) == count:
         titles = [header[at] for at in columns if header[at] and count > 1]
         if titles:
@@ -234,7 +234,8 @@ def _is_label(title: str) -> bool:
     return is_row_number(name) or bool(_TIME.fullmatch(name)) or name in ("name", "sensor", "well")
 
 
-def _report_remarks(path: Path, rows: list[Row], columns: list[int]) -> None:
+def report_remarks(path: Path, rows: list[Row], columns: list[int]) -> None:
+    """Warn of the comments that have numbers in all the columns that are read."""
     lines = [r.line for r in rows if r.mark and columns and all(is_number(r[at]) for at in columns)]
     if lines:
         remark(path, f"the values in the lines {listing(lines)} are left out, as comments")
