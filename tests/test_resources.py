@@ -142,9 +142,10 @@ def test_ranks_share_one_compiled_library_and_none_replaces_it(shared_path, monk
 @pytest.mark.parametrize("flags", [[], ["-march=native"]], ids=["any processor", "this one"])
 def test_the_loops_need_nothing_that_gcc_8_lacks(lanes, flags):
     missing = ["-Werror=implicit-function-declaration", "-D__builtin_convertvector=absent"]
-    sources = map(str, Path(loops.__file__).parent.glob("*/*.c"))
-    command = [*cache.compiler(), "-fsyntax-only", f"-DLANES={lanes}", *flags, *missing, *sources]
-    assert subprocess.run(command).returncode == 0
+    for source in Path(loops.__file__).parent.glob("*/*.c"):
+        own = [f"-DLANES={lanes}"] * (source.parent.name == "multigrid")
+        command = [*cache.compiler(), "-fsyntax-only", *own, *flags, *missing, str(source)]
+        assert subprocess.run(command).returncode == 0
 
 
 @pytest.mark.serial
