@@ -30,13 +30,13 @@ aquifer = lodocp.Raster([horizontal, horizontal, horizontal / 10], [(0, 1500), (
 
 
 def pit(x: np.ndarray) -> np.ndarray:
-    """Mark the gravel under the pit."""
-    return (abs(x[0] - 600) <= 100) & (abs(x[1] - 500) <= 100) & (x[2] >= 25)
+    """Mark the gravel under the pit. Its edges lie between nodes, so rounding cannot move them."""
+    return (abs(x[0] - 600) < 101) & (abs(x[1] - 500) < 101) & (x[2] > 24)
 
 
 def wetland(x: np.ndarray) -> np.ndarray:
     """Mark the ground under the wetland."""
-    return (abs(x[0] - 1250) <= 100) & (abs(x[1] - 500) <= 200) & (x[2] >= 35)
+    return (abs(x[0] - 1250) < 101) & (abs(x[1] - 500) < 201) & (x[2] > 34)
 
 
 # The pumps stand around the pit. Every second one reaches through the silt, and costs more.
