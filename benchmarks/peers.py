@@ -125,11 +125,14 @@ class MumpsLU(Mumps):
 
 
 class Pardiso:
-    """MKL's PARDISO: LDL^T of the complex symmetric form, or of a positive definite matrix."""
+    """MKL's PARDISO: LDL^T of the complex symmetric form, or of a real symmetric matrix.
 
-    def __init__(self, system: FineSystem, matrix: Any = None) -> None:
+    That matrix is positive definite for the `kind` 2, and indefinite for -2.
+    """
+
+    def __init__(self, system: FineSystem, matrix: Any = None, kind: int = 2) -> None:
         self._system, self._library = system, ctypes.CDLL(str(mkl_library()))
-        self._kind = 6 if matrix is None else 2
+        self._kind = 6 if matrix is None else kind
         self._matrix = scipy.sparse.triu(
             system.complex_form() if matrix is None else matrix
         ).tocsr()

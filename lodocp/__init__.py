@@ -12,6 +12,7 @@ from lodocp.meshes.field_mesh import mesh_of
 from lodocp.meshes.nested import NestedMeshes
 from lodocp.multiscale.paper.domain_kernel import schwarz_spectrum
 from lodocp.problem.control import ControlProblem
+from lodocp.problem.darcy import darcy_velocity
 from lodocp.problem.transient import TransientProblem
 from lodocp.raster import Raster
 from lodocp.solvers.first_answer import best_solver, solve
@@ -40,6 +41,7 @@ __all__ = [
     "WallFlux",
     "WallValue",
     "best_solver",
+    "darcy_velocity",
     "examples",
     "mesh_of",
     "read_field",

@@ -92,6 +92,26 @@ class Site:
         places = np.round(self.n * self.unit(self.space.tabulate_dof_coordinates().T)).astype(int)
         return np.ravel_multi_index(places, (self.n + 1,) * self.dimension)
 
+    def hats_at(self, points):
+        """The cell of each of some points of the unit box, and the `(points, nodes)` hats there."""
+        d = self.dimension
+        x = np.pad(self.origin + self.length * points, [(0, 0), (0, 3 - d)])
+        tree = geometry.bb_tree(self.mesh, d)
+        near = geometry.compute_collisions_points(tree, x)
+        cells, hats = [], np.zeros((len(x), len(self.numbers)))
+        for at in range(len(x)):
+            corners = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][near.links(at)], :d]
+            tables = []
+            for own in corners:
+                place = self.mesh.geometry.cmaps[0].pull_back(
+                    points[[at]], self.unit(own.T).T.copy()
+                )
+                tables.append(self.space.element.basix_element.tabulate(0, place)[0, 0, :, 0])
+            best = np.argmax(np.min(tables, axis=1))
+            cells.append(near.links(at)[best])
+            hats[at, self.numbers[self.space.dofmap.list[cells[-1]]]] = tables[best]
+        return cells, hats
+
     def on_grid(self, function):
         """The values of a Function on this mesh in the order of the grid, on every rank."""
         x = function.function_space.tabulate_dof_coordinates().T
@@ -103,10 +123,36 @@ class Site:
         return values
 
 
+def wind(kind, x):
+    """A flow of speed about 1 in the unit box. It enters on the left, or crosses no wall."""
+    across, up = np.pi * x[0], np.pi * x[-1]
+    if kind == "through":
+        parts = [1 + 0.6 * np.sin(7 * x[-1]), 0.5 * np.cos(5 * x[0]) * np.sin(up)]
+    else:
+        parts = [np.sin(across) * np.cos(up), -np.cos(across) * np.sin(up)]
+    return np.array([parts[0], *[0 * up] * (len(x) - 2), parts[1]])
+
+
+def flow_forms(site, k, w):
+    """The convection and the streamline diffusion that the manual gives, for DG0 Functions."""
+    y, z = ufl.TrialFunction(site.space), ufl.TestFunction(site.space)
+    middle = site.space.element.interpolation_points.mean(axis=0, keepdims=True)
+    cells = np.arange(len(site.middles), dtype=np.int32)
+    along = fem.Expression(ufl.dot(w, ufl.grad(z)), middle).eval(site.mesh, cells)
+    speed = np.linalg.norm(w.x.array.reshape(len(cells), -1), axis=1)
+    length = 2 * speed / abs(along).reshape(len(cells), -1).sum(axis=1)
+    tau = fem.Function(k.function_space)
+    tau.x.array[:] = np.maximum(speed * length / 2 - k.x.array, 0) / speed**2
+    drift, dx = ufl.dot(w, ufl.grad(y)), site.dx(degree=2)
+    return drift * z * dx, tau * drift * ufl.dot(w, ufl.grad(z)) * dx
+
+
 class Case:
     """A problem in SI units: a contrast to 1e8, a side from 1 mm to 10 km, perhaps on a map."""
 
-    def __init__(self, seed, cells=tuple(CELLS), shapes=None, sensors=None, walls=None, n=12):
+    def __init__(
+        self, seed, cells=tuple(CELLS), shapes=None, sensors=None, walls=None, n=12, peclet=0
+    ):
         random = self.random = np.random.RandomState(seed)
         self.cell = str(random.choice(cells))
         d = self.dimension = CELLS[self.cell]
@@ -120,6 +166,7 @@ class Case:
         self.flow = unit * self.length ** (d - 2)  # What drives a state of the size 1.
         self.level = random.choice([0.0, 300.0])
         self.walls = walls or str(random.choice(["fixed", "robin", "reaction", "sealed"]))
+        self.peclet = peclet
         self.has_source = self.walls == "sealed" or random.rand() < 0.5
 
         kinds = shapes or random.choice(SHAPES, random.randint(1, 8)).tolist()
@@ -154,6 +201,11 @@ class Case:
     def coefficient(self, unit_places):
         return self.values[tuple(np.minimum(unit_places * self.n, self.n - 1).astype(int))]
 
+    def velocity(self, unit_places):
+        """A flow with the cell Peclet number `peclet` where the coefficient is typical."""
+        speed = 2 * self.peclet * self.n * self.flow / self.length ** (self.dimension - 1)
+        return speed * wind("through" if self.walls == "fixed" else "round", unit_places)
+
     def site(self, comm=COMM):
         return Site(self.cell, self.n, self.length, self.origin, comm)
 
@@ -181,6 +233,7 @@ class Case:
             lambda x: self.coefficient(site.unit(x)),
             reaction=reaction or None,
             source={"zone 2": source},
+            velocity=lambda x: self.velocity(site.unit(x)),
             **data | control,
         )
 
@@ -201,6 +254,12 @@ class Dense:
         self.mass = self.matrix(y * z * site.dx)
         self.absorption = reaction * self.mass + robin * self.matrix(y * z * site.ds(2))
         self.diffusion = self.matrix(k * ufl.dot(ufl.grad(y), ufl.grad(z)) * site.dx)
+        self.convection = 0 * self.mass
+        if case.peclet:
+            w = fem.Function(fem.functionspace(site.mesh, ("DG", 0, (case.dimension,))))
+            w.x.array[:] = case.velocity(site.middles.T).T.ravel()
+            self.convection, streamline = map(self.matrix, flow_forms(site, k, w))
+            self.diffusion += streamline
         self.source = source * self.vector(z * site.dx(2))
         self.forcing = self.source + robin * case.level * self.vector(z * site.ds(2))
         self.x = np.indices((case.n + 1,) * case.dimension).reshape(case.dimension, -1) / case.n
@@ -226,39 +285,19 @@ class Dense:
     def vector(self, form):
         return fem.assemble_vector(fem.form(form)).array[np.argsort(self.site.numbers)]
 
-    def hats_at(self, points):
-        """The cell of each of some points of the unit box, and the `(points, nodes)` hats there."""
-        site, d = self.site, self.case.dimension
-        x = np.pad(site.origin + site.length * points, [(0, 0), (0, 3 - d)])
-        tree = geometry.bb_tree(site.mesh, d)
-        near = geometry.compute_collisions_points(tree, x)
-        cells, hats = [], np.zeros((len(x), len(site.numbers)))
-        for at in range(len(x)):
-            corners = site.mesh.geometry.x[site.mesh.geometry.dofmaps[0][near.links(at)], :d]
-            tables = []
-            for own in corners:
-                place = site.mesh.geometry.cmaps[0].pull_back(
-                    points[[at]], site.unit(own.T).T.copy()
-                )
-                tables.append(site.space.element.basix_element.tabulate(0, place)[0, 0, :, 0])
-            best = np.argmax(np.min(tables, axis=1))
-            cells.append(near.links(at)[best])
-            hats[at, site.numbers[site.space.dofmap.list[cells[-1]]]] = tables[best]
-        return cells, hats
-
     def load(self, kind, *where):
         site, z = self.site, ufl.TestFunction(self.site.space)
         if kind == "form":
             return self.vector(site.form(where[0][0]))
         if kind == "point":
-            return self.hats_at(where[0][None])[1][0]
+            return site.hats_at(where[0][None])[1][0]
         if kind == "value":
             return np.zeros(len(site.numbers))
         if kind == "screen":  # The hats are linear between the eighths of a cell.
             top, bottom = np.array(where)
             count = round(8 * self.case.n * (top - bottom)[-1])
             shares = (np.arange(count)[:, None] + 0.5) / count
-            cells, hats = self.hats_at(bottom + shares * (top - bottom))
+            cells, hats = site.hats_at(bottom + shares * (top - bottom))
             load = self.k.x.array[cells] @ hats
         elif kind == "zone":
             load = self.vector(z * site.dx(int(where[0])))
@@ -268,7 +307,7 @@ class Dense:
 
     def residual(self, loads, states):
         """`loads - A states` in extended precision, in which diffusion does not see a constant."""
-        diffusion = self.diffusion.astype(np.longdouble)
+        diffusion = (self.diffusion + self.convection).astype(np.longdouble)
         diffusion[np.diag_indices(len(diffusion))] -= diffusion.sum(axis=1)
         return loads - (diffusion + self.absorption) @ states
 
@@ -276,7 +315,8 @@ class Dense:
         """If the domain floats, one node is held: the sum of these solves any balanced load."""
         held = self.fixed.copy()
         held[self.diffusion.diagonal().argmax()] |= self.floats
-        factors = scipy.linalg.lu_factor((self.diffusion + self.absorption)[np.ix_(~held, ~held)])
+        matrix = self.diffusion + self.convection + self.absorption
+        factors = scipy.linalg.lu_factor(matrix[np.ix_(~held, ~held)])
         states = lifts.astype(np.longdouble)
         for _ in range(4):
             residual = self.residual(loads, states)[~held].astype(float)

@@ -84,6 +84,10 @@ CHECKS = {
     "own_mesh": lambda rows: (
         float(rows[0]["largest_error"]) < 0.01 and 30 < float(rows[0]["foam"]) < 45
     ),
+    "plume": lambda rows: (
+        np.hypot(float(rows[0]["centre_x"]) - 110, float(rows[0]["centre_y"]) - 120) < 25
+        and float(rows[0]["total"]) == pytest.approx(100, rel=0.2)
+    ),
     "permeability": keeps_the_promise,
     "reservoir": steers_alike,
     "three_dimensions": lambda rows: (

@@ -59,6 +59,11 @@ def test_problems_in_time_on_three_ranks():
 
 
 @pytest.mark.slow
+def test_flows_on_three_ranks():
+    assert_passes(3, "tests/flow", "-k", "each_kind or the_optimum")
+
+
+@pytest.mark.slow
 def test_three_ranks_agree_with_one():
     assert_passes(3, "tests/test_ranks.py")
 

@@ -143,7 +143,9 @@ def test_ranks_share_one_compiled_library_and_none_replaces_it(shared_path, monk
 def test_the_loops_need_nothing_that_gcc_8_lacks(lanes, flags):
     missing = ["-Werror=implicit-function-declaration", "-D__builtin_convertvector=absent"]
     for source in Path(loops.__file__).parent.glob("*/*.c"):
-        own = [f"-DLANES={lanes}"] * (source.parent.name == "multigrid")
+        own = [f"-DLANES={lanes}", f"-DMATRICES={1 + (lanes > 1)}"] * (
+            source.parent.name == "multigrid"
+        )
         command = [*cache.compiler(), "-fsyntax-only", *own, *flags, *missing, str(source)]
         assert subprocess.run(command).returncode == 0
 

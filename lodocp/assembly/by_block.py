@@ -42,7 +42,7 @@ def _integrals(form: dolfinx.fem.Form) -> Iterator[ctypes.Structure]:
 def assemble_by_cell(
     form: ufl.Form, hierarchy: Hierarchy, flags: Sequence[str] = ()
 ) -> CellMatrices:
-    """Give each owned block its share of a symmetric form's `dx` and `ds` integrals. Collective.
+    """Give each owned block its share of a form's `dx` and `ds` integrals. Collective.
 
     Args:
         form: The form.

@@ -1,4 +1,4 @@
-"""A symmetric matrix on the fine space, kept as one sparse matrix for each block."""
+"""A matrix on the fine space, kept as one sparse matrix for each block."""
 
 from functools import cached_property
 
@@ -28,7 +28,7 @@ def stencil_product(pattern: Pattern, entries: Reals, values: Numbers) -> Number
 
 
 class CellMatrices:
-    """The matrices of the owned blocks.
+    """The symmetric matrices of the owned blocks.
 
     `matrices @ x` takes consistent `(local dofs, columns)` values to an additive load.
 
@@ -66,7 +66,7 @@ class CellMatrices:
     def absorption(self) -> Reals:
         """Return the sums `(owned blocks, nodes)` of the rows; zero if they are only rounding."""
         sums = self.row_sums()
-        sizes = self.diagonal()
+        sizes = self.row_sizes()
         if self.hierarchy.lattice.refinement == 1:  # On a sliver, one row may be far the least.
             sizes = sizes.max(axis=1, keepdims=True)
         return np.where(abs(sums) > 1e-13 * sizes, sums, 0)
@@ -93,17 +93,42 @@ class CellMatrices:
 
     @cached_property
     def largest(self) -> float:
-        """The largest entry on the diagonal of any block. Collective when first read."""
-        return self.hierarchy.comm.allreduce(float(self.diagonal().max(initial=0)), MPI.MAX)
+        """The largest entry of any block. Collective when first read."""
+        return self.hierarchy.comm.allreduce(float(self.row_sizes().max(initial=0)), MPI.MAX)
 
     def diagonal(self) -> Reals:
         """Return the diagonals `(owned blocks, nodes)`."""
         lattice = self.hierarchy.lattice
         return self.entries[:, lattice.rows == lattice.columns]
 
+    def row_sizes(self) -> Reals:
+        """Return `(owned blocks, nodes)`, the size of each row's entries."""
+        return self.diagonal()
+
+    @property
+    def transposed(self) -> "CellMatrices":
+        """The transposed matrices."""
+        return self
+
     def row_sums(self) -> Reals:
         """Return the sums `(owned blocks, nodes)` of the rows."""
         return np.add.reduceat(self.entries, self.hierarchy.lattice.row_starts[:-1], axis=1)
+
+
+class UnsymmetricMatrices(CellMatrices):
+    """Matrices that are not all symmetric and positive semidefinite."""
+
+    def row_sizes(self) -> Reals:
+        """Return `(owned blocks, nodes)`, the largest absolute value in each row."""
+        starts = self.hierarchy.lattice.row_starts[:-1]
+        return np.maximum.reduceat(abs(self.entries), starts, axis=1)
+
+    @cached_property
+    def transposed(self) -> "UnsymmetricMatrices":
+        """The transposed matrices."""
+        lattice = self.hierarchy.lattice
+        mirrored = np.lexsort((lattice.rows, lattice.columns))
+        return UnsymmetricMatrices(self.entries.take(mirrored, axis=1), self.hierarchy)
 
 
 class Assembler:

@@ -69,6 +69,10 @@ def _problem_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
         add("--robin", nargs="+", metavar="[PART=]VALUE", help="beta on the walls (0)"),
         add("--control-boundary", nargs="+", metavar="PART", help="the control is a flux there"),
         add(
+            "--control-dirichlet", nargs="+", metavar="PART", help="the control is the state there"
+        ),
+        add("--velocity", nargs="+", metavar="NUMBER|FILE", help="w, one component for each axis"),
+        add(
             "--wells",
             metavar="CSV",
             help="columns x, y [, z]; perhaps top, bottom, lower, upper, price",

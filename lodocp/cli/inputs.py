@@ -23,12 +23,13 @@ from lodocp.cli.values import (
 from lodocp.cli.walls import BoundaryParts
 from lodocp.data.columns import Columns
 from lodocp.data.data_types import Coefficient
+from lodocp.data.placed_raster import PlacedRaster
 from lodocp.data.points import Points
 from lodocp.data.shapes.columns import columns_of
 from lodocp.data.shapes.loads import Setting
 from lodocp.io.fields.phases import Label
 from lodocp.io.points.places import PointTable, read_points
-from lodocp.meshes.hierarchy import Names
+from lodocp.meshes.hierarchy import Hierarchy, Names
 from lodocp.parallel import collective, maximum_norm
 from lodocp.problem.control import checked_gamma, data_of, hierarchy_for
 from lodocp.problem.fine import FineProblem
@@ -111,6 +112,22 @@ def scalar_coefficient(option: str, text: str | None, domain: Domain, names: Nam
     if text is not None and is_table(text):
         return _materials(option, text, names, len(domain.box))
     return domain.number_or_field(text)
+
+
+def _velocity(words: list[str] | None, domain: Domain, hierarchy: Hierarchy) -> Coefficient | None:
+    """Return the velocity whose components are these numbers or fields."""
+    if words is None:
+        return None
+    if len(words) != hierarchy.dimension:
+        raise ValueError(
+            f"--velocity has {len(words)} component(s), but the domain is in "
+            f"{hierarchy.dimension}D. Give one for each axis."
+        )
+    parts = [
+        PlacedRaster("--velocity", part, hierarchy) if isinstance(part, lodocp.Raster) else part
+        for part in map(domain.number_or_field, words)
+    ]
+    return lambda x: [part.at(x) if isinstance(part, PlacedRaster) else part for part in parts]
 
 
 def _lists(table: PointTable, columns: Columns, fine: FineProblem) -> bool:
@@ -203,6 +220,7 @@ def stated_inputs(options: Namespace) -> Inputs:
         **parts.arguments(options),
         **shapes,
         reaction=reaction,
+        velocity=_velocity(options.velocity, domain, hierarchy),
         source=domain.one_of(options.source, None),
         observation=observation,
         control_region=region_of("--control-region", options.control_region, names, dimension),

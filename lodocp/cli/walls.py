@@ -80,6 +80,8 @@ class BoundaryParts:
             "robin": self._field("--robin", options.robin, options),
             "control_boundary": options.control_boundary
             and self.selection("--control-boundary", options.control_boundary),
+            "control_dirichlet": options.control_dirichlet
+            and self.selection("--control-dirichlet", options.control_dirichlet),
         }
 
     def _are_sides(self, parts: list[str]) -> bool:

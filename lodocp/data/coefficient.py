@@ -159,7 +159,7 @@ def _sample(name: str, given: Coefficient | Samples, hierarchy: Hierarchy, degre
     if isinstance(given, Samples):
         return given
     if is_ufl(given):
-        return _sample_ufl(
+        return sample_ufl(
             name, on_fine_mesh(name, given, hierarchy, by_cell=True), hierarchy, degree
         )
     present = _present_tags(name, hierarchy) if isinstance(given, Mapping) else []
@@ -172,9 +172,10 @@ def _sample(name: str, given: Coefficient | Samples, hierarchy: Hierarchy, degre
     return Samples(_widen(values, order, hierarchy.dimension)[:, None])
 
 
-def _sample_ufl(
+def sample_ufl(
     name: str, expression: ufl.core.expr.Expr, hierarchy: Hierarchy, base_degree: int
 ) -> Samples:
+    """Evaluate UFL at the quadrature points that a form of some base degree needs. Collective."""
     expressions.check_ufl(name, expression, hierarchy, scalar=False)
     cell = hierarchy.fine_mesh.basix_cell()
     if (rule := expressions.own_rule(name, expression)) is not None:
@@ -308,7 +309,8 @@ def _checked_minimum(values: Reals, x: Reals, dimension: int) -> Reals:
     if values.ndim == 4:
         size = abs(values).max(axis=(2, 3), keepdims=True)
         skew = abs(values - values.swapaxes(2, 3)) > 1e-12 * size
-        refuse(skew, "symmetric", "Pass (A + A^T) / 2 if that is what you mean.")
+        remedy = "Pass (A + A^T) / 2, or for a tensor that is meant to be so, your own UFL form."
+        refuse(skew, "symmetric", remedy)
         smallest = np.linalg.eigvalsh(values)[..., 0] - 1e-15 * size[..., 0, 0]
     remedy = (
         "Give impermeable cells a small positive value, or 0 in a Raster; for a logarithm, pass "

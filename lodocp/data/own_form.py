@@ -1,8 +1,4 @@
-"""The user's own bilinear form: checked, assembled once, and kept as matrices.
-
-The solvers need a(., .) to be symmetric and positive semidefinite on every fine cell, with no
-function but the constant free of energy there. All of that is read off the cells' matrices.
-"""
+"""The user's own bilinear form: checked, assembled once, and kept as matrices."""
 
 from dataclasses import dataclass
 
@@ -12,27 +8,20 @@ import dolfinx
 import numpy as np
 import ufl
 
-from lodocp.arrays import Mask, Reals
+from lodocp.arrays import Reals
 from lodocp.assembly.by_block import assemble_by_fine_cell, summed_into_blocks
-from lodocp.assembly.cell_matrices import CellMatrices
+from lodocp.assembly.cell_matrices import CellMatrices, UnsymmetricMatrices
 from lodocp.data.agreement import require_agreement
 from lodocp.data.coefficient import Samples
-from lodocp.data.data_types import require_finite
+from lodocp.data.form_checks import checked_symmetry
 from lodocp.errors import warn_inaccurate
-from lodocp.meshes.geometry import format_point, has_dofs_in_order
+from lodocp.meshes.geometry import has_dofs_in_order
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.parallel import collective
 
-# Beside a matrix whose diagonal is 1: more skew or negative energy than this is not rounding, and
-# less energy than the last is none.
-_SKEW = 1e-10
-_NEGATIVE = 1e-10
-_NO_ENERGY = 2e-15
-# A row counts as at least this share of the largest entry of its cell.
-_SLIVER_ROW = 1e-3
-# On a cell whose height is below this share of its length, rounding hides the energy along the
-# cell, which is the square of that share. Such a cell cannot show that a form is singular.
-_FLAT = 3e-5
+# A row of the assembled matrix sums to zero if the sum is below this share of its entries.
+_CANCELLED = 1e-12
+# A form that is not symmetric is given at least this share of a cell's entries as its diffusion.
+_LEAST_DIFFUSION = 1e-8
 
 
 @dataclass(frozen=True)
@@ -43,12 +32,14 @@ class OwnForm:
         entries: `(owned blocks, entries)`, the form's matrices in the lattice's pattern.
         wall_weights: `(owned blocks, nodes)`, the form's `ds` terms, lumped at the nodes.
         samples: The mean diffusion tensor that it has in each fine cell. Pictures show it, and it
-            serves the coarsening, but no answer depends on it.
+            serves the coarsening. If the form is not symmetric, it also defines the energy.
+        is_symmetric: Whether every cell's matrix is symmetric and positive semidefinite.
     """
 
     entries: Reals
     wall_weights: Reals
     samples: Samples
+    is_symmetric: bool = True
 
 
 def space_of(form: ufl.Form, mesh: dolfinx.mesh.Mesh) -> dolfinx.fem.FunctionSpace:
@@ -102,12 +93,30 @@ def assembled(form: ufl.Form, hierarchy: Hierarchy) -> OwnForm:
         raise ValueError("The form has no dx term, so it is singular. Add the diffusion.")
     inner = assemble_by_fine_cell(on_cells, hierarchy)
     walls = 0 * inner if others.empty() else assemble_by_fine_cell(others, hierarchy)
-    with collective(hierarchy.comm):
-        _require_definite(whole := inner + walls, hierarchy)
+    whole = inner + walls
+    is_symmetric = checked_symmetry(whole, hierarchy)
 
     weights = CellMatrices(summed_into_blocks(walls, hierarchy), hierarchy).row_sums()
-    samples = Samples(_simplest(_mean_tensors(inner, hierarchy), hierarchy.comm)[:, None])
-    return OwnForm(summed_into_blocks(whole, hierarchy), np.maximum(weights, 0), samples)
+    tensors = _mean_tensors(inner, hierarchy, is_symmetric)
+    samples = Samples(_simplest(tensors, hierarchy.comm)[:, None])
+    entries = summed_into_blocks(whole, hierarchy)
+    if not is_symmetric:
+        _even_out_row_sums(entries, hierarchy)
+    return OwnForm(entries, np.maximum(weights, 0), samples, is_symmetric)
+
+
+def _even_out_row_sums(entries: Reals, hierarchy: Hierarchy) -> None:
+    """Move diagonal entries between the blocks, so that all row sums at a node have one sign.
+
+    The assembled matrix stays as it is. In a term such as -y w . grad z the blocks' row sums
+    cancel. Afterwards a block absorbs something only where the whole form does. Collective.
+    """
+    matrices = UnsymmetricMatrices(entries, hierarchy)
+    sums = matrices.row_sums()
+    sizes = matrices.row_sizes()
+    whole, gross = (hierarchy.summed_at_nodes(part)[hierarchy.nodes] for part in (sums, sizes))
+    shares = np.divide(whole * sizes, gross, out=0 * sums, where=abs(whole) > _CANCELLED * gross)
+    entries[:, hierarchy.lattice.rows == hierarchy.lattice.columns] += shares - sums
 
 
 def require_usable_data(name: str, form: ufl.Form, comm: MPI.Comm) -> None:
@@ -143,51 +152,7 @@ def _require_tags(name: str, form: ufl.Form, comm: MPI.Comm) -> None:
                 )
 
 
-def _require_definite(matrices: Reals, hierarchy: Hierarchy) -> None:
-    """Refuse `(owned fine cells, vertices, vertices)` that are not as the solvers need them."""
-    x = hierarchy.midpoints()
-
-    def refuse(faulty: Mask, fault: str, remedy: str) -> None:
-        if faulty.any():
-            place = format_point(x[: hierarchy.dimension, faulty.argmax()])
-            raise ValueError(f"The form is {fault} on the cell at {place}. {remedy}")
-
-    require_finite("The form", matrices, x, hierarchy.dimension)
-    diagonals = abs(matrices.diagonal(axis1=1, axis2=2))
-    largest = abs(matrices).max(axis=(1, 2), keepdims=True)
-    refuse(
-        (abs(matrices - matrices.swapaxes(1, 2)) > _SKEW * largest).any(axis=(1, 2)),
-        "not symmetric",
-        "Advection and unsymmetric tensors are not supported, and no form is symmetrised.",
-    )
-    # On a sliver one row is far the least, and has the rounding errors of the others.
-    floored = np.maximum(diagonals, _SLIVER_ROW * largest[:, 0])
-    refuse(
-        _scaled_eigenvalues(matrices, floored)[:, 0] < -_NEGATIVE,
-        "indefinite",
-        "Check the signs: diffusion must be positive, and a reaction or a Robin term not negative.",
-    )
-    is_constant = abs(matrices.sum(axis=2)).max(axis=1) <= _SKEW * largest.ravel()
-    energies = _scaled_eigenvalues(matrices, diagonals)
-    is_singular = np.where(is_constant, energies[:, 1], energies[:, 0]) < _NO_ENERGY
-    corners = hierarchy.points[: hierarchy.dimension].T[hierarchy.cell_dofs[is_singular]]
-    lengths = np.linalg.svd(corners - corners[:, :1], compute_uv=False)
-    is_singular[is_singular] = lengths[:, -1] > _FLAT * lengths[:, 0]
-    refuse(
-        is_singular | (largest.ravel() == 0),
-        "singular",
-        "Give every cell a positive diffusion in all directions; check that dx(tag) terms cover "
-        "all tags, and that the degree of quadrature is not too low.",
-    )
-
-
-def _scaled_eigenvalues(matrices: Reals, diagonals: Reals) -> Reals:
-    """Return the rising eigenvalues of D^(-1/2) K D^(-1/2) for each cell's K and diagonal D."""
-    scales = np.where(diagonals > 0, diagonals, 1) ** -0.5
-    return np.linalg.eigvalsh(matrices * scales[:, None] * scales[:, :, None])
-
-
-def _mean_tensors(matrices: Reals, hierarchy: Hierarchy) -> Reals:
+def _mean_tensors(matrices: Reals, hierarchy: Hierarchy, is_symmetric: bool) -> Reals:
     """Return `(cells, d, d)`: the energy of linear functions, less any reaction's, per volume."""
     y = ufl.TrialFunction(hierarchy.space)
     z = ufl.TestFunction(hierarchy.space)
@@ -198,6 +163,12 @@ def _mean_tensors(matrices: Reals, hierarchy: Hierarchy) -> Reals:
     whole, reaction = (corners.swapaxes(1, 2) @ m @ corners / volumes for m in (matrices, masses))
     tensors = whole - absorbed / volumes * reaction
     tensors = (tensors + tensors.swapaxes(1, 2)) / 2
+    if not is_symmetric:  # A velocity that varies within a cell adds a term of either sign.
+        values, vectors = np.linalg.eigh(tensors)
+        sizes = abs(matrices).max(axis=(1, 2)) * (corners**2).mean(axis=(1, 2)) / volumes.ravel()
+        values = np.maximum(abs(values), _LEAST_DIFFUSION * sizes[:, None])
+        tensors = vectors * values[:, None] @ vectors.swapaxes(1, 2)
+        return (tensors + tensors.swapaxes(1, 2)) / 2
     # Where a reaction dwarfs the diffusion, what is left of that need not be positive.
     least = 1e-12 * np.trace(whole, axis1=1, axis2=2)
     lack = np.maximum(least - np.linalg.eigvalsh(tensors)[:, 0], 0)

@@ -38,11 +38,21 @@ _FOLDER = Path(__file__).parent
 _VECTORIZED = ("-O2", "-ftree-vectorize", "-fopenmp-simd")
 
 
+def multigrid_loops(lanes: int, matrices: int = 1) -> CLibrary:
+    """Return the cycle's loops.
+
+    Args:
+        lanes: The columns of a vector: 1 or `LANES`.
+        matrices: 2 for the sweeps in which p has the transposed matrix, and otherwise 1.
+    """
+    return _multigrid_loops(lanes, matrices)
+
+
 @functools.cache
-def multigrid_loops(lanes: int) -> CLibrary:
-    """Return the cycle's loops for vectors of 1 or `LANES` columns."""
+def _multigrid_loops(lanes: int, matrices: int) -> CLibrary:
+    sizes = [f"-DLANES={lanes}", f"-DMATRICES={matrices}"]
     # They use vector types of their own, which the vectorizer would only get in the way of.
-    return CLibrary(_FOLDER / "multigrid", ["-O2", "-fno-tree-vectorize", f"-DLANES={lanes}"])
+    return CLibrary(_FOLDER / "multigrid", ["-O2", "-fno-tree-vectorize", *sizes])
 
 
 @functools.cache

@@ -3,7 +3,7 @@
 Each node has two unknowns, which are kept as the real and the imaginary part of one number. In the
 optimality system they are the adjoint p and the scaled state s y. With the shift t = 1 / s,
 
-    A p + t O (s y) = the real part of the load,
+    A^T p + t O (s y) = the real part of the load,
     A (s y) - t C p = the imaginary part of the load.
 
 With t = 0 that is A y = load, for two right-hand sides at once.
@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lodocp.arrays import Complexes, Numbers, Reals
+from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.multigrid.level import FineLevel
 
 # The share of a lumped mass that counts as a zero-order weight. It was found by trial, as the best
@@ -24,17 +24,39 @@ _MASS_SHARE = 0.5
 
 
 class Blocks(NamedTuple):
-    """The matrices of a system on one level. An entry is [[a, t o], [-t c, a]].
+    """The matrices of a system on one level. An entry is [[a_ji, t o], [-t c, a_ij]].
 
     Attributes:
         a: `(entries,)`, the values of A: the stiffness, with any diagonal terms of an obstacle.
         o: `(entries,)`, the values of O: the observed mass, with any diagonal terms of bounds.
         c: `(entries,)`, the values of C: the controlled mass, less the columns of an active set.
+        transposed: `(entries,)`, the values of A^T; None if A is symmetric.
     """
 
     a: Reals
     o: Reals
     c: Reals
+    transposed: Reals | None = None
+
+    def on_adjoint(self, shift: float) -> Reals:
+        """Return the values of the matrix that acts on p: A^T, or A again if t = 0."""
+        return self.transposed if shift and self.transposed is not None else self.a
+
+    def at(self, places: Indices) -> tuple[Reals, Reals, Reals]:
+        """Return a, o and c at some entries."""
+        return self.a[places], self.o[places], self.c[places]
+
+
+class Energy(NamedTuple):
+    """The square of the energy norm: `adjoint_weight` p . E p + (s y) . E (s y).
+
+    Attributes:
+        values: `(entries,)`, the values of E, which is symmetric and positive semidefinite.
+        adjoint_weight: The factor on the energy of p.
+    """
+
+    values: Reals
+    adjoint_weight: float = 1.0
 
 
 class Singularity(NamedTuple):
@@ -61,6 +83,7 @@ class BlockSystem:
             error factors may then be borrowed until `Multigrid.confirm` is called.
         is_balanced: Whether p and s y are measured by one mass matrix, which also couples them.
         singularity: For a singular A, how to treat it.
+        given_energy: The energy norm, if that is not the norm of A.
     """
 
     blocks: Blocks
@@ -69,10 +92,21 @@ class BlockSystem:
     is_provisional: bool = False
     is_balanced: bool = False
     singularity: Singularity | None = None
+    given_energy: Energy | None = None
+
+    @property
+    def energy(self) -> Energy:
+        """The energy norm."""
+        return self.given_energy or Energy(self.blocks.a)
+
+    @property
+    def tested_fields(self) -> Reals:
+        """`(2,)`, 1 for each of p and s y that the cycle's test can take to be of size 1."""
+        return np.array([self.energy.adjoint_weight == 1, 1.0])
 
     def zero_order_weights(self, top: FineLevel) -> Reals:
         """Return `(owned nodes,)`, what the masses and the diagonal terms add to each row of A."""
-        a, o, c = (values[top.diagonal] for values in self.regular_blocks)
+        a, o, c = self.regular_blocks.at(top.diagonal)
         lumping = top.lumped_mass / top.mass[top.diagonal]
         masses = _MASS_SHARE * self.shift * lumping * np.sqrt(o * c)
         return (masses + a - top.stiffness[top.diagonal]) * ~top.fixed[: len(a)]
@@ -82,7 +116,10 @@ class BlockSystem:
         """The blocks that the cycle inverts."""
         if self.singularity is None:
             return self.blocks
-        return self.blocks._replace(a=self.singularity.regularized)
+        a, _, _, transposed = self.blocks
+        regularized = self.singularity.regularized
+        transposed = None if transposed is None else transposed + (regularized - a)
+        return self.blocks._replace(a=regularized, transposed=transposed)
 
 
 class TargetLoads(NamedTuple):

@@ -1,6 +1,6 @@
 """The V-cycle of one system: smoothing, the level below, and smoothing again.
 
-On each level the matrix K has the entry [[a, t o], [-t c, a]] / unit, with the `Blocks`
+On each level the matrix K has the entry [[a_ji, t o], [-t c, a_ij]] / unit, with the `Blocks`
 a, o and c, and the system's shift t = 1 / s, where s is the root of gamma. It acts on p and s y, a
 vector's real and imaginary part. These levels are the cycle's own: *coarse* here means the level
 below, and not the multiscale space.
@@ -20,11 +20,14 @@ from lodocp.multigrid.block_system import Blocks
 from lodocp.multigrid.gauss_seidel import GaussSeidel
 from lodocp.multigrid.level import Level
 from lodocp.multigrid.levels import Interpolation, Levels
+from lodocp.parallel import summed
 
 # The sweeps after a coarse correction. Where the mass dominates, the coarse levels can do little
 # and a sweep leaves 0.6 of an error. Three sweeps are then cheaper than the steps that they save.
 _SWEEPS_UP = 1
 _SWEEPS_UP_FOR_MASS = 3
+# The sweeps are damped where A is not symmetric. A second one then saves a quarter of the steps.
+_SWEEPS_UP_WITH_FLOW = 2
 
 
 class Smoother(Protocol):
@@ -60,7 +63,7 @@ class Cycle:
         levels: Levels that suit the system.
         smoothers: One for each level but the coarsest.
         solve_coarsest: Takes a right-hand side on the coarsest level to the solution.
-        unit: The size of the largest entries, by which single precision keeps clear of the user's.
+        unit: The typical size of the entries, by which single precision keeps clear of the user's.
         sweeps_for_mass: The sweeps after a coarse correction, where the mass dominates.
     """
 
@@ -78,6 +81,8 @@ class Cycle:
         self._smoothers = smoothers
         self._solve_coarsest = solve_coarsest
         self._sweeps_up = sweeps_for_mass if levels.mass_dominates else _SWEEPS_UP
+        if levels.top.transposed is not None:
+            self._sweeps_up = _SWEEPS_UP_WITH_FLOW
         self._work: dict[tuple[int, ...], list[Numbers]] = {}
 
     def __call__(self, b: Numbers, x: Numbers, depth: int = 0) -> None:
@@ -116,13 +121,19 @@ class Cycle:
         return self._work[at_node]
 
 
+def typical_size(comm: MPI.Comm, sizes: Reals) -> float:
+    """Return the geometric mean of the positive ones among all ranks' numbers. Collective."""
+    logarithms = np.log(sizes[sizes > 0])
+    total, count = summed(comm, np.array([logarithms.sum(), len(logarithms)]))
+    return float(np.exp(total / max(count, 1)))
+
+
 def steady_cycle(levels: Levels, fine: Blocks, shift: float) -> Cycle:
     """Return the cycle of a system with these blocks on the finest level. Collective."""
     top = levels.top
     blocks = levels.blocks(fine)
-    a, o, c = (values[top.diagonal] for values in fine)
-    largest = (a + shift * np.sqrt(o * c)).max(initial=0)
-    unit = top.nodes.comm.allreduce(float(largest), MPI.MAX)
+    a, o, c = blocks[0].at(top.diagonal)
+    unit = typical_size(top.nodes.comm, a + shift * np.sqrt(o * c))
     smoothers = [
         GaussSeidel(level, own, shift, unit)
         for level, own in zip(levels.all[:-1], blocks[:-1], strict=True)
@@ -133,8 +144,11 @@ def steady_cycle(levels: Levels, fine: Blocks, shift: float) -> Cycle:
 
 def _inverted(level: Level, blocks: Blocks, shift: float, unit: float) -> Reals:
     """Return the inverse on the coarsest level, with the two unknowns of a node in turn."""
-    a, o, c = (level.matrix(values).toarray() / unit for values in blocks)
-    matrix = np.kron(a, np.eye(2))
+    parts = (blocks.on_adjoint(shift), blocks.a, blocks.o, blocks.c)
+    on_adjoint, a, o, c = (level.matrix(values).toarray() / unit for values in parts)
+    matrix = np.empty((2 * len(a), 2 * len(a)))
+    matrix[::2, ::2] = on_adjoint
+    matrix[1::2, 1::2] = a
     matrix[::2, 1::2] = shift * o
     matrix[1::2, ::2] = -shift * c
     sizes = abs(a.diagonal()) + shift * np.sqrt(abs(o.diagonal() * c.diagonal()))

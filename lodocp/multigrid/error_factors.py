@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from lodocp.arrays import Numbers
+from lodocp.arrays import Mask, Numbers, Reals
 from lodocp.multigrid.block_system import relative
 from lodocp.multigrid.levels import Levels
 from lodocp.multigrid.steps import Prepared, PreparedSystem, Steps, Workspace
@@ -102,6 +102,8 @@ class KnownFactors:
         if prepared in self._own:
             return self._own[prepared]
         shift = prepared.shift
+        if not shift and not prepared.is_provisional and prepared.top.transposed is not None:
+            return None  # The state equation and the adjoint equation differ.
         if not prepared.is_provisional:
             tested = self._on_levels.get(prepared.levels, {})
             similar = [tested[t] for t in tested if t / _NEARBY <= shift <= t * _NEARBY]
@@ -135,7 +137,14 @@ def measure_error_factors(
         first = max(first, float(relative(errors, move.least_step).max()))
         if not is_bare:
             later = max(later, float(relative(errors, move.size).max()))
-        left = comm.allreduce(np.linalg.norm(steps.w[: len(counted)].compress(counted, 0)) ** 2)
+        left = comm.allreduce(_squares(steps.w, counted) @ prepared.tested_fields)
         if not _REDUCED**2 < left < np.inf:
             break
     return ErrorFactors(_SAFETY * first, _SAFETY * later, bool(left <= _REDUCED**2))
+
+
+def _squares(w: Numbers, counted: Mask) -> Reals:
+    """Return `(2,)`, this rank's sums of the squares of p and of s y at the counted nodes."""
+    values = w[: len(counted)].compress(counted, 0)
+    fields = values.view(float).reshape(len(values), 2, -1 if len(values) else 0)
+    return np.array([np.vdot(field, field) for field in fields.swapaxes(0, 1)])

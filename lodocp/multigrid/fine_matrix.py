@@ -38,7 +38,9 @@ class FineMatrix:
         self._volume = top.volume
         control_mass = top.mass if system.control_mass is None else system.control_mass
         pattern = (self.nodes.owned, top.starts, top.columns, top.diagonal)
-        matrices = (*system.blocks, control_mass, top.mass)
+        blocks = system.blocks
+        energy, self._adjoint_weight = system.energy
+        matrices = (blocks.on_adjoint(system.shift), *blocks[:3], energy, control_mass, top.mass)
         self._record = record(*pattern, *matrices, float(system.shift), top.fixed)
 
     def load(self, loads: TargetLoads, room: Reals, out: Complexes) -> None:
@@ -72,7 +74,7 @@ class FineMatrix:
             "residual", self._record, load, w, scales.repeat(2), out, sums
         )
         energy, norm, integral, residual = summed(self.nodes.comm, sums)
-        squares = _three_norms(energy, norm)
+        squares = self._three_norms(energy, norm)
         norms = np.sqrt(abs(squares))
         squares[1] -= integral[:, 1] ** 2 / self._volume
         return Measures(np.sqrt(np.maximum(squares, 0)), norms, np.sqrt(residual.sum(axis=1)))
@@ -89,7 +91,12 @@ class FineMatrix:
         lanes = steps[0].shape[1]
         sums = np.zeros((len(steps), 2, lanes, 2))
         multigrid_loops(lanes).call("measure", self._record, len(steps), addresses(steps), sums)
-        return _three_norms(*summed(self.nodes.comm, sums).transpose(1, 2, 0, 3))
+        return self._three_norms(*summed(self.nodes.comm, sums).transpose(1, 2, 0, 3))
+
+    def _three_norms(self, energy: Reals, norm: Reals) -> Reals:
+        """Turn the two fields' sums `(..., 2)` into the squares of energy, state and control."""
+        of_pair = self._adjoint_weight * energy[..., 0] + energy[..., 1]
+        return np.array([of_pair, norm[..., 1], norm[..., 0]])
 
     def advance(self, w: Complexes, steps: list[Complexes], weights: Reals) -> None:
         """Add a combination of steps to the iterates, in one pass. Not collective.
@@ -101,11 +108,6 @@ class FineMatrix:
         """
         pairs = np.ascontiguousarray(weights.T.repeat(2, axis=1))
         multigrid_loops(w.shape[1]).call("advance", len(w), len(steps), addresses(steps), pairs, w)
-
-
-def _three_norms(energy: Reals, norm: Reals) -> Reals:
-    """Turn the two fields' sums `(..., 2)` into the squared norms of energy, state and control."""
-    return np.array([energy.sum(axis=-1), norm[..., 1], norm[..., 0]])
 
 
 def addresses(vectors: list[Numbers]) -> np.ndarray:

@@ -1,9 +1,11 @@
 """The smoother of the cycle: Gauss-Seidel sweeps that solve for both unknowns of a node at once."""
 
+from typing import Any
+
 import numpy as np
 
-from lodocp.arrays import Complexes
-from lodocp.loops import COUPLING, LINK, multigrid_loops, record
+from lodocp.arrays import Complexes, Reals
+from lodocp.loops import COUPLING, multigrid_loops, record
 from lodocp.multigrid.block_system import Blocks
 from lodocp.multigrid.level import Level
 from lodocp.multigrid.levels import Interpolation
@@ -11,6 +13,20 @@ from lodocp.multigrid.levels import Interpolation
 # The sweeps add an entry to the diagonal if it is below this share of the diagonal at both of its
 # nodes. That leaves a third of the entries; at twice this, 1e-6 takes a step more in 3D.
 NEGLIGIBLE = 0.005
+
+
+def damping(level: Level, blocks: Blocks) -> Reals | None:
+    """Return `(owned nodes,)`, what the sweeps add to the diagonal of an unsymmetric A, or None.
+
+    That is the sum of a row's positive entries off the diagonal, in A or in A^T. The diagonal then
+    outweighs the negative entries. Without it a sweep along the flow multiplies an error from node
+    to node. Unlike upwinding, it leaves the matrix as it is, and so adds no diffusion across the
+    flow.
+    """
+    if blocks.transposed is None:
+        return None
+    positive = (np.maximum(values, 0) for values in (blocks.a, blocks.transposed))
+    return np.max([level.row_sums(part) - part[level.diagonal] for part in positive], axis=0)
 
 
 class GaussSeidel:
@@ -23,7 +39,7 @@ class GaussSeidel:
 
     def __init__(self, level: Level, blocks: Blocks, shift: float, unit: float) -> None:
         rows = level.nodes.owned
-        a, o, c = (abs(values[level.diagonal]) for values in blocks)
+        a, o, c = map(abs, blocks.at(level.diagonal))
         limits = np.zeros((level.nodes.size, 2))
         limits[:rows, 0] = a
         limits[:rows, 1] = np.maximum(a, shift * np.minimum(o, c))
@@ -31,16 +47,26 @@ class GaussSeidel:
         if level.fixed is not None:
             limits[level.fixed] = -1
 
+        on_adjoint = blocks.on_adjoint(shift)
+        stiffnesses = [blocks.a] if on_adjoint is blocks.a else [on_adjoint, blocks.a]
+        self._matrices = len(stiffnesses)
         room = len(level.columns)
-        layout = [((rows + 1, 2), np.dtype(np.int32)), ((room,), LINK), ((room,), COUPLING)]
+        link = np.dtype([("column", np.int32), ("values", np.float32, (self._matrices,))])
+        layout = [((rows + 1, 2), np.dtype(np.int32)), ((room,), link), ((room,), COUPLING)]
         triangles = [np.empty(*part) for part in 2 * layout]
-        inverses = np.zeros((rows, 3), np.float32)
-        given = record(level.starts, level.columns, *blocks, float(shift), unit)
-        multigrid_loops(1).call("thin", given, limits, record(rows, *triangles, inverses))
+        inverses = np.zeros((rows, self._matrices + 2), np.float32)
+        values = (*stiffnesses, blocks.o, blocks.c)
+        given = record(level.starts, level.columns, *values, float(shift), unit)
+        self._call(
+            1, "thin", given, limits, damping(level, blocks), record(rows, *triangles, inverses)
+        )
         for starts, *parts in (triangles[:3], triangles[3:]):  # Give back the room that is left.
             for part, used in zip(parts, starts[-1], strict=True):
                 part.resize(used + 1, refcheck=False)
         self._sweeps = record(rows, *triangles, inverses)
+
+    def _call(self, lanes: int, name: str, *arguments: Any) -> None:
+        multigrid_loops(lanes, self._matrices).call(name, *arguments)
 
     def presmooth(self, b: Complexes, x: Complexes) -> None:
         """Set x to a forward sweep from zero.
@@ -49,7 +75,7 @@ class GaussSeidel:
             b: `(local nodes, lanes)`, the right-hand sides in single precision.
             x: `(local nodes, lanes)`, whose owned rows are overwritten.
         """
-        multigrid_loops(b.shape[1]).call("sweep_forward", self._sweeps, b, x)
+        self._call(b.shape[1], "sweep_forward", self._sweeps, b, x)
 
     def restrict_residual(
         self, b: Complexes, x: Complexes, interpolation: Interpolation, coarse: Complexes
@@ -62,13 +88,11 @@ class GaussSeidel:
             interpolation: P.
             coarse: `(local coarse nodes, lanes)`, this rank's share of the sum, changed in place.
         """
-        multigrid_loops(b.shape[1]).call(
-            "restrict_residual", self._sweeps, interpolation.record, x, coarse
-        )
+        self._call(b.shape[1], "restrict_residual", self._sweeps, interpolation.record, x, coarse)
 
     def add_correction(self, interpolation: Interpolation, coarse: Complexes, x: Complexes) -> None:
         """Add P times the solution on the level below to the owned rows of x."""
-        multigrid_loops(x.shape[1]).call("add_correction", interpolation.record, coarse, x)
+        self._call(x.shape[1], "add_correction", interpolation.record, coarse, x)
 
     def postsmooth(self, b: Complexes, x: Complexes) -> None:
         """Improve x by a backward sweep.
@@ -77,4 +101,4 @@ class GaussSeidel:
             b: `(local nodes, lanes)`, the right-hand sides in single precision.
             x: `(local nodes, lanes)`, with the ghosts filled in. The owned rows are changed.
         """
-        multigrid_loops(b.shape[1]).call("sweep_backward", self._sweeps, b, x)
+        self._call(b.shape[1], "sweep_backward", self._sweeps, b, x)

@@ -8,6 +8,10 @@ from lodocp.linalg.distributed import Nodes, diagonal_places, first_rows, values
 
 # An entry of the auxiliary matrix below this share of its row's diagonal is rounding.
 _ROUNDING = 1e-14
+# The least diagonal of a row, over the sum of its skew entries. A stabilised form has more, and
+# stays as it is. At 0.15 the cycle takes twice the steps on a form without stabilisation. At 0.5 it
+# takes a fifth more at a cell Peclet number of 1,000.
+_DOMINANCE = 0.35
 
 
 class Level:
@@ -42,25 +46,58 @@ class Level:
         """Return the `(entries,)` values of a matrix whose entries are among this level's."""
         return values_in(self.starts, self.columns, matrix)
 
+    def row_sums(self, values: Reals) -> Reals:
+        """Return the `(owned nodes,)` sums of the rows of `(entries,)` values."""
+        return self.matrix(values) @ np.ones(self.nodes.size)
+
+    def link_means(self, values: Reals) -> Reals:
+        """Return `(entries,)`, the mean of `(owned nodes,)` values at both ends. Collective."""
+        local = self.nodes.spread(np.pad(values, (0, self.nodes.size - len(values))))
+        return (values.repeat(np.diff(self.starts)) + local[self.columns]) / 2
+
+    def with_zero_row_sums(self, values: Reals) -> Reals:
+        """Set the diagonal of `(entries,)` values so that each row sums to zero, in place."""
+        values[self.diagonal] = 0
+        values[self.diagonal] = -self.row_sums(values)
+        return values
+
+    def upwinded(self, a: Reals, transposed: Reals) -> tuple[Reals, Reals]:
+        """Return the values of A + D and of A^T + D, given those of A and of A^T. Collective.
+
+        Full upwinding would add the diffusion d_ij = -|n_ij|, where n is the skew part of A. D has
+        only the share of that which a row needs to reach a_ii = `_DOMINANCE` sum_j |n_ij|.
+        """
+        skew = abs(a - transposed) / 2
+        totals = self.row_sums(skew)
+        lacks = np.clip(_DOMINANCE * totals - a[self.diagonal], 0, totals)
+        if not self.nodes.comm.allreduce(int(lacks.any())):
+            return a, transposed
+        shares = np.divide(lacks, totals, out=np.zeros_like(lacks), where=totals > 0)
+        diffusion = self.with_zero_row_sums(-self.link_means(shares) * skew)
+        return a + diffusion, transposed + diffusion
+
 
 class FineLevel(Level):
     """The finest level, with the matrices that all systems on it share. Collective.
 
     Args:
         pattern: The nodes and the pattern. The rows must be sorted.
-        stiffness: `(entries,)`, the symmetric matrix A.
+        stiffness: `(entries,)`, the matrix A.
         mass: `(entries,)`, the mass matrix M.
         fixed: `(local nodes,)`, the mask of the Dirichlet nodes.
         auxiliary: `(entries,)`, the matrix from which the coarsening chooses the nodes and weights;
             by default A. It should be near A, and have few positive entries off the diagonal.
         is_aggressive: Whether to merge the first two coarsenings. That pays for wide stencils.
         counted: `(owned nodes,)`, the mask of the nodes whose errors matter; by default all.
+        transposed: `(entries,)`, the values of A^T; None if A is symmetric. An unsymmetric A needs
+            a symmetric `auxiliary`.
 
     Attributes:
         auxiliary: That matrix, with no links to or from fixed nodes.
         lumped_mass: `(owned nodes,)`, the sums of the rows of M.
         volume: The sum of all entries of M.
-        typical_stiffness: The mean diagonal entry of A.
+        stiffness_scales: `(owned nodes,)`, the diagonal of A, after any upwinding.
+        typical_stiffness: The mean of that diagonal.
     """
 
     fixed: Mask
@@ -74,18 +111,22 @@ class FineLevel(Level):
         auxiliary: Reals | None = None,
         is_aggressive: bool = False,
         counted: Mask | None = None,
+        transposed: Reals | None = None,
     ) -> None:
         vars(self).update(vars(pattern))
         self.stiffness = stiffness
+        self.transposed = transposed
         self.mass = mass
         self.fixed = fixed
         self.is_aggressive = is_aggressive
         self.counted: Mask = ~fixed[: self.nodes.owned] & (True if counted is None else counted)
         self.auxiliary = self._between_free_nodes(stiffness if auxiliary is None else auxiliary)
-        self.lumped_mass: Reals = self.matrix(mass) @ np.ones(self.nodes.size)
+        self.lumped_mass: Reals = self.row_sums(mass)
         comm = self.nodes.comm
         self.volume: float = comm.allreduce(float(self.lumped_mass.sum()))
-        trace = comm.allreduce(float(stiffness[self.diagonal].sum()))
+        stable = stiffness if transposed is None else self.upwinded(stiffness, transposed)[0]
+        self.stiffness_scales: Reals = abs(stable[self.diagonal])
+        trace = comm.allreduce(float(self.stiffness_scales.sum()))
         self.typical_stiffness: float = trace / self.nodes.total
 
     def _between_free_nodes(self, values: Reals) -> csr_array:

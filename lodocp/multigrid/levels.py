@@ -73,7 +73,7 @@ class Levels:
 
     def __init__(self, top: FineLevel, weights: Reals) -> None:
         self.top = top
-        diagonal = top.stiffness[top.diagonal]
+        diagonal = top.stiffness_scales
         self._small = _SMALL * diagonal
         self._weights = np.maximum(weights - self._small, 0)
         dominated = top.nodes.comm.allreduce(int((weights > _LARGE * diagonal).sum()))
@@ -126,26 +126,39 @@ class Levels:
         self._is_reused = True
         o, a = plain
         c = o
-        if fine.a is not a[0]:
-            a = self.projected(fine.a, fine.a)[0]
         if not (fine.o is fine.c is o[0]):
             o, c = self.projected(fine.o, fine.c)
+        if fine.transposed is not None:
+            a, transposed = self.projected(fine.a, fine.transposed, upwinds=True)
+            return list(map(Blocks, a, o, c, transposed))
+        if fine.a is not a[0]:
+            a = self.projected(fine.a, fine.a)[0]
         return list(map(Blocks, a, o, c))
 
-    def projected(self, first: Reals, second: Reals) -> tuple[list[Reals], list[Reals]]:
+    def projected(
+        self, first: Reals, second: Reals, upwinds: bool = False
+    ) -> tuple[list[Reals], list[Reals]]:
         """Return the values of two fine matrices on every level, by one complex Galerkin product.
 
         Args:
             first: `(entries,)`, in the pattern of the fine level.
             second: `(entries,)`, in the pattern of the fine level.
+            upwinds: Whether the two are A and A^T, which are then upwinded on every level,
+                as far as the sweeps need.
         """
-        firsts = [first]
-        seconds = [second]
-        for level, below, P in zip(self.all, self.all[1:], self.interpolations, strict=False):
-            both = galerkin(level.matrix(firsts[-1]), seconds[-1], P.matrix, below.nodes)
-            values = below.values_of(both)
-            firsts.append(values.real.copy())
-            seconds.append(values.imag.copy())
+        firsts: list[Reals] = []
+        seconds: list[Reals] = []
+        for depth, level in enumerate(self.all):
+            if depth:
+                P = self.interpolations[depth - 1].matrix
+                both = galerkin(self.all[depth - 1].matrix(first), second, P, level.nodes)
+                values = level.values_of(both)
+                first = values.real.copy()
+                second = values.imag.copy()
+            if upwinds:
+                first, second = level.upwinded(first, second)
+            firsts.append(first)
+            seconds.append(second)
         return firsts, seconds
 
 

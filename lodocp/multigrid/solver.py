@@ -161,7 +161,8 @@ class Multigrid:
         w = work.fresh()
         counted = self.top.counted[:, None]
         random = np.random.default_rng(self.top.nodes.comm.rank)
-        w[: len(counted)] = (1 + random.standard_normal((len(counted), 2))).view(complex) * counted
+        noise = (1 + random.standard_normal((len(counted), 2))) * prepared.tested_fields
+        w[: len(counted)] = noise.view(complex) * counted
         prepared.project(self.top.nodes.spread(w))
         factors = measure_error_factors(prepared, work, w, self._most_test_steps)
         self._factors.add(prepared, factors)
@@ -174,6 +175,7 @@ class Multigrid:
         if lanes not in self._workspaces:
             with collective(self.top.nodes.comm):
                 multigrid_loops(lanes)
+                multigrid_loops(lanes, 1 if self.top.transposed is None else 2)
             shape = (self.top.nodes.size, lanes)
             self._workspaces[lanes] = Workspace(shape, lanes, aligned(shape, np.complex128))
         return self._workspaces[lanes]

@@ -20,7 +20,7 @@ from lodocp.problem.fine import FineProblem
 from lodocp.substructure.decomposition import Decomposition
 from lodocp.systems.solver import LinearSolver
 from lodocp.systems.space import Space
-from lodocp.systems.system import System
+from lodocp.systems.system import Equation, System
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,11 @@ def make_kernel(
         options: They name the space and the method.
         modes: The eigenfunctions of each owned cell, if they are known already.
     """
-    operator = System(fine, 1 / math.sqrt(gamma) if options.coupled else 0)
+    remedy = "Give a finite rtol."
+    fine.require_no_controlled_wall("A plain Galerkin answer in the multiscale space", remedy)
+    operator = System.of(fine, Equation.ENERGY)
+    if options.coupled:
+        operator = System(fine, 1 / math.sqrt(gamma))
     if options.space == "moments":
         return MomentKernel.of(operator, cells, options, modes)
     return NodalKernel(operator) if options.method == "schwarz" else CondensedKernel(operator)

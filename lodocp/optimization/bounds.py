@@ -121,7 +121,7 @@ def free_of_clamps(bounds: Bounds, fine: FineProblem, lifted: Reals | float) -> 
     Raises:
         InfeasibleError: If the values `lifted`, which the control sets there, violate the bounds.
     """
-    clamped = fine.clamped[:, None]
+    clamped = (fine.clamped | fine.set_by_control)[:, None]
     given = fine.equation.relative(np.zeros(clamped.shape) + lifted)
     with collective(fine.comm):
         for row in np.flatnonzero(clamped & (bounds.project(given) != given)).tolist():

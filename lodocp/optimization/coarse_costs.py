@@ -156,8 +156,10 @@ class HatCosts(CoarseCosts):
 
 
 def has_coarse_costs(model: Model) -> bool:
-    """Return whether the cost is a quadratic form in the target, with no linear part."""
-    return model.fine.equation.is_homogeneous and not model.is_finite_rank
+    """Return whether the cost is a quadratic form in the target, and A is the energy matrix."""
+    fine = model.fine
+    is_plain = fine.equation.is_homogeneous and fine.energy is fine.stiffness
+    return is_plain and not model.is_finite_rank
 
 
 def coarse_costs(model: GalerkinModel) -> CoarseCosts | None:

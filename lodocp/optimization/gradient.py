@@ -17,7 +17,7 @@ from lodocp.optimization.targets import SampledTargets
 from lodocp.parallel import summed
 from lodocp.problem.compatibility import require_solvable
 from lodocp.systems.solver import Failure, missed
-from lodocp.systems.system import System
+from lodocp.systems.system import Equation, System
 from lodocp.systems.tolerance import Tolerance
 
 # Each round tightens the solves by this factor, down to the last tolerance.
@@ -98,7 +98,8 @@ class CostFunction:
         deviation = fine.equation.centred_in(fine.observation, self._target.values - seen)
 
         load = 1j * fine.observation.load(deviation)
-        adjoint = solve(system, load, near.adjoint if near else np.zeros_like(load), stop)
+        first = near.adjoint if near else np.zeros_like(load)
+        adjoint = solve(System.of(fine, Equation.ADJOINT), load, first, stop)
         effort = self._control - self._options.origin
         unconstrained = gamma * effort - fine.control.trace(adjoint.w.imag)
         if (

@@ -1,7 +1,7 @@
 """Proving that no admissible distributed control keeps the state within the state bounds.
 
-The proof is Farkas's. Give the bounds on the state some weights m >= 0, and let q solve the state
-equation with the load m. For every control u, the weighted sum of the violations is
+The proof is Farkas's. Give the bounds on the state some weights m >= 0, and let q solve the
+adjoint equation with the load m. For every control u, the weighted sum of the violations is
 
     sum of m (y(u) - bound) = (q, u) + a constant.
 
@@ -23,7 +23,7 @@ from lodocp.optimization.state_check import largest_violation, state_of
 from lodocp.parallel import maximum_norm, summed
 from lodocp.problem import compatibility
 from lodocp.systems.solver import Failure, Status
-from lodocp.systems.system import System
+from lodocp.systems.system import Equation, System
 from lodocp.systems.tolerance import Tolerance
 
 # The tolerances of q: for a first look, and for the proof.
@@ -75,7 +75,7 @@ class Feasibility:
         """
         fine = self._fine
         weights = compatibility.balanced_forces(fine.equation, multipliers)
-        system = System(fine, 0)
+        system = System.of(fine, Equation.ADJOINT)
         load = 1j * (weights[1] - weights[0])
         # If A is singular, q is not unique. The adjoint tends to -q, and so shows which one is
         # meant.
@@ -94,7 +94,7 @@ class Feasibility:
 
         Args:
             weights: `(2, local dofs, 1)`, additive.
-            q: `(local dofs, 1)`, the solution of A q = weights.
+            q: `(local dofs, 1)`, the solution of A^T q = weights.
             doubt: The relative error of q, by which the signs of q may be wrong.
         """
         fine = self._fine
@@ -113,7 +113,9 @@ class Feasibility:
         mine.append(sizes[is_open[: fine.halo.owned]].sum())
         least, gross, total_weight, all_gradient, open_gradient = summed(fine.comm, np.array(mine))
 
-        largest = maximum_norm(fine.comm, q)
+        largest = maximum_norm(
+            fine.comm, q[fine.set_by_control] if fine.controlled_wall is not None else q
+        )
         allowed = _OUTWEIGHED * all_gradient + (_NO_EFFECT + doubt) * largest * fine.control.measure
         if least > _ROUNDING * gross and open_gradient <= allowed:
             return Proof(least / total_weight, control)

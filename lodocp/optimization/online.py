@@ -163,7 +163,8 @@ def find_state(model: Model, options: SolveOptions, control: Reals) -> Iterates:
         found = model.solver.solve(system, load, None, Tolerance(fine, options.rtol))
     else:
         # The obstacle is checked where the control sets the state, and holds everywhere else.
-        on_state = free_of_clamps(options.state_bounds, fine, lifted)
+        values = lifted if fine.controlled_wall is None else control
+        on_state = free_of_clamps(options.state_bounds, fine, values)
         found = InteriorPoint(model, replace(options, state_bounds=on_state), system, load).solve()
     return replace(found, w=found.w + 1j * lifted)
 

@@ -92,7 +92,7 @@ def useful_range(fine: FineProblem) -> tuple[float, float]:
 
     mass = fine.mass.diagonal()
     log_ratios = np.log(
-        mass / np.maximum(fine.stiffness.diagonal(), 1e-100 * fine.equation.typical_stiffness)
+        mass / np.maximum(fine.stiffness.row_sizes(), 1e-100 * fine.equation.typical_stiffness)
     )
     lowest = log_of_units(fine) - 2 * largest(-log_ratios) + math.log(1e-5)
     nodes = fine.hierarchy.node_count + 10

@@ -10,6 +10,7 @@ import numpy as np
 
 from lodocp.arrays import Mask, Reals
 from lodocp.errors import InfeasibleError, warn_user
+from lodocp.meshes.pieces import unheld_pieces
 from lodocp.parallel import maximum_norm
 from lodocp.problem.operators import Operator
 from lodocp.problem.state_equation import StateEquation
@@ -69,6 +70,31 @@ def require_regular(equation: StateEquation) -> None:
             f"dirichlet marks no boundary facet of {equation.null_space.name(0)}, so the state is "
             "not determined. Mark at least one whole facet; a marker must hold at all of "
             "its nodes. If there is to be no Dirichlet part, pass dirichlet=False."
+        )
+
+
+def require_constant_null_space(equation: StateEquation) -> None:
+    """Refuse a steady equation in which A and A^T do not both have the constants as null space.
+
+    That is a piece with a flow, but with nothing to fix the level of the state. The condition under
+    which it has a solution is then not that the loads sum to zero.
+    """
+    hierarchy = equation.mass.hierarchy
+    stiffness = equation.stiffness
+    is_held_by_nodes = not (equation.null_space.sees_constants or equation.is_singular)
+    if is_held_by_nodes or stiffness.transposed is stiffness:
+        return
+    parts = (stiffness.transposed.row_sums(), stiffness.transposed.row_sizes())
+    sums, sizes = map(hierarchy.summed_at_nodes, parts)
+    held = equation.held | (abs(sums) > _CANCELLED * sizes)
+    of_adjoint = unheld_pieces(hierarchy, equation.domain.region.cells, held)[0] >= 0
+    differs = of_adjoint != (equation.null_space.basis.sum(axis=1) > 0)
+    places = [equation.domain.place(row) for row in np.flatnonzero(differs)[:1]]
+    for place in hierarchy.comm.allreduce(places)[:1]:
+        raise ValueError(
+            "The form is not coercive, and its matrix is singular: the part of the domain at "
+            f"{place} has a flow, but no Dirichlet part, Robin wall or reaction. Give the state "
+            "where the flow enters, add one of the others, or state the problem in time."
         )
 
 

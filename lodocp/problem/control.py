@@ -26,8 +26,8 @@ type Meshes = NestedMeshes | dolfinx.mesh.Mesh | MeshWithTags
 class ControlProblem:
     """Minimise `(|y - y_d|^2 + gamma |u|^2) / 2` for a state y and its control u. Collective.
 
-    The state solves `-div(A grad y) + c y = u + f`. It is given on the Dirichlet part of the
-    boundary, and `A grad y . n + beta y = g` holds on the rest, the *walls*.
+    The state solves `-div(A grad y) + w . grad y + c y = u + f`. It is given on the Dirichlet part
+    of the boundary, and `A grad y . n + beta y = g` holds on the rest, the *walls*.
 
     All data are sampled here, once; changing them afterwards does not change the problem. A
     *field* is anything that can be a target: a number, a callable of x, a Function, a UFL
@@ -42,8 +42,9 @@ class ControlProblem:
         coefficient: A. A number; a Raster; a callable of `(3, n)` points that returns `(n,)`,
             `(d, n)` for a diagonal or `(d, d, n)`; a UFL expression or a Function;
             or a dict from cell tag or name to value. Rasters and callables are sampled at the
-            midpoints of the fine cells. Or, in the place of `-div(A grad y)`, your own symmetric
+            midpoints of the fine cells. Or, in the place of `-div(A grad y)`, your own
             bilinear UFL form on the P1 or Q1 space of the fine mesh, with any `dx` and `ds` terms.
+            It may be unsymmetric, and is taken as it is.
         gamma: The price of the control. By default 1, at which it mostly does nothing; a solve can
             choose it from a `misfit`.
         dirichlet: Where y is prescribed: a marker function of x, facets, or a list of
@@ -69,6 +70,12 @@ class ControlProblem:
         actuators: A dict from name to shape. The control is then one *rate* for each, and has the
             Euclidean norm. A shape is a point; cell tags or a marker, for a total load of 1 that is
             spread evenly; a linear UFL form; a `Screen`; a `WallFlux`; or a `WallValue`.
+        velocity: w. A vector; a callable of x that returns `(d, n)`; a Raster; a Function or UFL;
+            or a dict by material, whose other materials are at rest. Cells with a Peclet number
+            `|w| h / (2 k)` above 1 get streamline diffusion.
+        control_dirichlet: Walls, as a marker function of x or as facets. The control is then the
+            value of y on these walls, and has the L2 norm there. It also sets the nodes that they
+            share with the Dirichlet part.
 
     Example:
         >>> import lodocp
@@ -97,6 +104,8 @@ class ControlProblem:
         wells: ShapeSet | None = None,
         sensors: ShapeSet | None = None,
         actuators: ShapeSet | None = None,
+        velocity: Coefficient | None = None,
+        control_dirichlet: Selection | None = None,
     ) -> None:
         hierarchy = hierarchy_for(meshes, coefficient)
         with collective(hierarchy.comm):
@@ -118,6 +127,8 @@ class ControlProblem:
             wells=wells,
             actuators=actuators,
             sensors=sensors,
+            velocity=velocity,
+            control_dirichlet=control_dirichlet,
         )
         with explained_allocations():
             self._data = FineProblem(hierarchy, given)
@@ -155,6 +166,7 @@ class ControlProblem:
             count = topology.index_map(topology.dim).size_global
             where = f"mesh of {count:,} {topology.cell_name()} cells"
         operator = kind if self._data.own_form is None else "own form"
+        operator += " with a velocity" * (self._data.velocity is not None)
         columns = (self._data.control.columns, self._data.observation.columns)
         points = [f"{len(each):,} {each.name}" for each in columns if each]
         return f"ControlProblem({', '.join([where, operator, *points])}, gamma={self.gamma:g})"

@@ -10,16 +10,20 @@ import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.assembly.by_block import assemble_by_cell
+from lodocp.assembly.cell_matrices import CellMatrices
 from lodocp.data.coefficient import Samples, sample_storage
 from lodocp.data.data_types import Coefficient, Field
 from lodocp.data.timeline import FieldInTime, Sampler, Timeline
 from lodocp.memory import require_memory
 from lodocp.parallel import maximum_norm, require_same
 from lodocp.problem.fine import FineProblem, sampled_source
+from lodocp.problem.forms import largest_on_wall
 from lodocp.problem.statement import quadrature_degrees
 
 # A state is in equilibrium if the net flow at each node is below this share of the largest load.
 _ROUNDING = 1e-13
+# The most that the storage term may keep y from u, on a wall whose value is the control.
+_LAG_ON_WALL = 1e-5
 
 
 class Start(Enum):
@@ -77,6 +81,8 @@ class Evolution:
         self.storage = fine.mass
         if samples is not None:
             self.storage = assemble_by_cell(fine.forms.storage(samples), hierarchy)
+        if fine.controlled_wall is not None:
+            self._scale_storage()
         self.initial = self.sampled_initial(initial_state)
 
         equation = fine.equation
@@ -84,6 +90,18 @@ class Evolution:
         forcing = zero if equation.forcing is None else equation.forcing
         lifting = zero if equation.lifting is None else equation.lifting
         self.drive = self.first_drive = Drive(forcing, lifting[fine.boundary.nodes])
+
+    def _scale_storage(self) -> None:
+        """Scale S as the rest of the state equation is, and check that y = u stays on the wall."""
+        fine = self.fine
+        self.storage = CellMatrices(fine.equation.scale * self.storage.entries, fine.hierarchy)
+        shortest = largest_on_wall(self.storage, fine.control.matrices) / _LAG_ON_WALL
+        if self.steps.lengths.min() < shortest:
+            raise ValueError(
+                f"times has a step of {self.steps.lengths.min():g}, in which the value of "
+                "control_dirichlet reaches less than a thousandth of a cell. Take steps of at "
+                f"least {shortest:.2g}, or refine the mesh along that wall."
+            )
 
     def sampled_initial(self, given: Field) -> Reals | Start:
         """Return `initial_state` as `(local dofs, 1)` values, unless it is "steady"."""
@@ -116,7 +134,8 @@ class Evolution:
                 of_source = [fine.mass @ x for x in self._sampled("source", source, sample)]
             if flux is not None:
                 of_flux = list(self._sampled("flux", flux, self._flux))
-            forcings = [np.add(*parts) for parts in zip(of_source, of_flux, strict=True)]
+            both = zip(of_source, of_flux, strict=True)
+            forcings = [fine.equation.scale * np.add(*parts) for parts in both]
         if values is not None:
             boundaries = list(self._sampled("boundary_values", values, self._boundary_values))
         self.drive, self.first_drive = map(Drive, forcings, boundaries)

@@ -7,11 +7,8 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-import ufl
 
 from lodocp.arrays import Mask, Reals
-from lodocp.assembly.by_block import assemble_by_cell
-from lodocp.assembly.cell_matrices import CellMatrices
 from lodocp.compilers.ffcx_cache import compile_form
 from lodocp.data.boundary import StoredBoundary, names_no_part
 from lodocp.data.columns import Columns
@@ -38,7 +35,11 @@ class FineProblem(Statement):
         control: B, as `control.load`.
         observation: C, as `observation.trace`.
         forms: The UFL forms of all three.
-        stiffness: A, which the multiscale spaces are built from.
+        matrices: Takes one of `forms` to its matrices.
+        stiffness: A.
+        energy: The matrix of the energy norm, which the multiscale spaces are built from. That is A
+            itself, unless A is not symmetric or the control sets the state on a wall.
+        is_symmetric: Whether A is symmetric and positive semidefinite on every cell.
         mass: The mass matrix of the domain.
         closed: `(local dofs,)`, the mask of the nodes in closed pores, which `boundary` fixes at 0.
         source: `(local dofs,)`, nodal values whose product with `mass` is the source's load; None
@@ -48,7 +49,9 @@ class FineProblem(Statement):
     def __init__(self, hierarchy: Hierarchy, given: Arguments) -> None:
         super().__init__(hierarchy, given)
         self.forms = forms = Forms(self)
-        self._matrices = {id(forms.mass): assemble_by_cell(forms.mass, hierarchy).shared()}
+        self.matrices = forms.matrices
+        self.is_symmetric = forms.is_symmetric
+        self.energy = self.matrices(forms.energy)
         self.stiffness = self.matrices(forms.stiffness)
         self.mass = self.matrices(forms.mass)
         domain = OnCells(self.mass, hierarchy, self.active)
@@ -60,7 +63,7 @@ class FineProblem(Statement):
         )
 
         self.source = sampled_source("source", given.source, domain)
-        parts = (self.stiffness, domain, self.boundary.nodes, self.boundary_values, self._forcing())
+        parts = (forms, domain, self.boundary.nodes, self.boundary_values, self._forcing())
         self.equation = StateEquation(*parts)
         self.closed = np.zeros(self.halo.size, dtype=bool)
         may_float = names_no_part(given.dirichlet) or isinstance(given.dirichlet, StoredBoundary)
@@ -77,16 +80,6 @@ class FineProblem(Statement):
         compatibility.require_determined(self.equation, self.observation, "is not observed")
         compatibility.require_determined(self.equation, self.control, "has no control")
 
-    def matrices(self, form: Bilinear) -> CellMatrices:
-        """Return one of `forms`, assembled by block. Collective the first time."""
-        if id(form) not in self._matrices:
-            self._matrices[id(form)] = (
-                assemble_by_cell(form, self.hierarchy)
-                if isinstance(form, ufl.Form)
-                else form.matrices()
-            )
-        return self._matrices[id(form)]
-
     def _operator(
         self, form: Bilinear, cells: Mask | None, facets: Mask | None, domain: OnCells
     ) -> Operator:
@@ -102,18 +95,46 @@ class FineProblem(Statement):
         if self.forms.inflow is not None:
             inflow = dolfinx.fem.assemble_vector(compile_form(self.forms.inflow))
             loads.append(inflow.array[:, None].copy())
-        return np.sum(loads, axis=0) if loads else None
+        return self.forms.scale * np.sum(loads, axis=0) if loads else None
+
+    @property
+    def acts_everywhere(self) -> bool:
+        """Whether observation and control both cover the domain."""
+        return self.observation is self.equation.domain and self.control is self.equation.domain
 
     @property
     def has_complex_form(self) -> bool:
-        """Whether observation and control both cover the domain."""
-        return self.observation is self.equation.domain and self.control is self.equation.domain
+        """Whether the optimality system is the complex symmetric A - i M / s."""
+        return self.acts_everywhere and self.is_symmetric
+
+    def require_symmetric(self, what: str, remedy: str) -> None:
+        """Refuse a method that needs a symmetric form, if this one is not. Not collective."""
+        if not self.is_symmetric:
+            fault = "has a velocity" if self.velocity else "is unsymmetric or indefinite"
+            raise ValueError(
+                f"{what} needs a symmetric, definite form, and this one {fault}. {remedy}"
+            )
+
+    def require_no_controlled_wall(self, what: str, remedy: str) -> None:
+        """Refuse a Galerkin method for a control that sets the state on a wall. Not collective."""
+        if self.controlled_wall is not None:
+            raise ValueError(
+                f"{what} cannot serve control_dirichlet, since its basis functions cannot follow "
+                f"the control along that wall. {remedy}"
+            )
+
+    @cached_property
+    def set_by_control(self) -> Mask:
+        """`(local dofs,)`, the mask of the nodes at which y = u."""
+        return (
+            self.control.rows if self.controlled_wall is not None else np.zeros_like(self.clamped)
+        )
 
     @cached_property
     def mass_over_stiffness(self) -> float:
         """Roughly the largest ratio of a mass block to A on the hat of a fine node. Collective."""
         blocks = {self.mass, self.observation.matrices, self.control.matrices}
-        stiffness = self.stiffness.diagonal()
+        stiffness = self.energy.diagonal()
         ratio = max((block.diagonal() / stiffness).max(initial=0) for block in blocks)
         return self.comm.allreduce(ratio, MPI.MAX)
 

@@ -1,8 +1,8 @@
 """All that enters the domain for one state and control: the fluxes, and the budget.
 
 Test the state equation with the function 1. Diffusion drops out, and what is left says that the
-control, the source, the reaction and the flux through the boundary sum to zero. The flux through a
-wall is given. The flux through the Dirichlet part is the residual at the fixed nodes.
+control, the source, the reaction, the flow and the flux through the boundary sum to zero. The flux
+through a wall is given. The flux through the Dirichlet part is the residual at the fixed nodes.
 """
 
 from collections.abc import Callable
@@ -52,17 +52,22 @@ class Flows:
     ) -> None:
         self._fine = fine
         self._control = control
+        self._operator = fine.matrices(fine.forms.operator)
+        self._fixed = fine.boundary.nodes | fine.set_by_control
         walls = fine.walls
         robin, own_robin, self._reaction = self._absorption()
         absorption = robin + own_robin + self._reaction
         columns = fine.control.columns
         self._load = fine.control.load(control) if columns is None else columns.inflows @ control
+        if fine.controlled_wall is not None:
+            self._load = 0 * self._load
+            state = np.where(fine.set_by_control[:, None], control, state)
         self._state, residual = self._corrected(state, absorption, correct)
 
         y = self._state[:, 0]
         is_dirichlet = walls.inherit(fine.boundary.facets, only_active=False)
         preferred = walls.inherit(fine.boundary.facets)
-        reactions = -residual[:, 0] * fine.boundary.nodes
+        reactions = -residual[:, 0] * self._fixed
         self._natural = walls.shared_out(reactions, preferred, is_dirichlet)
         is_inside = fine.boundary.nodes & ~fine.closed & ~walls.nodes_of(is_dirichlet)
         self._has_inside = bool(fine.comm.allreduce(int(is_inside.any())))
@@ -97,9 +102,9 @@ class Flows:
         if fine.own_form is not None:
             own_robin = at_nodes(nodes, fine.own_form.wall_weights)
         if fine.reaction or fine.own_form:
-            reaction = at_nodes(nodes, fine.stiffness.absorption()) - robin - own_robin
+            reaction = at_nodes(nodes, self._operator.absorption()) - robin - own_robin
             if not fine.reaction:
-                reaction *= abs(reaction) > 1e-12 * at_nodes(nodes, fine.stiffness.diagonal())
+                reaction *= abs(reaction) > 1e-12 * at_nodes(nodes, self._operator.row_sizes())
         return [robin, own_robin, reaction]
 
     def _corrected(
@@ -112,23 +117,23 @@ class Flows:
         """
         fine = self._fine
         forcing = fine.equation.forcing
-        residual = self._load + (0 if forcing is None else forcing)
+        residual = self._load + (0 if forcing is None else forcing / fine.equation.scale)
         loads = self._sum(abs(residual))
         earlier = np.inf
         step = state
         state = np.zeros_like(state)
         for count in range(_MOST_CORRECTIONS + 1):
             state = state + step
-            residual = residual - fine.stiffness.diffusion(step) - absorption * step
+            residual = residual - self._operator.diffusion(step) - absorption * step
             owned = fine.halo.collect(residual.copy())
-            is_fixed = fine.boundary.nodes[: len(owned)]
+            is_fixed = self._fixed[: len(owned)]
             left = self._sum(abs(owned[~is_fixed]))
             gross = loads + self._sum(abs(owned[is_fixed])) + self._sum(abs(absorption * state))
             # Where the equation is singular, what the control fails to balance stays.
             if left <= _BALANCED * gross or left > earlier / 2 or count == _MOST_CORRECTIONS:
                 break
             earlier = left
-            step = correct(fine.halo.padded(owned))
+            step = correct(fine.equation.scale * fine.halo.padded(owned * ~is_fixed[:, None]))
         return state, residual
 
     def _of_control(self) -> Reals:
@@ -137,7 +142,7 @@ class Flows:
         columns = fine.control.columns
         if isinstance(columns, Shapes):
             return columns.parts.on_walls @ (self._control[:, 0] * ~columns.is_value)
-        if fine.controlled_facets is None:
+        if fine.controlled_facets is None or fine.controlled_wall is not None:
             return np.zeros(len(self._natural))
         return fine.controlled_facets * fine.walls.integrals(self._control[fine.walls.nodes, 0])
 
@@ -154,7 +159,10 @@ class Flows:
         fine = self._fine
         budget = Budget()
         natural = self._natural.copy()
-        if (columns := fine.control.columns) is None:
+        if fine.controlled_wall is not None:
+            budget.add("control", self._sum(natural[fine.controlled_facets]), "control")
+            natural[fine.controlled_facets] = 0
+        elif (columns := fine.control.columns) is None:
             budget.add("control", self._sum(self._load), "control")
         else:
             inflows = columns.totals * self._control[:, 0]
@@ -165,13 +173,27 @@ class Flows:
             budget.update(by_name(columns, inflows))
         if fine.source is not None:
             budget.add("source", self._sum(fine.mass @ fine.source[:, None]), "source")
-        if self._sum(abs(self._reaction)):
-            budget.add("reaction", -self._sum(self._reaction * self._state), "reaction")
+        for name, inflow in self._inner_terms().items():
+            budget.add(name, inflow, "term")
         for name, facets in (walls or self._walls()).items():
             budget.add(name, self._sum(natural[facets]), "wall")
         if self._has_inside:
             budget.add("fixed nodes", self._inside, "Dirichlet")
         return budget
+
+    def _inner_terms(self) -> dict[str, float]:
+        """Return what the reaction and the flow put in, as far as the form has them."""
+        terms = {}
+        if self._sum(abs(self._reaction)):
+            terms["reaction"] = -self._sum(self._reaction * self._state)
+        if not self._fine.is_symmetric:
+            terms["flow"] = -self._sum(self._operator.diffusion(self._state))
+        own_form = self._fine.own_form
+        if len(terms) == 2 and own_form is not None and not own_form.is_symmetric:
+            return {
+                "flow and reaction": sum(terms.values())
+            }  # The matrix does not tell them apart.
+        return terms
 
     def _walls(self) -> dict[str, Mask]:
         """Return the facets of each tagged wall by its name, and then any other facets."""

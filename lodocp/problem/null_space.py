@@ -49,7 +49,7 @@ class NullSpace:
         self, stiffness: CellMatrices, mass: CellMatrices, fixed: Mask, active: Mask | None
     ) -> None:
         hierarchy = stiffness.hierarchy
-        diagonal = stiffness.diagonal()
+        diagonal = stiffness.row_sizes()
         self._comm = hierarchy.comm
         nodes = hierarchy.nodes
         size = hierarchy.halo.size

@@ -12,8 +12,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from lodocp.arrays import Mask, Numbers, Reals
-from lodocp.assembly.cell_matrices import CellMatrices
+from lodocp.arrays import Complexes, Mask, Numbers, Reals
+from lodocp.problem.forms import Forms
 from lodocp.problem.null_space import NullSpace
 from lodocp.problem.operators import OnCells, Operator
 
@@ -22,7 +22,7 @@ class StateEquation:
     """The equation without gamma and without a control. Collective.
 
     Args:
-        stiffness: A.
+        forms: They give A, and the matrix of the energy norm.
         domain: The mass matrix with the active cells, as an operator.
         fixed: `(local dofs,)`, the mask of the Dirichlet nodes.
         boundary_values: `(local dofs,)`, the absolute values there; None for zero.
@@ -30,6 +30,8 @@ class StateEquation:
         closed: `(local dofs,)`, the mask of further nodes, at which the absolute state is zero.
 
     Attributes:
+        scale: The factor by which the user's equation has been multiplied; mostly 1.
+        held: `(local dofs,)`, the mask of the fixed and the closed nodes.
         null_space: The constants that A does not see. Mostly there are none.
         lifting: `(local dofs, 1)`, the state on the Dirichlet nodes, and zero on all others; None
             if there are no boundary values.
@@ -39,20 +41,23 @@ class StateEquation:
 
     def __init__(
         self,
-        stiffness: CellMatrices,
+        forms: Forms,
         domain: OnCells,
         fixed: Mask,
         boundary_values: Reals | None,
         forcing: Reals | None,
         closed: Mask | None = None,
     ) -> None:
-        self.stiffness = stiffness
+        self.stiffness = stiffness = forms.matrices(forms.stiffness)
+        self.scale = forms.scale
+        self._energy = forms.matrices(forms.energy)
         self.domain = domain
         self.mass = domain.matrices
         self.forcing = forcing
         self._hierarchy = stiffness.hierarchy
         self._comm = stiffness.hierarchy.comm
         held = fixed if closed is None else fixed | closed
+        self.held = held
         self.null_space = NullSpace(stiffness, self.mass, held, domain.region.cells)
 
         self._baseline = 0.0
@@ -101,6 +106,10 @@ class StateEquation:
             values -= self._baseline * self.null_space.basis.sum(axis=1)
         return self._hierarchy.function("state", values)
 
+    def adjoint_function(self, adjoint: Reals) -> dolfinx.fem.Function:
+        """Return a consistent `(local dofs,)` adjoint as the user's Function. Not collective."""
+        return self._hierarchy.function("adjoint", self.scale * adjoint * self.domain.rows)
+
     @property
     def is_singular(self) -> bool:
         """Whether the state is fixed only up to some constants. Not collective."""
@@ -108,8 +117,8 @@ class StateEquation:
 
     @cached_property
     def typical_stiffness(self) -> float:
-        """The mean diagonal entry of A, which is the scale of the units."""
-        total = self._comm.allreduce(float(self.stiffness.diagonal().sum()))
+        """The mean diagonal entry of the energy matrix, which is the scale of the units."""
+        total = self._comm.allreduce(float(self._energy.diagonal().sum()))
         return total / self._hierarchy.node_count
 
     @property
@@ -117,9 +126,13 @@ class StateEquation:
         """The measure of the domain."""
         return self.domain.measure
 
-    def energy(self, w: Numbers) -> float:
-        """Return the norm in A of a consistent vector."""
-        return float(np.sqrt(self.stiffness.squares(w).sum()))
+    def unscaled(self, w: Complexes) -> Complexes:
+        """Return p + i s y with the adjoint p of the user's own equation. Not collective."""
+        return w if self.scale == 1 else self.scale * w.real + 1j * w.imag
+
+    def energy(self, w: Complexes) -> float:
+        """Return the energy norm of a consistent p + i s y."""
+        return float(np.sqrt(self._energy.squares(self.unscaled(w)).sum()))
 
     def inflows(self, load: Reals | None = None) -> tuple[Reals, Reals]:
         """Return f plus a load, tested with the null space. A solution needs that to be zero.

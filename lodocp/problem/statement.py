@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
-from lodocp.arrays import Reals
-from lodocp.data.boundary import Boundary, CoarseBoundary, StoredBoundary
+from lodocp.arrays import Mask, Reals
+from lodocp.data.boundary import Boundary, CoarseBoundary, StoredBoundary, boundary_facets
 from lodocp.data.coefficient import Samples, sample, sample_reaction
 from lodocp.data.columns import Columns
 from lodocp.data.data_types import BoundaryField, Coefficient, Dirichlet, Field, Selection, Tag
@@ -19,6 +19,7 @@ from lodocp.data.sampling import AtJumps, nodal_values, require_finite
 from lodocp.data.shapes.columns import ShapeLoads, clamped_facets, columns_of
 from lodocp.data.shapes.kinds import ShapeSet
 from lodocp.data.shapes.loads import Setting
+from lodocp.data.velocity import sample_velocity
 from lodocp.data.walls import Walls
 from lodocp.errors import warn_user
 from lodocp.memory import require_countable
@@ -30,7 +31,13 @@ from lodocp.parallel import collective, require_same
 _numbers = itertools.count(1)
 # The arguments of which a problem takes at most one each.
 _ALTERNATIVES = {
-    "control acts": ("control_region", "control_boundary", "wells", "actuators"),
+    "control acts": (
+        "control_region",
+        "control_boundary",
+        "control_dirichlet",
+        "wells",
+        "actuators",
+    ),
     "state is observed": ("observation", "sensors"),
 }
 
@@ -59,6 +66,15 @@ class Arguments:
     wells: ShapeSet | ShapeLoads | None
     actuators: ShapeSet | ShapeLoads | None
     sensors: ShapeSet | ShapeLoads | None
+    velocity: Coefficient | Samples | None
+    control_dirichlet: Selection | Stored | None
+
+
+def _controlled_wall(given: Selection | Stored | None, hierarchy: Hierarchy) -> Mask | None:
+    """Return the `(owned blocks, facets of a cell)` that `control_dirichlet` names. Collective."""
+    if given is None or isinstance(given, Stored):
+        return None if given is None else given.values.astype(bool)
+    return boundary_facets("control_dirichlet", given, hierarchy)
 
 
 class Statement:
@@ -70,6 +86,7 @@ class Statement:
         samples: The coefficient A, or the one that the user's form has.
         active: The mask of the fine cells that are in the domain.
         reaction: The coefficient c.
+        velocity: The velocity w.
         boundary: The Dirichlet part.
         coarse_boundary: The Dirichlet part of the coarse mesh. Only a problem on nested meshes has
             one.
@@ -82,6 +99,8 @@ class Statement:
         controlled_facets: The mask of the walls on which the control acts.
         observed_facets: The mask of the walls on which the state is observed.
         clamped: `(local dofs,)`, the mask of the Dirichlet nodes whose values are controls.
+        controlled_wall: `(owned blocks, facets of a cell)`, the mask of the facets on which y = u.
+            They are among `boundary.facets`, but their nodes are free.
         control_columns: The loads of a control that is a few numbers.
         observation_columns: The functionals of an observation that is a few numbers.
     """
@@ -99,6 +118,9 @@ class Statement:
         kind = "actuators" if given.wells is None else "wells"
         shapes = getattr(given, kind)
         clamps = None if shapes is None else clamped_facets(kind, shapes, hierarchy)
+        self.controlled_wall = _controlled_wall(given.control_dirichlet, hierarchy)
+        if self.controlled_wall is not None:
+            clamps = self.controlled_wall
         self.boundary = Boundary(given.dirichlet, hierarchy, clamps)
         if isinstance(hierarchy, NestedHierarchy):
             self.coarse_boundary = CoarseBoundary(self.boundary, hierarchy)
@@ -116,6 +138,7 @@ class Statement:
         self.samples = sample(coefficient, hierarchy, stiffness_degree)
         self.active = self.samples.active
         self.reaction = sample_reaction(given.reaction, hierarchy, mass_degree, self.active)
+        self.velocity = sample_velocity(given.velocity, hierarchy, mass_degree, self.active)
 
         self.walls = walls = Walls(hierarchy, self.boundary, self.active)
         self.flux = walls.sample("flux", given.flux)
@@ -136,6 +159,8 @@ class Statement:
         self.controlled_facets = None
         if given.control_boundary is not None:
             self.controlled_facets = walls.select("control_boundary", given.control_boundary)
+        if self.controlled_wall is not None:
+            self._free_controlled_wall(self.controlled_wall)
 
         setting = Setting(hierarchy, self.boundary.nodes, walls, self.samples)
         self.control_columns: Columns | None = None
@@ -162,6 +187,13 @@ class Statement:
     def nested(self) -> NestedHierarchy:
         """The hierarchy, for the methods that need a coarse mesh."""
         return nested(self.hierarchy)
+
+    def _free_controlled_wall(self, facets: Mask) -> None:
+        """Let the control set all nodes of some facets, with any that the Dirichlet part shares."""
+        self.controlled_facets = self.walls.inherit(facets)
+        if not self.comm.allreduce(int(self.controlled_facets.any())):
+            raise ValueError("control_dirichlet marks only inactive cells. Choose another wall.")
+        self.boundary.nodes = self.boundary.nodes & ~self.walls.nodes_of(self.controlled_facets)
 
     def _require_one_of_each(self, given: Arguments) -> None:
         present = {name: "left out" if x is None else "given" for name, x in vars(given).items()}

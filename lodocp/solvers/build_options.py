@@ -47,7 +47,10 @@ def checked_options(
     tolerance = checked_rtol(rtol)
     count = _parts(parts, fine)
     if space == "paper":
-        nested(fine.hierarchy, "The paper's space" + f" of method={method!r}" * (usual == "paper"))
+        what = "The paper's space" + f" of method={method!r}" * (usual == "paper")
+        nested(fine.hierarchy, what)
+        fine.require_symmetric(what, "Use the default space.")
+        fine.require_no_controlled_wall(what, "Use the default space.")
         if fine.active is not None:
             raise ValueError(
                 "The paper's space cannot leave out inactive cells. Use space='moments', or give "
@@ -95,6 +98,8 @@ def _one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
 def _coupled(coupled: object, fine: FineProblem) -> bool:
     if not isinstance(coupled, bool | np.bool_ | None):
         raise TypeError(f"coupled must be True, False or None, not {coupled!r}.")
+    if coupled:
+        fine.require_symmetric("coupled=True", "Leave it out.")
     if coupled and not fine.has_complex_form:
         raise ValueError(
             "coupled=True needs observation and control on the whole domain. Leave it out, or "

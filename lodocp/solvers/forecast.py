@@ -59,6 +59,12 @@ _SLOWED = 2
 # With more than this share of its nodes fixed, a domain is so thin that the cycle needs no initial
 # guess.
 _THIN = 0.2
+# With a flow, the space saves a cycle only below this mean cell Peclet number. From a number of 1
+# on, the cycle takes this many times as long, and a factorization of the real, unsymmetric system
+# takes so many times as long at any number. benchmarks/flow.py measures all three.
+_WEAK_FLOW = 0.03
+_CYCLE_WITH_FLOW = 3.0
+_FACTORS_WITH_FLOW = 4.0
 # In time, a step in a cycle takes this many times as long as a target in a batch. The start in the
 # space saves so many cycles, less its own time. benchmarks/in_time.py measures both.
 _TIME_STEP = 1.3
@@ -80,6 +86,7 @@ class Size(NamedTuple):
         is_even: Whether the control and the observation both cover the domain.
         gains_from_space: Whether a multiscale space would save its solves some steps.
         steps: The time steps; 0 for a steady problem.
+        peclet: Roughly the mean cell Peclet number, up to 1; None for a symmetric problem.
     """
 
     dimension: int
@@ -91,6 +98,7 @@ class Size(NamedTuple):
     is_even: bool = True
     gains_from_space: bool = True
     steps: int = 0
+    peclet: float | None = None
 
 
 class Job(NamedTuple):
@@ -128,6 +136,8 @@ def size_of(fine: FineProblem) -> Size:
     controls = len(fine.control.columns or ())
     responses = controls + len(fine.observation.columns or ()) * (1 if controls else 2)
     fixed = comm.allreduce(int(fine.boundary.nodes[: fine.halo.owned].sum())) / hierarchy.node_count
+    peclet = None if fine.is_symmetric else _mean_peclet(fine)
+    is_plain = fine.controlled_facets is None and (peclet or 0) < _WEAK_FLOW
     return Size(
         hierarchy.dimension,
         hierarchy.node_count,
@@ -135,9 +145,31 @@ def size_of(fine: FineProblem) -> Size:
         memory_at_hand(comm),
         hierarchy.dimension == 3 and _has_many_eigenfunctions(fine),
         responses,
-        fine.has_complex_form,
-        not responses and fine.controlled_facets is None and fixed < _THIN,
+        fine.acts_everywhere,
+        not responses and is_plain and fixed < _THIN,
+        peclet=peclet,
     )
+
+
+def _mean_peclet(fine: FineProblem) -> float:
+    """Return the skew entries of a(., .) over the energy's diagonal, in the mean. Collective."""
+    operator = fine.matrices(fine.forms.operator)
+    skew = abs(operator.entries[::37] - operator.transposed.entries[::37]).sum(axis=1) / 2
+    numbers = np.minimum(skew / fine.energy.diagonal()[::37].sum(axis=1), 1)
+    total, count = fine.comm.allreduce(np.array([numbers.sum(), len(numbers)]))
+    return float(total / count)
+
+
+def _rates(size: Size) -> _Rates:
+    rates = _RATES[size.dimension]
+    if size.peclet is None:
+        return rates
+    slowed = 1 + (_CYCLE_WITH_FLOW - 1) * size.peclet
+    cycle = {name: slowed * getattr(rates, name) for name in ("coarsening", "step", "lane")}
+    direct = {
+        name: _FACTORS_WITH_FLOW * getattr(rates, name) for name in ("factor", "solve", "column")
+    }
+    return rates._replace(**cycle, **direct)
 
 
 def _has_many_eigenfunctions(fine: FineProblem) -> bool:
@@ -147,9 +179,9 @@ def _has_many_eigenfunctions(fine: FineProblem) -> bool:
     """
     hierarchy = fine.hierarchy
     lattice = fine.hierarchy.lattice
-    at_corners = hierarchy.summed_at_nodes(fine.stiffness.diagonal())[hierarchy.cell_dofs[::37]]
+    at_corners = hierarchy.summed_at_nodes(fine.energy.diagonal())[hierarchy.cell_dofs[::37]]
     jumps = at_corners.max(axis=1) > _JUMP * at_corners.min(axis=1)
-    entries = fine.stiffness.entries[::37]
+    entries = fine.energy.entries[::37]
     is_link = lattice.rows != lattice.columns
     flat = np.maximum(entries[:, is_link], 0).sum(axis=1) > entries[:, ~is_link].sum(axis=1) / 2
     counts = fine.comm.allreduce(np.array([[x.sum(), x.size] for x in (jumps, flat)]))
@@ -175,7 +207,7 @@ def forecasts(size: Size, job: Job) -> list[Forecast]:
 
 def _microseconds(size: Size, job: Job) -> dict[str, float]:
     """Return each method's time for a fine node."""
-    rates = _RATES[size.dimension]
+    rates = _rates(size)
     scale = size.nodes / 1e5
     factor = rates.factor * scale**rates.growth
     growth = scale ** (rates.growth / 3)
@@ -210,7 +242,7 @@ def _in_time(size: Size, job: Job) -> dict[str, float]:
     A factorization of all steps at once is never the quickest. The solves for a reduced model are
     too few to pay for a space.
     """
-    rates = _RATES[size.dimension]
+    rates = _rates(size)
     if size.responses:
         return {
             "multigrid": rates.coarsening

@@ -23,6 +23,7 @@ from lodocp.optimization.in_time.model import require_room_in_time
 from lodocp.optimization.model import GalerkinModel, Model
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.parallel import collective, numerical_work, require_same
+from lodocp.problem.compatibility import require_constant_null_space
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.problem.transient import AnyProblem, evolution_of, steady_part
 from lodocp.solvers.base import Solver
@@ -102,10 +103,7 @@ class MultiscaleSolver(Solver):
         evolution = evolution_of(problem)
         fine = data_of(steady_part(problem))
         started = time.perf_counter()
-        if evolution is not None:
-            require_room_in_time(evolution)
-        elif columns := fine.control.columns:
-            require_room_for_responses(fine.hierarchy, len(columns), columns.name)
+        _require_solvable(problem)
         with collective(fine.comm):
             options = checked_options(
                 fine, method, steps, layers, coupled, space, degree, rtol, parts
@@ -265,6 +263,7 @@ class MultiscaleSolver(Solver):
         in_time = evolution_of(problem) is not None
         fine = data_of(steady_part(problem))
         self._require_alike(steady_part(problem), in_time)
+        _require_solvable(problem)
         with model.working():
             assert self._spaces is not None
             with collective(fine.comm):
@@ -292,8 +291,8 @@ class MultiscaleSolver(Solver):
         is_other = problem.gamma != self._problem.gamma or not theirs.has_complex_form
         if self.coupled and is_other and not in_time:
             raise ValueError(
-                "problem has another gamma, control or observation, which changes every function "
-                f"of a coupled space. Start from one with coupled=False, {remedy}"
+                "problem has another gamma, control or observation, or a flow. That changes every "
+                f"function of a coupled space. Start from one with coupled=False, {remedy}"
             )
 
     def _needs_decoupled(self, options: SolveOptions, gamma_varies: bool = False) -> bool:
@@ -353,6 +352,17 @@ class MultiscaleSolver(Solver):
         parts += [f"up to {self.steps} steps"] * (self.steps is not None)
         parts += [f"{self.layers} layer{'s' * (self.layers != 1)}"] * (self.layers is not None)
         return parts + ([] if self.rtol is None else [f"rtol={self.rtol:g}"])
+
+
+def _require_solvable(problem: AnyProblem) -> None:
+    """Refuse a problem that no solve could answer, before a space is built for it. Collective."""
+    fine = data_of(steady_part(problem))
+    if (evolution := evolution_of(problem)) is not None:
+        require_room_in_time(evolution)
+        return
+    require_constant_null_space(fine.equation)
+    if columns := fine.control.columns:
+        require_room_for_responses(fine.hierarchy, len(columns), columns.name)
 
 
 def _require_compressed(options: Options) -> None:

@@ -34,7 +34,11 @@ class Reduced:
         with model.working():
             shares = [space.galerkin.of(matrices) for matrices in (fine.stiffness, fine.mass)]
         wholes = (reduce(add, for_large_messages(fine.comm).allgather(share)) for share in shares)
-        self.stiffness, self.mass = (scipy.sparse.csr_array((x + x.T) / 2) for x in wholes)
+        stiffness, mass = wholes
+        self.stiffness = scipy.sparse.csr_array(
+            (stiffness + stiffness.T) / 2 if fine.is_symmetric else stiffness
+        )
+        self.mass = scipy.sparse.csr_array((mass + mass.T) / 2)
         self._uncontrolled = (
             np.zeros((fine.halo.size, 1)) if space.offset is None else space.offset.imag
         )

@@ -31,7 +31,7 @@ class Norms(NamedTuple):
     """The product norms of the pair (p, s y), with s = sqrt(gamma).
 
     Attributes:
-        energy: The norm in a(., .).
+        energy: The norm in a(., .), without any convection.
         l2: The norm in L2.
     """
 
@@ -105,7 +105,7 @@ class Solution(AtPoints):
 
         It equals `control` in the region of control, and is zero in all other cells. Its integral
         over the domain is all that the control puts in. A point's rate and a wall's flux are spread
-        over the cells around them. A `WallValue` is no load, and is left out.
+        over the cells around them. A wall's value is no load, and is left out.
         """
         with numerical_work(self._fine.comm):
             corners = applied_at_corners(self._fine, self._optimum.control_values())
@@ -149,6 +149,7 @@ class Solution(AtPoints):
         """Return what enters the domain through some facets of its boundary. Collective.
 
         It comes from the residual of the state equation, so the fluxes balance the loads exactly.
+        What a flow carries across the boundary is not part of it.
 
         Args:
             facets: Facet tags or their names, MeshTags, facet indices, or a marker function of x.
@@ -156,9 +157,9 @@ class Solution(AtPoints):
         return self._flows.through(self._fine.walls.chosen("facets", facets))
 
     def budget(self) -> Budget:
-        """Return all that enters the domain, by actuator, source, reaction and wall. Collective.
+        """Return all that enters the domain, by actuator, source, reaction, flow and wall.
 
-        The result is a dict that sums to zero, and prints as a table.
+        The result is a dict that sums to zero, and prints as a table. Collective.
 
         Example:
             >>> import lodocp
@@ -179,9 +180,7 @@ class Solution(AtPoints):
     @cached_property
     def adjoint(self) -> dolfinx.fem.Function:
         """The adjoint state p."""
-        return self._fine.hierarchy.function(
-            "adjoint", self._optimum.adjoints()[:, 0] * self._fine.equation.domain.rows
-        )
+        return self._fine.equation.adjoint_function(self._optimum.adjoints()[:, 0])
 
     @cached_property
     def cost(self) -> float:
@@ -236,7 +235,7 @@ class Solution(AtPoints):
     def _norms(self, w: Complexes, constant: float) -> Norms:
         """Return the norms of w with a constant added to its state."""
         fine = self._fine
-        whole = w + 1j * self._optimum.options.scale * constant
+        whole = fine.equation.unscaled(w) + 1j * self._optimum.options.scale * constant
         return Norms(fine.equation.energy(w), math.sqrt(fine.mass.squares(whole)[0]))
 
     def norm(self) -> Norms:

@@ -10,6 +10,7 @@ from lodocp.multiscale.lod.basis_space import BasisSpace
 from lodocp.multiscale.paper.hat_coordinates import coarse_basis
 from lodocp.optimization.model import Model
 from lodocp.parallel import collective, numerical_work, require_same
+from lodocp.problem.compatibility import require_constant_null_space
 from lodocp.problem.control import ControlProblem, agreed_data_of, data_of
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.transient import AnyProblem, evolution_of, steady_part
@@ -62,6 +63,8 @@ class FineSolver(Solver):
             is_whole = evolution and not (fine.control.columns or fine.observation.columns)
             steps = len(evolution.steps) if evolution and is_whole else None
             method = "direct" if rtol is None and can_factor(fine, steps) else "multigrid"
+        if evolution is None:
+            require_constant_null_space(fine.equation)
         self._method = method
         size = fine.comm.allreduce(int((~fine.boundary.nodes[: fine.halo.owned]).sum()))
         cycle = MultigridSolver(fine)
@@ -98,6 +101,8 @@ class CoarseSolver(Solver):
     def __init__(self, problem: ControlProblem) -> None:
         fine = agreed_data_of(problem)
         nested(fine.hierarchy, "CoarseSolver")
+        fine.require_no_controlled_wall("CoarseSolver", "Use FineSolver or MultiscaleSolver.")
+        require_constant_null_space(fine.equation)
         with numerical_work(fine.comm):
             space = BasisSpace(coarse_basis(fine))
             if fine.equation.lifting is not None:

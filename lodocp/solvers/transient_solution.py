@@ -34,7 +34,7 @@ class ErrorsInTime(NamedTuple):
     """Errors relative to a reference, in norms over space and time.
 
     Attributes:
-        energy: Of the state, in the norm of a(., .).
+        energy: Of the state, in the norm of a(., .) without any convection.
         state: Of the state, in L2.
         control: Of the control: in L2, or for rates in the Euclidean norm.
     """
@@ -81,7 +81,7 @@ class Step(AtPoints):
         """The adjoint state p_n. It is None with actuators or sensors, and after `simulate`."""
         if (values := self._trajectory.adjoints(self._which)) is None:
             return None
-        return self._fine.hierarchy.function("adjoint", values[0] * self._fine.equation.domain.rows)
+        return self._fine.equation.adjoint_function(values[0])
 
     @property
     def rates(self) -> Reals | None:
@@ -258,7 +258,7 @@ class TransientSolution:
             for which in self._batches("errors"):
                 states = [each._states(which).T for each in (self, reference)]
                 controls = [each._trajectory.controls(which).T for each in (self, reference)]
-                norms = (fine.stiffness.squares, fine.mass.squares, fine.control.squares)
+                norms = (fine.energy.squares, fine.mass.squares, fine.control.squares)
                 pairs = (states, states, controls)
                 for number, (norm, (mine, exact)) in enumerate(zip(norms, pairs, strict=True)):
                     squares[:, number] += [norm(mine - exact), norm(exact)] @ lengths[which]
@@ -298,7 +298,7 @@ class TransientSolution:
             for row, (state, control, acting) in enumerate(fields):
                 n = which.start + row
                 named = ({name: float(x[n]) for name, x in each.items()} for each in series[1:])
-                adjoint = None if adjoints is None else adjoints[row]
+                adjoint = None if adjoints is None else self._fine.equation.scale * adjoints[row]
                 rates, readings = named
                 yield Result(
                     self._fine,

@@ -9,10 +9,10 @@ from lodocp.assembly.by_block import assemble_by_cell
 from lodocp.assembly.cell_matrices import Assembler, CellMatrices, Diagonal
 from lodocp.linalg.distributed import Nodes
 from lodocp.memory import require_memory
-from lodocp.multigrid.block_system import Blocks, BlockSystem, Singularity, TargetLoads
+from lodocp.multigrid.block_system import Blocks, BlockSystem, Energy, Singularity, TargetLoads
 from lodocp.multigrid.level import FineLevel, Level
 from lodocp.problem.fine import FineProblem
-from lodocp.systems.system import ADJOINT, STATE, System
+from lodocp.systems.system import ADJOINT, STATE, KKTBlock, System
 
 # The peak memory of all levels and of a batch's work: bytes for each entry of the fine pattern, and
 # for each node. tests/test_resources.py compares them with a run.
@@ -74,6 +74,7 @@ class AssembledProblem:
             # On simplices the fine matrix is so sparse that a skipped level would save too little.
             is_aggressive=not mesh.lattice.simplex,
             counted=fine.equation.domain.rows[: nodes.owned],
+            transposed=None if fine.is_symmetric else self.values(fine.stiffness.transposed),
         )
 
     def values(self, matrices: CellMatrices) -> Reals:
@@ -95,37 +96,47 @@ class AssembledProblem:
         fine = self._fine
         singularity = None
         if system.is_singular:
-            regularized = self._block(system.softly_constrained, ADJOINT, ADJOINT)
+            regularized = self._block(system.softly_constrained, STATE, STATE)
             singularity = Singularity(regularized, _Projection(system, self._pattern.nodes))
-            stiffness = self.values(fine.stiffness)
-        else:
-            stiffness = self._block(system, ADJOINT, ADJOINT)
-        blocks = Blocks(stiffness, self.top.mass, self.top.mass)
+        # The constraints of a singular system are left out of its true matrix.
+        terms = [term for term in system.blocks if term.form is not None or not system.is_singular]
+        on_state = [term for term in terms if term.row == term.column == STATE]
+        blocks = Blocks(self._summed(on_state), self.top.mass, self.top.mass)
+        if not system.is_symmetric:
+            mirrored = [term._replace(matrices=term.matrices.transposed) for term in on_state]
+            blocks = blocks._replace(transposed=self._summed(mirrored))
         if system.shift:
             observed = self._block(system, ADJOINT, STATE, system.shift)
             controlled = self._block(system, STATE, ADJOINT, -system.shift)
-            blocks = Blocks(stiffness, observed, controlled)
+            blocks = blocks._replace(o=observed, c=controlled)
+        energy = None
+        if fine.energy is not fine.stiffness:
+            energy = Energy(self.values(fine.energy), fine.equation.scale**2 if system.shift else 1)
         return BlockSystem(
             blocks,
             system.shift,
             control_mass=self.values(fine.control.matrices),
             is_provisional=not system.is_plain,
-            is_balanced=bool(system.shift) and fine.has_complex_form and system.weighted is None,
+            is_balanced=bool(system.shift) and fine.acts_everywhere and system.weighted is None,
             singularity=singularity,
+            given_energy=energy,
         )
 
     def _block(self, system: System, row: int, column: int, unit: float = 1.0) -> Reals:
         """Return the `(entries,)` values of one block of a system, divided by `unit`."""
-        terms = []
-        for term in system.blocks:
-            if (term.row, term.column) == (row, column):
-                values = self.values(term.matrices)
-                if term.weight != unit:  # Otherwise the form's own array serves, without a copy.
-                    values = term.weight / unit * values
-                if term.inactive is not None:
-                    values = values * self.extended(term.inactive)[self._pattern.columns]
-                terms.append(values)
-        return sum(terms[1:], terms[0]) if terms else np.zeros_like(self.top.mass)
+        return self._summed([term for term in system.blocks if term[:2] == (row, column)], unit)
+
+    def _summed(self, terms: list[KKTBlock], unit: float = 1.0) -> Reals:
+        """Return the `(entries,)` values of the sum of some terms, divided by `unit`."""
+        parts = []
+        for term in terms:
+            values = self.values(term.matrices)
+            if term.weight != unit:  # Otherwise the form's own array serves, without a copy.
+                values = term.weight / unit * values
+            if term.inactive is not None:
+                values = values * self.extended(term.inactive)[self._pattern.columns]
+            parts.append(values)
+        return sum(parts[1:], parts[0]) if parts else np.zeros_like(self.top.mass)
 
     def target_loads(self, system: System, targets: Reals) -> TargetLoads:
         """Return `system.load(targets)` for `(local dofs, columns)` targets, still unformed."""
@@ -135,13 +146,30 @@ class AssembledProblem:
         return TargetLoads(self.values(fine.observation.matrices), targets, source)
 
     def _auxiliary(self) -> Reals:
-        """Return the `(entries,)` values of the matrix that the coarsening should see.
+        """Return the `(entries,)` values of the matrix that the coarsening should see."""
+        fine = self._fine
+        pattern = self._pattern
+        values = self._of_diffusion()
+        if not fine.is_symmetric and values is not (energy := self.values(fine.energy)):
+            # Where the flow dominates, the true links show its direction best.
+            operator = fine.matrices(fine.forms.operator)
+            skew = abs(self.values(operator) - self.values(operator.transposed)) / 2
+            peclet = np.minimum(pattern.row_sums(skew) / energy[pattern.diagonal], 1)
+            values = values + pattern.with_zero_row_sums(
+                pattern.link_means(peclet) * (energy - values)
+            )
+        if fine.controlled_wall is not None:
+            values = fine.equation.scale * values + self.values(fine.control.matrices)
+        return values
+
+    def _of_diffusion(self) -> Reals:
+        """Return the `(entries,)` values of an auxiliary matrix for the energy.
 
         Q1 has positive entries on flat cells, and none between the nearest nodes of a cube. Vertex
         quadrature turns it into the stencil of five or seven points, which has neither fault.
         """
         fine = self._fine
-        stiffness = self.values(fine.stiffness)
+        stiffness = self.values(fine.energy)
         if not (fine.reaction or fine.own_form) and self._coarsens_well(stiffness):
             return stiffness
         values = self.values(assemble_by_cell(fine.forms.auxiliary(), fine.hierarchy, _FOLD_ZEROS))
@@ -170,8 +198,7 @@ class AssembledProblem:
         pattern = self._pattern
         diagonals = auxiliary[pattern.diagonal].repeat(np.diff(pattern.starts))
         missing = np.where(stiffness < -diagonals / 4, np.minimum(stiffness - auxiliary, 0), 0)
-        missing[pattern.diagonal] = -pattern.matrix(missing).sum(axis=1)
-        return auxiliary + missing
+        return auxiliary + pattern.with_zero_row_sums(missing)
 
 
 class _Projection:

@@ -15,6 +15,7 @@ from lodocp.multigrid.run import MOST_STEPS
 from lodocp.multigrid.solver import FirstIterates, Loads, Multigrid, Predictor, Result
 from lodocp.problem.fine import FineProblem
 from lodocp.systems.assembled import AssembledProblem
+from lodocp.systems.coercivity import lacks_coercivity
 from lodocp.systems.direct import DirectSolver, factors_fit, is_affordable
 from lodocp.systems.solver import (
     Failure,
@@ -34,8 +35,15 @@ logger = logging.getLogger("lodocp")
 # A backward error below this is rounding.
 _ROUNDING = 1e-12
 # Where a factorization is affordable, it takes over if the cycle's test needs more steps than this.
-# A solve takes about as many steps as the test, and a factorization in 2D as long as 70.
-WORTH_FACTORING = 24
+# A solve takes about as many steps as the test, and a factorization in 2D as long as 70. The second
+# number is for a system that is real and unsymmetric, whose factors take five times as long.
+_WORTH_FACTORING = 24
+_WORTH_FACTORING_UNSYMMETRIC = 120
+
+
+def worth_factoring(fine: FineProblem) -> int:
+    """Return the steps of the cycle's test at which an affordable factorization takes over."""
+    return _WORTH_FACTORING if fine.energy is fine.stiffness else _WORTH_FACTORING_UNSYMMETRIC
 
 
 class InitialGuess(NamedTuple):
@@ -58,7 +66,7 @@ class _SetUp:
     def __init__(self, fine: FineProblem) -> None:
         self._fine = fine
         self.systems = SystemCache[BlockSystem]()
-        self.factored_kinds: set[tuple[float, bool, bool, bool]] = set()
+        self.factored_kinds: set[tuple[object, ...]] = set()
 
     @cached_property
     def assembled(self) -> AssembledProblem:
@@ -66,7 +74,7 @@ class _SetUp:
 
     @cached_property
     def multigrid(self) -> Multigrid:
-        most_steps = WORTH_FACTORING if is_affordable(self._fine) else MOST_STEPS
+        most_steps = worth_factoring(self._fine) if is_affordable(self._fine) else MOST_STEPS
         return Multigrid(self.assembled.top, most_steps)
 
     @cached_property
@@ -219,12 +227,24 @@ class MultigridSolver(LinearSolver):
         # contrast it can settle with errors of 50% that no step shows.
         if system.shift and (columns := self.fine.observation.columns):
             return f"cannot be trusted with these {columns.name}"
-        if not system.has_equal_diagonal_blocks:
+        if not system.has_matching_diagonal_blocks:
             return "needs the same matrix in both equations"
         factors = self._set_up.multigrid.error_factors(self._assembled(system))
-        if not factors.is_conclusive and factors_fit(self.fine):
+        if factors.is_conclusive:
+            return None
+        if factors_fit(self.fine):
             return "barely reduces some errors"
+        if not system.is_symmetric and self._lacks_coercivity:
+            raise ValueError(
+                "The form is not coercive: a(v, v) is negative for some v. The multigrid cycle "
+                "fails on it, and a factorization does not fit in the memory. Check the sign of "
+                "the reaction, give the state where the flow enters, or use a coarser mesh."
+            )
         return None
+
+    @cached_property
+    def _lacks_coercivity(self) -> bool:
+        return lacks_coercivity(self)
 
     def _give_up(self, system: System, reason: str) -> None:
         self._set_up.factored_kinds.add(_kind(system))
@@ -238,9 +258,10 @@ class MultigridSolver(LinearSolver):
         self._set_up.close()
 
 
-def _kind(system: System) -> tuple[float, bool, bool, bool]:
+def _kind(system: System) -> tuple[object, ...]:
     """Return what the systems have in common that are all factored once one of them is."""
-    return system.shift, system.inactive is None, system.barrier is None, system.weighted is None
+    terms = (system.inactive, system.barrier, system.weighted)
+    return system.shift, system.equation, *(term is None for term in terms)
 
 
 def unvouched(rtol: float) -> Failure:

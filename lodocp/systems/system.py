@@ -3,14 +3,15 @@
 With s = sqrt(gamma), the unknowns are the adjoint p and the scaled state s y. They are kept as one
 complex vector w = p + i s y, and solve
 
-    A p + M_o (s y) / s = M_o y_d,        A (s y) - M_c p / s = s f.
+    A^T p + M_o (s y) / s = M_o y_d,        A (s y) - M_c p / s = s f.
 
-If observation and control both cover the domain, this is the complex symmetric system K w = load,
-with K = A - i M / s. Without the blocks off the diagonal it is the state equation, twice.
+If A is symmetric, and observation and control both cover the domain, this is the complex symmetric
+system K w = load, with K = A - i M / s. With a shift 1 / s of zero it is one `Equation`, twice.
 """
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,13 +21,21 @@ import scipy.sparse
 from lodocp.arrays import Complexes, Numbers, Reals
 from lodocp.assembly.cell_matrices import CellMatrices, Diagonal
 from lodocp.linalg.matrix import Matrix
-from lodocp.parallel import summed
+from lodocp.parallel import maximum_norm, summed
 from lodocp.problem.fine import FineProblem
 from lodocp.problem.forms import Bilinear
 from lodocp.problem.operators import LowRank, Operator
 
 ADJOINT = 0
 STATE = 1
+
+
+class Equation(Enum):
+    """The matrix that a system without a shift has."""
+
+    STATE = auto()  # A
+    ADJOINT = auto()  # A^T
+    ENERGY = auto()  # The energy matrix, from which the multiscale spaces are built.
 
 
 class KKTBlock(NamedTuple):
@@ -87,6 +96,7 @@ class System:
             equation, or in the state equation if that stands alone.
         is_constrained: Whether a singular state equation has all its null-space constraints.
         weighted: The observation with the weights of one call, in the place of the problem's.
+        equation: Without a shift, the matrix that both halves of a complex vector solve with.
     """
 
     fine: FineProblem
@@ -95,6 +105,15 @@ class System:
     barrier: Diagonal | None = None
     is_constrained: bool = False
     weighted: Operator | None = None
+    equation: Equation = Equation.STATE
+
+    @classmethod
+    def of(cls, fine: FineProblem, equation: Equation) -> "System":
+        """Return the system of one equation. If its matrix is A, that is the state equation."""
+        is_own = (
+            fine.is_symmetric if equation is Equation.ADJOINT else fine.energy is fine.stiffness
+        )
+        return cls(fine, 0, equation=Equation.STATE if is_own else equation)
 
     @property
     def observation(self) -> Operator:
@@ -115,8 +134,12 @@ class System:
         """The terms that are not zero."""
         blocks = []
         kkt = self.fine.forms.kkt(self.shift)
-        if not self.shift:  # Both halves of a complex vector then solve the state equation.
-            kkt[ADJOINT][ADJOINT] = kkt[STATE][STATE]
+        if not self.shift:
+            kkt[ADJOINT][ADJOINT] = kkt[STATE][STATE] = {
+                Equation.STATE: kkt[STATE][STATE],
+                Equation.ADJOINT: kkt[ADJOINT][ADJOINT],
+                Equation.ENERGY: (1.0, self.fine.forms.energy),
+            }[self.equation]
         for row, equation in enumerate(kkt):
             for column, (weight, form) in enumerate(equation):
                 inactive = self.inactive if (row, column) == (STATE, ADJOINT) else None
@@ -146,7 +169,7 @@ class System:
 
     @property
     def is_state_equation(self) -> bool:
-        """Whether this is the state equation, without an obstacle."""
+        """Whether this is one `Equation`, without an obstacle."""
         return not self.shift and self.is_plain
 
     @property
@@ -213,15 +236,22 @@ class System:
         return [(sign * block.weight, block.matrices) for block in at]
 
     @property
-    def has_equal_diagonal_blocks(self) -> bool:
-        """Whether the adjoint equation has the matrix of the state equation."""
-        return self._terms_at(ADJOINT, ADJOINT) == self._terms_at(STATE, STATE)
+    def is_symmetric(self) -> bool:
+        """Whether the blocks on the diagonal are symmetric."""
+        return self.fine.is_symmetric or self.equation is Equation.ENERGY
+
+    @property
+    def has_matching_diagonal_blocks(self) -> bool:
+        """Whether the adjoint equation has the transposed matrix of the state equation."""
+        transposed = [(weight, x.transposed) for weight, x in self._terms_at(STATE, STATE)]
+        return not self.shift or self._terms_at(ADJOINT, ADJOINT) == transposed
 
     @property
     def is_complex(self) -> bool:
-        """Whether the blocks are [[A, M], [-M, A]], which is A - i M on complex vectors."""
+        """Whether the blocks are [[A, M], [-M, A]], which is the symmetric A - i M."""
         is_skew = self._terms_at(ADJOINT, STATE) == self._terms_at(STATE, ADJOINT, -1)
-        return self.has_equal_diagonal_blocks and is_skew and self.inactive is None
+        is_even = self.is_symmetric and self.has_matching_diagonal_blocks
+        return is_even and is_skew and self.inactive is None
 
     @property
     def terms(self) -> list[KKTBlock]:
@@ -260,6 +290,7 @@ class System:
             and self.inactive is other.inactive
             and self.barrier is other.barrier
             and self.weighted is other.weighted
+            and self.equation is other.equation
         )
 
     def __matmul__(self, w: Complexes) -> Complexes:
@@ -290,6 +321,9 @@ class System:
         fine = self.fine
         residual = fine.halo.collect(load - self @ np.ascontiguousarray(w))
         residual[fine.boundary.nodes[: len(residual)]] = 0
+        if fine.controlled_wall is not None:  # The rows of that wall would dwarf all others.
+            residual[fine.set_by_control[: len(residual)]] = 0
+            load = load * ~fine.set_by_control[:, None]
 
         def largest(values: Complexes) -> Reals:
             parts = [abs(_part(values, i)).max(axis=0, initial=0) for i in (ADJOINT, STATE)]
@@ -298,9 +332,18 @@ class System:
         terms = largest(load)
         fields = largest(w)
         for block in self.blocks:
-            terms[block.row] += abs(block.weight) * block.matrices.largest * fields[block.column]
+            size = abs(block.weight) * self._largest_entry(block.matrices)
+            terms[block.row] += size * fields[block.column]
         terms = np.maximum(terms, np.finfo(float).eps * terms.max(axis=0))
         return (largest(residual) / np.maximum(terms, np.finfo(float).tiny)).max(axis=0)
+
+    def _largest_entry(self, matrices: CellMatrices) -> float:
+        """Return the largest entry in the rows that `backward_errors` counts. Collective."""
+        fine = self.fine
+        if fine.controlled_wall is None:
+            return matrices.largest
+        is_counted = ~fine.set_by_control[fine.hierarchy.nodes]
+        return maximum_norm(fine.comm, matrices.row_sizes()[is_counted])
 
     def assemble(self, matrix_of: Callable[[KKTBlock], scipy.sparse.csr_array]) -> Matrix:
         """Return this rank's additive share of the system's matrix on a real basis.

@@ -80,7 +80,10 @@ class Tolerance(Stop):
         else:
             same = fine.control.matrices is fine.mass
             controlled = adjoint if same else dots(values, w[fine.control.matrices])[0]
-        energy = dots(values, w[fine.stiffness]).sum(axis=0)
+        energy = [fine.equation.scale**2, 1] @ dots(values, w[fine.energy])
+        if fine.controlled_wall is not None:  # Only there does p have the size of gamma u.
+            adjoint = dots(values, w[fine.control.matrices])[0]
+            adjoint *= fine.equation.volume / fine.control.measure
         return np.array([energy, state, controlled, adjoint])
 
     def sizes(self, w: Products) -> Reals:

@@ -69,8 +69,8 @@ def laplacian(space):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda V, y, z: laplacian(V) + y.dx(0) * z * ufl.dx, "not symmetric"),
-        (lambda V, y, z: laplacian(V) - 30 * y * z * ufl.dx, "indefinite"),
+        (lambda V, y, z: -laplacian(V), "not coercive: its diffusion is negative"),
+        (lambda V, y, z: laplacian(V) + 3 * y.dx(0) * z.dx(1) * ufl.dx, "indefinite"),
         (lambda V, y, z: y.dx(0) * z.dx(0) * ufl.dx, "singular"),
         (lambda V, y, z: z * ufl.dx, "not bilinear"),
         (lambda V, y, z: y * z * ufl.ds, "no dx term"),

@@ -158,4 +158,4 @@ def test_a_positive_form_on_a_sliver_is_taken_and_a_negative_one_is_not(height):
         by_form = kind(ControlProblem(space.mesh, form, 1e-3), rtol=0.01).solve(1.0)
         assert worst(by_form, by_number) < 0.01
     with pytest.raises(ValueError, match="indefinite"):
-        ControlProblem(space.mesh, form - 1e-3 * y * z * ufl.dx)
+        ControlProblem(space.mesh, form - 1.001 * y.dx(0) * z.dx(0) * ufl.dx)

@@ -95,6 +95,8 @@ def _header(problem: ControlProblem, spaces: Spaces) -> Header:
         "point_names": {x.name: x.names for x in _columns(spaces)},
         "quadrature_degree": spaces.fine.samples.degree,
         "reaction_degree": (reaction := spaces.fine.reaction) and reaction.degree,
+        "velocity_degree": (velocity := spaces.fine.velocity) and velocity.degree,
+        "form_is_symmetric": (form := spaces.fine.own_form) is None or form.is_symmetric,
         "basis_functions": len(spaces.points),
         "fine_nodes": hierarchy.node_count,
         "options": asdict(spaces.options),
@@ -127,11 +129,19 @@ def _problem_fields(spaces: Spaces, blocks: Numbers) -> dict[str, Field]:
     children = spaces.cells.children
     nodes = spaces.cells.nodes
     offset = spaces.whole.space.offset if spaces.whole else None
-    on_walls = (fine.flux, fine.robin, fine.controlled_facets, fine.observed_facets)
+    is_flux = fine.controlled_wall is None
+    on_walls = (
+        fine.flux,
+        fine.robin,
+        fine.controlled_facets if is_flux else None,
+        fine.observed_facets,
+    )
     walls = dict(zip(_ON_WALLS, on_walls, strict=True))
     return {
         "coefficient": (fine.samples.values, children),
         "reaction": (fine.reaction.values if fine.reaction else None, children),
+        "velocity": (fine.velocity.values if fine.velocity else None, children),
+        "control_dirichlet": (fine.controlled_wall, blocks),
         "form": (fine.own_form.entries if fine.own_form else None, blocks),
         "form_on_walls": (fine.own_form.wall_weights if fine.own_form else None, blocks),
         "active": (fine.active, children),
@@ -226,11 +236,11 @@ def _problem(
     """State the problem again, from the fields in the owned cells' records. Collective."""
     field = partial(gathered, records, blank)
     masks = {name: field(name, stored.children) for name in ("observation", "control_region")}
-    masks |= {name: field(name, stored.blocks) for name in _ON_WALLS}
+    masks |= {name: field(name, stored.blocks) for name in (*_ON_WALLS, "control_dirichlet")}
     if (observed_walls := masks.pop("observed_walls")) is not None:
         masks["observation"] = observed_walls
-    values, active, reaction = (
-        field(name, stored.children) for name in ("coefficient", "active", "reaction")
+    values, active, reaction, velocity = (
+        field(name, stored.children) for name in ("coefficient", "active", "reaction", "velocity")
     )
     samples = Samples(np.asarray(values), header["quadrature_degree"], active)
     form, on_walls = (field(name, stored.blocks) for name in ("form", "form_on_walls"))
@@ -243,10 +253,13 @@ def _problem(
     given |= {name: Stored(mask) for name, mask in masks.items() if mask is not None}
     return ControlProblem(
         stored.meshes,
-        samples if form is None or on_walls is None else OwnForm(form, on_walls, samples),
+        samples
+        if form is None or on_walls is None
+        else OwnForm(form, on_walls, samples, header.get("form_is_symmetric", True)),
         None if header.get("default_gamma") else header["gamma"],
         dirichlet=stored.boundary,
         reaction=None if reaction is None else Samples(reaction, header["reaction_degree"]),
+        velocity=None if velocity is None else Samples(velocity, header["velocity_degree"]),
         **given,
     )
 

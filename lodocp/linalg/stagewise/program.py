@@ -2,12 +2,13 @@
 
 Stage n has the unknowns v_n, and a state x_n that follows from them:
 
-    x_n = decay_n x_(n-1) + gain_n (B v_n),      x_0 = 0.
+    x_n = F_n x_(n-1) + B_n v_n,      x_0 = 0.
 
-Both factors are diagonal. The *stage vector* is z_n = (x_n, v_(n-1), v_n), with v_0 = 0. The cost
+The F_n are mostly diagonal. The *stage vector* is z_n = (x_n, v_(n-1), v_n), with v_0 = 0. The cost
 and each inequality are functions of one stage vector.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,30 +23,53 @@ class Recursion:
     """The recursion for the state.
 
     Attributes:
-        decay: `(stages, states)`.
-        gain: `(stages, states)`.
-        inputs: `(states, unknowns)`, B.
+        decays: The F_n, each as `(states,)` for a diagonal or as `(states, states)`. Stages may
+            share one array.
+        inputs: `(stages, states, unknowns)`, the B_n.
     """
 
-    decay: Reals
-    gain: Reals
+    decays: Sequence[Reals]
     inputs: Reals
+
+    def forwards(self, n: int, states: Reals) -> Reals:
+        """Return F_n times `(states, ...)` values."""
+        decay = self.decays[n]
+        return decay @ states if decay.ndim == 2 else (states.T * decay).T
+
+    def backwards(self, n: int, gradients: Reals) -> Reals:
+        """Return `(..., states)` values times F_n."""
+        decay = self.decays[n]
+        return gradients @ decay if decay.ndim == 2 else gradients * decay
+
+    def accumulated(self, forcing: Reals) -> Reals:
+        """Return the x_n, given `(stages, states, ...)` values B_n v_n. It works in place."""
+        for n in range(1, len(forcing)):
+            forcing[n] += self.forwards(n, forcing[n - 1])
+        return forcing
 
     def stage_vectors(self, unknowns: Reals) -> Reals:
         """Return the z_n for `(stages, unknowns)` values."""
-        states = self.gain * (unknowns @ self.inputs.T)
-        for n in range(1, len(states)):
-            states[n] += self.decay[n] * states[n - 1]
+        states = self.accumulated((self.inputs @ unknowns[..., None])[..., 0])
         return np.hstack([states, np.vstack([0 * unknowns[:1], unknowns[:-1]]), unknowns])
 
     def by_unknowns(self, gradient: Reals) -> Reals:
         """Return the derivatives by the v_n, given those by the z_n. That is the adjoint map."""
-        size, count = self.inputs.shape
+        size, count = self.inputs.shape[1:]
         adjoints, earlier, own = np.split(gradient.copy(), [size, size + count], axis=1)
         for n in range(len(adjoints) - 1, 0, -1):
-            adjoints[n - 1] += self.decay[n] * adjoints[n]
+            adjoints[n - 1] += self.backwards(n, adjoints[n])
         own[:-1] += earlier[1:]
-        return own + (self.gain * adjoints) @ self.inputs
+        return own + (adjoints[:, None] @ self.inputs)[:, 0]
+
+    def with_carried_unknown(self) -> "Recursion":
+        """Return the recursion with a further state: the first stage's last unknown."""
+        inputs = np.pad(self.inputs, [(0, 0), (0, 1), (0, 0)])
+        inputs[0, -1, -1] = 1
+        distinct = {id(decay): decay for decay in self.decays}
+        larger = {key: np.pad(decay, (0, 1)) for key, decay in distinct.items()}
+        for decay in larger.values():
+            decay.flat[-1] = 1
+        return Recursion([larger[id(decay)] for decay in self.decays], inputs)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """Newton's system of a program in stages, solved by a Riccati recursion backwards.
 
 The least cost of the stages after n is a quadratic in (x_n, v_n), with the matrix P. Minimising
-over v_n gives the feedback v_n = -K (x_(n-1), v_(n-1)) and the P of the stage before. The recursion
-for x is diagonal, so a stage takes only the square of the number of states.
+over v_n gives the feedback v_n = -K (x_(n-1), v_(n-1)) and the P of the stage before. Where the
+recursion for x is diagonal, a stage takes only the square of the number of states.
 """
 
 import numpy as np
@@ -26,7 +26,7 @@ class Riccati:
     def __init__(self, program: Program, stiffness: Reals) -> None:
         recursion = self._recursion = program.recursion
         stages = len(program.shares)
-        size, count = recursion.inputs.shape
+        size, count = recursion.inputs.shape[1:]
         kept = size + count
         x = slice(size)
         v = slice(kept, None)
@@ -53,15 +53,16 @@ class Riccati:
             hessian[v, x] += later[size:, x]
             hessian[v, v] += later[size:, size:]
 
-            inputs = recursion.gain[n, :, None] * recursion.inputs
-            carried = np.append(recursion.decay[n], np.ones(count))
+            inputs = recursion.inputs[n]
             images = inputs.T @ hessian[x] + hessian[v]
             inverse_root = _inverse_root(images[:, x] @ inputs + images[:, v])
-            half = inverse_root @ (images[:, :kept] * carried)
+            images[:, x] = recursion.backwards(n, images[:, x])
+            half = inverse_root @ images[:, :kept]
             self._inverses[n] = inverse_root.T @ inverse_root
             self._feedbacks[n] = inverse_root.T @ half
-            later = hessian[:kept, :kept] * carried
-            later *= carried[:, None]
+            later = hessian[:kept, :kept]
+            later[:, x] = recursion.backwards(n, later[:, x])
+            later[x] = recursion.backwards(n, later[x].T).T
             later -= half.T.copy() @ half
 
     def solve(self, by_stages: Reals, by_unknowns: Reals) -> Reals:
@@ -72,22 +73,21 @@ class Riccati:
             by_unknowns: `(stages, unknowns)`, a gradient by the unknowns.
         """
         recursion = self._recursion
-        size, count = recursion.inputs.shape
+        size, count = recursion.inputs.shape[1:]
         kept = size + count
         slopes = by_unknowns + by_stages[:, kept:]
         later = np.zeros(kept)
         for n in reversed(range(len(slopes))):
             of_state = by_stages[n, :size] + later[:size]
-            slopes[n] += later[size:] + (recursion.gain[n] * of_state) @ recursion.inputs
-            later = np.concatenate([recursion.decay[n] * of_state, by_stages[n, size:kept]])
+            slopes[n] += later[size:] + of_state @ recursion.inputs[n]
+            later = np.concatenate([recursion.backwards(n, of_state), by_stages[n, size:kept]])
             later -= slopes[n] @ self._feedbacks[n]
 
         z = np.empty(by_stages.shape)
         earlier = np.zeros(kept)
         for n, free in enumerate(np.einsum("nij,nj->ni", self._inverses, slopes)):
             unknowns = -free - self._feedbacks[n] @ earlier
-            state = recursion.decay[n] * earlier[:size]
-            state += recursion.gain[n] * (recursion.inputs @ unknowns)
+            state = recursion.forwards(n, earlier[:size]) + recursion.inputs[n] @ unknowns
             z[n] = np.concatenate([state, earlier[size:], unknowns])
             earlier = np.concatenate([state, unknowns])
         return z

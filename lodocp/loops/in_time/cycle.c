@@ -7,7 +7,8 @@
  */
 #include "history.h"
 
-typedef struct { Links a, s, o, c; } Triangle;
+/* The links of `adjoint` are null if p has the same a as y. Both have the same diagonal. */
+typedef struct { Links a, s, o, c, adjoint; } Triangle;
 
 /* The entries on the diagonal, divided by their size, and 1 / size. That is 0 at a fixed node. */
 typedef struct { float a, s, o, c, scale; } Diagonal;
@@ -32,7 +33,13 @@ static void subtract_row(const Sweeps *level, const Triangle *triangle, int64_t 
                          const Chunk *x, Chunk *rest) {
     int64_t count = level->count;
     Operand both = {x, 2 * count, 2 * count, NULL};
-    add_row(rest, b, -1, &triangle->a, row, both);
+    if (triangle->adjoint.starts) {
+        add_row(rest, b, -1, &triangle->adjoint, row, (Operand){x, 2 * count, count, NULL});
+        Operand state = {x + count, 2 * count, count, NULL};
+        add_row(rest + count, b ? b + count : NULL, -1, &triangle->a, row, state);
+    } else {
+        add_row(rest, b, -1, &triangle->a, row, both);
+    }
 
     Chunk *sums = level->work + 2 * count;
     if (has_entries(&triangle->s, row)) {

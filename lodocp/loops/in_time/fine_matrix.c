@@ -9,7 +9,9 @@
 typedef struct {
     int64_t rows, width;
     int32_t *starts, *columns;
-    double *a, *s, *o, *c, *mass;
+    double *adjoint, *a, *s, *o, *c;
+    double *energy, *mass;  /* The symmetric matrices of two norms. */
+    double adjoint_weight; /* The factor on the energy of p. */
     double shift;
     uint8_t *fixed;
     Quad *rate, *before, *after, *weight;
@@ -17,7 +19,7 @@ typedef struct {
     Quad *is_step;   /* 1, or 0 in the lanes beyond the last step. */
     int64_t last;    /* Where the last step is in a history. */
     float *inactive; /* For each local node; null for 1. */
-    Quad *work;      /* Room for 10 histories of one field, with 2 quads before and after each. */
+    Quad *work;      /* Room for 12 histories of one field, with 2 quads before and after each. */
 } Matrix;
 
 /* The right-hand sides. Any of the three histories may be null. */
@@ -96,10 +98,14 @@ typedef struct { Quad energy, state, control, integral; } Sums;
 static void subtract_images(const Matrix *m, int64_t row, const double *w, Quad *b_p, Quad *b_y,
                             Sums *total) {
     int64_t width = m->width, count = width / 4;
-    Quad *ap = room(m, 2), *cp = room(m, 3), *ay = room(m, 4), *my = room(m, 5);
-    Quad *sp = cp, *sy = my, *oy = my, *acting = cp;
-    multiply_twice(m, row, w, m->a, ap, m->c, cp);
-    multiply_twice(m, row, w + width, m->a, ay, m->mass, my);
+    Quad *ep = room(m, 2), *cp = room(m, 3), *ey = room(m, 4), *my = room(m, 5);
+    Quad *ap = ep, *ay = ey, *sp = cp, *sy = my, *oy = my, *acting = cp;
+    multiply_twice(m, row, w, m->energy, ep, m->c, cp);
+    multiply_twice(m, row, w + width, m->energy, ey, m->mass, my);
+    if (m->a != m->energy) {
+        multiply(m, row, (Field){w, NULL, 2 * width, NULL}, m->adjoint, ap = room(m, 10), NULL, NULL);
+        multiply(m, row, (Field){w + width, NULL, 2 * width, NULL}, m->a, ay = room(m, 11), NULL, NULL);
+    }
     if (m->s != m->c)
         multiply(m, row, (Field){w, NULL, 2 * width, NULL}, m->s, sp = room(m, 6), NULL, NULL);
     if (m->s != m->mass || m->o != m->mass)
@@ -117,7 +123,7 @@ static void subtract_images(const Matrix *m, int64_t row, const double *w, Quad 
         Quad rate = m->rate[k], share = m->share[k];
         b_p[k] -= ap[k] + (rate * sp[k] - m->after[k] * sp[k + 2]) + m->shift * m->weight[k] * oy[k];
         b_y[k] -= ay[k] + (rate * sy[k] - m->before[k] * sy[k - 2]) - m->shift * acting[k];
-        sums.energy += share * (p[k] * ap[k] + y[k] * ay[k]);
+        sums.energy += share * (m->adjoint_weight * p[k] * ep[k] + y[k] * ey[k]);
         sums.state += share * my[k] * y[k];
         sums.control += share * p[k] * cp[k];
         sums.integral += share * my[k];
@@ -151,17 +157,19 @@ void residual(const Matrix *m, const Loads *loads, const double *w, double scale
 void measure(const Matrix *m, int64_t number, float *const *steps, Sums *sums) {
     FLUSH_SUBNORMALS;
     int64_t width = m->width, count = width / 4;
-    Quad *ap = room(m, 2), *cp = room(m, 3), *ay = room(m, 4), *my = room(m, 5);
+    double weight = m->adjoint_weight;
+    Quad *ep = room(m, 2), *cp = room(m, 3), *ey = room(m, 4), *my = room(m, 5);
     for (int64_t row = 0; row < m->rows; row++) {
-        multiply_step_twice(m, row, steps[number - 1], m->a, ap, m->c, cp);
-        multiply_step_twice(m, row, steps[number - 1] + width, m->a, ay, m->mass, my);
+        multiply_step_twice(m, row, steps[number - 1], m->energy, ep, m->c, cp);
+        multiply_step_twice(m, row, steps[number - 1] + width, m->energy, ey, m->mass, my);
         for (int64_t j = 0; j < number; j++) {
             const float *step = steps[j] + 2 * row * width;
             Sums own = sums[j];
             for (int64_t k = 0; k < count; k++) {
                 Quad p = m->share[k] * four_widened(step + 4 * k);
                 Quad y = m->share[k] * four_widened(step + width + 4 * k);
-                own.energy += p * ap[k] + y * ay[k], own.state += y * my[k], own.control += p * cp[k];
+                own.energy += weight * p * ep[k] + y * ey[k];
+                own.state += y * my[k], own.control += p * cp[k];
             }
             sums[j] = own;
         }

@@ -7,9 +7,11 @@ typedef struct { int64_t rows; int32_t *starts, *columns; double *values; double
 /* Fill in the triangles, which have room for all entries, and the diagonal. All are scaled.
  *
  * An entry below the limits of both its nodes is added to the diagonal. A negative limit marks a
- * fixed node, which gets no entries.
+ * fixed node, which gets no entries. The diagonal comes with any damping in it. If `has_diagonal`, it
+ * is complete and stays as it is.
  */
-void split(const Matrix *m, const double *limits, Links *lower, Links *upper, double *diagonal) {
+void split(const Matrix *m, const double *limits, Links *lower, Links *upper, double *diagonal,
+           int64_t has_diagonal) {
     int32_t below = 0, above = 0;
     for (int64_t row = 0; row <= m->rows; row++) {
         lower->starts[row] = below, upper->starts[row] = above;
@@ -28,7 +30,7 @@ void split(const Matrix *m, const double *limits, Links *lower, Links *upper, do
         }
         /* The sweep sees other ranks' old values only. To stay stable it solves with a diagonal that
          * has grown by half of those entries, and an entry in the upper triangle takes that back. */
-        if (abroad > 0) upper->links[above++] = (Link){row, -abroad / 2};
-        diagonal[row] = own + abroad / 2;
+        if (!has_diagonal) diagonal[row] += own + abroad / 2;
+        if (own != diagonal[row]) upper->links[above++] = (Link){row, own - diagonal[row]};
     }
 }

@@ -14,8 +14,8 @@ INLINE Single less_row(Single rest, const Triangle *triangle, int64_t row, const
         EACH(i, SINGLE) rest.part[i] -= SWAPPED_FLOATS(crossed.part[i]);
     }
     for (int64_t e = first.links; e < last.links; e++) {
-        Link entry = triangle->links[e];
-        EACH(i, SINGLE) rest.part[i] -= entry.value * x[entry.column].part[i];
+        Stiffness entry = triangle->links[e];
+        EACH(i, SINGLE) rest.part[i] -= BY_FIELD(entry.values) * x[entry.column].part[i];
     }
     return rest;
 }
@@ -23,7 +23,7 @@ INLINE Single less_row(Single rest, const Triangle *triangle, int64_t row, const
 INLINE void solve_node(const Inverse *inverse, Single rest, Single *x) {
     Floats weights = FLOAT_PAIRS(inverse->weights[1], inverse->weights[0]);
     EACH(i, SINGLE)
-        x->part[i] = inverse->value * rest.part[i] + weights * SWAPPED_FLOATS(rest.part[i]);
+        x->part[i] = BY_FIELD(inverse->values) * rest.part[i] + weights * SWAPPED_FLOATS(rest.part[i]);
 }
 
 /* Set x to a forward sweep from zero. */

@@ -4,19 +4,19 @@
 /* How many nodes ahead of its row a pass loads the vector that it multiplies. */
 enum { AHEAD = 320 };
 
-/* As fine_matrix.py lays it out. The system's entry is [[a, t o], [-t c, a]]. */
+/* As fine_matrix.py lays it out. The system's entry is [[adjoint, t o], [-t c, a]]. */
 typedef struct {
     int64_t rows;
     int32_t *starts, *columns; /* The rows are sorted. */
     int64_t *diagonal;
-    double *a, *o, *c;
-    double *control_norm, *state_norm; /* The matrices of those two norms. */
-    double shift;                      /* t */
+    double *adjoint, *a, *o, *c;
+    double *energy, *control_norm, *state_norm; /* The symmetric matrices of the three norms. */
+    double shift;                               /* t */
     uint8_t *fixed;
 } Matrix;
 
-/* One row of some matrices times a vector. `norm` has each field times the matrix of its norm. */
-typedef struct { Double stiffness, norm; } Products;
+/* One row of the norms' matrices times a vector. `norm` has each field times its mass matrix. */
+typedef struct { Double energy, norm; } Products;
 
 /* Define the addition of a share of entry e, times a vector whose part i at node j is PART. Mostly
  * one mass matrix serves both fields, which saves loading a second. */
@@ -24,11 +24,11 @@ typedef struct { Double stiffness, norm; } Products;
     INLINE void name(Products *sums, const Matrix *m, int64_t e, double share, const Node *x, \
                      int is_one_mass) {                                                       \
         int32_t j = m->columns[e];                                                            \
-        double a = share * m->a[e], mass = share * m->state_norm[e];                          \
+        double a = share * m->energy[e], mass = share * m->state_norm[e];                     \
         Doubles norms = DOUBLE_PAIRS(is_one_mass ? mass : share * m->control_norm[e], mass);  \
         EACH(i, DOUBLE) {                                                                     \
             Doubles value = PART;                                                             \
-            sums->stiffness.part[i] += a * value, sums->norm.part[i] += norms * value;        \
+            sums->energy.part[i] += a * value, sums->norm.part[i] += norms * value;           \
         }                                                                                     \
     }
 DEFINE_ADDITION(add_of_iterate, Double, x[j].part[i])
@@ -43,11 +43,13 @@ INLINE void read_entries_ahead(const Matrix *m, const double *first, const doubl
     }
 }
 
-/* Return (c p, o y) for one row. */
-INLINE Double couplings(const Matrix *m, int64_t row, const Double *w) {
+/* Return one row of a matrix times p, and that row of another matrix times s y. */
+INLINE Double by_field(const Matrix *m, int64_t row, const double *on_adjoint, const double *on_state,
+                       const Double *w) {
     Double sums = {0};
     for (int64_t e = m->starts[row]; e < m->starts[row + 1]; e++)
-        EACH(i, DOUBLE) sums.part[i] += DOUBLE_PAIRS(m->c[e], m->o[e]) * w[m->columns[e]].part[i];
+        EACH(i, DOUBLE)
+            sums.part[i] += DOUBLE_PAIRS(on_adjoint[e], on_state[e]) * w[m->columns[e]].part[i];
     return sums;
 }
 
@@ -80,7 +82,7 @@ void form_load(const Matrix *given, const double *o, const Real *targets, const 
 typedef struct { Double energy, norm, integral, residual; } Sums;
 
 INLINE void residual_rows(const Matrix *m, const Double *load, const Double *w, Double scales,
-                          Single *out, Sums *total, int is_one_mass, int is_zero) {
+                          Single *out, Sums *total, int is_energy, int is_one_mass, int is_zero) {
     Sums sums = {0};
     Doubles shifts = DOUBLE_PAIRS(m->shift, -m->shift);
     for (int64_t row = 0; row < m->rows; row++) {
@@ -89,15 +91,16 @@ INLINE void residual_rows(const Matrix *m, const Double *load, const Double *w, 
         READ_AHEAD(out + row, 1024);
         if (!is_zero) {
             READ_AHEAD(w + row, AHEAD * sizeof(*w));
-            read_entries_ahead(m, m->a, m->state_norm, row);
+            read_entries_ahead(m, m->energy, m->state_norm, row);
             Products images = {0};
             for (int64_t e = m->starts[row]; e < m->starts[row + 1]; e++)
                 add_of_iterate(&images, m, e, 1, w, is_one_mass);
-            Double crossed = is_one_mass ? images.norm : couplings(m, row, w);
+            Double own = is_energy ? images.energy : by_field(m, row, m->adjoint, m->a, w);
+            Double crossed = is_one_mass ? images.norm : by_field(m, row, m->c, m->o, w);
             EACH(i, DOUBLE) {
-                rest.part[i] -= images.stiffness.part[i];
+                rest.part[i] -= own.part[i];
                 rest.part[i] -= shifts * SWAPPED_DOUBLES(crossed.part[i]);
-                sums.energy.part[i] += images.stiffness.part[i] * w[row].part[i];
+                sums.energy.part[i] += images.energy.part[i] * w[row].part[i];
                 sums.norm.part[i] += images.norm.part[i] * w[row].part[i];
                 sums.integral.part[i] += images.norm.part[i];
             }
@@ -117,12 +120,14 @@ void residual(const Matrix *given, const Double *load, const Double *w, const Do
               Single *out, Sums *sums) {
     FLUSH_SUBNORMALS;
     Matrix m = *given;
+    /* Mostly the system's matrices are the norms' own, and one product serves both. */
+    int is_energy = m.a == m.energy && m.adjoint == m.energy;
     if (!w)
-        residual_rows(&m, load, w, *scales, out, sums, 1, 1);
-    else if (m.o == m.state_norm && m.c == m.state_norm && m.control_norm == m.state_norm)
-        residual_rows(&m, load, w, *scales, out, sums, 1, 0);
+        residual_rows(&m, load, w, *scales, out, sums, 1, 1, 1);
+    else if (is_energy && m.o == m.state_norm && m.c == m.state_norm && m.control_norm == m.state_norm)
+        residual_rows(&m, load, w, *scales, out, sums, 1, 1, 0);
     else
-        residual_rows(&m, load, w, *scales, out, sums, 0, 0);
+        residual_rows(&m, load, w, *scales, out, sums, is_energy, 0, 0);
 }
 
 INLINE void measure_rows(const Matrix *m, int64_t count, Single *const *steps, Products *sums,
@@ -130,13 +135,13 @@ INLINE void measure_rows(const Matrix *m, int64_t count, Single *const *steps, P
     const Single *last = steps[count - 1];
     for (int64_t row = 0; row < m->rows; row++) {
         READ_AHEAD(last + row, AHEAD * sizeof(*last));
-        read_entries_ahead(m, m->a, m->state_norm, row);
+        read_entries_ahead(m, m->energy, m->state_norm, row);
         Products images = {0};
         for (int64_t e = m->starts[row]; e < m->starts[row + 1]; e++)
             add_of_step(&images, m, e, 1, last, is_one_mass);
         for (int64_t k = 0; k < count; k++) EACH(i, DOUBLE) {
             Doubles value = widened(steps[k] + row, i);
-            sums[k].stiffness.part[i] += images.stiffness.part[i] * value;
+            sums[k].energy.part[i] += images.energy.part[i] * value;
             sums[k].norm.part[i] += images.norm.part[i] * value;
         }
     }
@@ -148,7 +153,7 @@ INLINE Products squares(const Matrix *m, const Single *x) {
     Products sums = {0};
     for (int64_t row = 0; row < m->rows; row++) {
         READ_AHEAD(x + row, AHEAD * sizeof(*x));
-        read_entries_ahead(m, m->a, m->state_norm, row);
+        read_entries_ahead(m, m->energy, m->state_norm, row);
         Products half = {0};
         int64_t end = m->starts[row + 1], e = m->diagonal[row];
         while (m->columns[end - 1] >= m->rows) add_of_step(&half, m, --end, 0.5, x, 1);
@@ -156,7 +161,7 @@ INLINE Products squares(const Matrix *m, const Single *x) {
         while (++e < end) add_of_step(&half, m, e, 1, x, 1);
         EACH(i, DOUBLE) {
             Doubles twice = 2 * widened(x + row, i);
-            sums.stiffness.part[i] += half.stiffness.part[i] * twice;
+            sums.energy.part[i] += half.energy.part[i] * twice;
             sums.norm.part[i] += half.norm.part[i] * twice;
         }
     }

@@ -6,7 +6,7 @@ import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.compilers.c_library import aligned
-from lodocp.multigrid.cycle import Cycle
+from lodocp.multigrid.cycle import Cycle, typical_size
 from lodocp.multigrid.in_time.riccati import Riccati
 from lodocp.multigrid.in_time.smoother import HistoryGaussSeidel, Triangles, Units
 from lodocp.multigrid.in_time.system import SystemInTime
@@ -37,9 +37,9 @@ class CoarsenedSystem:
 
         rate = float(system.steps.rate.max())
         weight = float(system.tracking.weights(system.steps).max()) or 1.0
-        a, o, c, s = (values[top.diagonal] for values in (*system.blocks, system.storage))
-        largest = (a + rate * s + system.shift * np.sqrt(o * c)).max(initial=0)
-        entry = top.nodes.comm.allreduce(float(largest), MPI.MAX)
+        a, o, c = blocks[0].at(top.diagonal)
+        s = system.storage[top.diagonal]
+        entry = typical_size(top.nodes.comm, a + rate * s + system.shift * np.sqrt(o * c))
         self._units = Units(entry, rate, weight, system.shift)
         has_one_mass = (
             system.storage is system.blocks.o is system.blocks.c and system.inactive is None
@@ -49,7 +49,9 @@ class CoarsenedSystem:
             for level, own, storage in zip(levels.all[:-1], blocks, storages, strict=False)
         ]
         coarsest = levels.all[-1]
-        self._dense = [coarsest.matrix(x).toarray() / entry for x in (*blocks[-1], storages[-1])]
+        last = blocks[-1]
+        matrices = (last.on_adjoint(system.shift), last.a, last.o, last.c, storages[-1])
+        self._dense = [coarsest.matrix(values).toarray() / entry for values in matrices]
 
     def cycle(self, system: SystemInTime) -> Cycle:
         """Return the cycle for a system with these matrices. Collective."""
@@ -60,13 +62,13 @@ class CoarsenedSystem:
             HistoryGaussSeidel(triangles, self._units, steps, weights, shares)
             for triangles, shares in zip(self._triangles, above, strict=True)
         ]
-        a, o, c, s = self._dense
+        on_adjoint, a, o, c, s = self._dense
 
         def couplings(column: int) -> tuple[Reals, Reals]:
             acting = c if inactive is None else c * inactive[:, column]
             return system.shift * weights[column] * o, system.shift * acting
 
-        coarsest = Riccati(a, s, steps, couplings).solve
+        coarsest = Riccati(on_adjoint, a, s, steps, couplings).solve
         return Cycle(self.levels, smoothers, coarsest, self._units.entry, _SWEEPS_FOR_MASS)
 
     def _inactive_shares(self, system: SystemInTime) -> list[Reals | None]:

@@ -25,12 +25,15 @@ class FineMatrixInTime:
         self.nodes = top.nodes
         self._volume = top.volume
         steps = system.steps
-        a, o, c = system.blocks
+        a, o, c, _ = system.blocks
+        energy, adjoint_weight = system.steady.energy
         pattern = (self.nodes.owned, steps.width, top.starts, top.columns)
-        matrices = (a, system.storage, o, c, top.mass, float(system.shift), top.fixed)
+        of_system = (system.blocks.on_adjoint(system.shift), a, system.storage, o, c)
+        of_norms = (energy, top.mass, float(adjoint_weight))
+        matrices = (*of_system, *of_norms, float(system.shift), top.fixed)
         factors = (steps.rate, steps.before, steps.after, system.tracking.weights(steps))
         in_time = (*factors, steps.weights / steps.duration, steps.is_step, int(steps.columns[-1]))
-        work = aligned((10, steps.width + 2 * LANES), float)
+        work = aligned((12, steps.width + 2 * LANES), float)
         self._record = record(*pattern, *matrices, *in_time, system.inactive, work)
 
     def residual(self, load: Loads, w: Reals | None, scales: Reals, out: Reals) -> Measures:

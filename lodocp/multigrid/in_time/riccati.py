@@ -17,6 +17,7 @@ class Riccati:
     """The factors of a system in time. Not collective.
 
     Args:
+        on_adjoint: `(n, n)`, the matrix that acts on p, which is mostly A^T.
         stiffness: `(n, n)`, A.
         storage: `(n, n)`, S.
         steps: The time steps.
@@ -25,6 +26,7 @@ class Riccati:
 
     def __init__(
         self,
+        on_adjoint: Reals,
         stiffness: Reals,
         storage: Reals,
         steps: TimeSteps,
@@ -40,7 +42,8 @@ class Riccati:
         beta = np.zeros((size, size))
         for inverse, column in zip(self._inverses, steps.columns.tolist(), strict=True):
             observed, controlled = couplings(column)
-            matrix[p, p] = matrix[y, y] = stiffness + steps.rate[column] * storage
+            matrix[p, p] = on_adjoint + steps.rate[column] * storage
+            matrix[y, y] = stiffness + steps.rate[column] * storage
             matrix[p, y] = observed
             matrix[y, p] = -controlled - steps.before[column] * storage @ beta
             inverse[:] = _inverted(matrix)

@@ -12,7 +12,7 @@ from lodocp.arrays import Reals
 from lodocp.compilers.c_library import aligned
 from lodocp.loops import LANES, LINK, loops_in_time, record
 from lodocp.multigrid.block_system import Blocks
-from lodocp.multigrid.gauss_seidel import NEGLIGIBLE
+from lodocp.multigrid.gauss_seidel import NEGLIGIBLE, damping
 from lodocp.multigrid.in_time.time_steps import TimeSteps
 from lodocp.multigrid.level import Level
 from lodocp.multigrid.levels import Interpolation
@@ -22,7 +22,7 @@ class Units(NamedTuple):
     """The sizes by which single precision keeps clear of the user's units.
 
     Attributes:
-        entry: The largest entries of the system, which the cycle counts as 1.
+        entry: The typical entries of the system, which the cycle counts as 1.
         rate: The largest 1 / tau_n.
         weight: The largest weight on O.
         shift: t.
@@ -47,7 +47,8 @@ class Triangles:
         has_one_mass: Whether S, O and C are one matrix, and there is no active set.
 
     Attributes:
-        lower: The starts and the links of the lower triangles of A, S, O and C.
+        lower: The starts and the links of the lower triangles of A, S, O, C and A^T. The last
+            two arrays are None if p has the matrix A.
         upper: The same of the upper triangles.
         diagonals: `(owned nodes, 4)`, the diagonals of the four.
         shares: With one mass, only S has triangles. These are then the factors that take those to
@@ -71,22 +72,41 @@ class Triangles:
             self.shares = scales[1:] / scales[1:].max()
             scales[1:] = scales[1:].max(), 0, 0
 
-        self.lower: list[np.ndarray] = []
-        self.upper: list[np.ndarray] = []
+        self.lower: list[np.ndarray | None] = []
+        self.upper: list[np.ndarray | None] = []
         diagonals = np.zeros((4, rows))
+        if (damped := damping(level, blocks)) is not None:
+            diagonals[0] = scales[0] * damped
         for values, scale, diagonal in zip(matrices, scales.tolist(), diagonals, strict=True):
-            lower, upper = (
-                [np.empty(rows + 1, np.int32), np.empty(len(values), LINK)] for _ in "lu"
-            )
-            matrix = record(rows, level.starts, level.columns, values, scale)
-            loops_in_time().call("split", matrix, limits, record(*lower), record(*upper), diagonal)
-            for starts, links in (lower, upper):  # Give back the room that is left.
-                links.resize(starts[-1] + 1, refcheck=False)
-            self.lower += lower
-            self.upper += upper
+            self._split(level, values, scale, limits, diagonal)
+        if (on_adjoint := blocks.on_adjoint(units.shift)) is blocks.a:
+            self.lower += [None, None]
+            self.upper += [None, None]
+        else:
+            self._split(level, on_adjoint, float(scales[0]), limits, diagonals[0], is_given=True)
         diagonals[2:] += self.shares[1:, None] * diagonals[1]
         diagonals[1] *= self.shares[0]
         self.diagonals = diagonals.T
+
+    def _split(
+        self,
+        level: Level,
+        values: Reals,
+        scale: float,
+        limits: Reals,
+        diagonal: Reals,
+        is_given: bool = False,
+    ) -> None:
+        """Append the triangles of one matrix, and add its diagonal unless that is given."""
+        rows = level.nodes.owned
+        lower, upper = ([np.empty(rows + 1, np.int32), np.empty(len(values), LINK)] for _ in "lu")
+        matrix = record(rows, level.starts, level.columns, values, scale)
+        triangles = (record(*lower), record(*upper))
+        loops_in_time().call("split", matrix, limits, *triangles, diagonal, int(is_given))
+        for starts, links in (lower, upper):  # Give back the room that is left.
+            links.resize(starts[-1] + 1, refcheck=False)
+        self.lower += lower
+        self.upper += upper
 
 
 class HistoryGaussSeidel:

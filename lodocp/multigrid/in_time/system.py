@@ -3,10 +3,11 @@
 The unknowns are the adjoint p and the scaled state s y, as in the steady system. A vector is
 `(local nodes, 2, width)`, with the history of p and the history of s y. With t = 1 / s, step n has
 
-    A p_n + S (p_n - p_(n+1)) / tau_n + t weight_n O (s y_n) = the adjoint load,
+    A^T p_n + S (p_n - p_(n+1)) / tau_n + t weight_n O (s y_n) = the adjoint load,
     A (s y_n) + S (s y_n - s y_(n-1)) / tau_n - t C inactive_n p_n = the state load.
 
-The steps p_(N+1) and y_0 count as zero, so the initial state is part of the load.
+The steps p_(N+1) and y_0 count as zero, so the initial state is part of the load. With t = 0 the
+first equation has A too.
 """
 
 from dataclasses import dataclass, replace

@@ -25,7 +25,7 @@ from lodocp.problem.fine import FineProblem
 from lodocp.substructure.condensation import CondensedSystem
 from lodocp.substructure.decomposition import Decomposition
 from lodocp.systems.multigrid import InitialGuess, MultigridSolver
-from lodocp.systems.system import System
+from lodocp.systems.system import Equation, System
 from lodocp.systems.tolerance import Tolerance
 
 logger = logging.getLogger("lodocp")
@@ -90,7 +90,7 @@ def build_compressed(
     """
     fine = solver.fine
     degree = options.degree or 0
-    operator = System(fine, 0)
+    operator = System.of(fine, Equation.ENERGY)
     options = replace(
         options, coupled=False, layers=1 if options.layers == "auto" else options.layers
     )
@@ -98,11 +98,13 @@ def build_compressed(
     # Coarsen for the cycle, which refuses a problem that is too large, and see what memory is left.
     system = _sampled_system(fine, gamma)
     solver.prepare(system)
+    if fine.controlled_wall is not None:  # No basis function could follow the control on its wall.
+        return _without_basis(cells)
     layers = options.layers if isinstance(options.layers, int) else cells.graph.count
     budget = Budget(operator, cells, degree, layers)
     if budget.needed(0) > budget.limit:
         _log(fine, f"No space fits in {budget.limit / 1e9:.3g} GB, so the cycle starts from zero")
-        return Compressed([np.empty((0, b)) for b in cells.widths[cells.graph.owned]], None, None)
+        return _without_basis(cells)
 
     # Condense every cell, find its moments, and keep as many eigenfunctions as the budget allows.
     coordinates = MomentCoordinates(CondensedSystem(operator, cells), degree)
@@ -124,7 +126,7 @@ def build_compressed(
 
     # Assemble the coarse stiffness matrix, on the true basis.
     with collective(fine.comm):
-        stiffness = basis.stiffness()
+        stiffness = basis.stiffness() if fine.is_symmetric else basis.hermitian(fine.stiffness)
     stiffness = thinned(fine.comm, stiffness, coordinates.constant)
 
     # Compress the basis to the POD vectors that the solutions for some smooth targets have.
@@ -135,6 +137,10 @@ def build_compressed(
     del coordinates, kernel, basis, samples  # The condensed cells are gigabytes in 3D.
     release_freed_memory()
     return compressed
+
+
+def _without_basis(cells: Decomposition) -> Compressed:
+    return Compressed([np.empty((0, b)) for b in cells.widths[cells.graph.owned]], None, None)
 
 
 def with_initial_guess(
@@ -157,7 +163,7 @@ def with_initial_guess(
         space.offset = solver.solve(state, state.load(None), None, stop).w.copy()
     if gamma and space.serves(optimality := System(fine, 1 / math.sqrt(gamma))):
         space.factored(optimality)
-    if not fine.has_complex_form:
+    if not fine.acts_everywhere:
         return solver.starting_from(InitialGuess(space))
     loads = system.load(None) + wave_loads(fine, _TRIAL_SEED)
     return solver.starting_from(solver.tried(space, system, loads))
@@ -171,13 +177,17 @@ def updated_compressed(
     The basis stays as it is, since the cycle mends what is wrong with it. The changed cells get
     new eigenfunctions, which the whole space would need. Collective.
     """
-    differs = before.stiffness.diagonal() != fine.stiffness.diagonal()
+    if before.is_symmetric != fine.is_symmetric or fine.controlled_wall is not None:
+        return None
+    differs = before.stiffness.row_sizes() != fine.stiffness.row_sizes()
     stale = old.stale + fine.comm.allreduce(int(differs.sum())) / fine.comm.allreduce(differs.size)
     if stale > _STALE or old.basis is None:
         return None
     cells = old.basis.decomposition
     changed = cells.having((before.stiffness.entries != fine.stiffness.entries).any(axis=1))
-    fresh = iter(MeshMoments(CondensedSystem(System(fine, 0), cells, changed), degree).modes)
+    fresh = iter(
+        MeshMoments(CondensedSystem(System.of(fine, Equation.ENERGY), cells, changed), degree).modes
+    )
     modes = [next(fresh) if is_new else own for own, is_new in zip(old.modes, changed, strict=True)]
     return replace(old, modes=modes, stale=stale)
 
@@ -243,7 +253,7 @@ def _accuracy(options: Options, fine: FineProblem, cells: Decomposition) -> Accu
 
 def _sampled_system(fine: FineProblem, gamma: float) -> System:
     """Return the optimality system if control and observation cover the domain, or the state's."""
-    return System(fine, 1 / math.sqrt(gamma) if fine.has_complex_form else 0)
+    return System(fine, 1 / math.sqrt(gamma) if fine.acts_everywhere else 0)
 
 
 def _sample_loads(system: System, seed: int) -> Complexes:

@@ -33,7 +33,7 @@ from lodocp.problem.fine import FineProblem
 from lodocp.problem.operators import OnCells
 from lodocp.substructure.decomposition import Decomposition
 from lodocp.systems.space import Space
-from lodocp.systems.system import KKTBlock, System
+from lodocp.systems.system import Equation, KKTBlock, System
 
 # A coarse matrix with more entries than this is thinned. Smaller ones are quick to factor, and stay
 # whole, since at high contrast small entries can matter. On 48^3 cells, thinning saves no time and
@@ -199,12 +199,15 @@ class CompressedSpace(Space):
         self.size = len(basis.constant)
         self._known = WeakKeyDictionary[CellMatrices, scipy.sparse.csr_array]()
         self._known[fine.stiffness] = basis.stiffness
+        if not fine.is_symmetric:
+            self._known[fine.stiffness.transposed] = csr_array(basis.stiffness.T)
 
     def serves(self, system: System) -> bool:
         """Return whether the system has no bounds, and no masses other than on cells."""
         fine = self.fine
         is_on_cells = isinstance(fine.control, OnCells) and isinstance(fine.observation, OnCells)
-        return super().serves(system) and (is_on_cells or not system.shift)
+        has_matrix = system.equation is not Equation.ENERGY
+        return super().serves(system) and has_matrix and (is_on_cells or not system.shift)
 
     def restrict(self, load: Complexes, system: System) -> Complexes:
         """Return `(functions, lanes)`: an additive `(local dofs, lanes)` load on the basis."""

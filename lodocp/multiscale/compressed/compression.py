@@ -63,7 +63,7 @@ def compress(
     coordinates = basis.coordinates
     assert isinstance(coordinates, MomentCoordinates)
     cells = coordinates.decomposition
-    diagonal = fine.stiffness.diagonal() + system.shift * fine.mass.diagonal()
+    diagonal = fine.energy.diagonal() + system.shift * fine.mass.diagonal()
     roots = np.sqrt(hierarchy.summed_at_nodes(diagonal) / fine.equation.typical_stiffness)
     weighted = np.hstack([real_view(np.ascontiguousarray(w)) for w in samples]) * roots[:, None]
     owned = weighted[: fine.halo.owned]

@@ -15,7 +15,7 @@ from lodocp.arrays import Reals
 from lodocp.compilers.c_library import aligned
 from lodocp.linalg.distributed import Nodes
 from lodocp.loops import LANES, loops_in_time
-from lodocp.multigrid.block_system import Blocks, BlockSystem, Stop
+from lodocp.multigrid.block_system import Blocks, BlockSystem, Energy, Stop
 from lodocp.multigrid.error_factors import ErrorFactors
 from lodocp.multigrid.in_time.solver import MultigridInTime
 from lodocp.multigrid.in_time.system import Loads, SystemInTime
@@ -45,7 +45,9 @@ class _CoarseSystem:
             with collective(comm):
                 return basis.lumped(weights)
 
-        masses = {id(values): values for values in (system.storage, *system.blocks[1:])}
+        masses = {
+            id(values): values for values in (system.storage, system.blocks.o, system.blocks.c)
+        }
         shares = {id(system.blocks.a): basis.stiffness} | {k: lumped(x) for k, x in masses.items()}
         # The coarsening takes the vector of ones for the smoothest, so that must be the function 1.
         constant = basis.constant
@@ -58,13 +60,21 @@ class _CoarseSystem:
             matrix = without_slight(MPI.COMM_SELF, csr_array(comm.allreduce(share)), constant)
             whole[key] = csr_array(diags_array(sizes) @ matrix @ diags_array(sizes))
         nodes = Nodes(MPI.COMM_SELF, len(basis.constant))
-        level = Level(nodes, csr_array(sum(map(abs, whole.values()))).sorted_indices())
+        pattern = csr_array(sum(map(abs, whole.values())))
+        level = Level(nodes, csr_array(pattern + pattern.T).sorted_indices())
         values = {key: level.values_of(matrix) for key, matrix in whole.items()}
-        self._blocks = BlockSystem(Blocks(*(values[id(x)] for x in system.blocks)), system.shift)
+        blocks = Blocks(*(values[id(x)] for x in system.blocks[:3]))
+        energy = blocks.a
+        if system.blocks.transposed is not None:
+            transposed = level.values_of(csr_array(whole[id(system.blocks.a)].T))
+            blocks = blocks._replace(transposed=transposed)
+            energy = np.mean(level.upwinded(blocks.a, transposed), axis=0)
+        self._blocks = BlockSystem(blocks, system.shift, given_energy=Energy(energy))
         self._storage = values[id(system.storage)]
 
+        fixed = np.zeros(nodes.size, bool)
         self.top = FineLevel(
-            level, self._blocks.blocks.a, self._storage, np.zeros(nodes.size, bool)
+            level, blocks.a, self._storage, fixed, energy, transposed=blocks.transposed
         )
         self._system = self._like(system)
         weights = self._storage[level.diagonal] / system.steps.duration

@@ -143,7 +143,7 @@ class Basis:
         return self.galerkin(self.coordinates.image, self.coordinates.operator.dtype)
 
     def stiffness(self) -> scipy.sparse.csr_array:
-        """Return this rank's additive share of a(., .) on a decoupled basis.
+        """Return this rank's additive share of the energy matrix on a decoupled basis.
 
         That is the `operator_matrix`, less any constraints of the null space.
         """

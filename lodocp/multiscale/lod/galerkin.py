@@ -99,7 +99,7 @@ class CoupledGalerkin(Galerkin):
 
 
 class DecoupledGalerkin(Galerkin):
-    """For a real basis of a(., .) alone, which serves every system block by block."""
+    """For a real basis of the energy alone, which serves every system block by block."""
 
     def __init__(self, basis: Basis) -> None:
         super().__init__(basis)
@@ -110,8 +110,8 @@ class DecoupledGalerkin(Galerkin):
         return system.assemble(self._block)
 
     def _assemble(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
-        is_stiffness = matrices is self.fine.stiffness
-        return self._basis.stiffness() if is_stiffness else self._basis.hermitian(matrices)
+        is_energy = matrices is self.fine.energy
+        return self._basis.stiffness() if is_energy else self._basis.hermitian(matrices)
 
     def _block(self, block: KKTBlock) -> scipy.sparse.csr_array:
         if block.inactive is None:

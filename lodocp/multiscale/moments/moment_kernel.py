@@ -191,7 +191,7 @@ class MomentKernel(Kernel[MomentWindow]):
 
     def offset(self, solver: LinearSolver) -> Complexes:
         """Return `(local dofs, 1)`, the fine solution w / s for no target, to near rounding."""
-        operator = self.operator
+        operator = System(self.fine, self.operator.shift)
         stop = Tolerance(self.fine, _OFFSET_RTOL)
         found = solver.solve(operator, operator.load(None), None, stop)
         return found.w / operator.scale

@@ -111,6 +111,8 @@ def schwarz_spectrum(problem: ControlProblem) -> tuple[float, float]:
     """
     fine = agreed_data_of(problem)
     hierarchy = nested(fine.hierarchy, "schwarz_spectrum")
+    fine.require_symmetric("schwarz_spectrum", "State the problem with its diffusion alone.")
+    fine.require_no_controlled_wall("The paper's space", "State the problem without it.")
     coarse = hierarchy.coarse
     with numerical_work(fine.comm):
         kernel = DomainKernel(StiffnessCells(System(fine, 0)))

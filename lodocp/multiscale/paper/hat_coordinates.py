@@ -15,7 +15,7 @@ from lodocp.multiscale.lod.coordinates import Coordinates
 from lodocp.multiscale.lod.details import Details
 from lodocp.problem.fine import FineProblem
 from lodocp.substructure.coarse_cells import CoarseCells
-from lodocp.systems.system import System
+from lodocp.systems.system import Equation, System
 
 
 class HatCoordinates(Coordinates):
@@ -187,6 +187,6 @@ def coarse_basis(fine: FineProblem) -> Basis:
     lattice = fine.hierarchy.lattice
     owned = fine.nested.coarse.owned
     width = lattice.vertex_count
-    coordinates = HatCoordinates(System(fine, 0), width, width, slice(width, None))
+    coordinates = HatCoordinates(System.of(fine, Equation.ENERGY), width, width, slice(width, None))
     coordinates.extensions.update(owned, [lattice.hats[width:]] * len(owned))
     return Basis(coordinates, [])

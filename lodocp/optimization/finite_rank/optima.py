@@ -10,6 +10,7 @@ from lodocp.arrays import Complexes, Indices, Reals
 from lodocp.optimization.optima import Optima
 from lodocp.optimization.reduction.reduced_model import ReducedModel
 from lodocp.optimization.reduction.sensitivity import Solved
+from lodocp.systems.system import Equation
 
 # The adjoint is solved to this share of the tolerance, and then corrected once.
 _ADJOINT_SHARE = 0.01
@@ -85,7 +86,7 @@ class FiniteRankOptima(Optima):
                 return responses.of_observations.values, loaded.T @ observation.weigh(deviation)
             load = observation.load(deviation) - (0 if self.forces is None else self.forces)
             rtol = _ADJOINT_SHARE * min(self.options.rtol, 0.01)
-            return None, responses.to(load, rtol=rtol).values
+            return None, responses.to(load, Equation.ADJOINT, rtol=rtol).values
 
     def settle(self) -> None:
         """Solve for the adjoint, or for the responses that it is combined from."""

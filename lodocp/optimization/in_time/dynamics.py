@@ -1,11 +1,13 @@
-"""The state equation in time on a small basis, as a diagonal recursion.
+"""The state equation in time on a small basis, as a recursion.
 
 The state is y_n = y0_n + V x_n + L u_n, where y0 is the state without control. L carries the
 Dirichlet values that some actuators set, and is zero for the others. The columns of V are the
-eigenfunctions of A and S in the span of the basis, so V^T A V = diag(a) and V^T S V = diag(s).
-L is orthogonal to V in S. Backward Euler is then
+eigenfunctions of the energy matrix and S in the span of the basis, so V^T S V = diag(s). L is
+orthogonal to V in S. With a = V^T A V, backward Euler is then
 
-    (a + s / tau_n) x_n = s x_(n-1) / tau_n + V^T (B - A L) u_n.
+    (a + diag(s) / tau_n) x_n = s x_(n-1) / tau_n + V^T (B - A L) u_n.
+
+If A is the energy matrix, a is diagonal too.
 """
 
 from functools import cached_property
@@ -17,11 +19,14 @@ from lodocp.arrays import Reals
 from lodocp.assembly.cell_matrices import CellMatrices
 from lodocp.data.columns import Columns
 from lodocp.linalg.stagewise.program import Recursion
+from lodocp.memory import require_memory
 from lodocp.parallel import summed
 from lodocp.problem.evolution import Evolution
 
 # Beside the largest, an eigenvalue below this share is rounding.
 _ROUNDING = 1e-15
+# Steps whose lengths agree to this many digits share one matrix.
+_DIGITS = 11
 
 
 class Dynamics:
@@ -32,11 +37,12 @@ class Dynamics:
         columns: The actuators or the sensors that the basis was made for.
         functions: `(local dofs, k)`. First come the states that set Dirichlet values, one for each
             such column. The others vanish on the Dirichlet part.
-        grams: The `(k, k)` matrices of some forms on those functions, A and S among them.
+        grams: The `(k, k)` matrices of some forms on those functions, A, the energy and S among
+            them.
         pole: A positive number for which A + pole S is well conditioned.
 
     Attributes:
-        stiffness: `(modes,)`, a.
+        stiffness: `(modes, modes)`, a.
         storage: `(modes,)`, s.
         coefficients: `(k, modes + columns)`, which takes (x, u) to a combination of the functions.
         recursion: The recursion for x.
@@ -59,21 +65,47 @@ class Dynamics:
         stiffness = grams[fine.stiffness]
         storage = grams[evolution.storage]
 
-        whole = (stiffness + pole * storage)[inner, inner]
+        energy = stiffness if fine.is_symmetric else fine.equation.scale * grams[fine.energy]
+        whole = (energy + pole * storage)[inner, inner]
         basis = np.linalg.pinv(_root(whole))
         values, vectors = scipy.linalg.eigh(basis.T @ storage[inner, inner] @ basis)
         values, modes = fine.comm.bcast((values, np.pad(basis @ vectors, [(lifts, 0), (0, 0)])))
         self.storage = np.maximum(values, _ROUNDING / pole)
-        self.stiffness = np.maximum(1 - pole * self.storage, 0)
+        self.stiffness = np.diag(np.maximum(1 - pole * self.storage, 0))
+        if not fine.is_symmetric:
+            self.stiffness = modes.T @ stiffness @ modes
 
         lifting = np.zeros((len(modes), len(columns)))
         lifting[np.arange(lifts), columns.is_value] = 1
         lifting -= modes @ (modes.T @ storage @ lifting / self.storage[:, None])
         self.coefficients = np.hstack([modes, lifting])
         loads = summed(fine.comm, (columns.inflows.T @ functions).T)
-        held = self.storage / evolution.steps.lengths[:, None]
-        gain = 1 / (self.stiffness + held)
-        self.recursion = Recursion(held * gain, gain, modes.T @ (loads - stiffness @ lifting))
+        inputs = modes.T @ (loads - stiffness @ lifting)
+        decays = self._decays()
+        gains = evolution.steps.lengths[:, None, None] / self.storage[:, None] * inputs
+        self.recursion = Recursion(decays, gains)
+        for n, gain in enumerate(gains):
+            gain[:] = self.recursion.forwards(n, gain)
+
+    def _decays(self) -> list[Reals]:
+        """Return (a + diag(s) / tau_n)^-1 diag(s) / tau_n for each step; diagonal if a is."""
+        lengths = self.evolution.steps.lengths
+        if self._fine.is_symmetric:
+            held = self.storage / lengths[:, None]
+            return list(held / (self.stiffness.diagonal() + held))
+        distinct, which = np.unique(np.log(lengths).round(_DIGITS), return_inverse=True)
+        what = f"A reduced model of {len(self.storage):,} functions and {len(distinct):,} steps"
+        size = 16 * self.stiffness.size * len(distinct) * self._fine.comm.size
+        require_memory(self._fine.comm, size, what, "Use fewer actuators, or steps of one length")
+        helds = (np.diag(self.storage / length) for length in np.exp(distinct))
+        decays = [np.linalg.solve(self.stiffness + held, held) for held in helds]
+        return [decays[index] for index in which]
+
+    def states_of(self, loads: Reals) -> Reals:
+        """Return the `(steps, modes)` x_n for some loads on the modes, of that shape."""
+        scaled = self.evolution.steps.lengths[:, None] / self.storage * loads
+        forcing = [self.recursion.forwards(n, load) for n, load in enumerate(scaled)]
+        return self.recursion.accumulated(np.array(forcing))
 
     def combinations(self, rates: Reals) -> Reals:
         """Return `(steps, k)`, the functions' factors in the state that some rates add."""

@@ -5,6 +5,9 @@ has the exact response at every pole, and nearly the exact one at all frequencie
 
 Level 0 has eight poles, and each further level twice as many as the one before. The bases are
 nested. Many poles and columns are solved for at once, as uncoupled steps of the cycle in time.
+
+Real poles resolve a travelling pulse badly. So with a flow each level also adds `snapshots`. The
+basis of some sensors has A^T in the place of A.
 """
 
 import itertools
@@ -22,11 +25,13 @@ from lodocp.multigrid.block_system import Stop
 from lodocp.multigrid.in_time.system import Loads
 from lodocp.multigrid.in_time.time_steps import TimeSteps
 from lodocp.optimization.in_time.dynamics import Dynamics
+from lodocp.optimization.in_time.snapshots import snapshots
 from lodocp.parallel import summed
 from lodocp.problem.evolution import Evolution
 from lodocp.problem.operators import Operator
 from lodocp.progress import shown
 from lodocp.systems.in_time.solver import SolverInTime
+from lodocp.systems.system import Equation
 
 # The tolerance of the solves that each level adds. The last is about what rounding allows.
 TOLERANCES = (1e-3, 1e-4, 1e-6, 1e-8, 1e-10)
@@ -44,6 +49,8 @@ _MOST_PAIRS = 8
 _MOST_NODES = 2_500_000
 # The tolerance of the first steps, which show the size of each response.
 _ROUGH = 0.2
+# Snapshots have this many times the noise of the responses at the poles.
+_SNAPSHOT_NOISE = 30
 # The arrays of the basis's size that exist at the peak.
 _COPIES = 3
 
@@ -79,11 +86,12 @@ class KrylovBasis:
         self._solver = solver
         self._fine = fine = solver.fine
         self._columns = operator.columns
+        self._equation = Equation.STATE if operator is fine.control else Equation.ADJOINT
         self.error_bound = 0.0
         self._levels: list[Dynamics] = []
         # First a state for each column that sets Dirichlet values. Then orthonormal functions.
         self._functions = np.zeros((fine.halo.size, int(self._columns.is_value.sum())))
-        matrices = [fine.stiffness, solver.evolution.storage, fine.mass]
+        matrices = [fine.stiffness, fine.energy, solver.evolution.storage, fine.mass]
         if operator is fine.control and fine.observation.columns is None:
             matrices.append(fine.observation.matrices)
         self._grams: dict[CellMatrices, Reals] = {each: np.zeros((0, 0)) for each in matrices}
@@ -117,23 +125,60 @@ class KrylovBasis:
         new = self._orthonormal(responses.reshape(len(responses), sizes.size), TOLERANCES[level])
         del responses, owned
         known = len(self._grams[self._fine.mass])
-        self._functions = functions = np.hstack([self._functions, new])
+        self._functions = np.hstack([self._functions, new])
         del new
+        if not self._fine.is_symmetric:
+            self._add_snapshots(level)
+        functions = self._functions
 
-        for matrices, old in self._grams.items():
-            gram = np.pad(old, (0, functions.shape[1] - known))
-            multiply = (
-                matrices.by_differences if matrices is self._fine.stiffness else matrices.__matmul__
-            )
-            gram[:, known:] = summed(self._fine.comm, functions.T @ multiply(functions[:, known:]))
-            gram[known:] = gram[:, known:].T.copy()
-            self._grams[matrices] = (gram + gram.T) / 2
+        self._grams = {matrices: self._grown(matrices, known) for matrices in self._grams}
         for earlier in self._levels:  # So that the old array is freed.
             earlier.functions = functions[:, : earlier.functions.shape[1]]
         lowest = float(np.exp(self._range[0]))
         self._levels.append(
             Dynamics(self._solver.evolution, self._columns, functions, dict(self._grams), lowest)
         )
+
+    def _add_snapshots(self, level: int) -> None:
+        """Add the states at all steps that answer a random signal of each column."""
+        fine = self._fine
+        rtol = TOLERANCES[level]
+        lifts = self._functions[:, : int(self._columns.is_value.sum())]
+        found = snapshots(self._solver, self._equation, self._columns, lifts, level, rtol)
+        for states, error_bound in found:
+            self.error_bound = max(self.error_bound, error_bound)
+            require_memory(
+                fine.comm,
+                8
+                * _COPIES
+                * fine.hierarchy.node_count
+                * (states.shape[1] + self._functions.shape[1]),
+                f"A reduced model for the {self._columns.name}",
+                "Use fewer steps or a coarser mesh",
+            )
+            self._functions = np.hstack(
+                [self._functions, self._orthonormal(states, _SNAPSHOT_NOISE * rtol)]
+            )
+
+    def _grown(self, matrices: CellMatrices, known: int) -> Reals:
+        """Return a form's matrix on all functions, given that on the first few."""
+        fine = self._fine
+        functions = self._functions
+        new = functions[:, known:]
+
+        def tested(form: CellMatrices) -> Reals:
+            is_stiffness = matrices is fine.stiffness or matrices is fine.energy
+            return summed(
+                fine.comm, functions.T @ (form.by_differences(new) if is_stiffness else form @ new)
+            )
+
+        gram = np.pad(self._grams[matrices], (0, new.shape[1]))
+        gram[:, known:] = tested(matrices)
+        if matrices.transposed is not matrices:
+            gram[known:, :known] = tested(matrices.transposed)[:known].T
+            return gram
+        gram[known:] = gram[:, known:].T.copy()
+        return (gram + gram.T) / 2
 
     def _responses(self, poles: Reals, rtol: float) -> Reals:
         """Return `(local dofs, columns, poles)`, the solutions of (A + pole S) y = each column."""
@@ -155,7 +200,7 @@ class KrylovBasis:
         halo = self._fine.halo
         pairs = -(-len(batch) // 2)
         steps = TimeSteps((1 / poles).repeat(pairs), are_coupled=False)
-        system = replace(solver.system(), steps=steps)
+        system = replace(solver.single_equation(self._equation), steps=steps)
 
         def at_all_poles(columns: scipy.sparse.csc_array) -> Reals:
             values = np.pad(columns[:, batch].toarray(), [(0, 0), (0, len(batch) % 2)])

@@ -91,7 +91,7 @@ class ReducedTrajectory(Trajectory):
 
         errors = []
         squares = []
-        for matrices in (fine.stiffness, fine.mass):
+        for matrices in (fine.energy, fine.mass):
             gram = self.dynamics.grams[matrices]
             image = matrices @ self.offset
             cross = steps.rows(summed(fine.comm, functions.T @ image))

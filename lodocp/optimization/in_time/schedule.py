@@ -79,7 +79,7 @@ class SchedulePrograms:
         self._dynamics = dynamics
         self._options = options
         self._steps = steps = dynamics.evolution.steps
-        self._modes, self._count = dynamics.recursion.inputs.shape
+        self._modes, self._count = dynamics.recursion.inputs.shape[1:]
         self._weights = weights
         self._data = data
         self._root: Reals = np.zeros((0, self._modes + self._count))
@@ -123,10 +123,7 @@ class SchedulePrograms:
         recursion = self._dynamics.recursion
         held = np.zeros((len(self._steps), self._modes + self._count, self._count))
         held[:, self._modes :] = np.eye(self._count)
-        modes = 0 * recursion.inputs
-        for n, (decay, gain) in enumerate(zip(recursion.decay, recursion.gain, strict=True)):
-            modes = decay[:, None] * modes + gain[:, None] * recursion.inputs
-            held[n, : self._modes] = modes
+        held[:, : self._modes] = recursion.accumulated(recursion.inputs.copy())
         return held
 
     def _units(self, on_state: StateInequalities) -> _Units:
@@ -186,13 +183,13 @@ class SchedulePrograms:
             return np.hstack([matrix[:, : self._modes], between, on_rates])
 
         known = self._dynamics.recursion
-        inputs = np.pad(known.inputs * units.rates, [(0, relaxes), (0, extra)])
-        decay, gain = (np.pad(x, [(0, 0), (0, relaxes)]) for x in (known.decay, known.gain))
+        inputs = np.pad(known.inputs * units.rates, [(0, 0), (0, 0), (0, extra)])
+        recursion = Recursion(known.decays, inputs)
         rows = on_stages(on_state.rows @ self._dynamics.coefficients) / units.state
         root = on_stages(self._root[:0] if relaxes else self._root)
         price, curvature = self._terms_in_unknowns(units, sparse, relaxes)
         if relaxes:
-            inputs[-1, -1] = decay[:, -1] = gain[0, -1] = 1
+            recursion = recursion.with_carried_unknown()
             rows[:, self._modes] = -1
 
         # Every unknown needs some curvature. It is far below the least true one, or else the price.
@@ -202,7 +199,7 @@ class SchedulePrograms:
         ridge = _RIDGE * (min(least, 1e-6) or typical)
         on_rates, sizes = self._rows_on_rates(units.rates, sparse, relaxes)
         program = Program(
-            recursion=Recursion(decay, gain, inputs),
+            recursion=recursion,
             root=root,
             weights=self._weights / units.cost if len(root) else np.zeros((len(shares), 1)),
             data=self._data[:, : len(root)],

@@ -14,7 +14,6 @@ from typing import Self
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.linalg.stagewise.program import Recursion
 from lodocp.memory import require_memory
 from lodocp.multigrid.in_time.riccati import Riccati
 from lodocp.multigrid.in_time.system import ADJOINT, STATE
@@ -26,6 +25,10 @@ from lodocp.optimization.in_time.targets import TargetsInTime
 from lodocp.optimization.in_time.trajectory import FieldTrajectory
 from lodocp.parallel import summed
 from lodocp.systems.in_time.solver import Found, ToleranceInTime
+
+# The steps of iterative refinement. At a small gamma p is far smaller than s y, and a solve leaves
+# the rounding errors of s y in p.
+_REFINEMENTS = 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,13 +61,13 @@ class OnBasis:
         self._scale = options.scale
         modes = dynamics.coefficients[:, : len(dynamics.storage)]
         what = f"A reduced model of {len(modes):,} functions and {len(steps):,} steps"
-        size = 32 * len(modes) ** 2 * len(steps) * fine.comm.size
+        size = 40 * len(modes) ** 2 * len(steps) * fine.comm.size
         require_memory(fine.comm, size, what, "Use fewer sensors or steps")
         self._functions = dynamics.functions @ modes
         self.seen = dynamics.observed @ modes
         weights, data = targets.lacking(offset, dynamics.in_terms)
         self._weights = steps.history(weights / steps.lengths[:, None] + 0 * data)
-        self._tracking_load = self.seen.T @ (self._weights * steps.history(data))
+        self._data = steps.history(data)
         self._loads = fine.halo.collect(fine.control.load(self._functions))
 
     def with_gamma_of(self, options: OptionsInTime) -> Self:
@@ -90,19 +93,39 @@ class OnBasis:
         dynamics = self._dynamics
         whole = self._controlled(None)
 
+        columns = self._steps.columns.tolist()
+        controlled = {
+            n: whole if slopes is None else self._controlled(slopes[:, n]) for n in columns
+        }
+
         def couplings(column: int) -> tuple[Reals, Reals]:
             observed = (self.seen.T * self._weights[:, column]) @ self.seen
-            controlled = self._controlled(slopes[:, column]) if slopes is not None else whole
-            return observed / self._scale, controlled / self._scale
+            return observed / self._scale, controlled[column] / self._scale
 
         loads = np.zeros((len(dynamics.storage), 2, self._steps.width))
-        loads[:, ADJOINT] = self._tracking_load
+        loads[:, ADJOINT] = self.seen.T @ (self._weights * self._data)
         if offset is not None:
             loads[:, STATE] = self._tested(offset)
-        factors = Riccati(
-            np.diag(dynamics.stiffness), np.diag(dynamics.storage), self._steps, couplings
-        )
-        return Found(self._fine.comm.bcast(factors.solve(loads)), 0, 0.0)
+        stiffness = dynamics.stiffness
+        factors = Riccati(stiffness.T, stiffness, np.diag(dynamics.storage), self._steps, couplings)
+        w = factors.solve(loads)
+        for _ in range(_REFINEMENTS):
+            w += factors.solve(self._residual(loads[:, STATE], controlled, w))
+        return Found(self._fine.comm.bcast(w), 0, 0.0)
+
+    def _residual(self, state_load: Reals, controlled: dict[int, Reals], w: Reals) -> Reals:
+        """Return the residual of an iterate. The readings are subtracted from the data first."""
+        steps = self._steps
+        stiffness = self._dynamics.stiffness
+        storage = self._dynamics.storage[:, None]
+        p, y = w.swapaxes(0, 1)
+        later, earlier = (steps.history(np.roll(steps.rows(x), k, 0)) for x, k in ((p, -1), (y, 1)))
+        of_adjoint = self.seen.T @ (self._weights * (self._data - self.seen @ y / self._scale))
+        of_adjoint -= stiffness.T @ p + storage * (steps.rate * p - steps.after * later)
+        of_state = state_load - stiffness @ y - storage * (steps.rate * y - steps.before * earlier)
+        for column, matrix in controlled.items():
+            of_state[:, column] += matrix @ p[:, column] / self._scale
+        return np.stack([of_adjoint, of_state], axis=1)
 
     def confirm(self) -> bool:
         """Return True, since the solves are direct."""
@@ -122,10 +145,7 @@ class OnBasis:
 
     def relative_response(self, w: Reals, gap: Reals) -> float:
         """Return the state on the basis that a change of the control makes, relative to w's."""
-        known = self._dynamics.recursion
-        modes = len(known.inputs)
-        recursion = Recursion(known.decay, known.gain, np.eye(modes))
-        states = recursion.stage_vectors(self._steps.rows(self._tested(gap)))[:, :modes]
+        states = self._dynamics.states_of(self._steps.rows(self._tested(gap)))
         return self._relative(w, self._steps.history(states))
 
     def _tested(self, control: Reals) -> Reals:

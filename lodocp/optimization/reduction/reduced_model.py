@@ -7,7 +7,7 @@ equation has a solution if E^T a = g, where E = V* B* N and g = -N^T f. What is 
     C y = C y_0 + Q (K a + F c),
 
 with an orthonormal Q. If the control is a few rates, V spans all of them. If only the observation
-is a few numbers, V spans B* N and B* A^-1 C*, since no other control changes a reading.
+is a few numbers, V spans B* N and B* A^-T C*, since no other control changes a reading.
 """
 
 from functools import cached_property
@@ -93,7 +93,7 @@ class ReducedModel:
         self.equations = self.controls.T @ fine.control.trace(self._constants.toarray())
 
     def _from_observations(self) -> None:
-        """Take Q from the observation's columns, and factor B* [N, A^-1 C* Q] = V [E, K^T].
+        """Take Q from the observation's columns, and factor B* [N, A^-T C* Q] = V [E, K^T].
 
         V is turned to the singular vectors. The error of each state is then in proportion to what
         that control does.

@@ -19,7 +19,7 @@ from lodocp.problem.finite_rank import FiniteRank
 from lodocp.problem.operators import Operator
 from lodocp.progress import shown
 from lodocp.systems.solver import Iterates, LinearSolver
-from lodocp.systems.system import System
+from lodocp.systems.system import Equation, System
 from lodocp.systems.tolerance import Tolerance
 
 # The tolerance of a solve, before its corrections. On spe10-layer 1e-9 takes a fifth longer. At
@@ -63,7 +63,7 @@ class _Known(NamedTuple):
 
 
 class Responses:
-    """Solutions of the state equation, each found when first read. All is collective.
+    """State and adjoint solutions, each found when first read. All is collective.
 
     If the state equation is singular, they are the result of the pseudo-inverse.
 
@@ -84,7 +84,6 @@ class Responses:
         self._solver = solver
         self.fine = solver.fine
         self._known = known or _Known()
-        self._system = System(solver.fine, 0)
         self._refinement = refinement
         self._seed = seed
 
@@ -94,20 +93,23 @@ class Responses:
         known = _Known(*(each and each.values for each in found))
         return Responses(self._solver, _TO_ROUNDING, known, self._seed + 1)
 
-    def _improved(self, load: Complexes, found: Iterates) -> tuple[Reals, Reals]:
+    def _improved(self, system: System, load: Complexes, found: Iterates) -> tuple[Reals, Reals]:
         """Return the real and imaginary parts of some solutions, and the largest error of each.
 
         Args:
+            system: The state equation or the adjoint equation.
             load: `(local dofs, columns)`, additive and solvable.
             found: The solutions so far.
         """
         fine = self.fine
-        system = self._system
+        stiffness = (
+            fine.stiffness if system.equation is Equation.STATE else fine.stiffness.transposed
+        )
         w = found.w
         step = np.zeros_like(load)
         has_stalled = bool(found.failure)
         for rtol in self._refinement.corrections:
-            residual = load - fine.stiffness.by_differences(w)
+            residual = load - stiffness.by_differences(w)
             found = self._solver.correction(system, residual, Tolerance(fine, rtol))
             step = found.w
             w = w + step
@@ -123,11 +125,18 @@ class Responses:
         fine.comm.Allreduce(MPI.IN_PLACE, errors, MPI.MAX)
         return values, errors * (_STALLED_MARGIN if has_stalled else _MARGIN)
 
-    def to(self, loads: Loads, known: Reals | None = None, rtol: float = _RTOL) -> Solved:
-        """Solve the state equation for some loads, with zero on the Dirichlet part.
+    def to(
+        self,
+        loads: Loads,
+        equation: Equation = Equation.STATE,
+        known: Reals | None = None,
+        rtol: float = _RTOL,
+    ) -> Solved:
+        """Solve an equation for some loads, with zero on the Dirichlet part.
 
         Args:
             loads: `(local dofs, n)`, additive.
+            equation: The state equation or the adjoint equation.
             known: `(local dofs, n)`, earlier solutions, which are then only refined.
             rtol: A looser tolerance, for solutions that no optimum is computed from.
 
@@ -136,7 +145,7 @@ class Responses:
         """
         values = np.empty(loads.shape)
         errors = np.empty(loads.shape[1])
-        system = self._system
+        system = System.of(self.fine, equation)
         tolerance = Tolerance(self.fine, max(rtol, _RTOL))
         for first in shown(self.fine.comm, range(0, loads.shape[1], _BATCH), "responses"):
             part = slice(first, min(first + _BATCH, loads.shape[1]))
@@ -146,7 +155,7 @@ class Responses:
                 found = self._solver.correction(system, load, tolerance)
             else:
                 found = Iterates.direct(_in_pairs(known[:, part]))
-            solved = self._improved(load, found)
+            solved = self._improved(system, load, found)
             values[:, part] = solved[0][:, :count]
             errors[part] = solved[1][:count]
         return Solved(values, errors)
@@ -155,7 +164,7 @@ class Responses:
     def uncontrolled(self) -> Solved:
         """One column: the state for a control of zero."""
         fine = self.fine
-        system = self._system
+        system = System(fine, 0)
         if fine.equation.is_at_rest:
             return Solved(np.zeros((fine.halo.size, 1)), np.zeros(1))
         load = system.into_range(system.load(None))
@@ -163,10 +172,10 @@ class Responses:
             found = self._solver.solve(system, load, None, Tolerance(fine, _RTOL))
         else:
             found = Iterates.direct(1j * self._known.uncontrolled)
-        values, errors = self._improved(load, found)
+        values, errors = self._improved(system, load, found)
         return Solved(values[:, [1]], errors[[1]])
 
-    def _to_columns(self, operator: Operator, known: Reals | None) -> Solved:
+    def _to_columns(self, operator: Operator, equation: Equation, known: Reals | None) -> Solved:
         """Return the solution for each combination of an operator's columns that has a load."""
         assert isinstance(operator, FiniteRank)
         columns = operator.columns
@@ -174,7 +183,7 @@ class Responses:
         loaded = columns.combinations[0]
         if known is not None:
             known = known * ~self.fine.boundary.nodes[:, None]
-        solved = self.to((operator.loads @ loaded).tocsc(), known)
+        solved = self.to((operator.loads @ loaded).tocsc(), equation, known)
         lifting = (columns.lifting @ loaded).tocoo()
         solved.values[lifting.row, lifting.col] += lifting.data
         return solved
@@ -182,12 +191,14 @@ class Responses:
     @cached_property
     def of_controls(self) -> Solved:
         """The states for the combinations of the control's columns."""
-        return self._to_columns(self.fine.control, self._known.of_controls)
+        return self._to_columns(self.fine.control, Equation.STATE, self._known.of_controls)
 
     @cached_property
     def of_observations(self) -> Solved:
         """The adjoints for the combinations of the observation's columns."""
-        return self._to_columns(self.fine.observation, self._known.of_observations)
+        return self._to_columns(
+            self.fine.observation, Equation.ADJOINT, self._known.of_observations
+        )
 
     @property
     def columns(self) -> Columns:

@@ -52,7 +52,8 @@ def residual(system: SystemInTime, top: FineLevel, loads: Loads, w: Reals) -> Re
     steps = system.steps
     owned = top.nodes.owned
     columns = steps.columns
-    a, o, c, s = map(top.matrix, (*system.blocks, system.storage))
+    a, o, c, s = map(top.matrix, (*system.blocks[:3], system.storage))
+    on_adjoint = top.matrix(system.blocks.on_adjoint(system.shift))
     rate, before, after = (x[columns] for x in (steps.rate, steps.before, steps.after))
     p, y = w[..., columns].swapaxes(0, 1)
 
@@ -64,7 +65,7 @@ def residual(system: SystemInTime, top: FineLevel, loads: Loads, w: Reals) -> Re
     lack = -system.shift * system.tracking.weights(steps)[columns] * y
     lack += 0 if loads.targets is None else loads.targets[:, columns]
     acting = p if system.inactive is None else p * system.inactive[:, columns]
-    rest[:, ADJOINT] -= a @ p + s @ (rate * p - after * np.roll(p, -1, axis=1)) - o @ lack
+    rest[:, ADJOINT] -= on_adjoint @ p + s @ (rate * p - after * np.roll(p, -1, axis=1)) - o @ lack
     rest[:, STATE] -= a @ y + s @ (rate * y - before * np.roll(y, 1, axis=1))
     rest[:, STATE] += system.shift * (c @ acting)
     return rest * ~top.fixed[:owned, None, None]
@@ -106,16 +107,19 @@ class SpaceTimeFactors:
         rate = diags_array(steps.rate[columns])
         forward = rate - diags_array(steps.before[columns]) @ eye_array(count, k=-1)
         backward = rate - diags_array(steps.after[columns]) @ eye_array(count, k=1)
-        stiffness = kron(_free(top, system.blocks.a, top.typical_stiffness), each_step)
+        transposed, stiffness = (
+            kron(_free(top, values, top.typical_stiffness), each_step)
+            for values in (system.blocks.on_adjoint(system.shift), system.blocks.a)
+        )
         storage, observed, controlled = (
-            _free(top, x) for x in (system.storage, *system.blocks[1:])
+            _free(top, x) for x in (system.storage, system.blocks.o, system.blocks.c)
         )
         observed = kron(observed, diags_array(system.tracking.weights(steps)[columns]))
         controlled = kron(controlled, each_step)
         if system.inactive is not None:
             controlled = controlled @ diags_array(system.inactive[:, columns].ravel())
         blocks: list[list[scipy.sparse.sparray]] = [
-            [stiffness + kron(storage, backward), system.shift * observed],
+            [transposed + kron(storage, backward), system.shift * observed],
             [-system.shift * controlled, stiffness + kron(storage, forward)],
         ]
         numbers = (top.nodes.keys[:, None] * count + np.arange(count)).ravel()
@@ -156,7 +160,10 @@ class Marching:
         if self._factors is None or abs(rate - self._rate) > _SAME_STEP * rate:
             self.close()
             values = self.system.blocks.a + rate * self.system.storage
-            matrix = Matrix(_free(top, values, top.typical_stiffness), symmetric=True)
+            share = _free(top, values, top.typical_stiffness)
+            matrix = Matrix(share, symmetric=True)
+            if self.system.blocks.transposed is not None:
+                matrix = Matrix(kron(share, eye_array(2), format="csr"), symmetric=False)
             self._factors = Mumps(top.nodes.comm, matrix, top.nodes.keys, top.nodes.owned)
             self._rate = rate
         return self._factors

@@ -10,7 +10,7 @@ import numpy as np
 
 from lodocp.arrays import Numbers, Reals
 from lodocp.compilers.c_library import aligned
-from lodocp.multigrid.block_system import Stop, largest_relative
+from lodocp.multigrid.block_system import BlockSystem, Stop, largest_relative
 from lodocp.multigrid.error_factors import ErrorFactors
 from lodocp.multigrid.in_time.fine_matrix import FineMatrixInTime
 from lodocp.multigrid.in_time.solver import MultigridInTime
@@ -20,9 +20,9 @@ from lodocp.multigrid.run import MOST_STEPS
 from lodocp.problem.evolution import Evolution
 from lodocp.progress import progress_bar
 from lodocp.systems.in_time.direct import Marching, SpaceTimeFactors, can_factor
-from lodocp.systems.multigrid import WORTH_FACTORING, MultigridSolver, unvouched
+from lodocp.systems.multigrid import MultigridSolver, unvouched, worth_factoring
 from lodocp.systems.solver import Failure, missed
-from lodocp.systems.system import System
+from lodocp.systems.system import Equation, System
 from lodocp.systems.tolerance import DEFAULT_RTOL, negligible_share
 
 logger = logging.getLogger("lodocp")
@@ -119,7 +119,8 @@ class SolverInTime:
         self._steady = steady
         self._start = start
         self._systems: dict[tuple[float, Tracking], SystemInTime] = {}
-        self._set_ups: dict[tuple[float, Tracking, bool], _SetUp] = {}
+        self._adjoint: SystemInTime | None = None
+        self._set_ups: dict[tuple[float, BlockSystem, bool], _SetUp] = {}
 
     @property
     def top(self) -> FineLevel:
@@ -147,6 +148,17 @@ class SolverInTime:
                 tracking,
             )
         return self._systems[shift, tracking]
+
+    def single_equation(self, equation: Equation) -> SystemInTime:
+        """Return the state equation, with A^T in the place of A if the adjoint one is named."""
+        steady = System.of(self.fine, equation)
+        if steady.equation is Equation.STATE:
+            return self.system()
+        if self._adjoint is None:
+            self._adjoint = replace(
+                self.system(), steady=self._steady.assembled.block_system(steady)
+            )
+        return self._adjoint
 
     def driven(self, initial: Reals, scale: float, load: Reals | None = None) -> Loads:
         """Return s times the loads of the state equation.
@@ -191,7 +203,7 @@ class SolverInTime:
 
     def _set_up(self, system: SystemInTime) -> _SetUp:
         """Return a system's set-up, after coarsening and testing if that is still to be done."""
-        key = system.shift, system.tracking, system.inactive is None
+        key = system.shift, system.steady, system.inactive is None
         if key not in self._set_ups:
             set_up = self._set_ups[key] = _SetUp()
             set_up.is_factored = not self.is_iterative
@@ -205,7 +217,7 @@ class SolverInTime:
     def _test(self, system: SystemInTime, set_up: _SetUp) -> None:
         """Measure the error factors, and turn to a factorization if the cycle is too slow."""
         assert set_up.multigrid is not None
-        most_steps = 2 * WORTH_FACTORING if self._can_factor(system) else MOST_STEPS
+        most_steps = 2 * worth_factoring(self.fine) if self._can_factor(system) else MOST_STEPS
         own = set_up.multigrid.error_factors(system, most_steps)
         set_up.factors = own if set_up.factors is None else own.at_least(set_up.factors)
         if not own.is_conclusive and self._can_factor(system):
@@ -249,7 +261,10 @@ class SolverInTime:
         """
         set_up = self._set_up(system)
         if set_up.multigrid is not None:
-            if self._start is not None and not is_near and system.inactive is None:
+            is_served = system.inactive is None and not (
+                self._adjoint and system.steady is self._adjoint.steady
+            )
+            if self._start is not None and not is_near and is_served:
                 correct = partial(self._start.correct, system, self.top)
                 w = set_up.multigrid.corrected(system, loads, w, correct)
             found = self._cycled(set_up, system, loads, w, stop)
@@ -330,4 +345,5 @@ class SolverInTime:
         while self._set_ups:
             self._set_ups.popitem()[1].close()
         self._systems.clear()
+        self._adjoint = None
         self._steady.close()
