@@ -68,9 +68,10 @@ def sweep(first: int, count: int) -> int:
             quiet[name] += [] if told else [max(x for key, x in errors.items() if key != "cost")]
         factored += any(row[-1] for row in rows)
     for name, errors in quiet.items():
-        say(f"== {name}: worst {max(errors):.2%}; {count - len(errors)} of {count} warn or raise")
+        worst = max(errors, default=0)
+        say(f"== {name}: worst {worst:.2%}; {count - len(errors)} of {count} warn or raise")
     say(f"== some system is factored in {factored}")
-    return int(max(map(max, quiet.values())) > 0.01)
+    return int(any(error > 0.01 for errors in quiet.values() for error in errors))
 
 
 def fields(site: Site, kind: str, peclet: float) -> tuple[fem.Function, fem.Function]:

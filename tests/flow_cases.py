@@ -210,19 +210,31 @@ class Reference:
         return (self.norm(state, self.observed) / self.norm(ones, self.controlled)) ** 2
 
     def optimum(self, target, gamma, bounds=(-np.inf, np.inf), guess=None):
-        """Return the state, the control and the adjoint, by the active set method."""
+        """Return the state, the control and the adjoint, by the active set method.
+
+        With the observed block written as L R, the misfit R (y - y_d) is a third unknown. The
+        product C^T C of some sensors would lose twice the digits.
+        """
         free, root = self.free, np.sqrt(gamma)
         weights = sp.diags_array(self.tau.repeat(self.x.shape[1])[free])
         backward = sp.diags_array(1 / weights.diagonal()) @ self.equation.T @ weights
-        observed = sp.csr_array(sp.kron(sp.eye_array(len(self.tau)), self.observed))[free]
-        lack = observed @ (np.tile(target, len(self.tau)) - self.given)
+        factors = (self.observed, sp.eye_array(self.x.shape[1]))
+        if self.reads is not None:
+            factors = (self.reads.T, self.reads)
+        left, right = (sp.kron(sp.eye_array(len(self.tau)), x, format="csr") for x in factors)
+        lack = right @ (np.tile(target, len(self.tau)) - self.given)
         control = np.zeros(len(free)) if guess is None else guess.ravel()
         for _ in range(40):
             is_inside = (bounds[0] < control) & (control < bounds[1])
             acting = (self.acting @ sp.diags_array(1.0 * is_inside))[free][:, free]
-            blocks = [[backward, observed[:, free] / root], [-acting / root, self.equation]]
+            blocks = [
+                [backward, None, left[free]],
+                [-acting / root, self.equation, None],
+                [None, right[:, free] / root, -sp.eye_array(len(lack))],
+            ]
             load = root * (self.loads + (self.acting @ (control * ~is_inside))[free])
-            p, y = np.split(refined_solver(sp.block_array(blocks))(np.append(lack, load)), 2)
+            whole = refined_solver(sp.block_array(blocks))(np.concatenate([0 * load, load, lack]))
+            p, y, _ = np.split(whole, [len(load), 2 * len(load)])
             adjoint = self.on_all_nodes(p)
             assumed = np.where(is_inside, adjoint.ravel() / gamma, control).reshape(adjoint.shape)
             found = np.clip(adjoint / gamma, *bounds)

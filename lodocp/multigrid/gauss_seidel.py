@@ -26,7 +26,7 @@ def damping(level: Level, blocks: Blocks) -> Reals | None:
     if blocks.transposed is None:
         return None
     positive = (np.maximum(values, 0) for values in (blocks.a, blocks.transposed))
-    return np.max([level.row_sums(part) - part[level.diagonal] for part in positive], axis=0)
+    return np.maximum(*(level.row_sums(part) - part[level.diagonal] for part in positive))
 
 
 class GaussSeidel:

@@ -132,3 +132,11 @@ def test_on_the_command_line(run):
         run(f"{line} --control-dirichlet left --velocity {w} 0") for w in (200, -200)
     )
     assert carried["solutions"][0]["cost"] < 0.2 < against["solutions"][0]["cost"]
+
+
+def test_a_weak_reaction_counts_in_the_cells_along_the_wall():
+    """Sensors make the solver refine its responses, with the rows' sums apart from the rest."""
+    problem = rod(reaction=20.0, sensors=[[0.5, 0.5]])
+    solution = MultiscaleSolver(problem).solve([1.0])
+    state = FineSolver(problem, "direct").solve_state(solution.control)
+    assert norm(solution.state - state) < 1e-8 * norm(state)
