@@ -7,6 +7,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,17 @@ def online(solve: Any, targets: np.ndarray) -> Figures:
     return figures | {"batch": median(lambda: solve(targets), 8) / len(targets)}
 
 
+def streamed(solve: Any, targets: np.ndarray, widths: tuple[int, ...]) -> float:
+    """Time a target in a batch whose fields go into given arrays, at the best size of group."""
+    out = np.full((2, *targets.shape), 0.0)
+
+    def run(width: int) -> None:
+        for first in range(0, len(targets), width):
+            solve(targets[first : first + width], out[:, first : first + width])
+
+    return min(median(partial(run, width), 4) for width in widths) / len(targets)
+
+
 def worst(solution: lodocp.Solution, reference: lodocp.Solution) -> float:
     """Return the largest of the errors in energy, state and control."""
     error = solution.relative_error(reference)
@@ -52,7 +64,9 @@ def peer(case: Case, kind: str, count: int, limit: int = 0) -> Figures:
     control, _ = solver.solve(case.targets(system.points, 1))[:, 0, system.free]
     figures = {"memory": peak_memory(), "control_norm": (control @ system.mass @ control) ** 0.5}
     figures["offline"] = median(solver.factor, 5, [first])
-    return figures | online(solver.solve, case.targets(system.points, count))
+    targets = case.targets(system.points, count)
+    figures["streamed"] = streamed(solver.solve, targets, (8, count))
+    return figures | online(solver.solve, targets)
 
 
 def boomeramg(case: Case, python: str, errors: list[str]) -> Figures:
@@ -96,6 +110,9 @@ def ours(case: Case, kind: str, count: int, coarse: bool = False) -> Figures:
     figures |= {"first_memory": peak_memory(), "offline": median(build, 8, [first])}
     targets, solver = case.targets(nodes, count), solvers[0]
     figures |= online(solve, targets) | {"memory": peak_memory()}
+    figures["streamed"] = streamed(
+        lambda some, out: solver.solve_many(some, out=tuple(out)), targets, (count,)
+    )
     if COMM.size > 1:
         return figures
 
@@ -113,6 +130,18 @@ def ours(case: Case, kind: str, count: int, coarse: bool = False) -> Figures:
         targets = case.targets(vertices, COARSE_TARGETS)
         figures["coarse"] = seconds(lambda: solver.solve_many(targets, "coarse").costs)
     return figures
+
+
+def many(case: Case, count: int) -> Figures:
+    """Measure the most memory that a batch with `out=` takes, beyond the user's arrays."""
+    problem = case.problem()
+    solver = lodocp.MultiscaleSolver(problem)
+    some = case.targets(problem.function_space.tabulate_dof_coordinates(), 8)
+    targets, *out = np.tile(some, (3, count // 8, 1))
+    Path("/proc/self/clear_refs").write_text("5")  # Linux then forgets the peak so far.
+    solver.solve_many(targets, out=out)
+    status = Path("/proc/self/status").read_text()
+    return {"memory": int(status.split("VmHWM:")[1].split()[0]) * 1024e-9 - 3e-9 * targets.nbytes}
 
 
 def from_file(case: DeckCase, kind: str) -> Figures:

@@ -73,9 +73,12 @@ class FineSystem:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
 
-    def fields(self, adjoints: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Return the controls and states `(2, targets, nodes)` from p and s y inside."""
-        fields = np.zeros((2, len(states), self.size))
+    def fields(self, adjoints: np.ndarray, states: np.ndarray, out: Any) -> np.ndarray:
+        """Return the controls and states `(2, targets, nodes)` from p and s y inside.
+
+        They are written into `out` if that is given. It must be zero on the boundary.
+        """
+        fields = np.zeros((2, len(states), self.size)) if out is None else out
         for rows, values, power in zip(fields, (adjoints, states), (2, 1), strict=True):
             for row, interior in zip(rows, values, strict=True):
                 row[self.free] = interior * self.scale**-power
@@ -105,7 +108,7 @@ class Mumps:
         self._pc.setFactorSolverType("mumps")
         self._pc.setUp()
 
-    def solve(self, targets: np.ndarray) -> np.ndarray:
+    def solve(self, targets: np.ndarray, out: Any = None) -> np.ndarray:
         """Return the fields for `(targets, nodes)` values."""
         b, x = np.zeros((2, len(targets), self._matrix.size[0]))
         for row, target in zip(b, targets, strict=True):
@@ -115,7 +118,7 @@ class Mumps:
         else:
             dense = (PETSc.Mat().createDense(a.T.shape, array=a.T) for a in (b, x))
             self._pc.getFactorMatrix().matSolve(*dense)
-        return self._system.fields(x[:, ::2], x[:, 1::2])
+        return self._system.fields(x[:, ::2], x[:, 1::2], out)
 
 
 class MumpsLU(Mumps):
@@ -164,10 +167,10 @@ class Pardiso:
         """Return the solutions for `(loads, interior nodes)`."""
         return self._call(33, np.ascontiguousarray(loads))
 
-    def solve(self, targets: np.ndarray) -> np.ndarray:
+    def solve(self, targets: np.ndarray, out: Any = None) -> np.ndarray:
         """Return the fields for `(targets, nodes)` values."""
         w = self.inverse(self._system.loads(targets))
-        return self._system.fields(w.real, w.imag)
+        return self._system.fields(w.real, w.imag, out)
 
 
 def mkl_library() -> Path | None:
@@ -192,7 +195,7 @@ class SuperLU:
             self._matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
         )
 
-    def solve(self, targets: np.ndarray) -> np.ndarray:
+    def solve(self, targets: np.ndarray, out: Any = None) -> np.ndarray:
         """Return the fields for `(targets, nodes)` values."""
         w = self._factors.solve(self._system.loads(targets).T).T
-        return self._system.fields(w.real, w.imag)
+        return self._system.fields(w.real, w.imag, out)

@@ -24,18 +24,19 @@ import threadpoolctl
 
 Row = tuple[str, float, str, float | None, str]
 Figures = dict[str, Any]
-# The goals: the speed-up in a batch and for one target, and the build over a factorization.
+# The goals: the speed-up in a batch with `out=` and for one target, and the build over a
+# factorization.
 SMALL = {
-    "oscillatory-320": (3, 2.5, 2),
-    "oscillatory-1024": (4, 3, 1.2),
-    "spe10-layer": (2.5, 1.5, 4),
-    "random-48": (2, 1.5, 0.7),
-    "triangles-100k": (1.5, None, 4),
-    "tetrahedra-100k": (2, None, 2),
+    "oscillatory-320": (6, 2.5, 2),
+    "oscillatory-1024": (6, 3, 1.2),
+    "spe10-layer": (5, 1.5, 4),
+    "random-48": (5, 1.5, 0.7),
+    "triangles-100k": (5, None, 4),
+    "tetrahedra-100k": (5, None, 2),
 }
 # The cases that no direct solver fits, with the goal for the speed-up in a batch.
 LARGE = {"spe10": 8, "electrode-100": 4}
-GROUPS = (*SMALL, *LARGE, "egg", "growth", "gmsh-growth", "constrained")
+GROUPS = (*SMALL, *LARGE, "egg", "growth", "gmsh-growth", "constrained", "memory")
 NEED_DATA = {"spe10-layer", *LARGE}
 RELATIONS = {"<=": operator.le, ">=": operator.ge, ">": operator.gt}
 DIRECT = ("Pardiso", "MumpsLU", "Mumps", "SuperLU")
@@ -52,7 +53,12 @@ class Jobs:
 
     def job(self, job: str, case: str, ranks: int = 1, **settings: Any) -> Figures:
         """Return a job's figures; none if it ran into its time limit."""
-        words = [case, job, settings.get("kind"), ranks > 1 and f"on {ranks} ranks"]
+        words = [
+            case,
+            job,
+            settings.get("kind") or str(settings.get("count", "")),
+            ranks > 1 and f"on {ranks} ranks",
+        ]
         key = " ".join(filter(None, words))
         if key not in self.figures:
             command = ["mpirun", "-n", str(ranks)] * (ranks > 1) + [sys.executable]
@@ -121,7 +127,10 @@ def small_rows(jobs: Jobs, case: str) -> Iterator[Row]:
     peers, (in_batch, alone, build) = direct | jobs.boomeramg(case), SMALL[case]
     yield error_row(case, ours, peers)
     time, kind = best(peers, "batch")
-    yield ratio(f"{case}: in a batch, speed-up over {kind}", time, ours["batch"], ">=", in_batch)
+    yield ratio(f"{case}: in a batch, speed-up over {kind}", time, ours["batch"], ">=", 4)
+    time, kind = best(peers, "streamed")
+    name = f"{case}: in a batch with out=, speed-up over {kind}"
+    yield ratio(name, time, ours["streamed"], ">=", in_batch)
     time, kind = best(peers, "one")
     yield ratio(f"{case}: one target, speed-up over {kind}", time, ours["one"], ">=", alone)
     time, kind = best(direct, "offline")
@@ -169,6 +178,8 @@ def large_rows(jobs: Jobs, case: str) -> Iterator[Row]:
         yield f"{name}: peak memory, GB", one["memory"], "<=", memory, detail
         for key, what in (("offline", "set-up"), ("one", "one target"), ("batch", "in a batch")):
             yield ratio(f"{name}: {what}, speed-up on 2 ranks", one[key], two[key], ">=", 1.5)
+        what = f"{name}: in a batch with out=, speed-up on 2 ranks"
+        yield ratio(what, one["streamed"], two["streamed"], ">=", 1.5)
         what = f"{name}: peak memory a rank, 2 ranks / 1"
         yield ratio(what, two["memory"], one["memory"], "<=", 0.65, "GB")
 
@@ -221,11 +232,18 @@ def constrained_rows(jobs: Jobs) -> Iterator[Row]:
     yield ratio(name, x["direct_sweep"], x["multiscale_offline"] + x["multiscale_sweep"], ">=", 9)
 
 
+def memory_rows(jobs: Jobs) -> Iterator[Row]:
+    """Yield how the memory of a batch with `out=` grows with the number of targets."""
+    few, many = (jobs.job("many", "oscillatory-320", count=n)["memory"] for n in (16, 1000))
+    yield ratio("memory with out=, 1,000 targets / 16", many, few, "<=", 1.2, "GB")
+
+
 def rows(jobs: Jobs, group: str) -> Iterator[Row]:
     """Return the rows of one group."""
     if group not in SMALL | LARGE:
         growth = {"growth": growth_rows, "gmsh-growth": gmsh_growth_rows}
-        return (growth | {"egg": deck_rows, "constrained": constrained_rows})[group](jobs)
+        others = {"egg": deck_rows, "constrained": constrained_rows, "memory": memory_rows}
+        return (growth | others)[group](jobs)
     return small_rows(jobs, group) if group in SMALL else large_rows(jobs, group)
 
 

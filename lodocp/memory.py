@@ -4,7 +4,6 @@ import ctypes
 import logging
 import math
 import resource
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from mpi4py import MPI
 
 import psutil
 
+from lodocp.control_groups import THIS_PROCESS, control_groups
 from lodocp.errors import TooLargeError
 from lodocp.parallel import collective
 
@@ -32,7 +32,7 @@ _SMALL_BATCH = 5e7
 MOST_ENTRIES = 2**31 - 1
 
 
-def available_memory(process: Path = Path("/proc/self")) -> float:
+def available_memory(process: Path = THIS_PROCESS) -> float:
     """Return the bytes left on this machine, or in the container's or the job's share of it.
 
     Args:
@@ -40,7 +40,7 @@ def available_memory(process: Path = Path("/proc/self")) -> float:
     """
     available = float(psutil.virtual_memory().available)
     with suppress(OSError, ValueError):  # Without control groups, the machine's figure stands.
-        for kind, group in _control_groups(process):
+        for kind, group in control_groups("memory", process):
             limit, entries = _CGROUP_FILES[kind]
             with suppress(OSError, ValueError):  # This group sets no limit.
                 used = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
@@ -58,23 +58,6 @@ def _within_ulimits() -> float:
     return min(
         (max(n - taken, 0) for n, taken in limits if n != resource.RLIM_INFINITY), default=math.inf
     )
-
-
-def _control_groups(process: Path) -> Iterator[tuple[str, Path]]:
-    """Yield the kind and the folder of the process's memory groups and of their ancestors."""
-    own = {}
-    for line in (process / "cgroup").read_text().splitlines():
-        _, controllers, name = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
-            own["cgroup" if controllers else "cgroup2"] = Path(name)
-    for line in (process / "mountinfo").read_text().splitlines():
-        mount, system = (part.split() for part in line.split(" - ", 1))
-        kind = system[0]
-        (root, point) = mount[3:5]
-        if kind in own and (kind == "cgroup2" or "memory" in system[-1].split(",")):
-            # A container mounts only its own part of the tree.
-            inside = own[kind].relative_to(root) if own[kind].is_relative_to(root) else Path()
-            yield from ((kind, point / part) for part in (inside, *inside.parents))
 
 
 def release_freed_memory() -> None:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from lodocp.errors import TooLargeError
 
 # Held by the one thread that is at work. Solvers reuse their vectors, and PETSc is not thread-safe.
-_turn = threading.RLock()
+_turn = threading.Lock()
 # The threads that are at work or are waiting for their turn.
 _callers: set[int] = set()
 
@@ -120,9 +120,6 @@ def _in_turn(comm: MPI.Comm) -> Iterator[None]:
             orders, and would then mix the data of two calls.
     """
     caller = threading.get_ident()
-    if caller in _callers:
-        yield
-        return
     _callers.add(caller)
     try:
         with _turn:
@@ -143,13 +140,17 @@ def _require_one_caller(comm: MPI.Comm) -> None:
 
 @contextmanager
 def numerical_work(comm: MPI.Comm) -> Iterator[None]:
-    """Run on one thread and, under MPI, let Ctrl-C end the process at once. Collective.
+    """Hold BLAS to one thread and, under MPI, let Ctrl-C end the process at once. Collective.
 
     The user's other threads wait their turn. The matrices here are too small to gain from the
-    threads of BLAS, which would also compete with the other ranks. A `KeyboardInterrupt` cannot
+    threads of BLAS, which would also compete with lodocp's own. A `KeyboardInterrupt` cannot
     reach a rank that waits inside MPI, whereas the death of a rank makes the launcher end them all.
     A failed allocation is given a remedy.
     """
+    if threading.get_ident() in _callers:  # An outer block has done all this.
+        with explained_allocations():
+            yield
+        return
     take_signal = (
         MPI.COMM_WORLD.size > 1
         and threading.current_thread() is threading.main_thread()

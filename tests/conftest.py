@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import warnings
 from pathlib import Path
 
@@ -22,6 +23,8 @@ settings.load_profile("seeded")
 
 # The tests' own dense algebra crawls if its threads compete with other ranks or workers.
 threadpoolctl.threadpool_limits(1)
+# So do lodocp's. test_threads.py asks for more.
+os.environ["OMP_NUM_THREADS"] = "1"
 
 
 def pytest_xdist_auto_num_workers():

@@ -39,7 +39,7 @@ from lodocp.compilers import c_library, cache
 from lodocp.compilers.c_library import CLibrary
 from lodocp.compilers.ffcx_cache import compile_form
 from lodocp.linalg import direct
-from lodocp.multigrid import coarsening, level
+from lodocp.multigrid import galerkin, level
 from lodocp.multiscale.lod import footprint
 from lodocp.problem.control import data_of
 from lodocp.solvers import solutions
@@ -158,7 +158,9 @@ def test_c_compiles_whatever_the_cache_holds(tmp_path, monkeypatch, fault):
         CLibrary(tmp_path, ["-DFACTOR=3"]).call("scale", x := np.array([2.0]))
         return x[0]
 
-    (tmp_path / "scale.c").write_text("void scale(double *x) { *x *= FACTOR; }")
+    (tmp_path / "scale.c").write_text(
+        "void use_threads(long count) {}\nvoid scale(double *x) { *x *= FACTOR; }"
+    )
     assert tripled("sound") == 6
     if fault == "no compiler":
         monkeypatch.setenv("CC", str(tmp_path / "absent"))
@@ -339,7 +341,7 @@ def test_a_batch_that_cannot_fit_is_refused_before_its_memory_is_taken(kind, mon
 def test_more_entries_than_32_bits_can_count_are_refused(monkeypatch):
     problem, coarse = square_problem(8, 4), box("triangle", [8, 8])
     monkeypatch.setattr(memory, "MOST_ENTRIES", 200)
-    monkeypatch.setattr(coarsening, "MOST_ENTRIES", 200)
+    monkeypatch.setattr(galerkin, "MOST_ENTRIES", 200)
     for work in (
         lambda: mesh_of(Raster(np.ones((30, 30)))),
         lambda: NestedMeshes(coarse, 4),

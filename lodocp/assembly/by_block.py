@@ -1,7 +1,7 @@
 """A UFL form assembled separately on each block of the mesh."""
 
-import ctypes
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import dolfinx
 import numpy as np
@@ -17,8 +17,27 @@ from lodocp.meshes.wrappers import cpp_object
 _INTEGRALS = ("cell", "exterior_facet")
 
 
-def _integrals(form: dolfinx.fem.Form) -> Iterator[ctypes.Structure]:
-    """Yield each integral that this rank has, as `Integral` in loops/sparse/assembly.c."""
+class _Integral(NamedTuple):
+    """One integral of a form on this rank, as `Integral` in loops/sparse/assembly.c."""
+
+    tabulate: int
+    length: int
+    cells: Indices
+    facets: Indices
+    width: int
+    coefficients: Reals
+    constants: Reals
+
+
+def _integrals(given: ufl.Form, flags: Sequence[str]) -> list[_Integral]:
+    """Compile a form, and return each integral that this rank has. Collective."""
+    if others := {term.integral_type() for term in given.integrals()} - set(_INTEGRALS):
+        raise ValueError(
+            f"The form has {' and '.join(sorted(others))} integrals, which do not belong to "
+            "one cell. Use only dx and ds."
+        )
+    form = compile_form(given, flags)
+    found = []
     packed = dolfinx.fem.pack_coefficients(form)
     constants = np.ascontiguousarray(dolfinx.fem.pack_constants(form), float)
     ufcx = form.ufcx_form
@@ -36,7 +55,9 @@ def _integrals(form: dolfinx.fem.Form) -> Iterator[ctypes.Structure]:
             address = int(form.module.ffi.cast("uintptr_t", tabulate))
             values = packed[kind, number] if ufcx.num_coefficients else np.empty((len(cells), 0))
             values = np.ascontiguousarray(values, float)
-            yield record(address, len(cells), cells, facets, values.shape[1], values, constants)
+            where = (len(cells), cells, facets)
+            found.append(_Integral(address, *where, values.shape[1], values, constants))
+    return found
 
 
 def assemble_by_cell(
@@ -52,15 +73,37 @@ def assemble_by_cell(
     lattice = hierarchy.lattice
     places = np.argsort(hierarchy.children, None)
     entries = np.zeros((len(hierarchy.nodes), len(lattice.columns)))
-    _add_integrals(form, hierarchy, flags, places, lattice.entry_of, entries)
+    _add_integrals(_integrals(form, flags), hierarchy, places, lattice.entry_of, entries)
     return CellMatrices(entries, hierarchy)
+
+
+def cell_terms(form: ufl.Form, hierarchy: Hierarchy, flags: Sequence[str], width: int) -> Reals:
+    """Return the first cell's matrix for each value of a form's Functions set to 1. Collective.
+
+    Args:
+        form: A form with one `dx` integral, on a mesh whose blocks are single cells.
+        hierarchy: The mesh.
+        flags: Further ones for the C compiler.
+        width: The values that the Functions have in a cell; 1 if there are none.
+
+    Returns:
+        `(width, entries)`, which is zero on a rank without cells.
+    """
+    terms = np.zeros((width, len(hierarchy.lattice.columns)))
+    first = np.zeros(1, np.int32)
+    for integral in _integrals(form, flags):
+        for unit, term in zip(np.eye(width), terms, strict=True):
+            on_first = integral._replace(length=1, cells=first, coefficients=unit)
+            _add_integrals([on_first], hierarchy, first, hierarchy.lattice.entry_of, term[None])
+    return terms
 
 
 def assemble_by_fine_cell(form: ufl.Form, hierarchy: Hierarchy) -> Reals:
     """Return a form's matrices `(owned fine cells, vertices, vertices)`. Collective."""
     count, size = hierarchy.cell_dofs.shape
     entries = np.zeros((count, size**2))
-    _add_integrals(form, hierarchy, (), np.arange(count), np.arange(size**2)[None], entries)
+    entry_of = np.arange(size**2)[None]
+    _add_integrals(_integrals(form, ()), hierarchy, np.arange(count), entry_of, entries)
     return entries.reshape(count, size, size)
 
 
@@ -75,32 +118,24 @@ def summed_into_blocks(matrices: Reals, hierarchy: Hierarchy) -> Reals:
 
 
 def _add_integrals(
-    form: ufl.Form,
+    integrals: list[_Integral],
     hierarchy: Hierarchy,
-    flags: Sequence[str],
     places: Indices,
     entry_of: Indices,
     entries: Reals,
 ) -> None:
-    """Compile a form, and add its integrals to some blocks' entries. Collective.
+    """Add some integrals to some blocks' entries.
 
     Args:
-        form: The form.
+        integrals: The integrals.
         hierarchy: The meshes.
-        flags: Further ones for the C compiler.
         places: `(fine cells,)`, block * (cells of a block) + the cell's place in the block.
         entry_of: `(fine cells of a block, vertices^2)`, where each entry goes in its block.
         entries: `(blocks, entries)`, changed in place.
     """
-    if others := {term.integral_type() for term in form.integrals()} - set(_INTEGRALS):
-        raise ValueError(
-            f"The form has {' and '.join(sorted(others))} integrals, which do not belong to "
-            "one cell. Use only dx and ds."
-        )
-    compiled = compile_form(form, flags)
     geometry = hierarchy.fine_mesh.geometry
     corners = int32(geometry.dofmaps[0])
     layout = (int64(places), *entry_of.shape, int64(entry_of))
     cells = record(geometry.x, corners.shape[1], corners, *layout)
-    for integral in _integrals(compiled):
-        sparse_loops().call("add_integral", integral, cells, entries.shape[1], entries)
+    for integral in integrals:
+        sparse_loops().call("add_integral", record(*integral), cells, *entries.shape, entries)

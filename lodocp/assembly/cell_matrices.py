@@ -1,5 +1,7 @@
 """A matrix on the fine space, kept as one sparse matrix for each block."""
 
+import functools
+from collections.abc import Callable
 from functools import cached_property
 
 from mpi4py import MPI
@@ -8,12 +10,17 @@ import numpy as np
 import scipy.sparse
 
 from lodocp.arrays import Indices, Numbers, Reals
+from lodocp.compilers.c_library import PerThread
 from lodocp.linalg import stencils
 from lodocp.linalg.blocks import Blocks, real_view
-from lodocp.loops import int64, record, sparse_loops
+from lodocp.linalg.stencils import Combinations
+from lodocp.loops import int32, record, sparse_loops
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.lattice import Lattice, Pattern
 from lodocp.parallel import summed
+
+# A sum of entries below this share of the largest is rounding.
+_ROUNDING = 1e-13
 
 
 def stencil_product(pattern: Pattern, entries: Reals, values: Numbers) -> Numbers:
@@ -33,14 +40,31 @@ class CellMatrices:
     `matrices @ x` takes consistent `(local dofs, columns)` values to an additive load.
 
     Attributes:
-        entries: `(owned blocks, entries)`, in the lattice's pattern.
+        stored: `(owned blocks, entries)`, in the lattice's pattern; perhaps as two factors.
     """
 
-    def __init__(self, entries: Reals, hierarchy: Hierarchy) -> None:
-        self.entries = entries
+    def __init__(self, entries: Reals | Combinations, hierarchy: Hierarchy) -> None:
+        self.stored = entries
         self.hierarchy = hierarchy
         pattern = (hierarchy.lattice.row_starts, hierarchy.lattice.columns)
         self._operator = stencils.StencilOperator(entries, pattern, hierarchy.nodes)
+
+    def mapped(self, linear: Callable[[Reals], Reals]) -> Reals:
+        """Return `linear(self.entries)`, for a linear map of each row, without forming them."""
+        if isinstance(self.stored, Combinations):
+            return self.stored.weights @ linear(self.stored.terms)
+        return linear(self.stored)
+
+    def of_blocks(self, blocks: slice) -> Reals:
+        """Return `self.entries[blocks]`, without forming the others."""
+        if isinstance(self.stored, Combinations):
+            return self.stored.weights[blocks] @ self.stored.terms
+        return self.stored[blocks]
+
+    @cached_property
+    def entries(self) -> Reals:
+        """`(owned blocks, entries)`, the matrices themselves. A multiscale space needs these."""
+        return self.of_blocks(slice(None))
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -65,17 +89,29 @@ class CellMatrices:
 
     def absorption(self) -> Reals:
         """Return the sums `(owned blocks, nodes)` of the rows; zero if they are only rounding."""
+        if isinstance(self.stored, Combinations):
+            terms = self.stored.terms
+            sums = np.add.reduceat(terms, self.hierarchy.lattice.row_starts[:-1], axis=1)
+            if (abs(sums) <= _ROUNDING * abs(terms).max(axis=1, keepdims=True)).all():
+                return np.zeros(self.hierarchy.nodes.shape)
         sums = self.row_sums()
         sizes = self.row_sizes()
-        if self.hierarchy.lattice.refinement == 1:  # On a sliver, one row may be far the least.
-            sizes = sizes.max(axis=1, keepdims=True)
-        return np.where(abs(sums) > 1e-13 * sizes, sums, 0)
+        if (abs(sums) <= _ROUNDING * sizes).all():
+            return np.zeros_like(sums)
+        if self.hierarchy.lattice.refinement == 1:
+            # On a sliver, a small row has the rounding errors of the cell's largest flux.
+            of_fluxes = np.where(abs(sums) < sizes / 2, sizes, 0)
+            sizes = np.maximum(sizes, functools.reduce(np.maximum, of_fluxes.T)[:, None])
+        return np.where(abs(sums) > _ROUNDING * sizes, sums, 0)
 
     def shared(self) -> "CellMatrices":
         """Return these matrices, with the memory of one if all are equal but for rounding."""
         entries = self.entries
-        first = self.entries[:1]
-        if len(entries) < 2 or (np.ptp(entries, axis=0) > 1e-12 * abs(first)).any():
+        if len(entries) < 2:
+            return self
+        first = entries[:1]
+        # Most meshes show in their first cells that these differ.
+        if any((np.ptp(x, axis=0) > 1e-12 * abs(first)).any() for x in (entries[:99], entries)):
             return self
         return CellMatrices(np.broadcast_to(first.copy(), entries.shape), self.hierarchy)
 
@@ -99,7 +135,7 @@ class CellMatrices:
     def diagonal(self) -> Reals:
         """Return the diagonals `(owned blocks, nodes)`."""
         lattice = self.hierarchy.lattice
-        return self.entries[:, lattice.rows == lattice.columns]
+        return self.mapped(lambda entries: entries.compress(lattice.rows == lattice.columns, 1))
 
     def row_sizes(self) -> Reals:
         """Return `(owned blocks, nodes)`, the size of each row's entries."""
@@ -112,7 +148,10 @@ class CellMatrices:
 
     def row_sums(self) -> Reals:
         """Return the sums `(owned blocks, nodes)` of the rows."""
-        return np.add.reduceat(self.entries, self.hierarchy.lattice.row_starts[:-1], axis=1)
+        lattice = self.hierarchy.lattice
+        if lattice.refinement == 1:  # BLAS is far quicker than a sum over such short rows.
+            return self.mapped(lambda entries: entries @ np.eye(lattice.size)[lattice.rows])
+        return np.add.reduceat(self.entries, lattice.row_starts[:-1], axis=1)
 
 
 class UnsymmetricMatrices(CellMatrices):
@@ -142,28 +181,33 @@ class Assembler:
     """
 
     def __init__(self, lattice: Lattice, nodes: Indices, size: int) -> None:
-        # Each row's places in the flattened `nodes`.
-        firsts = np.concatenate([[0], np.bincount(nodes.ravel(), minlength=size).cumsum()])
-        places = np.argsort(nodes, axis=None, kind="stable")
+        own_rows = np.tile(np.arange(lattice.size, dtype=np.int32), len(nodes))
+        firsts = np.arange(0, nodes.size + 1, lattice.size, dtype=np.int32)
+        parts = (own_rows, int32(nodes).ravel(), firsts)
+        by_row = scipy.sparse.csr_array(parts, shape=(len(nodes), size)).tocsc()
         self.starts: Indices = np.empty(size + 1, np.int32)
         self._stencils = stencils.stencils_record((lattice.row_starts, lattice.columns), nodes)
-        self._sum = record(size, int64(firsts), int64(places), self.starts)
+        self._sum = record(
+            size, int32(by_row.indptr), int32(by_row.indices), by_row.data, self.starts
+        )
         room = np.empty(len(nodes) * len(lattice.columns), np.int32)
         seen_by = np.full(size, -1, np.int32)
         sparse_loops().call("list_columns", self._stencils, self._sum, room, seen_by)
         room.resize(self.starts[-1], refcheck=False)
         self.columns = room
+        self.starts.flags.writeable = self.columns.flags.writeable = False  # All sums share them.
 
     @classmethod
     def of(cls, hierarchy: Hierarchy) -> "Assembler":
         """Return the assembler of this rank's additive shares on the local dofs."""
-        return cls(hierarchy.lattice, hierarchy.nodes, hierarchy.halo.size)
+        make = functools.partial(cls, hierarchy.lattice, hierarchy.nodes, hierarchy.halo.size)
+        return hierarchy.kept("assembler", make) if hierarchy.is_small else make()
 
     def __call__(self, matrices: CellMatrices) -> scipy.sparse.csr_array:
         """Return the sum for one form."""
         values = np.zeros(len(self.columns))
-        layout = (self._stencils, self._sum, self.columns, *stencils.strided(matrices.entries))
-        sparse_loops().call("sum_stencils", *layout, values, np.empty_like(self.starts))
+        layout = (self._stencils, self._sum, self.columns, stencils.entries_record(matrices.stored))
+        sparse_loops().call("sum_stencils", *layout, values, PerThread(len(self.starts), np.int32))
         shape = (len(self.starts) - 1,) * 2
         return scipy.sparse.csr_array((values, self.columns, self.starts), shape=shape)
 

@@ -6,15 +6,24 @@ import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lodocp.compilers.cache import checksum, compiler, locked_folder, private_folder, run_compiler
 from lodocp.progress import announce_compiling
+from lodocp.threads import thread_count
 
 _FLAGS = ("-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC")
-# Not every compiler knows the flag for the processor, so that is tried first and then left out.
-_NATIVE = "-march=native"
+# Not every compiler has the flag for the processor, or OpenMP. The first set that works is taken.
+_OPTIONAL = (["-march=native", "-fopenmp"], ["-march=native"], ["-fopenmp"])
+
+
+class PerThread(NamedTuple):
+    """An argument that stands for an empty `(threads, length)` array: room for each thread."""
+
+    length: int
+    dtype: type
 
 
 class CLibrary:
@@ -25,7 +34,8 @@ class CLibrary:
     One process compiles while the others wait, so none replaces a library that another has loaded.
 
     Args:
-        folder: Where the `.c` and `.h` files are. They may include the `.h` files one folder up.
+        folder: Where the `.c` and `.h` files are. One of them includes `threads.h`, which is among
+            the `.h` files one folder up.
         flags: For the compiler, such as the level of optimisation and any macros.
 
     Raises:
@@ -50,16 +60,23 @@ class CLibrary:
         with tempfile.TemporaryDirectory(dir=cache) as scratch:
             output = Path(scratch, "loops.so")
             arguments = [*self._arguments, "-o", str(output)]
-            try:
-                run_compiler([_NATIVE, *arguments], "lodocp's loops")
-            except RuntimeError:
+            for optional in _OPTIONAL:
+                with suppress(RuntimeError):
+                    run_compiler([*optional, *arguments], "lodocp's loops")
+                    break
+            else:
                 run_compiler(arguments, "lodocp's loops")
             kept = cache / f"{name}-{checksum(output.read_bytes())}.so"
             return ctypes.CDLL(str(output.replace(kept)))
 
     def call(self, name: str, *arguments: object) -> None:
         """Call a function. Arrays and structures go by address, integers as `int64_t`."""
-        getattr(self._library, name)(*map(_converted, arguments))
+        threads = thread_count()
+        given = [
+            np.empty((threads, x.length), x.dtype) if type(x) is PerThread else x for x in arguments
+        ]
+        self._library.use_threads(ctypes.c_int64(threads))
+        getattr(self._library, name)(*map(_converted, given))
 
 
 def _cached(cache: Path, name: str) -> ctypes.CDLL | None:
@@ -78,25 +95,21 @@ def _processor() -> str:
     return f"{platform.machine()} {platform.processor()}"
 
 
-def _converted(argument: object) -> object:
-    if isinstance(argument, np.ndarray):
-        return ctypes.c_void_p(address(argument))
+def _converted(argument: Any) -> object:
     if isinstance(argument, ctypes.Structure):
         return ctypes.byref(argument)
+    if isinstance(argument, np.ndarray):
+        return ctypes.c_void_p(address(argument))
     if isinstance(argument, float):
         return ctypes.c_double(argument)
-    return ctypes.c_int64(int(argument)) if isinstance(argument, int | np.integer) else argument
+    return None if argument is None else ctypes.c_int64(int(argument))
 
 
 def address(array: np.ndarray) -> int:
     """Return where a contiguous array starts."""
-    if not array.flags.c_contiguous:
-        raise RuntimeError("A compiled loop was given a strided array; this is a bug in lodocp.")
-    return array.ctypes.data
-
-
-def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """Return zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    spare = np.zeros(size + 64, np.uint8)
-    return spare[-spare.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+    try:  # This is several times quicker than `array.ctypes`, and checks the contiguity too.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    except (TypeError, ValueError):  # The array is strided, read-only or empty.
+        if array.flags.c_contiguous:
+            return array.ctypes.data
+    raise RuntimeError("A compiled loop was given a strided array; this is a bug in lodocp.")

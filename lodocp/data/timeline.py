@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.compilers.c_library import aligned
+from lodocp.buffers import aligned
 from lodocp.data.data_types import Field, is_ufl, real_array
 from lodocp.data.sampling import interpolate
 from lodocp.loops import LANES

@@ -9,6 +9,7 @@ import numpy.typing as npt
 import scipy.sparse
 
 from lodocp.arrays import Indices, Numbers, Reals
+from lodocp.compilers.c_library import PerThread
 from lodocp.linalg.ragged import Ragged, Rows
 from lodocp.loops import dense_loops, int32, int64, record
 from lodocp.parallel import for_large_messages
@@ -281,7 +282,7 @@ class BlockOperator:
         source, image = common_type(self._blocks.dtype, [np.ascontiguousarray(x, y.dtype), y])
         require_sizes(source, image, reads, writes)
         width = image.shape[1] * parts_of(image.dtype)
-        work = np.empty(4 * self._longest * width)
+        work = PerThread(4 * self._longest * width, float)
         dense_loops().call(
             "add_block_products", self._records[transposed], width, source, image, work
         )

@@ -51,6 +51,11 @@ class Nodes:
         """The number of local nodes."""
         return len(self.keys)
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether several ranks have shares of the matrices on these nodes."""
+        return self.comm.size > 1
+
     def owners(self, keys: Indices) -> Indices:
         """Return the rank that owns each of some global numbers. Not collective."""
         return self._starts.searchsorted(keys, side="right") - 1
@@ -167,6 +172,11 @@ class GatheredNodes(Nodes):
         super().__init__(MPI.COMM_SELF, total)
         self._sharers = comm
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether several ranks have shares of the matrices on these nodes."""
+        return self._sharers.size > 1
+
     def assemble(self, share: csr_array) -> csr_array:
         """Return the sum of all ranks' shares."""
         first, *others = self._sharers.allgather(share)
@@ -191,8 +201,12 @@ def first_rows(matrix: csr_array, count: int, width: int) -> csr_array:
 
 def diagonal_places(matrix: csr_array) -> Indices:
     """Return where the diagonal is among the entries of a matrix that has all of it."""
-    rows = np.arange(matrix.shape[0], dtype=np.int32).repeat(np.diff(matrix.indptr))
-    return np.flatnonzero(matrix.indices == rows)
+    places = np.empty(matrix.shape[0], np.int64)
+    pattern = (int32(matrix.indptr), int32(matrix.indices))
+    sparse_loops().call("find_diagonal", len(places), *pattern, places)
+    if places.min(initial=0) < 0:
+        raise RuntimeError("A matrix lacks some of its diagonal; this is a bug in lodocp.")
+    return places
 
 
 def values_in(starts: Indices, columns: Indices, matrix: csr_array) -> Numbers:

@@ -1,6 +1,7 @@
 """Real sparse matrices that share one pattern, each on its own rows of a vector."""
 
 import ctypes
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,14 +21,34 @@ def stencils_record(pattern: tuple[Indices, Indices], nodes: Indices) -> ctypes.
     return record(len(nodes), len(starts) - 1, int64(starts), int64(columns), int64(nodes))
 
 
-def strided(entries: Reals) -> tuple[int, int]:
-    """Return the address of `(matrices, entries)` values, and the doubles from one row to the next.
+class Combinations(NamedTuple):
+    """The `(matrices, entries)` values `weights @ terms` of single cells, kept as the two factors.
 
-    The rows may all be the same one.
+    Attributes:
+        weights: `(matrices, terms)`.
+        terms: `(terms, entries)`.
     """
+
+    weights: Reals
+    terms: Reals
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the product."""
+        return len(self.weights), self.terms.shape[1]
+
+
+def entries_record(entries: Reals | Combinations) -> ctypes.Structure:
+    """Return the `Entries` of loops/sparse/stencils.h.
+
+    Args:
+        entries: `(matrices, entries)`, whose rows are contiguous and may all be the same one.
+    """
+    if isinstance(entries, Combinations):
+        return record(entries.terms, *entries.terms.shape[::-1], entries.weights)
     if entries.dtype != float or not entries[:1].flags.c_contiguous:
         raise RuntimeError("A block is missing or has the wrong size; this is a bug in lodocp.")
-    return entries.ctypes.data, entries.strides[0] // entries.itemsize
+    return record(entries[:1], entries.strides[0] // entries.itemsize, 0, None)
 
 
 def stencil_product(pattern: tuple[Indices, Indices], entries: Reals, x: Numbers) -> Numbers:
@@ -56,10 +77,12 @@ class StencilOperator:
         nodes: `(matrices, rows)`, where each matrix acts in a vector; -1 reads as zero.
     """
 
-    def __init__(self, entries: Reals, pattern: tuple[Indices, Indices], nodes: Indices) -> None:
+    def __init__(
+        self, entries: Reals | Combinations, pattern: tuple[Indices, Indices], nodes: Indices
+    ) -> None:
         if entries.shape != (len(nodes), len(pattern[1])):
             raise RuntimeError("A block is missing or has the wrong size; this is a bug in lodocp.")
-        self._entries = entries
+        self._entries = entries_record(entries)
         self._stencils = stencils_record(pattern, nodes)
         self._rows = nodes.shape[1]
         self._size = 1 + int(nodes.max(initial=-1))
@@ -74,10 +97,10 @@ class StencilOperator:
             x: `(rows, columns)`, real or complex.
             y: Contiguous, of the same shape and type, and changed in place.
         """
-        source, image = common_type(self._entries.dtype, [np.ascontiguousarray(x), y])
+        source, image = common_type(np.dtype(float), [np.ascontiguousarray(x), y])
         require_sizes(source, image, self._size, self._size)
         work = np.empty(2 * self._rows * source.shape[1])
-        matrices = (self._stencils, *strided(self._entries))
+        matrices = (self._stencils, self._entries)
         sparse_loops().call("add_stencil_products", *matrices, source.shape[1], source, image, work)
         return y
 
@@ -91,6 +114,6 @@ class StencilOperator:
         y = np.zeros(x.shape, x.dtype)
         source = real_view(np.ascontiguousarray(x))
         require_sizes(source, source, self._size, self._size)
-        matrices = (self._stencils, *strided(self._entries), np.ascontiguousarray(row_sums, float))
+        matrices = (self._stencils, self._entries, np.ascontiguousarray(row_sums, float))
         sparse_loops().call("add_differences", *matrices, source.shape[1], source, y)
         return y

@@ -10,6 +10,8 @@ Each folder is one library, which is compiled for this processor when it is firs
 - `dense/` works on many small dense matrices, for the correctors. Batched BLAS cannot do that,
   since the matrices are neither of one size nor in one array.
 
+`threads.h` shares a loop among threads, such that its result does not depend on their number.
+
 The loops check nothing. Their callers pass contiguous arrays of the declared types and shapes.
 It may import only `compilers`.
 """
@@ -17,10 +19,11 @@ It may import only `compilers`.
 import ctypes
 import functools
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
-import scipy.linalg.cython_blas
 from scipy import LowLevelCallable
+from scipy.linalg import cython_blas, cython_lapack
 from scipy.sparse import csr_array
 
 from lodocp.arrays import Indices
@@ -28,6 +31,9 @@ from lodocp.compilers.c_library import CLibrary, address
 
 # The targets that are solved side by side. Their values at a node fill one cache line.
 LANES = 8
+
+# The most parts into which threads.h cuts a loop. Each part has its own sums.
+MOST_PARTS = 64
 
 # The entries of `Link` in vectors.h, and of `Coupling` in multigrid/cycle.h.
 LINK = np.dtype([("column", np.int32), ("value", np.float32)])
@@ -69,14 +75,16 @@ def sparse_loops() -> CLibrary:
 
 @functools.cache
 def dense_loops() -> CLibrary:
-    """Return the loops over small dense matrices, which call the BLAS that SciPy has."""
+    """Return the loops over small dense matrices, which call SciPy's BLAS and LAPACK."""
     library = CLibrary(_FOLDER / "dense", _VECTORIZED)
-    library.call("use_blas", *map(_blas_address, ("dgemm", "zgemm", "dgemv", "zgemv")))
+    products = ("dgemm", "zgemm", "dgemv", "zgemv")
+    library.call("use_blas", *(_address_in(cython_blas, name) for name in products))
+    library.call("use_lapack", *(_address_in(cython_lapack, name) for name in ("dpotrf", "dpotri")))
     return library
 
 
-def _blas_address(name: str) -> int:
-    routine = LowLevelCallable.from_cython(scipy.linalg.cython_blas, name)
+def _address_in(module: ModuleType, name: str) -> int:
+    routine = LowLevelCallable.from_cython(module, name)
     signature = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     pointer_in = signature(("PyCapsule_GetPointer", ctypes.pythonapi))
     return pointer_in(routine.function, routine.signature.encode())

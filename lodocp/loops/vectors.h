@@ -2,6 +2,7 @@
 #pragma once
 #include <stddef.h>
 #include <stdint.h>
+#include "threads.h"
 #ifdef __AVX__
 #include <immintrin.h>
 #endif
@@ -55,3 +56,19 @@ INLINE void restore_subnormals(unsigned *state) { __builtin_ia32_ldmxcsr(*state)
 #else
 #define FLUSH_SUBNORMALS
 #endif
+
+/* The rows of the interpolation P from the level below, as levels.py lays them out. */
+enum { RUN = 256 };
+typedef struct {
+    int64_t rows, columns;
+    int32_t *starts;
+    Link *links;
+    struct { int32_t least, most; } *reach; /* The range of the columns in each run of RUN rows. */
+} Interpolation;
+
+/* For a product with the transpose of P, each thread owns a part of the columns. It takes, in order,
+ * the rows that may reach that part. So every sum has the same order on any number of threads. */
+#define EACH_ROW_THAT_REACHES(row, P, own)                                      \
+    for (int64_t run = 0; run * RUN < (P).rows; run++)                          \
+        if ((P).reach[run].least < (own).end && (P).reach[run].most >= (own).first) \
+            for (int64_t row = run * RUN; row < (run + 1) * RUN && row < (P).rows; row++)

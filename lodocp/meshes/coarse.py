@@ -6,7 +6,7 @@ import numpy as np
 from lodocp.communicators import communicator_of
 from lodocp.linalg.ragged import Ragged
 from lodocp.meshes.cell_graph import CellGraph
-from lodocp.meshes.geometry import are_affine, checked_volumes, corner_nodes
+from lodocp.meshes.geometry import checked_shapes, corner_nodes
 from lodocp.meshes.lattice import Lattice
 from lodocp.meshes.tiles import make_tiles
 from lodocp.parallel import for_large_messages
@@ -62,8 +62,8 @@ class CoarseMesh(CellGraph):
             comm, Ragged.of(self.cells), points, corners.mean(axis=1), tile_starts, rank_starts
         )
 
-        self.volumes = checked_volumes("coarse", corners, mesh.basix_cell())
-        self.is_affine = are_affine(corners)
+        x = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+        self.volumes, self.is_affine, _ = checked_shapes("coarse", x, self.cells, mesh.basix_cell())
         self._connect(lattice)
 
     def _connect(self, lattice: Lattice) -> None:

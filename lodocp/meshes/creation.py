@@ -45,6 +45,7 @@ def mesh_in_place(
     )
     element = basix.ufl.element("Lagrange", cell_type.name, 1, shape=(dimension,))
     mapping = cpp_object(dolfinx.fem.coordinate_element(element.basix_element))
-    nodes = np.unique(flat)
+    nodes = np.sort(flat)  # `np.unique` hashes, which takes several times as long here.
+    nodes = nodes[np.diff(nodes, prepend=-1) > 0]
     geometry = cpp.create_geometry(topology, [mapping], nodes, flat, points.ravel(), dimension)
     return dolfinx.mesh.Mesh(cpp.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))

@@ -4,6 +4,7 @@ import functools
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
 import numpy as np
 import scipy.sparse.csgraph
@@ -28,12 +29,17 @@ class FieldMesh(dolfinx.mesh.Mesh):
     Attributes:
         margins: `(dimension, 2)`, the field's bounds less the mesh's, over the mesh's lengths.
             They stay true when the mesh is moved or scaled.
+        outer_facets: `(owned cells, facets of a cell)`, whether a facet lies on the boundary; None
+            if that is not known.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, frame: Reals) -> None:
+    def __init__(
+        self, mesh: dolfinx.mesh.Mesh, frame: Reals, outer_facets: Mask | None = None
+    ) -> None:
         super().__init__(cpp_object(mesh), mesh.ufl_domain())
         box = bounding_box(mesh)
         self.margins: Reals = (frame - box) / np.diff(box)
+        self.outer_facets = outer_facets
 
 
 def mesh_of(
@@ -78,12 +84,10 @@ def mesh_of(
             present = present.repeat(refinement, axis=-1 - axis)
             places = np.arange((len(coordinates) - 1) * refinement + 1) / refinement
             faces[axis] = np.interp(places, np.arange(len(coordinates)), coordinates)
-        return FieldMesh(
-            _mesh_of_cells(present, faces, comm), np.array([x[[0, -1]] for x in faces])
-        )
+        return _mesh_of_cells(present, faces, comm)
 
 
-def _mesh_of_cells(present: Mask, faces: list[Reals], comm: MPI.Comm) -> dolfinx.mesh.Mesh:
+def _mesh_of_cells(present: Mask, faces: list[Reals], comm: MPI.Comm) -> FieldMesh:
     """Mesh the cells of a `[z, y, x]` mask, given the coordinates of the faces along x, y, z."""
     dimension = present.ndim
     corner_count = 2**present.ndim
@@ -102,14 +106,36 @@ def _mesh_of_cells(present: Mask, faces: list[Reals], comm: MPI.Comm) -> dolfinx
     copies = (groups.max(axis=1) + 1)[patterns.ravel()]
     firsts = copies.cumsum() - copies
     mine = even_groups(everyone, comm.size)[comm.rank]
-    places = np.ravel_multi_index((everyone[mine, None] + steps).transpose(2, 0, 1), shape)
-    cells = firsts[places] + groups[patterns.ravel()[places], np.arange(corner_count)]
+    origins = np.asarray(np.ravel_multi_index(everyone[mine].T, shape))
+    places = origins[:, None] + np.ravel_multi_index(steps.T, shape)
+    around = patterns.ravel()[places]
+    cells = firsts[places]
+    if copies.max() > 1:
+        cells += groups[around, np.arange(corner_count)]
 
-    nodes, first, uses = np.unique(cells, return_index=True, return_counts=True)
-    indices = np.unravel_index(places.ravel()[first], shape)[::-1]
+    uses = np.bincount(cells.ravel(), minlength=copies.sum())
+    nodes = np.flatnonzero(uses)
+    indices = np.unravel_index(np.arange(len(copies)).repeat(copies)[nodes], shape)[::-1]
     points = np.column_stack([x[index] for x, index in zip(faces, indices, strict=True)])
     cell_type = dolfinx.mesh.CellType[_CELL_TYPES[dimension]]
-    return mesh_in_place(comm, cell_type, cells, mine, points, nodes[uses < corner_count])
+    shared = nodes[uses[nodes] < corner_count]
+    mesh = mesh_in_place(comm, cell_type, cells, mine, points, shared)
+    return FieldMesh(mesh, np.array([x[[0, -1]] for x in faces]), _outer_facets(around, mesh))
+
+
+def _outer_facets(around: Indices, mesh: dolfinx.mesh.Mesh) -> Mask:
+    """Return the `(cells, facets of a cell)` that have no active cell on their other side.
+
+    Args:
+        around: `(cells, corners)`, the pattern of the active cells around each corner.
+        mesh: The mesh, whose cells' facets are numbered by Basix.
+    """
+    outer = []
+    for corners in basix.topology(mesh.basix_cell())[-2]:
+        # The neighbour has the facet's first corner at the other end of the axis across the facet.
+        across = (around.shape[1] - 1) ^ corners[0] ^ corners[-1]
+        outer.append(around[:, corners[0]] >> (corners[0] ^ across) & 1 == 0)
+    return np.column_stack(outer)
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """The corners and volumes of cells, and the checks that every mesh passes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import dolfinx
@@ -8,6 +8,7 @@ import numpy as np
 
 from lodocp.arrays import Indices, Reals
 from lodocp.communicators import communicator_of
+from lodocp.loops import int32, record, sparse_loops
 from lodocp.meshes.lattice import hat_weights
 from lodocp.parallel import collective
 
@@ -70,41 +71,50 @@ def corner_nodes(name: str, mesh: dolfinx.mesh.Mesh) -> Indices:
     return np.ascontiguousarray(nodes[:, :vertex_count])
 
 
-def are_affine(corners: Reals) -> bool:
-    """Return whether `(cells, vertices, dimension)` are all simplices or parallelepipeds."""
-    if corners.shape[1] == corners.shape[2] + 1:
-        return True
-    edges = corners - corners[:, :1]
-    axes = 2 ** np.arange(corners.shape[2])
-    steps = np.arange(corners.shape[1])[:, None] // axes % 2
-    gaps = abs(edges - steps @ edges[:, axes]).max(axis=1)
-    return bool((gaps <= 1e-10 * np.ptp(corners, axis=1)).all())
+class CellShapes(NamedTuple):
+    """What one pass over some cells finds.
+
+    Attributes:
+        volumes: `(cells,)`. Where a cell is not affine, that is estimated from its corners.
+        are_affine: Whether all cells are simplices or parallelepipeds.
+        are_translates: Whether all cells are the first one, moved.
+    """
+
+    volumes: Reals
+    are_affine: bool
+    are_translates: bool
 
 
-def checked_volumes(name: str, corners: Reals, cell_type: basix.CellType) -> Reals:
-    """Return the cells' volumes, refusing any whose Jacobian vanishes or changes its sign.
+def checked_shapes(name: str, x: Reals, corners: Indices, cell_type: basix.CellType) -> CellShapes:
+    """Measure some cells, and refuse any whose Jacobian vanishes or changes its sign.
 
-    Where a cell is not affine, its volume is estimated from the Jacobians at its corners.
+    Args:
+        name: What to call the mesh in the message.
+        x: `(nodes, 3)`, the coordinates.
+        corners: `(cells, vertices)`, the nodes of each cell.
+        cell_type: The type of the cells.
     """
     element = basix.create_element(basix.ElementFamily.P, cell_type, 1)
-    points = np.asarray(basix.geometry(cell_type))[: 1 if are_affine(corners) else None]
-    gradients = np.asarray(element.tabulate(1, points))[1:, :, :, 0].swapaxes(0, 1)
-    determinants = np.linalg.det(gradients @ (corners - corners[:, :1])[:, None])
-    tiny = 1e-12 * np.ptp(corners, axis=1).prod(axis=1, keepdims=True)
-    valid = (determinants > tiny).all(axis=1) | (determinants < -tiny).all(axis=1)
-    if not valid.all():
+    vertices = np.asarray(basix.geometry(cell_type))
+    gradients = np.asarray(element.tabulate(1, vertices))[1:, :, :, 0].swapaxes(0, 1)
+    arrays = (int32(corners), np.ascontiguousarray(x, float), gradients.round().copy())
+    determinants = np.empty(len(corners))
+    kinds = np.empty((2, len(corners)), dtype=bool)
+    cells = record(len(corners), *vertices.shape, *arrays)
+    sparse_loops().call("measure_cells", cells, determinants, *kinds)
+    if not determinants.all():
+        middle = x[corners[determinants.argmin()], : vertices.shape[1]].mean(axis=0)
         raise ValueError(
-            f"{name} has a flat, twisted or non-convex cell near "
-            f"{format_point(corners[~valid][0].mean(axis=0))}. Repair the mesh, and check that "
-            "its vertices are in DOLFINx's order."
+            f"{name} has a flat, twisted or non-convex cell near {format_point(middle)}. Repair "
+            "the mesh, and check that its vertices are in DOLFINx's order."
         )
-    return abs(determinants).mean(axis=1) * basix.cell.volume(cell_type)
+    return CellShapes(determinants * basix.cell.volume(cell_type), *kinds.all(axis=1).tolist())
 
 
 def bounding_box(mesh: dolfinx.mesh.Mesh) -> Reals:
     """Return the `(dimension, 2)` least and greatest coordinates of all ranks. Collective."""
-    x = mesh.geometry.x[:, : mesh.geometry.dim].astype(float)
-    mine = [(sign * x).max(axis=0, initial=-np.inf) for sign in (-1, 1)]
+    axes = np.array(mesh.geometry.x.T[: mesh.geometry.dim], float, order="C")
+    mine = [-axes.min(axis=1, initial=np.inf), axes.max(axis=1, initial=-np.inf)]
     return np.max(communicator_of(mesh).allgather(mine), axis=0).T * [-1, 1] + 0.0
 
 

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from lodocp.arrays import Indices, Mask
 from lodocp.communicators import communicator_of, require_communicators
-from lodocp.meshes.geometry import are_affine, checked_volumes, corner_nodes, require_plain_cells
+from lodocp.meshes.field_mesh import FieldMesh
+from lodocp.meshes.geometry import checked_shapes, corner_nodes, require_plain_cells
 from lodocp.meshes.hierarchy import Hierarchy
 from lodocp.meshes.lattice import Lattice
 from lodocp.meshes.tags import UNTAGGED
@@ -28,15 +29,17 @@ class GivenMesh(Hierarchy):
 
     def __init__(self, space: dolfinx.fem.FunctionSpace) -> None:
         mesh = space.mesh
-        corners = mesh.geometry.x[corner_nodes("The mesh", mesh), : mesh.topology.dim]
+        x = mesh.geometry.x
+        corners = corner_nodes("The mesh", mesh)
         with collective(communicator_of(mesh)):
-            self.cell_volumes = checked_volumes("The mesh", corners, mesh.basix_cell())
+            shapes = checked_shapes("The mesh", x, corners, mesh.basix_cell())
         cells = np.arange(len(corners))[:, None]
         super().__init__(mesh, space, Lattice(mesh.basix_cell(), 1), cells)
-        self.is_affine = self.comm.allreduce(are_affine(corners), MPI.LAND)
-        self.witnesses = np.concatenate(
-            self.comm.allgather(corners[:: self.block_count // _WITNESSES + 1])
-        )
+        self.cell_volumes = shapes.volumes
+        self.is_affine = self.comm.allreduce(shapes.are_affine, MPI.LAND)
+        self.is_uniform = self.comm.allreduce(shapes.are_translates, MPI.LAND)
+        some = corners[:: self.block_count // _WITNESSES + 1]
+        self.witnesses = np.concatenate(self.comm.allgather(x[some, : self.dimension]))
         self.on_boundary = self._outer_facets()
 
     def _facets(self) -> Indices:
@@ -49,6 +52,8 @@ class GivenMesh(Hierarchy):
         return facets.reshape(-1, len(self.lattice.facets))[: len(self.nodes)]
 
     def _outer_facets(self) -> Mask:
+        if isinstance(self.given, FieldMesh) and self.given.outer_facets is not None:
+            return self.given.outer_facets
         if self.dimension == 1:  # DOLFINx takes the points between ranks for boundary.
             return self.summed_at_nodes(np.ones(self.nodes.shape))[self.nodes] == 1
         facets = self._facets()
@@ -89,6 +94,8 @@ class GivenMesh(Hierarchy):
 
 # By the identity of their mesh and, if that is numbered in a way of its own, of their space.
 _in_use = WeakValueDictionary[tuple[int, int | None], GivenMesh]()
+# The last small mesh stays in use, since a loop over coefficients may drop each problem at once.
+_latest: list[GivenMesh] = []
 
 
 def given_mesh(mesh: dolfinx.mesh.Mesh, space: dolfinx.fem.FunctionSpace | None) -> GivenMesh:
@@ -113,6 +120,8 @@ def _shared(mesh: dolfinx.mesh.Mesh, space: dolfinx.fem.FunctionSpace | None) ->
     found = _in_use.get(key)
     comm = communicator_of(mesh)
     if not comm.allreduce(found is not None, MPI.LAND) or found is None or found.has_moved():
+        _latest.clear()
         require_communicators(comm)
         found = _in_use[key] = GivenMesh(space or dolfinx.fem.functionspace(mesh, ("Lagrange", 1)))
+    _latest[:] = [found] if found.is_small else []
     return found

@@ -3,8 +3,9 @@
 import copy
 import zlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -22,6 +23,8 @@ from lodocp.meshes.lattice import Lattice
 
 # The dimension and the tag of each named group.
 Names = dict[str, tuple[int, int]]
+# Up to this many nodes, all that is kept of a mesh takes less than about 200 MB.
+_SMALL = 150_000
 
 
 def halo_of(comm: MPI.Comm, space: dolfinx.fem.FunctionSpace) -> Halo:
@@ -62,6 +65,7 @@ class Hierarchy(ABC):
         block_numbers: `(owned blocks,)`, each block's number among the `block_count` of all ranks.
         on_boundary: `(owned blocks, facets of a cell)`, whether a facet lies on the boundary.
         is_affine: Whether all cells are simplices or parallelepipeds.
+        is_uniform: Whether the blocks are single cells, and on each rank translates of each other.
         cell_volumes: `(owned fine cells,)`; only estimates where the cells are not affine.
         witnesses: `(n, vertices, dimension)`, blocks from all over the domain, alike on all ranks.
         finer: The advice for a fine mesh that is too coarse.
@@ -69,6 +73,7 @@ class Hierarchy(ABC):
 
     on_boundary: Mask
     is_affine: bool
+    is_uniform = False
     cell_volumes: Reals
     witnesses: Reals
     finer: str
@@ -108,6 +113,18 @@ class Hierarchy(ABC):
         self._blank = dolfinx.fem.Function(space)
         self._cell_blanks: dict[tuple[str, tuple[int, ...]], dolfinx.fem.Function] = {}
         self._checksums = self._geometry_checksums()
+        self._kept: dict[str, Any] = {}
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the mesh is so small that what depends on it alone is always worth keeping."""
+        return self.node_count <= _SMALL
+
+    def kept[T](self, name: str, make: Callable[[], T]) -> T:
+        """Return something that depends on the mesh alone, made once for all problems on it."""
+        if name not in self._kept:
+            self._kept[name] = make()
+        return self._kept[name]
 
     @abstractmethod
     def tags_by_block(self, tags: dolfinx.mesh.MeshTags) -> Indices:
@@ -241,11 +258,11 @@ class Hierarchy(ABC):
 
     def midpoints(self) -> Reals:
         """Return the midpoints `(3, owned fine cells)` of the fine cells, as a new array."""
-        return self._midpoints.copy()
+        return self.kept("midpoints", self._midpoints).copy()
 
-    @cached_property
     def _midpoints(self) -> Reals:
-        return np.array([axis[self.cell_dofs].mean(axis=1) for axis in self.points])
+        shares = np.full(self.cell_dofs.shape[1], 1 / self.cell_dofs.shape[1])
+        return np.array([axis.take(self.cell_dofs) @ shares for axis in self.points])
 
     def inherit[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:
         """Return, for each owned fine cell, its block's entry of an `(owned blocks,)` array."""
@@ -263,6 +280,11 @@ class Hierarchy(ABC):
         for facet, chosen in enumerate(facets.T):
             touches[self.nodes[np.ix_(chosen, self.lattice.on_facet(facet))]] = 1
         return self.halo.assemble(touches) > 0
+
+    @property
+    def outer_nodes(self) -> Mask:
+        """`(local dofs,)`, the mask of the nodes on the boundary. Collective."""
+        return self.nodes_on(self.on_boundary)
 
     def facets_within(self, nodes: Mask) -> Mask:
         """Return the `(owned blocks, facets)` all of whose nodes are in a `(local dofs,)` mask."""

@@ -23,6 +23,9 @@ def unheld_pieces(hierarchy: Hierarchy, active: Mask | None, held: Mask) -> tupl
     """
     comm = hierarchy.comm
     halo = hierarchy.halo
+    # Every piece of a mesh has some boundary.
+    if active is None and not comm.allreduce(int((hierarchy.outer_nodes & ~held).any())):
+        return np.full(halo.size, -1), 0
     inside = hierarchy.nodes_of(active)
     cells = hierarchy.nodes if active is None else hierarchy.cell_dofs[active]
     local = _components(cells[:, 0].repeat(cells.shape[1]), cells.ravel(), halo.size)

@@ -1,18 +1,17 @@
-"""The next level, by Ruge and Stueben: its nodes, the interpolation P from them, and P^T X P.
+"""The next level, by Ruge and Stueben: its nodes, and the interpolation P from them.
 
 PyAMG splits the nodes of each rank's block of an auxiliary matrix. That is a stiffness matrix whose
 entries off the diagonal are mostly negative.
 """
 
 import numpy as np
-from pyamg.classical.split import RS
-from pyamg.strength import classical_strength_of_connection
+from pyamg import amg_core
 from scipy.sparse import csr_array
 
-from lodocp.arrays import Indices, Mask, Reals
+from lodocp.arrays import Indices, Mask
 from lodocp.linalg.distributed import Nodes, first_rows
-from lodocp.loops import csr_arrays, multigrid_loops, record
-from lodocp.memory import MOST_ENTRIES, require_countable
+from lodocp.loops import csr_arrays, int32, multigrid_loops, record
+from lodocp.multigrid.galerkin import galerkin_of
 
 # A link is strong if it is this share of the largest in its row: Ruge and Stueben's own choice. On
 # a layer of SPE10, 0.5 costs two steps in five, and 0.1 saves one step but no time.
@@ -71,7 +70,7 @@ def interpolation(
         The weights `(owned nodes, local coarse nodes)`, and the coarse nodes.
     """
     matrix = nodes.overlapping(auxiliary)
-    strong = classical_strength_of_connection(matrix, theta=_STRONG, norm="min")
+    strong = strong_links(matrix)
     is_coarse = _split(strong, nodes, kept)
 
     coarse = Nodes(nodes.comm, int(is_coarse[: nodes.owned].sum()))
@@ -80,6 +79,34 @@ def interpolation(
     ghosts = nodes.spread(keys)[nodes.owned :]
     coarse.include(ghosts[is_coarse[nodes.owned :] == 1])
     return _truncated(classical_weights(matrix, strong, is_coarse, nodes.owned)), coarse
+
+
+def strong_links(matrix: csr_array) -> csr_array:
+    """Return a matrix's strong links, as a mask without the diagonal."""
+    given = csr_arrays(matrix)
+    starts, columns, values = (np.empty_like(array) for array in given)
+    size = len(starts) - 1
+    amg_core.classical_strength_of_connection_min(size, _STRONG, *given, starts, columns, values)
+    # The links are negative, and the diagonal is not.
+    is_link = values[: starts[-1]] < 0
+    strong = csr_array((is_link, columns[: starts[-1]], starts), shape=(size, size))
+    strong.eliminate_zeros()
+    return strong
+
+
+def ruge_stueben(strong: csr_array) -> Indices:
+    """Return 1 for each coarse node and 0 for the others, after both of their passes.
+
+    PyAMG's `RS` does the same, but takes as long again to remove the diagonal.
+    """
+    size = strong.shape[0]
+    links = (int32(strong.indptr), int32(strong.indices))
+    by_column = strong.tocsc()
+    is_coarse, influence = np.zeros((2, size), np.int32)
+    reverse = (int32(by_column.indptr), int32(by_column.indices))
+    amg_core.rs_cf_splitting(size, *links, *reverse, influence, is_coarse)
+    amg_core.rs_cf_splitting_pass2(size, *links, is_coarse)
+    return is_coarse
 
 
 def classical_weights(
@@ -94,15 +121,16 @@ def classical_weights(
         rows: How many rows are wanted.
     """
     numbers = np.where(is_coarse, is_coarse.cumsum() - 1, -1).astype(np.int32)
-    links = (*csr_arrays(matrix), *csr_arrays(strong))
+    links = (*csr_arrays(matrix), int32(strong.indptr), int32(strong.indices), None)
     splitting = record(*links, numbers, matrix.diagonal(), np.zeros_like(numbers), rows)
     starts = np.zeros(rows + 1, np.int32)
     room = strong.nnz + rows
     columns = np.empty(room, np.int32)
     values = np.empty(room)
     multigrid_loops(1).call("interpolate", splitting, record(starts, columns, values))
-    parts = (values[: starts[-1]].copy(), columns[: starts[-1]].copy(), starts)
-    return csr_array(parts, shape=(rows, int(is_coarse.sum())))
+    for array in (columns, values):
+        array.resize(starts[-1], refcheck=False)
+    return csr_array((values, columns, starts), shape=(rows, int(is_coarse.sum())))
 
 
 def _split(strong: csr_array, nodes: Nodes, kept: Mask | None) -> Indices:
@@ -115,7 +143,7 @@ def _split(strong: csr_array, nodes: Nodes, kept: Mask | None) -> Indices:
     owned = nodes.owned
     if owned:
         block = strong if owned == nodes.size else strong[:owned, :owned]
-        is_coarse[:owned] = RS(block, second_pass=True) | (False if kept is None else kept)
+        is_coarse[:owned] = ruge_stueben(block) | (False if kept is None else kept)
     if nodes.comm.size == 1:
         return is_coarse
     links = strong[:owned, owned:].tocoo()
@@ -132,66 +160,8 @@ def _split(strong: csr_array, nodes: Nodes, kept: Mask | None) -> Indices:
 
 def _truncated(weights: csr_array) -> csr_array:
     """Drop the slight weights in place, and scale the others so that each row keeps its sum."""
-    lengths = np.diff(weights.indptr)
-    starts = weights.indptr[:-1][lengths > 0]
-    lengths = lengths[lengths > 0]
-    if not len(starts):
-        return weights
-    values = weights.data
-    sizes = abs(weights.data)
-    before = np.add.reduceat(values, starts)
-    values[sizes < _SLIGHT * np.maximum.reduceat(sizes, starts).repeat(lengths)] = 0
-    after = np.add.reduceat(values, starts)
-    values *= np.divide(before, after, out=np.ones_like(after), where=after != 0).repeat(lengths)
+    multigrid_loops(1).call(
+        "truncate_rows", weights.shape[0], record(*csr_arrays(weights)), _SLIGHT
+    )
     weights.eliminate_zeros()
     return weights
-
-
-def galerkin(matrix: csr_array, second: Reals, weights: csr_array, coarse: Nodes) -> csr_array:
-    """Return the owned rows of P^T X P for two X, as one complex matrix. Collective.
-
-    Args:
-        matrix: `(owned nodes, local nodes)`, the first X, which gives the real part.
-        second: The values of the other, in the same pattern.
-        weights: P, with the rows of all local nodes.
-        coarse: The nodes of the interpolation's columns.
-    """
-    nodes = weights.shape[0]
-    size = coarse.size
-    restriction = first_rows(weights, matrix.shape[0], size).T.tocsr()
-    parts = [part for factor in (restriction, matrix, weights) for part in csr_arrays(factor)]
-    work = (*np.zeros((2, nodes), np.int32), np.empty(nodes, complex), np.zeros(size, np.int32))
-    factors = record(*parts, second, *work, size)
-    done = np.zeros(1, np.int64)
-
-    # Room that is never touched takes no memory, so the first guess is generous.
-    starts = np.zeros(size + 1, np.int32)
-    columns = np.empty(0, np.int32)
-    values = np.empty(0, complex)
-    while done[0] < size and len(columns) < MOST_ENTRIES:
-        room = min(2 * max(matrix.nnz, len(columns)) + size, MOST_ENTRIES)
-        columns, values = (_grown(array, starts[done[0]], room) for array in (columns, values))
-        multigrid_loops(1).call("galerkin", factors, done, room, starts, columns, values)
-    entries = int(starts[-1]) if done[0] == size else MOST_ENTRIES + size
-    require_countable(coarse.comm, entries, "A coarse level's matrix")
-    for array in (columns, values):
-        array.resize(starts[-1], refcheck=False)
-    return coarse.assemble(csr_array((values, columns, starts), shape=(size, size)))
-
-
-def _grown(array: np.ndarray, used: int, room: int) -> np.ndarray:
-    larger = np.empty(room, array.dtype)
-    larger[:used] = array[:used]
-    return larger
-
-
-def galerkin_of(matrix: csr_array, weights: csr_array, coarse: Nodes) -> csr_array:
-    """Return the owned rows of P^T X P, for one real matrix X. Collective.
-
-    Args:
-        matrix: `(owned nodes, local nodes)`, X.
-        weights: `(local nodes, local coarse nodes)`, P.
-        coarse: The nodes of the interpolation's columns.
-    """
-    both = galerkin(matrix, matrix.data, weights, coarse)
-    return csr_array((both.data.real.copy(), both.indices, both.indptr), shape=both.shape)

@@ -15,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lodocp.arrays import Complexes, Numbers, Reals
-from lodocp.compilers.c_library import aligned
+from lodocp.buffers import aligned
 from lodocp.multigrid.block_system import Blocks
 from lodocp.multigrid.gauss_seidel import GaussSeidel
 from lodocp.multigrid.level import Level

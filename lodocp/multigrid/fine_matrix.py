@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lodocp.arrays import Complexes, Numbers, Reals
-from lodocp.loops import multigrid_loops, record
+from lodocp.loops import MOST_PARTS, multigrid_loops, record
 from lodocp.multigrid.block_system import BlockSystem, TargetLoads
 from lodocp.multigrid.level import FineLevel
 from lodocp.parallel import summed
@@ -69,11 +69,11 @@ class FineMatrix:
             scales: `(lanes,)`, factors that keep the residuals within single precision.
             out: `(local nodes, lanes)` in single precision, whose owned rows are overwritten.
         """
-        sums = np.empty((4, len(scales), 2))
+        sums = np.zeros((MOST_PARTS, 4, len(scales), 2))
         multigrid_loops(len(scales)).call(
             "residual", self._record, load, w, scales.repeat(2), out, sums
         )
-        energy, norm, integral, residual = summed(self.nodes.comm, sums)
+        energy, norm, integral, residual = summed(self.nodes.comm, sums.sum(axis=0))
         squares = self._three_norms(energy, norm)
         norms = np.sqrt(abs(squares))
         squares[1] -= integral[:, 1] ** 2 / self._volume
@@ -89,9 +89,10 @@ class FineMatrix:
             `(3, lanes, steps)`, the same on every rank.
         """
         lanes = steps[0].shape[1]
-        sums = np.zeros((len(steps), 2, lanes, 2))
+        sums = np.zeros((MOST_PARTS, len(steps), 2, lanes, 2))
         multigrid_loops(lanes).call("measure", self._record, len(steps), addresses(steps), sums)
-        return self._three_norms(*summed(self.nodes.comm, sums).transpose(1, 2, 0, 3))
+        sums = summed(self.nodes.comm, sums.sum(axis=0))
+        return self._three_norms(*sums.transpose(1, 2, 0, 3))
 
     def _three_norms(self, energy: Reals, norm: Reals) -> Reals:
         """Turn the two fields' sums `(..., 2)` into the squares of energy, state and control."""

@@ -5,6 +5,7 @@ from scipy.sparse import csr_array
 
 from lodocp.arrays import Indices, Mask, Numbers, Reals
 from lodocp.linalg.distributed import Nodes, diagonal_places, first_rows, values_in
+from lodocp.loops import csr_arrays, multigrid_loops, record
 
 # An entry of the auxiliary matrix below this share of its row's diagonal is rounding.
 _ROUNDING = 1e-14
@@ -132,12 +133,10 @@ class FineLevel(Level):
     def _between_free_nodes(self, values: Reals) -> csr_array:
         """Return a matrix's diagonal, and the links in it that join two free nodes."""
         owned = self.nodes.owned
-        nonzero = np.flatnonzero(values)
-        lengths = np.diff(nonzero.searchsorted(self.starts))
-        rows = np.arange(owned, dtype=np.int32).repeat(lengths)
-        columns = self.columns[nonzero]
-        is_link = abs(values[nonzero]) > _ROUNDING * values[self.diagonal][rows]
-        is_kept = (rows == columns) | (is_link & ~self.fixed[rows] & ~self.fixed[columns])
-        starts = rows[is_kept].searchsorted(np.arange(owned + 1)).astype(np.int32)
-        parts = (values[nonzero[is_kept]], columns[is_kept], starts)
-        return csr_array(parts, shape=(owned, self.nodes.size))
+        arrays = csr_arrays(self.matrix(values))
+        kept = [np.empty_like(array) for array in arrays]
+        given = (owned, record(*arrays), self.diagonal, self.fixed, _ROUNDING)
+        multigrid_loops(1).call("keep_free_links", *given, record(*kept))
+        for array in kept[1:]:
+            array.resize(kept[0][-1], refcheck=False)
+        return csr_array(tuple(kept[::-1]), shape=(owned, self.nodes.size))

@@ -10,10 +10,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lodocp.arrays import Reals
-from lodocp.linalg.distributed import GatheredNodes, Nodes, diagonal_places, first_rows
+from lodocp.linalg.distributed import GatheredNodes, Nodes, diagonal_places
 from lodocp.loops import LINK, record
 from lodocp.multigrid.block_system import Blocks
-from lodocp.multigrid.coarsening import double_interpolation, galerkin, galerkin_of, interpolation
+from lodocp.multigrid.coarsening import double_interpolation, interpolation
+from lodocp.multigrid.galerkin import Matrices, galerkin
 from lodocp.multigrid.level import FineLevel, Level
 
 # A level of at most this many nodes is solved by a dense inverse. A larger one may save a step, but
@@ -36,6 +37,8 @@ _LARGE = 0.005
 # That saves a coarsening, which costs as much as twenty steps, and may cost a step or two.
 _SMALLER = 3.0
 _LARGER = 5.0
+# `RUN` of loops/vectors.h.
+_RUN = 256
 
 
 class Interpolation:
@@ -46,7 +49,7 @@ class Interpolation:
         rows: The number of owned nodes.
 
     Attributes:
-        record: The owned rows in single precision, as `Interpolation` in loops/multigrid/cycle.h.
+        record: The owned rows in single precision, as `Interpolation` in loops/vectors.h.
     """
 
     def __init__(self, matrix: csr_array, rows: int) -> None:
@@ -54,7 +57,10 @@ class Interpolation:
         links = np.empty(matrix.nnz, LINK)
         links["column"] = matrix.indices
         links["value"] = matrix.data
-        self.record = record(rows, matrix.indptr.astype(np.int32), links)
+        firsts = matrix.indptr[:rows:_RUN]
+        columns = np.append(matrix.indices, matrix.shape[1]).astype(np.int32)
+        reach = np.column_stack([f.reduceat(columns, firsts) for f in (np.minimum, np.maximum)])
+        self.record = record(rows, matrix.shape[1], matrix.indptr.astype(np.int32), links, reach)
 
 
 class Levels:
@@ -91,14 +97,12 @@ class Levels:
             level = self.all[-1]
             P, coarse = _gathered_if_small(*coarsen(auxiliary, level.nodes))
             P = level.nodes.with_ghost_rows(P, coarse)
-            auxiliary = galerkin_of(auxiliary, P, coarse)
-            both = galerkin(level.matrix(masses[-1]), stiffnesses[-1], P, coarse)
-            self.all.append(Level(coarse, both))
-            masses.append(both.data.real.copy())
-            stiffnesses.append(both.data.imag.copy())
+            given = Matrices(level.matrix(masses[-1]), stiffnesses[-1], auxiliary)
+            mass, stiffness, auxiliary = galerkin(given, P, coarse)
+            self.all.append(Level(coarse, mass))
+            masses.append(mass.data)
+            stiffnesses.append(stiffness)
             self.interpolations.append(Interpolation(P, level.nodes.owned))
-            del both
-            auxiliary = first_rows(auxiliary, coarse.owned, coarse.size)
             coarsen = interpolation
         self._plain: tuple[list[Reals], list[Reals]] | None = (masses, stiffnesses)
         self._is_reused = False
@@ -138,7 +142,7 @@ class Levels:
     def projected(
         self, first: Reals, second: Reals, upwinds: bool = False
     ) -> tuple[list[Reals], list[Reals]]:
-        """Return the values of two fine matrices on every level, by one complex Galerkin product.
+        """Return the values of two fine matrices on every level, by one Galerkin product.
 
         Args:
             first: `(entries,)`, in the pattern of the fine level.
@@ -151,10 +155,11 @@ class Levels:
         for depth, level in enumerate(self.all):
             if depth:
                 P = self.interpolations[depth - 1].matrix
-                both = galerkin(self.all[depth - 1].matrix(first), second, P, level.nodes)
-                values = level.values_of(both)
-                first = values.real.copy()
-                second = values.imag.copy()
+                given = Matrices(self.all[depth - 1].matrix(first), second)
+                product, second, _ = galerkin(given, P, level.nodes)
+                first = level.values_of(product)
+                product.data = second
+                second = level.values_of(product)
             if upwinds:
                 first, second = level.upwinded(first, second)
             firsts.append(first)

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Reals
-from lodocp.compilers.c_library import aligned
+from lodocp.buffers import aligned
 from lodocp.loops import LANES, multigrid_loops
 from lodocp.memory import release_freed_memory
 from lodocp.multigrid.acceleration import FirstStep
@@ -124,6 +124,10 @@ class Multigrid:
             return None
         ((run, _),) = self._runs(system, rhs, x0, Stop(0))
         return run.trial()
+
+    def spare_vector(self, columns: int) -> Complexes:
+        """Return a `(local nodes, lanes)` vector for work, which the next solve overwrites."""
+        return self._workspace(1 if columns == 1 else LANES).load
 
     def error_factors(self, system: BlockSystem) -> ErrorFactors:
         """Return a system's error factors, after coarsening and testing if that is still to do."""

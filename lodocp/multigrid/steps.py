@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from lodocp.arrays import Complexes, Mask, Numbers, Reals
-from lodocp.compilers.c_library import aligned
+from lodocp.buffers import aligned
 from lodocp.multigrid.acceleration import Acceleration, Move
 from lodocp.multigrid.block_system import BlockSystem
 from lodocp.multigrid.cycle import Cycle, steady_cycle

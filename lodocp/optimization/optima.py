@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from lodocp.arrays import Complexes, Indices, Reals
+from lodocp.loops import record, sparse_loops
 from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import Multipliers, SolveOptions
 from lodocp.optimization.targets import SampledTargets
@@ -15,10 +16,12 @@ from lodocp.systems.solver import Failure
 
 
 def _write_scaled(values: Reals, factor: float, out: Reals) -> None:
-    """Set `out` to a multiple of `(rows, columns)` values, read in the order in which they lie."""
-    np.multiply(
-        values, factor, out=out, order="C" if values.strides[0] > values.strides[1] else "K"
-    )
+    """Set `out` to a multiple of some `(rows, columns)` values."""
+    if out.shape != values.shape or out.strides[0] != out.itemsize or not out.flags.aligned:
+        np.multiply(values, factor, out=out)
+        return
+    source, image = (record(x.ctypes.data, *(n // 8 for n in x.strides)) for x in (values, out))
+    sparse_loops().call("write_scaled", *values.shape, source, float(factor), image)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,3 +154,19 @@ class FieldOptima(Optima):
     def column(self, index: int) -> Self:
         """Return the optimum for one target."""
         return replace(super().column(index), values=self.values[:, [index]])
+
+    @cached_property
+    def _by_solver(self) -> Reals | None:
+        """`(2, columns)`, |u|^2 and |y - y_d|^2, if the linear solver has a quick way to both."""
+        options = self.options
+        if not options.is_proportional or options.observation is not self.model.fine.observation:
+            return None
+        factors = (1 / options.gamma, 1 / options.scale)
+        with self.model.working():
+            return self.model.solver.squared_misses(self.values, factors, self.targets.values)
+
+    def _distances(self) -> Reals:
+        return super()._distances() if self._by_solver is None else self._by_solver[1]
+
+    def _efforts(self) -> Reals:
+        return super()._efforts() if self._by_solver is None else self._by_solver[0]

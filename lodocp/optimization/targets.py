@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from operator import length_hint
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from lodocp.arrays import Reals
+from lodocp.buffers import aligned
 from lodocp.data.data_types import Field, ScalarField
 from lodocp.data.expressions import values_in
 from lodocp.data.loads import filled
@@ -73,30 +74,12 @@ class Targets:
     """
 
     def __init__(
-        self, targets: object, on: str, fine: FineProblem, observation: Operator, keeps_fields: bool
+        self, targets: Any, on: str, fine: FineProblem, observation: Operator, keeps_fields: bool
     ) -> None:
         self._hierarchy = fine.hierarchy
         self._equation = fine.equation
-        self._needed = fine.observation.rows
-        with collective(fine.comm):
-            if on not in ("fine", "coarse"):
-                raise ValueError(f"on must be 'fine' or 'coarse', not {on!r}.")
-            if on == "coarse":
-                nested(fine.hierarchy, "on='coarse'")
-            if on == "coarse" and fine.observation.columns:
-                raise ValueError("With sensors a target is their readings. Leave out on='coarse'.")
-            if (
-                is_ufl(targets)
-                or isinstance(targets, str | Mapping)
-                or not isinstance(targets, Iterable)
-            ):
-                raise TypeError(
-                    "targets must be a sequence of targets or an array (count, local dofs), not "
-                    f"{type(targets).__name__}. For a single target use solve."
-                )
-        stacked = targets if isinstance(targets, np.ndarray) and targets.ndim != 1 else None
+        stacked = stacked_targets(targets, on, fine)
         count = None if stacked is None or not stacked.ndim else len(stacked)
-        require_same(fine.comm, on=on, **{"The number of targets": count})
         copied = fine.hierarchy.node_count * (on == "fine" and not fine.observation.columns)
         self._bytes = 8 * copied, 16 * fine.hierarchy.node_count * keeps_fields
         length = fine.comm.allreduce(
@@ -114,10 +97,12 @@ class Targets:
             readings = observation.checked("targets", stacked)
             self._fine = fine.equation.relative(readings.T, observation.unit).T
         elif stacked is not None:
-            self._fine = self._from_fine(stacked)
+            with collective(fine.comm):
+                stacked = checked_rows(stacked, "fine", fine.halo)
+            self._fine = fine_values(stacked, fine)
         else:
             each: list[SampledTargets] = []
-            for name, target in _in_step(targets, fine.comm):
+            for name, target in in_step(targets, fine.comm):
                 each.append(SampledTargets.of(name, target, fine, observation))
                 if len(each) > length and not len(each) % 64:  # A generator does not tell its end.
                     self._require_room(0, len(each))
@@ -144,23 +129,10 @@ class Targets:
             values = self._equation.relative(values)
         return SampledTargets(values, self._unsampled[list(indices)])
 
-    def _from_fine(self, rows: Reals) -> Reals:
-        hierarchy = self._hierarchy
-        halo = self._hierarchy.halo
-        with collective(hierarchy.comm):
-            rows = _checked(rows, "fine", halo)
-            copies = np.empty((len(rows), halo.size))
-            needed = self._needed[: halo.owned]
-            x = hierarchy.points[: hierarchy.dimension, : halo.owned]
-            for index, (copy, row) in enumerate(zip(copies, rows[:, : halo.owned], strict=True)):
-                values = filled(f"targets[{index}]", row, needed, self._equation.absolute(0.0), x)
-                copy[: halo.owned] = self._equation.relative(values)
-        return halo.spread(copies.T).T
-
     def _from_coarse(self, rows: Reals) -> Reals:
         hierarchy = nested(self._hierarchy)
         with collective(hierarchy.comm):
-            rows = _checked(rows, "coarse", hierarchy.coarse_halo)
+            rows = checked_rows(rows, "coarse", hierarchy.coarse_halo)
         values = hierarchy.vertex_values(rows.T)
         for index in np.flatnonzero(~np.isfinite(values).all(axis=0)):
             points = hierarchy.coarse.points.T
@@ -175,7 +147,7 @@ class Targets:
         rows = []
         x = space.tabulate_dof_coordinates().T
         kinds = "a number, a callable, a Function of coarse_function_space or its values"
-        for name, target in _in_step(targets, halo.comm):
+        for name, target in in_step(targets, halo.comm):
             with collective(halo.comm):
                 if (own := values_in(space, target)) is not None:
                     target = own
@@ -183,7 +155,7 @@ class Targets:
                     target = target(x.copy()) if x.size else 0
                 values = real_array(f"With on='coarse', {name}", target, kinds)
                 row = (
-                    _checked(values[None], "coarse", halo)[0, : halo.owned]
+                    checked_rows(values[None], "coarse", halo)[0, : halo.owned]
                     if values.ndim
                     else values
                 )
@@ -191,7 +163,51 @@ class Targets:
         return np.reshape(rows, (len(rows), halo.owned))
 
 
-def _in_step(targets: Iterable[ScalarField], comm: MPI.Comm) -> Iterator[tuple[str, ScalarField]]:
+def stacked_targets(targets: Any, on: str, fine: FineProblem) -> Reals | None:
+    """Check that some targets are a batch, and return them if they are one array. Collective."""
+    with collective(fine.comm):
+        if on not in ("fine", "coarse"):
+            raise ValueError(f"on must be 'fine' or 'coarse', not {on!r}.")
+        if on == "coarse":
+            nested(fine.hierarchy, "on='coarse'")
+        if on == "coarse" and fine.observation.columns:
+            raise ValueError("With sensors a target is their readings. Leave out on='coarse'.")
+        if (
+            is_ufl(targets)
+            or isinstance(targets, str | Mapping)
+            or not isinstance(targets, Iterable)
+        ):
+            raise TypeError(
+                "targets must be a sequence of targets or an array (count, local dofs), not "
+                f"{type(targets).__name__}. For a single target use solve."
+            )
+    stacked = targets if isinstance(targets, np.ndarray) and targets.ndim != 1 else None
+    count = None if stacked is None or not stacked.ndim else len(stacked)
+    require_same(fine.comm, on=on, **{"The number of targets": count})
+    return stacked
+
+
+def fine_values(rows: Reals, fine: FineProblem, first: int = 0) -> Reals:
+    """Return `(count, local dofs)` consistent, relative copies of some targets. Collective.
+
+    Args:
+        rows: The user's nodal values, as `checked_rows` returns them.
+        fine: The problem.
+        first: The number of the first target, for messages.
+    """
+    halo = fine.halo
+    equation = fine.equation
+    with collective(fine.comm):
+        copies = aligned((len(rows), halo.size), float, is_zero=False)
+        needed = fine.observation.rows[: halo.owned]
+        x = fine.hierarchy.points[: fine.hierarchy.dimension, : halo.owned]
+        for index, (copy, row) in enumerate(zip(copies, rows[:, : halo.owned], strict=True), first):
+            values = filled(f"targets[{index}]", row, needed, equation.absolute(0.0), x)
+            copy[: halo.owned] = equation.relative(values)
+    return halo.spread(copies.T).T
+
+
+def in_step(targets: Iterable[ScalarField], comm: MPI.Comm) -> Iterator[tuple[str, ScalarField]]:
     """Yield each target with its name, on all ranks together. Collective.
 
     The next is drawn only when the last has been used, since a generator may refill one array.
@@ -213,7 +229,8 @@ def _in_step(targets: Iterable[ScalarField], comm: MPI.Comm) -> Iterator[tuple[s
         index += 1
 
 
-def _checked(rows: Reals, on: str, halo: Halo) -> Reals:
+def checked_rows(rows: Reals, on: str, halo: Halo) -> Reals:
+    """Return an array of nodal values as floats, if it has a row for each target."""
     rows = real_array("targets", rows, "an array of real numbers")
     if rows.ndim != 2 or rows.shape[1] not in (halo.size, halo.owned):
         raise ValueError(

@@ -13,6 +13,7 @@ import ufl
 
 from lodocp.arrays import Mask, Reals
 from lodocp.assembly.by_block import assemble_by_cell
+from lodocp.assembly.by_terms import assemble_linear, assemble_mass
 from lodocp.assembly.cell_matrices import CellMatrices, Diagonal, UnsymmetricMatrices
 from lodocp.data.coefficient import Samples
 from lodocp.data.columns import Columns
@@ -92,7 +93,7 @@ class Forms:
         self.inflow = None if data.flux is None else walls.integral("flux", data.flux, test)
 
         self.mass = self._present * trial * test * self._dx(degree=self._mass_degree)
-        self._matrices = {id(self.mass): assemble_by_cell(self.mass, hierarchy).shared()}
+        self._matrices = {id(self.mass): assemble_mass(self.mass, hierarchy)}
         self.observed = data.observation_columns or self._mass_over(data.observed_cells)
         self.controlled = data.control_columns or self._mass_over(data.controlled_cells)
         if data.observed_facets is not None:
@@ -103,6 +104,9 @@ class Forms:
         own_form = data.own_form
         self.is_symmetric = data.velocity is None and (own_form is None or own_form.is_symmetric)
         self.operator, self.energy = self._operator_and_energy(data)
+        is_linear = data.own_form is data.velocity is data.active is None
+        if is_linear and not (data.samples.degree or (data.reaction and data.reaction.degree)):
+            self._matrices[id(self.operator)] = assemble_linear(self.operator, hierarchy)
         self.stiffness = self.operator
         self.scale = 1.0
         if data.controlled_wall is not None:

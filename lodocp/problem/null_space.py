@@ -49,7 +49,6 @@ class NullSpace:
         self, stiffness: CellMatrices, mass: CellMatrices, fixed: Mask, active: Mask | None
     ) -> None:
         hierarchy = stiffness.hierarchy
-        diagonal = stiffness.row_sizes()
         self._comm = hierarchy.comm
         nodes = hierarchy.nodes
         size = hierarchy.halo.size
@@ -66,6 +65,7 @@ class NullSpace:
         self.soft_constraints: Diagonal | None = None
         if not self.dimension:
             return
+        diagonal = stiffness.row_sizes()
         self._lumped = mass @ np.ones((size, 1))
         self.volumes = self.totals(self._lumped)
 

@@ -187,7 +187,7 @@ class OnFacets(Operator):
         self._hierarchy = hierarchy
         self.weights = hierarchy.halo.assemble(mass @ np.ones((hierarchy.halo.size, 1)))
         self.rows = self.weights[:, 0] > 0
-        self.measure = hierarchy.comm.allreduce(float(mass.entries.sum()))
+        self.measure = hierarchy.comm.allreduce(float(self.weights[: hierarchy.halo.owned].sum()))
 
     def sample(
         self, name: str, field: Field, origin: float = 0.0, absent: float | None = None

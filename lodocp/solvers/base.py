@@ -31,6 +31,7 @@ from lodocp.solvers.in_time import CallInTime
 from lodocp.solvers.request import Constraints, Pair, Request, Total, checked_rtol
 from lodocp.solvers.solution import Solution, optimum_of
 from lodocp.solvers.solutions import Solutions
+from lodocp.solvers.streamed_solutions import StreamedSolutions
 from lodocp.solvers.transient_solution import TransientSolution
 from lodocp.systems.in_time.solver import SolverInTime
 from lodocp.systems.space import Space
@@ -290,6 +291,7 @@ class Solver:
         total: Total | None = None,
         constraints: Constraints | None = None,
         noise: Field | None = None,
+        out: tuple[Reals | None, Reals | None] | None = None,
     ) -> Solutions:
         """Return the solutions for many targets, far faster than one by one.
 
@@ -309,10 +311,13 @@ class Solver:
             total: Limits on the sum or the integral of u.
             constraints: Linear constraints on the rates.
             noise: The standard deviation of each sensor.
+            out: `(states, controls)`, two arrays `(count, local dofs)` to write the nodal values
+                into; one may be None. Nothing of fine size is then kept for a target. An item of
+                the result is solved again when it is read.
 
         Raises:
-            MemoryError: If the targets and their solutions cannot fit, before any is solved. Each
-                takes 24 bytes for a fine node.
+            MemoryError: If the targets and their solutions cannot fit, before any is solved.
+                Without `out`, each takes 24 bytes for a fine node.
 
         Example:
             >>> import lodocp
@@ -338,6 +343,10 @@ class Solver:
         with self._model.working():
             options = self._solve_options(request)
             decoupled = self._needs_decoupled(options)
+            require_same(self._model.fine.comm, out=None if out is None else "given")
+            if out is not None:
+                model = self._model_for(options.rtol, decoupled)
+                return StreamedSolutions(model, options, targets, on, out)
             is_lazy = on == "coarse" and options.is_linear and not options.named
             keeps_fields = not (is_lazy or self._model.is_finite_rank)
             checked = Targets(targets, on, self._model.fine, options.observation, keeps_fields)

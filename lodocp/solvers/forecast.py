@@ -181,7 +181,7 @@ def _has_many_eigenfunctions(fine: FineProblem) -> bool:
     lattice = fine.hierarchy.lattice
     at_corners = hierarchy.summed_at_nodes(fine.energy.diagonal())[hierarchy.cell_dofs[::37]]
     jumps = at_corners.max(axis=1) > _JUMP * at_corners.min(axis=1)
-    entries = fine.energy.entries[::37]
+    entries = fine.energy.of_blocks(slice(None, None, 37))
     is_link = lattice.rows != lattice.columns
     flat = np.maximum(entries[:, is_link], 0).sum(axis=1) > entries[:, ~is_link].sum(axis=1) / 2
     counts = fine.comm.allreduce(np.array([[x.sum(), x.size] for x in (jumps, flat)]))

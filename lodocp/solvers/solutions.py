@@ -2,7 +2,7 @@
 
 import operator
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import NoReturn, overload
 
@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.io.results.writer import Result, write_series
+from lodocp.io.results.writer import write_series
 from lodocp.loops import LANES
 from lodocp.memory import require_batch_memory
 from lodocp.optimization.coarse_costs import CoarseCosts
@@ -20,6 +20,7 @@ from lodocp.optimization.model import Model
 from lodocp.optimization.online import find_optima
 from lodocp.optimization.optima import Optima
 from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.streamed_targets import StreamedTargets
 from lodocp.optimization.targets import Targets
 from lodocp.solvers.solution import Solution, result_of
 
@@ -32,7 +33,11 @@ class Solutions(Sequence[Solution]):
     """
 
     def __init__(
-        self, model: Model, options: SolveOptions, targets: Targets, shortcut: CoarseCosts | None
+        self,
+        model: Model,
+        options: SolveOptions,
+        targets: Targets | StreamedTargets,
+        shortcut: CoarseCosts | None,
     ) -> None:
         self._model = model
         self._options = options
@@ -41,14 +46,17 @@ class Solutions(Sequence[Solution]):
         self._width = LANES if options.is_linear else 1
         self._starts = range(0, targets.count, self._width)
         self._items: dict[int, Solution] = {}
+        self._chunks: dict[int, Optima] = {}
+        self._solve_all()
+
+    def _solve_all(self) -> None:
+        options = self._options
         # The fields of coarse targets would take far more memory than they do, so they can wait.
-        waits = targets.coarse is not None and options.is_linear and not options.named
-        self._chunks = (
-            {} if waits else {start: self._solve(self._run(start)) for start in self._starts}
-        )
+        if self._targets.coarse is None or options.named or not options.is_linear:
+            self._chunks = {start: self._solve(self._run(start)) for start in self._starts}
         if options.has_default_gamma and self._chunks:
             warn_if_idle(self._chunks[0])
-        if model.fine.comm.size > 1:  # Take the sums now, so that one rank alone may print them.
+        if self._model.fine.comm.size > 1:  # Take the sums now, so that one rank may print them.
             _ = self.costs, self.rates, self.readings
 
     def _run(self, start: int) -> Sequence[int]:
@@ -82,10 +90,14 @@ class Solutions(Sequence[Solution]):
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"There is no solution {index}: there are {len(self)}.")
         index %= len(self)
-        if index not in self._items:
-            column = index % self._width
-            self._items[index] = Solution(self._chunk(index - column).column(column))
-        return self._items[index]
+        return self._items.setdefault(index, self._item(index))
+
+    def _item(self, index: int) -> Solution:
+        """Return one solution, without keeping it."""
+        if index in self._items:
+            return self._items[index]
+        column = index % self._width
+        return Solution(self._chunk(index - column).column(column))
 
     @cached_property
     def costs(self) -> Reals:
@@ -125,29 +137,36 @@ class Solutions(Sequence[Solution]):
         """The controls' nodal values, `(count, local dofs)`."""
         return self._rows(lambda optima, out: optima.controls(out))
 
-    def _at_points(self, values: Callable[[Optima], Reals], count: int) -> Reals:
-        return np.vstack([np.empty((0, count)), *(values(self._chunk(s)).T for s in self._starts)])
+    def _at_points(self, parts: Iterable[Reals], count: int) -> Reals:
+        return np.vstack([np.empty((0, count)), *(part.T for part in parts)])
+
+    def _rates_in(self, parts: Iterable[Reals]) -> Reals | None:
+        """Return the rates, given `control_values` of all optima. Only actuators read those."""
+        columns = self._model.fine.control.columns
+        return None if columns is None else self._at_points(parts, len(columns))
+
+    def _readings_in(self, parts: Iterable[Reals]) -> Reals | None:
+        """Return the readings, given `observed` of all optima. Only sensors read those."""
+        fine = self._model.fine
+        if (sensors := fine.observation.columns) is None:
+            return None
+        relative = self._at_points(parts, len(sensors))
+        return fine.equation.absolute(relative.T, fine.observation.unit).T
 
     @cached_property
     def rates(self) -> Reals | None:
         """The rates of the actuators, `(count, actuators)`; None for a distributed control."""
-        if (columns := self._model.fine.control.columns) is None:
-            return None
-        return self._at_points(lambda optima: optima.control_values(), len(columns))
+        return self._rates_in(self._chunk(start).control_values() for start in self._starts)
 
     @cached_property
     def readings(self) -> Reals | None:
         """The readings of the sensors, `(count, sensors)`; None without sensors."""
-        fine = self._model.fine
-        if (sensors := fine.observation.columns) is None:
-            return None
-        relative = self._at_points(lambda optima: optima.observed(), len(sensors))
-        return fine.equation.absolute(relative.T, fine.observation.unit).T
+        return self._readings_in(self._chunk(start).observed() for start in self._starts)
 
     @cached_property
     def error_estimates(self) -> Reals:
         """Each solution's `error_estimate`, `(count,)`."""
-        return np.array([solution.error_estimate for solution in self])
+        return np.array([self._item(index).error_estimate for index in range(len(self))])
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write all to one series, which ParaView steps through as times 0, 1, ... Collective.
@@ -155,12 +174,8 @@ class Solutions(Sequence[Solution]):
         Args:
             path: Ends in `.xdmf`. The arrays go to a `.h5` file of the same name.
         """
-
-        def result(index: int) -> Result:  # It is not kept, so that only one is in memory.
-            column = index % self._width
-            return result_of(Solution(self._chunk(index - column).column(column)))
-
-        write_series(self._model.fine, map(result, range(len(self))), len(self), path)
+        results = (result_of(self._item(index)) for index in range(len(self)))
+        write_series(self._model.fine, results, len(self), path)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(

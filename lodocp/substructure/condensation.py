@@ -15,6 +15,7 @@ from lodocp.progress import shown
 from lodocp.substructure.decomposition import CellShape, Decomposition
 from lodocp.substructure.patches import singular
 from lodocp.systems.system import System
+from lodocp.threads import in_threads_if_long
 
 
 def interior_solver(shape: CellShape, factors: Blocks) -> InteriorSolver:
@@ -69,8 +70,9 @@ class CondensedSystem:
         self.positions = decomposition.positions if only is None else np.flatnonzero(only)
         runs = decomposition.runs(self.positions, decomposition.skeleton.shape[1])
         with collective(self.fine.comm):
-            for run in shown(self.fine.comm, runs, "condensing"):
-                self._condense(run)
+            given = ((run, self._entries(run)) for run in shown(self.fine.comm, runs, "condensing"))
+            for cells, schur in in_threads_if_long(lambda pair: self._condense(*pair), given):
+                self.schur.update(cells, schur)
 
     def _interiors(self, run: Indices) -> InteriorSolver:
         shape = self.decomposition.shape(run[0])
@@ -78,11 +80,14 @@ class CondensedSystem:
             self._solvers[shape] = interior_solver(shape, self._factors)
         return self._solvers[shape]
 
-    def _condense(self, run: Indices) -> None:
-        entries = self.system.combine(
+    def _entries(self, run: Indices) -> Numbers:
+        return self.system.combine(
             abs(term.weight) * self.decomposition.entries(term.matrices, run)
             for term in self.system.terms
         )
+
+    def _condense(self, run: Indices, entries: Numbers) -> tuple[Indices, Numbers]:
+        """Factor the interiors of some cells, and return their numbers and Schur complements."""
         interiors = self._interiors(run)
         cells = self._graph.owned[run]
         factor_interiors(interiors, self._graph, cells, entries)
@@ -90,7 +95,7 @@ class CondensedSystem:
         values, load = np.zeros((2, len(cells), interiors.size, boundary), entries.dtype)
         values[:, :boundary] = np.eye(boundary)
         reactions = interiors.solve_stacked(cells, values, load)
-        self.schur.update(cells, interiors.dense(entries, -1, -1) - reactions)
+        return cells, interiors.dense(entries, -1, -1) - reactions
 
     def solve_stacked(self, run: Indices, values: Numbers, load: Numbers) -> Numbers:
         """Solve in the interiors of some owned cells of one shape, and return the reactions.

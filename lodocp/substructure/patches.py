@@ -9,11 +9,12 @@ from collections.abc import Iterator
 
 import numpy as np
 import numpy.typing as npt
-from scipy.linalg import lapack
 
 from lodocp.arrays import Indices, Mask, Numbers, Reals
+from lodocp.compilers.c_library import address
 from lodocp.linalg.blocks import BlockOperator, Blocks
 from lodocp.linalg.ragged import Ragged
+from lodocp.loops import dense_loops, int64
 from lodocp.meshes.geometry import format_point
 from lodocp.substructure.decomposition import CellKeys
 
@@ -109,25 +110,21 @@ def principal_blocks(
         yield codes[mine] % span, matrix
 
 
-def definite_inverse(matrix: Reals, point: Reals) -> Reals:
-    """Return the inverse of a local problem's positive definite matrix, by Cholesky.
+def invert_definite(matrices: list[Reals], points: Reals) -> None:
+    """Replace the positive definite matrices of some local problems by their inverses.
 
     Args:
-        matrix: `(n, n)`, overwritten.
-        point: Where the problem is, for the message.
+        matrices: Each is `(n, n)` and contiguous.
+        points: `(matrices, dimension)`, where the problems are, for the message.
 
     Raises:
-        ValueError: If it is singular to working precision.
+        ValueError: If one is singular to working precision.
     """
-    if not len(matrix):
-        return matrix
-    factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
-    if failed:
-        raise singular(point)
-    triangle = lapack.dpotri(factor, overwrite_c=True)[0]
-    inverse = triangle + triangle.T
-    inverse.flat[:: len(matrix) + 1] = triangle.diagonal()
-    return inverse
+    failures = np.zeros(len(matrices), np.intc)
+    addresses, sizes = (int64(np.array([f(x) for x in matrices])) for f in (address, len))
+    dense_loops().call("invert_definite", len(matrices), addresses, sizes, failures)
+    if failures.any():
+        raise singular(points[failures.nonzero()[0][0]])
 
 
 def singular(point: Reals) -> ValueError:

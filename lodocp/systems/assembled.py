@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from lodocp.arrays import Complexes, Numbers, Reals
-from lodocp.assembly.by_block import assemble_by_cell
+from lodocp.assembly.by_terms import assemble_linear
 from lodocp.assembly.cell_matrices import Assembler, CellMatrices, Diagonal
 from lodocp.linalg.distributed import Nodes
 from lodocp.memory import require_memory
@@ -172,7 +172,7 @@ class AssembledProblem:
         stiffness = self.values(fine.energy)
         if not (fine.reaction or fine.own_form) and self._coarsens_well(stiffness):
             return stiffness
-        values = self.values(assemble_by_cell(fine.forms.auxiliary(), fine.hierarchy, _FOLD_ZEROS))
+        values = self.values(assemble_linear(fine.forms.auxiliary(), fine.hierarchy, _FOLD_ZEROS))
         if not fine.own_form:
             return values
         values = values + self.values(Diagonal(fine.own_form.wall_weights, fine.hierarchy))

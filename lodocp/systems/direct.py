@@ -84,7 +84,7 @@ class FineSpace(Space):
             matrix = scipy.sparse.csr_array(share.to_scipy(ghosted=True), copy=True)
             matrix.resize(size, size)
         else:
-            matrix = Assembler.of(self.fine.hierarchy)(block.matrices)
+            matrix = Assembler.of(self.fine.hierarchy)(block.matrices).copy()
             matrix.eliminate_zeros()
         matrix.data[fixed[matrix.indices] | fixed.repeat(np.diff(matrix.indptr))] = 0
         if block.inactive is not None:

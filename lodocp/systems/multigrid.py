@@ -8,8 +8,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lodocp.arrays import Complexes, Reals
+from lodocp.loops import LANES
 from lodocp.multigrid.acceleration import FirstStep
 from lodocp.multigrid.block_system import BlockSystem
+from lodocp.multigrid.costs import squared_misses
 from lodocp.multigrid.levels import Levels
 from lodocp.multigrid.run import MOST_STEPS
 from lodocp.multigrid.solver import FirstIterates, Loads, Multigrid, Predictor, Result
@@ -200,6 +202,18 @@ class MultigridSolver(LinearSolver):
         sizes = stop.sizes(Products(result.w[: self.fine.halo.size]))
         errors = np.nan_to_num(stop.final_errors(result.distances, sizes), nan=np.inf)
         return np.where(is_met, result.error_bounds, errors)
+
+    def squared_misses(
+        self, w: Complexes, factors: tuple[float, float], targets: Reals
+    ) -> Reals | None:
+        """Take the norms with the cycle's own matrices, unless those have been released."""
+        fine = self.fine
+        if "multigrid" not in vars(self._set_up) or fine.observation.columns or w.shape[1] > LANES:
+            return None
+        values = self.assembled.values
+        masses = (values(fine.control.matrices), values(fine.observation.matrices))
+        room = self._set_up.multigrid.spare_vector(w.shape[1])
+        return squared_misses(self.assembled.top, masses, w, factors, targets, room)
 
     def _best(self, system: System, rhs: Complexes, w: Complexes) -> Complexes:
         if not self._cycle_serves(system):

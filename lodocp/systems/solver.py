@@ -130,6 +130,18 @@ class LinearSolver(ABC):
         """
         return True
 
+    def squared_misses(
+        self, w: Complexes, factors: tuple[float, float], targets: Reals
+    ) -> Reals | None:
+        """Return `(2, columns)`, |u|^2 and |y - y_d|^2; None unless assembled matrices are at hand.
+
+        Args:
+            w: `(local dofs, columns)`, the values of p + i s y.
+            factors: The numbers that take p to u, and s y to y.
+            targets: `(rows, columns)`, the y_d.
+        """
+        return None
+
     def energy_error(self, system: System, rhs: Complexes, w: Complexes) -> float:
         """Return the relative energy error of one iterate, as far as this solver can see it.
 

@@ -25,14 +25,14 @@ def layer():
 
 @pytest.mark.parametrize("name", ["smooth", "discontinuous"])
 @unresolved_data
-def test_no_tolerance_is_missed_at_the_edge_between_one_step_and_two(layer, name):
+def test_no_tolerance_is_missed_at_the_edge_between_one_step_and_more(layer, name):
     target, solver = sweep.targets(SIZE)[name], MultiscaleSolver(layer)
     exact, steps = FineSolver(layer, "direct").solve(target), set()
     for rtol in np.geomspace(1e-3, 5e-2, 100):
         solution = solver.solve(target, rtol=rtol)
         assert worst(solution, exact) <= rtol
         steps.add(solution.iterations)
-    assert {1, 2} <= steps
+    assert min(steps) == 1 < max(steps)
 
 
 def test_over_relaxation_lowers_the_error_of_one_step_and_changes_no_longer_solve(

@@ -6,6 +6,7 @@
 #pragma once
 #include <stdint.h>
 #include <string.h>
+#include "../threads.h"
 
 #define INLINE static inline __attribute__((always_inline))
 

@@ -141,23 +141,43 @@ static void add_complex_product(Block b, int64_t is_transposed, const double *x,
     }
 }
 
-/* Add the operator's product with x to y. `work` holds 4 * longest * width doubles. */
+INLINE Block block_of(const Operator *op, int64_t k) {
+    return (Block){op->blocks[k], list_of(&op->outs, k), list_of(&op->ins, k),
+                   length_of(&op->outs, k), length_of(&op->ins, k)};
+}
+
+/* Threads share the products with several columns, and add the results in the order of the blocks. */
+static void add_wide_products(const Operator *op, int64_t width, const double *x, double *y,
+                              double *work) {
+    int64_t room = op->longest * width;
+    int teams = team_size(part_count(op->count, room));
+#pragma omp parallel for ordered schedule(dynamic) num_threads(teams)
+    for (int64_t k = 0; k < op->count; k++) {
+        Block b = block_of(op, k);
+        double *u = work + thread_number() * 4 * room, *v = u + room;
+        if (b.m == 0 || b.n == 0) continue;
+        gather(x, b.ins, b.n, width, u);
+        multiply(b.values, op->is_transposed, b.m, b.n, op->parts, width, u, v);
+#pragma omp ordered
+        scatter(v, b.outs, b.m, width, y);
+    }
+}
+
+/* Add the operator's product with x to y. `work` is (threads, 4 * longest * width). */
 void add_block_products(const Operator *op, int64_t width, const double *x, double *y,
                         double *work) {
+    if (width > 2) {
+        add_wide_products(op, width, x, y, work);
+        return;
+    }
     int64_t room = op->longest * width;
     Pairs pairs = {work, work + room, work + 2 * room, work + 3 * room};
-    for (int64_t k = 0; k < op->count; k++) {
-        Block b = {op->blocks[k], list_of(&op->outs, k), list_of(&op->ins, k),
-                   length_of(&op->outs, k), length_of(&op->ins, k)};
-        if (b.m == 0 || b.n == 0 || width == 0) continue;
-        if (width > 2) {
-            gather(x, b.ins, b.n, width, pairs.u);
-            multiply(b.values, op->is_transposed, b.m, b.n, op->parts, width, pairs.u, pairs.v);
-            scatter(pairs.v, b.outs, b.m, width, y);
-        } else if (op->parts == 1) {
+    for (int64_t k = 0; k < op->count && width; k++) {
+        Block b = block_of(op, k);
+        if (b.m == 0 || b.n == 0) continue;
+        if (op->parts == 1)
             add_real_product(b, op->is_transposed, width, x, y, pairs);
-        } else {
+        else
             add_complex_product(b, op->is_transposed, x, y, pairs);
-        }
     }
 }

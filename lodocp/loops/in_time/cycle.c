@@ -25,9 +25,6 @@ typedef struct {
     Chunk *work;     /* Room for 7 * count. */
 } Sweeps;
 
-/* The rows of the interpolation from the level below, as levels.py lays them out. */
-typedef struct { int64_t rows; Links weights; } Interpolation;
-
 /* Set rest = b - (a row of a triangle times x). A null b is zero. */
 static void subtract_row(const Sweeps *level, const Triangle *triangle, int64_t row, const Chunk *b,
                          const Chunk *x, Chunk *rest) {
@@ -162,33 +159,51 @@ void sweep_backward(const Sweeps *level, const Chunk *b, Chunk *x) {
     }
 }
 
-INLINE void scatter(const Links *weights, int64_t row, int64_t size, const Chunk *x, Chunk *coarse) {
-    for (int64_t e = weights->starts[row]; e < weights->starts[row + 1]; e++) {
-        Link weight = weights->links[e];
+/* Add one row of P, times x, to the rows of `coarse` that a thread owns. */
+INLINE void scatter(const Interpolation *P, int64_t row, Part own, int64_t size, const Chunk *x,
+                    Chunk *coarse) {
+    for (int64_t e = P->starts[row]; e < P->starts[row + 1]; e++) {
+        Link weight = P->links[e];
+        if (!has(own, weight.column)) continue;
         Chunk *out = coarse + weight.column * size;
         for (int64_t k = 0; k < size; k += 2) EACH(i, 2) out[k + i] += weight.value * x[k + i];
     }
 }
 
-/* Add the restricted residual of a forward sweep to `coarse`. Only the upper triangle leaves one. */
-void restrict_residual(const Sweeps *level, const Interpolation *P, const Chunk *x, Chunk *coarse) {
-    FLUSH_SUBNORMALS;
-    for (int64_t row = 0; row < level->rows; row++) {
-        subtract_row(level, &level->upper, row, NULL, x, level->work);
-        scatter(&P->weights, row, 2 * level->count, level->work, coarse);
+/* Add the restricted residual of a forward sweep to `coarse`. Only the upper triangle leaves one.
+ * `work` is (threads, 4 * count). */
+void restrict_residual(const Sweeps *given, const Interpolation *P, const Chunk *x, Chunk *coarse,
+                       Chunk *work) {
+    int64_t teams = team_size(part_count(P->rows, given->count));
+    EACH_PART(own, P->columns, teams) {
+        FLUSH_SUBNORMALS;
+        Sweeps level = *given;
+        level.work = work + thread_number() * 4 * level.count;
+        EACH_ROW_THAT_REACHES(row, *P, own) {
+            subtract_row(&level, &level.upper, row, NULL, x, level.work);
+            scatter(P, row, own, 2 * level.count, level.work, coarse);
+        }
     }
 }
 
 /* Add P^T x to `coarse`. */
 void add_restriction(const Interpolation *P, int64_t count, const Chunk *x, Chunk *coarse) {
-    FLUSH_SUBNORMALS;
-    for (int64_t row = 0; row < P->rows; row++)
-        scatter(&P->weights, row, 2 * count, x + row * 2 * count, coarse);
+    int64_t teams = team_size(part_count(P->rows, count));
+    EACH_PART(own, P->columns, teams) {
+        FLUSH_SUBNORMALS;
+        EACH_ROW_THAT_REACHES(row, *P, own) scatter(P, row, own, 2 * count, x + row * 2 * count, coarse);
+    }
 }
 
 /* Add P times `coarse` to x. */
 void add_correction(const Interpolation *P, int64_t count, const Chunk *coarse, Chunk *x) {
-    FLUSH_SUBNORMALS;
-    for (int64_t row = 0; row < P->rows; row++, x += 2 * count)
-        add_row(x, x, 1, &P->weights, row, (Operand){coarse, 2 * count, 2 * count, NULL});
+    int64_t parts = part_count(P->rows, count);
+    Links weights = {P->starts, P->links};
+    EACH_PART(part, P->rows, parts) {
+        FLUSH_SUBNORMALS;
+        for (int64_t row = part.first; row < part.end; row++) {
+            Chunk *own = x + row * 2 * count;
+            add_row(own, own, 1, &weights, row, (Operand){coarse, 2 * count, 2 * count, NULL});
+        }
+    }
 }

@@ -19,7 +19,7 @@ typedef struct {
     Quad *is_step;   /* 1, or 0 in the lanes beyond the last step. */
     int64_t last;    /* Where the last step is in a history. */
     float *inactive; /* For each local node; null for 1. */
-    Quad *work;      /* Room for 12 histories of one field, with 2 quads before and after each. */
+    Quad *work;      /* Null. A thread's copy has room for 12 histories, with 2 quads around each. */
 } Matrix;
 
 /* The right-hand sides. Any of the three histories may be null. */
@@ -131,58 +131,79 @@ static void subtract_images(const Matrix *m, int64_t row, const double *w, Quad 
     *total = sums;
 }
 
-/* Set `out` to the scaled residual of w, in single precision. A null w is zero.
+/* Return a copy of the matrix that works in this thread's share of some room. */
+INLINE Matrix with_work(const Matrix *given, Quad *work) {
+    Matrix m = *given;
+    m.work = work + thread_number() * 12 * (m.width / 4 + 4);
+    return m;
+}
+
+/* Set `out` to the scaled residual of w, in single precision. A null w is zero. For each part,
  * `measures` gets the four `Sums`, and the square of the residual's Euclidean norm. */
-void residual(const Matrix *m, const Loads *loads, const double *w, double scale, NarrowQuad *out,
-              double *measures) {
-    FLUSH_SUBNORMALS;
-    int64_t count = m->width / 4;
-    Quad *b_p = room(m, 0), *b_y = room(m, 1), squares = {0};
-    Sums sums = {0};
-    for (int64_t row = 0; row < m->rows; row++, out += 2 * count) {
-        form_loads(m, loads, row, b_p, b_y);
-        if (w) subtract_images(m, row, w, b_p, b_y, &sums);
-        double factor = m->fixed[row] ? 0 : scale;
-        for (int64_t k = 0; k < count; k++) {
-            Quad first = factor * b_p[k], second = factor * b_y[k];
-            squares += first * first + second * second;
-            out[k] = four_narrowed(first), out[count + k] = four_narrowed(second);
-        }
-    }
-    Quad all[] = {sums.energy, sums.state, sums.control, sums.integral, squares};
-    EACH(i, 5) measures[i] = total(all[i]);
-}
-
-/* Add to `sums` the products of the last of some steps with each of them, in the three norms. */
-void measure(const Matrix *m, int64_t number, float *const *steps, Sums *sums) {
-    FLUSH_SUBNORMALS;
-    int64_t width = m->width, count = width / 4;
-    double weight = m->adjoint_weight;
-    Quad *ep = room(m, 2), *cp = room(m, 3), *ey = room(m, 4), *my = room(m, 5);
-    for (int64_t row = 0; row < m->rows; row++) {
-        multiply_step_twice(m, row, steps[number - 1], m->energy, ep, m->c, cp);
-        multiply_step_twice(m, row, steps[number - 1] + width, m->energy, ey, m->mass, my);
-        for (int64_t j = 0; j < number; j++) {
-            const float *step = steps[j] + 2 * row * width;
-            Sums own = sums[j];
+void residual(const Matrix *given, const Loads *loads, const double *w, double scale, NarrowQuad *out,
+              double *measures, Quad *work) {
+    int64_t count = given->width / 4, parts = part_count(given->rows, count);
+    EACH_PART(part, given->rows, parts) {
+        FLUSH_SUBNORMALS;
+        Matrix m = with_work(given, work);
+        Quad *b_p = room(&m, 0), *b_y = room(&m, 1), squares = {0};
+        Sums sums = {0};
+        for (int64_t row = part.first; row < part.end; row++) {
+            form_loads(&m, loads, row, b_p, b_y);
+            if (w) subtract_images(&m, row, w, b_p, b_y, &sums);
+            double factor = m.fixed[row] ? 0 : scale;
+            NarrowQuad *own = out + 2 * row * count;
             for (int64_t k = 0; k < count; k++) {
-                Quad p = m->share[k] * four_widened(step + 4 * k);
-                Quad y = m->share[k] * four_widened(step + width + 4 * k);
-                own.energy += weight * p * ep[k] + y * ey[k];
-                own.state += y * my[k], own.control += p * cp[k];
+                Quad first = factor * b_p[k], second = factor * b_y[k];
+                squares += first * first + second * second;
+                own[k] = four_narrowed(first), own[count + k] = four_narrowed(second);
             }
-            sums[j] = own;
         }
+        Quad all[] = {sums.energy, sums.state, sums.control, sums.integral, squares};
+        EACH(i, 5) measures[5 * part.number + i] = total(all[i]);
     }
 }
 
-/* Add a combination of some steps to the `size` quads of w. */
+/* Write the products of the last of some steps with each of them, in the three norms. `totals` is
+ * (parts, number). */
+void measure(const Matrix *given, int64_t number, float *const *steps, Sums *totals, Quad *work) {
+    int64_t width = given->width, count = width / 4, parts = part_count(given->rows, count);
+    double weight = given->adjoint_weight;
+    EACH_PART(part, given->rows, parts) {
+        FLUSH_SUBNORMALS;
+        Matrix m = with_work(given, work);
+        Quad *ep = room(&m, 2), *cp = room(&m, 3), *ey = room(&m, 4), *my = room(&m, 5);
+        Sums sums[number];
+        memset(sums, 0, sizeof(sums));
+        for (int64_t row = part.first; row < part.end; row++) {
+            multiply_step_twice(&m, row, steps[number - 1], m.energy, ep, m.c, cp);
+            multiply_step_twice(&m, row, steps[number - 1] + width, m.energy, ey, m.mass, my);
+            for (int64_t j = 0; j < number; j++) {
+                const float *step = steps[j] + 2 * row * width;
+                Sums own = sums[j];
+                for (int64_t k = 0; k < count; k++) {
+                    Quad p = m.share[k] * four_widened(step + 4 * k);
+                    Quad y = m.share[k] * four_widened(step + width + 4 * k);
+                    own.energy += weight * p * ep[k] + y * ey[k];
+                    own.state += y * my[k], own.control += p * cp[k];
+                }
+                sums[j] = own;
+            }
+        }
+        memcpy(totals + part.number * number, sums, sizeof(sums));
+    }
+}
+
+/* Add a combination of some steps to the `size` quads of w, which are a multiple of 4. */
 void advance(int64_t size, int64_t number, float *const *steps, const double *weights, Quad *w) {
-    FLUSH_SUBNORMALS;
-    for (int64_t k = 0; k < size; k += 4) {
-        Quad change[4] = {0};
-        for (int64_t j = 0; j < number; j++)
-            EACH(i, 4) change[i] += weights[j] * four_widened(steps[j] + 4 * (k + i));
-        EACH(i, 4) w[k + i] += change[i];
+    int64_t parts = part_count(size, 1);
+    EACH_PART(part, size / 4, parts) {
+        FLUSH_SUBNORMALS;
+        for (int64_t k = 4 * part.first; k < 4 * part.end; k += 4) {
+            Quad change[4] = {0};
+            for (int64_t j = 0; j < number; j++)
+                EACH(i, 4) change[i] += weights[j] * four_widened(steps[j] + 4 * (k + i));
+            EACH(i, 4) w[k + i] += change[i];
+        }
     }
 }

@@ -37,29 +37,36 @@ void sweep_forward(const Sweeps *given, const Single *b, Single *x) {
 /* Add the restricted residual of that sweep to `coarse`. Only the upper triangle leaves one. */
 void restrict_residual(const Sweeps *given, const Interpolation *weights, const Single *x,
                        Single *coarse) {
-    FLUSH_SUBNORMALS;
-    Sweeps level = *given;
-    Interpolation P = *weights;
-    for (int64_t row = 0; row < level.rows; row++) {
-        Single residual = less_row((Single){0}, &level.upper, row, x);
-        for (int64_t e = P.starts[row], end = P.starts[row + 1]; e < end; e++) {
-            Link weight = P.links[e];
-            EACH(i, SINGLE) coarse[weight.column].part[i] += weight.value * residual.part[i];
+    int64_t teams = team_size(part_count(weights->rows, LANES));
+    EACH_PART(own, weights->columns, teams) {
+        FLUSH_SUBNORMALS;
+        Sweeps level = *given;
+        Interpolation P = *weights;
+        EACH_ROW_THAT_REACHES(row, P, own) {
+            Single residual = less_row((Single){0}, &level.upper, row, x);
+            for (int64_t e = P.starts[row], end = P.starts[row + 1]; e < end; e++) {
+                Link weight = P.links[e];
+                if (teams == 1 || has(own, weight.column))
+                    EACH(i, SINGLE) coarse[weight.column].part[i] += weight.value * residual.part[i];
+            }
         }
     }
 }
 
 /* Add the interpolated solution of the level below to x. */
 void add_correction(const Interpolation *weights, const Single *coarse, Single *x) {
-    FLUSH_SUBNORMALS;
-    Interpolation P = *weights;
-    for (int64_t row = 0; row < P.rows; row++) {
-        Single sum = x[row];
-        for (int64_t e = P.starts[row]; e < P.starts[row + 1]; e++) {
-            Link weight = P.links[e];
-            EACH(i, SINGLE) sum.part[i] += weight.value * coarse[weight.column].part[i];
+    int64_t parts = part_count(weights->rows, LANES);
+    EACH_PART(part, weights->rows, parts) {
+        FLUSH_SUBNORMALS;
+        Interpolation P = *weights;
+        for (int64_t row = part.first; row < part.end; row++) {
+            Single sum = x[row];
+            for (int64_t e = P.starts[row]; e < P.starts[row + 1]; e++) {
+                Link weight = P.links[e];
+                EACH(i, SINGLE) sum.part[i] += weight.value * coarse[weight.column].part[i];
+            }
+            EACH(i, SINGLE) x[row].part[i] = sum.part[i];
         }
-        EACH(i, SINGLE) x[row].part[i] = sum.part[i];
     }
 }
 

@@ -29,6 +29,3 @@ typedef struct {
     Triangle lower, upper; /* The ghosts' columns are in the upper one. */
     Inverse *inverses;
 } Sweeps;
-
-/* The rows of the interpolation from the level below, as levels.py lays them out. */
-typedef struct { int64_t rows; int32_t *starts; Link *links; } Interpolation;

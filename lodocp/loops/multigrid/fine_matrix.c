@@ -1,4 +1,5 @@
 /* The passes over the true fine matrices, in double precision: loads, residuals and norms. */
+#include <string.h>
 #include "lanes.h"
 
 /* How many nodes ahead of its row a pass loads the vector that it multiplies. */
@@ -55,25 +56,30 @@ INLINE Double by_field(const Matrix *m, int64_t row, const double *on_adjoint, c
 
 /* Set `out` to the first `count` columns of some rows, which are `stride` apart. */
 void transpose(int64_t nodes, int64_t count, const double *rows, int64_t stride, double *out) {
-    for (int64_t node = 0; node < nodes; node++)
-        EACH(lane, LANES)
-            out[node * LANES + lane] = lane < count ? rows[lane * stride + node] : 0;
+    int64_t parts = part_count(nodes, LANES);
+    EACH_PART(part, nodes, parts)
+        for (int64_t node = part.first; node < part.end; node++)
+            EACH(lane, LANES)
+                out[node * LANES + lane] = lane < count ? rows[lane * stride + node] : 0;
 }
 
 /* Set the load to (o targets, forcing) in the first `count` lanes. `forcing` may be null. */
 void form_load(const Matrix *given, const double *o, const Real *targets, const double *forcing,
                int64_t count, double *load) {
-    Matrix m = *given;
-    for (int64_t row = 0; row < m.rows; row++) {
-        READ_AHEAD(targets + row, AHEAD * sizeof(*targets));
-        read_entries_ahead(&m, o, NULL, row);
-        Real sums = {0};
-        for (int64_t e = m.starts[row]; e < m.starts[row + 1]; e++)
-            EACH(i, REAL) sums.part[i] += o[e] * targets[m.columns[e]].part[i];
-        double source = forcing ? forcing[row] : 0;
-        EACH(lane, LANES) {
-            load[2 * (row * LANES + lane)] = ((const double *)&sums)[lane];
-            load[2 * (row * LANES + lane) + 1] = lane < count ? source : 0;
+    int64_t parts = part_count(given->rows, LANES);
+    EACH_PART(part, given->rows, parts) {
+        Matrix m = *given;
+        for (int64_t row = part.first; row < part.end; row++) {
+            READ_AHEAD(targets + row, AHEAD * sizeof(*targets));
+            read_entries_ahead(&m, o, NULL, row);
+            Real sums = {0};
+            for (int64_t e = m.starts[row]; e < m.starts[row + 1]; e++)
+                EACH(i, REAL) sums.part[i] += o[e] * targets[m.columns[e]].part[i];
+            double source = forcing ? forcing[row] : 0;
+            EACH(lane, LANES) {
+                load[2 * (row * LANES + lane)] = ((const double *)&sums)[lane];
+                load[2 * (row * LANES + lane) + 1] = lane < count ? source : 0;
+            }
         }
     }
 }
@@ -81,11 +87,11 @@ void form_load(const Matrix *given, const double *o, const Real *targets, const 
 /* What a residual's pass sums over the rows, for each field of each lane. */
 typedef struct { Double energy, norm, integral, residual; } Sums;
 
-INLINE void residual_rows(const Matrix *m, const Double *load, const Double *w, Double scales,
+INLINE void residual_rows(const Matrix *m, Part part, const Double *load, const Double *w, Double scales,
                           Single *out, Sums *total, int is_energy, int is_one_mass, int is_zero) {
     Sums sums = {0};
     Doubles shifts = DOUBLE_PAIRS(m->shift, -m->shift);
-    for (int64_t row = 0; row < m->rows; row++) {
+    for (int64_t row = part.first; row < part.end; row++) {
         Double rest = load[row];
         READ_AHEAD(load + row, 2048);
         READ_AHEAD(out + row, 1024);
@@ -115,25 +121,33 @@ INLINE void residual_rows(const Matrix *m, const Double *load, const Double *w, 
     *total = sums;
 }
 
-/* Set `out` to the scaled residual of w, in single precision, and measure both. A null w is zero. */
+/* Set `out` to the scaled residual of w, in single precision, and measure both. A null w is zero.
+ * `sums` has one entry for each part. */
 void residual(const Matrix *given, const Double *load, const Double *w, const Double *scales,
               Single *out, Sums *sums) {
-    FLUSH_SUBNORMALS;
-    Matrix m = *given;
-    /* Mostly the system's matrices are the norms' own, and one product serves both. */
-    int is_energy = m.a == m.energy && m.adjoint == m.energy;
-    if (!w)
-        residual_rows(&m, load, w, *scales, out, sums, 1, 1, 1);
-    else if (is_energy && m.o == m.state_norm && m.c == m.state_norm && m.control_norm == m.state_norm)
-        residual_rows(&m, load, w, *scales, out, sums, 1, 1, 0);
-    else
-        residual_rows(&m, load, w, *scales, out, sums, is_energy, 0, 0);
+    int64_t parts = part_count(given->rows, LANES);
+    EACH_PART(part, given->rows, parts) {
+        FLUSH_SUBNORMALS;
+        Matrix m = *given;
+        Sums *own = sums + part.number;
+        /* Mostly the system's matrices are the norms' own, and one product serves both. */
+        int is_energy = m.a == m.energy && m.adjoint == m.energy;
+        int is_one_mass = m.o == m.state_norm && m.c == m.state_norm && m.control_norm == m.state_norm;
+        if (!w)
+            residual_rows(&m, part, load, w, *scales, out, own, 1, 1, 1);
+        else if (is_energy && is_one_mass)
+            residual_rows(&m, part, load, w, *scales, out, own, 1, 1, 0);
+        else
+            residual_rows(&m, part, load, w, *scales, out, own, is_energy, 0, 0);
+    }
 }
 
-INLINE void measure_rows(const Matrix *m, int64_t count, Single *const *steps, Products *sums,
-                         int is_one_mass) {
+INLINE void measure_rows(const Matrix *m, Part part, int64_t count, Single *const *steps,
+                         Products *total, int is_one_mass) {
+    Products sums[count]; /* Threads must not write to one cache line all the time. */
+    memset(sums, 0, sizeof(sums));
     const Single *last = steps[count - 1];
-    for (int64_t row = 0; row < m->rows; row++) {
+    for (int64_t row = part.first; row < part.end; row++) {
         READ_AHEAD(last + row, AHEAD * sizeof(*last));
         read_entries_ahead(m, m->energy, m->state_norm, row);
         Products images = {0};
@@ -145,13 +159,14 @@ INLINE void measure_rows(const Matrix *m, int64_t count, Single *const *steps, P
             sums[k].norm.part[i] += images.norm.part[i] * value;
         }
     }
+    memcpy(total, sums, sizeof(sums));
 }
 
 /* Sum a step's squares from the upper triangle alone, for one mass matrix. A ghost's entry counts
  * half, since the other rank has it too. */
-INLINE Products squares(const Matrix *m, const Single *x) {
+INLINE Products squares(const Matrix *m, Part part, const Single *x) {
     Products sums = {0};
-    for (int64_t row = 0; row < m->rows; row++) {
+    for (int64_t row = part.first; row < part.end; row++) {
         READ_AHEAD(x + row, AHEAD * sizeof(*x));
         read_entries_ahead(m, m->energy, m->state_norm, row);
         Products half = {0};
@@ -168,25 +183,33 @@ INLINE Products squares(const Matrix *m, const Single *x) {
     return sums;
 }
 
-/* Add to `sums` the products of the last of some steps with each of them, in the three norms. */
+/* Write the products of the last of some steps with each of them, in the three norms. `sums` is
+ * (parts, count). */
 void measure(const Matrix *given, int64_t count, Single *const *steps, Products *sums) {
-    FLUSH_SUBNORMALS;
-    Matrix m = *given;
-    if (m.control_norm == m.state_norm && count == 1)
-        *sums = squares(&m, steps[0]);
-    else if (m.control_norm == m.state_norm)
-        measure_rows(&m, count, steps, sums, 1);
-    else
-        measure_rows(&m, count, steps, sums, 0);
+    int64_t parts = part_count(given->rows, LANES);
+    EACH_PART(part, given->rows, parts) {
+        FLUSH_SUBNORMALS;
+        Matrix m = *given;
+        Products *own = sums + part.number * count;
+        if (m.control_norm == m.state_norm && count == 1)
+            *own = squares(&m, part, steps[0]);
+        else if (m.control_norm == m.state_norm)
+            measure_rows(&m, part, count, steps, own, 1);
+        else
+            measure_rows(&m, part, count, steps, own, 0);
+    }
 }
 
 /* Add a combination of some steps to w, with weights for each lane. */
 void advance(int64_t nodes, int64_t count, Single *const *steps, const Double *weights, Double *w) {
-    FLUSH_SUBNORMALS;
-    for (int64_t node = 0; node < nodes; node++) {
-        Double change = {0};
-        for (int64_t k = 0; k < count; k++)
-            EACH(i, DOUBLE) change.part[i] += weights[k].part[i] * widened(steps[k] + node, i);
-        EACH(i, DOUBLE) w[node].part[i] += change.part[i];
+    int64_t parts = part_count(nodes, LANES);
+    EACH_PART(part, nodes, parts) {
+        FLUSH_SUBNORMALS;
+        for (int64_t node = part.first; node < part.end; node++) {
+            Double change = {0};
+            for (int64_t k = 0; k < count; k++)
+                EACH(i, DOUBLE) change.part[i] += weights[k].part[i] * widened(steps[k] + node, i);
+            EACH(i, DOUBLE) w[node].part[i] += change.part[i];
+        }
     }
 }

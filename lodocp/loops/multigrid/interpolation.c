@@ -3,6 +3,7 @@
  * PyAMG finds the same weights by searching a row for each pair of neighbours. On the coarse levels
  * of a 3D field that takes a third of the set-up, so this marks the neighbours instead.
  */
+#include <math.h>
 #include "lanes.h"
 
 typedef struct {
@@ -73,5 +74,31 @@ void interpolate(const Splitting *given, Sparse *out) {
             out->columns[first] = s.coarse_numbers[row], out->values[first] = 1;
             out->starts[row + 1] = first + 1;
         }
+    }
+}
+
+/* Set the weights below a share of their row's largest to zero, and let each row keep its sum. */
+void truncate_rows(int64_t rows, const Sparse *p, double share) {
+    for (int64_t row = 0; row < rows; row++) {
+        double *first = p->values + p->starts[row], *end = p->values + p->starts[row + 1];
+        double largest = 0, before = 0, after = 0;
+        for (double *w = first; w < end; w++) before += *w, largest = fabs(*w) > largest ? fabs(*w) : largest;
+        for (double *w = first; w < end; w++) after += *w = fabs(*w) < share * largest ? 0 : *w;
+        if (after != 0 && after != before)
+            for (double *w = first; w < end; w++) *w *= before / after;
+    }
+}
+
+/* Copy a matrix's diagonal, and its links between free nodes that are above a share of the diagonal. */
+void keep_free_links(int64_t rows, const Sparse *a, const int64_t *diagonal, const uint8_t *fixed,
+                     double share, Sparse *out) {
+    int32_t end = out->starts[0] = 0;
+    for (int64_t row = 0; row < rows; row++) {
+        double least = fixed[row] ? INFINITY : share * fabs(a->values[diagonal[row]]);
+        for (int64_t e = a->starts[row]; e < a->starts[row + 1]; e++) {
+            out->columns[end] = a->columns[e], out->values[end] = a->values[e];
+            end += (e == diagonal[row]) | ((fabs(a->values[e]) > least) & !fixed[a->columns[e]]);
+        }
+        out->starts[row + 1] = end;
     }
 }

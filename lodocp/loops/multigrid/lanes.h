@@ -13,6 +13,13 @@ typedef double Reals;
 #define DOUBLE_PAIRS(u, v) ((Doubles){u, v})
 #define SWAPPED_FLOATS(x) ((Floats){x[1], x[0]})
 #define SWAPPED_DOUBLES(x) ((Doubles){x[1], x[0]})
+#elif defined(__AVX512F__)
+enum { FLOATS = 16, DOUBLES = 8, REALS = 8 };
+typedef VECTOR(double, REALS) Reals;
+#define FLOAT_PAIRS(u, v) ((Floats)_mm512_mask_blend_ps(0xAAAA, _mm512_set1_ps(u), _mm512_set1_ps(v)))
+#define DOUBLE_PAIRS(u, v) ((Doubles)_mm512_mask_blend_pd(0xAA, _mm512_set1_pd(u), _mm512_set1_pd(v)))
+#define SWAPPED_FLOATS(x) ((Floats)_mm512_permute_ps(x, 0xB1))
+#define SWAPPED_DOUBLES(x) ((Doubles)_mm512_permute_pd(x, 0x55))
 #else
 enum { FLOATS = 8, DOUBLES = 4, REALS = 4 };
 typedef VECTOR(double, REALS) Reals;
@@ -38,7 +45,9 @@ typedef struct { int32_t *starts, *columns; double *values; } Sparse;
 
 /* Part i of a node in single precision, as part i of one in double. */
 INLINE Doubles widened(const Single *node, int i) {
-#if LANES > 1
+#if LANES > 1 && defined(__AVX512F__)
+    return _mm512_cvtps_pd(_mm256_loadu_ps((const float *)node + i * DOUBLES));
+#elif LANES > 1
     return four_widened((const float *)node + i * DOUBLES);
 #elif defined(__AVX__)
     return _mm_cvtps_pd(_mm_castsi128_ps(_mm_loadl_epi64((const __m128i *)node)));
@@ -51,6 +60,8 @@ INLINE Doubles widened(const Single *node, int i) {
 INLINE Narrowed narrowed(Doubles x) {
 #if LANES == 1
     return (Narrowed){x[0], x[1]};
+#elif defined(__AVX512F__)
+    return _mm512_cvtpd_ps(x);
 #else
     return four_narrowed(x);
 #endif

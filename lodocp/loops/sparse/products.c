@@ -1,5 +1,4 @@
-/* Products of the blocks' matrices with vectors. A vector is (rows, width), row after row.
- * The entries of matrix c start at entries + c * stride. */
+/* Products of the blocks' matrices with vectors. A vector is (rows, width), row after row. */
 #include "stencils.h"
 
 typedef double Pair __attribute__((vector_size(16), aligned(8), may_alias));
@@ -16,9 +15,11 @@ void multiply_stencil(const Stencils *s, const double *entries, int64_t width,
 }
 
 /* With one or two columns the sums stay in a register. A single solve needs no other product. */
-static void add_pair_products(const Stencils *s, const double *entries, int64_t stride,
-                              int64_t width, const double *x, double *y, Pair *sources) {
-    for (int64_t c = 0; c < s->count; c++, entries += stride) {
+static void add_pair_products(const Stencils *s, const Entries *all, int64_t width, const double *x,
+                              double *y, Pair *sources) {
+    double room[CELL_ENTRIES];
+    for (int64_t c = 0; c < s->count; c++) {
+        const double *entries = entries_of(all, c, 0, s->starts[s->size], room);
         const int64_t *nodes = s->nodes + c * s->size;
         int is_zero = 1;
         for (int64_t i = 0; i < s->size; i++) {
@@ -39,13 +40,13 @@ static void add_pair_products(const Stencils *s, const double *entries, int64_t 
 }
 
 /* Add the product of each matrix with x[nodes] to y[nodes]. `work` holds 2 * size * width. */
-void add_stencil_products(const Stencils *s, const double *entries, int64_t stride, int64_t width,
-                          const double *x, double *y, double *work) {
+void add_stencil_products(const Stencils *s, const Entries *all, int64_t width, const double *x,
+                          double *y, double *work) {
     if (width == 1 || width == 2) {
-        add_pair_products(s, entries, stride, width, x, y, (Pair *)work);
+        add_pair_products(s, all, width, x, y, (Pair *)work);
         return;
     }
-    double *sources = work, *image = work + s->size * width;
+    double *sources = work, *image = work + s->size * width, room[CELL_ENTRIES];
     for (int64_t c = 0; c < s->count; c++) {
         const int64_t *nodes = s->nodes + c * s->size;
         for (int64_t i = 0; i < s->size; i++) {
@@ -54,7 +55,7 @@ void add_stencil_products(const Stencils *s, const double *entries, int64_t stri
             else
                 memcpy(sources + i * width, x + nodes[i] * width, width * sizeof(double));
         }
-        multiply_stencil(s, entries + c * stride, width, sources, image);
+        multiply_stencil(s, entries_of(all, c, 0, s->starts[s->size], room), width, sources, image);
         for (int64_t i = 0; i < s->size; i++)
             if (nodes[i] >= 0)
                 for (int64_t j = 0; j < width; j++) y[nodes[i] * width + j] += image[i * width + j];
@@ -62,10 +63,11 @@ void add_stencil_products(const Stencils *s, const double *entries, int64_t stri
 }
 
 /* Add sum_j a_ij (x_j - x_i) + row_sums_i x_i to each row i of y. `row_sums` is (count, size). */
-void add_differences(const Stencils *s, const double *entries, int64_t stride,
-                     const double *row_sums, int64_t width, const double *restrict x,
-                     double *restrict y) {
-    for (int64_t c = 0; c < s->count; c++, entries += stride) {
+void add_differences(const Stencils *s, const Entries *all, const double *row_sums, int64_t width,
+                     const double *restrict x, double *restrict y) {
+    double room[CELL_ENTRIES];
+    for (int64_t c = 0; c < s->count; c++) {
+        const double *entries = entries_of(all, c, 0, s->starts[s->size], room);
         const int64_t *nodes = s->nodes + c * s->size;
         for (int64_t i = 0; i < s->size; i++) {
             const double *own = x + nodes[i] * width;

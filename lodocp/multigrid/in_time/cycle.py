@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.compilers.c_library import aligned
+from lodocp.buffers import aligned
 from lodocp.multigrid.cycle import Cycle, typical_size
 from lodocp.multigrid.in_time.riccati import Riccati
 from lodocp.multigrid.in_time.smoother import HistoryGaussSeidel, Triangles, Units

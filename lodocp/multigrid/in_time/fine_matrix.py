@@ -3,8 +3,8 @@
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.compilers.c_library import aligned
-from lodocp.loops import LANES, loops_in_time, record
+from lodocp.compilers.c_library import PerThread
+from lodocp.loops import LANES, MOST_PARTS, loops_in_time, record
 from lodocp.multigrid.fine_matrix import Measures, addresses
 from lodocp.multigrid.in_time.system import Loads, SystemInTime
 from lodocp.multigrid.level import FineLevel
@@ -33,8 +33,8 @@ class FineMatrixInTime:
         matrices = (*of_system, *of_norms, float(system.shift), top.fixed)
         factors = (steps.rate, steps.before, steps.after, system.tracking.weights(steps))
         in_time = (*factors, steps.weights / steps.duration, steps.is_step, int(steps.columns[-1]))
-        work = aligned((12, steps.width + 2 * LANES), float)
-        self._record = record(*pattern, *matrices, *in_time, system.inactive, work)
+        self._work = PerThread(12 * (steps.width + 2 * LANES), float)
+        self._record = record(*pattern, *matrices, *in_time, system.inactive, None)
 
     def residual(self, load: Loads, w: Reals | None, scales: Reals, out: Reals) -> Measures:
         """Write the scaled residual of an iterate, and measure both on the way.
@@ -47,9 +47,10 @@ class FineMatrixInTime:
         """
         nodal = np.column_stack([load.steady, load.last_adjoint, load.first_state])
         given = record(load.targets, load.adjoint, load.state, nodal)
-        sums = np.empty((5, 1))
-        loops_in_time().call("residual", self._record, given, w, float(scales[0]), out, sums)
-        sums = summed(self.nodes.comm, sums)
+        sums = np.zeros((MOST_PARTS, 5, 1))
+        scale = float(scales[0])
+        loops_in_time().call("residual", self._record, given, w, scale, out, sums, self._work)
+        sums = summed(self.nodes.comm, sums.sum(axis=0))
         squares = sums[:3]
         norms = np.sqrt(abs(squares))
         squares[1] -= sums[3] ** 2 / self._volume
@@ -57,9 +58,11 @@ class FineMatrixInTime:
 
     def products(self, steps: list[Reals]) -> Reals:
         """Return `(3, 1, steps)`, the products of the last step with every step, in each norm."""
-        sums = np.zeros((len(steps), 4, 4))
-        loops_in_time().call("measure", self._record, len(steps), addresses(steps), sums)
-        return summed(self.nodes.comm, sums[:, :3].sum(axis=2)).T[:, None]
+        sums = np.zeros((MOST_PARTS, len(steps), 4, 4))
+        loops_in_time().call(
+            "measure", self._record, len(steps), addresses(steps), sums, self._work
+        )
+        return summed(self.nodes.comm, sums[:, :, :3].sum(axis=(0, 3))).T[:, None]
 
     def advance(self, w: Reals, steps: list[Reals], weights: Reals) -> None:
         """Add the combination `(1, steps)` of some steps to the iterate. Not collective."""

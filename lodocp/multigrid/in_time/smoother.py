@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.compilers.c_library import aligned
+from lodocp.buffers import aligned
+from lodocp.compilers.c_library import PerThread
 from lodocp.loops import LANES, LINK, loops_in_time, record
 from lodocp.multigrid.block_system import Blocks
 from lodocp.multigrid.gauss_seidel import NEGLIGIBLE, damping
@@ -161,7 +162,10 @@ class HistoryGaussSeidel:
         self, b: Reals, x: Reals, interpolation: Interpolation, coarse: Reals
     ) -> None:
         """Add P^T (b - K x) to `coarse`. After a forward sweep only the upper triangle is left."""
-        loops_in_time().call("restrict_residual", self._sweeps, interpolation.record, x, coarse)
+        work = PerThread(4 * LANES * self._chunks, np.float32)
+        loops_in_time().call(
+            "restrict_residual", self._sweeps, interpolation.record, x, coarse, work
+        )
 
     def add_correction(self, interpolation: Interpolation, coarse: Reals, x: Reals) -> None:
         """Add P times `coarse` to the owned rows of x."""

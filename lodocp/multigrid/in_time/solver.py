@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.compilers.c_library import aligned
+from lodocp.buffers import aligned
 from lodocp.loops import loops_in_time
 from lodocp.memory import memory_at_hand
 from lodocp.multigrid.block_system import Stop

@@ -21,7 +21,7 @@ from scipy.sparse import csr_array, diags_array
 
 from lodocp.arrays import Complexes, Indices, Numbers, Reals
 from lodocp.assembly.cell_matrices import CellMatrices
-from lodocp.compilers.c_library import aligned
+from lodocp.buffers import aligned
 from lodocp.linalg.band import BandInverse
 from lodocp.linalg.coarse_solver import factor_coarse, rough_inverse
 from lodocp.linalg.direct import Factorization
@@ -123,9 +123,10 @@ class CompressedBasis:
         lanes = x.shape[1]
         cells = max(len(self.decomposition.nodes), 1)
         between = aligned((cells * self.pod_vectors.shape[1], lanes), np.complex128)
-        image = aligned((rows, lanes), np.complex128)
-        multigrid_loops(lanes).call("to_cells", factors[0], x, between)
-        multigrid_loops(lanes).call("from_cells", factors[1], between, image)
+        # The loop adds to the functions' rows, but sets the nodes' rows.
+        image = aligned((rows, lanes), np.complex128, is_zero=factors[1] is self._factors[1])
+        multigrid_loops(lanes).call("to_cells", factors[0], cells, x, between)
+        multigrid_loops(lanes).call("from_cells", factors[1], rows, between, image)
         return image
 
     def restrict(self, load: Complexes) -> Complexes:

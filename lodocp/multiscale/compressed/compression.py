@@ -1,5 +1,7 @@
 """Finding each cell's POD vectors from some solutions, and writing a basis in terms of them."""
 
+from itertools import chain
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -14,6 +16,7 @@ from lodocp.parallel import collective, summed
 from lodocp.problem.fine import FineProblem
 from lodocp.progress import shown
 from lodocp.systems.system import System
+from lodocp.threads import in_threads_if_long
 
 # The POD vectors of a cell, by dimension; twice as many at a degree above 0. A solve in the space
 # reads this many numbers at each node, so fewer make it cheaper and less accurate.
@@ -72,14 +75,18 @@ def compress(
 
     count = _POD_VECTORS[hierarchy.dimension] * (2 if coordinates.degree else 1)
     pod_vectors = np.zeros((fine.halo.size, count), np.float32)
-    amplitudes: list[Reals] = [pod_vectors[:0]]
+
+    def in_cells(run: Indices) -> list[Reals]:
+        """Fill in the POD vectors of some cells, and return their amplitudes."""
+        nodes = cells.nodes[run, : cells.shape(run[0]).size]
+        at_home = cells.homes[run, : nodes.shape[1]] & ~fine.boundary.nodes[nodes]
+        vectors = _leading_vectors(weighted[nodes], at_home, count)
+        pod_vectors[nodes[at_home]] = vectors[at_home] / roots[nodes[at_home], None]
+        return _tested(coordinates, basis.details, run, vectors * roots[nodes, None])
+
     with collective(fine.comm):
-        for run in shown(fine.comm, cells.runs(cells.positions, weighted.shape[1]), "compressing"):
-            nodes = cells.nodes[run, : cells.shape(run[0]).size]
-            at_home = cells.homes[run, : nodes.shape[1]] & ~fine.boundary.nodes[nodes]
-            vectors = _leading_vectors(weighted[nodes], at_home, count)
-            pod_vectors[nodes[at_home]] = vectors[at_home] / roots[nodes[at_home], None]
-            amplitudes += _tested(coordinates, basis.details, run, vectors * roots[nodes, None])
+        runs = shown(fine.comm, cells.runs(cells.positions, weighted.shape[1]), "compressing")
+        amplitudes = [pod_vectors[:0], *chain.from_iterable(in_threads_if_long(in_cells, runs))]
     functions = basis.details.functions
     constant = coordinates.constant
     return CompressedBasis(

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from lodocp.arrays import Reals
-from lodocp.compilers.c_library import aligned
+from lodocp.buffers import aligned
 from lodocp.linalg.distributed import Nodes
 from lodocp.loops import LANES, loops_in_time
 from lodocp.multigrid.block_system import Blocks, BlockSystem, Energy, Stop

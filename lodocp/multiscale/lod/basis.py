@@ -21,6 +21,7 @@ from lodocp.multiscale.lod.correctors import Summand
 from lodocp.multiscale.lod.details import Details
 from lodocp.parallel import summed
 from lodocp.progress import shown
+from lodocp.threads import in_threads_if_long
 
 # A cell's matrix in its coordinates: takes the cell and `(coordinates, n)` to their product.
 CellImage = Callable[[int, Numbers], Numbers]
@@ -270,8 +271,9 @@ def summed_by_tile(
     matrix.indices, matrix.indptr = int32(matrix.indices), int32(matrix.indptr)
     matrix.sort_indices()
     matrix.data[:] = 0
-    for group, functions in shown(graph.comm, work, "coarse matrix"):
-        add_block_to_sparse(matrix, functions, block(group, functions))
+    blocks = in_threads_if_long(lambda pair: block(*pair), shown(graph.comm, work, "coarse matrix"))
+    for (_, functions), values in zip(work, blocks, strict=True):
+        add_block_to_sparse(matrix, functions, values)
     matrix.eliminate_zeros()
     return matrix
 

@@ -18,7 +18,7 @@ from lodocp.linalg.ragged import Ragged, positions
 from lodocp.multiscale.lod.correctors import ROUNDING, Accuracy, CorrectorProblem, Summand, Tile
 from lodocp.multiscale.moments.moment_coordinates import MomentCoordinates
 from lodocp.substructure.decomposition import CellKeys
-from lodocp.substructure.patches import Patches, definite_inverse, principal_blocks, singular
+from lodocp.substructure.patches import Patches, invert_definite, principal_blocks, singular
 
 # About the most, relative to themselves, by which the energy's correctors miss the KKT form's.
 _REAL_ERROR = 0.1
@@ -103,9 +103,9 @@ class KernelCells(Patches[CellKeys]):
         return [self.forms, self.energies, self.couplings, self.lifts]
 
     def _invert(self, centres: Indices) -> Iterator[tuple[Indices, Reals]]:
-        blocks = principal_blocks(self.keys, self.widths, self.energies, centres)
-        for vertex, (keys, matrix) in zip(centres, blocks, strict=True):
-            yield keys, definite_inverse(matrix.real, self.graph.points[vertex])
+        blocks = list(principal_blocks(self.keys, self.widths, self.energies, centres))
+        invert_definite([matrix for _, matrix in blocks], self.graph.points[centres])
+        return iter(blocks)
 
 
 class MomentWindow:

@@ -8,7 +8,7 @@ from lodocp.arrays import Indices, Reals
 from lodocp.linalg.ragged import positions
 from lodocp.multiscale.paper.condensed_cells import CondensedCells
 from lodocp.substructure.coarse_cells import EntityKeys
-from lodocp.substructure.patches import Patches, definite_inverse
+from lodocp.substructure.patches import Patches, invert_definite
 
 
 class HatPatches(Patches[EntityKeys]):
@@ -44,9 +44,10 @@ class HatPatches(Patches[EntityKeys]):
         return np.where(free, self.coarse.vertex_entities[vertices] * self.keys.stride, -1)
 
     def _invert(self, centres: Indices) -> Iterator[tuple[Indices, Reals]]:
-        for vertex in centres.tolist():
-            details, matrix = self._matrix(vertex)
-            yield details, definite_inverse(matrix, self.coarse.points[vertex])
+        blocks = [self._matrix(vertex) for vertex in centres.tolist()]
+        blocks = [(details, np.ascontiguousarray(matrix, float)) for details, matrix in blocks]
+        invert_definite([matrix for _, matrix in blocks], self.coarse.points[centres])
+        return iter(blocks)
 
     def _matrix(self, vertex: int) -> tuple[Indices, Reals]:
         """Return the sorted keys of the details inside one patch, and Q^T A Q on them.

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from lodocp.arrays import Numbers, Reals
-from lodocp.compilers.c_library import aligned
+from lodocp.buffers import aligned
 from lodocp.multigrid.block_system import BlockSystem, Stop, largest_relative
 from lodocp.multigrid.error_factors import ErrorFactors
 from lodocp.multigrid.in_time.fine_matrix import FineMatrixInTime
