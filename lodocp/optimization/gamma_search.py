@@ -186,7 +186,7 @@ def _between(attempts: list[_Attempt], other: _Attempt) -> float:
 
 def _out_of_reach(goal: float, nearest: Optimum, misfit: float, failure: Failure | None) -> str:
     """Return the message for a goal that no gamma meets; `failure` is the last solve's."""
-    remedy = "Ask for that, or give the control more freedom: more places, or wider bounds."
+    remedy = "Ask for that, refine the mesh, or give the control more places or wider bounds."
     if misfit < goal:
         remedy = "The bounds or the desired control alone bring the state that near."
     if misfit == 1:

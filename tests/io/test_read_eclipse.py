@@ -99,9 +99,8 @@ def test_corner_point_grids(folder):
     assert read(folder, content.format(12)).extent == ((0, 4), (0, 3), (0, 2))
     assert read(folder, content.format(15)).faces()[2].tolist() == [0, 1, 5]
     tilted = content.replace("8*{}", "4*12 4*15")
-    with pytest.raises(ValueError, match="ZCORN does not describe a box of flat layers"):
-        read(folder, tilted)
-    assert read(folder, tilted, shape=(2, 1, 2)).extent is None
+    with pytest.warns(UserWarning, match="laid flat"):
+        assert read(folder, tilted).faces()[2].tolist() == [0, 1, 3.5]
 
 
 @pytest.mark.parametrize(

@@ -154,7 +154,7 @@ def test_refusals_reach_every_rank(folder, words):
 def test_missing_and_foreign_files(folder):
     with pytest.raises(FileNotFoundError):
         read_mesh(folder / "absent.msh")
-    with pytest.raises(ValueError, match="XDMF file is damaged"):
+    with pytest.raises(ValueError, match="cannot be read as XDMF"):
         read(folder, "<Xdmf>", "mesh.xdmf")
     with pytest.raises(ValueError, match=r"ending in \.msh"):
         read(folder, "", "mesh.stl")

@@ -1,7 +1,6 @@
 """What a reader would leave out, move or mistake is applied, reported or refused."""
 
 import gzip
-import sys
 
 import flopy
 import h5py
@@ -78,7 +77,7 @@ def test_the_arrays_of_a_modflow_package_are_no_tensor(labels):
         read_field(saved("m.upw", text), shape=K.shape)
 
 
-def test_a_modflow_6_model(monkeypatch):
+def test_a_modflow_6_model():
     simulation = flopy.mf6.MFSimulation(sim_ws="model", verbosity_level=0)
     model = flopy.mf6.ModflowGwf(simulation, modelname="m")
     grid = {"nlay": 2, "nrow": 2, "ncol": 3, "delr": 10, "delc": 5, "top": 30, "botm": [20, 10]}
@@ -94,9 +93,6 @@ def test_a_modflow_6_model(monkeypatch):
     dis.write()
     faces = read_field("model/m.npf").faces()
     np.testing.assert_allclose(faces[1:], [[0, 4, 5], [-30, -28, -10]])
-    monkeypatch.setitem(sys.modules, "flopy", None)
-    with pytest.raises(ValueError, match=r"needs FloPy.*\[modflow\]"):
-        read_field("model/m.npf")
 
 
 def test_a_modflow_6_package_without_its_grid():

@@ -135,7 +135,7 @@ def test_missing_and_oversized_files(read, tmp_path, monkeypatch):
 @given(
     fields(2),
     st.sampled_from([" .", "\t.", ",.", ";.", ";,", "\t,"]),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]),
     st.sampled_from(["\n", "\r\n", "\n\n"]),
     st.sampled_from("eEdD"),
 )

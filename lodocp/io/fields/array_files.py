@@ -17,13 +17,12 @@ from lodocp.io.fields.common import (
     check_count,
     choose,
     combine_fields,
-    decoding,
     diagonal,
-    refusal,
     reject_name,
     settle_shape,
     unflatten,
 )
+from lodocp.io.fields.messages import decoding, refusal
 
 
 def read_npy(path: Path, name: str | None, shape: Shape | None) -> Field:

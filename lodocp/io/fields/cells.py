@@ -1,14 +1,14 @@
 """Cutting delimited text into a header and cells: comments, separators and decimal marks."""
 
-import csv
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import filterfalse, pairwise
 from pathlib import Path
 
-from lodocp.io.fields.common import refusal
 from lodocp.io.fields.headers import are_familiar, are_units
+from lodocp.io.fields.messages import refusal
+from lodocp.io.fields.splitting import FILLER, find_separator, split_line
 from lodocp.io.fields.text import is_missing, line_finder, to_number
 
 # A spreadsheet's error cells (#N/A, #DIV/0!, ###) and a dash for "no value" start no comment.
@@ -20,7 +20,6 @@ _COMMENT = re.compile(
 )
 _NUMERIC = re.compile(r"[+-]?[.,]?\d[\d.,]*([eEdD][+-]?\d+)?")
 _DIGITS = re.compile(r"[-+\d.,eEdD'\s]+")
-_FILLER = ' \t,;|"\xa0'
 
 
 def _notation(decimal: str, group: str) -> re.Pattern[str]:
@@ -65,16 +64,16 @@ def split_cells(path: Path, text: str) -> Cells:
     start = _first_row(lines)
     if start is None:
         raise refusal(path, "holds no rows of numbers; check that it is the right file")
-    numbers = [i + 1 for i in range(start, len(lines)) if lines[i].strip(_FILLER)]
+    numbers = [i + 1 for i in range(start, len(lines)) if lines[i].strip(FILLER)]
     rows = [lines[number - 1] for number in numbers]
-    separator = _separator(rows)
-    above = [line for line in lines[:start] if line.strip(_FILLER)]
-    remarks = [line for line in text.split("\n", start)[:start] if line.strip(_FILLER)]
-    header = _header(above, remarks, separator, len(_split(rows[0], separator)))
+    separator = find_separator(rows)
+    above = [line for line in lines[:start] if line.strip(FILLER)]
+    remarks = [line for line in text.split("\n", start)[:start] if line.strip(FILLER)]
+    header = _header(above, remarks, separator, len(split_line(rows[0], separator)))
     words: list[str] = []
     widths = []
     for row in rows:
-        parts = _split(row, separator)
+        parts = split_line(row, separator)
         words += parts
         widths.append(len(parts))
     unfilled = separator and max(widths) < len(header) == rows[0].count(separator) + 1
@@ -86,9 +85,9 @@ def split_cells(path: Path, text: str) -> Cells:
 
 def _blank_units(lines: list[str]) -> None:
     """Empty a row of dashes below the names of variables: it says that they have no unit."""
-    filled = [i for i, line in enumerate(lines[:100]) if line.strip(_FILLER)]
+    filled = [i for i, line in enumerate(lines[:100]) if line.strip(FILLER)]
     for above, row in pairwise(filled):
-        dashes = not lines[row].strip(_FILLER + "-")
+        dashes = not lines[row].strip(FILLER + "-")
         if dashes and are_familiar(re.findall(r'[^\s,;|"]+', lines[above])):
             lines[row] = ""
 
@@ -96,14 +95,14 @@ def _blank_units(lines: list[str]) -> None:
 def _first_row(lines: list[str]) -> int | None:
     """Return the index of the first line of data, which may have more words than numbers."""
     start = next((i for i, line in enumerate(lines) if _is_data(line)), None)
-    filled = [i for i, line in enumerate(lines[:start]) if line.strip(_FILLER)]
+    filled = [i for i, line in enumerate(lines[:start]) if line.strip(FILLER)]
     if not filled:
         return start
     model = lines[filled[-1] if start is None else start]
     separator = next((mark for mark in ";|\t," if mark in model), None)
 
     def numeric(line: str) -> list[bool]:
-        return [bool(_NUMERIC.fullmatch(c)) or is_missing(c) for c in _split(line, separator)]
+        return [bool(_NUMERIC.fullmatch(c)) or is_missing(c) for c in split_line(line, separator)]
 
     pattern = numeric(model)
     first = start
@@ -116,13 +115,7 @@ def _first_row(lines: list[str]) -> int | None:
 
 def _header(above: list[str], remarks: list[str], separator: str | None, width: int) -> list[str]:
     """Return the names of the columns, from the lines of text or else from the last comment."""
-
-    def names(line: str) -> list[str]:
-        if separator is None:  # A unit in brackets belongs to the name before it.
-            line = re.sub(r"(?<=\w)\s+(?=[\[(])", "", line)
-        return _split(line, separator)
-
-    rows = [names(line) for line in above[-2:]]
+    rows = [split_line(line, separator) for line in above[-2:]]
     if len(rows) == 2 and len(rows[0]) >= max(width, 2):
         described = are_familiar(rows[0]) and not are_familiar(rows[1])
         described = described and not any(map(_NUMERIC.fullmatch, rows[1]))
@@ -131,7 +124,7 @@ def _header(above: list[str], remarks: list[str], separator: str | None, width: 
     if not rows or len(rows[-1]) != width:
         for remark in reversed(remarks[-2:]):
             line = remark.lstrip("#%!/- \t")
-            for found in (names(line), line.replace(",", " ").split()):
+            for found in (split_line(line, separator), line.replace(",", " ").split()):
                 if len(found) == width and are_familiar(found):
                     return found
     return rows[-1] if rows else []
@@ -146,36 +139,6 @@ def _is_data(line: str) -> bool:
     if all(re.match(r"[+-]?\.?\d", word) or is_missing(word) for word in words):
         return True
     return 2 * sum(numeric) + numeric[0] > len(words)
-
-
-def _separator(rows: list[str]) -> str | None:
-    sample = "\n".join(row.rstrip(_FILLER.replace('"', "")) for row in rows[:200])
-    sample = re.sub(r'"[^"\n]*"', "0", sample)
-    for separator in ";|":
-        having = [separator in row for row in sample.split("\n")]
-        stray = 2 * sum(having) < len(having) and re.search(rf"[^\W\d_]\{separator}", sample)
-        if any(having) and not stray:  # A stray one lies in a cell of words.
-            return separator
-    if "," in sample and not re.search(r"\d[ \t]+[-+.]?\d", sample):
-        return ","
-    if not re.search(r"\S[ \t]+\S", sample):  # one column
-        return next((mark for mark in ";," if rows[0].rstrip().endswith(mark)), None)
-    # Tabs delimit cells, empty ones too, unless they only serve to align them.
-    tabs = rows[0].count("\t")
-    aligned = re.search(r"[\d.] +[-+.\d]", sample) or any(row.count("\t") != tabs for row in rows)
-    return "\t" if tabs and not aligned else None
-
-
-def _split(row: str, separator: str | None) -> list[str]:
-    if separator is None:
-        return row.rstrip(_FILLER).replace('"', " ").split()
-    if '"' in row:
-        parts = next(csv.reader([row], delimiter=separator, skipinitialspace=True))
-    else:
-        parts = row.split(separator)
-    while parts and not parts[-1].strip(_FILLER):
-        parts.pop()
-    return [part.strip() for part in parts]
 
 
 def with_decimal_points(path: Path, cells: Cells) -> list[str]:

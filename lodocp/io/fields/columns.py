@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.io.fields.common import Field, Shape, choose, combine_fields, refusal
+from lodocp.io.fields.common import Field, Shape, choose, combine_fields
 from lodocp.io.fields.geometry import Axis, EvenGrid, find_even_grid, placed
 from lodocp.io.fields.headers import bare, coordinate_axis, index_axis, is_row_number
+from lodocp.io.fields.messages import refusal
+from lodocp.io.fields.notes import note
 from lodocp.raster import Extent
 
 # Gives the column at a position. Those that are never asked for may hold anything.
@@ -52,6 +54,8 @@ def from_columns(
             _require_grid(path, len(column(kept[0])), None)
         chosen = [columns[key] for key in choose(path, columns, name)]
     parts = [column(i) for i in chosen]
+    roles = [*zip("xyz", used, strict=False), *(("value", i) for i in chosen)]
+    note(path, "columns", (f"{role}={names[i]}" for role, i in roles))
     if even is None:
         grid = _require_grid(path, len(parts[0]), shape)
         numbers = column(numbering[0]) if numbering else np.arange(len(parts[0]))

@@ -1,8 +1,7 @@
-"""What all formats share: limits, errors, the choice of a variable and its shape."""
+"""What all formats share: limits, the choice of a variable and its shape."""
 
 import math
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lodocp.errors import warn_user
+from lodocp.io.fields.layers import Layers
+from lodocp.io.fields.messages import listing, refusal, remark
+from lodocp.io.fields.notes import note
 from lodocp.raster import Extent, Spacing
 
 MAX_VALUES = 2**28
@@ -33,6 +34,8 @@ class Field:
         no_data: The values that, as the file states, mark a cell without data. NaN always does.
         doubtful: A value that may mark such cells, or may be a label.
         spacing: The widths of the cells along x, y and z, where they are uneven or have no place.
+        layers: Where the cells truly lie, if the field is a layered model whose z is a depth.
+        format: The name of the format, where the order of its rows is a matter of convention.
     """
 
     values: Stored
@@ -42,40 +45,8 @@ class Field:
     no_data: tuple[float, ...] = ()
     doubtful: float | None = None
     spacing: Spacing | None = None
-
-
-class FileContentError(ValueError):
-    """A file that cannot be read as it stands, or not with these arguments."""
-
-
-def refusal(path: Path, cause: str, line: int | None = None) -> FileContentError:
-    """Return the error for a file that cannot be read, with its message on one line.
-
-    Args:
-        path: The file.
-        cause: What is wrong, and after a semicolon the remedy.
-        line: Where, counted from 1, if the file is text.
-    """
-    place = f"{path}" if line is None else f"{path}, line {line}"
-    return FileContentError(f"{place}: {' '.join(cause.split())}")
-
-
-def remark(path: Path, cause: str, line: int | None = None) -> None:
-    """Warn of something in a file that is left out or guessed, in the form of a refusal."""
-    warn_user(str(refusal(path, cause, line)))
-
-
-@contextmanager
-def decoding(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a library raises on a damaged file into a refusal."""
-    try:
-        yield
-    except (FileContentError, Warning):  # A warning is raised where the user asks for that.
-        raise
-    except Exception as error:
-        detail = str(error)[:160] or type(error).__name__
-        cause = f"this {kind} file is damaged or of an unsupported kind ({detail}); save it again"
-        raise refusal(path, cause) from error
+    layers: Layers | None = None
+    format: str = ""
 
 
 def check_count(path: Path, count: int, line: int | None = None) -> None:
@@ -83,12 +54,6 @@ def check_count(path: Path, count: int, line: int | None = None) -> None:
     if count > MAX_VALUES:
         cause = f"{count} values are more than the limit of {MAX_VALUES}; save a smaller block"
         raise refusal(path, cause, line)
-
-
-def listing(items: Collection[object], most: int = 12) -> str:
-    """Return the first few items, separated by commas."""
-    shown = ", ".join(str(item) for item in list(items)[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
 def choose(path: Path, candidates: Collection[str], name: str | None) -> list[str]:
@@ -100,13 +65,20 @@ def choose(path: Path, candidates: Collection[str], name: str | None) -> list[st
         name: The user's: one name, in any case of letters, or three with commas between. Without it
             the file must hold one array, or permeabilities along x and z at least.
     """
+    chosen = _chosen(path, candidates, name)
+    note(path, "read", chosen)
+    note(path, "skipped", (key for key in candidates if key not in chosen))
+    return chosen
+
+
+def _chosen(path: Path, candidates: Collection[str], name: str | None) -> list[str]:
     if not candidates:
         raise refusal(path, "holds no array of real numbers; save the field as one")
     if name is not None:
         matches = [c for c in candidates if c == name]
         matches = matches or [c for c in candidates if c.lower() == name.lower()]
         if not matches and len(names := names_in(name)) == 3:
-            return [key for each in names for key in choose(path, candidates, each)]
+            return [key for each in names for key in _chosen(path, candidates, each)]
         if len(matches) != 1:
             raise refusal(path, f"name={name!r} is not in it; choose from {listing(candidates)}")
         return matches
@@ -162,13 +134,13 @@ def combine_fields(path: Path, parts: list[Field]) -> Field:
         return parts[0]
     field = combine(path, [part.values for part in parts], parts[0].extent)
     marks = tuple(mark for part in parts for mark in part.no_data)
-    return replace(field, no_data=marks, doubtful=parts[0].doubtful, spacing=parts[0].spacing)
+    return replace(parts[0], values=field.values, dimension=field.dimension, no_data=marks)
 
 
 def diagonal(path: Path, blocks: Stored, name: str | None) -> Field:
     """Return the field of unnamed blocks `(3, *cells)`, which `name` calls kx or PERMX, etc."""
     names = [*PERMEABILITIES, "kx", "ky", "kz"]
-    return combine(path, [blocks[names.index(key) % 3] for key in choose(path, names, name)])
+    return combine(path, [blocks[names.index(key) % 3] for key in _chosen(path, names, name)])
 
 
 def unflatten(path: Path, values: Stored, shape: Shape, name: str | None) -> Field:

@@ -11,7 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.io.fields.common import MAX_VALUES, check_count, refusal
+from lodocp.io.fields.common import MAX_VALUES, check_count
+from lodocp.io.fields.messages import refusal, remark
+from lodocp.io.fields.notes import note
 from lodocp.io.fields.text import line_finder, read_text, to_numbers
 
 MAX_INCLUDE_DEPTH = 32
@@ -21,6 +23,7 @@ _KEYWORD = re.compile(r"\s*([A-Za-z][\w+-]*?)(?=\s|/|--|$)")
 _SKIP = re.compile(r"\s*(SKIP(?:[13]00)?(?=\s*(?:--|/|$))|ENDSKIP\b)", re.I)
 _ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|(--|/)|((?:(?!--)[^\s/,])+)""")
 _BARE_PATH = re.compile(r"\s*([^\s'\"/-]\S*?|/\S+?)\s*/?\s*(?:--.*|(?<=\s/)\s.*)?$")
+_VALUE = re.compile(r"(\d*\*)?([-+]?[\d.][\d.eEdD+-]*)?|[FT]")
 
 Lines = Iterator[tuple[int, str]]
 
@@ -77,6 +80,7 @@ class Deck:
     """
 
     def __init__(self, path: Path, single: Collection[str], multiple: Collection[str]) -> None:
+        self._main = path
         self._root = path.parent
         self._single = {*single, "INCLUDE"}
         self._multiple = {*multiple, "PATHS"}
@@ -103,6 +107,7 @@ class Deck:
                 self._skip = "SKIP300"
             if head.keyword == "INCLUDE":
                 included = self._locate(records[0])
+                note(self._main, "read", [str(included)])
                 yield from self.keywords(included, read_text(included))
             elif head.keyword == "PATHS":
                 self._aliases.update({r.items[0]: r.items[-1] for r in records})
@@ -125,9 +130,15 @@ class Deck:
         records = []
         if keyword == "TITLE" and not rest.partition("--")[0].strip():
             next((line for _, line in lines if line.partition("--")[0].strip()), None)
-        elif keyword in self._single or keyword in ("RPTGRID", "RPTGRIDL", "RPTINIT"):
-            records.append(_record(head, rest, lines))
+        elif keyword in self._single:
+            records.append(_record(head, rest if _is_data(keyword, rest) else "", lines))
         elif keyword in self._multiple:
+            items, closed = _items(rest, False)
+            if not closed or (items and not _is_operation(keyword, items)):
+                rest = ""
+            elif items:
+                cause = f"the record on the line of {keyword} is read, but a simulator ignores it"
+                remark(head.path, f"{cause}; move it to the next line, or delete it", head.line)
             while (record := _record(head, "" if records else rest, lines)).items:
                 records.append(record)
         return records
@@ -150,6 +161,21 @@ class Deck:
             limit = f"{MAX_INCLUDE_DEPTH} levels or {MAX_INCLUDES} files"
             raise record.refusal(f"goes past the limit of {limit}; merge the files")
         return path
+
+
+def _is_data(keyword: str, rest: str) -> bool:
+    """Return whether the rest of a keyword's line is data. Otherwise it is a comment."""
+    items, closed = _items(rest, keyword == "INCLUDE")
+    if keyword == "INCLUDE":
+        return len(items) == 1 and (closed or bool(re.search(r"['\"./]", rest.partition("--")[0])))
+    is_ended = closed and re.search(r"/\s*(--.*)?$", rest) is not None
+    return is_ended or all(map(_VALUE.fullmatch, items))
+
+
+def _is_operation(keyword: str, items: list[str]) -> bool:
+    """Return whether the words before a slash have the form of a record, and are no comment."""
+    words = 2 if keyword.startswith(("COPY", "PATHS")) else 1
+    return len(items) > 1 and all(map(_VALUE.fullmatch, items[words : words + 1]))
 
 
 def _record(head: Record, rest: str, lines: Lines) -> Record:

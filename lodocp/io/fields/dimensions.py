@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lodocp.io.fields.common import Field, Shape, Stored, refusal, remark
+from lodocp.io.fields.common import Field, Shape, Stored
 from lodocp.io.fields.geometry import Axis, axis_through, is_even, placed
+from lodocp.io.fields.messages import refusal, remark
 
 _NAMES = (
     r"n?x|n?lon(gitude)?|rlon|east(ing)?|west_east|degrees?_?e(ast)?",
@@ -47,6 +48,14 @@ class Dimension(NamedTuple):
     def is_described(self) -> bool:
         """Whether the file says anything of it that bears on the field."""
         return self.axis is not None or self.centres is not None or self.labels is not None
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether it has no coordinates, or only the numbers of layers."""
+        if self.centres is None:
+            return True
+        is_layer = re.fullmatch(r"n?lay(er)?s?|k", self.name.lower()) is not None
+        return is_layer and bool((abs(np.diff(self.centres.astype(float))) == 1).all())
 
     def cells(self, path: Path, shape: Shape | None) -> Axis:
         """Return where its cells lie. The faces count only where the centres are uneven."""

@@ -16,25 +16,26 @@ from lodocp.io.fields.common import (
     choose,
     combine,
     names_in,
-    refusal,
-    remark,
     settle_shape,
 )
 from lodocp.io.fields.deck import Deck, Record
+from lodocp.io.fields.deck_keywords import (
+    LATER_SECTIONS,
+    ONE_RECORD,
+    REFUSED,
+    SEVERAL_RECORDS,
+    is_harmless,
+)
 from lodocp.io.fields.eclipse_grid import GEOMETRY, Box, find_box
 from lodocp.io.fields.eclipse_steps import OPERATIONS, WHOLE, Step, evaluate, operation_steps
+from lodocp.io.fields.messages import refusal, remark
+from lodocp.io.fields.notes import note
 
 SUFFIXES = (".grdecl", ".inc", ".ecl")
 
 _FIELDS = (*PERMEABILITIES, "PORO", "NTG")
 # A cell in which one of these is zero is inactive.
 _PORE_VOLUME = ("PORO", "NTG", "PORV", "MULTPV")
-_REFUSED = (
-    *("CARFIN", "RADFIN", "RADFIN4", "REFINE", "COARSEN", "RADIAL", "SPIDER", "DUALPORO"),
-    *("DUALPERM", "GDFILE", "IMPORT", "PERMXY", "PERMYZ", "PERMZX"),
-)
-_FLOW_ONLY = re.compile(r"MULT([XYZ]-?|FLT|REGT)|TRAN[XYZ]|MINPVV?|MINPORV|(EDIT)?NNCR?|PINCH")
-_LATER_SECTIONS = ("PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE")
 _SIGNATURE = re.compile(
     r"^[ \t]*(PERM[XYZ]|PORO|NTG|DIMENS|SPECGRID|INCLUDE|RUNSPEC)(?=\s|--|$)", re.I | re.M
 )
@@ -69,22 +70,35 @@ def read_eclipse(path: Path, text: str, name: str | None, shape: Shape | None) -
             arrays |= {key: net * arrays[key] for key in keys[:2]}
         elif net is not None and ((net != 1) & active).any() and keys != ["PERMZ"]:
             remark(path, "NTG scales the horizontal flow, and is not applied to a named array")
+    box = Box(None)
+    if len(grid) == 3 and stated in (None, grid):
+        cells = np.broadcast_to(active, math.prod(grid)).reshape(grid)
+        box = _box(path, steps, cells, shape, is_stated=stated is not None)
+        active = (cells & box.has_volume).ravel()
     for key in keys:
         if unset := int((np.isnan(arrays[key]) & active).sum()):
             raise last[key].refusal(f"leaves {unset} active cells without {key}; give them a value")
-    box = Box(None)
-    try:
-        if len(grid) == 3 and stated in (None, grid):
-            box = find_box(_geometry(steps, grid), grid)
-    except ValueError as error:
-        if shape is None:
-            raise ValueError(f"{error}, or give shape={grid} to ignore the geometry") from None
-    if box.spacing and shape is not None:
-        # Where `shape` is not needed, it asks for the values alone; else only the place is left.
-        box = Box(None) if stated else box._replace(extent=None)
     parts = [np.where(active, arrays[key], np.nan).reshape(grid) for key in keys]
     field = combine(path, [np.flip(part, box.reversed_axes) for part in parts], box.extent)
-    return replace(field, spacing=box.spacing)
+    return replace(field, spacing=box.spacing, layers=box.layers)
+
+
+def _box(path: Path, steps: list[Step], active: Mask, shape: Shape | None, is_stated: bool) -> Box:
+    """Return the grid's box. A `shape` that is not needed asks for an even box or for none."""
+    try:
+        box = find_box(path, _geometry(steps, active.shape), active)
+    except ValueError as error:
+        if shape is None:
+            remedy = f"or give shape={active.shape} to read the values on cubes"
+            raise ValueError(f"{error}, {remedy}") from None
+        remark(path, f"its geometry is not applied, since it cannot be read ({error})")
+        return Box(None)
+    if shape is None or (box.is_exact and not box.spacing):
+        return box
+    if is_stated:
+        remark(path, "its cells are taken as cubes, since shape is given; leave shape out")
+        return Box(None)
+    return box._replace(extent=None, layers=None) if box.spacing else box
 
 
 def _with_pore_volume(
@@ -98,6 +112,7 @@ def _with_pore_volume(
         except ValueError as error:
             remark(path, f"{key} is not applied, since it cannot be read ({error})")
         else:
+            note(path, "read", [key])
             active = active & (found[key] != 0)
     return active, found.get("NTG")
 
@@ -118,22 +133,29 @@ def _geometry(steps: list[Step], grid: Shape) -> dict[str, tuple[Record, Reals]]
 def _interpret(path: Path, text: str, wanted: str | None) -> tuple[list[Step], Shape | None]:
     """Return the steps that build a deck's arrays, and its shape `(nz, ny, nx)` if it has one."""
     known = {*_FIELDS, *_PORE_VOLUME, *GEOMETRY, "ACTNUM", wanted or ""}
-    deck = Deck(path, {*known, "DIMENS", "SPECGRID", "BOX"}, OPERATIONS)
+    applied = {*known, *OPERATIONS, "DIMENS", "SPECGRID", "BOX"}
+    deck = Deck(path, {*applied, *ONE_RECORD} - {*OPERATIONS}, {*OPERATIONS, *SEVERAL_RECORDS})
     steps: list[Step] = []
     seen: set[str] = set()
+    of_grid: set[str] | None = None  # The keywords before the later sections, once those begin.
     shape = None
     box = WHOLE
     for head, records in deck.keywords(path, text):
         keyword = head.keyword
-        if keyword == "END" or (keyword in _LATER_SECTIONS and wanted in (None, *seen)):
+        if keyword in LATER_SECTIONS and of_grid is None:
+            of_grid = set(seen)
+        if keyword == "END" or (keyword in LATER_SECTIONS and wanted in (None, *seen)):
+            note(path, "skipped", [f"all from {keyword} on"])
             break
-        if keyword in _REFUSED:
+        if keyword in REFUSED:
             raise head.refusal("is not supported; export the arrays on a plain Cartesian grid")
         if keyword in ("DIMENS", "SPECGRID"):
             shape = _dimensions(records[0], shape)
         elif keyword == "BOX":
-            box = (*records[0].expanded(), *WHOLE)[:6]
-        elif keyword in ("ENDBOX", "EDIT", *_LATER_SECTIONS):
+            if len(limits := records[0].expanded()) > 6:
+                raise head.refusal(f"has {len(limits)} items; write six integers")
+            box = (*limits, *WHOLE)[:6]
+        elif keyword in ("ENDBOX", "EDIT", *LATER_SECTIONS):
             box = WHOLE
         elif keyword in OPERATIONS:
             steps += (changes := operation_steps(records, box))
@@ -141,11 +163,11 @@ def _interpret(path: Path, text: str, wanted: str | None) -> tuple[list[Step], S
         elif keyword in known:
             steps.append(Step(records[0], keyword, box))
         seen.add(keyword)
-    if ignored := sorted(key for key in seen - known if _FLOW_ONLY.fullmatch(key)):
-        cause = f"{', '.join(ignored)} act on a simulator's flow and are not applied"
-        remark(path, cause)
-    if "MAPAXES" in seen:
-        remark(path, "MAPAXES places the grid on a map, and is not applied")
+    note(path, "read", sorted(seen & applied - {*_FIELDS}))
+    note(path, "skipped", sorted(seen - applied))
+    rest = (seen if of_grid is None else of_grid) - applied
+    if unknown := sorted(key for key in rest if not is_harmless(key)):
+        remark(path, f"{', '.join(unknown)} may change the flow or the grid, and are not applied")
     if not seen & {*_FIELDS, wanted}:
         raise refusal(path, f"has none of {', '.join(_FIELDS)}; give the keyword to read as name")
     return steps, shape

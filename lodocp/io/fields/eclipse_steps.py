@@ -23,6 +23,8 @@ OPERATIONS = ("COPY", "EQUALS", *_ARITHMETIC, *_UNSUPPORTED)
 
 # The arrays that need not be set before they are changed. Of PORV, only its zeros are used.
 _ONES = ("ACTNUM", "NTG", "MULTPV", "PORV")
+# As in OPM, the top layer of these arrays holds in the cells below that have no value yet.
+_FROM_TOP = ("PERMX", "PERMY", "PERMZ", "PORO")
 
 # The first and last i, j and k, counted from 1; "" stands for the end of the grid.
 Limits = tuple[str, ...]
@@ -127,6 +129,9 @@ def _apply(step: Step, arrays: dict[str, Reals], grid: Shape) -> None:
             raise record.refusal(f"{cause} cells; correct one of them")
         else:
             part[...] = values.reshape(part.shape)
+            if target in _FROM_TOP and len(grid) == 3 and not box[0].start:
+                columns = arrays[target][:, *box[1:]]
+                np.copyto(columns, part[0].copy(), where=np.isnan(columns))
     elif keyword == "COPY":
         part[...] = arrays[source][box]
     elif (number := to_number(step.operand)) is None or not math.isfinite(number):

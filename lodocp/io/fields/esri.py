@@ -9,8 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from lodocp.io.fields.cells import split_cells, with_decimal_points
-from lodocp.io.fields.common import Field, Shape, check_count, refusal
+from lodocp.io.fields.common import Field, Shape, check_count
 from lodocp.io.fields.geometry import Axis, placed
+from lodocp.io.fields.messages import refusal
 from lodocp.io.fields.text import to_number, to_numbers
 
 _ENTRY = re.compile(

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from lodocp.io.fields.common import refusal
+from lodocp.io.fields.messages import refusal
 
 _UNPACK = "unpack it first"
 _MESH = "use read_mesh"

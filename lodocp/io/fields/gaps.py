@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lodocp.arrays import Mask, Reals
-from lodocp.io.fields.common import Field, Stored, refusal, remark
+from lodocp.io.fields.common import Field, Stored
+from lodocp.io.fields.messages import refusal, remark
 
 # What geostatistical and GIS programs write for "no data", besides huge magnitudes.
 _NO_DATA = (-999, -999.25, -9999, -99999, -999999, -997799, -9966699, -1e21)

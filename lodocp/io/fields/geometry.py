@@ -3,21 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from lodocp.arrays import Indices, Reals
-from lodocp.io.fields.common import (
-    Field,
-    Shape,
-    Stored,
-    check_count,
-    refusal,
-    remark,
-    settle_shape,
-)
+from lodocp.arrays import Indices, Mask, Reals
+from lodocp.io.fields.common import Field, Shape, Stored, check_count, settle_shape
+from lodocp.io.fields.layers import Layers, flat_faces
+from lodocp.io.fields.messages import refusal, remark
+from lodocp.raster import faces_between
 
 
 class Axis(NamedTuple):
@@ -160,11 +156,10 @@ def placed(path: Path, values: Stored, axes: Sequence[Axis], shape: Shape | None
     values = np.flip(values, tuple(-1 - a for a, axis in enumerate(axes) if axis.step < 0))
     stated = values.shape[-count:]
     grid = settle_shape(path, stated, shape)
-    if len(grid) < count:  # The caller leaves out axes of one cell.
-        kept = [a for a in range(count) if stated[-1 - a] > 1]
-    else:
-        kept = list(range(count))
-    if tuple(stated[-1 - a] for a in reversed(kept)) != grid:
+    # The caller may leave out axes of one cell. Where there is a choice, z goes before y and x.
+    choices = map(list, combinations(range(count), len(grid)))
+    kept = next((c for c in choices if tuple(stated[-1 - a] for a in reversed(c)) == grid), None)
+    if kept is None:
         if values.ndim > count:
             raise refusal(path, f"holds a tensor on a grid {stated}; leave shape out")
         return Field(values.reshape(grid), len(grid))
@@ -177,6 +172,31 @@ def placed(path: Path, values: Stored, axes: Sequence[Axis], shape: Shape | None
         usual = np.nanmean([abs(axes[a].step) for a in kept]).item()
         spacing = tuple(usual if math.isnan(axes[a].step) else axes[a].spacing for a in kept)
     return Field(values, len(grid), extent, spacing=spacing)
+
+
+def with_layers(path: Path, field: Field, depths: Reals, active: Mask) -> Field:
+    """Return a field in 3D that lies on its map, with flat layers at their mean depths.
+
+    Args:
+        path: The file, for messages.
+        field: With an extent. The top layer comes first.
+        depths: `(nz + 1, ny, nx)`, the depths of the top and of each layer's bottom.
+        active: `(nz, ny, nx)`, the cells whose thickness counts.
+    """
+    assert field.extent is not None
+    z, is_flat = flat_faces(path, depths[:-1], depths[1:], active)
+    counts = active.shape[:0:-1]
+    even = [(high - low) / n for (low, high), n in zip(field.extent, counts, strict=False)]
+    widths = (field.spacing or even)[:2]
+    faces = [*map(faces_between, field.extent, widths, counts), z]
+    vertical = axis_through(path, "z", z, None, faces=True)
+    is_uneven = field.spacing is not None or vertical.widths is not None
+    return replace(
+        field,
+        extent=(*field.extent[:2], (z[0].item(), z[-1].item())),
+        spacing=(*widths, vertical.spacing) if is_uneven else None,
+        layers=Layers(faces, np.zeros(2), depths[:-1], depths[1:], is_flat),
+    )
 
 
 def with_spacing(field: Field, widths: Sequence[float]) -> Field:

@@ -10,6 +10,8 @@ import tifffile
 from lodocp.io.fields.common import Field, Shape, Stored
 from lodocp.io.fields.gaps import is_among
 from lodocp.io.fields.geometry import Axis, placed, placed_along
+from lodocp.io.fields.messages import remark
+from lodocp.io.fields.world_files import frame_beside
 
 _PIXEL_SCALE = 33550
 _TIE_POINTS = 33922
@@ -42,9 +44,13 @@ def georeferenced(
         pixels = np.where(is_among(pixels, no_data), np.nan, pixels.astype(float) * scale + offset)
         no_data = ()
     frame = _frame(tags)
+    beside = frame_beside(path, is_placed=frame is not None)
+    frame = beside if frame is None else frame
     if frame is not None and pixels.ndim == 2:
         field = placed_along(path, pixels, frame[0], frame[1:], shape)
     else:
+        if frame is not None:
+            remark(path, "its place on the map is not applied, since its pages have no heights")
         steps = (1, -1) if frame is None else (frame[1, 0], frame[2, 1])
         field = placed(path, pixels, [Axis(step=h) for h in (*steps, 1)[: pixels.ndim]], shape)
     return replace(field, colours=colours, no_data=no_data)

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from lodocp.io.fields.cells import Cells, with_decimal_points
 from lodocp.io.fields.columns import from_columns
-from lodocp.io.fields.common import Field, Shape, check_count, refusal, settle_shape
+from lodocp.io.fields.common import Field, Shape, check_count, settle_shape
+from lodocp.io.fields.messages import refusal
 from lodocp.io.fields.text import is_missing, to_number, to_numbers
 from lodocp.raster import Extent
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from lodocp.io import hdf5
 from lodocp.io.fields.array_files import selected, shaped
-from lodocp.io.fields.common import Field, Shape, Stored, check_count, decoding, refusal
+from lodocp.io.fields.common import Field, Shape, Stored, check_count
 from lodocp.io.fields.dimensions import Dimension, axis_of, oriented
 from lodocp.io.fields.gaps import unpacked
 from lodocp.io.fields.geometry import with_spacing
+from lodocp.io.fields.messages import decoding, refusal
 
 
 def is_netcdf(path: Path) -> bool:

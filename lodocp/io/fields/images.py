@@ -4,6 +4,7 @@ import math
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -12,17 +13,10 @@ import tifffile
 from PIL import BmpImagePlugin, Image, ImageOps, JpegImagePlugin, PngImagePlugin
 
 from lodocp.io.fields import geotiff
-from lodocp.io.fields.common import (
-    Field,
-    Shape,
-    Stored,
-    check_count,
-    decoding,
-    refusal,
-    remark,
-    settle_shape,
-)
-from lodocp.io.fields.geometry import with_spacing
+from lodocp.io.fields.common import Field, Shape, Stored, check_count, settle_shape
+from lodocp.io.fields.geometry import placed_along, with_spacing
+from lodocp.io.fields.messages import decoding, refusal, remark
+from lodocp.io.fields.world_files import frame_beside
 
 _PICTURES: dict[str, Callable[[Path], Image.Image]] = {
     "PNG": PngImagePlugin.PngImageFile,
@@ -171,5 +165,7 @@ def _flattened(path: Path, pixels: Stored, by_colour: bool) -> tuple[Stored, boo
 
 
 def _upright(path: Path, pixels: Stored, colours: bool, shape: Shape | None) -> Field:
+    if (frame := frame_beside(path)) is not None:
+        return replace(placed_along(path, pixels, frame[0], frame[1:], shape), colours=colours)
     values = np.flip(pixels, -2).reshape(settle_shape(path, pixels.shape, shape))
     return Field(values, values.ndim, colours=colours)

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.io.fields.cells import Cells
-from lodocp.io.fields.common import refusal, remark
 from lodocp.io.fields.geometry import Axis, axis_through
+from lodocp.io.fields.messages import refusal, remark
 from lodocp.io.fields.text import is_missing, to_number
 
 _INDEX_NAMES = ("index", "id", "row", "j", "y", "y/x", "y\\x", "unnamed: 0")

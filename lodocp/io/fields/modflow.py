@@ -8,8 +8,11 @@ import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.io.fields.cells import split_cells, with_decimal_points
-from lodocp.io.fields.common import Field, Shape, check_count, refusal, reject_name, unflatten
+from lodocp.io.fields.common import Field, Shape, check_count, reject_name, unflatten
+from lodocp.io.fields.messages import refusal
 from lodocp.io.fields.text import to_number, to_numbers
+
+FORMAT = "MODFLOW array"
 
 _NUMBER = r"[-+]?[\d.]+(?:[ed][-+]?\d+)?"
 _FORMAT = r"\((?:free|(?:\dp,?)?(?P<wrap>\d*)(?:es|[efgid])\d+(?:\.\d+)?)\)"

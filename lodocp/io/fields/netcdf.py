@@ -12,19 +12,12 @@ import numpy as np
 import scipy.io
 
 from lodocp.io.fields.array_files import shaped
-from lodocp.io.fields.common import (
-    Field,
-    Shape,
-    Stored,
-    check_count,
-    choose,
-    combine_fields,
-    decoding,
-    refusal,
-)
+from lodocp.io.fields.common import Field, Shape, Stored, check_count, choose, combine_fields
 from lodocp.io.fields.dimensions import Dimension, axis_of, oriented
-from lodocp.io.fields.gaps import unpacked
-from lodocp.io.fields.geometry import require_shape
+from lodocp.io.fields.gaps import is_no_data, unpacked
+from lodocp.io.fields.geometry import require_shape, with_layers
+from lodocp.io.fields.messages import decoding, refusal, remark
+from lodocp.io.fields.notes import note
 from lodocp.wheels import require_own_libraries
 
 
@@ -136,7 +129,48 @@ def _placed_field(path: Path, variable: netCDF4.Variable, shape: Shape | None) -
     flat = shape is not None and values.ndim == 1 < len(shape)
     if flat or values.size == 0 or not any(d.is_described for d in dimensions):
         return shaped(path, values, shape)
+    across = [d for d in dimensions if d.axis in (0, 1) and d.centres is not None]
+    upward = [at for at, d in enumerate(dimensions) if d.axis == 2 and values.shape[at] > 1]
+    if shape is None and len(across) == 2 and len(upward) == 1 and dimensions[upward[0]].is_counted:
+        return _layered_field(path, variable, values, dimensions, upward[0])
     return oriented(path, values, dimensions, shape)
+
+
+def _layered_field(
+    path: Path, variable: netCDF4.Variable, values: Stored, dimensions: list[Dimension], at: int
+) -> Field:
+    """Return the field of a map whose dimension `at` only counts or names the layers."""
+    layer = dimensions[at]
+    if layer.centres is None:
+        steps = [d.cells(path, None).step for d in dimensions if d.axis in (0, 1)]
+        width = np.mean([abs(step) for step in steps if not math.isnan(step)] or [1.0])
+        layer = layer._replace(centres=width * (np.arange(values.shape[at]) + 0.5), labels=None)
+    named = {d.name: d for d in [*dimensions, layer]}
+    field = oriented(path, values, list(named.values()), None)
+    siblings = {key.lower(): each for key, each in variable.group().variables.items()}
+    top = siblings.get("top")
+    bottom = next((siblings[key] for key in ("botm", "bottom", "bot") if key in siblings), None)
+    space = {d.name for d in named.values() if d.axis in (0, 1, 2)}
+    if (
+        field.extent is None
+        or top is None
+        or bottom is None
+        or set(bottom.dimensions) != space
+        or {*top.dimensions, layer.name} != space
+    ):
+        cause = f"its dimension {layer.name!r} gives no depths, so each layer is taken as"
+        remedy = "give the file a z in units of length, or the variables top and botm"
+        remark(path, f"{cause} {abs(layer.cells(path, None).step):g} thick; {remedy}")
+        return field
+    note(path, "read", [top.name, bottom.name])
+    tops, bottoms = (
+        oriented(path, _values(path, each), [named[key] for key in each.dimensions], None).values
+        for each in (top, bottom)
+    )
+    depths = -np.concatenate([tops.reshape(-1, *bottoms.shape[1:])[:1], bottoms]).astype(float)
+    depths[is_no_data(depths)] = np.nan
+    has_data = np.isfinite(field.values) & ~is_no_data(field.values)
+    return with_layers(path, field, depths, has_data.reshape(-1, *bottoms.shape).all(axis=0))
 
 
 def _dimension(path: Path, dimension: netCDF4.Dimension) -> Dimension:

@@ -10,8 +10,9 @@ import nrrd
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.io.fields.common import Field, Shape, check_count, decoding, refusal
+from lodocp.io.fields.common import Field, Shape, check_count
 from lodocp.io.fields.geometry import Axis, diagonal_entries, placed, placed_along
+from lodocp.io.fields.messages import decoding, refusal
 
 _IN_SPACE = ("domain", "space", "???", "none")
 _VECTORS = ("vector", "list", "2-vector", "3-vector", "2d-matrix", "3d-matrix", "scalar", "stub")

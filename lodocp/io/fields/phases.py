@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.io.fields.common import Field, listing, refusal
+from lodocp.io.fields.common import Field
+from lodocp.io.fields.messages import listing, refusal
 
 # A number in a file, or a colour as (r, g, b) or "#rrggbb".
 Label = float | str | tuple[int, int, int]

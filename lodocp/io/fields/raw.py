@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lodocp.io.fields.common import Field, Shape, Stored, check_count, refusal, unflatten
+from lodocp.io.fields.common import Field, Shape, Stored, check_count, unflatten
+from lodocp.io.fields.messages import refusal
 
 
 def checked_dtype(dtype: DTypeLike) -> np.dtype:

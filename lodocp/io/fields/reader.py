@@ -21,8 +21,9 @@ from lodocp.io.fields import (
     modflow6,
     vtk,
 )
-from lodocp.io.fields.common import Field, Shape, refusal, reject_name
+from lodocp.io.fields.common import Field, Shape, reject_name
 from lodocp.io.fields.gaps import absent_values
+from lodocp.io.fields.messages import refusal
 from lodocp.io.fields.phases import Label, checked_phases, map_phases
 from lodocp.io.fields.raw import checked_dtype, read_raw
 from lodocp.io.fields.table import read_table
@@ -67,6 +68,18 @@ def read_field(
         ValueError: If the content is broken or ambiguous, or does not fit the arguments.
         TypeError: If an argument is of the wrong kind.
     """
+    return read_content(path, name=name, shape=shape, phases=phases, dtype=dtype)[0]
+
+
+def read_content(
+    path: str | os.PathLike[str],
+    *,
+    name: str | None = None,
+    shape: Sequence[int] | None = None,
+    phases: Mapping[Label, float] | None = None,
+    dtype: DTypeLike | None = None,
+) -> tuple[Raster, Field]:
+    """Return the raster of `read_field`, and the content of the file with its format and layers."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must name a file, not be a {type(path).__name__}; pass a str")
     if name is not None and not isinstance(name, str):
@@ -79,7 +92,7 @@ def read_field(
         field = _read(path, name, _checked_shape(shape), by_colour)
     else:
         field = read_raw(path, checked_dtype(dtype), name, _checked_shape(shape))
-    return _raster(path, field, table, by_colour)
+    return _raster(path, field, table, by_colour), field
 
 
 def _checked_shape(shape: Sequence[int] | None) -> Shape | None:
@@ -142,17 +155,17 @@ def _read_text_format(path: Path, text: str, name: str | None, shape: Shape | No
         return esri.read_grid(path, text, shape)
     if eclipse.is_deck(path, text):
         return eclipse.read_eclipse(path, text, name, shape)
-    if modflow6.is_package(text):
-        return modflow6.read_package(path, text, name, shape)
+    if modflow6.is_model(text):
+        return modflow6.read_model(path, text, name, shape)
     if modflow.is_array(text):
-        return modflow.read_array(path, text, name, shape)
+        return replace(modflow.read_array(path, text, name, shape), format=modflow.FORMAT)
     header = gslib.find_header(text)
     if header is not None:
         return gslib.read_gslib(path, text, header, name, shape)
     if path.suffix.lower() in gslib.SUFFIXES:
         cause = "has no GSLIB header; start it with a title, the number of variables and their"
         raise refusal(path, f"{cause} names, one a line", 1)
-    return read_table(path, text, name, shape)
+    return replace(read_table(path, text, name, shape), format="table")
 
 
 def _raster(path: Path, field: Field, table: dict[float, float], by_colour: bool) -> Raster:

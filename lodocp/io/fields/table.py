@@ -12,10 +12,11 @@ import numpy as np
 from lodocp.arrays import Reals
 from lodocp.io.fields.cells import Cells, split_cells, with_decimal_points
 from lodocp.io.fields.columns import from_columns
-from lodocp.io.fields.common import Field, Shape, refusal, reject_name, unflatten
+from lodocp.io.fields.common import Field, Shape, reject_name, unflatten
 from lodocp.io.fields.geometry import find_even_grid, placed
 from lodocp.io.fields.headers import are_familiar, are_variables, only_place
 from lodocp.io.fields.labels import drop_labels, take_coordinates
+from lodocp.io.fields.messages import refusal
 from lodocp.io.fields.text import is_missing, to_numbers
 
 _SPE10_SHAPE = (85, 220, 60)

@@ -1,27 +1,27 @@
 """Decoding text and numbers, the same way for every text format."""
 
-import codecs
 import re
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from bs4.dammit import UnicodeDammit
 
 from lodocp.arrays import Reals
-from lodocp.io.fields.common import refusal
+from lodocp.io.fields.messages import refusal
 
 MAX_TEXT_BYTES = 2**29
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# A byte-order mark comes first. Latin-1 has the five bytes that Windows' code page lacks.
+_ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
 _PLAIN = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\u2212": "-", "\x1a": ""}
 _GAP = re.compile(r"[+-]?nan|#?n/a|na", re.I)
 _MISSING = re.compile(r"[+-]?(nan|inf(inity)?)|n/?a|n\.a\.|null|none|missing|#.*|[-?*.]+", re.I)
+
+
+def decoded(data: bytes) -> str:
+    """Return the text that some bytes stand for."""
+    return UnicodeDammit(data, user_encodings=_ENCODINGS).unicode_markup or ""
 
 
 def read_text(path: Path) -> str:
@@ -29,30 +29,13 @@ def read_text(path: Path) -> str:
     if path.stat().st_size > MAX_TEXT_BYTES:
         limit = f"{MAX_TEXT_BYTES >> 20} MiB"
         raise refusal(path, f"is larger than the limit of {limit} for text; save it as .npy")
-    data = path.read_bytes()
-    encoding = _encoding(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        # Digits and separators are the same in all legacy code pages.
-        text = data.decode("latin-1") if encoding == "utf-8" else "\0"
+    text = decoded(path.read_bytes())
     if re.search(r"[\0-\x08]", text[:4096]) or "\0" in text:
-        cause = "is damaged or in an unknown binary format; if it is raw numbers, give dtype"
-        raise refusal(path, f"{cause} and shape")
+        cause = "is neither text nor a known binary format; save text as UTF-8 or, for a field of"
+        raise refusal(path, f"{cause} raw numbers, give dtype and shape")
     for old, new in _PLAIN.items():
         text = text.replace(old, new)
     return text
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:2048]
-    for start, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if head[start::2].count(0) > 0.4 * len(head):
-            return encoding
-    return "utf-8"
 
 
 def to_number(word: str) -> float | None:

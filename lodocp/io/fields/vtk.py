@@ -7,15 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.arrays import Indices, Reals
-from lodocp.io.fields.common import (
-    Field,
-    Shape,
-    Stored,
-    choose,
-    combine_fields,
-    decoding,
-    refusal,
-)
+from lodocp.io.fields.common import Field, Shape, Stored, choose, combine_fields
 from lodocp.io.fields.geometry import (
     Axis,
     EvenGrid,
@@ -26,6 +18,7 @@ from lodocp.io.fields.geometry import (
     placed_along,
     require_shape,
 )
+from lodocp.io.fields.messages import decoding, refusal
 from lodocp.io.fields.vtk_data import GHOSTS, Dataset
 from lodocp.io.fields.vtk_legacy import read_legacy
 from lodocp.io.fields.vtk_xml import read_xml

@@ -12,7 +12,8 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from lodocp.io.fields.common import Stored, check_count, refusal
+from lodocp.io.fields.common import Stored, check_count
+from lodocp.io.fields.messages import refusal
 from lodocp.io.fields.text import read_text
 from lodocp.io.fields.vtk_data import Dataset, Loader
 

@@ -15,7 +15,8 @@ from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 
-from lodocp.io.fields.common import Stored, check_count, refusal
+from lodocp.io.fields.common import Stored, check_count
+from lodocp.io.fields.messages import refusal
 from lodocp.io.fields.vtk_data import Dataset, Loader
 
 _KINDS = ("ImageData", "RectilinearGrid", "StructuredGrid", "UnstructuredGrid")

@@ -2,6 +2,8 @@
 
 import warnings
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import openpyxl
@@ -9,24 +11,17 @@ from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 from lodocp.io.fields import text
 from lodocp.io.fields.cells import split_cells
-from lodocp.io.fields.common import (
-    Field,
-    Shape,
-    check_count,
-    choose,
-    combine_fields,
-    decoding,
-    refusal,
-    remark,
-)
+from lodocp.io.fields.common import Field, Shape, check_count, choose, combine_fields
 from lodocp.io.fields.headers import bare
+from lodocp.io.fields.messages import decoding, listing, refusal, remark
 from lodocp.io.fields.table import read_table
 
 _MAX_ROWS = 2**20
 
 
-def read_workbook(path: Path, name: str | None, shape: Shape | None) -> Field:
-    """Read a sheet. `name` is a sheet, a column or `sheet/column`."""
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[dict[str, ReadOnlyWorksheet], openpyxl.Workbook]]:
+    """Yield the sheets with the results of their formulas, and the workbook with the formulas."""
     with decoding(path, "Excel"), path.open("rb") as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         with zipfile.ZipFile(file) as archive:
@@ -34,8 +29,25 @@ def read_workbook(path: Path, name: str | None, shape: Shape | None) -> Field:
                 limit = f"{text.MAX_TEXT_BYTES >> 20} MiB"
                 raise refusal(path, f"unpacks to more than the limit of {limit}; save it as .npy")
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
         formulas = openpyxl.load_workbook(file, read_only=True, keep_links=False)
+        yield {sheet.title: sheet for sheet in book.worksheets}, formulas
+
+
+def only_sheet(path: Path) -> str:
+    """Return the CSV text of the one sheet that has numbers."""
+    with _opened(path) as (sheets, formulas):
+        contents = {key: _as_text(path, sheet) for key, sheet in sheets.items()}
+        for key, sheet in sheets.items():
+            _require_results(path, formulas[key], sheet)
+    filled = [key for key, (_, numbers) in contents.items() if numbers] or list(contents)[:1]
+    if len(filled) > 1:
+        raise refusal(path, f"has numbers in the sheets {listing(filled)}; save one as CSV")
+    return contents[filled[0]][0]
+
+
+def read_workbook(path: Path, name: str | None, shape: Shape | None) -> Field:
+    """Read a sheet. `name` is a sheet, a column or `sheet/column`."""
+    with _opened(path) as (sheets, formulas):
         title, _, column = (name or "").partition("/")
         if title.lower() in map(str.lower, sheets):
             (title,) = choose(path, sheets, title)

@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.arrays import Indices
-from lodocp.io.fields.common import check_count, decoding, refusal
+from lodocp.io.fields.common import check_count
+from lodocp.io.fields.messages import decoding, refusal
 from lodocp.io.fields.text import read_text
 from lodocp.io.meshes.elements import (
     UNTAGGED,

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import meshio
 
-from lodocp.io.fields.common import refusal, remark
+from lodocp.io.fields.messages import refusal, remark
 from lodocp.io.fields.text import MAX_TEXT_BYTES
 
 _FUNCTION = re.compile(rb'<mesh_function\b[^>]*\bdim="(\d)"[^>]*\bsize="(\d+)"')

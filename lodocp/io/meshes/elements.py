@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lodocp.arrays import Indices, Reals
-from lodocp.io.fields.common import listing, refusal, remark
+from lodocp.io.fields.messages import listing, refusal, remark
 from lodocp.meshes.hierarchy import Names
 from lodocp.meshes.tags import UNTAGGED
 

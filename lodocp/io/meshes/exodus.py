@@ -6,7 +6,8 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from lodocp.io.fields.common import Stored, check_count, refusal
+from lodocp.io.fields.common import Stored, check_count
+from lodocp.io.fields.messages import refusal
 from lodocp.io.fields.netcdf import is_exodus, opened
 from lodocp.io.meshes.elements import Block, MeshFile, Names, kind_of, side_blocks
 

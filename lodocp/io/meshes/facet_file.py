@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lodocp.arrays import Indices, Reals
-from lodocp.io.fields.common import refusal
+from lodocp.io.fields.messages import refusal
 from lodocp.io.meshes.elements import KINDS, UNTAGGED, MeshFile, cell_kind
 
 

@@ -4,7 +4,6 @@ meshio keeps one physical group of each entity, and fails on parametric nodes, o
 not count from 1, and on files in which only some entities are in a group.
 """
 
-import codecs
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.arrays import Indices, Reals
-from lodocp.io.fields.common import Stored, check_count, decoding, refusal
+from lodocp.io.fields.common import Stored, check_count
+from lodocp.io.fields.messages import decoding, refusal
+from lodocp.io.fields.text import decoded
 from lodocp.io.meshes.elements import UNTAGGED, Block, MeshFile, Names, kind_of, positions
 
 # By Gmsh's number for an element: its dimension and its number of nodes.
@@ -61,8 +62,8 @@ class _Section:
 def read_gmsh(path: Path) -> MeshFile:
     """Read the nodes, the elements once for each of their groups, and the names."""
     data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", errors="replace").encode()
+    if not re.search(rb"\$MeshFormat\s+\S+\s+1\s", data[:65536]):  # It is not binary.
+        data = decoded(data).encode()
     match = re.search(rb"\$MeshFormat\s+(\d[\d.]*)\s+([01])\s+([48])\s", data[:65536])
     if match is None or not re.fullmatch(rb"2(\.\d)?|4\.1", match[1]):
         found = f"has Gmsh format {match[1].decode()}" if match else "is not a Gmsh mesh"

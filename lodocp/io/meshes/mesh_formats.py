@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lodocp.io.fields.common import refusal
+from lodocp.io.fields.messages import refusal
 from lodocp.io.meshes.abaqus import read_abaqus
 from lodocp.io.meshes.elements import MeshFile
 from lodocp.io.meshes.gmsh import read_gmsh

@@ -3,12 +3,14 @@
 import io
 import re
 import tempfile
+from itertools import count
 from pathlib import Path
 
 import meshio
 import numpy as np
 
-from lodocp.io.fields.common import check_count, decoding, refusal
+from lodocp.io.fields.common import check_count
+from lodocp.io.fields.messages import decoding, refusal
 from lodocp.io.fields.text import read_text
 from lodocp.io.meshes.dolfin_xml import load_dolfin_xml
 from lodocp.io.meshes.elements import UNTAGGED, Block, MeshFile, Names
@@ -61,7 +63,9 @@ def read_with_meshio(path: Path, form: str) -> MeshFile:
             )
             part = np.where(unset & (part == 0), UNTAGGED, part)
             blocks.append(Block(cells.type, cells.dim, np.asarray(cells.data, np.int64), part))
-        names = _names(mesh, blocks)
+        names = _names(mesh)
+        if form == "med":
+            blocks, names = _med_groups(blocks, getattr(mesh, "cell_tags", {}))
         for tag, (name, members) in enumerate(mesh.cell_sets.items() if tags is None else (), 1):
             for block, rows in zip(blocks[: len(sizes)], members, strict=False):
                 if rows is not None and len(rows):
@@ -80,9 +84,14 @@ def _load(path: Path, form: str) -> meshio.Mesh:
         with tempfile.TemporaryDirectory() as folder:
             (plain := Path(folder) / "plain.mesh").write_text(_plain_medit(path))
             return read(plain)
-    if form in _FROM_TEXT + _FROM_BYTES:
-        with _Ending(io.FileIO(path)) as file, io.TextIOWrapper(file, "latin-1") as decoded:
-            return read(file if form in _FROM_BYTES else decoded)
+    if form in _FROM_BYTES:
+        with _Ending(io.FileIO(path)) as file:
+            return read(file)
+    if form in _FROM_TEXT:  # meshio needs a true file for these.
+        with tempfile.TemporaryDirectory() as folder:
+            (plain := Path(folder) / path.name).write_text(read_text(path), "utf-8")
+            with io.TextIOWrapper(_Ending(io.FileIO(plain)), "utf-8") as text_file:
+                return read(text_file)
     if form == "nastran":  # Gmsh writes the bulk data alone.
         text = read_text(path)
         text = ("" if "BEGIN BULK" in text else "BEGIN BULK\n") + text
@@ -106,19 +115,51 @@ def _plain_medit(path: Path) -> str:
         if re.fullmatch(r"(Triangles|Quadrilaterals|Tetrahedra|Hexahedra)[PQ]\d", keyword):
             raise refusal(path, f"has curved cells ({keyword}); mesh it with element order 1")
         if known.get(keyword.lower()) in _MEDIT_SECTIONS[1:]:
-            count, *rest = body.split(maxsplit=1)
-            check_count(path, int(count))
-            lines += [known[keyword.lower()], count, *rest]
+            size, *rest = body.split(maxsplit=1)
+            check_count(path, int(size))
+            lines += [known[keyword.lower()], size, *rest]
     return "\n".join([*lines, "End", ""])
 
 
-def _names(mesh: meshio.Mesh, blocks: list[Block]) -> Names:
-    """Return the names of tags: meshio's pairs of tag and dimension, and MED's families."""
+def _names(mesh: meshio.Mesh) -> Names:
+    """Return the names of tags, from meshio's pairs of tag and dimension."""
     pairs = {name: np.ravel(pair) for name, pair in mesh.field_data.items()}
-    names = {
+    return {
         k: (int(p[1]), int(p[0])) for k, p in pairs.items() if p.size == 2 and p.dtype.kind == "i"
     }
-    for tag, groups in getattr(mesh, "cell_tags", {}).items():
-        if dimensions := [block.dimension for block in blocks if (block.tags == tag).any()]:
-            names["+".join(groups)] = (max(dimensions), int(tag))
-    return names
+
+
+def _med_groups(blocks: list[Block], families: dict[int, list[str]]) -> tuple[list[Block], Names]:
+    """Return the elements once for each of their groups, and the groups' names.
+
+    A MED file tags each element with a family, and a group is all the families with its name.
+    A group's tag is the number of one of its families, preferably a family of that group alone.
+    """
+    result = []
+    names: Names = {}
+    spare = count(min([0, *map(int, families)]) - 1, -1)
+    for dimension in sorted({block.dimension for block in blocks}):
+        own = [block for block in blocks if block.dimension == dimension]
+        present = np.unique(np.concatenate([block.tags for block in own])).tolist()
+        members: dict[str, list[int]] = {}
+        for family in sorted(present, key=lambda tag: (len(families.get(tag, ())), abs(tag))):
+            for group in families.get(family, ()):
+                members.setdefault(group, []).append(family)
+        tags: dict[tuple[int, ...], int] = {}  # Groups of the same families share their tag.
+        for group in sorted(members, key=lambda group: len(members[group])):
+            key = tuple(members[group])
+            if key not in tags:
+                free = [family for family in key if family not in tags.values()]
+                tags[key] = free[0] if free else next(spare)
+            names[group] = (dimension, tags[key])
+        for family in (family for family in present if (family,) in tags):
+            names["+".join(families[family])] = (dimension, family)
+        grouped = [family for key in tags for family in key]
+        for block in own:
+            result.append(
+                block._replace(tags=np.where(np.isin(block.tags, grouped), UNTAGGED, block.tags))
+            )
+            for key, tag in tags.items():
+                nodes = block.nodes[np.isin(block.tags, key)]
+                result.append(block._replace(nodes=nodes, tags=np.full(len(nodes), tag)))
+    return result, names

@@ -1,6 +1,7 @@
 """Reading a mesh and its tags."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,8 +14,8 @@ import ufl
 
 from lodocp.arrays import Indices
 from lodocp.communicators import communicator_of, lasting_communicator, require_communicators
-from lodocp.errors import integer
-from lodocp.io.fields.common import refusal
+from lodocp.errors import integer, positive
+from lodocp.io.fields.messages import refusal
 from lodocp.io.meshes.elements import UNTAGGED, MeshArrays, Names, mesh_arrays
 from lodocp.io.meshes.facet_file import with_facets
 from lodocp.io.meshes.mesh_formats import MESH_SUFFIXES as MESH_SUFFIXES
@@ -51,6 +52,7 @@ def read_mesh(
     *,
     subdivide: int = 1,
     facets: str | os.PathLike[str] | None = None,
+    scale: float = 1.0,
 ) -> TaggedMesh:
     """Read a mesh from Gmsh, XDMF, VTK, Medit, Abaqus, Exodus or through meshio. Collective.
 
@@ -61,6 +63,7 @@ def read_mesh(
         comm: The ranks over which to distribute the mesh.
         subdivide: Cut every edge into this many parts, keeping the tags.
         facets: A second file whose tagged facets replace those of the first.
+        scale: The factor on all coordinates: 0.001 gives metres for a part drawn in millimetres.
 
     Raises:
         OSError: If the file cannot be opened.
@@ -73,14 +76,15 @@ def read_mesh(
     require_communicators(comm)
     with collective(comm):
         subdivide = integer("subdivide", subdivide, 1)
-    require_same(comm, subdivide=subdivide)
+        scale = positive("scale", scale)
+    require_same(comm, subdivide=subdivide, scale=scale)
     content = None
     with collective(comm):
         if comm.rank == 0:
             second = None if facets is None else _checked_path("facets", facets)
             content = _read(_checked_path("path", path), second)
     arrays, names = for_large_messages(comm).bcast(content)
-    mesh = _distribute(arrays, comm)
+    mesh = _distribute(replace(arrays, points=scale * arrays.points), comm)
     dimension = mesh.topology.dim
     cell_tags = arrays.cell_tags[mesh.topology.original_cell_index]
     tagged = TaggedMesh(

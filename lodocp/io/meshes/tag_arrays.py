@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.arrays import Indices
-from lodocp.io.fields.common import Stored, listing, refusal, remark
+from lodocp.io.fields.common import Stored
+from lodocp.io.fields.messages import listing, refusal, remark
+from lodocp.io.fields.notes import note
 from lodocp.io.meshes.elements import UNTAGGED
 
 _USUAL = re.compile(
@@ -38,8 +40,10 @@ def choose_tags(path: Path, arrays: dict[str, Stored]) -> Indices | None:
     if len(found) > 1:
         cause = f"has rival sets of tags, {listing(found)}, so none is read; keep one"
         remark(path, cause)
+    note(path, "skipped", (key for key in arrays if [key] != found))
     if len(found) != 1:
         return None
+    note(path, "read", found)
     tags = whole[found[0]].astype(np.int64)
     if np.abs(tags).max(initial=0) >= 2**31:
         raise refusal(path, f"the tags in {found[0]} do not fit 32 bits; number them from 1")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lodocp.io.fields.common import decoding, refusal
+from lodocp.io.fields.messages import decoding, refusal
 from lodocp.io.fields.vtk import box_grid, read_dataset
 from lodocp.io.meshes.elements import UNTAGGED, Block, MeshFile
 from lodocp.io.meshes.tag_arrays import choose_tags

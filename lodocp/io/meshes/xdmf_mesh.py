@@ -12,8 +12,9 @@ import h5py
 import numpy as np
 
 from lodocp.arrays import Indices
-from lodocp.io.fields.common import Stored, decoding, listing, refusal, remark
+from lodocp.io.fields.common import Stored
 from lodocp.io.fields.hdf5_file import read_dataset
+from lodocp.io.fields.messages import decoding, listing, refusal, remark
 from lodocp.io.meshes.elements import UNTAGGED, Block, MeshFile
 from lodocp.io.meshes.tag_arrays import are_whole
 

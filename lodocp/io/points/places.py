@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.io.fields.common import listing, refusal, remark
 from lodocp.io.fields.gaps import is_no_data
 from lodocp.io.fields.headers import are_units, coordinate_axis
+from lodocp.io.fields.messages import listing, refusal, remark
 from lodocp.io.fields.text import is_missing, to_number
 from lodocp.io.points.rows import Row, Table, is_number, read_rows
 

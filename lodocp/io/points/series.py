@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.io.fields.common import refusal, remark
+from lodocp.io.fields.messages import refusal, remark
 from lodocp.io.points.places import column_name
 from lodocp.io.points.rows import Row, Table, is_number, read_rows
 from lodocp.io.points.values import located_values, report_remarks, values_at

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lodocp.arrays import Reals
-from lodocp.io.fields.common import listing, refusal, remark
 from lodocp.io.fields.headers import are_units, bare, coordinate_axis, is_row_number
+from lodocp.io.fields.messages import listing, refusal, remark
 from lodocp.io.fields.text import is_missing
 from lodocp.io.points.places import SUMMARIES, column_name, require_data
 from lodocp.io.points.rows import Row, Table, is_number, read_rows
