@@ -14,8 +14,9 @@ from mpi4py import MPI
 from lodocp.cli.arguments import parse
 from lodocp.cli.commands import build, solve, state
 from lodocp.cli.inspection import inspect
-from lodocp.cli.reports import as_json, as_text
+from lodocp.cli.reports import as_json, as_text, with_notes
 from lodocp.errors import BEST_ITERATE, ConvergenceError
+from lodocp.io.fields.notes import taking_notes
 
 _COMMANDS = {"inspect": inspect, "build": build, "solve": solve, "state": state}
 
@@ -32,7 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
         try:
             arguments = parse(argv)
-            report = _COMMANDS[arguments.command](arguments)
+            with taking_notes() as notes:
+                report = _COMMANDS[arguments.command](arguments)
+            report = with_notes(report, notes, in_full=arguments.command == "inspect")
         except (ValueError, TypeError, IndexError, OSError, MemoryError) as error:
             name = getattr(error, "filename", None)
             reason = getattr(error, "strerror", None)

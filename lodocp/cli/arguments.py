@@ -5,6 +5,7 @@ import math
 import re
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import IO, Any, NoReturn
 
 from mpi4py import MPI
@@ -12,7 +13,15 @@ from mpi4py import MPI
 import lodocp
 from lodocp.cli.examples import epilog
 from lodocp.cli.shapes import SYNTAX, is_shape
+from lodocp.io.points.rows import Choices
 from lodocp.linalg.petsc_options import split_command_line
+
+_SCALE = "the factor on the mesh's coordinates; 0.001 for millimetres to metres"
+# The options that may name a table of points, or of values for points.
+_TABLES = (
+    *("wells", "sensors", "target", "final_target", "control", "desired_control", "bounds"),
+    *("price", "sparsity", "noise", "ramp", "total", "times"),
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -107,6 +116,7 @@ def _problem_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
         add("--mesh", metavar="FILE", help="a mesh in place of the box"),
         add("--facets", metavar="FILE", help="a separate file with its facet tags"),
         add("--subdivide", type=int, metavar="N", help="cut that mesh's edges into N parts first"),
+        add("--scale", type=float, metavar="S", help=_SCALE),
         *_field_options(parser),
     ]
 
@@ -130,6 +140,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     inspect = add_command("inspect", help="describe a field, a mesh or a saved space")
     inspect.add_argument("file")
+    inspect.add_argument("--wells", metavar="CSV", help="show where these lie on the field or mesh")
+    inspect.add_argument("--sensors", metavar="CSV", help="the same for sensors")
+    inspect.add_argument("--scale", type=float, metavar="S", help=_SCALE)
+    inspect.set_defaults(mesh=None)
     _field_options(inspect)
 
     build = add_command("build", help="build a multiscale space and save it")
@@ -199,6 +213,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         _time_options(command)
         problem_actions = _problem_options(command)
     for command in (inspect, build, solve, state):
+        command.add_argument(
+            "--columns",
+            nargs="+",
+            action="append",
+            metavar=("FILE", "ROLE=COLUMN"),
+            help="name a table's columns by title or number, as in wells.csv x=East y=3 name=id, "
+            "or heads.csv value=head; may be repeated",
+        )
         command.add_argument("--json", action="store_true", help="print JSON")
 
     for_petsc, words = split_command_line(sys.argv[1:] if argv is None else argv)
@@ -206,6 +228,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     command = {"solve": solve, "state": state}.get(arguments.command, build)
     if arguments.command != "inspect":
         _split_sensors(command, arguments)
+    arguments.columns = _columns(commands.choices[arguments.command], arguments)
     if command is solve and not (arguments.target or arguments.sensors or arguments.final_target):
         solve.error("--target is required; for a cost without one, give --target none")
     if command is solve and None not in (arguments.misfit, arguments.gamma):
@@ -227,9 +250,33 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             command.error("--size and --coarse describe a box; leave them out with --mesh")
         if arguments.facets and not arguments.mesh:
             command.error("--facets needs --mesh")
+        if arguments.scale is not None and not arguments.mesh:
+            command.error("--scale needs --mesh; for a box, give --size")
         if arguments.subdivide is not None and not arguments.mesh:
             command.error("--subdivide needs --mesh; for a box, raise --coarse")
     return arguments
+
+
+def _columns(
+    command: argparse.ArgumentParser, arguments: argparse.Namespace
+) -> dict[Path, Choices]:
+    """Return the roles and titles that --columns gives, under the full path of each table."""
+    columns: dict[Path, Choices] = {}
+    for file, *items in arguments.columns or ():
+        pairs = [item.partition("=") for item in items]
+        if not pairs or not all(role and title for role, _, title in pairs):
+            command.error("--columns takes a file and then ROLE=COLUMN, as in wells.csv x=East")
+        path = Path(file).resolve()
+        columns[path] = [*columns.get(path, ()), *((role, title) for role, _, title in pairs)]
+    tables = [
+        Path(word).resolve()
+        for key, words in vars(arguments).items()
+        if key in _TABLES and words
+        for word in ([words] if isinstance(words, str) else words)
+    ]
+    for path in (path for path in columns if path not in tables):
+        command.error(f"--columns names {path.name}, which no option reads as a table of points")
+    return columns
 
 
 def _split_sensors(command: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:

@@ -17,6 +17,7 @@ from lodocp.cli.reports import Report
 from lodocp.cli.terms import check_early, keywords_of
 from lodocp.cli.values import COMM
 from lodocp.cli.walls import sides_of
+from lodocp.cli.words import file_and_settings
 from lodocp.errors import positive, warn_user
 from lodocp.io.atomic import writable
 from lodocp.io.hdf5 import space_path
@@ -86,11 +87,12 @@ def _check_outputs(options: Namespace, outputs: list[tuple[Any, tuple[str, ...]]
     inputs += [options.boundary_values, options.reaction, *(vars(options).get("target") or ())]
     inputs += [vars(options).get(name) for name in ("storage", "initial_state", "control", "price")]
     inputs += [options.wells, options.sensors, *(vars(options).get("times") or ())]
+    read = {Path(file_and_settings(name)[0]).resolve() for name in inputs if name}
     with collective(COMM):
         for path, suffixes in outputs:
             path = writable(path, suffixes)
             written = [path, path.with_suffix(".h5")] if path.suffix == ".xdmf" else [path]
-            if {p.resolve() for p in written} & {Path(name).resolve() for name in inputs if name}:
+            if {p.resolve() for p in written} & read:
                 raise ValueError(f"Writing {path} would replace an input. Choose another name.")
             if suffixes == _TABLE:
                 table_path(path)

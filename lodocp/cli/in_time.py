@@ -12,7 +12,8 @@ import lodocp
 from lodocp.arrays import Reals
 from lodocp.cli.inputs import Inputs, scalar_coefficient
 from lodocp.cli.reports import Report
-from lodocp.cli.values import COMM, number_of
+from lodocp.cli.values import COMM, Domain
+from lodocp.cli.words import number_of
 from lodocp.io.points.series import read_times
 from lodocp.parallel import collective
 from lodocp.problem.control import data_of
@@ -20,12 +21,12 @@ from lodocp.problem.control import data_of
 _SYNTAX = "START:END:STEPS such as 0:30:60, two or more numbers, or a file with a column of times"
 
 
-def times_of(words: list[str]) -> Reals:
+def times_of(words: list[str], domain: Domain) -> Reals:
     """Return the times that follow --times."""
     numbers = [number_of(word) for word in (words if len(words) > 1 else words[0].split(":"))]
     if len(words) == 1 and Path(words[0]).exists():
         with collective(COMM):
-            return read_times(Path(words[0]))
+            return read_times(Path(words[0]), domain.choices(words[0]))
     given = np.array(numbers, dtype=float)
     if len(words) > 1 and None not in numbers:
         return given
@@ -56,7 +57,9 @@ def in_time(
         storage = scalar_coefficient(
             "--storage", options.storage or "1", inputs.domain, hierarchy.names
         )
-        problem = lodocp.TransientProblem(inputs.problem, times_of(options.times), storage)
+        problem = lodocp.TransientProblem(
+            inputs.problem, times_of(options.times, inputs.domain), storage
+        )
     return problem, inputs._replace(domain=replace(inputs.domain, times=problem.times))
 
 

@@ -1,34 +1,33 @@
 """Turning the command's options into fields and a problem. All is collective."""
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import lodocp
+from lodocp.arrays import Reals
+from lodocp.cli.field_files import CoefficientFile, read_coefficient_file
 from lodocp.cli.meshes import Meshing, meshing
 from lodocp.cli.shapes import beside_wells, listed_shapes, stated_shapes
 from lodocp.cli.values import (
     COMM,
     Domain,
-    is_table,
-    number_of,
     region_of,
     stretched,
-    table_of,
     tag_of,
     without_flat_axes,
 )
 from lodocp.cli.walls import BoundaryParts
+from lodocp.cli.words import is_table, number_of, table_of
 from lodocp.data.columns import Columns
 from lodocp.data.data_types import Coefficient
 from lodocp.data.placed_raster import PlacedRaster
 from lodocp.data.points import Points
 from lodocp.data.shapes.columns import columns_of
 from lodocp.data.shapes.loads import Setting
-from lodocp.io.fields.phases import Label
-from lodocp.io.points.places import PointTable, read_points
+from lodocp.errors import warn_user
+from lodocp.io.points.places import PointTable
 from lodocp.meshes.hierarchy import Hierarchy, Names
 from lodocp.parallel import collective, maximum_norm
 from lodocp.problem.control import checked_gamma, data_of, hierarchy_for
@@ -64,42 +63,6 @@ class Inputs(NamedTuple):
     wells: PointTable | None
     sensors: PointTable | None
     meshing: Meshing
-
-
-def _range(text: str) -> slice:
-    ends = text.split(":")
-    if len(ends) != 2 or not all(end == "" or end.removeprefix("-").isdigit() for end in ends):
-        raise ValueError(f"--block takes ranges such as 0:32 along x, y and z, not {text!r}.")
-    return slice(*(int(end) if end else None for end in ends))
-
-
-def read_coefficient_field(path: str, options: Namespace) -> lodocp.Raster:
-    """Read a field, and cut and turn it as the options say."""
-    with collective(COMM):
-        phases: dict[Label, float] | None = options.phases and {
-            label if label.startswith("#") or number_of(label) is None else float(label): value
-            for label, value in table_of("--phases", options.phases).items()
-        }
-        shape = options.shape and tuple(options.shape)
-        field = lodocp.read_field(
-            path, name=options.name, shape=shape, phases=phases, dtype=options.dtype
-        )
-        if options.block:
-            ranges = [_range(text) for group in options.block for text in group.split(",")]
-            if len(ranges) > 3:
-                raise ValueError("--block takes at most three ranges, along x, y and z.")
-            field = field.block(**dict(zip("xyz", ranges, strict=False)))
-        if options.layer is not None:
-            field = field.layer(options.layer, options.layer_axis or "z")
-        field = field.transpose() if options.transpose else field
-        for axis in options.flip or ():
-            field = field.flip(axis)
-    return field
-
-
-def _point_table(path: str | None, dimension: int, kind: str) -> PointTable | None:
-    with collective(COMM):
-        return None if path is None else read_points(Path(path), dimension, kind)
 
 
 def _materials(option: str, text: str, names: Names, dimension: int) -> dict[int, float]:
@@ -144,6 +107,31 @@ def _lists(table: PointTable, columns: Columns, fine: FineProblem) -> bool:
     return maximum_norm(fine.comm, whole) < 1e-9
 
 
+def _may_be_true_places(table: PointTable, columns: Columns) -> bool:
+    """Return whether a table in 3D has the saved names, and the saved x and y but for a shift."""
+    saved = np.asarray(columns.positions)
+    if table.x.shape != saved.shape or saved.shape[1] != 3:
+        return False
+    shifts = (table.x - saved)[:, :2]
+    has_names = not table.names or list(table.by_name(table.x)) == columns.names
+    return has_names and np.allclose(shifts, shifts[0])
+
+
+def domain_of(box: Reals, file: CoefficientFile | None, options: Namespace) -> Domain:
+    """Return what the further files refer to, given the mesh's box and the coefficient's file."""
+    if file is None:
+        return Domain(box, box if options.mesh else None, columns=options.columns)
+    extent = without_flat_axes(file.field).extent
+    mapped = None if extent is None else np.array(extent)
+    return Domain(
+        box,
+        box if options.mesh else mapped,
+        columns=options.columns,
+        layered=file.layered if len(box) == 3 else None,
+        is_north_up=file.is_north_up,
+    )
+
+
 def _table_of(columns: Columns | None, listed: PointTable | None) -> PointTable | None:
     """Return the names and places of all actuators or sensors, with a file's further columns."""
     if columns is None or (listed is not None and len(listed.x) == len(columns)):
@@ -156,20 +144,27 @@ def saved_inputs(problem: lodocp.ControlProblem, options: Namespace) -> Inputs:
     fine = data_of(problem)
     box = fine.hierarchy.frame
 
+    # A field without coordinates gets such a box.
+    is_unit_box = np.allclose([abs(box[:, 0]).max(), box.max()], [0, 1], rtol=0, atol=1e-12)
+    domain = Domain(box, None if is_unit_box else box, columns=options.columns)
+
     def table(kind: str, columns: Columns | None) -> PointTable | None:
         path = getattr(options, kind)
-        if (given := _point_table(path, len(box), kind)) is None:
+        if (given := domain.point_table(path, kind)) is None:
             return _table_of(columns, None)
         if columns is None or not _lists(given, columns, fine):
+            if columns is not None and not is_unit_box and _may_be_true_places(given, columns):
+                warn_user(
+                    f"{path} has the names of the saved {kind}, at other depths or all shifted, as "
+                    "in a layered model's own coordinates. The saved places are used."
+                )
+                return given
             raise ValueError(
                 f"--{kind} cannot change a saved --space, and {path} lists other {kind} than it "
                 "has. Pass the file that it was built with."
             )
         return given
 
-    # A field without coordinates gets such a box.
-    is_unit_box = np.allclose([abs(box[:, 0]).max(), box.max()], [0, 1], rtol=0, atol=1e-12)
-    domain = Domain(box, None if is_unit_box else box)
     meshes = Meshing(problem.meshes, {}, fine.hierarchy.lattice.refinement)
     tables = table("wells", fine.control.columns), table("sensors", fine.observation.columns)
     return Inputs(problem, domain, *tables, meshes)
@@ -178,10 +173,13 @@ def saved_inputs(problem: lodocp.ControlProblem, options: Namespace) -> Inputs:
 def stated_inputs(options: Namespace) -> Inputs:
     """Return the problem that the options describe, and what its further files refer to."""
     text = options.coefficient
+    file = None
     field = None
     coefficient: Coefficient | None = number_of(text)
     if coefficient is None and not is_table(text):
-        coefficient = field = without_flat_axes(read_coefficient_field(text, options))
+        with collective(COMM):
+            file = read_coefficient_file(text, options)
+        coefficient = field = without_flat_axes(file.field)
         if options.size:
             coefficient = stretched(field)
     elif given := [name for name in _FIELD_OPTIONS if getattr(options, name) is not None]:
@@ -193,23 +191,24 @@ def stated_inputs(options: Namespace) -> Inputs:
     hierarchy = hierarchy_for(meshes.meshes)
     names = meshes.names
     box = hierarchy.frame
-    mapped = None if field is None or field.extent is None else np.array(field.extent)
     dimension = len(box)
-    domain = Domain(box, box if options.mesh else mapped)
+    domain = domain_of(box, file, options)
     if is_table(text):
         coefficient = _materials("--coefficient", text, names, dimension)
     reaction = scalar_coefficient("--reaction", options.reaction, domain, names)
-    wells, sensors = (_point_table(getattr(options, kind), dimension, kind) for kind in _POINTS)
+    wells, sensors = (domain.point_table(getattr(options, kind), kind) for kind in _POINTS)
     parts = BoundaryParts(hierarchy, domain, meshes.has_holes)
     shapes: dict[str, Any] = {
         "wells": wells and listed_shapes(wells),
         "sensors": sensors and listed_shapes(sensors),
     }
     if options.actuators:
-        actuators = stated_shapes("--actuators", options.actuators, hierarchy, parts)
+        actuators = stated_shapes("--actuators", options.actuators, hierarchy, parts, domain)
         shapes |= {"wells": None, "actuators": beside_wells(wells, actuators)}
     if options.sensor_shapes:
-        shapes["sensors"] = stated_shapes("--sensors", options.sensor_shapes, hierarchy, parts)
+        shapes["sensors"] = stated_shapes(
+            "--sensors", options.sensor_shapes, hierarchy, parts, domain
+        )
     observation = parts.observed(options.observation)
     if observation is None:
         observation = region_of("--observation", options.observation, names, dimension)

@@ -10,10 +10,12 @@ import numpy as np
 
 import lodocp
 from lodocp.arrays import Mask, Reals
-from lodocp.cli.inputs import read_coefficient_field
-from lodocp.cli.meshes import default_cells, least_refinement
+from lodocp.cli.field_files import read_coefficient_file
+from lodocp.cli.inputs import domain_of
+from lodocp.cli.meshes import default_box, default_cells, least_refinement
 from lodocp.cli.reports import Report
-from lodocp.cli.values import COMM, without_flat_axes
+from lodocp.cli.values import COMM, Domain, without_flat_axes
+from lodocp.errors import positive
 from lodocp.io.meshes.reader import is_mesh_file
 from lodocp.io.saved.space_format import is_space_file, reading
 from lodocp.memory import memory_at_hand
@@ -33,8 +35,15 @@ def inspect(options: Namespace) -> Report:
     """Describe a field, a mesh or a saved space."""
     path = Path(options.file)
     if is_mesh_file(path):
-        return _describe_mesh(path)
+        scale = 1.0 if options.scale is None else positive("--scale", options.scale)
+        report = _describe_mesh(path, scale)
+        box = np.array(report["extent"])
+        return report | _describe_points(Domain(box, box, columns=options.columns), options)
+    if options.scale is not None:
+        raise ValueError(f"--scale is for a mesh, and {path} is none. Leave it out.")
     if is_space_file(path):
+        if options.wells or options.sensors:
+            raise ValueError(f"{path} is a saved space, with points of its own. Inspect it alone.")
         with collective(COMM), reading(path) as reader:
             cells = map(reader.cell, range(COMM.rank, len(reader.mesh["checksums"]), COMM.size))
             inactive = sum(int(np.sum(cell.get("cells/active", 1) == 0)) for cell in cells)
@@ -54,7 +63,26 @@ def inspect(options: Namespace) -> Report:
             | ({"time_steps": len(header["time"]["times"]) - 1} if "time" in header else {})
             | {kind: names for kind, names in header.get("point_names", {}).items() if names}
         )
-    field = read_coefficient_field(options.file, options)
+    with collective(COMM):
+        file = read_coefficient_file(options.file, options)
+    box = default_box(without_flat_axes(file.field))
+    points = _describe_points(domain_of(box, file, options), options)
+    return _describe_field(file.field, box) | points
+
+
+def _describe_points(domain: Domain, options: Namespace) -> Report:
+    """Return the place in the domain of each well and sensor, and the values of its columns."""
+    report: Report = {}
+    for kind in ("wells", "sensors"):
+        if table := domain.point_table(getattr(options, kind), kind):
+            columns = dict(zip("xyz", table.x.T, strict=False)) | table.extras
+            rows = np.column_stack(list(columns.values())).tolist()
+            entries = table.by_name(dict(zip(columns, row, strict=True)) for row in rows)
+            report[f"listed_{kind}"] = entries
+    return report
+
+
+def _describe_field(field: lodocp.Raster, box: Reals) -> Report:
     grid = field.values.shape[-(field.dimension or 3) :]
     present = np.ones(grid, bool) if field.active is None else field.active
     active = present & field.values.reshape(-1, *grid).any(axis=0)
@@ -67,6 +95,7 @@ def inspect(options: Namespace) -> Report:
         report
         | {
             "extent": field.extent,
+            "domain": box.tolist(),
             **({"spacing": field.spacing} if field.spacing else {}),
             "min": low,
             "max": high,
@@ -78,8 +107,8 @@ def inspect(options: Namespace) -> Report:
     )
 
 
-def _describe_mesh(path: Path) -> Report:
-    tagged = lodocp.read_mesh(path, COMM)
+def _describe_mesh(path: Path, scale: float) -> Report:
+    tagged = lodocp.read_mesh(path, COMM, scale=scale)
     topology = tagged.mesh.topology
     x = np.concatenate(COMM.allgather(tagged.mesh.geometry.x[:, : topology.dim]))
     report: Report = {

@@ -62,13 +62,18 @@ def meshing(options: Namespace, field: lodocp.Raster | None) -> Meshing:
     return Meshing(meshes, {}, refinement, cells)
 
 
+def default_box(field: lodocp.Raster) -> Reals:
+    """Return the `(dimension, 2)` box that a field gets without any option for the meshes."""
+    return _box(Namespace(size=None, coarse=None), field)
+
+
 def _is_uneven(field: lodocp.Raster) -> bool:
     return any(map(np.ndim, field.spacing or ()))
 
 
 def default_cells(field: lodocp.Raster) -> list[int]:
     """Return the fine cells along x, y, z that a field gets without any option for the meshes."""
-    box = _box(Namespace(size=None, coarse=None), field)
+    box = default_box(field)
     pixels = list(field.values.shape[::-1][: len(box)])
     if _is_uneven(field):
         return pixels
@@ -83,7 +88,10 @@ def least_refinement(dimension: int) -> int:
 
 def _from_file(options: Namespace, field: lodocp.Raster | None) -> Meshing:
     subdivide = 1 if options.subdivide is None else options.subdivide
-    tagged = lodocp.read_mesh(options.mesh, COMM, subdivide=subdivide, facets=options.facets)
+    scale = 1.0 if options.scale is None else positive("--scale", options.scale)
+    tagged = lodocp.read_mesh(
+        options.mesh, COMM, subdivide=subdivide, facets=options.facets, scale=scale
+    )
     if options.refinement == 1:
         return Meshing(tagged, tagged.names, 1)
     dimension = tagged.mesh.topology.dim

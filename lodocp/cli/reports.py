@@ -3,15 +3,34 @@
 import json
 from typing import Any
 
+from lodocp.io.fields.notes import Notes
+
 Report = dict[str, Any]
 
 # Each entry that is a table, with any list that repeats its values, and with its heading.
 _TABLES = {
     "wells": ("rates", "well", "rate"),
     "sensors": ("readings", "sensor", "reading"),
+    "listed_wells": (None, "well", "as read"),
+    "listed_sensors": (None, "sensor", "as read"),
     "multipliers": (None, "limit", "shadow price"),
     "budget": (None, "budget", "inflow"),
 }
+
+
+def with_notes(report: Report, notes: Notes, in_full: bool) -> Report:
+    """Return a report with what was taken from each file; unless in full, only from the tables."""
+    files = {}
+    for path, headings in notes.items():
+        taken = [entry.partition("=")[2] for entry in headings.get("columns", [])]
+        taken += headings.get("read", [])
+        skipped = [entry for entry in headings.get("skipped", []) if entry not in taken]
+        entries = {key: each for key, each in (headings | {"skipped": skipped}).items() if each}
+        if not in_full:
+            entries.pop("warnings", None)
+        if in_full or entries.keys() & {"columns", "points", "rows"}:
+            files[path] = entries
+    return report | ({"files": files} if files else {})
 
 
 def as_json(report: Report) -> str:
@@ -21,8 +40,14 @@ def as_json(report: Report) -> str:
 
 def as_text(report: Report) -> str:
     """Return a line for each entry that has a value and for each solution, and the tables."""
-    entries = {key: value for key, value in report.items() if key != "solutions"}
-    lines = _entries(entries) + _tables(entries)
+    entries = {key: value for key, value in report.items() if key not in ("solutions", "files")}
+    lines = [
+        f"{path}, {heading}: {', '.join(items)}"
+        for path, headings in report.get("files", {}).items()
+        for heading, items in headings.items()
+        if heading != "warnings"  # Those are on standard error.
+    ]
+    lines += _entries(entries) + _tables(entries)
     for solution in report.get("solutions", ()):
         lines += [", ".join(_entries(solution)), *_tables(solution)]
     return "\n".join(lines)

@@ -1,15 +1,18 @@
 """Actuators and sensors on the command line: NAME=KIND:WHERE items, and tables of wells."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 
 import lodocp
-from lodocp.cli.values import number_of, region_of
+from lodocp.cli.values import COMM, Domain, region_of
 from lodocp.cli.walls import BoundaryParts
+from lodocp.cli.words import number_of
 from lodocp.data.shapes.kinds import Shape, ShapeSet
 from lodocp.io.points.places import PointTable
 from lodocp.meshes.hierarchy import Hierarchy
+from lodocp.parallel import collective
 
 SYNTAX = "NAME=point:X,Y  NAME=screen:X,Y,X,Y  NAME=region:REGION  NAME=flux:PART  NAME=value:PART"
 _ITEM = re.compile(r"(.+?)=(point|screen|region|flux|value):(.+)", re.DOTALL)
@@ -21,7 +24,7 @@ def is_shape(item: str) -> bool:
 
 
 def stated_shapes(
-    option: str, items: list[str], hierarchy: Hierarchy, parts: BoundaryParts
+    option: str, items: list[str], hierarchy: Hierarchy, parts: BoundaryParts, domain: Domain
 ) -> dict[str, Shape]:
     """Return the shapes of an option by name. Several regions or walls are joined by "+"."""
     shapes: dict[str, Shape] = {}
@@ -40,6 +43,9 @@ def stated_shapes(
             shapes[name] = wall(parts.selection(option, words))
         else:
             x = _points(option, item, where, 1 if kind == "point" else 2, hierarchy.dimension)
+            if domain.layered:
+                with collective(COMM):
+                    x = domain.layered.placed(Path(f"{option} {name}"), x, "z")
             shapes[name] = x[0] if kind == "point" else lodocp.Screen(*x)
     return shapes
 

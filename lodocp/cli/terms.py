@@ -9,7 +9,8 @@ from scipy.optimize import LinearConstraint
 
 from lodocp.arrays import Reals
 from lodocp.cli.inputs import Inputs
-from lodocp.cli.values import COMM, Domain, number_of, table_of
+from lodocp.cli.values import COMM, Domain
+from lodocp.cli.words import number_of, table_of
 from lodocp.io.points.places import PointTable
 from lodocp.io.points.series import read_series
 from lodocp.optimization.bounds import checked_state_bounds
@@ -92,7 +93,9 @@ def _total(text: str, domain: Domain) -> float | Reals | None:
     if domain.times is None or not Path(text).exists():
         return _limit("--total", text)
     with collective(COMM):
-        return read_series(Path(text), domain.times, 1, "totals").squeeze()[()]
+        return read_series(
+            Path(text), domain.times, 1, "totals", choices=domain.choices(text)
+        ).squeeze()[()]
 
 
 def _constraint(words: list[str], wells: PointTable | None) -> LinearConstraint:

@@ -1,6 +1,6 @@
 """Reading one option's value: a number, a field, a table or a tag. All is collective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from mpi4py import MPI
@@ -9,9 +9,13 @@ import numpy as np
 
 import lodocp
 from lodocp.arrays import Reals
+from lodocp.cli.depths import LayeredDomain
+from lodocp.cli.field_files import read_other_field
+from lodocp.cli.words import is_table, number_of, table_of
 from lodocp.data.data_types import Selection
 from lodocp.errors import warn_user
-from lodocp.io.points.places import PointTable
+from lodocp.io.points.places import PointTable, read_points
+from lodocp.io.points.rows import Choices
 from lodocp.io.points.series import read_series
 from lodocp.io.points.values import read_values
 from lodocp.meshes.hierarchy import Names
@@ -19,23 +23,6 @@ from lodocp.parallel import collective
 
 COMM = MPI.COMM_WORLD
 type Value = float | lodocp.Raster | Reals | dict[str | int, float] | None
-
-
-def number_of(text: str) -> float | None:
-    """Return the number that a text is, if it is one."""
-    try:
-        return float(text)
-    except ValueError:
-        return None
-
-
-def table_of(option: str, items: list[str]) -> dict[str, float]:
-    """Return KEY=NUMBER items, separated by blanks or commas, as a dict."""
-    pairs = [item.partition("=") for group in items for item in group.split(",")]
-    table = {key: number_of(value) for key, _, value in pairs}
-    if None in table.values() or len(table) < len(pairs):
-        raise ValueError(f"{option} takes distinct KEY=NUMBER pairs, not {' '.join(items)}.")
-    return {key: float(value) for key, _, value in pairs}
 
 
 def tag_of(option: str, text: str, names: Names, dimension: int) -> int:
@@ -78,11 +65,6 @@ def region_of(
     )
 
 
-def is_table(text: str | None) -> bool:
-    """Return whether a word gives values by name, as NAME=VALUE,NAME=VALUE."""
-    return text is not None and "=" in text and not Path(text).exists()
-
-
 def without_flat_axes(field: lodocp.Raster) -> lodocp.Raster:
     """Drop the axes of one cell, unless the field is a single tensor."""
     return field.squeeze() if field.values.size > 3 else field
@@ -104,18 +86,37 @@ class Domain:
         mapped: `(dimension, 2)`, the same box in the coordinates of the user's maps; None if the
             domain has no coordinates of its own.
         times: The times of a problem in time, at which tables are read; otherwise None.
+        columns: The columns that --columns names, for each table by its full path.
+        layered: The true place of the cells, if the coefficient is a layered model.
+        is_north_up: Whether the coefficient is MODFLOW's, with its first row at the highest y.
     """
 
     box: Reals
     mapped: Reals | None
     times: Reals | None = None
+    columns: dict[Path, Choices] = field(default_factory=dict)
+    layered: LayeredDomain | None = None
+    is_north_up: bool = False
+
+    def choices(self, path: str) -> Choices:
+        """Return the columns that --columns names for a table."""
+        return self.columns.get(Path(path).resolve(), ())
+
+    def point_table(self, path: str | None, kind: str) -> PointTable | None:
+        """Return the wells or the sensors of a file, at their places in the domain."""
+        if path is None:
+            return None
+        with collective(COMM):
+            table = read_points(Path(path), len(self.box), kind, self.choices(path))
+            return self.layered.placed_table(Path(path), table) if self.layered else table
 
     def number_or_field(self, text: str | None) -> float | lodocp.Raster | None:
         """Return a number, None for nothing or "none", or the field in a file."""
         if not _is_file(text):
             return None if text is None else number_of(text)
         with collective(COMM):
-            return self._placed(str(text), without_flat_axes(lodocp.read_field(str(text))))
+            raster = read_other_field(str(text), self.is_north_up)
+            return self._placed(str(text), without_flat_axes(raster))
 
     def _placed(self, name: str, field: lodocp.Raster) -> lodocp.Raster:
         """Put a field where its coordinates say, if they cover the domain; or else stretch it."""
@@ -152,10 +153,12 @@ class Domain:
             return [{int(key) if is_tag[key] else key: value for key, value in table.items()}]
         if points is None or not _is_file(text):
             return [self.number_or_field(text)]
+        path = Path(str(text))
+        about = (len(points.x), kind, points.names, points.aliases, self.choices(str(text)))
         with collective(COMM):
             if self.times is not None:
-                return [read_series(Path(str(text)), self.times, len(points.x), kind, points.names)]
-            return list(read_values(Path(str(text)), len(points.x), kind, points.names))
+                return [read_series(path, self.times, *about)]
+            return list(read_values(path, *about))
 
     def one_of(self, text: str | None, points: PointTable | None, kind: str = "wells") -> Value:
         """Return what `sets_of` does, where there must be only one set."""

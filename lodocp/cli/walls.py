@@ -8,10 +8,12 @@ import dolfinx
 import numpy as np
 
 from lodocp.arrays import Mask, Reals
-from lodocp.cli.values import COMM, Domain, table_of, tag_of
+from lodocp.cli.values import COMM, Domain, tag_of
+from lodocp.cli.words import table_of
 from lodocp.data.boundary import Boundary
 from lodocp.data.data_types import BoundaryField, Field, Selection
 from lodocp.data.regions import names_facets
+from lodocp.errors import warn_user
 from lodocp.io.meshes.reader import TaggedMesh
 from lodocp.meshes.field_mesh import FieldMesh
 from lodocp.meshes.hierarchy import Hierarchy
@@ -113,12 +115,32 @@ class BoundaryParts:
         )
         return make_tags(mesh, dimension, facets, np.ones(len(facets), np.int32))
 
+    def _default_dirichlet(self) -> Selection | None:
+        """Return the sides that active cells reach. If they reach none, the whole boundary."""
+        if self._side_tags is None:
+            return None
+        if not self._side_tags:
+            warn_user(
+                "No active cell reaches a side of the box, so the state is prescribed on all faces "
+                "between active and inactive cells. To close those, give --dirichlet none; to "
+                "prescribe it on sides, cut the margin off with --block."
+            )
+            return None
+        sides = _SIDES[: 2 * self._hierarchy.dimension]
+        if lost := [side for side in sides if side not in self._side_tags]:
+            warn_user(
+                f"No active cell reaches the sides {', '.join(lost)}, so the state is prescribed "
+                f"only on {', '.join(self._side_tags)}. Name the sides with --dirichlet, or cut "
+                "the margin off with --block."
+            )
+        return list(self._side_tags.values())
+
     def _dirichlet(self, options: Namespace) -> tuple[Selection | None, Field | None]:
         """Return the Dirichlet part and its values."""
         values = self._domain.one_of(options.boundary_values, None)
         hierarchy = self._hierarchy
         if not options.dirichlet:
-            return None if self._side_tags is None else list(self._side_tags.values()), values
+            return self._default_dirichlet(), values
         if options.dirichlet == ["none"] and "none" not in self._names:
             return False, values
         parts = [item.partition("=")[0] for item in options.dirichlet]

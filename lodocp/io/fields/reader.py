@@ -145,7 +145,8 @@ def _read(path: Path, name: str | None, shape: Shape | None, by_colour: bool) ->
     if vtk.is_vtk(head):
         return vtk.read_vtk(path, name, shape)
     foreign.refuse_foreign_bytes(path, head)
-    return _read_text_format(path, read_text(path), name, shape)
+    remedy = "if it is raw numbers, give dtype and shape, and if it is text, save it as UTF-8"
+    return _read_text_format(path, read_text(path, remedy), name, shape)
 
 
 def _read_text_format(path: Path, text: str, name: str | None, shape: Shape | None) -> Field:

@@ -24,15 +24,19 @@ def decoded(data: bytes) -> str:
     return UnicodeDammit(data, user_encodings=_ENCODINGS).unicode_markup or ""
 
 
-def read_text(path: Path) -> str:
-    """Return the text of a file in any common encoding, with plain newlines and minus signs."""
+def read_text(path: Path, remedy: str = "save it as text in UTF-8") -> str:
+    """Return the text of a file, with plain newlines and minus signs.
+
+    Args:
+        path: The file.
+        remedy: What to do if the file is no text.
+    """
     if path.stat().st_size > MAX_TEXT_BYTES:
         limit = f"{MAX_TEXT_BYTES >> 20} MiB"
         raise refusal(path, f"is larger than the limit of {limit} for text; save it as .npy")
     text = decoded(path.read_bytes())
     if re.search(r"[\0-\x08]", text[:4096]) or "\0" in text:
-        cause = "is neither text nor a known binary format; save text as UTF-8 or, for a field of"
-        raise refusal(path, f"{cause} raw numbers, give dtype and shape")
+        raise refusal(path, f"is neither text nor a binary format that is read here; {remedy}")
     for old, new in _PLAIN.items():
         text = text.replace(old, new)
     return text

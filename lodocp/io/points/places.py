@@ -1,29 +1,36 @@
 """Tables of wells or sensors: a row for each, with its coordinates and perhaps its name."""
 
-import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.io.fields.gaps import is_no_data
-from lodocp.io.fields.headers import are_units, coordinate_axis
+from lodocp.io.fields.headers import are_units
 from lodocp.io.fields.messages import listing, refusal, remark
 from lodocp.io.fields.text import is_missing, to_number
-from lodocp.io.points.rows import Row, Table, is_number, read_rows
+from lodocp.io.points.roles import (
+    LABEL,
+    axis_of,
+    chosen_columns,
+    column_for,
+    column_name,
+    flag,
+    has_titles,
+    note_columns,
+    plain_title,
+)
+from lodocp.io.points.rows import Choices, Row, Table, is_number, read_rows
 
 # The further columns of each kind of point, with what an empty cell means; None if it is a fault.
 _EXTRAS: dict[str, dict[str, float | None]] = {
     "wells": {"lower": -np.inf, "upper": np.inf, "price": None},
     "sensors": {"reading": None, "noise": None},
 }
-_LABEL = re.compile(r"((well|sensor|station|gauge|site|point)[ _]?)?(name|id|label|no\.?)?|#")
-_SYNONYMS = {"min": "lower", "max": "upper", "value": "reading", "target": "reading"}
-_SYNONYMS |= {"sigma": "noise", "bot": "bottom", "botm": "bottom"}
-_SCREEN_END = re.compile(r"(screen|z)?[ _.-]?(top|bottom|botm?)([ _.-]?(of[ _])?screen)?")
-_PLACE_WORDS = {"utm", "coord", "coordinate", "pos", "position", "loc", "location", "point", "m"}
+_UPWARD = ("elevation", "height", "altitude")
 SUMMARIES = ("total", "sum", "mean", "average")
 
 
@@ -36,11 +43,15 @@ class PointTable:
         names: The points' names; empty if the file gives none.
         extras: `(n,)` for each of the columns lower, upper, price, bottom, reading and noise that
             it has.
+        aliases: The names in each further column of labels, such as an id beside a name.
+        vertical: What the third coordinate is, by its title: "depth", "elevation" or "z".
     """
 
     x: Reals
     names: list[str]
     extras: dict[str, Reals]
+    aliases: list[list[str]] = field(default_factory=list)
+    vertical: str = "z"
 
     def by_name[T](self, values: Iterable[T]) -> dict[str, T]:
         """Return a value for each point under its name, or else its number from 0.
@@ -56,34 +67,37 @@ class PointTable:
         return named
 
 
-def read_points(path: Path, dimension: int, kind: str = "wells") -> PointTable:
+def read_points(
+    path: Path, dimension: int, kind: str = "wells", choices: Choices = ()
+) -> PointTable:
     """Read the wells or the sensors of a file.
 
-    A header names the columns. Without one, a row is a point, perhaps after a name. The columns top
-    and bottom of a well's screen stand in the place of the last coordinate.
+    A header names the columns, unless `choices` do. Without either, a row is a point, perhaps after
+    a name. The columns top and bottom of a well's screen stand in the place of the last coordinate.
     """
-    table = read_rows(path)
-    axes = list("xyz"[:dimension])
+    table = read_rows(path, choices)
+    if not any(row.numbers for row in table.rows):
+        raise refusal(path, "holds no points; give a row with the coordinates of each")
     extras = _EXTRAS[kind]
     header = _header(table, dimension)
-    ends = _screen_ends(path, header, axes) if header and kind == "wells" else []
-    names = _column_names(path, header, axes) if header else _assumed_names(table, axes)
-    rows = _point_rows(table, header, names, [names.index(axis) for axis in axes])
-    for name in (*axes, *extras, *ends):
-        if header and names.count(name) > 1:
-            raise refusal(path, f"has two columns for {name}; remove one", header.line)
-    labels = sorted(
-        (n for n in names if _LABEL.fullmatch(n)), key=lambda n: ("name" not in n, not n)
-    )
-    if skipped := sorted(set(names) - {*axes, *extras, *ends, *labels}):
-        counted = listing([*axes, *extras])
-        remark(path, f"the columns {listing(skipped)} are skipped; those that count are {counted}")
+    titles = header or Row(0, [])
+    roles = [*"xyz"[:dimension], *extras, *("top", "bottom") * (kind == "wells")]
+    columns, labels, vertical = _columns(table, titles, dimension, roles)
+    axes = _axes(path, titles, columns, dimension)
+    rows = _point_rows(table, header, axes, [*columns.values(), *labels])
+    taken = [(vertical if role == "z" else role, at) for role, at in columns.items()]
+    taken += [("other name" if number else "name", at) for number, at in enumerate(labels)]
+    note_columns(path, titles, sorted(taken, key=lambda pair: pair[1]))
+    rest = [title for at, title in enumerate(titles.cells) if at not in {at for _, at in taken}]
+    if any(rest) and not choices:
+        cause = f"the columns {listing(rest)} are skipped; those that count are {listing(roles)}"
+        remark(path, f"{cause}, and --columns names them")
     bottoms = None
-    if ends:
-        rows, bottoms = _screens(table, rows, *(names.index(name) for name in (axes[-1], *ends)))
-    x = table.numbers(rows, [names.index(axis) for axis in axes])
+    if "top" in columns:
+        rows, bottoms = _screens(table, rows, axes[-1], columns["top"], columns["bottom"])
+    x = table.numbers(rows, axes)
     found = {
-        key: _extra(table, rows, names.index(key), extras[key]) for key in extras if key in names
+        key: _extra(table, rows, columns[key], extras[key]) for key in extras if key in columns
     }
     if bottoms is not None:
         found["bottom"] = bottoms
@@ -93,8 +107,8 @@ def read_points(path: Path, dimension: int, kind: str = "wells") -> PointTable:
             raise refusal(path, cause, rows[row].line)
     if "reading" in found:
         require_data(path, found["reading"][:, None], rows)
-    called = [row[names.index(labels[0])] for row in rows] if labels else []
-    return PointTable(x, called if any(called) else [], found)
+    called = [names for at in labels if any(names := [row[at] for row in rows])]
+    return PointTable(x, called[0] if called else [], found, called[1:], vertical)
 
 
 def require_data(path: Path, readings: Reals, rows: list[Row]) -> None:
@@ -104,50 +118,82 @@ def require_data(path: Path, readings: Reals, rows: list[Row]) -> None:
         raise refusal(path, f"{cause} that sensor or that set", rows[row].line)
 
 
-def column_name(cell: str) -> str:
-    """Return a column's name in lower case, without its unit."""
-    word = re.sub(r"\s*[(\[].*", "", cell).lower()
-    if end := _SCREEN_END.fullmatch(word):
-        word = end[2]
-    return _SYNONYMS.get(word, word)
-
-
-def _axis(name: str) -> int | None:
-    """Return the axis of a column with a name such as x, easting, x_utm or "x coordinate"."""
-    words = re.split(r"[ _.-]+", name)
-    axes = {coordinate_axis(word) for word in words} - {None}
-    is_plain = len(axes) == 1 and (len(words) == 1 or set(words) & _PLACE_WORDS)
-    return axes.pop() if is_plain else coordinate_axis(name)
-
-
-def _is_header(row: Row) -> bool:
-    return not row.numbers and 0 in map(_axis, map(column_name, row.cells))
+def _is_header(table: Table, row: Row) -> bool:
+    if has_titles(row, [title for _, title in table.choices]):
+        return True
+    return not row.numbers and 0 in map(axis_of, row.cells)
 
 
 def _header(table: Table, dimension: int) -> Row | None:
     """Return the last row that names the coordinates before the points start, if one does."""
     found = None
     for row in table.rows:
-        if _is_header(row):
+        if _is_header(table, row):
             found = found if found and row.mark and not found.mark else row
         elif found and row.numbers >= dimension and not row.mark:
             break
+    if found is None and table.choices:  # The last row of words, whatever they are.
+        above = list(takewhile(lambda row: row.numbers < dimension, table.rows))
+        width = max(len(row.cells) for row in table.rows)
+        return next((row for row in reversed(above) if len(row.cells) == width), None)
     return found
 
 
-def _screen_ends(path: Path, header: Row, axes: list[str]) -> list[str]:
-    """Return the columns top and bottom, if a header has both.
+def _columns(
+    table: Table, header: Row, dimension: int, roles: list[str]
+) -> tuple[dict[str, int], list[int], str]:
+    """Return the column of each role, the columns of names, and what the third coordinate is."""
+    verticals = ("depth", "elevation") * (dimension == 3)
+    chosen = chosen_columns(table, header, ["name", *roles, *verticals])
+    stated = [role for role in ("z", *verticals) if role in chosen]
+    if len(stated) > 1:
+        raise refusal(table.path, f"--columns has {' and '.join(stated)}; keep one")
+    free = [at for at in range(len(header.cells)) if [at] not in chosen.values()]
+    if stated:
+        chosen["z"] = chosen.pop(stated[0])
+    if not header.cells and not any(role in chosen for role in "xyz"):
+        first = next((row for row in table.rows if row.numbers and not row.mark), None)
+        is_named = first is not None and not is_number(first[0])
+        assumed = ["name"] * is_named + list("xyz"[:dimension])
+        chosen = {role: [at] for at, role in enumerate(assumed)} | chosen
+    columns = {role: found[0] for role, found in chosen.items() if found and role != "name"}
+    for role in (role for role in roles if role not in chosen):
+        if (at := column_for(table.path, header, role, free)) is not None:
+            columns[role] = at
+            free.remove(at)
+    labels = [at for at in free if LABEL.fullmatch(plain_title(header[at]))]
+    labels.sort(key=lambda at: ("name" not in header[at].lower(), not header[at]))
+    title = plain_title(header[columns["z"]]) if "z" in columns else ""
+    vertical = "depth" if "depth" in title else "z"
+    if any(word in title for word in _UPWARD):
+        vertical = "elevation"
+    surplus = [at for at in free if plain_title(header[at]) in list("xyz"[dimension:])]
+    if surplus and not table.choices:
+        cause = f"the domain is {dimension}D; name the columns {', '.join('xyz'[:dimension])}"
+        raise refusal(
+            table.path, f"{cause}, or give {flag(table.path, *roles[:dimension])}", header.line
+        )
+    return columns, chosen.get("name", labels), stated[0] if stated else vertical
 
-    If it has no column for the last of the axes, that is renamed to top.
+
+def _axes(path: Path, header: Row, columns: dict[str, int], dimension: int) -> list[int]:
+    """Return the columns of the coordinates, and drop a screen's end that lacks the other end.
+
+    The top of a screen stands for a last coordinate that has no column.
     """
-    names = [column_name(cell) for cell in header.cells]
-    ends: list[str] = [end for end in ("top", "bottom") if end in names]
-    if ends and len(axes) - 1 not in map(_axis, names):
+    names = list("xyz"[:dimension])
+    ends = [end for end in ("top", "bottom") if end in columns]
+    if ends and names[-1] not in columns:
         if len(ends) == 1:
             cause = f"has the {ends[0]} of a screen, but not its other end; give top and bottom"
             raise refusal(path, cause, header.line)
-        axes[-1] = "top"
-    return ends if len(ends) == 2 else []
+        names[-1] = "top"
+    elif len(ends) == 1:
+        del columns[ends[0]]
+    if missing := [name for name in names if name not in columns]:
+        cause = f"the domain is {dimension}D; name the columns {', '.join(names)}, or give"
+        raise refusal(path, f"{cause} {flag(path, *missing)}", header.line or None)
+    return [columns[name] for name in names]
 
 
 def _screens(
@@ -174,29 +220,7 @@ def _screens(
     return filled, table.numbers(filled, [bottom])[:, 0]
 
 
-def _column_names(path: Path, header: Row, axes: list[str]) -> list[str]:
-    """Return the names in a header, with x, y and z for the columns that give the coordinates."""
-    names = [column_name(cell) for cell in header.cells]
-    for number, axis in enumerate(axes):
-        others = [at for at, name in enumerate(names) if _axis(name) == number]
-        if axis not in names and others:
-            if len(others) > 1:
-                rivals = listing([header.cells[at] for at in others])
-                raise refusal(path, f"{rivals} may each be {axis}; call one {axis}", header.line)
-            names[others[0]] = axis
-    if {axis for axis in ("x", "y", "z", axes[-1]) if axis in names} != set(axes):
-        cause = f"the domain is {len(axes)}D; name the columns {', '.join(axes)}"
-        raise refusal(path, cause, header.line)
-    return names
-
-
-def _assumed_names(table: Table, axes: list[str]) -> list[str]:
-    """Return the columns of a table without a header."""
-    first = next((row for row in table.rows if row.numbers and not row.mark), None)
-    return ["name"] * (first is not None and not is_number(first[0])) + axes
-
-
-def _point_rows(table: Table, header: Row | None, names: list[str], axes: list[int]) -> list[Row]:
+def _point_rows(table: Table, header: Row | None, axes: list[int], used: list[int]) -> list[Row]:
     """Return the rows that are points. Any other that could be one is refused, or reported."""
     path = table.path
     rows = list[Row]()
@@ -209,7 +233,7 @@ def _point_rows(table: Table, header: Row | None, names: list[str], axes: list[i
             if is_point and not row.mark:
                 cause = f"this point stands above the header in line {header.line}; move it below"
                 raise refusal(path, cause, row.line)
-        elif header and _is_header(row):
+        elif header and _is_header(table, row):
             if [*map(column_name, row.cells)] != [*map(column_name, header.cells)]:
                 cause = "this second header differs from the first; keep one, for all the points"
                 raise refusal(path, cause, row.line)
@@ -217,19 +241,23 @@ def _point_rows(table: Table, header: Row | None, names: list[str], axes: list[i
             rows.append(replace(row, cells=[f"#{row[0]}", *row.cells[1:]]))
         elif row.mark:
             remarks.append(row)
-        elif following and _is_header(following) and not row.numbers:
+        elif following and _is_header(table, following) and not row.numbers:
             remark(path, f"{row[0]!r} is taken as the title of a further list", row.line)
         elif rows or not _is_preamble(path, row, header, axes):
             rows.append(row)
     _report_marks(path, rows, remarks)
     if not rows:
         raise refusal(path, "holds no points; give a row with the coordinates of each")
+    width = len(header.cells) if header else max(used) + 1
     for row in rows:
         if row[0].lower() in SUMMARIES:
             raise refusal(path, f"the row {row[0]!r} is not a point; remove it", row.line)
-        if len(row.cells) > len(names):
-            cause = f"this row has {len(row.cells)} cells for the columns {', '.join(names)}"
-            raise refusal(path, f"{cause}; name every column in a header row", row.line)
+        if len(row.cells) > width and (header or not table.choices):
+            cause = f"this row has {len(row.cells)} cells for {width} columns"
+            remedy = "name every column in a header row"
+            if header is None:
+                remedy += f", or give {flag(path, *'xyz'[: len(axes)])}"
+            raise refusal(path, f"{cause}; {remedy}", row.line)
     return rows
 
 
@@ -242,7 +270,7 @@ def _is_preamble(path: Path, row: Row, header: Row | None, axes: list[int]) -> b
         return False  # It is a point, and what it lacks will be reported.
     if header is None and len(row.cells) == axes[-1] + 1:
         cause = "this header does not name the coordinates; call their columns x, y and in 3D z"
-        raise refusal(path, cause, row.line)
+        raise refusal(path, f"{cause}, or give {flag(path, *'xyz'[: len(axes)])}", row.line)
     if not (header and are_units(places)):
         remark(path, "this row has no coordinates, and is skipped", row.line)
     return True

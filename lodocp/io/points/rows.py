@@ -1,13 +1,15 @@
 """The rows of a small table in which names, dates and numbers stand side by side."""
 
-import csv
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from lodocp.arrays import Reals
+from lodocp.io.fields import array_files
 from lodocp.io.fields.cells import Cells, with_decimal_points
+from lodocp.io.fields.splitting import FILLER, find_separator, split_line
 from lodocp.io.fields.text import read_text, to_numbers
 
 _NUMBER = re.compile(r"[-+]?[.,]?\d([\d.,'\s]*[\d.])?([eEdD][-+]?\d+)?")
@@ -16,6 +18,9 @@ _REMARK = re.compile(r'\s*"?(#(?!(?i:N/?[AV])\b|[A-Z/0]+[!?])|//|%|!)+\s*')
 _TRAILING_REMARK = re.compile(r"(?<=\d)\s+(#|//|!)\s(?!.*[,;|\t]\s*[-+.]?\d).*")
 # The line in which a spreadsheet names its separator, and a fence of Markdown.
 _NO_ROW = re.compile(r'("?sep=."?|```\w*)\s*', re.I)
+
+# The role and the title of each column that the user names, as with `--columns FILE x=East`.
+Choices = Sequence[tuple[str, str]]
 
 
 @dataclass(frozen=True)
@@ -43,11 +48,12 @@ class Row:
 
 
 class Table(NamedTuple):
-    """The rows of a file, and what separates their cells: a mark, or a space for white space."""
+    """The rows of a file, the mark between their cells or None, and the user's columns."""
 
     path: Path
     rows: list[Row]
-    separator: str
+    separator: str | None
+    choices: Choices = ()
 
     def numbers(self, rows: list[Row], columns: list[int]) -> Reals:
         """Return `(rows, columns)` finite numbers, or refuse the first cell that is none."""
@@ -63,45 +69,28 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell)) and not re.fullmatch(r"\d\d?\.\d\d?\.\d\d(\d\d)?", cell)
 
 
-def read_rows(path: Path) -> Table:
-    """Split a file into rows and cells."""
+def read_rows(path: Path, choices: Choices = ()) -> Table:
+    """Split a text file or an Excel workbook into rows and cells."""
     lines = [
         (number, _TRAILING_REMARK.sub("", line))
-        for number, line in enumerate(read_text(path).split("\n"), 1)
-        if line.strip(' \t,;|"\xa0') and not _NO_ROW.fullmatch(line)
+        for number, line in enumerate(_text_of(path).split("\n"), 1)
+        if line.strip(FILLER) and not _NO_ROW.fullmatch(line)
     ]
-    separator = _separator([line for _, line in lines])
+    plain = [line for _, line in lines if not _REMARK.match(line)]
+    has_data = any(re.search(r"\d", line) for line in plain)
+    separator = find_separator(plain if has_data else [line for _, line in lines])
     rows = []
     for number, line in lines:
         mark = remark[0].strip(' \t"') if (remark := _REMARK.match(line)) else ""
-        rows.append(Row(number, _split(line.replace(mark, "", 1), separator), mark))
-    return Table(path, rows, separator)
+        rows.append(Row(number, split_line(line.replace(mark, "", 1), separator), mark))
+    return Table(path, rows, separator, choices)
 
 
-def _separator(lines: list[str]) -> str:
-    """Return the first mark that the lines with digits have outside quotes, or else a space."""
-    lines = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines]
-    data = [line for line in lines if re.search(r"\d", line)]
-    data = [line for line in data if not _REMARK.match(line)] or data or lines or [""]
-    for mark in ";|\t,":
-        is_common = mark in data[-1] or 2 * sum(mark in line for line in data) > len(data)
-        if is_common and not (mark == "," and _has_decimal_commas(lines)):
-            return mark
-    return " "
+def _text_of(path: Path) -> str:
+    with path.open("rb") as file:
+        is_zip = file.read(4) == b"PK\x03\x04"
+    if is_zip and array_files.is_workbook(path):
+        from lodocp.io.fields.workbook import only_sheet
 
-
-def _has_decimal_commas(lines: list[str]) -> bool:
-    """Return whether blanks separate the cells, and commas stand only in numbers or in prose."""
-    words = [word for line in lines for word in line.split() if "," in word.rstrip(",")]
-    is_spaced = len(lines[-1].split()) > 1 and ", " not in lines[-1]
-    return is_spaced and all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", word) for word in words)
-
-
-def _split(line: str, separator: str) -> list[str]:
-    if separator == " ":  # A unit in brackets belongs to the name before it.
-        line = re.sub(r"(?<=\w)\s+[(\[][^)\]]*[)\]]", "", " ".join(line.split()))
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+        return only_sheet(path)
+    return read_text(path, "save the table as CSV in UTF-8")

@@ -8,8 +8,9 @@ import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.io.fields.messages import refusal, remark
-from lodocp.io.points.places import column_name
-from lodocp.io.points.rows import Row, Table, is_number, read_rows
+from lodocp.io.fields.notes import note
+from lodocp.io.points.roles import chosen_columns, column_name, flag, has_titles
+from lodocp.io.points.rows import Choices, Row, Table, is_number, read_rows
 from lodocp.io.points.values import located_values, report_remarks, values_at
 
 _TIME = re.compile(r"t|times?|(time[ _]?)?(seconds?|minutes?|hours?|days?|years?)")
@@ -19,11 +20,19 @@ _SAME_TIME = 1e-3
 
 def _time_column(table: Table, above: int) -> int | None:
     """Return the column that a row before the line `above` calls the time; None if none does."""
-    for row in reversed([row for row in table.rows if row.line < above]):
+    rows = [row for row in reversed(table.rows) if row.line < above]
+    if titles := [title for role, title in table.choices if role == "time"]:
+        header = next((row for row in rows if has_titles(row, titles)), (*rows, Row(0, []))[0])
+        found = chosen_columns(table, header, ("time", "name", "value"))["time"]
+        note(table.path, "columns", (f"time={header[at] or at + 1}" for at in found))
+        return found[0] if found else None
+    for row in rows:
         found = [at for at, cell in enumerate(row.cells) if _TIME.fullmatch(column_name(cell))]
         if len(found) > 1:
-            raise refusal(table.path, "has two columns of times; remove one", row.line)
+            cause = f"has two columns of times; choose with {flag(table.path, 'time')}"
+            raise refusal(table.path, cause, row.line)
         if found:
+            note(table.path, "columns", [f"time={row[found[0]]}"])
             return found[0]
     return None
 
@@ -42,9 +51,9 @@ def _rising(table: Table, rows: list[Row], column: int) -> Reals:
     return times
 
 
-def read_times(path: Path) -> Reals:
+def read_times(path: Path, choices: Choices = ()) -> Reals:
     """Return the column of times of a table, or a file's only column."""
-    table = read_rows(path)
+    table = read_rows(path, choices)
     rows = [row for row in table.rows if not row.mark]
     first = next((at for at, row in enumerate(rows) if 2 * row.numbers >= len(row.cells)), None)
     if first is None:
@@ -52,13 +61,21 @@ def read_times(path: Path) -> Reals:
     rows = rows[first:]
     column = _time_column(table, rows[0].line)
     if column is None and any(len(row.cells) > 1 for row in rows):
-        raise refusal(path, "has several columns, and none is called time; name one so")
+        raise refusal(
+            path, f"has several columns, and none is called time; give {flag(path, 'time')}"
+        )
     report_remarks(path, table.rows, [column or 0])
     return _rising(table, rows, column or 0)
 
 
 def read_series(
-    path: Path, times: Reals, count: int, kind: str, names: Sequence[str] = ()
+    path: Path,
+    times: Reals,
+    count: int,
+    kind: str,
+    names: Sequence[str] = (),
+    aliases: Sequence[Sequence[str]] = (),
+    choices: Choices = (),
 ) -> Reals:
     """Return `(steps, count)` values from a table in time, or `(count,)` from one without times.
 
@@ -68,9 +85,11 @@ def read_series(
         count: The number of points.
         kind: "wells" or "sensors".
         names: The names of the points, if they have any.
+        aliases: Further lists of names for the same points.
+        choices: The columns that the user names.
     """
-    table = read_rows(path)
-    rows, columns, is_wide = located_values(table, count, kind, names)
+    table = read_rows(path, choices)
+    rows, columns, is_wide = located_values(table, count, kind, [names, *aliases])
     values = values_at(table, rows, columns, kind)
     column = _time_column(table, rows[0].line) if is_wide else None
     if column is None:

@@ -8,20 +8,55 @@ otherwise in order.
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from lodocp.arrays import Reals
-from lodocp.io.fields.headers import are_units, bare, coordinate_axis, is_row_number
+from lodocp.io.fields.headers import are_units, is_row_number
 from lodocp.io.fields.messages import listing, refusal, remark
 from lodocp.io.fields.text import is_missing
-from lodocp.io.points.places import SUMMARIES, column_name, require_data
-from lodocp.io.points.rows import Row, Table, is_number, read_rows
+from lodocp.io.points.names import spellings
+from lodocp.io.points.places import SUMMARIES, require_data
+from lodocp.io.points.roles import (
+    LABEL,
+    axis_of,
+    chosen_columns,
+    column_name,
+    flag,
+    has_titles,
+    note_columns,
+)
+from lodocp.io.points.rows import Choices, Row, Table, is_number, read_rows
 
 _TIME = re.compile(
     r"(date|times?|stamp|years?|days?|hours?|minutes?|seconds?|step|record|case|set|run|[ _/-])+|t"
 )
 
 
-def read_values(path: Path, count: int, kind: str, names: Sequence[str] = ()) -> Reals:
+_ROLES = ("name", "value", "time")
+
+
+class Located(NamedTuple):
+    """Where a table has its values.
+
+    Attributes:
+        rows: A row for each set or, in a long table, for each point.
+        columns: A column for each point or, in a long table, for each set.
+        is_wide: Whether each row is a set.
+    """
+
+    rows: list[Row]
+    columns: list[int]
+    is_wide: bool
+
+
+def read_values(
+    path: Path,
+    count: int,
+    kind: str,
+    names: Sequence[str] = (),
+    aliases: Sequence[Sequence[str]] = (),
+    choices: Choices = (),
+) -> Reals:
     """Return the `(sets, count)` values of a file.
 
     Args:
@@ -29,25 +64,36 @@ def read_values(path: Path, count: int, kind: str, names: Sequence[str] = ()) ->
         count: The number of points.
         kind: "wells" or "sensors".
         names: The names of the points, if they have any.
+        aliases: Further lists of names for the same points.
+        choices: The columns that the user names.
     """
-    table = read_rows(path)
-    rows, columns, is_wide = located_values(table, count, kind, names)
-    values = values_at(table, rows, columns, kind)
-    return values if is_wide else values.T
+    table = read_rows(path, choices)
+    found = located_values(table, count, kind, [names, *aliases])
+    values = values_at(table, found.rows, found.columns, kind)
+    return values if found.is_wide else values.T
 
 
 def located_values(
-    table: Table, count: int, kind: str, names: Sequence[str]
-) -> tuple[list[Row], list[int], bool]:
-    """Return the rows and the columns of a table's values, and whether the table is wide."""
-    keys = [_key(name) for name in names]
-    rows = [row for row in table.rows if not row.mark]
-    has_names = bool(keys) and all(keys) and len(set(keys)) == count
-    if has_names and (header := _named_header(table, keys, kind)):
-        return *_below(table, header, keys), True
-    if has_names and (found := _named_rows(table, keys, kind)):
-        return *found, False
-    return _in_order(table, rows, count, kind)
+    table: Table, count: int, kind: str, namings: Sequence[Sequence[str]]
+) -> Located:
+    """Return where a table has its values, given the lists of names that the points go by."""
+    usable = [list(names) for names in namings if all(names) and len(set(names)) == count]
+    spelled = [spellings(table, names) for names in usable]
+    whole = [at for at, found in enumerate(spelled) if len(set(found.values())) == count]
+    # Names of which the table lacks some come last, since only a refusal can come of them.
+    order = whole + [0] * (bool(usable) and 0 not in whole)
+    roles = {role for role, _ in table.choices}
+    for at in order:
+        if not roles & {"name", "value"} and (
+            row := _named_header(table, usable[at], spelled[at], kind)
+        ):
+            return _below(table, row, usable[at], spelled[at])
+        if found := _named_rows(table, usable[at], spelled[at], kind):
+            return found
+    if any(role == "name" and title != "none" for role, title in table.choices):
+        cause = f"the column that --columns gives as name has none of the names of the {kind}"
+        raise refusal(table.path, f"{cause}; give the {kind} those names in their own file")
+    return _in_order(table, [row for row in table.rows if not row.mark], count, kind)
 
 
 def values_at(table: Table, rows: list[Row], columns: list[int], kind: str) -> Reals:
@@ -58,25 +104,10 @@ def values_at(table: Table, rows: list[Row], columns: list[int], kind: str) -> R
     return values
 
 
-def _key(name: str) -> str:
-    """Return a name as it is compared: without case, unit, a leading # or leading zeros."""
-    return re.sub(r"^0+(?=\d+$)|(?<=\d)\.0$", "", bare(name).removeprefix("#").casefold())
-
-
-def _titles(row: Row, keys: list[str]) -> list[str]:
-    """Return the names in a row. In the tables that lodocp writes, "rate" or "reading" leads."""
-    cells = [_key(cell) for cell in row.cells]
-    named = [cell.partition(" ") for cell in cells]
-    return [
-        name if word in ("rate", "reading") and name in keys and cell not in keys else cell
-        for cell, (word, _, name) in zip(cells, named, strict=True)
-    ]
-
-
-def _named_header(table: Table, keys: list[str], kind: str) -> Row | None:
+def _named_header(table: Table, keys: list[str], spelled: dict[str, str], kind: str) -> Row | None:
     """Return the row that heads a wide table with the points' names, if there is one."""
     for at, row in enumerate(table.rows):
-        cells = _titles(row, keys)
+        cells = [spelled.get(cell) for cell in row.cells]
         found = [key for key in keys if key in cells]
         later = table.rows[at + 1 :]
         if len(found) == len(keys) and (not row.numbers or (later and len(keys) > 1)):
@@ -99,9 +130,10 @@ def _named_header(table: Table, keys: list[str], kind: str) -> Row | None:
     return None
 
 
-def _below(table: Table, header: Row, keys: list[str]) -> tuple[list[Row], list[int]]:
+def _below(table: Table, header: Row, keys: list[str], spelled: dict[str, str]) -> Located:
     """Return the rows of values under a header of names, and the column of each point."""
-    cells = _titles(header, keys)
+    cells = [spelled.get(cell) for cell in header.cells]
+    times = chosen_columns(table, header, _ROLES).get("time", [])
     for key in keys:
         if cells.count(key) > 1:
             raise refusal(table.path, f"has two columns for {key}; remove one", header.line)
@@ -118,23 +150,34 @@ def _below(table: Table, header: Row, keys: list[str]) -> tuple[list[Row], list[
             cause = f"this row has {len(row.cells)} cells for {len(cells)} names; name every column"
             raise refusal(table.path, cause, row.line)
     _refuse_summaries(table.path, rows)
-    others = [at for at in range(len(cells)) if at not in columns and is_number(rows[0][at])]
+    others = [
+        at for at in range(len(cells)) if at not in columns + times and is_number(rows[0][at])
+    ]
     if skipped := [header[at] for at in others if not _is_label(header[at])]:
         remark(table.path, f"the columns {listing(skipped)} name no point, and are skipped")
-    return rows, columns
+    note_columns(table.path, header, list(zip(keys, columns, strict=True)))
+    return Located(rows, columns, True)
 
 
-def _named_rows(table: Table, keys: list[str], kind: str) -> tuple[list[Row], list[int]] | None:
+def _named_rows(
+    table: Table, keys: list[str], spelled: dict[str, str], kind: str
+) -> Located | None:
     """Return the row of each point in a long table with their names, and its columns of values."""
-    rows = [row for row in table.rows if not row.mark or (row.mark == "#" and _key(row[0]) in keys)]
+    rows = [row for row in table.rows if not row.mark or (row.mark == "#" and row[0] in spelled)]
     for label in range(max((len(row.cells) for row in rows), default=0)):
-        named = [row for row in rows if _key(row[label]) in keys]
-        own = [_key(row[label]) for row in named]
+        named = [row for row in rows if row[label] in spelled]
+        own = [spelled[row[label]] for row in named]
         width = max((len(row.cells) for row in named), default=0)
         above = [row for row in table.rows if named and row.line < named[0].line]
-        header = _header_among(above, width)
-        is_plain = not all(map(is_number, own)) or (bool(header.cells) and _is_label(header[label]))
-        if width < 2 or not (is_plain or (sorted(own) == sorted(keys) and width != len(keys))):
+        header = _header_among(table, above, width)
+        if width < 2 or (table.choices and not _may_name(table, header, label)):
+            continue
+        is_chosen = any(role == "name" for role, _ in table.choices)
+        is_titled = bool(header.cells) and _is_label(header[label])
+        is_plain = is_chosen or is_titled or not all(map(is_number, own))
+        if not (
+            is_plain or (sorted(own) == sorted(keys) and width != len(keys) and not header.cells)
+        ):
             continue
         if sorted(own) != sorted(keys):
             odd = listing([key for key in keys if own.count(key) != 1])
@@ -146,24 +189,51 @@ def _named_rows(table: Table, keys: list[str], kind: str) -> tuple[list[Row], li
             remark(
                 table.path, f"the lines {listing(strays)} name none of the {kind}, and are skipped"
             )
-        titles = [column_name(header[at]) for at in range(width)]
-        columns = [at for at in range(width) if at != label and coordinate_axis(titles[at]) is None]
-        columns = [at for at in columns if not all(_is_word(row[at]) for row in named)]
-        columns = [at for at in columns if not (titles[at] and _is_label(titles[at]))]
-        if meant := [at for at in columns if titles[at] in ("reading", "rate")]:
-            if skipped := [header[at] for at in columns if at not in meant]:
-                remark(table.path, f"the columns {listing(skipped)} are skipped")
-            columns = meant
-        if not columns:
-            raise refusal(table.path, "has no column of values beside the names; add one")
-        return [named[own.index(key)] for key in keys], columns
+        columns = _value_columns(table, header, named, [label])
+        note_columns(table.path, header, [("name", label), *(("value", at) for at in columns)])
+        return Located([named[own.index(key)] for key in keys], columns, False)
     return None
 
 
-def _in_order(
-    table: Table, rows: list[Row], count: int, kind: str
-) -> tuple[list[Row], list[int], bool]:
-    """Return the rows and columns of values that have no names, and whether the table is wide."""
+def _may_name(table: Table, header: Row, column: int) -> bool:
+    """Return whether the user's choices allow a column to hold the names."""
+    if not header.cells and not all(title.isdecimal() for _, title in table.choices):
+        return False
+    chosen = chosen_columns(table, header, _ROLES)
+    return chosen.get("name", [column]) == [column] and column not in chosen.get("value", [])
+
+
+def _value_columns(table: Table, header: Row, rows: list[Row], labels: list[int]) -> list[int]:
+    """Return the columns of a long table that are sets of values."""
+    path = table.path
+    if chosen := chosen_columns(table, header, _ROLES).get("value"):
+        return chosen
+    width = max(len(row.cells) for row in rows)
+    numeric = [at for at in range(width) if not all(_is_word(row[at]) for row in rows)]
+    columns = [
+        at for at in numeric if at not in labels and not (header[at] and _is_label(header[at]))
+    ]
+    has_places = any(axis_of(header[at]) in (0, 1) for at in columns)
+    columns = [at for at in columns if axis_of(header[at]) not in (0, 1)]
+    columns = [at for at in columns if column_name(header[at]) != "z"]
+    meant = [at for at in columns if column_name(header[at]) in ("reading", "rate")]
+    if not meant:  # A depth or an elevation beside other numbers is where they were measured.
+        levels = [at for at in columns if column_name(header[at]) in ("level", "lev")]
+        if levels and has_places and len(columns) > 1:
+            cause = f"the column {header[levels[0]]!r} may be a coordinate or a set of values"
+            raise refusal(path, f"{cause}; choose with {flag(path, 'value')}", header.line)
+        meant = [at for at in columns if at in levels or axis_of(header[at]) is None] or columns
+    if skipped := [header[at] for at in columns if at not in meant]:
+        cause = f"the columns {listing(skipped)} are skipped"
+        remark(path, f"{cause}; to read one, give {flag(path, 'value')}")
+    if not meant:
+        cause = "has no column of values beside the names and places"
+        raise refusal(path, f"{cause}; add one, or give {flag(path, 'value')}")
+    return meant
+
+
+def _in_order(table: Table, rows: list[Row], count: int, kind: str) -> Located:
+    """Return the rows and columns of values that have no names."""
     path = table.path
     first = next((at for at, row in enumerate(rows) if _has_values(row)), None)
     if first is None:
@@ -172,34 +242,54 @@ def _in_order(
     rows = rows[first:]
     _refuse_summaries(path, rows)
     width = max(len(row.cells) for row in rows)
-    header = _header_among(above, width)
+    header = _header_among(table, above, width)
+    chosen = chosen_columns(table, header, _ROLES)
     columns = [
         at for at in range(width) if not all(_is_word(row[at]) or not row[at] for row in rows)
     ]
-    if len(columns) != count and header.cells:
+    columns = chosen.get("value") or [at for at in columns if [at] not in chosen.values()]
+    if len(columns) != count and header.cells and "value" not in chosen:
         columns = [at for at in columns if len(columns) == 1 or not _is_label(header[at])]
     report_remarks(path, table.rows, columns)
+    note_columns(path, header, [("value", at) for at in columns])
     if len(columns) == count:
         titles = [header[at] for at in columns if header[at] and count > 1]
-        if titles:
+        if titles and "value" not in chosen:
             cause = f"its columns {listing(titles)} are not the names of the {kind}, and are taken"
             remark(path, f"{cause} in order; name the {kind} so in their own file", header.line)
         elif _may_be_numbers_of_points(rows, columns):
             cause = f"this row is taken as values, but it may number the {kind}; if so, give those"
             remark(path, f"{cause} numbers as names in their own file", rows[0].line)
-        return rows, columns, True
-    if len(columns) == 1 and len(rows) == count:
-        if labels := [row[0] for row in rows if width > 1 and re.match(r"[^\W\d]", row[0])]:
-            remark(
-                path, f"{listing(labels)} are not the names of the {kind}; they are taken in order"
-            )
-        return rows, columns, False
+        return Located(rows, columns, True)
+    if (len(columns) == 1 or "value" in chosen) and len(rows) == count:
+        if "name" not in chosen and (labels := _unmatched_labels(header, rows, columns)):
+            cause = f"{listing(labels)} are not the names of the {kind}; they are taken in order"
+            remark(path, cause)
+        return Located(rows, columns, False)
     cause = f"has {len(rows)} rows of {len(columns)}, but there are {count} {kind}"
-    raise refusal(path, f"{cause}; give one value for each, in a row or in a column")
+    raise refusal(
+        path, f"{cause}; give one value for each, in a row or in a column, or {flag(path, 'value')}"
+    )
 
 
-def _header_among(rows: list[Row], width: int) -> Row:
-    """Return the last row of this many distinct cells, rather not of units; or an empty one."""
+def _unmatched_labels(header: Row, rows: list[Row], columns: list[int]) -> list[str]:
+    """Return the labels beside a column of values, unless they only count the rows."""
+    counts = [[str(n) for n in range(start, start + len(rows))] for start in (0, 1)]
+    for at in (at for at in range(len(rows[0].cells)) if at not in columns):
+        labels = [row[at] for row in rows]
+        is_titled = bool(header[at] and LABEL.fullmatch(column_name(header[at])))
+        if (is_titled and labels not in counts) or any(re.match(r"[^\W\d]", x) for x in labels):
+            return labels
+    return []
+
+
+def _header_among(table: Table, rows: list[Row], width: int) -> Row:
+    """Return the row with the user's titles, or the last of this many distinct cells, or none.
+
+    A row of units is taken only if there is no other.
+    """
+    for row in (row for row in rows if has_titles(row, [title for _, title in table.choices])):
+        return row
     fitting = [row for row in rows if len(row.cells) == len(set(row.cells)) == width]
     return max(fitting, key=lambda row: (not are_units(row.cells), row.line), default=Row(0, []))
 
@@ -231,7 +321,7 @@ def _is_word(cell: str) -> bool:
 def _is_label(title: str) -> bool:
     """Return whether a column's title says that it dates, numbers or names the rows."""
     name = column_name(title)
-    return is_row_number(name) or bool(_TIME.fullmatch(name)) or name in ("name", "sensor", "well")
+    return is_row_number(name) or bool(_TIME.fullmatch(name)) or bool(LABEL.fullmatch(name))
 
 
 def report_remarks(path: Path, rows: list[Row], columns: list[int]) -> None:
