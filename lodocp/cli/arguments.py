@@ -142,6 +142,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     inspect.add_argument("file")
     inspect.add_argument("--wells", metavar="CSV", help="show where these lie on the field or mesh")
     inspect.add_argument("--sensors", metavar="CSV", help="the same for sensors")
+    inspect.add_argument("--facets", metavar="FILE", help="a file with the mesh's facet tags")
     inspect.add_argument("--scale", type=float, metavar="S", help=_SCALE)
     inspect.set_defaults(mesh=None)
     _field_options(inspect)

@@ -14,6 +14,8 @@ from lodocp.io.points.places import PointTable
 _BOX = "coordinates in the box"
 _DEPTH = "true depths"
 _ELEVATION = "true elevations"
+_STATED = {"z": _BOX, "depth": _DEPTH, "elevation": _ELEVATION}
+_REMEDY = "for a table, --columns says which with depth=, elevation= or, for the box, z="
 
 
 @dataclass(frozen=True)
@@ -32,24 +34,27 @@ class LayeredDomain:
 
     def placed_table(self, path: Path, table: PointTable) -> PointTable:
         """Return a table with its points, and the ends of its screens, in the box."""
+        is_stated = table.is_vertical_stated
         if "bottom" not in table.extras:
-            return replace(table, x=self.placed(path, table.x, table.vertical))
+            return replace(table, x=self.placed(path, table.x, table.vertical, is_stated))
         bottoms = np.column_stack([table.x[:, :2], table.extras["bottom"]])
         drops = table.x[:, 2] - bottoms[:, 2]
         vertical = table.vertical
-        if vertical == "z" and drops.any() and 2 not in self.mirrored:
+        if vertical == "z" and not is_stated and drops.any() and 2 not in self.mirrored:
             # A screen's top lies above its bottom, which tells an elevation from a depth.
             vertical = "elevation" if drops.min() >= 0 else "depth" if drops.max() <= 0 else "z"
-        tops, bottoms = np.split(self.placed(path, np.vstack([table.x, bottoms]), vertical), 2)
+        ends = self.placed(path, np.vstack([table.x, bottoms]), vertical, is_stated)
+        tops, bottoms = np.split(ends, 2)
         return replace(table, x=tops, extras=table.extras | {"bottom": bottoms[:, 2]})
 
-    def placed(self, source: Path, points: Reals, vertical: str) -> Reals:
+    def placed(self, source: Path, points: Reals, vertical: str, is_stated: bool = False) -> Reals:
         """Return the places in the box of `(n, 3)` points, by the first reading that fits all.
 
         Args:
             source: The file or the option that gives the points, for messages.
             points: x, y and a third coordinate.
             vertical: "depth" or "elevation", or "z" if the third coordinate may be either.
+            is_stated: Whether the user has said which it is. "z" is then the z of the box.
         """
         readings = {
             _BOX: points,
@@ -58,6 +63,8 @@ class LayeredDomain:
         }
         order = [_BOX, _DEPTH] if self.layers.is_flat else [_DEPTH, _BOX]
         order = {"elevation": [_ELEVATION], "depth": order, "z": [*order, _ELEVATION]}[vertical]
+        if is_stated:
+            order = [_STATED[vertical]]
         inside = {key: is_between(readings[key], *self.box.T).all(axis=1) for key in order}
         fitting = [key for key in order if inside[key].all()]
         if not fitting:
@@ -73,11 +80,10 @@ class LayeredDomain:
         note(source, "points", [taken])
         if rivals:
             cause = f"its points are taken as {taken}, but they also fit as {' or '.join(rivals)}"
-            remark(source, f"{cause}; in a table, a column called elevation gives true elevations")
-        elif (taken == _ELEVATION and vertical == "z") or (
-            taken == _BOX and not self.layers.is_flat
-        ):
-            remark(source, f"its points are taken as {taken}, since they do not fit as {_DEPTH}")
+            remark(source, f"{cause}; {_REMEDY}")
+        elif taken != order[0] and taken != _DEPTH:
+            cause = f"its points are taken as {taken}, since they do not fit as {_DEPTH}"
+            remark(source, f"{cause}; {_REMEDY}")
         return readings[fitting[0]]
 
     def _mirror(self, points: Reals) -> Reals:
@@ -94,8 +100,9 @@ class LayeredDomain:
             (np.nanmin(layers.tops), np.nanmax(layers.bottoms)),
         ]
         x, y, depth = (f"{low:.10g} to {high:.10g}" for low, high in ranges)
+        box = ", ".join(f"{low:.10g} to {high:.10g}" for low, high in self.box)
         return (
             f"the point ({', '.join(f'{c:.10g}' for c in point)}) lies outside the cells that are "
             f"solved on; the model has x from {x}, y from {y} and depths from {depth}, which are "
-            "minus the elevations; correct the point"
+            f"minus the elevations, and its box has {box}; correct the point, or {_REMEDY}"
         )

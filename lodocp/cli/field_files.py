@@ -1,6 +1,7 @@
 """Reading the fields that the command names, with the settings of each. Not collective."""
 
 import re
+import shlex
 from argparse import Namespace
 from pathlib import Path
 from typing import NamedTuple
@@ -103,7 +104,8 @@ def read_other_field(text: str, is_north_up: bool) -> lodocp.Raster:
             return field.flip("y")
         if content.format == "table":
             cause = "its first row is taken as the southernmost, but MODFLOW's is the northernmost"
-            remark(Path(path), f"{cause}; write {path}:flip=y or {path}:flip=none")
+            word = shlex.quote(path)
+            remark(Path(path), f"{cause}; write {word}:flip=y or {word}:flip=none")
     return field
 
 
@@ -113,5 +115,5 @@ def _with_settings(message: str, path: str) -> str:
     asked = [key for key in _EXAMPLES if re.search(rf"\b(with|give|and|as) {key}\b", remedy)]
     if not asked:
         return message
-    example = path + "".join(f":{key}={_EXAMPLES[key]}" for key in asked)
+    example = shlex.quote(path) + "".join(f":{key}={_EXAMPLES[key]}" for key in asked)
     return f"{cause}{semicolon}{remedy.replace(' with name', '')}. Here, write {example}."

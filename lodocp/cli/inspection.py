@@ -36,11 +36,11 @@ def inspect(options: Namespace) -> Report:
     path = Path(options.file)
     if is_mesh_file(path):
         scale = 1.0 if options.scale is None else positive("--scale", options.scale)
-        report = _describe_mesh(path, scale)
+        report = _describe_mesh(path, options.facets, scale)
         box = np.array(report["extent"])
         return report | _describe_points(Domain(box, box, columns=options.columns), options)
-    if options.scale is not None:
-        raise ValueError(f"--scale is for a mesh, and {path} is none. Leave it out.")
+    for key in (key for key in ("scale", "facets") if getattr(options, key) is not None):
+        raise ValueError(f"--{key} is for a mesh, and {path} is none. Leave it out.")
     if is_space_file(path):
         if options.wells or options.sensors:
             raise ValueError(f"{path} is a saved space, with points of its own. Inspect it alone.")
@@ -107,8 +107,8 @@ def _describe_field(field: lodocp.Raster, box: Reals) -> Report:
     )
 
 
-def _describe_mesh(path: Path, scale: float) -> Report:
-    tagged = lodocp.read_mesh(path, COMM, scale=scale)
+def _describe_mesh(path: Path, facets: str | None, scale: float) -> Report:
+    tagged = lodocp.read_mesh(path, COMM, facets=facets, scale=scale)
     topology = tagged.mesh.topology
     x = np.concatenate(COMM.allgather(tagged.mesh.geometry.x[:, : topology.dim]))
     report: Report = {

@@ -16,6 +16,8 @@ _TABLES = {
     "multipliers": (None, "limit", "shadow price"),
     "budget": (None, "budget", "inflow"),
 }
+# What the readers note of a file, in the order in which it is printed.
+_HEADINGS = ("read", "columns", "rows", "points", "origin", "skipped", "warnings")
 
 
 def with_notes(report: Report, notes: Notes, in_full: bool) -> Report:
@@ -25,7 +27,8 @@ def with_notes(report: Report, notes: Notes, in_full: bool) -> Report:
         taken = [entry.partition("=")[2] for entry in headings.get("columns", [])]
         taken += headings.get("read", [])
         skipped = [entry for entry in headings.get("skipped", []) if entry not in taken]
-        entries = {key: each for key, each in (headings | {"skipped": skipped}).items() if each}
+        headings = headings | {"skipped": skipped}
+        entries = {key: headings[key] for key in _HEADINGS if headings.get(key)}
         if not in_full:
             entries.pop("warnings", None)
         if in_full or entries.keys() & {"columns", "points", "rows"}:

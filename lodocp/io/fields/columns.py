@@ -56,12 +56,15 @@ def from_columns(
     parts = [column(i) for i in chosen]
     roles = [*zip("xyz", used, strict=False), *(("value", i) for i in chosen)]
     note(path, "columns", (f"{role}={names[i]}" for role, i in roles))
+    note(path, "skipped", (key for i, key in enumerate(names) if key and i not in (*used, *chosen)))
     if even is None:
         grid = _require_grid(path, len(parts[0]), shape)
         numbers = column(numbering[0]) if numbering else np.arange(len(parts[0]))
         order = np.argsort(numbers, kind="stable")
         if (np.diff(numbers[order]) != 1).any():
             order = np.arange(len(order))
+        else:
+            note(path, "columns", (f"order={names[i]}" for i in numbering[:1]))
         even = EvenGrid(np.argsort(order), grid, [Axis()] * len(grid))
     fields = [placed(path, even.filled(path, part), even.axes, shape) for part in parts]
     field = combine_fields(path, fields)

@@ -28,7 +28,7 @@ from lodocp.io.fields.deck_keywords import (
 )
 from lodocp.io.fields.eclipse_grid import GEOMETRY, Box, find_box
 from lodocp.io.fields.eclipse_steps import OPERATIONS, WHOLE, Step, evaluate, operation_steps
-from lodocp.io.fields.messages import refusal, remark
+from lodocp.io.fields.messages import refusal, remark, remark_unknown
 from lodocp.io.fields.notes import note
 
 SUFFIXES = (".grdecl", ".inc", ".ecl")
@@ -139,13 +139,14 @@ def _interpret(path: Path, text: str, wanted: str | None) -> tuple[list[Step], S
     seen: set[str] = set()
     of_grid: set[str] | None = None  # The keywords before the later sections, once those begin.
     shape = None
+    unread: list[str] = []
     box = WHOLE
     for head, records in deck.keywords(path, text):
         keyword = head.keyword
         if keyword in LATER_SECTIONS and of_grid is None:
             of_grid = set(seen)
         if keyword == "END" or (keyword in LATER_SECTIONS and wanted in (None, *seen)):
-            note(path, "skipped", [f"all from {keyword} on"])
+            unread = [f"all from {keyword} on"] if keyword != "END" else []
             break
         if keyword in REFUSED:
             raise head.refusal("is not supported; export the arrays on a plain Cartesian grid")
@@ -164,10 +165,9 @@ def _interpret(path: Path, text: str, wanted: str | None) -> tuple[list[Step], S
             steps.append(Step(records[0], keyword, box))
         seen.add(keyword)
     note(path, "read", sorted(seen & applied - {*_FIELDS}))
-    note(path, "skipped", sorted(seen - applied))
+    note(path, "skipped", sorted(seen - applied) + unread)
     rest = (seen if of_grid is None else of_grid) - applied
-    if unknown := sorted(key for key in rest if not is_harmless(key)):
-        remark(path, f"{', '.join(unknown)} may change the flow or the grid, and are not applied")
+    remark_unknown(path, sorted(key for key in rest if not is_harmless(key)))
     if not seen & {*_FIELDS, wanted}:
         raise refusal(path, f"has none of {', '.join(_FIELDS)}; give the keyword to read as name")
     return steps, shape

@@ -5,12 +5,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from lodocp.arrays import Mask, Reals
 from lodocp.io.fields.common import Shape
 from lodocp.io.fields.deck import Record
 from lodocp.io.fields.layers import Layers, flat_faces
 from lodocp.io.fields.messages import remark
+from lodocp.io.fields.notes import note
 from lodocp.raster import Extent, Spacing
 
 GEOMETRY = ("DX", "DY", "DZ", "DXV", "DYV", "DZV", "TOPS", "DEPTHZ", "COORD", "ZCORN")
@@ -60,7 +62,8 @@ def find_box(path: Path, arrays: Arrays, active: Mask) -> Box:
             tops, bottoms = bottoms[::-1], tops[::-1]
         order = slice(None, None, -1 if rises else 1)
         has_volume = (bottoms != tops)[order]
-        faces, is_flat = flat_faces(path, tops, bottoms, (active & has_volume)[order])
+        tilts = _tilts(arrays, active.shape)[order]
+        faces, is_flat = flat_faces(path, tops, bottoms, (active & has_volume)[order], tilts)
         thickness = _even(np.diff(faces))
         steps["Z"] = -thickness[::-1] if rises else thickness
     reversed_axes = tuple(at for at, axis in enumerate("ZYX") if np.any(steps.get(axis, 0) < 0))
@@ -75,10 +78,11 @@ def find_box(path: Path, arrays: Arrays, active: Mask) -> Box:
         return Box(None, reversed_axes, has_volume=has_volume)
     spans = np.array([math.fsum(steps[axis]) for axis in "XYZ"])
     corner = np.append(np.minimum(spans[:2], 0) + corner, faces[0])
+    place = ", ".join(f"{value:.10g}" for value in corner)
+    note(path, "origin", [f"x, y, depth = {place}"])
     # A deep reservoir is no surprise: no point lies both in the model and in its box.
     moved = abs(corner) > 1e-6 * abs(spans)
     if moved[:2].any() or (moved[2] and abs(corner[2]) < abs(spans[2])):
-        place = ", ".join(f"{value:.10g}" for value in corner)
         remark(path, f"the grid's corner ({place}) is moved to the origin")
     rising = [w if w[0] > 0 else -w[::-1] for w in (steps[axis] for axis in "XYZ")]
     spacing = tuple(tuple(widths.tolist()) for widths in rising) if is_uneven else None
@@ -171,6 +175,19 @@ def _depths(arrays: Arrays, shape: Shape) -> tuple[Reals, Reals] | None:
     for k in range(1, nz):  # A layer begins where the layer above ends, unless it begins lower.
         tops[k] = np.fmax(tops[k], tops[k - 1] + thickness[k - 1])
     return tops, tops + thickness
+
+
+def _tilts(arrays: Arrays, shape: Shape) -> Reals:
+    """Return how far the corners of each cell `[k, j, i]` lie above or below its faces' middles."""
+    nz, ny, nx = shape
+    if "ZCORN" in arrays:
+        corners = _sized(*arrays["ZCORN"], (nz, 2, ny, 2, nx, 2))
+        return abs(corners - corners.mean(axis=(3, 5), keepdims=True)).max(axis=(1, 3, 5))
+    if "DEPTHZ" in arrays and "TOPS" not in arrays:
+        corners = sliding_window_view(_sized(*arrays["DEPTHZ"], (ny + 1, nx + 1)), (2, 2))
+        tilts = abs(corners - corners.mean(axis=(2, 3), keepdims=True)).max(axis=(2, 3))
+        return np.broadcast_to(tilts, shape)
+    return np.zeros(shape)
 
 
 def _pillar_rows(

@@ -57,7 +57,9 @@ def is_between(x: Reals | float, low: Reals | float, high: Reals | float) -> Mas
     return np.logical_and(low - slack <= x, x <= high + slack)
 
 
-def flat_faces(path: Path, tops: Reals, bottoms: Reals, active: Mask) -> tuple[Reals, bool]:
+def flat_faces(
+    path: Path, tops: Reals, bottoms: Reals, active: Mask, tilts: Reals | float = 0.0
+) -> tuple[Reals, bool]:
     """Return the `(nz + 1,)` depths of flat layers, and whether the layers were flat already.
 
     Each layer gets the mean thickness of its active cells. A warning says what that changes.
@@ -67,6 +69,7 @@ def flat_faces(path: Path, tops: Reals, bottoms: Reals, active: Mask) -> tuple[R
         tops: `(nz, ny, nx)`, the depth of each cell's top.
         bottoms: `(nz, ny, nx)`, the depth of each cell's bottom.
         active: `(nz, ny, nx)`, the cells that count. In a layer without any, all cells count.
+        tilts: `(nz, ny, nx)`, how far a cell's corners lie above or below the middles of its faces.
     """
     thickness = np.ma.masked_invalid(bottoms - tops)
     thickness[~active & active.any(axis=(1, 2), keepdims=True)] = np.ma.masked
@@ -78,16 +81,15 @@ def flat_faces(path: Path, tops: Reals, bottoms: Reals, active: Mask) -> tuple[R
     offsets = np.ma.array(tops - faces[:-1, None, None], mask=np.ma.getmaskarray(thickness))
     faces += _means(offsets[None])[0] if np.ptp(offsets) > 1e-9 * faces[-1] else offsets.min()
     moved = max(
-        np.ma.array(abs(true - flat[:, None, None]), mask=offsets.mask).max()
+        np.ma.array(abs(true - flat[:, None, None]) + tilts, mask=offsets.mask).max()
         for true, flat in ((tops, faces[:-1]), (bottoms, faces[1:]))
     )
     if moved <= _FLAT * means.mean():
         return faces, True
     change = abs(thickness / means[:, None, None] - 1).max()
-    cause = (
-        "its layers are laid flat, each with its mean thickness: cells move up or down by as much "
-        f"as {moved:.3g}, and their thickness differs from that mean by up to {change:.0%}"
-    )
+    cause = f"its layers are laid flat, which moves cells up or down by as much as {moved:.3g}"
+    if change >= _FLAT:
+        cause += f"; each gets its mean thickness, from which cells differ by up to {change:.0%}"
     remark(path, cause)
     return faces, False
 

@@ -30,6 +30,12 @@ def remark(path: Path, cause: str, line: int | None = None) -> None:
     warn_user(str(refusal(path, cause, line)))
 
 
+def remark_unknown(path: Path, names: Collection[str]) -> None:
+    """Warn of the keywords or options, if any, that are neither applied nor known as harmless."""
+    if names:
+        remark(path, f"not applied: {', '.join(names)}, which may change the flow or the grid")
+
+
 @contextmanager
 def decoding(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a library raises into a refusal. The file need not be damaged for that."""

@@ -11,20 +11,29 @@ import numpy as np
 from lodocp.arrays import Reals
 from lodocp.io.fields.common import Field, Shape, check_count, choose, settle_shape
 from lodocp.io.fields.geometry import Axis, axis_through, placed, with_layers
-from lodocp.io.fields.messages import refusal, remark
-from lodocp.io.fields.modflow6_input import Line, Model, model_of, read_arrays, read_blocks
+from lodocp.io.fields.messages import refusal, remark, remark_unknown
+from lodocp.io.fields.modflow6_input import (
+    Line,
+    Model,
+    model_of,
+    options_and_exchanges,
+    read_arrays,
+    read_blocks,
+)
 from lodocp.io.fields.notes import note
 from lodocp.io.fields.text import read_text, to_number
 
 FORMAT = "MODFLOW 6"
 
 _BLOCK = re.compile(r"^[ \t]*begin[ \t]+(griddata|packages|models)\b", re.I | re.M)
+_PACKAGES = ("NPF6", "DIS6")
 _CONDUCTIVITIES = ("k", "k22", "k33")
 _ANGLES = ("angle1", "angle2", "angle3")
 # The packages and options that change neither the conductivities nor the grid.
 _HARMLESS = re.compile(
     r"""(ic|oc|obs|sto|chd|wel|drn|riv|ghb|rcha?|evta?|maw|sfr|lak|uzf|mvr|api)6
-    | (save|print|export)_\w+ | length_units | nogrb | grb6 | crs | ncf6 | xt3d | wetdry""",
+    | (save|print|export)_\w+ | length_units | nogrb | grb6 | crs | ncf6 | xt3d | wetdry
+    | list | newton | netcdf\w* | gwf6-(gwt|gwe|prt)6""",
     re.X,
 )
 _UNPLACED = [Axis(), Axis(step=-1), Axis()]
@@ -40,12 +49,10 @@ def read_model(path: Path, text: str, name: str | None, shape: Shape | None) -> 
     model = model_of(path, text)
     if "NPF6" not in model.packages:
         raise refusal(path, "its flow model has no NPF6 package; add one to its name file")
-    _report_rest(model.name_file or path, model.packages, ("NPF6", "DIS6"))
-    note(
-        path,
-        "read",
-        (str(model.packages[key]) for key in ("NPF6", "DIS6") if key in model.packages),
-    )
+    if model.name_file is not None:
+        _report_rest(model.name_file, [*model.packages, *options_and_exchanges(model)], _PACKAGES)
+    files = [model.name_file, *map(model.packages.get, _PACKAGES)]
+    note(path, "read", (str(file) for file in files if file not in (None, path)))
     npf = model.packages["NPF6"]
     blocks = read_blocks(text if npf == path else read_text(npf))
     if not any(line.key == "k" for line in blocks.get("griddata", [])):
@@ -65,8 +72,7 @@ def _report_rest(path: Path, found: Collection[str], applied: Collection[str]) -
     """Warn of the packages, options or arrays that are neither applied nor known to be harmless."""
     rest = [key.upper() for key in found if key not in applied]
     note(path, "skipped", rest)
-    if unknown := [key for key in rest if not _HARMLESS.fullmatch(key.lower())]:
-        remark(path, f"{', '.join(unknown)} may change the flow or the grid, and are not applied")
+    remark_unknown(path, [key for key in rest if not _HARMLESS.fullmatch(key.lower())])
 
 
 def _settings(path: Path, lines: list[Line], keys: Collection[str]) -> dict[str, float]:
@@ -87,15 +93,9 @@ def _conductivity(
     path = model.packages["NPF6"]
     options = [line.key for line in blocks.get("options", [])]
     arrays = read_arrays(path, blocks["griddata"], model.folder, grid, {})
-    applied = (
-        *_CONDUCTIVITIES,
-        *_ANGLES,
-        "icelltype",
-        "k22overk",
-        "k33overk",
-        (name or "").lower(),
-    )
-    _report_rest(path, [*options, *arrays], applied)
+    applied = (*_CONDUCTIVITIES, *_ANGLES, "icelltype", "k22overk", "k33overk")
+    _report_rest(path, [*options, *arrays], (*applied, (name or "").lower()))
+    note(path, "read", (key for key in options if key in applied))
     for key in ("k22", "k33"):
         if key in arrays and f"{key}overk" in options:
             arrays[key] *= arrays["k"]
@@ -134,6 +134,8 @@ def _read_grid(model: Model) -> tuple[dict[str, float], dict[str, Reals]]:
     place = _settings(path, options, ("xorigin", "yorigin", "angrot"))
     applied = (*place, *shapes, "botm", "idomain")
     _report_rest(path, [*(line.key for line in options), *arrays], applied)
+    note(path, "read", (key for key in arrays if key in applied))
+    note(path, "read", (key for key in ("xorigin", "yorigin") if place[key]))
     return place, arrays
 
 

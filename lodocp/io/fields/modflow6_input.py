@@ -1,7 +1,8 @@
 """The syntax of MODFLOW 6 input: blocks, arrays, and the name files that list a model's packages.
 
-FloPy refuses the repeat counts and the exponent D that MODFLOW reads, takes FACTOR 0 for zero, and
-drops the values that an array has too many.
+FloPy 3.12 is not used, since it reads arrays otherwise than MODFLOW does. It refuses repeat counts,
+as in `4*1.0`, and the exponent D, as in `2.0D0`. It multiplies by FACTOR 0, which means no factor.
+And it drops surplus values, which are the only sign of an array that was made for another grid.
 """
 
 import math
@@ -127,6 +128,18 @@ def _model_with(package: Path) -> Model:
     return Model(
         package.parent, {"NPF6": package} | ({"DIS6": grid} if grid.is_file() else {}), None
     )
+
+
+def options_and_exchanges(model: Model) -> list[str]:
+    """Return the options in a model's name file, and the kinds of its links to other models."""
+    if model.name_file is None:
+        return []
+    lines = read_blocks(read_text(model.name_file)).get("options", [])
+    simulation = model.folder / "mfsim.nam"
+    if simulation.is_file():
+        exchanges = read_blocks(read_text(simulation)).get("exchanges", [])
+        lines += [line for line in exchanges if line.key.startswith("gwf6-")]
+    return list(dict.fromkeys(line.key for line in lines))
 
 
 def read_arrays(

@@ -17,6 +17,7 @@ from lodocp.io.fields.geometry import find_even_grid, placed
 from lodocp.io.fields.headers import are_familiar, are_variables, only_place
 from lodocp.io.fields.labels import drop_labels, take_coordinates
 from lodocp.io.fields.messages import refusal
+from lodocp.io.fields.notes import note
 from lodocp.io.fields.text import is_missing, to_numbers
 
 _SPE10_SHAPE = (85, 220, 60)
@@ -101,6 +102,7 @@ def _read_variables(path: Path, cells: Cells, name: str | None, shape: Shape | N
     if not numeric or (name is not None and name.lower() in map(str.lower, worded)):
         cause = f"the column {name or cells.header[-1]!r} holds no numbers; fill it with them"
         raise refusal(path, cause, cells.lines[0])
+    note(path, "skipped", worded)
     count = len(numeric)
     height = len(cells.lines)
     if count < width:

@@ -46,8 +46,8 @@ def frame_beside(path: Path, is_placed: bool = False) -> Reals | None:
         and rest.partition(".")[0] not in _SEPARATE
     ]
     if unknown:
-        cause = f"{listing(unknown)} beside it may place it or mask some cells, and is not applied"
-        remark(path, cause)
+        cause = "which may place the image or mask some of its cells"
+        remark(path, f"not applied: {listing(unknown)}, {cause}")
     if world is None:
         return None
     note(path, "skipped" if is_placed else "read", [world.name])

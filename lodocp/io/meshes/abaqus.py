@@ -14,6 +14,7 @@ import numpy as np
 from lodocp.arrays import Indices
 from lodocp.io.fields.common import check_count
 from lodocp.io.fields.messages import decoding, refusal
+from lodocp.io.fields.notes import note
 from lodocp.io.fields.text import read_text
 from lodocp.io.meshes.elements import (
     UNTAGGED,
@@ -37,6 +38,7 @@ _BEAMS = {"B21": 2, "B31": 2, "B22": 3, "B32": 3, "B23": 2, "B33": 2}
 _FACES = {"tetra": [3, 0, 1, 2], "hexahedron": [4, 5, 0, 1, 2, 3]}
 _INPUT = re.compile(r'\*\s*(INCLUDE|NODE|ELEMENT)\s*,.*\bINPUT\s*=\s*"?([^",]+)', re.I)
 _ENTITY = re.compile(r"(Line|Surface|Volume)\d+")
+_READ = ("", "NODE", "ELEMENT", "ELSET", "SURFACE", "PART", "INSTANCE")
 _GENERATING = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
 
 
@@ -57,6 +59,7 @@ def read_abaqus(path: Path) -> MeshFile:
     """Read the sets as tags, numbered from 1 in the file's order, and the surfaces after them."""
     keywords = _keywords(path)
     _check_is_one_part(path, keywords)
+    note(path, "skipped", (f"*{k.name}" for k in keywords if k.name not in _READ))
     with decoding(path, "Abaqus"):
         rows = [row for k in keywords if k.name == "NODE" for row in k.rows]
         numbers = np.array([row[0] for row in rows], np.int64)

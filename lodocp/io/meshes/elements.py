@@ -148,7 +148,8 @@ def _merged(path: Path, blocks: list[Block], names: Names, what: str) -> tuple[I
     order = np.lexsort((tags, sizes[group], tags == UNTAGGED, element))
     chosen = tags[order[np.searchsorted(element[order], np.arange(len(first)))]]
     if (loses := (tags != chosen[element]) & (tags != UNTAGGED)).any():
-        called = {tag: name for name, (at, tag) in names.items() if at == blocks[0].dimension}
+        own = [(tag, name) for name, (at, tag) in names.items() if at == blocks[0].dimension]
+        called = dict(reversed(own))  # A tag's first name counts.
         pairs = np.unique([tags[loses], chosen[element][loses]], axis=1).T.tolist()
         losses = listing([f"{called.get(a, a)} to {called.get(b, b)}" for a, b in pairs], 6)
         cause = (

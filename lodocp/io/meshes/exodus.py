@@ -9,6 +9,8 @@ import numpy as np
 from lodocp.io.fields.common import Stored, check_count
 from lodocp.io.fields.messages import refusal
 from lodocp.io.fields.netcdf import is_exodus, opened
+from lodocp.io.fields.notes import note
+from lodocp.io.fields.text import decoded
 from lodocp.io.meshes.elements import Block, MeshFile, Names, kind_of, side_blocks
 
 # By the first letters of an element's type: its dimension.
@@ -35,6 +37,9 @@ def read_exodus(path: Path) -> MeshFile:
         else:
             keys = [f"coord{axis}" for axis in "xyz"]
             points = np.column_stack([array(key) for key in keys if key in file.variables])
+        node_sets = _groups(file, "ns", "node_ns")
+        note(path, "skipped", (f"node set {name or tag}" for _, tag, name in node_sets))
+        note(path, "skipped", ("results" for key in file.variables if key.startswith("vals_")))
         blocks = []
         shells = []
         names: Names = {}
@@ -77,6 +82,6 @@ def _groups(file: netCDF4.Dataset, prefix: str, content: str) -> list[tuple[int,
     variables = file.variables
     tags = variables[f"{prefix}_prop1"][...].tolist() if f"{prefix}_prop1" in variables else []
     rows = variables[f"{prefix}_names"][...] if f"{prefix}_names" in variables else []
-    names = [row.tobytes().partition(b"\0")[0].decode(errors="replace").strip() for row in rows]
+    names = [decoded(row.tobytes().partition(b"\0")[0]).strip() for row in rows]
     numbers = sorted(int(key[len(content) :]) for key in variables if key.startswith(content))
     return [(n, tags[n - 1] if tags else n, names[n - 1] if names else "") for n in numbers]

@@ -13,9 +13,11 @@ import numpy as np
 from lodocp.arrays import Indices, Reals
 from lodocp.io.fields.common import Stored, check_count
 from lodocp.io.fields.messages import decoding, refusal
+from lodocp.io.fields.notes import note
 from lodocp.io.fields.text import decoded
 from lodocp.io.meshes.elements import UNTAGGED, Block, MeshFile, Names, kind_of, positions
 
+_SECTIONS = ("MeshFormat", "PhysicalNames", "Entities", "Nodes", "ParametricNodes", "Elements")
 # By Gmsh's number for an element: its dimension and its number of nodes.
 _ELEMENTS = {
     **{15: (0, 1), 1: (1, 2), 2: (2, 3), 3: (2, 4), 4: (3, 4), 5: (3, 8), 6: (3, 6), 7: (3, 5)},
@@ -74,6 +76,9 @@ def read_gmsh(path: Path) -> MeshFile:
         raise refusal(path, "is big-endian; save it from Gmsh as ASCII")
     if b"\n$PartitionedEntities" in data:
         raise refusal(path, "is partitioned; save it whole, as it is distributed on reading")
+
+    sections = (decoded(name) for name in re.findall(rb"\$End([A-Za-z]+)\s", data))
+    note(path, "skipped", (f"${name}" for name in sections if name not in _SECTIONS))
 
     def section(name: str) -> _Section:
         if not (content := _content(path, data, name)):
@@ -196,5 +201,5 @@ def _elements_2(path: Path, section: _Section) -> Iterator[Block]:
 
 def _names(section: bytes) -> Names:
     """Return the names; one that is used in several dimensions stands for the highest."""
-    rows = re.findall(r'(\d)[ \t]+(\d+)[ \t]+"([^\r\n]*)"', section.decode(errors="replace"))
+    rows = re.findall(r'(\d)[ \t]+(\d+)[ \t]+"([^\r\n]*)"', decoded(section))
     return {name: (int(dimension), int(tag)) for dimension, tag, name in sorted(rows)}

@@ -11,6 +11,7 @@ import numpy as np
 
 from lodocp.io.fields.common import check_count
 from lodocp.io.fields.messages import decoding, refusal
+from lodocp.io.fields.notes import note
 from lodocp.io.fields.text import read_text
 from lodocp.io.meshes.dolfin_xml import load_dolfin_xml
 from lodocp.io.meshes.elements import UNTAGGED, Block, MeshFile, Names
@@ -47,6 +48,7 @@ def read_with_meshio(path: Path, form: str) -> MeshFile:
     path.stat()
     with decoding(path, form):
         mesh = _load(path, form)
+        note(path, "skipped", map(str, [*mesh.point_data, *mesh.point_sets]))
         sizes = [len(cells) for cells in mesh.cells]
         arrays = {
             k: np.concatenate(v) for k, v in mesh.cell_data.items() if len(v) == len(sizes) > 0

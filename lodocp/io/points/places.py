@@ -45,6 +45,7 @@ class PointTable:
             it has.
         aliases: The names in each further column of labels, such as an id beside a name.
         vertical: What the third coordinate is, by its title: "depth", "elevation" or "z".
+        is_vertical_stated: Whether `--columns` says so, and not just the title.
     """
 
     x: Reals
@@ -52,6 +53,7 @@ class PointTable:
     extras: dict[str, Reals]
     aliases: list[list[str]] = field(default_factory=list)
     vertical: str = "z"
+    is_vertical_stated: bool = False
 
     def by_name[T](self, values: Iterable[T]) -> dict[str, T]:
         """Return a value for each point under its name, or else its number from 0.
@@ -108,7 +110,8 @@ def read_points(
     if "reading" in found:
         require_data(path, found["reading"][:, None], rows)
     called = [names for at in labels if any(names := [row[at] for row in rows])]
-    return PointTable(x, called[0] if called else [], found, called[1:], vertical)
+    is_stated = any(role == vertical and title != "none" for role, title in choices)
+    return PointTable(x, called[0] if called else [], found, called[1:], vertical, is_stated)
 
 
 def require_data(path: Path, readings: Reals, rows: list[Row]) -> None:

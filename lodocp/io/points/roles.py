@@ -1,6 +1,7 @@
 """What each column of a table is for: as `--columns` says, or else as its title does."""
 
 import re
+import shlex
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -43,7 +44,7 @@ def axis_of(cell: str) -> int | None:
 
 def flag(path: Path, *roles: str) -> str:
     """Return the option that names the columns of some roles, for a message."""
-    return " ".join([f"--columns {path}", *(f"{role}=COLUMN" for role in roles)])
+    return " ".join([f"--columns {shlex.quote(str(path))}", *(f"{role}=COLUMN" for role in roles)])
 
 
 def has_titles(row: Row, titles: Collection[str]) -> bool:
