@@ -10,6 +10,7 @@ from lodocp.io.fields.layers import Layers, is_between
 from lodocp.io.fields.messages import refusal, remark
 from lodocp.io.fields.notes import note
 from lodocp.io.points.places import PointTable
+from lodocp.io.points.roles import flag
 
 _BOX = "coordinates in the box"
 _DEPTH = "true depths"
@@ -35,6 +36,9 @@ class LayeredDomain:
     def placed_table(self, path: Path, table: PointTable) -> PointTable:
         """Return a table with its points, and the ends of its screens, in the box."""
         is_stated = table.is_vertical_stated
+        if table.vertical == "depth" and not is_stated and np.nanmin(self.layers.tops) < 0:
+            cause = "a depth is taken as minus the elevation, not as the distance below the land"
+            remark(path, f"{cause}; give elevations, or confirm it with {flag(path, 'depth')}")
         if "bottom" not in table.extras:
             return replace(table, x=self.placed(path, table.x, table.vertical, is_stated))
         bottoms = np.column_stack([table.x[:, :2], table.extras["bottom"]])

@@ -22,9 +22,7 @@ def test_inspect_shows_what_is_used_and_what_is_left_out(run):
     saved("w.csv", "Well;X (m);Y (m);Depth (m);Owner;max\nA;30;15;1506;city;3\n")
     report = run("inspect R.DATA --wells w.csv", told="not applied: MULTX")
     model, wells = report["files"].values()
-    assert set(model["read"]) == {
-        *["DIMENS", "DX", "DY", "DZ", "TOPS", "PERMX", "PERMY", "PERMZ", "PORO"]
-    }
+    assert " ".join(model["read"]) == "DIMENS DX DY DZ TOPS PERMX PERMY PERMZ PORO"
     assert model["skipped"] == ["GRID", "MULTX", "NOECHO", "RUNSPEC", "all from PROPS on"]
     assert model["origin"] == ["x, y, depth = 0, 0, 1500"]
     assert "MULTX" in model["warnings"][0]
@@ -68,6 +66,10 @@ def test_an_elevation_counts_upwards(run):
     path = aquifer(3, [12, 2, -12])
     saved("w.csv", "x,y,elevation\n10,15,7\n10,15,-7\n")
     assert heights(run(f"inspect {path} --wells w.csv")) == [-7, 7]
+    saved("w.csv", "x,y,depth\n10,15,7\n")
+    line = f"inspect {path} --wells w.csv"
+    assert heights(run(line, told="not as the distance below the land")) == [7]
+    assert heights(run(f"{line} --columns w.csv depth=depth")) == [7]
 
 
 def test_columns_settles_what_the_third_coordinate_is(run):

@@ -71,13 +71,17 @@ def decks(draw):
         dz[:, None, None] + (0 if is_box else random.integers(0, 3, shape)) + np.zeros(shape)
     )
     tops = 1000 + (0 if is_box else random.integers(0, 5, (ny, nx))) + np.zeros((ny, nx))
-    form = draw(st.sampled_from(["cells", "vectors", "corners"]))
+    form = draw(st.sampled_from(["cells", "vectors", "corners", "surface"]))
     if form == "corners":
         x, y = (np.append(0, np.cumsum(widths)) for widths in (dx, dy))
         levels = tops + np.concatenate([0 * thickness[:1], thickness.cumsum(axis=0)])
         corners = np.stack([levels[:-1], levels[1:]], axis=1).repeat(2, axis=2).repeat(2, axis=3)
-        grid = array("COORD", [[a, b, 0, a, b, 2000] for b in y for a in x])
+        grid = draw(st.sampled_from(["", f"SPECGRID\n{nx} {ny} {nz} 1 F /\n"]))
+        grid += array("COORD", [[a, b, 0, a, b, 2000] for b in y for a in x])
         grid += array("ZCORN", corners)
+    elif form == "surface":
+        grid = array("DXV", dx) + array("DYV", dy) + array("DZV", dz)
+        grid += array("DEPTHZ", random.integers(1000, 1001 if is_box else 1005, (ny + 1, nx + 1)))
     else:
         grid = array("DXV", dx) + array("DYV", dy)
         if form == "cells":
@@ -92,8 +96,10 @@ def decks(draw):
         rock += "COPY\nPERMX PERMZ /\n/\n"
     makers = [operation, boxed, closing, lambda: draw(st.sampled_from(HARMLESS))]
     edits = "".join(draw(st.sampled_from(makers))() for _ in range(draw(st.integers(0, 5))))
-    head = f"RUNSPEC\nTITLE\nPERMX test\nDIMENS\n{nx} {ny} {nz} /\nMETRIC\nWATER\nGRID\n"
-    return f"{head}{grid}INCLUDE\n'rock.inc' /\n{edits}", rock, is_box
+    head = f"RUNSPEC\nTITLE\nPERMX test\nDIMENS\n{nx} {ny} {nz} /\nMETRIC\nWATER\n"
+    head += "PATHS\n'HERE' '.' /\n/\nGRID\n"
+    included = draw(st.sampled_from(["'rock.inc'", "rock.inc", "'$HERE/rock.inc'"]))
+    return f"{head}{grid}INCLUDE\n{included} /\n{edits}", rock, is_box
 
 
 def compare(folder, deck):

@@ -103,6 +103,11 @@ def test_names_that_differ_only_in_brackets_or_case(saved):
     assert read_values(path, 4, "sensors", names).tolist() == [[1.5, 2.5, 3.5, 4.5]]
 
 
+def test_accents_that_are_stored_apart_match(saved):
+    path = saved("weir,Mu\u0308hle\n2.5,1.5\n")
+    assert read_values(path, 2, "sensors", ["M\u00fchle", "weir"]).tolist() == [[1.5, 2.5]]
+
+
 def test_readings_find_their_sensors_by_id_or_by_name(saved):
     table = read_points(saved("id,name,x,y\n71,weir,1,2\n72,pond,3,4\n"), 2, "sensors")
     for text in ("id,head\n72,8.5\n71,6.5\n", "name,head\npond,8.5\nweir,6.5\n"):
@@ -131,6 +136,7 @@ def test_a_level_beside_coordinates_must_be_named(saved):
         (b"x\ty\n1,250\t2,500\n", "variant.csv, line 2: .*comma"),
     ],
 )
-def test_what_cannot_be_read_names_its_cause(saved, content, cause):
+def test_what_cannot_be_read_names_its_cause(saved, content, cause, caplog):
     with pytest.raises(ValueError, match=cause):
         read_points(saved(content), 2)
+    assert not caplog.records

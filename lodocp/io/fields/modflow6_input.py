@@ -106,8 +106,8 @@ def model_of(path: Path, text: str) -> Model:
         note(path, "skipped", (file.name for kind, file in models if kind != "GWF6"))
         return Model(path.parent, dict(_listed(flows[0], "packages", path.parent)), flows[0])
     if "packages" in blocks:
-        models = (Model(f, dict(_listed(path, "packages", f)), path) for f in _folders(path))
-        for model in models:
+        for folder in _folders(path):
+            model = Model(folder, dict(_listed(path, "packages", folder)), path)
             if "NPF6" in model.packages and model.packages["NPF6"].is_file():
                 return model
         raise refusal(path, "lists no NPF6 file that exists; pass the name file of a flow model")

@@ -21,6 +21,8 @@ _MISSING = re.compile(r"[+-]?(nan|inf(inity)?)|n/?a|n\.a\.|null|none|missing|#.*
 
 def decoded(data: bytes) -> str:
     """Return the text that some bytes stand for."""
+    if not data:  # The library would log a complaint.
+        return ""
     return UnicodeDammit(data, user_encodings=_ENCODINGS).unicode_markup or ""
 
 

@@ -1,6 +1,7 @@
 """The rows of a small table in which names, dates and numbers stand side by side."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -71,9 +72,10 @@ def is_number(cell: str) -> bool:
 
 def read_rows(path: Path, choices: Choices = ()) -> Table:
     """Split a text file or an Excel workbook into rows and cells."""
+    text = unicodedata.normalize("NFC", _text_of(path))  # macOS may store accents apart.
     lines = [
         (number, _TRAILING_REMARK.sub("", line))
-        for number, line in enumerate(_text_of(path).split("\n"), 1)
+        for number, line in enumerate(text.split("\n"), 1)
         if line.strip(FILLER) and not _NO_ROW.fullmatch(line)
     ]
     plain = [line for _, line in lines if not _REMARK.match(line)]
