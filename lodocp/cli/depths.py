@@ -16,7 +16,7 @@ _BOX = "coordinates in the box"
 _DEPTH = "true depths"
 _ELEVATION = "true elevations"
 _STATED = {"z": _BOX, "depth": _DEPTH, "elevation": _ELEVATION}
-_REMEDY = "for a table, --columns says which with depth=, elevation= or, for the box, z="
+_REMEDY = "In a table, --columns names the third column as depth=, elevation= or the z= of the box."
 
 
 @dataclass(frozen=True)
@@ -84,10 +84,10 @@ class LayeredDomain:
         note(source, "points", [taken])
         if rivals:
             cause = f"its points are taken as {taken}, but they also fit as {' or '.join(rivals)}"
-            remark(source, f"{cause}; {_REMEDY}")
+            remark(source, f"{cause}. {_REMEDY}")
         elif taken != order[0] and taken != _DEPTH:
             cause = f"its points are taken as {taken}, since they do not fit as {_DEPTH}"
-            remark(source, f"{cause}; {_REMEDY}")
+            remark(source, f"{cause}. {_REMEDY}")
         return readings[fitting[0]]
 
     def _mirror(self, points: Reals) -> Reals:
@@ -96,17 +96,18 @@ class LayeredDomain:
 
     def _outside(self, point: Reals) -> str:
         layers = self.layers
-        ranges = [
-            *(
-                faces[[0, -1]] + shift
-                for faces, shift in zip(layers.faces, layers.shift, strict=False)
-            ),
-            (np.nanmin(layers.tops), np.nanmax(layers.bottoms)),
-        ]
-        x, y, depth = (f"{low:.10g} to {high:.10g}" for low, high in ranges)
-        box = ", ".join(f"{low:.10g} to {high:.10g}" for low, high in self.box)
+        x = layers.faces[0] + layers.shift[0]
+        y = layers.faces[1] + layers.shift[1]
+        i = x[1:-1].searchsorted(point[0])
+        j = y[1:-1].searchsorted(point[1])
+        depths = np.sort(np.append(layers.tops[:, j, i], layers.bottoms[:, j, i]))
         return (
             f"the point ({', '.join(f'{c:.10g}' for c in point)}) lies outside the cells that are "
-            f"solved on; the model has x from {x}, y from {y} and depths from {depth}, which are "
-            f"minus the elevations, and its box has {box}; correct the point, or {_REMEDY}"
+            f"solved on; the model has x {_span(x)}, y {_span(y)}, and there depths "
+            f"{_span(depths)}, which are minus the elevations, and its box has z "
+            f"{_span(self.box[2])}. Correct the point. {_REMEDY}"
         )
+
+
+def _span(rising: Reals) -> str:
+    return f"from {rising[0]:.10g} to {rising[-1]:.10g}"

@@ -1,6 +1,7 @@
 """Turning the command's options into fields and a problem. All is collective."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from lodocp.data.points import Points
 from lodocp.data.shapes.columns import columns_of
 from lodocp.data.shapes.loads import Setting
 from lodocp.errors import warn_user
+from lodocp.io.fields.layers import is_between
 from lodocp.io.points.places import PointTable
 from lodocp.meshes.hierarchy import Hierarchy, Names
 from lodocp.parallel import collective, maximum_norm
@@ -100,7 +102,10 @@ def _lists(table: PointTable, columns: Columns, fine: FineProblem) -> bool:
             table.extras.get("bottom", table.x[:, -1]), table.x[:, -1]
         )
     setting = Setting(fine.hierarchy, fine.boundary.nodes, fine.walls, fine.samples)
-    if len(table.x) != len(columns):
+    ends = np.column_stack([table.x[:, -1], table.extras.get("bottom", table.x[:, -1])])
+    low, high = fine.hierarchy.frame.T
+    is_inside = is_between(table.x, low, high).all() and is_between(ends, low[-1], high[-1]).all()
+    if len(table.x) != len(columns) or not is_inside:
         return False
     difference = columns_of(columns.name, listed_shapes(table), setting).loads - columns.loads
     whole = fine.halo.assemble(difference @ np.linspace(1, 2, len(columns)))
@@ -158,7 +163,7 @@ def saved_inputs(problem: lodocp.ControlProblem, options: Namespace) -> Inputs:
                     f"{path} has the names of the saved {kind}, at other depths or all shifted, as "
                     "in a layered model's own coordinates. The saved places are used."
                 )
-                return given
+                return replace(given, x=np.asarray(columns.positions))
             raise ValueError(
                 f"--{kind} cannot change a saved --space, and {path} lists other {kind} than it "
                 "has. Pass the file that it was built with."

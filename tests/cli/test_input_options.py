@@ -59,7 +59,15 @@ def test_points_at_their_true_depth_keep_their_cell(run):
     saved("w.csv", "x,y,depth\n10,15,1502\n50,15,1508\n50,15,1514\n")
     assert heights(run("inspect R.DATA --wells w.csv", told="laid flat")) == [2, 2, 8]
     saved("w.csv", "x,y,depth\n50,15,1502\n")
-    assert "depths from 1500 to 1518" in run("inspect R.DATA --wells w.csv", status=2)
+    assert "depths from 1506 to 1518" in run("inspect R.DATA --wells w.csv", status=2)
+
+
+def test_a_saved_space_takes_its_screens_at_their_true_depth(run):
+    saved("w.csv", "name,x,y,top,bottom,upper\nA,30,30,1503,1509,0.5\n")
+    problem = f"--coefficient {deck()} --refinement 2 --gamma 1e-3 --wells w.csv"
+    run(f"build {problem} --output s.h5", told="Pass --wells w.csv to solve as well")
+    report = run("solve --space s.h5 --wells w.csv --target 1", told="The saved places are used")
+    assert report["solutions"][0]["wells"] == pytest.approx({"A": 0.5})
 
 
 def test_an_elevation_counts_upwards(run):
@@ -76,7 +84,7 @@ def test_columns_settles_what_the_third_coordinate_is(run):
     deck(depths="TOPS\n6*3 /\n")
     saved("w.csv", "x,y,z\n10,15,5\n")
     line = "inspect R.DATA --wells w.csv"
-    assert heights(run(line, told="also fit as true depths; for a table, --columns")) == [5]
+    assert heights(run(line, told="also fit as true depths. In a table, --columns")) == [5]
     for role, height in (("z", 5), ("depth", 2)):
         report = run(f"{line} --columns w.csv {role}=z", told="moved to the origin")
         assert heights(report) == [height]
