@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from lodocp.arrays import Reals
-from lodocp.io.fields.common import Field, Shape, choose, combine_fields, refusal
+from lodocp.io.fields.common import Field, Shape, choose, combine_fields
 from lodocp.io.fields.geometry import Axis, EvenGrid, find_even_grid, placed
 from lodocp.io.fields.headers import bare, coordinate_axis, index_axis, is_row_number
+from lodocp.io.fields.messages import refusal
+from lodocp.io.fields.notes import note
 from lodocp.raster import Extent
 
 # Gives the column at a position. Those that are never asked for may hold anything.
@@ -52,12 +54,17 @@ def from_columns(
             _require_grid(path, len(column(kept[0])), None)
         chosen = [columns[key] for key in choose(path, columns, name)]
     parts = [column(i) for i in chosen]
+    roles = [*zip("xyz", used, strict=False), *(("value", i) for i in chosen)]
+    note(path, "columns", (f"{role}={names[i]}" for role, i in roles))
+    note(path, "skipped", (key for i, key in enumerate(names) if key and i not in (*used, *chosen)))
     if even is None:
         grid = _require_grid(path, len(parts[0]), shape)
         numbers = column(numbering[0]) if numbering else np.arange(len(parts[0]))
         order = np.argsort(numbers, kind="stable")
         if (np.diff(numbers[order]) != 1).any():
             order = np.arange(len(order))
+        else:
+            note(path, "columns", (f"order={names[i]}" for i in numbering[:1]))
         even = EvenGrid(np.argsort(order), grid, [Axis()] * len(grid))
     fields = [placed(path, even.filled(path, part), even.axes, shape) for part in parts]
     field = combine_fields(path, fields)
