@@ -2,7 +2,7 @@
 
     ./run python benchmarks/unchecked.py
 
-One is the error of the reduced matrices, which docs/reuse.md gives. The other is how far a bounded
+One is the error of the reduced matrices, in docs/many-solves.md. The other is how far a bounded
 control is from the P1 function of least cost, which docs/accuracy.md gives.
 """
 

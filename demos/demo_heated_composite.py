@@ -42,6 +42,4 @@ for name, solution in solutions.items():
         {"case": name, "cost": solution.cost, "hottest": hottest, "steps": solution.iterations}
     )
 report(rows, options.output / "heated_composite.csv")
-states = {name: solution.state for name, solution in solutions.items()}
-path = options.output / "heated_composite.png"
-lodocp.plotting.plot_fields(states, path, label="K", coefficient=problem)
+lodocp.plotting.plot_solution(solution, options.output / "heated_composite.png")

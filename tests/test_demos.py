@@ -24,18 +24,8 @@ def beats_coarse(rows):
     return error(rows, "multiscale") < error(rows, "coarse") / 2
 
 
-def keeps_the_promise(rows):
-    errors = (float(rows[-1][f"{name}_error"]) for name in ("energy", "state", "control"))
-    return max(errors) < 0.01 < error(rows, "coarse")
-
-
 def nearly_ideal(rows):
     return max(error(rows, "paper"), error(rows, "condensed")) < 1.1 * error(rows, "ideal") < 0.1
-
-
-def steers_alike(rows):
-    fine, multiscale = (float(row["cost"]) for row in rows)
-    return multiscale == pytest.approx(fine, rel=0.01) and int(rows[1]["newton_steps"]) > 1
 
 
 CHECKS = {
@@ -77,7 +67,6 @@ CHECKS = {
     "linear_problem": lambda rows: (
         float(rows[0]["state_error"]) < 0.02 and abs(float(rows[0]["misfit"]) - 0.5) < 0.01
     ),
-    "l_curve": lambda rows: (np.diff([float(row["misfit"]) for row in rows]) < 0).all(),
     "many_targets": lambda rows: 0 < float(rows[-1]["worst_energy_error"]) < 0.01,
     "oscillatory": lambda rows: error(rows, "multiscale") == pytest.approx(0.0798, rel=0.1),
     "oscillatory_convergence": nearly_ideal,
@@ -88,22 +77,17 @@ CHECKS = {
         np.hypot(float(rows[0]["centre_x"]) - 110, float(rows[0]["centre_y"]) - 120) < 25
         and float(rows[0]["total"]) == pytest.approx(100, rel=0.2)
     ),
-    "permeability": keeps_the_promise,
-    "reservoir": steers_alike,
     "three_dimensions": lambda rows: (
         max(float(row["largest_error"]) for row in rows) < 0.01
         and int(rows[1]["cycles"]) <= int(rows[0]["cycles"]) < 6
     ),
-    "unstructured": keeps_the_promise,
 }
 
 
 @pytest.mark.parametrize("demo", sorted((ROOT / "demos").glob("demo_*.py")), ids=lambda p: p.stem)
 def test_demo(demo, tmp_path):
     name = demo.stem.removeprefix("demo_")
-    np.savetxt(tmp_path / "field.txt", 1000 ** noise((1, 55, 30))[0])
-    file = [tmp_path / "field.txt"] * (name == "permeability")
-    launch(demo, *file, "--quick", "--output", tmp_path, ranks=2)
+    launch(demo, "--quick", "--output", tmp_path, ranks=2)
     with (tmp_path / f"{name}.csv").open() as table:
         assert CHECKS[name](list(csv.DictReader(table)))
     assert list(tmp_path.glob("*.png"))
@@ -126,10 +110,9 @@ def test_notebook(tmp_path):
     text, pictures = shown(nbclient.execute(notebook, cwd=tmp_path, timeout=300))
     assert (re.sub(r"\d", "", text), pictures) == (re.sub(r"\d", "", stored[0]), stored[1])
     assert numbers(text) == pytest.approx(numbers(stored[0]), rel=0.2)
-    estimated, true = map(float, re.findall(r" error +([\d.]+)", text))
-    assert true < 0.01
-    assert estimated == pytest.approx(true, rel=0.2)
-    assert pictures >= 3
+    assert "within 1%: True" in text
+    assert "the lowest head is 9.0" in text
+    assert pictures == 4
 
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -182,6 +182,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     add("--noise", metavar="NUMBER|FILE", help="the standard deviation of each sensor (1)")
     add("--budget", action="store_true", help="print all that enters and leaves the domain")
+    add(
+        "--mesh-error",
+        action="store_true",
+        help="estimate the error of the mesh itself, by a solve on one twice as fine",
+    )
 
     add("--final-target", metavar="NUMBER|FILE", help="in time, for the state at the end")
     add("--final-weight", type=float, metavar="W", help="the weight on the distance from it (1)")

@@ -28,8 +28,8 @@ from lodocp.optimization.bounds import checked_state_bounds
 from lodocp.parallel import collective
 from lodocp.problem.control import data_of
 from lodocp.problem.transient import AnyProblem, steady_part
-from lodocp.solvers.first_answer import job_of, solver_for
-from lodocp.solvers.forecast import Job
+from lodocp.solvers.first_answer import solver_for
+from lodocp.solvers.forecast import Job, job_of
 from lodocp.solvers.solution import flows_behind
 from lodocp.systems.tolerance import DEFAULT_RTOL
 
@@ -174,6 +174,11 @@ def _outputs(options: Namespace, count: int, has_times: bool = False) -> list[tu
 
 def _loaded_or_stated(options: Namespace) -> tuple[lodocp.MultiscaleSolver | None, Inputs]:
     _check_rtol(options)
+    if options.space and vars(options).get("mesh_error"):
+        raise ValueError(
+            "--mesh-error needs the data themselves, and a saved space keeps only their samples on "
+            "its own mesh. Give the coefficient and the other data in the place of --space."
+        )
     solver = lodocp.MultiscaleSolver.load(options.space, COMM) if options.space else None
     if solver is None:
         return None, stated_inputs(options)
@@ -227,7 +232,8 @@ def _run_in_time(
 
                 (animate if plot.lower().endswith(".gif") else plot_solution)(solution, plot)
             files = {"schedule_file": table, "output": output, "plot": plot}
-            report["solutions"].append(entry | {key: name for key, name in files.items() if name})
+            entry |= {key: name for key, name in files.items() if name}
+            report["solutions"].append(entry | _mesh_error(solution, options))
     return report
 
 
@@ -259,6 +265,14 @@ def _entry(solution: lodocp.Solution, inputs: Inputs, has_budget: bool) -> Repor
     if has_budget:
         entry["budget"] = dict(flows_behind(solution).budget(sides_of(data_of(inputs.problem))))
     return entry
+
+
+def _mesh_error(solution: lodocp.Solution | lodocp.TransientSolution, options: Namespace) -> Report:
+    """Return the entry for --mesh-error. It comes last, so a lack of memory loses no result."""
+    if not vars(options).get("mesh_error"):
+        return {}
+    errors = solution.mesh_error()._asdict()
+    return {"mesh_error": {name: float(f"{error:.2g}") for name, error in errors.items()}}
 
 
 def _at_points(inputs: Inputs, rates: Reals | None, readings: Reals | None) -> Report:
@@ -310,7 +324,7 @@ def solve(options: Namespace) -> Report:
 
                 plot_solution(solution, plot)
                 entry["plot"] = plot
-            report["solutions"].append(entry)
+            report["solutions"].append(entry | _mesh_error(solution, options))
     return report
 
 

@@ -13,6 +13,7 @@ _TABLES = {
     "sensors": ("readings", "sensor", "reading"),
     "listed_wells": (None, "well", "as read"),
     "listed_sensors": (None, "sensor", "as read"),
+    "mesh_error": (None, "mesh error", "relative"),
     "multipliers": (None, "limit", "shadow price"),
     "budget": (None, "budget", "inflow"),
 }

@@ -83,6 +83,11 @@ class Columns:
     def __len__(self) -> int:
         return self.loads.shape[1]
 
+    @property
+    def keys(self) -> list[str]:
+        """The columns' names, or their numbers from 0 if they have none."""
+        return self.names or list(map(str, range(len(self))))
+
     def label(self, index: int) -> str:
         """Return what to call one column in messages."""
         return f"{self.name}[{self.names[index] if self.names else int(index)!r}]"
@@ -93,7 +98,7 @@ class Columns:
         A name that the dict leaves out gets None, unless the `(n,)` mask says that it is needed.
         """
         given = {str(key): value for key, value in values.items()}
-        names = self.names or list(map(str, range(len(self))))
+        names = self.keys
         missing = {key for key, is_needed in zip(names, needed, strict=True) if is_needed}
         if differing := sorted(given.keys() - set(names)) or sorted(missing - given.keys()):
             raise ValueError(
@@ -178,4 +183,4 @@ def by_name(columns: Columns | None, values: Reals | None) -> dict[str, float]:
     """Return one value for each column by its name, or by its number from 0 if they have none."""
     if columns is None or values is None:
         return {}
-    return dict(zip(columns.names or map(str, range(len(columns))), values.tolist(), strict=True))
+    return dict(zip(columns.keys, values.tolist(), strict=True))

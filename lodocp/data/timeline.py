@@ -68,7 +68,7 @@ class Timeline:
 
         with collective(comm):
             rows = self._rows(name, datum, count)
-        is_function = _takes_time(datum)
+        is_function = takes_time(datum)
         is_sequence = rows is not None and self._is_by_step(name, rows, count)
         require_same(comm, **{name: "in time" if is_function or is_sequence else "steady"})
         if is_function:
@@ -124,8 +124,8 @@ class Timeline:
 
     def at_end(self, name: str, datum: FieldInTime) -> Field:
         """Return a function of `(x, t)` at the final time, and any other datum as it is."""
-        require_same(self._hierarchy.comm, **{name: _takes_time(datum)})
-        return (lambda x: datum(x, float(self.times[-1]))) if _takes_time(datum) else datum
+        require_same(self._hierarchy.comm, **{name: takes_time(datum)})
+        return (lambda x: datum(x, float(self.times[-1]))) if takes_time(datum) else datum
 
     def sampled(self, name: str, by_step: ByStep, sample: Sampler) -> Reals:
         """Return the history `(..., width)` of the samples of some steady data."""
@@ -178,7 +178,7 @@ def _is_one_number(row: object) -> bool:
     return isinstance(row, list | tuple | np.ndarray) and len(np.atleast_1d(row)) == 1
 
 
-def _takes_time(datum: object) -> bool:
+def takes_time(datum: object) -> bool:
     """Return whether this is a function with two required arguments."""
     if is_ufl(datum) or not callable(datum):
         return False

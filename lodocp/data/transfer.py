@@ -1,7 +1,7 @@
 """Carrying Functions between meshes that are not nested."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import dolfinx
@@ -14,9 +14,10 @@ from lodocp.communicators import communicator_of
 from lodocp.data import expressions
 from lodocp.errors import warn_inaccurate
 from lodocp.linalg.blocks import exchange
+from lodocp.meshes.field_mesh import FieldMesh
 from lodocp.meshes.geometry import format_point
 from lodocp.meshes.hierarchy import Hierarchy
-from lodocp.parallel import collective
+from lodocp.parallel import collective, maximum_norm
 
 # A point this far from a mesh, relative to the mesh's size, still counts as on it.
 _SLACK = 1e-7
@@ -27,36 +28,108 @@ _SIZE = 1e4
 _NUDGE = 1e-5 * np.array([[1], [2**-0.5], [3**-1.5]])
 # The share of the fine cells inside which a field of another mesh may change without a warning.
 _MISSED = 0.25
+# A node on the boundary of a field's mesh is moved into its cell by this part of the way.
+_INWARDS = 1e-3
+# Two meshes whose volumes differ by more than this share are not of one domain.
+_OTHER_VOLUME = 0.1
+
+
+class PointsInMesh:
+    """Some points of this rank, each found in a cell of a mesh.
+
+    All is collective on that mesh's ranks, to which DOLFINx hands the points as it does when it
+    interpolates between meshes.
+
+    Args:
+        mesh: The mesh.
+        points: `(n, 3)`.
+        reach: How far from the mesh a point may lie. The nearest cell's functions are continued.
+    """
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, points: Reals, reach: float = 0.0) -> None:
+        self._comm = communicator_of(mesh)
+        with _enlarged(mesh) as (factor, slack):
+            slack += factor * reach
+            wanted = np.array(factor * points, mesh.geometry.x.dtype, order="C")
+            found = dolfinx.geometry.determine_point_ownership(mesh, wanted, slack)
+            received = np.reshape(found.dest_points, (-1, 3))
+            self._cells = cells = np.array(found.dest_cells)
+            self._is_off = np.zeros(len(cells), dtype=bool)
+            # DOLFINx takes the nearest cell for a point that is only in that cell's box.
+            if len(cells):
+                squares = dolfinx.geometry.squared_distance(
+                    mesh, mesh.topology.dim, cells, received
+                )
+                self._is_off = squares > slack**2
+        self._points = received / factor
+        self._askers = np.array(found.dest_owner)
+        self._owners = np.array(found.src_owner)
+
+    def values(self, functions: list[dolfinx.fem.Function]) -> Reals:
+        """Return `(functions, n, components)`, the values at the points; NaN off the mesh."""
+        cells = self._cells
+        values = np.empty((len(functions), len(cells), int(np.prod(functions[0].ufl_shape))))
+        for function, own in zip(functions, values, strict=True):
+            function.x.scatter_forward()
+            own[:] = function.eval(self._points, cells).reshape(own.shape) if len(cells) else 0
+        values[:, self._is_off] = np.nan
+        result = np.full((len(functions), len(self._owners), values.shape[2]), np.nan)
+        asked = [values[:, self._askers == rank] for rank in range(self._comm.size)]
+        for rank, answer in enumerate(exchange(self._comm, asked)):
+            result[:, self._owners == rank] = answer
+        return result
 
 
 def values_at(functions: list[dolfinx.fem.Function], points: Reals) -> Reals:
-    """Return `(functions, n, components)` at this rank's `(n, 3)` points; NaN off the mesh.
+    """Return `(functions, n, components)` at this rank's `(n, 3)` points; NaN off the mesh."""
+    return PointsInMesh(functions[0].function_space.mesh, points).values(functions)
 
-    It is collective on that mesh's ranks, to which DOLFINx hands the points as it does when it
-    interpolates between meshes.
+
+def interpolation_between(
+    name: str, source: Hierarchy, target: Hierarchy
+) -> Callable[[Reals], Reals]:
+    """Return the map from `(local dofs, columns)` values on one mesh to those on another.
+
+    Two meshes of a curved domain differ along its boundary, so a node may lie outside the source
+    by half a cell. Making the map and calling it are collective.
+
+    Args:
+        name: What to call the other solution, for the message.
+        source: The first mesh.
+        target: The second mesh.
+
+    Raises:
+        ValueError: If the meshes are of different domains.
     """
-    mesh = functions[0].function_space.mesh
-    comm = communicator_of(mesh)
-    with _enlarged(mesh) as (factor, slack):
-        wanted = np.array(factor * points, mesh.geometry.x.dtype, order="C")
-        found = dolfinx.geometry.determine_point_ownership(mesh, wanted, slack)
-        received = np.reshape(found.dest_points, (-1, 3))
-        cells = found.dest_cells
-        is_off = np.zeros(len(cells), dtype=bool)
-        # DOLFINx takes the nearest cell for a point that is only in that cell's box.
-        if len(cells):
-            distances = dolfinx.geometry.squared_distance(mesh, mesh.topology.dim, cells, received)
-            is_off = distances > slack**2
-    values = np.empty((len(functions), len(cells), int(np.prod(functions[0].ufl_shape))))
-    for function, own in zip(functions, values, strict=True):
-        function.x.scatter_forward()
-        own[:] = function.eval(received / factor, cells).reshape(own.shape) if len(cells) else 0
-    values[:, is_off] = np.nan
-    result = np.full((len(functions), len(points), values.shape[2]), np.nan)
-    answers = exchange(comm, [values[:, found.dest_owner == rank] for rank in range(comm.size)])
-    for rank, answer in enumerate(answers):
-        result[:, found.src_owner == rank] = answer
-    return result
+    comm = target.comm
+    if source.dimension != target.dimension or source.comm is not comm:
+        raise ValueError(f"{name} has another dimension or other ranks. Solve both alike.")
+    points = target.points.T.copy()
+    if isinstance(target.given, FieldMesh):  # Two nodes may have one place, so each names its cell.
+        inwards = np.zeros_like(points)
+        inwards[target.cell_dofs] = target.midpoints().T[:, None] - points[target.cell_dofs]
+        points += _INWARDS * inwards * target.outer_nodes[:, None]
+    inside = PointsInMesh(source.fine_mesh, points)
+    zero = [source.function("zero")]
+    outer = np.flatnonzero(np.isnan(inside.values(zero)[0, :, 0]))
+    sizes = np.ptp(source.points[:, source.cell_dofs], axis=2)
+    near = PointsInMesh(source.fine_mesh, points[outer], maximum_norm(comm, sizes) / 2)
+    is_lost = np.isnan(near.values(zero)[0, :, 0])
+    volumes = [comm.allreduce(each.cell_volumes.sum()) for each in (source, target)]
+    with collective(comm):
+        if is_lost.any() or not math.isclose(*volumes, rel_tol=_OTHER_VOLUME):
+            raise ValueError(
+                f"{name} is on a mesh of another domain. Solve both on meshes of one domain, in "
+                "the same units."
+            )
+
+    def interpolated(values: Reals) -> Reals:
+        functions = [source.function("values", column) for column in values.T]
+        result = inside.values(functions)[..., 0].T.copy()
+        result[outer] = near.values(functions)[..., 0].T
+        return target.halo.spread(result)
+
+    return interpolated
 
 
 @contextmanager

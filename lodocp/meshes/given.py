@@ -42,7 +42,7 @@ class GivenMesh(Hierarchy):
         self.witnesses = np.concatenate(self.comm.allgather(x[some, : self.dimension]))
         self.on_boundary = self._outer_facets()
 
-    def _facets(self) -> Indices:
+    def facet_numbers(self) -> Indices:
         """Return the `(owned cells, facets of a cell)` numbers of the facets. Collective."""
         topology = self.given.topology
         dimension = self.dimension
@@ -56,14 +56,14 @@ class GivenMesh(Hierarchy):
             return self.given.outer_facets
         if self.dimension == 1:  # DOLFINx takes the points between ranks for boundary.
             return self.summed_at_nodes(np.ones(self.nodes.shape))[self.nodes] == 1
-        facets = self._facets()
+        facets = self.facet_numbers()
         topology = self.given.topology
         topology.create_connectivity(self.dimension - 1, self.dimension)
         return np.isin(facets, dolfinx.mesh.exterior_facet_indices(topology), kind="table")
 
     def tags_by_block(self, tags: dolfinx.mesh.MeshTags) -> Indices:
         """Look up the tag of each owned cell, or of each of its facets. Collective."""
-        entities = self.children[:, 0] if tags.dim == self.dimension else self._facets()
+        entities = self.children[:, 0] if tags.dim == self.dimension else self.facet_numbers()
         index_map = self.given.topology.index_map(tags.dim)
         values = np.full(index_map.size_local + index_map.num_ghosts, UNTAGGED, dtype=np.int32)
         values[tags.indices] = tags.values

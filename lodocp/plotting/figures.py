@@ -1,6 +1,7 @@
 """The figures."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from mpi4py import MPI
 
@@ -11,15 +12,17 @@ from matplotlib.figure import Figure
 
 from lodocp.communicators import communicator_of
 from lodocp.parallel import collective
+from lodocp.plotting.controls import WallControl, draw_rates
 from lodocp.plotting.in_time import plot_snapshots
+from lodocp.plotting.lines import limit_outlines, region_outlines
 from lodocp.plotting.marks import mark_points
-from lodocp.plotting.panels import Group, PathLike, draw
+from lodocp.plotting.panels import Chart, Group, PathLike, draw
 from lodocp.plotting.saving import save
 from lodocp.plotting.sections import Plane, Section, section, section_of
 from lodocp.problem.control import ControlProblem, data_of
 from lodocp.problem.fine import FineProblem
 from lodocp.solvers.multiscale_solver import MultiscaleSolver
-from lodocp.solvers.solution import Solution, result_of
+from lodocp.solvers.solution import Solution, optimum_of
 from lodocp.solvers.transient_solution import TransientSolution
 
 
@@ -63,38 +66,51 @@ def plot_coefficient(
 def plot_solution(
     solution: Solution | TransientSolution, path: PathLike = None, *, plane: Plane = None
 ) -> Figure | None:
-    """Draw the coefficient, the state and the control, with any actuators and sensors by name.
+    """Draw the coefficient, the state with its contours, and what is controlled.
 
-    In 3D there is a row for each of the three planes through the middle, unless one is given.
+    That is a map of a distributed control, a bar for each actuator's rate, or a wall's control
+    along its wall. Lines show the regions, and where a bound is reached. In 3D there is a row of
+    maps for each of the three planes through the middle, unless one is given.
 
-    Of a solution in time it draws the state at four times, in one plane. Below them is a
-    distributed control at those times, and then any rates and readings against time.
+    Of a solution in time it draws the state at four times, in one plane. Below them is the control
+    at those times, and then any rates and readings against time.
     """
     if isinstance(solution, TransientSolution):
         return plot_snapshots(solution, path, plane)
-    data = result_of(solution).fine
+    optimum = optimum_of(solution)
+    data = optimum.model.fine
+    chart: Chart | None = None
+    if data.control.columns:
+        chart = partial(draw_rates, rates=solution.actuators, bounds=optimum.options.bounds)
+    elif data.controlled_facets is not None:
+        chart = WallControl(data, {"": solution.control.x.array}).draw
 
     def row(plane: Plane) -> list[Group]:
-        state = {"state": section_of(solution.state, plane, data.active)}
-        spikes = 0.005 if data.control.columns else 0
-        groups = [_coefficient(data, plane), Group("state", state, outliers=spikes)]
-        # The control of actuators or of a wall would be a few dots or a thin line.
-        name = (
-            "adjoint" if data.control.columns or data.controlled_facets is not None else "control"
+        lines = region_outlines(data, plane) | limit_outlines(optimum, plane)
+        on_state = ["observed", "state at a bound", *["controlled"] * bool(chart)]
+        state = Group(
+            "state",
+            {"state": section_of(solution.state, plane, data.active)},
+            outliers=0.005 if data.control.columns else 0,
+            has_contours=True,
+            outlines=[lines.pop(label) for label in on_state if label in lines],
         )
-        return [
-            *groups,
-            Group(name, {name: section_of(getattr(solution, name), plane, data.active)}),
-        ]
+        if chart is not None:
+            return [_coefficient(data, plane), state]
+        panel = {"control": section_of(solution.control, plane, data.active)}
+        control = Group("control", panel, outlines=list(lines.values()))
+        return [_coefficient(data, plane), state, control]
 
     def mark(axes: Axes, part: Section) -> None:
+        # Each panel has one kind of names, which leaves them more room.
+        named = {"coefficient": ["sensors"], "state": ["actuators"]}
         if len(part.axes) == 2:
-            mark_points(axes, part.axes, data, solution.rates, axes.get_title())
+            mark_points(axes, part.axes, data, named.get(axes.get_title().split()[0], ()))
 
     planes = [plane]
     if plane is None and data.hierarchy.dimension == 3:
         planes = list(zip("zyx", data.hierarchy.box.mean(axis=1)[::-1].tolist(), strict=True))
-    return draw(data.comm, list(map(row, planes)), path, mark=mark)
+    return draw(data.comm, list(map(row, planes)), path, mark=mark, chart=chart)
 
 
 def plot_basis_function(

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,18 @@ from lodocp.arrays import Reals
 from lodocp.errors import integer
 from lodocp.io.atomic import writable
 from lodocp.parallel import collective
+from lodocp.plotting.controls import WallControl
+from lodocp.plotting.lines import Outline, region_outlines
 from lodocp.plotting.marks import mark_points
-from lodocp.plotting.panels import Group, PathLike, draw, figure_of, inches_of
+from lodocp.plotting.panels import (
+    CHART_HEIGHT,
+    Group,
+    PathLike,
+    add_legend,
+    draw,
+    figure_of,
+    inches_of,
+)
 from lodocp.plotting.saving import picture_path, save, save_frames
 from lodocp.plotting.sections import Plane, Section, section_of
 from lodocp.problem.fine import FineProblem
@@ -82,33 +93,46 @@ def plot_snapshots(
     wanted = np.linspace(times[0], times[-1], count + 1)[1:]
     numbers = np.unique(abs(times[1:] - wanted[:, None]).argmin(axis=1))
     steps = {f"t = {times[n + 1]:.4g}": solution[n] for n in numbers.tolist()}
+    regions = region_outlines(fine, plane)
     groups = [
-        Group(
+        _group(
+            fine,
             name,
+            regions,
             {
                 title: section_of(getattr(step, name), plane, fine.active)
                 for title, step in steps.items()
             },
-            outliers=_spikes(fine),
         )
         for name in _fields_of(fine)
     ]
+    wall = None
+    if fine.controlled_facets is not None:
+        wall = WallControl(fine, {title: step.control.x.array for title, step in steps.items()})
     curves = bool(solution.actuators) + bool(solution.sensors)
+    # The first panel has the actuators' names, and the second the sensors'.
+    names = iter([["actuators"], ["sensors"]] if len(steps) > 1 else [["actuators", "sensors"]])
+
+    def mark(axes: Axes, part: Section) -> None:
+        if len(part.axes) == 2:
+            mark_points(axes, part.axes, fine, next(names, ()))
+
     figure = None
     with collective(fine.comm):
         if fine.comm.rank == 0:
             rows = [inches_of([[group]]) for group in groups]
-            heights = [height for _, height in rows] + [_CURVES_HEIGHT * curves] * bool(curves)
+            heights = [height for _, height in rows] + [CHART_HEIGHT] * bool(wall)
+            heights += [_CURVES_HEIGHT * curves] * bool(curves)
             figure = Figure(figsize=(max(rows[0][0], 7), sum(heights)), layout="constrained")
             parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
             for part, group in zip(parts, groups, strict=False):
-                figure_of(
-                    [[group]], mark=lambda axes, section: _mark(axes, section, fine), within=part
-                )
+                figure_of([[group]], mark=mark, within=part)
+            if wall is not None:
+                wall.draw(parts[len(groups)])
             if curves:
-                _draw_curves(
-                    solution, list(parts[-1].subplots(curves, sharex=True, squeeze=False)[:, 0])
-                )
+                panels = parts[-1].subplots(curves, sharex=True, squeeze=False)[:, 0]
+                _draw_curves(solution, list(panels))
+            add_legend(figure)
             save(figure, path)
     return figure
 
@@ -137,11 +161,12 @@ def animate(
         name: [section_of(getattr(solution[n], name), plane, fine.active) for n in numbers]
         for name in _fields_of(fine)
     }
+    regions = region_outlines(fine, plane)
     pictures = []
     for frame, number in enumerate(shown(fine.comm, numbers, "frames")):
         title = f"t = {solution.times[number + 1]:.4g}"
         groups = [
-            Group(name, {title: parts[frame]}, outliers=_spikes(fine), others=parts)
+            replace(_group(fine, name, regions, {title: parts[frame]}), others=parts)
             for name, parts in sections.items()
         ]
         figure = draw(fine.comm, [groups], None, mark=lambda axes, part: _mark(axes, part, fine))
@@ -165,10 +190,17 @@ def _fields_of(fine: FineProblem) -> list[str]:
     return ["state"] if is_thin else ["state", "control"]
 
 
-def _spikes(fine: FineProblem) -> float:
-    return 0.002 if fine.control.columns else 0.0
+def _group(
+    fine: FineProblem, name: str, regions: dict[str, Outline], panels: dict[str, Section | None]
+) -> Group:
+    """Return some panels of the state or of the control, with the regions that belong on them."""
+    has_map = "control" in _fields_of(fine)
+    labels = ["observed", *["controlled"] * (not has_map)] if name == "state" else ["controlled"]
+    outlines = [regions[label] for label in labels if label in regions]
+    spikes = 0.002 if fine.control.columns else 0.0
+    return Group(name, panels, outliers=spikes, has_contours=name == "state", outlines=outlines)
 
 
 def _mark(axes: Axes, part: Section, fine: FineProblem) -> None:
     if len(part.axes) == 2:
-        mark_points(axes, part.axes, fine, None, "")
+        mark_points(axes, part.axes, fine)

@@ -12,16 +12,26 @@ from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import LogLocator, MaxNLocator, StrMethodFormatter
 from matplotlib.tri import Triangulation
 
 from lodocp.arrays import Reals
 from lodocp.parallel import collective
+from lodocp.plotting.lines import Outline, draw_contours, draw_outlines
 from lodocp.plotting.saving import save
 from lodocp.plotting.sections import Section
 
 PathLike = str | os.PathLike[str] | None
 # The range to show along each axis, by its name; None for the whole domain.
 View = Mapping[str, Reals] | None
+# Draws a chart into its part of a figure.
+Chart = Callable[[SubFigure], None]
+
+# The characters of a coordinate up to which matplotlib's own ticks stay apart.
+_SHORT_LABEL = 4
+# The inches of a chart beside the maps, and the least height of a figure that has one.
+CHART_WIDTH = 3.8
+CHART_HEIGHT = 3.2
 
 
 class _Scale(TypedDict):
@@ -38,6 +48,8 @@ class Group:
     Attributes:
         outliers: The share of the values at each end that the scale may leave out.
         others: Further sections that the scale must suit, such as the frames of an animation.
+        has_contours: Whether to draw contours over the colours.
+        outlines: What to draw over each panel.
     """
 
     label: str
@@ -45,6 +57,8 @@ class Group:
     logarithmic: bool = False
     outliers: float = 0.0
     others: Sequence[Section | None] = ()
+    has_contours: bool = False
+    outlines: Sequence[Outline] = ()
 
     @property
     def sections(self) -> dict[str, Section]:
@@ -81,8 +95,24 @@ def _panel(
         return None
     x, y = part.points.reshape(-1, 2).T
     axes.set(ylabel=part.axes[1], box_aspect=_aspect(part, view))
+    _space_ticks(axes)
     triangles = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
-    return axes.tripcolor(triangles, values.ravel(), shading="gouraud", **scale)
+    image = axes.tripcolor(triangles, values.ravel(), shading="gouraud", **scale)
+    if group.has_contours:
+        draw_contours(axes, part, norm.vmin or 0, norm.vmax or 0)
+    draw_outlines(axes, list(group.outlines))
+    return image
+
+
+def _space_ticks(axes: Axes) -> None:
+    """Write coordinates in full, and so few along x that a map's long ones stay apart."""
+    axes.ticklabel_format(useOffset=False, scilimits=(-4, 8))
+    ticks = np.asarray(MaxNLocator(4).tick_values(*axes.get_xlim()))
+    if max(len(f"{tick:.9g}") for tick in ticks) > _SHORT_LABEL:
+        axes.xaxis.set_major_locator(MaxNLocator(3, min_n_ticks=2))
+        axes.tick_params(labelsize="small")
+        if (axes.get_box_aspect() or 1) > 1:
+            axes.tick_params("x", labelrotation=90)
 
 
 def _limits(part: Section, view: View) -> Reals:
@@ -106,6 +136,7 @@ def draw(
     path: PathLike,
     view: View = None,
     mark: Callable[[Axes, Section], None] | None = None,
+    chart: Chart | None = None,
 ) -> Figure | None:
     """Draw and save a figure on rank 0, and return it there. Collective.
 
@@ -115,13 +146,47 @@ def draw(
         path: Where to write the picture.
         view: The part of the domain to show.
         mark: Called for each panel, to draw over it.
+        chart: What to draw beside the maps.
     """
     figure = None
     with collective(comm):
         if comm.rank == 0:
-            figure = figure_of(rows, view, mark)
+            figure = figure_of(rows, view, mark) if chart is None else _beside(rows, mark, chart)
+            add_legend(figure)
             save(figure, path)
     return figure
+
+
+def _beside(
+    rows: list[list[Group]], mark: Callable[[Axes, Section], None] | None, chart: Chart
+) -> Figure:
+    width, height = inches_of(_in_the_domain(rows))
+    figure = Figure(figsize=(width + CHART_WIDTH, max(height, CHART_HEIGHT)), layout="constrained")
+    maps, side = figure.subfigures(1, 2, squeeze=False, width_ratios=[width, CHART_WIDTH])[0]
+    figure_of(rows, None, mark, maps)
+    chart(side)
+    return figure
+
+
+def add_legend(figure: Figure) -> None:
+    """Say below a figure what the lines mean that no panel's own legend explains."""
+    panels = [axes for axes in figure.axes if axes.get_legend() is None]
+    entries = {
+        label: handle
+        for axes in panels
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        style = {"fontsize": "small", "ncols": len(entries), "frameon": False}
+        figure.legend(entries.values(), entries, loc="outside lower center", **style)
+
+
+def _in_the_domain(rows: list[list[Group]]) -> list[list[Group]]:
+    """Return the rows whose planes meet an active cell."""
+    rows = [r for r in rows if all(len(s.values) for g in r for s in g.sections.values())]
+    if not rows:
+        raise ValueError("The plane meets no active cell. Choose another plane.")
+    return rows
 
 
 def figure_of(
@@ -131,9 +196,7 @@ def figure_of(
     within: SubFigure | None = None,
 ) -> Figure:
     """Draw what `draw` does, on rank 0: in a new figure, or `within` a part of one."""
-    rows = [r for r in rows if all(len(s.values) for g in r for s in g.sections.values())]
-    if not rows:
-        raise ValueError("The plane meets no active cell. Choose another plane.")
+    rows = _in_the_domain(rows)
     count = sum(len(group.panels) for group in rows[0])
     aspects = _aspects(rows, view)
     figure = within or Figure(
@@ -151,12 +214,28 @@ def figure_of(
             image = _panel(axes, part, groups[0], scale, view)
             if image is not None and number:  # It would stand beside a colour bar's label.
                 axes.set_ylabel("")
+                axes.tick_params(labelleft=False)
             if mark is not None:
                 mark(axes, part)
         if image is not None:
-            shape = {"pad": 0.02, "aspect": 20 * len(rows) ** 0.7}
-            figure.colorbar(image, ax=own.ravel().tolist(), label=groups[0].label, **shape)
+            _colour_bar(figure, image, own, groups[0].label)
     return cast(Figure, figure.figure)
+
+
+def _colour_bar(
+    figure: Figure | SubFigure, image: ScalarMappable, panels: np.ndarray, label: str
+) -> None:
+    """Draw a colour bar as high as some `(rows, columns)` panels."""
+    if isinstance(figure, SubFigure) and len(panels) == 1:  # Its layout cannot be compressed.
+        bar = figure.colorbar(image, panels[0, -1].inset_axes((1.05, 0, 0.05, 1)), label=label)
+    else:
+        shape = {"pad": 0.02, "aspect": 20 * len(panels) ** 0.7}
+        bar = figure.colorbar(image, ax=panels.ravel().tolist(), label=label, **shape)
+    low, high = image.get_clim()
+    if isinstance(image.norm, colors.LogNorm) and high < 100 * low:
+        bar.set_ticks(LogLocator(subs=(1, 2, 5)))
+        bar.formatter = StrMethodFormatter("{x:g}")
+        bar.minorticks_off()
 
 
 def _aspects(rows: list[list[Group]], view: View) -> list[float]:

@@ -62,7 +62,7 @@ def section(mesh: dolfinx.mesh.Mesh, values: Reals, plane: Plane) -> Section | N
     if dimension == 3:
         corners = np.delete(_cut(corners, axis, height), axis, axis=2)
         axes = axes.replace("xyz"[axis], "")
-        note = f" at {'xyz'[axis]} = {height:.3g}"
+        note = f" at {'xyz'[axis]} = {height:.{max(3, len(f'{abs(height):.0f}'))}g}"
     parts = for_large_messages(communicator_of(mesh)).gather(corners)
     if parts is None:
         return None

@@ -247,3 +247,11 @@ def with_gamma(problem: ControlProblem, gamma: float) -> ControlProblem:
     other = copy.copy(problem)
     other._gamma = gamma
     return other
+
+
+def with_data(problem: ControlProblem, fine: FineProblem) -> ControlProblem:
+    """Return a problem with the same gamma, and with other discrete data on a mesh as it is."""
+    other = copy.copy(problem)
+    other._data = fine
+    other._meshes = fine.hierarchy.given
+    return other

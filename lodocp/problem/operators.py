@@ -65,6 +65,11 @@ class Operator(ABC):
         return math.sqrt(self.measure)
 
     @property
+    def column_count(self) -> int | None:
+        """The number of actuators or sensors; None for a field."""
+        return None if self.columns is None else len(self.columns)
+
+    @property
     def rank(self) -> int | None:
         """The number of rows that count, if they are a few numbers; otherwise None."""
         return None

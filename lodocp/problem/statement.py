@@ -9,6 +9,7 @@ import ufl
 
 from lodocp.arrays import Mask, Reals
 from lodocp.data.boundary import Boundary, CoarseBoundary, StoredBoundary, boundary_facets
+from lodocp.data.checksums import data_checksum
 from lodocp.data.coefficient import Samples, sample, sample_reaction
 from lodocp.data.columns import Columns
 from lodocp.data.data_types import BoundaryField, Coefficient, Dirichlet, Field, Selection, Tag
@@ -81,6 +82,8 @@ class Statement:
     """The data that the forms are made of. What is absent or zero is None. Collective.
 
     Attributes:
+        given: The user's own objects, for a statement on a refined mesh.
+        checksum: Their checksum at the time of this statement.
         number: Counts the problems that were stated. It is the same on every rank.
         own_form: The user's, in the place of a coefficient.
         samples: The coefficient A, or the one that the user's form has.
@@ -182,6 +185,8 @@ class Statement:
             name = "The value of a DirichletBC"
             field = self.boundary.values
         self.boundary_values = self.sampled_boundary_values(name, field)
+        self.given = given
+        self.checksum = data_checksum(vars(given), hierarchy)
 
     @property
     def nested(self) -> NestedHierarchy:

@@ -1,15 +1,17 @@
 """The optimal control problem in time, as users state it."""
 
 import copy
+from typing import Any
 
 import dolfinx
 from numpy.typing import ArrayLike
 
 from lodocp.arrays import Reals
+from lodocp.data.checksums import data_checksum
 from lodocp.data.data_types import Coefficient, Field
 from lodocp.data.timeline import FieldInTime
 from lodocp.parallel import numerical_work, require_same
-from lodocp.problem.control import ControlProblem, agreed_data_of, with_gamma
+from lodocp.problem.control import ControlProblem, agreed_data_of, data_of, with_gamma
 from lodocp.problem.evolution import Evolution
 
 
@@ -67,6 +69,17 @@ class TransientProblem:
                 0.0 if initial_state is None else initial_state,
             )
             self._data.replace_data(source, flux, boundary_values)
+        self._given = {
+            "storage": storage,
+            "initial_state": initial_state,
+            "source": source,
+            "flux": flux,
+            "boundary_values": boundary_values,
+        }
+        self._checksum = self._present_checksum()
+
+    def _present_checksum(self) -> int:
+        return data_checksum(self._given, self._data.fine.hierarchy, float(self.times[-1]))
 
     @property
     def problem(self) -> ControlProblem:
@@ -113,6 +126,19 @@ def evolution_of(problem: AnyProblem) -> Evolution | None:
     comm = agreed_data_of(steady_part(problem)).comm
     require_same(comm, problem="steady" if evolution is None else f"{len(evolution.steps)} steps")
     return evolution
+
+
+def given_in_time(problem: TransientProblem) -> dict[str, Any]:
+    """Return the user's own objects for the data of a problem in time, by keyword."""
+    return problem._given
+
+
+def has_changed(problem: AnyProblem) -> bool:
+    """Return whether this rank sees that the user's objects have changed since the statement."""
+    fine = data_of(steady_part(problem))
+    if isinstance(problem, TransientProblem) and problem._present_checksum() != problem._checksum:
+        return True
+    return data_checksum(vars(fine.given), fine.hierarchy) != fine.checksum
 
 
 def for_gamma(problem: AnyProblem, gamma: float) -> AnyProblem:

@@ -27,6 +27,7 @@ from lodocp.parallel import collective, require_same
 from lodocp.problem.control import has_default_gamma
 from lodocp.problem.operators import OnCells
 from lodocp.problem.transient import AnyProblem, steady_part
+from lodocp.solvers.call import Call, Calls
 from lodocp.solvers.in_time import CallInTime
 from lodocp.solvers.request import Constraints, Pair, Request, Total, checked_rtol
 from lodocp.solvers.solution import Solution, optimum_of
@@ -226,9 +227,10 @@ class Solver:
             with collective(fine.comm):
                 goal = _checked_misfit(misfit, gamma, final_target if target is None else target)
             require_same(fine.comm, misfit=goal, initial=None if initial is None else repr(initial))
+            call = Call(self._stated, request, target, Solver)
             if self._in_time is not None:
-                call = CallInTime(self._problem, self._in_time, request, self._rtol)
-                return call.solve(target, goal, initial)
+                in_time = CallInTime(self._problem, self._in_time, call, self._rtol)
+                return in_time.solve(goal, initial)
             guess = None if initial is None else _checked_initial(initial, self._model)
             options = self._solve_options(request, has_target=target is not None)
             decoupled = self._needs_decoupled(options, gamma_varies=goal is not None)
@@ -242,7 +244,7 @@ class Solver:
             else:
                 first = replace(options, gamma=options.gamma or 1.0)
                 optimum = find_gamma(model, first, sampled, goal, guess)
-            solution = Solution(optimum)
+            solution = Solution(optimum, call.sealed())
         options.report(optimum.failure, solution)
         if options.has_default_gamma and goal is None:
             warn_if_idle(optimum)
@@ -274,7 +276,8 @@ class Solver:
             )
         with self._model.working():
             request = Request(rtol=rtol, initial_state=initial_state)
-            return CallInTime(self._problem, self._in_time, request, self._rtol).simulate(control)
+            call = Call(self._stated, request, control, Solver, is_forward=True)
+            return CallInTime(self._problem, self._in_time, call, self._rtol).simulate()
 
     def solve_many(
         self,
@@ -344,16 +347,21 @@ class Solver:
             options = self._solve_options(request)
             decoupled = self._needs_decoupled(options)
             require_same(self._model.fine.comm, out=None if out is None else "given")
+            calls = Calls(
+                Call(self._stated, request, None, Solver), targets if on == "fine" else None
+            )
             if out is not None:
                 model = self._model_for(options.rtol, decoupled)
-                return StreamedSolutions(model, options, targets, on, out)
+                return StreamedSolutions(model, options, calls, targets, on, out)
             is_lazy = on == "coarse" and options.is_linear and not options.named
             keeps_fields = not (is_lazy or self._model.is_finite_rank)
             checked = Targets(targets, on, self._model.fine, options.observation, keeps_fields)
             shortcut = (
                 self._coarse_costs(decoupled) if is_lazy and options.is_proportional else None
             )
-            return Solutions(self._model_for(options.rtol, decoupled), options, checked, shortcut)
+            return Solutions(
+                self._model_for(options.rtol, decoupled), options, calls, checked, shortcut
+            )
 
     def solve_state(
         self,

@@ -12,18 +12,14 @@ from lodocp.problem.control import (
     data_of,
 )
 from lodocp.problem.transient import AnyProblem, evolution_of, for_gamma, steady_part
-from lodocp.solvers.forecast import Forecast, Job, forecasts, size_of
+from lodocp.solvers.forecast import Forecast, Job, forecasts, job_of, size_of
 from lodocp.solvers.multiscale_solver import MultiscaleSolver
-from lodocp.solvers.request import Request, checked_rtol
 from lodocp.solvers.solution import Solution
 from lodocp.solvers.standard import FineSolver
 from lodocp.solvers.transient_solution import TransientSolution
 from lodocp.systems.tolerance import DEFAULT_RTOL
 
 logger = logging.getLogger("lodocp")
-
-# About how many different systems a target takes with inequalities, or in a search for gamma.
-_SYSTEMS = 6
 
 
 def best_solver(
@@ -80,20 +76,6 @@ def solve(
     require_same(comm, gamma=problem.gamma, **{"The kind of options": job})
     with solver_for(problem, job) as solver:
         return solver.solve(target, **options)
-
-
-def job_of(targets: int, options: dict[str, Any]) -> Job:
-    """Return the work of solving for some targets, one by one, with these keywords of `solve`."""
-    known = ["misfit", "initial", *Request.keywords()]
-    for name in sorted(options.keys() - known):
-        raise TypeError(f"solve has no keyword {name!r}. It takes {', '.join(known)}.")
-    rtol = checked_rtol(options.get("rtol")) or DEFAULT_RTOL
-    request = Request(**{name: options.get(name) for name in Request.keywords()})
-    is_bounded = any(map(request.gives, ("bounds", "state_bounds", "sparsity")))
-    systems = _SYSTEMS ** (
-        is_bounded + request.gives("total") + (options.get("misfit") is not None)
-    )
-    return Job(targets, rtol if rtol < 1 else 1e-10, systems, in_batches=False)
 
 
 def solver_for(problem: AnyProblem, job: Job) -> FineSolver | MultiscaleSolver:

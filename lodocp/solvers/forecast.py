@@ -5,17 +5,21 @@ benchmarks/choice.py measures the constants' cases, and how good the resulting c
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lodocp.loops import LANES
 from lodocp.memory import memory_at_hand
 from lodocp.problem.fine import FineProblem
+from lodocp.solvers.request import Request, checked_rtol
 from lodocp.systems.assembled import cycle_bytes
 from lodocp.systems.direct import least_factor_bytes
 from lodocp.systems.in_time.solver import BYTES_A_NODE_AND_STEP
 from lodocp.systems.tolerance import DEFAULT_RTOL
+
+# About how many different systems a target takes with inequalities, or in a search for gamma.
+_SYSTEMS = 6
 
 
 class _Rates(NamedTuple):
@@ -126,6 +130,20 @@ class Forecast(NamedTuple):
     seconds: float
     bytes: float
     fits: bool
+
+
+def job_of(targets: int, options: dict[str, Any]) -> Job:
+    """Return the work of solving for some targets, one by one, with these keywords of `solve`."""
+    known = ["misfit", "initial", *Request.keywords()]
+    for name in sorted(options.keys() - known):
+        raise TypeError(f"solve has no keyword {name!r}. It takes {', '.join(known)}.")
+    rtol = checked_rtol(options.get("rtol")) or DEFAULT_RTOL
+    request = Request(**{name: options.get(name) for name in Request.keywords()})
+    is_bounded = any(map(request.gives, ("bounds", "state_bounds", "sparsity")))
+    systems = _SYSTEMS ** (
+        is_bounded + request.gives("total") + (options.get("misfit") is not None)
+    )
+    return Job(targets, rtol if rtol < 1 else 1e-10, systems, in_batches=False)
 
 
 def size_of(fine: FineProblem) -> Size:

@@ -23,7 +23,7 @@ from lodocp.optimization.misfit import is_idle, warn_of_default_gamma
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import ControlProblem, has_default_gamma
 from lodocp.problem.operators import Operator
-from lodocp.solvers.request import Request
+from lodocp.solvers.call import Call
 from lodocp.solvers.transient_solution import TransientSolution, trajectory_of
 from lodocp.systems.tolerance import EXACT
 
@@ -39,23 +39,25 @@ class CallInTime:
     Args:
         problem: The steady problem.
         model: The problem in time, with its linear solver.
-        request: The keywords as the user gave them.
+        call: The keywords, and the target or the control, as the user gave them.
         rtol: The solver's tolerance; None if it factors.
     """
 
     def __init__(
-        self, problem: ControlProblem, model: ModelInTime, request: Request, rtol: float | None
+        self, problem: ControlProblem, model: ModelInTime, call: Call, rtol: float | None
     ) -> None:
         self._problem = problem
         self._model = model
-        self._request = request
+        self._call = call
+        self._request = call.request
         self._rtol = rtol
         self._fine = model.fine
         self._evolution = model.evolution
         self._timeline = model.evolution.timeline
 
-    def solve(self, target: FieldInTime, goal: float | None, initial: object) -> TransientSolution:
+    def solve(self, goal: float | None, initial: object) -> TransientSolution:
         """Return the optimum for a target; with a goal, for the gamma that gives that misfit."""
+        target = self._call.datum
         guess = self._guess(initial)
         options = self._options(has_target=target is not None)
         targets = self._targets(target)
@@ -66,20 +68,20 @@ class CallInTime:
         else:
             first = replace(options, gamma=options.gamma or 1.0)
             trajectory = methods.find_gamma_in_time(self._model, first, targets, goal, guess)
-        solution = TransientSolution(trajectory, self._model)
+        solution = TransientSolution(trajectory, self._model, self._call.sealed())
         options.report(trajectory.failure, solution)
         is_asked = options.has_default_gamma and goal is None and not targets.are_absent
         if is_asked and solution.misfit != 1 and is_idle(np.array(solution.misfit)):
             warn_of_default_gamma()
         return solution
 
-    def simulate(self, control: FieldInTime) -> TransientSolution:
+    def simulate(self) -> TransientSolution:
         """Return the state of a control."""
         options = self._options(has_target=False)
-        history, _ = self._loads("control", control, self._fine.control, absent=0.0)
+        history, _ = self._loads("control", self._call.datum, self._fine.control, absent=0.0)
         targets = TargetsInTime(self._fine.observation, self._evolution.steps)
         trajectory = methods.simulate(self._model, options, targets, history)
-        solution = TransientSolution(trajectory, self._model)
+        solution = TransientSolution(trajectory, self._model, self._call.sealed())
         options.report(trajectory.failure, solution)
         return solution
 
@@ -98,7 +100,7 @@ class CallInTime:
 
     def _history(self, name: str, datum: FieldInTime, operator: Operator, sample: Sampler) -> Reals:
         """Return the history of a datum on the control, on the observation or on the domain."""
-        count = len(operator.columns) if operator.columns else None
+        count = operator.column_count
         by_step = self._timeline.by_step(name, datum, count)
         if by_step is None:
             return sample(name, datum)[..., None]
@@ -158,9 +160,7 @@ class CallInTime:
             bounds = sampled_bounds(label, bounded, steady, operator, self._fine)
             return np.array([bounds.lower[:, 0], bounds.upper[:, 0]])
 
-        return Bounds(
-            *self._pair(name, pair, len(operator.columns) if operator.columns else None, sample)
-        )
+        return Bounds(*self._pair(name, pair, operator.column_count, sample))
 
     def _state_bounds(self, pair: object) -> Bounds:
         fine = self._fine

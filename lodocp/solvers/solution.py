@@ -11,7 +11,7 @@ import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from lodocp.arrays import Complexes, Reals
+from lodocp.arrays import Reals
 from lodocp.data.columns import by_name
 from lodocp.data.data_types import Selection
 from lodocp.io.results.writer import Result, write_result
@@ -25,6 +25,9 @@ from lodocp.problem.applied import applied_at_corners
 from lodocp.problem.flows import Budget, Flows
 from lodocp.solvers.at_points import AtPoints
 from lodocp.solvers.at_points import Fields as Fields  # Its public name is in this module.
+from lodocp.solvers.call import Call
+from lodocp.solvers.comparison import Comparison, MeshError
+from lodocp.solvers.comparison import Errors as Errors  # So is this one.
 
 
 class Norms(NamedTuple):
@@ -37,22 +40,6 @@ class Norms(NamedTuple):
 
     energy: float
     l2: float
-
-
-class Errors(NamedTuple):
-    """Errors relative to a reference.
-
-    Attributes:
-        energy: In the energy norm of the pair (p, s y).
-        l2: In the L2 norm of that pair.
-        state: In the L2 norm of the state alone.
-        control: In the norm of the control alone: L2, or for rates the Euclidean norm.
-    """
-
-    energy: float
-    l2: float
-    state: float
-    control: float
 
 
 class Solution(AtPoints):
@@ -69,8 +56,9 @@ class Solution(AtPoints):
         array([3., 3.])
     """
 
-    def __init__(self, optimum: Optima) -> None:
+    def __init__(self, optimum: Optima, call: Call) -> None:
         self._optimum = optimum
+        self._call = call
         self._fine = optimum.model.fine
         if self._fine.comm.size > 1:  # Take the sum now, so that one rank alone may print it.
             _ = self.cost, self.readings, self.misfit
@@ -232,26 +220,51 @@ class Solution(AtPoints):
         """
         return estimate_error(self._optimum)
 
-    def _norms(self, w: Complexes, constant: float) -> Norms:
-        """Return the norms of w with a constant added to its state."""
-        fine = self._fine
-        whole = fine.equation.unscaled(w) + 1j * self._optimum.options.scale * constant
-        return Norms(fine.equation.energy(w), math.sqrt(fine.mass.squares(whole)[0]))
-
     def norm(self) -> Norms:
         """Return the energy and L2 norms of the pair (p, s y). Collective."""
-        with numerical_work(self._fine.comm):
-            return self._norms(self._optimum.w, self._fine.equation.absolute(0.0))
+        fine = self._fine
+        with numerical_work(fine.comm):
+            w = self._optimum.w
+            baseline = 1j * self._optimum.options.scale * fine.equation.absolute(0.0)
+            square = fine.mass.squares(fine.equation.unscaled(w) + baseline)[0]
+            return Norms(fine.equation.energy(w), math.sqrt(square))
 
-    def relative_error(self, reference: "Solution") -> Errors:
-        """Return the errors relative to another solution on the same meshes. Collective.
+    def mesh_error(self) -> MeshError:
+        """Estimate the distance from the answer on an infinitely fine mesh. Collective.
 
-        Args:
-            reference: Mostly the solution of `FineSolver(problem)` for the same target. The
-                reference's norms are the denominators.
+        `error_estimate` and `rtol` refer to the exact answer on the same mesh. This solves again
+        with every edge halved, and returns 1.5 times the distance from that answer. That takes
+        about 4 (in 3D, 8) times the work and memory of a first answer.
 
         Raises:
-            ValueError: If it belongs to other meshes.
+            ValueError: If the problem has a form of your own, comes from a saved space, or has
+                data that you have changed since. `relative_error` compares any two meshes.
+
+        Example:
+            >>> import lodocp
+            >>> rod = lodocp.mesh_of(lodocp.Raster([1.0] * 16))
+            >>> solution = lodocp.solve(lodocp.ControlProblem(rod, 1.0, gamma=1e-3), target=1.0)
+            >>> 0.001 < solution.mesh_error().control < 0.02
+            True
+        """
+        options = self._optimum.options
+        finer, refinement = self._call.refined(options.gamma, options.rtol)
+        with numerical_work(self._fine.comm):
+            comparison = Comparison(self._fine, finer._fine, refinement)
+            state, control = comparison.state_and_control(self._optimum, optimum_of(finer))
+        return MeshError.of(state, control, self.cost, finer.cost)
+
+    def relative_error(self, reference: "Solution") -> Errors:
+        """Return the errors relative to another solution. Collective.
+
+        The reference may be on another mesh of the same domain. The solution with fewer nodes is
+        then interpolated on the other's mesh, where the norms are taken.
+
+        Args:
+            reference: Its norms are the denominators.
+
+        Raises:
+            ValueError: If it belongs to another domain, or has other actuators.
         """
         given = repr(reference) if isinstance(reference, Solution) else type(reference).__name__
         require_same(self._fine.comm, reference=given)
@@ -260,30 +273,9 @@ class Solution(AtPoints):
                 f"reference must be a Solution, not {type(reference).__name__}. Get one from "
                 "FineSolver(problem).solve(target)."
             )
-        fine = self._fine
-        ours = self._optimum
-        theirs = optimum_of(reference)
-        if not theirs.model.fine.hierarchy.same_as(fine.hierarchy):
-            raise ValueError(
-                "reference belongs to other meshes. Solve both on the same ones, for example "
-                "with FineSolver(solver.problem)."
-            )
-        w = theirs.w.real + 1j * ours.options.scale / theirs.options.scale * theirs.w.imag
-        constant = theirs.model.fine.equation.absolute(0.0)
-        errors = [*self._norms(ours.w - w, fine.equation.absolute(0.0) - constant)]
-        sizes = [*self._norms(w, constant)]
-        states = [optimum.states(self._blank()) for optimum in (ours, theirs)]
-        controls = [
-            optimum.control_values() if fine.control.columns else optimum.controls(self._blank())
-            for optimum in (ours, theirs)
-        ]
-        for (mine, exact), operator in ((states, fine.equation.domain), (controls, fine.control)):
-            error, size = np.sqrt(operator.squares(np.hstack([mine - exact, exact]))).tolist()
-            errors.append(error)
-            sizes.append(size)
-        return Errors(
-            *(e / n if n else math.inf if e else 0.0 for e, n in zip(errors, sizes, strict=True))
-        )
+        with numerical_work(self._fine.comm):
+            comparison = Comparison(self._fine, reference._fine)
+            return comparison.steady(self._optimum, optimum_of(reference))
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write `state`, `control`, `adjoint`, `applied` and the coefficient. Collective.

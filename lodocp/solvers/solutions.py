@@ -22,6 +22,7 @@ from lodocp.optimization.optima import Optima
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.streamed_targets import StreamedTargets
 from lodocp.optimization.targets import Targets
+from lodocp.solvers.call import Calls
 from lodocp.solvers.solution import Solution, result_of
 
 
@@ -36,11 +37,13 @@ class Solutions(Sequence[Solution]):
         self,
         model: Model,
         options: SolveOptions,
+        calls: Calls,
         targets: Targets | StreamedTargets,
         shortcut: CoarseCosts | None,
     ) -> None:
         self._model = model
         self._options = options
+        self._calls = calls
         self._targets = targets
         self._shortcut = shortcut
         self._width = LANES if options.is_linear else 1
@@ -67,7 +70,9 @@ class Solutions(Sequence[Solution]):
             optima = find_optima(self._model, self._options, self._targets.take(indices))
             if optima.failure:
                 worst = int(optima.iterations.argmax())
-                self._options.report(optima.failure, Solution(optima.column(worst)))
+                self._options.report(
+                    optima.failure, self._solution(optima.column(worst), indices[worst])
+                )
         return optima
 
     def _chunk(self, start: int) -> Optima:
@@ -97,7 +102,10 @@ class Solutions(Sequence[Solution]):
         if index in self._items:
             return self._items[index]
         column = index % self._width
-        return Solution(self._chunk(index - column).column(column))
+        return self._solution(self._chunk(index - column).column(column), index)
+
+    def _solution(self, optimum: Optima, index: int) -> Solution:
+        return Solution(optimum, self._calls.of(index, optimum))
 
     @cached_property
     def costs(self) -> Reals:

@@ -15,6 +15,7 @@ from lodocp.optimization.streamed_targets import StreamedTargets, miscount
 from lodocp.optimization.targets import Targets, stacked_targets
 from lodocp.parallel import collective, require_same
 from lodocp.problem.fine import FineProblem
+from lodocp.solvers.call import Calls
 from lodocp.solvers.solutions import Solutions
 
 
@@ -92,13 +93,14 @@ class StreamedSolutions(Solutions):
     Args:
         model: The problem and its linear solver.
         options: The options of the call.
+        calls: The call behind each solution.
         targets: What the user passed.
         on: The space of the targets' nodal values.
         out: What the user passed.
     """
 
     def __init__(
-        self, model: Model, options: SolveOptions, targets: Any, on: str, out: object
+        self, model: Model, options: SolveOptions, calls: Calls, targets: Any, on: str, out: object
     ) -> None:
         fine = model.fine
         self._output = checked_output(out, targets, fine)
@@ -111,7 +113,7 @@ class StreamedSolutions(Solutions):
             checked = Targets(targets, on, fine, options.observation, keeps_fields=False)
             if checked.count != count:
                 raise miscount(f"{checked.count:,}", count)
-        super().__init__(model, options, checked, None)
+        super().__init__(model, options, calls, checked, None)
 
     def _solve_all(self) -> None:
         fine = self._model.fine

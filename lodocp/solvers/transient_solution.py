@@ -7,17 +7,15 @@ import os
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import dolfinx
-import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.data.columns import Columns, by_name
 from lodocp.io.atomic import writable
 from lodocp.io.results.in_time import SUFFIXES_IN_TIME, Series, write_arrays, write_table
 from lodocp.io.results.writer import Result, write_series
-from lodocp.multigrid.block_system import relative
 from lodocp.optimization.in_time.methods import misfit_of, uncontrolled_distance
 from lodocp.optimization.in_time.model import ModelInTime
 from lodocp.optimization.in_time.trajectory import Trajectory
@@ -25,23 +23,11 @@ from lodocp.parallel import collective, numerical_work, require_same
 from lodocp.problem.applied import applied_at_corners
 from lodocp.progress import shown
 from lodocp.solvers.at_points import AtPoints
+from lodocp.solvers.call import Call
+from lodocp.solvers.comparison import Comparison, ErrorsInTime, MeshError
 
 # The steps whose fields are formed together, where all of them are not needed at once.
 _BATCH = 8
-
-
-class ErrorsInTime(NamedTuple):
-    """Errors relative to a reference, in norms over space and time.
-
-    Attributes:
-        energy: Of the state, in the norm of a(., .) without any convection.
-        state: Of the state, in L2.
-        control: Of the control: in L2, or for rates in the Euclidean norm.
-    """
-
-    energy: float
-    state: float
-    control: float
 
 
 class Step(AtPoints):
@@ -127,7 +113,8 @@ class TransientSolution:
         array([2., 2., 1., 0.])
     """
 
-    def __init__(self, trajectory: Trajectory, model: ModelInTime) -> None:
+    def __init__(self, trajectory: Trajectory, model: ModelInTime, call: Call) -> None:
+        self._call = call
         self._trajectory = trajectory
         self._model = model
         self._fine = model.fine
@@ -237,32 +224,38 @@ class TransientSolution:
         for first in shown(self._fine.comm, range(0, len(self), _BATCH), description):
             yield slice(first, first + _BATCH)
 
+    def mesh_error(self) -> MeshError:
+        """Estimate the errors that the mesh and the time steps cause. Collective.
+
+        `error_estimate` and `rtol` refer to the exact answer on the same mesh. This solves again
+        with every edge and step halved, and returns 1.5 times the distance from that answer. That
+        takes about 8 (in 3D, 16) times the work and memory of a first answer.
+
+        Raises:
+            ValueError: If the problem has a form of your own, comes from a saved space, or has
+                data that you have changed since. `relative_error` compares any two meshes.
+        """
+        options = self._trajectory.options
+        finer, refinement = self._call.refined(options.gamma, options.rtol)
+        with numerical_work(self._fine.comm):
+            comparison = Comparison(self._fine, finer._fine, refinement)
+            distance = comparison.in_time(self._trajectory, trajectory_of(finer))
+        return MeshError.of(distance.state, distance.control, self.cost, finer.cost)
+
     def relative_error(self, reference: "TransientSolution") -> ErrorsInTime:
-        """Return the errors relative to a solution with the same meshes and times. Collective."""
+        """Return the errors relative to a solution on any mesh and with any steps. Collective.
+
+        Both solutions count as constant within each of their steps.
+        """
         fine = self._fine
         require_same(fine.comm, reference=type(reference).__name__)
         if not isinstance(reference, TransientSolution):
             raise TypeError(
                 f"reference must be a TransientSolution, not {type(reference).__name__}."
             )
-        is_alike = reference._fine.hierarchy.same_as(fine.hierarchy) and np.array_equal(
-            reference.times, self.times
-        )
-        if not is_alike or len(reference._fine.control.rows) != len(fine.control.rows):
-            raise ValueError(
-                "reference has other meshes, times or actuators. Solve both with the same."
-            )
-        squares = np.zeros((2, 3))
-        lengths = np.diff(self.times)
         with numerical_work(fine.comm):
-            for which in self._batches("errors"):
-                states = [each._states(which).T for each in (self, reference)]
-                controls = [each._trajectory.controls(which).T for each in (self, reference)]
-                norms = (fine.energy.squares, fine.mass.squares, fine.control.squares)
-                pairs = (states, states, controls)
-                for number, (norm, (mine, exact)) in enumerate(zip(norms, pairs, strict=True)):
-                    squares[:, number] += [norm(mine - exact), norm(exact)] @ lengths[which]
-        return ErrorsInTime(*relative(*np.sqrt(squares)).tolist())
+            comparison = Comparison(fine, reference._fine)
+            return comparison.in_time(self._trajectory, trajectory_of(reference))
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write all steps. Collective.

@@ -34,8 +34,8 @@ from lodocp.systems.tolerance import Tolerance
 
 logger = logging.getLogger("lodocp")
 
-# A backward error below this is rounding.
-_ROUNDING = 1e-12
+# A backward error below this is rounding: a factorization would do no better.
+_ROUNDING = 1e-14
 # Where a factorization is affordable, it takes over if the cycle's test needs more steps than this.
 # A solve takes about as many steps as the test, and a factorization in 2D as long as 70. The second
 # number is for a system that is real and unsymmetric, whose factors take five times as long.

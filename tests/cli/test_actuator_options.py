@@ -121,3 +121,21 @@ def test_values_by_name_on_a_mesh_and_an_observed_side(run):
 )
 def test_mistakes(run, tables, options, status, words):
     assert words in run(f"solve {GRID} --target none {options}", status)
+
+
+@pytest.mark.parametrize("times", [None, [0, 0.01, 0.02]])
+def test_the_mesh_error_is_the_library_s(run, times):
+    problem = problem_with(actuators={"well 0": (0.55, 0.5)})
+    stated = lodocp.TransientProblem(problem, times) if times else problem
+    expected = lodocp.solve(stated, 1.0).mesh_error()
+    if COMM.rank == 0:
+        Path("well.csv").write_text("x,y\n0.55,0.5\n")
+    COMM.barrier()
+    options = f"{GRID} --gamma 0 --wells well.csv" + " --times 0:0.02:2" * bool(times)
+    (found,) = run(f"solve {options} --target 1 --mesh-error")["solutions"]
+    assert found["mesh_error"] == pytest.approx(expected._asdict(), rel=0.05)
+    assert expected.state > 1e-3
+
+
+def test_the_mesh_error_of_a_saved_space_is_refused_before_the_solve(run):
+    assert "in the place of --space" in run("solve --space a.h5 --target 1 --mesh-error", status=2)

@@ -43,6 +43,11 @@ def test_the_direct_solver_is_exact(kind):
     assert_within(Season(3, kind, ["bounds", "final_target"], FLAT, steps=4), ["direct"], 1e-5)
 
 
+@pytest.mark.parametrize("kind", ["everywhere", "sensors", "actuators"])
+def test_a_single_step(kind):
+    assert_within(Season(5, kind, (), FLAT, steps=1), ["direct", "multigrid", "multiscale"])
+
+
 @pytest.mark.parametrize(
     "terms",
     [["bounds"], ["sparsity", "price", "desired_control"], ["final_target", "no target"]],

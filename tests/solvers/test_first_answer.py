@@ -208,9 +208,9 @@ def test_wells_and_sensors_keep_their_names(shared_path):
         assert dict(zip(saved["wells"], saved["rates"], strict=True)) == solution.wells
     assert f'"rate out": {solution.wells["out"]}' in (shared_path / "u.xdmf").read_text()
     if figure := lodocp.plotting.plot_solution(solution):
-        names, rates = ([text.get_text() for text in axes.texts] for axes in figure.axes[:2])
-        assert names == [*SENSORS, *WELLS]
-        assert list(map(float, rates)) == pytest.approx(solution.rates, rel=1e-3)
+        names = [[text.get_text() for text in axes.texts] for axes in figure.axes[:2]]
+        assert names == [list(SENSORS), list(WELLS)]
+        assert [bar.get_width() for bar in figure.axes[2].patches] == list(solution.rates)
     with pytest.raises(ValueError, match="do not both have 'c'"):
         solver.solve({"a": 1.0, "b": 2.0})
     with pytest.raises(ValueError, match=r"wells\['far'\], .* is outside"):

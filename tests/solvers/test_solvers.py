@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from cases import COMM, difference, norm, paper_solver, poor_paper_space, square_problem
+from cases import COMM, box, difference, norm, paper_solver, poor_paper_space, square_problem
 from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
@@ -165,6 +165,7 @@ def test_solutions_outlive_their_solver_and_their_targets(limit, monkeypatch):
 
 def test_bad_calls_leave_the_solver_usable(solver):
     before, paper = solver.solve(1.0).cost, paper_solver(solver.problem)
+    elsewhere = lodocp.ControlProblem(box("triangle", [4, 4], [2, 1]), 1.0, 1e-3)
     poisoned = planes(solver.problem.function_space, 3)
     poisoned[2, 0] = np.nan if COMM.rank == COMM.size - 1 else 0
     for call, kind, message in [
@@ -184,9 +185,9 @@ def test_bad_calls_leave_the_solver_usable(solver):
         (lambda: solver.solve_many(1.0), TypeError, "use solve"),
         (lambda: solver.basis_function(36), ValueError, "0 to 35"),
         (
-            lambda: solver.solve(1).relative_error(lodocp.FineSolver(square_problem()).solve(1)),
+            lambda: solver.solve(1).relative_error(lodocp.solve(elsewhere, 1)),
             ValueError,
-            "other meshes",
+            "another domain",
         ),
     ]:
         with pytest.raises(kind, match=message):

@@ -105,8 +105,9 @@ class SpaceTimeFactors:
 
         each_step = eye_array(count)
         rate = diags_array(steps.rate[columns])
-        forward = rate - diags_array(steps.before[columns]) @ eye_array(count, k=-1)
-        backward = rate - diags_array(steps.after[columns]) @ eye_array(count, k=1)
+        earlier = eye_array(count, k=-1, format="csr")
+        forward = rate - diags_array(steps.before[columns]) @ earlier
+        backward = rate - diags_array(steps.after[columns]) @ earlier.T
         transposed, stiffness = (
             kron(_free(top, values, top.typical_stiffness), each_step)
             for values in (system.blocks.on_adjoint(system.shift), system.blocks.a)
