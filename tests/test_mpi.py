@@ -64,6 +64,11 @@ def test_flows_on_three_ranks():
 
 
 @pytest.mark.slow
+def test_the_error_of_the_mesh_on_three_ranks():
+    assert_passes(3, "tests/solvers/test_mesh_error.py", "-k", "ghost or belong or not_nested")
+
+
+@pytest.mark.slow
 def test_three_ranks_agree_with_one():
     assert_passes(3, "tests/test_ranks.py")
 

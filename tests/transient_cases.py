@@ -70,6 +70,8 @@ class Season:
         self.terms = drawn if terms is None else list(terms)
         if terms is None and random.rand() < 0.15:
             self.terms += ["final_target", "no target"]
+        if terms is None and has_rates and seed % 3 == 0:
+            self.terms.append("cumulative")
         self.name = (
             f"{case.name}; {self.kind}, {count} steps over {decades} decades, from {self.start}"
             f"{', varying data' * self.varies}; {' '.join(self.terms)}"
@@ -311,6 +313,7 @@ class SpaceTime:
             (each_step(c.A), np.tile(c.lb, len(tau)), np.tile(c.ub, len(tau)))
             for c in call.get("constraints", ())
         ]
+        parts += [(np.kron(tau, c.A), c.lb, c.ub) for c in call.get("cumulative", ())]
         if "total" in call:
             parts.append((each_step(np.ones((1, shape[1]))), *call["total"]))
         if "ramp" in call:
@@ -434,6 +437,7 @@ def drawn_rate_call(whole):
 
     rows = random.normal(size=(random.randint(1, 3), count)) / sizes
     ends = (inside @ rows.T).min(axis=0) - 0.1, (inside @ rows.T).max(axis=0) + 0.1
+    sums = rows @ (whole.tau @ inside)
     drawn = {
         "bounds": (
             inside.min(axis=0) - sizes * random.rand(count),
@@ -449,6 +453,7 @@ def drawn_rate_call(whole):
         ),
         "desired_control": inside * random.rand(count),
         "ramp": 3.5 * sizes / season.end,
+        "cumulative": [LinearConstraint(rows, *(sums + season.end * np.array([[-0.1], [0.01]])))],
     }
     if "bounds" not in terms:  # A price that gamma alone holds back would dwarf all else.
         drawn["price"] *= min(call["gamma"] * np.sum(sizes**2) / cost, 1)

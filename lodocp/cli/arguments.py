@@ -191,6 +191,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--final-target", metavar="NUMBER|FILE", help="in time, for the state at the end")
     add("--final-weight", type=float, metavar="W", help="the weight on the distance from it (1)")
     add("--ramp", metavar="NUMBER|FILE", help="the most that a rate changes in a unit of time")
+    add(
+        "--cumulative",
+        nargs=3,
+        action="append",
+        metavar=("LOWER", "NAME=WEIGHT,...", "UPPER"),
+        help="as --constraint, for the rates' integrals over the time",
+    )
 
     state = add_command("state", help="solve for the state of a given control")
     state.add_argument("--control", required=True, metavar="NUMBER|FILE")

@@ -31,6 +31,7 @@ from lodocp.problem.transient import AnyProblem, steady_part
 from lodocp.solvers.first_answer import solver_for
 from lodocp.solvers.forecast import Job, job_of
 from lodocp.solvers.solution import flows_behind
+from lodocp.solvers.transient_solution import budget_in_time
 from lodocp.systems.tolerance import DEFAULT_RTOL
 
 # The entries of a report that only a multiscale space has, with its attribute for each.
@@ -44,7 +45,10 @@ _OF_THE_SPACE = {
 # The suffixes of a result in time, and of its table.
 _IN_TIME = (".xdmf", ".npz")
 _TABLE = (".csv",)
-_ONLY_IN_TIME = ("storage", "initial_state", "schedule", "final_target", "final_weight", "ramp")
+_ONLY_IN_TIME = (
+    *("storage", "initial_state", "schedule"),
+    *("final_target", "final_weight", "ramp", "cumulative"),
+)
 
 type AnySolver = lodocp.FineSolver | lodocp.MultiscaleSolver
 
@@ -197,8 +201,8 @@ def _run_in_time(
     options: Namespace, loaded: lodocp.MultiscaleSolver | None, inputs: Inputs, started: float
 ) -> Report:
     """Do `solve` or `state` for a problem in time."""
-    for name in (name for name in ("budget", "obstacle") if vars(options).get(name)):
-        raise ValueError(f"--{name} is for steady problems. Leave it out, or leave out --times.")
+    if vars(options).get("obstacle"):
+        raise ValueError("--obstacle is for steady problems. Leave it out, or leave out --times.")
     if options.schedule and not (inputs.wells or inputs.sensors):
         raise ValueError(
             "--schedule is a table of rates and readings. Give --wells, --actuators or --sensors."
@@ -225,6 +229,8 @@ def _run_in_time(
             solution = (solver.solve if is_solve else solver.simulate)(datum, **call)
             assert isinstance(solution, lodocp.TransientSolution)
             entry = {"target" if is_solve else "control": text} | entry_in_time(solution, is_solve)
+            if vars(options).get("budget"):
+                entry["budget"] = dict(budget_in_time(solution, sides_of(data_of(inputs.problem))))
             for path in filter(None, (table, output)):
                 solution.write(path)
             if plot:

@@ -12,6 +12,7 @@ import lodocp
 from lodocp.arrays import Reals
 from lodocp.cli.inputs import Inputs, scalar_coefficient
 from lodocp.cli.reports import Report
+from lodocp.cli.terms import constraint_of
 from lodocp.cli.values import COMM, Domain
 from lodocp.cli.words import number_of
 from lodocp.io.points.series import read_times
@@ -72,10 +73,12 @@ def initial_state_of(options: Namespace, inputs: Inputs) -> Any:
 def keywords_in_time(options: Namespace, inputs: Inputs) -> dict[str, Any]:
     """Return the keywords that only a solve in time takes."""
     steady = replace(inputs.domain, times=None)
+    sums = [constraint_of("--cumulative", x, inputs.wells) for x in options.cumulative or ()]
     return {
         "final_target": steady.one_of(options.final_target, inputs.sensors, "sensors"),
         "final_weight": options.final_weight,
         "ramp": inputs.domain.one_of(options.ramp, inputs.wells),
+        "cumulative": sums or None,
         "initial_state": initial_state_of(options, inputs),
     }
 
@@ -95,6 +98,8 @@ def entry_in_time(solution: lodocp.TransientSolution, is_optimum: bool = True) -
         "error_estimate": float(f"{solution.error_estimate:.3g}"),
         "iterations": solution.iterations,
     }
+    if prices := solution.multipliers.get("cumulative"):
+        entry["multipliers"] = {f"cumulative {n}": float(x[0]) for n, x in enumerate(prices)}
     series = {"time": solution.times[1:]}
     series |= {f"rate {name}": values for name, values in solution.actuators.items()}
     series |= {f"reading {name}": values for name, values in solution.sensors.items()}

@@ -34,7 +34,9 @@ def keywords_of(options: Namespace, inputs: Inputs) -> dict[str, Any]:
     if (deviations := _column(inputs.sensors, "noise", 1.0)) is not None:
         noise = _only_one(noise, deviations, "--noise", options.sensors, "give the noise")
     on_state = options.state_bounds and [domain.one_of(x, None) for x in options.state_bounds]
-    constraints = [_constraint(words, wells) for words in options.constraint or ()]
+    constraints = [
+        constraint_of("--constraint", words, wells) for words in options.constraint or ()
+    ]
     return {
         "gamma": options.gamma,
         "misfit": options.misfit,
@@ -98,16 +100,17 @@ def _total(text: str, domain: Domain) -> float | Reals | None:
         ).squeeze()[()]
 
 
-def _constraint(words: list[str], wells: PointTable | None) -> LinearConstraint:
+def constraint_of(option: str, words: list[str], wells: PointTable | None) -> LinearConstraint:
+    """Return the limits on a weighted sum that follow an option."""
     lower, terms, upper = words
     if wells is None:
-        raise ValueError("--constraint limits rates, so it needs --wells or --actuators.")
+        raise ValueError(f"{option} limits rates, so it needs --wells or --actuators.")
     names = list(wells.by_name(wells.x))
-    weights = table_of("--constraint", [terms])
+    weights = table_of(option, [terms])
     for name in sorted(weights.keys() - set(names)):
-        raise ValueError(f"--constraint names {name!r}. Use one of: {', '.join(names)}.")
-    least = _limit("--constraint", lower)
-    most = _limit("--constraint", upper)
+        raise ValueError(f"{option} names {name!r}. Use one of: {', '.join(names)}.")
+    least = _limit(option, lower)
+    most = _limit(option, upper)
     return LinearConstraint(
         [[weights.get(name, 0.0) for name in names]],
         -np.inf if least is None else least,

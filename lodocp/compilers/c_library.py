@@ -73,7 +73,7 @@ class CLibrary:
         """Call a function. Arrays and structures go by address, integers as `int64_t`."""
         threads = thread_count()
         given = [
-            np.empty((threads, x.length), x.dtype) if type(x) is PerThread else x for x in arguments
+            np.zeros((threads, x.length), x.dtype) if type(x) is PerThread else x for x in arguments
         ]
         self._library.use_threads(ctypes.c_int64(threads))
         getattr(self._library, name)(*map(_converted, given))

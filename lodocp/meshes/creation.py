@@ -32,6 +32,7 @@ def mesh_in_place(
         numbers: `(local cells,)`, each one's `original_cell_index`.
         points: `(nodes, dimension)`, the coordinates of the nodes in `cells`, by rising number.
         shared: Sorted node numbers, among which are all that other ranks' own cells have too.
+            Each must be in `cells`, or DOLFINx writes outside its arrays.
         ghost_owners: The rank that owns each ghost cell.
     """
     cpp = dolfinx.cpp.mesh

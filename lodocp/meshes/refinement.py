@@ -67,7 +67,7 @@ class Refinement:
         halo = halo_of(old.comm, space)
         numbers = space.dofmap.index_map.local_to_global(np.arange(halo.size, dtype=np.int32))
         is_used = np.bincount(dofs.ravel(), minlength=halo.size) > 0
-        shared = np.sort(numbers[halo.assemble(1.0 * is_used) > 1])
+        shared = np.sort(numbers[is_used & (halo.assemble(1.0 * is_used) > 1)])
         used = np.flatnonzero(is_used)
         points = self._interpolation(dofs, halo.size) @ old.points[: old.dimension].T
         cells = numbers[dofs][:, self.lattice.cells].reshape(-1, self.lattice.vertex_count)

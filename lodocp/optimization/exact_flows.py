@@ -4,19 +4,25 @@ An error of 1% in the state can be a far larger one in the residual at a wall. S
 corrected, by the solver that found it.
 """
 
+from collections.abc import Callable
+
 from lodocp.arrays import Reals
+from lodocp.optimization.model import Model
 from lodocp.optimization.optima import Optima
-from lodocp.problem.flows import Flows
+from lodocp.problem.flows import Flows, Loads
 
 # The tolerance of each correction, relative to that correction.
 _RTOL = 1e-6
 
 
+def state_corrector(model: Model) -> Callable[[Reals], Reals]:
+    """Return the map from an additive `(local dofs, 1)` residual to a correction of the state."""
+    return lambda residual: model.exact.state_correction(1j * residual, _RTOL)
+
+
 def flows_of(optimum: Optima) -> Flows:
     """Return the flows of the optimum for one target. Collective."""
-    model = optimum.model.exact
-
-    def correct(residual: Reals) -> Reals:
-        return model.state_correction(1j * residual, _RTOL)
-
-    return Flows(model.fine, optimum.control_values(), optimum.relative_states(), correct)
+    fine = optimum.model.fine
+    control = optimum.control_values()
+    correct = state_corrector(optimum.model)
+    return Flows(fine, control, optimum.relative_states(), Loads.of(fine), correct)

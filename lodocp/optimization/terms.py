@@ -83,13 +83,15 @@ def checked_total(total: object, bounds: Bounds | None, fine: FineProblem) -> tu
     return lower, upper
 
 
-def checked_constraints(constraints: object, fine: FineProblem) -> tuple[LinearLimits, ...]:
+def checked_constraints(
+    constraints: object, fine: FineProblem, name: str = "constraints"
+) -> tuple[LinearLimits, ...]:
     """Return one or several `scipy.optimize.LinearConstraint` as limits on the rates."""
     with collective(fine.comm):
         given = constraints if isinstance(constraints, list | tuple) else [constraints]
-        limits = tuple(_limits(f"constraints[{i}]", each, fine) for i, each in enumerate(given))
+        limits = tuple(_limits(f"{name}[{i}]", each, fine) for i, each in enumerate(given))
     checksums = [zlib.crc32(np.column_stack(each[1:]).tobytes()) for each in limits]
-    require_same(fine.comm, **{"The checksum of constraints": checksums})
+    require_same(fine.comm, **{f"The checksum of {name}": checksums})
     return limits
 
 

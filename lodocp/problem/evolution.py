@@ -66,6 +66,7 @@ class Evolution:
         initial: `(local dofs, 1)`, y_0; or `Start.STEADY`.
         drive: The data at the ends of the steps. At first they are the steady problem's.
         first_drive: The data at the first time, with which a steady start is in equilibrium.
+        has_own_flux: Whether a flux has replaced the steady problem's.
     """
 
     def __init__(
@@ -90,6 +91,7 @@ class Evolution:
         forcing = zero if equation.forcing is None else equation.forcing
         lifting = zero if equation.lifting is None else equation.lifting
         self.drive = self.first_drive = Drive(forcing, lifting[fine.boundary.nodes])
+        self.has_own_flux = False
 
     def _scale_storage(self) -> None:
         """Scale S as the rest of the state equation is, and check that y = u stays on the wall."""
@@ -124,6 +126,7 @@ class Evolution:
         fine = self.fine
         given = {"source": source, "flux": flux, "boundary_values": values}
         require_same(fine.comm, **{name: x is not None and "given" for name, x in given.items()})
+        self.has_own_flux = flux is not None
         forcings = [self.drive.forcing] * 2
         boundaries = [self.drive.boundary] * 2
         if source is not None or flux is not None:

@@ -6,6 +6,7 @@ through a wall is given. The flux through the Dirichlet part is the residual at 
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,11 +31,38 @@ class Budget(dict[str, float]):
         width = max(map(len, self), default=0)
         return "\n".join(f"{name:<{width}}  {value:+.6g}" for name, value in self.items())
 
+    def times(self, factor: float) -> "Budget":
+        """Return all entries times a factor."""
+        return Budget({name: factor * value for name, value in self.items()})
+
     def add(self, name: str, value: float, kind: str) -> None:
         """Add an entry. If its name is taken, the kind follows it in brackets."""
         while name in self:
             name += f" ({kind})"
         self[name] = float(value)
+
+
+class Loads(NamedTuple):
+    """What acts on the state besides the control.
+
+    Attributes:
+        whole: `(local dofs, 1)`, the additive load of all of it; or zero.
+        flux: The part that is counted at the walls, as `FineProblem.flux` has it.
+        inflows: The integrals of the other parts, by name.
+    """
+
+    whole: Reals | float
+    flux: Reals | None
+    inflows: dict[str, float]
+
+    @classmethod
+    def of(cls, fine: FineProblem) -> "Loads":
+        """Return the source and the flux of a steady problem. Collective."""
+        forcing = fine.equation.forcing
+        inflows = {}
+        if fine.source is not None:
+            inflows["source"] = fine.comm.allreduce((fine.mass @ fine.source[:, None]).sum())
+        return cls(0.0 if forcing is None else forcing / fine.equation.scale, fine.flux, inflows)
 
 
 class Flows:
@@ -44,14 +72,21 @@ class Flows:
         fine: The problem.
         control: `(rows, 1)`.
         state: `(local dofs, 1)`, a relative state near that of the control.
+        loads: What else acts on the state.
         correct: Takes an additive `(local dofs, 1)` residual to a correction of the state.
     """
 
     def __init__(
-        self, fine: FineProblem, control: Reals, state: Reals, correct: Callable[[Reals], Reals]
+        self,
+        fine: FineProblem,
+        control: Reals,
+        state: Reals,
+        loads: Loads,
+        correct: Callable[[Reals], Reals],
     ) -> None:
         self._fine = fine
         self._control = control
+        self._loads = loads
         self._operator = fine.matrices(fine.forms.operator)
         self._fixed = fine.boundary.nodes | fine.set_by_control
         walls = fine.walls
@@ -73,8 +108,8 @@ class Flows:
         self._has_inside = bool(fine.comm.allreduce(int(is_inside.any())))
         self._inside = self._sum(reactions[is_inside])
         self._natural -= walls.through_facets(own_robin[:, 0], y)
-        if fine.flux is not None:
-            self._natural += walls.integrals(fine.flux)
+        if loads.flux is not None:
+            self._natural += walls.integrals(loads.flux)
         if fine.robin is not None:
             self._natural -= walls.integrals(fine.robin, y[walls.nodes])
 
@@ -116,8 +151,7 @@ class Flows:
         than the last digit of the state, and still carry a flux.
         """
         fine = self._fine
-        forcing = fine.equation.forcing
-        residual = self._load + (0 if forcing is None else forcing / fine.equation.scale)
+        residual = self._load + self._loads.whole
         loads = self._sum(abs(residual))
         earlier = np.inf
         step = state
@@ -171,8 +205,8 @@ class Flows:
                 inflows[columns.is_value] = summed(fine.comm, natural @ clamps)
                 natural[clamps.nonzero()[0]] = 0
             budget.update(by_name(columns, inflows))
-        if fine.source is not None:
-            budget.add("source", self._sum(fine.mass @ fine.source[:, None]), "source")
+        for name, inflow in self._loads.inflows.items():
+            budget.add(name, inflow, "source")
         for name, inflow in self._inner_terms().items():
             budget.add(name, inflow, "term")
         for name, facets in (walls or self._walls()).items():

@@ -149,6 +149,7 @@ class Solver:
         final_target: Field | None = None,
         final_weight: float | None = None,
         ramp: Field | None = None,
+        cumulative: Constraints | None = None,
         initial_state: Field | None = None,
     ) -> Solution | TransientSolution:
         """Return the optimal state and control for one target.
@@ -186,6 +187,7 @@ class Solver:
             final_target: In time, a field for the state at the final time.
             final_weight: The weight on the distance from it. By default 1.
             ramp: In time, the most that a rate may change in a unit of time, from the second step.
+            cumulative: In time, a list of `LinearConstraint` on the rates' integrals over the time.
             initial_state: In time, y_0 in the place of the problem's. It takes no new set-up.
 
         Raises:
@@ -220,6 +222,7 @@ class Solver:
             final_target=final_target,
             final_weight=final_weight,
             ramp=ramp,
+            cumulative=cumulative,
             initial_state=initial_state,
         )
         with self._model.working():

@@ -20,6 +20,7 @@ from lodocp.optimization.in_time.options import OptionsInTime
 from lodocp.optimization.in_time.targets import TargetsInTime
 from lodocp.optimization.in_time.trajectory import Trajectory
 from lodocp.optimization.misfit import is_idle, warn_of_default_gamma
+from lodocp.optimization.solve_options import LinearLimits
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import ControlProblem, has_default_gamma
 from lodocp.problem.operators import Operator
@@ -30,7 +31,7 @@ from lodocp.systems.tolerance import EXACT
 # The peak memory of Newton's method, and of sampling one datum, for each node and step.
 _BYTES_WITH_BOUNDS = 250
 _BYTES_A_DATUM = 16
-_ONLY_FOR_RATES = ("total", "constraints", "state_bounds", "ramp")
+_ONLY_FOR_RATES = ("total", "constraints", "state_bounds", "ramp", "cumulative")
 
 
 class CallInTime:
@@ -199,6 +200,10 @@ class CallInTime:
         def total(_: str, pair: object) -> Reals:
             return np.array(terms.checked_total(pair, None, fine))
 
+        def linear_limits(name: str) -> tuple[LinearLimits, ...]:
+            limits = getattr(request, name)
+            return () if limits is None else terms.checked_constraints(limits, fine, name)
+
         desired: tuple[Reals | None, float] = None, 0.0
         if request.desired_control is not None:
             desired = self._loads("desired_control", request.desired_control, control, absent=0.0)
@@ -219,9 +224,8 @@ class CallInTime:
             sparsity=term("sparsity", sparsity),
             ramp=term("ramp", partial(terms.checked_ramp, fine=fine)),
             totals=self._pair("total", request.total, 1, total) if request.gives("total") else None,
-            constraints=()
-            if request.constraints is None
-            else terms.checked_constraints(request.constraints, fine),
+            constraints=linear_limits("constraints"),
+            cumulative=linear_limits("cumulative"),
             desired_history=desired[0],
             desired_unsampled=desired[1],
             has_default_gamma=request.gamma is None and has_default_gamma(self._problem),

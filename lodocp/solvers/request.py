@@ -18,7 +18,7 @@ type Pair = tuple[Field | None, Field | None] | dict[str | int, tuple[Field | No
 type Total = tuple[float | None, float | None]
 type Constraints = LinearConstraint | list[LinearConstraint]
 
-_IN_TIME = ("final_target", "final_weight", "ramp", "initial_state")
+_IN_TIME = ("final_target", "final_weight", "ramp", "cumulative", "initial_state")
 
 
 def checked_rtol(rtol: object) -> float | None:
@@ -47,6 +47,7 @@ class Request:
     final_target: Field | None = None
     final_weight: float | None = None
     ramp: Field | None = None
+    cumulative: Constraints | None = None
     initial_state: Field | None = None
 
     @classmethod

@@ -11,16 +11,19 @@ from typing import Any, NoReturn
 
 import dolfinx
 
-from lodocp.arrays import Reals
+from lodocp.arrays import Mask, Reals
 from lodocp.data.columns import Columns, by_name
+from lodocp.data.data_types import Selection
 from lodocp.io.atomic import writable
 from lodocp.io.results.in_time import SUFFIXES_IN_TIME, Series, write_arrays, write_table
 from lodocp.io.results.writer import Result, write_series
 from lodocp.optimization.in_time.methods import misfit_of, uncontrolled_distance
 from lodocp.optimization.in_time.model import ModelInTime
 from lodocp.optimization.in_time.trajectory import Trajectory
+from lodocp.optimization.in_time.volumes import mean_flows
 from lodocp.parallel import collective, numerical_work, require_same
 from lodocp.problem.applied import applied_at_corners
+from lodocp.problem.flows import Budget, Flows
 from lodocp.progress import shown
 from lodocp.solvers.at_points import AtPoints
 from lodocp.solvers.call import Call
@@ -181,7 +184,10 @@ class TransientSolution:
 
     @property
     def multipliers(self) -> dict[str, Any]:
-        """The shadow prices of `Solution.multipliers`, with a row for the limits of each step."""
+        """The shadow prices of `Solution.multipliers`, with a row for the limits of each step.
+
+        The entry "cumulative" has no steps: it is a list with an array for each constraint.
+        """
         return copy.deepcopy(self._trajectory.multipliers)
 
     @property
@@ -219,6 +225,35 @@ class TransientSolution:
     def error_estimate(self) -> float:
         """The bound on the relative error at which the solve stopped; mostly far too high."""
         return self._trajectory.error_bound
+
+    @cached_property
+    def _flows(self) -> Flows:
+        with self._model.working():
+            return mean_flows(self._model, self._trajectory)
+
+    def budget(self) -> Budget:
+        """Return all that enters the domain over the whole time. Collective.
+
+        The entries are the integrals over time of the entries of `Solution.budget`. A further one,
+        "storage", is what the storage releases: -(s, y_N - y_0). The sum is zero.
+
+        Example:
+            >>> import lodocp
+            >>> rod = lodocp.mesh_of(lodocp.Raster([1.0] * 64))
+            >>> tank = lodocp.ControlProblem(rod, 1.0, dirichlet=False, wells={"tap": [0.5]})
+            >>> filling = lodocp.TransientProblem(tank, [0, 1, 2, 3], source=-0.5)
+            >>> print(lodocp.FineSolver(filling).simulate(2.0).budget())
+            tap      +6
+            source   -1.5
+            storage  -4.5
+            walls    +0
+        """
+        return budget_in_time(self)
+
+    def flux(self, facets: Selection) -> float:
+        """Return the integral over time of `Solution.flux` through some facets. Collective."""
+        duration = self._model.evolution.steps.duration
+        return duration * self._flows.through(self._fine.walls.chosen("facets", facets))
 
     def _batches(self, description: str) -> Iterator[slice]:
         for first in shown(self._fine.comm, range(0, len(self), _BATCH), description):
@@ -320,6 +355,11 @@ class TransientSolution:
 
 def _by_name(columns: Columns | None, rows: Reals | None) -> dict[str, Reals]:
     return {} if rows is None else dict(zip(by_name(columns, rows[0]), rows.T, strict=True))
+
+
+def budget_in_time(solution: TransientSolution, walls: dict[str, Mask] | None = None) -> Budget:
+    """Return the budget, with the walls by tag or as named here. Collective."""
+    return solution._flows.budget(walls).times(solution._model.evolution.steps.duration)
 
 
 def trajectory_of(solution: TransientSolution) -> Trajectory:

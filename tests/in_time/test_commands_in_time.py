@@ -82,6 +82,19 @@ def test_a_demand_and_a_tariff_in_time(run, files):
     assert report["solutions"][0]["cost"] == pytest.approx(2 * 1 + 3 * 2)
 
 
+def test_a_licence_for_the_season_and_the_budget(run, files):
+    """A is cheaper, but may give only 3 of the 8 units. One more would save the difference."""
+    terms = "--target none --gamma 0 --price A=1,B=3 --total 2 none --bounds 0 none --budget"
+    wells = "--actuators A=point:0.3,0.4 B=point:0.7,0.6"
+    report = run(f"solve {BOX} {wells} --times 0 1 4 {terms} --cumulative none A=1 3")
+    (found,) = report["solutions"]
+    assert found["cost"] == pytest.approx(3 * 1 + 5 * 3)
+    assert found["multipliers"] == pytest.approx({"cumulative 0": 1 - 3})
+    budget = found["budget"]
+    assert list(budget) == ["A", "B", "storage", "left", "right", "bottom", "top"]
+    assert [budget["A"], budget["B"], sum(budget.values())] == pytest.approx([3, 5, 0], abs=1e-5)
+
+
 @pytest.mark.parametrize(
     ("options", "table", "words"),
     [
@@ -89,7 +102,8 @@ def test_a_demand_and_a_tariff_in_time(run, files):
         ("--times 0 2 1", None, "times must rise"),
         ("--times 0:1:4", None, "has no row for the time 0.25"),
         ("--times 0:1:1 --storage -1", None, "storage is not positive"),
-        ("--times 0:1:1 --budget", None, "--budget is for steady problems"),
+        ("--cumulative 0 A=1 1", None, "Add --times"),
+        ("--times 0:1:1 --cumulative 0 C=1 1", None, "--cumulative names 'C'"),
         ("--times 0:1:1 --output plan.vtu", None, "must end in .xdmf or .npz"),
         ("--times 0:1:1 --schedule log.csv", None, "would replace an input"),
         ("--storage 2", None, "Add --times"),

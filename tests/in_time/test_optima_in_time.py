@@ -64,6 +64,14 @@ def test_the_terms_of_actuators(terms):
     assert_within(Season(2, "actuators", terms, FLAT, **RATES), ["multigrid"])
 
 
+@pytest.mark.parametrize(
+    "terms", [(), RATE_TERMS, ["price", "bounds", "total"]], ids=["alone", "all", "linear"]
+)
+def test_limits_on_the_integrals_over_the_time(terms):
+    season = Season(2, "actuators", [*terms, "cumulative"], FLAT, **RATES)
+    assert_within(season, ["multiscale"])
+
+
 def test_sensors_with_gaps_and_bounds():
     assert_within(
         Season(6, "sensors", ["noise", "bounds", "final_target"], FLAT, steps=6), ["multigrid"]

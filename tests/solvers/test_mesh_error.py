@@ -1,5 +1,7 @@
 """`mesh_error`, and `relative_error` between two meshes."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -83,6 +85,16 @@ def test_a_refined_mesh_has_the_volume_the_boundary_and_the_functions(cell, is_n
     assert new.node_count == ((4 if d == 1 else 3) * (4 if is_nested else 2) + 1) ** d
     on_box = (abs(new.points[:d] - 0.5) > 0.5 - 1e-9).any(axis=0)
     np.testing.assert_array_equal(new.outer_nodes, on_box)
+
+
+@pytest.mark.parametrize("ghost_mode", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
+@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
+def test_a_mesh_with_or_without_ghost_cells(cell, ghost_mode):
+    d = 3 if cell == "tetrahedron" else 2
+    problem = ControlProblem(box(cell, [4] * d, ghost_mode=ghost_mode), 1.0, 1e-3)
+    alone = ControlProblem(box(cell, [4] * d, comm=MPI.COMM_SELF), 1.0, 1e-3)
+    expected = solved(alone, 1.0).mesh_error()
+    assert list(solved(problem, 1.0).mesh_error()) == pytest.approx(list(expected), rel=0.05)
 
 
 @pytest.mark.parametrize(

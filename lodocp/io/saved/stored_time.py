@@ -20,6 +20,7 @@ def time_header(evolution: Evolution) -> Header:
     return {
         "times": evolution.timeline.times.tolist(),
         "storage_degree": storage and storage.degree,
+        "has_own_flux": evolution.has_own_flux,
     }
 
 
@@ -76,6 +77,7 @@ def stored_transient(
     )
     evolution = evolution_of(transient)
     assert evolution is not None
+    evolution.has_own_flux = header["has_own_flux"]
     fine = evolution.fine
     forcing, boundary = (
         np.asarray(field(name, stored.nodes)) for name in ("load_in_time", "boundary_in_time")

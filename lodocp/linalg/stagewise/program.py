@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 
 from lodocp.arrays import Indices, Reals
@@ -61,14 +62,22 @@ class Recursion:
         own[:-1] += earlier[1:]
         return own + (adjoints[:, None] @ self.inputs)[:, 0]
 
-    def with_carried_unknown(self) -> "Recursion":
-        """Return the recursion with a further state: the first stage's last unknown."""
-        inputs = np.pad(self.inputs, [(0, 0), (0, 1), (0, 0)])
-        inputs[0, -1, -1] = 1
+    def with_sums(self, terms: Reals) -> "Recursion":
+        """Return the recursion with the further states s_n = s_(n-1) + terms_n v_n.
+
+        Args:
+            terms: `(stages, sums, unknowns)`.
+        """
+        if not (count := terms.shape[1]):
+            return self
         distinct = {id(decay): decay for decay in self.decays}
-        larger = {key: np.pad(decay, (0, 1)) for key, decay in distinct.items()}
-        for decay in larger.values():
-            decay.flat[-1] = 1
+        larger = {
+            key: block_diag(decay, np.eye(count))
+            if decay.ndim == 2
+            else np.append(decay, [1.0] * count)
+            for key, decay in distinct.items()
+        }
+        inputs = np.concatenate([self.inputs, terms], axis=1)
         return Recursion([larger[id(decay)] for decay in self.decays], inputs)
 
 

@@ -133,9 +133,10 @@ class Scheduling:
                 "total": options.totals,
                 "constraints": options.constraints or None,
                 "ramp": options.ramp,
+                "cumulative": options.cumulative or None,
             }
             if limits := " together with ".join(key for key, x in given.items() if x is not None):
-                message = f"No rates of the {name} within their bounds meet {limits} at all steps."
+                message = f"No rates of the {name} within their bounds meet {limits}."
                 return Failure(Status.INFEASIBLE, f"{message} Widen one of these, or the bounds.")
         elif rows is not None and nearest.relaxation > _GRANTED * rows.size:
             return out_of_reach(name, rows.violation)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from lodocp.arrays import Reals
-from lodocp.optimization.solve_options import SolveOptions
+from lodocp.optimization.solve_options import LinearLimits, SolveOptions
 
 
 class Initial(NamedTuple):
@@ -29,6 +29,7 @@ class OptionsInTime(SolveOptions):
         desired_unsampled: The integral over time of what the fine space misses of u_d, squared.
         totals: `(2, width or 1)`, the limits on the sum of the rates, if any.
         ramp: `(rates, width or 1)`, the limits on the rates' change in a unit of time, if any.
+        cumulative: Limits on the rates' integrals over the time.
     """
 
     initial: Initial
@@ -36,6 +37,7 @@ class OptionsInTime(SolveOptions):
     desired_unsampled: float = 0.0
     totals: Reals | None = None
     ramp: Reals | None = None
+    cumulative: tuple[LinearLimits, ...] = ()
 
     @property
     def desired_values(self) -> Reals | None:
@@ -45,4 +47,5 @@ class OptionsInTime(SolveOptions):
     @property
     def is_linear(self) -> bool:
         """Whether the optimum solves one linear system."""
-        return super().is_linear and self.totals is None and self.ramp is None
+        has_limits = self.totals is not None or self.ramp is not None or self.cumulative
+        return super().is_linear and not has_limits

@@ -2,7 +2,8 @@
 
 The unknowns of a step are the rates u, and then a bound e >= |u| for each rate that has a sparsity.
 To find the least relaxation t of the bounds on the state, t is a last unknown of the first step.
-A last state carries it to all other steps.
+A further state carries t to all other steps. Each row of `cumulative` has a state too, which sums
+that row over the steps.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 from lodocp.arrays import Indices, Mask, Reals
 from lodocp.linalg.quadratic import program as dense
 from lodocp.linalg.quadratic.scaling import scales
-from lodocp.linalg.stagewise.interior_point import Point, solve
+from lodocp.linalg.stagewise.interior_point import solve
 from lodocp.linalg.stagewise.program import Program, Recursion, Rows
 from lodocp.optimization.bounds import Bounds, is_far
 from lodocp.optimization.in_time.dynamics import Dynamics
@@ -51,7 +52,7 @@ class Schedule(NamedTuple):
         units: `(actuators,)`, the units that the program was solved in.
         error: The estimated relative error of the rates; infinite if no rates were found.
         is_endless: Whether the cost falls without end.
-        multipliers: The shadow prices of `total` and `constraints`.
+        multipliers: The shadow prices of `total`, `constraints` and `cumulative`.
         relaxation: t, if the program has sought it.
     """
 
@@ -99,6 +100,7 @@ class SchedulePrograms:
         self._sparsity = sparsity * ((self._lower < 0) & (self._upper > 0))
         self._is_sparse: Mask = self._sparsity.any(axis=0)
         self._limits = self._all_limits()
+        self._on_means = _on_means(options, steps.duration, self._count)
 
     def _all_limits(self) -> list[Limits]:
         """Return the bounds, `total`, the `constraints` and the ramp, as far as there are any."""
@@ -138,7 +140,7 @@ class SchedulePrograms:
 
         rows = [effects]
         limits = [on_state.limits]
-        for each in (each for each in self._limits[1:] if each.before is None):
+        for each in (each for each in [*self._limits[1:], self._on_means] if each.before is None):
             for sign, side in ((-1, each.lower), (1, each.upper)):
                 tightest = (sign * side).min(axis=0)
                 rows.append(sign * each.now[~is_far(tightest)])
@@ -175,21 +177,22 @@ class SchedulePrograms:
         sparse = np.flatnonzero(self._is_sparse & (not relaxes))
         extra = len(sparse) + relaxes
         shares = self._steps.lengths / self._steps.lengths.mean()
+        sums = relaxes + len(self._on_means.now)
 
         def on_stages(matrix: Reals) -> Reals:
             """Return a matrix on (x, u) as one on the stage vectors."""
-            between = np.zeros((len(matrix), relaxes + count + extra))
+            between = np.zeros((len(matrix), sums + count + extra))
             on_rates = np.pad(matrix[:, self._modes :] * units.rates, [(0, 0), (0, extra)])
             return np.hstack([matrix[:, : self._modes], between, on_rates])
 
         known = self._dynamics.recursion
         inputs = np.pad(known.inputs * units.rates, [(0, 0), (0, 0), (0, extra)])
-        recursion = Recursion(known.decays, inputs)
+        terms, on_sums, sizes_of_sums = self._sums(units.rates, extra, relaxes)
+        recursion = Recursion(known.decays, inputs).with_sums(terms)
         rows = on_stages(on_state.rows @ self._dynamics.coefficients) / units.state
         root = on_stages(self._root[:0] if relaxes else self._root)
         price, curvature = self._terms_in_unknowns(units, sparse, relaxes)
         if relaxes:
-            recursion = recursion.with_carried_unknown()
             rows[:, self._modes] = -1
 
         # Every unknown needs some curvature. It is far below the least true one, or else the price.
@@ -205,17 +208,24 @@ class SchedulePrograms:
             data=self._data[:, : len(root)],
             curvature=np.where(curvature > 0, curvature, shares[:, None] * ridge),
             price=price,
-            inequalities=[on_rates, Rows(rows, on_state.limits / units.state, on_state.steps)],
+            inequalities=[
+                on_rates,
+                on_sums,
+                Rows(rows, on_state.limits / units.state, on_state.steps),
+            ],
             shares=shares,
         )
         point = solve(program, rtol, least)
         unknowns = point.z[:, -count - extra :]
+        forces = program.split(point.multipliers * units.cost * (not relaxes))
         return Schedule(
             rates=self._at_bounds(unknowns[:, :count] * units.rates, units.rates),
             units=units.rates,
             error=point.error,
             is_endless=point.is_endless,
-            multipliers=self._multipliers(point, sizes, units.cost * (not relaxes)),
+            multipliers=self._multipliers(
+                _in_table(forces[0], sizes), _in_table(forces[1], sizes_of_sums)
+            ),
             relaxation=units.state * unknowns[0, -1] * relaxes,
         )
 
@@ -261,6 +271,31 @@ class SchedulePrograms:
         rows = Rows(matrix[row] / lengths[row, None], table[at, row] / lengths[row], at)
         return rows, lengths * ~is_far(table)
 
+    def _sums(self, units: Reals, extra: int, relaxes: bool) -> tuple[Reals, Rows, Reals]:
+        """Return the terms of the states that carry t and the sums, and the limits on the sums.
+
+        The last result is `(2, sums)`, the sizes of the lower and of the upper rows. It is zero
+        where there is no limit.
+        """
+        lower, matrix, upper, _ = self._on_means
+        steps = self._steps
+        count = len(steps)
+        lengths = np.linalg.norm(matrix * units, axis=1)
+        lengths[lengths == 0] = 1
+        terms = np.zeros((count, relaxes + len(matrix), self._count + extra))
+        terms[0, :relaxes, -1] = 1
+        shares = steps.lengths[:, None, None] / steps.duration
+        terms[:, relaxes:, : self._count] = shares * matrix * units / lengths[:, None]
+
+        # A row acts on all steps. With their number as its factor, its multiplier has the size 1.
+        table = np.vstack([-lower, upper])
+        side, row = np.nonzero(~is_far(table))
+        on_sums = count * (2 * side - 1.0)[:, None] * np.eye(len(matrix))[row]
+        on_sums = np.pad(on_sums, [(0, 0), (0, 2 * terms.shape[2])])
+        last = np.full(len(row), count - 1)
+        rows = Rows(on_sums, count * table[side, row] / lengths[row], last)
+        return terms, rows, steps.duration / count * lengths * ~is_far(table)
+
     def _at_bounds(self, rates: Reals, units: Reals) -> Reals:
         """Return rates that are exactly at the bounds, or at zero, where the method nears those."""
         rates = np.clip(rates, self._lower, self._upper)
@@ -268,12 +303,8 @@ class SchedulePrograms:
             rates = np.where(abs(rates - end) <= _AT_BOUND * units, end, rates)
         return rates
 
-    def _multipliers(self, point: Point, sizes: Reals, of_cost: float) -> dict[str, Any]:
-        """Return the derivatives of the least cost by `total` and `constraints` at each step."""
-        forces = np.zeros(sizes.shape)
-        forces[sizes > 0] = (
-            of_cost * point.multipliers[: np.count_nonzero(sizes)] / sizes[sizes > 0]
-        )
+    def _multipliers(self, forces: Reals, on_sums: Reals) -> dict[str, Any]:
+        """Return the derivatives of the least cost by the limits, given the tables of forces."""
         ends = np.cumsum([len(each.now) for each in self._limits for _ in "lu"])
         parts = np.split(forces, ends, axis=1)[2:]
         prices = (below - above for below, above in zip(parts[::2], parts[1::2], strict=False))
@@ -282,4 +313,24 @@ class SchedulePrograms:
             multipliers["total"] = next(prices)[:, 0]
         if self._options.constraints:
             multipliers["constraints"] = [next(prices) for _ in self._options.constraints]
+        if cumulative := self._options.cumulative:
+            ends = np.cumsum([len(each.matrix) for each in cumulative])
+            multipliers["cumulative"] = np.split(on_sums[0] - on_sums[1], ends[:-1])
         return multipliers
+
+
+def _on_means(options: OptionsInTime, duration: float, count: int) -> Limits:
+    """Return `cumulative` as limits on the rates' means over the time, with one row of sides."""
+    given = options.cumulative
+    lower = np.concatenate([[], *(each.lower for each in given)])
+    upper = np.concatenate([[], *(each.upper for each in given)])
+    matrix = np.vstack([np.zeros((0, count)), *(each.matrix for each in given)])
+    sides = [np.where(is_far(side), side, side / duration)[None] for side in (lower, upper)]
+    return Limits(sides[0], matrix, sides[1])
+
+
+def _in_table(multipliers: Reals, sizes: Reals) -> Reals:
+    """Return the multipliers of some scaled rows over their sizes, and zero where there is none."""
+    forces = np.zeros(sizes.shape)
+    forces[sizes > 0] = multipliers / sizes[sizes > 0]
+    return forces
