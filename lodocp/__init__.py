@@ -22,7 +22,7 @@ from lodocp.solvers.solutions import Solutions
 from lodocp.solvers.standard import CoarseSolver, FineSolver
 from lodocp.solvers.transient_solution import TransientSolution
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "AccuracyWarning",
     "CoarseSolver",

@@ -35,7 +35,9 @@ def test_memory_that_is_full_of_nan_changes_no_digit(kind, steps, monkeypatch):
         if steps:
             season = lodocp.TransientProblem(problem, np.linspace(0, 0.1, steps + 1))
             return lodocp.MultiscaleSolver(season).solve(1.0, **call).states
-        return lodocp.MultiscaleSolver(problem).solve_many([1.0, 2.0, rough], **call).states
+        return (
+            lodocp.MultiscaleSolver(problem).solve_many([1.0, 2.0, lambda x: x[0]], **call).states
+        )
 
     expected = states()
     for name in ("empty", "empty_like"):

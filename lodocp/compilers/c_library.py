@@ -20,7 +20,7 @@ _OPTIONAL = (["-march=native", "-fopenmp"], ["-march=native"], ["-fopenmp"])
 
 
 class PerThread(NamedTuple):
-    """An argument that stands for an empty `(threads, length)` array: room for each thread."""
+    """An argument that stands for `(threads, length)` zeros: room for each thread."""
 
     length: int
     dtype: type
