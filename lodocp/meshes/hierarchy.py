@@ -140,7 +140,8 @@ class Hierarchy(ABC):
         twin = copy.copy(self)
         twin._original = self
         if space is not self.space:
-            twin.space, twin._blank = space, dolfinx.fem.Function(space)
+            twin.space = space
+            twin._blank = dolfinx.fem.Function(space)
         return twin
 
     def same_as(self, other: "Hierarchy") -> bool:
@@ -239,7 +240,8 @@ class Hierarchy(ABC):
             space = dolfinx.fem.functionspace(self.fine_mesh, element)
             self._cell_blanks[key] = dolfinx.fem.Function(space)
         function = self._cell_blanks[key].copy()
-        function.name, dofs = name, function.function_space.dofmap.list[: len(values)]
+        function.name = name
+        dofs = function.function_space.dofmap.list[: len(values)]
         function.x.array.reshape(-1, *shape)[dofs] = values
         function.x.scatter_forward()
         return function

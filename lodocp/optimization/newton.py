@@ -149,7 +149,8 @@ class Newton:
             system, load, offset = self.linearized(w, chords)
             near = w if rtol < math.inf and (step or is_solution) else None
             found = self._linear(system, load, near, rtol, step)
-            self.steps, self._iterations = self.steps + 1, self._iterations + int(found.steps[0])
+            self.steps += 1
+            self._iterations += int(found.steps[0])
 
             unclipped = self._unclipped(found.w)
             control = self._clip(unclipped)

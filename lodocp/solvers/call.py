@@ -44,7 +44,7 @@ class Call:
         datum: The target, or the control of `simulate`.
         make_solver: The class `Solver`.
         is_forward: Whether the call was `simulate`.
-        checksum: That of the data, at the time of the call.
+        checksum: The checksum of the data, at the time of the call.
     """
 
     problem: AnyProblem

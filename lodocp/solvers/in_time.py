@@ -249,7 +249,8 @@ class CallInTime:
             if targets.precisions is None:
                 running, unsampled = self._loads("target", target, observation, origin)
             else:
-                running, unsampled = self._readings(target, targets.precisions), 0.0
+                running = self._readings(target, targets.precisions)
+                unsampled = 0.0
             if origin:
                 running = fine.equation.relative(running, observation.unit)
                 running *= steps.is_step if running.shape[1] > 1 else 1

@@ -120,7 +120,8 @@ class _Stream:
         if form is None or form[2].decode().upper() not in _KINDS:
             found = f"holds a VTK {form[2].decode()}" if form else "names no VTK DATASET"
             raise refusal(path, f"{found}; save an image or a structured or unstructured grid")
-        self._position, self._components = form.end(), 1  # those of the last array
+        self._position = form.end()
+        self._components = 1  # of the last array
 
     def skip(self, pattern: bytes) -> re.Match[bytes] | None:
         """Pass what matches a pattern, if that comes next."""

@@ -268,7 +268,8 @@ def summed_by_tile(
     members = Ragged.of([functions for _, functions in work]).incidence(size)
     matrix = (members.T.tocsr() @ members).astype(dtype)
     require_countable(MPI.COMM_SELF, matrix.nnz, "The coarse matrix")
-    matrix.indices, matrix.indptr = int32(matrix.indices), int32(matrix.indptr)
+    matrix.indices = int32(matrix.indices)
+    matrix.indptr = int32(matrix.indptr)
     matrix.sort_indices()
     matrix.data[:] = 0
     blocks = in_threads_if_long(lambda pair: block(*pair), shown(graph.comm, work, "coarse matrix"))

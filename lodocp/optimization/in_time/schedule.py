@@ -168,7 +168,7 @@ class SchedulePrograms:
         """Return the optimal rates within some bounds on the state.
 
         Args:
-            on_state: Those bounds.
+            on_state: The bounds on the state.
             rtol: The relative error allowed.
             relaxes: Whether to minimise the violation t of those bounds in the place of the cost.
         """
