@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lodocp.arrays import Complexes, Indices, Numbers, Reals
+from lodocp.arrays import Complexes, Indices, Mask, Numbers, Reals
 from lodocp.multigrid.level import FineLevel
 
 # The share of a lumped mass that counts as a zero-order weight. It was found by trial, as the best
@@ -99,10 +99,14 @@ class BlockSystem:
         """The energy norm."""
         return self.given_energy or Energy(self.blocks.a)
 
-    @property
-    def tested_fields(self) -> Reals:
-        """`(2,)`, 1 for each of p and s y that the cycle's test can take to be of size 1."""
-        return np.array([self.energy.adjoint_weight == 1, 1.0])
+    def off_controlled_wall(self, top: FineLevel) -> Mask | None:
+        """Return the mask of the owned nodes off a wall whose value is the control, if one is.
+
+        There p is many decades larger than s y.
+        """
+        if self.energy.adjoint_weight == 1 or self.control_mass is None:
+            return None
+        return self.control_mass[top.diagonal] == 0
 
     def zero_order_weights(self, top: FineLevel) -> Reals:
         """Return `(owned nodes,)`, what the masses and the diagonal terms add to each row of A."""

@@ -9,6 +9,7 @@ error is far below 1. By then every mode has fallen, and the largest ratio of er
 holds for other loads too. If the error does not fall that far, no step bounds it.
 """
 
+import math
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -18,6 +19,7 @@ from lodocp.arrays import Mask, Numbers, Reals
 from lodocp.multigrid.block_system import relative
 from lodocp.multigrid.levels import Levels
 from lodocp.multigrid.steps import Prepared, PreparedSystem, Steps, Workspace
+from lodocp.parallel import summed
 
 # The test ends when the Euclidean norm of its error is below this. At 1 it takes one step less, and
 # misses some modes in 4 of 500 random problems. At 0.01 it takes one more, and finds nothing new.
@@ -124,11 +126,32 @@ def measure_error_factors(
             constant gives the smooth modes the weight that they have in real solutions.
         most_steps: The steps after which the test gives up.
     """
+    if (inner := prepared.off_controlled_wall) is None:
+        return _test(prepared, work, w, most_steps, 1.0)[0]
+
+    # Where a wall's value is the control, p has no size that is known beforehand. An error in s y
+    # alone shows that size. It misses some modes, which an error in p of that size then has.
+    nodes = prepared.top.nodes
+    noise = _fields(w)[: nodes.owned, 0] * inner[:, None]
+    _fields(w)[:, 0] = 0
+    of_state, largest = _test(prepared, work, w, most_steps, math.inf)
+    if not (of_state.is_conclusive and largest):
+        return of_state
+    size = math.sqrt(largest / nodes.comm.allreduce(np.vdot(noise, noise)))
+    w.fill(0)
+    _fields(w)[: nodes.owned, 0] = size * noise
+    return of_state.at_least(_test(prepared, work, nodes.spread(w), most_steps, size)[0])
+
+
+def _test(
+    prepared: Prepared, work: Workspace, w: Numbers, most_steps: int, adjoint_size: float
+) -> tuple[ErrorFactors, float]:
+    """Reduce an error whose p has some size. Return the factors and the largest |p|^2."""
     comm = prepared.top.nodes.comm
-    counted = prepared.top.counted
     steps = Steps(prepared, work, w)
     errors = steps.form_residual().norms
     first = later = _LEAST / _SAFETY
+    largest = 0.0
     for _ in range(most_steps):
         move = steps.propose(errors)
         is_bare = steps.has_restarted  # Solves do not stop after such a step.
@@ -137,14 +160,20 @@ def measure_error_factors(
         first = max(first, float(relative(errors, move.least_step).max()))
         if not is_bare:
             later = max(later, float(relative(errors, move.size).max()))
-        left = comm.allreduce(_squares(steps.w, counted) @ prepared.tested_fields)
+        of_adjoint, of_state = summed(comm, _squares(steps.w, prepared.top.counted))
+        largest = max(largest, of_adjoint)
+        left = of_adjoint / adjoint_size**2 + of_state
         if not _REDUCED**2 < left < np.inf:
             break
-    return ErrorFactors(_SAFETY * first, _SAFETY * later, bool(left <= _REDUCED**2))
+    return ErrorFactors(_SAFETY * first, _SAFETY * later, bool(left <= _REDUCED**2)), largest
+
+
+def _fields(w: Numbers) -> Reals:
+    """Return a view `(nodes, 2, columns)` of the p and the s y of a vector."""
+    return w.view(float).reshape(len(w), 2, -1 if len(w) else 0)
 
 
 def _squares(w: Numbers, counted: Mask) -> Reals:
     """Return `(2,)`, this rank's sums of the squares of p and of s y at the counted nodes."""
-    values = w[: len(counted)].compress(counted, 0)
-    fields = values.view(float).reshape(len(values), 2, -1 if len(values) else 0)
+    fields = _fields(w[: len(counted)].compress(counted, 0))
     return np.array([np.vdot(field, field) for field in fields.swapaxes(0, 1)])

@@ -165,7 +165,7 @@ class Multigrid:
         w = work.fresh()
         counted = self.top.counted[:, None]
         random = np.random.default_rng(self.top.nodes.comm.rank)
-        noise = (1 + random.standard_normal((len(counted), 2))) * prepared.tested_fields
+        noise = 1 + random.standard_normal((len(counted), 2))
         w[: len(counted)] = noise.view(complex) * counted
         prepared.project(self.top.nodes.spread(w))
         factors = measure_error_factors(prepared, work, w, self._most_test_steps)

@@ -46,7 +46,7 @@ class Prepared(Protocol):
     top: FineLevel
     cycle: Cycle
     is_balanced: bool
-    tested_fields: Reals
+    off_controlled_wall: Mask | None
 
     @property
     def matrix(self) -> Passes:
@@ -72,7 +72,7 @@ class PreparedSystem:
         self.shift = system.shift
         self.is_provisional = system.is_provisional
         self.is_balanced = system.is_balanced
-        self.tested_fields = system.tested_fields
+        self.off_controlled_wall = system.off_controlled_wall(levels.top)
         self._singularity = system.singularity
         self.cycle = steady_cycle(levels, system.regular_blocks, system.shift)
         self.matrix = FineMatrix(system, levels.top)

@@ -39,6 +39,14 @@ def test_the_optimum(options):
         assert max(errors.values()) < (1e-5 if name == "direct" else 0.01), (name, errors)
 
 
+@pytest.mark.falls_back("factoring the fine system")
+def test_an_error_in_the_adjoint_that_the_cycle_cannot_reduce():
+    """At a contrast of 1e6 the cycle settles 28% off, and no error in the state alone shows it."""
+    for _, errors, _, told, _ in measure(Flow(187), ["multigrid"]):
+        assert not told
+        assert max(errors.values()) < 0.01
+
+
 def closed_form_errors(n):
     """The state is harmonic, and on the wall the slope of p is gamma times the state."""
     domain = box("quadrilateral", [n, n])

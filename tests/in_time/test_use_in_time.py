@@ -297,3 +297,13 @@ def test_ranks_must_agree(plain):
         TransientProblem(plain.problem, TIMES + COMM.rank)
     with pytest.raises(ValueError, match="Pass the same on every rank"):
         lodocp.solve(plain, moving if COMM.rank else 1.0)
+
+
+def test_wells_that_do_the_same_need_a_gamma_to_share_the_work():
+    twins = square_problem(4, 4, wells={"a": (0.3, 0.4), "b": (0.3, 0.4)}, gamma=1e-4)
+    solver = FineSolver(TransientProblem(twins, TIMES), rtol=0.01)
+    shared = solver.solve(1.0, bounds=(0, [50, 90])).rates
+    assert shared[:, 0] == pytest.approx(shared[:, 1], rel=1e-3)
+    with pytest.warns(lodocp.AccuracyWarning, match="do the same as others|almost no effect"):
+        solver.solve(1.0, bounds=(0, [50, 90]), gamma=1e-25)
+    assert not solver.solve(1.0, bounds=(0, 50), gamma=1e-25, price=[1e-4, 1e-3]).rates[:, 1].any()

@@ -44,7 +44,7 @@ class PreparedInTime:
         self.system = system
         self.top = coarsened.levels.top
         self.is_balanced = system.steady.is_balanced and system.tracking.running > 0
-        self.tested_fields = system.steady.tested_fields
+        self.off_controlled_wall = system.steady.off_controlled_wall(self.top)
         self.cycle = coarsened.cycle(system)
         self.matrix = FineMatrixInTime(system, self.top)
 
@@ -99,7 +99,6 @@ class MultigridInTime:
         w = work.fresh()
         random = np.random.default_rng(top.nodes.comm.rank)
         noise = 1 + random.standard_normal((top.nodes.owned, *w.shape[1:]), np.float32)
-        noise *= prepared.tested_fields[:, None]
         w[: len(noise)] = noise * top.counted[:, None, None] * system.steps.is_step
         factors = measure_error_factors(prepared, work, top.nodes.spread(w), most_steps)
         if top.nodes.comm.rank == 0:

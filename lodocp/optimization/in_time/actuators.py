@@ -1,11 +1,13 @@
 """The optimum of some actuators on one reduced model, and the ways in which there may be none."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.optimization.finite_rank.rates import out_of_reach
+from lodocp.optimization.in_time.checked import checked
 from lodocp.optimization.in_time.dynamics import Dynamics
 from lodocp.optimization.in_time.model import ModelInTime
 from lodocp.optimization.in_time.options import OptionsInTime
@@ -63,10 +65,25 @@ class Scheduling:
         self._targets = targets
         self._rounds = 0
         self._levels = 0
+        self._is_tied = False
         self._state_rows = None
         if options.state_bounds is not None:
             count = len(model.fine.control.rows)
             self._state_rows = StateRows(model.solver, options.state_bounds, count)
+
+    def optimum(self) -> ReducedTrajectory:
+        """Return the optimum on a model that is fine enough, with any failure."""
+        found = checked(self._model, self._options, self)
+        if found.failure or not self._is_tied:
+            return found
+        assert self._model.fine.control.columns is not None
+        message = (
+            f"Some {self._model.fine.control.columns.name} do the same as others, and gamma="
+            f"{self._options.gamma:g} is too small to share the work among them. The state is "
+            "right, but their rates may be off. Raise gamma, or leave one out. With gamma=0, any "
+            "optimum counts."
+        )
+        return replace(found, failure=Failure(Status.INACCURATE, message))
 
     def solve(self, dynamics: Dynamics, offset: Reals) -> ReducedTrajectory:
         """Return the optimum on one model, or the nearest answer with a failure.
@@ -80,6 +97,7 @@ class Scheduling:
         schedule = self._optimum(programs, dynamics, offset, relaxes=False)
         if schedule.is_endless:
             raise self._unbounded(schedule)
+        self._is_tied = schedule.is_tied
         failure = None
         if schedule.error == math.inf:
             schedule = self._optimum(programs, dynamics, offset, relaxes=True)

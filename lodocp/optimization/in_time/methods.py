@@ -45,7 +45,7 @@ def find_trajectory(
     """
     fine = model.fine
     if fine.control.columns:
-        return checked(model, options, Scheduling(model, options, targets))
+        return Scheduling(model, options, targets).optimum()
     if targets.are_absent:  # Then p = 0.
         given = options.clip(options.unclipped(np.zeros((fine.halo.size, 1))))
         return simulate(model, options, targets, given)

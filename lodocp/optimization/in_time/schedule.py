@@ -25,6 +25,8 @@ from lodocp.optimization.in_time.state_rows import StateInequalities
 _RIDGE = 1e-10
 # A rate this near to a bound, beside its unit, is set to the bound.
 _AT_BOUND = 1e-7
+# A curvature or a singular value below this, beside 1, is lost in rounding.
+_ROUNDING = 1e-13
 
 
 class Limits(NamedTuple):
@@ -54,6 +56,8 @@ class Schedule(NamedTuple):
         is_endless: Whether the cost falls without end.
         multipliers: The shadow prices of `total`, `constraints` and `cumulative`.
         relaxation: t, if the program has sought it.
+        is_tied: Whether some actuators do the same at the same price, and gamma is positive but
+            too small to share the work among them.
     """
 
     rates: Reals
@@ -62,6 +66,7 @@ class Schedule(NamedTuple):
     is_endless: bool
     multipliers: dict[str, Any]
     relaxation: float
+    is_tied: bool
 
 
 class SchedulePrograms:
@@ -227,7 +232,23 @@ class SchedulePrograms:
                 _in_table(forces[0], sizes), _in_table(forces[1], sizes_of_sums)
             ),
             relaxation=units.state * unknowns[0, -1] * relaxes,
+            is_tied=self._is_tied(units.rates, price[:, :count], curvature[0, :count] / shares[0]),
         )
+
+    def _is_tied(self, units: Reals, prices: Reals, curvatures: Reals) -> bool:
+        """Return whether the cost cannot tell apart some combinations of the rates but by rounding.
+
+        Args:
+            units: `(actuators,)`, the units of the rates.
+            prices: `(steps, actuators)`, in the program's units.
+            curvatures: `(actuators,)`, the curvatures that gamma gives, in the program's units.
+        """
+        is_flat = (curvatures > 0) & (curvatures < _ROUNDING)
+        if is_flat.sum() < 2:
+            return False
+        states = (self._dynamics.coefficients @ self._held_responses()[-1] * units)[:, is_flat]
+        effects = np.vstack([states / (abs(states).max() or 1), prices[:, is_flat]])
+        return bool(np.linalg.matrix_rank(effects, rtol=_ROUNDING) < is_flat.sum())
 
     def _terms_in_unknowns(self, units: _Units, sparse: Indices, relaxes: bool) -> Reals:
         """Return `(2, steps, unknowns)`, the prices and the curvatures in the program's units."""
