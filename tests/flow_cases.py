@@ -136,14 +136,23 @@ def refined_solver(matrix):
         rows = rows / np.sqrt(scaled.max(axis=1).toarray().ravel())
         columns = columns / np.sqrt(scaled.max(axis=0).toarray().ravel())
     scaled = sp.csc_array(sp.diags_array(rows) @ matrix @ sp.diags_array(columns))
-    factors = scipy.sparse.linalg.splu(scaled, "MMD_AT_PLUS_A", 0.01)
     exact = sp.csr_array(matrix).astype(np.longdouble)
+
+    factors = scipy.sparse.linalg.splu(scaled, "MMD_AT_PLUS_A", 0.01)
+    preconditioned = scipy.sparse.linalg.LinearOperator(
+        matrix.shape, lambda v: factors.solve(rows * (exact @ (columns * v)).astype(float))
+    )
 
     def solve(load):
         x = np.zeros(len(load), np.longdouble)
-        for _ in range(5):
-            x += columns * factors.solve(rows * (load - exact @ x).astype(float))
-        return x.astype(float)
+        for count in range(12):
+            step = factors.solve(rows * (load - exact @ x).astype(float))
+            if count > 2:  # The factors miss a few modes.
+                step = scipy.sparse.linalg.gmres(preconditioned, step, restart=30, maxiter=1)[0]
+            x += columns * step
+            if abs(step).max() <= 1e-9 * abs(x / columns).max():
+                return x.astype(float)
+        raise ArithmeticError("The reference does not converge.")
 
     return solve
 

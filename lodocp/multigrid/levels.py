@@ -58,7 +58,7 @@ class Interpolation:
         links["column"] = matrix.indices
         links["value"] = matrix.data
         firsts = matrix.indptr[:rows:_RUN]
-        columns = np.append(matrix.indices, matrix.shape[1]).astype(np.int32)
+        columns = np.concatenate([matrix.indices, [matrix.shape[1]]], dtype=np.int32)
         reach = np.column_stack([f.reduceat(columns, firsts) for f in (np.minimum, np.maximum)])
         self.record = record(rows, matrix.shape[1], matrix.indptr.astype(np.int32), links, reach)
 

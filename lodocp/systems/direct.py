@@ -17,8 +17,8 @@ from lodocp.memory import available_memory, memory_at_hand, require_memory
 from lodocp.problem.fine import FineProblem
 from lodocp.systems.solver import Failure, ForTargets, Iterates, Status, loads_of
 from lodocp.systems.space import GalerkinSolver, Space
-from lodocp.systems.system import KKTBlock, System
-from lodocp.systems.tolerance import Tolerance
+from lodocp.systems.system import KKTBlock, Products, System
+from lodocp.systems.tolerance import DEFAULT_RTOL, Tolerance
 
 # Up to this many ranks each keep all of SuperLU's factors, at about this many bytes an unknown.
 # That takes more memory than MUMPS. On two ranks it halves the time of a solve on 320^2 cells.
@@ -30,6 +30,8 @@ _AFFORDABLE = {1: math.inf, 2: 2_000_000, 3: 125_000}
 # A sound factorization leaves a backward error near 1e-15. Above this one its answer is refined.
 _BACKWARD_ERROR = 1e-10
 _MOST_REFINEMENTS = 3
+# Iterative refinement has settled once a step is this small, beside the solution.
+_SETTLED = 1e-7
 
 
 def least_factor_bytes(dimension: int, nodes: int) -> float:
@@ -131,14 +133,35 @@ class DirectSolver(GalerkinSolver):
         """Return solutions whose residuals are rounding, after iterative refinement if need be."""
         load = loads_of(system, rhs)
         w = self._galerkin(system, load, x0)
+        if self.fine.controlled_wall is not None and system.shift:
+            return self._settled(system, load, w, stop)
         for _ in range(_MOST_REFINEMENTS + 1):
             error = system.constrained.backward_errors(load, w).max(initial=0)
             if error <= _BACKWARD_ERROR:
                 return Iterates.direct(w)
             w = w + self.space.correction(system, load - system.constrained @ w)
-        failure = Failure(
-            Status.INACCURATE,
-            f"The factorization leaves a relative residual of {error:.1e}, so the matrix is "
-            "singular to working precision. Lower the contrast of the coefficient, or raise gamma.",
-        )
-        return Iterates.direct(w, failure)
+        return Iterates.direct(w, _singular(f"a relative residual of {error:.1e}"))
+
+    def _settled(self, system: System, load: Complexes, w: Complexes, stop: Tolerance) -> Iterates:
+        """Refine some solutions until they stay.
+
+        With a wall's value as the control, p spans so many decades that a residual at the level of
+        rounding can hide an error of some percent.
+        """
+        for _ in range(2 * _MOST_REFINEMENTS):
+            step = self.space.correction(system, load - system.constrained @ w)
+            w = w + step
+            changes = stop.changes(w, Products(step))
+            error = stop.final_errors(changes, stop.sizes(Products(w))).max(initial=0)
+            if error <= _SETTLED:
+                break
+        is_met = error <= DEFAULT_RTOL / 2
+        return Iterates.direct(w, None if is_met else _singular(f"an error of {error:.1e}"))
+
+
+def _singular(what: str) -> Failure:
+    return Failure(
+        Status.INACCURATE,
+        f"The factorization leaves {what}, so the matrix is singular to working precision. Lower "
+        "the contrast of the coefficient, or raise gamma.",
+    )

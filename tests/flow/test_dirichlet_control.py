@@ -47,6 +47,14 @@ def test_an_error_in_the_adjoint_that_the_cycle_cannot_reduce():
         assert max(errors.values()) < 0.01
 
 
+def test_a_factorization_is_refined_until_it_stays():
+    """Its first answer has a backward error of 2e-11, and is 1% off."""
+    flow = Flow(1064, kind="dirichlet", contrast=1e6, has_bounds=False, steps=0)
+    for _, errors, _, told, _ in measure(flow, ["direct"]):
+        assert not told
+        assert max(errors.values()) < 1e-6
+
+
 def closed_form_errors(n):
     """The state is harmonic, and on the wall the slope of p is gamma times the state."""
     domain = box("quadrilateral", [n, n])
