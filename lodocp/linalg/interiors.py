@@ -82,7 +82,7 @@ class InteriorSolver:
             `(cells, nodes of the first plane, nodes of the second)`.
         """
         if (row, column) not in self._layouts:
-            starts = np.append(0, self._planes)
+            starts = np.append([0], self._planes)
             (top, bottom) = starts[row + 1 : row + 3]
             (left, right) = starts[column + 1 : column + 3]
             at: Indices = np.flatnonzero((self._row_plane == row) & (self._column_plane == column))

@@ -50,7 +50,7 @@ def _matching(points: Reals, used: Indices, others: Reals) -> Indices:
         return np.arange(len(points))  # This keeps apart the two sides of a slit.
     reach = 1e-6 * np.ptp(points[used], axis=0).max()
     _, nearest = KDTree(points[used]).query(others, distance_upper_bound=reach)
-    return np.append(used, -1)[nearest]
+    return np.append(used, [-1])[nearest]
 
 
 def _count_strays(kind: str, cells: Indices, facets: Indices) -> int:

@@ -72,7 +72,7 @@ class CondensedWindow:
 
     def rows_of(self, keys: Indices) -> Indices:
         """Return the row of each key, or -1 if it has none."""
-        return np.append(self._rows, -1)[positions(self._sorted, keys)]
+        return np.append(self._rows, [-1])[positions(self._sorted, keys)]
 
     def function(self, details: Numbers) -> Numbers:
         """Apply Q: return the kernel function that has some details.
