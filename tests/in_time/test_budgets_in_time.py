@@ -99,6 +99,15 @@ def test_the_shadow_price_of_a_cumulative_limit(pumps):
     assert np.concatenate(plan.multipliers["cumulative"]) == pytest.approx([0, slope], rel=1e-3)
 
 
+def test_a_volume_beyond_1e20_is_still_a_limit():
+    """Only a rate of that size stands for no limit."""
+    problem = ControlProblem(box("triangle", [6, 6]), 1.0, 0, wells=WELLS)
+    eons = TransientProblem(problem, [0, 1e22, 2e22])
+    enough = LinearConstraint([1, 1], lb=3e22)
+    plan = lodocp.solve(eons, None, price=[1, 2], bounds=(0, 1), cumulative=enough)
+    assert plan.rates.mean(axis=0) == pytest.approx([1, 0.5], rel=1e-5)
+
+
 def test_cumulative_limits_that_cannot_be_met(pumps):
     enough = LinearConstraint([1, 1], lb=86400 * TIMES[-1] * 3)
     with pytest.raises(lodocp.InfeasibleError, match="meet cumulative"):

@@ -346,8 +346,7 @@ def _on_means(options: OptionsInTime, duration: float, count: int) -> Limits:
     lower = np.concatenate([[], *(each.lower for each in given)])
     upper = np.concatenate([[], *(each.upper for each in given)])
     matrix = np.vstack([np.zeros((0, count)), *(each.matrix for each in given)])
-    sides = [np.where(is_far(side), side, side / duration)[None] for side in (lower, upper)]
-    return Limits(sides[0], matrix, sides[1])
+    return Limits(lower[None] / duration, matrix, upper[None] / duration)
 
 
 def _in_table(multipliers: Reals, sizes: Reals) -> Reals:
