@@ -14,12 +14,17 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that is to be limited)
 import threadpoolctl
 from cases import COMM, FIELD
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
+from hypothesis.internal.constants_ast import Constants
 
 from lodocp.cli import main
 
 # Derandomised, every rank draws the same examples.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 settings.load_profile("seeded")
+# Hypothesis also draws the literals of the modules that are loaded. Those differ between the ranks,
+# and with every edit of the source.
+providers._get_local_constants = Constants
 
 # The tests' own dense algebra crawls if its threads compete with other ranks or workers.
 threadpoolctl.threadpool_limits(1)
