@@ -302,7 +302,7 @@ def measure(flow, solvers=("multiscale", "multigrid")):
     given = target[site.numbers] if reference.reads is None else reference.reads @ target
     guess = None
     if flow.has_bounds:  # The active set method needs a start. It then checks its own fixed point.
-        guess = fields_of(site, lodocp.FineSolver(problem, rtol=1e-5).solve(given, **call))[1]
+        guess = fields_of(site, lodocp.FineSolver(problem, "direct").solve(given, **call))[1]
     optimum = reference.optimum(target, guess=guess, **call)
     for name in solvers:
         with logged("factoring the fine") as factored, warnings.catch_warnings(record=True) as told:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from cases import COMM, box, rate, unresolved_data
+from cases import COMM, box, rate, square_problem, unresolved_data
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from transient_cases import (
@@ -20,6 +20,7 @@ from transient_cases import (
 
 import lodocp
 from lodocp.linalg.quadratic.solver import solve as solve_program
+from lodocp.multigrid.run import Run
 from lodocp.problem.forms import Forms
 
 pytestmark = unresolved_data
@@ -227,3 +228,19 @@ def test_a_ufl_storage_is_integrated():
     problem = lodocp.ControlProblem(mesh, 1e7, dirichlet=False)
     run = lodocp.FineSolver(lodocp.TransientProblem(problem, [0, 1, 3], storage)).simulate(4.0)
     assert run.states == pytest.approx(np.outer([3, 9], np.ones(run.states.shape[1])), rel=1e-5)
+
+
+def test_a_newton_step_may_stall_below_the_tolerance_of_the_call(monkeypatch):
+    """Late steps ask for more than the call needs. Missing that calls for no factorization."""
+    problem = lodocp.TransientProblem(square_problem(8, 4, gamma=1e-7), [0, 0.01, 0.03, 0.06])
+    exact = lodocp.FineSolver(problem, "direct").solve(1.0, bounds=(0, 300))
+    bound_errors = Run._bound_errors
+
+    def with_a_floor(self, move, going):
+        bound_errors(self, move, going)
+        self.error_bounds = np.maximum(self.error_bounds, 3e-3)
+        self.distances = np.maximum(self.distances, 3e-3 * self._sizes)
+
+    monkeypatch.setattr(Run, "_bound_errors", with_a_floor)
+    found = lodocp.FineSolver(problem, rtol=0.01).solve(1.0, bounds=(0, 300))
+    assert np.abs(found.states - exact.states).max() < 0.01

@@ -21,7 +21,6 @@ from lodocp.assembly.cell_matrices import CellMatrices
 from lodocp.data.columns import Columns
 from lodocp.loops import LANES
 from lodocp.memory import require_memory
-from lodocp.multigrid.block_system import Stop
 from lodocp.multigrid.in_time.system import Loads
 from lodocp.multigrid.in_time.time_steps import TimeSteps
 from lodocp.optimization.in_time.dynamics import Dynamics
@@ -30,7 +29,7 @@ from lodocp.parallel import summed
 from lodocp.problem.evolution import Evolution
 from lodocp.problem.operators import Operator
 from lodocp.progress import shown
-from lodocp.systems.in_time.solver import SolverInTime
+from lodocp.systems.in_time.solver import SolverInTime, ToleranceInTime
 from lodocp.systems.system import Equation
 
 # The tolerance of the solves that each level adds. The last is about what rounding allows.
@@ -211,7 +210,7 @@ class KrylovBasis:
         w = None
         if self._columns.is_value[batch].any():
             w = solver.extended(at_all_poles(self._columns.lifting))
-        w = solver.solve(system, loads, w, Stop(_ROUGH)).w
+        w = solver.solve(system, loads, w, ToleranceInTime(_ROUGH)).w
 
         # The tolerance is on all responses together, so they are scaled alike.
         sizes = np.sqrt(
@@ -221,7 +220,7 @@ class KrylovBasis:
         w /= sizes
         adjoint /= sizes[0]
         state /= sizes[1]
-        found = solver.solve(system, loads, w, Stop(rtol), is_near=True)
+        found = solver.solve(system, loads, w, ToleranceInTime(rtol), is_near=True)
         if found.failure:
             self.error_bound = max(self.error_bound, found.error_bound)
         responses = np.multiply(found.w, sizes, out=found.w)[: halo.size]

@@ -7,13 +7,17 @@ from functools import cached_property
 
 from lodocp.arrays import Reals
 from lodocp.errors import ConvergenceError
-from lodocp.multigrid.block_system import Stop
 from lodocp.multigrid.in_time.system import STATE, Tracking
 from lodocp.optimization.in_time.krylov_basis import KrylovBasis, require_room_for_basis
 from lodocp.optimization.in_time.options import Initial
 from lodocp.optimization.model import Model
 from lodocp.problem.evolution import Evolution, Start
-from lodocp.systems.in_time.solver import BYTES_A_NODE_AND_STEP, Found, SolverInTime
+from lodocp.systems.in_time.solver import (
+    BYTES_A_NODE_AND_STEP,
+    Found,
+    SolverInTime,
+    ToleranceInTime,
+)
 from lodocp.systems.system import System
 from lodocp.systems.tolerance import Tolerance
 
@@ -112,7 +116,9 @@ class ModelInTime:
             self.evolution.require_room(BYTES_A_NODE_AND_STEP, "The state equation")
         w = solver.first_iterate(initial.values, 1.0) if near is None else near
         loads = solver.driven(initial.values, 1.0, load)
-        return solver.solve(solver.system(), loads, w, Stop(rtol), is_near=near is not None)
+        return solver.solve(
+            solver.system(), loads, w, ToleranceInTime(rtol), is_near=near is not None
+        )
 
     def uncontrolled(self, initial: Initial, rtol: float) -> tuple[Reals, float]:
         """Return the history `(local dofs, width or 1)` of y for u = 0, and a bound on its error.

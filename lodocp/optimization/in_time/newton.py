@@ -143,8 +143,8 @@ class _Newton:
         """Return u_d + p / gamma, with ghosts that match their owners to the last bit."""
         return self._fine.halo.spread(self._options.unclipped(self._systems.adjoint(w)))
 
-    def _tolerance(self, rtol: float, control: Reals) -> ToleranceInTime:
-        return ToleranceInTime(rtol, self._options.gamma * self._norm(control) or None)
+    def _tolerance(self, rtol: float, control: Reals, enough: float = 0.0) -> ToleranceInTime:
+        return ToleranceInTime(rtol, self._options.gamma * self._norm(control) or None, enough)
 
     def solve(self, near: Reals | None, guess: Reals | None) -> Optimum:
         """Return the optimum, as `distributed_optimum` does."""
@@ -177,10 +177,9 @@ class _Newton:
             slopes = np.where(options.is_inactive(unclipped), 1, chords).astype(np.float32)
             assumed = options.clip(unclipped)
             offset = assumed - slopes * (unclipped - options.origin)
-            share = LINEAR_SHARE * rtol * max(min(0.5 ** (step - 2), 1), 1e-3)
-            found = systems.solve(slopes, offset, w, self._tolerance(share, assumed))
-            if found.error_bound <= LINEAR_SHARE * rtol:
-                found = found._replace(failure=None)
+            share = LINEAR_SHARE * rtol
+            tighter = share * max(min(0.5 ** (step - 2), 1), 1e-3)
+            found = systems.solve(slopes, offset, w, self._tolerance(tighter, assumed, share))
 
             reached = self._unclipped(found.w)
             control = options.clip(reached)

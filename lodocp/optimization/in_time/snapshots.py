@@ -11,12 +11,11 @@ import numpy as np
 
 from lodocp.arrays import Reals
 from lodocp.data.columns import Columns
-from lodocp.multigrid.block_system import Stop
 from lodocp.multigrid.in_time.system import STATE, Loads
 from lodocp.multigrid.in_time.time_steps import TimeSteps
 from lodocp.parallel import summed
 from lodocp.progress import shown
-from lodocp.systems.in_time.solver import BYTES_A_NODE_AND_STEP, SolverInTime
+from lodocp.systems.in_time.solver import BYTES_A_NODE_AND_STEP, SolverInTime, ToleranceInTime
 from lodocp.systems.system import Equation
 
 
@@ -54,7 +53,11 @@ def snapshots(
             lift = lifts[:, [int(columns.is_value[:index].sum())]] * signal
             w = solver.extended(np.stack([0 * lift, lift], axis=1))
         found = solver.solve(
-            system, Loads.zero(halo.owned)._replace(state=load), w, Stop(rtol), is_near=True
+            system,
+            Loads.zero(halo.owned)._replace(state=load),
+            w,
+            ToleranceInTime(rtol),
+            is_near=True,
         )
         states = found.w[: halo.size, STATE]
         size = np.sqrt(

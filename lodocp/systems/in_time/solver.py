@@ -68,10 +68,12 @@ class ToleranceInTime(Stop):
     Args:
         rtol: The bound.
         control_size: The norm of gamma u, if that is not p; otherwise None.
+        enough: A larger bound, which is accepted if the cycle stalls before it reaches `rtol`.
     """
 
-    def __init__(self, rtol: float, control_size: float | None = None) -> None:
+    def __init__(self, rtol: float, control_size: float | None = None, enough: float = 0.0) -> None:
         super().__init__(rtol)
+        self.enough = max(rtol, enough)
         self._control_size = control_size
 
     def sizes_of(self, norms: Reals, w: Numbers) -> Reals:
@@ -247,7 +249,12 @@ class SolverInTime:
         return not set_up.is_factored and (used.covers(set_up.factors) or not used.is_conclusive)
 
     def solve(
-        self, system: SystemInTime, loads: Loads, w: Reals | None, stop: Stop, is_near: bool = False
+        self,
+        system: SystemInTime,
+        loads: Loads,
+        w: Reals | None,
+        stop: ToleranceInTime,
+        is_near: bool = False,
     ) -> Found:
         """Solve a system.
 
@@ -278,7 +285,12 @@ class SolverInTime:
         return self._factored(system, loads, w, stop)
 
     def _cycled(
-        self, set_up: _SetUp, system: SystemInTime, loads: Loads, w: Reals | None, stop: Stop
+        self,
+        set_up: _SetUp,
+        system: SystemInTime,
+        loads: Loads,
+        w: Reals | None,
+        stop: ToleranceInTime,
     ) -> Found:
         assert set_up.multigrid is not None and set_up.factors is not None
         run = set_up.multigrid.run(system, loads, w, stop, set_up.factors)
@@ -291,7 +303,10 @@ class SolverInTime:
         if not error <= stop.rtol:
             error = self.relative_change(system, run.w, run.distances, stop)
         return Found(
-            run.w, cycles, error, None if error <= stop.rtol else missed(stop.rtol, cycles, error)
+            run.w,
+            cycles,
+            error,
+            None if error <= stop.enough else missed(stop.enough, cycles, error),
         )
 
     def _direct(self, system: SystemInTime) -> Marching | SpaceTimeFactors:
@@ -303,7 +318,9 @@ class SolverInTime:
             )
         return set_up.direct
 
-    def _factored(self, system: SystemInTime, loads: Loads, w: Reals | None, stop: Stop) -> Found:
+    def _factored(
+        self, system: SystemInTime, loads: Loads, w: Reals | None, stop: ToleranceInTime
+    ) -> Found:
         """Solve by a factorization. The corrections of iterative refinement show its error."""
         direct = self._direct(system)
         w = aligned((self.top.nodes.size, 2, system.steps.width), float) if w is None else w
@@ -315,7 +332,7 @@ class SolverInTime:
             error = self.relative_change(system, w, self.norms(system, change)[1], stop)
             if error <= _SETTLED:
                 break
-        allowed = stop.rtol if self.is_iterative else DEFAULT_RTOL
+        allowed = stop.enough if self.is_iterative else DEFAULT_RTOL
         return Found(w, 0, error, None if error <= allowed else missed(allowed, 0, error))
 
     def norms(self, system: SystemInTime, w: Reals) -> tuple[Reals, Reals]:
