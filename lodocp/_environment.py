@@ -25,9 +25,11 @@ if np.dtype(PETSc.ScalarType) != np.float64:
 if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
     raise ImportError(f"lodocp needs DOLFINx 0.11, not {dolfinx.__version__}. {_REMEDY}")
 
+from lodocp.communicators import stop_ufl_from_keeping_meshes  # noqa: E402
 from lodocp.linalg.petsc_options import adopt_command_line  # noqa: E402
 from lodocp.wheels import load_wheels  # noqa: E402
 
 load_wheels()
+stop_ufl_from_keeping_meshes()
 # petsc4py reads the command line only if a script asks it to, so hand over our own options.
 adopt_command_line(sys.argv[1:])

@@ -15,6 +15,7 @@ from contextlib import suppress
 from mpi4py import MPI
 
 import dolfinx
+from ufl.corealg.dag_traverser import DAGTraverser
 
 from lodocp.parallel import collective
 
@@ -80,3 +81,18 @@ def _has_reserve() -> bool:
     for comm in taken:
         comm.Free()
     return len(taken) == _RESERVE
+
+
+def stop_ufl_from_keeping_meshes() -> None:
+    """Turn off a cache by which UFL would keep every Function that it has seen, and its mesh.
+
+    The first releases of Python 3.13 cache each call of a `singledispatchmethod`, and never free
+    the object that was called. See https://github.com/python/cpython/issues/127750. Other versions
+    have no such cache.
+    """
+    classes: list[type] = [DAGTraverser]
+    for each in classes:
+        classes.extend(each.__subclasses__())
+        method = vars(each).get("process")
+        if method is not None and hasattr(method, "_method_cache"):
+            method._method_cache = None

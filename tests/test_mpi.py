@@ -14,6 +14,7 @@ from cases import ROOT, launch
 pytestmark = pytest.mark.serial
 SCRIPTS = Path(__file__).with_name("scripts")
 PYTEST = ("-m", "pytest", "-q", "-rs", "-p", "no:cacheprovider", "-otmp_path_retention_count=99")
+PYTEST += ("--capture=sys",)  # Or MPI's own message is lost when it ends the run.
 
 
 def assert_passes(ranks, *selection, marks="not serial"):

@@ -82,6 +82,18 @@ def test_solvers_that_are_never_closed_give_back_their_communicators(build):
     assert counts[-1] == counts[1]
 
 
+def test_a_function_that_was_a_coefficient_is_freed():
+    mesh = box("triangle", [4, 4])
+    field = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
+    with FineSolver(ControlProblem(mesh, 1 + field**2, 1e-3)) as solver:
+        assert solver.solve(1.0).cost > 0
+    watched = weakref.ref(field)
+    del solver, field
+    ControlProblem(box("triangle", [4, 4]), 1.0)  # lodocp remembers the latest mesh.
+    gc.collect()
+    assert watched() is None
+
+
 def test_a_convergence_error_can_be_pickled():
     error = ConvergenceError("Stalled.", FineSolver(square_problem(2, 2)).solve(1.0))
     error.add_note("In run 7.")
