@@ -24,6 +24,7 @@ import lodocp
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
+NO_DATA = "the public data folder ../shared/data is absent"
 REFERENCE = json.loads(Path(__file__).with_name("reference_values.json").read_text())
 FIELD = np.random.RandomState(0).uniform(
     1, 50, (12, 20)
@@ -43,7 +44,7 @@ factors_for_sensors = pytest.mark.falls_back("cannot be trusted with these senso
 
 def data_file(name):
     if not (DATA / name).exists():
-        pytest.skip("the public data folder ../shared/data is absent")
+        pytest.skip(NO_DATA)
     return DATA / name
 
 

@@ -1,15 +1,13 @@
-from pathlib import Path
-
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+from cases import DATA, NO_DATA
 
 from lodocp.io.fields import read_field
 from lodocp.io.meshes.reader import read_mesh
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
-pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the folder ../shared/data is absent")
+pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason=NO_DATA)
 
 
 @pytest.mark.serial
