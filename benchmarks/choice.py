@@ -3,7 +3,7 @@
     ./run python benchmarks/choice.py [--data DIR] solver|gamma [CASE...]
 
 A case is one of run.py, perhaps followed by "+wells", "+sensors", "+wall", "+regions" or, for
-gamma, "+bounds". docs/performance.md has the method and the results.
+gamma, "+bounds".
 """
 
 import argparse
@@ -32,10 +32,22 @@ PUBLIC = ["spe10-layer", "spe10-layer+wells", "spe10", "electrode-100"]
 _MOST_FACTORED = 125_000
 
 
+def points_of(case: Case) -> list[np.ndarray]:
+    """Return the positions of 10 wells, and those of 20 sensors."""
+    size = np.array(case.size[: case.dimension])
+    random = np.random.RandomState(0)
+    return [random.uniform(0.2, 0.8, (n, case.dimension)) * size for n in (10, 20)]
+
+
+def has_sensors(problem: lodocp.ControlProblem) -> bool:
+    """Return whether the targets are readings."""
+    return data_of(problem).observation.columns is not None
+
+
 def problem_of(case: Case, kind: str) -> lodocp.ControlProblem:
     """Return a case's problem with 10 wells and 20 sensors, those sensors, a wall or regions."""
-    size, random = np.array(case.size[: case.dimension]), np.random.RandomState(0)
-    wells, sensors = (random.uniform(0.2, 0.8, (n, case.dimension)) * size for n in (10, 20))
+    size = case.size
+    wells, sensors = points_of(case)
     data: dict[str, dict[str, Any]] = {
         "wells": {"wells": wells, "sensors": sensors},
         "sensors": {"sensors": sensors},
@@ -54,9 +66,10 @@ def problem_of(case: Case, kind: str) -> lodocp.ControlProblem:
 
 def targets_of(case: Case, problem: lodocp.ControlProblem, count: int) -> np.ndarray:
     """Return waves at the nodes, or at the sensors."""
-    sensors = data_of(problem).sensors
-    x = sensors.x if sensors else problem.function_space.tabulate_dof_coordinates()
-    return case.targets(x, count)
+    if has_sensors(problem):
+        sensors = points_of(case)[1]
+        return case.targets(np.pad(sensors, [(0, 0), (0, 3 - case.dimension)]), count)
+    return case.targets(problem.function_space.tabulate_dof_coordinates(), count)
 
 
 def totals(case: Case, problem: lodocp.ControlProblem, method: str) -> dict[int, float]:
@@ -70,7 +83,7 @@ def totals(case: Case, problem: lodocp.ControlProblem, method: str) -> dict[int,
 
     def solve(count: int) -> object:
         batch = solvers[0].solve_many(targets[:count])
-        return batch.costs if data_of(problem).sensors else (batch.states, batch.controls)
+        return batch.costs if has_sensors(problem) else (batch.states, batch.controls)
 
     set_up = median(build, 2)
     one, each = (median(partial(solve, n), 1) / n for n in (1, len(targets)))

@@ -145,7 +145,7 @@ def write_peer_problem(name: str, data: str | None, folder: str) -> dict[str, fl
     x = system.points.T.copy()
     with clock.running():
         load = np.array([system.load @ target(x, t) for t in season.times[1:]])
-        system.fields(*exact)
+        system.fields(*exact, out=None)
     for key, values in {
         "exact": exact,
         "load": load,
