@@ -18,6 +18,7 @@ from hypothesis.internal.conjecture import providers
 from hypothesis.internal.constants_ast import Constants
 
 from lodocp.cli import main
+from lodocp.multigrid import levels
 
 # Derandomised, every rank draws the same examples.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
@@ -30,6 +31,10 @@ providers._get_local_constants = Constants
 threadpoolctl.threadpool_limits(1)
 # So do lodocp's. test_threads.py asks for more.
 os.environ["OMP_NUM_THREADS"] = "1"
+
+# The tests' meshes are so small that every rank would hold all their coarse levels. With this,
+# only a level of under 50 nodes a rank is gathered, and the others are spread as on a large mesh.
+levels._GATHERED = 0
 
 
 def pytest_xdist_auto_num_workers():

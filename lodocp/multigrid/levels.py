@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lodocp.arrays import Reals
-from lodocp.linalg.distributed import GatheredNodes, Nodes, diagonal_places
+from lodocp.linalg.distributed import GatheredNodes, Nodes, diagonal_places, first_rows
 from lodocp.loops import LINK, record
 from lodocp.multigrid.block_system import Blocks
 from lodocp.multigrid.coarsening import double_interpolation, interpolation
@@ -102,6 +102,7 @@ class Levels:
             self.all.append(Level(coarse, mass))
             masses.append(mass.data)
             stiffnesses.append(stiffness)
+            P = first_rows(P, level.nodes.size, coarse.size)  # The product has added ghosts.
             self.interpolations.append(Interpolation(P, level.nodes.owned))
             coarsen = interpolation
         self._plain: tuple[list[Reals], list[Reals]] | None = (masses, stiffnesses)
