@@ -38,7 +38,7 @@ def sweep_bytes(name: str, arguments: tuple[Any, ...]) -> int:
     """Return what a part of the cycle reads of a level; see loops/multigrid/cycle.h."""
     arrays = arguments[0].arrays
     if name == "add_correction":
-        return arrays[1].nbytes + arrays[2].nbytes
+        return sum(a.nbytes for a in arrays if isinstance(a, np.ndarray))
     lower, upper = (starts.nbytes + starts[-1] @ [8, 12] for starts in (arrays[1], arrays[4]))
     if name == "restrict_residual":
         return upper + sweep_bytes("add_correction", arguments[1:])

@@ -49,7 +49,7 @@ def low_rank(data: str) -> None:
         meshes, case.coefficient, case.gamma, wells=wells, sensors=sensors
     )
     exact = factored_rates(system, nodes, readings)
-    peer = median(lambda: factored_rates(system, nodes, readings), 3)
+    peer = median(lambda: factored_rates(system, nodes, readings))
     print(f"the peer: {peer:.3g} s")
     for name, kind in {
         "best_solver": partial(lodocp.best_solver, targets=len(readings)),
@@ -58,7 +58,7 @@ def low_rank(data: str) -> None:
         "FineSolver()": lodocp.FineSolver,
     }.items():
         solver = kind(problem)
-        total = seconds(lambda kind=kind: kind(problem).solve_many(readings).rates)
+        total = median(lambda kind=kind: kind(problem).solve_many(readings).rates)
         again = median(lambda solver=solver: solver.solve_many(readings).rates, 1)
         error = np.linalg.norm(solver.solve_many(readings).rates - exact) / np.linalg.norm(exact)
         print(f"{name}: {total:.3g} s, {total / peer:.2g} times the peer's", end="; ")

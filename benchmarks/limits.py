@@ -2,7 +2,7 @@
 
     ./run python benchmarks/limits.py [CELLS]
 
-docs/performance.md has the result.
+The table has the time of the feasible solve, and the time of each refusal over that.
 """
 
 import contextlib

@@ -149,3 +149,14 @@ def test_benchmark_agrees_with_its_peers():
     ratios = json.loads(done.stdout.splitlines()[-1])["ratios"]
     assert ratios["oscillatory-320: largest error"] < 0.01
     assert "BoomerAMG is not among the peers" in done.stdout
+
+
+def test_the_benchmark_of_the_passes_finds_each_pass():
+    table = launch(ROOT / "benchmarks" / "bandwidth.py", "oscillatory-320").stdout
+    passes = set(re.findall(r"^\| ([a-z' ]+) \| \d", table, re.MULTILINE))
+    assert passes >= {"loads", "the initial guess", "residual", "the cycle", "the step's norms"}
+
+
+def test_the_benchmark_of_gamma_meets_each_misfit():
+    row = launch(ROOT / "benchmarks" / "choice.py", "gamma", "oscillatory-320+sensors").stdout
+    assert len(re.findall(r"\([+-][01]\.\d%\)", row)) == 4
