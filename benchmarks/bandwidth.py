@@ -8,6 +8,7 @@ A pass is charged with reading each of its arrays once, and with writing what it
 import argparse
 import time
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 from unittest import mock
 
@@ -34,11 +35,16 @@ PASSES = {
 }
 
 
+def bytes_of(values: Iterable[Any]) -> int:
+    """Return the size of the arrays among some values."""
+    return sum(value.nbytes for value in values if isinstance(value, np.ndarray))
+
+
 def sweep_bytes(name: str, arguments: tuple[Any, ...]) -> int:
     """Return what a part of the cycle reads of a level; see loops/multigrid/cycle.h."""
     arrays = arguments[0].arrays
     if name == "add_correction":
-        return sum(a.nbytes for a in arrays if isinstance(a, np.ndarray))
+        return bytes_of(arrays)
     lower, upper = (starts.nbytes + starts[-1] @ [8, 12] for starts in (arrays[1], arrays[4]))
     if name == "restrict_residual":
         return upper + sweep_bytes("add_correction", arguments[1:])
@@ -48,7 +54,7 @@ def sweep_bytes(name: str, arguments: tuple[Any, ...]) -> int:
 def traffic(name: str, arguments: tuple[Any, ...]) -> int:
     """Return the least bytes that a call has to move."""
     group, changed = PASSES[name]
-    moved = sum(a.nbytes for a in arguments if isinstance(a, np.ndarray))
+    moved = bytes_of(arguments)
     moved += 0 if changed is None else arguments[changed].nbytes
     if group == "the cycle":
         return moved + sweep_bytes(name, arguments)
@@ -58,7 +64,7 @@ def traffic(name: str, arguments: tuple[Any, ...]) -> int:
     if name == "measure":
         moved += arguments[1] * arrays[0] * 64
     arrays = arrays[:3] if name == "form_load" else arrays
-    return moved + sum({id(a): a.nbytes for a in arrays if isinstance(a, np.ndarray)}.values())
+    return moved + bytes_of({id(a): a for a in arrays}.values())
 
 
 def main() -> None:

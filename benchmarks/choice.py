@@ -67,8 +67,8 @@ def problem_of(case: Case, kind: str) -> lodocp.ControlProblem:
 def targets_of(case: Case, problem: lodocp.ControlProblem, count: int) -> np.ndarray:
     """Return waves at the nodes, or at the sensors."""
     if has_sensors(problem):
-        sensors = points_of(case)[1]
-        return case.targets(np.pad(sensors, [(0, 0), (0, 3 - case.dimension)]), count)
+        _, sensors = points_of(case)
+        return case.targets(sensors, count)
     return case.targets(problem.function_space.tabulate_dof_coordinates(), count)
 
 

@@ -36,7 +36,7 @@ class Case(ABC):
         return lodocp.ControlProblem(self.fine_mesh(), self.coefficient, self.gamma)
 
     def targets(self, x: np.ndarray, count: int) -> np.ndarray:
-        """Return `(count, n)` waves in random directions about the level 1, at `(n, 3)` points."""
+        """Return `(count, n)` waves in random directions about the level 1, at n points."""
         waves = np.random.RandomState(0).uniform(-4, 4, (count, self.dimension))
         return 1 + np.sin(waves @ (x[:, : self.dimension] / self.size[: self.dimension]).T)
 
