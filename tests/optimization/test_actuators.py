@@ -91,6 +91,21 @@ def test_multipliers_are_the_change_of_the_cost_when_a_limit_moves(mixed):
     assert solver.solve(target).multipliers == {}
 
 
+def test_a_bound_just_above_the_tolerance_takes_one_rough_correction(mixed, caplog):
+    _, dense, direct = mixed
+    target = dense.reads @ (dense.offset + 5)
+    matrix, data = dense.tracking(target, None)
+    stacked = np.vstack([matrix, 0.1 * np.eye(len(SHAPES))])
+    exact = np.linalg.lstsq(stacked, np.pad(data, (0, len(SHAPES))))[0]
+    with FineSolver(direct.problem, rtol=0.01) as solver:
+        rtol = solver.solve(target, gamma=1e-2).error_estimate / 3
+        with caplog.at_level("DEBUG", "lodocp"):
+            solution = solver.solve(target, gamma=1e-2, rtol=rtol)
+    assert "refining the responses" not in caplog.text
+    assert np.linalg.norm(solution.rates - exact) / np.linalg.norm(exact) < rtol
+    assert solution.error_estimate <= rtol
+
+
 def test_the_least_relaxation_can_be_met_and_no_less(mixed):
     site, dense, solver = mixed
     call = {"bounds": (-1, 1), "gamma": 0, "price": 1}

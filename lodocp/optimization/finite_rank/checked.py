@@ -1,8 +1,8 @@
 """Optima that are made of responses, each checked against its tolerance.
 
 Mostly the quick bound of `sensitivity` shows that an answer is good. If it does not, the responses
-are refined with their residuals on the fine mesh, and the answer is found again. The difference of
-the two answers then measures the error.
+are refined with their residuals on the fine mesh, and the answer is found again. If the bound is
+still too high, the difference of the two answers measures the error.
 """
 
 import logging
@@ -24,6 +24,9 @@ from lodocp.systems.tolerance import Tolerance, negligible_share
 
 logger = logging.getLogger("lodocp")
 
+# A bound within this factor of the tolerance mostly needs only one more rough correction, which
+# takes a fifth of the time of a round.
+_NEAR = 10
 # The first round takes the responses to rounding level, and the second shows what that leaves.
 _ROUNDS = 2
 # The error over the change between two rounds, which is one draw of a random number.
@@ -45,6 +48,8 @@ def finite_rank_optima(model: Model, options: SolveOptions, targets: SampledTarg
     found = FiniteRankProblem(model, reduced, options, targets).solve()
     if rtol == math.inf:
         return replace(found, error_bound=None)
+    if rtol < _bound(found) <= _NEAR * rtol and not found.failure:
+        found = FiniteRankProblem(model, reduced.corrected, options, targets).solve()
     for _ in range(_ROUNDS):
         if found.failure or _bound(found) <= rtol:
             return found

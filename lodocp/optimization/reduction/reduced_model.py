@@ -18,7 +18,7 @@ import scipy.linalg
 
 from lodocp.arrays import Indices, Reals
 from lodocp.linalg.orthogonal import graded_svd
-from lodocp.optimization.reduction.responses import Responses
+from lodocp.optimization.reduction.responses import MEASURED, TO_ROUNDING, Responses
 from lodocp.optimization.reduction.sensitivity import Solved, StateSizes
 from lodocp.optimization.reduction.tikhonov import Tikhonov
 from lodocp.problem.operators import Operator
@@ -111,9 +111,14 @@ class ReducedModel:
         self._free = self._observed.T @ fine.observation.trace(self._constants.toarray())
 
     @cached_property
+    def corrected(self) -> "ReducedModel":
+        """The model of the same responses, after one more rough correction. Collective."""
+        return ReducedModel(self.responses.refined(MEASURED))
+
+    @cached_property
     def refined(self) -> "ReducedModel":
         """The model of the same responses, corrected until only rounding is left. Collective."""
-        return ReducedModel(self.responses.refined())
+        return ReducedModel(self.responses.refined(TO_ROUNDING))
 
     def fit(self, observation: Operator) -> Fit:
         """Return the tracking term for the observation with the weights of a call."""

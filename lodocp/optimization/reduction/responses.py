@@ -51,7 +51,7 @@ class Refinement(NamedTuple):
 # For a Galerkin solution; with one rough correction; and as far as double precision goes.
 PLAIN = Refinement(())
 MEASURED = Refinement((0.3,))
-_TO_ROUNDING = Refinement((1e-5, 1e-2), jitter=float(np.finfo(float).eps))
+TO_ROUNDING = Refinement((1e-5, 1e-2), jitter=float(np.finfo(float).eps))
 
 
 class _Known(NamedTuple):
@@ -87,11 +87,11 @@ class Responses:
         self._refinement = refinement
         self._seed = seed
 
-    def refined(self) -> "Responses":
-        """Return these responses, corrected until no error is left but new rounding."""
+    def refined(self, refinement: Refinement) -> "Responses":
+        """Return these responses after some further corrections."""
         found = (vars(self).get(name) for name in _Known._fields)
         known = _Known(*(each and each.values for each in found))
-        return Responses(self._solver, _TO_ROUNDING, known, self._seed + 1)
+        return Responses(self._solver, refinement, known, self._seed + 1)
 
     def _improved(self, system: System, load: Complexes, found: Iterates) -> tuple[Reals, Reals]:
         """Return the real and imaginary parts of some solutions, and the largest error of each.
