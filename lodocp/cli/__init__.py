@@ -1,8 +1,15 @@
 """The `lodocp` command.
 
-`arguments` parses, `inputs` and `meshes` state the problem, `commands` and `inspection` do the
-work, and `reports` prints it. `in_time` has the options of a problem in time. It may import every
-other folder.
+A run goes through these modules in turn:
+
+1. `options` declares the options, and `arguments` parses them.
+2. `outputs` checks the files that are to be written.
+3. `inputs` and `meshes` state the problem, and `terms` gives the keywords of a solve.
+4. `solvers` sets up the solver.
+5. `commands`, `in_time` and `inspection` do the work.
+6. `entries` collects the figures, and `reports` prints them.
+
+It may import every other folder.
 """
 
 import sys

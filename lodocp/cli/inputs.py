@@ -175,8 +175,10 @@ def saved_inputs(problem: lodocp.ControlProblem, options: Namespace) -> Inputs:
     return Inputs(problem, domain, *tables, meshes)
 
 
-def stated_inputs(options: Namespace) -> Inputs:
-    """Return the problem that the options describe, and what its further files refer to."""
+def _read_coefficient(
+    options: Namespace,
+) -> tuple[Coefficient | None, CoefficientFile | None, lodocp.Raster | None]:
+    """Return a coefficient that is a number or a field, and then any file and its own field."""
     text = options.coefficient
     file = None
     field = None
@@ -189,6 +191,36 @@ def stated_inputs(options: Namespace) -> Inputs:
             coefficient = stretched(field)
     elif given := [name for name in _FIELD_OPTIONS if getattr(options, name) is not None]:
         raise ValueError(f"--{given[0].replace('_', '-')} needs a --coefficient that is a file.")
+    return coefficient, file, field
+
+
+def _shapes(
+    options: Namespace,
+    wells: PointTable | None,
+    sensors: PointTable | None,
+    hierarchy: Hierarchy,
+    parts: BoundaryParts,
+    domain: Domain,
+) -> dict[str, Any]:
+    """Return the arguments `wells`, `actuators` and `sensors` of the problem."""
+    shapes: dict[str, Any] = {
+        "wells": wells and listed_shapes(wells),
+        "sensors": sensors and listed_shapes(sensors),
+    }
+    if options.actuators:
+        actuators = stated_shapes("--actuators", options.actuators, hierarchy, parts, domain)
+        shapes |= {"wells": None, "actuators": beside_wells(wells, actuators)}
+    if options.sensor_shapes:
+        shapes["sensors"] = stated_shapes(
+            "--sensors", options.sensor_shapes, hierarchy, parts, domain
+        )
+    return shapes
+
+
+def stated_inputs(options: Namespace) -> Inputs:
+    """Return the problem that the options describe, and what its further files refer to."""
+    text = options.coefficient
+    coefficient, file, field = _read_coefficient(options)
     has_rates = bool(options.wells or options.actuators)
     gamma = None if options.gamma is None else checked_gamma(options.gamma, has_rates, "--gamma")
 
@@ -203,17 +235,7 @@ def stated_inputs(options: Namespace) -> Inputs:
     reaction = scalar_coefficient("--reaction", options.reaction, domain, names)
     wells, sensors = (domain.point_table(getattr(options, kind), kind) for kind in _POINTS)
     parts = BoundaryParts(hierarchy, domain, meshes.has_holes)
-    shapes: dict[str, Any] = {
-        "wells": wells and listed_shapes(wells),
-        "sensors": sensors and listed_shapes(sensors),
-    }
-    if options.actuators:
-        actuators = stated_shapes("--actuators", options.actuators, hierarchy, parts, domain)
-        shapes |= {"wells": None, "actuators": beside_wells(wells, actuators)}
-    if options.sensor_shapes:
-        shapes["sensors"] = stated_shapes(
-            "--sensors", options.sensor_shapes, hierarchy, parts, domain
-        )
+    shapes = _shapes(options, wells, sensors, hierarchy, parts, domain)
     observation = parts.observed(options.observation)
     if observation is None:
         observation = region_of("--observation", options.observation, names, dimension)

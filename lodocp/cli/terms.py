@@ -116,3 +116,16 @@ def constraint_of(option: str, words: list[str], wells: PointTable | None) -> Li
         -np.inf if least is None else least,
         np.inf if most is None else most,
     )
+
+
+def targets_of(options: Namespace, inputs: Inputs) -> list[tuple[str, Any]]:
+    """Return the targets, with their names."""
+    sensors = inputs.sensors
+    if options.target:
+        sets = ((text, inputs.domain.sets_of(text, sensors, "sensors")) for text in options.target)
+        return [(text, target) for text, each in sets for target in each]
+    if sensors and "reading" in sensors.extras:
+        return [(options.sensors, sensors.extras["reading"])]
+    if options.final_target:
+        return [("none", None)]
+    raise ValueError(f"{options.sensors} has no column called reading. Add one, or give --target.")

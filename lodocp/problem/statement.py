@@ -70,6 +70,11 @@ class Arguments:
     velocity: Coefficient | Samples | None
     control_dirichlet: Selection | Stored | None
 
+    @property
+    def control_shapes(self) -> tuple[str, ShapeSet | ShapeLoads | None]:
+        """The word "wells" or "actuators", and what was given under that name."""
+        return ("actuators", self.actuators) if self.wells is None else ("wells", self.wells)
+
 
 def _controlled_wall(given: Selection | Stored | None, hierarchy: Hierarchy) -> Mask | None:
     """Return the `(owned blocks, facets of a cell)` that `control_dirichlet` names. Collective."""
@@ -117,9 +122,23 @@ class Statement:
         self._require_one_of_each(given)
         entries = len(hierarchy.nodes) * len(hierarchy.lattice.columns)
         require_countable(self.comm, entries, "The matrices of the cells")
-        stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
-        kind = "actuators" if given.wells is None else "wells"
-        shapes = getattr(given, kind)
+        self.given = given
+        self._is_whole_boundary = given.dirichlet is None
+        self._mark_dirichlet_part()
+        self._sample_coefficients()
+        self.walls = Walls(hierarchy, self.boundary, self.active)
+        self.flux = self.walls.sample("flux", given.flux)
+        self.robin = self.walls.sample("robin", given.robin, least=0)
+        self._mark_regions()
+        self._place_shapes()
+        self.boundary_values = self._stated_boundary_values()
+        self.checksum = data_checksum(vars(given), hierarchy)
+
+    def _mark_dirichlet_part(self) -> None:
+        """Find the facets on which y is prescribed, by the data or by the control."""
+        given = self.given
+        hierarchy = self.hierarchy
+        kind, shapes = given.control_shapes
         clamps = None if shapes is None else clamped_facets(kind, shapes, hierarchy)
         self.controlled_wall = _controlled_wall(given.control_dirichlet, hierarchy)
         if self.controlled_wall is not None:
@@ -132,6 +151,12 @@ class Statement:
                 "Every node of the mesh is on the Dirichlet boundary, so nothing is left to solve "
                 "for. Refine the mesh, or name a smaller part with dirichlet=..."
             )
+
+    def _sample_coefficients(self) -> None:
+        """Sample A, c and w in the fine cells."""
+        given = self.given
+        hierarchy = self.hierarchy
+        stiffness_degree, mass_degree = quadrature_degrees(hierarchy)
         coefficient = given.coefficient
         if isinstance(coefficient, ufl.Form):
             coefficient = assembled(coefficient, hierarchy)
@@ -143,15 +168,15 @@ class Statement:
         self.reaction = sample_reaction(given.reaction, hierarchy, mass_degree, self.active)
         self.velocity = sample_velocity(given.velocity, hierarchy, mass_degree, self.active)
 
-        self.walls = walls = Walls(hierarchy, self.boundary, self.active)
-        self.flux = walls.sample("flux", given.flux)
-        self.robin = walls.sample("robin", given.robin, least=0)
-
+    def _mark_regions(self) -> None:
+        """Find the cells or the walls on which y is observed, and on which u acts."""
+        given = self.given
+        hierarchy = self.hierarchy
         self.observed_cells = None
         self.observed_facets = None
         is_face = self.comm.allreduce(int(names_facets(given.observation, hierarchy)))
         if is_face and given.observation is not None:
-            self.observed_facets = walls.select("observation", given.observation)
+            self.observed_facets = self.walls.select("observation", given.observation)
         else:
             self.observed_cells = region_mask(
                 "observation", given.observation, hierarchy, self.active
@@ -161,32 +186,33 @@ class Statement:
         )
         self.controlled_facets = None
         if given.control_boundary is not None:
-            self.controlled_facets = walls.select("control_boundary", given.control_boundary)
+            self.controlled_facets = self.walls.select("control_boundary", given.control_boundary)
         if self.controlled_wall is not None:
             self._free_controlled_wall(self.controlled_wall)
 
-        setting = Setting(hierarchy, self.boundary.nodes, walls, self.samples)
+    def _place_shapes(self) -> None:
+        """Assemble the loads of the actuators and of the sensors."""
+        setting = Setting(self.hierarchy, self.boundary.nodes, self.walls, self.samples)
         self.control_columns: Columns | None = None
         self.observation_columns: Columns | None = None
         self.clamped = np.zeros(self.halo.size, dtype=bool)
+        kind, shapes = self.given.control_shapes
         if shapes is not None:
             self.control_columns = columns_of(kind, shapes, setting)
             self.clamped[self.control_columns.lifting.indices] = True
-        if given.sensors is not None:
-            self.observation_columns = columns_of("sensors", given.sensors, setting)
-        self._is_whole_boundary = given.dirichlet is None
-        name = "boundary_values"
-        field = given.boundary_values
-        if self.boundary.values is not None:
-            if field is not None:
-                raise ValueError(
-                    f"{name} and the DirichletBCs both give the values. Pass only one of them."
-                )
-            name = "The value of a DirichletBC"
-            field = self.boundary.values
-        self.boundary_values = self.sampled_boundary_values(name, field)
-        self.given = given
-        self.checksum = data_checksum(vars(given), hierarchy)
+        if self.given.sensors is not None:
+            self.observation_columns = columns_of("sensors", self.given.sensors, setting)
+
+    def _stated_boundary_values(self) -> Reals | None:
+        """Return the values that `boundary_values` or some DirichletBCs give."""
+        field = self.given.boundary_values
+        if self.boundary.values is None:
+            return self.sampled_boundary_values("boundary_values", field)
+        if field is not None:
+            raise ValueError(
+                "boundary_values and the DirichletBCs both give the values. Pass only one of them."
+            )
+        return self.sampled_boundary_values("The value of a DirichletBC", self.boundary.values)
 
     @property
     def nested(self) -> NestedHierarchy:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,6 @@ from lodocp.optimization.in_time.options import OptionsInTime
 from lodocp.optimization.in_time.targets import TargetsInTime
 from lodocp.optimization.in_time.trajectory import Trajectory
 from lodocp.optimization.misfit import is_idle, warn_of_default_gamma
-from lodocp.optimization.solve_options import LinearLimits
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import ControlProblem, has_default_gamma
 from lodocp.problem.operators import Operator
@@ -175,8 +175,7 @@ class CallInTime:
 
     def _options(self, has_target: bool) -> OptionsInTime:
         request = self._request
-        fine = self._fine
-        control = fine.control
+        control = self._fine.control
         gamma, rtol = request.agreed(self._problem, has_target)
         if rtol == math.inf:
             raise ValueError(
@@ -188,22 +187,6 @@ class CallInTime:
                 f"In time, {name} needs actuators, and this control is distributed. Use bounds=, "
                 "or state the problem with actuators=."
             )
-
-        def term(name: str, check: Sampler) -> Reals | None:
-            datum = getattr(request, name)
-            return None if datum is None else self._history(name, datum, control, check)
-
-        def sparsity(name: str, field: Field) -> Reals:
-            values = terms.checked_sparsity(field, fine, name)
-            return np.zeros(len(control.rows)) if values is None else values[:, 0]
-
-        def total(_: str, pair: object) -> Reals:
-            return np.array(terms.checked_total(pair, None, fine))
-
-        def linear_limits(name: str) -> tuple[LinearLimits, ...]:
-            limits = getattr(request, name)
-            return () if limits is None else terms.checked_constraints(limits, fine, name)
-
         desired: tuple[Reals | None, float] = None, 0.0
         if request.desired_control is not None:
             desired = self._loads("desired_control", request.desired_control, control, absent=0.0)
@@ -213,24 +196,56 @@ class CallInTime:
             gamma=gamma,
             rtol=rtol or self._rtol or EXACT,
             named=rtol is not None and self._rtol is not None,
-            observation=fine.observation,
-            bounds=self._bounds("bounds", "control", request.bounds, control)
-            if request.gives("bounds")
-            else None,
-            state_bounds=self._state_bounds(request.state_bounds)
-            if request.gives("state_bounds")
-            else None,
-            price=term("price", lambda name, field: terms.checked_price(field, fine, name)[:, 0]),
-            sparsity=term("sparsity", sparsity),
-            ramp=term("ramp", partial(terms.checked_ramp, fine=fine)),
-            totals=self._pair("total", request.total, 1, total) if request.gives("total") else None,
-            constraints=linear_limits("constraints"),
-            cumulative=linear_limits("cumulative"),
+            observation=self._fine.observation,
+            **self._limits(),
+            **self._prices(),
             desired_history=desired[0],
             desired_unsampled=desired[1],
             has_default_gamma=request.gamma is None and has_default_gamma(self._problem),
             initial=self._model.initial(start),
         )
+
+    def _on_control(self, name: str, check: Sampler) -> Reals | None:
+        """Return the history of a keyword that has a value for each control, if it was given."""
+        datum = getattr(self._request, name)
+        return None if datum is None else self._history(name, datum, self._fine.control, check)
+
+    def _prices(self) -> dict[str, Any]:
+        """Return the options `price` and `sparsity`."""
+        fine = self._fine
+
+        def price(name: str, field: Field) -> Reals:
+            return terms.checked_price(field, fine, name)[:, 0]
+
+        def sparsity(name: str, field: Field) -> Reals:
+            values = terms.checked_sparsity(field, fine, name)
+            return np.zeros(len(fine.control.rows)) if values is None else values[:, 0]
+
+        return {
+            "price": self._on_control("price", price),
+            "sparsity": self._on_control("sparsity", sparsity),
+        }
+
+    def _limits(self) -> dict[str, Any]:
+        """Return the options that are inequalities."""
+        request = self._request
+        fine = self._fine
+
+        def total(_: str, pair: object) -> Reals:
+            return np.array(terms.checked_total(pair, None, fine))
+
+        limits: dict[str, Any] = dict.fromkeys(("bounds", "state_bounds", "totals"))
+        if request.gives("bounds"):
+            limits["bounds"] = self._bounds("bounds", "control", request.bounds, fine.control)
+        if request.gives("state_bounds"):
+            limits["state_bounds"] = self._state_bounds(request.state_bounds)
+        if request.gives("total"):
+            limits["totals"] = self._pair("total", request.total, 1, total)
+        limits["ramp"] = self._on_control("ramp", partial(terms.checked_ramp, fine=fine))
+        for name in ("constraints", "cumulative"):
+            given = getattr(request, name)
+            limits[name] = () if given is None else terms.checked_constraints(given, fine, name)
+        return limits
 
     def _targets(self, target: FieldInTime) -> TargetsInTime:
         request = self._request

@@ -17,6 +17,7 @@ from lodocp.multigrid.run import MOST_STEPS
 from lodocp.multigrid.solver import FirstIterates, Loads, Multigrid, Predictor, Result
 from lodocp.problem.fine import FineProblem
 from lodocp.systems.assembled import AssembledProblem
+from lodocp.systems.cache import SystemCache
 from lodocp.systems.coercivity import lacks_coercivity
 from lodocp.systems.direct import DirectSolver, factors_fit, is_affordable
 from lodocp.systems.solver import (
@@ -29,7 +30,7 @@ from lodocp.systems.solver import (
     missed,
 )
 from lodocp.systems.space import Space
-from lodocp.systems.system import Products, System, SystemCache
+from lodocp.systems.system import Products, System
 from lodocp.systems.tolerance import Tolerance
 
 logger = logging.getLogger("lodocp")

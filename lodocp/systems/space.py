@@ -8,9 +8,10 @@ import numpy as np
 from lodocp.arrays import Complexes
 from lodocp.linalg.direct import Factorization
 from lodocp.problem.fine import FineProblem
+from lodocp.systems.cache import SystemCache
 from lodocp.systems.low_rank import UpdatedFactorization
 from lodocp.systems.solver import ForTargets, Iterates, LinearSolver, loads_of
-from lodocp.systems.system import System, SystemCache
+from lodocp.systems.system import System
 from lodocp.systems.tolerance import Tolerance
 
 

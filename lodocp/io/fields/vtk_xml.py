@@ -102,10 +102,8 @@ def _read_cells(
             offsets.append(ends + offsets[-1][-1])
             nodes.append(local.ravel().astype(np.int64) + first)
         first += point_count
-    data.offsets, data.connectivity = (
-        np.concatenate(offsets),
-        np.concatenate([offsets[0][:0], *nodes]),
-    )
+    data.offsets = np.concatenate(offsets)
+    data.connectivity = np.concatenate([offsets[0][:0], *nodes])
 
 
 class _Arrays:

@@ -200,18 +200,14 @@ class SchedulePrograms:
         if relaxes:
             rows[:, self._modes] = -1
 
-        # Every unknown needs some curvature. It is far below the least true one, or else the price.
         least = float(curvature[0, :count].min() / shares[0])
-        typical = abs(price).mean(axis=0)
-        typical[typical == 0] = typical[typical > 0].min(initial=1e-3)
-        ridge = _RIDGE * (min(least, 1e-6) or typical)
         on_rates, sizes = self._rows_on_rates(units.rates, sparse, relaxes)
         program = Program(
             recursion=recursion,
             root=root,
             weights=self._weights / units.cost if len(root) else np.zeros((len(shares), 1)),
             data=self._data[:, : len(root)],
-            curvature=np.where(curvature > 0, curvature, shares[:, None] * ridge),
+            curvature=np.where(curvature > 0, curvature, shares[:, None] * _ridge(least, price)),
             price=price,
             inequalities=[
                 on_rates,
@@ -338,6 +334,18 @@ class SchedulePrograms:
             ends = np.cumsum([len(each.matrix) for each in cumulative])
             multipliers["cumulative"] = np.split(on_sums[0] - on_sums[1], ends[:-1])
         return multipliers
+
+
+def _ridge(least: float, prices: Reals) -> Reals:
+    """Return a curvature for the unknowns that have none, since the method needs one for each.
+
+    Args:
+        least: The least curvature of a rate. The result is far below it.
+        prices: `(steps, unknowns)`. If `least` is zero, the result is far below the prices.
+    """
+    typical = abs(prices).mean(axis=0)
+    typical[typical == 0] = typical[typical > 0].min(initial=1e-3)
+    return _RIDGE * np.asarray(min(least, 1e-6) or typical)
 
 
 def _on_means(options: OptionsInTime, duration: float, count: int) -> Limits:
