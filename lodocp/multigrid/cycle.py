@@ -135,7 +135,7 @@ def steady_cycle(levels: Levels, fine: Blocks, shift: float) -> Cycle:
     a, o, c = blocks[0].at(top.diagonal)
     unit = typical_size(top.nodes.comm, a + shift * np.sqrt(o * c))
     smoothers = [
-        GaussSeidel(level, own, shift, unit)
+        GaussSeidel(level, own, shift, unit, top.has_controlled_wall)
         for level, own in zip(levels.all[:-1], blocks[:-1], strict=True)
     ]
     inverse = _inverted(levels.all[-1], blocks[-1], shift, unit)

@@ -13,6 +13,9 @@ from lodocp.multigrid.levels import Interpolation
 # The sweeps add an entry to the diagonal if it is below this share of the diagonal at both of its
 # nodes. That leaves a third of the entries; at twice this, 1e-6 takes a step more in 3D.
 NEGLIGIBLE = 0.005
+# The multiple of O's diagonal that `wall_damping` adds. On rough fields, 1 and 5 each take up to
+# three times the steps, or more.
+_WALL_DAMPING = 2.0
 
 
 def damping(level: Level, blocks: Blocks) -> Reals | None:
@@ -29,15 +32,34 @@ def damping(level: Level, blocks: Blocks) -> Reals | None:
     return np.maximum(*(level.row_sums(part) - part[level.diagonal] for part in positive))
 
 
+def wall_damping(level: Level, blocks: Blocks) -> Reals:
+    """Return `(owned nodes,)`, what the sweeps add to the diagonal of O where y = u on a wall.
+
+    A wall's value moves the state at the nodes next to it too, which the node's own equations do
+    not show. Without this term a sweep overshoots, and on the coarse levels it diverges.
+    """
+    _, o, c = blocks.at(level.diagonal)
+    return _WALL_DAMPING * o * (c > 0)
+
+
 class GaussSeidel:
     """The `Smoother` that sweeps forwards on the way down, and backwards on the way up. Collective.
 
     It keeps the level's matrix as two triangles and the inverses of the diagonal, which are the
     `Sweeps` of loops/multigrid/cycle.h, less negligible entries.
     Each rank sweeps its own rows, with the ghosts' old values.
+
+    Args:
+        level: The level.
+        blocks: A, O and C on it.
+        shift: t.
+        unit: The size of an entry that the cycle counts as 1.
+        has_controlled_wall: Whether the state on a wall is the control.
     """
 
-    def __init__(self, level: Level, blocks: Blocks, shift: float, unit: float) -> None:
+    def __init__(
+        self, level: Level, blocks: Blocks, shift: float, unit: float, has_controlled_wall: bool
+    ) -> None:
         rows = level.nodes.owned
         a, o, c = map(abs, blocks.at(level.diagonal))
         limits = np.zeros((level.nodes.size, 2))
@@ -57,9 +79,9 @@ class GaussSeidel:
         inverses = np.zeros((rows, self._matrices + 2), np.float32)
         values = (*stiffnesses, blocks.o, blocks.c)
         given = record(level.starts, level.columns, *values, float(shift), unit)
-        self._call(
-            1, "thin", given, limits, damping(level, blocks), record(rows, *triangles, inverses)
-        )
+        on_wall = wall_damping(level, blocks) if has_controlled_wall else None
+        dampings = (damping(level, blocks), on_wall)
+        self._call(1, "thin", given, limits, *dampings, record(rows, *triangles, inverses))
         for starts, *parts in (triangles[:3], triangles[3:]):  # Give back the room that is left.
             for part, used in zip(parts, starts[-1], strict=True):
                 part.resize(used + 1, refcheck=False)

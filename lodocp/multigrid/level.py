@@ -13,6 +13,10 @@ _ROUNDING = 1e-14
 # stays as it is. At 0.15 the cycle takes twice the steps on a form without stabilisation. At 0.5 it
 # takes a fifth more at a cell Peclet number of 1,000.
 _DOMINANCE = 0.35
+# Where a wall's value is the control, the coarsening sees a diffusion along that wall, which is
+# this many times the wall's mass. The wall's nodes are then interpolated from each other, on coarse
+# cells of up to 10^4 nodes across. Without it, the steps grow as the mesh is refined.
+_ALONG_WALL = 1e8
 
 
 class Level:
@@ -92,9 +96,11 @@ class FineLevel(Level):
         counted: `(owned nodes,)`, the mask of the nodes whose errors matter; by default all.
         transposed: `(entries,)`, the values of A^T; None if A is symmetric. An unsymmetric A needs
             a symmetric `auxiliary`.
+        wall_mass: `(entries,)`, the mass matrix of a wall whose value is the control, if any.
 
     Attributes:
         auxiliary: That matrix, with no links to or from fixed nodes.
+        has_controlled_wall: Whether a wall's value is the control.
         lumped_mass: `(owned nodes,)`, the sums of the rows of M.
         volume: The sum of all entries of M.
         stiffness_scales: `(owned nodes,)`, the diagonal of A, after any upwinding.
@@ -113,15 +119,21 @@ class FineLevel(Level):
         is_aggressive: bool = False,
         counted: Mask | None = None,
         transposed: Reals | None = None,
+        wall_mass: Reals | None = None,
     ) -> None:
         vars(self).update(vars(pattern))
         self.stiffness = stiffness
         self.transposed = transposed
+        self.has_controlled_wall = wall_mass is not None
         self.mass = mass
         self.fixed = fixed
         self.is_aggressive = is_aggressive
         self.counted: Mask = ~fixed[: self.nodes.owned] & (True if counted is None else counted)
-        self.auxiliary = self._between_free_nodes(stiffness if auxiliary is None else auxiliary)
+        auxiliary = stiffness if auxiliary is None else auxiliary
+        self.auxiliary = self._of_optimality = self._between_free_nodes(auxiliary)
+        if wall_mass is not None:
+            along_wall = self.with_zero_row_sums(-_ALONG_WALL * wall_mass)
+            self._of_optimality = self._between_free_nodes(auxiliary + along_wall)
         self.lumped_mass: Reals = self.row_sums(mass)
         comm = self.nodes.comm
         self.volume: float = comm.allreduce(float(self.lumped_mass.sum()))
@@ -129,6 +141,14 @@ class FineLevel(Level):
         self.stiffness_scales: Reals = abs(stable[self.diagonal])
         trace = comm.allreduce(float(self.stiffness_scales.sum()))
         self.typical_stiffness: float = trace / self.nodes.total
+
+    def auxiliary_for(self, shift: float) -> csr_array:
+        """Return the auxiliary matrix of an optimality system, or for t = 0 of a single equation.
+
+        The two differ only along a wall whose value is the control. A single equation has given
+        values there, which need no coarse correction.
+        """
+        return self._of_optimality if shift else self.auxiliary
 
     def _between_free_nodes(self, values: Reals) -> csr_array:
         """Return a matrix's diagonal, and the links in it that join two free nodes."""

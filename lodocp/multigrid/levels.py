@@ -69,6 +69,7 @@ class Levels:
     Args:
         top: The fine level.
         weights: `(owned nodes,)`, the zero-order weights of a system.
+        shift: The system's t, which is zero for a single equation.
 
     Attributes:
         top: The fine level.
@@ -77,7 +78,7 @@ class Levels:
         interpolations: Entry i takes a vector of level i + 1 to level i.
     """
 
-    def __init__(self, top: FineLevel, weights: Reals) -> None:
+    def __init__(self, top: FineLevel, weights: Reals, shift: float) -> None:
         self.top = top
         diagonal = top.stiffness_scales
         self._small = _SMALL * diagonal
@@ -89,7 +90,8 @@ class Levels:
         masses = [top.mass]
         stiffnesses = [top.stiffness]
 
-        auxiliary = top.auxiliary.copy()
+        self._auxiliary = top.auxiliary_for(shift)
+        auxiliary = self._auxiliary.copy()
         auxiliary.data[diagonal_places(auxiliary)] += self._weights
         auxiliary.data /= top.typical_stiffness
         coarsen = double_interpolation if top.is_aggressive else interpolation
@@ -108,13 +110,16 @@ class Levels:
         self._plain: tuple[list[Reals], list[Reals]] | None = (masses, stiffnesses)
         self._is_reused = False
 
-    def suit(self, weights: Reals) -> bool:
+    def suit(self, weights: Reals, shift: float) -> bool:
         """Return whether these levels serve a system with other zero-order weights too.
 
         Args:
             weights: `(owned nodes,)`. At every node they must be within a small factor of the
                 weights that the levels were made for.
+            shift: That system's t.
         """
+        if self.top.auxiliary_for(shift) is not self._auxiliary:
+            return False
         is_large_enough = self._weights <= _SMALLER * weights
         is_small_enough = weights <= _LARGER * (self._weights + self._small)
         is_near = (is_large_enough & is_small_enough).all()

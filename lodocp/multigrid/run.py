@@ -21,6 +21,9 @@ MOST_STEPS = 200
 # A run has stalled if this many steps do not halve its bound. Fewer give up sooner, also on slow
 # runs that would converge, and a factorization then takes over.
 _PATIENCE = 12
+# With an error factor F a step removes about 1 / F of the error. A slow cycle therefore gets F
+# steps to halve its bound, up to this many.
+_MOST_PATIENCE = 60
 # A step in s y leaves an error in p too. Where the state can follow the target, p may be millions
 # of times smaller, so the error in s y is measured relative to min(|s y|, this factor times |p|).
 # For a first step the factor is 1, since its own factor was measured on other loads.
@@ -60,6 +63,7 @@ class Run:
         self._iterates = Steps(prepared, work, w)
         self._first_step = first_step or FirstStep(1.0, factors.first)
         self._factors = np.full(work.lanes, factors.later)
+        self._patience = np.clip(factors.later, _PATIENCE, _MOST_PATIENCE)
         self._sizes: Reals = np.ones((3, work.lanes))  # What errors are relative to.
         self.steps = np.zeros(work.lanes, dtype=int)
         self.moves = np.full(work.lanes, np.inf)
@@ -94,7 +98,8 @@ class Run:
             has_halved = self._progress() < marks / 2
             marks = np.where(has_halved, self._progress(), marks)
             waited = (waited + 1) * ~has_halved.any(axis=0)
-            going &= (self.error_bounds > rtol) & (waited < _PATIENCE) & (self.steps < MOST_STEPS)
+            has_stalled = (waited >= self._patience) | (self.steps >= MOST_STEPS)
+            going &= (self.error_bounds > rtol) & ~has_stalled
         return wanted & ~(self.error_bounds <= rtol)
 
     def trial(self) -> FirstStep:

@@ -142,17 +142,17 @@ class Multigrid:
         has_own = self._factors.has_own(self._set_up(system))
         return used.covers(used if has_own else self._tested(system))
 
-    def levels_for(self, weights: Reals) -> Levels:
-        """Return levels for some `(owned nodes,)` zero-order weights; known ones if they suit."""
+    def levels_for(self, weights: Reals, shift: float) -> Levels:
+        """Return levels for `(owned nodes,)` zero-order weights and a t. Known ones may suit."""
         known = [prepared.levels for prepared in self._prepared.values()] + self._latest_levels
-        suitable = (levels for levels in known if levels.suit(weights))
-        self._latest_levels = [next(suitable, None) or Levels(self.top, weights)]
+        suitable = (levels for levels in known if levels.suit(weights, shift))
+        self._latest_levels = [next(suitable, None) or Levels(self.top, weights, shift)]
         return self._latest_levels[0]
 
     def _set_up(self, system: BlockSystem) -> PreparedSystem:
         if system not in self._prepared:
             is_first = not self._latest_levels
-            levels = self.levels_for(system.zero_order_weights(self.top))
+            levels = self.levels_for(system.zero_order_weights(self.top), system.shift)
             self._prepared[system] = PreparedSystem(system, levels)
             if is_first:
                 release_freed_memory()

@@ -75,6 +75,7 @@ class AssembledProblem:
             is_aggressive=not mesh.lattice.simplex,
             counted=fine.equation.domain.rows[: nodes.owned],
             transposed=None if fine.is_symmetric else self.values(fine.stiffness.transposed),
+            wall_mass=None if fine.controlled_wall is None else self.values(fine.control.matrices),
         )
 
     def values(self, matrices: CellMatrices) -> Reals:

@@ -28,6 +28,7 @@ from lodocp.systems.solver import (
     Status,
     loads_of,
     missed,
+    stalled,
 )
 from lodocp.systems.space import Space
 from lodocp.systems.system import Products, System
@@ -115,9 +116,9 @@ class MultigridSolver(LinearSolver):
         """The problem's matrices, which are assembled when this is first read."""
         return self._set_up.assembled
 
-    def levels_for(self, weights: Reals) -> Levels:
+    def levels_for(self, weights: Reals, shift: float) -> Levels:
         """Return a coarsening for a system in time, given its zero-order weights."""
-        return self._set_up.multigrid.levels_for(weights)
+        return self._set_up.multigrid.levels_for(weights, shift)
 
     def starting_from(self, guess: InitialGuess | None) -> Self:
         """Return a solver with this one's levels, whose solves start from a guess."""
@@ -172,11 +173,13 @@ class MultigridSolver(LinearSolver):
         if (errors <= stop.rtol).all():
             return Iterates(w, result.steps)
         backward_errors = system.constrained.backward_errors(loads_of(system, rhs), w)
-        if (backward_errors > _ROUNDING).any() and factors_fit(self.fine):
+        has_stalled = (backward_errors > _ROUNDING).any()
+        if has_stalled and factors_fit(self.fine):
             self._give_up(system, f"stalls with a bound of {errors.max():.1e} on the error")
             return None
         worst = int(errors.argmax())
-        return Iterates(w, result.steps, missed(stop.rtol, result.steps[worst], errors[worst]))
+        failure = stalled if has_stalled else missed
+        return Iterates(w, result.steps, failure(stop.rtol, result.steps[worst], errors[worst]))
 
     def _first_iterates(self, system: System) -> FirstIterates:
         """Return the guess if it serves the system, and otherwise the boundary values."""

@@ -45,6 +45,16 @@ def missed(rtol: float, steps: int, error: float) -> Failure:
     )
 
 
+def stalled(rtol: float, steps: int, error: float) -> Failure:
+    """Return the failure of a cycle that stopped far above rounding level, with this bound."""
+    return Failure(
+        Status.INACCURATE,
+        f"rtol={rtol:g} was not reached: after {steps} iterations the bound on the error is "
+        f"{error:.1e}. The multigrid cycle has stalled, and the system is too large to factor. "
+        "Ask for less, or use a coarser mesh.",
+    )
+
+
 @dataclass(frozen=True)
 class Iterates:
     """What a solver has reached for some right-hand sides.

@@ -7,6 +7,7 @@ import pytest
 import ufl
 from cases import box, gathered, norm, rate, square_problem
 from flow_cases import Flow, measure
+from scipy.ndimage import gaussian_filter
 
 import lodocp
 from lodocp import ControlProblem, FineSolver, MultiscaleSolver
@@ -37,6 +38,38 @@ def test_the_optimum(options):
     for name, errors, _, told, _ in measure(flow, ["multiscale", "direct"]):
         assert not told
         assert max(errors.values()) < (1e-5 if name == "direct" else 0.01), (name, errors)
+
+
+def on_a_rough_field(cells, steps):
+    """A lognormal field with the control on its left wall, and a target."""
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=(cells, cells)), 1)
+    field = lodocp.Raster(np.exp(2 * noise / noise.std()))
+    walls = {"control_dirichlet": on_left, "dirichlet": lambda x: x[0] > 1 - 1e-9}
+    problem = ControlProblem(lodocp.mesh_of(field), field, 1e-5, **walls)
+    if not steps:
+        return problem, lambda x: 0.5 + x[1]
+    times = np.linspace(0, 0.2, steps + 1)
+    return lodocp.TransientProblem(problem, times), lambda x, t: 5 * t * (0.5 + x[1])
+
+
+@pytest.mark.parametrize("steps", [0, 4])
+def test_the_cycle_takes_few_steps_on_a_rough_field(steps):
+    problem, target = on_a_rough_field(80, steps)
+    solution = FineSolver(problem, rtol=0.01).solve(target)
+    assert 0 < solution.iterations <= 40
+    assert max(solution.relative_error(FineSolver(problem).solve(target))) < 0.01
+
+
+@pytest.mark.parametrize("steps", [0, 4])
+def test_a_stall_that_cannot_be_factored_is_not_blamed_on_rounding(monkeypatch, steps):
+    problem, target = on_a_rough_field(30, steps)
+    monkeypatch.setattr("lodocp.multigrid.run.MOST_STEPS", 3)
+    monkeypatch.setattr("lodocp.systems.multigrid.factors_fit", lambda fine: False)
+    monkeypatch.setattr("lodocp.systems.in_time.solver.can_factor", lambda fine, steps: False)
+    with pytest.raises(
+        lodocp.ConvergenceError, match=r"after 3 .* stalled, .* too large to factor"
+    ):
+        FineSolver(problem, rtol=0.01).solve(target, rtol=1e-3)
 
 
 @pytest.mark.falls_back("factoring the fine system")

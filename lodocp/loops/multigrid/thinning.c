@@ -64,8 +64,10 @@ INLINE void put_nearest_last(Stiffness *links, int32_t first, int32_t end, int32
 }
 
 /* Fill in the triangles and the inverses of a level, which have room for all entries.
- * A fixed node gets no entries and an inverse of zero. `damping` is null, or has a size for each row. */
-void thin(const Blocks *blocks, const Limits *limits, const double *damping, Sweeps *level) {
+ * A fixed node gets no entries and an inverse of zero. Each damping is null, or has a size for each row:
+ * `damping` for the whole block on the diagonal, and `wall_damping` for its o. */
+void thin(const Blocks *blocks, const Limits *limits, const double *damping,
+          const double *wall_damping, Sweeps *level) {
     Starts lower = {0, 0}, upper = {0, 0};
     int64_t rows = level->rows;
     double per_unit = 1 / blocks->unit;
@@ -83,18 +85,20 @@ void thin(const Blocks *blocks, const Limits *limits, const double *damping, Swe
         put_nearest_last(level->upper.links, level->upper.starts[row].links, upper.links, row);
 
         /* The sweep sees other ranks' old values only. To stay stable it solves with a diagonal that
-         * has grown by half of those entries, and by the damping. An entry in the upper triangle takes
+         * has grown by half of those entries, and by the dampings. An entry in the upper triangle takes
          * that back. */
         double added = d.abroad / 2 + (damping ? damping[row] : 0);
-        double a[MATRICES], o = d.o / blocks->unit, c = d.c / blocks->unit;
+        double added_o = wall_damping ? blocks->shift * wall_damping[row] / blocks->unit : 0;
+        double a[MATRICES], o = d.o / blocks->unit + added_o, c = d.c / blocks->unit;
         EACH(k, MATRICES) a[k] = d.a[k] / blocks->unit;
         double determinant = a[0] * a[MATRICES - 1] + o * c, growth = 0;
         if (!(determinant > 0)) continue;
         if (added > 0) {
             growth = added / blocks->unit / sqrt(determinant);
             add_link(&level->upper, &upper, row, -growth, a);
-            add_coupling(&level->upper, &upper, row, -growth * o, -growth * c);
         }
+        if (added > 0 || added_o > 0)
+            add_coupling(&level->upper, &upper, row, -growth * o - added_o, -growth * c);
         double scale = 1 / (determinant * (1 + growth));
         Inverse *inverse = level->inverses + row;
         EACH(k, MATRICES) inverse->values[k] = scale * a[MATRICES - 1 - k];

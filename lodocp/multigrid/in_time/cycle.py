@@ -45,7 +45,7 @@ class CoarsenedSystem:
             system.storage is system.blocks.o is system.blocks.c and system.inactive is None
         )
         self._triangles = [
-            Triangles(level, own, storage, self._units, has_one_mass)
+            Triangles(level, own, storage, self._units, has_one_mass, top.has_controlled_wall)
             for level, own, storage in zip(levels.all[:-1], blocks, storages, strict=False)
         ]
         coarsest = levels.all[-1]

@@ -13,7 +13,7 @@ from lodocp.buffers import aligned
 from lodocp.compilers.c_library import PerThread
 from lodocp.loops import LANES, LINK, loops_in_time, record
 from lodocp.multigrid.block_system import Blocks
-from lodocp.multigrid.gauss_seidel import NEGLIGIBLE, damping
+from lodocp.multigrid.gauss_seidel import NEGLIGIBLE, damping, wall_damping
 from lodocp.multigrid.in_time.time_steps import TimeSteps
 from lodocp.multigrid.level import Level
 from lodocp.multigrid.levels import Interpolation
@@ -46,6 +46,7 @@ class Triangles:
         storage: `(entries,)`, the values of S.
         units: The units.
         has_one_mass: Whether S, O and C are one matrix, and there is no active set.
+        has_controlled_wall: Whether the state on a wall is the control.
 
     Attributes:
         lower: The starts and the links of the lower triangles of A, S, O, C and A^T. The last
@@ -57,7 +58,13 @@ class Triangles:
     """
 
     def __init__(
-        self, level: Level, blocks: Blocks, storage: Reals, units: Units, has_one_mass: bool
+        self,
+        level: Level,
+        blocks: Blocks,
+        storage: Reals,
+        units: Units,
+        has_one_mass: bool,
+        has_controlled_wall: bool,
     ) -> None:
         rows = level.nodes.owned
         matrices = (blocks.a, storage, blocks.o, blocks.c)
@@ -78,6 +85,8 @@ class Triangles:
         diagonals = np.zeros((4, rows))
         if (damped := damping(level, blocks)) is not None:
             diagonals[0] = scales[0] * damped
+        if has_controlled_wall:
+            diagonals[2] = scales[2] * wall_damping(level, blocks)
         for values, scale, diagonal in zip(matrices, scales.tolist(), diagonals, strict=True):
             self._split(level, values, scale, limits, diagonal)
         if (on_adjoint := blocks.on_adjoint(units.shift)) is blocks.a:

@@ -78,7 +78,7 @@ class _CoarseSystem:
         )
         self._system = self._like(system)
         weights = self._storage[level.diagonal] / system.steps.duration
-        self._multigrid = MultigridInTime(self._system, Levels(self.top, weights))
+        self._multigrid = MultigridInTime(self._system, Levels(self.top, weights, system.shift))
 
     def _like(self, system: SystemInTime) -> SystemInTime:
         return SystemInTime(self._blocks, self._storage, system.steps, system.tracking)

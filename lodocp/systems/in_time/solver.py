@@ -21,7 +21,7 @@ from lodocp.problem.evolution import Evolution
 from lodocp.progress import progress_bar
 from lodocp.systems.in_time.direct import Marching, SpaceTimeFactors, can_factor
 from lodocp.systems.multigrid import MultigridSolver, unvouched, worth_factoring
-from lodocp.systems.solver import Failure, missed
+from lodocp.systems.solver import Failure, missed, stalled
 from lodocp.systems.system import Equation, System
 from lodocp.systems.tolerance import DEFAULT_RTOL, negligible_share
 
@@ -34,6 +34,8 @@ BYTES_A_NODE_AND_STEP = 100
 # A direct solve is refined until its last correction is below this share, or as often as this.
 _SETTLED = 1e-9
 _MOST_REFINEMENTS = 3
+# A cycle that stops below this error has met rounding, which would stop a factorization too.
+_ROUNDING = 1e-6
 
 
 class StartInTime(Protocol):
@@ -211,7 +213,7 @@ class SolverInTime:
             set_up.is_factored = not self.is_iterative
             if self.is_iterative:
                 whole = replace(system, steps=self.evolution.steps)
-                levels = self._steady.levels_for(whole.zero_order_weights(self.top))
+                levels = self._steady.levels_for(whole.zero_order_weights(self.top), system.shift)
                 set_up.multigrid = MultigridInTime(whole, levels)
                 self._test(whole, set_up)
         return self._set_ups[key]
@@ -275,9 +277,7 @@ class SolverInTime:
                 correct = partial(self._start.correct, system, self.top)
                 w = set_up.multigrid.corrected(system, loads, w, correct)
             found = self._cycled(set_up, system, loads, w, stop)
-            # Rounding would stop a factorization at much the same error as a good cycle.
-            is_rounding = found.error_bound < 1e-4 * DEFAULT_RTOL
-            if not found.failure or is_rounding or not self._can_factor(system):
+            if not found.failure or found.error_bound < _ROUNDING or not self._can_factor(system):
                 return found
             self._give_up(set_up, f"stalls with a bound of {found.error_bound:.1e} on the error")
             w = found.w
@@ -302,12 +302,10 @@ class SolverInTime:
             return Found(run.w, cycles, math.inf, unvouched(stop.rtol))
         if not error <= stop.rtol:
             error = self.relative_change(system, run.w, run.distances, stop)
-        return Found(
-            run.w,
-            cycles,
-            error,
-            None if error <= stop.enough else missed(stop.enough, cycles, error),
-        )
+        if error <= stop.enough:
+            return Found(run.w, cycles, error)
+        failure = missed if error < _ROUNDING else stalled
+        return Found(run.w, cycles, error, failure(stop.enough, cycles, error))
 
     def _direct(self, system: SystemInTime) -> Marching | SpaceTimeFactors:
         set_up = self._set_up(system)
