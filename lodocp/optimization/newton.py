@@ -158,13 +158,11 @@ class Newton:
             gap = control - (inactive * (unclipped - self._origin) + offset)
             miss, size = np.sqrt(fine.control.squares(np.hstack([gap, control])))
             is_near = rtol < math.inf and miss <= rtol / 4 * size
-            has_settled = (
-                miss <= SETTLED * size
-                or self._is_rounding(found.w, gap, self._options.beyond_clip(unclipped))
-                or (is_near and self._is_near(w, found.w, rtol))
-            )
+            beyond = self._options.beyond_clip(unclipped)
+            is_exact = miss <= SETTLED * size or self._is_rounding(found.w, gap, beyond)
+            has_settled = is_exact or (is_near and self._is_near(w, found.w, rtol))
             if has_settled and self._model.solver.confirm(system):
-                is_final, failure = self._check_state(found)
+                is_final, failure = self._check_state(found, is_exact)
                 if is_final:
                     return found.w, failure
             # The line search needs the adjoint equation at both ends, which a guess need not meet.
@@ -177,11 +175,16 @@ class Newton:
             "larger gamma first, and pass that solution as initial=.",
         )
 
-    def _check_state(self, found: Iterates) -> tuple[bool, Failure | None]:
+    def _check_state(self, found: Iterates, is_exact: bool) -> tuple[bool, Failure | None]:
         """Return whether a settled iterate is the answer, and any failure. It must have y = y(u).
 
         At a small gamma, an error of the control within the tolerance can move the state by more.
         Later solves are then tighter, until that helps no more.
+
+        Args:
+            found: The iterate.
+            is_exact: Whether its active set is the assumed one. If not, the steps go on for as long
+                as they gain anything, since the active set and not rounding may be the cause.
         """
         if found.failure:  # The user will be told, and no tighter solve could help.
             return True, found.failure
@@ -193,7 +196,8 @@ class Newton:
             return True, None
         self._tightening *= allowed / mismatch
         self._mismatches.append(mismatch)
-        is_stuck = mismatch > min(self._mismatches[:-_PATIENCE], default=math.inf) / 2
+        earlier = min(self._mismatches[:-_PATIENCE], default=math.inf)
+        is_stuck = mismatch > (earlier / 2 if is_exact else earlier)
         return is_stuck, missed(allowed, self.steps, mismatch)
 
     def _is_rounding(self, w: Complexes, gap: Reals, beyond: Reals) -> bool:

@@ -4,6 +4,7 @@ import logging
 import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
 from lodocp.optimization.total import meet_total
 from lodocp.problem.compatibility import balancing_constants, require_solvable
-from lodocp.systems.solver import Iterates
+from lodocp.systems.solver import Iterates, Status
 from lodocp.systems.system import Products, System
 from lodocp.systems.tolerance import Tolerance
 
@@ -60,20 +61,9 @@ def find_optima(
         found = model.solver.solve(system, options.loads(system, targets.values), first, stop)
         if fine.observation.columns and not _is_sound(model, options, targets, found.w):
             return finite_rank_optima(model, options, targets)
-    elif _suits_newton(model, options):
-        # These two methods take the steps above for one linear system after another.
-        newton = Newton(model, options, targets.values)
-        control = None if guess is None or guess.model.fine.control.columns else guess.unclipped()
-        found = newton.solve(control)
-        newton_steps = newton.steps
     else:
-        system = options.system(fine)
-        path = InteriorPoint(
-            model, options, system, system.load(targets.values, options.origin_values)
-        )
-        found = path.solve()
-        newton_steps = path.steps
-        bound = path.error_bound
+        # These methods take the steps above for one linear system after another.
+        found, newton_steps, bound = _with_inequalities(model, options, targets, guess)
     return FieldOptima(
         model=model,
         options=options,
@@ -84,6 +74,39 @@ def find_optima(
         newton_steps=newton_steps,
         error_bound=bound,
     )
+
+
+class _Reached(NamedTuple):
+    """What a method for inequalities has reached, in so many steps, and any bound on its error."""
+
+    found: Iterates
+    steps: int
+    error_bound: float | None
+
+
+def _with_inequalities(
+    model: Model, options: SolveOptions, targets: SampledTargets, guess: Optima | None
+) -> _Reached:
+    """Solve by Newton's method if that suits and settles, or else by the interior point method."""
+    if not _suits_newton(model, options):
+        return _by_interior_point(model, options, targets)
+    newton = Newton(model, options, targets.values)
+    control = None if guess is None or guess.model.fine.control.columns else guess.unclipped()
+    found = newton.solve(control)
+    if found.failure and found.failure.status is Status.UNSOLVED:
+        if model.fine.comm.rank == 0:
+            logger.info("The active set does not settle; taking the interior point method instead")
+        other = _by_interior_point(model, options, targets)
+        if not other.found.failure:
+            return other._replace(steps=newton.steps + other.steps)
+    return _Reached(found, newton.steps, None)
+
+
+def _by_interior_point(model: Model, options: SolveOptions, targets: SampledTargets) -> _Reached:
+    system = options.system(model.fine)
+    path = InteriorPoint(model, options, system, system.load(targets.values, options.origin_values))
+    found = path.solve()
+    return _Reached(found, path.steps, path.error_bound)
 
 
 def _balanced(model: Model, options: SolveOptions, found: Iterates) -> Complexes:
@@ -187,7 +210,8 @@ def estimate_error(optimum: Optima) -> float:
     if optimum.error_bound is not None and (is_of_responses or optimum.error_bound < _ROUNDING):
         return optimum.error_bound
     with optimum.model.working():
-        if is_of_responses or not (options.is_linear or _suits_newton(model, options)):
+        is_newtons = _suits_newton(model, options) and optimum.error_bound is None
+        if is_of_responses or not (options.is_linear or is_newtons):
             tighter = replace(options, rtol=min(optimum.error_bound or 1, 0.03) / 30)
             checked = find_optima(model, tighter, targets).w
             return fine.equation.energy(optimum.w - checked) / (

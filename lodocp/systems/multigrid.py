@@ -287,6 +287,7 @@ def unvouched(rtol: float) -> Failure:
     return Failure(
         Status.INACCURATE,
         f"rtol={rtol:g} cannot be vouched for: the multigrid cycle barely reduces some errors, and "
-        "a factorization does not fit in the memory. Slivers, sheared cells and strong tensors "
-        "that are tilted against the mesh cause this. Improve the mesh, or use more memory.",
+        "the system is too large to factor. Slivers, sheared cells and strong tensors that are "
+        "tilted against the mesh cause this, and so do bounds at a small gamma and a high "
+        "contrast. Improve the mesh, raise gamma, or use more memory.",
     )

@@ -128,6 +128,7 @@ def test_a_reachable_target_behind_barriers(seed, gamma):
     assert worst(FineSolver(direct.problem, rtol=0.01).solve(target), direct.solve(target)) < 0.01
 
 
+@pytest.mark.falls_back("The active set does not settle")
 def test_a_control_that_jumps_between_its_bounds_is_not_taken_for_rounding():
     """Here p / gamma is 1e15 times the bounds. The last iterate is no answer, and must say so."""
     field = lodocp.Raster(np.where(np.random.RandomState(3).rand(12, 12) > 0.6, 1e-8, 1.0))
