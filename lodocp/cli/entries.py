@@ -28,6 +28,8 @@ _OF_THE_SPACE = {
     "coupled": "coupled",
 }
 
+type AnySolution = lodocp.Solution | lodocp.TransientSolution
+
 
 def summary(solver: AnySolver, meshing: Meshing, options: Namespace, started: float) -> Report:
     """Return what is printed of a solver, whose set-up began at the clock's time `started`."""
@@ -54,13 +56,25 @@ def summary(solver: AnySolver, meshing: Meshing, options: Namespace, started: fl
     }
 
 
+def _of_optimum(solution: AnySolution) -> Report:
+    return {
+        "cost": solution.cost,
+        "gamma": solution.gamma,
+        "misfit": None if math.isnan(solution.misfit) else solution.misfit,
+        "effort": solution.effort,
+    }
+
+
+def _of_iteration(solution: AnySolution) -> Report:
+    return {
+        "error_estimate": float(f"{solution.error_estimate:.3g}"),
+        "iterations": solution.iterations,
+    }
+
+
 def steady_entry(solution: lodocp.Solution, inputs: Inputs, has_budget: bool) -> Report:
     """Return what is printed of one steady solution."""
-    entry: Report = {"cost": solution.cost, "gamma": solution.gamma}
-    misfit = None if math.isnan(solution.misfit) else solution.misfit
-    entry |= {"misfit": misfit, "effort": solution.effort}
-    entry["error_estimate"] = float(f"{solution.error_estimate:.3g}")
-    entry["iterations"] = solution.iterations
+    entry = _of_optimum(solution) | _of_iteration(solution)
     entry |= at_points(inputs, solution.rates, solution.readings)
     if multipliers := solution.multipliers:
         entry["multipliers"] = {"total": multipliers["total"]} if "total" in multipliers else {}
@@ -73,19 +87,8 @@ def steady_entry(solution: lodocp.Solution, inputs: Inputs, has_budget: bool) ->
 
 def entry_in_time(solution: lodocp.TransientSolution, is_optimum: bool = True) -> Report:
     """Return what is printed of one solution in time."""
-    entry: Report = {}
-    if is_optimum:
-        misfit = None if math.isnan(solution.misfit) else solution.misfit
-        entry = {
-            "cost": solution.cost,
-            "gamma": solution.gamma,
-            "misfit": misfit,
-            "effort": solution.effort,
-        }
-    entry |= {
-        "error_estimate": float(f"{solution.error_estimate:.3g}"),
-        "iterations": solution.iterations,
-    }
+    entry = _of_optimum(solution) if is_optimum else {}
+    entry |= _of_iteration(solution)
     if prices := solution.multipliers.get("cumulative"):
         entry["multipliers"] = {f"cumulative {n}": float(x[0]) for n, x in enumerate(prices)}
     series = {"time": solution.times[1:]}
@@ -96,9 +99,7 @@ def entry_in_time(solution: lodocp.TransientSolution, is_optimum: bool = True) -
     return entry
 
 
-def mesh_error_entry(
-    solution: lodocp.Solution | lodocp.TransientSolution, options: Namespace
-) -> Report:
+def mesh_error_entry(solution: AnySolution, options: Namespace) -> Report:
     """Return the entry for --mesh-error. It comes last, so a lack of memory loses no result."""
     if not vars(options).get("mesh_error"):
         return {}

@@ -13,8 +13,8 @@ from lodocp.multigrid.levels import Interpolation
 # The sweeps add an entry to the diagonal if it is below this share of the diagonal at both of its
 # nodes. That leaves a third of the entries; at twice this, 1e-6 takes a step more in 3D.
 NEGLIGIBLE = 0.005
-# The multiple of O's diagonal that `wall_damping` adds. On rough fields, 1 and 5 each take up to
-# three times the steps, or more.
+# The multiple of O's diagonal that `wall_damping` adds. On rough fields in time, 3 does as well.
+# At 1 or at 5 the hardest solves take three to four times the steps.
 _WALL_DAMPING = 2.0
 
 
