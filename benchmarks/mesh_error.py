@@ -40,7 +40,8 @@ def part(refinement: int) -> tuple:
     mesh = lodocp.read_mesh(PART, subdivide=refinement)
     d = mesh.mesh.topology.dim
     materials = [name for name, (at, _) in mesh.names.items() if at == d]
-    size = np.ptp(mesh.mesh.geometry.x, axis=0).max()
+    points = np.vstack(mesh.mesh.comm.allgather(mesh.mesh.geometry.x))
+    size = np.ptp(points, axis=0).max()
     coefficient = {name: 30.0**number for number, name in enumerate(materials)}
     problem = lodocp.ControlProblem(mesh, coefficient, 1e-6 * size**4)
     return problem, lambda x: wave(x / size), {}
