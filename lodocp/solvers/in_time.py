@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from lodocp.optimization.in_time.options import OptionsInTime
 from lodocp.optimization.in_time.targets import TargetsInTime
 from lodocp.optimization.in_time.trajectory import Trajectory
 from lodocp.optimization.misfit import is_idle, warn_of_default_gamma
+from lodocp.optimization.solve_options import LinearLimits
 from lodocp.parallel import collective, require_same
 from lodocp.problem.control import ControlProblem, has_default_gamma
 from lodocp.problem.operators import Operator
@@ -163,8 +163,16 @@ class CallInTime:
 
         return Bounds(*self._pair(name, pair, operator.column_count, sample))
 
-    def _state_bounds(self, pair: object) -> Bounds:
+    def _control_bounds(self) -> Bounds | None:
+        if not self._request.gives("bounds"):
+            return None
+        return self._bounds("bounds", "control", self._request.bounds, self._fine.control)
+
+    def _state_bounds(self) -> Bounds | None:
+        if not self._request.gives("state_bounds"):
+            return None
         fine = self._fine
+        pair = self._request.state_bounds
         bounds = self._bounds("state_bounds", "state", pair, fine.equation.domain)
         on_boundary = self._evolution.drive.boundary
         if on_boundary.shape[1] > 1:  # The columns that are no step repeat the first one.
@@ -197,8 +205,14 @@ class CallInTime:
             rtol=rtol or self._rtol or EXACT,
             named=rtol is not None and self._rtol is not None,
             observation=self._fine.observation,
-            **self._limits(),
-            **self._prices(),
+            bounds=self._control_bounds(),
+            state_bounds=self._state_bounds(),
+            totals=self._totals(),
+            ramp=self._on_control("ramp", partial(terms.checked_ramp, fine=self._fine)),
+            constraints=self._linear_limits("constraints"),
+            cumulative=self._linear_limits("cumulative"),
+            price=self._on_control("price", self._price),
+            sparsity=self._on_control("sparsity", self._sparsity),
             desired_history=desired[0],
             desired_unsampled=desired[1],
             has_default_gamma=request.gamma is None and has_default_gamma(self._problem),
@@ -210,42 +224,26 @@ class CallInTime:
         datum = getattr(self._request, name)
         return None if datum is None else self._history(name, datum, self._fine.control, check)
 
-    def _prices(self) -> dict[str, Any]:
-        """Return the options `price` and `sparsity`."""
-        fine = self._fine
+    def _price(self, name: str, field: Field) -> Reals:
+        return terms.checked_price(field, self._fine, name)[:, 0]
 
-        def price(name: str, field: Field) -> Reals:
-            return terms.checked_price(field, fine, name)[:, 0]
+    def _sparsity(self, name: str, field: Field) -> Reals:
+        values = terms.checked_sparsity(field, self._fine, name)
+        return np.zeros(len(self._fine.control.rows)) if values is None else values[:, 0]
 
-        def sparsity(name: str, field: Field) -> Reals:
-            values = terms.checked_sparsity(field, fine, name)
-            return np.zeros(len(fine.control.rows)) if values is None else values[:, 0]
-
-        return {
-            "price": self._on_control("price", price),
-            "sparsity": self._on_control("sparsity", sparsity),
-        }
-
-    def _limits(self) -> dict[str, Any]:
-        """Return the options that are inequalities."""
-        request = self._request
-        fine = self._fine
+    def _totals(self) -> Reals | None:
+        """Return the history of the limits on the sum of the rates, if there are any."""
 
         def total(_: str, pair: object) -> Reals:
-            return np.array(terms.checked_total(pair, None, fine))
+            return np.array(terms.checked_total(pair, None, self._fine))
 
-        limits: dict[str, Any] = dict.fromkeys(("bounds", "state_bounds", "totals"))
-        if request.gives("bounds"):
-            limits["bounds"] = self._bounds("bounds", "control", request.bounds, fine.control)
-        if request.gives("state_bounds"):
-            limits["state_bounds"] = self._state_bounds(request.state_bounds)
-        if request.gives("total"):
-            limits["totals"] = self._pair("total", request.total, 1, total)
-        limits["ramp"] = self._on_control("ramp", partial(terms.checked_ramp, fine=fine))
-        for name in ("constraints", "cumulative"):
-            given = getattr(request, name)
-            limits[name] = () if given is None else terms.checked_constraints(given, fine, name)
-        return limits
+        if not self._request.gives("total"):
+            return None
+        return self._pair("total", self._request.total, 1, total)
+
+    def _linear_limits(self, name: str) -> tuple[LinearLimits, ...]:
+        given = getattr(self._request, name)
+        return () if given is None else terms.checked_constraints(given, self._fine, name)
 
     def _targets(self, target: FieldInTime) -> TargetsInTime:
         request = self._request
