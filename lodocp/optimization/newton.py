@@ -19,7 +19,7 @@ from lodocp.optimization.model import Model
 from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.state_check import allowed_mismatch, state_mismatch
 from lodocp.parallel import summed
-from lodocp.systems.solver import Failure, Iterates, Status, missed
+from lodocp.systems.solver import Failure, Iterates, Status, inaccurate, missed
 from lodocp.systems.system import Products, System
 from lodocp.systems.tolerance import Tolerance, size_at_rest
 
@@ -38,6 +38,7 @@ LINEAR_SHARE = 0.5
 _PATIENCE = 4
 # The tolerance of the solution without bounds, which only gives the first active set.
 FIRST_RTOL = 0.02
+_REMEDY = "Solve for a larger gamma first, and pass that solution as initial=."
 
 
 class Newton:
@@ -45,6 +46,7 @@ class Newton:
 
     Attributes:
         steps: The number of linear solves so far.
+        is_unsettled: Whether the method gave up while the active set was still changing.
     """
 
     def __init__(self, model: Model, options: SolveOptions, target: Reals) -> None:
@@ -56,6 +58,7 @@ class Newton:
         self._target = target
         self._origin = options.origin
         self.steps = 0
+        self.is_unsettled = False
         self._iterations = 0
         self._tightening = 1.0  # The factor on the linear solves' tolerance.
         self._mismatches: list[float] = []
@@ -169,10 +172,10 @@ class Newton:
             length = self._step_length(w, found.w, gap) if step else 1.0
             chords = np.maximum(self._chords(w, found.w), chords / 4) if length < OVERSHOT else 0.0
             w = found.w if length == 1 else w + length * (found.w - w)
+        self.is_unsettled = True
         return w, Failure(
             Status.UNSOLVED,
-            f"Newton's method for the bounds did not settle in {self.steps} steps. Solve for a "
-            "larger gamma first, and pass that solution as initial=.",
+            f"Newton's method for the bounds did not settle in {self.steps} steps. {_REMEDY}",
         )
 
     def _check_state(self, found: Iterates, is_exact: bool) -> tuple[bool, Failure | None]:
@@ -197,8 +200,11 @@ class Newton:
         self._tightening *= allowed / mismatch
         self._mismatches.append(mismatch)
         earlier = min(self._mismatches[:-_PATIENCE], default=math.inf)
-        is_stuck = mismatch > (earlier / 2 if is_exact else earlier)
-        return is_stuck, missed(allowed, self.steps, mismatch)
+        if is_exact:
+            return mismatch > earlier / 2, missed(allowed, self.steps, mismatch)
+        self.is_unsettled = mismatch > earlier
+        cause = f"The active set of the bounds has not settled. {_REMEDY}"
+        return self.is_unsettled, inaccurate(allowed, self.steps, mismatch, cause)
 
     def _is_rounding(self, w: Complexes, gap: Reals, beyond: Reals) -> bool:
         """Return whether rounding errors in p explain all of a gap, as they do at rest.

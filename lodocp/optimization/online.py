@@ -19,7 +19,7 @@ from lodocp.optimization.solve_options import SolveOptions
 from lodocp.optimization.targets import SampledTargets
 from lodocp.optimization.total import meet_total
 from lodocp.problem.compatibility import balancing_constants, require_solvable
-from lodocp.systems.solver import Iterates, Status
+from lodocp.systems.solver import Iterates
 from lodocp.systems.system import Products, System
 from lodocp.systems.tolerance import Tolerance
 
@@ -93,7 +93,7 @@ def _with_inequalities(
     newton = Newton(model, options, targets.values)
     control = None if guess is None or guess.model.fine.control.columns else guess.unclipped()
     found = newton.solve(control)
-    if found.failure and found.failure.status is Status.UNSOLVED:
+    if newton.is_unsettled:
         if model.fine.comm.rank == 0:
             logger.info("The active set does not settle; taking the interior point method instead")
         other = _by_interior_point(model, options, targets)

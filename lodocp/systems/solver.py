@@ -37,21 +37,26 @@ class Failure(NamedTuple):
 
 
 def missed(rtol: float, steps: int, error: float) -> Failure:
-    """Return the failure of an iteration that stopped with this bound on its error."""
-    return Failure(
-        Status.INACCURATE,
-        f"rtol={rtol:g} was not reached: after {steps} iterations the bound on the error is "
-        f"{error:.1e}. Rounding sets a limit that grows with the contrast: ask for less.",
-    )
+    """Return the failure of an iteration that rounding stopped with this bound on its error."""
+    cause = "Rounding sets a limit that grows with the contrast: ask for less."
+    return inaccurate(rtol, steps, error, cause)
 
 
 def stalled(rtol: float, steps: int, error: float) -> Failure:
     """Return the failure of a cycle that stopped far above rounding level, with this bound."""
+    cause = (
+        "The multigrid cycle has stalled, and the system is too large to factor. "
+        "Ask for less, or use a coarser mesh."
+    )
+    return inaccurate(rtol, steps, error, cause)
+
+
+def inaccurate(rtol: float, steps: int, error: float, cause: str) -> Failure:
+    """Return the failure of an iteration that stopped with this bound, for this cause."""
     return Failure(
         Status.INACCURATE,
         f"rtol={rtol:g} was not reached: after {steps} iterations the bound on the error is "
-        f"{error:.1e}. The multigrid cycle has stalled, and the system is too large to factor. "
-        "Ask for less, or use a coarser mesh.",
+        f"{error:.1e}. {cause}",
     )
 
 

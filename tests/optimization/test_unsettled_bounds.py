@@ -11,7 +11,6 @@ from plain import Plain, boundary_condition, diffusion
 
 import lodocp
 
-GAMMA = 1e-2
 BOUNDS = (0, 2)
 CELLS = 6
 pytestmark = pytest.mark.falls_back("instead")
@@ -45,7 +44,7 @@ def plain_problem(field, values):
     return Plain(domain, statement), masses[0]
 
 
-def fixed_point(plain, wall_mass, control):
+def fixed_point(plain, wall_mass, control, gamma):
     """The state and the control with u = clip(p / gamma), by active set steps from a control."""
     free = plain.free
     on_wall = on_right(plain.x)
@@ -59,30 +58,40 @@ def fixed_point(plain, wall_mass, control):
     u = control[on_wall]
     for _ in range(10):
         is_inside = (BOUNDS[0] < u) & (u < BOUNDS[1])
-        matrix = np.where(is_inside[:, None], hessian + GAMMA * np.eye(len(u)), np.eye(len(u)))
+        matrix = np.where(is_inside[:, None], hessian + gamma * np.eye(len(u)), np.eye(len(u)))
         assumed = np.linalg.solve(matrix, np.where(is_inside, gradient, u))
-        u = np.clip((gradient - hessian @ assumed) / GAMMA, *BOUNDS)
+        u = np.clip((gradient - hessian @ assumed) / gamma, *BOUNDS)
         if np.allclose(u, assumed, atol=1e-4):
             return response @ assumed, assumed
     raise ArithmeticError("There is no fixed point nearby.")
 
 
-def solved(seed):
+def solved(seed, gamma):
     values = 10 ** np.random.default_rng(seed).uniform(-5, 1, (CELLS, CELLS))
     field = lodocp.Raster(values)
     problem = lodocp.ControlProblem(
-        lodocp.mesh_of(field, 2), field, GAMMA, dirichlet=on_left, control_boundary=on_right
+        lodocp.mesh_of(field, 2), field, gamma, dirichlet=on_left, control_boundary=on_right
     )
     solution = lodocp.MultiscaleSolver(problem).solve(target, bounds=BOUNDS)
     return solution, *plain_problem(field, values)
 
 
-@pytest.mark.parametrize("seed", [40, 121])
-def test_the_interior_point_method_takes_over(seed):
+@pytest.mark.parametrize(
+    ("seed", "gamma"),
+    [
+        (40, 1e-2),
+        (121, 1e-2),
+        # Here the control is soon within the tolerance, while the active set still moves the state.
+        # That must not end the solve with a warning that blames rounding.
+        (97, 1e-4),
+        (288, 1e-4),
+    ],
+)
+def test_the_interior_point_method_takes_over(seed, gamma):
     with logged("The active set does not settle") as log:
-        solution, plain, wall_mass = solved(seed)
+        solution, plain, wall_mass = solved(seed, gamma)
     found = plain.unsorted(solution.control)
-    state, control = fixed_point(plain, wall_mass, found)
+    state, control = fixed_point(plain, wall_mass, found, gamma)
     miss = plain.unsorted(solution.state) - state
     assert log and solution.error_estimate < 0.01
     assert miss @ plain.mass @ miss < 0.01**2 * (state @ plain.mass @ state)
