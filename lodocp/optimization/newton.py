@@ -203,7 +203,10 @@ class Newton:
         if is_exact:
             return mismatch > earlier / 2, missed(allowed, self.steps, mismatch)
         self.is_unsettled = mismatch > earlier
-        cause = f"The active set of the bounds has not settled. {_REMEDY}"
+        cause = (
+            "The active set of the bounds still changes. Rounding at a high contrast can cause "
+            f"that, and so can a small gamma. {_REMEDY}"
+        )
         return self.is_unsettled, inaccurate(allowed, self.steps, mismatch, cause)
 
     def _is_rounding(self, w: Complexes, gap: Reals, beyond: Reals) -> bool:
