@@ -41,11 +41,11 @@ def test_run_layers_its_tools_over_an_interpreter_that_has_them(tmp_path):
     shutil.copytree(ROOT / "lodocp", tmp_path / "lodocp")
     versions = "ruff --version && python -m ruff --version && pytest --version && mypy --version"
     done = subprocess.run(
-        [tmp_path / "run", "sh", "-c", versions],
+        # Unlike Python's own timeout, this program also ends the command's children.
+        ["timeout", "300", tmp_path / "run", "sh", "-c", versions],
         env=os.environ | {"LODOCP_PYTHON": sys.executable},
         capture_output=True,
         text=True,
-        timeout=300,
     )
     assert done.returncode == 0, done.stderr
     assert "using the DOLFINx of" in done.stderr
