@@ -34,7 +34,7 @@ OVERSHOT = 0.25
 # The share of the tolerance that each linear solve may take. Less costs cycles, and more leaves
 # less of the tolerance for the error of the active set.
 LINEAR_SHARE = 0.5
-# Rounding keeps y from y(u) if this many tighter solves do not halve the distance.
+# The method gives up if this many tighter solves do not halve the distance of y from y(u).
 _PATIENCE = 4
 # The tolerance of the solution without bounds, which only gives the first active set.
 FIRST_RTOL = 0.02
@@ -165,9 +165,12 @@ class Newton:
             is_exact = miss <= SETTLED * size or self._is_rounding(found.w, gap, beyond)
             has_settled = is_exact or (is_near and self._is_near(w, found.w, rtol))
             if has_settled and self._model.solver.confirm(system):
-                is_final, failure = self._check_state(found, is_exact)
-                if is_final:
-                    return found.w, failure
+                # No tighter solve can help where this one has failed.
+                if found.failure or self._check_state(found.w):
+                    return found.w, found.failure
+                if self._is_stuck():
+                    self.is_unsettled = not is_exact
+                    return found.w, self._state_failure(is_exact)
             # The line search needs the adjoint equation at both ends, which a guess need not meet.
             length = self._step_length(w, found.w, gap) if step else 1.0
             chords = np.maximum(self._chords(w, found.w), chords / 4) if length < OVERSHOT else 0.0
@@ -178,36 +181,36 @@ class Newton:
             f"Newton's method for the bounds did not settle in {self.steps} steps. {_REMEDY}",
         )
 
-    def _check_state(self, found: Iterates, is_exact: bool) -> tuple[bool, Failure | None]:
-        """Return whether a settled iterate is the answer, and any failure. It must have y = y(u).
+    def _check_state(self, w: Complexes) -> bool:
+        """Return whether a settled iterate has y = y(u). If not, make the later solves tighter.
 
         At a small gamma, an error of the control within the tolerance can move the state by more.
-        Later solves are then tighter, until that helps no more.
-
-        Args:
-            found: The iterate.
-            is_exact: Whether its active set is the assumed one. If not, the steps go on for as long
-                as they gain anything, since the active set and not rounding may be the cause.
         """
-        if found.failure:  # The user will be told, and no tighter solve could help.
-            return True, found.failure
         allowed = allowed_mismatch(self._model, self._options)
         tolerance = self._tolerance(allowed)
-        size = tolerance.floored(tolerance.sizes(Products(found.w)))[1, 0]
-        mismatch = state_mismatch(self._model, self._options, found.w, size)
+        size = tolerance.floored(tolerance.sizes(Products(w)))[1, 0]
+        mismatch = state_mismatch(self._model, self._options, w, size)
         if mismatch <= allowed:
-            return True, None
+            return True
         self._tightening *= allowed / mismatch
         self._mismatches.append(mismatch)
+        return False
+
+    def _is_stuck(self) -> bool:
+        """Return whether the last tighter solves have not halved the distance of y from y(u)."""
         earlier = min(self._mismatches[:-_PATIENCE], default=math.inf)
+        return self._mismatches[-1] > earlier / 2
+
+    def _state_failure(self, is_exact: bool) -> Failure:
+        """Return why y stays away from y(u). If the active set is exact, rounding is the cause."""
+        allowed = allowed_mismatch(self._model, self._options)
         if is_exact:
-            return mismatch > earlier / 2, missed(allowed, self.steps, mismatch)
-        self.is_unsettled = mismatch > earlier
+            return missed(allowed, self.steps, self._mismatches[-1])
         cause = (
             "The active set of the bounds still changes. Rounding at a high contrast can cause "
             f"that, and so can a small gamma. {_REMEDY}"
         )
-        return self.is_unsettled, inaccurate(allowed, self.steps, mismatch, cause)
+        return inaccurate(allowed, self.steps, self._mismatches[-1], cause)
 
     def _is_rounding(self, w: Complexes, gap: Reals, beyond: Reals) -> bool:
         """Return whether rounding errors in p explain all of a gap, as they do at rest.
