@@ -14,7 +14,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from timing import COMM, median  # isort: skip
+from timing import median  # isort: skip
 
 import numpy as np
 import peers
@@ -27,17 +27,12 @@ from petsc4py import PETSc
 import lodocp
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from accuracy import say
 from actuator_cases import Case, Site, flow_forms, wind
 from actuator_cases import measure as measure_rates
 from flow_cases import Flow, measure
 from transient_cases import Season
 from transient_cases import measure as measure_season
-
-
-def say(text: str) -> None:
-    """Print on the first rank."""
-    if COMM.rank == 0:
-        print(text, flush=True)
 
 
 def sweep(first: int, count: int) -> int:

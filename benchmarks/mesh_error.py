@@ -16,6 +16,7 @@ from typing import Any
 from timing import seconds  # isort: skip
 
 import numpy as np
+from accuracy import say
 
 import lodocp
 
@@ -105,7 +106,7 @@ def measure(name: str, case: Case) -> bool:
     distance = solution.relative_error(solved(case, 4 if is_3d else 8, rtol=1e-3))
     ratios = np.divide(estimate[:2], (distance.state, distance.control))
     figures = f"{distance.state:.2%} | {ratios[0]:.2f} | {distance.control:.2%} | {ratios[1]:.2f}"
-    print(f"| {name} | {figures} | {ours / once:.2f} |", flush=True)
+    say(f"| {name} | {figures} | {ours / once:.2f} |")
     return bool((abs(np.log2(ratios)) <= 1).all())
 
 
@@ -114,6 +115,6 @@ if __name__ == "__main__":
     parser.add_argument("words", nargs="*", default=[""], metavar="WORD")
     parser.add_argument("--data", metavar="DIR", required=True, help="the folder of public fields")
     options = parser.parse_args()
-    print("| case | state | estimate over that | control | estimate over that | time |")
+    say("| case | state | estimate over that | control | estimate over that | time |")
     chosen = (pair for pair in cases(options.data) if any(w in pair[0] for w in options.words))
     sys.exit([measure(*pair) for pair in chosen].count(False) > 0)
